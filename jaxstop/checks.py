@@ -1,0 +1,95 @@
+"""Errors for bad input, raised before anything compiles."""
+
+import difflib
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import numpy as np
+
+
+class InputError(ValueError):
+    """The input cannot be used. The message names the value and the cause."""
+
+
+def is_traced(value: Any) -> bool:
+    """Whether ``value`` holds a number that is unknown until compiled code runs."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def check_numbers(
+    name: str,
+    value: Any,
+    *,
+    above: float | None = None,
+    at_least: float | None = None,
+    below: float | None = None,
+    at_most: float | None = None,
+) -> None:
+    """Require finite numbers within the given limits. Traced values pass unchecked."""
+    if is_traced(value):
+        return
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise InputError(f"{name} has rows of different lengths") from None
+    if array.dtype.kind not in "iuf":
+        raise InputError(f"{name} must be numeric, got {value!r}")
+    demands = [("finite", np.isfinite(array))]
+    for words, limit, compare in (
+        ("above", above, np.greater),
+        ("at least", at_least, np.greater_equal),
+        ("below", below, np.less),
+        ("at most", at_most, np.less_equal),
+    ):
+        if limit is not None:
+            demands.append((f"{words} {limit:g}", compare(array, limit)))
+    for demand, met in demands:
+        if not met.all():
+            raise InputError(f"{name} must be {demand}, got {array[~met].flat[0]:g}")
+
+
+def check_number(name: str, value: Any, **limits: float) -> None:
+    """Like :func:`check_numbers`, for exactly one number."""
+    check_numbers(name, value, **limits)
+    if np.ndim(value) != 0:
+        raise InputError(f"{name} must be one number, got shape {np.shape(value)}")
+
+
+def check_whole(name: str, value: Any, at_least: int = 1, at_most: int = 2**31 - 1) -> None:
+    if is_traced(value):
+        return
+    if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise InputError(f"{name} must be a whole number, got {value!r}")
+    if int(value) < at_least:
+        raise InputError(f"{name} must be at least {at_least:,}, got {value}")
+    if int(value) > at_most:
+        raise InputError(f"{name} must be at most {at_most:,}, got {value}")
+
+
+def check_seed(seed: Any) -> None:
+    check_whole("seed", seed, at_least=0, at_most=2**32 - 1)
+
+
+def unknown(what: str, name: Any, known: Iterable[Any]) -> InputError:
+    """The error for a name that is not among ``known``, with the nearest known one."""
+    options = [str(option) for option in known]
+    nearest = difflib.get_close_matches(str(name), options, n=1, cutoff=0.5)
+    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    return InputError(f"unknown {what} {name!r}.{hint} Known: {listed(options, 20) or 'none'}")
+
+
+def check_choice(what: str, name: Any, known: Iterable[str]) -> None:
+    options = list(known)
+    if not isinstance(name, str) or name not in options:
+        raise unknown(what, name, options)
+
+
+def listed(items: Iterable[Any], most: int = 5) -> str:
+    """The first few items, for a message."""
+    every = list(items)
+    rest = f" and {len(every) - most:,} more" if len(every) > most else ""
+    return ", ".join(repr(i) if isinstance(i, str) else str(i) for i in every[:most]) + rest

@@ -1,0 +1,1 @@
+"""The experiment step, and the loops that run it on simulated or logged data."""

@@ -1,0 +1,1 @@
+"""Logs and design files as people save them."""

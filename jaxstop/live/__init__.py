@@ -1,0 +1,1 @@
+"""Running and analysing a real experiment."""

@@ -1,0 +1,275 @@
+"""A log: the units of one experiment, in double precision and in batch order."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from jaxstop.checks import InputError, check_numbers, listed, unknown
+from jaxstop.model.problems import MAX_ARMS, MAX_TERMS
+from jaxstop.numerics.linalg import pivot_tolerance
+from jaxstop.statistics import Statistics
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+MAX_BATCH_CELLS = 50_000_000
+"""The most numbers (batches × arms × terms²) that a batch-by-batch analysis may hold."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Log:
+    """One row a unit. Build one with :meth:`from_arrays` or :func:`jaxstop.read_log`."""
+
+    contexts: np.ndarray  # (rows, d), with the intercept
+    arms: np.ndarray  # (rows,): places in `arm_names`
+    rewards: np.ndarray  # (rows,)
+    batches: np.ndarray  # (rows,): places in `batch_names`, never falling
+    arm_names: tuple[str, ...]
+    term_names: tuple[str, ...]
+    batch_names: tuple[str, ...]
+    dropped_rows: int = 0
+    pending_rows: int = 0
+    notes: tuple[str, ...] = ()
+    coding: Any = None
+    """How a table's columns became terms, so that later units are coded alike."""
+
+    @classmethod
+    def from_arrays(
+        cls,
+        contexts: Any,
+        arms: Any,
+        rewards: Any,
+        batches: Any,
+        *,
+        arm_names: Sequence[str] | None = None,
+        term_names: Sequence[str] | None = None,
+    ) -> Self:
+        """From contexts (rows, d), used as they are, and each row's arm, reward and batch number.
+
+        ``arms`` holds labels, or places in ``arm_names``. Rows may come in any order.
+        """
+        for name, values in (("contexts", contexts), ("rewards", rewards), ("batches", batches)):
+            check_numbers(name, values)
+        x = np.asarray(contexts, float)
+        if x.ndim != 2 or x.shape[1] == 0:
+            raise InputError(f"contexts must be a table of shape (rows, terms), got {x.shape}")
+        for name, values in (("arms", arms), ("rewards", rewards), ("batches", batches)):
+            if np.shape(values) != (len(x),):
+                raise InputError(f"{name} must have shape ({len(x)},), got {np.shape(values)}")
+        places, names = arm_places(arms, arm_names)
+        numbers, batch_places = np.unique(batches, return_inverse=True)
+        order = np.argsort(batch_places, kind="stable")
+        return cls(
+            x[order],
+            places[order],
+            np.asarray(rewards, float)[order],
+            batch_places[order],
+            names,
+            tuple(term_names or default_term_names(x)),
+            tuple(f"{number:.15g}" for number in numbers),
+        )
+
+    def __post_init__(self) -> None:
+        terms = self.contexts.shape[1]
+        for what, names, most in (("arms", self.arm_names, MAX_ARMS), ("terms", self.term_names, MAX_TERMS)):
+            if len(names) > most:
+                raise InputError(f"the log has {len(names):,} {what}; the limit is {most}")
+            if len(set(names)) < len(names):
+                raise InputError(f"two {what} share a name: {listed(names, 20)}")
+        if len(self.term_names) != terms:
+            raise InputError(f"{len(self.term_names)} term names were given for {terms} terms")
+
+    def __repr__(self) -> str:
+        return (
+            f"Log({self.rows:,} rows, {len(self.batch_names)} batches, "
+            f"arms {listed(self.arm_names)}, terms {listed(self.term_names)})"
+        )
+
+    @property
+    def rows(self) -> int:
+        return len(self.rewards)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of arms and of terms."""
+        return len(self.arm_names), len(self.term_names)
+
+    @functools.cached_property
+    def batch_sizes(self) -> np.ndarray:
+        return np.bincount(self.batches, minlength=len(self.batch_names))
+
+    @property
+    def is_binary(self) -> bool:
+        return bool(((self.rewards == 0) | (self.rewards == 1)).all())
+
+    def arm_index(self, name: Any) -> int:
+        if str(name) not in self.arm_names:
+            raise unknown("arm", str(name), self.arm_names)
+        return self.arm_names.index(str(name))
+
+    def first(self, batches: int) -> Self:
+        """The log as it stood after its first ``batches`` batches."""
+        kept = self._taking(self.batches < batches)
+        return dataclasses.replace(kept, batch_names=self.batch_names[:batches], pending_rows=0)
+
+    def in_canonical_order(self) -> Self:
+        """Rows sorted by their values within a batch, so that seeded draws ignore row order."""
+        return self._taking(np.lexsort((self.arms, self.rewards, *self.contexts.T, self.batches)))
+
+    def _taking(self, rows: np.ndarray) -> Self:
+        columns = ("contexts", "arms", "rewards", "batches")
+        taken: dict[str, Any] = {name: getattr(self, name)[rows] for name in columns}
+        return dataclasses.replace(self, **taken)
+
+    def padded_contexts(self, batches: int, width: int) -> tuple[np.ndarray, np.ndarray]:
+        """Contexts as (batches, d, width), and 1 or 0 for whether each place holds a unit."""
+        if batches * width * self.shape[1] > 4 * MAX_BATCH_CELLS:
+            raise InputError(
+                f"{len(self.batch_names):,} batches of up to {width:,} units are too many to pad to "
+                "one size, which this rule or method needs"
+            )
+        starts = self.batch_sizes.cumsum() - self.batch_sizes
+        places = np.arange(self.rows) - starts[self.batches]
+        columns, present = np.zeros((batches, self.shape[1], width)), np.zeros((batches, width))
+        columns[self.batches, :, places] = self.contexts
+        present[self.batches, places] = 1
+        return columns, present
+
+    @functools.cached_property
+    def anchor(self) -> np.ndarray:
+        """Each arm's fit to the whole log, as (K, d); the shortest such fit if it has several."""
+        own_rows = (self.arms == arm for arm in range(len(self.arm_names)))
+        return np.array([_fit(self.contexts[own], self.rewards[own]) for own in own_rows])
+
+    @functools.cached_property
+    def residuals(self) -> np.ndarray:
+        residuals = np.empty(self.rows)
+        for arm, beta in enumerate(self.anchor):
+            own = self.arms == arm
+            left = self.rewards[own] - self.contexts[own] @ beta
+            # What an exact fit leaves is rounding, which must not pass for a tiny variance.
+            exact = np.abs(left).max(initial=0) <= 1e-13 * np.abs(self.rewards[own]).max(initial=0)
+            residuals[own] = 0 if exact else left
+        return residuals
+
+    @functools.cached_property
+    def totals(self) -> Statistics:
+        """The whole log's sufficient statistics around :attr:`anchor`."""
+        return self._sums(self.arms, (len(self.arm_names),))
+
+    @functools.cached_property
+    def batch_statistics(self) -> Statistics:
+        """Each batch's own sufficient statistics around :attr:`anchor`, batches first."""
+        (arms, terms), batches = self.shape, len(self.batch_names)
+        if batches * arms * terms**2 > MAX_BATCH_CELLS:
+            raise InputError(
+                f"{batches:,} batches with {arms} arms and {terms} terms are too many to follow one "
+                "by one. Is the batch column an ID? Group rows into larger batches."
+            )
+        return self._sums(self.batches * arms + self.arms, (batches, arms))
+
+    def _sums(self, groups: np.ndarray, shape: tuple[int, ...]) -> Statistics:
+        count, size = int(np.prod(shape)), self.shape[1] + 1
+        sizes = np.bincount(groups, minlength=count)
+        sums = np.zeros((count, size, size))
+        values = np.column_stack([self.contexts, self.residuals])
+        if count * 20 <= self.rows * size:
+            order = np.argsort(groups, kind="stable")
+            for group, rows in enumerate(np.split(order, sizes.cumsum()[:-1])):
+                sums[group] = values[rows].T @ values[rows]
+        else:
+            for i, j in zip(*np.tril_indices(size), strict=True):
+                sums[:, i, j] = sums[:, j, i] = np.bincount(groups, values[:, i] * values[:, j], count)
+        lowest, highest = np.full(count, np.inf), np.full(count, -np.inf)
+        np.minimum.at(lowest, groups, self.rewards)
+        np.maximum.at(highest, groups, self.rewards)
+        parts = (sizes * 1.0, sums[:, :-1, :-1], sums[:, -1, :-1], sums[:, -1, -1], lowest, highest)
+        shaped: list[Any] = [part.reshape(*shape, *part.shape[1:]) for part in parts]
+        return Statistics(*shaped)
+
+    def check_arms_can_be_fitted(self) -> None:
+        """Name the first column or arm that keeps least squares from having one answer."""
+        if len(self.arm_names) < 2:
+            raise InputError(f"at least 2 arms are needed, but the log has {listed(self.arm_names) or 'none'}")
+        terms, gram = len(self.term_names), np.asarray(self.totals.gram)
+        for name, count in zip(self.arm_names, self.totals.count, strict=True):
+            if count <= terms:
+                raise InputError(
+                    f"arm {name!r} has too few rows: {count:.0f}, where {terms} terms need {terms + 1}"
+                )
+        check_independent(gram.sum(0), self.term_names, "the log")
+        for name, own in zip(self.arm_names, gram, strict=True):
+            check_independent(own, self.term_names, f"arm {name!r}")
+
+    def to_frame(self) -> "pd.DataFrame":
+        """Columns ``batch``, ``arm`` and ``reward``, then every term but the intercept."""
+        import pandas as pd
+
+        frame = pd.DataFrame(self.contexts, columns=list(self.term_names))
+        frame = frame.drop(columns="intercept", errors="ignore")
+        frame.insert(0, "reward", self.rewards, allow_duplicates=True)
+        frame.insert(0, "arm", np.array(self.arm_names)[self.arms], allow_duplicates=True)
+        frame.insert(0, "batch", np.array(self.batch_names)[self.batches], allow_duplicates=True)
+        return frame
+
+
+def default_term_names(contexts: np.ndarray) -> list[str]:
+    names = [f"x{index}" for index in range(contexts.shape[1])]
+    return ["intercept", *names[1:]] if (contexts[:, 0] == 1).all() else names
+
+
+def arm_places(arms: Any, names: Sequence[str] | None) -> tuple[np.ndarray, tuple[str, ...]]:
+    """Each row's place among the arms, and the arms' names."""
+    values = np.asarray(arms)
+    if values.dtype.kind == "f":
+        check_numbers("arms", values)
+        values = values.astype(int) if (values % 1 == 0).all() else values
+    if values.dtype.kind == "O" and any(value is None or value != value for value in values):
+        raise InputError("arms has missing values")
+    labels, places = np.unique(values.astype(str) if values.dtype.kind == "O" else values, return_inverse=True)
+    found = [str(label) for label in labels]
+    if names is None:
+        return places, tuple(found)
+    known = tuple(str(name) for name in names)
+    if values.dtype.kind in "iu" and not set(found) <= set(known):
+        check_numbers("arms", values, at_least=0, below=len(known))
+        return values.astype(int), known
+    for label in found:
+        if label not in known:
+            raise unknown("arm", label, known)
+    return np.array([known.index(label) for label in found], int)[places], known
+
+
+def check_independent(gram: np.ndarray, names: Sequence[str], where: str) -> None:
+    """Name the first column that the columns before it explain."""
+    scale = np.sqrt(np.diag(gram))
+    scale = np.where(scale > 0, scale, 1)
+    unit = gram / np.outer(scale, scale)
+    for index, name in enumerate(names):
+        slopes = np.linalg.solve(unit[:index, :index], unit[:index, index])
+        if unit[index, index] - slopes @ unit[:index, index] > 2 * pivot_tolerance(gram.dtype):
+            continue
+        partners = [other for other, slope in zip(names, slopes, strict=False) if abs(slope) > 1e-4]
+        if partners in ([], ["intercept"]):
+            raise InputError(
+                f"{name!r} is constant in {where}, or varies too little around its mean: "
+                "leave it out, or standardise it"
+            )
+        raise InputError(f"{name!r} is collinear with {listed(partners)} in {where}: leave one out")
+
+
+def _fit(contexts: np.ndarray, rewards: np.ndarray) -> np.ndarray:
+    # Equal column norms keep lstsq's rank cut-off from dropping a column of small numbers.
+    scale = np.sqrt(np.einsum("ij,ij->j", contexts, contexts))
+    scale = np.where(scale > 0, scale, 1)
+    return (np.linalg.lstsq(contexts / scale, rewards)[0].T / scale).T
+
+
+def least_squares(
+    contexts: np.ndarray, rewards: np.ndarray, names: Sequence[str], where: str
+) -> np.ndarray:
+    check_independent(contexts.T @ contexts, names, where)
+    return _fit(contexts, rewards)

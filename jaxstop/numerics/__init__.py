@@ -1,0 +1,1 @@
+"""Linear algebra, random numbers and Gaussian integrals for the hot path."""

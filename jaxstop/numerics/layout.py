@@ -1,0 +1,66 @@
+"""Ways to steer XLA towards vectorised loops. None of them changes a value."""
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+UNROLL_LIMIT = 8
+"""Axes up to this length are written out, since XLA's loops over short axes are scalar."""
+
+einsum = functools.partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
+"""GPUs would otherwise multiply float32 with a 10-bit mantissa."""
+
+
+def runs_last(kernel: Callable[..., Any]) -> Callable[..., Any]:
+    """Make ``vmap`` hand ``kernel`` its mapped axis last, where it fills the vector registers.
+
+    ``kernel`` must accept any number of trailing axes on every argument.
+    """
+    mapped = jax.custom_batching.custom_vmap(kernel)
+
+    @mapped.def_vmap
+    def _rule(size: int, batched: list[bool], *arguments: Array) -> tuple[Any, Any]:
+        moved = [
+            jnp.moveaxis(a, 0, -1) if has_axis else jnp.broadcast_to(a[..., None], (*a.shape, size))
+            for a, has_axis in zip(arguments, batched, strict=True)
+        ]
+        results = jax.tree.map(lambda result: jnp.moveaxis(result, -1, 0), mapped(*moved))
+        return results, jax.tree.map(lambda _: True, results)
+
+    return mapped
+
+
+def computed_once(function: Callable[..., Any], witness: Array, *arguments: Any) -> Any:
+    """``function(*arguments)``, stored in memory instead of being recomputed by each consumer.
+
+    XLA's CPU backend fuses cheap operations into every consumer, and JAX 0.9 drops optimisation
+    barriers before it does so. It cannot fuse across a branch. ``witness`` is a non-negative
+    number that the compiler cannot know and that no ``vmap`` maps over.
+    """
+
+    def behind_branch(*inputs: Any) -> Any:
+        shapes = jax.eval_shape(function, *inputs)
+        return jax.lax.cond(
+            witness >= 0, function, lambda *_: jax.tree.map(jnp.zeros_like, shapes), *inputs
+        )
+
+    return jax.lax.platform_dependent(*arguments, cpu=behind_branch, default=function)
+
+
+def sum_rows(array: Array) -> Array:
+    """The sum over the first axis."""
+    if len(array) > UNROLL_LIMIT:
+        return array.sum(0)
+    return functools.reduce(operator.add, list(array))
+
+
+def max_rows(array: Array) -> Array:
+    """The maximum over the first axis."""
+    if len(array) > UNROLL_LIMIT:
+        return array.max(0)
+    return functools.reduce(jnp.maximum, list(array))

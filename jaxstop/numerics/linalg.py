@@ -1,0 +1,166 @@
+"""Symmetric matrices, one at a time. ``vmap`` adds arms and runs.
+
+LAPACK is called once per matrix, which costs far more than the arithmetic of a small one. Small
+matrices therefore have kernels of their own that work across runs.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxstop.numerics.layout import UNROLL_LIMIT, einsum, max_rows, runs_last, sum_rows
+
+
+def pivot_tolerance(dtype: np.dtype) -> float:
+    """A column counts as collinear when the earlier ones leave less than this share of it."""
+    return 1e-11 if dtype == np.float64 else 2e-5
+
+
+def _is_index(index: Array, like: Array) -> Array:
+    return (jnp.arange(len(like)) == index).reshape(-1, *[1] * (like.ndim - 1))
+
+
+def _pick(array: Array, index: Array) -> Array:
+    """``array[index]`` by selection: a dynamic slice keeps JAX 0.9 from vectorising the loop."""
+    return sum_rows(jnp.where(_is_index(index, array), array, 0))
+
+
+def _diagonal(matrix: Array) -> Array:
+    return jnp.stack([matrix[k, k] for k in range(len(matrix))])
+
+
+@runs_last
+def _sweep_inverse(matrix: Array) -> tuple[Array, Array]:
+    floors = pivot_tolerance(matrix.dtype) * _diagonal(matrix)
+
+    def sweep(k: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        swept, row, regular = state
+        pivot, here = _pick(row, k), _is_index(k, row)
+        regular &= pivot > _pick(floors, k)
+        column = jnp.where(here, -1, row) * jax.lax.rsqrt(jnp.where(regular, pivot, 1))[None]
+        swept = jnp.where(here[:, None] | here[None], 0, swept) - column[:, None] * column[None]
+        return swept, _pick(swept, k + 1), regular
+
+    start = (matrix, matrix[0], jnp.ones(matrix.shape[2:], bool))
+    swept, _, regular = jax.lax.fori_loop(0, len(matrix), sweep, start)
+    return jnp.where(regular[None, None], -swept, 0), regular
+
+
+def _cholesky_inverse(matrix: Array) -> tuple[Array, Array]:
+    factor = jnp.linalg.cholesky(matrix)
+    regular = jnp.all(jnp.diag(factor) ** 2 > pivot_tolerance(matrix.dtype) * jnp.diag(matrix))
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    root = jax.scipy.linalg.solve_triangular(
+        jnp.where(regular, factor, identity), identity, lower=True
+    )
+    return jnp.where(regular, einsum("ki,kj->ij", root, root), 0), regular
+
+
+@jax.custom_jvp
+def invert(matrix: Array) -> tuple[Array, Array]:
+    """The inverse of a Gram matrix and whether it exists. A singular matrix gives zeros."""
+    return (_sweep_inverse if len(matrix) <= UNROLL_LIMIT else _cholesky_inverse)(matrix)
+
+
+@invert.defjvp
+def _invert_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
+    inverse, regular = invert(*primals)
+    slope = -einsum("ij,jk,kl->il", inverse, tangents[0], inverse)
+    return (inverse, regular), (slope, np.zeros(regular.shape, jax.dtypes.float0))
+
+
+@runs_last
+def correlate(gram: Array, rows: Array, normals: Array) -> tuple[Array, Array, Array]:
+    """Turn independent normals into a draw from N(0, gram), where gram sums ``rows`` rows.
+
+    Also returns the sum of squares of the normals that were used, and their number: the rank.
+    """
+    floors = pivot_tolerance(gram.dtype) * _diagonal(gram)
+
+    def eliminate(k: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        rest, row, draw, squares, rank = state
+        pivot = _pick(row, k)
+        usable = (pivot > _pick(floors, k)) & (rank < rows)
+        column = row * jnp.where(usable, jax.lax.rsqrt(jnp.where(usable, pivot, 1)), 0)[None]
+        normal = jnp.where(usable, _pick(normals, k), 0)
+        rest = rest - column[:, None] * column[None]
+        draw += column * normal[None]
+        return rest, _pick(rest, k + 1), draw, squares + normal**2, rank + usable
+
+    start = (gram, gram[0], jnp.zeros_like(normals), jnp.zeros_like(rows), jnp.zeros_like(rows))
+    _, _, draw, squares, rank = jax.lax.fori_loop(0, len(gram), eliminate, start)
+    return draw, squares, rank
+
+
+@runs_last
+def _top_by_squaring(matrix: Array) -> tuple[Array, Array]:
+    # After m squarings the worst relative error, at a near tie, is about 2^-m / e.
+    def per_trace(power: Array) -> Array:
+        return 1 / jnp.maximum(sum_rows(_diagonal(power)), 1e-18)[None, None]
+
+    def square(_: Array, power: Array) -> Array:
+        return sum(row[:, None] * row[None] for row in power) * per_trace(power) ** 2
+
+    # Scaled to a largest entry of 1, so that no unit of measurement underflows when squared.
+    largest = jnp.maximum(max_rows(_diagonal(matrix)), jnp.finfo(matrix.dtype).tiny)
+    squarings = 36 if matrix.dtype == np.float64 else 13
+    power = jax.lax.fori_loop(0, squarings, square, matrix / largest[None, None])
+    projector = power * per_trace(power)
+    return sum_rows(sum_rows(projector * matrix)), projector
+
+
+def _top_eigenspace(matrix: Array) -> tuple[Array, Array]:
+    if len(matrix) == 1:
+        return matrix[0, 0], jnp.ones_like(matrix)
+    if len(matrix) <= UNROLL_LIMIT:
+        return _top_by_squaring(matrix)
+    values, vectors = jnp.linalg.eigh(matrix)
+    return values[-1], jnp.outer(vectors[:, -1], vectors[:, -1])
+
+
+@jax.custom_jvp
+def top_eigenvalue(matrix: Array) -> Array:
+    """The spectral norm of a covariance matrix. Its gradient is finite at repeated eigenvalues."""
+    if len(matrix) > UNROLL_LIMIT:
+        return jnp.linalg.eigvalsh(matrix)[-1]
+    return _top_eigenspace(matrix)[0]
+
+
+@top_eigenvalue.defjvp
+def _top_eigenvalue_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    value, projector = _top_eigenspace(jax.lax.stop_gradient(primals[0]))
+    return value, jnp.sum(projector * tangents[0])
+
+
+def linear_forms(rows: Array, columns: Array) -> Array:
+    """``rows @ columns`` for (K, d) and (d, n)."""
+    if len(columns) > UNROLL_LIMIT:
+        return einsum("kd,dn->kn", rows, columns)
+    return sum(rows[:, i, None] * columns[i][None] for i in range(len(columns)))  # type: ignore[return-value]
+
+
+def quadratic_forms(matrices: Array, columns: Array) -> Array:
+    """xᵀAx for each of K symmetric matrices A and each column x of (d, n), as (K, n)."""
+    if len(columns) > UNROLL_LIMIT:
+        return (einsum("kij,jn->kin", matrices, columns) * columns[None]).sum(1)
+    total = jnp.zeros((), columns.dtype)
+    for i in range(len(columns)):
+        inner = matrices[:, i, i, None] * columns[i][None]
+        for j in range(i):
+            inner += (2 * matrices[:, i, j, None]) * columns[j][None]
+        total += inner * columns[i][None]
+    return total
+
+
+def weighted_grams(columns: Array, weights: Array) -> Array:
+    """Σ w x xᵀ over the columns x of (d, n), for each row w of (K, n)."""
+    size = len(columns)
+    if size > UNROLL_LIMIT:
+        return einsum("kin,jn->kij", weights[:, None] * columns[None], columns)
+    products = jnp.concatenate([columns[i][None] * columns[: i + 1] for i in range(size)])
+    # XLA has a fast matrix-vector product, but calls a library for each small matrix product.
+    packed = jnp.stack([einsum("pn,n->p", products, row) for row in weights])
+    index = np.arange(size)
+    larger, smaller = np.maximum.outer(index, index), np.minimum.outer(index, index)
+    return packed[:, larger * (larger + 1) // 2 + smaller]

@@ -1,0 +1,162 @@
+"""Counter-based random numbers: a run's draws depend on its key, the batch and nothing else.
+
+The generator is Threefry-2x32 with 20 rounds (Salmon et al. 2011), the one behind ``jax.random``.
+It is written out here because JAX's CPU version loops over the rounds and is several times slower.
+"""
+
+import enum
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxstop.numerics.layout import computed_once, runs_last
+
+_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
+_KEY_PARITY = np.uint32(0x1BD11BDA)
+_STREAM_BITS = 4
+
+
+class Stream(enum.IntEnum):
+    """Each use has its own counters, so changing one part of a design leaves the others' draws."""
+
+    CONTEXTS = 0
+    ARMS = 1
+    NOISE = 2
+    BETA = 3
+    REGRET = 4
+    RESAMPLING = 5
+    CHI_SQUARE = 6
+
+
+def threefry(key: Array, high: Array, low: Array) -> tuple[Array, Array]:
+    """Encrypt the counters ``(high, low)`` under the two words of ``key``."""
+    schedule = (key[0], key[1], key[0] ^ key[1] ^ _KEY_PARITY)
+    left, right = high + key[0], low + key[1]
+    for index in range(20):
+        turn = np.uint32(_ROTATIONS[index % 8])
+        left = left + right
+        right = ((right << turn) | (right >> (32 - turn))) ^ left
+        if index % 4 == 3:
+            injection = index // 4 + 1
+            left = left + schedule[injection % 3]
+            right = right + (schedule[(injection + 1) % 3] + np.uint32(injection))
+    return left, right
+
+
+@jax.jit(static_argnums=2)
+def _word_pairs(key: Array, high: Array, count: int) -> Array:
+    # As one complex array, both words come out of one loop. Two arrays would take two.
+    words = threefry(key, high, jnp.arange(count, dtype=jnp.uint32))
+    return lax.complex(*(lax.bitcast_convert_type(word, jnp.float32) for word in words))
+
+
+def to_unit_interval(words: Array) -> Array:
+    """Midpoints of equal cells of (0, 1), as many as the precision can hold apart."""
+    real = jnp.result_type(float)
+    if real == jnp.float64:
+        return (words.astype(real) + 0.5) * 2.0**-32
+    return ((words >> 9).astype(jnp.int32).astype(real) + 0.5) * 2.0**-23
+
+
+def to_normal(words: Array) -> Array:
+    return jax.scipy.special.ndtri(to_unit_interval(words))
+
+
+class Draws(NamedTuple):
+    """The random numbers of one run in one batch. Batch 0 holds what is drawn once a run."""
+
+    secret: Array
+    batch: Array
+
+    def _counter(self, stream: int) -> Array:
+        return (self.batch.astype(jnp.uint32) << _STREAM_BITS) | np.uint32(stream)
+
+    def word_pairs(self, stream: int, count: int) -> tuple[Array, Array]:
+        """Two arrays of ``count`` random 32-bit words."""
+        high = self._counter(stream)
+        pairs = computed_once(lambda *a: _word_pairs(*a, count), self.batch, self.secret, high)
+        return (
+            lax.bitcast_convert_type(pairs.real, jnp.uint32),
+            lax.bitcast_convert_type(pairs.imag, jnp.uint32),
+        )
+
+    def words(self, stream: int, *shape: int) -> Array:
+        count = math.prod(shape)
+        return jnp.concatenate(self.word_pairs(stream, (count + 1) // 2))[:count].reshape(shape)
+
+    def uniform(self, stream: int, *shape: int) -> Array:
+        return to_unit_interval(self.words(stream, *shape))
+
+    def normal(self, stream: int, *shape: int) -> Array:
+        return to_normal(self.words(stream, *shape))
+
+    def indices(self, stream: int, count: int, limit: int | Array) -> Array:
+        """``count`` whole numbers below ``limit``."""
+        return (self.words(stream, count) % jnp.asarray(limit, jnp.uint32)).astype(jnp.int32)
+
+    def key(self, stream: int) -> Array:
+        """An ordinary JAX key, for the user's own sampler."""
+        return jax.random.wrap_key_data(self.words(stream, 2), impl="threefry2x32")
+
+    def few_normals(self, stream: int, *shape: int) -> Array:
+        """Like :meth:`normal`, and faster when one run's draws cannot fill a vector register."""
+
+        @runs_last
+        def draw(secret: Array, high: Array) -> Array:
+            words, _ = threefry(secret, high, _counters(math.prod(shape), high))
+            return to_normal(words).reshape(*shape, *high.shape)
+
+        return draw(self.secret, self._counter(stream))
+
+    def chi_square(self, freedom: Array) -> Array:
+        """One exact draw for each entry of a vector of degrees of freedom; 0 where it is 0."""
+        return _chi_square(self.secret, self._counter(Stream.CHI_SQUARE), freedom)
+
+
+def _counters(count: int, like: Array) -> Array:
+    return jnp.arange(count, dtype=jnp.uint32).reshape(-1, *[1] * like.ndim)
+
+
+@runs_last
+def _chi_square(secret: Array, high: Array, freedom: Array) -> Array:
+    # Marsaglia and Tsang's rejection method, which needs a gamma shape of at least 1.
+    single = freedom < 2
+    offset = jnp.where(single, 1.5, freedom / 2) - 1 / 3
+    counters = _counters(3 * len(freedom), high)
+
+    def uniforms(attempt: Array) -> Array:
+        words, _ = threefry(secret, high, counters + attempt * np.uint32(len(counters)))
+        return to_unit_interval(words).reshape(3, *freedom.shape)
+
+    def propose(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        attempt, found = state
+        for_normal, for_test, for_shrinking = computed_once(uniforms, attempt.view(jnp.int32), attempt)
+        normal = jax.scipy.special.ndtri(for_normal)
+        step = normal * lax.rsqrt(9 * offset)
+        growth = step * (3 + step * (3 + step))
+        log_ratio = normal**2 / 2 + offset * (3 * jnp.log1p(jnp.maximum(step, -1)) - growth)
+        # Gamma(1/2) is Gamma(3/2) times a squared uniform.
+        value = 2 * offset * (1 + step) ** 3 * jnp.where(single, for_shrinking**2, 1)
+        accepted = (found < 0) & (jnp.log(for_test) < log_ratio)
+        return attempt + 1, jnp.where(accepted, value, found)
+
+    start = jnp.where((freedom > 0) & jnp.isfinite(freedom), -1, jnp.zeros_like(freedom))
+    return lax.while_loop(lambda state: jnp.any(state[1] < 0), propose, (jnp.uint32(0), start))[1]
+
+
+def secret_of(key: Array) -> Array:
+    return jax.random.key_data(key).reshape(-1)[-2:]
+
+
+def run_secrets(key: Array, runs: Array) -> Array:
+    """The generator keys of the numbered runs, one row each."""
+    return jax.vmap(lambda run: secret_of(jax.random.fold_in(key, run)))(runs)
+
+
+def seed_key(seed: int) -> Array:
+    """The same key for a seed whatever JAX's default generator and precision are."""
+    return jax.random.wrap_key_data(np.array([0, seed], np.uint32), impl="threefry2x32")

@@ -1,0 +1,141 @@
+"""The sufficient statistics of Theorem 3, and the least-squares fit that follows from them."""
+
+from typing import NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxstop.numerics.layout import einsum, sum_rows
+from jaxstop.numerics.linalg import (
+    invert,
+    linear_forms,
+    quadratic_forms,
+    top_eigenvalue,
+    weighted_grams,
+)
+
+NORMS = ("spectral", "frobenius", "trace")
+
+
+class Statistics(NamedTuple):
+    """Sums over each arm's units.
+
+    Rewards enter as residuals e = y − xᵀ·anchor from a fixed anchor near the fit. Sums of the raw
+    rewards would cancel badly when their mean is large.
+    """
+
+    count: Array  # (K,)
+    gram: Array  # (K, d, d): Σ x xᵀ
+    score: Array  # (K, d): Σ x e
+    squares: Array  # (K,): Σ e²
+    lowest: Array  # (K,): the smallest reward
+    highest: Array  # (K,): the largest reward
+
+    @classmethod
+    def empty(cls, arms: int, terms: int) -> "Statistics":
+        zero = jnp.zeros(arms)
+        gram = jnp.zeros((arms, terms, terms))
+        return cls(zero, gram, gram[:, 0], zero, zero + jnp.inf, zero - jnp.inf)
+
+    def pooled_with(self, other: "Statistics") -> "Statistics":
+        return Statistics(
+            self.count + other.count,
+            self.gram + other.gram,
+            self.score + other.score,
+            self.squares + other.squares,
+            jnp.minimum(self.lowest, other.lowest),
+            jnp.maximum(self.highest, other.highest),
+        )
+
+
+def summarise(columns: Array, assigned: Array, residuals: Array, rewards: Array) -> Statistics:
+    """One batch's statistics, from contexts (d, n) and 0/1 assignments (K, n)."""
+    chex.assert_equal_shape([columns[0], assigned[0], residuals, rewards])
+    sums = weighted_grams(jnp.concatenate([columns, residuals[None]]), assigned)
+    return Statistics(
+        count=count_units(assigned),
+        gram=sums[:, :-1, :-1],
+        score=sums[:, -1, :-1],
+        squares=sums[:, -1, -1],
+        lowest=jnp.where(assigned > 0, rewards[None], jnp.inf).min(1),
+        highest=jnp.where(assigned > 0, rewards[None], -jnp.inf).max(1),
+    )
+
+
+def count_units(assigned: Array) -> Array:
+    return einsum("kn,n->k", assigned, jnp.ones_like(assigned[0]))
+
+
+class Fit(NamedTuple):
+    """Each arm's least-squares fit: what policies and stopping rules see.
+
+    Fitted to pooled sums, ``coefficients`` is the paper's inverse-variance weighted estimator.
+    An arm whose Gram matrix is singular has zeros there and in ``inverse_gram``.
+    """
+
+    coefficients: Array  # (K, d)
+    gram: Array  # (K, d, d)
+    inverse_gram: Array  # (K, d, d)
+    count: Array  # (K,)
+    rss: Array  # (K,): the residual sum of squares
+    ready: Array  # (K,): an invertible Gram matrix, and more units than terms
+    varied: Array  # (K,): the rewards are not all equal, and not fitted exactly
+
+    def noise_variance(self, sigma: Array | float | str | None = None, ddof: bool = True) -> Array:
+        """Each arm's σ²: its own estimate, one ``"pooled"`` over arms, or a known ``sigma``.
+
+        Estimates divide the RSS by N − d, or by N when ``ddof`` is false.
+        """
+        freedom = self.count - (self.coefficients.shape[-1] if ddof else 0)
+        if sigma is None:
+            return self.rss / jnp.maximum(freedom, 1)
+        if isinstance(sigma, str):
+            return jnp.full_like(self.rss, self.rss.sum() / jnp.maximum(freedom.sum(), 1))
+        return jnp.broadcast_to(jnp.square(sigma), self.rss.shape)
+
+    def covariance(self, sigma: Array | float | str | None = None) -> Array:
+        """The estimated covariance of each arm's coefficients, as (K, d, d)."""
+        return self.inverse_gram * self.noise_variance(sigma)[:, None, None]
+
+    def predict(self, contexts: Array) -> Array:
+        """Each arm's estimated mean reward at contexts (n, d), as (n, K)."""
+        return linear_forms(self.coefficients, contexts.T).T
+
+    def leverage(self, contexts: Array) -> Array:
+        """xᵀG⁻¹x for contexts (n, d), as (n, K). Times σ², it is a prediction's variance."""
+        return jnp.maximum(quadratic_forms(self.inverse_gram, contexts.T), 0).T
+
+    def inverse_gram_norm(self, norm: str = "spectral") -> Array:
+        """Each arm's ‖G⁻¹‖ in the spectral, Frobenius or trace norm."""
+        if norm == "spectral":
+            return jax.vmap(top_eigenvalue)(self.inverse_gram)
+        trace = jnp.trace(self.inverse_gram, axis1=1, axis2=2)
+        if norm == "trace":
+            return trace
+        unit = self.inverse_gram / jnp.where(trace > 0, trace, 1)[:, None, None]
+        return trace * jnp.sqrt(jnp.where(trace > 0, (unit**2).sum((1, 2)), 1))
+
+
+def solve(inverse_gram: Array, score: Array) -> Array:
+    """How far each arm's fit lies from the anchor, as (K, d)."""
+    return sum_rows(jnp.moveaxis(inverse_gram * score[:, None], -1, 0))
+
+
+def fit_statistics(statistics: Statistics, anchor: Array) -> Fit:
+    """Least squares from sums that were taken around ``anchor`` (K, d)."""
+    chex.assert_equal_shape([statistics.score, anchor])
+    inverse, regular = jax.vmap(invert)(statistics.gram)
+    shift = solve(inverse, statistics.score)
+    rss = jnp.maximum(statistics.squares - sum_rows((shift * statistics.score).T), 0)
+    spread = statistics.highest > statistics.lowest
+    return Fit(
+        coefficients=jnp.where(regular[:, None], anchor + shift, 0),
+        gram=statistics.gram,
+        inverse_gram=inverse,
+        count=statistics.count,
+        rss=jnp.where(spread, rss, 0),
+        ready=regular & (statistics.count > anchor.shape[1]),
+        varied=spread & (rss > 0),
+    )

@@ -1,0 +1,1 @@
+"""Grids of designs, run in resumable chunks."""

@@ -1,0 +1,1 @@
+"""Tuning a design by gradient."""
