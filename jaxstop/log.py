@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxstop.checks import InputError, check_numbers, listed, unknown
 from jaxstop.model.problems import MAX_ARMS, MAX_TERMS
-from jaxstop.numerics.linalg import pivot_tolerance
+from jaxstop.numerics.regression import check_independent, generalised_inverse, inverse, shortest_fit
 from jaxstop.statistics import Statistics
 
 if TYPE_CHECKING:
@@ -105,6 +105,12 @@ class Log:
     def is_binary(self) -> bool:
         return bool(((self.rewards == 0) | (self.rewards == 1)).all())
 
+    @property
+    def unvarying_arms(self) -> list[str]:
+        """The arms that have rows, all of which their fit meets exactly."""
+        rows = zip(self.arm_names, self.totals.count, self.totals.squares, strict=True)
+        return [name for name, count, squares in rows if count and not squares]
+
     def arm_index(self, name: Any) -> int:
         if str(name) not in self.arm_names:
             raise unknown("arm", str(name), self.arm_names)
@@ -142,7 +148,7 @@ class Log:
     def anchor(self) -> np.ndarray:
         """Each arm's fit to the whole log, as (K, d); the shortest such fit if it has several."""
         own_rows = (self.arms == arm for arm in range(len(self.arm_names)))
-        return np.array([_fit(self.contexts[own], self.rewards[own]) for own in own_rows])
+        return np.array([shortest_fit(self.contexts[own], self.rewards[own]) for own in own_rows])
 
     @functools.cached_property
     def residuals(self) -> np.ndarray:
@@ -159,6 +165,16 @@ class Log:
     def totals(self) -> Statistics:
         """The whole log's sufficient statistics around :attr:`anchor`."""
         return self._sums(self.arms, (len(self.arm_names),))
+
+    @functools.cached_property
+    def inverse_grams(self) -> np.ndarray:
+        return inverse(np.asarray(self.totals.gram))
+
+    def batch_fits(self) -> np.ndarray:
+        """Each batch's own least-squares fit, as (batches, K, d); NaN where it has none."""
+        inverses, ranks = generalised_inverse(np.asarray(self.batch_statistics.gram))
+        fits = self.anchor + np.einsum("tkij,tkj->tki", inverses, self.batch_statistics.score)
+        return np.where(ranks[..., None] == self.shape[1], fits, np.nan)
 
     @functools.cached_property
     def batch_statistics(self) -> Statistics:
@@ -243,33 +259,3 @@ def arm_places(arms: Any, names: Sequence[str] | None) -> tuple[np.ndarray, tupl
     return np.array([known.index(label) for label in found], int)[places], known
 
 
-def check_independent(gram: np.ndarray, names: Sequence[str], where: str) -> None:
-    """Name the first column that the columns before it explain."""
-    scale = np.sqrt(np.diag(gram))
-    scale = np.where(scale > 0, scale, 1)
-    unit = gram / np.outer(scale, scale)
-    for index, name in enumerate(names):
-        slopes = np.linalg.solve(unit[:index, :index], unit[:index, index])
-        if unit[index, index] - slopes @ unit[:index, index] > 2 * pivot_tolerance(gram.dtype):
-            continue
-        partners = [other for other, slope in zip(names, slopes, strict=False) if abs(slope) > 1e-4]
-        if partners in ([], ["intercept"]):
-            raise InputError(
-                f"{name!r} is constant in {where}, or varies too little around its mean: "
-                "leave it out, or standardise it"
-            )
-        raise InputError(f"{name!r} is collinear with {listed(partners)} in {where}: leave one out")
-
-
-def _fit(contexts: np.ndarray, rewards: np.ndarray) -> np.ndarray:
-    # Equal column norms keep lstsq's rank cut-off from dropping a column of small numbers.
-    scale = np.sqrt(np.einsum("ij,ij->j", contexts, contexts))
-    scale = np.where(scale > 0, scale, 1)
-    return (np.linalg.lstsq(contexts / scale, rewards)[0].T / scale).T
-
-
-def least_squares(
-    contexts: np.ndarray, rewards: np.ndarray, names: Sequence[str], where: str
-) -> np.ndarray:
-    check_independent(contexts.T @ contexts, names, where)
-    return _fit(contexts, rewards)

@@ -12,17 +12,31 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxstop.checks import InputError
+from jaxstop.component import as_arrays
+from jaxstop.engine.precision import precision
 from jaxstop.model.design import Design
+from jaxstop.numerics.random import run_secrets
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 Report = Callable[[int, int], None]
 """Told how much of the work is done, and how much there is."""
 
-# Each core has its own chunk. XLA's splitting of a loop between cores would only add waiting.
-compile_kernel = functools.partial(
-    jax.jit, compiler_options={"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-)
+_CPU_OPTIONS = {
+    # Each core has its own chunk. XLA's splitting of a loop between cores would only add waiting.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    # The default optimisation compiles for longer and runs no faster.
+    "xla_backend_optimization_level": 2,
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_cpu_prefer_vector_width": 512,
+}
+
+
+@functools.cache
+def compiled(kernel: Callable[..., Any], *fixed: Any) -> Callable[..., Any]:
+    """``kernel`` under ``jit``, with its first arguments fixed."""
+    options = _CPU_OPTIONS if on_cpu() else None
+    return jax.jit(functools.partial(kernel, *fixed), compiler_options=options)
 
 
 def on_cpu() -> bool:
@@ -78,6 +92,8 @@ def in_threads(
     """
     workers = workers or (cores() if on_cpu() else 2)
     remaining = iter(items)
+    if workers == 1:
+        yield from map(work, remaining)
     for first in remaining:
         # Alone, so that the other threads do not all compile the same program.
         yield work(first)
@@ -111,20 +127,38 @@ def on_every_device(tree: Any) -> Any:
 def sharded(kernel: Callable[..., Any], *fixed: Any) -> Callable[[Any, Any], Any]:
     """Compile ``kernel(*fixed, shared, by_run)``; each local device takes a slice of ``by_run``."""
 
-    def chunk(shared: Any, by_run: Any) -> Any:
-        return kernel(*fixed, shared, by_run)
-
-    if jax.local_device_count() > 1:
-        whole, sliced = PartitionSpec(), PartitionSpec("runs")
-        return compile_kernel(
-            jax.shard_map(chunk, mesh=_mesh(), in_specs=(whole, sliced), out_specs=sliced, check_vma=False)
-        )
-    return compile_kernel(chunk)
+    if jax.local_device_count() == 1:
+        return compiled(kernel, *fixed)
+    whole, sliced = PartitionSpec(), PartitionSpec("runs")
+    chunk = functools.partial(kernel, *fixed)
+    return compiled(
+        jax.shard_map(chunk, mesh=_mesh(), in_specs=(whole, sliced), out_specs=sliced, check_vma=False)
+    )
 
 
-def numbered_slices(count: int, size: int) -> Iterator[tuple[np.ndarray, int]]:
-    """0 … count − 1 in slices of ``size`` on each device, with how many are real. −1 pads."""
+def map_runs(
+    kernel: Callable[[Any, Any], Any],
+    shared: Any,
+    numbers: np.ndarray | range,
+    *,
+    seed: int,
+    size: int,
+    double: bool,
+    workers: int | None = None,
+) -> Iterator[Any]:
+    """Each chunk's results from ``kernel(shared, (secrets, wanted))``, as NumPy arrays.
+
+    Every chunk has ``size`` runs on each device, so that one compiled program serves any number.
+    """
     size *= jax.local_device_count()
-    for start in range(0, count, size):
-        numbers = np.arange(start, start + size)
-        yield np.where(numbers < count, numbers, -1), min(size, count - start)
+    with precision(double):
+        shared = on_every_device(as_arrays(shared))
+
+    def work(start: int) -> Any:
+        real = np.asarray(numbers[start : start + size])
+        by_run = run_secrets(seed, np.resize(real, size)), np.arange(size) < len(real)
+        with precision(double):
+            done = kernel(shared, by_run)
+        return jax.tree.map(lambda part: np.asarray(part)[: len(real)], done)
+
+    return in_threads(work, range(0, len(numbers), size), workers)

@@ -9,14 +9,12 @@ import numpy as np
 from jax import Array
 
 from jaxstop.checks import InputError, check_seed, check_whole
-from jaxstop.component import as_arrays
 from jaxstop.engine import chunks
-from jaxstop.engine.precision import needs_double, precision
+from jaxstop.engine.precision import needs_double
 from jaxstop.engine.runs import Outcome, Run, learned_regret, outcome_of, run_chunk
 from jaxstop.engine.step import Batch, Status
 from jaxstop.figures import Figure
-from jaxstop.model.design import Design
-from jaxstop.numerics.random import run_secrets, seed_key
+from jaxstop.model.design import Design, check_design
 from jaxstop.results import Result, Table
 from jaxstop.rules.base import Verdict
 
@@ -130,17 +128,14 @@ def _observe_path(design: Design, run: Run, batch: Batch, verdict: Verdict) -> P
 
 
 def simulate_chunk(
-    with_path: bool, shared: tuple[Design, Array], numbers: Array
+    with_path: bool, design: Design, by_run: tuple[Array, Array]
 ) -> tuple[Outcome, Path | None]:
-    design, key = shared
-    observe = _observe_path if with_path else None
-    runs, path = run_chunk(design, run_secrets(key, numbers), numbers >= 0, observe)
+    runs, path = run_chunk(design, *by_run, _observe_path if with_path else None)
     return jax.vmap(outcome_of, (None, 0))(design, runs), path
 
 
 def check_request(design: Design, runs: int, seed: int) -> None:
-    if not isinstance(design, Design):
-        raise InputError(f"design must be a jaxstop Design, got {design!r}; load_design reads a file")
+    check_design(design)
     check_whole("runs", runs)
     check_seed(seed)
 
@@ -170,17 +165,10 @@ def simulate(
     floats = 3 * arms * terms + arms + 12
     floats += path * design.max_batches * (2 * arms * terms**2 + arms * terms + arms + 4)
     chunks.check_fits("runs", runs, floats * (8 if double else 4), "A sweep keeps only summaries.")
-    with precision(double):
-        shared = chunks.on_every_device((as_arrays(design), seed_key(seed)))
     kernel = chunks.sharded(simulate_chunk, path)
-
-    def work(piece: tuple[np.ndarray, int]) -> Any:
-        with precision(double):
-            done = kernel(shared, piece[0].astype(np.int32))
-        return jax.tree.map(lambda part: np.asarray(part)[: piece[1]], done)
-
+    parts = chunks.map_runs(kernel, design, range(runs), seed=seed, size=size, double=double, workers=workers)
     whole, filled = None, 0
-    for part in chunks.in_threads(work, chunks.numbered_slices(runs, size), workers):
+    for part in parts:
         whole = whole or jax.tree.map(lambda p: np.empty((runs, *p.shape[1:]), p.dtype), part)
         for target, source in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
             target[filled : filled + len(source)] = source

@@ -127,25 +127,35 @@ def draw_batch(design: Design, beta: Array, fit: Fit, draws: Draws, present: Arr
     return Batch(statistics, units.columns, present, chances, assigned, rewards)
 
 
+def progress_after(
+    design: Design, number: Array, fit: Fit, previous: Fit, contexts: Any = None, weights: Any = None
+) -> Progress:
+    return Progress(
+        batch=number,
+        fit=oriented(design, fit),
+        previous_fit=oriented(design, previous),
+        batch_size=(fit.count - previous.count).sum(),
+        next_batch_size=design.size_of(number + 1),
+        clip=design.policy.clip,
+        unit_cost=design.unit_cost,
+        contexts=contexts,
+        context_weights=weights,
+    )
+
+
 def absorb(
     design: Design, anchor: Array, state: State, batch: Batch, number: Array
 ) -> tuple[State, Verdict]:
     """Add batch ``number`` to the fit and ask the rule, whether or not the run has stopped."""
     statistics = state.statistics.pooled_with(batch.statistics)
     fit = fit_statistics(statistics, anchor)
-    contexts = jnp.concatenate([state.recent_contexts, batch.columns[None]])
-    present = jnp.concatenate([state.recent_present, batch.present[None]])
-    progress = Progress(
-        batch=number,
-        fit=oriented(design, fit),
-        previous_fit=oriented(design, state.fit),
-        batch_size=batch.statistics.count.sum(),
-        next_batch_size=design.size_of(number + 1),
-        clip=design.policy.clip,
-        unit_cost=design.unit_cost,
-        contexts=jnp.moveaxis(contexts, 1, 0).reshape(anchor.shape[1], -1).T,
-        context_weights=present.reshape(-1) / jnp.maximum(present.sum(), 1),
-    )
+    contexts, present, rows, weights = state.recent_contexts, state.recent_present, None, None
+    if batches_kept(design):
+        contexts = jnp.concatenate([contexts, batch.columns[None]])
+        present = jnp.concatenate([present, batch.present[None]])
+        rows = jnp.moveaxis(contexts, 1, 0).reshape(anchor.shape[1], -1).T
+        weights = present.reshape(-1) / jnp.maximum(present.sum(), 1)
+    progress = progress_after(design, number, fit, state.fit, rows, weights)
     memory, verdict = design.stop.judge(state.rule_memory, progress)
     # A non-finite context shows on the diagonal, and a non-finite reward in the squares.
     total = statistics.squares + statistics.count + sum_rows(jnp.diagonal(statistics.gram, 0, 1, 2).T)

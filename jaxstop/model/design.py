@@ -98,6 +98,12 @@ class Design(Component):
         return self.problem
 
 
+def check_design(design: Any) -> Design:
+    if not isinstance(design, Design):
+        raise InputError(f"design must be a jaxstop Design, got {design!r}; load_design reads a file")
+    return design
+
+
 def flat_rules(rule: Rule) -> list[Rule]:
     """The simple rules that ``rule`` is made of."""
     if isinstance(rule, Joined):

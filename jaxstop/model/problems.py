@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstop.checks import InputError, check_choice, check_numbers, is_traced
-from jaxstop.component import Component
+from jaxstop.checks import InputError, check_choice, check_numbers, is_traced, listed
+from jaxstop.component import Component, static
 from jaxstop.model import contexts as sources
 from jaxstop.model import noise as noises
 from jaxstop.model.policies import check_per_arm
@@ -37,6 +37,17 @@ class Units(NamedTuple):
 
 class World(Component):
     """What the experiment step asks of a problem."""
+
+    arm_names: tuple[str, ...] = static((), kw_only=True)
+    term_names: tuple[str, ...] = static((), kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name, count in zip(("arm_names", "term_names"), self.shape, strict=True):
+            names = tuple(str(label) for label in getattr(self, name))
+            if names and not len(names) == len(set(names)) == count:
+                raise InputError(f"{name} must be {count} different names, got {listed(names)}")
+            object.__setattr__(self, name, names)
 
     @property
     def shape(self) -> tuple[int, int]:

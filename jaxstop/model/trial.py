@@ -8,10 +8,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxstop.checks import InputError, check_numbers, check_seed
-from jaxstop.log import Log, least_squares
+from jaxstop.log import Log
 from jaxstop.model.problems import Units, World, assigned_means, check_arms_and_terms
 from jaxstop.numerics.layout import sum_rows
 from jaxstop.numerics.random import Draws, Stream
+from jaxstop.numerics.regression import check_independent, shortest_fit
 
 
 class Trial(World):
@@ -36,7 +37,8 @@ class Trial(World):
                 f"contexts and rewards must be tables of equal length, got {x.shape} and {y.shape}"
             )
         terms = [f"column {index}" for index in range(x.shape[1])]
-        return cls(x, y, least_squares(x, y, terms, "the table").T)
+        check_independent(x.T @ x, terms, "the table")
+        return cls(x, y, shortest_fit(x, y).T)
 
     @classmethod
     def from_log(cls, log: Log, seed: int = 0) -> Self:
@@ -55,7 +57,8 @@ class Trial(World):
             own = log.arms == arm
             rewards[own, arm] = log.rewards[own]
             rewards[~own, arm] = log.rewards[own][_nearest(points[own], points[~own], random)]
-        return cls.from_table(log.contexts, rewards)
+        trial = cls.from_table(log.contexts, rewards)
+        return trial.replace(arm_names=log.arm_names, term_names=log.term_names)
 
     def validate(self) -> None:
         check_arms_and_terms("the trial", np.shape(self.beta))

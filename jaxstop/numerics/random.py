@@ -6,7 +6,7 @@ It is written out here because JAX's CPU version loops over the rounds and is se
 
 import enum
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -32,19 +32,38 @@ class Stream(enum.IntEnum):
     CHI_SQUARE = 6
 
 
-def threefry(key: Array, high: Array, low: Array) -> tuple[Array, Array]:
-    """Encrypt the counters ``(high, low)`` under the two words of ``key``."""
-    schedule = (key[0], key[1], key[0] ^ key[1] ^ _KEY_PARITY)
-    left, right = high + key[0], low + key[1]
+class Family(enum.IntEnum):
+    """Sets of runs that share no draws, even under one seed."""
+
+    SIMULATION = 0
+    REPLAY = 1
+    TUNING = 2
+    GIBBS = 3
+    ASSIGNMENT = 4
+
+
+def _encrypt(ops: Any, first: Any, second: Any, high: Any, low: Any) -> tuple[Any, Any]:
+    """Threefry on arrays of one shape, with NumPy's operations or lax's."""
+    (add, xor, up, down, either), word = ops, np.uint32
+    schedule = (first, second, xor(xor(first, second), _KEY_PARITY))
+    left, right = add(high, first), add(low, second)
     for index in range(20):
-        turn = np.uint32(_ROTATIONS[index % 8])
-        left = left + right
-        right = ((right << turn) | (right >> (32 - turn))) ^ left
+        turn = _ROTATIONS[index % 8]
+        left = add(left, right)
+        right = xor(either(up(right, word(turn)), down(right, word(32 - turn))), left)
         if index % 4 == 3:
             injection = index // 4 + 1
-            left = left + schedule[injection % 3]
-            right = right + (schedule[(injection + 1) % 3] + np.uint32(injection))
+            left = add(left, schedule[injection % 3])
+            right = add(right, add(schedule[(injection + 1) % 3], word(injection)))
     return left, right
+
+
+@jax.jit(inline=True)
+def threefry(key: Array, high: Array, low: Array) -> tuple[Array, Array]:
+    """Encrypt the counters ``(high, low)`` under the two words of ``key``."""
+    # The lax functions trace in a fraction of the time that operators take.
+    ops = (lax.add, lax.bitwise_xor, lax.shift_left, lax.shift_right_logical, lax.bitwise_or)
+    return _encrypt(ops, *jnp.broadcast_arrays(key[0], key[1], high, low))
 
 
 @jax.jit(static_argnums=2)
@@ -63,7 +82,11 @@ def to_unit_interval(words: Array) -> Array:
 
 
 def to_normal(words: Array) -> Array:
-    return jax.scipy.special.ndtri(to_unit_interval(words))
+    return _normal_quantile(to_unit_interval(words))
+
+
+def _normal_quantile(share: Array) -> Array:
+    return math.sqrt(2) * lax.erf_inv(2 * share - 1)
 
 
 class Draws(NamedTuple):
@@ -100,7 +123,7 @@ class Draws(NamedTuple):
 
     def key(self, stream: int) -> Array:
         """An ordinary JAX key, for the user's own sampler."""
-        return jax.random.wrap_key_data(self.words(stream, 2), impl="threefry2x32")
+        return key_of(self.words(stream, 2))
 
     def few_normals(self, stream: int, *shape: int) -> Array:
         """Like :meth:`normal`, and faster when one run's draws cannot fill a vector register."""
@@ -135,7 +158,7 @@ def _chi_square(secret: Array, high: Array, freedom: Array) -> Array:
     def propose(state: tuple[Array, Array]) -> tuple[Array, Array]:
         attempt, found = state
         for_normal, for_test, for_shrinking = computed_once(uniforms, attempt.view(jnp.int32), attempt)
-        normal = jax.scipy.special.ndtri(for_normal)
+        normal = _normal_quantile(for_normal)
         step = normal * lax.rsqrt(9 * offset)
         growth = step * (3 + step * (3 + step))
         log_ratio = normal**2 / 2 + offset * (3 * jnp.log1p(jnp.maximum(step, -1)) - growth)
@@ -152,11 +175,16 @@ def secret_of(key: Array) -> Array:
     return jax.random.key_data(key).reshape(-1)[-2:]
 
 
-def run_secrets(key: Array, runs: Array) -> Array:
-    """The generator keys of the numbered runs, one row each."""
-    return jax.vmap(lambda run: secret_of(jax.random.fold_in(key, run)))(runs)
+def run_secrets(seed: int, runs: np.ndarray, family: int = Family.SIMULATION) -> np.ndarray:
+    """The generator keys of the numbered runs, one row each.
+
+    A simulation's equal ``jax.random.fold_in``. NumPy works them out, which shortens the compile.
+    """
+    ops = (np.add, np.bitwise_xor, np.left_shift, np.right_shift, np.bitwise_or)
+    words = (part.astype(np.uint32) for part in np.broadcast_arrays(0, seed, family, runs))
+    return np.column_stack(_encrypt(ops, *words))
 
 
-def seed_key(seed: int) -> Array:
-    """The same key for a seed whatever JAX's default generator and precision are."""
-    return jax.random.wrap_key_data(np.array([0, seed], np.uint32), impl="threefry2x32")
+def key_of(secret: Any) -> Array:
+    """An ordinary JAX key, the same whatever JAX's default generator is."""
+    return jax.random.wrap_key_data(secret, impl="threefry2x32")

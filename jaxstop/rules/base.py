@@ -26,8 +26,8 @@ class Progress(NamedTuple):
     next_batch_size: Array
     clip: Schedule  # the policy's
     unit_cost: ArrayLike | None  # the design's
-    contexts: Array  # (m, d): recent contexts, for a rule that sets `contexts_needed`
-    context_weights: Array  # (m,): they sum to 1, and are 0 on padding
+    contexts: Any  # (m, d): recent contexts; None unless the rule sets `contexts_needed`
+    context_weights: Any  # (m,): they sum to 1, and are 0 on padding
 
 
 class Verdict(NamedTuple):

@@ -1,0 +1,110 @@
+"""Contrasts: the linear functions of β that intervals and tests are about."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxstop.checks import InputError, check_choice, check_number, check_numbers, unknown
+from jaxstop.log import Log
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Contrast:
+    """One quantity to estimate, and the value ``null`` that its test is against.
+
+    - ``Contrast("B", term="age")`` is one of arm B's coefficients.
+    - ``Contrast("B", "A", term="age")`` is that coefficient less arm A's.
+    - ``Contrast("B", "A", at={"age": 30})`` is B's effect over A at a context, given as terms by
+      name (the intercept is 1) or as a whole row.
+    - ``Contrast(weights=w)`` is Σ w·β, with one row of ``w`` for each arm.
+
+    Without ``term`` or ``at``, the first term is meant. ``name`` is shown in place of the term.
+    """
+
+    arm: Any = None
+    baseline: Any = None
+    _: dataclasses.KW_ONLY
+    term: str | None = None
+    at: Mapping[str, float] | Sequence[float] | np.ndarray | None = None
+    weights: Any = None
+    null: float = 0.0
+    name: str | None = None
+
+    def __post_init__(self) -> None:
+        check_number("null", self.null)
+        by_arm = any(part is not None for part in (self.arm, self.baseline, self.term, self.at))
+        if (by_arm if self.weights is not None else self.arm is None):
+            raise InputError("a contrast takes either an arm, or weights alone")
+        if self.term is not None and self.at is not None:
+            raise InputError("a contrast takes either term or at, not both")
+
+    def matrix(self, log: Log) -> np.ndarray:
+        """The weight of every coefficient of ``log``, as (K, d)."""
+        if self.weights is not None:
+            weights = _shaped("weights", self.weights, log.shape)
+        else:
+            weights = np.zeros(log.shape)
+            weights[log.arm_index(self.arm)] = row = self._row(log.term_names)
+            if self.baseline is not None:
+                weights[log.arm_index(self.baseline)] -= row
+        if not weights.any():
+            raise InputError("the contrast is 0 whatever β is: its weights cancel or are all 0")
+        return weights
+
+    def _row(self, terms: tuple[str, ...]) -> np.ndarray:
+        if self.at is None:
+            term = terms[0] if self.term is None else self.term
+            check_choice("term", term, terms)
+            return np.eye(len(terms))[terms.index(term)]
+        if not isinstance(self.at, Mapping):
+            return _shaped("at", self.at, (len(terms),))
+        for name in self.at:
+            if name not in terms:
+                raise unknown("term", name, terms)
+        values = {"intercept": 1.0, **self.at}
+        for name in terms:
+            if name not in values:
+                raise InputError(f"at gives no value for the term {name!r}")
+        return _shaped("at", [values[name] for name in terms], (len(terms),))
+
+    def labels(self, log: Log) -> tuple[str | None, str | None, str]:
+        """The arm, the baseline and the term, as results show them."""
+        if self.weights is not None:
+            term = "weights"
+        elif self.at is not None:
+            pairs = zip(log.term_names, self._row(log.term_names), strict=True)
+            term = "at " + (", ".join(f"{n}={v:g}" for n, v in pairs if n != "intercept") or "1")
+        else:
+            term = self.term or log.term_names[0]
+        arm, baseline = (None if part is None else str(part) for part in (self.arm, self.baseline))
+        return arm, baseline, self.name or term
+
+    def label(self, log: Log) -> str:
+        return join_labels(*self.labels(log))
+
+
+def join_labels(arm: str | None, baseline: str | None, term: str) -> str:
+    arms = " − ".join(name for name in (arm, baseline) if name is not None)
+    return f"{arms}: {term}" if arms else term
+
+
+def _shaped(name: str, values: Any, shape: tuple[int, ...]) -> np.ndarray:
+    check_numbers(name, values)
+    if np.shape(values) != shape:
+        raise InputError(f"{name} must have shape {shape}, got {np.shape(values)}")
+    return np.array(values, float)
+
+
+def choose_contrasts(log: Log, wanted: Any, baseline: Any, null: float) -> list[Contrast]:
+    """``wanted`` is ``"differences"``, ``"coefficients"``, a contrast, or a list of those."""
+    base = log.arm_names[0 if baseline is None else log.arm_index(baseline)]
+    if isinstance(wanted, Contrast):
+        return [wanted]
+    if isinstance(wanted, list | tuple):
+        return [one for part in wanted for one in choose_contrasts(log, part, baseline, null)]
+    check_choice("contrasts", wanted, ["differences", "coefficients"])
+    against = base if wanted == "differences" else None
+    arms = [arm for arm in log.arm_names if arm != against]
+    return [Contrast(arm, against, term=term, null=null) for arm in arms for term in log.term_names]

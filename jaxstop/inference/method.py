@@ -1,0 +1,125 @@
+"""What every method of inference is asked, and what it answers."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from jaxstop.checks import InputError, listed
+from jaxstop.engine.chunks import Report
+from jaxstop.engine.history import History
+from jaxstop.log import Log
+from jaxstop.model.design import Design
+from jaxstop.model.policies import check_per_arm
+from jaxstop.rules.online import check_sigma
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Question:
+    log: Log
+    weights: np.ndarray  # (contrasts, K, d)
+    nulls: np.ndarray  # (contrasts,)
+    alpha: float
+    joint: np.ndarray | None = None  # (K, d): the point that the joint test is against
+    design: Design | None = None
+    history: History | None = None
+    seed: int = 0
+    intervals: bool = True
+    """Whether intervals are wanted, or only tests."""
+    workers: int | None = None
+    progress: Report | None = None
+
+    @property
+    def estimates(self) -> np.ndarray:
+        return np.einsum("ckd,kd->c", self.weights, self.log.anchor)
+
+    @property
+    def involved(self) -> np.ndarray:
+        """Which arms each contrast depends on, as (contrasts, K)."""
+        return np.asarray(self.weights.any(2))
+
+    def stopped_by(self, method: str) -> tuple[Design, History]:
+        """The design, for a method that conditions on the log's having followed it."""
+        if self.design is None or self.history is None:
+            raise InputError(f"{method} needs the design that the experiment followed")
+        if self.history.overrun:
+            raise InputError(
+                f"{describe_overrun(self.log, self.history)}, so {method} does not apply. "
+                "Use anytime, which holds whenever the experiment stopped."
+            )
+        return self.design, self.history
+
+
+def describe_overrun(log: Log, history: History) -> str:
+    stop = history.stop_batch or 0
+    name = log.batch_names[stop - 1]
+    label = "" if name == str(stop) else f" ({name!r})"
+    return f"the design would have stopped at batch {stop}{label}, but the log has {len(log.batch_names)}"
+
+
+class Answer(NamedTuple):
+    """One contrast. What could not be resolved is unbounded, or NaN for a single number."""
+
+    estimate: float
+    lower: float = -np.inf
+    upper: float = np.inf
+    p_value: float = np.nan
+    details: Mapping[str, float] = {}
+
+
+class Answers(NamedTuple):
+    contrasts: list[Answer]
+    joint_p_value: float | None = None
+    diagnostics: Mapping[str, Any] = {}
+    warnings: tuple[str, ...] = ()
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Method:
+    name: ClassVar[str]
+    assumes: ClassVar[str]
+    needs_design: ClassVar[bool] = False
+
+    def answer(self, question: Question) -> Answers:
+        raise NotImplementedError
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class SigmaMethod(Method):
+    """A method that needs σ: each arm's estimate by default, ``"pooled"``, or a known value."""
+
+    sigma: Any = None
+
+    def __post_init__(self) -> None:
+        check_sigma(self.sigma)
+
+    @property
+    def knows_sigma(self) -> bool:
+        return not (self.sigma is None or isinstance(self.sigma, str))
+
+    def variances(self, log: Log) -> np.ndarray:
+        """Each arm's σ²."""
+        check_per_arm("sigma", self.sigma, len(log.arm_names))
+        rss, freedom = np.asarray(log.totals.squares), np.asarray(log.totals.count) - log.shape[1]
+        if self.sigma is None:
+            return np.asarray(rss / freedom)
+        known = np.square(self.sigma, dtype=float) if self.knows_sigma else rss.sum() / freedom.sum()
+        return np.broadcast_to(known, rss.shape)
+
+    def covariance(self, log: Log) -> np.ndarray:
+        """The covariance of each arm's coefficients, as (K, d, d)."""
+        return np.asarray(log.inverse_grams * self.variances(log)[:, None, None])
+
+    def check_noise_is_seen(self, log: Log) -> None:
+        silent = [name for name, v in zip(log.arm_names, self.variances(log), strict=True) if v == 0]
+        if silent:
+            raise InputError(
+                f"the rewards of arm {listed(silent)} never vary around their fit, "
+                f"so {self.name} has no estimate of its noise"
+            )
+
+
+def contrast_variances(weights: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """What each arm adds to each contrast's variance, as (contrasts, K)."""
+    return np.asarray(np.einsum("cki,kij,ckj->ck", weights, covariance, weights))
