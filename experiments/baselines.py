@@ -30,7 +30,9 @@ def plain_jax(s: Settings, runs: int) -> Callable[[], np.ndarray]:
         for_x, for_arm, for_noise = jax.random.split(key, 3)
         x = jnp.hstack([jnp.ones((n, 1)), jax.random.uniform(for_x, (n, d - 1), minval=-1)])
         spread = jnp.sqrt(((x @ inverse.sum(0)) * x).sum(1))
-        chance = jnp.clip(jax.scipy.special.ndtr(x @ (fit[1] - fit[0]) / spread), s.clip, 1 - s.clip)
+        chance = jnp.clip(
+            jax.scipy.special.ndtr(x @ (fit[1] - fit[0]) / spread), s.clip, 1 - s.clip
+        )
         arm = jax.random.uniform(for_arm, (n,)) < jnp.where(ready, chance, 0.5)
         y = jnp.where(arm, x @ beta[1], x @ beta[0]) + jax.random.normal(for_noise, (n,))
         w = jnp.stack([~arm, arm]) * (1.0 - stopped)

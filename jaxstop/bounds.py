@@ -48,7 +48,9 @@ def regret_bound(
     """
     (error,) = _checked(zero=True, radius=radius)
     size, constant, exponent = _checked(
-        context_bound=context_bound, margin_constant=margin_constant, margin_exponent=margin_exponent
+        context_bound=context_bound,
+        margin_constant=margin_constant,
+        margin_exponent=margin_exponent,
     )
     return constant * (2 * error * size) ** (1 + exponent)
 

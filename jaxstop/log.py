@@ -9,7 +9,12 @@ import numpy as np
 
 from jaxstop.checks import InputError, check_numbers, listed, unknown
 from jaxstop.model.problems import MAX_ARMS, MAX_TERMS
-from jaxstop.numerics.regression import check_independent, generalised_inverse, inverse, shortest_fit
+from jaxstop.numerics.regression import (
+    check_independent,
+    generalised_inverse,
+    inverse,
+    shortest_fit,
+)
 from jaxstop.statistics import Statistics
 
 if TYPE_CHECKING:
@@ -74,7 +79,10 @@ class Log:
 
     def __post_init__(self) -> None:
         terms = self.contexts.shape[1]
-        for what, names, most in (("arms", self.arm_names, MAX_ARMS), ("terms", self.term_names, MAX_TERMS)):
+        for what, names, most in (
+            ("arms", self.arm_names, MAX_ARMS),
+            ("terms", self.term_names, MAX_TERMS),
+        ):
             if len(names) > most:
                 raise InputError(f"the log has {len(names):,} {what}; the limit is {most}")
             if len(set(names)) < len(names):
@@ -198,7 +206,9 @@ class Log:
                 sums[group] = values[rows].T @ values[rows]
         else:
             for i, j in zip(*np.tril_indices(size), strict=True):
-                sums[:, i, j] = sums[:, j, i] = np.bincount(groups, values[:, i] * values[:, j], count)
+                sums[:, i, j] = sums[:, j, i] = np.bincount(
+                    groups, values[:, i] * values[:, j], count
+                )
         lowest, highest = np.full(count, np.inf), np.full(count, -np.inf)
         np.minimum.at(lowest, groups, self.rewards)
         np.maximum.at(highest, groups, self.rewards)
@@ -209,7 +219,9 @@ class Log:
     def check_arms_can_be_fitted(self) -> None:
         """Name the first column or arm that keeps least squares from having one answer."""
         if len(self.arm_names) < 2:
-            raise InputError(f"at least 2 arms are needed, but the log has {listed(self.arm_names) or 'none'}")
+            raise InputError(
+                f"at least 2 arms are needed, but the log has {listed(self.arm_names) or 'none'}"
+            )
         terms, gram = len(self.term_names), np.asarray(self.totals.gram)
         for name, count in zip(self.arm_names, self.totals.count, strict=True):
             if count <= terms:
@@ -245,7 +257,9 @@ def arm_places(arms: Any, names: Sequence[str] | None) -> tuple[np.ndarray, tupl
         values = values.astype(int) if (values % 1 == 0).all() else values
     if values.dtype.kind == "O" and any(value is None or value != value for value in values):
         raise InputError("arms has missing values")
-    labels, places = np.unique(values.astype(str) if values.dtype.kind == "O" else values, return_inverse=True)
+    labels, places = np.unique(
+        values.astype(str) if values.dtype.kind == "O" else values, return_inverse=True
+    )
     found = [str(label) for label in labels]
     if names is None:
         return places, tuple(found)
@@ -257,5 +271,3 @@ def arm_places(arms: Any, names: Sequence[str] | None) -> tuple[np.ndarray, tupl
         if label not in known:
             raise unknown("arm", label, known)
     return np.array([known.index(label) for label in found], int)[places], known
-
-

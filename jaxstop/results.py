@@ -23,7 +23,9 @@ class Table(NamedTuple):
     def __str__(self) -> str:
         cells = [[printable(_cell(value)) for value in row] for row in [self.header, *self.rows]]
         widths = [max(len(row[place]) for row in cells) for place in range(len(self.header))]
-        textual = [all(isinstance(row[place], str) for row in self.rows) for place in range(len(widths))]
+        textual = [
+            all(isinstance(row[place], str) for row in self.rows) for place in range(len(widths))
+        ]
         cells.insert(1, ["-" * width for width in widths])
         return "\n".join(
             "  ".join(

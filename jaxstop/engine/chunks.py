@@ -29,13 +29,31 @@ _CPU_OPTIONS = {
     "xla_backend_optimization_level": 2,
     "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_prefer_vector_width": 512,
+    # The matrix library costs more to call than products of this size take.
+    "xla_cpu_experimental_ynn_fusion_type": "",
 }
+
+
+@functools.cache
+def _known_options() -> dict[str, Any]:
+    """The options that this XLA has. They only affect speed, and XLA renames them at times."""
+
+    def accepted(options: dict[str, Any]) -> bool:
+        try:
+            jax.jit(lambda: (), compiler_options=options).lower().compile()
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    if accepted(_CPU_OPTIONS):
+        return _CPU_OPTIONS
+    return {name: value for name, value in _CPU_OPTIONS.items() if accepted({name: value})}
 
 
 @functools.cache
 def compiled(kernel: Callable[..., Any], *fixed: Any) -> Callable[..., Any]:
     """``kernel`` under ``jit``, with its first arguments fixed."""
-    options = _CPU_OPTIONS if on_cpu() else None
+    options = _known_options() if on_cpu() else None
     return jax.jit(functools.partial(kernel, *fixed), compiler_options=options)
 
 
@@ -132,7 +150,9 @@ def sharded(kernel: Callable[..., Any], *fixed: Any) -> Callable[[Any, Any], Any
     whole, sliced = PartitionSpec(), PartitionSpec("runs")
     chunk = functools.partial(kernel, *fixed)
     return compiled(
-        jax.shard_map(chunk, mesh=_mesh(), in_specs=(whole, sliced), out_specs=sliced, check_vma=False)
+        jax.shard_map(
+            chunk, mesh=_mesh(), in_specs=(whole, sliced), out_specs=sliced, check_vma=False
+        )
     )
 
 

@@ -97,7 +97,12 @@ def absorb_log(design: Design, log: Log, width: int) -> Any:
     if steps.batches_kept(design):
         columns, present = log.padded_contexts(length, width)
     with precision():
-        inputs = (without_problem(design), log.anchor, steps.Batch(statistics, columns, present), count)
+        inputs = (
+            without_problem(design),
+            log.anchor,
+            steps.Batch(statistics, columns, present),
+            count,
+        )
         return jax.device_get(compiled(absorb_batches)(*as_arrays(inputs)))
 
 
@@ -113,14 +118,18 @@ def follow(design: Design, log: Log) -> History:
     if not finite.all():
         name = log.batch_names[np.argmin(finite)]
         raise InputError(f"the rule gave NaN, or a sum overflowed, at batch {name!r}")
-    return History(verdicts.statistic, verdicts.threshold, verdicts.margin >= 0, fits, design.max_batches)
+    return History(
+        verdicts.statistic, verdicts.threshold, verdicts.margin >= 0, fits, design.max_batches
+    )
 
 
 def _probabilities(design: Design, fit: Fit, contexts: Array, batch: Array) -> Array:
     return assignment_probabilities(design.policy, contexts, steps.oriented(design, fit), batch).T
 
 
-def next_probabilities(design: Design, history: History, done: int, contexts: np.ndarray) -> np.ndarray:
+def next_probabilities(
+    design: Design, history: History, done: int, contexts: np.ndarray
+) -> np.ndarray:
     """Every arm's probability, as (n, K), for units that arrive after ``done`` batches."""
     arms = history.fits.count.shape[1]
     if done == 0:
@@ -130,7 +139,9 @@ def next_probabilities(design: Design, history: History, done: int, contexts: np
         inputs = as_arrays((without_problem(design), history.fit_after(done), rows, done + 1))
         chances = np.asarray(compiled(_probabilities)(*inputs))[: len(contexts)]
     if np.isnan(chances).any():
-        raise InputError(f"the policy's probabilities in batch {done + 1} are negative or do not sum to 1")
+        raise InputError(
+            f"the policy's probabilities in batch {done + 1} are negative or do not sum to 1"
+        )
     return chances
 
 

@@ -48,7 +48,9 @@ def start_run(design: Design, secret: Array, zero: Array) -> Run:
 def learned_regret(design: Design, run: Run) -> Array:
     """The mean loss per future context of acting on the fit. Without a fit, arms are uniform."""
     fit: Fit = steps.oriented(design, run.state.fit)
-    chosen = first_largest(linear_forms(fit.coefficients - fit.coefficients[:1], run.future_contexts))
+    chosen = first_largest(
+        linear_forms(fit.coefficients - fit.coefficients[:1], run.future_contexts)
+    )
     chosen = jnp.where(fit.ready.all(), chosen, 1 / len(chosen))
     regret = steps.total(sum_rows(chosen * run.future_losses)) / chosen.shape[1]
     return jnp.where(run.state.finite, regret, jnp.nan)
@@ -56,7 +58,9 @@ def learned_regret(design: Design, run: Run) -> Array:
 
 def advance_run(design: Design, run: Run, number: Array) -> tuple[Run, Batch, Verdict]:
     present = steps.planned_units(design, number)
-    state, batch, verdict = steps.step(design, run.beta, run.state, Draws(run.secret, number), present)
+    state, batch, verdict = steps.step(
+        design, run.beta, run.state, Draws(run.secret, number), present
+    )
     lost = steps.total(sum_rows(steps.arm_losses(design, run.beta, batch.columns) * batch.assigned))
     regret = run.experiment_regret + jnp.where(run.state.running, lost, 0)
     return run._replace(state=state, experiment_regret=regret), batch, verdict
@@ -88,7 +92,9 @@ def outcome_of(design: Design, run: Run) -> Outcome:
         regret=learned_regret(design, run),
         experiment_regret=run.experiment_regret,
         coefficients=jnp.where(fitted, fit.coefficients, jnp.nan),
-        standard_errors=jnp.sqrt(jnp.where(fitted, jnp.diagonal(fit.covariance(), 0, 1, 2), jnp.nan)),
+        standard_errors=jnp.sqrt(
+            jnp.where(fitted, jnp.diagonal(fit.covariance(), 0, 1, 2), jnp.nan)
+        ),
         counts=fit.count,
         beta=run.beta,
     )
@@ -105,7 +111,9 @@ def run(design: Design, key: Array) -> Outcome:
     """
     start = start_run(design, secret_of(key), jnp.int32(0))
     end, _ = jax.lax.scan(
-        lambda run, number: (advance_run(design, run, number)[0], None), start, batch_numbers(design)
+        lambda run, number: (advance_run(design, run, number)[0], None),
+        start,
+        batch_numbers(design),
     )
     return outcome_of(design, end)
 

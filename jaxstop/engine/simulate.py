@@ -93,7 +93,9 @@ class Simulation(Result):
 
     def _blocks(self) -> list[str | Table]:
         rows = [(name.replace("_", " "), str(figure)) for name, figure in self.summary().items()]
-        ended = ", ".join(f"{count:,} {name}" for name, count in self.status_counts().items() if count)
+        ended = ", ".join(
+            f"{count:,} {name}" for name, count in self.status_counts().items() if count
+        )
         return [f"{len(self.status):,} runs: {ended}", Table(("figure", "mean ± se"), rows)]
 
 
@@ -166,7 +168,9 @@ def simulate(
     floats += path * design.max_batches * (2 * arms * terms**2 + arms * terms + arms + 4)
     chunks.check_fits("runs", runs, floats * (8 if double else 4), "A sweep keeps only summaries.")
     kernel = chunks.sharded(simulate_chunk, path)
-    parts = chunks.map_runs(kernel, design, range(runs), seed=seed, size=size, double=double, workers=workers)
+    parts = chunks.map_runs(
+        kernel, design, range(runs), seed=seed, size=size, double=double, workers=workers
+    )
     whole, filled = None, 0
     for part in parts:
         whole = whole or jax.tree.map(lambda p: np.empty((runs, *p.shape[1:]), p.dtype), part)

@@ -106,7 +106,9 @@ def _gaussian_statistics(draws: Draws, columns: Array, assigned: Array, sigma: A
     score, explained, rank = jax.vmap(correlate)(*jax.lax.stop_gradient((gram, count)), normals)
     squares = explained + draws.chi_square(jax.lax.stop_gradient(count) - rank)
     unbounded = jnp.full_like(count, jnp.inf)
-    return Statistics(count, gram, sigma[:, None] * score, sigma**2 * squares, -unbounded, unbounded)
+    return Statistics(
+        count, gram, sigma[:, None] * score, sigma**2 * squares, -unbounded, unbounded
+    )
 
 
 def draw_batch(design: Design, beta: Array, fit: Fit, draws: Draws, present: Array) -> Batch:
@@ -128,7 +130,12 @@ def draw_batch(design: Design, beta: Array, fit: Fit, draws: Draws, present: Arr
 
 
 def progress_after(
-    design: Design, number: Array, fit: Fit, previous: Fit, contexts: Any = None, weights: Any = None
+    design: Design,
+    number: Array,
+    fit: Fit,
+    previous: Fit,
+    contexts: Any = None,
+    weights: Any = None,
 ) -> Progress:
     return Progress(
         batch=number,
@@ -158,7 +165,9 @@ def absorb(
     progress = progress_after(design, number, fit, state.fit, rows, weights)
     memory, verdict = design.stop.judge(state.rule_memory, progress)
     # A non-finite context shows on the diagonal, and a non-finite reward in the squares.
-    total = statistics.squares + statistics.count + sum_rows(jnp.diagonal(statistics.gram, 0, 1, 2).T)
+    total = (
+        statistics.squares + statistics.count + sum_rows(jnp.diagonal(statistics.gram, 0, 1, 2).T)
+    )
     finite = jnp.isfinite(sum_rows(total + fit.coefficients[:, 0])) & ~jnp.isnan(verdict.margin)
     fired = verdict.margin >= 0
     return State(number, statistics, fit, memory, contexts[1:], present[1:], fired, finite), verdict

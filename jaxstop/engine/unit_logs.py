@@ -57,27 +57,43 @@ def _as_log(design: Design, beta: np.ndarray, stop: int, units: Any, entropy: li
         rewards = np.einsum("nd,nd->n", contexts, beta[arms])
         for batch, arm in np.ndindex(squares.shape):
             own = (batches == batch) & (arms == arm)
-            rewards[own] += _noise_given_sums(contexts[own], scores[batch, arm], squares[batch, arm], random)
+            rewards[own] += _noise_given_sums(
+                contexts[own], scores[batch, arm], squares[batch, arm], random
+            )
     else:
         rewards = rewards[present].astype(float)
     arm_names = design.world.arm_names or tuple(str(arm) for arm in range(len(beta)))
     term_names = design.world.term_names or tuple(default_term_names(contexts))
-    return Log(contexts, arms, rewards, batches, arm_names, term_names, tuple(str(t + 1) for t in range(stop)))
+    return Log(
+        contexts,
+        arms,
+        rewards,
+        batches,
+        arm_names,
+        term_names,
+        tuple(str(t + 1) for t in range(stop)),
+    )
 
 
 def simulate_logs(design: Design, runs: np.ndarray, seed: int) -> Iterator[tuple[Log, np.ndarray]]:
     """The log and the true β of each numbered run."""
     floats = design.max_batches * int(design.sizes.max()) * (design.world.shape[1] + 2)
-    chunks.check_fits("padded units of one run", int(design.sizes.sum()), 32 * floats / design.sizes.sum())
+    chunks.check_fits(
+        "padded units of one run", int(design.sizes.sum()), 32 * floats / design.sizes.sum()
+    )
     size = int(np.clip(2**21 // floats, 1, 32))
     kernel, double = chunks.sharded(_units_chunk), needs_double(design)
     numbers = iter(runs)
-    for part in chunks.map_runs(kernel, design, runs, seed=seed, size=size, double=double, workers=1):
+    for part in chunks.map_runs(
+        kernel, design, runs, seed=seed, size=size, double=double, workers=1
+    ):
         for place in range(len(part[0])):
             beta, stop, finite, units = jax.tree.map(lambda array, at=place: array[at], part)
             number, beta = int(next(numbers)), beta.astype(float)
             if not finite:
-                raise InputError(f"run {number} met a non-finite value in batch {stop}, so it has no log")
+                raise InputError(
+                    f"run {number} met a non-finite value in batch {stop}, so it has no log"
+                )
             yield _as_log(design, beta, stop, units, [seed, number]), beta
 
 

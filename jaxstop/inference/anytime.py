@@ -104,7 +104,10 @@ def _judged_sample(log: Log, arm: int, seed: int) -> tuple[_Sample, float] | Non
     in_first_batch = int((log.batches[own] == log.batches[own[0]]).sum())
     for first in _doubling(len(own), max(in_first_batch // 2, 2 * log.shape[1] + 2)):
         if training := _Sample.of(contexts[:first], residuals[:first]):
-            judged, whole = _Sample.of(contexts[first:], residuals[first:]), _Sample.of(contexts, residuals)
+            judged, whole = (
+                _Sample.of(contexts[first:], residuals[first:]),
+                _Sample.of(contexts, residuals),
+            )
             if judged is None or whole is None:
                 return None
             best = -judged.count / 2 * (np.log(2 * np.pi * judged.rss / judged.count) + 1)
@@ -119,7 +122,9 @@ def _mixture_answer(
     centre = estimate + sum(weights[arm] @ sample.shift for arm, (sample, _) in samples.items())
     price = sum(own for _, own in samples.values())
     counts = np.array([sample.count for sample, _ in samples.values()])
-    spreads = [s.rss * weights[arm] @ inverse(s.gram) @ weights[arm] for arm, (s, _) in samples.items()]
+    spreads = [
+        s.rss * weights[arm] @ inverse(s.gram) @ weights[arm] for arm, (s, _) in samples.items()
+    ]
 
     def reach(surprise: float) -> float:
         # The set is Σ N/2·log(RSS(β)/RSS) ≤ budget. Convexity and Cauchy-Schwarz bound its extent.
@@ -153,5 +158,7 @@ def _mixture(question: Question) -> Answers:
             evidence += sample.count / 2 * np.log1p(gap @ sample.gram @ gap / sample.rss) - price
         joint = np.exp(-max(evidence, 0)) if len(samples) == len(found) else 1.0
     short = [name for arm, name in enumerate(log.arm_names) if arm not in samples]
-    warning = f"arm {listed(short)} has too few varying rows for anytime, so its intervals are unbounded."
+    warning = (
+        f"arm {listed(short)} has too few varying rows for anytime, so its intervals are unbounded."
+    )
     return Answers(answers, joint, {"bound": "normal-inverse-gamma"}, (warning,) if short else ())

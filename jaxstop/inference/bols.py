@@ -25,7 +25,10 @@ class BOLS(SigmaMethod):
 
     def answer(self, question: Question) -> Answers:
         log, answers = question.log, []
-        grams, scores = np.asarray(log.batch_statistics.gram), np.asarray(log.batch_statistics.score)
+        grams, scores = (
+            np.asarray(log.batch_statistics.gram),
+            np.asarray(log.batch_statistics.score),
+        )
         inverses, ranks = generalised_inverse(grams)
         variances, scale = self.variances(log), np.sqrt(np.diagonal(log.totals.gram, 0, 1, 2))
         for index, weights in enumerate(question.weights):

@@ -28,7 +28,10 @@ if TYPE_CHECKING:
     import pandas as pd
 
 MOST_RUNS_SEARCHED = 2_000_000
-_LIGHTER: dict[str, Method] = {"replay": Replay(kept=500, max_runs=60_000), "truncated": Truncated(draws=1024)}
+_LIGHTER: dict[str, Method] = {
+    "replay": Replay(kept=400, max_runs=50_000),
+    "truncated": Truncated(draws=1024),
+}
 """Monte Carlo error in single intervals averages out over many logs."""
 
 
@@ -70,11 +73,20 @@ class Calibration(Result):
     _warnings: tuple[str, ...]
 
     def _figures(self, weights: np.ndarray) -> dict[str, Figure]:
-        trials, strata = self._trials, [group.holds(self._trials.stop_batch) for group in self._groups]
-        shares = {"coverage": trials.covered, "unresolved": trials.unresolved, "warned": trials.warned}
+        trials, strata = (
+            self._trials,
+            [group.holds(self._trials.stop_batch) for group in self._groups],
+        )
+        shares = {
+            "coverage": trials.covered,
+            "unresolved": trials.unresolved,
+            "warned": trials.warned,
+        }
         if self.intervals:
             shares |= {"rejection_rate": trials.rejected, "bias": trials.estimate - trials.truth}
-        figures = {name: _stratified_mean(values, weights, strata) for name, values in shares.items()}
+        figures = {
+            name: _stratified_mean(values, weights, strata) for name, values in shares.items()
+        }
         if self.intervals:
             figures["width"] = _median(trials.width, weights)
             with np.errstate(invalid="ignore"):
@@ -98,7 +110,12 @@ class Calibration(Result):
         rows = []
         for group in self._groups:
             inside = group.holds(self._trials.stop_batch)
-            head = {"from": group.first, "to": group.last, "runs": int(inside.sum()), "share": group.share}
+            head = {
+                "from": group.first,
+                "to": group.last,
+                "runs": int(inside.sum()),
+                "share": group.share,
+            }
             rows.append({**head, **self._figures(inside * 1.0)})
         return rows
 
@@ -107,7 +124,10 @@ class Calibration(Result):
         return self._warnings
 
     def to_dict(self) -> dict[str, Any]:
-        head = {name: getattr(self, name) for name in ("method", "level", "contrast", "by_stop_batch", "warnings")}
+        head = {
+            name: getattr(self, name)
+            for name in ("method", "level", "contrast", "by_stop_batch", "warnings")
+        }
         return {"runs": len(self._trials.truth), **self.summary(), **head}
 
     def to_frame(self) -> "pd.DataFrame":
@@ -120,9 +140,14 @@ class Calibration(Result):
         names = [name for name in self.summary() if name != "warned"]
         rows = [["all", len(self._trials.truth), *(self.summary()[name] for name in names)]]
         for row in self.by_stop_batch:
-            rows.append([f"{row['from']} to {row['to']}", row["runs"], *(row[name] for name in names)])
+            rows.append(
+                [f"{row['from']} to {row['to']}", row["runs"], *(row[name] for name in names)]
+            )
         header = ["stop batch", "runs", *(name.replace("_", " ") for name in names)]
-        return [f"{100 * self.level:g}% intervals by {self.method} for {self.contrast}", Table(header, rows)]
+        return [
+            f"{100 * self.level:g}% intervals by {self.method} for {self.contrast}",
+            Table(header, rows),
+        ]
 
 
 def _stratified_mean(values: np.ndarray, weights: np.ndarray, strata: list[np.ndarray]) -> Figure:
@@ -130,9 +155,14 @@ def _stratified_mean(values: np.ndarray, weights: np.ndarray, strata: list[np.nd
     used = weights > 0
     if not used.any() or np.allclose(weights[used], weights[used][0], atol=0):
         return Figure.of(values[used])
-    parts = [(weights[inside].sum() / weights.sum(), Figure.of(values[inside & used])) for inside in strata]
+    parts = [
+        (weights[inside].sum() / weights.sum(), Figure.of(values[inside & used]))
+        for inside in strata
+    ]
     mean = sum(share * part.mean for share, part in parts if share)
-    return Figure(mean, float(np.sqrt(np.nansum([(share * part.se) ** 2 for share, part in parts]))))
+    return Figure(
+        mean, float(np.sqrt(np.nansum([(share * part.se) ** 2 for share, part in parts])))
+    )
 
 
 def _median(values: np.ndarray, weights: np.ndarray) -> Figure:
@@ -172,17 +202,27 @@ def _choose_runs(
         fewest = min(len(own) for own in members)
         if fewest >= fill or searched >= MOST_RUNS_SEARCHED:
             break
-        searched = min(int(searched * 1.2 * fill / (fewest + 1)) + searched // 5, MOST_RUNS_SEARCHED)
-    chosen = np.union1d(np.flatnonzero(usable[:runs]), np.concatenate([own[:fill] for own in members]))
+        searched = min(
+            int(searched * 1.2 * fill / (fewest + 1)) + searched // 5, MOST_RUNS_SEARCHED
+        )
+    chosen = np.union1d(
+        np.flatnonzero(usable[:runs]), np.concatenate([own[:fill] for own in members])
+    )
     counts = simulation.status_counts()
     warnings: tuple[str, ...] = ()
     if not usable.all():
         left_out = f"{counts['singular']:,} singular and {counts['non_finite']:,} non-finite"
         warnings += (f"of {searched:,} runs, {left_out} runs have no interval and are left out.",)
     if fewest < fill:
-        warnings += (f"a group has only {fewest:,} runs among the {searched:,} that were searched.",)
+        warnings += (
+            f"a group has only {fewest:,} runs among the {searched:,} that were searched.",
+        )
     shares = [len(own) / usable.sum() for own in members]
-    return chosen, tuple(g._replace(share=float(s)) for g, s in zip(groups, shares, strict=True)), warnings
+    return (
+        chosen,
+        tuple(g._replace(share=float(s)) for g, s in zip(groups, shares, strict=True)),
+        warnings,
+    )
 
 
 def _assess(question: Question, method: Method, truth: float) -> Trials:
@@ -200,7 +240,9 @@ def _assess(question: Question, method: Method, truth: float) -> Trials:
     if not question.intervals:
         covered, unresolved, width = not rejected, np.isnan(answer.p_value), np.nan
     sizes = (width, wald.upper - wald.lower)
-    return Trials(len(log.batch_names), truth, answer.estimate, *sizes, covered, rejected, unresolved, warned)
+    return Trials(
+        len(log.batch_names), truth, answer.estimate, *sizes, covered, rejected, unresolved, warned
+    )
 
 
 def calibrate_together(
@@ -223,7 +265,9 @@ def calibrate_together(
     check_whole("fill", fill, at_least=0, at_most=MOST_RUNS_SEARCHED // 25)
     for start in groups or ():
         check_whole("the first batch of a group", start, at_most=design.max_batches)
-    chosen = [_LIGHTER.get(m, as_method(m)) if isinstance(m, str) else as_method(m) for m in methods]
+    chosen = [
+        _LIGHTER.get(m, as_method(m)) if isinstance(m, str) else as_method(m) for m in methods
+    ]
     names = design.world.arm_names or ("0", "1")
     wanted = contrast or Contrast(names[1], names[0])
     numbers, found, warnings = _choose_runs(design, runs, seed, groups, fill)
@@ -237,7 +281,9 @@ def calibrate_together(
             history = follow(design, log)
         weights, own_seed = wanted.matrix(log), (seed * 1_000_003 + int(number)) % 2**32
         nulls = np.array([wanted.null])
-        question = Question(log, weights[None], nulls, 1 - level, None, design, history, own_seed, intervals, 1)
+        question = Question(
+            log, weights[None], nulls, 1 - level, None, design, history, own_seed, intervals, 1
+        )
         truth = float((weights * beta).sum())
         return wanted.label(log), [_assess(question, method, truth) for method in chosen]
 
@@ -249,8 +295,12 @@ def calibrate_together(
             progress(len(rows), len(numbers))
     results = []
     for index, method in enumerate(chosen):
-        trials = Trials(*(np.array(column) for column in zip(*(row[1][index] for row in rows), strict=True)))
-        results.append(Calibration(method.name, level, rows[0][0], intervals, trials, found, warnings))
+        trials = Trials(
+            *(np.array(column) for column in zip(*(row[1][index] for row in rows), strict=True))
+        )
+        results.append(
+            Calibration(method.name, level, rows[0][0], intervals, trials, found, warnings)
+        )
     return results
 
 
@@ -277,4 +327,6 @@ def calibrate(
         intervals: if false, only test at the true value, which gives coverage alone but faster.
     """
     options: dict[str, Any] = {"contrast": contrast, "level": level, "groups": groups, "fill": fill}
-    return calibrate_together(design, [method], runs, intervals=intervals, seed=seed, progress=progress, **options)[0]
+    return calibrate_together(
+        design, [method], runs, intervals=intervals, seed=seed, progress=progress, **options
+    )[0]

@@ -35,7 +35,7 @@ class Contrast:
     def __post_init__(self) -> None:
         check_number("null", self.null)
         by_arm = any(part is not None for part in (self.arm, self.baseline, self.term, self.at))
-        if (by_arm if self.weights is not None else self.arm is None):
+        if by_arm if self.weights is not None else self.arm is None:
             raise InputError("a contrast takes either an arm, or weights alone")
         if self.term is not None and self.at is not None:
             raise InputError("a contrast takes either term or at, not both")

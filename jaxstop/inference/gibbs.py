@@ -17,7 +17,9 @@ _EDGE = 1e3
 
 
 class Region(Protocol):
-    def along(self, point: Array, block: Array, direction: Array) -> tuple[Array, Callable[[Array], Array]]:
+    def along(
+        self, point: Array, block: Array, direction: Array
+    ) -> tuple[Array, Callable[[Array], Array]]:
         """The region on the line ``point`` + x·``direction``, which moves one row of ``point``.
 
         Returns the coefficients (3, m) of the quadratics in x at whose roots membership can
@@ -78,7 +80,9 @@ class TruncatedGibbs(MCMCKernel):
     def sample_field(self) -> str:
         return "point"
 
-    def init(self, rng_key: Array, num_warmup: int, init_params: Array, *_: Any, **__: Any) -> GibbsState:
+    def init(
+        self, rng_key: Array, num_warmup: int, init_params: Array, *_: Any, **__: Any
+    ) -> GibbsState:
         return GibbsState(init_params, rng_key)
 
     def sample(self, state: GibbsState, *_: Any, **__: Any) -> GibbsState:
@@ -95,7 +99,9 @@ class TruncatedGibbs(MCMCKernel):
             foot = point.at[block].add(-current * direction)
             quadratics, inside = self.region.along(foot, block, direction)
             edges = jnp.sort(jnp.append(_roots(*quadratics), jnp.array([-_EDGE, 0, _EDGE])))
-            value = draw_on_intervals(uniforms[index], edges, jax.vmap(inside)((edges[:-1] + edges[1:]) / 2))
+            value = draw_on_intervals(
+                uniforms[index], edges, jax.vmap(inside)((edges[:-1] + edges[1:]) / 2)
+            )
             return foot.at[block].add(jnp.where(jnp.isnan(value), current, value) * direction)
 
         return GibbsState(jax.lax.fori_loop(0, blocks * size, redraw, state.point), key)
@@ -105,7 +111,9 @@ def sample_chains(warmup: int, draws: int, region: Region, keys: Array, starts: 
     """``draws`` points from each start, as (chains, draws, blocks, size)."""
 
     def chain(key: Array, start: Array) -> Array:
-        mcmc = MCMC(TruncatedGibbs(region), num_warmup=warmup, num_samples=draws, progress_bar=False)
+        mcmc = MCMC(
+            TruncatedGibbs(region), num_warmup=warmup, num_samples=draws, progress_bar=False
+        )
         mcmc.run(key, init_params=start)
         points: Array = mcmc.get_samples()
         return points

@@ -23,7 +23,9 @@ from jaxstop.results import Result, Table
 if TYPE_CHECKING:
     import pandas as pd
 
-METHODS: dict[str, type[Method]] = {kind.name: kind for kind in (Wald, Truncated, Replay, Anytime, BOLS)}
+METHODS: dict[str, type[Method]] = {
+    kind.name: kind for kind in (Wald, Truncated, Replay, Anytime, BOLS)
+}
 
 
 class Interval(NamedTuple):
@@ -79,16 +81,35 @@ class Inference(Result):
         return pd.DataFrame([interval.to_dict() for interval in self.contrasts])
 
     def _blocks(self) -> list[str | Table]:
-        extra = [name for name in ("runs_kept", "batches_left_out") if any(name in c.details for c in self.contrasts)]
-        header = ["contrast", "estimate", "lower", "upper", "p", *(name.replace("_", " ") for name in extra)]
+        extra = [
+            name
+            for name in ("runs_kept", "batches_left_out")
+            if any(name in c.details for c in self.contrasts)
+        ]
+        header = [
+            "contrast",
+            "estimate",
+            "lower",
+            "upper",
+            "p",
+            *(name.replace("_", " ") for name in extra),
+        ]
         rows = [
-            [c.label + (f" (against {c.null:g})" if c.null else ""), *c[3:7], *(c.details[name] for name in extra)]
+            [
+                c.label + (f" (against {c.null:g})" if c.null else ""),
+                *c[3:7],
+                *(c.details[name] for name in extra),
+            ]
             for c in self.contrasts
         ]
         why = f", because {self.reason}" if self.reason else ""
         title = f"{100 * self.level:g}% intervals by {self.method}{why}. It assumes {self.assumes}."
-        notes = [f"{name.replace('_', ' ')} {_short(value)}" for name, value in self.diagnostics.items()]
-        errors = [c.details.get(end, np.nan) for c in self.contrasts for end in ("lower_se", "upper_se")]
+        notes = [
+            f"{name.replace('_', ' ')} {_short(value)}" for name, value in self.diagnostics.items()
+        ]
+        errors = [
+            c.details.get(end, np.nan) for c in self.contrasts for end in ("lower_se", "upper_se")
+        ]
         if np.isfinite(errors).any():
             notes.append(f"Monte Carlo error of the ends at most {np.nanmax(errors):.2g}")
         if self.joint_p_value is not None:
@@ -123,7 +144,9 @@ def _joint_point(joint: Any, log: Log) -> np.ndarray | None:
         return None
     check_numbers("joint", joint)
     if np.shape(joint) not in ((), log.shape):
-        raise InputError(f"joint must be one number or have shape {log.shape}, got {np.shape(joint)}")
+        raise InputError(
+            f"joint must be one number or have shape {log.shape}, got {np.shape(joint)}"
+        )
     return np.broadcast_to(joint, log.shape).astype(float)
 
 
@@ -178,8 +201,25 @@ def infer(
             "different experiment. Correct the design, or use anytime."
         )
     intervals = tuple(
-        Interval(*c.labels(log), float(a.estimate), float(a.lower), float(a.upper), float(a.p_value), c.null, a.details)
+        Interval(
+            *c.labels(log),
+            float(a.estimate),
+            float(a.lower),
+            float(a.upper),
+            float(a.p_value),
+            c.null,
+            a.details,
+        )
         for c, a in zip(wanted, answers.contrasts, strict=True)
     )
     joint_p = None if answers.joint_p_value is None else float(answers.joint_p_value)
-    return Inference(chosen.name, level, intervals, joint_p, chosen.assumes, reason, answers.diagnostics, tuple(warnings))
+    return Inference(
+        chosen.name,
+        level,
+        intervals,
+        joint_p,
+        chosen.assumes,
+        reason,
+        answers.diagnostics,
+        tuple(warnings),
+    )

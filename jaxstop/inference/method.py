@@ -104,7 +104,9 @@ class SigmaMethod(Method):
         rss, freedom = np.asarray(log.totals.squares), np.asarray(log.totals.count) - log.shape[1]
         if self.sigma is None:
             return np.asarray(rss / freedom)
-        known = np.square(self.sigma, dtype=float) if self.knows_sigma else rss.sum() / freedom.sum()
+        known = (
+            np.square(self.sigma, dtype=float) if self.knows_sigma else rss.sum() / freedom.sum()
+        )
         return np.broadcast_to(known, rss.shape)
 
     def covariance(self, log: Log) -> np.ndarray:
@@ -112,7 +114,9 @@ class SigmaMethod(Method):
         return np.asarray(log.inverse_grams * self.variances(log)[:, None, None])
 
     def check_noise_is_seen(self, log: Log) -> None:
-        silent = [name for name, v in zip(log.arm_names, self.variances(log), strict=True) if v == 0]
+        silent = [
+            name for name, v in zip(log.arm_names, self.variances(log), strict=True) if v == 0
+        ]
         if silent:
             raise InputError(
                 f"the rewards of arm {listed(silent)} never vary around their fit, "

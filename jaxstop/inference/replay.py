@@ -65,12 +65,21 @@ class Replay(SigmaMethod):
         def draw(betas: list[np.ndarray]) -> list[Group]:
             nonlocal drawn, non_finite
             jobs = enumerate(betas, drawn)
-            groups = list(in_threads(lambda j: replayer.group(j[1], question.seed, j[0]), jobs, question.workers))
+            groups = list(
+                in_threads(
+                    lambda j: replayer.group(j[1], question.seed, j[0]), jobs, question.workers
+                )
+            )
             drawn, non_finite = drawn + len(groups), non_finite or any(g.non_finite for g in groups)
             return groups
 
         # Small levels need more runs for the same relative error in the tail.
-        search = _Search(draw, self.kept * max(1, 0.05 / question.alpha), self.max_runs // replayer.size, replayer.size)
+        search = _Search(
+            draw,
+            self.kept * max(1, 0.05 / question.alpha),
+            self.max_runs // replayer.size,
+            replayer.size,
+        )
         answers = []
         for index, weights in enumerate(question.weights):
             direction = np.einsum("kij,kj->ki", covariance, weights)
@@ -85,7 +94,9 @@ class Replay(SigmaMethod):
             diagnostics["joint_runs_kept"] = round(joint.kept)
         warnings = _noise_warnings(log, noise) + search.warnings(question, answers, joint)
         if non_finite:
-            warnings += ("some reruns met a non-finite value in the policy or rule, and were left out.",)
+            warnings += (
+                "some reruns met a non-finite value in the policy or rule, and were left out.",
+            )
         joint_p = None if joint is None else joint.above if joint.resolved else np.nan
         return Answers(answers, joint_p, diagnostics, warnings)
 
@@ -139,7 +150,11 @@ class _Search(NamedTuple):
         null = float((question.nulls[index] - estimate) / line.se)
         # The null value is on the grid, so the test and the interval never disagree.
         steps = np.arange(np.ceil((-REACH - null) / STEP), (REACH - null) / STEP)
-        ranks = {float(null + STEP * step): Rank() for step in steps} if question.intervals else {null: Rank()}
+        ranks = (
+            {float(null + STEP * step): Rank() for step in steps}
+            if question.intervals
+            else {null: Rank()}
+        )
         places = [place for place in ranks if abs(place) < 3.2][:: 2 if shared else 1] or [null]
         ends: list[_Crossing] = []
         while places and sum(line.groups_at.values()) < max(self.most_groups, 1):
@@ -159,23 +174,41 @@ class _Search(NamedTuple):
             places = self._next_places(line, ranks, wanted)
         test = _rank_of_null(ranks, null, question.alpha)
         details = {"runs_kept": line.runs_kept, "effective_runs": round(test.kept)}
-        p, p_se = (min(1.0, 2 * min(test.above, test.below)), 2 * test.se) if test.resolved else (np.nan, np.nan)
+        p, p_se = (
+            (min(1.0, 2 * min(test.above, test.below)), 2 * test.se)
+            if test.resolved
+            else (np.nan, np.nan)
+        )
         if not ends:
             return Answer(np.nan, p_value=p, details={**details, "p_value_se": p_se})
         lower, median, upper = (estimate + end.place * line.se for end in ends)
-        errors = {"p_value_se": p_se, "lower_se": ends[0].se * line.se, "upper_se": ends[2].se * line.se}
-        return Answer(median if np.isfinite(median) else np.nan, lower, upper, p, {**details, **errors})
+        errors = {
+            "p_value_se": p_se,
+            "lower_se": ends[0].se * line.se,
+            "upper_se": ends[2].se * line.se,
+        }
+        return Answer(
+            median if np.isfinite(median) else np.nan, lower, upper, p, {**details, **errors}
+        )
 
-    def _next_places(self, line: Line, ranks: dict[float, Rank], wanted: dict[float, float]) -> list[float]:
+    def _next_places(
+        self, line: Line, ranks: dict[float, Rank], wanted: dict[float, float]
+    ) -> list[float]:
         places = []
         for place, target in wanted.items():
             found = ranks[place]
-            shortfall = max(target / max(found.worth, 1), max(LEAST_WORTH, target / 10) / max(found.kept, 1))
+            shortfall = max(
+                target / max(found.worth, 1), max(LEAST_WORTH, target / 10) / max(found.kept, 1)
+            )
             if shortfall > 1:
                 so_far = max(line.groups_at.get(place, 0), 1)
                 places += [place] * int(np.ceil(so_far * min(shortfall - 1, 3)))
         room = max(self.most_groups - sum(line.groups_at.values()), 0)
-        return places if len(places) <= room else [places[i * len(places) // room] for i in range(room)]
+        return (
+            places
+            if len(places) <= room
+            else [places[i * len(places) // room] for i in range(room)]
+        )
 
     def joint(self, log: Log, variances: np.ndarray, beta: np.ndarray) -> Rank:
         """The rank of Wald's statistic among reruns from ``beta``."""
@@ -184,19 +217,29 @@ class _Search(NamedTuple):
         parts: list[np.ndarray] = []
         found = Rank()
         while found.kept < self.kept and len(parts) < max(self.most_groups, 1):
-            for group in self.draw([beta] * int(np.clip(len(parts), 1, max(self.most_groups - len(parts), 1)))):
-                score, inverse, variance = (p[group.kept] for p in (group.score, group.inverse_gram, group.variance))
-                values = np.einsum("rki,rkij,rkj,rk->r", score, inverse, score, 1 / variance, dtype=float)
+            for group in self.draw(
+                [beta] * int(np.clip(len(parts), 1, max(self.most_groups - len(parts), 1)))
+            ):
+                score, inverse, variance = (
+                    p[group.kept] for p in (group.score, group.inverse_gram, group.variance)
+                )
+                values = np.einsum(
+                    "rki,rkij,rkj,rk->r", score, inverse, score, 1 / variance, dtype=float
+                )
                 family = len(parts) * self.group_size + group.founder[group.kept]
                 parts.append(np.array(np.broadcast_arrays(values, group.log_weight, family)))
             values, log_weights, families = np.concatenate(parts, axis=1)
             found = rank(values, observed, log_weights, families.astype(int))
         return found
 
-    def warnings(self, question: Question, answers: list[Answer], joint: Rank | None) -> tuple[str, ...]:
+    def warnings(
+        self, question: Question, answers: list[Answer], joint: Rank | None
+    ) -> tuple[str, ...]:
         unresolved = [np.isnan(answer.p_value) for answer in answers]
         if question.intervals:
-            unresolved = [u or np.isinf(a.upper - a.lower) for u, a in zip(unresolved, answers, strict=True)]
+            unresolved = [
+                u or np.isinf(a.upper - a.lower) for u, a in zip(unresolved, answers, strict=True)
+            ]
         found = []
         if any(unresolved):
             found.append(
@@ -204,7 +247,9 @@ class _Search(NamedTuple):
                 "batch to resolve an end or the test. Such an end is unbounded; raise max_runs to narrow it."
             )
         if joint is not None and not joint.resolved:
-            found.append("the joint test is unresolved: under its null, almost no rerun stops at the observed batch.")
+            found.append(
+                "the joint test is unresolved: under its null, almost no rerun stops at the observed batch."
+            )
         return tuple(found)
 
 
@@ -212,7 +257,9 @@ def _rank_of_null(ranks: dict[float, Rank], null: float, alpha: float) -> Rank:
     """The null value's own rank, or the nearest rejected one, which bounds it from above."""
     if null in ranks and ranks[null].resolved:
         return ranks[null]
-    nearer = [place for place, found in ranks.items() if found.resolved and (null - place) * null > 0]
+    nearer = [
+        place for place, found in ranks.items() if found.resolved and (null - place) * null > 0
+    ]
     found = ranks[min(nearer, key=lambda place: abs(place - null))] if nearer else Rank()
     return found if (found.below if null > 0 else found.above) <= alpha / 2 else Rank()
 

@@ -32,7 +32,9 @@ class Rank(NamedTuple):
         return float(np.sqrt(share * (1 - share) / self.worth))
 
 
-def rank(values: np.ndarray, observed: float, log_weights: np.ndarray, families: np.ndarray) -> Rank:
+def rank(
+    values: np.ndarray, observed: float, log_weights: np.ndarray, families: np.ndarray
+) -> Rank:
     """Runs of one family share a founder, so errors are summed family by family."""
     if not len(values):
         return Rank()
@@ -65,7 +67,9 @@ class Line:
     so every rerun serves every place. Otherwise a place has only its own reruns.
     """
 
-    def __init__(self, weights: np.ndarray, direction: np.ndarray, variances: np.ndarray | None) -> None:
+    def __init__(
+        self, weights: np.ndarray, direction: np.ndarray, variances: np.ndarray | None
+    ) -> None:
         self.weights, self.direction, self.variances = weights, direction, variances
         self.se = float((weights * direction).sum())
         self.groups_at: dict[float, int] = {}
@@ -101,7 +105,9 @@ class Line:
             outer = scaled[:, :, None] * self.direction[:, None]
             information = np.einsum("rkij,kij->r", group.gram[kept], outer)
         family = number * runs + group.founder[kept]
-        return np.array(np.broadcast_arrays(place, family, group.log_weight, error, se, slope, information))
+        return np.array(
+            np.broadcast_arrays(place, family, group.log_weight, error, se, slope, information)
+        )
 
     def _log_ratio(self, place: float) -> np.ndarray:
         own_place, *_, slope, information = self._runs

@@ -17,7 +17,7 @@ from jaxstop.model import noise as noises
 from jaxstop.model.contexts import Contexts
 from jaxstop.model.design import Design
 from jaxstop.model.problems import Problem
-from jaxstop.numerics.random import Draws, Family, Stream, run_secrets
+from jaxstop.numerics.random import Draws, Stream
 
 
 class LoggedContexts(Contexts):
@@ -83,22 +83,34 @@ def replay_group(
     kept = (number > ending.batches) & jnp.where(states.fired, ending.may_fire, ending.may_go_on)
     kept &= states.finite & (fit.ready & (variance > 0)).all(1)
     sums = states.statistics
-    return Group(kept, founder, log_weight, non_finite, sums.score, sums.gram, fit.inverse_gram, variance)
+    return Group(
+        kept, founder, log_weight, non_finite, sums.score, sums.gram, fit.inverse_gram, variance
+    )
 
 
 class Replayer:
     """Reruns one log from any β."""
 
     def __init__(
-        self, design: Design, log: Log, history: History, noise: str, sigma: Any, spreads: np.ndarray
+        self,
+        design: Design,
+        log: Log,
+        history: History,
+        noise: str,
+        sigma: Any,
+        spreads: np.ndarray,
     ) -> None:
         log = log.in_canonical_order()
         batches, width = len(log.batch_names), int(max(log.batch_sizes.max(), 1))
         if width < design.sizes.max() <= 2 * width:
             width = int(design.sizes.max())  # So that all logs of one design compile once.
         floats = width * (log.shape[1] + 12) * log.shape[0]
-        self.size = int(np.clip(2 ** int(np.log2(2**24 / floats + 1)), 32, 256 if chunks.on_cpu() else 8192))
-        chunks.check_fits("units in a batch", width, 8 * self.size * floats / width * chunks.cores())
+        self.size = int(
+            np.clip(2 ** int(np.log2(2**24 / floats + 1)), 32, 256 if chunks.on_cpu() else 8192)
+        )
+        chunks.check_fits(
+            "units in a batch", width, 8 * self.size * floats / width * chunks.cores()
+        )
         self.double = too_fine_for_single(log.contexts, log.anchor, spreads.min())
         columns, present = log.padded_contexts(padded_length(batches), width)
         source = _noise(noise, log, spreads)
@@ -109,7 +121,9 @@ class Replayer:
 
     def group(self, beta: np.ndarray, seed: int, number: int) -> Group:
         """Group ``number``, drawn from ``beta``."""
-        secrets = run_secrets(seed, number * self.size + np.arange(self.size), Family.REPLAY)
+        # Threefry gives unrelated draws for any two keys, so they can simply be counted off.
+        secrets = np.full((self.size, 2), seed, np.uint32)
+        secrets[:, 1] = number * self.size + np.arange(self.size)
         with precision(self.double):
             done = chunks.compiled(replay_group)(*self._inputs, as_arrays(beta), secrets)
         return Group(*(np.asarray(part) for part in done))

@@ -70,23 +70,30 @@ class StopRegion(NamedTuple):
     curvature: Array  # (T, K, d, d)
 
     @classmethod
-    def of(cls, design: Design, ending: Ending, fits: Fit, centres: Array, curvature: Array) -> "StopRegion":
+    def of(
+        cls, design: Design, ending: Ending, fits: Fit, centres: Array, curvature: Array
+    ) -> "StopRegion":
         conditions = tuple(_condition(design, rule, fits) for rule in flat_rules(design.stop))
         return cls(design.stop, ending, conditions, centres, curvature)
 
     def _changes(self, rises: Array) -> list[Array]:
         """How each condition's gap changes when the RSS (T, K) rises."""
         return [
-            (c.now * rises[:, None] + c.before * _earlier(rises)[:, None]).sum(2) for c in self.conditions
+            (c.now * rises[:, None] + c.before * _earlier(rises)[:, None]).sum(2)
+            for c in self.conditions
         ]
 
     def _gaps(self, point: Array) -> list[Array]:
         offsets = point[None] - self.centres
         rises = (offsets[..., None] * self.curvature * offsets[:, :, None]).sum((2, 3))
-        return [c.gap + change for c, change in zip(self.conditions, self._changes(rises), strict=True)]
+        return [
+            c.gap + change for c, change in zip(self.conditions, self._changes(rises), strict=True)
+        ]
 
     def _allows(self, gaps: list[Array]) -> Array:
-        holds = (c.applies & (gap <= 0).all(1) for c, gap in zip(self.conditions, gaps, strict=True))
+        holds = (
+            c.applies & (gap <= 0).all(1) for c, gap in zip(self.conditions, gaps, strict=True)
+        )
         fires, last = _fires(self.rule, holds), self.ending.batches
         numbers = jnp.arange(len(fires)) + 1
         at_end = jnp.where(fires, self.ending.may_fire, self.ending.may_go_on)
@@ -95,13 +102,20 @@ class StopRegion(NamedTuple):
     def contains(self, point: Array) -> Array:
         return self._allows(self._gaps(point))
 
-    def along(self, point: Array, block: Array, direction: Array) -> tuple[Array, Callable[[Array], Array]]:
+    def along(
+        self, point: Array, block: Array, direction: Array
+    ) -> tuple[Array, Callable[[Array], Array]]:
         pulled = einsum("tij,j->ti", self.curvature[:, block], direction)
         moved = (jnp.arange(len(point)) == block)[None]
         slope = 2 * (pulled * (point[block][None] - self.centres[:, block])).sum(1, keepdims=True)
         bend = (pulled * direction[None]).sum(1, keepdims=True)
         terms: Any = list(
-            zip(self._gaps(point), self._changes(slope * moved), self._changes(bend * moved), strict=True)
+            zip(
+                self._gaps(point),
+                self._changes(slope * moved),
+                self._changes(bend * moved),
+                strict=True,
+            )
         )
 
         def inside(x: Array) -> Array:

@@ -79,8 +79,12 @@ class Truncated(SigmaMethod):
                 )
         fits, batches = history.fits, len(history.fired)
         if batches > MAX_BATCHES:
-            raise InputError(f"truncated takes at most {MAX_BATCHES} batches, not {batches:,}: use replay")
-        centres = np.linalg.solve(roots, (fits.coefficients - question.log.anchor)[..., None])[..., 0]
+            raise InputError(
+                f"truncated takes at most {MAX_BATCHES} batches, not {batches:,}: use replay"
+            )
+        centres = np.linalg.solve(roots, (fits.coefficients - question.log.anchor)[..., None])[
+            ..., 0
+        ]
         curvature = roots.swapaxes(1, 2) @ np.asarray(fits.gram) @ roots
         by_batch = pad((fits, centres, curvature), padded_length(batches, 8))
         inputs = as_arrays((without_problem(design), history.ending, *by_batch))
@@ -96,7 +100,10 @@ class Truncated(SigmaMethod):
 
         log = question.log
         self.check_noise_is_seen(log)
-        roots, random = np.linalg.cholesky(self.covariance(log)), np.random.default_rng(question.seed)
+        roots, random = (
+            np.linalg.cholesky(self.covariance(log)),
+            np.random.default_rng(question.seed),
+        )
         with precision():
             region = self._region(question, roots)
             starts, share = _starts(region, log.shape, random)
@@ -119,11 +126,15 @@ class Truncated(SigmaMethod):
                 "have stopped when it did. Use replay."
             )
             nothing = [Answer(np.nan)] * len(question.weights)
-            return Answers(nothing, None if question.joint is None else np.nan, {"empty": True}, (warning,))
+            return Answers(
+                nothing, None if question.joint is None else np.nan, {"empty": True}, (warning,)
+            )
         answers = []
         for weights, null in zip(question.weights, question.nulls, strict=True):
             values = np.einsum("cnkd,kd->cn", draws, weights)
-            lower, median, upper = np.quantile(values, [question.alpha / 2, 0.5, 1 - question.alpha / 2])
+            lower, median, upper = np.quantile(
+                values, [question.alpha / 2, 0.5, 1 - question.alpha / 2]
+            )
             tail = min((values <= null).sum(), (values >= null).sum())
             answers.append(Answer(median, lower, upper, min(1, (1 + 2 * tail) / (1 + values.size))))
         diagnostics: dict[str, Any] = {
@@ -132,9 +143,13 @@ class Truncated(SigmaMethod):
             "r_hat": float(split_gelman_rubin(draws).max()),
             "effective_draws": round(float(effective_sample_size(draws).min())),
         }
-        warnings = ["truncated covers less than its level under adaptive assignment. Prefer replay."]
+        warnings = [
+            "truncated covers less than its level under adaptive assignment. Prefer replay."
+        ]
         if diagnostics["r_hat"] > 1.05 or diagnostics["effective_draws"] < 100:
-            warnings.append("the Gibbs chains have not mixed (see r_hat and effective_draws): take more draws.")
+            warnings.append(
+                "the Gibbs chains have not mixed (see r_hat and effective_draws): take more draws."
+            )
         joint = None if question.joint is None else _outside_draws(draws, question.joint)
         return Answers(answers, joint, diagnostics, tuple(warnings))
 

@@ -37,7 +37,9 @@ class Contexts(Component):
 
 
 def _axis_points(terms: int, reach: float) -> np.ndarray:
-    others = reach * np.concatenate([np.zeros((1, terms - 1)), np.eye(terms - 1), -np.eye(terms - 1)])
+    others = reach * np.concatenate(
+        [np.zeros((1, terms - 1)), np.eye(terms - 1), -np.eye(terms - 1)]
+    )
     return np.column_stack([np.ones(len(others)), others])
 
 

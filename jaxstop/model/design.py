@@ -66,7 +66,9 @@ class Design(Component):
         if is_traced(clip):
             return
         with jax.ensure_compile_time_eval():
-            clips = np.asarray(jax.vmap(lambda t: value_at(clip, t))(np.arange(self.max_batches) + 1))
+            clips = np.asarray(
+                jax.vmap(lambda t: value_at(clip, t))(np.arange(self.max_batches) + 1)
+            )
         if not (clips > 0).all():
             raise InputError("a pre-determined rule needs a clip above 0, or its bound is infinite")
         information = self.sizes.cumsum() * clips.astype(float) ** 2
@@ -100,7 +102,9 @@ class Design(Component):
 
 def check_design(design: Any) -> Design:
     if not isinstance(design, Design):
-        raise InputError(f"design must be a jaxstop Design, got {design!r}; load_design reads a file")
+        raise InputError(
+            f"design must be a jaxstop Design, got {design!r}; load_design reads a file"
+        )
     return design
 
 

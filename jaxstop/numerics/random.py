@@ -36,10 +36,9 @@ class Family(enum.IntEnum):
     """Sets of runs that share no draws, even under one seed."""
 
     SIMULATION = 0
-    REPLAY = 1
-    TUNING = 2
-    GIBBS = 3
-    ASSIGNMENT = 4
+    TUNING = 1
+    GIBBS = 2
+    ASSIGNMENT = 3
 
 
 def _encrypt(ops: Any, first: Any, second: Any, high: Any, low: Any) -> tuple[Any, Any]:
@@ -157,7 +156,9 @@ def _chi_square(secret: Array, high: Array, freedom: Array) -> Array:
 
     def propose(state: tuple[Array, Array]) -> tuple[Array, Array]:
         attempt, found = state
-        for_normal, for_test, for_shrinking = computed_once(uniforms, attempt.view(jnp.int32), attempt)
+        for_normal, for_test, for_shrinking = computed_once(
+            uniforms, attempt.view(jnp.int32), attempt
+        )
         normal = _normal_quantile(for_normal)
         step = normal * lax.rsqrt(9 * offset)
         growth = step * (3 + step * (3 + step))

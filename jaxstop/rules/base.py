@@ -69,7 +69,9 @@ class Rule(Component):
         It is the log of their ratio, and their relative difference unless both are positive.
         """
         positive = (statistic > 0) & (threshold > 0)
-        ratio = jnp.log(jnp.where(positive, threshold, 1)) - jnp.log(jnp.where(positive, statistic, 1))
+        ratio = jnp.log(jnp.where(positive, threshold, 1)) - jnp.log(
+            jnp.where(positive, statistic, 1)
+        )
         size = jnp.maximum(jnp.maximum(jnp.abs(statistic), jnp.abs(threshold)), 1e-18)
         return jnp.where(positive, ratio, 4 * (threshold - statistic) / size)
 
@@ -98,7 +100,9 @@ class Rule(Component):
         size = jnp.where(usable, jnp.clip(jnp.abs(smooth), 1e-30, FAR), FAR)
         # The sign comes from the plain comparison, which no rounding of a logarithm can flip.
         margins = jnp.where(applies & (statistic <= threshold), size, -size)
-        margins = jnp.where(applies & jnp.isnan(statistic + 0 * jnp.sign(threshold)), jnp.nan, margins)
+        margins = jnp.where(
+            applies & jnp.isnan(statistic + 0 * jnp.sign(threshold)), jnp.nan, margins
+        )
         verdict = _select(Verdict(statistic, threshold, margins), largest=False)
         verdict = verdict._replace(statistic=jnp.where(applies, verdict.statistic, jnp.nan))
         return self._wait(memory, verdict, progress)
@@ -121,7 +125,9 @@ def _select(verdicts: Verdict, largest: bool) -> Verdict:
     for index in range(1, len(verdicts.margin)):
         margin = verdicts.margin[index]
         wins = jnp.isnan(margin) | (margin > chosen.margin if largest else margin < chosen.margin)
-        chosen = Verdict(*(jnp.where(wins, a[index], b) for a, b in zip(verdicts, chosen, strict=True)))
+        chosen = Verdict(
+            *(jnp.where(wins, a[index], b) for a, b in zip(verdicts, chosen, strict=True))
+        )
     return chosen
 
 

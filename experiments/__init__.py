@@ -1,0 +1,1 @@
+"""Studies and timings. Run one with ``python -m experiments.NAME``."""

@@ -1,0 +1,162 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import integrate, optimize, stats
+
+import jaxstop as js
+from experiments.designs import NULL_THOMPSON, SIGNAL
+
+HALF = 50
+STEP_SE = np.sqrt(2 / HALF)  # Of one batch's difference in means.
+
+
+class Alternate(js.Policy):
+    def probabilities(self, contexts, fit, batch):
+        return jnp.eye(2)[jnp.arange(len(contexts)) % 2]
+
+
+class ZBoundary(js.Rule):
+    z: float
+
+    def compare(self, progress):
+        fit = progress.fit
+        lead = fit.coefficients[1, 0] - fit.coefficients[0, 0]
+        return self.z * jnp.sqrt((1 / fit.count).sum()), jnp.abs(lead)
+
+
+def two_look_log(*leads):
+    """Two arms split evenly, with exactly these differences in means."""
+    arms = np.tile([0, 1], HALF * len(leads))
+    batches = np.repeat(np.arange(len(leads)), 2 * HALF)
+    rewards = np.tile([1.0, 1, -1, -1], HALF * len(leads) // 2) + arms * np.array(leads)[batches]
+    return js.Log.from_arrays(np.ones((len(arms), 1)), arms, rewards, batches)
+
+
+def exact_share_above(theta, leads, boundary, ending):
+    """P(the final z is at least the observed one, given the ending), by integration."""
+    mean, observed = theta / STEP_SE, sum(leads) / STEP_SE
+
+    def beyond(limit, centre, edge):  # P(X ≥ limit and |X| ≥ edge) for X ~ N(centre, 1)
+        below = max(stats.norm.cdf(-edge - centre) - stats.norm.cdf(limit - centre), 0)
+        return stats.norm.sf(max(limit, edge) - centre) + below
+
+    if len(leads) == 1:
+        return beyond(observed, mean, boundary) / beyond(-np.inf, mean, boundary)
+
+    def mass(limit):
+        def second_look(first):
+            fired = beyond(limit, first + mean, boundary * np.sqrt(2))
+            every = stats.norm.sf(limit - first - mean)
+            chance = {"fired": fired, "horizon": every, "running": every - fired}[ending]
+            return stats.norm.pdf(first - mean) * chance
+
+        return integrate.fixed_quad(np.vectorize(second_look), -boundary, boundary, n=40)[0]
+
+    return mass(observed) / mass(-np.inf)
+
+
+@pytest.mark.parametrize(
+    ("leads", "boundary", "horizon", "ending"),
+    [
+        ((0.3, 0.5), 2.0, 2, "horizon"),
+        ((0.3, 0.5), 2.0, 3, "fired"),
+        ((0.2, 0.0), 2.0, 3, "running"),
+        ((0.7,), 2.0, 2, "fired"),
+        # Under the null, one run in a thousand gets past this first look.
+        ((0.0001, 0.5), 0.00125, 2, "horizon"),
+    ],
+)
+def test_matches_numerical_integration(leads, boundary, horizon, ending):
+    design = js.Design(Alternate(), ZBoundary(boundary), 2 * HALF, horizon)
+    method = js.Replay(sigma=1.0, kept=2000 if boundary < 1 else 10_000, max_runs=3_000_000)
+    (found,) = js.infer(two_look_log(*leads), method, design).contrasts
+
+    def solve(level):
+        return optimize.brentq(
+            lambda t: exact_share_above(t, leads, boundary, ending) - level, -1, 2
+        )
+
+    share = exact_share_above(0, leads, boundary, ending)
+    # Four standard errors each, plus 0.005 for the first batch, whose split is even only on average.
+    assert abs(found.p_value - 2 * min(share, 1 - share)) < 4 * found.details["p_value_se"] + 0.002
+    assert abs(found.lower - solve(0.025)) < 4 * found.details["lower_se"] + 0.005
+    assert abs(found.upper - solve(0.975)) < 4 * found.details["upper_se"] + 0.005
+    assert abs(found.estimate - solve(0.5)) < 4 * found.details["lower_se"] + 0.005
+    assert found.details["lower_se"] < 0.02
+
+
+@pytest.mark.parametrize("noise", ["gaussian", "residuals", "bernoulli"])
+def test_equals_wald_when_nothing_adapts(noise):
+    problem = js.Problem([[0.4, 0.1], [0.5, 0.1]], noise="bernoulli")
+    design = js.Design(js.UniformPolicy(), js.Fixed(), [150, 300, 250], 3, problem)
+    log, effect = js.simulate_log(design), js.Contrast(1, 0, at=[1, 0.5], null=0.05)
+    found, wald = (
+        js.infer(log, method, design, contrasts=effect, joint=problem.beta)
+        for method in (js.Replay(noise=noise), "wald")
+    )
+    ours, theirs = found.contrasts[0], wald.contrasts[0]
+    assert abs(ours.lower - theirs.lower) < 4 * ours.details["lower_se"] + 0.002
+    assert abs(ours.upper - theirs.upper) < 4 * ours.details["upper_se"] + 0.002
+    assert abs(ours.p_value - theirs.p_value) < 4 * ours.details["p_value_se"] + 0.01
+    assert abs(found.joint_p_value - wald.joint_p_value) < 4 * 0.5 / np.sqrt(2000)
+    assert found.diagnostics["noise"] == noise
+
+
+def test_restores_the_level_after_late_stops():
+    def late(method):
+        result = js.calibrate(NULL_THOMPSON, method, 1, groups=[8], fill=120, intervals=False)
+        return result.by_stop_batch[-1]["coverage"].mean
+
+    # Each fails by chance less than once in a thousand.
+    assert late("wald") < 0.8
+    assert late(js.Replay(kept=100)) >= 0.88
+
+
+def test_reported_error_matches_the_spread_between_seeds():
+    late = int(np.argmax(js.simulate(SIGNAL, 500).stop_batch >= 8))
+    log, options = js.simulate_log(SIGNAL, late), {"contrasts": js.Contrast(1, 0)}
+    found = [
+        js.infer(log, js.Replay(kept=300), SIGNAL, seed=s, **options).contrasts[0]
+        for s in range(16)
+    ]
+    for end in ("lower", "upper"):
+        spread = np.std([getattr(one, end) for one in found], ddof=1)
+        assert 0.4 < spread / np.mean([one.details[f"{end}_se"] for one in found]) < 2
+
+
+def test_what_cannot_be_resolved_is_unbounded():
+    design = js.Design(Alternate(), ZBoundary(1e-7), 2 * HALF, 2)
+    result = js.infer(two_look_log(0.0, 0.5), js.Replay(sigma=1.0, max_runs=5000), design, joint=0)
+    (found,) = result.contrasts
+    assert (found.lower, found.upper) == (-np.inf, np.inf)
+    assert np.isnan([found.p_value, found.estimate, result.joint_p_value]).all()
+    assert "too few reruns" in result.warnings[0]
+    assert '"lower": null' in result.to_json()
+
+
+def test_a_far_null_gets_a_small_p_value():
+    result = js.infer(
+        js.simulate_log(SIGNAL), "replay", SIGNAL, contrasts=js.Contrast(1, 0, null=50)
+    )
+    assert result.contrasts[0].p_value < 0.01
+    assert not result.warnings
+
+
+@pytest.mark.parametrize("method", ["replay", "truncated"])
+def test_a_log_that_overran_is_refused_with_the_batch(method):
+    log = js.simulate_log(SIGNAL.replace({"stop.k": 0.008}))
+    stop = js.simulate(SIGNAL, 1).stop_batch[0]
+    with pytest.raises(js.InputError, match=f"stopped at batch {stop}, but"):
+        js.infer(log, method, SIGNAL)
+    chosen = js.infer(log, design=SIGNAL)
+    assert chosen.method == "anytime"
+    assert f"batch {stop}" in chosen.reason
+
+
+def test_warns_of_a_log_from_another_policy():
+    design = SIGNAL.replace({"stop.k": 0.008})
+    log = js.simulate_log(design)
+    options = {"method": js.Replay(kept=100), "contrasts": js.Contrast(1, 0)}
+    assert not js.infer(log, design=design, **options).warnings
+    wrong = js.infer(log, design=design.replace({"policy.clip": 0.001}), **options)
+    assert any("unlikely under the design's policy" in warning for warning in wrong.warnings)
