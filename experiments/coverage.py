@@ -27,8 +27,8 @@ VARIED = {
     "batches_of_30": NULL.replace(batch_size=30, max_batches=100),
     "opportunity_cost": NULL.replace(stop=js.OpportunityCost(0.001)),
     "first_significance": NULL.replace(stop=designs.FirstSignificance(), max_batches=10),
-    "expected_regret": designs.DRAWN.replace(stop=js.ExpectedRegret(0.003, 0.5)),
-    "expected_regret_null": NULL.replace(stop=js.ExpectedRegret(0.003, 0.5)),
+    "expected_regret": designs.DRAWN.replace(stop=js.ExpectedRegret(0.0055, 0.3)),
+    "expected_regret_null": NULL.replace(stop=js.ExpectedRegret(0.0055, 0.3)),
 }
 CASES = MAIN | VARIED
 GROUPS = ("early", "middle", "late")

@@ -25,11 +25,7 @@ def panels(columns: int, rows: int = 1):
 
 
 def show(title: str, rows: Rows) -> None:
-    header = list(dict.fromkeys(name for row in rows for name in row))
-    print(
-        f"\n{title}\n{Table(header, [[row.get(name) for name in header] for row in rows])}",
-        flush=True,
-    )
+    print(f"\n{title}\n{Table.of(rows)}", flush=True)
 
 
 def save(name: str, study: Study, out: Path) -> None:

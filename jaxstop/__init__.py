@@ -1,14 +1,17 @@
 """When to stop a batched contextual bandit experiment, and what to conclude afterwards."""
 
 import importlib
+import importlib.metadata
 from typing import TYPE_CHECKING, Any
 
 from jaxstop import bounds
 from jaxstop.checks import InputError
+from jaxstop.engine.constants import bound_constants, fit_k_prime
 from jaxstop.engine.runs import run
 from jaxstop.engine.simulate import Simulation, simulate
 from jaxstop.engine.step import Status
 from jaxstop.engine.unit_logs import simulate_log
+from jaxstop.figures import Figure
 from jaxstop.inference.anytime import Anytime
 from jaxstop.inference.bols import BOLS
 from jaxstop.inference.calibrate import Calibration, calibrate
@@ -17,6 +20,7 @@ from jaxstop.inference.infer import Inference, infer
 from jaxstop.inference.replay import Replay
 from jaxstop.inference.truncated import Truncated
 from jaxstop.inference.wald import Wald
+from jaxstop.live.analysis import Analysis, analyze
 from jaxstop.log import Log
 from jaxstop.model.design import Design
 from jaxstop.model.noise import StudentT
@@ -28,3 +32,95 @@ from jaxstop.rules.base import AllOf, AnyOf, Progress, Rule
 from jaxstop.rules.online import ExpectedRegret, OpportunityCost, Threshold
 from jaxstop.rules.predetermined import Fixed, PredeterminedOpportunityCost, PredeterminedThreshold
 from jaxstop.statistics import Fit
+from jaxstop.sweeping.result import Sweep, load_sweep
+from jaxstop.sweeping.sweep import sweep
+from jaxstop.tuning.objectives import BoundCost, Cost, IfStopped, RegretTarget, SampleBudget
+from jaxstop.tuning.relaxation import smooth_cost
+from jaxstop.tuning.tune import Tuning, tune
+
+if TYPE_CHECKING:
+    from jaxstop.files.designs import load_design, save_design
+    from jaxstop.files.logs import read_log
+    from jaxstop.live.experiment import Experiment
+
+__version__ = importlib.metadata.version("jaxstop")
+
+__all__ = [
+    "BOLS",
+    "UCB",
+    "AllOf",
+    "Analysis",
+    "AnyOf",
+    "Anytime",
+    "BoundCost",
+    "Calibration",
+    "Contrast",
+    "Cost",
+    "Decay",
+    "Design",
+    "EpsilonGreedy",
+    "ExpectedRegret",
+    "Experiment",
+    "Figure",
+    "Fit",
+    "Fixed",
+    "IfStopped",
+    "Inference",
+    "InputError",
+    "Log",
+    "OpportunityCost",
+    "Policy",
+    "PredeterminedOpportunityCost",
+    "PredeterminedThreshold",
+    "Problem",
+    "Progress",
+    "RegretTarget",
+    "Replay",
+    "Rule",
+    "SampleBudget",
+    "Simulation",
+    "Status",
+    "StudentT",
+    "Sweep",
+    "Thompson",
+    "Threshold",
+    "Trial",
+    "Truncated",
+    "Tuning",
+    "UniformPolicy",
+    "Wald",
+    "analyze",
+    "bound_constants",
+    "bounds",
+    "calibrate",
+    "fit_k_prime",
+    "infer",
+    "load_design",
+    "load_sweep",
+    "read_log",
+    "run",
+    "save_design",
+    "simulate",
+    "simulate_log",
+    "smooth_cost",
+    "sweep",
+    "tune",
+]
+
+# What reads files is loaded on first use, so that a simulation does not wait for Arrow.
+_ON_DEMAND = {
+    "Experiment": "live.experiment",
+    "load_design": "files.designs",
+    "read_log": "files.logs",
+    "save_design": "files.designs",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _ON_DEMAND:
+        raise AttributeError(f"module 'jaxstop' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"jaxstop.{_ON_DEMAND[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,5 +1,6 @@
 """The base of every part of a design: an immutable pytree whose numbers are leaves."""
 
+import copy
 import dataclasses
 import numbers
 from collections.abc import Mapping
@@ -68,6 +69,13 @@ class Component:
             self.get(path)
         replaced: Self = _replace(self, every)
         return replaced
+
+
+def unchecked(original: Tree, **fields: Any) -> Tree:
+    """A copy with other fields and no validation, for use inside compiled code."""
+    changed = copy.copy(original)
+    vars(changed).update(fields)
+    return changed
 
 
 def fields_of(component: Any) -> tuple[dataclasses.Field[Any], ...]:

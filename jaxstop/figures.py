@@ -24,3 +24,39 @@ class Figure(NamedTuple):
             return f"{self.mean:.6g}"
         digits = max(0, 1 - int(np.floor(np.log10(self.se))))
         return f"{self.mean:.{digits}f} ± {self.se:.{digits}f}"
+
+
+class Moments(NamedTuple):
+    """Counts, means and summed squared deviations, which merge without keeping the values."""
+
+    count: np.ndarray
+    mean: np.ndarray
+    squares: np.ndarray
+
+    @classmethod
+    def empty(cls) -> Self:
+        return cls(np.zeros(()), np.zeros(()), np.zeros(()))
+
+    @classmethod
+    def of(cls, values: np.ndarray, used: np.ndarray | bool = True) -> Self:
+        """Over the first axis, for the entries that are ``used``."""
+        count = np.broadcast_to(np.sum(used, 0) if np.ndim(used) else len(values), values.shape[1:])
+        values = np.asarray(values, float) if np.all(used) else np.where(used, values, 0.0)
+        mean = values.sum(0, dtype=float) / np.maximum(count, 1)
+        deviations = values - mean if np.all(used) else (values - mean) * used
+        return cls(count * 1.0, mean, np.einsum("i...,i...->...", deviations, deviations))
+
+    def merged(self, other: "Moments") -> "Moments":
+        count, gap = self.count + other.count, other.mean - self.mean
+        share = other.count / np.maximum(count, 1)
+        return Moments(
+            count,
+            self.mean + gap * share,
+            self.squares + other.squares + gap**2 * share * self.count,
+        )
+
+    @property
+    def se(self) -> np.ndarray:
+        return np.sqrt(
+            self.squares / np.where(self.count > 1, self.count * (self.count - 1), np.nan)
+        )

@@ -37,6 +37,8 @@ class Log:
     batch_names: tuple[str, ...]
     dropped_rows: int = 0
     pending_rows: int = 0
+    pending_batch: str | None = None
+    """A last batch of which no outcome is in yet. It is not among ``batch_names``."""
     notes: tuple[str, ...] = ()
     coding: Any = None
     """How a table's columns became terms, so that later units are coded alike."""
@@ -127,7 +129,9 @@ class Log:
     def first(self, batches: int) -> Self:
         """The log as it stood after its first ``batches`` batches."""
         kept = self._taking(self.batches < batches)
-        return dataclasses.replace(kept, batch_names=self.batch_names[:batches], pending_rows=0)
+        return dataclasses.replace(
+            kept, batch_names=self.batch_names[:batches], pending_rows=0, pending_batch=None
+        )
 
     def in_canonical_order(self) -> Self:
         """Rows sorted by their values within a batch, so that seeded draws ignore row order."""
@@ -137,6 +141,12 @@ class Log:
         columns = ("contexts", "arms", "rewards", "batches")
         taken: dict[str, Any] = {name: getattr(self, name)[rows] for name in columns}
         return dataclasses.replace(self, **taken)
+
+    def typical_contexts(self, count: int) -> np.ndarray:
+        """``count`` rows that stand for all contexts, whatever order the log's rows are in."""
+        mixing = np.random.default_rng(0).standard_normal(self.shape[1])
+        order = np.argsort(self.contexts @ (mixing / (np.abs(self.contexts).max(0) + 1e-300)))
+        return self.contexts[order[((np.arange(count) + 0.5) * self.rows / count).astype(int)]]
 
     def padded_contexts(self, batches: int, width: int) -> tuple[np.ndarray, np.ndarray]:
         """Contexts as (batches, d, width), and 1 or 0 for whether each place holds a unit."""
@@ -218,6 +228,10 @@ class Log:
 
     def check_arms_can_be_fitted(self) -> None:
         """Name the first column or arm that keeps least squares from having one answer."""
+        if not self.rows:
+            raise InputError(
+                "the log has no outcomes yet" + ": all are pending" * bool(self.pending_rows)
+            )
         if len(self.arm_names) < 2:
             raise InputError(
                 f"at least 2 arms are needed, but the log has {listed(self.arm_names) or 'none'}"

@@ -2,23 +2,28 @@
 
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from jaxstop.figures import Figure
+from jaxstop.storage import FORMAT_VERSION
 
 if TYPE_CHECKING:
     import matplotlib.figure
-
-FORMAT_VERSION = 1
-"""The version of everything that jaxstop stores. Raise it only together with a migration."""
 
 
 class Table(NamedTuple):
     header: Sequence[str]
     rows: Sequence[Sequence[Any]]
+
+    @classmethod
+    def of(cls, records: Sequence[Mapping[str, Any]]) -> "Table":
+        names = list(dict.fromkeys(name for record in records for name in record))
+        return cls(
+            [name.replace("_", " ") for name in names], [[r.get(n) for n in names] for r in records]
+        )
 
     def __str__(self) -> str:
         cells = [[printable(_cell(value)) for value in row] for row in [self.header, *self.rows]]

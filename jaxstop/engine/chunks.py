@@ -15,7 +15,7 @@ from jaxstop.checks import InputError
 from jaxstop.component import as_arrays
 from jaxstop.engine.precision import precision
 from jaxstop.model.design import Design
-from jaxstop.numerics.random import run_secrets
+from jaxstop.numerics.random import Family, run_secrets
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -102,7 +102,10 @@ def chunk_size(design: Design) -> int:
 
 
 def in_threads(
-    work: Callable[[Item], Result], items: Iterable[Item], workers: int | None = None
+    work: Callable[[Item], Result],
+    items: Iterable[Item],
+    workers: int | None = None,
+    is_compiled: bool = False,
 ) -> Iterator[Result]:
     """``map`` on all cores, in order, with few results held at a time.
 
@@ -112,7 +115,7 @@ def in_threads(
     remaining = iter(items)
     if workers == 1:
         yield from map(work, remaining)
-    for first in remaining:
+    for first in () if is_compiled else remaining:
         # Alone, so that the other threads do not all compile the same program.
         yield work(first)
         break
@@ -165,10 +168,13 @@ def map_runs(
     size: int,
     double: bool,
     workers: int | None = None,
+    family: int = Family.SIMULATION,
+    lanes: Callable[[np.ndarray], tuple[np.ndarray, Any]] | None = None,
 ) -> Iterator[Any]:
     """Each chunk's results from ``kernel(shared, (secrets, wanted))``, as NumPy arrays.
 
     Every chunk has ``size`` runs on each device, so that one compiled program serves any number.
+    ``lanes`` turns ``numbers`` into run numbers and further inputs, which follow ``wanted``.
     """
     size *= jax.local_device_count()
     with precision(double):
@@ -176,8 +182,13 @@ def map_runs(
 
     def work(start: int) -> Any:
         real = np.asarray(numbers[start : start + size])
-        by_run = run_secrets(seed, np.resize(real, size)), np.arange(size) < len(real)
+        runs, *further = lanes(np.resize(real, size)) if lanes else (np.resize(real, size),)
         with precision(double):
+            by_run = (
+                run_secrets(seed, runs, family),
+                np.arange(size) < len(real),
+                *as_arrays(further),
+            )
             done = kernel(shared, by_run)
         return jax.tree.map(lambda part: np.asarray(part)[: len(real)], done)
 

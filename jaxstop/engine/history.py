@@ -87,8 +87,9 @@ def absorb_batches(design: Design, anchor: Array, batches: steps.Batch, count: A
     return jax.lax.scan(absorb, start, (batches, jnp.arange(1, length + 1, dtype=jnp.int32)))
 
 
-def absorb_log(design: Design, log: Log, width: int) -> Any:
-    """:func:`absorb_batches` on a log. Contexts are kept, ``width`` a batch, if the rule uses them."""
+def absorb_log(design: Design, log: Log) -> Any:
+    """:func:`absorb_batches` on a log. Its contexts go along only if the rule uses them."""
+    width = int(log.batch_sizes.max()) if steps.batches_kept(design) else 0
     design.validate_for(len(log.arm_names))
     count = len(log.batch_names)
     length = padded_length(count)
@@ -113,8 +114,7 @@ def without_problem(design: Design) -> Design:
 def follow(design: Design, log: Log) -> History:
     """Ask the design's rule after every batch of ``log``, in double precision."""
     count = len(log.batch_names)
-    width = int(log.batch_sizes.max(initial=1)) if steps.batches_kept(design) else 0
-    verdicts, fits, finite = jax.tree.map(lambda p: p[:count], absorb_log(design, log, width)[1])
+    verdicts, fits, finite = jax.tree.map(lambda p: p[:count], absorb_log(design, log)[1])
     if not finite.all():
         name = log.batch_names[np.argmin(finite)]
         raise InputError(f"the rule gave NaN, or a sum overflowed, at batch {name!r}")
@@ -127,20 +127,15 @@ def _probabilities(design: Design, fit: Fit, contexts: Array, batch: Array) -> A
     return assignment_probabilities(design.policy, contexts, steps.oriented(design, fit), batch).T
 
 
-def next_probabilities(
-    design: Design, history: History, done: int, contexts: np.ndarray
-) -> np.ndarray:
-    """Every arm's probability, as (n, K), for units that arrive after ``done`` batches."""
-    arms = history.fits.count.shape[1]
-    if done == 0:
-        return np.full((len(contexts), arms), 1 / arms)
+def next_probabilities(design: Design, fit: Fit, batch: int, contexts: np.ndarray) -> np.ndarray:
+    """Every arm's probability, as (n, K), for units in batch number ``batch``."""
     rows = np.resize(contexts, (padded_length(len(contexts)), contexts.shape[1]))
     with precision():
-        inputs = as_arrays((without_problem(design), history.fit_after(done), rows, done + 1))
+        inputs = as_arrays((without_problem(design), fit, rows, batch))
         chances = np.asarray(compiled(_probabilities)(*inputs))[: len(contexts)]
     if np.isnan(chances).any():
         raise InputError(
-            f"the policy's probabilities in batch {done + 1} are negative or do not sum to 1"
+            f"the policy's probabilities in batch {batch} are negative or do not sum to 1"
         )
     return chances
 
@@ -148,8 +143,12 @@ def next_probabilities(
 def departs_from_policy(design: Design, log: Log, history: History) -> bool:
     """Whether the logged arms are far too unlikely under the design's policy."""
     ends = log.batch_sizes.cumsum()
-    batches = enumerate(np.split(log.contexts, ends[:-1]))
-    chances = np.concatenate([next_probabilities(design, history, t, x) for t, x in batches])
+    first, *later = np.split(log.contexts, ends[:-1])
+    design, arms = without_problem(design), len(log.arm_names)
+    parts = [
+        next_probabilities(design, history.fit_after(t), t + 1, x) for t, x in enumerate(later, 1)
+    ]
+    chances = np.concatenate([np.full((len(first), arms), 1 / arms), *parts])
     given = np.eye(chances.shape[1])[log.arms]
     # Each column is a sum of martingale differences: an arm's count, and how often the likelier
     # arms were given.

@@ -36,11 +36,11 @@ Observer = Callable[[Design, Run, Batch, Verdict], Any]
 """Picks what the scan keeps of one run's batch. It is given the run after the batch."""
 
 
-def start_run(design: Design, secret: Array, zero: Array) -> Run:
+def start_run(design: Design, secret: Array, zero: Array, judged_on: int = REGRET_CONTEXTS) -> Run:
     """A run before its first batch. ``zero`` is 0, as a number that the compiler cannot know."""
     world, draws = design.world, Draws(secret, zero)
     beta = world.draw_beta(draws)
-    future = world.regret_contexts(draws, REGRET_CONTEXTS)
+    future = world.regret_contexts(draws, judged_on)
     state = steps.initial_state(design, *world.shape, int(design.sizes.max()))
     return Run(secret, beta, future, steps.arm_losses(design, beta, future), state, jnp.zeros(()))
 
@@ -124,6 +124,7 @@ def run_chunk(
     wanted: Array,
     observe: Observer | None = None,
     design_axes: Any = None,
+    judged_on: int = REGRET_CONTEXTS,
 ) -> tuple[Run, Any]:
     """Run one experiment for each row of ``secrets``; those not ``wanted`` start as stopped.
 
@@ -131,7 +132,9 @@ def run_chunk(
     after a run's stop means nothing. ``design_axes`` marks leaves that hold a value for each run.
     """
     zero = jnp.minimum(wanted[0].astype(jnp.int32), 0)
-    runs = jax.vmap(start_run, (design_axes, 0, None))(design, secrets, zero)
+    runs = jax.vmap(lambda own, secret: start_run(own, secret, zero, judged_on), (design_axes, 0))(
+        design, secrets
+    )
     Carry = tuple[State, Array]
 
     def advance_one(design: Design, run: Run, number: Array) -> tuple[Carry, Any]:

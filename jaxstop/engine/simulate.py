@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstop.checks import InputError, check_seed, check_whole
+from jaxstop.checks import check_seed, check_whole
 from jaxstop.engine import chunks
 from jaxstop.engine.precision import needs_double
 from jaxstop.engine.runs import Outcome, Run, learned_regret, outcome_of, run_chunk

@@ -167,8 +167,8 @@ class _Search(NamedTuple):
                 levels = ((question.alpha / 2, -1), (0.5, 1), (question.alpha / 2, 1))
                 ends = [_crossing(ranks, level, side) for level, side in levels]
                 # The median needs fewer runs than the tails for the same error.
-                wanted = {place: self.kept / 4 for place in ends[1].deciding}
-                wanted |= {place: self.kept for place in ends[0].deciding + ends[2].deciding}
+                wanted = dict.fromkeys(ends[1].deciding, self.kept / 4)
+                wanted |= dict.fromkeys(ends[0].deciding + ends[2].deciding, self.kept)
                 if null in ranks and ends[0].place < null < ends[2].place:
                     wanted.setdefault(null, self.kept / 4)
             places = self._next_places(line, ranks, wanted)

@@ -1,19 +1,17 @@
 """A design: everything that is settled before an experiment starts."""
 
-import warnings
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxstop.checks import InputError, check_number, check_numbers, check_whole, is_traced
+from jaxstop.checks import InputError, check_number, check_whole, is_traced
 from jaxstop.component import Component, static
 from jaxstop.model.policies import Policy
 from jaxstop.model.problems import World
-from jaxstop.model.schedules import Decay, value_at
+from jaxstop.model.schedules import value_at
 from jaxstop.rules.base import Joined, Rule
 from jaxstop.rules.predetermined import BoundRule
 

@@ -20,8 +20,8 @@ from jaxstop.numerics.random import Draws, Stream
 MAX_ARMS = 100
 MAX_TERMS = 200
 
-_CONTEXTS = {"uniform": sources.UniformContexts, "gaussian": sources.GaussianContexts}
-_NOISES = {
+CONTEXTS = {"uniform": sources.UniformContexts, "gaussian": sources.GaussianContexts}
+NOISES = {
     "gaussian": noises.GaussianNoise,
     "bernoulli": noises.BernoulliNoise,
     "student_t": noises.StudentT,
@@ -192,8 +192,8 @@ def _as_contexts(contexts: str | Callable[..., Array] | Any) -> sources.Contexts
     if isinstance(contexts, sources.Contexts):
         return contexts
     if isinstance(contexts, str):
-        check_choice("contexts", contexts, _CONTEXTS)
-        return _CONTEXTS[contexts]()
+        check_choice("contexts", contexts, CONTEXTS)
+        return CONTEXTS[contexts]()
     if callable(contexts):
         return sources.SampledContexts(contexts)
     return sources.ResampledContexts(
@@ -206,5 +206,5 @@ def _as_noise(noise: str | Callable[..., Array] | noises.Noise) -> noises.Noise:
         return noise
     if callable(noise):
         return noises.SampledNoise(noise)
-    check_choice("noise", noise, _NOISES)
-    return _NOISES[noise]()
+    check_choice("noise", noise, NOISES)
+    return NOISES[noise]()

@@ -8,6 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxstop.checks import InputError, check_numbers, check_seed
+from jaxstop.component import static
 from jaxstop.log import Log
 from jaxstop.model.problems import Units, World, assigned_means, check_arms_and_terms
 from jaxstop.numerics.layout import sum_rows
@@ -25,6 +26,8 @@ class Trial(World):
     contexts: Any
     rewards: Any
     beta: Any
+    source: str = static("")
+    """The design file's section that it was read by, as JSON, so that it can be saved again."""
 
     @classmethod
     def from_table(cls, contexts: ArrayLike, rewards: ArrayLike) -> Self:

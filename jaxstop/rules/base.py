@@ -72,8 +72,7 @@ class Rule(Component):
         ratio = jnp.log(jnp.where(positive, threshold, 1)) - jnp.log(
             jnp.where(positive, statistic, 1)
         )
-        size = jnp.maximum(jnp.maximum(jnp.abs(statistic), jnp.abs(threshold)), 1e-18)
-        return jnp.where(positive, ratio, 4 * (threshold - statistic) / size)
+        return jnp.where(positive, ratio, 4 * _relative_gap(statistic, threshold))
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -89,15 +88,19 @@ class Rule(Component):
     def initial_memory(self) -> Any:
         return jnp.full(self.patience - 1, -FAR)
 
-    def judge(self, memory: Any, progress: Progress) -> tuple[Any, Verdict]:
-        """The verdict after a batch, and the memory to carry to the next."""
+    def judge(self, memory: Any, progress: Progress, smooth: bool = False) -> tuple[Any, Verdict]:
+        """The verdict after a batch, and the memory to carry to the next.
+
+        Only tuning needs the margin on its ``smooth`` scale, which is dearer to compute.
+        """
         statistic, threshold = (
             jnp.ravel(part).astype(float) for part in jnp.broadcast_arrays(*self.compare(progress))
         )
         applies = self.applies(progress)
         usable = applies & jnp.isfinite(statistic) & jnp.isfinite(threshold)
-        smooth = self.margin(jnp.where(usable, statistic, 1), jnp.where(usable, threshold, 1))
-        size = jnp.where(usable, jnp.clip(jnp.abs(smooth), 1e-30, FAR), FAR)
+        measure = self.margin if smooth else _relative_gap
+        gap = measure(jnp.where(usable, statistic, 1), jnp.where(usable, threshold, 1))
+        size = jnp.where(usable, jnp.clip(jnp.abs(gap), 1e-30, FAR), FAR)
         # The sign comes from the plain comparison, which no rounding of a logarithm can flip.
         margins = jnp.where(applies & (statistic <= threshold), size, -size)
         margins = jnp.where(
@@ -117,6 +120,11 @@ class Rule(Component):
 
     def __and__(self, other: "Rule") -> "AllOf":
         return AllOf((self, other))
+
+
+def _relative_gap(statistic: Array, threshold: Array) -> Array:
+    size = jnp.maximum(jnp.maximum(jnp.abs(statistic), jnp.abs(threshold)), 1e-18)
+    return (threshold - statistic) / size
 
 
 def _select(verdicts: Verdict, largest: bool) -> Verdict:
@@ -155,8 +163,8 @@ class Joined(Rule):
     def initial_memory(self) -> Any:
         return super().initial_memory(), tuple(rule.initial_memory() for rule in self.rules)
 
-    def judge(self, memory: Any, progress: Progress) -> tuple[Any, Verdict]:
-        answers = [r.judge(m, progress) for r, m in zip(self.rules, memory[1], strict=True)]
+    def judge(self, memory: Any, progress: Progress, smooth: bool = False) -> tuple[Any, Verdict]:
+        answers = [r.judge(m, progress, smooth) for r, m in zip(self.rules, memory[1], strict=True)]
         memories, verdicts = zip(*answers, strict=True)
         stacked = Verdict(*(jnp.stack(parts) for parts in zip(*verdicts, strict=True)))
         recent, verdict = self._wait(memory[0], _select(stacked, not self.needs_all), progress)

@@ -1,0 +1,3 @@
+from jaxstop.cli.app import main
+
+main()

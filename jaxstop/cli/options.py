@@ -1,0 +1,102 @@
+"""Options that several commands share, and reading the values of the compound ones."""
+
+import csv
+import tomllib
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from jaxstop.checks import InputError
+
+
+def _reading(help: str) -> Any:
+    return Option(help=help, rich_help_panel="Reading the log", show_default=False)
+
+
+DesignPath = Annotated[Path, Argument(metavar="DESIGN", help="A design file (TOML).")]
+Runs = Annotated[int, Option(help="How many runs to simulate.")]
+Seed = Annotated[int, Option(help="The same seed gives the same result.")]
+Json = Annotated[bool, Option("--json", help="Print one JSON object and nothing else.")]
+Out = Annotated[Path | None, Option(metavar="DIR", help="Save tables and plots in this folder.")]
+Level = Annotated[float, Option(help="The intervals' level.")]
+LowerIsBetter = Annotated[bool, Option("--lower-is-better", help="The smallest reward is best.")]
+
+Batch = Annotated[str | None, _reading("The column of batch labels; 'batch' by default.")]
+BatchSize = Annotated[int | None, _reading("Cut the rows into batches of this size instead.")]
+Arm = Annotated[str, _reading("The column of arms; 'arm' by default.")]
+Reward = Annotated[str, _reading("The column of rewards; 'reward' by default.")]
+Context = Annotated[list[str] | None, _reading("The columns of contexts, as A,B.")]
+Arms = Annotated[str | None, _reading("Every arm's label, as A,B, if some have no rows yet.")]
+Levels = Annotated[list[str] | None, _reading("A category's levels, as COLUMN=a,b,c.")]
+Standardise = Annotated[bool, _reading("Centre and scale numeric contexts as in the first batch.")]
+DropMissing = Annotated[bool, _reading("Drop and count rows with a missing value.")]
+DateOrder = Annotated[str | None, _reading("dmy, mdy or ymd.")]
+Decimal = Annotated[str | None, _reading("The decimal mark: . or ,")]
+Encoding = Annotated[str | None, _reading("The text's encoding, such as cp1250.")]
+SheetName = Annotated[str | None, _reading("The workbook's sheet.")]
+
+
+def split(text: str) -> list[str]:
+    """Comma-separated names. One that holds a comma goes in double quotes."""
+    return [
+        name.strip()
+        for row in csv.reader(text.splitlines(), skipinitialspace=True)
+        for name in row
+        if name.strip()
+    ]
+
+
+def pairs(option: str, texts: list[str] | None, example: str) -> dict[str, str]:
+    found = {}
+    for text in texts or ():
+        key, sign, value = (part.strip() for part in text.partition("="))
+        if not (key and sign and value):
+            raise InputError(f"{option} takes a form like {example}, got {text!r}")
+        if key in found:
+            raise InputError(f"{option} names {key!r} twice")
+        found[key] = value
+    return found
+
+
+def values(text: str) -> list[Any]:
+    """A list as a design file would spell it, without its brackets. Words need no quotes."""
+    try:
+        return list(tomllib.loads(f"values = [{text}]")["values"])
+    except tomllib.TOMLDecodeError:
+        pass
+    found: list[Any] = []
+    for word in split(text):
+        try:
+            found.append(int(word) if word.isdigit() else float(word))
+        except ValueError:
+            found.append(word)
+    return found
+
+
+def log_options(given: dict[str, Any]) -> dict[str, Any]:
+    """``read_log``'s arguments, from a command's."""
+    plain = (
+        "batch",
+        "batch_size",
+        "arm",
+        "reward",
+        "standardise",
+        "drop_missing",
+        "date_order",
+        "decimal",
+        "encoding",
+        "sheet",
+    )
+    levels = pairs("--levels", given["levels"], "region=north,south")
+    return {
+        **{name: given[name] for name in plain},
+        "context": [name for text in given["context"] or () for name in split(text)],
+        "arms": None if given["arms"] is None else split(given["arms"]),
+        "levels": {name: split(text) for name, text in levels.items()},
+    }
+
+
+def one_or_many(text: str | None) -> Any:
+    found = None if text is None else values(text)
+    return found[0] if found and len(found) == 1 else found

@@ -1,0 +1,146 @@
+"""Many settings of one rule on the same runs. Stopping does not change a run before it stops."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxstop.component import Component, static, unchecked
+from jaxstop.engine import chunks
+from jaxstop.engine.runs import Run, learned_regret, run_chunk
+from jaxstop.engine.step import Batch
+from jaxstop.model.design import Design
+from jaxstop.rules.base import Progress, Rule, Verdict
+
+
+class Stack(Component):
+    """Pytrees of one structure. Only the leaves in which they differ have a leading axis."""
+
+    first: Any
+    varying: Any  # A dict from a leaf's place to its stacked values.
+    count: int = static()
+
+    @classmethod
+    def of(cls, trees: Sequence[Any]) -> Self:
+        columns = enumerate(zip(*(jax.tree.leaves(tree) for tree in trees), strict=True))
+        varying = {
+            place: np.array(leaves)
+            for place, leaves in columns
+            if not all(leaf is leaves[0] or np.array_equal(leaf, leaves[0]) for leaf in leaves)
+        }
+        return cls(trees[0], varying, len(trees))
+
+    def with_leaves(self, varying: dict[int, Any]) -> Any:
+        leaves, structure = jax.tree.flatten(self.first)
+        return structure.unflatten([varying.get(place, leaf) for place, leaf in enumerate(leaves)])
+
+    def axes(self) -> Any:
+        """What ``vmap`` takes as ``in_axes`` for :meth:`with_leaves` of stacked values."""
+        leaves, structure = jax.tree.flatten(self.first)
+        return structure.unflatten(
+            [0 if place in self.varying else None for place in range(len(leaves))]
+        )
+
+
+class Settings(Rule):
+    """Remembers when each setting first fires, and itself fires once all of them have.
+
+    A setting is a rule and a unit cost. Its stop is 0 until it fires, and negative after a NaN.
+    """
+
+    stack: Stack
+    to_horizon: bool = static(False)
+
+    def window(self) -> int:
+        return int(self.stack.first[0].window())
+
+    def initial_memory(self) -> Any:
+        count, memory = self.stack.count, self.stack.first[0].initial_memory()
+        return jnp.zeros(count, jnp.int32), jax.tree.map(lambda m: jnp.tile(m, (count, 1)), memory)
+
+    def judge(self, memory: Any, progress: Progress, smooth: bool = False) -> tuple[Any, Verdict]:
+        def judge_one(varying: dict[int, Array], own_memory: Any) -> tuple[Any, Array]:
+            rule, unit_cost = self.stack.with_leaves(varying)
+            own_memory, verdict = rule.judge(own_memory, progress._replace(unit_cost=unit_cost))
+            return own_memory, verdict.margin
+
+        # What no varying leaf touches, such as the rule's statistic, vmap computes only once.
+        memories, margins = jax.vmap(judge_one)(self.stack.varying, memory[1])
+        ended = jnp.where(margins >= 0, progress.batch, jnp.where(margins < 0, 0, -progress.batch))
+        stops = jnp.where(memory[0] == 0, ended, memory[0])
+        margin = jnp.where((stops != 0).all() & (not self.to_horizon), 1.0, -1.0)
+        return (stops, memories), Verdict(margin, margin, margin)
+
+
+class Record(NamedTuple):
+    """What stopping after each batch would give, batches last."""
+
+    regret: Any
+    experiment_regret: Any
+    variance: Any  # The largest ‖S‖ of any arm, or 0 while an arm has no fit.
+    fitted: Any
+
+
+def record_of(design: Design, run: Run, with_variance: bool = True) -> Record:
+    fit, variance = run.state.fit, None
+    if with_variance:
+        sizes = fit.inverse_gram_norm() * fit.noise_variance(ddof=False)
+        variance = jnp.where(fit.ready.all(), sizes.max(), 0)
+    return Record(learned_regret(design, run), run.experiment_regret, variance, fit.ready.all())
+
+
+class SharedRuns(NamedTuple):
+    stop_batch: Any  # (runs, settings)
+    fired: Any  # (runs, settings)
+    finite: Any  # (runs, settings)
+    record: Record  # (runs, batches)
+
+
+def shared_chunk(with_variance: bool, shared: tuple[Stack, Settings], by_run: Any) -> SharedRuns:
+    """Each run has its own values of the leaves in which the stacked designs differ."""
+    (designs, settings), (secrets, wanted, varying) = shared, by_run
+    design = unchecked(designs.with_leaves(varying), stop=settings)
+
+    def observe(design: Design, run: Run, batch: Batch, verdict: Verdict) -> Record:
+        return record_of(design, run, with_variance)
+
+    runs, record = run_chunk(design, secrets, wanted, observe, unchecked(designs.axes(), stop=None))
+    stops, last = runs.state.rule_memory[0], runs.state.batches[:, None]
+    stop_batch = jnp.where(stops == 0, last, jnp.abs(stops))
+    finite = (stops >= 0) & (runs.state.finite[:, None] | (stop_batch < last))
+    return SharedRuns(stop_batch, stops > 0, finite, record)
+
+
+def settings_of(designs: Sequence[Design], to_horizon: bool = False) -> Settings:
+    return Settings(Stack.of([(design.stop, design.unit_cost) for design in designs]), to_horizon)
+
+
+def without_rule(design: Design) -> Design:
+    """All that shapes a run before it stops."""
+    return unchecked(design, stop=None, unit_cost=None)
+
+
+def shared_runs(
+    designs: Stack,
+    settings: Settings,
+    runs: range,
+    *,
+    seed: int,
+    double: bool,
+    with_variance: bool = False,
+) -> Iterator[SharedRuns]:
+    """Chunks that hold all of ``runs`` for the first design, then for the second, and so on."""
+
+    def lanes(numbers: np.ndarray) -> tuple[np.ndarray, Any]:
+        which, run = np.divmod(numbers, len(runs))
+        return runs.start + run, {place: values[which] for place, values in designs.varying.items()}
+
+    kernel, size = chunks.sharded(shared_chunk, with_variance), chunks.chunk_size(designs.first)
+    shared = (unchecked(designs, count=0, varying=dict.fromkeys(designs.varying, 0)), settings)
+    numbers = range(designs.count * len(runs))
+    return chunks.map_runs(
+        kernel, shared, numbers, seed=seed, size=size, double=double, lanes=lanes
+    )

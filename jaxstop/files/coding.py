@@ -1,0 +1,136 @@
+"""How a table's context columns become terms, in the same way for every batch."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxstop.checks import InputError, listed
+from jaxstop.engine.chunks import check_fits
+from jaxstop.files.sheets import Sheet, spell
+from jaxstop.files.values import NumberReader, read_labels
+from jaxstop.model.problems import MAX_TERMS
+
+
+class Column(NamedTuple):
+    """A number, less ``centre`` and over ``scale``; or a category, whose first level has no term."""
+
+    name: str
+    levels: tuple[str, ...] | None = None
+    centre: float = 0.0
+    scale: float = 1.0
+
+    @property
+    def terms(self) -> list[str]:
+        return (
+            [self.name]
+            if self.levels is None
+            else [f"{self.name}[{level}]" for level in self.levels[1:]]
+        )
+
+
+def term_names(coding: Sequence[Column]) -> tuple[str, ...]:
+    return ("intercept", *(term for column in coding for term in column.terms))
+
+
+def declare(names: Sequence[str], levels: Mapping[str, Sequence[Any]]) -> dict[str, Column]:
+    """The columns whose levels the user has given."""
+    for name, own in levels.items():
+        if name not in names:
+            raise InputError(f"levels are given for {name!r}, which is not among the contexts")
+        if isinstance(own, str) or len({spell(level) for level in own}) != len(own) or len(own) < 2:
+            raise InputError(
+                f"the levels of {name!r} must be a list of at least 2 different labels, got {own!r}"
+            )
+    return {
+        name: Column(name, tuple(spell(level) for level in own)) for name, own in levels.items()
+    }
+
+
+def read_column(reader: NumberReader, name: str, known: Column | None) -> tuple[Column, np.ndarray]:
+    """A column's coding, and each row's number or place among the levels; NaN where missing."""
+    sheet = reader.sheet
+    if known is None or known.levels is None:
+        numbers = reader.read(name)
+        readable = np.isfinite(numbers.values) & (numbers.values != 0) & (numbers.values != 1)
+        # A few words among numbers are mistakes. Words such as "no" can also be a category's levels.
+        mostly = readable.sum() >= numbers.unreadable.sum() or numbers.unreadable.mean() < 0.02
+        if known is not None or mostly:
+            advice = "" if known else "; if it is a category, give its levels (--levels)"
+            return known or Column(name), reader.require(name, numbers, advice)
+    labels = read_labels(sheet, name, known.levels or () if known else ())
+    if len(labels.names) > MAX_TERMS or len(labels.names) > max(len(labels.places) // 2, 20):
+        raise InputError(
+            f"context {name!r} has {len(labels.names):,} different values, such as {listed(labels.names[:3])}. "
+            f"Is it an ID? A category may have at most {MAX_TERMS} levels, with several rows each."
+        )
+    column = known or Column(name, tuple(labels.names))
+    levels = column.levels or ()
+    if unseen := [label for label in labels.names if label not in levels]:
+        raise InputError(
+            f"context {name!r} has the level {listed(unseen)}, never seen before "
+            f"({sheet.rows_at(labels.places == labels.names.index(unseen[0]))}); its levels are "
+            f"{listed(levels, 20)}. To allow for it, declare every level (--levels)."
+        )
+    return column, np.array([*(levels.index(label) for label in labels.names), np.nan])[
+        labels.places
+    ]
+
+
+def without_unused_levels(column: Column, values: np.ndarray) -> tuple[Column, np.ndarray]:
+    if column.levels is None:
+        return column, values
+    used, places = np.unique(values.astype(int), return_inverse=True)
+    return column._replace(levels=tuple(column.levels[place] for place in used)), places
+
+
+def standardised(column: Column, first_values: np.ndarray) -> Column:
+    """Numbers other than 0/1 get the mean 0 and the standard deviation 1 in ``first_values``."""
+    if column.levels is not None or np.isin(first_values, (0, 1)).all():
+        return column
+    if np.ptp(first_values) == 0:
+        raise InputError(
+            f"{column.name!r} is constant in the first batch, so it cannot be standardised"
+        )
+    ordered = np.sort(first_values)  # So that row order cannot change even the last digit.
+    return column._replace(centre=float(ordered.mean()), scale=float(ordered.std()))
+
+
+def build_terms(coding: Sequence[Column], values: Sequence[np.ndarray], rows: int) -> np.ndarray:
+    count = len(term_names(coding))
+    if count > MAX_TERMS:
+        raise InputError(f"the contexts make {count:,} terms; the limit is {MAX_TERMS}")
+    check_fits(f"rows of {count} terms", rows, 32 * count)
+    terms, place = np.ones((rows, count)), 1
+    for column, own in zip(coding, values, strict=True):
+        if column.levels is None:
+            terms[:, place] = (own - column.centre) / column.scale
+        else:
+            terms[:, place : place + len(column.terms)] = own[:, None] == np.arange(
+                1, len(column.levels)
+            )
+        place += len(column.terms)
+    return terms
+
+
+def check_complete(sheet: Sheet, name: str, missing: np.ndarray, advice: str = "") -> None:
+    if missing.any():
+        raise InputError(
+            f"column {name!r} has {missing.sum():,} missing ({sheet.rows_at(missing)}){advice}"
+        )
+
+
+def code_units(
+    sheet: Sheet,
+    names: Sequence[str],
+    known: Mapping[str, Column],
+    decimal: str | None,
+    standardise: bool,
+) -> tuple[tuple[Column, ...], np.ndarray]:
+    """The coding and the terms of units that must all be complete."""
+    reader = NumberReader(sheet, names, decimal)
+    read = [read_column(reader, name, known.get(name)) for name in names]
+    for column, values in read:
+        check_complete(sheet, column.name, np.isnan(values))
+    coding = tuple(standardised(c, values) if standardise else c for c, values in read)
+    return coding, build_terms(coding, [values for _, values in read], len(sheet.row_numbers))

@@ -1,0 +1,297 @@
+"""The design file."""
+
+import copy
+import dataclasses
+import json
+import os
+import tomllib
+from collections.abc import Collection, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxstop.checks import InputError, check_choice, unknown
+from jaxstop.component import Component, fields_of
+from jaxstop.files.text import as_utf8, plain_name, read_bytes
+from jaxstop.model import contexts, noise, policies
+from jaxstop.model.design import Design, check_design
+from jaxstop.model.problems import CONTEXTS, NOISES, Problem, World
+from jaxstop.model.schedules import Decay
+from jaxstop.model.trial import Trial
+from jaxstop.rules import base, online, predetermined
+from jaxstop.storage import FORMAT_VERSION, check_format_version, write_atomically
+
+KINDS: dict[str, dict[str, type[Component]]] = {
+    "policy": {
+        "thompson": policies.Thompson,
+        "epsilon_greedy": policies.EpsilonGreedy,
+        "ucb": policies.UCB,
+        "uniform": policies.UniformPolicy,
+    },
+    "stop": {
+        "threshold": online.Threshold,
+        "opportunity_cost": online.OpportunityCost,
+        "expected_regret": online.ExpectedRegret,
+        "predetermined_threshold": predetermined.PredeterminedThreshold,
+        "predetermined_opportunity_cost": predetermined.PredeterminedOpportunityCost,
+        "fixed": predetermined.Fixed,
+        "any": base.AnyOf,
+        "all": base.AllOf,
+    },
+}
+_TOP = (
+    "batch_size",
+    "max_batches",
+    "policy",
+    "stop",
+    "problem",
+    "cost",
+    "lower_is_better",
+    "format_version",
+)
+_LINEAR = ("beta", "sigma", "contexts", "noise", "df", "prior")
+_TRIAL = {
+    **dict.fromkeys(("data", "arm", "reward", "decimal", "encoding", "sheet"), str),
+    **{
+        "context": list | str,
+        "levels": dict,
+        "standardise": bool,
+        "drop_missing": bool,
+        "seed": int,
+    },
+}
+
+
+def _section(
+    name: str, content: Any, known: Collection[str], required: Collection[str] = ()
+) -> dict[str, Any]:
+    """A table's entries under their plain names, all of them known and none missing."""
+    if not isinstance(content, dict):
+        raise InputError(f"{name} must be a table of keys, got {content!r}")
+    prefix = f"{name}." if name else ""
+    for key in content:
+        if key not in known:
+            raise unknown("key", prefix + key, (prefix + own for own in known))
+    for key in required:
+        if key not in content:
+            raise InputError(f"the key {prefix}{key} is missing")
+    return dict(content)
+
+
+def _plain_keys(content: Any) -> Any:
+    if isinstance(content, list):
+        return [_plain_keys(item) for item in content]
+    if not isinstance(content, dict):
+        return content
+    # The keys under `levels` are the user's own column names.
+    plain = {
+        plain_name(k): v if plain_name(k) == "levels" else _plain_keys(v)
+        for k, v in content.items()
+    }
+    if len(plain) < len(content):
+        raise InputError(f"two keys differ only in case or spaces, among {', '.join(content)}")
+    return plain
+
+
+def _word(value: Any) -> Any:
+    return plain_name(value).replace("-", "_") if isinstance(value, str) else value
+
+
+def _keys(kind: type[Component]) -> dict[str, bool]:
+    """Each key of a component, and whether it is required."""
+    return {field.name: field.default is dataclasses.MISSING for field in fields_of(kind)}
+
+
+def _construct(name: str, kind: type[Component], content: Any, extra: Collection[str] = ()) -> Any:
+    keys = _keys(kind)
+    values = _section(name, content, [*extra, *keys], [key for key in keys if keys[key]])
+    for key, value in values.items():
+        if key == "rules" and isinstance(value, list):
+            values[key] = tuple(_by_kind(f"{name}.rules.{n}", own) for n, own in enumerate(value))
+        elif isinstance(value, dict):
+            values[key] = _construct(f"{name}.{key}", Decay, value)
+    try:
+        return kind(**{key: _word(value) for key, value in values.items() if key in keys})
+    except InputError as error:
+        raise InputError(f"in {name}, {error}") from None
+
+
+def _by_kind(name: str, content: Any) -> Any:
+    kinds = KINDS[name.split(".")[0]]
+    if not isinstance(content, dict) or "kind" not in content:
+        _section(
+            name,
+            content,
+            {"kind", *(key for kind in kinds.values() for key in _keys(kind))},
+            ["kind"],
+        )
+    check_choice(f"{name}.kind", _word(content["kind"]), kinds)
+    return _construct(name, kinds[_word(content["kind"])], content, ["kind"])
+
+
+class DesignFile:
+    """A design file's keys, from which designs are built with some of them changed."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path)
+        text = as_utf8(read_bytes(self.path), self.path)[0].decode()
+        try:
+            self.content = _plain_keys(tomllib.loads("\n".join(text.splitlines())))
+        except tomllib.TOMLDecodeError as error:
+            raise InputError(
+                f"{path} is not valid TOML: {error}. Numbers take a decimal point, and text takes straight quotes."
+            ) from None
+        check_format_version(self.content.get("format_version", FORMAT_VERSION), self.path)
+        self._problems: dict[str, World] = {}
+
+    def build(self, changes: Mapping[str, Any] | None = None, with_problem: bool = True) -> Design:
+        """Without the problem, its keys are still checked, but no trial is read."""
+        try:
+            content = _section("", _changed(self.content, changes or {}), _TOP, _TOP[:4])
+            problem = content.get("problem")
+            if problem is not None:
+                is_trial = isinstance(problem, dict) and "data" in problem
+                _section("problem", problem, [*_LINEAR, *_TRIAL])
+                _section(
+                    "problem",
+                    problem,
+                    _TRIAL if is_trial else _LINEAR,
+                    [] if is_trial else ["beta"],
+                )
+            return Design(
+                policy=_by_kind("policy", content["policy"]),
+                stop=_by_kind("stop", content["stop"]),
+                batch_size=content["batch_size"],
+                max_batches=content["max_batches"],
+                problem=self._problem(problem) if problem and with_problem else None,
+                unit_cost=_section("cost", content.get("cost", {}), ["unit"]).get("unit"),
+                lower_is_better=content.get("lower_is_better", False),
+            )
+        except InputError as error:
+            raise InputError(f"{self.path.name}: {error}") from None
+
+    def _problem(self, content: dict[str, Any]) -> World:
+        identity = repr(content)
+        if identity not in self._problems:
+            self._problems[identity] = (
+                self._trial(content) if "data" in content else _linear(content)
+            )
+        return self._problems[identity]
+
+    def _trial(self, content: dict[str, Any]) -> Trial:
+        from jaxstop.files.logs import (
+            read_log,  # Arrow is slow to load, and most designs need none.
+        )
+
+        for key, value in content.items():
+            if not isinstance(value, _TRIAL[key]):  # type: ignore[arg-type]
+                raise InputError(f"problem.{key} cannot be {value!r}")
+        data = (self.path.parent / content["data"].replace("\\", "/")).resolve()
+        options = {key: value for key, value in content.items() if key not in ("data", "seed")}
+        trial = Trial.from_log(
+            read_log(data, batch_size=2**31 - 1, **options), content.get("seed", 0)
+        )
+        return trial.replace(source=json.dumps({**content, "data": str(data)}))
+
+
+def _linear(content: dict[str, Any]) -> Problem:
+    values = {key: _word(value) for key, value in content.items()}
+    if "df" in values:
+        if values.get("noise") != "student_t":
+            raise InputError('problem.df needs noise = "student_t"')
+        values["noise"] = noise.StudentT(values.pop("df"))
+    return Problem(**values)
+
+
+def _changed(content: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    content = copy.deepcopy(content)
+    for path, value in changes.items():
+        *parents, key = path.split(".")
+        table: Any = content
+        try:
+            for parent in parents:
+                table = (
+                    table[int(parent)] if isinstance(table, list) else table.setdefault(parent, {})
+                )
+            table[int(key) if isinstance(table, list) else key] = value
+        except (ValueError, IndexError, TypeError, AttributeError):
+            raise InputError(f"the design has no place for the key {path}") from None
+    for name, kinds in KINDS.items():
+        if isinstance(kind := _word(changes.get(f"{name}.kind")), str) and kind in kinds:
+            # In a grid over kinds, each takes its own keys and passes over the other kinds'.
+            foreign = {key for other in kinds.values() for key in _keys(other)} - set(
+                _keys(kinds[kind])
+            )
+            content[name] = {
+                key: value for key, value in content[name].items() if key not in foreign
+            }
+    return content
+
+
+def load_design(path: str | os.PathLike[str]) -> Design:
+    """Read a design file (TOML)."""
+    return DesignFile(path).build()
+
+
+def _name_of(value: Any, names: Mapping[str, type]) -> str:
+    for name, kind in names.items():
+        if type(value) is kind:
+            return name
+    raise InputError(
+        f"a design file cannot hold your own code, such as this {type(value).__name__}"
+    )
+
+
+def _content(value: Any, kinds: Mapping[str, type]) -> Any:
+    if isinstance(value, tuple):
+        return [_content(item, kinds) for item in value]
+    if not isinstance(value, Component) and not callable(value):
+        return np.asarray(value).tolist()
+    head = {} if isinstance(value, Decay) else {"kind": _name_of(value, kinds)}
+    own = {field.name: getattr(value, field.name) for field in fields_of(value)}
+    return head | {key: _content(part, kinds) for key, part in own.items() if part is not None}
+
+
+def _problem_content(problem: World, folder: Path) -> dict[str, Any]:
+    if isinstance(problem, Trial) and problem.source:
+        content: dict[str, Any] = json.loads(problem.source)
+        return {
+            **content,
+            "data": Path(os.path.relpath(content["data"], folder.resolve())).as_posix(),
+        }
+    if not isinstance(problem, Problem):
+        raise InputError(
+            "a design file can only hold a trial that was read from one: save it with problem=None"
+        )
+    numbers = {
+        "beta": problem.beta,
+        "sigma": problem.sigma,
+        "prior": problem.prior,
+        "df": getattr(problem.noise, "df", None),
+    }
+    content = {key: _content(value, {}) for key, value in numbers.items() if value is not None}
+    is_table = isinstance(problem.contexts, contexts.ResampledContexts)
+    content["contexts"] = (
+        _content(problem.contexts.table, {}) if is_table else _name_of(problem.contexts, CONTEXTS)
+    )
+    return {**content, "noise": _name_of(problem.noise, NOISES)}
+
+
+def save_design(design: Design, path: str | os.PathLike[str]) -> None:
+    """Write a design file that :func:`load_design` reads back."""
+    import tomli_w
+
+    content = {
+        "format_version": FORMAT_VERSION,
+        **{
+            key: _content(getattr(check_design(design), key), {})
+            for key in ("batch_size", "max_batches", "lower_is_better")
+        },
+        **{name: _content(getattr(design, name), kinds) for name, kinds in KINDS.items()},
+    }
+    if design.problem is not None:
+        content["problem"] = _problem_content(design.problem, Path(path).parent)
+    if design.unit_cost is not None:
+        content["cost"] = {"unit": float(design.unit_cost)}
+    write_atomically(Path(path), tomli_w.dumps(content).encode())

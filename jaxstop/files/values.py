@@ -1,0 +1,167 @@
+"""Reading a column as numbers or as labels."""
+
+import itertools
+import re
+import unicodedata
+from collections.abc import Collection, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from jaxstop.checks import InputError, check_choice, listed
+from jaxstop.files.sheets import Sheet, spell
+
+_NO_LABEL = {"NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>"}
+_NO_NUMBER = {word.casefold() for word in _NO_LABEL} | {"none", "-", "–", "—", ".", "?"}
+_YES_NO = {"yes": 1.0, "y": 1.0, "true": 1.0, "no": 0.0, "n": 0.0, "false": 0.0}
+_CURRENCY = re.compile(r"^([+-]?)[$€£¥₹]\s*|\s*[$€£¥₹]$")
+
+
+def _number_pattern(mark: str) -> re.Pattern[str]:
+    group = "[%s' ’\u00a0\u202f]" % ("," if mark == "." else ".")
+    whole = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:{group}[0-9]{{3}})+)"
+    return re.compile(rf"[+-]?(?:{whole}(?:\{mark}[0-9]*)?|\{mark}[0-9]+)(?:[eE][+-]?[0-9]+)?")
+
+
+_NUMBER = {mark: _number_pattern(mark) for mark in ".,"}
+
+
+class Labels(NamedTuple):
+    """A column's distinct labels, and each row's place among them; −1 where it is missing."""
+
+    names: list[str]
+    places: np.ndarray
+
+
+def _distinct(column: Any) -> tuple[list[Any], np.ndarray]:
+    if pa.types.is_nested(column.type):
+        raise InputError(
+            f"a column holds {column.type} values, which are neither numbers nor labels"
+        )
+    values = pc.unique(column).drop_null()
+    return values.to_pylist(), np.asarray(pc.index_in(column, values).fill_null(-1))
+
+
+def read_labels(sheet: Sheet, name: str, declared: Collection[str] = ()) -> Labels:
+    """Words such as NA count as missing, unless they are among the ``declared`` labels."""
+    values, places = _distinct(sheet.column(name))
+    spelled = [unicodedata.normalize("NFC", spell(value)) for value in values]
+    names = sort_labels({label for label in spelled if label not in _NO_LABEL or label in declared})
+    index = {label: place for place, label in enumerate(names)}
+    return Labels(names, np.array([*(index.get(label, -1) for label in spelled), -1])[places])
+
+
+def sort_labels(labels: Collection[str]) -> list[str]:
+    """In numerical order if all are numbers, and otherwise as Python sorts text."""
+    if all(_NUMBER["."].fullmatch(label) for label in labels):
+        return sorted(labels, key=lambda label: (read_number(label, "."), label))
+    return sorted(labels)
+
+
+def read_number(text: str, mark: str) -> float | None:
+    """NaN for a missing value, and None for what is no number with this decimal mark."""
+    word = text.casefold()
+    if word in _NO_NUMBER or word in _YES_NO:
+        return _YES_NO.get(word, np.nan)
+    word = _CURRENCY.sub(r"\1", word.replace("−", "-"))
+    digits = word.removesuffix("%").rstrip()
+    if not _NUMBER[mark].fullmatch(digits):
+        return np.inf if word.lstrip("+-") in ("inf", "infinity") else None
+    value = float(re.sub(rf"[^0-9e+\-\{mark}]", "", digits).replace(",", "."))
+    return value / 100 if word.endswith("%") else value
+
+
+class Numbers(NamedTuple):
+    values: np.ndarray  # NaN where missing or unreadable
+    unreadable: np.ndarray
+
+
+class NumberReader:
+    """Reads the numeric columns of one sheet, which share their decimal mark."""
+
+    def __init__(self, sheet: Sheet, names: Sequence[str], decimal: str | None) -> None:
+        if decimal is not None:
+            check_choice("decimal mark", decimal, ".,")
+        self.sheet, self._names, self._decimal = sheet, names, decimal
+
+    def read(self, name: str) -> Numbers:
+        column = self.sheet.column(name)
+        is_text = pa.types.is_string(column.type)
+        if pa.types.is_temporal(column.type):
+            raise InputError(
+                f"column {name!r} holds dates or times: turn them into numbers or categories"
+            )
+        # Where semicolons part the values, 1.234 may be a thousand and more.
+        if (
+            not is_text
+            or self._decimal == "."
+            or (not self._decimal and self.sheet.delimiter != ";")
+        ):
+            try:
+                values = pc.cast(column, pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+                return Numbers(values, np.isinf(values))
+            except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
+                pass
+        words, places = _distinct(column)
+        words = [str(word) for word in words]
+        mark = self._decimal or self._find_mark(name, words)
+        read = [read_number(word, mark) for word in words]
+        unreadable = np.array([*(value is None or np.isinf(value) for value in read), False])
+        return Numbers(np.array([*read, None], float)[places], unreadable[places])
+
+    def _find_mark(self, name: str, words: list[str]) -> str:
+        marks, doubtful = _evidence(words)
+        if doubtful and not marks:
+            for other in self._names:
+                if pa.types.is_string(self.sheet.column(other).type):
+                    marks |= _evidence(_distinct(self.sheet.column(other))[0])[0]
+            if len(marks) != 1:
+                raise InputError(
+                    f"in column {name!r}, {doubtful!r} could have a decimal mark or a thousands separator: "
+                    "say which mark is decimal (--decimal)"
+                )
+        if len(marks) > 1:
+            raise InputError(
+                f"column {name!r} mixes decimal marks, as in {marks['.']!r} and {marks[',']!r}"
+            )
+        return next(iter(marks), ".")
+
+    def require(self, name: str, numbers: Numbers, advice: str = "") -> np.ndarray:
+        if numbers.unreadable.any():
+            example = self.sheet.column(name)[int(np.argmax(numbers.unreadable))].as_py()
+            raise InputError(
+                f"column {name!r} must hold finite numbers, but has {example!r} "
+                f"({self.sheet.rows_at(numbers.unreadable)}){advice}"
+            )
+        return numbers.values
+
+
+def _evidence(words: list[str]) -> tuple[dict[str, str], str | None]:
+    """An example for each decimal mark that some value needs, and a value that fits both."""
+    marks, doubtful = {}, None
+    for word in itertools.islice((word for word in words if "." in word or "," in word), 5000):
+        point, comma = (read_number(word, mark) for mark in ".,")
+        if (point is None) != (comma is None):
+            marks["." if comma is None else ","] = word
+        elif point is not None and not np.isnan(point):
+            doubtful = word
+    return marks, doubtful
+
+
+def lookalikes(what: str, names: Sequence[str]) -> list[str]:
+    """A note for labels that are kept apart, though they differ only in spelling."""
+    groups: dict[Any, list[str]] = {}
+    for name in names:
+        same = (
+            read_number(name, ".")
+            if _NUMBER["."].fullmatch(name)
+            else "".join(name.casefold().split())
+        )
+        groups.setdefault(same, []).append(name)
+    return [
+        f"{what} {listed(group)} look alike, but count as different."
+        for group in groups.values()
+        if len(group) > 1
+    ]

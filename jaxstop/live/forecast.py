@@ -1,0 +1,84 @@
+"""How many more batches an experiment is likely to need."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxstop.component import as_arrays
+from jaxstop.engine import step as steps
+from jaxstop.engine.chunks import chunk_size, compiled
+from jaxstop.engine.history import absorb_log
+from jaxstop.engine.precision import precision
+from jaxstop.inference.wald import Wald
+from jaxstop.log import Log
+from jaxstop.model.design import Design
+from jaxstop.model.problems import Problem
+from jaxstop.numerics.layout import einsum
+from jaxstop.numerics.random import Draws, run_secrets
+
+RUNS = 256
+
+
+class Forecast(NamedTuple):
+    """Batches still to come: the median, the 10% and 90% points, and the chance of the horizon."""
+
+    median: int
+    low: int
+    high: int
+    horizon_chance: float
+
+
+def _continue_runs(design: Design, start: steps.State, shifts: Array, secrets: Array) -> Any:
+    def moved(shift: Array) -> steps.State:
+        # The step takes residuals from the true β, so the log's sums are moved there too.
+        sums = start.statistics
+        pull = einsum("kij,kj->ki", sums.gram, shift)
+        squares = sums.squares + (shift * (pull - 2 * sums.score)).sum(1)
+        return start._replace(statistics=sums._replace(score=sums.score - pull, squares=squares))
+
+    def advance(carry: tuple[Array, steps.State]) -> tuple[Array, steps.State]:
+        number, present = carry[0] + 1, steps.planned_units(design, carry[0] + 1)
+
+        def advance_one(state: steps.State, shift: Array, secret: Array) -> steps.State:
+            beta = jnp.asarray(design.world.reference_beta) + shift
+            return steps.step(design, beta, state, Draws(secret, number), present)[0]
+
+        return number, jax.vmap(advance_one)(carry[1], shifts, secrets)
+
+    _, end = jax.lax.while_loop(
+        lambda carry: (carry[0] < design.max_batches) & carry[1].running.any(),
+        advance,
+        (start.batches, jax.vmap(moved)(shifts)),
+    )
+    return end.batches - start.batches, end.running
+
+
+def forecast(design: Design, log: Log, seed: int) -> Forecast:
+    """Continue the log with β drawn from N(β̂, S), its own contexts, and Gaussian noise."""
+    state, _ = absorb_log(design, log)
+    width, rows = int(design.sizes.max()), len(state.recent_present)
+    state = state._replace(
+        recent_contexts=np.zeros((rows, log.shape[1], width)),
+        recent_present=np.zeros((rows, width)),
+    )
+    problem = Problem(log.anchor, np.sqrt(Wald().variances(log)), log.typical_contexts(4096))
+    design, size = (
+        design.replace(problem=problem),
+        min(chunk_size(design.replace(problem=problem)), RUNS),
+    )
+    normals = np.random.default_rng(seed).standard_normal((RUNS, *log.shape))
+    shifts = np.einsum("kij,rkj->rki", np.linalg.cholesky(Wald().covariance(log)), normals)
+    secrets = run_secrets(seed, np.arange(RUNS))
+    with precision():
+        parts = [
+            compiled(_continue_runs)(
+                *as_arrays((design, state)), shifts[i : i + size], secrets[i : i + size]
+            )
+            for i in range(0, RUNS, size)
+        ]
+    remaining, at_horizon = (np.concatenate(own) for own in zip(*parts, strict=True))
+    median, low, high = np.quantile(remaining, [0.5, 0.1, 0.9], method="inverted_cdf").tolist()
+    return Forecast(int(median), int(low), int(high), float(at_horizon.mean()))
