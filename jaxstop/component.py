@@ -14,7 +14,7 @@ from jaxstop.checks import check_numbers, is_traced, unknown
 Tree = TypeVar("Tree")
 
 
-def static(default: Any = dataclasses.MISSING, *, kw_only: bool = False) -> Any:
+def static(*, default: Any = dataclasses.MISSING, kw_only: bool = False) -> Any:
     """Declare a field that sets a shape or a branch, so that changing it recompiles."""
     return dataclasses.field(default=default, kw_only=kw_only, metadata={"static": True})
 

@@ -29,7 +29,7 @@ class Figure(NamedTuple):
 class Moments(NamedTuple):
     """Counts, means and summed squared deviations, which merge without keeping the values."""
 
-    count: np.ndarray
+    counts: np.ndarray
     mean: np.ndarray
     squares: np.ndarray
 
@@ -47,16 +47,16 @@ class Moments(NamedTuple):
         return cls(count * 1.0, mean, np.einsum("i...,i...->...", deviations, deviations))
 
     def merged(self, other: "Moments") -> "Moments":
-        count, gap = self.count + other.count, other.mean - self.mean
-        share = other.count / np.maximum(count, 1)
+        count, gap = self.counts + other.counts, other.mean - self.mean
+        share = other.counts / np.maximum(count, 1)
         return Moments(
             count,
             self.mean + gap * share,
-            self.squares + other.squares + gap**2 * share * self.count,
+            self.squares + other.squares + gap**2 * share * self.counts,
         )
 
     @property
     def se(self) -> np.ndarray:
         return np.sqrt(
-            self.squares / np.where(self.count > 1, self.count * (self.count - 1), np.nan)
+            self.squares / np.where(self.counts > 1, self.counts * (self.counts - 1), np.nan)
         )

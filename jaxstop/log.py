@@ -118,7 +118,7 @@ class Log:
     @property
     def unvarying_arms(self) -> list[str]:
         """The arms that have rows, all of which their fit meets exactly."""
-        rows = zip(self.arm_names, self.totals.count, self.totals.squares, strict=True)
+        rows = zip(self.arm_names, self.totals.counts, self.totals.squares, strict=True)
         return [name for name, count, squares in rows if count and not squares]
 
     def arm_index(self, name: Any) -> int:
@@ -152,7 +152,8 @@ class Log:
         """Contexts as (batches, d, width), and 1 or 0 for whether each place holds a unit."""
         if batches * width * self.shape[1] > 4 * MAX_BATCH_CELLS:
             raise InputError(
-                f"{len(self.batch_names):,} batches of up to {width:,} units are too many to pad to "
+                f"{len(self.batch_names):,} batches of up to {width:,} units are too "
+                "many to pad to "
                 "one size, which this rule or method needs"
             )
         starts = self.batch_sizes.cumsum() - self.batch_sizes
@@ -200,7 +201,8 @@ class Log:
         (arms, terms), batches = self.shape, len(self.batch_names)
         if batches * arms * terms**2 > MAX_BATCH_CELLS:
             raise InputError(
-                f"{batches:,} batches with {arms} arms and {terms} terms are too many to follow one "
+                f"{batches:,} batches with {arms} arms and {terms} terms are too many "
+                "to follow one "
                 "by one. Is the batch column an ID? Group rows into larger batches."
             )
         return self._sums(self.batches * arms + self.arms, (batches, arms))
@@ -237,10 +239,11 @@ class Log:
                 f"at least 2 arms are needed, but the log has {listed(self.arm_names) or 'none'}"
             )
         terms, gram = len(self.term_names), np.asarray(self.totals.gram)
-        for name, count in zip(self.arm_names, self.totals.count, strict=True):
+        for name, count in zip(self.arm_names, self.totals.counts, strict=True):
             if count <= terms:
                 raise InputError(
-                    f"arm {name!r} has too few rows: {count:.0f}, where {terms} terms need {terms + 1}"
+                    f"arm {name!r} has too few rows: {count:.0f}, where {terms} terms "
+                    f"need {terms + 1}"
                 )
         check_independent(gram.sum(0), self.term_names, "the log")
         for name, own in zip(self.arm_names, gram, strict=True):

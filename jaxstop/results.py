@@ -45,7 +45,7 @@ def _cell(value: Any) -> str:
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return "n/a"
     if isinstance(value, float | np.floating):
-        return f"{value:.3f}" if 1000 <= abs(value) < 1e12 else f"{value:.4g}"
+        return f"{value:.3f}" if 1000 <= abs(float(value)) < 1e12 else f"{value:.4g}"
     return str(value)
 
 

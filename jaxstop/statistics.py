@@ -1,6 +1,6 @@
 """The sufficient statistics of Theorem 3, and the least-squares fit that follows from them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import chex
 import jax
@@ -26,7 +26,7 @@ class Statistics(NamedTuple):
     rewards would cancel badly when their mean is large.
     """
 
-    count: Array  # (K,)
+    counts: Array  # (K,)
     gram: Array  # (K, d, d): Σ x xᵀ
     score: Array  # (K, d): Σ x e
     squares: Array  # (K,): Σ e²
@@ -41,7 +41,7 @@ class Statistics(NamedTuple):
 
     def pooled_with(self, other: "Statistics") -> "Statistics":
         return Statistics(
-            self.count + other.count,
+            self.counts + other.counts,
             self.gram + other.gram,
             self.score + other.score,
             self.squares + other.squares,
@@ -55,7 +55,7 @@ def summarise(columns: Array, assigned: Array, residuals: Array, rewards: Array)
     chex.assert_equal_shape([columns[0], assigned[0], residuals, rewards])
     sums = weighted_grams(jnp.concatenate([columns, residuals[None]]), assigned)
     return Statistics(
-        count=count_units(assigned),
+        counts=count_units(assigned),
         gram=sums[:, :-1, :-1],
         score=sums[:, -1, :-1],
         squares=sums[:, -1, -1],
@@ -78,24 +78,24 @@ class Fit(NamedTuple):
     coefficients: Array  # (K, d)
     gram: Array  # (K, d, d)
     inverse_gram: Array  # (K, d, d)
-    count: Array  # (K,)
+    counts: Array  # (K,)
     rss: Array  # (K,): the residual sum of squares
     ready: Array  # (K,): an invertible Gram matrix, and more units than terms
     varied: Array  # (K,): the rewards are not all equal, and not fitted exactly
 
-    def noise_variance(self, sigma: Array | float | str | None = None, ddof: bool = True) -> Array:
+    def noise_variance(self, sigma: Any = None, ddof: bool = True) -> Array:
         """Each arm's σ²: its own estimate, one ``"pooled"`` over arms, or a known ``sigma``.
 
         Estimates divide the RSS by N − d, or by N when ``ddof`` is false.
         """
-        freedom = self.count - (self.coefficients.shape[-1] if ddof else 0)
+        freedom = self.counts - (self.coefficients.shape[-1] if ddof else 0)
         if sigma is None:
             return self.rss / jnp.maximum(freedom, 1)
         if isinstance(sigma, str):
             return jnp.full_like(self.rss, self.rss.sum() / jnp.maximum(freedom.sum(), 1))
         return jnp.broadcast_to(jnp.square(sigma), self.rss.shape)
 
-    def covariance(self, sigma: Array | float | str | None = None) -> Array:
+    def covariance(self, sigma: Any = None) -> Array:
         """The estimated covariance of each arm's coefficients, as (K, d, d)."""
         return self.inverse_gram * self.noise_variance(sigma)[:, None, None]
 
@@ -134,8 +134,8 @@ def fit_statistics(statistics: Statistics, anchor: Array) -> Fit:
         coefficients=jnp.where(regular[:, None], anchor + shift, 0),
         gram=statistics.gram,
         inverse_gram=inverse,
-        count=statistics.count,
+        counts=statistics.counts,
         rss=jnp.where(spread, rss, 0),
-        ready=regular & (statistics.count > anchor.shape[1]),
+        ready=regular & (statistics.counts > anchor.shape[1]),
         varied=spread & (rss > 0),
     )

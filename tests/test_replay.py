@@ -21,7 +21,7 @@ class ZBoundary(js.Rule):
     def compare(self, progress):
         fit = progress.fit
         lead = fit.coefficients[1, 0] - fit.coefficients[0, 0]
-        return self.z * jnp.sqrt((1 / fit.count).sum()), jnp.abs(lead)
+        return self.z * jnp.sqrt((1 / fit.counts).sum()), jnp.abs(lead)
 
 
 def two_look_log(*leads):
@@ -77,7 +77,7 @@ def test_matches_numerical_integration(leads, boundary, horizon, ending):
         )
 
     share = exact_share_above(0, leads, boundary, ending)
-    # Four standard errors each, plus 0.005 for the first batch, whose split is even only on average.
+    # Four standard errors each, plus 0.005 since the first batch is split evenly only on average.
     assert abs(found.p_value - 2 * min(share, 1 - share)) < 4 * found.details["p_value_se"] + 0.002
     assert abs(found.lower - solve(0.025)) < 4 * found.details["lower_se"] + 0.005
     assert abs(found.upper - solve(0.975)) < 4 * found.details["upper_se"] + 0.005

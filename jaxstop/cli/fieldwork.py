@@ -25,7 +25,8 @@ def _method(name: str | None, settings: dict[str, Any]) -> Any:
     for key in given:
         if key not in fields:
             raise InputError(
-                f"--{key.replace('_', '-')} needs a --method that takes it, not {name or 'the default'}"
+                f"--{key.replace('_', '-')} needs a --method that takes it, not "
+                f"{name or 'the default'}"
             )
     return dataclasses.replace(as_method(name or ""), **given)
 

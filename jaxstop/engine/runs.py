@@ -86,7 +86,7 @@ def outcome_of(design: Design, run: Run) -> Outcome:
     fitted = fit.ready[:, None]
     return Outcome(
         stop_batch=state.batches,
-        samples=fit.count.sum(),
+        samples=fit.counts.sum(),
         status=state.status,
         hit_horizon=state.running,
         regret=learned_regret(design, run),
@@ -95,7 +95,7 @@ def outcome_of(design: Design, run: Run) -> Outcome:
         standard_errors=jnp.sqrt(
             jnp.where(fitted, jnp.diagonal(fit.covariance(), 0, 1, 2), jnp.nan)
         ),
-        counts=fit.count,
+        counts=fit.counts,
         beta=run.beta,
     )
 

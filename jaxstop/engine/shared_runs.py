@@ -21,7 +21,7 @@ class Stack(Component):
 
     first: Any
     varying: Any  # A dict from a leaf's place to its stacked values.
-    count: int = static()
+    size: int = static()
 
     @classmethod
     def of(cls, trees: Sequence[Any]) -> Self:
@@ -35,13 +35,15 @@ class Stack(Component):
 
     def with_leaves(self, varying: dict[int, Any]) -> Any:
         leaves, structure = jax.tree.flatten(self.first)
-        return structure.unflatten([varying.get(place, leaf) for place, leaf in enumerate(leaves)])
+        return jax.tree.unflatten(
+            structure, [varying.get(n, leaf) for n, leaf in enumerate(leaves)]
+        )
 
     def axes(self) -> Any:
         """What ``vmap`` takes as ``in_axes`` for :meth:`with_leaves` of stacked values."""
         leaves, structure = jax.tree.flatten(self.first)
-        return structure.unflatten(
-            [0 if place in self.varying else None for place in range(len(leaves))]
+        return jax.tree.unflatten(
+            structure, [0 if place in self.varying else None for place in range(len(leaves))]
         )
 
 
@@ -52,13 +54,13 @@ class Settings(Rule):
     """
 
     stack: Stack
-    to_horizon: bool = static(False)
+    to_horizon: bool = static(default=False)
 
     def window(self) -> int:
         return int(self.stack.first[0].window())
 
     def initial_memory(self) -> Any:
-        count, memory = self.stack.count, self.stack.first[0].initial_memory()
+        count, memory = self.stack.size, self.stack.first[0].initial_memory()
         return jnp.zeros(count, jnp.int32), jax.tree.map(lambda m: jnp.tile(m, (count, 1)), memory)
 
     def judge(self, memory: Any, progress: Progress, smooth: bool = False) -> tuple[Any, Verdict]:
@@ -139,8 +141,8 @@ def shared_runs(
         return runs.start + run, {place: values[which] for place, values in designs.varying.items()}
 
     kernel, size = chunks.sharded(shared_chunk, with_variance), chunks.chunk_size(designs.first)
-    shared = (unchecked(designs, count=0, varying=dict.fromkeys(designs.varying, 0)), settings)
-    numbers = range(designs.count * len(runs))
+    shared = (unchecked(designs, size=0, varying=dict.fromkeys(designs.varying, 0)), settings)
+    numbers = range(designs.size * len(runs))
     return chunks.map_runs(
         kernel, shared, numbers, seed=seed, size=size, double=double, lanes=lanes
     )

@@ -103,12 +103,14 @@ def status_warnings(singular: int, non_finite: int, runs: int) -> tuple[str, ...
     found = []
     if singular:
         found.append(
-            f"{singular:,} of {runs:,} runs ended with an arm that has no fit; their regret is that of "
+            f"{singular:,} of {runs:,} runs ended with an arm that has no fit; their "
+            "regret is that of "
             "choosing at random. Use more units, a larger clip, or less collinear contexts."
         )
     if non_finite:
         found.append(
-            f"{non_finite:,} of {runs:,} runs met a non-finite value and are left out of the means. "
+            f"{non_finite:,} of {runs:,} runs met a non-finite value and are left out "
+            "of the means. "
             "A sampler, policy or rule gave NaN or infinity, probabilities did not sum to 1, or a "
             "Bernoulli mean left [0, 1]."
         )
@@ -125,7 +127,7 @@ def _observe_path(design: Design, run: Run, batch: Batch, verdict: Verdict) -> P
         jnp.where(fit.ready[:, None], fit.coefficients, jnp.nan),
         jnp.where(fit.ready[:, None, None], fit.covariance(), jnp.nan),
         fit.gram,
-        fit.count,
+        fit.counts,
     )
 
 

@@ -58,17 +58,17 @@ class Batch(NamedTuple):
     """What one batch showed. Batches smaller than the widest are padded with absent units."""
 
     statistics: Statistics
-    columns: Array  # (d, n)
-    present: Array  # (n,)
-    probabilities: Array | None = None  # (K, n)
-    assigned: Array | None = None  # (K, n)
-    rewards: Array | None = None  # (n,), unless the batch's noise was drawn at once
+    columns: Any  # (d, n)
+    present: Any  # (n,)
+    probabilities: Any = None  # (K, n)
+    assigned: Any = None  # (K, n)
+    rewards: Any = None  # (n,), unless the batch's noise was drawn at once
 
 
 def initial_state(design: Design, arms: int, terms: int, width: int) -> State:
     """The state before the first batch. ``width`` is the padded size of a batch."""
     statistics = Statistics.empty(arms, terms)
-    zero, never = statistics.count, jnp.zeros(arms, bool)
+    zero, never = statistics.counts, jnp.zeros(arms, bool)
     kept = batches_kept(design)
     return State(
         batches=jnp.int32(0),
@@ -141,7 +141,7 @@ def progress_after(
         batch=number,
         fit=oriented(design, fit),
         previous_fit=oriented(design, previous),
-        batch_size=(fit.count - previous.count).sum(),
+        batch_size=(fit.counts - previous.counts).sum(),
         next_batch_size=design.size_of(number + 1),
         clip=design.policy.clip,
         unit_cost=design.unit_cost,
@@ -166,7 +166,7 @@ def absorb(
     memory, verdict = design.stop.judge(state.rule_memory, progress)
     # A non-finite context shows on the diagonal, and a non-finite reward in the squares.
     total = (
-        statistics.squares + statistics.count + sum_rows(jnp.diagonal(statistics.gram, 0, 1, 2).T)
+        statistics.squares + statistics.counts + sum_rows(jnp.diagonal(statistics.gram, 0, 1, 2).T)
     )
     finite = jnp.isfinite(sum_rows(total + fit.coefficients[:, 0])) & ~jnp.isnan(verdict.margin)
     fired = verdict.margin >= 0

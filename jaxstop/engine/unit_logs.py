@@ -20,7 +20,7 @@ from jaxstop.rules.base import Verdict
 
 
 def _observe_units(design: Design, run: Run, batch: Batch, verdict: Verdict) -> Any:
-    arms = jnp.argmax(jnp.asarray(batch.assigned), 0).astype(jnp.int8)
+    arms = jnp.argmax(batch.assigned, 0).astype(jnp.int8)
     return batch.columns, arms, batch.rewards, batch.statistics.score, batch.statistics.squares
 
 

@@ -29,7 +29,8 @@ def batch_ranks(labels: Sequence[str], date_order: str | None = None) -> list[in
         if (keys := read(labels, date_order)) is not None:
             return _ranks(keys)
     raise InputError(
-        f"the batches {listed(labels)} have no clear order: label them all with numbers, with dates, "
+        f"the batches {listed(labels)} have no clear order: label them all with "
+        "numbers, with dates, "
         "or with one text and a number"
     )
 
@@ -92,12 +93,13 @@ def _as_dates(labels: Sequence[str], date_order: str | None) -> list[Any] | None
     if not valid:
         closest = min(readings.values(), key=lambda moments: moments.count(None))
         raise InputError(
-            f"the batch {labels[closest.index(None)]!r} is not a date in the same order of day and month as the others"
-            + (f" ({date_order})" if date_order else "")
+            f"the batch {labels[closest.index(None)]!r} is not a date in the same "
+            "order of day and month as the others" + (f" ({date_order})" if date_order else "")
         )
     if any(_ranks(moments) != _ranks(valid[0]) for moments in valid):
         raise InputError(
-            f"day and month cannot be told apart in the batches {listed(labels)}, and their order depends "
+            f"day and month cannot be told apart in the batches {listed(labels)}, and "
+            "their order depends "
             "on it: give --date-order dmy or mdy (date_order in Python)"
         )
     yearless = [moment for moment in valid[0] if moment.year == _NO_YEAR]

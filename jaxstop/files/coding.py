@@ -13,7 +13,7 @@ from jaxstop.model.problems import MAX_TERMS
 
 
 class Column(NamedTuple):
-    """A number, less ``centre`` and over ``scale``; or a category, whose first level has no term."""
+    """A number, less ``centre`` over ``scale``; or a category, whose first level has no term."""
 
     name: str
     levels: tuple[str, ...] | None = None
@@ -53,7 +53,7 @@ def read_column(reader: NumberReader, name: str, known: Column | None) -> tuple[
     if known is None or known.levels is None:
         numbers = reader.read(name)
         readable = np.isfinite(numbers.values) & (numbers.values != 0) & (numbers.values != 1)
-        # A few words among numbers are mistakes. Words such as "no" can also be a category's levels.
+        # A few words among numbers are mistakes. A word such as "no" can also be a level.
         mostly = readable.sum() >= numbers.unreadable.sum() or numbers.unreadable.mean() < 0.02
         if known is not None or mostly:
             advice = "" if known else "; if it is a category, give its levels (--levels)"
@@ -61,7 +61,8 @@ def read_column(reader: NumberReader, name: str, known: Column | None) -> tuple[
     labels = read_labels(sheet, name, known.levels or () if known else ())
     if len(labels.names) > MAX_TERMS or len(labels.names) > max(len(labels.places) // 2, 20):
         raise InputError(
-            f"context {name!r} has {len(labels.names):,} different values, such as {listed(labels.names[:3])}. "
+            f"context {name!r} has {len(labels.names):,} different values, such as "
+            f"{listed(labels.names[:3])}. "
             f"Is it an ID? A category may have at most {MAX_TERMS} levels, with several rows each."
         )
     column = known or Column(name, tuple(labels.names))

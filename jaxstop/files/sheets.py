@@ -228,10 +228,10 @@ def _from_workbook(content: bytes, path: Path, wanted: Sequence[str], name: str 
 
 
 def _from_parquet(content: bytes, path: Path) -> Sheet:
-    import pyarrow.parquet
+    import pyarrow.parquet as pq
 
     try:
-        file = pyarrow.parquet.ParquetFile(pa.BufferReader(content))
+        file = pq.ParquetFile(pa.BufferReader(content))
         _check_rows(file.metadata.num_rows)
         check_size(path, 8 * file.metadata.num_rows * file.metadata.num_columns)
         table = file.read()

@@ -62,7 +62,10 @@ def as_utf8(content: bytes, path: Path, encoding: str | None = None) -> tuple[by
             content.decode()
         except UnicodeDecodeError:
             encoding = _legacy_encoding(content)
-            note = f"{path.name} is not UTF-8 and was read as {encoding}. If labels look wrong, give its encoding (--encoding)."
+            note = (
+                f"{path.name} is not UTF-8 and was read as {encoding}. If labels look "
+                "wrong, give its encoding (--encoding)."
+            )
     if encoding is not None:
         try:
             content = content.decode(encoding).encode()

@@ -119,7 +119,8 @@ class NumberReader:
                     marks |= _evidence(_distinct(self.sheet.column(other))[0])[0]
             if len(marks) != 1:
                 raise InputError(
-                    f"in column {name!r}, {doubtful!r} could have a decimal mark or a thousands separator: "
+                    f"in column {name!r}, {doubtful!r} could have a decimal mark or a "
+                    "thousands separator: "
                     "say which mark is decimal (--decimal)"
                 )
         if len(marks) > 1:

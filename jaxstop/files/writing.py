@@ -102,7 +102,7 @@ def write_records(path: Path, records: Sequence[Mapping[str, Any]]) -> None:
     """One row a record. A Monte Carlo figure takes two columns."""
     flat = []
     for record in records:
-        row = {}
+        row: dict[str, Any] = {}
         for name, value in record.items():
             row |= (
                 {name: value.mean, f"{name}_se": value.se}

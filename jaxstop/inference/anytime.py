@@ -69,7 +69,7 @@ def _doubling(count: int, start: int = 1) -> np.ndarray:
 class _Sample(NamedTuple):
     """The least-squares fit of some of an arm's rows, relative to the whole log's."""
 
-    count: int
+    counts: int
     gram: np.ndarray
     shift: np.ndarray
     rss: float
@@ -86,7 +86,7 @@ class _Sample(NamedTuple):
 
     def log_evidence(self) -> float:
         """The likelihood integrated over a flat prior on β and log σ, up to a constant."""
-        half = (self.count - len(self.gram)) / 2
+        half = (self.counts - len(self.gram)) / 2
         volume = np.linalg.slogdet(self.gram)[1] / 2
         return float(special.gammaln(half) - half * np.log(np.pi * self.rss) - volume)
 
@@ -110,7 +110,7 @@ def _judged_sample(log: Log, arm: int, seed: int) -> tuple[_Sample, float] | Non
             )
             if judged is None or whole is None:
                 return None
-            best = -judged.count / 2 * (np.log(2 * np.pi * judged.rss / judged.count) + 1)
+            best = -judged.counts / 2 * (np.log(2 * np.pi * judged.rss / judged.counts) + 1)
             return judged, best - whole.log_evidence() + training.log_evidence()
     return None
 
@@ -121,7 +121,7 @@ def _mixture_answer(
     weights, estimate = question.weights[index], question.estimates[index]
     centre = estimate + sum(weights[arm] @ sample.shift for arm, (sample, _) in samples.items())
     price = sum(own for _, own in samples.values())
-    counts = np.array([sample.count for sample, _ in samples.values()])
+    counts = np.array([sample.counts for sample, _ in samples.values()])
     spreads = [
         s.rss * weights[arm] @ inverse(s.gram) @ weights[arm] for arm, (s, _) in samples.items()
     ]
@@ -155,7 +155,7 @@ def _mixture(question: Question) -> Answers:
         evidence = 0.0
         for arm, (sample, price) in samples.items():
             gap = log.anchor[arm] + sample.shift - question.joint[arm]
-            evidence += sample.count / 2 * np.log1p(gap @ sample.gram @ gap / sample.rss) - price
+            evidence += sample.counts / 2 * np.log1p(gap @ sample.gram @ gap / sample.rss) - price
         joint = np.exp(-max(evidence, 0)) if len(samples) == len(found) else 1.0
     short = [name for arm, name in enumerate(log.arm_names) if arm not in samples]
     warning = (

@@ -55,7 +55,10 @@ def describe_overrun(log: Log, history: History) -> str:
     stop = history.stop_batch or 0
     name = log.batch_names[stop - 1]
     label = "" if name == str(stop) else f" ({name!r})"
-    return f"the design would have stopped at batch {stop}{label}, but the log has {len(log.batch_names)}"
+    return (
+        f"the design would have stopped at batch {stop}{label}, but the log has "
+        f"{len(log.batch_names)}"
+    )
 
 
 class Answer(NamedTuple):
@@ -101,7 +104,7 @@ class SigmaMethod(Method):
     def variances(self, log: Log) -> np.ndarray:
         """Each arm's σ²."""
         check_per_arm("sigma", self.sigma, len(log.arm_names))
-        rss, freedom = np.asarray(log.totals.squares), np.asarray(log.totals.count) - log.shape[1]
+        rss, freedom = np.asarray(log.totals.squares), np.asarray(log.totals.counts) - log.shape[1]
         if self.sigma is None:
             return np.asarray(rss / freedom)
         known = (

@@ -50,13 +50,14 @@ def replay_group(
     Copies draw with their own secrets from there on. Carrying the share that survived as a
     weight keeps averages exact, however rare the observed stop is.
     """
-    size, first = len(secrets), steps.initial_state(design, *beta.shape, present.shape[1])
+    size, (arms, terms) = len(secrets), beta.shape
+    first = steps.initial_state(design, arms, terms, present.shape[1])
 
     def resample(states: steps.State, founder: Array, number: Array) -> Any:
         alive = states.running
         survivors = alive.sum(dtype=jnp.int32)
-        ranked = jnp.zeros(size, jnp.int32).at[jnp.where(alive, jnp.cumsum(alive) - 1, size)]
-        ranked = ranked.set(jnp.arange(size, dtype=jnp.int32), mode="drop")
+        slots = jnp.zeros(size, jnp.int32).at[jnp.where(alive, jnp.cumsum(alive) - 1, size)]
+        ranked = slots.set(jnp.arange(size, dtype=jnp.int32), mode="drop")
         # Going round the survivors from a random start gives each nearly as many copies.
         start = Draws(secrets[0], number).indices(Stream.RESAMPLING, 1, jnp.maximum(survivors, 1))
         parents = ranked[(jnp.arange(size) + start) % jnp.maximum(survivors, 1)]

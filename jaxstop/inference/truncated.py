@@ -75,7 +75,8 @@ class Truncated(SigmaMethod):
         for rule in flat_rules(design.stop):
             if type(rule) not in (Threshold, OpportunityCost) and not isinstance(rule, PlannedRule):
                 raise InputError(
-                    f"truncated is defined for the paper's rules, not for {type(rule).__name__}: use replay"
+                    "truncated is defined for the paper's rules, not for "
+                    f"{type(rule).__name__}: use replay"
                 )
         fits, batches = history.fits, len(history.fired)
         if batches > MAX_BATCHES:
@@ -122,7 +123,8 @@ class Truncated(SigmaMethod):
         draws, share = self.sample(question)
         if draws is None:
             warning = (
-                "the truncated set is empty, or too remote to find: at no β near the fit would the rule "
+                "the truncated set is empty, or too remote to find: at no β near the "
+                "fit would the rule "
                 "have stopped when it did. Use replay."
             )
             nothing = [Answer(np.nan)] * len(question.weights)

@@ -41,7 +41,7 @@ class Wald(SigmaMethod):
         return np.array(sandwiches)
 
     def _freedom(self, log: Log, parts: np.ndarray) -> float:
-        by_arm = np.asarray(log.totals.count) - log.shape[1]
+        by_arm = np.asarray(log.totals.counts) - log.shape[1]
         if self.robust or self.knows_sigma:
             return np.inf
         if self.sigma is not None:

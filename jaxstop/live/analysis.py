@@ -36,7 +36,8 @@ def log_warnings(log: Log, history: History | None) -> tuple[str, ...]:
         found.append(f"{log.dropped_rows:,} rows with a missing value were dropped.")
     if log.pending_batch is not None:
         found.append(
-            f"the {log.pending_rows:,} outcomes of batch {log.pending_batch!r} are pending, so it does not count yet."
+            f"the {log.pending_rows:,} outcomes of batch {log.pending_batch!r} are "
+            "pending, so it does not count yet."
         )
     elif log.pending_rows:
         found.append(
@@ -122,17 +123,25 @@ class Analysis(Result):
             return "No decision: that needs a design."
         if self.stop_batch is not None:
             fired = self._history.fired[self.stop_batch - 1]
-            return f"Decision: stop. {'The rule fired' if fired else 'The horizon was reached'} at batch {self.stop_batch}."
+            return (
+                "Decision: stop. "
+                f"{'The rule fired' if fired else 'The horizon was reached'} at batch "
+                f"{self.stop_batch}."
+            )
         if self.forecast is None:
             return "Decision: continue."
         median, low, high, chance = self.forecast
         horizon = f"; {chance:.0%} chance of reaching the horizon" if chance else ""
-        return f"Decision: continue. Batches to go: about {median} (80% range {low} to {high}{horizon})."
+        return (
+            f"Decision: continue. Batches to go: about {median} (80% range {low} to "
+            f"{high}{horizon})."
+        )
 
     def _blocks(self) -> list[str | Table]:
         log, names = self.log, self.log.batch_names
         blocks: list[str | Table] = [
-            f"{log.rows:,} rows in {len(names):,} batches, from {names[0]} to {names[-1]}. {self._decision_line()}"
+            f"{log.rows:,} rows in {len(names):,} batches, from {names[0]} to "
+            f"{names[-1]}. {self._decision_line()}"
         ]
         if self._history:
             blocks.append(Table.of(self.path[-_BATCHES_SHOWN:]))
@@ -166,7 +175,7 @@ def _learned_policy(log: Log, sign: int) -> tuple[dict[str, float], float]:
         sign * log.anchor,
         sums.gram,
         log.inverse_grams,
-        sums.count,
+        sums.counts,
         sums.squares,
         yes,
         yes,

@@ -58,7 +58,7 @@ class Experiment:
 
     @property
     def decision(self) -> str:
-        """``"stop"`` once the rule has fired or the horizon is reached; until then ``"continue"``."""
+        """``"stop"`` once the rule has fired or the horizon is reached; else ``"continue"``."""
         return decide(self._history) if self._history else "continue"
 
     @property
@@ -79,7 +79,8 @@ class Experiment:
         wanted = len(self.log.term_names) if self.log.rows else None
         if terms.ndim != 2 or 0 in terms.shape or wanted not in (None, terms.shape[1]):
             raise InputError(
-                f"contexts must have shape (units, {wanted or 'terms'}), intercept included, got {terms.shape}"
+                f"contexts must have shape (units, {wanted or 'terms'}), intercept "
+                f"included, got {terms.shape}"
             )
         return self.log.coding if self.log.rows else None, terms
 
@@ -108,7 +109,7 @@ class Experiment:
         ] if self.log.rows and "intercept" not in self.log.term_names else terms
 
     def probabilities(self, contexts: Any) -> np.ndarray:
-        """Every arm's probability in the next batch, as (n, K), in the order of ``log.arm_names``."""
+        """Every arm's probability in the next batch, as (n, K), ordered as ``log.arm_names``."""
         terms, arms = self._terms(contexts)[1], len(self.log.arm_names)
         if self._history is None:
             return np.full((len(terms), arms), 1 / arms)
@@ -124,7 +125,7 @@ class Experiment:
         return np.array(self.log.arm_names)[(uniforms[:, None] >= chances.cumsum(1)[:, :-1]).sum(1)]
 
     def observe(self, contexts: Any, arms: Any, rewards: Any) -> Self:
-        """The experiment after one more batch. ``arms`` holds labels, or places in ``log.arm_names``."""
+        """The experiment after one more batch. ``arms`` holds labels, or the arms' places."""
         log, (columns, terms) = self.log, self._terms(contexts)
         if log.pending_rows and log.pending_batch is None:
             raise InputError("the log's last batch is partly pending: complete it in the log first")

@@ -36,7 +36,7 @@ class Design(Component):
     max_batches: int = static()
     problem: World | None = None
     unit_cost: float | None = None
-    lower_is_better: bool = static(False)
+    lower_is_better: bool = static(default=False)
 
     def validate(self) -> None:
         for name, kind in (("policy", Policy), ("stop", Rule), ("problem", World | None)):

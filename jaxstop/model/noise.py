@@ -1,6 +1,7 @@
 """How rewards scatter around their means."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -47,7 +48,7 @@ class BernoulliNoise(Noise):
     A mean outside [0, 1] ends the run as non-finite, unless ``clip_means`` is set.
     """
 
-    clip_means: bool = static(False)
+    clip_means: bool = static(default=False)
 
     def sample(self, draws: Draws, means: Array, sigma: Array, assigned: Array) -> Array:
         residuals = (draws.uniform(Stream.NOISE, len(means)) < means) - means
@@ -73,8 +74,8 @@ class SampledNoise(Noise):
 class ResampledNoise(Noise):
     """Each arm's own residuals: the first ``counts[a]`` entries of row a of ``table``."""
 
-    table: Array
-    counts: Array
+    table: Any
+    counts: Any
 
     def sample(self, draws: Draws, means: Array, sigma: Array, assigned: Array) -> Array:
         arm = jax.lax.argmax(assigned, 0, jnp.int32)

@@ -1,6 +1,7 @@
 """Policies: each gives every arm's probability for a batch of contexts."""
 
 from dataclasses import field
+from typing import Any
 
 import chex
 import jax.numpy as jnp
@@ -42,7 +43,7 @@ class UniformPolicy(Policy):
     """Every arm equally often: an ordinary randomised trial."""
 
     def probabilities(self, contexts: Array, fit: Fit, batch: Array) -> Array:
-        return jnp.full((len(contexts), len(fit.count)), 1 / len(fit.count))
+        return jnp.full((len(contexts), len(fit.counts)), 1 / len(fit.counts))
 
 
 class EpsilonGreedy(Policy):
@@ -95,7 +96,7 @@ class Thompson(Policy):
 
     def probabilities(self, contexts: Array, fit: Fit, batch: Array) -> Array:
         means, variances = predictions(fit, fit.covariance(self.sigma), contexts)
-        if len(fit.count) > 2:
+        if len(fit.counts) > 2:
             return gaussian.best_probabilities(means, variances).T
         return gaussian.both_sides(means[0], variances[0]).T
 
@@ -109,8 +110,8 @@ def predictions(fit: Fit, covariance: Array, contexts: Array) -> tuple[Array, Ar
     return linear_forms(coefficients, contexts.T), quadratic_forms(covariance, contexts.T)
 
 
-def check_per_arm(name: str, value: object, arms: int | None) -> None:
-    shape = np.shape(value)  # type: ignore[arg-type]
+def check_per_arm(name: str, value: Any, arms: int | None) -> None:
+    shape = np.shape(value)
     if len(shape) > 1 or (shape and arms is not None and shape != (arms,)):
         raise InputError(
             f"{name} must be one number or one for each of {arms or 'the'} arms, got shape {shape}"
@@ -137,7 +138,7 @@ def assignment_probabilities(policy: Policy, contexts: Array, fit: Fit, batch: A
 
     They are uniform until every arm has a fit, and NaN where the policy gives no distribution.
     """
-    arms = len(fit.count)
+    arms = len(fit.counts)
     chances = jnp.asarray(policy.probabilities(contexts, fit, batch), contexts.dtype)
     chex.assert_shape(chances, (len(contexts), arms))
     chances = chances.T
@@ -149,6 +150,8 @@ def assignment_probabilities(policy: Policy, contexts: Array, fit: Fit, batch: A
 def choose_arms(chances: Array, uniforms: Array) -> Array:
     """0/1 assignments (K, n). NaN probabilities stay NaN, so that the run's status shows them."""
     arms = np.arange(len(chances))[:, None]
+    lower: Any
+    upper: Any
     if len(chances) > UNROLL_LIMIT:
         upper = jnp.cumsum(chances, 0)
         lower = jnp.roll(upper, 1, 0) * (arms > 0)

@@ -32,14 +32,14 @@ class Units(NamedTuple):
     """One batch of units before assignment."""
 
     columns: Array  # (d, n)
-    potential_rewards: Array | None = None  # (K, n), where the world fixes them in advance
+    potential_rewards: Any = None  # (K, n), where the world fixes them in advance
 
 
 class World(Component):
     """What the experiment step asks of a problem."""
 
-    arm_names: tuple[str, ...] = static((), kw_only=True)
-    term_names: tuple[str, ...] = static((), kw_only=True)
+    arm_names: tuple[str, ...] = static(default=(), kw_only=True)
+    term_names: tuple[str, ...] = static(default=(), kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -120,7 +120,8 @@ class Problem(World):
             check_numbers("prior", self.prior, at_least=0)
             if np.shape(self.prior) not in ((), (terms,), (1, terms), (arms, 1), self.shape):
                 raise InputError(
-                    f"prior has shape {np.shape(self.prior)}, which does not fit beta's {self.shape}"
+                    f"prior has shape {np.shape(self.prior)}, which does not fit "
+                    f"beta's {self.shape}"
                 )
         if isinstance(self.noise, noises.BernoulliNoise) and not self.noise.clip_means:
             self._check_probabilities()

@@ -26,7 +26,7 @@ class Trial(World):
     contexts: Any
     rewards: Any
     beta: Any
-    source: str = static("")
+    source: str = static(default="")
     """The design file's section that it was read by, as JSON, so that it can be saved again."""
 
     @classmethod
@@ -69,7 +69,8 @@ class Trial(World):
         rows = len(self.contexts)
         if (np.shape(self.contexts), np.shape(self.rewards)) != ((rows, terms), (rows, arms)):
             raise InputError(
-                f"a trial with beta of shape {self.shape} needs contexts (rows, {terms}) and rewards "
+                f"a trial with beta of shape {self.shape} needs contexts (rows, "
+                f"{terms}) and rewards "
                 f"(rows, {arms}), got {np.shape(self.contexts)} and {np.shape(self.rewards)}"
             )
 

@@ -70,7 +70,7 @@ def _(result: Simulation) -> Figure:
 def _draw_intervals(axis: Axes, results: list[Inference]) -> None:
     shown = [result.contrasts[:_MOST_INTERVALS] for result in results]
     numbers = np.array(
-        [[c.lower, c.estimate, c.upper, c.null] for own in shown for c in own] or [0.0]
+        [[c.lower, c.estimate, c.upper, c.null] for own in shown for c in own] or [[0.0]]
     )
     low, high = numbers[np.isfinite(numbers)].min(), numbers[np.isfinite(numbers)].max()
     left, right = low - 0.1 * (high - low or 1), high + 0.1 * (high - low or 1)

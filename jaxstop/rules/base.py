@@ -47,7 +47,7 @@ class Rule(Component):
     """
 
     min_batches: int = field(default=1, kw_only=True)
-    patience: int = static(1, kw_only=True)
+    patience: int = static(default=1, kw_only=True)
 
     contexts_needed: ClassVar[int] = 0
     """``Progress.contexts`` holds the latest batches: enough of them to have this many rows."""

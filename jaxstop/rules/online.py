@@ -49,8 +49,8 @@ class NoiseRule(Rule):
 class VarianceRule(NoiseRule):
     """A rule on ‖S‖, where S = G⁻¹·RSS/N. ``scale="paper"`` uses n·S, as the paper prints it."""
 
-    norm: str = static("spectral", kw_only=True)
-    scale: str = static("variance", kw_only=True)
+    norm: str = static(default="spectral", kw_only=True)
+    scale: str = static(default="variance", kw_only=True)
 
     def validate(self) -> None:
         super().validate()
@@ -124,6 +124,6 @@ class ExpectedRegret(NoiseRule):
 def expected_regrets(fit: Fit, contexts: Array, sigma: Any = None) -> Array:
     """What choosing the best-looking arm is expected to lose at each of contexts (n, d)."""
     means, variances = predictions(fit, fit.covariance(sigma), contexts)
-    if len(fit.count) == 2:
+    if len(fit.counts) == 2:
         return gaussian.two_arm_regret(means[0], variances[0])
     return gaussian.expected_regret(means, variances)

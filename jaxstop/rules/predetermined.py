@@ -46,7 +46,7 @@ class BoundRule(PlannedRule):
         check_number("margin_exponent", self.margin_exponent, above=0)
 
     def bound(self, progress: Progress, ahead: bool = False) -> Array:
-        units = progress.fit.count.sum() + (progress.next_batch_size if ahead else 0)
+        units = progress.fit.counts.sum() + (progress.next_batch_size if ahead else 0)
         clip = value_at(progress.clip, progress.batch + ahead)
         return batched_regret_bound(self.k_prime, units, clip, self.margin_exponent)
 

@@ -89,7 +89,7 @@ def plan_families(designs: Sequence[Design]) -> list[Family]:
 
 def plan_chunks(families: Sequence[Family], runs: int) -> Iterator[Chunk]:
     for number, family in enumerate(families):
-        size = max(CHUNK_RUNS // family.designs.count, 16)
+        size = max(CHUNK_RUNS // family.designs.size, 16)
         for start in range(0, runs, size):
             yield Chunk(number, range(start, min(start + size, runs)))
 
@@ -108,7 +108,7 @@ def _measure(family: Family, part: SharedRuns) -> np.ndarray:
 
 def compute(family: Family, runs: range, seed: int) -> Moments:
     """Moments over the finite runs, as (designs × settings, measures)."""
-    totals, done = [Moments.empty()] * family.designs.count, 0
+    totals, done = [Moments.empty()] * family.designs.size, 0
     for part in shared_runs(family.designs, family.settings, runs, seed=seed, double=family.double):
         values = _measure(family, part)
         owners = (done + np.arange(len(values))) // len(runs)

@@ -136,7 +136,7 @@ def _columns(
     points = list(itertools.product(*labels.values()))
     columns = {key: [point[place] for point in points] for place, key in enumerate(labels)}
     finite, priced = (
-        moments.count[:, 0],
+        moments.counts[:, 0],
         np.array([design.unit_cost is not None for design in designs]),
     )
     for place, name in enumerate(plan.MEASURES[:-1]):

@@ -80,7 +80,7 @@ class BoundCost(Cost):
 
     delta: float = 0.1
     constants: Any = None
-    summed: bool = static(False)
+    summed: bool = static(default=False)
 
     def validate(self) -> None:
         super().validate()

@@ -71,7 +71,7 @@ class Relaxed(NamedTuple):
 
 
 def _observe(design: Design, run: Run, batch: Batch, verdict: Verdict) -> Any:
-    taken = sum_rows(jnp.asarray(batch.probabilities) * jnp.asarray(batch.assigned))
+    taken = sum_rows(batch.probabilities * batch.assigned)
     log_likelihood = total(jnp.log(jnp.where(taken > 0, taken, 1)))
     return record_of(design, run), verdict.statistic, log_likelihood
 
