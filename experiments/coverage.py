@@ -1,7 +1,7 @@
 """What each method's 95% interval for the difference in intercepts covers, by stop time.
 
-Every group has at least 1,000 runs. The whole study takes about two hours of one core, so each
-case is saved as it finishes, and cases can be shared between processes with --only.
+Every figure has at least 1,000 runs behind it. The whole study takes over two hours of one core,
+so each case is saved as it finishes, and cases can be shared between processes with --only.
 """
 
 import json
@@ -26,25 +26,30 @@ VARIED = {
     "t_noise": NULL.replace({"problem.noise": js.StudentT(4)}),
     "batches_of_30": NULL.replace(batch_size=30, max_batches=100),
     "opportunity_cost": NULL.replace(stop=js.OpportunityCost(0.001)),
-    "first_significance": NULL.replace(stop=designs.FirstSignificance(), max_batches=10),
+}
+OVERALL_ONLY = {
     "expected_regret": designs.DRAWN.replace(stop=js.ExpectedRegret(0.0055, 0.3)),
     "expected_regret_null": NULL.replace(stop=js.ExpectedRegret(0.0055, 0.3)),
+    "first_significance": NULL.replace(stop=designs.FirstSignificance(), max_batches=10),
 }
-CASES = MAIN | VARIED
+CASES = MAIN | OVERALL_ONLY | VARIED
 GROUPS = ("early", "middle", "late")
 
 
 def study_case(name, runs, workers=None):
     design = CASES[name]
-    methods = ["wald", "truncated", "bols", "anytime", "replay"]
-    if not isinstance(design.stop, js.Threshold | js.OpportunityCost):
-        methods.remove("truncated")
+    # Fewer draws than by default: their error in single intervals averages out over the logs.
+    methods = ["wald", "bols", "anytime", js.Replay(kept=200, max_runs=50_000)]
+    if isinstance(design.stop, js.Threshold | js.OpportunityCost):
+        methods.insert(1, js.Truncated(draws=640))
     options = {"seed": 1, "workers": workers}
-    # Outside the main cases, groups are judged by the test alone, and widths over all runs.
+    # Reruns with 0/1 rewards serve one null value each, so there the groups take the test alone.
+    inverts, fill = name != "binary", 0 if name in OVERALL_ONLY else runs
+    groups = [] if name in OVERALL_ONLY else None
     grouped = calibrate_together(
-        design, methods, runs, fill=runs, intervals=name in MAIN, **options
+        design, methods, runs, groups=groups, fill=fill, intervals=inverts, **options
     )
-    overall = grouped if name in MAIN else calibrate_together(design, methods, runs, **options)
+    overall = grouped if inverts else calibrate_together(design, methods, runs, **options)
     return plain(
         {
             a.method: {"all": b.summary() | {"coverage": a.coverage}, "groups": a.by_stop_batch}
@@ -58,7 +63,7 @@ def tabulate(results):
     for case, methods in results.items():
         for method, found in methods.items():
             row = {"design": case, "method": method, "all": Figure(**found["all"]["coverage"])}
-            names = GROUPS if len(found["groups"]) == 3 else ("early", "late")
+            names = {3: GROUPS, 2: ("early", "late"), 1: ()}[len(found["groups"])]
             for label, group in zip(names, found["groups"], strict=False):
                 row[label] = group["coverage"]["mean"]
                 if method == "replay":
@@ -74,8 +79,8 @@ def tabulate(results):
 
 
 def draw(rows):
-    cases = list(dict.fromkeys(row["design"] for row in rows))
-    figure, axes = harness.panels(min(len(cases), 4), -(-len(cases) // 4))
+    cases = list(dict.fromkeys(row["design"] for row in rows if "late" in row))
+    figure, axes = harness.panels(min(len(cases), 3), -(-len(cases) // 3))
     for axis, case in zip(axes, cases, strict=False):
         axis.axhspan(0.93, 0.98, color="0.9")
         for row in rows:

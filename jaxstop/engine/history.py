@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxstop.checks import InputError
-from jaxstop.component import as_arrays
+from jaxstop.component import as_arrays, unchecked
 from jaxstop.engine import step as steps
 from jaxstop.engine.chunks import compiled
 from jaxstop.engine.precision import precision
@@ -99,7 +99,7 @@ def absorb_log(design: Design, log: Log) -> Any:
         columns, present = log.padded_contexts(length, width)
     with precision():
         inputs = (
-            without_problem(design),
+            for_logs(design),
             log.anchor,
             steps.Batch(statistics, columns, present),
             count,
@@ -107,8 +107,10 @@ def absorb_log(design: Design, log: Log) -> Any:
         return jax.device_get(compiled(absorb_batches)(*as_arrays(inputs)))
 
 
-def without_problem(design: Design) -> Design:
-    return design if design.problem is None else design.replace(problem=None)
+def for_logs(design: Design) -> Design:
+    """Only what compiled code needs for a log, so that designs that differ elsewhere share it."""
+    horizon = 1 if isinstance(design.batch_size, int) else design.max_batches
+    return unchecked(design, problem=None, max_batches=horizon)
 
 
 def follow(design: Design, log: Log) -> History:
@@ -131,7 +133,7 @@ def next_probabilities(design: Design, fit: Fit, batch: int, contexts: np.ndarra
     """Every arm's probability, as (n, K), for units in batch number ``batch``."""
     rows = np.resize(contexts, (padded_length(len(contexts)), contexts.shape[1]))
     with precision():
-        inputs = as_arrays((without_problem(design), fit, rows, batch))
+        inputs = as_arrays((for_logs(design), fit, rows, batch))
         chances = np.asarray(compiled(_probabilities)(*inputs))[: len(contexts)]
     if np.isnan(chances).any():
         raise InputError(
@@ -144,7 +146,7 @@ def departs_from_policy(design: Design, log: Log, history: History) -> bool:
     """Whether the logged arms are far too unlikely under the design's policy."""
     ends = log.batch_sizes.cumsum()
     first, *later = np.split(log.contexts, ends[:-1])
-    design, arms = without_problem(design), len(log.arm_names)
+    arms = len(log.arm_names)
     parts = [
         next_probabilities(design, history.fit_after(t), t + 1, x) for t, x in enumerate(later, 1)
     ]

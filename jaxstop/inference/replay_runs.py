@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstop.component import Component, as_arrays
+from jaxstop.component import Component, as_arrays, unchecked
 from jaxstop.engine import chunks
 from jaxstop.engine import step as steps
-from jaxstop.engine.history import Ending, History, padded_length
+from jaxstop.engine.history import Ending, History, for_logs, padded_length
 from jaxstop.engine.precision import precision, too_fine_for_single
 from jaxstop.log import Log
 from jaxstop.model import noise as noises
@@ -117,7 +117,8 @@ class Replayer:
         source = _noise(noise, log, spreads)
         problem = Problem(log.anchor, spreads, LoggedContexts(columns), source)
         with precision(self.double):
-            inputs = (design.replace(problem=problem), present, history.ending, _Sigma(sigma))
+            rerun = unchecked(for_logs(design), problem=problem)
+            inputs = (rerun, present, history.ending, _Sigma(sigma))
             self._inputs = jax.device_put(as_arrays(inputs))
 
     def group(self, beta: np.ndarray, seed: int, number: int) -> Group:

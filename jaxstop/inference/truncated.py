@@ -10,7 +10,7 @@ from jax import Array
 from jaxstop.checks import InputError, check_whole
 from jaxstop.component import as_arrays
 from jaxstop.engine.chunks import compiled
-from jaxstop.engine.history import pad, padded_length, without_problem
+from jaxstop.engine.history import for_logs, pad, padded_length
 from jaxstop.engine.precision import precision
 from jaxstop.inference.method import Answer, Answers, Question, SigmaMethod
 from jaxstop.inference.stop_region import StopRegion
@@ -88,7 +88,7 @@ class Truncated(SigmaMethod):
         ]
         curvature = roots.swapaxes(1, 2) @ np.asarray(fits.gram) @ roots
         by_batch = pad((fits, centres, curvature), padded_length(batches, 8))
-        inputs = as_arrays((without_problem(design), history.ending, *by_batch))
+        inputs = as_arrays((for_logs(design), history.ending, *by_batch))
         region: StopRegion = compiled(StopRegion.of)(*inputs)
         return region
 

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxstop.checks import InputError, check_numbers, is_traced
 from jaxstop.component import Component
-from jaxstop.numerics.layout import computed_once
+from jaxstop.numerics.layout import as_columns, computed_once
 from jaxstop.numerics.random import Draws, Stream
 
 
@@ -120,7 +120,7 @@ class ResampledContexts(Contexts):
 
     def sample(self, draws: Draws, stream: int, terms: int, count: int) -> Array:
         table = jnp.asarray(self.table, float)
-        return table[draws.indices(stream, count, len(table))].T
+        return as_columns(table[draws.indices(stream, count, len(table))], draws.batch)
 
     def examples(self, terms: int) -> np.ndarray:
         return np.asarray(self.table, float)
@@ -135,7 +135,7 @@ class SampledContexts(Contexts):
         check_sampler("contexts", lambda key: self.function(key, 7), (7, terms))
 
     def sample(self, draws: Draws, stream: int, terms: int, count: int) -> Array:
-        return jnp.asarray(self.function(draws.key(stream), count), float).T
+        return as_columns(jnp.asarray(self.function(draws.key(stream), count), float), draws.batch)
 
     def examples(self, terms: int) -> np.ndarray:
         with jax.ensure_compile_time_eval():

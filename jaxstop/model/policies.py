@@ -13,7 +13,7 @@ from jaxstop.checks import InputError, check_numbers
 from jaxstop.component import Component
 from jaxstop.model.schedules import Schedule, check_schedule, value_at
 from jaxstop.numerics import gaussian
-from jaxstop.numerics.layout import UNROLL_LIMIT, max_rows, sum_rows
+from jaxstop.numerics.layout import UNROLL_LIMIT, computed_once, max_rows, sum_rows
 from jaxstop.numerics.linalg import linear_forms, quadratic_forms
 from jaxstop.statistics import Fit
 
@@ -95,9 +95,10 @@ class Thompson(Policy):
         check_per_arm("the policy's sigma", self.sigma, arms)
 
     def probabilities(self, contexts: Array, fit: Fit, batch: Array) -> Array:
-        means, variances = predictions(fit, fit.covariance(self.sigma), contexts)
+        inputs = (fit, fit.covariance(self.sigma), contexts)
         if len(fit.counts) > 2:
-            return gaussian.best_probabilities(means, variances).T
+            return gaussian.best_probabilities(*computed_once(predictions, batch, *inputs)).T
+        means, variances = predictions(*inputs)
         return gaussian.both_sides(means[0], variances[0]).T
 
 

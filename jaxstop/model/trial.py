@@ -11,7 +11,7 @@ from jaxstop.checks import InputError, check_numbers, check_seed
 from jaxstop.component import static
 from jaxstop.log import Log
 from jaxstop.model.problems import Units, World, assigned_means, check_arms_and_terms
-from jaxstop.numerics.layout import sum_rows
+from jaxstop.numerics.layout import as_columns, sum_rows
 from jaxstop.numerics.random import Draws, Stream
 from jaxstop.numerics.regression import check_independent, shortest_fit
 
@@ -84,7 +84,8 @@ class Trial(World):
 
     def draw_units(self, draws: Draws, count: int) -> Units:
         rows = draws.indices(Stream.CONTEXTS, count, len(self.contexts))
-        return Units(jnp.asarray(self.contexts)[rows].T, jnp.asarray(self.rewards)[rows].T)
+        tables = (jnp.asarray(self.contexts), jnp.asarray(self.rewards))
+        return Units(*(as_columns(table[rows], draws.batch) for table in tables))
 
     def respond(
         self, draws: Draws, units: Units, assigned: Array, beta: Array

@@ -52,6 +52,12 @@ def computed_once(function: Callable[..., Any], witness: Array, *arguments: Any)
     return jax.lax.platform_dependent(*arguments, cpu=behind_branch, default=function)
 
 
+def as_columns(rows: Array, witness: Array) -> Array:
+    """``rows.T``, moved in memory. XLA would only relabel it, and every reader would stride."""
+    flat: Array = computed_once(lambda table: table.T.reshape(-1), witness, rows)
+    return flat.reshape(rows.shape[::-1])
+
+
 def sum_rows(array: Array) -> Array:
     """The sum over the first axis."""
     if len(array) > UNROLL_LIMIT:
