@@ -49,3 +49,9 @@ def thornton_log():
         drop_missing=True,
         standardise=True,
     )
+
+
+def thornton_design():
+    """Batches of 50 from that trial, up to its own size."""
+    trial, rule = js.Trial.from_log(thornton_log()), js.ExpectedRegret(0.003, 0.0)
+    return js.Design(js.Thompson(clip=0.1), rule, 50, 56, trial, unit_cost=1e-5)

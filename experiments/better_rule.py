@@ -1,0 +1,93 @@
+"""Whether a more flexible rule beats expected_regret on problems that neither was tuned on."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+import jaxstop as js
+from experiments import designs, harness
+
+KNOTS = np.log([1, 2, 3, 4, 6, 9, 14, 30])
+
+
+class FreeBoundary(js.ExpectedRegret):
+    """The threshold is bent freely in t."""
+
+    bends: Any = (0.0,) * len(KNOTS)
+
+    def compare(self, progress):
+        regret, threshold = super().compare(progress)
+        return regret, threshold * jnp.exp(jnp.interp(jnp.log(progress.batch), KNOTS, self.bends))
+
+
+class Learned(js.ExpectedRegret):
+    """A network of 6 units moves the threshold, by t, the regret, the variance and the shares."""
+
+    inner: Any = tuple(np.random.default_rng(0).normal(0, 0.4, (6, 5)))
+    outer: Any = (0.0,) * 6
+
+    def compare(self, progress):
+        regret, threshold = super().compare(progress)
+        fit = progress.fit
+        variance = jnp.trace(fit.covariance().sum(0))
+        share = fit.counts.min() / fit.counts.sum()
+        ratios = jnp.array([progress.batch / 5, regret / 0.01, variance / 0.05, share / 0.3, np.e])
+        hidden = jnp.tanh(self.inner @ jnp.log(ratios + 1e-3))
+        return regret, threshold * jnp.exp(self.outer @ hidden / 3)
+
+
+CANDIDATES = {
+    "expected_regret": (js.ExpectedRegret, ["r", "growth"]),
+    "free_boundary": (FreeBoundary, ["r", "bends"]),
+    "learned": (Learned, ["r", "growth", "inner", "outer"]),
+}
+
+
+def problems():
+    """The first is tuned on. All have a prior, so that they share one compiled program."""
+
+    def one(beta=(0, 0, 0), spread=(0, 0, 0), sigma=1.0):
+        return js.Problem([[0, 0, 0], beta], sigma, prior=[[0, 0, 0], spread])
+
+    return {
+        "drawn (tuned on)": designs.DRAWN.problem,
+        "(0, 0, 0.5)": one([0, 0, 0.5]),
+        "(0, 0, 0.2)": one([0, 0, 0.2]),
+        "(0.3, 0.1, -0.1)": one([0.3, 0.1, -0.1]),
+        "drawn, smaller effects": one(spread=[0.15, 0.1, 0.1]),
+        "drawn, larger slopes": one(spread=[0.3, 0.5, 0.5]),
+        "drawn, σ = 2": one(spread=[0.5, 0.15, 0.15], sigma=2.0),
+    }
+
+
+def run(quick):
+    costs, runs = {}, 100 if quick else 50_000
+    effort = {"steps": 4, "runs_per_step": 2} if quick else {"steps": 400, "runs_per_step": 512}
+    for name, (rule, keys) in list(CANDIDATES.items())[-1 if quick else 0 :]:
+        start = designs.DRAWN.replace(stop=rule(0.0055, 0.3))
+        tuned = js.tune(start, [f"stop.{key}" for key in keys], runs=100, **effort).design
+        costs[name] = [
+            js.simulate(tuned.replace(problem=problem), runs, seed=9).cost
+            for problem in problems().values()
+        ]
+    (_, plain), *rivals = costs.items()
+    rows = [
+        {"problem": problem, "cost": js.Figure.of(plain[place])}
+        | {
+            f"{name}_percent": js.Figure.of(100 * (own[place] - plain[place]) / plain[place].mean())
+            for name, own in rivals
+        }
+        for place, problem in enumerate(problems())
+    ]
+    figure, (axis,) = harness.panels(1)
+    for name, _ in rivals:
+        axis.plot([row[f"{name}_percent"].mean for row in rows], list(problems()), "o", label=name)
+        axis.legend(fontsize="small")
+    axis.axvline(0, color="0.6")
+    axis.set(xlabel="% more than expected_regret")
+    return harness.Study({"costs": rows}, figure)
+
+
+if __name__ == "__main__":
+    harness.main("better_rule", run, __doc__)

@@ -1,0 +1,74 @@
+import json
+import os
+from pathlib import Path
+
+import jax
+import pytest
+from hypothesis import settings
+
+from jaxstop.cli.app import run
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+# Compiling is most of the suite's time, so files that need the same programs share a process.
+SECOND_PROCESS = ("tuning", "gradients", "sweep", "devices", "numerics", "parts", "log_files")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if not item.get_closest_marker("xdist_group"):
+            second = item.path.stem.removeprefix("test_") in SECOND_PROCESS
+            item.add_marker(pytest.mark.xdist_group("second" if second else "first"))
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _strict_jax(tmp_path_factory):
+    base = tmp_path_factory.getbasetemp()
+    cache = str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled")
+    cache = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", cache)
+    jax.config.update("jax_compilation_cache_dir", cache)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.5)
+    jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture
+def shared():
+    if not SHARED.is_dir():
+        pytest.skip("the real data sets are not redistributed; they belong in ../shared")
+    return SHARED
+
+
+@pytest.fixture
+def command(capsys):
+    """Runs the command in this process and returns its output: parsed, if it is JSON."""
+
+    def call(*arguments, status=0):
+        capsys.readouterr()
+        with pytest.raises(SystemExit) as ended:
+            run([str(argument) for argument in arguments])
+        output, call.errors = capsys.readouterr()
+        assert ended.value.code == status, call.errors
+        if status:
+            assert not output
+            return call.errors
+        return json.loads(output, parse_constant=pytest.fail) if "--json" in arguments else output
+
+    return call
+
+
+@pytest.fixture
+def compilations():
+    """The names of the programs that JAX lowers while the test runs."""
+    seen = []
+
+    def listen(event, duration, **details):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            seen.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)

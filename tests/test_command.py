@@ -1,0 +1,87 @@
+"""The names that outside scripts rely on."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxstop as js
+from experiments.designs import SIGNAL
+from tests.helpers import write_design
+
+FIGURE = {"mean", "se"}
+
+
+def test_demo(command, tmp_path):
+    output = command("demo", "--out", tmp_path)
+    assert "intervals by replay" in output
+    assert "intervals by wald" in output
+    assert (tmp_path / "demo.png").stat().st_size > 10_000
+
+
+def test_simulate(command, tmp_path):
+    design = write_design(tmp_path)
+    result = command("simulate", design, "--runs", 200, "--seed", 3, "--out", tmp_path, "--json")
+    expected = js.simulate(SIGNAL, 200, seed=3).summary()
+    for key in ("stop_batch", "regret", "cost", "hit_horizon"):
+        assert result[key] == expected[key]._asdict()
+    assert pd.read_csv(tmp_path / "runs.csv").regret.mean() == pytest.approx(
+        expected["regret"].mean
+    )
+    assert command("simulate", design, "--runs", 1, "--json")["regret"]["se"] is None
+
+
+def test_analyze_chooses_its_method_and_says_why(command, tmp_path):
+    js.simulate_log(SIGNAL).to_frame().to_csv(tmp_path / "log.csv", index=False)
+    start = ["analyze", tmp_path / "log.csv", "--context", "x1,x2", "--json"]
+    bare = command(*start, "--baseline", 1, "--at", "x1=0.5,x2=1")
+    assert (bare["method"], bare["decision"]) == ("anytime", None)
+    assert bare["reason"] == "no design was given"
+    assert bare["contrasts"][-1]["estimate"] == pytest.approx(
+        np.dot([row["estimate"] for row in bare["contrasts"][:3]], [1, 0.5, 1])
+    )
+    full = command(*start, "--design", write_design(tmp_path), "--out", tmp_path / "out")
+    assert (full["method"], full["decision"]) == ("replay", "stop")
+    assert full["rows"] == 100 * full["batches"]
+    assert set(full["coefficients"][0]) == {"arm", "term", "estimate", "se"}
+    assert set(full["contrasts"][0]) >= {"estimate", "lower", "upper", "p_value"}
+    assert list(full["contrasts"][0].values())[:3] == ["1", "0", "intercept"]
+    assert len(pd.read_csv(tmp_path / "out/contrasts.csv")) == 3
+
+
+def test_calibrate(command, tmp_path):
+    options = ["--method", "bols", "--runs", 60, "--out", tmp_path, "--json"]
+    result = command("calibrate", write_design(tmp_path), *options)
+    assert set(result["coverage"]) == FIGURE
+    assert sum(group["runs"] for group in result["by_stop_batch"]) == 60
+    assert set(result["by_stop_batch"][0]) >= {"from", "to", "runs", "coverage"}
+    assert (tmp_path / "calibration.png").exists()
+
+
+def test_users_text_stays_text(command, tmp_path):
+    frame = js.simulate_log(SIGNAL).to_frame()
+    names = {"0": "[red]$5 or $\\bad{", "1": "=cmd\x1b[2J"}
+    frame.replace({"arm": names}).to_csv(tmp_path / "log.csv", index=False)
+    output = command("analyze", tmp_path / "log.csv", "--context", "x1,x2", "--out", tmp_path)
+    assert names["0"] in output
+    assert "\x1b" not in output
+    assert "\n=" not in (tmp_path / "contrasts.csv").read_text(encoding="utf-8")
+    assert (tmp_path / "analysis.png").exists()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("simulate absent.toml", "cannot read absent.toml"),
+        ("simulate design.toml --runs -5", "runs must be at least 1"),
+        ("simulate design.toml --out design.toml", "as a folder"),
+        ("analyze design.toml", "unknown column 'arm'"),
+        ("calibrate design.toml --method wlad", "Did you mean 'wald'?"),
+        ("tune design.toml --param stop.c", "Did you mean 'stop.k'?"),
+        ("sweep design.toml --vary stop.k", "takes a form like"),
+        ("sweep design.toml --vary stop.k=0.1,-1", "k must be above 0, got -1"),
+        ("assign units.csv --design design.toml --log absent.csv", "leave out --log"),
+    ],
+)
+def test_bad_input_ends_with_status_2(arguments, message, command, tmp_path, monkeypatch):
+    monkeypatch.chdir(write_design(tmp_path).parent)
+    assert message in command(*arguments.split(), "--json", status=2)

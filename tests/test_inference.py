@@ -1,0 +1,145 @@
+"""Wald, BOLS and anytime."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from causaldata import thornton_hiv
+from scipy import stats
+
+import jaxstop as js
+from experiments.designs import NULL_THOMPSON
+from tests.helpers import assert_within_error, random_log
+
+
+def assert_agrees_with_statsmodels(source, frame, arm, reward, context, **options):
+    log = js.read_log(source, arm=arm, reward=reward, context=context, **options)
+    terms = pd.get_dummies(frame[context], drop_first=True) if context else frame[[]]
+    terms = sm.add_constant(terms.astype(float))
+    names = [n.replace("[", "_").removesuffix("]") for n in log.term_names[1:]]
+    for robust in (False, True):
+        result = js.infer(log, js.Wald(robust=robust), contrasts="coefficients").to_frame()
+        for label, rows in frame.groupby(arm):
+            model = sm.OLS(rows[reward].astype(float), terms.loc[rows.index, ["const", *names]])
+            fit = model.fit(cov_type="HC1" if robust else "nonrobust")
+            own = result[result.arm == (label if isinstance(label, str) else f"{label:g}")]
+            expected = np.column_stack([fit.params, fit.conf_int(), fit.pvalues])
+            found = own[["estimate", "lower", "upper", "p_value"]]
+            np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-11)
+    return log
+
+
+def test_thornton_agrees_with_statsmodels():
+    data = thornton_hiv.load_pandas().data
+    complete = data.dropna(subset=["any", "got", "distvct", "age"])
+    log = assert_agrees_with_statsmodels(
+        data, complete, "any", "got", ["distvct", "age"], batch_size=500, drop_missing=True
+    )
+    assert log.dropped_rows == len(data) - len(complete) > 0
+
+
+@pytest.mark.parametrize("reward", ["visit", "spend"])
+def test_hillstrom_agrees_with_statsmodels(shared, reward):
+    path, context = shared / "data/hillstrom.csv", ["recency", "history", "zip_code", "channel"]
+    frame, context = pd.read_csv(path), [*context, "newbie", "history_segment"]
+    assert_agrees_with_statsmodels(path, frame, "segment", reward, context, batch_size=5000)
+
+
+def test_hillstrom_has_the_published_coefficients(shared, command):
+    options = "--batch-size 5000 --arm segment --reward visit --context recency,mens,womens --json"
+    result = command("analyze", shared / "data/hillstrom.csv", *options.split())
+    expected = [0.073811, -0.007766, 0.140626, 0.138387, 0.062182, -0.006650, 0.076700, 0.072650]
+    expected += [0.069260, -0.005737, 0.075311, 0.134320]
+    assert [round(row["estimate"], 6) for row in result["coefficients"]] == expected
+
+
+def test_the_phone_experiment_has_its_waves_and_means(shared):
+    path = shared / "data/pad_combined_outcomes.csv"
+    frame = pd.read_csv(path)
+    log = assert_agrees_with_statsmodels(path, frame, "treatment", "outcome", [], batch="date")
+    dates = pd.to_datetime(list(log.batch_names), format="%m/%d/%Y")
+    assert (len(dates), dates[0]) == (14, pd.Timestamp("2019-06-03"))
+    assert dates.is_monotonic_increasing
+    means = [139 / 867, 624 / 3188, 324 / 1766, 48 / 334, 166 / 987, 222 / 1258]
+    np.testing.assert_allclose(log.anchor[:, 0], means)
+
+
+def test_a_difference_in_means_is_welchs_test():
+    log = random_log(terms=1, batches=1, size=25)
+    (found,) = js.infer(log, "wald", level=0.9).contrasts
+    test = stats.ttest_ind(*(log.rewards[log.arms == arm] for arm in (1, 0)), equal_var=False)
+    assert (found.lower, found.upper) == pytest.approx(test.confidence_interval(0.9))
+    assert found.p_value == pytest.approx(test.pvalue)
+
+
+def test_an_effect_at_a_context_and_the_joint_test_match_one_pooled_regression():
+    log = random_log()
+    stacked = np.hstack([log.contexts * (log.arms == arm)[:, None] for arm in (0, 1)])
+    fit = sm.OLS(log.rewards, stacked).fit()
+    effect = js.Contrast(1, 0, at={"x1": 0.5, "x2": -1}, null=0.2)
+    result = js.infer(log, js.Wald(sigma="pooled"), contrasts=effect, joint=0.05)
+    test = fit.t_test(([-1, -0.5, 1, 1, 0.5, -1], 0.2))
+    assert result.contrasts[0][4:7] == pytest.approx([*test.conf_int()[0], float(test.pvalue)])
+    joint = fit.wald_test((np.eye(6), np.full(6, 0.05)), use_f=False, scalar=True)
+    assert result.joint_p_value == pytest.approx(joint.pvalue)
+
+
+def test_large_means_and_scales_lose_no_accuracy():
+    log, scale = random_log(), np.array([1, 1e-3, 1e3])
+    moved = js.Log.from_arrays(log.contexts * scale, log.arms, log.rewards + 1e6, log.batches)
+    for method in ("wald", "bols", "anytime"):
+        ours, plain = (js.infer(one, method).to_frame() for one in (moved, log))
+        np.testing.assert_allclose(ours.lower * scale, plain.lower, rtol=1e-6)
+        np.testing.assert_allclose(ours.p_value, plain.p_value, rtol=1e-6)
+
+
+def test_bols_is_the_sum_of_batch_statistics_and_counts_what_it_leaves_out():
+    log = random_log()
+    arms = np.where(log.batches == 2, 0, log.arms)
+    scores = []
+    for batch in (0, 1, 3, 4, 5):
+        rows = [(log.batches == batch) & (arms == arm) for arm in (0, 1)]
+        fits = [sm.OLS(log.rewards[own], log.contexts[own]).fit() for own in rows]
+        variance = sum(fit.normalized_cov_params[2, 2] for fit in fits)
+        scores.append((fits[1].params[2] - fits[0].params[2] - 0.1) / np.sqrt(variance))
+    log = js.Log.from_arrays(log.contexts, arms, log.rewards, log.batches)
+    result = js.infer(log, js.BOLS(sigma=1.0), null=0.1)
+    assert result.contrasts[2].p_value == pytest.approx(
+        2 * stats.norm.sf(abs(sum(scores)) / 5**0.5)
+    )
+    assert result.contrasts[2].details["batches_left_out"] == 1
+
+
+@pytest.mark.parametrize("binary", [False, True])
+def test_anytime_holds_at_every_look_where_wald_does_not(binary):
+    random, misses = np.random.default_rng(0), []
+    for _ in range(60):
+        arms = np.tile([0, 1], 320)
+        rewards = random.random(640) < 0.5 if binary else random.normal(3, 5, 640)
+        log = js.Log.from_arrays(np.ones((640, 1)), arms, rewards * 1.0, np.arange(640) // 20)
+        looks = [log.first(t) for t in (1, 2, 4, 8, 16, 32)]
+        found = [
+            [js.infer(x, m, level=0.8).contrasts[0] for x in looks] for m in ("anytime", "wald")
+        ]
+        misses.append([any(c.lower > 0 or c.upper < 0 for c in own) for own in found])
+        assert found[0][-1].upper - found[0][-1].lower < 6 * (
+            found[1][-1].upper - found[1][-1].lower
+        )
+    anytime, wald = np.mean(misses, 0)
+    assert anytime <= 0.2 < 0.35 < wald
+
+
+@pytest.mark.parametrize("method", ["wald", "bols", "anytime", js.Anytime(noise_bound=2)])
+def test_the_test_at_an_end_of_the_interval_has_the_level(method):
+    log = random_log()
+    end = js.infer(log, method).contrasts[0].upper
+    assert js.infer(log, method, null=end).contrasts[0].p_value == pytest.approx(0.05)
+
+
+def test_calibrate_fills_a_rare_group_and_weighs_it_back():
+    result = js.calibrate(NULL_THOMPSON, "wald", 300, groups=[8], fill=300)
+    late = result.by_stop_batch[-1]
+    assert (late["from"], late["to"], late["runs"]) == (8, 30, 300)
+    assert_within_error(late["coverage"], 0.65, 0.017)
+    assert_within_error(result.coverage, 0.935, 0.002)
+    assert result.summary()["rejection_rate"].mean == pytest.approx(1 - result.coverage.mean)

@@ -1,0 +1,192 @@
+"""Logs as people save them."""
+
+import csv
+import re
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jaxstop as js
+from jaxstop.files import sheets, text
+from jaxstop.files.writing import write_table
+from tests.helpers import FIELD_CONTEXTS, field_frame
+
+FRAME = field_frame()
+TEXT = FRAME.to_csv(index=False, lineterminator="\n")
+EUROPEAN = FRAME.to_csv(index=False, sep=";", decimal=",", lineterminator="\r\n")
+HEADER, *LINES = TEXT.splitlines(keepends=True)
+
+
+def read(source, **options):
+    return js.read_log(source, **{"context": FIELD_CONTEXTS} | options)
+
+
+def assert_is_the_clean_log(log):
+    terms = ("intercept", "age", "home region[nord]", "home region[sud]", "member")
+    assert (log.term_names, log.arm_names) == (terms, ("appel", "contrôle"))
+    region = FRAME["home region"]
+    columns = [FRAME.batch - 1, FRAME.arm == "contrôle", FRAME.reward, FRAME.age]
+    columns += [region == "nord", region == "sud", FRAME.member == "yes"]
+    found = np.column_stack([log.batches, log.arms, log.rewards, log.contexts[:, 1:]])
+    assert sorted(found.tolist()) == sorted(np.column_stack(columns).astype(float).tolist())
+
+
+FORMS = {
+    "plain": TEXT.encode(),
+    "tabs": FRAME.to_csv(index=False, sep="\t").encode(),
+    "byte-order mark": TEXT.encode("utf-8-sig"),
+    "UTF-16": TEXT.encode("utf-16"),
+    "UTF-16 without a mark": TEXT.encode("utf-16-be"),
+    "legacy code page": TEXT.encode("cp1252"),
+    "semicolons and decimal commas": EUROPEAN.encode("cp1252"),
+    "separator line": ("sep=;\r\n" + EUROPEAN).encode(),
+    "quoted decimal commas": FRAME.to_csv(index=False, decimal=",").encode(),
+    "header case and spaces": (HEADER.upper().replace(",", " , ") + "".join(LINES)).encode(),
+    "title": ("Pilot, spring\n\nExported by the field office\n" + TEXT).encode(),
+    "empty rows": (HEADER + "\n,,,,,\n".join(LINES) + "\n\n").encode(),
+    "reversed rows": (HEADER + "".join(reversed(LINES))).encode(),
+    "old Mac line ends": TEXT.replace("\n", "\r").encode(),
+    "everything quoted": FRAME.to_csv(index=False, quoting=csv.QUOTE_ALL).encode(),
+    "index column": FRAME.to_csv().encode(),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_text_forms(form, tmp_path):
+    (tmp_path / "log.csv").write_bytes(FORMS[form])
+    assert_is_the_clean_log(read(tmp_path / "log.csv"))
+
+
+def test_workbooks_parquet_and_frames(tmp_path):
+    with pd.ExcelWriter(tmp_path / "log.xlsx") as book:
+        pd.DataFrame({"notes": ["See the next sheet"]}).to_excel(book, sheet_name="About")
+        FRAME.to_excel(book, sheet_name="Data", index=False, startrow=2, startcol=1)
+        book.sheets["Data"]["A1"] = "Pilot"
+    FRAME.to_parquet(tmp_path / "log.parquet")
+    typed = FRAME.astype({"arm": "category", "batch": "Int8"}).assign(member=FRAME.member == "yes")
+    for source in (tmp_path / "log.xlsx", tmp_path / "log.parquet", FRAME, typed):
+        assert_is_the_clean_log(read(source))
+
+
+DAYS = pd.date_range("2023-12-04", periods=11, freq="9D")
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        [f"wave {number}" for number in range(1, 12)],
+        [f"Q{number % 4 + 1} {2020 + number // 4}" for number in range(11)],
+        list(np.arange(-2, 9) * 2.5),
+        list(DAYS),
+        *(list(DAYS.strftime(form)) for form in ("%Y-%m-%d", "%d.%m.%Y", "%m/%d/%y", "%d %b %Y")),
+        list(DAYS.strftime("%B %d, %Y")),
+    ],
+    ids=lambda labels: str(labels[0]),
+)
+def test_batches_are_ordered_by_what_they_mean(labels):
+    assert_is_the_clean_log(read(FRAME.assign(batch=[labels[n - 1] for n in FRAME.batch])[::-1]))
+
+
+def test_day_and_month_that_cannot_be_told_apart():
+    frame = FRAME.assign(batch=np.where(FRAME.batch < 6, "1/2/2024", "2/1/2024"))
+    with pytest.raises(js.InputError, match="--date-order"):
+        read(frame)
+    assert read(frame, date_order="dmy").batch_names == ("2/1/2024", "1/2/2024")
+    assert read(frame, date_order="mdy").batch_names == ("1/2/2024", "2/1/2024")
+
+
+NAMES = st.text("abcXY $[]=+é", min_size=1, max_size=5).map(str.strip).filter(bool)
+
+
+@given(st.integers(0, 2**31), st.lists(NAMES, min_size=2, max_size=2, unique=True))
+def test_row_order_and_arm_names_change_nothing(seed, names):
+    renamed = FRAME.replace({"arm": dict(zip(("appel", "contrôle"), names, strict=True))})
+    log = read(renamed.sample(frac=1, random_state=seed), standardise=True)
+    for method in ("wald", "anytime"):
+        expected = js.infer(read(FRAME, standardise=True), method).to_frame()
+        found = js.infer(log, method, baseline=names[0]).to_frame()
+        pd.testing.assert_frame_equal(found.iloc[:, 2:], expected.iloc[:, 2:], rtol=1e-8)
+
+
+def with_cells(column, rows, value):
+    frame = FRAME.astype({column: object})
+    frame.loc[rows, column] = value
+    return frame
+
+
+@pytest.mark.parametrize("column", ["batch", "arm", "reward", "age", "home region"])
+def test_missing_values_are_named_or_dropped_and_counted(column, tmp_path):
+    with_cells(column, [3, 8], None).to_csv(tmp_path / "log.csv", index=False)
+    with pytest.raises(js.InputError, match=rf"'{column}' has 2 missing \(rows 5, 10\)"):
+        read(tmp_path / "log.csv")
+    log = read(tmp_path / "log.csv", drop_missing=True)
+    assert (log.rows, log.dropped_rows) == (130, 2)
+
+
+def test_outcomes_not_yet_in_are_pending():
+    log = read(with_cells("reward", FRAME.batch == 11, None))
+    assert (log.rows, log.pending_rows, log.pending_batch) == (120, 12, "11")
+    log = read(with_cells("reward", [130, 131], None))
+    assert (log.rows, log.pending_rows, log.pending_batch) == (130, 2, None)
+
+
+def test_a_new_level_is_named():
+    frame = with_cells("home region", [125], "ouest")
+    assert "'ouest' of 'home region' was never seen before batch '11'" in read(frame).notes[0]
+    with pytest.raises(js.InputError, match="'ouest', never seen before"):
+        read(frame, levels={"home region": ["sud", "nord", "côte"]})
+
+
+def test_standardising_does_not_change_as_the_log_grows():
+    whole, early = read(FRAME, standardise=True), read(FRAME[:48], standardise=True)
+    assert (whole.contexts[:48] == early.contexts).all()
+    assert (early.contexts[:36, 1].mean(), early.contexts[:36, 1].std()) == pytest.approx((0, 1))
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "is empty"),
+        (TEXT.replace("reward", "rewards"), "Did you mean 'rewards'?"),
+        (TEXT + "11,appel,30,sud,no,1,5\n", "row 134 has more values"),
+        (HEADER + '1,"appel,30,sud,no,1\n' + "".join(LINES), "quotation mark"),
+        (TEXT + "11,appel,30,sud,no,lost\n", "has 'lost' (row 134)"),
+        (TEXT + "11,appel,inf,sud,no,1\n", "must hold finite numbers"),
+        (TEXT + "pilot,appel,30,sud,no,1\n", "no clear order"),
+        (with_cells("age", FRAME.index, [f"u{n}" for n in FRAME.index]).to_csv(), "Is it an ID?"),
+        (FRAME.assign(arm=FRAME.index).to_csv(), "132 different arms; the limit is 100"),
+        ("PK\x03\x04 and nothing more", "is damaged"),
+    ],
+    ids=lambda value: value[:25],
+)
+def test_a_bad_file_is_refused_with_the_cause(content, message, tmp_path):
+    (tmp_path / "log.csv").write_text(content, encoding="utf-8")
+    with pytest.raises(js.InputError, match=re.escape(message)):
+        read(tmp_path / "log.csv")
+
+
+def test_limits_on_size(tmp_path, monkeypatch):
+    (tmp_path / "log.csv").write_bytes(TEXT.encode())
+    monkeypatch.setattr(sheets, "MAX_ROWS", 100)
+    with pytest.raises(js.InputError, match="132 rows; the limit is 100"):
+        read(tmp_path / "log.csv")
+    monkeypatch.setattr(text, "MAX_FILE_BYTES", 100)
+    with pytest.raises(js.InputError, match="GB; the limit"):
+        read(tmp_path / "log.csv")
+
+
+@pytest.mark.parametrize("suffix", ["csv", "tsv", "xlsx", "parquet"])
+def test_labels_that_look_like_formulas_stay_text(suffix, tmp_path):
+    labels, path = ["=1+1", "+44", "-cut", "@home", "'=quoted"], tmp_path / f"log.{suffix}"
+    write_table(path, [("batch", [1] * 5), ("arm", labels), ("reward", [-1.5] * 5)])
+    log = js.read_log(path)
+    assert [log.arm_names[arm] for arm in log.arms] == labels
+    assert (log.rewards == -1.5).all()
+    if suffix == "xlsx":
+        assert {cell.data_type for cell in openpyxl.load_workbook(path).active["B"]} == {"s"}
+    elif suffix != "parquet":
+        assert not re.search(r"[,\t][=+@]|[,\t]-c", path.read_text())
