@@ -2,6 +2,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
+# Installing skips bytecode, and Python caches it for the few modules in use, which is far quicker.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test lint experiments
 
 demo: $(VENV)/installed
@@ -22,11 +25,11 @@ $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("jaxstop needs Python 3.11 or later, as in: make demo PYTHON=python3.12")'
 	$(PYTHON) -m venv $(VENV)
 
-# Python compiles the modules that it uses, which is far quicker than pip compiling them all.
 $(VENV)/installed: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --no-compile --editable .
+	$(BIN)/python -c 'import jaxstop.cli.app, jaxstop.report.plots'
 	@touch $@
 
 $(VENV)/installed-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --no-compile --editable '.[$*]'
-	@touch $@ $(VENV)/installed
+	@touch $@

@@ -39,7 +39,8 @@ GROUPS = ("early", "middle", "late")
 def study_case(name, runs, workers=None):
     design = CASES[name]
     # Fewer draws than by default: their error in single intervals averages out over the logs.
-    methods = ["wald", "bols", "anytime", js.Replay(kept=200, max_runs=50_000)]
+    kept = 100 if name in VARIED else 200
+    methods = ["wald", "bols", "anytime", js.Replay(kept=kept, max_runs=50_000)]
     if isinstance(design.stop, js.Threshold | js.OpportunityCost):
         methods.insert(1, js.Truncated(draws=640))
     options = {"seed": 1, "workers": workers}

@@ -13,21 +13,22 @@ import pandas as pd
 import pytest
 
 import jaxstop as js
-from experiments.designs import SIGNAL
 from jaxstop.engine import chunks
 from jaxstop.sweeping import plan
-from tests.helpers import random_log, write_design
+from tests.helpers import random_log
 from tests.test_sweep import GRID
 
-RUNS = plan.CHUNK_RUNS + 100  # Three saved chunks.
+DESIGN = js.Design(js.EpsilonGreedy(), js.Threshold(0.02), 50, 6, js.Problem([[0], [0.1]]), 1e-4)
+RUNS = 3 * plan.CHUNK_RUNS + 100  # Seven saved chunks.
 
 
 @functools.cache
 def one_device():
-    return js.sweep(SIGNAL, GRID, RUNS).to_frame()
+    return js.sweep(DESIGN, GRID, RUNS).to_frame()
 
 
 def launch(folder, *options, **environment):
+    js.save_design(DESIGN, folder / "design.toml")
     grid = [f"--vary={key}={','.join(map(str, values))}" for key, values in GRID.items()]
     arguments = ["sweep", folder / "design.toml", *grid, "--runs", RUNS, "--out", folder / "out"]
     return subprocess.Popen(
@@ -50,13 +51,11 @@ def assert_same_results(folder):
 
 
 def test_four_devices(tmp_path):
-    write_design(tmp_path)
     finish(launch(tmp_path, JAX_PLATFORMS="cpu", JAX_NUM_CPU_DEVICES="4"))
     assert_same_results(tmp_path)
 
 
 def test_two_hosts(tmp_path):
-    write_design(tmp_path)
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
@@ -67,13 +66,12 @@ def test_two_hosts(tmp_path):
 
 
 def test_killed_and_resumed(tmp_path):
-    write_design(tmp_path)
     process = launch(tmp_path)
     while process.poll() is None and not list(tmp_path.glob("out/chunks/*.npz")):
         time.sleep(0.01)
     process.kill()
     process.wait()
-    (first,) = tmp_path.glob("out/chunks/*.npz")
+    first = next(tmp_path.glob("out/chunks/*.npz"))
     written = first.stat().st_mtime_ns
     assert not (tmp_path / "out/results.parquet").exists()
     js.sweep(js.load_design(tmp_path / "design.toml"), GRID, RUNS, out=tmp_path / "out")

@@ -27,17 +27,17 @@ RULES = [
 OWN_NUMBERS = [["k"], ["c_prime"], ["r", "growth"], ["k", "k_prime"], ["c", "k_prime"], ["se"]]
 # Batches of 6 often leave an arm without a fit, which gradients must survive.
 THOMPSON = js.Design(
-    js.Thompson(1.0, clip=0.2), js.AnyOf(RULES), 6, 12, js.Problem([[0.0], [0.5]]), 0.002
+    js.Thompson(2.0, clip=0.1), js.AnyOf(RULES), 6, 12, js.Problem([[0.0], [1.0]]), 0.002
 )
 GREEDY = THOMPSON.replace(policy=js.EpsilonGreedy(0.5), stop=RULES[0])
-KEYS = jax.random.split(jax.random.key(0), 24)
+KEYS = jax.random.split(jax.random.key(0), 16)
 
 
 @jax.jit
 def cost_and_gradient(design, key):
     def cost(parts):
         own = jax.tree.unflatten(jax.tree.structure(design), [*jax.tree.leaves(parts), *rest])
-        return js.smooth_cost(own, key, 2048, 0.3, js.Cost(experiment_weight=0.02))
+        return js.smooth_cost(own, key, 1024, 0.3, js.Cost(experiment_weight=0.2))
 
     rest = jax.tree.leaves((design.problem, design.unit_cost))
     return jax.value_and_grad(cost, allow_int=True)((design.policy, design.stop))

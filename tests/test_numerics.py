@@ -74,6 +74,15 @@ def test_inverse_and_top_eigenvalue_match_lapack(terms):
     np.testing.assert_allclose(slope[3], np.outer(vector, vector), atol=1e-4)
 
 
+@pytest.mark.parametrize("arms", [2, 3, 4])
+def test_gradients_are_finite_before_any_arm_has_a_fit(arms):
+    def both(sigma):
+        moments = jnp.zeros((arms, 1)), sigma * jnp.zeros((arms, 1))
+        return gaussian.best_probabilities(*moments)[0, 0] + gaussian.expected_regret(*moments)[0]
+
+    assert jax.jit(jax.grad(both))(1.0) == 0
+
+
 @pytest.mark.parametrize("arms", [2, 3, 10])
 def test_integrals_over_arms_match_quadrature(arms):
     random = np.random.default_rng(arms)

@@ -40,7 +40,7 @@ def rejection_sample(rule, proposals):
         (js.Threshold(1.02 * SIZES[-1].max()), False),
         (js.Threshold(1.0001 * SIZES[-1].max()), True),
         (js.OpportunityCost(1.05 * FALLS[-1].max()), False),
-        (js.OpportunityCost(0.6 * FALLS[-1].max()), True),
+        (js.OpportunityCost(0.997 * FALLS[-1].max()), True),
     ],
 )
 def test_gibbs_draws_match_rejection_sampling(rule, rare):

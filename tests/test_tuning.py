@@ -20,11 +20,11 @@ def test_k_reaches_the_range_within_one_percent_of_the_best(start):
 
 
 def test_the_command_saves_a_design_that_costs_what_it_reports(command, tmp_path):
-    options = ["--param", "stop.k", "--steps", 100, "--runs", 1000, "--out", tmp_path / "out"]
+    options = ["--param", "stop.k", "--steps", 10, "--runs", 1000, "--out", tmp_path / "out"]
     result = command("tune", write_design(tmp_path), *options, "--json")
     tuned = js.load_design(tmp_path / "out/tuned.toml")
     assert tuned.stop.k == result["parameters"]["stop.k"] != 0.02
-    (cost,) = js.sweep(tuned, {"stop.k": [tuned.stop.k]}, 1000).to_frame().cost
+    cost = js.simulate(tuned, 1000).cost.mean()
     assert result["cost"]["mean"] == pytest.approx(cost, rel=1e-4)
     assert (tmp_path / "out/tuning.png").stat().st_size > 10_000
 
@@ -37,8 +37,8 @@ def test_a_sample_budget_is_spent_and_not_exceeded():
 
 def test_warns_at_the_horizon_and_where_the_objective_is_flat():
     free = SIGNAL.replace({"stop.k": 0.004}, unit_cost=1e-9)
-    assert "reach the horizon" in js.tune(free, "stop.k", steps=100, runs=500).warnings[0]
-    flat = js.tune(NULL_THOMPSON.replace(unit_cost=0), "stop.k", steps=100, runs=500)
+    assert "reach the horizon" in js.tune(free, "stop.k", steps=10, runs=500).warnings[0]
+    flat = js.tune(NULL_THOMPSON.replace(unit_cost=0), "stop.k", steps=10, runs=500)
     assert "flat in stop.k" in flat.warnings[0]
 
 

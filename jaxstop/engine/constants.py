@@ -14,7 +14,6 @@ from jaxstop.model.problems import World
 from jaxstop.model.schedules import value_at
 from jaxstop.numerics.layout import einsum
 from jaxstop.numerics.random import Draws, run_secrets
-from jaxstop.rules.predetermined import Fixed
 
 
 class BoundConstants(NamedTuple):
@@ -68,7 +67,8 @@ def fit_k_prime(
 ) -> float:
     """The smallest K′ for which Corollary 2 holds in 1 − δ of a pilot's runs, after every batch."""
     check_number("delta", delta, above=0, below=1)
-    path = simulate(check_design(design).replace(stop=Fixed()), runs, seed=seed, path=True).path
+    endless = check_design(design).replace({"stop.min_batches": design.max_batches})
+    path = simulate(endless, runs, seed=seed, path=True).path
     assert path is not None
     if np.isnan(path.regret).any():
         raise InputError("some of the pilot's runs met a non-finite value; simulate says which")

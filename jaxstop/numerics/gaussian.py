@@ -32,14 +32,19 @@ def _unit_nodes(count: int) -> tuple[list[float], list[float]]:
     return ((nodes + 1) / 2).tolist(), (weights / 2).tolist()
 
 
+def _at_least(values: Array, floor: Array | float = 1e-30) -> Array:
+    # The slope of a root overflows at the floor. A selection drops it; a maximum would give NaN.
+    return jnp.where(values < floor, jax.lax.stop_gradient(floor), values)
+
+
 def _positive(variances: Array) -> Array:
-    # A certain arm becomes a narrow one, which keeps values and gradients finite.
-    return jnp.maximum(variances, 1e-8 * max_rows(variances)[None] + 1e-30)
+    """A certain arm becomes a narrow one, which keeps values finite."""
+    return _at_least(variances, 1e-8 * max_rows(variances)[None] + 1e-30)
 
 
 def both_sides(lead: Array, variance: Array) -> Array:
     """The chances that a normal value is negative and that it is positive, as two rows."""
-    tilt = jax.lax.erf(lead * jax.lax.rsqrt(jnp.maximum(2 * variance, 1e-30)))
+    tilt = jax.lax.erf(lead * jax.lax.rsqrt(_at_least(2 * variance)))
     return 0.5 + jnp.array([[-0.5], [0.5]]) * tilt[None]
 
 
@@ -99,7 +104,7 @@ def best_probabilities(means: Array, variances: Array) -> Array:
 
 
 def two_arm_regret(lead: Array, variance: Array) -> Array:
-    spread = jnp.sqrt(jnp.maximum(variance, 1e-30))
+    spread = jnp.sqrt(_at_least(variance))
     return spread * _mean_excess(jnp.minimum(jnp.abs(lead) / spread, 30))
 
 

@@ -106,7 +106,8 @@ def tune(
     shared = first.path.startswith("stop")
     if shared and isinstance(goal, SampleBudget | RegretTarget):
         # Descent meets a constraint to about 1%, and a search on other runs closes that gap.
-        shifts = _CURVE * np.abs(_CURVE) / 10
+        # The extra 0 gives it as many settings as the cost curve, so both share one program.
+        shifts = np.append(0, _CURVE * np.abs(_CURVE) / 10)
         nearby = evaluate(shifted(shifts), goal, runs, seed ^ 1).settings
         free[0] = free[0] + np.append(0, shifts)[cheapest_allowed(nearby) or 0]
     tuned, others = with_parameters(design, chosen, free), shifted(_CURVE[:: 1 if shared else 6])
