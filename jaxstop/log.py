@@ -94,8 +94,8 @@ class Log:
 
     def __repr__(self) -> str:
         return (
-            f"Log({self.rows:,} rows, {len(self.batch_names)} batches, "
-            f"arms {listed(self.arm_names)}, terms {listed(self.term_names)})"
+            f"Log({self.rows:,} rows, {len(self.batch_names)} batches, arms "
+            f"{listed(self.arm_names)}, terms {listed(self.term_names)})"
         )
 
     @property
@@ -152,9 +152,8 @@ class Log:
         """Contexts as (batches, d, width), and 1 or 0 for whether each place holds a unit."""
         if batches * width * self.shape[1] > 4 * MAX_BATCH_CELLS:
             raise InputError(
-                f"{len(self.batch_names):,} batches of up to {width:,} units are too "
-                "many to pad to "
-                "one size, which this rule or method needs"
+                f"{len(self.batch_names):,} batches of up to {width:,} units are too many to pad "
+                "to one size, which this rule or method needs"
             )
         starts = self.batch_sizes.cumsum() - self.batch_sizes
         places = np.arange(self.rows) - starts[self.batches]
@@ -201,9 +200,8 @@ class Log:
         (arms, terms), batches = self.shape, len(self.batch_names)
         if batches * arms * terms**2 > MAX_BATCH_CELLS:
             raise InputError(
-                f"{batches:,} batches with {arms} arms and {terms} terms are too many "
-                "to follow one "
-                "by one. Is the batch column an ID? Group rows into larger batches."
+                f"{batches:,} batches with {arms} arms and {terms} terms are too many to follow "
+                "one by one. Is the batch column an ID? Group rows into larger batches."
             )
         return self._sums(self.batches * arms + self.arms, (batches, arms))
 
@@ -242,8 +240,8 @@ class Log:
         for name, count in zip(self.arm_names, self.totals.counts, strict=True):
             if count <= terms:
                 raise InputError(
-                    f"arm {name!r} has too few rows: {count:.0f}, where {terms} terms "
-                    f"need {terms + 1}"
+                    f"arm {name!r} has too few rows: {count:.0f}, where {terms} terms need "
+                    f"{terms + 1}"
                 )
         check_independent(gram.sum(0), self.term_names, "the log")
         for name, own in zip(self.arm_names, gram, strict=True):

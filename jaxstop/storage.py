@@ -15,8 +15,7 @@ def check_format_version(version: Any, path: Path) -> None:
     if version != FORMAT_VERSION or isinstance(version, bool):
         raise InputError(
             f"{path} has format version {version!r}, and this jaxstop reads version "
-            f"{FORMAT_VERSION}: "
-            "upgrade jaxstop"
+            f"{FORMAT_VERSION}: upgrade jaxstop"
         )
 
 

@@ -169,6 +169,17 @@ def test_a_bad_file_is_refused_with_the_cause(content, message, tmp_path):
         read(tmp_path / "log.csv")
 
 
+def test_a_stray_byte_does_not_garble_the_labels(tmp_path):
+    (tmp_path / "log.csv").write_bytes(TEXT.encode() + b"11,appel\xe9,30,sud,no,1\n")
+    with pytest.raises(js.InputError, match="stray byte in line 134"):
+        read(tmp_path / "log.csv")
+
+
+@pytest.mark.parametrize("spelling", ["APPEL", "appel.", "ａｐｐｅｌ"])
+def test_labels_that_look_alike_are_pointed_out(spelling):
+    assert "look alike" in read(with_cells("arm", [1], spelling)).notes[0]
+
+
 def test_limits_on_size(tmp_path, monkeypatch):
     (tmp_path / "log.csv").write_bytes(TEXT.encode())
     monkeypatch.setattr(sheets, "MAX_ROWS", 100)

@@ -28,14 +28,12 @@ class Demo(Result):
 
     def _blocks(self) -> list[str | Table]:
         return [
-            "1. Simulate a design. Thompson sampling assigns two arms in batches of "
-            "100, until no standard "
-            "error is above 0.14. Arm 1 is better where the context x2 is positive.",
+            "1. Simulate a design. Thompson sampling assigns two arms in batches of 100, until "
+            "no standard error is above 0.14. Arm 1 is better where the context x2 is positive.",
             *self.simulation._blocks(),
-            "2. Analyse one run that stopped late. The true differences are 0, 0 and "
-            "0.5. A run stops late when "
-            "an arm was starved after a poor start, which biases Wald's interval; "
-            "replay allows for that.",
+            "2. Analyse one run that stopped late. The true differences are 0, 0 and 0.5. A run "
+            "stops late when an arm was starved after a poor start, which biases Wald's "
+            "interval; replay allows for that.",
             *self.analysis._blocks(),
             f"The plot is {self.picture}. For your own design or log, see jaxstop --help.",
         ]

@@ -103,16 +103,15 @@ def status_warnings(singular: int, non_finite: int, runs: int) -> tuple[str, ...
     found = []
     if singular:
         found.append(
-            f"{singular:,} of {runs:,} runs ended with an arm that has no fit; their "
-            "regret is that of "
-            "choosing at random. Use more units, a larger clip, or less collinear contexts."
+            f"{singular:,} of {runs:,} runs ended with an arm that has no fit; their regret is "
+            "that of choosing at random. Use more units, a larger clip, or less collinear "
+            "contexts."
         )
     if non_finite:
         found.append(
-            f"{non_finite:,} of {runs:,} runs met a non-finite value and are left out "
-            "of the means. "
-            "A sampler, policy or rule gave NaN or infinity, probabilities did not sum to 1, or a "
-            "Bernoulli mean left [0, 1]."
+            f"{non_finite:,} of {runs:,} runs met a non-finite value and are left out of the "
+            "means. A sampler, policy or rule gave NaN or infinity, probabilities did not sum to "
+            "1, or a Bernoulli mean left [0, 1]."
         )
     return tuple(found)
 

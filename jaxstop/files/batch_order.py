@@ -29,9 +29,8 @@ def batch_ranks(labels: Sequence[str], date_order: str | None = None) -> list[in
         if (keys := read(labels, date_order)) is not None:
             return _ranks(keys)
     raise InputError(
-        f"the batches {listed(labels)} have no clear order: label them all with "
-        "numbers, with dates, "
-        "or with one text and a number"
+        f"the batches {listed(labels)} have no clear order: label them all with numbers, with "
+        "dates, or with one text and a number"
     )
 
 
@@ -98,9 +97,8 @@ def _as_dates(labels: Sequence[str], date_order: str | None) -> list[Any] | None
         )
     if any(_ranks(moments) != _ranks(valid[0]) for moments in valid):
         raise InputError(
-            f"day and month cannot be told apart in the batches {listed(labels)}, and "
-            "their order depends "
-            "on it: give --date-order dmy or mdy (date_order in Python)"
+            f"day and month cannot be told apart in the batches {listed(labels)}, and their order "
+            "depends on it: give --date-order dmy or mdy (date_order in Python)"
         )
     yearless = [moment for moment in valid[0] if moment.year == _NO_YEAR]
     if yearless and (len(yearless) < len(labels) or (max(yearless) - min(yearless)).days > 183):

@@ -62,8 +62,8 @@ def read_column(reader: NumberReader, name: str, known: Column | None) -> tuple[
     if len(labels.names) > MAX_TERMS or len(labels.names) > max(len(labels.places) // 2, 20):
         raise InputError(
             f"context {name!r} has {len(labels.names):,} different values, such as "
-            f"{listed(labels.names[:3])}. "
-            f"Is it an ID? A category may have at most {MAX_TERMS} levels, with several rows each."
+            f"{listed(labels.names[:3])}. Is it an ID? A category may have at most {MAX_TERMS} "
+            "levels, with several rows each."
         )
     column = known or Column(name, tuple(labels.names))
     levels = column.levels or ()

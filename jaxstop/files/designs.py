@@ -140,8 +140,8 @@ class DesignFile:
             self.content = _plain_keys(tomllib.loads("\n".join(text.splitlines())))
         except tomllib.TOMLDecodeError as error:
             raise InputError(
-                f"{path} is not valid TOML: {error}. Numbers take a decimal point, and "
-                "text takes straight quotes."
+                f"{path} is not valid TOML: {error}. Numbers take a decimal point, and text takes "
+                "straight quotes."
             ) from None
         check_format_version(self.content.get("format_version", FORMAT_VERSION), self.path)
         self._problems: dict[str, World] = {}

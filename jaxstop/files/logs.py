@@ -117,8 +117,8 @@ def _check_columns(table: Sheet, wanted: list[str], unnamed_batch: bool) -> None
             raise InputError(f"column {name!r} is given twice, as batch, arm, reward or context")
     if unnamed_batch and not table.places("batch"):
         raise InputError(
-            f"{unknown('column', 'batch', table.header)}. Name the batch column (--batch), "
-            "or cut the rows into batches (--batch-size)."
+            f"{unknown('column', 'batch', table.header)}. Name the batch column (--batch), or cut "
+            "the rows into batches (--batch-size)."
         )
 
 
@@ -176,14 +176,14 @@ def _level_notes(
             continue
         if len(column.levels) == 1:
             raise InputError(
-                f"{column.name!r} is constant: it is {listed(column.levels)} in every row. "
-                "Leave it out, or declare its levels (--levels)."
+                f"{column.name!r} is constant: it is {listed(column.levels)} in every row. Leave "
+                "it out, or declare its levels (--levels)."
             )
         notes += lookalikes(f"the levels of {column.name!r}", column.levels)
         firsts = batches[np.unique(values, return_index=True)[1]]
         notes += [
-            f"the level {level!r} of {column.name!r} was never seen before batch {names[first]!r}; "
-            "no arm has a full fit until then."
+            f"the level {level!r} of {column.name!r} was never seen before batch "
+            f"{names[first]!r}; no arm has a full fit until then."
             for level, first in zip(column.levels, firsts, strict=True)
             if first > batches[0]
         ]

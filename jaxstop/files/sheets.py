@@ -162,8 +162,8 @@ def _as_columns(rows: Iterable[Sequence[Any]], width: int, first: int) -> list[A
     for number, row in enumerate(rows, first):
         if any(cell is not None and str(cell).strip() for cell in row[width:]):
             raise InputError(
-                f"row {number} has more values than the header's {width}; "
-                "does a value hold the separator without quotation marks?"
+                f"row {number} has more values than the header's {width}; does a value hold the "
+                "separator without quotation marks?"
             )
         for column, cell in itertools.zip_longest(cells, row[:width]):
             column.append(cell)

@@ -54,17 +54,30 @@ def _legacy_encoding(content: bytes) -> str:
     return best.encoding if best else "latin-1"
 
 
+def _check_is_not_damaged_utf8(content: bytes, path: Path, first_fault: int) -> None:
+    """Read as a code page, UTF-8 with a few stray bytes would have all its accents garbled."""
+    text = content.decode(errors="replace")
+    stray = text.count("\ufffd")
+    if len(text) - len(text.encode("ascii", "ignore")) > 4 * stray:
+        line = content.count(b"\n", 0, first_fault) + 1
+        raise InputError(
+            f"{path} is UTF-8 apart from a stray byte in line {line}: retype that line, or give "
+            "the encoding (--encoding)"
+        )
+
+
 def as_utf8(content: bytes, path: Path, encoding: str | None = None) -> tuple[bytes, str | None]:
     """The text in UTF-8 without a byte-order mark, and a note if its encoding was a guess."""
     note, encoding = None, encoding or _marked_encoding(content)
     if encoding is None and not content.isascii():
         try:
             content.decode()
-        except UnicodeDecodeError:
+        except UnicodeDecodeError as error:
+            _check_is_not_damaged_utf8(content, path, error.start)
             encoding = _legacy_encoding(content)
             note = (
-                f"{path.name} is not UTF-8 and was read as {encoding}. If labels look "
-                "wrong, give its encoding (--encoding)."
+                f"{path.name} is not UTF-8 and was read as {encoding}. If labels look wrong, give "
+                "its encoding (--encoding)."
             )
     if encoding is not None:
         try:

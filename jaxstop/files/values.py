@@ -119,9 +119,8 @@ class NumberReader:
                     marks |= _evidence(_distinct(self.sheet.column(other))[0])[0]
             if len(marks) != 1:
                 raise InputError(
-                    f"in column {name!r}, {doubtful!r} could have a decimal mark or a "
-                    "thousands separator: "
-                    "say which mark is decimal (--decimal)"
+                    f"in column {name!r}, {doubtful!r} could have a decimal mark or a thousands "
+                    "separator: say which mark is decimal (--decimal)"
                 )
         if len(marks) > 1:
             raise InputError(
@@ -158,7 +157,7 @@ def lookalikes(what: str, names: Sequence[str]) -> list[str]:
         same = (
             read_number(name, ".")
             if _NUMBER["."].fullmatch(name)
-            else "".join(name.casefold().split())
+            else "".join(unicodedata.normalize("NFKC", name).casefold().split()).rstrip(".")
         )
         groups.setdefault(same, []).append(name)
     return [

@@ -19,8 +19,8 @@ class BOLS(SigmaMethod):
 
     name: ClassVar[str] = "bols"
     assumes: ClassVar[str] = (
-        "large batches, and a number of them that did not depend on the rewards; "
-        "the assignments may have"
+        "large batches, and a number of them that did not depend on the rewards; the assignments "
+        "may have"
     )
 
     def answer(self, question: Question) -> Answers:
@@ -48,8 +48,8 @@ class BOLS(SigmaMethod):
             answers.append(Answer(estimate, estimate - reach, estimate + reach, p, details))
         left_out = max((answer.details["batches_left_out"] for answer in answers), default=0)
         warning = (
-            f"bols left out up to {left_out:,} of {len(grams):,} batches, "
-            "in which an arm had too few rows to estimate a contrast."
+            f"bols left out up to {left_out:,} of {len(grams):,} batches, in which an arm had too "
+            "few rows to estimate a contrast."
         )
         joint = self._joint(question, (ranks == log.shape[1]).all(1))
         return Answers(answers, joint, warnings=(warning,) if left_out else ())

@@ -192,9 +192,9 @@ def infer(
     warnings = list(answers.warnings)
     if log.unvarying_arms:
         warnings.append(
-            f"the rewards of arm {listed(log.unvarying_arms)} never vary around their "
-            "fit, so its noise "
-            "is unknown: intervals that need it are unbounded, and rules that need it do not fire."
+            f"the rewards of arm {listed(log.unvarying_arms)} never vary around their fit, so its "
+            "noise is unknown: intervals that need it are unbounded, and rules that need it do "
+            "not fire."
         )
     if chosen.name == "replay" and design and history and departs_from_policy(design, log, history):
         warnings.append(

@@ -45,8 +45,8 @@ class Question:
             raise InputError(f"{method} needs the design that the experiment followed")
         if self.history.overrun:
             raise InputError(
-                f"{describe_overrun(self.log, self.history)}, so {method} does not apply. "
-                "Use anytime, which holds whenever the experiment stopped."
+                f"{describe_overrun(self.log, self.history)}, so {method} does not apply. Use "
+                "anytime, which holds whenever the experiment stopped."
             )
         return self.design, self.history
 
@@ -122,8 +122,8 @@ class SigmaMethod(Method):
         ]
         if silent:
             raise InputError(
-                f"the rewards of arm {listed(silent)} never vary around their fit, "
-                f"so {self.name} has no estimate of its noise"
+                f"the rewards of arm {listed(silent)} never vary around their fit, so {self.name} "
+                "has no estimate of its noise"
             )
 
 

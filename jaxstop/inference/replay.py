@@ -41,8 +41,8 @@ class Replay(SigmaMethod):
     name: ClassVar[str] = "replay"
     needs_design: ClassVar[bool] = True
     assumes: ClassVar[str] = (
-        "a linear mean, and that the design's policy and rule were followed; "
-        "it holds given the batch at which the experiment stopped"
+        "a linear mean, and that the design's policy and rule were followed; it holds given the "
+        "batch at which the experiment stopped"
     )
 
     def __post_init__(self) -> None:
@@ -243,15 +243,14 @@ class _Search(NamedTuple):
         found = []
         if any(unresolved):
             found.append(
-                f"for {sum(unresolved)} of {len(answers)} contrasts, too few reruns "
-                "stopped at the observed "
-                "batch to resolve an end or the test. Such an end is unbounded; raise "
-                "max_runs to narrow it."
+                f"for {sum(unresolved)} of {len(answers)} contrasts, too few reruns stopped at "
+                "the observed batch to resolve an end or the test. Such an end is unbounded; "
+                "raise max_runs to narrow it."
             )
         if joint is not None and not joint.resolved:
             found.append(
-                "the joint test is unresolved: under its null, almost no rerun stops "
-                "at the observed batch."
+                "the joint test is unresolved: under its null, almost no rerun stops at the "
+                "observed batch."
             )
         return tuple(found)
 
@@ -272,9 +271,8 @@ def _noise_warnings(log: Log, noise: str) -> tuple[str, ...]:
     outside = float((np.abs(means - 0.5) > 0.5).mean())
     if noise == "bernoulli" and outside > 0.05:
         return (
-            f"{outside:.0%} of the fitted chances lie outside [0, 1] and are clipped "
-            "in the reruns, "
-            "so the level is approximate.",
+            f"{outside:.0%} of the fitted chances lie outside [0, 1] and are clipped in the "
+            "reruns, so the level is approximate.",
         )
     for arm, name in enumerate(log.arm_names if noise == "gaussian" else ()):
         own = log.residuals[log.arms == arm]
@@ -282,8 +280,8 @@ def _noise_warnings(log: Log, noise: str) -> tuple[str, ...]:
         kurtosis = ((own / spread) ** 4).mean()
         if kurtosis > 4 + 6 * np.sqrt(24 / len(own)):
             return (
-                f"arm {name!r} has heavy-tailed residuals (kurtosis {kurtosis:.1f}), "
-                "but the reruns are "
+                f"arm {name!r} has heavy-tailed residuals (kurtosis {kurtosis:.1f}), but the "
+                "reruns are "
                 'Gaussian. Consider noise="residuals".',
             )
     return ()

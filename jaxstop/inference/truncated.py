@@ -62,8 +62,8 @@ class Truncated(SigmaMethod):
     name: ClassVar[str] = "truncated"
     needs_design: ClassVar[bool] = True
     assumes: ClassVar[str] = (
-        "that the fit is normal apart from the rule's cut; adaptive assignment biases it, "
-        "so it covers less than its level"
+        "that the fit is normal apart from the rule's cut; adaptive assignment biases it, so it "
+        "covers less than its level"
     )
 
     def __post_init__(self) -> None:
@@ -75,8 +75,8 @@ class Truncated(SigmaMethod):
         for rule in flat_rules(design.stop):
             if type(rule) not in (Threshold, OpportunityCost) and not isinstance(rule, PlannedRule):
                 raise InputError(
-                    "truncated is defined for the paper's rules, not for "
-                    f"{type(rule).__name__}: use replay"
+                    f"truncated is defined for the paper's rules, not for {type(rule).__name__}: "
+                    "use replay"
                 )
         fits, batches = history.fits, len(history.fired)
         if batches > MAX_BATCHES:
@@ -123,9 +123,8 @@ class Truncated(SigmaMethod):
         draws, share = self.sample(question)
         if draws is None:
             warning = (
-                "the truncated set is empty, or too remote to find: at no β near the "
-                "fit would the rule "
-                "have stopped when it did. Use replay."
+                "the truncated set is empty, or too remote to find: at no β near the fit would "
+                "the rule have stopped when it did. Use replay."
             )
             nothing = [Answer(np.nan)] * len(question.weights)
             return Answers(

@@ -36,13 +36,13 @@ def log_warnings(log: Log, history: History | None) -> tuple[str, ...]:
         found.append(f"{log.dropped_rows:,} rows with a missing value were dropped.")
     if log.pending_batch is not None:
         found.append(
-            f"the {log.pending_rows:,} outcomes of batch {log.pending_batch!r} are "
-            "pending, so it does not count yet."
+            f"the {log.pending_rows:,} outcomes of batch {log.pending_batch!r} are pending, so it "
+            "does not count yet."
         )
     elif log.pending_rows:
         found.append(
-            f"{log.pending_rows:,} outcomes of batch {log.batch_names[-1]!r} are pending. "
-            "Its other rows count, so all results are provisional."
+            f"{log.pending_rows:,} outcomes of batch {log.batch_names[-1]!r} are pending. Its "
+            "other rows count, so all results are provisional."
         )
     if history and history.overrun:
         found.append(f"{describe_overrun(log, history)}.")
@@ -124,9 +124,8 @@ class Analysis(Result):
         if self.stop_batch is not None:
             fired = self._history.fired[self.stop_batch - 1]
             return (
-                "Decision: stop. "
-                f"{'The rule fired' if fired else 'The horizon was reached'} at batch "
-                f"{self.stop_batch}."
+                f"Decision: stop. {'The rule fired' if fired else 'The horizon was reached'} at "
+                f"batch {self.stop_batch}."
             )
         if self.forecast is None:
             return "Decision: continue."
@@ -140,8 +139,8 @@ class Analysis(Result):
     def _blocks(self) -> list[str | Table]:
         log, names = self.log, self.log.batch_names
         blocks: list[str | Table] = [
-            f"{log.rows:,} rows in {len(names):,} batches, from {names[0]} to "
-            f"{names[-1]}. {self._decision_line()}"
+            f"{log.rows:,} rows in {len(names):,} batches, from {names[0]} to {names[-1]}. "
+            f"{self._decision_line()}"
         ]
         if self._history:
             blocks.append(Table.of(self.path[-_BATCHES_SHOWN:]))

@@ -89,8 +89,8 @@ def _warnings(experiment: Experiment, units: Sheet) -> list[str]:
             else "the horizon was reached"
         )
         found.append(
-            f"{cause} at batch {history.stop_batch}, so the decision is to stop. If "
-            "you go on, replay no longer applies."
+            f"{cause} at batch {history.stop_batch}, so the decision is to stop. If you go on, "
+            "replay no longer applies."
         )
     elif len(units.row_numbers) != (
         planned := design.sizes[min(experiment.next_batch, design.max_batches) - 1]
@@ -101,8 +101,8 @@ def _warnings(experiment: Experiment, units: Sheet) -> list[str]:
         )
     if history and not (ready := history.fits.ready[-1]).all():
         found.append(
-            f"arm {listed(np.array(log.arm_names)[~ready].tolist())} has no fit yet, "
-            "so assignment is uniform."
+            f"arm {listed(np.array(log.arm_names)[~ready].tolist())} has no fit yet, so "
+            "assignment is uniform."
         )
     return found
 

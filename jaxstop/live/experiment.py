@@ -79,8 +79,8 @@ class Experiment:
         wanted = len(self.log.term_names) if self.log.rows else None
         if terms.ndim != 2 or 0 in terms.shape or wanted not in (None, terms.shape[1]):
             raise InputError(
-                f"contexts must have shape (units, {wanted or 'terms'}), intercept "
-                f"included, got {terms.shape}"
+                f"contexts must have shape (units, {wanted or 'terms'}), intercept included, got "
+                f"{terms.shape}"
             )
         return self.log.coding if self.log.rows else None, terms
 

@@ -120,8 +120,8 @@ class Problem(World):
             check_numbers("prior", self.prior, at_least=0)
             if np.shape(self.prior) not in ((), (terms,), (1, terms), (arms, 1), self.shape):
                 raise InputError(
-                    f"prior has shape {np.shape(self.prior)}, which does not fit "
-                    f"beta's {self.shape}"
+                    f"prior has shape {np.shape(self.prior)}, which does not fit beta's "
+                    f"{self.shape}"
                 )
         if isinstance(self.noise, noises.BernoulliNoise) and not self.noise.clip_means:
             self._check_probabilities()
@@ -184,8 +184,8 @@ def check_arms_and_terms(name: str, shape: tuple[int, ...]) -> None:
         raise InputError(f"{name} needs a row for each of at least 2 arms, got shape {shape}")
     if shape[0] > MAX_ARMS or shape[1] > MAX_TERMS:
         raise InputError(
-            f"{name} has {shape[0]} arms and {shape[1]} terms; "
-            f"the limits are {MAX_ARMS} and {MAX_TERMS}"
+            f"{name} has {shape[0]} arms and {shape[1]} terms; the limits are {MAX_ARMS} and "
+            f"{MAX_TERMS}"
         )
 
 

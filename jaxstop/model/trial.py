@@ -69,9 +69,9 @@ class Trial(World):
         rows = len(self.contexts)
         if (np.shape(self.contexts), np.shape(self.rewards)) != ((rows, terms), (rows, arms)):
             raise InputError(
-                f"a trial with beta of shape {self.shape} needs contexts (rows, "
-                f"{terms}) and rewards "
-                f"(rows, {arms}), got {np.shape(self.contexts)} and {np.shape(self.rewards)}"
+                f"a trial with beta of shape {self.shape} needs contexts (rows, {terms}) and "
+                f"rewards (rows, {arms}), got {np.shape(self.contexts)} and "
+                f"{np.shape(self.rewards)}"
             )
 
     @property

@@ -38,8 +38,8 @@ def check_independent(gram: np.ndarray, names: Sequence[str], where: str) -> Non
         partners = [other for other, slope in zip(names, slopes, strict=False) if abs(slope) > 1e-4]
         if partners in ([], ["intercept"]):
             raise InputError(
-                f"{name!r} is constant in {where}, or varies too little around its mean: "
-                "leave it out, or standardise it"
+                f"{name!r} is constant in {where}, or varies too little around its mean: leave it "
+                "out, or standardise it"
             )
         raise InputError(f"{name!r} is collinear with {listed(partners)} in {where}: leave one out")
 

@@ -81,8 +81,8 @@ class PredeterminedOpportunityCost(BoundRule):
     def validate_for(self, arms: int | None, batches: int, unit_cost: ArrayLike | None) -> None:
         if self.c is None and unit_cost is None:
             raise InputError(
-                "the pre-determined opportunity cost rule needs the cost of one unit: "
-                "give the rule's c, or the design's unit cost"
+                "the pre-determined opportunity cost rule needs the cost of one unit: give the "
+                "rule's c, or the design's unit cost"
             )
 
     def compare(self, progress: Progress) -> tuple[ArrayLike, ArrayLike]:

@@ -33,8 +33,8 @@ class Store:
             self._check_is_same(about)
         elif has_results:
             raise InputError(
-                f"{folder} holds results but no {MANIFEST}, so they may be another "
-                "sweep's: use another folder"
+                f"{folder} holds results but no {MANIFEST}, so they may be another sweep's: use "
+                "another folder"
             )
         else:
             write_atomically(folder / MANIFEST, json.dumps(about, indent=2).encode())
@@ -55,8 +55,7 @@ class Store:
             ]
             raise InputError(
                 f"{self.folder} holds a different sweep (it differs in "
-                f"{', '.join(changed) or 'its grid'}): "
-                "use another folder"
+                f"{', '.join(changed) or 'its grid'}): use another folder"
             )
 
     def _path(self, name: str) -> Path:

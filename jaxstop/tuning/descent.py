@@ -100,9 +100,8 @@ def descend(
         gradient, (cost, usage, smooth) = jax.tree.map(lambda *own: np.mean(own, 0), *parts)
         if not all(np.isfinite(part).all() for part in (smooth, *gradient)):
             raise InputError(
-                f"the cost or its gradient is not finite at step {step + 1}: a run met "
-                "NaN or infinity "
-                "in the problem, policy, rule or objective"
+                f"the cost or its gradient is not finite at step {step + 1}: a run met NaN or "
+                "infinity in the problem, policy, rule or objective"
             )
         trail.append([np.asarray(own, float) for own in free])
         costs.append(float(cost))

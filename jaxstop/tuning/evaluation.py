@@ -53,8 +53,8 @@ def evaluate(designs: Sequence[Design], objective: Objective, runs: int, seed: i
     ):
         if not part.finite.all() or np.isnan(part.record.regret).any():
             raise InputError(
-                "a run met NaN or infinity in the problem, policy or rule; simulate "
-                "counts such runs"
+                "a run met NaN or infinity in the problem, policy or rule; simulate counts such "
+                "runs"
             )
         with precision(double):
             values = np.stack(

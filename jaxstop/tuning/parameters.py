@@ -49,8 +49,8 @@ def _parameter(design: Design, path: str) -> Parameter:
     value, parts = design.get(path), path.split(".")
     if parts[0] not in ("stop", "policy"):
         raise InputError(
-            f"{path} cannot be tuned by gradient, only the rule's and the policy's "
-            "numbers: sweep over it"
+            f"{path} cannot be tuned by gradient, only the rule's and the policy's numbers: sweep "
+            "over it"
         )
     if isinstance(design.policy, UCB) and parts[:2] == ["policy", "c"]:
         raise InputError(UCB_HAS_NO_GRADIENT)

@@ -141,9 +141,8 @@ def _warnings(
     noise = max(2 * cost.se, 0.01 * abs(cost.mean))
     if tuned["hit_horizon"].mean > 0.2:
         found.append(
-            f"{tuned['hit_horizon'].mean:.0%} of the tuned design's runs reach the "
-            "horizon, so the optimum "
-            "may lie beyond it: raise max_batches, or start from a looser rule."
+            f"{tuned['hit_horizon'].mean:.0%} of the tuned design's runs reach the horizon, so "
+            "the optimum may lie beyond it: raise max_batches, or start from a looser rule."
         )
     if np.ptp([own["cost"].mean for own in nearby]) <= noise:
         found.append(
@@ -155,7 +154,7 @@ def _warnings(
         )
     if usage.mean > 1.02 + 2 * usage.se:
         found.append(
-            f"the constraint is exceeded by {usage.mean - 1:.0%}; it may be out of "
-            "this rule's reach."
+            f"the constraint is exceeded by {usage.mean - 1:.0%}; it may be out of this rule's "
+            "reach."
         )
     return tuple(found)
