@@ -62,8 +62,8 @@ def problems():
 
 
 def run(quick):
-    costs, runs = {}, 100 if quick else 50_000
-    effort = {"steps": 4, "runs_per_step": 2} if quick else {"steps": 400, "runs_per_step": 512}
+    costs, runs = {}, 100 if quick else 30_000
+    effort = {"steps": 4, "runs_per_step": 2} if quick else {"steps": 300}
     for name, (rule, keys) in list(CANDIDATES.items())[-1 if quick else 0 :]:
         start = designs.DRAWN.replace(stop=rule(0.0055, 0.3))
         tuned = js.tune(start, [f"stop.{key}" for key in keys], runs=100, **effort).design

@@ -56,7 +56,8 @@ class Log:
     ) -> Self:
         """From contexts (rows, d), used as they are, and each row's arm, reward and batch number.
 
-        ``arms`` holds labels, or places in ``arm_names``. Rows may come in any order.
+        ``arms`` holds labels or, if no name is a number, places in ``arm_names``. Rows may come in
+        any order.
         """
         for name, values in (("contexts", contexts), ("rewards", rewards), ("batches", batches)):
             check_numbers(name, values)
@@ -120,6 +121,20 @@ class Log:
         """The arms that have rows, all of which their fit meets exactly."""
         rows = zip(self.arm_names, self.totals.counts, self.totals.squares, strict=True)
         return [name for name, count, squares in rows if count and not squares]
+
+    @property
+    def reading_warnings(self) -> list[str]:
+        dropped = f"{self.dropped_rows:,} rows with a missing value were dropped."
+        return [*self.notes, dropped] if self.dropped_rows else list(self.notes)
+
+    @property
+    def standardised(self) -> dict[str, dict[str, float]]:
+        """The centre and the scale of each term that was standardised."""
+        return {
+            column.name: {"centre": column.centre, "scale": column.scale}
+            for column in self.coding or ()
+            if (column.centre, column.scale) != (0, 1)
+        }
 
     def arm_index(self, name: Any) -> int:
         if str(name) not in self.arm_names:
@@ -279,7 +294,8 @@ def arm_places(arms: Any, names: Sequence[str] | None) -> tuple[np.ndarray, tupl
     if names is None:
         return places, tuple(found)
     known = tuple(str(name) for name in names)
-    if values.dtype.kind in "iu" and not set(found) <= set(known):
+    # Where the arms are themselves numbered, a number is always a label.
+    if values.dtype.kind in "iu" and not any(name.lstrip("-").isdigit() for name in known):
         check_numbers("arms", values, at_least=0, below=len(known))
         return values.astype(int), known
     for label in found:

@@ -74,6 +74,7 @@ def test_users_text_stays_text(command, tmp_path):
         ("simulate absent.toml", "cannot read absent.toml"),
         ("simulate design.toml --runs -5", "runs must be at least 1"),
         ("simulate design.toml --out design.toml", "as a folder"),
+        ("simulate design.toml --out " + "x" * 300, "too long"),
         ("analyze design.toml", "unknown column 'arm'"),
         ("calibrate design.toml --method wlad", "Did you mean 'wald'?"),
         ("tune design.toml --param stop.c", "Did you mean 'stop.k'?"),

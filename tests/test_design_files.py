@@ -75,6 +75,17 @@ def test_a_trials_path_is_relative_to_the_design_wherever_it_is_saved(tmp_path):
     assert_same(js.load_design(tmp_path / "below/saved.toml"), design)
 
 
+def test_a_trial_loses_neither_rows_nor_its_file(command, tmp_path):
+    frame = field_frame()
+    frame.assign(reward=frame.reward.mask(frame.index < 7)).to_csv(tmp_path / "results.csv")
+    text = re.sub(r"beta.*uniform.", 'data = "results.csv"', SIGNAL_FILE, flags=re.S)
+    assert "7 rewards are missing" in command("simulate", write_design(tmp_path, text), status=2)
+    design = write_design(tmp_path, text.replace("[problem]", "[problem]\ndrop_missing = true"))
+    errors = command("sweep", design, "--vary", "stop.k=1", "--out", tmp_path, status=2)
+    assert "7 rows with a missing value were dropped" in errors
+    assert "results.csv is an input" in errors
+
+
 @pytest.mark.parametrize("name", ["signal", "null_thompson", "null_greedy", "speed"])
 def test_the_experiments_use_the_reference_designs(name, shared):
     assert_same(js.load_design(shared / f"designs/{name}.toml"), getattr(designs, name.upper()))

@@ -9,7 +9,7 @@ from scipy import stats
 
 import jaxstop as js
 from experiments.designs import NULL_THOMPSON
-from tests.helpers import assert_within_error, random_log
+from tests.helpers import assert_within_error, field_frame, random_log
 
 
 def assert_agrees_with_statsmodels(source, frame, arm, reward, context, **options):
@@ -80,8 +80,38 @@ def test_an_effect_at_a_context_and_the_joint_test_match_one_pooled_regression()
     result = js.infer(log, js.Wald(sigma="pooled"), contrasts=effect, joint=0.05)
     test = fit.t_test(([-1, -0.5, 1, 1, 0.5, -1], 0.2))
     assert result.contrasts[0][4:7] == pytest.approx([*test.conf_int()[0], float(test.pvalue)])
-    joint = fit.wald_test((np.eye(6), np.full(6, 0.05)), use_f=False, scalar=True)
+    joint = fit.wald_test((np.eye(6), np.full(6, 0.05)), use_f=True, scalar=True)
     assert result.joint_p_value == pytest.approx(joint.pvalue)
+
+
+def test_the_joint_test_is_exact_in_a_small_trial():
+    random, arms, found = np.random.default_rng(0), np.arange(14) % 2, []
+    for _ in range(400):
+        contexts = np.column_stack([np.ones(14), random.normal(size=(14, 2))])
+        log = js.Log.from_arrays(contexts, arms, random.normal(size=14) * (1 + arms), 0 * arms)
+        found.append(js.infer(log, "wald", contrasts=[], joint=0).joint_p_value)
+    assert stats.kstest(found, "uniform").pvalue > 1e-3
+
+
+def test_a_context_is_given_in_its_own_units_even_if_standardised():
+    effect, frame = js.Contrast("contrôle", "appel", at={"age": 30}), field_frame()
+    plain, scaled = (
+        js.infer(js.read_log(frame, context="age", standardise=s), "wald", contrasts=effect)
+        for s in (False, True)
+    )
+    assert scaled.contrasts[0].term == "at age=30"
+    assert scaled.contrasts[0][3:7] == pytest.approx(plain.contrasts[0][3:7])
+
+
+def test_warns_where_the_noise_is_not_as_assumed():
+    log = random_log(size=400)
+    rewards = log.rewards * np.where(np.abs(log.contexts[:, 1]) > 0.7, 2, 1)
+    uneven = js.Log.from_arrays(log.contexts, log.arms, rewards, log.batches)
+    for method in ("wald", "bols", "anytime"):
+        assert "too narrow for '1 − 0: x1'." in js.infer(uneven, method).warnings[0]
+        assert not js.infer(log, method).warnings
+    assert not js.infer(uneven, js.Wald(robust=True)).warnings
+    assert "bound 0.05 is too small" in js.infer(log, js.Anytime(noise_bound=0.05)).warnings[0]
 
 
 def test_large_means_and_scales_lose_no_accuracy():

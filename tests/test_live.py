@@ -96,6 +96,33 @@ def test_new_units_are_coded_as_the_log_was():
         experiment.assign(pd.DataFrame({"home region": ["ouest"]}))
 
 
+def test_batch_by_batch_reads_as_the_whole_log_does():
+    frame = field_frame()[:50].assign(batch=np.arange(50) // 5, arm=np.arange(50) % 2 + 1)
+    frame["age"] = [f"{1000 + 10 * age:,.0f}".replace(",", ".") for age in frame.age]
+    options = {"arms": [1, 2], "context": "age", "standardise": True, "decimal": ","}
+    experiment = js.Experiment(SIGNAL, **options)
+    for _, batch in frame.groupby("batch"):
+        experiment = experiment.observe(batch, batch.arm, batch.reward)
+    whole = js.read_log(frame, **options)
+    np.testing.assert_allclose(experiment.log.contexts, whole.contexts)
+    assert experiment.log.standardised["age"] == pytest.approx(whole.standardised["age"])
+    with pytest.raises(js.InputError, match="unknown arm '0'"):
+        experiment.observe(batch, batch.arm - 1, batch.reward)
+    with pytest.raises(js.InputError, match="no values in row 2"):
+        experiment.assign(pd.DataFrame({"age": [1, np.nan, 2]}))
+
+
+def test_no_arm_and_no_unit_is_lost(command, tmp_path):
+    three_arms = SIGNAL.replace({"problem.beta": np.eye(3)})
+    with pytest.raises(js.InputError, match="only 2 of the design's 3 arms"):
+        js.Experiment(three_arms, field_frame())
+    sites = [f"site {number}" for number in range(25)]
+    pd.DataFrame({"site": sites, "name": sites}).to_csv(tmp_path / "units.csv")
+    start = ["assign", tmp_path / "units.csv", "--design", write_design(tmp_path), "--json"]
+    for options in ([], ["--context", "site", "--levels", "site=" + ",".join(sites)]):
+        assert command(*start, *options, "--out", tmp_path)["units"] == 25
+
+
 def test_assign_never_overwrites_an_input_or_outcomes(command, tmp_path):
     units, out = tmp_path / "units.csv", tmp_path / "out.xlsx"
     units.write_text("id,x1\n007,1\n=2,2\n")
@@ -105,5 +132,7 @@ def test_assign_never_overwrites_an_input_or_outcomes(command, tmp_path):
     written = pd.read_excel(out, dtype=str)
     assert written.id.tolist() == ["007", "=2"]
     assert written["probability_=A"].tolist() == ["0.5", "0.5"]
-    written.assign(reward=1).to_excel(out)
-    assert "may hold outcomes" in command(*first, out, status=2)
+    command(*first, out)
+    for column in ("reward", "clicked"):
+        written.assign(**{column: 1}).to_excel(out, index=False)
+        assert "may hold outcomes" in command(*first, out, status=2)

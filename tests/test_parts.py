@@ -135,6 +135,11 @@ def test_joined_rules_with_patience_and_a_least_number_of_batches():
         assert history_of(both | js.Fixed(last)).fired.tolist() == expected.tolist()
 
 
+def test_expected_regret_looks_back_only_as_far_as_it_needs():
+    design = js.Design(js.Thompson(), js.ExpectedRegret(1e-9), [10, *[100] * 11], 12)
+    np.testing.assert_allclose(follow(design, LOG).statistic[-1], expected_regret(12))
+
+
 def test_an_arm_whose_rewards_never_vary_does_not_trigger_a_stop():
     rewards = np.where(LOG.arms == 0, 1e6 + 0.1, LOG.rewards / 100)
     log = js.Log.from_arrays(LOG.contexts, LOG.arms, rewards, LOG.batches)

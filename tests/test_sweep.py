@@ -1,6 +1,8 @@
+import functools
 import json
 import shutil
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -9,6 +11,7 @@ import pytest
 import jaxstop as js
 from experiments.designs import SIGNAL
 from jaxstop.files.designs import DesignFile
+from jaxstop.sweeping.describe import Describer
 from tests.helpers import SIGNAL_FILE, write_design
 
 GRID = {"stop.k": [0.01, 0.02], "policy.clip": [0.1, 0.2]}
@@ -64,6 +67,38 @@ def test_a_sweep_of_format_1_opens_and_resumes(tmp_path):
     (tmp_path / "sweep.json").write_text(json.dumps(manifest | {"format_version": 2}))
     with pytest.raises(js.InputError, match="upgrade jaxstop"):
         js.sweep(SIGNAL, GRID, 100, out=tmp_path)
+
+
+class Scaled:
+    def __init__(self, scale):
+        self.scale = scale
+
+    def __call__(self, key, n):
+        return self.scale * np.ones(n)
+
+
+def with_default(scale):
+    return lambda key, n, *, own=scale: own
+
+
+def closing_over(value):
+    return lambda key, n: value
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        Scaled,
+        with_default,
+        closing_over,
+        lambda scale: Scaled(scale).__call__,
+        lambda scale: closing_over(SimpleNamespace(scale=scale)),
+        lambda scale: closing_over(Scaled(scale)),
+        lambda scale: functools.partial(closing_over(scale), n=3),
+    ],
+)
+def test_own_code_is_told_apart_by_what_it_holds(make):
+    assert Describer()(make(1)) == Describer()(make(1)) != Describer()(make(5))
 
 
 def test_a_grid_over_kinds_gives_each_its_own_keys(tmp_path):

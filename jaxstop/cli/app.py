@@ -3,6 +3,7 @@
 import io
 import os
 import sys
+import warnings
 from pathlib import Path
 from typing import Annotated
 
@@ -58,8 +59,10 @@ def _keep_compile_cache() -> None:
 
 def run(arguments: list[str] | None = None) -> None:
     try:
-        app(arguments, prog_name="jaxstop")
-    except InputError as error:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: terminal.tell(f"Warning: {message}")
+            app(arguments, prog_name="jaxstop")
+    except (InputError, OSError) as error:
         terminal.tell(f"Error: {error}")
         sys.exit(2)
 

@@ -37,7 +37,7 @@ def _contrasts(
     base, wanted = baseline or next(iter(log.arm_names), None), list[Any](o.split(kind))
     for point in points or ():
         at = {
-            term: o.values(text)[0]
+            term: o.one_or_many(text)
             for term, text in o.pairs("--at", o.split(point), "age=30,x=1").items()
         }
         wanted += [js.Contrast(arm, base, at=at, null=null) for arm in log.arm_names if arm != base]
@@ -95,7 +95,7 @@ def analyze(
 ) -> None:
     """Say whether to stop, what has been learned, and what can be reported."""
     reading = o.log_options(locals())
-    loaded = None if design is None else DesignFile(design).build(with_problem=False)
+    loaded = None if design is None else DesignFile(design).build(with_trial=False)
     chosen = _method(
         method,
         {
@@ -140,6 +140,7 @@ def assign(
     out: Annotated[
         Path | None, Option(help="A folder, or a .csv, .tsv, .xlsx or .parquet file.")
     ] = None,
+    units_sheet: Annotated[str | None, Option(help="The sheet that holds the units.")] = None,
     lower_is_better: o.LowerIsBetter = False,
     batch: o.Batch = None,
     batch_size: o.BatchSize = None,
@@ -162,7 +163,7 @@ def assign(
     from jaxstop.files.sheets import read_sheet
     from jaxstop.live.assignment import write_assignment
 
-    loaded = DesignFile(design).build(with_problem=log is None and arms is None)
+    loaded = DesignFile(design).build(with_trial=log is None and arms is None)
     if lower_is_better:
         loaded = loaded.replace(lower_is_better=True)
     if log is None:
@@ -171,7 +172,7 @@ def assign(
         raise InputError(f"{log} does not exist. For the first batch, leave out --log.")
     result = write_assignment(
         js.Experiment(loaded, log, **reading),
-        read_sheet(units, reading["context"], encoding, None if log else sheet),
+        read_sheet(units, reading["context"], encoding, units_sheet or (None if log else sheet)),
         names=(None if batch_size else batch or "batch", arm, reward),
         label=batch_label,
         seed=seed,

@@ -11,7 +11,7 @@ from jaxstop.checks import InputError, check_choice
 from jaxstop.cli import options as o
 from jaxstop.cli import terminal
 from jaxstop.engine.simulate import check_request
-from jaxstop.files.designs import DesignFile, load_design, save_design
+from jaxstop.files.designs import DesignFile, save_design
 from jaxstop.storage import write_atomically
 from jaxstop.sweeping.sweep import sweep_grid
 
@@ -24,8 +24,8 @@ def simulate(
     json: o.Json = False,
 ) -> None:
     """Simulate a design: when it stops, its regret and its cost."""
-    loaded = load_design(design)
-    terminal.prepare_folder(out, ["runs.csv"], [design])
+    loaded = (file := DesignFile(design)).build()
+    terminal.prepare_folder(out, ["runs.csv"], file.inputs)
     with terminal.progress("Simulating") as report:
         result = js.simulate(loaded, runs, seed=seed, progress=report)
     if out:
@@ -49,8 +49,8 @@ def calibrate(
     json: o.Json = False,
 ) -> None:
     """Measure what a method's intervals cover on a design, overall and by stop time."""
-    loaded = load_design(design)
-    terminal.prepare_folder(out, [], [])
+    loaded = (file := DesignFile(design)).build()
+    terminal.prepare_folder(out, ["by_stop_batch.csv"], file.inputs)
     names = loaded.world.arm_names or ("0", "1")
     with terminal.progress("Calibrating") as report:
         result = js.calibrate(
@@ -103,13 +103,12 @@ def tune(
     json: o.Json = False,
 ) -> None:
     """Tune a design's numbers by gradient descent."""
-    loaded, goal = (
-        load_design(design),
-        _objective(objective, experiment_weight, sample_budget, regret_target),
-    )
+    loaded = (source := DesignFile(design)).build()
+    goal = _objective(objective, experiment_weight, sample_budget, regret_target)
+    terminal.prepare_folder(out, ["cost_curve.csv"], source.inputs)
     files = [*([out / "tuned.toml"] if out else []), *([save] if save else [])]
     for file in files:
-        terminal.prepare_folder(file.parent, [file.name], [design])
+        terminal.prepare_folder(file.parent, [file.name], source.inputs)
     paths = [path for text in param for path in o.split(text)]
     with terminal.progress("Tuning") as report:
         result = js.tune(loaded, paths, goal, steps=steps, runs=runs, seed=seed, progress=report)
@@ -155,6 +154,7 @@ def sweep(
         key: o.values(text) for key, text in o.pairs("--vary", vary, "stop.k=0.01,0.02").items()
     }
     check_request(loaded := file.build(), runs, seed)
+    terminal.prepare_folder(out, ["results.csv", "results.parquet"], file.inputs)
     with terminal.progress("Sweeping") as report:
         result = sweep_grid(loaded, file.build, grid, runs, out, seed, report)
     if jax.process_index() == 0:

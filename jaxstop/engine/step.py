@@ -83,7 +83,7 @@ def initial_state(design: Design, arms: int, terms: int, width: int) -> State:
 
 
 def batches_kept(design: Design) -> int:
-    """How many of the latest batches' contexts the rule sees."""
+    """The most batches that it can take to give the rule the contexts it needs."""
     return math.ceil(design.stop.window() / design.sizes.min())
 
 
@@ -161,7 +161,9 @@ def absorb(
         contexts = jnp.concatenate([contexts, batch.columns[None]])
         present = jnp.concatenate([present, batch.present[None]])
         rows = jnp.moveaxis(contexts, 1, 0).reshape(anchor.shape[1], -1).T
-        weights = present.reshape(-1) / jnp.maximum(present.sum(), 1)
+        later = jax.lax.cumsum(present.sum(1), reverse=True) - present.sum(1)
+        used = present * (later < design.stop.window())[:, None] if len(present) > 1 else present
+        weights = used.reshape(-1) / jnp.maximum(used.sum(), 1)
     progress = progress_after(design, number, fit, state.fit, rows, weights)
     memory, verdict = design.stop.judge(state.rule_memory, progress)
     # A non-finite context shows on the diagonal, and a non-finite reward in the squares.

@@ -1,6 +1,6 @@
 """How a table's context columns become terms, in the same way for every batch."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,7 +38,12 @@ def declare(names: Sequence[str], levels: Mapping[str, Sequence[Any]]) -> dict[s
     for name, own in levels.items():
         if name not in names:
             raise InputError(f"levels are given for {name!r}, which is not among the contexts")
-        if isinstance(own, str) or len({spell(level) for level in own}) != len(own) or len(own) < 2:
+        if (
+            isinstance(own, str)
+            or not isinstance(own, Collection)
+            or len({spell(level) for level in own}) != len(own)
+            or len(own) < 2
+        ):
             raise InputError(
                 f"the levels of {name!r} must be a list of at least 2 different labels, got {own!r}"
             )
@@ -59,7 +64,7 @@ def read_column(reader: NumberReader, name: str, known: Column | None) -> tuple[
             advice = "" if known else "; if it is a category, give its levels (--levels)"
             return known or Column(name), reader.require(name, numbers, advice)
     labels = read_labels(sheet, name, known.levels or () if known else ())
-    if len(labels.names) > MAX_TERMS or len(labels.names) > max(len(labels.places) // 2, 20):
+    if not known and len(labels.names) > min(MAX_TERMS, max(len(labels.places) // 2, 20)):
         raise InputError(
             f"context {name!r} has {len(labels.names):,} different values, such as "
             f"{listed(labels.names[:3])}. Is it an ID? A category may have at most {MAX_TERMS} "
@@ -97,6 +102,19 @@ def standardised(column: Column, first_values: np.ndarray) -> Column:
     return column._replace(centre=float(ordered.mean()), scale=float(ordered.std()))
 
 
+def standardise_afresh(
+    coding: Sequence[Column], terms: np.ndarray
+) -> tuple[tuple[Column, ...], np.ndarray]:
+    """The coding that all rows of ``terms`` give, and those rows in it."""
+    names, terms, fresh = term_names(coding), terms.copy(), list(coding)
+    for index, column in enumerate(coding):
+        if column.levels is None:
+            values = terms[:, names.index(column.name)] * column.scale + column.centre
+            fresh[index] = own = standardised(Column(column.name), values)
+            terms[:, names.index(column.name)] = (values - own.centre) / own.scale
+    return tuple(fresh), terms
+
+
 def build_terms(coding: Sequence[Column], values: Sequence[np.ndarray], rows: int) -> np.ndarray:
     count = len(term_names(coding))
     if count > MAX_TERMS:
@@ -126,12 +144,11 @@ def code_units(
     names: Sequence[str],
     known: Mapping[str, Column],
     decimal: str | None,
-    standardise: bool,
 ) -> tuple[tuple[Column, ...], np.ndarray]:
     """The coding and the terms of units that must all be complete."""
     reader = NumberReader(sheet, names, decimal)
     read = [read_column(reader, name, known.get(name)) for name in names]
     for column, values in read:
         check_complete(sheet, column.name, np.isnan(values))
-    coding = tuple(standardised(c, values) if standardise else c for c, values in read)
+    coding = tuple(column for column, _ in read)
     return coding, build_terms(coding, [values for _, values in read], len(sheet.row_numbers))

@@ -5,6 +5,7 @@ import dataclasses
 import json
 import os
 import tomllib
+import warnings
 from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
@@ -146,13 +147,22 @@ class DesignFile:
         check_format_version(self.content.get("format_version", FORMAT_VERSION), self.path)
         self._problems: dict[str, World] = {}
 
-    def build(self, changes: Mapping[str, Any] | None = None, with_problem: bool = True) -> Design:
-        """Without the problem, its keys are still checked, but no trial is read."""
+    def _beside(self, name: str) -> Path:
+        return self.path.parent / name.replace("\\", "/")
+
+    @property
+    def inputs(self) -> list[Path]:
+        """This file and its trial's, once a design has been built."""
+        data = self.content.get("problem", {}).get("data")
+        return [self.path, self._beside(data)] if data else [self.path]
+
+    def build(self, changes: Mapping[str, Any] | None = None, with_trial: bool = True) -> Design:
+        """Without ``with_trial``, a trial's keys are still checked, but its file is not read."""
         try:
             content = _section("", _changed(self.content, changes or {}), _TOP, _TOP[:4])
             problem = content.get("problem")
+            is_trial = isinstance(problem, dict) and "data" in problem
             if problem is not None:
-                is_trial = isinstance(problem, dict) and "data" in problem
                 _section("problem", problem, [*_LINEAR, *_TRIAL])
                 _section(
                     "problem",
@@ -165,7 +175,9 @@ class DesignFile:
                 stop=_by_kind("stop", content["stop"]),
                 batch_size=content["batch_size"],
                 max_batches=content["max_batches"],
-                problem=self._problem(problem) if problem and with_problem else None,
+                problem=self._problem(problem)
+                if problem and (with_trial or not is_trial)
+                else None,
                 unit_cost=_section("cost", content.get("cost", {}), ["unit"]).get("unit"),
                 lower_is_better=content.get("lower_is_better", False),
             )
@@ -181,18 +193,23 @@ class DesignFile:
         return self._problems[identity]
 
     def _trial(self, content: dict[str, Any]) -> Trial:
-        from jaxstop.files.logs import (
-            read_log,  # Arrow is slow to load, and most designs need none.
-        )
+        # Arrow is slow to load, and most designs need none.
+        from jaxstop.files.logs import read_log
 
         for key, value in content.items():
-            if not isinstance(value, _TRIAL[key]):  # type: ignore[arg-type]
+            if "\0" in str(value) or not isinstance(value, _TRIAL[key]):  # type: ignore[arg-type]
                 raise InputError(f"problem.{key} cannot be {value!r}")
-        data = (self.path.parent / content["data"].replace("\\", "/")).resolve()
+        data = self._beside(content["data"]).resolve()
         options = {key: value for key, value in content.items() if key not in ("data", "seed")}
-        trial = Trial.from_log(
-            read_log(data, batch_size=2**31 - 1, **options), content.get("seed", 0)
-        )
+        log = read_log(data, batch_size=2**31 - 1, **options)
+        if log.pending_rows:
+            raise InputError(
+                f"{log.pending_rows:,} rewards are missing in {data.name}: fill them in, or set "
+                "problem.drop_missing = true"
+            )
+        for note in log.reading_warnings:
+            warnings.warn(f"in {data.name}, {note}", stacklevel=1)
+        trial = Trial.from_log(log, content.get("seed", 0))
         return trial.replace(source=json.dumps({**content, "data": str(data)}))
 
 

@@ -77,13 +77,13 @@ def read_log(
     notes, pending = list(table.notes), pending & ~dropped
     del table, reader  # The text is most of a large log's memory.
 
-    rows = np.flatnonzero(~dropped)
+    rows = np.flatnonzero(~dropped & ~pending)
     rows = rows[np.argsort(batches.places[rows], kind="stable")]
     read = [
         (c, v[rows]) if c.name in declared else coding.without_unused_levels(c, v[rows])
         for c, v in read
     ]
-    places, waiting = batches.places[rows], pending[rows]
+    places = batches.places[rows]
     columns = tuple(column for column, _ in read)
     if standardise and len(rows):
         first = places <= places[:STANDARDISED_ON][-1]
@@ -91,11 +91,10 @@ def read_log(
     notes += lookalikes("the arms", assigned.names) + _level_notes(
         read, places, batches.names, declared
     )
-    used, places = np.unique(places[~waiting], return_inverse=True)
-    rows = rows[~waiting]
+    used, places = np.unique(places, return_inverse=True)
     wholly_pending = pending.any() and len(batches.names) - 1 not in used
     return Log(
-        contexts=coding.build_terms(columns, [values[~waiting] for _, values in read], len(rows)),
+        contexts=coding.build_terms(columns, [values for _, values in read], len(rows)),
         arms=assigned.places[rows],
         rewards=rewards[rows],
         batches=places,

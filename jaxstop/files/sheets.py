@@ -89,7 +89,9 @@ def _find_header(
 ) -> tuple[tuple[int, int], int]:
     """How good the best header among ``rows`` is, and its place."""
     names = {plain_name(name) for name in wanted}
-    filled = [sum(cell is not None and bool(str(cell).strip()) for cell in row) for row in rows]
+    given = [[cell is not None and bool(str(cell).strip()) for cell in row] for row in rows]
+    # A saved index has no name above it, which must not make the first unit a better header.
+    filled = [len(row) if any(row) and all(row[1:]) else sum(row) for row in given]
     usual = max(
         collections.Counter(filter(None, filled)).items(), key=lambda c: c[::-1], default=(0, 0)
     )[0]
@@ -213,7 +215,10 @@ def _from_workbook(content: bytes, path: Path, wanted: Sequence[str], name: str 
         if not titles:
             raise InputError(f"{path} is empty")
         if len(titles) > 1 and (best[0] or not wanted):
-            raise InputError(f"the sheets {listed(titles)} of {path} all fit: choose one (--sheet)")
+            raise InputError(
+                f"the sheets {listed(titles)} of {path} all fit: "
+                "choose one (--sheet, or --units-sheet)"
+            )
         place = headers[titles[0]][1]
         header, *rows = itertools.islice(book[titles[0]].values, place, None)
     except InputError:

@@ -1,5 +1,6 @@
 """Reading a column as numbers or as labels."""
 
+import functools
 import itertools
 import re
 import unicodedata
@@ -86,6 +87,13 @@ class NumberReader:
             check_choice("decimal mark", decimal, ".,")
         self.sheet, self._names, self._decimal = sheet, names, decimal
 
+    @functools.cached_property
+    def _may_be_european(self) -> bool:
+        """Whether 1.234 may be over a thousand, as semicolons or a decimal comma suggest."""
+        texts = [own for own in map(self.sheet.column, self._names) if pa.types.is_string(own.type)]
+        with_commas = (own.filter(pc.match_substring(own, ","))[:100].to_pylist() for own in texts)
+        return self.sheet.delimiter == ";" or any("," in _evidence(own)[0] for own in with_commas)
+
     def read(self, name: str) -> Numbers:
         column = self.sheet.column(name)
         is_text = pa.types.is_string(column.type)
@@ -93,12 +101,7 @@ class NumberReader:
             raise InputError(
                 f"column {name!r} holds dates or times: turn them into numbers or categories"
             )
-        # Where semicolons part the values, 1.234 may be a thousand and more.
-        if (
-            not is_text
-            or self._decimal == "."
-            or (not self._decimal and self.sheet.delimiter != ";")
-        ):
+        if not is_text or self._decimal == "." or not (self._decimal or self._may_be_european):
             try:
                 values = pc.cast(column, pa.float64(), safe=False).to_numpy(zero_copy_only=False)
                 return Numbers(values, np.isinf(values))

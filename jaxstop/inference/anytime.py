@@ -7,7 +7,14 @@ import numpy as np
 from scipy import optimize, special
 
 from jaxstop.checks import check_number, listed
-from jaxstop.inference.method import Answer, Answers, Method, Question, contrast_variances
+from jaxstop.inference.method import (
+    EVEN_NOISE,
+    Answer,
+    Answers,
+    Method,
+    Question,
+    contrast_variances,
+)
 from jaxstop.log import Log
 from jaxstop.numerics.regression import generalised_inverse, inverse
 
@@ -25,13 +32,11 @@ class Anytime(Method):
     noise_bound: float | None = None
 
     name: ClassVar[str] = "anytime"
-    assumes: ClassVar[str] = (
-        "a linear mean with Gaussian or bounded noise; any assignment and any stop are allowed"
-    )
+    assumes: ClassVar[str] = "nothing about the assignments or the stop"
 
     def __post_init__(self) -> None:
         if self.noise_bound is not None:
-            check_number("noise_bound", self.noise_bound, above=0)
+            check_number("noise_bound", self.noise_bound, above=1e-100, below=1e100)
 
     def answer(self, question: Question) -> Answers:
         bound = self.noise_bound or (0.5 if question.log.is_binary else None)
@@ -58,7 +63,11 @@ def _self_normalised(question: Question, bound: float) -> Answers:
     if question.joint is not None:
         gap = log.anchor - question.joint
         joint = np.exp(min(price.sum() - np.einsum("ki,kij,kj->", gap, inverse(shape), gap), 0))
-    return Answers(answers, joint, {"bound": "self-normalised", "noise_bound": bound})
+    spread = float(np.sqrt(np.max(log.totals.squares / log.totals.counts)))
+    warning = f"the residuals' spread is {spread:.3g}, so the noise bound {bound:g} is too small."
+    diagnostics = {"bound": "self-normalised", "noise_bound": bound}
+    assumed = f"noise within a range of {2 * bound:g}, or as light-tailed"
+    return Answers(answers, joint, diagnostics, (warning,) * (spread > 1.2 * bound), assumed)
 
 
 def _doubling(count: int, start: int = 1) -> np.ndarray:
@@ -161,4 +170,10 @@ def _mixture(question: Question) -> Answers:
     warning = (
         f"arm {listed(short)} has too few varying rows for anytime, so its intervals are unbounded."
     )
-    return Answers(answers, joint, {"bound": "normal-inverse-gamma"}, (warning,) if short else ())
+    return Answers(
+        answers,
+        joint,
+        {"bound": "normal-inverse-gamma"},
+        (warning,) if short else (),
+        f"Gaussian {EVEN_NOISE}",
+    )

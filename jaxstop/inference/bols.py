@@ -19,8 +19,7 @@ class BOLS(SigmaMethod):
 
     name: ClassVar[str] = "bols"
     assumes: ClassVar[str] = (
-        "large batches, and a number of them that did not depend on the rewards; the assignments "
-        "may have"
+        "large batches whose number did not depend on the rewards; the assignments may have"
     )
 
     def answer(self, question: Question) -> Answers:

@@ -16,8 +16,8 @@ class Contrast:
 
     - ``Contrast("B", term="age")`` is one of arm B's coefficients.
     - ``Contrast("B", "A", term="age")`` is that coefficient less arm A's.
-    - ``Contrast("B", "A", at={"age": 30})`` is B's effect over A at a context, given as terms by
-      name (the intercept is 1) or as a whole row.
+    - ``Contrast("B", "A", at={"age": 30})`` is B's effect over A at a context, given by name in
+      the log's original units (the intercept is 1), or as a whole row of terms.
     - ``Contrast(weights=w)`` is Σ w·β, with one row of ``w`` for each arm.
 
     Without ``term`` or ``at``, the first term is meant. ``name`` is shown in place of the term.
@@ -46,7 +46,11 @@ class Contrast:
             weights = _shaped("weights", self.weights, log.shape)
         else:
             weights = np.zeros(log.shape)
-            weights[log.arm_index(self.arm)] = row = self._row(log.term_names)
+            row = self._row(log.term_names)
+            for term, own in log.standardised.items() if isinstance(self.at, Mapping) else ():
+                place = log.term_names.index(term)
+                row[place] = (row[place] - own["centre"]) / own["scale"]
+            weights[log.arm_index(self.arm)] = row
             if self.baseline is not None:
                 weights[log.arm_index(self.baseline)] -= row
         if not weights.any():

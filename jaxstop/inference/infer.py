@@ -12,9 +12,10 @@ from jaxstop.engine.history import History, departs_from_policy, follow
 from jaxstop.inference.anytime import Anytime
 from jaxstop.inference.bols import BOLS
 from jaxstop.inference.contrasts import choose_contrasts, join_labels
-from jaxstop.inference.method import Method, Question, describe_overrun
+from jaxstop.inference.method import EVEN_NOISE, Method, Question, describe_overrun
 from jaxstop.inference.replay import Replay
 from jaxstop.inference.truncated import Truncated
+from jaxstop.inference.uneven_noise import understated
 from jaxstop.inference.wald import Wald
 from jaxstop.log import Log
 from jaxstop.model.design import Design, check_design
@@ -201,6 +202,12 @@ def infer(
             "the logged arms are very unlikely under the design's policy, so replay reruns a "
             "different experiment. Correct the design, or use anytime."
         )
+    if EVEN_NOISE in answers.noise and (narrow := understated(log, weights)).any():
+        labels = [wanted[index].label(log) for index in np.flatnonzero(narrow)]
+        warnings.append(
+            f"the noise changes with the context, so {chosen.name}'s interval is too narrow for "
+            f"{listed(labels)}. Compare Wald's robust errors, or use anytime with a noise bound."
+        )
     intervals = tuple(
         Interval(
             *c.labels(log),
@@ -219,7 +226,7 @@ def infer(
         level,
         intervals,
         joint_p,
-        chosen.assumes,
+        f"a linear mean, {answers.noise}, and {chosen.assumes}",
         reason,
         answers.diagnostics,
         tuple(warnings),

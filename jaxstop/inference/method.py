@@ -14,6 +14,8 @@ from jaxstop.model.design import Design
 from jaxstop.model.policies import check_per_arm
 from jaxstop.rules.online import check_sigma
 
+EVEN_NOISE = "noise of one size within an arm"
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Question:
@@ -76,6 +78,8 @@ class Answers(NamedTuple):
     joint_p_value: float | None = None
     diagnostics: Mapping[str, Any] = {}
     warnings: tuple[str, ...] = ()
+    noise: str = EVEN_NOISE
+    """What the method took the noise to be."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -9,7 +9,7 @@ from scipy import special
 
 from jaxstop.checks import InputError, check_choice, check_whole
 from jaxstop.engine.chunks import in_threads
-from jaxstop.inference.method import Answer, Answers, Question, SigmaMethod
+from jaxstop.inference.method import EVEN_NOISE, Answer, Answers, Question, SigmaMethod
 from jaxstop.inference.replay_ranks import LEAST_WORTH, Line, Rank, rank
 from jaxstop.inference.replay_runs import Group, Replayer
 from jaxstop.log import Log
@@ -41,7 +41,7 @@ class Replay(SigmaMethod):
     name: ClassVar[str] = "replay"
     needs_design: ClassVar[bool] = True
     assumes: ClassVar[str] = (
-        "a linear mean, and that the design's policy and rule were followed; it holds given the "
+        "that the design's policy and rule were followed; it holds given the "
         "batch at which the experiment stopped"
     )
 
@@ -98,7 +98,8 @@ class Replay(SigmaMethod):
                 "some reruns met a non-finite value in the policy or rule, and were left out.",
             )
         joint_p = None if joint is None else joint.above if joint.resolved else np.nan
-        return Answers(answers, joint_p, diagnostics, warnings)
+        assumed = "0/1 rewards" if noise == "bernoulli" else EVEN_NOISE
+        return Answers(answers, joint_p, diagnostics, warnings, assumed)
 
 
 class _Crossing(NamedTuple):
@@ -243,9 +244,9 @@ class _Search(NamedTuple):
         found = []
         if any(unresolved):
             found.append(
-                f"for {sum(unresolved)} of {len(answers)} contrasts, too few reruns stopped at "
-                "the observed batch to resolve an end or the test. Such an end is unbounded; "
-                "raise max_runs to narrow it."
+                f"for {sum(unresolved)} of {len(answers)} contrasts, too few reruns resemble the "
+                "log to resolve an end or the test: they stop at another batch, or their rewards "
+                "never vary. Such an end is unbounded; a larger max_runs may resolve it."
             )
         if joint is not None and not joint.resolved:
             found.append(

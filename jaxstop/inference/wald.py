@@ -7,7 +7,14 @@ import numpy as np
 from scipy import special
 
 from jaxstop.checks import InputError
-from jaxstop.inference.method import Answer, Answers, Question, SigmaMethod, contrast_variances
+from jaxstop.inference.method import (
+    EVEN_NOISE,
+    Answer,
+    Answers,
+    Question,
+    SigmaMethod,
+    contrast_variances,
+)
 from jaxstop.log import Log
 from jaxstop.numerics.regression import inverse
 
@@ -61,10 +68,18 @@ class Wald(SigmaMethod):
             reach = -special.stdtrit(min(freedom, 1e12), question.alpha / 2) * se
             p = 2 * special.stdtr(min(freedom, 1e12), -abs(estimate - question.nulls[index]) / se)
             answers.append(Answer(estimate, estimate - reach, estimate + reach, p))
-        if question.joint is None:
-            return Answers(answers)
-        if silent.any():
-            return Answers(answers, np.nan)
-        gap = log.anchor - question.joint
-        distance = np.einsum("ki,kij,kj->", gap, inverse(covariance), gap)
-        return Answers(answers, special.chdtrc(gap.size, distance))
+        joint = None if question.joint is None else self._joint(log, covariance, question.joint)
+        return Answers(answers, joint, noise="noise of any size" if self.robust else EVEN_NOISE)
+
+    def _joint(self, log: Log, covariance: np.ndarray, point: np.ndarray) -> float:
+        if (self.variances(log) == 0).any():
+            return np.nan
+        gap, terms = log.anchor - point, log.shape[1]
+        by_arm = np.einsum("ki,kij,kj->k", gap, inverse(covariance), gap)
+        freedom = np.asarray(log.totals.counts) - terms
+        if self.sigma is not None and not self.knows_sigma:
+            return float(special.fdtrc(gap.size, freedom.sum(), by_arm.sum() / gap.size))
+        if self.sigma is None and not self.robust:
+            # Each arm's F statistic becomes the χ² with its p-value, and those add up exactly.
+            by_arm = special.chdtri(terms, special.fdtrc(terms, freedom, by_arm / terms))
+        return float(special.chdtrc(gap.size, by_arm.sum()))

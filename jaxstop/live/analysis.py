@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxstop.checks import InputError
 from jaxstop.component import as_arrays
 from jaxstop.engine.chunks import compiled
 from jaxstop.engine.history import History, follow
@@ -31,9 +30,7 @@ def decide(history: History) -> str:
 
 
 def log_warnings(log: Log, history: History | None) -> tuple[str, ...]:
-    found = list(log.notes)
-    if log.dropped_rows:
-        found.append(f"{log.dropped_rows:,} rows with a missing value were dropped.")
+    found = log.reading_warnings
     if log.pending_batch is not None:
         found.append(
             f"the {log.pending_rows:,} outcomes of batch {log.pending_batch!r} are pending, so it "
@@ -108,6 +105,7 @@ class Analysis(Result):
                 "estimated_regret": self.estimated_regret,
             },
             "coefficients": self._coefficient_records(),
+            "standardised": self.log.standardised,
             **self.inference.to_dict(),
             "wald": {key: wald[key] for key in ("assumes", "contrasts", "joint_p_value")},
             "path": self.path,
@@ -144,6 +142,10 @@ class Analysis(Result):
         ]
         if self._history:
             blocks.append(Table.of(self.path[-_BATCHES_SHOWN:]))
+        blocks += [
+            f"The term {term} is ({term} − {own['centre']:.6g}) / {own['scale']:.6g}."
+            for term, own in log.standardised.items()
+        ]
         shares = ", ".join(
             f"{arm} for {share:.0%}" for arm, share in self.best_arm_shares.items() if share
         )
@@ -205,8 +207,8 @@ def analyze(
     """
     if design is not None and lower_is_better is not None:
         design = design.replace(lower_is_better=lower_is_better)
-    if isinstance(method, Wald) and robust and not method.robust:
-        raise InputError("robust=True contradicts the method's own options: use Wald(robust=True)")
+    if isinstance(method, Wald) and robust:
+        method = dataclasses.replace(method, robust=True)
     ordinary = method if isinstance(method, Wald) else Wald(robust=robust)
     wald = infer(log, ordinary, **options)
     is_wald = method == "wald" or method is ordinary
@@ -214,13 +216,14 @@ def analyze(
     history = None if design is None else follow(design, log)
     going_on = design and history and history.stop_batch is None and not log.unvarying_arms
     shares, regret = _learned_policy(log, design.sign if design else -1 if lower_is_better else 1)
+    errors = np.sqrt(np.diagonal(ordinary.covariance(log), 0, 1, 2))
     return Analysis(
         log=log,
         decision=decide(history) if history else None,
         stop_batch=history.stop_batch if history else None,
         forecast=forecast(design, log, seed) if design and going_on else None,
         coefficients=log.anchor,
-        standard_errors=np.sqrt(np.diagonal(ordinary.covariance(log), 0, 1, 2)),
+        standard_errors=np.where(ordinary.variances(log)[:, None] > 0, errors, np.nan),
         best_arm_shares=shares,
         estimated_regret=regret,
         inference=inference,

@@ -60,23 +60,25 @@ class Assignment(Result):
         ]
 
 
-def _destination(out: Path | None, batch: int, inputs: Sequence[Path], reward: str) -> Path:
+def _destination(out: Path | None, batch: int, inputs: Sequence[Path]) -> Path:
     is_file = out is not None and out.suffix.lower() in SUFFIXES
     path = out if out and is_file else (out or Path()) / f"batch-{batch}-assigned.csv"
-    if not path.exists():
-        return path
-    if any(path.samefile(own) for own in inputs):
+    if path.exists() and any(path.samefile(own) for own in inputs):
         raise InputError(f"{path} is an input, and is never overwritten: give another --out")
+    return path
+
+
+def _check_may_be_replaced(path: Path, header: list[str], reward: str) -> None:
+    """Only an earlier assignment that nobody has added to may be."""
     try:
-        rewards = read_sheet(path, [reward]).column(reward)
-        awaiting_outcomes = rewards.null_count == len(rewards)
+        found = read_sheet(path, [reward])
+        untouched = found.header == header and not _is_filled(found, reward)
     except InputError:
-        awaiting_outcomes = False
-    if not awaiting_outcomes:
+        untouched = False
+    if not untouched:
         raise InputError(
             f"{path} exists and may hold outcomes, so it is not overwritten: give another --out"
         )
-    return path
 
 
 def _warnings(experiment: Experiment, units: Sheet) -> list[str]:
@@ -119,7 +121,7 @@ def write_assignment(
 ) -> Assignment:
     """``names`` are the log's batch, arm and reward columns, which the file gets too."""
     (batch, arm, reward), log = names, experiment.log
-    path = _destination(out, experiment.next_batch, inputs, reward)
+    path = _destination(out, experiment.next_batch, inputs)
     chances, arms = experiment.probabilities(units), experiment.assign(units, seed)
     warnings, added = _warnings(experiment, units), {}
     if batch is not None and not _is_filled(units, batch):
@@ -144,6 +146,9 @@ def write_assignment(
         for place, (name, cells) in enumerate(zip(units.header, units.columns, strict=True))
         if place not in replaced
     ]
+    if path.exists():
+        _check_may_be_replaced(path, [*(name for name, _ in own), *added], reward)
+        warnings.append(f"{path} held an earlier assignment without outcomes, and was replaced.")
     write_table(path, [*own, *added.items()], units.delimiter)
     return Assignment(experiment, path, arms, chances, tuple(warnings))
 

@@ -8,11 +8,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from jaxstop.checks import InputError, check_choice, check_numbers, check_seed
+from jaxstop.checks import InputError, check_choice, check_numbers, check_seed, listed
 from jaxstop.engine.history import History, follow, next_probabilities
 from jaxstop.files import coding
 from jaxstop.files.batch_order import next_label
-from jaxstop.files.logs import arm_labels, read_log
+from jaxstop.files.logs import STANDARDISED_ON, arm_labels, read_log
 from jaxstop.files.sheets import Sheet, read_sheet
 from jaxstop.live.analysis import Analysis, analyze, decide
 from jaxstop.log import Log
@@ -47,9 +47,13 @@ class Experiment:
             data = read_log(data, **options)
         elif options:
             raise InputError(f"a Log has been read already, so it takes no {', '.join(options)}")
-        if len(data.arm_names) < 2:
-            raise InputError("the log has fewer than 2 arms: list them all (--arms)")
-        check_design(design).validate_for(len(data.arm_names))
+        planned = 2 if check_design(design).problem is None else design.world.shape[0]
+        if len(data.arm_names) < planned and options.get("arms") is None:
+            raise InputError(
+                f"the log has only {len(data.arm_names)} of the design's {planned} arms, and the "
+                "others would never be assigned: list them all (--arms)"
+            )
+        design.validate_for(len(data.arm_names))
         vars(self).update(design=design, log=data, _options=options)
 
     @functools.cached_property
@@ -102,11 +106,12 @@ class Experiment:
         sheet = table if isinstance(table, Sheet) else read_sheet(table, names)
         if not len(sheet.row_numbers):
             raise InputError("there are no units")
-        first = bool(self._options.get("standardise")) and not self.log.rows
-        columns, terms = coding.code_units(sheet, names, known, self._options.get("decimal"), first)
-        return columns, terms[
-            :, 1:
-        ] if self.log.rows and "intercept" not in self.log.term_names else terms
+        if hasattr(table, "shape") and len(sheet.row_numbers) < len(table):
+            empty = np.setdiff1d(np.arange(len(table)) + 1, sheet.row_numbers)
+            raise InputError(f"the units have no values in row {listed(empty)}")
+        columns, terms = coding.code_units(sheet, names, known, self._options.get("decimal"))
+        has_intercept = not self.log.rows or "intercept" in self.log.term_names
+        return columns, terms if has_intercept else terms[:, 1:]
 
     def probabilities(self, contexts: Any) -> np.ndarray:
         """Every arm's probability in the next batch, as (n, K), ordered as ``log.arm_names``."""
@@ -125,7 +130,7 @@ class Experiment:
         return np.array(self.log.arm_names)[(uniforms[:, None] >= chances.cumsum(1)[:, :-1]).sum(1)]
 
     def observe(self, contexts: Any, arms: Any, rewards: Any) -> Self:
-        """The experiment after one more batch. ``arms`` holds labels, or the arms' places."""
+        """The experiment after one more batch. ``arms`` holds the arms' labels."""
         log, (columns, terms) = self.log, self._terms(contexts)
         if log.pending_rows and log.pending_batch is None:
             raise InputError("the log's last batch is partly pending: complete it in the log first")
@@ -144,7 +149,12 @@ class Experiment:
             pending_rows=0,
             pending_batch=None,
         )
-        return type(self)(self.design, longer)
+        if self._options.get("standardise") and log.coding and log.rows < STANDARDISED_ON:
+            columns, terms = coding.standardise_afresh(log.coding, longer.contexts)
+            longer = dataclasses.replace(longer, coding=columns, contexts=terms)
+        later = object.__new__(type(self))
+        vars(later).update(design=self.design, log=longer, _options=self._options)
+        return later
 
     def analyze(self, method: Any = None, **options: Any) -> Analysis:
         """:func:`analyze` on the log so far."""

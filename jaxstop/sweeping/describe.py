@@ -1,8 +1,11 @@
 """A design as plain data, to store beside results and to tell one sweep from another."""
 
+import functools
 import hashlib
 import inspect
 import json
+import sys
+import sysconfig
 from collections.abc import Iterable
 from typing import Any
 
@@ -22,6 +25,7 @@ class Describer:
             return value
         if id(value) not in self._seen:
             # Holding the value keeps its address from being used again.
+            self._seen[id(value)] = value, "itself"
             self._seen[id(value)] = value, self._describe(value)
         return self._seen[id(value)][1]
 
@@ -38,7 +42,7 @@ class Describer:
             return self._code(value)
         array = np.asarray(value)
         if array.dtype.kind not in "biuf":
-            return type(value).__qualname__
+            return self._code(value)
         return (
             array.tolist()
             if array.size <= 1000
@@ -46,27 +50,46 @@ class Describer:
         )
 
     def _code(self, value: Any) -> str:
-        """Users' own code goes by its text and the numbers it closes over, as far as known."""
-        name = getattr(value, "__qualname__", type(value).__qualname__)
-        if getattr(value, "__module__", "").startswith("jaxstop."):
-            return name
+        """Users' own code goes by its text and by all that it holds or refers to."""
+        value = inspect.unwrap(value)
+        named = value if hasattr(value, "__qualname__") else type(value)
+        if inspect.ismodule(value) or str(named.__module__).startswith("jaxstop."):
+            return str(named.__qualname__)
         try:
-            source = inspect.getsource(value)
-        except (OSError, TypeError):
-            source = ""
-        held = (
-            [*getattr(value, "args", ()), getattr(value, "keywords", None)]
-            if hasattr(value, "func")
-            else []
-        )
-        if inspect.isfunction(value):
-            found = inspect.getclosurevars(value)
-            held = [value.__defaults__, *found.nonlocals.values(), *found.globals.values()]
-        numbers = [self(item) for item in held if not callable(item)]
-        return f"{name} {_digest(json.dumps([source, numbers]).encode())}"
+            source = inspect.getsource(named)
+        except (OSError, TypeError):  # Typed at a prompt.
+            code = getattr(named, "__code__", None)
+            source = str(
+                code and (code.co_code, [c for c in code.co_consts if not inspect.iscode(c)])
+            )
+        held = [self(item) for item in _held(value) if not _is_library_code(item)]
+        return f"{named.__qualname__} {_digest(json.dumps([source, held]).encode())}"
 
     def fingerprint(self, values: Iterable[Any]) -> str:
         return _digest(json.dumps([self(value) for value in values]).encode())
+
+
+def _held(value: Any) -> list[Any]:
+    if isinstance(value, functools.partial):
+        return [value.func, repr(value.func).split(" at ")[0], value.args, value.keywords]
+    if inspect.ismethod(value):
+        return [value.__func__, value.__self__]
+    if inspect.isfunction(value):
+        found = inspect.getclosurevars(value)
+        names = {**found.nonlocals, **found.globals}
+        return [value.__defaults__, value.__kwdefaults__, *(names[key] for key in sorted(names))]
+    if isinstance(value, type):
+        return [item for name, item in vars(value).items() if name[0] != "_" or name == "__call__"]
+    return [type(value), *getattr(value, "__dict__", {}).values()]
+
+
+def _is_library_code(value: Any) -> bool:
+    """Following an installed library's functions would never end."""
+    if not callable(value) or isinstance(value, functools.partial):
+        return False
+    module = sys.modules.get(getattr(value, "__module__", None) or "builtins")
+    file = getattr(module, "__file__", None) or ""
+    return file.startswith((sysconfig.get_path("purelib"), sysconfig.get_path("stdlib")))
 
 
 def _digest(content: bytes) -> str:

@@ -1,0 +1,26 @@
+"""Whether an arm's noise changes with the context by enough to spoil an interval."""
+
+import numpy as np
+
+from jaxstop.log import Log
+
+TOLERATED = 1.25
+"""A variance this much too small lowers a 95% interval's coverage to 92%."""
+
+
+def understated(log: Log, weights: np.ndarray) -> np.ndarray:
+    """For each contrast, whether its robust variance is clearly above its classical one."""
+    totals = np.zeros((len(weights), 3))
+    for arm, inverse_gram in enumerate(log.inverse_grams):
+        own = log.arms == arm
+        contexts, squares = log.contexts[own], log.residuals[own] ** 2
+        rows, row_of = np.unique(weights[:, arm], axis=0, return_inverse=True)
+        parts = []
+        for row in rows:
+            influence = (contexts @ (inverse_gram @ row)) ** 2
+            centred = influence - influence.mean()
+            noise = centred @ centred * squares.var()
+            parts.append((influence.sum() * squares.mean(), centred @ squares, noise))
+        totals += np.reshape(parts, (-1, 3))[row_of.ravel()]
+    classical, excess, chance = totals.T
+    return np.asarray((excess > (TOLERATED - 1) * classical) & (excess > 3.5 * np.sqrt(chance)))
