@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import functools
 import numbers
 from collections.abc import Mapping
 from typing import Any, Self, TypeVar, dataclass_transform
@@ -79,7 +80,10 @@ def unchecked(original: Tree, **fields: Any) -> Tree:
 
 
 def fields_of(component: Any) -> tuple[dataclasses.Field[Any], ...]:
-    return dataclasses.fields(component)
+    return _fields(component if isinstance(component, type) else type(component))
+
+
+_fields = functools.cache(dataclasses.fields)  # A sweep flattens thousands of components.
 
 
 def _flatten(component: Component) -> tuple[list[tuple[Any, Any]], Any]:

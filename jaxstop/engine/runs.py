@@ -10,8 +10,7 @@ from jax import Array
 from jaxstop.engine import step as steps
 from jaxstop.engine.step import Batch, State
 from jaxstop.model.design import Design
-from jaxstop.numerics.gaussian import first_largest
-from jaxstop.numerics.layout import sum_rows
+from jaxstop.numerics.layout import at_largest, sum_rows
 from jaxstop.numerics.linalg import linear_forms
 from jaxstop.numerics.random import Draws, secret_of
 from jaxstop.rules.base import Verdict
@@ -27,7 +26,6 @@ class Run(NamedTuple):
     secret: Array
     beta: Array
     future_contexts: Array  # (d, m)
-    future_losses: Array  # (K, m)
     state: State
     experiment_regret: Array
 
@@ -42,17 +40,16 @@ def start_run(design: Design, secret: Array, zero: Array, judged_on: int = REGRE
     beta = world.draw_beta(draws)
     future = world.regret_contexts(draws, judged_on)
     state = steps.initial_state(design, *world.shape, int(design.sizes.max()))
-    return Run(secret, beta, future, steps.arm_losses(design, beta, future), state, jnp.zeros(()))
+    return Run(secret, beta, future, state, jnp.zeros(()))
 
 
 def learned_regret(design: Design, run: Run) -> Array:
     """The mean loss per future context of acting on the fit. Without a fit, arms are uniform."""
     fit: Fit = steps.oriented(design, run.state.fit)
-    chosen = first_largest(
-        linear_forms(fit.coefficients - fit.coefficients[:1], run.future_contexts)
-    )
-    chosen = jnp.where(fit.ready.all(), chosen, 1 / len(chosen))
-    regret = steps.total(sum_rows(chosen * run.future_losses)) / chosen.shape[1]
+    scores = linear_forms(fit.coefficients - fit.coefficients[:1], run.future_contexts)
+    losses = steps.arm_losses(design, run.beta, run.future_contexts)
+    lost = jnp.where(fit.ready.all(), at_largest(scores, losses), sum_rows(losses) / len(losses))
+    regret = steps.total(lost) / len(lost)
     return jnp.where(run.state.finite, regret, jnp.nan)
 
 

@@ -70,3 +70,13 @@ def max_rows(array: Array) -> Array:
     if len(array) > UNROLL_LIMIT:
         return array.max(0)
     return functools.reduce(jnp.maximum, list(array))
+
+
+def at_largest(scores: Array, values: Array) -> Array:
+    """Each column's value in the row with the largest score, the first of them on a tie."""
+    if len(scores) > UNROLL_LIMIT:
+        return jnp.take_along_axis(values, scores.argmax(0)[None], 0)[0]
+    top, value = scores[0], values[0]
+    for score, other in zip(scores[1:], values[1:], strict=True):
+        top, value = jnp.maximum(top, score), jnp.where(score > top, other, value)
+    return value

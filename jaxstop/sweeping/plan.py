@@ -95,15 +95,16 @@ def plan_chunks(families: Sequence[Family], runs: int) -> Iterator[Chunk]:
 
 
 def _measure(family: Family, part: SharedRuns) -> np.ndarray:
-    """Every measure, as (runs, settings, measures)."""
+    """Every measure, as (runs, measures, settings)."""
     index, record = part.stop_batch - 1, part.record
+    places = index + np.arange(len(index))[:, None] * record.regret.shape[1]
     regret, lost, fitted = (
-        np.take_along_axis(own, index, 1)
-        for own in (record.regret, record.experiment_regret, record.fitted)
+        own.take(places) for own in (record.regret, record.experiment_regret, record.fitted)
     )
-    samples = family.designs.first.sizes.cumsum()[index]
+    samples = family.designs.first.sizes.cumsum().take(index)
     cost = regret + np.nan_to_num(family.unit_costs) * samples
-    return np.stack([part.stop_batch, samples, regret, lost, cost, ~part.fired, ~fitted], -1)
+    measures = [part.stop_batch, samples, regret, lost, cost, ~part.fired, ~fitted]
+    return np.stack(measures, 1, dtype=float)
 
 
 def compute(family: Family, runs: range, seed: int) -> Moments:
@@ -114,6 +115,6 @@ def compute(family: Family, runs: range, seed: int) -> Moments:
         owners = (done + np.arange(len(values))) // len(runs)
         for owner in range(owners[0], owners[-1] + 1):
             own = slice(*np.searchsorted(owners, [owner, owner + 1]))
-            totals[owner] = totals[owner].merged(Moments.of(values[own], part.finite[own, :, None]))
+            totals[owner] = totals[owner].merged(Moments.of(values[own], part.finite[own, None]))
         done += len(values)
-    return Moments(*(np.concatenate(parts) for parts in zip(*totals, strict=True)))
+    return Moments(*(np.hstack(parts).T for parts in zip(*totals, strict=True)))
