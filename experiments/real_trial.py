@@ -36,9 +36,11 @@ def run(quick):
     descent.plot(tuning.descent["cost"])
     descent.set(xlabel="step", ylabel="cost", title="Tuning")
     for place, row in enumerate(effects):
-        intervals.plot([row["lower"], row["estimate"], row["upper"]], [place] * 3, "|-")
+        lower, upper = np.clip([row["lower"], row["upper"]], -1, 1)  # All that 0/1 rewards allow.
+        intervals.plot([lower, row["estimate"], upper], [place] * 3, "o-", markevery=[1])
     intervals.set_yticks(np.arange(2), [f"{row['data']}\n{row['rows']} rows" for row in effects])
-    intervals.set(xlabel="effect of the incentive", ylim=(-0.5, 1.5), title="95% intervals")
+    intervals.set(xlabel="effect of the incentive", title="95% intervals")
+    intervals.set(xlim=(-1, 1), ylim=(-0.5, 1.5))
     return harness.Study({"tuned": [summary], "effect": effects}, figure)
 
 
