@@ -160,3 +160,23 @@ def test_warns_of_a_log_from_another_policy():
     assert not js.infer(log, design=design, **options).warnings
     wrong = js.infer(log, design=design.replace({"policy.clip": 0.001}), **options)
     assert any("unlikely under the design's policy" in warning for warning in wrong.warnings)
+
+
+@pytest.mark.parametrize(
+    ("counts", "binary", "warns"),
+    [
+        ((42, 12, 46), False, True),
+        ((35, 30, 35), False, False),
+        ((88, 12), True, True),
+        ((88, 12), False, False),
+    ],
+)
+def test_warns_of_a_starved_arm_where_late_stops_cover_too_little(counts, binary, warns):
+    arms = np.repeat(np.arange(len(counts)), counts)
+    rewards = np.random.default_rng(0).normal(size=100)
+    rewards = (rewards > 0) * 1.0 if binary else rewards
+    log = js.Log.from_arrays(np.ones((100, 1)), arms, rewards, np.zeros(100, int))
+    design = js.Design(js.UniformPolicy(), js.Fixed(1), 100, 1)
+    found = js.infer(log, js.Replay(kept=40), design, contrasts=js.Contrast(1, 0)).warnings
+    starved = [warning.split(" of ")[0] for warning in found if "starved" in warning]
+    assert starved == ["arm '1' got only 12%"] * warns

@@ -18,6 +18,8 @@ STEP = 0.5
 """The spacing, in standard errors, of the null values between which ends are interpolated."""
 REACH = 15.0
 """An end that is further than this many standard errors away is reported as unbounded."""
+STARVED = 2 / 3
+"""An arm counts as starved below this part of an even share, as in nearly all late stops."""
 
 Draw = Callable[[list[np.ndarray]], list[Group]]
 
@@ -92,7 +94,8 @@ class Replay(SigmaMethod):
         diagnostics = {"noise": noise, "runs": drawn * replayer.size}
         if joint is not None:
             diagnostics["joint_runs_kept"] = round(joint.kept)
-        warnings = _noise_warnings(log, noise) + search.warnings(question, answers, joint)
+        warnings = _noise_warnings(log, noise) + _starved_arm_warnings(log, noise)
+        warnings += search.warnings(question, answers, joint)
         if non_finite:
             warnings += (
                 "some reruns met a non-finite value in the policy or rule, and were left out.",
@@ -282,7 +285,19 @@ def _noise_warnings(log: Log, noise: str) -> tuple[str, ...]:
         if kurtosis > 4 + 6 * np.sqrt(24 / len(own)):
             return (
                 f"arm {name!r} has heavy-tailed residuals (kurtosis {kurtosis:.1f}), but the "
-                "reruns are "
-                'Gaussian. Consider noise="residuals".',
+                'reruns are Gaussian. Consider noise="residuals".',
             )
     return ()
+
+
+def _starved_arm_warnings(log: Log, noise: str) -> tuple[str, ...]:
+    """For the kinds of log where the coverage study finds late stops short of the level."""
+    shares = np.asarray(log.totals.counts) / log.rows
+    if shares.min() >= STARVED / len(shares) or (len(shares) == 2 and noise != "bernoulli"):
+        return ()
+    return (
+        f"arm {log.arm_names[shares.argmin()]!r} got only {shares.min():.0%} of the units. If it "
+        "was starved by chance and not because it is worse, the estimates that the reruns start "
+        "from are biased. With three or more arms or 0/1 rewards, a 95% interval then covers "
+        "about 92% of the time.",
+    )
