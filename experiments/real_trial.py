@@ -40,7 +40,7 @@ def run(quick):
         intervals.plot([lower, row["estimate"], upper], [place] * 3, "o-", markevery=[1])
     intervals.set_yticks(np.arange(2), [f"{row['data']}\n{row['rows']} rows" for row in effects])
     intervals.set(xlabel="effect of the incentive", title="95% intervals")
-    intervals.set(xlim=(-1, 1), ylim=(-0.5, 1.5))
+    intervals.set(xlim=(-1, 1), xticks=[-1, -0.5, 0, 0.5, 1], ylim=(-0.5, 1.5))
     return harness.Study({"tuned": [summary], "effect": effects}, figure)
 
 

@@ -32,6 +32,9 @@ def run(quick):
         ]
         axis.semilogx(curve[key], curve.cost, label="grid")
         axis.semilogx(tuned, own.cost, "o", label="tuned")
+        axis.tick_params(which="minor", labelbottom=False)
+        ticks = np.geomspace(curve[key].min(), curve[key].max(), 4)
+        axis.set_xticks(ticks, [f"{tick:.2g}" for tick in ticks])
         axis.set(xlabel=key, ylabel="cost")
     axes[0].legend()
     return harness.Study({"tuning": rows}, figure)

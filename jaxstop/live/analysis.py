@@ -136,8 +136,9 @@ class Analysis(Result):
 
     def _blocks(self) -> list[str | Table]:
         log, names = self.log, self.log.batch_names
+        span = f"{len(names):,} batches, from {names[0]} to {names[-1]}"
         blocks: list[str | Table] = [
-            f"{log.rows:,} rows in {len(names):,} batches, from {names[0]} to {names[-1]}. "
+            f"{log.rows:,} rows in {span if len(names) > 1 else 'one batch'}. "
             f"{self._decision_line()}"
         ]
         if self._history:

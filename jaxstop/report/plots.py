@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, NullFormatter
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from jaxstop.engine.simulate import Simulation
 from jaxstop.inference.calibrate import Calibration
@@ -44,6 +44,9 @@ def _log_x_if_wide(axis: Axes, values: Any) -> None:
     if min(values) > 0 and max(values) > 15 * min(values):
         axis.set_xscale("log")
         axis.xaxis.set_minor_formatter(NullFormatter())
+        if max(values) < 100 * min(values):  # Powers of ten alone could leave a single label.
+            axis.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+            axis.xaxis.set_major_formatter("{x:g}")
 
 
 @functools.singledispatch
