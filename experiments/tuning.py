@@ -4,6 +4,7 @@ import numpy as np
 
 import jaxstop as js
 from experiments import designs, harness
+from jaxstop.report.plots import log_x_if_wide
 
 CASES = {
     "stop.k": (designs.SIGNAL, (0.005, 0.05)),
@@ -30,11 +31,9 @@ def run(quick):
             | {"cost": cost, "percent_over_best": 100 * (cost / best.cost - 1)}
             for start, value, cost in zip(starts, tuned, own.cost, strict=True)
         ]
-        axis.semilogx(curve[key], curve.cost, label="grid")
-        axis.semilogx(tuned, own.cost, "o", label="tuned")
-        axis.tick_params(which="minor", labelbottom=False)
-        ticks = np.geomspace(curve[key].min(), curve[key].max(), 4)
-        axis.set_xticks(ticks, [f"{tick:.2g}" for tick in ticks])
+        axis.plot(curve[key], curve.cost, label="grid")
+        axis.plot(tuned, own.cost, "o", label="tuned")
+        log_x_if_wide(axis, curve[key])
         axis.set(xlabel=key, ylabel="cost")
     axes[0].legend()
     return harness.Study({"tuning": rows}, figure)

@@ -40,7 +40,7 @@ def _count_batches(axis: Axes, label: str = "batch") -> None:
     axis.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
 
 
-def _log_x_if_wide(axis: Axes, values: Any) -> None:
+def log_x_if_wide(axis: Axes, values: Any) -> None:
     if min(values) > 0 and max(values) > 15 * min(values):
         axis.set_xscale("log")
         axis.xaxis.set_minor_formatter(NullFormatter())
@@ -202,7 +202,7 @@ def _(result: Tuning) -> Figure:
         )
     curve.set(title="Cost on fresh runs", xlabel=_text(first))
     curve.legend(frameon=False)
-    _log_x_if_wide(curve, places)
+    log_x_if_wide(curve, places)
     return figure
 
 
@@ -232,7 +232,7 @@ def _(result: Sweep) -> Figure:
             )
         axis.set(xlabel=_text(along), ylabel=f"mean {name.replace('_', ' ')} ± 2 se")
         if numeric:
-            _log_x_if_wide(axis, values)
+            log_x_if_wide(axis, values)
     if others:
         title = f"the first {_MOST_LINES} of {len(lines)}" if len(lines) > _MOST_LINES else None
         axes[-1].legend(fontsize="small", title=title, frameon=False)
