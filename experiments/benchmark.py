@@ -153,7 +153,7 @@ def analyse(file, context):
 def large():
     rows = [{"work": "a million runs of signal", **in_new_process(million_runs)}]
     random, names = np.random.default_rng(0), [f"x{term}" for term in range(1, 10)]
-    for count in (10**5, 10**6):
+    for count in (10**5, 10**6, 10**7):
         frame = pd.DataFrame(random.normal(size=(count, 10)).round(6), columns=["reward", *names])
         frame = frame.assign(arm=random.choice(["a", "b"], count), batch=np.arange(count) // 10_000)
         with tempfile.TemporaryDirectory() as folder:
