@@ -1,6 +1,6 @@
 """What each method's 95% interval for the difference in intercepts covers, by stop time.
 
-Every figure has at least 1,000 runs behind it. The whole study takes about three hours of one core,
+Every group of stops is filled to 1,000 runs. The whole study takes about three hours of one core,
 so each case is saved as it finishes, and cases can be shared between processes with --only.
 """
 
