@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstop.numerics.layout import einsum, sum_rows
+from jaxstop.numerics.layout import stored, sum_rows
 from jaxstop.numerics.linalg import (
     invert,
     linear_forms,
@@ -53,19 +53,15 @@ class Statistics(NamedTuple):
 def summarise(columns: Array, assigned: Array, residuals: Array, rewards: Array) -> Statistics:
     """One batch's statistics, from contexts (d, n) and 0/1 assignments (K, n)."""
     chex.assert_equal_shape([columns[0], assigned[0], residuals, rewards])
-    sums = weighted_grams(jnp.concatenate([columns, residuals[None]]), assigned)
+    counts, sums = weighted_grams(jnp.concatenate([columns, residuals[None]]), assigned)
     return Statistics(
-        counts=count_units(assigned),
+        counts=counts,
         gram=sums[:, :-1, :-1],
         score=sums[:, -1, :-1],
         squares=sums[:, -1, -1],
         lowest=jnp.where(assigned > 0, rewards[None], jnp.inf).min(1),
         highest=jnp.where(assigned > 0, rewards[None], -jnp.inf).max(1),
     )
-
-
-def count_units(assigned: Array) -> Array:
-    return einsum("kn,n->k", assigned, jnp.ones_like(assigned[0]))
 
 
 class Fit(NamedTuple):
@@ -126,9 +122,9 @@ def solve(inverse_gram: Array, score: Array) -> Array:
 def fit_statistics(statistics: Statistics, anchor: Array) -> Fit:
     """Least squares from sums that were taken around ``anchor`` (K, d)."""
     chex.assert_equal_shape([statistics.score, anchor])
-    inverse, regular = jax.vmap(invert)(statistics.gram)
-    shift = solve(inverse, statistics.score)
-    rss = jnp.maximum(statistics.squares - sum_rows((shift * statistics.score).T), 0)
+    inverse, regular = stored(jax.vmap(invert)(statistics.gram))
+    shift = stored(solve(inverse, statistics.score))
+    rss = stored(jnp.maximum(statistics.squares - sum_rows((shift * statistics.score).T), 0))
     spread = statistics.highest > statistics.lowest
     return Fit(
         coefficients=jnp.where(regular[:, None], anchor + shift, 0),

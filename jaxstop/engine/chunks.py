@@ -22,9 +22,16 @@ Result = TypeVar("Result")
 Report = Callable[[int, int], None]
 """Told how much of the work is done, and how much there is."""
 
-_CPU_OPTIONS = {
+_SKIPPED_PASSES = (
     # Each core has its own chunk. XLA's splitting of a loop between cores would only add waiting.
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "cpu-parallel-task-assigner",
+    # It makes one function of a loop over small matrices, which is slow to compile.
+    "small-while-loop-hoisting",
+    # In JAX 0.9 it drops the barriers of ``layout.stored`` before they have had their effect.
+    "cse_barrier_expander",
+)
+_CPU_OPTIONS = {
+    "xla_disable_hlo_passes": ",".join(_SKIPPED_PASSES),
     # The default optimisation compiles for longer and runs no faster.
     "xla_backend_optimization_level": 2,
     "xla_llvm_disable_expensive_passes": True,

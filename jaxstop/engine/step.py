@@ -11,11 +11,11 @@ from jax import Array
 from jaxstop.model.design import Design
 from jaxstop.model.policies import assignment_probabilities, choose_arms
 from jaxstop.model.problems import World
-from jaxstop.numerics.layout import UNROLL_LIMIT, einsum, max_rows, sum_rows
-from jaxstop.numerics.linalg import correlate, linear_forms, weighted_grams
+from jaxstop.numerics.layout import UNROLL_LIMIT, einsum, max_rows, stored, sum_rows
+from jaxstop.numerics.linalg import correlate, linear_forms, traces, weighted_grams
 from jaxstop.numerics.random import Draws, Stream
 from jaxstop.rules.base import Progress, Verdict
-from jaxstop.statistics import Fit, Statistics, count_units, fit_statistics, summarise
+from jaxstop.statistics import Fit, Statistics, fit_statistics, summarise
 
 
 class Status(enum.IntEnum):
@@ -101,7 +101,7 @@ def draws_noise_at_once(world: World, width: int) -> bool:
 
 def _gaussian_statistics(draws: Draws, columns: Array, assigned: Array, sigma: Array) -> Statistics:
     # Given the Gram matrix, Xᵀe is N(0, σ²G), and the rest of eᵀe is σ²·χ² on count − rank.
-    gram, count = weighted_grams(columns, assigned), count_units(assigned)
+    count, gram = weighted_grams(columns, assigned)
     normals = draws.few_normals(Stream.NOISE, len(columns), len(assigned)).T
     score, explained, rank = jax.vmap(correlate)(*jax.lax.stop_gradient((gram, count)), normals)
     squares = explained + draws.chi_square(jax.lax.stop_gradient(count) - rank)
@@ -119,7 +119,7 @@ def draw_batch(design: Design, beta: Array, fit: Fit, draws: Draws, present: Arr
         design.policy, units.columns.T, oriented(design, fit), draws.batch
     )
     uniforms = draws.uniform(Stream.ARMS, width)
-    assigned = choose_arms(jax.lax.stop_gradient(chances), uniforms) * present[None]
+    assigned = stored(choose_arms(jax.lax.stop_gradient(chances), uniforms) * present[None])
     sigma, rewards = world.gaussian_sigma, None
     if sigma is not None and draws_noise_at_once(world, width):
         statistics = _gaussian_statistics(draws, units.columns, assigned, sigma)
@@ -154,7 +154,7 @@ def absorb(
     design: Design, anchor: Array, state: State, batch: Batch, number: Array
 ) -> tuple[State, Verdict]:
     """Add batch ``number`` to the fit and ask the rule, whether or not the run has stopped."""
-    statistics = state.statistics.pooled_with(batch.statistics)
+    statistics = stored(state.statistics.pooled_with(batch.statistics))
     fit = fit_statistics(statistics, anchor)
     contexts, present, rows, weights = state.recent_contexts, state.recent_present, None, None
     if batches_kept(design):
@@ -166,10 +166,9 @@ def absorb(
         weights = used.reshape(-1) / jnp.maximum(used.sum(), 1)
     progress = progress_after(design, number, fit, state.fit, rows, weights)
     memory, verdict = design.stop.judge(state.rule_memory, progress)
+    verdict = verdict._replace(margin=stored(verdict.margin))
     # A non-finite context shows on the diagonal, and a non-finite reward in the squares.
-    total = (
-        statistics.squares + statistics.counts + sum_rows(jnp.diagonal(statistics.gram, 0, 1, 2).T)
-    )
+    total = statistics.squares + statistics.counts + traces(statistics.gram)
     finite = jnp.isfinite(sum_rows(total + fit.coefficients[:, 0])) & ~jnp.isnan(verdict.margin)
     fired = verdict.margin >= 0
     return State(number, statistics, fit, memory, contexts[1:], present[1:], fired, finite), verdict

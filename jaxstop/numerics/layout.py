@@ -15,6 +15,15 @@ UNROLL_LIMIT = 8
 einsum = functools.partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
 """GPUs would otherwise multiply float32 with a 10-bit mantissa."""
 
+_RECENT_XLA = jax.__version_info__ >= (0, 12)
+
+
+def stored(tree: Any) -> Any:
+    """``tree``, kept in memory on a CPU. XLA would compile and run its recipe for each reader."""
+    return jax.lax.platform_dependent(
+        tree, cpu=jax.lax.optimization_barrier, default=lambda same: same
+    )
+
 
 def runs_last(kernel: Callable[..., Any]) -> Callable[..., Any]:
     """Make ``vmap`` hand ``kernel`` its mapped axis last, where it fills the vector registers.
@@ -36,12 +45,14 @@ def runs_last(kernel: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def computed_once(function: Callable[..., Any], witness: Array, *arguments: Any) -> Any:
-    """``function(*arguments)``, stored in memory instead of being recomputed by each consumer.
+    """``stored(function(*arguments))``, for results that are costly to compute again.
 
-    XLA's CPU backend fuses cheap operations into every consumer, and JAX 0.9 drops optimisation
-    barriers before it does so. It cannot fuse across a branch. ``witness`` is a non-negative
-    number that the compiler cannot know and that no ``vmap`` maps over.
+    Under a user's own ``jit``, JAX 0.9 drops optimisation barriers before it fuses, but it cannot
+    fuse across a branch. ``witness`` is a non-negative number that the compiler cannot know and
+    that no ``vmap`` maps over.
     """
+    if _RECENT_XLA:
+        return stored(function(*arguments))
 
     def behind_branch(*inputs: Any) -> Any:
         shapes = jax.eval_shape(function, *inputs)
@@ -56,6 +67,18 @@ def as_columns(rows: Array, witness: Array) -> Array:
     """``rows.T``, moved in memory. XLA would only relabel it, and every reader would stride."""
     flat: Array = computed_once(lambda table: table.T.reshape(-1), witness, rows)
     return flat.reshape(rows.shape[::-1])
+
+
+def is_row(index: Array, like: Array) -> Array:
+    """A mask of row ``index`` that broadcasts against ``like``."""
+    return (jnp.arange(len(like)) == index).reshape(-1, *[1] * (like.ndim - 1))
+
+
+def pick_row(array: Array, index: Array) -> Array:
+    """``array[index]``. A slice compiles sooner, but keeps JAX 0.9 from vectorising the loop."""
+    if _RECENT_XLA:
+        return jax.lax.dynamic_index_in_dim(array, index, 0, False, allow_negative_indices=False)
+    return sum_rows(jnp.where(is_row(index, array), array, 0))
 
 
 def sum_rows(array: Array) -> Array:

@@ -9,7 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstop.numerics.layout import UNROLL_LIMIT, einsum, max_rows, runs_last, sum_rows
+from jaxstop.numerics.layout import (
+    UNROLL_LIMIT,
+    einsum,
+    is_row,
+    max_rows,
+    pick_row,
+    runs_last,
+    stored,
+    sum_rows,
+)
 
 
 def pivot_tolerance(dtype: np.dtype) -> float:
@@ -17,17 +26,9 @@ def pivot_tolerance(dtype: np.dtype) -> float:
     return 1e-11 if dtype == np.float64 else 2e-5
 
 
-def _is_index(index: Array, like: Array) -> Array:
-    return (jnp.arange(len(like)) == index).reshape(-1, *[1] * (like.ndim - 1))
-
-
-def _pick(array: Array, index: Array) -> Array:
-    """``array[index]`` by selection: a dynamic slice keeps JAX 0.9 from vectorising the loop."""
-    return sum_rows(jnp.where(_is_index(index, array), array, 0))
-
-
 def _diagonal(matrix: Array) -> Array:
-    return jnp.stack([matrix[k, k] for k in range(len(matrix))])
+    size = len(matrix)
+    return jax.lax.slice_in_dim(matrix.reshape(-1, *matrix.shape[2:]), 0, None, size + 1)
 
 
 @runs_last
@@ -36,11 +37,11 @@ def _sweep_inverse(matrix: Array) -> tuple[Array, Array]:
 
     def sweep(k: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         swept, row, regular = state
-        pivot, here = _pick(row, k), _is_index(k, row)
-        regular &= pivot > _pick(floors, k)
+        pivot, here = pick_row(row, k), is_row(k, row)
+        regular &= pivot > pick_row(floors, k)
         column = jnp.where(here, -1, row) * jax.lax.rsqrt(jnp.where(regular, pivot, 1))[None]
         swept = jnp.where(here[:, None] | here[None], 0, swept) - column[:, None] * column[None]
-        return swept, _pick(swept, k + 1), regular
+        return swept, pick_row(swept, k + 1), regular
 
     start = (matrix, matrix[0], jnp.ones(matrix.shape[2:], bool))
     swept, _, regular = jax.lax.fori_loop(0, len(matrix), sweep, start)
@@ -80,13 +81,14 @@ def correlate(gram: Array, rows: Array, normals: Array) -> tuple[Array, Array, A
 
     def eliminate(k: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         rest, row, draw, squares, rank = state
-        pivot = _pick(row, k)
-        usable = (pivot > _pick(floors, k)) & (rank < rows)
-        column = row * jnp.where(usable, jax.lax.rsqrt(jnp.where(usable, pivot, 1)), 0)[None]
-        normal = jnp.where(usable, _pick(normals, k), 0)
+        pivot = pick_row(row, k)
+        usable = (pivot > pick_row(floors, k)) & (rank < rows)
+        scale = jnp.where(usable, jax.lax.rsqrt(jnp.where(usable, pivot, 1)), 0)
+        scale, normal = stored((scale, jnp.where(usable, pick_row(normals, k), 0)))
+        column = row * scale[None]
         rest = rest - column[:, None] * column[None]
         draw += column * normal[None]
-        return rest, _pick(rest, k + 1), draw, squares + normal**2, rank + usable
+        return rest, pick_row(rest, k + 1), draw, squares + normal**2, rank + (scale > 0)
 
     start = (gram, gram[0], jnp.zeros_like(normals), jnp.zeros_like(rows), jnp.zeros_like(rows))
     _, _, draw, squares, rank = jax.lax.fori_loop(0, len(gram), eliminate, start)
@@ -107,7 +109,7 @@ def _top_by_squaring(matrix: Array) -> tuple[Array, Array]:
     squarings = 36 if matrix.dtype == np.float64 else 13
     power = jax.lax.fori_loop(0, squarings, square, matrix / largest[None, None])
     projector = power * per_trace(power)
-    return sum_rows(sum_rows(projector * matrix)), projector
+    return stored(sum_rows(sum_rows(projector * matrix))), projector
 
 
 def _top_eigenspace(matrix: Array) -> tuple[Array, Array]:
@@ -133,6 +135,11 @@ def _top_eigenvalue_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[
     return value, jnp.sum(projector * tangents[0])
 
 
+def traces(matrices: Array) -> Array:
+    """The trace of each of (K, d, d)."""
+    return sum_rows(_diagonal(jnp.moveaxis(matrices, 0, -1)))
+
+
 def linear_forms(rows: Array, columns: Array) -> Array:
     """``rows @ columns`` for (K, d) and (d, n)."""
     if len(columns) > UNROLL_LIMIT:
@@ -153,14 +160,16 @@ def quadratic_forms(matrices: Array, columns: Array) -> Array:
     return total
 
 
-def weighted_grams(columns: Array, weights: Array) -> Array:
-    """Σ w x xᵀ over the columns x of (d, n), for each row w of (K, n)."""
+def weighted_grams(columns: Array, weights: Array) -> tuple[Array, Array]:
+    """Σ w and Σ w x xᵀ over the columns x of (d, n), for each row w of (K, n)."""
     size = len(columns)
     if size > UNROLL_LIMIT:
-        return einsum("kin,jn->kij", weights[:, None] * columns[None], columns)
-    products = jnp.concatenate([columns[i][None] * columns[: i + 1] for i in range(size)])
+        totals = einsum("kn,n->k", weights, jnp.ones_like(weights[0]))
+        return totals, einsum("kin,jn->kij", weights[:, None] * columns[None], columns)
+    pairs = [columns[i][None] * columns[: i + 1] for i in range(size)]
+    products = jnp.concatenate([*pairs, jnp.ones((1, columns.shape[1]), columns.dtype)])
     # XLA has a fast matrix-vector product, but calls a library for each small matrix product.
     packed = jnp.stack([einsum("pn,n->p", products, row) for row in weights])
     index = np.arange(size)
     larger, smaller = np.maximum.outer(index, index), np.minimum.outer(index, index)
-    return packed[:, larger * (larger + 1) // 2 + smaller]
+    return packed[:, -1], packed[:, larger * (larger + 1) // 2 + smaller]

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxstop.numerics.layout import computed_once, runs_last
+from jaxstop.numerics.layout import computed_once, runs_last, stored
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _KEY_PARITY = np.uint32(0x1BD11BDA)
@@ -146,18 +146,20 @@ def _counters(count: int, like: Array) -> Array:
 @runs_last
 def _chi_square(secret: Array, high: Array, freedom: Array) -> Array:
     # Marsaglia and Tsang's rejection method, which needs a gamma shape of at least 1.
-    single = freedom < 2
-    offset = jnp.where(single, 1.5, freedom / 2) - 1 / 3
     counters = _counters(3 * len(freedom), high)
 
-    def uniforms(attempt: Array) -> Array:
+    def uniforms(attempt: Array, secret: Array, high: Array) -> Array:
         words, _ = threefry(secret, high, counters + attempt * np.uint32(len(counters)))
         return to_unit_interval(words).reshape(3, *freedom.shape)
 
     def propose(state: tuple[Array, Array]) -> tuple[Array, Array]:
         attempt, found = state
+        # Tied to the attempt, so that XLA does not make a kernel of each constant term.
+        attempt, degrees, *inputs = stored((attempt, freedom, secret, high))
+        single = degrees < 2
+        offset = jnp.where(single, 1.5, degrees / 2) - 1 / 3
         for_normal, for_test, for_shrinking = computed_once(
-            uniforms, attempt.view(jnp.int32), attempt
+            uniforms, attempt.view(jnp.int32), attempt, *inputs
         )
         normal = _normal_quantile(for_normal)
         step = normal * lax.rsqrt(9 * offset)
