@@ -125,7 +125,8 @@ def ratios():
         ),
     }
     return [
-        {"time of": name, "ratio": np.divide(*alternating(two)[0])} for name, two in pairs.items()
+        {"time of": name, "ratio": np.divide(*alternating(two, 7)[0])}
+        for name, two in pairs.items()
     ]
 
 

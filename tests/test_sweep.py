@@ -4,6 +4,7 @@ import shutil
 from pathlib import Path
 from types import SimpleNamespace
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -25,6 +26,29 @@ def test_each_point_has_the_runs_that_simulate_gives_it():
         design = SIGNAL.replace({key: row[key] for key in GRID})
         for name, figure in js.simulate(design, 300, seed=4).summary().items():
             assert (row[name], row[f"{name}_se"]) == pytest.approx(figure, rel=1e-4)
+
+
+class FailsLate(js.Rule):
+    """Never fires, and gives NaN once arm 0 has more than ``limit`` units."""
+
+    limit: float
+
+    def compare(self, progress):
+        return jnp.where(progress.fit.counts[0] > self.limit, jnp.nan, 1.0), 0.0
+
+
+def test_joined_and_patient_rules_stop_and_fail_as_they_do_alone():
+    both = js.Threshold(0.02, patience=2) & js.Threshold(0.05, norm="trace", min_batches=6)
+    design = SIGNAL.replace(stop=both | FailsLate(400), max_batches=9)
+    key = "stop.rules.0.rules.0.k"
+    frame = js.sweep(design, {key: [0.005, 0.015, 0.1]}, 200).to_frame()
+    assert frame.hit_horizon[0] > 0.5 > frame.hit_horizon[2]
+    assert 0 < frame.non_finite[1] < 200
+    for _, row in frame.iterrows():
+        alone = js.simulate(design.replace({key: row[key]}), 200)
+        assert row.non_finite == alone.status_counts()["non_finite"]
+        for name, figure in alone.summary().items():
+            assert row[name] == pytest.approx(figure.mean, rel=1e-4)
 
 
 def test_other_numbers_do_not_compile(compilations):

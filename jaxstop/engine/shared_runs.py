@@ -11,9 +11,10 @@ from jax import Array
 from jaxstop.component import Component, static, unchecked
 from jaxstop.engine import chunks
 from jaxstop.engine.runs import Run, learned_regret, run_chunk
-from jaxstop.engine.step import Batch
+from jaxstop.engine.step import Batch, total
 from jaxstop.model.design import Design
-from jaxstop.rules.base import Progress, Rule, Verdict
+from jaxstop.numerics.layout import stored
+from jaxstop.rules.base import Detail, Progress, Rule, Verdict
 
 
 class Stack(Component):
@@ -63,17 +64,21 @@ class Settings(Rule):
         count, memory = self.stack.size, self.stack.first[0].initial_memory()
         return jnp.zeros(count, jnp.int32), jax.tree.map(lambda m: jnp.tile(m, (count, 1)), memory)
 
-    def judge(self, memory: Any, progress: Progress, smooth: bool = False) -> tuple[Any, Verdict]:
+    def judge(
+        self, memory: Any, progress: Progress, detail: Detail = Detail.GAP
+    ) -> tuple[Any, Verdict]:
         def judge_one(varying: dict[int, Array], own_memory: Any) -> tuple[Any, Array]:
             rule, unit_cost = self.stack.with_leaves(varying)
-            own_memory, verdict = rule.judge(own_memory, progress._replace(unit_cost=unit_cost))
+            priced = progress._replace(unit_cost=unit_cost)
+            own_memory, verdict = rule.judge(own_memory, priced, Detail.SIGN)
             return own_memory, verdict.margin
 
         # What no varying leaf touches, such as the rule's statistic, vmap computes only once.
         memories, margins = jax.vmap(judge_one)(self.stack.varying, memory[1])
         ended = jnp.where(margins >= 0, progress.batch, jnp.where(margins < 0, 0, -progress.batch))
-        stops = jnp.where(memory[0] == 0, ended, memory[0])
-        margin = jnp.where((stops != 0).all() & (not self.to_horizon), 1.0, -1.0)
+        stops = stored(jnp.where(memory[0] == 0, ended, memory[0]))
+        waiting = total((stops == 0).astype(float))
+        margin = jnp.where((waiting == 0) & (not self.to_horizon), 1.0, -1.0)
         return (stops, memories), Verdict(margin, margin, margin)
 
 

@@ -1,5 +1,6 @@
 """What a stopping rule sees, what it answers, and how rules are joined."""
 
+import enum
 from dataclasses import field
 from typing import Any, ClassVar, NamedTuple
 
@@ -36,6 +37,14 @@ class Verdict(NamedTuple):
     statistic: Array
     threshold: Array
     margin: Array
+
+
+class Detail(enum.Enum):
+    """How much a verdict's margin must tell. Each is dearer to compute than the one before."""
+
+    SIGN = enum.auto()  # Only whether the rule fires.
+    GAP = enum.auto()  # Also which arm or rule decides.
+    SMOOTH = enum.auto()  # The distance on the scale of :meth:`Rule.margin`.
 
 
 class Rule(Component):
@@ -88,19 +97,20 @@ class Rule(Component):
     def initial_memory(self) -> Any:
         return jnp.full(self.patience - 1, -FAR)
 
-    def judge(self, memory: Any, progress: Progress, smooth: bool = False) -> tuple[Any, Verdict]:
-        """The verdict after a batch, and the memory to carry to the next.
-
-        Only tuning needs the margin on its ``smooth`` scale, which is dearer to compute.
-        """
+    def judge(
+        self, memory: Any, progress: Progress, detail: Detail = Detail.GAP
+    ) -> tuple[Any, Verdict]:
+        """The verdict after a batch, and the memory to carry to the next."""
         statistic, threshold = (
             jnp.ravel(part).astype(float) for part in jnp.broadcast_arrays(*self.compare(progress))
         )
         applies = self.applies(progress)
-        usable = applies & jnp.isfinite(statistic) & jnp.isfinite(threshold)
-        measure = self.margin if smooth else _relative_gap
-        gap = measure(jnp.where(usable, statistic, 1), jnp.where(usable, threshold, 1))
-        size = jnp.where(usable, jnp.clip(jnp.abs(gap), 1e-30, FAR), FAR)
+        size = jnp.full_like(statistic, FAR)
+        if detail is not Detail.SIGN:
+            usable = applies & jnp.isfinite(statistic) & jnp.isfinite(threshold)
+            measure = self.margin if detail is Detail.SMOOTH else _relative_gap
+            gap = measure(jnp.where(usable, statistic, 1), jnp.where(usable, threshold, 1))
+            size = jnp.where(usable, jnp.clip(jnp.abs(gap), 1e-30, FAR), size)
         # The sign comes from the plain comparison, which no rounding of a logarithm can flip.
         margins = jnp.where(applies & (statistic <= threshold), size, -size)
         margins = jnp.where(
@@ -163,8 +173,10 @@ class Joined(Rule):
     def initial_memory(self) -> Any:
         return super().initial_memory(), tuple(rule.initial_memory() for rule in self.rules)
 
-    def judge(self, memory: Any, progress: Progress, smooth: bool = False) -> tuple[Any, Verdict]:
-        answers = [r.judge(m, progress, smooth) for r, m in zip(self.rules, memory[1], strict=True)]
+    def judge(
+        self, memory: Any, progress: Progress, detail: Detail = Detail.GAP
+    ) -> tuple[Any, Verdict]:
+        answers = [r.judge(m, progress, detail) for r, m in zip(self.rules, memory[1], strict=True)]
         memories, verdicts = zip(*answers, strict=True)
         stacked = Verdict(*(jnp.stack(parts) for parts in zip(*verdicts, strict=True)))
         recent, verdict = self._wait(memory[0], _select(stacked, not self.needs_all), progress)

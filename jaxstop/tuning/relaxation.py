@@ -17,7 +17,7 @@ from jaxstop.model.design import Design, check_design
 from jaxstop.model.policies import UCB
 from jaxstop.numerics.layout import sum_rows
 from jaxstop.numerics.random import secret_of
-from jaxstop.rules.base import FAR, Progress, Rule, Verdict
+from jaxstop.rules.base import FAR, Detail, Progress, Rule, Verdict
 from jaxstop.tuning.objectives import IfStopped, as_objective, if_stopped
 
 NEGLIGIBLE = -10.0
@@ -38,8 +38,10 @@ class Hazard(Rule):
     def initial_memory(self) -> Any:
         return jnp.zeros(()), self.rule.initial_memory()
 
-    def judge(self, memory: Any, progress: Progress, smooth: bool = False) -> tuple[Any, Verdict]:
-        own_memory, verdict = self.rule.judge(memory[1], progress, smooth=True)
+    def judge(
+        self, memory: Any, progress: Progress, detail: Detail = Detail.GAP
+    ) -> tuple[Any, Verdict]:
+        own_memory, verdict = self.rule.judge(memory[1], progress, Detail.SMOOTH)
         odds = verdict.margin / self.temperature
         running = memory[0] + jax.nn.log_sigmoid(-stop_gradient(odds))
         return (running, own_memory), Verdict(odds, jnp.zeros(()), NEGLIGIBLE - running)
