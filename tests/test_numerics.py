@@ -53,7 +53,7 @@ def test_samplers_have_their_distributions():
     assert np.abs(np.corrcoef(together.T) - np.eye(11)).max() < 4.5 / np.sqrt(40_000)
 
 
-@pytest.mark.parametrize("terms", [1, 5, 12])
+@pytest.mark.parametrize("terms", [1, 5, 16, 17])
 def test_inverse_and_top_eigenvalue_match_lapack(terms):
     rows = np.random.default_rng(0).normal(size=(50, 60, terms))
     rows[0] = 0

@@ -9,6 +9,7 @@ from experiments import reference
 from experiments.designs import SIGNAL
 from jaxstop.component import as_arrays
 from jaxstop.engine.runs import outcome_of, run_chunk
+from jaxstop.engine.step import draws_noise_at_once
 from jaxstop.numerics.random import run_secrets
 from tests.helpers import assert_within_error, fit_of, variance_norms
 
@@ -185,9 +186,13 @@ def test_a_trial_matches_rows_and_resamples_them():
     assert "no fit" in singular.warnings[0]
 
 
-def test_noise_drawn_at_once_matches_noise_drawn_unit_by_unit():
+@pytest.mark.parametrize(("terms", "size", "k"), [(3, 8, 0.5), (16, 34, 1.0)])
+def test_noise_drawn_at_once_matches_noise_drawn_unit_by_unit(terms, size, k):
     # Batches this small often give an arm fewer rows than terms, the shortcut's hard case.
-    design = SIGNAL.replace({"stop.k": 0.5, "problem.sigma": [1, 2]}, batch_size=8, max_batches=6)
+    beta = np.pad(SIGNAL.problem.beta, [(0, 0), (0, terms - 3)])
+    changes = {"stop.k": k, "problem.sigma": [1, 2], "problem.beta": beta}
+    design = SIGNAL.replace(changes, batch_size=size, max_batches=6)
+    assert draws_noise_at_once(design.world, size)
     by_unit = design.replace({"problem.noise": lambda key, n: jax.random.normal(key, (n,))})
     first, second = js.simulate(design, 40_000), js.simulate(by_unit, 40_000, seed=1)
     for name in ("coefficients", "standard_errors", "stop_batch", "regret"):

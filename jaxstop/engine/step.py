@@ -11,7 +11,7 @@ from jax import Array
 from jaxstop.model.design import Design
 from jaxstop.model.policies import assignment_probabilities, choose_arms
 from jaxstop.model.problems import World
-from jaxstop.numerics.layout import UNROLL_LIMIT, einsum, max_rows, stored, sum_rows
+from jaxstop.numerics.layout import TERMS_LIMIT, einsum, max_rows, stored, sum_rows
 from jaxstop.numerics.linalg import correlate, linear_forms, traces, weighted_grams
 from jaxstop.numerics.random import Draws, Stream
 from jaxstop.rules.base import Progress, Verdict
@@ -95,7 +95,7 @@ def oriented(design: Design, fit: Fit) -> Fit:
 def draws_noise_at_once(world: World, width: int) -> bool:
     """Whether a batch's sufficient statistics are cheaper to draw than its rewards."""
     arms, terms = world.shape
-    small = terms <= UNROLL_LIMIT and width > arms * terms
+    small = terms <= TERMS_LIMIT and width > arms * terms
     return small and world.gaussian_sigma is not None
 
 

@@ -12,6 +12,9 @@ from jax import Array
 UNROLL_LIMIT = 8
 """Axes up to this length are written out, since XLA's loops over short axes are scalar."""
 
+TERMS_LIMIT = 16
+"""Up to this many terms, linear algebra is written out too. More take too long to compile."""
+
 einsum = functools.partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
 """GPUs would otherwise multiply float32 with a 10-bit mantissa."""
 

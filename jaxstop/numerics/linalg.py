@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxstop.numerics.layout import (
+    TERMS_LIMIT,
     UNROLL_LIMIT,
     einsum,
     is_row,
@@ -61,7 +62,7 @@ def _cholesky_inverse(matrix: Array) -> tuple[Array, Array]:
 @jax.custom_jvp
 def invert(matrix: Array) -> tuple[Array, Array]:
     """The inverse of a Gram matrix and whether it exists. A singular matrix gives zeros."""
-    return (_sweep_inverse if len(matrix) <= UNROLL_LIMIT else _cholesky_inverse)(matrix)
+    return (_sweep_inverse if len(matrix) <= TERMS_LIMIT else _cholesky_inverse)(matrix)
 
 
 @invert.defjvp
@@ -115,7 +116,7 @@ def _top_by_squaring(matrix: Array) -> tuple[Array, Array]:
 def _top_eigenspace(matrix: Array) -> tuple[Array, Array]:
     if len(matrix) == 1:
         return matrix[0, 0], jnp.ones_like(matrix)
-    if len(matrix) <= UNROLL_LIMIT:
+    if len(matrix) <= TERMS_LIMIT:
         return _top_by_squaring(matrix)
     values, vectors = jnp.linalg.eigh(matrix)
     return values[-1], jnp.outer(vectors[:, -1], vectors[:, -1])
@@ -124,7 +125,7 @@ def _top_eigenspace(matrix: Array) -> tuple[Array, Array]:
 @jax.custom_jvp
 def top_eigenvalue(matrix: Array) -> Array:
     """The spectral norm of a covariance matrix. Its gradient is finite at repeated eigenvalues."""
-    if len(matrix) > UNROLL_LIMIT:
+    if len(matrix) > TERMS_LIMIT:
         return jnp.linalg.eigvalsh(matrix)[-1]
     return _top_eigenspace(matrix)[0]
 
@@ -142,14 +143,14 @@ def traces(matrices: Array) -> Array:
 
 def linear_forms(rows: Array, columns: Array) -> Array:
     """``rows @ columns`` for (K, d) and (d, n)."""
-    if len(columns) > UNROLL_LIMIT:
+    if len(columns) > TERMS_LIMIT:
         return einsum("kd,dn->kn", rows, columns)
     return sum(rows[:, i, None] * columns[i][None] for i in range(len(columns)))  # type: ignore[return-value]
 
 
 def quadratic_forms(matrices: Array, columns: Array) -> Array:
     """xᵀAx for each of K symmetric matrices A and each column x of (d, n), as (K, n)."""
-    if len(columns) > UNROLL_LIMIT:
+    if len(columns) > TERMS_LIMIT:
         return (einsum("kij,jn->kin", matrices, columns) * columns[None]).sum(1)
     total = jnp.zeros((), columns.dtype)
     for i in range(len(columns)):
