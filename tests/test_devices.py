@@ -55,26 +55,35 @@ def test_four_devices(tmp_path):
     assert_same_results(tmp_path)
 
 
-def test_two_hosts(tmp_path):
+def launch_two_hosts(folder):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     options = ["--coordinator", address, "--hosts", 2, "--host"]
-    finish(*(launch(tmp_path, *options, host) for host in (0, 1)))
+    return [launch(folder, *options, host) for host in (0, 1)]
+
+
+def test_two_hosts(tmp_path):
+    finish(*launch_two_hosts(tmp_path))
     assert_same_results(tmp_path)
     assert {int(np.load(path)["host"]) for path in tmp_path.glob("out/chunks/*.npz")} == {0, 1}
 
 
-def test_killed_and_resumed(tmp_path):
-    process = launch(tmp_path)
-    while process.poll() is None and not list(tmp_path.glob("out/chunks/*.npz")):
+@pytest.mark.parametrize(("hosts_before", "hosts_after"), [(1, 1), (1, 2), (2, 1)])
+def test_killed_and_resumed(tmp_path, hosts_before, hosts_after):
+    processes = launch_two_hosts(tmp_path) if hosts_before == 2 else [launch(tmp_path)]
+    while processes[0].poll() is None and not list(tmp_path.glob("out/chunks/*.npz")):
         time.sleep(0.01)
-    process.kill()
-    process.wait()
+    for process in processes:
+        process.kill()
+        process.wait()
     first = next(tmp_path.glob("out/chunks/*.npz"))
     written = first.stat().st_mtime_ns
     assert not (tmp_path / "out/results.parquet").exists()
-    js.sweep(js.load_design(tmp_path / "design.toml"), GRID, RUNS, out=tmp_path / "out")
+    if hosts_after == 2:
+        finish(*launch_two_hosts(tmp_path))
+    else:
+        js.sweep(js.load_design(tmp_path / "design.toml"), GRID, RUNS, out=tmp_path / "out")
     assert first.stat().st_mtime_ns == written
     assert_same_results(tmp_path)
 
