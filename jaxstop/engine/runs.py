@@ -10,7 +10,7 @@ from jax import Array
 from jaxstop.engine import step as steps
 from jaxstop.engine.step import Batch, State
 from jaxstop.model.design import Design
-from jaxstop.numerics.layout import at_largest, sum_rows
+from jaxstop.numerics.layout import at_largest, sum_rows, total
 from jaxstop.numerics.linalg import linear_forms
 from jaxstop.numerics.random import Draws, secret_of
 from jaxstop.rules.base import Verdict
@@ -49,7 +49,7 @@ def learned_regret(design: Design, run: Run) -> Array:
     scores = linear_forms(fit.coefficients - fit.coefficients[:1], run.future_contexts)
     losses = steps.arm_losses(design, run.beta, run.future_contexts)
     lost = jnp.where(fit.ready.all(), at_largest(scores, losses), sum_rows(losses) / len(losses))
-    regret = steps.total(lost) / len(lost)
+    regret = total(lost) / len(lost)
     return jnp.where(run.state.finite, regret, jnp.nan)
 
 
@@ -58,7 +58,7 @@ def advance_run(design: Design, run: Run, number: Array) -> tuple[Run, Batch, Ve
     state, batch, verdict = steps.step(
         design, run.beta, run.state, Draws(run.secret, number), present
     )
-    lost = steps.total(sum_rows(steps.arm_losses(design, run.beta, batch.columns) * batch.assigned))
+    lost = total(sum_rows(steps.arm_losses(design, run.beta, batch.columns) * batch.assigned))
     regret = run.experiment_regret + jnp.where(run.state.running, lost, 0)
     return run._replace(state=state, experiment_regret=regret), batch, verdict
 

@@ -11,9 +11,9 @@ from jax import Array
 from jaxstop.component import Component, static, unchecked
 from jaxstop.engine import chunks
 from jaxstop.engine.runs import Run, learned_regret, run_chunk
-from jaxstop.engine.step import Batch, total
+from jaxstop.engine.step import Batch
 from jaxstop.model.design import Design
-from jaxstop.numerics.layout import stored
+from jaxstop.numerics.layout import stored, total
 from jaxstop.rules.base import Detail, Progress, Rule, Verdict
 
 

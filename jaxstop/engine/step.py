@@ -11,7 +11,7 @@ from jax import Array
 from jaxstop.model.design import Design
 from jaxstop.model.policies import assignment_probabilities, choose_arms
 from jaxstop.model.problems import World
-from jaxstop.numerics.layout import TERMS_LIMIT, einsum, max_rows, stored, sum_rows
+from jaxstop.numerics.layout import TERMS_LIMIT, max_rows, stored, sum_rows
 from jaxstop.numerics.linalg import correlate, linear_forms, traces, weighted_grams
 from jaxstop.numerics.random import Draws, Stream
 from jaxstop.rules.base import Progress, Verdict
@@ -197,8 +197,3 @@ def arm_losses(design: Design, beta: Array, columns: Array) -> Array:
     # Differences first, so that a large common mean does not cost precision.
     values = linear_forms(design.sign * (beta - beta[:1]), columns)
     return max_rows(values)[None] - values
-
-
-def total(values: Array) -> Array:
-    """The sum of a vector, as a dot product: XLA vectorises that, and not a plain sum."""
-    return einsum("n,n->", values, jnp.ones_like(values))

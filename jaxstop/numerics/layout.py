@@ -84,6 +84,11 @@ def pick_row(array: Array, index: Array) -> Array:
     return sum_rows(jnp.where(is_row(index, array), array, 0))
 
 
+def total(values: Array) -> Array:
+    """The sum over the last axis, as a dot product: XLA vectorises that, and not a plain sum."""
+    return einsum("...n,n->...", values, jnp.ones(values.shape[-1], values.dtype))
+
+
 def sum_rows(array: Array) -> Array:
     """The sum over the first axis."""
     if len(array) > UNROLL_LIMIT:

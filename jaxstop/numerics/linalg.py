@@ -19,6 +19,7 @@ from jaxstop.numerics.layout import (
     runs_last,
     stored,
     sum_rows,
+    total,
 )
 
 
@@ -152,21 +153,20 @@ def quadratic_forms(matrices: Array, columns: Array) -> Array:
     """xᵀAx for each of K symmetric matrices A and each column x of (d, n), as (K, n)."""
     if len(columns) > TERMS_LIMIT:
         return (einsum("kij,jn->kin", matrices, columns) * columns[None]).sum(1)
-    total = jnp.zeros((), columns.dtype)
+    forms = jnp.zeros((), columns.dtype)
     for i in range(len(columns)):
         inner = matrices[:, i, i, None] * columns[i][None]
         for j in range(i):
             inner += (2 * matrices[:, i, j, None]) * columns[j][None]
-        total += inner * columns[i][None]
-    return total
+        forms += inner * columns[i][None]
+    return forms
 
 
 def weighted_grams(columns: Array, weights: Array) -> tuple[Array, Array]:
     """Σ w and Σ w x xᵀ over the columns x of (d, n), for each row w of (K, n)."""
     size = len(columns)
     if size > UNROLL_LIMIT:
-        totals = einsum("kn,n->k", weights, jnp.ones_like(weights[0]))
-        return totals, einsum("kin,jn->kij", weights[:, None] * columns[None], columns)
+        return total(weights), einsum("kin,jn->kij", weights[:, None] * columns[None], columns)
     pairs = [columns[i][None] * columns[: i + 1] for i in range(size)]
     products = jnp.concatenate([*pairs, jnp.ones((1, columns.shape[1]), columns.dtype)])
     # XLA has a fast matrix-vector product, but calls a library for each small matrix product.

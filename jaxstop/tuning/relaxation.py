@@ -12,10 +12,10 @@ from jaxstop.checks import InputError, check_number, check_whole
 from jaxstop.component import unchecked
 from jaxstop.engine.runs import Run, batch_numbers, run_chunk
 from jaxstop.engine.shared_runs import record_of
-from jaxstop.engine.step import Batch, total
+from jaxstop.engine.step import Batch
 from jaxstop.model.design import Design, check_design
 from jaxstop.model.policies import UCB
-from jaxstop.numerics.layout import sum_rows
+from jaxstop.numerics.layout import sum_rows, total
 from jaxstop.numerics.random import secret_of
 from jaxstop.rules.base import FAR, Detail, Progress, Rule, Verdict
 from jaxstop.tuning.objectives import IfStopped, as_objective, if_stopped
