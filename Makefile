@@ -27,7 +27,7 @@ $(BIN)/python:
 
 $(VENV)/installed: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --no-compile --editable .
-	$(BIN)/python -c 'import jaxstop.cli.app, jaxstop.report.plots'
+	$(BIN)/python -c 'import jaxstop.cli.app, matplotlib.figure'
 	@touch $@
 
 $(VENV)/installed-%: pyproject.toml | $(BIN)/python

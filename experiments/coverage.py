@@ -10,9 +10,9 @@ import numpy as np
 
 import jaxstop as js
 from experiments import designs, harness
-from jaxstop.figures import Figure
-from jaxstop.inference.calibrate import calibrate_together
-from jaxstop.results import plain
+from jaxstop.base.figures import Figure
+from jaxstop.base.results import plain
+from jaxstop.studies.calibrate import calibrate_together
 
 NULL = designs.NULL_THOMPSON
 MAIN = {"null_thompson": NULL, "null_greedy": designs.NULL_GREEDY, "signal": designs.SIGNAL}

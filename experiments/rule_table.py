@@ -7,7 +7,7 @@ import numpy as np
 
 import jaxstop as js
 from experiments import designs, harness
-from jaxstop.tuning.evaluation import evaluate
+from jaxstop.studies.tune.evaluation import evaluate
 
 
 def problems():

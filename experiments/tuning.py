@@ -4,7 +4,7 @@ import numpy as np
 
 import jaxstop as js
 from experiments import designs, harness
-from jaxstop.report.plots import log_x_if_wide
+from jaxstop.base.drawing import log_x_if_wide
 
 CASES = {
     "stop.k": (designs.SIGNAL, (0.005, 0.05)),

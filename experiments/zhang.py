@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 import jaxstop as js
 from experiments import harness
-from jaxstop.inference.calibrate import calibrate_together
+from jaxstop.studies.calibrate import calibrate_together
 
 
 class ThompsonWithPrior(js.Policy):

@@ -5,38 +5,42 @@ import importlib.metadata
 from typing import TYPE_CHECKING, Any
 
 from jaxstop import bounds
-from jaxstop.checks import InputError
-from jaxstop.engine.constants import bound_constants, fit_k_prime
+from jaxstop.base.checks import InputError
+from jaxstop.base.figures import Figure
+from jaxstop.data.log import Log
+from jaxstop.data.statistics import Fit
 from jaxstop.engine.runs import run
-from jaxstop.engine.simulate import Simulation, simulate
 from jaxstop.engine.step import Status
-from jaxstop.engine.unit_logs import simulate_log
-from jaxstop.figures import Figure
 from jaxstop.inference.anytime import Anytime
 from jaxstop.inference.bols import BOLS
-from jaxstop.inference.calibrate import Calibration, calibrate
 from jaxstop.inference.contrasts import Contrast
 from jaxstop.inference.infer import Inference, infer
-from jaxstop.inference.replay import Replay
-from jaxstop.inference.truncated import Truncated
+from jaxstop.inference.replay.method import Replay
+from jaxstop.inference.truncated.method import Truncated
 from jaxstop.inference.wald import Wald
 from jaxstop.live.analysis import Analysis, analyze
-from jaxstop.log import Log
-from jaxstop.model.design import Design
-from jaxstop.model.noise import StudentT
-from jaxstop.model.policies import UCB, EpsilonGreedy, Policy, Thompson, UniformPolicy
-from jaxstop.model.problems import Problem
-from jaxstop.model.schedules import Decay
-from jaxstop.model.trial import Trial
-from jaxstop.rules.base import AllOf, AnyOf, Progress, Rule
-from jaxstop.rules.online import ExpectedRegret, OpportunityCost, Threshold
-from jaxstop.rules.predetermined import Fixed, PredeterminedOpportunityCost, PredeterminedThreshold
-from jaxstop.statistics import Fit
-from jaxstop.sweeping.result import Sweep, load_sweep
-from jaxstop.sweeping.sweep import sweep
-from jaxstop.tuning.objectives import BoundCost, Cost, IfStopped, RegretTarget, SampleBudget
-from jaxstop.tuning.relaxation import smooth_cost
-from jaxstop.tuning.tune import Tuning, tune
+from jaxstop.parts.design import Design
+from jaxstop.parts.policies import UCB, EpsilonGreedy, Policy, Thompson, UniformPolicy
+from jaxstop.parts.problems.noise import StudentT
+from jaxstop.parts.problems.problem import Problem
+from jaxstop.parts.problems.trial import Trial
+from jaxstop.parts.rules.base import AllOf, AnyOf, Progress, Rule
+from jaxstop.parts.rules.online import ExpectedRegret, OpportunityCost, Threshold
+from jaxstop.parts.rules.predetermined import (
+    Fixed,
+    PredeterminedOpportunityCost,
+    PredeterminedThreshold,
+)
+from jaxstop.parts.schedules import Decay
+from jaxstop.studies.calibrate import Calibration, calibrate
+from jaxstop.studies.constants import bound_constants, fit_k_prime
+from jaxstop.studies.simulate import Simulation, simulate
+from jaxstop.studies.sweep.result import Sweep, load_sweep
+from jaxstop.studies.sweep.sweep import sweep
+from jaxstop.studies.tune.objectives import BoundCost, Cost, IfStopped, RegretTarget, SampleBudget
+from jaxstop.studies.tune.relaxation import smooth_cost
+from jaxstop.studies.tune.tune import Tuning, tune
+from jaxstop.studies.unit_logs import simulate_log
 
 if TYPE_CHECKING:
     from jaxstop.files.designs import load_design, save_design

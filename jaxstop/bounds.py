@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxstop.checks import check_numbers
+from jaxstop.base.checks import check_numbers
 
 __all__ = [
     "batched_regret_bound",

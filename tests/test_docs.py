@@ -60,6 +60,6 @@ def test_links_tests_and_scripts_that_a_page_names_exist(page):
             titles = re.findall(r"^#+ (.*)", PAGES[Path(file).name].lower(), re.M)
             assert anchor in [re.sub(r"[^\w ]", "", title).replace(" ", "-") for title in titles]
     for file, name in re.findall(r"`(test_\w+\.py)::(\w+)`", PAGES[page]):
-        assert f"def {name}(" in (ROOT / "tests" / file).read_text(encoding="utf-8")
+        assert f"def {name}(" in next(ROOT.glob(f"tests/**/{file}")).read_text(encoding="utf-8")
     for name in re.findall(r"-m experiments\.(\w+)", PAGES[page]):
         assert (ROOT / f"experiments/{name}.py").exists()

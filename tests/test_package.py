@@ -1,22 +1,41 @@
 import ast
+import graphlib
 import subprocess
 import sys
 from pathlib import Path
 
 import jaxstop as js
 
-LAYERS = [
-    "checks storage figures",
-    "component results numerics bounds",
-    "statistics",
-    "model rules log",
-    "engine",
-    "inference tuning sweeping",
-    "files",
-    "live",
-    "report",
-    "cli __init__ __main__",
-]
+LAYERS = "base numerics bounds data parts engine inference studies files live report cli".split()  # noqa: SIM905
+ROOT = Path(js.__file__).parent
+
+
+def module_name(path):
+    return ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__")
+
+
+MODULES = {module_name(path): path for path in ROOT.rglob("*.py")}
+
+
+def imports_of(source):
+    """The project's modules that `source` imports anywhere, inside functions too."""
+    found = set()
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            found |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, "relative imports would escape this check"
+            below = (f"{node.module}.{alias.name}" for alias in node.names)
+            found |= {name if name in MODULES else node.module for name in below}
+    return found & set(MODULES)
+
+
+IMPORTS = {name: imports_of(path.read_text(encoding="utf-8")) for name, path in MODULES.items()}
+
+
+def height(module):
+    package = [*module.split("."), "cli"][1]  # The top level gathers what the command uses.
+    return LAYERS.index("cli" if package == "__main__" else package)
 
 
 def test_importing_changes_no_setting_and_loads_no_heavy_library():
@@ -34,10 +53,19 @@ jax.config.update("jax_num_cpu_devices", 3)  # JAX refuses this once its backend
 
 
 def test_imports_point_one_way():
-    height = {name: level for level, names in enumerate(LAYERS) for name in names.split()}
-    root = Path(js.__file__).parent
-    for path in root.rglob("*.py"):
-        own = height[path.relative_to(root).parts[0].removesuffix(".py")]
-        for node in ast.parse(path.read_text(encoding="utf-8")).body:
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxstop."):
-                assert height[node.module.split(".")[1]] <= own, f"{path} imports {node.module}"
+    upwards = [
+        (own, other) for own in IMPORTS for other in IMPORTS[own] if height(other) > height(own)
+    ]
+    assert not upwards
+
+
+def test_a_late_import_is_seen():
+    assert imports_of("def late():\n    from jaxstop.cli import app") == {"jaxstop.cli.app"}
+
+
+def test_there_is_no_import_cycle():
+    assert len(list(graphlib.TopologicalSorter(IMPORTS).static_order())) == len(MODULES)
+
+
+def test_only_the_bounds_lie_loose():
+    assert {path.stem for path in ROOT.glob("*.py")} == {"__init__", "__main__", "bounds"}

@@ -11,20 +11,13 @@ import jax
 import typer
 
 import jaxstop
-from jaxstop.checks import InputError
-from jaxstop.cli import demo, fieldwork, studies, terminal
+from jaxstop.base.checks import InputError
+from jaxstop.cli import analyze, assign, calibrate, demo, simulate, sweep, terminal, tune
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for command in (
-    demo.demo,
-    studies.simulate,
-    fieldwork.analyze,
-    fieldwork.assign,
-    studies.calibrate,
-    studies.tune,
-    studies.sweep,
-):
-    app.command()(command)
+for module in (demo, analyze, assign, simulate, calibrate, tune, sweep):
+    for command in module.COMMANDS:
+        app.command()(command)
 
 
 def _print_version(wanted: bool) -> None:

@@ -8,9 +8,13 @@ import numpy as np
 from typer import Option
 
 import jaxstop as js
+from jaxstop.base import drawing
+from jaxstop.base.results import Result, Table
 from jaxstop.cli import options as o
 from jaxstop.cli import terminal
-from jaxstop.results import Result, Table
+from jaxstop.inference.infer import draw_intervals
+from jaxstop.live.analysis import draw_path
+from jaxstop.studies.simulate import draw_stops
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -39,14 +43,21 @@ class Demo(Result):
         ]
 
 
+def plot_demo(simulation: js.Simulation, analysis: js.Analysis) -> Any:
+    figure, (stops, path, intervals) = drawing.panels(3)
+    draw_stops(stops, simulation)
+    draw_path(path, analysis)
+    path.set_title(f"One late run stops at batch {analysis.stop_batch}")
+    draw_intervals(intervals, [analysis.inference, analysis.wald])
+    return figure
+
+
 def demo(
     out: Annotated[Path, Option(metavar="DIR", help="Save the plot here.")] = Path("jaxstop-demo"),
     seed: o.Seed = 0,
     json: o.Json = False,
 ) -> None:
     """Simulate a design, analyse one of its runs, and save a plot."""
-    from jaxstop.report.plots import plot_demo
-
     design = js.Design(
         problem=js.Problem(beta=[[0, 0, 0], [0, 0, 0.5]]),
         policy=js.Thompson(sigma=1.0, clip=0.1),
@@ -65,3 +76,6 @@ def demo(
         )
     terminal.save_figure(plot_demo(simulation, analysis), out / "demo.png")
     terminal.show(Demo(simulation, analysis, out / "demo.png"), json)
+
+
+COMMANDS = (demo,)

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from jaxstop.checks import InputError
+from jaxstop.base.checks import InputError
 
 
 def _reading(help: str) -> Any:

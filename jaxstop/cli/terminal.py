@@ -9,10 +9,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from jaxstop.checks import InputError
+from jaxstop.base.checks import InputError
+from jaxstop.base.results import Result, printable
+from jaxstop.base.storage import write_atomically
 from jaxstop.engine.chunks import Report
-from jaxstop.results import Result, printable
-from jaxstop.storage import write_atomically
 
 _SECONDS_BETWEEN_LINES = 10
 

@@ -2,7 +2,6 @@
 
 import collections
 import functools
-import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -11,11 +10,11 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxstop.checks import InputError
-from jaxstop.component import as_arrays
+from jaxstop.base.component import as_arrays
+from jaxstop.base.machine import check_fits, cores
 from jaxstop.engine.precision import precision
-from jaxstop.model.design import Design
 from jaxstop.numerics.random import Family, run_secrets
+from jaxstop.parts.design import Design
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -66,35 +65,6 @@ def compiled(kernel: Callable[..., Any], *fixed: Any) -> Callable[..., Any]:
 
 def on_cpu() -> bool:
     return jax.local_devices()[0].platform == "cpu"
-
-
-def cores() -> int:
-    allowed = getattr(os, "sched_getaffinity", None)
-    return len(allowed(0)) if allowed else os.cpu_count() or 1
-
-
-def memory_bytes() -> int:
-    """The memory that this process may use: the machine's, or its container's limit."""
-    limits = [64 * 2**30]
-    if hasattr(os, "sysconf"):
-        limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        try:
-            with open(path) as file:
-                limits.append(int(file.read()))
-        except (OSError, ValueError):
-            continue
-    return min(limits)
-
-
-def check_fits(what: str, count: int, bytes_each: float, advice: str = "") -> None:
-    """Refuse at once a request that would take more than half of the memory."""
-    most = int(memory_bytes() / 2 / bytes_each)
-    if count > most:
-        raise InputError(
-            f"{count:,} {what} need about {count * bytes_each / 2**30:,.1f} GB of memory; "
-            f"at most {most:,} fit here. {advice}".strip()
-        )
 
 
 def chunk_size(design: Design) -> int:

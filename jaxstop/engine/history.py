@@ -7,15 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstop.checks import InputError
-from jaxstop.component import as_arrays, unchecked
+from jaxstop.base.checks import InputError
+from jaxstop.base.component import as_arrays, unchecked
+from jaxstop.data.log import Log
+from jaxstop.data.statistics import Fit
 from jaxstop.engine import step as steps
 from jaxstop.engine.chunks import compiled
 from jaxstop.engine.precision import precision
-from jaxstop.log import Log
-from jaxstop.model.design import Design
-from jaxstop.model.policies import assignment_probabilities
-from jaxstop.statistics import Fit
+from jaxstop.parts.design import Design
+from jaxstop.parts.policies import assignment_probabilities
 
 
 class Ending(NamedTuple):

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxstop.model.design import Design
+from jaxstop.parts.design import Design
 
 
 def too_fine_for_single(contexts: np.ndarray, beta: np.ndarray, sigma: float) -> bool:

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxstop.data.statistics import Fit
 from jaxstop.engine import step as steps
 from jaxstop.engine.step import Batch, State
-from jaxstop.model.design import Design
 from jaxstop.numerics.layout import at_largest, sum_rows, total
 from jaxstop.numerics.linalg import linear_forms
 from jaxstop.numerics.random import Draws, secret_of
-from jaxstop.rules.base import Verdict
-from jaxstop.statistics import Fit
+from jaxstop.parts.design import Design
+from jaxstop.parts.rules.base import Verdict
 
 REGRET_CONTEXTS = 512
 """Future contexts on which a run's regret is measured. Each run draws its own: no bias."""

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstop.component import Component, static, unchecked
+from jaxstop.base.component import Component, static, unchecked
 from jaxstop.engine import chunks
 from jaxstop.engine.runs import Run, learned_regret, run_chunk
 from jaxstop.engine.step import Batch
-from jaxstop.model.design import Design
 from jaxstop.numerics.layout import stored, total
-from jaxstop.rules.base import Detail, Progress, Rule, Verdict
+from jaxstop.parts.design import Design
+from jaxstop.parts.rules.base import Detail, Progress, Rule, Verdict
 
 
 class Stack(Component):

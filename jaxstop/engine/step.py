@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstop.model.design import Design
-from jaxstop.model.policies import assignment_probabilities, choose_arms
-from jaxstop.model.problems import World
+from jaxstop.data.statistics import Fit, Statistics, fit_statistics, summarise
 from jaxstop.numerics.layout import TERMS_LIMIT, max_rows, stored, sum_rows
 from jaxstop.numerics.linalg import correlate, linear_forms, traces, weighted_grams
 from jaxstop.numerics.random import Draws, Stream
-from jaxstop.rules.base import Progress, Verdict
-from jaxstop.statistics import Fit, Statistics, fit_statistics, summarise
+from jaxstop.parts.design import Design
+from jaxstop.parts.policies import assignment_probabilities, choose_arms
+from jaxstop.parts.problems.problem import World
+from jaxstop.parts.rules.base import Progress, Verdict
 
 
 class Status(enum.IntEnum):

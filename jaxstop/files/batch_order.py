@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
-from jaxstop.checks import InputError, check_choice, listed
+from jaxstop.base.checks import InputError, check_choice, listed
 from jaxstop.files import dates
 
 _ORDINALS = "first second third fourth fifth sixth seventh eighth ninth tenth".split()  # noqa: SIM905

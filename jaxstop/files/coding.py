@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxstop.checks import InputError, listed
-from jaxstop.engine.chunks import check_fits
+from jaxstop.base.checks import InputError, listed
+from jaxstop.base.machine import check_fits
+from jaxstop.data.log import MAX_TERMS
 from jaxstop.files.sheets import Sheet, spell
 from jaxstop.files.values import NumberReader, read_labels
-from jaxstop.model.problems import MAX_TERMS
 
 
 class Column(NamedTuple):

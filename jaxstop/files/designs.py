@@ -12,16 +12,17 @@ from typing import Any
 
 import numpy as np
 
-from jaxstop.checks import InputError, check_choice, unknown
-from jaxstop.component import Component, fields_of
+from jaxstop.base.checks import InputError, check_choice, unknown
+from jaxstop.base.component import Component, fields_of
+from jaxstop.base.storage import FORMAT_VERSION, check_format_version, write_atomically
 from jaxstop.files.text import as_utf8, plain_name, read_bytes
-from jaxstop.model import contexts, noise, policies
-from jaxstop.model.design import Design, check_design
-from jaxstop.model.problems import CONTEXTS, NOISES, Problem, World
-from jaxstop.model.schedules import Decay
-from jaxstop.model.trial import Trial
-from jaxstop.rules import base, online, predetermined
-from jaxstop.storage import FORMAT_VERSION, check_format_version, write_atomically
+from jaxstop.parts import policies
+from jaxstop.parts.design import Design, check_design
+from jaxstop.parts.problems import contexts, noise
+from jaxstop.parts.problems.problem import CONTEXTS, NOISES, Problem, World
+from jaxstop.parts.problems.trial import Trial
+from jaxstop.parts.rules import base, online, predetermined
+from jaxstop.parts.schedules import Decay
 
 KINDS: dict[str, dict[str, type[Component]]] = {
     "policy": {

@@ -5,13 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxstop.checks import InputError, check_whole, listed, unknown
+from jaxstop.base.checks import InputError, check_whole, listed, unknown
+from jaxstop.data.log import MAX_ARMS, Log
 from jaxstop.files import coding
 from jaxstop.files.batch_order import batch_ranks
 from jaxstop.files.sheets import Sheet, read_sheet, spell
 from jaxstop.files.values import Labels, NumberReader, lookalikes, read_labels, sort_labels
-from jaxstop.log import Log
-from jaxstop.model.problems import MAX_ARMS
 
 STANDARDISED_ON = 30
 """Standardising uses the first batches that hold this many rows."""

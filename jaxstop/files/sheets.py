@@ -19,7 +19,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from jaxstop.checks import InputError, listed, unknown
+from jaxstop.base.checks import InputError, listed, unknown
 from jaxstop.files.text import as_utf8, check_size, plain_name, read_bytes
 
 MAX_ROWS = 50_000_000

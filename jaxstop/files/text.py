@@ -5,8 +5,8 @@ import re
 import unicodedata
 from pathlib import Path
 
-from jaxstop.checks import InputError
-from jaxstop.engine.chunks import memory_bytes
+from jaxstop.base.checks import InputError
+from jaxstop.base.machine import memory_bytes
 
 MAX_FILE_BYTES = 4 * 2**30
 

@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxstop.checks import InputError, check_choice, listed
+from jaxstop.base.checks import InputError, check_choice, listed
 from jaxstop.files.sheets import Sheet, spell
 
 _NO_LABEL = {"NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>"}

@@ -8,9 +8,9 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from jaxstop.checks import InputError
+from jaxstop.base.checks import InputError
+from jaxstop.base.storage import write_atomically
 from jaxstop.files.sheets import spell
-from jaxstop.storage import write_atomically
 
 SUFFIXES = (".csv", ".tsv", ".xlsx", ".parquet")
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")

@@ -6,7 +6,8 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from scipy import optimize, special
 
-from jaxstop.checks import check_number, listed
+from jaxstop.base.checks import check_number, listed
+from jaxstop.data.log import Log
 from jaxstop.inference.method import (
     EVEN_NOISE,
     Answer,
@@ -15,7 +16,6 @@ from jaxstop.inference.method import (
     Question,
     contrast_variances,
 )
-from jaxstop.log import Log
 from jaxstop.numerics.regression import generalised_inverse, inverse
 
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxstop.checks import InputError, check_choice, check_number, check_numbers, unknown
-from jaxstop.log import Log
+from jaxstop.base.checks import InputError, check_choice, check_number, check_numbers, unknown
+from jaxstop.data.log import Log
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

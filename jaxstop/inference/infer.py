@@ -6,23 +6,35 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from jaxstop.checks import InputError, check_choice, check_number, check_numbers, check_seed, listed
+from jaxstop.base import drawing
+from jaxstop.base.checks import (
+    InputError,
+    check_choice,
+    check_number,
+    check_numbers,
+    check_seed,
+    listed,
+)
+from jaxstop.base.results import Result, Table
+from jaxstop.data.log import Log
 from jaxstop.engine.chunks import Report
 from jaxstop.engine.history import History, departs_from_policy, follow
 from jaxstop.inference.anytime import Anytime
 from jaxstop.inference.bols import BOLS
 from jaxstop.inference.contrasts import choose_contrasts, join_labels
 from jaxstop.inference.method import EVEN_NOISE, Method, Question, describe_overrun
-from jaxstop.inference.replay import Replay
-from jaxstop.inference.truncated import Truncated
+from jaxstop.inference.replay.method import Replay
+from jaxstop.inference.truncated.method import Truncated
 from jaxstop.inference.uneven_noise import understated
 from jaxstop.inference.wald import Wald
-from jaxstop.log import Log
-from jaxstop.model.design import Design, check_design
-from jaxstop.results import Result, Table
+from jaxstop.parts.design import Design, check_design
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure as Plot
+
+_MOST_INTERVALS = 40
 
 METHODS: dict[str, type[Method]] = {
     kind.name: kind for kind in (Wald, Truncated, Replay, Anytime, BOLS)
@@ -116,6 +128,42 @@ class Inference(Result):
         if self.joint_p_value is not None:
             notes.insert(0, f"joint test p = {self.joint_p_value:.4g}")
         return [title, Table(header, rows), *(["; ".join(notes)] if notes else [])]
+
+    def plot(self) -> "Plot":
+        figure, (axis,) = drawing.panels(1, intervals_height(self))
+        draw_intervals(axis, [self])
+        return figure
+
+
+def draw_intervals(axis: "Axes", results: list[Inference]) -> None:
+    shown = [result.contrasts[:_MOST_INTERVALS] for result in results]
+    numbers = np.array(
+        [[c.lower, c.estimate, c.upper, c.null] for own in shown for c in own] or [[0.0]]
+    )
+    low, high = numbers[np.isfinite(numbers)].min(), numbers[np.isfinite(numbers)].max()
+    left, right = low - 0.1 * (high - low or 1), high + 0.1 * (high - low or 1)
+    for index, (result, contrasts) in enumerate(zip(results, shown, strict=True)):
+        heights, colour = (
+            np.arange(len(contrasts)) + 0.25 * (index - (len(results) - 1) / 2),
+            f"C{index}",
+        )
+        for height, c in zip(heights, contrasts, strict=True):
+            axis.plot([max(c.lower, left), min(c.upper, right)], [height] * 2, color=colour)
+            for end, edge, arrow in ((c.lower, left, "<"), (c.upper, right, ">")):
+                axis.plot(
+                    [edge] * int(np.isinf(end)), [height] * int(np.isinf(end)), arrow, color=colour
+                )
+        axis.plot([c.estimate for c in contrasts], heights, "o", color=colour, label=result.method)
+    places = np.arange(len(shown[0]))
+    axis.vlines([c.null for c in shown[0]], places - 0.5, places + 0.5, color="0.6", linewidth=0.8)
+    axis.set_yticks(places, [drawing.text(c.label) for c in shown[0]])
+    more = f", the first {_MOST_INTERVALS}" if len(results[0].contrasts) > _MOST_INTERVALS else ""
+    axis.set(title=f"{100 * results[0].level:g}% intervals{more}", ylim=(len(places) - 0.5, -0.5))
+    axis.legend(loc="upper center", bbox_to_anchor=(0.5, -0.08), ncols=2, frameon=False)
+
+
+def intervals_height(result: Inference) -> float:
+    return max(3.6, 1 + 0.32 * min(len(result.contrasts), _MOST_INTERVALS))
 
 
 def _short(value: Any) -> str:

@@ -6,13 +6,13 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from jaxstop.checks import InputError, listed
+from jaxstop.base.checks import InputError, listed
+from jaxstop.data.log import Log
 from jaxstop.engine.chunks import Report
 from jaxstop.engine.history import History
-from jaxstop.log import Log
-from jaxstop.model.design import Design
-from jaxstop.model.policies import check_per_arm
-from jaxstop.rules.online import check_sigma
+from jaxstop.parts.design import Design
+from jaxstop.parts.policies import check_per_arm
+from jaxstop.parts.rules.online import check_sigma
 
 EVEN_NOISE = "noise of one size within an arm"
 

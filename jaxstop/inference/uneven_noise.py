@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxstop.log import Log
+from jaxstop.data.log import Log
 
 TOLERATED = 1.25
 """A variance this much too small lowers a 95% interval's coverage to 92%."""

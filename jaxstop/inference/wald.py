@@ -6,7 +6,8 @@ from typing import ClassVar
 import numpy as np
 from scipy import special
 
-from jaxstop.checks import InputError
+from jaxstop.base.checks import InputError
+from jaxstop.data.log import Log
 from jaxstop.inference.method import (
     EVEN_NOISE,
     Answer,
@@ -15,7 +16,6 @@ from jaxstop.inference.method import (
     SigmaMethod,
     contrast_variances,
 )
-from jaxstop.log import Log
 from jaxstop.numerics.regression import inverse
 
 

@@ -5,22 +5,25 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxstop.component import as_arrays
+from jaxstop.base import drawing
+from jaxstop.base.component import as_arrays
+from jaxstop.base.results import Result, Table
+from jaxstop.data.log import Log
+from jaxstop.data.statistics import Fit
 from jaxstop.engine.chunks import compiled
 from jaxstop.engine.history import History, follow
 from jaxstop.engine.precision import precision
-from jaxstop.inference.infer import Inference, infer
+from jaxstop.inference.infer import Inference, draw_intervals, infer, intervals_height
 from jaxstop.inference.method import Method, describe_overrun
 from jaxstop.inference.wald import Wald
 from jaxstop.live.forecast import Forecast, forecast
-from jaxstop.log import Log
-from jaxstop.model.design import Design
-from jaxstop.results import Result, Table
-from jaxstop.rules.online import expected_regrets
-from jaxstop.statistics import Fit
+from jaxstop.parts.design import Design
+from jaxstop.parts.rules.online import expected_regrets
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure as Plot
 
 _BATCHES_SHOWN = 15
 
@@ -162,6 +165,49 @@ class Analysis(Result):
             + self.inference._blocks()
             + (self.wald._blocks() if self.wald is not self.inference else [])
         )
+
+    def plot(self) -> "Plot":
+        figure, axes = drawing.panels(3 if self.decision else 2, intervals_height(self.inference))
+        if self.decision:
+            draw_path(axes[0], self)
+        _draw_allocation(axes[-2], self)
+        draw_intervals(axes[-1], list(dict.fromkeys([self.inference, self.wald])))
+        return figure
+
+
+def draw_path(axis: "Axes", analysis: Analysis) -> None:
+    path, values = analysis.path, []
+    for name, style in (("statistic", "o-"), ("threshold", "--")):
+        values.append(np.array([row[name] for row in path]))
+        axis.plot(np.arange(len(path)) + 1, values[-1], style, label=name, markersize=4)
+    finite = np.concatenate(values)[np.isfinite(np.concatenate(values))]
+    if len(finite) and finite.min() > 0 and finite.max() > 10 * finite.min():
+        axis.set_yscale("log")
+    axis.set_title(f"Decision: {analysis.decision}")
+    axis.legend(frameon=False)
+    drawing.count_batches(axis)
+
+
+def _draw_allocation(axis: "Axes", analysis: Analysis) -> None:
+    log = analysis.log
+    counts = np.zeros((len(log.batch_names), len(log.arm_names)))
+    np.add.at(counts, (log.batches, log.arms), 1)
+    tops, edges = counts.cumsum(1) / counts.sum(1, keepdims=True), np.arange(len(counts) + 1) + 0.5
+    bottoms = np.column_stack([np.zeros(len(tops)), tops])
+    bands = [
+        axis.stairs(top, edges, baseline=bottom, fill=True)
+        for top, bottom in zip(tops.T, bottoms.T, strict=False)
+    ]
+    axis.set(title="Allocation", ylabel="share of the batch", xlim=edges[[0, -1]], ylim=(0, 1))
+    if len(bands) <= drawing.MOST_LINES:
+        # The leading space keeps matplotlib from hiding a label that starts with an underscore.
+        axis.legend(
+            bands,
+            [" " + drawing.text(name) for name in log.arm_names],
+            title="arm",
+            fontsize="small",
+        )
+    drawing.count_batches(axis)
 
 
 def _learned_policy(log: Log, sign: int) -> tuple[dict[str, float], float]:

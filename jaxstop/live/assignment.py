@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxstop.checks import InputError, listed
+from jaxstop.base.checks import InputError, listed
+from jaxstop.base.results import Result, Table
 from jaxstop.files.batch_order import next_label
 from jaxstop.files.sheets import Sheet, read_sheet
 from jaxstop.files.writing import SUFFIXES, write_table
 from jaxstop.live.analysis import log_warnings
 from jaxstop.live.experiment import Experiment
-from jaxstop.results import Result, Table
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

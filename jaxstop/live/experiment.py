@@ -8,16 +8,16 @@ from typing import Any, Self
 
 import numpy as np
 
-from jaxstop.checks import InputError, check_choice, check_numbers, check_seed, listed
+from jaxstop.base.checks import InputError, check_choice, check_numbers, check_seed, listed
+from jaxstop.data.log import Log
 from jaxstop.engine.history import History, follow, next_probabilities
 from jaxstop.files import coding
 from jaxstop.files.batch_order import next_label
 from jaxstop.files.logs import STANDARDISED_ON, arm_labels, read_log
 from jaxstop.files.sheets import Sheet, read_sheet
 from jaxstop.live.analysis import Analysis, analyze, decide
-from jaxstop.log import Log
-from jaxstop.model.design import Design, check_design
 from jaxstop.numerics.random import Family, run_secrets
+from jaxstop.parts.design import Design, check_design
 
 
 @dataclasses.dataclass(frozen=True, eq=False, init=False)

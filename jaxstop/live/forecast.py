@@ -7,17 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstop.component import as_arrays
+from jaxstop.base.component import as_arrays
+from jaxstop.data.log import Log
 from jaxstop.engine import step as steps
 from jaxstop.engine.chunks import chunk_size, compiled
 from jaxstop.engine.history import absorb_log
 from jaxstop.engine.precision import precision
 from jaxstop.inference.wald import Wald
-from jaxstop.log import Log
-from jaxstop.model.design import Design
-from jaxstop.model.problems import Problem
 from jaxstop.numerics.layout import einsum
 from jaxstop.numerics.random import Draws, run_secrets
+from jaxstop.parts.design import Design
+from jaxstop.parts.problems.problem import Problem
 
 RUNS = 256
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxstop.checks import InputError, listed
+from jaxstop.base.checks import InputError, listed
 from jaxstop.numerics.linalg import pivot_tolerance
 
 

@@ -1,1 +1,1 @@
-"""Tables and plots for people."""
+"""The page that colleagues read."""

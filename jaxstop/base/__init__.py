@@ -1,0 +1,1 @@
+"""What every layer uses: errors, pytree components, results, figures and safe writes."""

@@ -1,0 +1,131 @@
+"""The command that reads a log and says what follows from it."""
+
+import dataclasses
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+import jaxstop as js
+from jaxstop.base.checks import InputError
+from jaxstop.cli import options as o
+from jaxstop.cli import terminal
+from jaxstop.files.designs import DesignFile
+from jaxstop.inference.infer import as_method
+
+_TABLES = ("coefficients", "contrasts", "path")
+
+
+def _method(name: str | None, settings: dict[str, Any]) -> Any:
+    """The named method with the options that were given, all of which it must have."""
+    given = {key: value for key, value in settings.items() if value is not None}
+    if not given:
+        return name
+    fields = [] if name is None else [field.name for field in dataclasses.fields(as_method(name))]
+    for key in given:
+        if key not in fields:
+            raise InputError(
+                f"--{key.replace('_', '-')} needs a --method that takes it, not "
+                f"{name or 'the default'}"
+            )
+    return dataclasses.replace(as_method(name or ""), **given)
+
+
+def _contrasts(
+    log: js.Log, kind: str, points: list[str] | None, baseline: str | None, null: float
+) -> list[Any]:
+    base, wanted = baseline or next(iter(log.arm_names), None), list[Any](o.split(kind))
+    for point in points or ():
+        at = {
+            term: o.one_or_many(text)
+            for term, text in o.pairs("--at", o.split(point), "age=30,x=1").items()
+        }
+        wanted += [js.Contrast(arm, base, at=at, null=null) for arm in log.arm_names if arm != base]
+    return wanted
+
+
+def analyze(
+    log: Annotated[Path, Argument(metavar="LOG", help="A CSV, TSV, xlsx or Parquet file.")],
+    design: Annotated[Path | None, Option(help="The design that the experiment follows.")] = None,
+    method: Annotated[str | None, Option(help="wald, truncated, replay, anytime or bols.")] = None,
+    baseline: Annotated[
+        str | None, Option(help="The arm to compare with; the first by default.")
+    ] = None,
+    contrasts: Annotated[
+        str, Option(help="differences, coefficients, or both with a comma.")
+    ] = "differences",
+    at: Annotated[
+        list[str] | None, Option(help="Also the effect at a context, as age=30,x=1.")
+    ] = None,
+    null: Annotated[float, Option(help="The value that contrasts are tested against.")] = 0.0,
+    joint: Annotated[
+        str | None, Option(help="Test that all of β is this number or nested list.")
+    ] = None,
+    level: o.Level = 0.95,
+    robust: Annotated[
+        bool, Option(help="Heteroskedasticity-robust (HC1) errors for Wald.")
+    ] = False,
+    sigma: Annotated[
+        str | None, Option(help="A known σ, one for each arm as 1,2, or pooled.")
+    ] = None,
+    noise: Annotated[
+        str | None, Option(help="For replay: gaussian, bernoulli or residuals.")
+    ] = None,
+    max_runs: Annotated[int | None, Option(help="For replay: the most reruns a contrast.")] = None,
+    noise_bound: Annotated[
+        float | None, Option(help="For anytime: half the rewards' range.")
+    ] = None,
+    lower_is_better: o.LowerIsBetter = False,
+    batch: o.Batch = None,
+    batch_size: o.BatchSize = None,
+    arm: o.Arm = "arm",
+    reward: o.Reward = "reward",
+    context: o.Context = None,
+    arms: o.Arms = None,
+    levels: o.Levels = None,
+    standardise: o.Standardise = False,
+    drop_missing: o.DropMissing = False,
+    date_order: o.DateOrder = None,
+    decimal: o.Decimal = None,
+    encoding: o.Encoding = None,
+    sheet: o.SheetName = None,
+    seed: o.Seed = 0,
+    out: o.Out = None,
+    json: o.Json = False,
+) -> None:
+    """Say whether to stop, what has been learned, and what can be reported."""
+    reading = o.log_options(locals())
+    loaded = None if design is None else DesignFile(design).build(with_trial=False)
+    chosen = _method(
+        method,
+        {
+            "sigma": o.one_or_many(sigma),
+            "noise": noise,
+            "max_runs": max_runs,
+            "noise_bound": noise_bound,
+        },
+    )
+    terminal.prepare_folder(out, [f"{name}.csv" for name in _TABLES], [log])
+    with terminal.progress("Analysing") as report:
+        data = js.read_log(log, **reading)
+        result = js.analyze(
+            data,
+            loaded,
+            chosen,
+            robust=robust,
+            lower_is_better=lower_is_better or None,
+            contrasts=_contrasts(data, contrasts, at, baseline, null),
+            baseline=baseline,
+            null=null,
+            joint=o.one_or_many(joint),
+            level=level,
+            seed=seed,
+            progress=report,
+        )
+    terminal.save(
+        result, out, "analysis", {f"{name}.csv": result.to_dict()[name] for name in _TABLES}
+    )
+    terminal.show(result, json)
+
+
+COMMANDS = (analyze,)

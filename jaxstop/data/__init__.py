@@ -1,0 +1,1 @@
+"""A log as plain arrays, sufficient statistics, and the fit."""

@@ -1,0 +1,1 @@
+"""Inference given the stop time, by rerunning the experiment."""

@@ -1,0 +1,163 @@
+"""The paper's section 4.2.4: a normal around the fit, cut to where the rule stops as it did."""
+
+import dataclasses
+from typing import Any, ClassVar
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxstop.base.checks import InputError, check_whole
+from jaxstop.base.component import as_arrays
+from jaxstop.engine.chunks import compiled
+from jaxstop.engine.history import for_logs, pad, padded_length
+from jaxstop.engine.precision import precision
+from jaxstop.inference.method import Answer, Answers, Question, SigmaMethod
+from jaxstop.inference.truncated.stop_region import StopRegion
+from jaxstop.numerics.random import Family, key_of, run_secrets
+from jaxstop.parts.design import flat_rules
+from jaxstop.parts.rules.online import OpportunityCost, Threshold
+from jaxstop.parts.rules.predetermined import PlannedRule
+
+CHAINS = 32
+MAX_BATCHES = 512
+"""A Gibbs step takes time in proportion to the square of the number of batches."""
+_PROPOSALS = 1024
+
+
+def _contains(region: StopRegion, points: Array) -> Array:
+    return jax.lax.map(region.contains, points, batch_size=128)
+
+
+def _starts(
+    region: StopRegion, shape: tuple[int, int], random: np.random.Generator
+) -> tuple[np.ndarray, float]:
+    """Points in the region, and the share of the normal that it holds (0 if none was drawn)."""
+
+    def propose(spread: float) -> np.ndarray:
+        points = spread * random.standard_normal((_PROPOSALS, *shape))
+        return points[np.asarray(compiled(_contains)(region, points))]
+
+    exact = [propose(1)]
+    while sum(map(len, exact)) < CHAINS and len(exact) < 32:
+        exact.append(propose(1))
+    if len(found := np.concatenate(exact)):
+        return found, len(found) / (len(exact) * _PROPOSALS)
+    for spread in (0.5, 2, 2, 2, 0.1, 4, 4, 8, 16, 0):
+        if len(found := propose(spread)):
+            break
+    return found, 0.0
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Truncated(SigmaMethod):
+    """The paper's truncated normal, by Gibbs sampling. It covers less than its stated level.
+
+    Args:
+        draws: how many, over all 32 chains.
+    """
+
+    draws: int = 8000
+
+    name: ClassVar[str] = "truncated"
+    needs_design: ClassVar[bool] = True
+    assumes: ClassVar[str] = (
+        "that the fit is normal apart from the rule's cut; adaptive assignment biases it, so it "
+        "covers less than its level"
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_whole("draws", self.draws, at_least=320, at_most=10_000_000)
+
+    def _region(self, question: Question, roots: np.ndarray) -> StopRegion:
+        design, history = question.stopped_by(self.name)
+        for rule in flat_rules(design.stop):
+            if type(rule) not in (Threshold, OpportunityCost) and not isinstance(rule, PlannedRule):
+                raise InputError(
+                    f"truncated is defined for the paper's rules, not for {type(rule).__name__}: "
+                    "use replay"
+                )
+        fits, batches = history.fits, len(history.fired)
+        if batches > MAX_BATCHES:
+            raise InputError(
+                f"truncated takes at most {MAX_BATCHES} batches, not {batches:,}: use replay"
+            )
+        centres = np.linalg.solve(roots, (fits.coefficients - question.log.anchor)[..., None])[
+            ..., 0
+        ]
+        curvature = roots.swapaxes(1, 2) @ np.asarray(fits.gram) @ roots
+        by_batch = pad((fits, centres, curvature), padded_length(batches, 8))
+        inputs = as_arrays((for_logs(design), history.ending, *by_batch))
+        region: StopRegion = compiled(StopRegion.of)(*inputs)
+        return region
+
+    def sample(self, question: Question) -> tuple[np.ndarray | None, float]:
+        """Draws of β as (chains, draws, K, d), and the share of the normal that is allowed.
+
+        There are no draws if no allowed value is found.
+        """
+        from jaxstop.inference.truncated.gibbs import sample_chains  # NumPyro is slow to load.
+
+        log = question.log
+        self.check_noise_is_seen(log)
+        roots, random = (
+            np.linalg.cholesky(self.covariance(log)),
+            np.random.default_rng(question.seed),
+        )
+        with precision():
+            region = self._region(question, roots)
+            starts, share = _starts(region, log.shape, random)
+            if not len(starts):
+                return None, 0.0
+            # A chain that starts from an exact draw of its own has nothing to forget.
+            warmup = 0 if share and len(starts) >= CHAINS else 300
+            keys = key_of(run_secrets(question.seed, np.arange(CHAINS), Family.GIBBS))
+            starts = np.resize(starts, (CHAINS, *log.shape))
+            points = compiled(sample_chains, warmup, self.draws // CHAINS)(region, keys, starts)
+        return log.anchor + np.einsum("kij,cnkj->cnki", roots, np.asarray(points)), share
+
+    def answer(self, question: Question) -> Answers:
+        from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
+
+        draws, share = self.sample(question)
+        if draws is None:
+            warning = (
+                "the truncated set is empty, or too remote to find: at no β near the fit would "
+                "the rule have stopped when it did. Use replay."
+            )
+            nothing = [Answer(np.nan)] * len(question.weights)
+            return Answers(
+                nothing, None if question.joint is None else np.nan, {"empty": True}, (warning,)
+            )
+        answers = []
+        for weights, null in zip(question.weights, question.nulls, strict=True):
+            values = np.einsum("cnkd,kd->cn", draws, weights)
+            lower, median, upper = np.quantile(
+                values, [question.alpha / 2, 0.5, 1 - question.alpha / 2]
+            )
+            tail = min((values <= null).sum(), (values >= null).sum())
+            answers.append(Answer(median, lower, upper, min(1, (1 + 2 * tail) / (1 + values.size))))
+        diagnostics: dict[str, Any] = {
+            "empty": False,
+            "allowed_share": share,
+            "r_hat": float(split_gelman_rubin(draws).max()),
+            "effective_draws": round(float(effective_sample_size(draws).min())),
+        }
+        warnings = [
+            "truncated covers less than its level under adaptive assignment. Prefer replay."
+        ]
+        if diagnostics["r_hat"] > 1.05 or diagnostics["effective_draws"] < 100:
+            warnings.append(
+                "the Gibbs chains have not mixed (see r_hat and effective_draws): take more draws."
+            )
+        joint = None if question.joint is None else _outside_draws(draws, question.joint)
+        return Answers(answers, joint, diagnostics, tuple(warnings))
+
+
+def _outside_draws(draws: np.ndarray, point: np.ndarray) -> float:
+    """The share of draws that lie further out than ``point``, in Mahalanobis distance."""
+    rows = np.vstack([point.ravel(), draws.reshape(-1, point.size)])
+    rows = (rows - rows[1:].mean(0)) / rows[1:].std(0)
+    distances = (rows * np.linalg.solve(np.atleast_2d(np.cov(rows[1:].T)), rows.T).T).sum(1)
+    return float((distances >= distances[0]).mean())

@@ -1,0 +1,1 @@
+"""What a design is made of: problems, the model, policies and rules."""

@@ -1,0 +1,125 @@
+"""A design: everything that is settled before an experiment starts."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxstop.base.checks import InputError, check_number, check_whole, is_traced
+from jaxstop.base.component import Component, static
+from jaxstop.parts.policies import Policy
+from jaxstop.parts.problems.problem import World
+from jaxstop.parts.rules.base import Joined, Rule
+from jaxstop.parts.rules.predetermined import BoundRule
+from jaxstop.parts.schedules import value_at
+
+MAX_BATCHES = 1_000_000
+MAX_BATCH_SIZE = 10_000_000
+
+
+class Design(Component):
+    """A policy and a stopping rule, the sizes they run at, and the problem to simulate them on.
+
+    Args:
+        problem: a :class:`Problem` or :class:`Trial`. Analysing a log needs none.
+        batch_size: units in a batch; one number, or one for each batch.
+        max_batches: the horizon. A run that reaches it stops there and is flagged.
+        unit_cost: the cost c of one observation, in units of regret.
+        lower_is_better: the best arm is the one with the smallest mean reward.
+    """
+
+    policy: Policy
+    stop: Rule
+    batch_size: Any = static()
+    max_batches: int = static()
+    problem: World | None = None
+    unit_cost: float | None = None
+    lower_is_better: bool = static(default=False)
+
+    def validate(self) -> None:
+        for name, kind in (("policy", Policy), ("stop", Rule), ("problem", World | None)):
+            if not isinstance(getattr(self, name), kind):
+                noun = {"stop": "Rule", "problem": "Problem or Trial"}.get(name, "Policy")
+                raise InputError(f"{name} must be a jaxstop {noun}, got {getattr(self, name)!r}")
+        check_whole("max_batches", self.max_batches, at_most=MAX_BATCHES)
+        object.__setattr__(self, "max_batches", int(self.max_batches))
+        object.__setattr__(self, "batch_size", _as_sizes(self.batch_size, self.max_batches))
+        if self.unit_cost is not None:
+            check_number("unit_cost", self.unit_cost, at_least=0)
+        if not isinstance(self.lower_is_better, bool):
+            raise InputError(f"lower_is_better must be true or false, got {self.lower_is_better!r}")
+        self.validate_for(None if self.problem is None else self.problem.shape[0])
+        if any(isinstance(rule, BoundRule) for rule in flat_rules(self.stop)):
+            self._check_bound_falls()
+
+    def validate_for(self, arms: int | None) -> None:
+        """Check the settings that depend on the number of arms."""
+        self.policy.validate_for(arms, self.max_batches)
+        self.stop.validate_for(arms, self.max_batches, self.unit_cost)
+
+    def _check_bound_falls(self) -> None:
+        clip = self.policy.clip
+        if is_traced(clip):
+            return
+        with jax.ensure_compile_time_eval():
+            clips = np.asarray(
+                jax.vmap(lambda t: value_at(clip, t))(np.arange(self.max_batches) + 1)
+            )
+        if not (clips > 0).all():
+            raise InputError("a pre-determined rule needs a clip above 0, or its bound is infinite")
+        information = self.sizes.cumsum() * clips.astype(float) ** 2
+        never_falls = self.max_batches > 1 and (information[1:] <= information[0] * 1.00001).all()
+        if never_falls:
+            raise InputError(
+                "the clip falls like 1/√t or faster, so the pre-determined bound never falls: "
+                "use a slower decay, a floor, or an online rule"
+            )
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """The size of every batch."""
+        return np.broadcast_to(self.batch_size, self.max_batches)
+
+    @property
+    def sign(self) -> int:
+        """What rewards are multiplied by to make more of them better."""
+        return -1 if self.lower_is_better else 1
+
+    def size_of(self, batch: ArrayLike) -> Array:
+        """The planned size of batch number ``batch``."""
+        return value_at(np.asarray(self.batch_size), batch)
+
+    @property
+    def world(self) -> World:
+        if self.problem is None:
+            raise InputError("the design has no problem, and simulating needs one")
+        return self.problem
+
+
+def check_design(design: Any) -> Design:
+    if not isinstance(design, Design):
+        raise InputError(
+            f"design must be a jaxstop Design, got {design!r}; load_design reads a file"
+        )
+    return design
+
+
+def flat_rules(rule: Rule) -> list[Rule]:
+    """The simple rules that ``rule`` is made of."""
+    if isinstance(rule, Joined):
+        return [simple for part in rule.rules for simple in flat_rules(part)]
+    return [rule]
+
+
+def _as_sizes(batch_size: Any, batches: int) -> int | tuple[int, ...]:
+    if not isinstance(batch_size, list | tuple) and np.ndim(batch_size) == 0:
+        check_whole("batch_size", batch_size, at_most=MAX_BATCH_SIZE)
+        return int(batch_size)
+    for size in batch_size:
+        check_whole("batch_size", size, at_most=MAX_BATCH_SIZE)
+    if len(batch_size) != batches:
+        raise InputError(f"batch_size lists {len(batch_size)} sizes, but max_batches is {batches}")
+    sizes = tuple(int(size) for size in batch_size)
+    return sizes[0] if len(set(sizes)) == 1 else sizes

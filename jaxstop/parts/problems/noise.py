@@ -1,0 +1,82 @@
+"""How rewards scatter around their means."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxstop.base.checks import check_number
+from jaxstop.base.component import Component, static
+from jaxstop.numerics.random import Draws, Stream
+from jaxstop.parts.problems.contexts import check_sampler
+
+
+class Noise(Component):
+    def sample(self, draws: Draws, means: Array, sigma: Array, assigned: Array) -> Array:
+        """Each unit's reward less its mean. ``means`` and ``sigma`` are (n,), by unit."""
+        raise NotImplementedError
+
+    def rewards(self, means: Array, residuals: Array) -> Array:
+        return means + residuals
+
+
+class GaussianNoise(Noise):
+    def sample(self, draws: Draws, means: Array, sigma: Array, assigned: Array) -> Array:
+        return sigma * draws.normal(Stream.NOISE, len(means))
+
+
+class StudentT(Noise):
+    """Student t noise with ``df`` degrees of freedom, scaled to standard deviation σ."""
+
+    df: float = 5.0
+
+    def validate(self) -> None:
+        check_number("df", self.df, above=2)
+
+    def sample(self, draws: Draws, means: Array, sigma: Array, assigned: Array) -> Array:
+        # Bailey's polar form needs no rejection loop.
+        radial, turn = draws.uniform(Stream.NOISE, 2, len(means))
+        radius = jnp.sqrt((self.df - 2) * jnp.expm1(-2 / self.df * jnp.log(radial)))
+        return sigma * radius * jnp.cos(2 * jnp.pi * turn)
+
+
+class BernoulliNoise(Noise):
+    """0/1 rewards whose chance of a 1 is the mean.
+
+    A mean outside [0, 1] ends the run as non-finite, unless ``clip_means`` is set.
+    """
+
+    clip_means: bool = static(default=False)
+
+    def sample(self, draws: Draws, means: Array, sigma: Array, assigned: Array) -> Array:
+        residuals = (draws.uniform(Stream.NOISE, len(means)) < means) - means
+        return jnp.where(self.clip_means | (jnp.abs(means - 0.5) < 0.50001), residuals, jnp.nan)
+
+    def rewards(self, means: Array, residuals: Array) -> Array:
+        # Rounding errors would make an arm with only 1s look as if it varied.
+        return jnp.round(means + residuals)
+
+
+class SampledNoise(Noise):
+    """The user's own ``function(key, n)``: n draws with mean 0, which σ multiplies."""
+
+    function: Callable[[Array, int], Array]
+
+    def validate(self) -> None:
+        check_sampler("noise", lambda key: self.function(key, 7), (7,))
+
+    def sample(self, draws: Draws, means: Array, sigma: Array, assigned: Array) -> Array:
+        return sigma * self.function(draws.key(Stream.NOISE), len(means))
+
+
+class ResampledNoise(Noise):
+    """Each arm's own residuals: the first ``counts[a]`` entries of row a of ``table``."""
+
+    table: Any
+    counts: Any
+
+    def sample(self, draws: Draws, means: Array, sigma: Array, assigned: Array) -> Array:
+        arm = jax.lax.argmax(assigned, 0, jnp.int32)
+        return self.table[arm, draws.indices(Stream.NOISE, len(means), self.counts[arm])]

@@ -1,0 +1,114 @@
+"""A real trial as a problem."""
+
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxstop.base.checks import InputError, check_numbers, check_seed
+from jaxstop.base.component import static
+from jaxstop.data.log import Log
+from jaxstop.numerics.layout import as_columns, sum_rows
+from jaxstop.numerics.random import Draws, Stream
+from jaxstop.numerics.regression import check_independent, shortest_fit
+from jaxstop.parts.problems.problem import Units, World, assigned_means, check_arms_and_terms
+
+
+class Trial(World):
+    """Rows with a reward under every arm, which runs draw with replacement.
+
+    Build one with :meth:`from_log` or :meth:`from_table`. Rewards need not be linear; regret is
+    measured against ``beta``, the table's least-squares fit.
+    """
+
+    contexts: Any
+    rewards: Any
+    beta: Any
+    source: str = static(default="")
+    """The design file's section that it was read by, as JSON, so that it can be saved again."""
+
+    @classmethod
+    def from_table(cls, contexts: ArrayLike, rewards: ArrayLike) -> Self:
+        """From contexts (rows, d), with their intercept, and every arm's reward (rows, K)."""
+        check_numbers("contexts", contexts)
+        check_numbers("rewards", rewards)
+        x, y = np.asarray(contexts, float), np.asarray(rewards, float)
+        if x.ndim != 2 or y.ndim != 2 or len(x) != len(y):
+            raise InputError(
+                f"contexts and rewards must be tables of equal length, got {x.shape} and {y.shape}"
+            )
+        terms = [f"column {index}" for index in range(x.shape[1])]
+        check_independent(x.T @ x, terms, "the table")
+        return cls(x, y, shortest_fit(x, y).T)
+
+    @classmethod
+    def from_log(cls, log: Log, seed: int = 0) -> Self:
+        """Under each other arm, a row gets the reward of that arm's nearest row.
+
+        Distance is in standardised contexts, and ties are drawn at random from ``seed``.
+        """
+        check_seed(seed)
+        log = log.in_canonical_order()
+        log.check_arms_can_be_fitted()
+        random = np.random.default_rng(seed)
+        spread = log.contexts.std(0)
+        points = (log.contexts - log.contexts.mean(0)) / np.where(spread > 0, spread, 1)
+        rewards = np.empty((log.rows, len(log.arm_names)))
+        for arm in range(len(log.arm_names)):
+            own = log.arms == arm
+            rewards[own, arm] = log.rewards[own]
+            rewards[~own, arm] = log.rewards[own][_nearest(points[own], points[~own], random)]
+        trial = cls.from_table(log.contexts, rewards)
+        return trial.replace(arm_names=log.arm_names, term_names=log.term_names)
+
+    def validate(self) -> None:
+        check_arms_and_terms("the trial", np.shape(self.beta))
+        arms, terms = self.shape
+        rows = len(self.contexts)
+        if (np.shape(self.contexts), np.shape(self.rewards)) != ((rows, terms), (rows, arms)):
+            raise InputError(
+                f"a trial with beta of shape {self.shape} needs contexts (rows, {terms}) and "
+                f"rewards (rows, {arms}), got {np.shape(self.contexts)} and "
+                f"{np.shape(self.rewards)}"
+            )
+
+    @property
+    def reference_beta(self) -> Any:
+        return self.beta
+
+    def scales(self) -> tuple[np.ndarray, float]:
+        contexts = np.asarray(self.contexts)
+        return contexts, float(np.std(self.rewards - contexts @ self.beta.T, axis=0).min())
+
+    def draw_units(self, draws: Draws, count: int) -> Units:
+        rows = draws.indices(Stream.CONTEXTS, count, len(self.contexts))
+        tables = (jnp.asarray(self.contexts), jnp.asarray(self.rewards))
+        return Units(*(as_columns(table[rows], draws.batch) for table in tables))
+
+    def respond(
+        self, draws: Draws, units: Units, assigned: Array, beta: Array
+    ) -> tuple[Array, Array]:
+        rewards = sum_rows(assigned * units.potential_rewards)
+        return rewards, rewards - assigned_means(beta, units.columns, assigned)
+
+    def regret_contexts(self, draws: Draws, count: int) -> Array:
+        return jnp.asarray(self.contexts)[draws.indices(Stream.REGRET, count, len(self.contexts))].T
+
+
+def _nearest(donors: np.ndarray, points: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """For each point, one of the donors nearest to it, each of them equally likely."""
+    from scipy.spatial import KDTree
+
+    # Discrete contexts tie by the thousand, so the search runs over distinct values.
+    sites, site_of, sizes = np.unique(donors, axis=0, return_inverse=True, return_counts=True)
+    members = np.split(np.argsort(site_of.ravel(), kind="stable"), sizes.cumsum()[:-1])
+    queries, query_of, repeats = np.unique(points, axis=0, return_inverse=True, return_counts=True)
+    askers = np.split(np.argsort(query_of.ravel(), kind="stable"), repeats.cumsum()[:-1])
+    tree = KDTree(sites)
+    tied_sites = tree.query_ball_point(queries, tree.query(queries)[0] * (1 + 1e-9) + 1e-12)
+    chosen = np.empty(len(points), int)
+    for rows, tied in zip(askers, tied_sites, strict=True):
+        chosen[rows] = random.choice(np.concatenate([members[site] for site in tied]), len(rows))
+    return chosen

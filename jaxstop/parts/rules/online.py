@@ -1,0 +1,129 @@
+"""Rules that look at the data: the paper's two on variance, and one on expected regret."""
+
+from dataclasses import field
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxstop.base.checks import check_choice, check_number, check_numbers
+from jaxstop.base.component import static
+from jaxstop.data.statistics import NORMS, Fit
+from jaxstop.numerics import gaussian
+from jaxstop.numerics.layout import einsum
+from jaxstop.parts.policies import check_per_arm, predictions
+from jaxstop.parts.rules.base import Progress, Rule
+
+
+def check_sigma(sigma: Any) -> None:
+    """``sigma`` is None (each arm's estimate), ``"pooled"``, or the known value."""
+    if isinstance(sigma, str):
+        check_choice("sigma", sigma, ["pooled"])
+    elif sigma is not None:
+        check_numbers("sigma", sigma, above=0)
+
+
+class NoiseRule(Rule):
+    """A rule that needs σ: each arm's estimate by default, ``"pooled"``, or a known value."""
+
+    sigma: Any = field(default=None, kw_only=True)
+
+    @property
+    def knows_sigma(self) -> bool:
+        return not (self.sigma is None or isinstance(self.sigma, str))
+
+    def validate(self) -> None:
+        check_sigma(self.sigma)
+
+    def validate_for(self, arms: int | None, batches: int, unit_cost: ArrayLike | None) -> None:
+        check_per_arm("the rule's sigma", self.sigma, arms)
+
+    def usable(self, fit: Fit) -> Array:
+        return (fit.ready if self.knows_sigma else fit.ready & fit.varied).all()
+
+    def applies(self, progress: Progress) -> Array:
+        return self.usable(progress.fit)
+
+
+class VarianceRule(NoiseRule):
+    """A rule on ‖S‖, where S = G⁻¹·RSS/N. ``scale="paper"`` uses n·S, as the paper prints it."""
+
+    norm: str = static(default="spectral", kw_only=True)
+    scale: str = static(default="variance", kw_only=True)
+
+    def validate(self) -> None:
+        super().validate()
+        check_choice("norm", self.norm, NORMS)
+        check_choice("scale", self.scale, ["variance", "paper"])
+
+    def size(self, fit: Fit) -> Array:
+        return fit.inverse_gram_norm(self.norm) * fit.noise_variance(self.sigma, ddof=False)
+
+    def factor(self, batch_size: ArrayLike) -> ArrayLike:
+        return batch_size if self.scale == "paper" else 1.0
+
+
+class Threshold(VarianceRule):
+    """Stop once every arm's ‖S‖ is at most ``k``, so that √k bounds every standard error."""
+
+    k: float
+
+    def validate(self) -> None:
+        super().validate()
+        check_number("k", self.k, above=0)
+
+    def compare(self, progress: Progress) -> tuple[ArrayLike, ArrayLike]:
+        return self.size(progress.fit) * self.factor(progress.batch_size), self.k
+
+
+class OpportunityCost(VarianceRule):
+    """Stop once the latest batch lowered no arm's ‖S‖ by more than ``c_prime``."""
+
+    c_prime: float
+
+    def validate(self) -> None:
+        super().validate()
+        check_number("c_prime", self.c_prime, above=0)
+
+    def applies(self, progress: Progress) -> Array:
+        return self.usable(progress.fit) & self.usable(progress.previous_fit)
+
+    def compare(self, progress: Progress) -> tuple[ArrayLike, ArrayLike]:
+        fall = self.size(progress.previous_fit) - self.size(progress.fit)
+        return fall * self.factor(progress.batch_size), self.c_prime
+
+    def margin(self, statistic: Array, threshold: Array) -> Array:
+        # The statistic can be negative. This is its logarithm when large, and linear near 0.
+        return jnp.arcsinh(2.0) - jnp.arcsinh(2 * statistic / threshold)
+
+
+class ExpectedRegret(NoiseRule):
+    """Stop once the expected regret of acting on the current fit is at most ``r``·t^``growth``.
+
+    The regret is averaged over the latest batch's contexts, or over the latest few batches when
+    they have fewer than 100 units.
+    """
+
+    r: float
+    growth: float = 0.0
+
+    contexts_needed: ClassVar[int] = 100
+
+    def validate(self) -> None:
+        super().validate()
+        check_number("r", self.r, above=0)
+        check_number("growth", self.growth)
+
+    def compare(self, progress: Progress) -> tuple[ArrayLike, ArrayLike]:
+        regrets = expected_regrets(progress.fit, progress.contexts, self.sigma)
+        average = einsum("n,n->", regrets, progress.context_weights)
+        return average, self.r * progress.batch.astype(float) ** self.growth
+
+
+def expected_regrets(fit: Fit, contexts: Array, sigma: Any = None) -> Array:
+    """What choosing the best-looking arm is expected to lose at each of contexts (n, d)."""
+    means, variances = predictions(fit, fit.covariance(sigma), contexts)
+    if len(fit.counts) == 2:
+        return gaussian.two_arm_regret(means[0], variances[0])
+    return gaussian.expected_regret(means, variances)

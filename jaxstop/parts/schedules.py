@@ -1,0 +1,55 @@
+"""Settings that change with the batch number."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxstop.base.checks import InputError, check_number, check_numbers, is_traced
+from jaxstop.base.component import Component
+
+
+class Decay(Component):
+    """``max(floor, start · t^−power)`` in batch t."""
+
+    start: float
+    power: float = 0.5
+    floor: float = 0.0
+
+    def validate(self) -> None:
+        for name in ("start", "power", "floor"):
+            check_number(name, getattr(self, name), at_least=0)
+
+
+Schedule = ArrayLike | list[float] | Decay | Callable[[Array], ArrayLike]
+"""One number, one number for each batch, a :class:`Decay`, or a function of the batch number."""
+
+
+def value_at(schedule: Schedule, batch: ArrayLike) -> Array:
+    """A schedule's value in ``batch``, which counts from 1. A list keeps its last value."""
+    t = jnp.asarray(batch)
+    if isinstance(schedule, Decay):
+        return jnp.maximum(schedule.floor, schedule.start * t.astype(float) ** -schedule.power)
+    if callable(schedule):
+        return jnp.asarray(schedule(t), float)
+    values = jnp.asarray(schedule, float)
+    return values if values.ndim == 0 else values[jnp.minimum(t, len(values)) - 1]
+
+
+def check_schedule(name: str, schedule: Schedule, batches: int = 1, **limits: float) -> None:
+    """Check a schedule's values; those of a function are known only for the given batches."""
+    if is_traced(schedule):
+        return
+    if isinstance(schedule, Decay):
+        check_numbers(name, [schedule.start, max(schedule.floor, schedule.start)], **limits)
+    elif callable(schedule):
+        probes = np.unique(np.geomspace(1, batches, 256).round()).astype(np.int32)
+        check_numbers(name, [schedule(t) for t in probes], **limits)
+    else:
+        check_numbers(name, schedule, **limits)
+        if np.ndim(schedule) > 1 or np.size(schedule) == 0:
+            raise InputError(f"{name} must be a number or a list, got shape {np.shape(schedule)}")
+        if np.ndim(schedule) == 1 and np.size(schedule) < batches:
+            raise InputError(f"{name} has {np.size(schedule)} values for {batches} batches")

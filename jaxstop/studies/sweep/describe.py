@@ -1,0 +1,96 @@
+"""A design as plain data, to store beside results and to tell one sweep from another."""
+
+import functools
+import hashlib
+import inspect
+import json
+import sys
+import sysconfig
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from jaxstop.base.component import Component, fields_of
+
+
+class Describer:
+    """Remembers what it has described, since grid points share most of their parts."""
+
+    def __init__(self) -> None:
+        self._seen: dict[int, tuple[Any, Any]] = {}
+
+    def __call__(self, value: Any) -> Any:
+        if value is None or isinstance(value, str | bool | int | float):
+            return value
+        if id(value) not in self._seen:
+            # Holding the value keeps its address from being used again.
+            self._seen[id(value)] = value, "itself"
+            self._seen[id(value)] = value, self._describe(value)
+        return self._seen[id(value)][1]
+
+    def _describe(self, value: Any) -> Any:
+        if isinstance(value, Component):
+            return {"kind": self(type(value))} | {
+                f.name: self(getattr(value, f.name)) for f in fields_of(value) if f.name != "source"
+            }
+        if isinstance(value, list | tuple):
+            return [self(item) for item in value]
+        if isinstance(value, dict):
+            return {str(key): self(item) for key, item in value.items()}
+        if callable(value):
+            return self._code(value)
+        array = np.asarray(value)
+        if array.dtype.kind not in "biuf":
+            return self._code(value)
+        return (
+            array.tolist()
+            if array.size <= 1000
+            else f"{array.shape} array {_digest(array.tobytes())}"
+        )
+
+    def _code(self, value: Any) -> str:
+        """Users' own code goes by its text and by all that it holds or refers to."""
+        value = inspect.unwrap(value)
+        named = value if hasattr(value, "__qualname__") else type(value)
+        if inspect.ismodule(value) or str(named.__module__).startswith("jaxstop."):
+            return str(named.__qualname__)
+        try:
+            source = inspect.getsource(named)
+        except (OSError, TypeError):  # Typed at a prompt.
+            code = getattr(named, "__code__", None)
+            source = str(
+                code and (code.co_code, [c for c in code.co_consts if not inspect.iscode(c)])
+            )
+        held = [self(item) for item in _held(value) if not _is_library_code(item)]
+        return f"{named.__qualname__} {_digest(json.dumps([source, held]).encode())}"
+
+    def fingerprint(self, values: Iterable[Any]) -> str:
+        return _digest(json.dumps([self(value) for value in values]).encode())
+
+
+def _held(value: Any) -> list[Any]:
+    if isinstance(value, functools.partial):
+        return [value.func, repr(value.func).split(" at ")[0], value.args, value.keywords]
+    if inspect.ismethod(value):
+        return [value.__func__, value.__self__]
+    if inspect.isfunction(value):
+        found = inspect.getclosurevars(value)
+        names = {**found.nonlocals, **found.globals}
+        return [value.__defaults__, value.__kwdefaults__, *(names[key] for key in sorted(names))]
+    if isinstance(value, type):
+        return [item for name, item in vars(value).items() if name[0] != "_" or name == "__call__"]
+    return [type(value), *getattr(value, "__dict__", {}).values()]
+
+
+def _is_library_code(value: Any) -> bool:
+    """Following an installed library's functions would never end."""
+    if not callable(value) or isinstance(value, functools.partial):
+        return False
+    module = sys.modules.get(getattr(value, "__module__", None) or "builtins")
+    file = getattr(module, "__file__", None) or ""
+    return file.startswith((sysconfig.get_path("purelib"), sysconfig.get_path("stdlib")))
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:20]

@@ -1,0 +1,96 @@
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxstop as js
+from jaxstop.engine.history import follow
+from jaxstop.inference.method import Question
+from jaxstop.inference.truncated.gibbs import draw_on_intervals
+from tests.helpers import fit_of, random_log, variance_norms
+
+LOG = random_log(terms=2, batches=5, size=30, seed=1)
+FITS = [fit_of(LOG, t) for t in range(1, 6)]
+SIZES = np.array([variance_norms(fit) for fit in FITS])
+FALLS = -np.diff(SIZES, axis=0)
+
+
+def rejection_sample(rule, proposals):
+    """The paper's procedure from the rows themselves: keep each β at which the rule stops at 5."""
+    last = FITS[-1]
+    roots = np.linalg.cholesky(last.inverse_gram * (last.rss / (last.counts - 2))[:, None, None])
+    normals = np.random.default_rng(0).normal(size=(proposals, 2, 2))
+    betas = last.coefficients + np.einsum("kij,pkj->pki", roots, normals)
+    sizes = np.empty((proposals, 5, 2))
+    for t, arm in np.ndindex(5, 2):
+        rows = (LOG.batches <= t) & (LOG.arms == arm)
+        x, y, beta = LOG.contexts[rows], LOG.rewards[rows], betas[:, arm]
+        rss = y @ y - 2 * beta @ (x.T @ y) + ((beta @ (x.T @ x)) * beta).sum(1)
+        sizes[:, t, arm] = np.linalg.norm(np.linalg.inv(x.T @ x), 2) * rss / len(y)
+    if isinstance(rule, js.Threshold):
+        fires = (sizes <= rule.k).all(2)
+    else:
+        fires = (-np.diff(sizes, axis=1) <= rule.c_prime).all(2)
+    return betas[fires[:, -1] & ~fires[:, :-1].any(1)]
+
+
+@pytest.mark.parametrize(
+    ("rule", "rare"),
+    [
+        (js.Threshold(1.02 * SIZES[-1].max()), False),
+        (js.Threshold(1.0001 * SIZES[-1].max()), True),
+        (js.OpportunityCost(1.05 * FALLS[-1].max()), False),
+        (js.OpportunityCost(0.997 * FALLS[-1].max()), True),
+    ],
+)
+def test_gibbs_draws_match_rejection_sampling(rule, rare):
+    design = js.Design(js.UniformPolicy(), rule, 30, 30)
+    history = follow(design, LOG)
+    # The rule fired at the last batch, even where the fit itself lies outside the region.
+    history = history._replace(fired=np.arange(5) == 4)
+    question = Question(LOG, np.zeros((0, 2, 2)), np.zeros(0), 0.05, None, design, history)
+    draws, _ = js.Truncated().sample(question)
+    exact = rejection_sample(rule, 400_000)
+    assert (len(exact) < 4000) == rare
+    assert len(exact) > 300
+
+    def features(betas):
+        centred = (betas - FITS[-1].coefficients).reshape(*betas.shape[:-2], 4)
+        return np.concatenate([centred, centred**2, centred[..., :2] * centred[..., 1:3]], -1)
+
+    chains, direct = features(draws).mean(1), features(exact)
+    error = np.hypot(stats.sem(chains), stats.sem(direct))
+    # With 32 chains and 10 features, a correct sampler fails about once in 1,000 times.
+    assert (np.abs(chains.mean(0) - direct.mean(0)) < 4.5 * error).all()
+
+
+def test_reports_intervals_diagnostics_and_the_joint_test():
+    rule = js.Threshold(1.02 * SIZES[-1].max())
+    design = js.Design(js.UniformPolicy(), rule, 30, 30)
+    result = js.infer(LOG, "truncated", design, joint=3)
+    exact = np.diff(rejection_sample(rule, 100_000)[..., 0])
+    assert result.contrasts[0][4:6] == pytest.approx(np.quantile(exact, [0.025, 0.975]), abs=0.025)
+    assert result.diagnostics["r_hat"] < 1.02
+    assert result.joint_p_value < 0.001
+    assert "covers less than its level" in result.warnings[0]
+    with pytest.raises(js.InputError, match="not for ExpectedRegret"):
+        js.infer(LOG, "truncated", design.replace(stop=js.ExpectedRegret(1e-9)))
+
+
+def test_an_empty_region_is_reported():
+    design = js.Design(js.UniformPolicy(), js.Threshold(SIZES[-1].max() / 2), 30, 30)
+    history = follow(design, LOG)._replace(fired=np.arange(5) == 4)
+    question = Question(LOG, np.ones((1, 2, 2)), np.zeros(1), 0.05, None, design, history)
+    answers = js.Truncated().answer(question)
+    assert answers.diagnostics["empty"]
+    assert answers.contrasts[0][1:3] == (-np.inf, np.inf)
+
+
+@pytest.mark.parametrize(("low", "high"), [(0.5, 2), (9, 9.5), (-45, -40)])
+def test_draws_in_far_tails_match_scipy(low, high):
+    edges = np.sort([low, high, 0.0])
+    uniforms = np.random.default_rng(0).random((4000, 2))
+    with jax.enable_x64():
+        draw = jax.jit(jax.vmap(draw_on_intervals, (0, None, None)))
+        values = np.asarray(draw(uniforms, edges, edges[:-1] == low))
+    assert stats.kstest(values, stats.truncnorm(low, high).cdf).pvalue > 1e-4
