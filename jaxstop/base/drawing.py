@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from jaxstop.base.results import printable
+from jaxstop.base.wording import printable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -18,9 +18,9 @@ def text(label: Any) -> str:
 
 
 def panels(count: int, height: float = 3.6) -> tuple["Plot", list["Axes"]]:
-    from matplotlib.figure import Figure
+    from jaxstop.base.canvas import Canvas
 
-    figure = Figure(figsize=(max(4.6 * count, 7), height), layout="constrained")
+    figure = Canvas(figsize=(max(4.6 * count, 7), height), layout="constrained")
     axes = list(figure.subplots(1, count, squeeze=False)[0])
     for axis in axes:
         axis.spines[["top", "right"]].set_visible(False)

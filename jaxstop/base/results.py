@@ -1,14 +1,15 @@
-"""What every result can do: print as a table, become plain data, and plot."""
+"""What every result can do: print as a table, show in a notebook, become plain data, and plot."""
 
+import base64
+import html
 import json
 import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import numpy as np
-
 from jaxstop.base.figures import Figure
 from jaxstop.base.storage import FORMAT_VERSION
+from jaxstop.base.wording import cell_text, for_console, printable
 
 if TYPE_CHECKING:
     import matplotlib.figure
@@ -25,33 +26,43 @@ class Table(NamedTuple):
             [name.replace("_", " ") for name in names], [[r.get(n) for n in names] for r in records]
         )
 
+    def _cells(self) -> list[list[str]]:
+        return [[cell_text(value) for value in row] for row in [self.header, *self.rows]]
+
+    def _is_textual(self) -> list[bool]:
+        """For each column, whether it is set to the left."""
+        places = range(len(self.header))
+        return [all(isinstance(row[place], str) for row in self.rows) for place in places]
+
     def __str__(self) -> str:
-        cells = [[printable(_cell(value)) for value in row] for row in [self.header, *self.rows]]
-        widths = [max(len(row[place]) for row in cells) for place in range(len(self.header))]
-        textual = [
-            all(isinstance(row[place], str) for row in self.rows) for place in range(len(widths))
-        ]
+        cells = [[for_console(cell) for cell in row] for row in self._cells()]
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        pads = [str.ljust if textual else str.rjust for textual in self._is_textual()]
         cells.insert(1, ["-" * width for width in widths])
-        return "\n".join(
-            "  ".join(
-                cell.ljust(width) if text else cell.rjust(width)
-                for cell, width, text in zip(row, widths, textual, strict=True)
-            ).rstrip()
-            for row in cells
-        )
+
+        def line(row: list[str]) -> str:
+            padded = (pad(cell, width) for pad, cell, width in zip(pads, row, widths, strict=True))
+            return "  ".join(padded).rstrip()
+
+        return "\n".join(map(line, cells))
+
+    def to_html(self) -> str:
+        sides = ["left" if textual else "right" for textual in self._is_textual()]
+
+        def line(row: list[str], tag: str) -> str:
+            cells = (
+                f'<{tag} style="text-align:{side}">{html.escape(cell)}</{tag}>'
+                for cell, side in zip(row, sides, strict=True)
+            )
+            return f"<tr>{''.join(cells)}</tr>"
+
+        header, *rows = self._cells()
+        body = "".join(line(row, "td") for row in rows)
+        return f"<table><thead>{line(header, 'th')}</thead><tbody>{body}</tbody></table>"
 
 
-def _cell(value: Any) -> str:
-    if value is None or (isinstance(value, float) and math.isnan(value)):
-        return "n/a"
-    if isinstance(value, float | np.floating):
-        return f"{value:.3f}" if 1000 <= abs(float(value)) < 1e12 else f"{value:.4g}"
-    return str(value)
-
-
-def printable(text: str) -> str:
-    """Users' text with control characters spelled out, so that it cannot steer a terminal."""
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+def _paragraph(text: str, lead: str = "") -> str:
+    return f"<p>{lead}{html.escape(printable(text))}</p>"
 
 
 def plain(value: Any) -> Any:
@@ -64,7 +75,9 @@ def plain(value: Any) -> Any:
         return [plain(item) for item in value]
     if hasattr(value, "tolist"):
         return plain(value.tolist())
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    if isinstance(value, float):
+        return value + 0.0 if math.isfinite(value) else None  # Adding 0 turns −0 into 0.
+    return value
 
 
 class Result:
@@ -88,10 +101,23 @@ class Result:
     def to_text(self, warnings: bool = True) -> str:
         notes = [f"Warning: {warning}" for warning in self.warnings] if warnings else []
         blocks = [*self._blocks(), *notes]
-        return "\n\n".join(printable(b) if isinstance(b, str) else str(b) for b in blocks)
+        texts = (printable(block) if isinstance(block, str) else str(block) for block in blocks)
+        return for_console("\n\n".join(texts))
 
     def __repr__(self) -> str:
         return self.to_text()
+
+    def _repr_html_(self) -> str:
+        """What a notebook shows: the text and tables, the warnings, and the plot."""
+        parts = [_paragraph(b) if isinstance(b, str) else b.to_html() for b in self._blocks()]
+        parts += [_paragraph(warning, "<strong>Warning:</strong> ") for warning in self.warnings]
+        if type(self).plot is not Result.plot:
+            from jaxstop.base.canvas import as_png
+
+            image = base64.b64encode(as_png(self.plot(), dpi=100)).decode()
+            parts.append(f'<img alt="The plot of this result" src="data:image/png;base64,{image}">')
+        # These classes keep MathJax from taking users' dollar signs for formulas.
+        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
     def plot(self) -> "matplotlib.figure.Figure":
         """A matplotlib figure; save it with its ``savefig``."""

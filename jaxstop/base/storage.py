@@ -1,6 +1,8 @@
 """What all stored files share: a format version, and writes that never leave half a file."""
 
+import contextlib
 import os
+import shutil
 import uuid
 from pathlib import Path
 from typing import Any
@@ -20,16 +22,29 @@ def check_format_version(version: Any, path: Path) -> None:
 
 
 def write_atomically(path: Path, content: bytes) -> None:
-    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
+    """A file that is there already keeps its permissions, and a link stays a link."""
+    target = Path(os.path.realpath(path))
+    partial = target.with_name(f".{uuid.uuid4().hex}.partial")
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
+        target.parent.mkdir(parents=True, exist_ok=True)
         try:
             with open(partial, "wb") as file:
+                if target.exists():
+                    copy_permissions(target, partial)
                 file.write(content)
                 file.flush()
                 os.fsync(file.fileno())
-            os.replace(partial, path)
+            os.replace(partial, target)
         finally:
             partial.unlink(missing_ok=True)
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}") from None
+
+
+def copy_permissions(source: Path, copy: Path) -> None:
+    """The mode and, as far as this user may give them, the group and the owner."""
+    status = source.stat()
+    for owner, group in ((-1, status.st_gid), (status.st_uid, -1)) if hasattr(os, "chown") else ():
+        with contextlib.suppress(OSError):
+            os.chown(copy, owner, group)
+    shutil.copymode(source, copy)

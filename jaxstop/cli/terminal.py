@@ -1,46 +1,24 @@
 """What the commands print and save. Results go to standard output, all else to standard error."""
 
 import contextlib
-import io
 import sys
-import time
-import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from jaxstop.base.checks import InputError
-from jaxstop.base.results import Result, printable
+from jaxstop.base.progress import Report, display
+from jaxstop.base.results import Result
 from jaxstop.base.storage import write_atomically
-from jaxstop.engine.chunks import Report
-
-_SECONDS_BETWEEN_LINES = 10
+from jaxstop.base.wording import for_console, printable
 
 
 def tell(message: str) -> None:
-    print(printable(message), file=sys.stderr)
+    print(for_console(printable(message), sys.stderr), file=sys.stderr)
 
 
-@contextlib.contextmanager
-def progress(task: str) -> Iterator[Report]:
-    """A bar on a terminal. Elsewhere, such as in a job's log, a line now and then."""
-    if sys.stderr.isatty():
-        from rich.console import Console
-        from rich.progress import Progress
-
-        with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
-            own = bar.add_task(task, total=None)
-            yield lambda done, total: bar.update(own, completed=done, total=total)
-        return
-    last = time.monotonic()
-
-    def report(done: int, total: int) -> None:
-        nonlocal last
-        if time.monotonic() - last > _SECONDS_BETWEEN_LINES:
-            last = time.monotonic()
-            tell(f"{task}: {done:,} of {total:,}")
-
-    yield report
+def progress(task: str) -> contextlib.AbstractContextManager[Report]:
+    return display(task, quiet_if_quick=True)
 
 
 def show(result: Result, as_json: bool) -> None:
@@ -67,11 +45,9 @@ def prepare_folder(out: Path | None, names: Sequence[str], inputs: Sequence[Path
 
 
 def save_figure(figure: Any, path: Path) -> None:
-    content = io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(content, format="png", dpi=120)
-    write_atomically(path, content.getvalue())
+    from jaxstop.base.canvas import as_png
+
+    write_atomically(path, as_png(figure))
 
 
 def save(

@@ -1,0 +1,60 @@
+"""Numbers and text as people read them, on any console."""
+
+import math
+import re
+import sys
+from typing import Any, NamedTuple
+
+import numpy as np
+
+_SPELLED = {
+    "−": "-", "–": "-", "—": "-", "±": "+/-", "×": "x", "·": "*", "≤": "<=", "≥": ">=", "≈": "~",
+    "→": "->", "…": "...", "′": "'", "’": "'", "²": "^2", "√": "sqrt", "∞": "inf", "‖": "|",
+    "α": "alpha", "β": "beta", "δ": "delta", "ε": "epsilon", "η": "eta", "θ": "theta",
+    "λ": "lambda", "σ": "sigma", "τ": "tau", "Σ": "Sigma",
+}  # fmt: skip
+_NEGATIVE_ZERO = re.compile(r"^-(?=0(\.0*)?( |$))")
+
+
+class PValue(NamedTuple):
+    """A p-value that prints no more digits than its Monte Carlo error ``se``, if any, supports."""
+
+    value: float
+    se: float | None = None
+
+    def __str__(self) -> str:
+        if not (self.se and self.se > 0) or math.isnan(self.value):
+            return "<1e-300" if self.value == 0 else cell_text(self.value)
+        decimals = max(1, round(-math.log10(self.se)))
+        step = 10.0**-decimals
+        return f"<{step:.{decimals}f}" if self.value < step / 2 else f"{self.value:.{decimals}f}"
+
+
+def cell_text(value: Any) -> str:
+    """A value as a table shows it."""
+    if isinstance(value, str):
+        return printable(value)
+    if value is None or (isinstance(value, float | np.floating) and math.isnan(value)):
+        return "n/a"
+    if isinstance(value, float | np.floating):
+        return f"{value:.3f}" if 1000 <= abs(float(value)) < 1e12 else f"{float(value):z.4g}"
+    return _NEGATIVE_ZERO.sub("", printable(str(value)))
+
+
+def printable(text: str) -> str:
+    """Users' text with control characters spelled out, so that it cannot steer a terminal."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def for_console(text: str, stream: Any = None) -> str:
+    """``text`` with what ``stream``, by default standard output, cannot encode spelled out."""
+    encoding = getattr(stream or sys.stdout, "encoding", None) or "utf-8"
+
+    def encodable(found: re.Match[str]) -> str:
+        try:
+            found[0].encode(encoding)
+        except UnicodeEncodeError:
+            return _SPELLED.get(found[0]) or found[0].encode("unicode_escape").decode()
+        return found[0]
+
+    return re.sub(r"[^\x00-\x7f]", encodable, text)
