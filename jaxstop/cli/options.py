@@ -1,7 +1,10 @@
 """Options that several commands share, and reading the values of the compound ones."""
 
 import csv
+import functools
+import inspect
 import tomllib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -95,6 +98,48 @@ def log_options(given: dict[str, Any]) -> dict[str, Any]:
         "arms": None if given["arms"] is None else split(given["arms"]),
         "levels": {name: split(text) for name, text in levels.items()},
     }
+
+
+def _reading_options(
+    batch: Batch = None,
+    batch_size: BatchSize = None,
+    arm: Arm = "arm",
+    reward: Reward = "reward",
+    context: Context = None,
+    arms: Arms = None,
+    levels: Levels = None,
+    standardise: Standardise = False,
+    drop_missing: DropMissing = False,
+    date_order: DateOrder = None,
+    decimal: Decimal = None,
+    encoding: Encoding = None,
+    sheet: SheetName = None,
+) -> dict[str, Any]:
+    return log_options(locals())
+
+
+def reads_log(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the options for reading a log, in place of its parameter ``reading``.
+
+    That parameter then gets them as ``read_log``'s arguments.
+    """
+    shared = inspect.signature(_reading_options).parameters
+    own = inspect.signature(command).parameters
+    parameters = [
+        parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY)
+        for name, parameter in {**own, **shared}.items()
+        if name != "reading"
+    ]
+
+    @functools.wraps(command)
+    def with_options(**given: Any) -> None:
+        reading = _reading_options(**{name: given.pop(name) for name in shared})
+        command(reading=reading, **given)
+
+    # Typer reads both of these to find a command's options.
+    vars(with_options)["__signature__"] = inspect.Signature(parameters)
+    with_options.__annotations__ = {p.name: p.annotation for p in parameters}
+    return with_options
 
 
 def one_or_many(text: str | None) -> Any:

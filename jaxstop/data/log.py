@@ -2,12 +2,13 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from jaxstop.base.checks import InputError, check_numbers, listed, unknown
+from jaxstop.data.arrays import arm_places, default_term_names
 from jaxstop.data.statistics import Statistics
 from jaxstop.numerics.regression import (
     check_independent,
@@ -23,11 +24,21 @@ MAX_ARMS = 100
 MAX_TERMS = 200
 MAX_BATCH_CELLS = 50_000_000
 """The most numbers (batches × arms × terms²) that a batch-by-batch analysis may hold."""
+_ROW_COLUMNS = (
+    "contexts",
+    "arms",
+    "rewards",
+    "batches",
+    "counts",
+    "units",
+    "probabilities",
+    "row_numbers",
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Log:
-    """One row a unit. Build one with :meth:`from_arrays` or :func:`jaxstop.read_log`."""
+    """The rows that have an outcome. Build one with :meth:`from_arrays` or :func:`read_log`."""
 
     contexts: np.ndarray  # (rows, d), with the intercept
     arms: np.ndarray  # (rows,): places in `arm_names`
@@ -39,10 +50,20 @@ class Log:
     dropped_rows: int = 0
     pending_rows: int = 0
     pending_batch: str | None = None
-    """A last batch of which no outcome is in yet. It is not among ``batch_names``."""
+    """The first of :attr:`pending_batches`."""
     notes: tuple[str, ...] = ()
     coding: Any = None
     """How a table's columns became terms, so that later units are coded alike."""
+    counts: np.ndarray | None = None
+    """How many units each row stands for. Totals are a row of successes and a row of failures."""
+    units: np.ndarray | None = None
+    """A code from 0 for each row's person, where one person may have many rows."""
+    probabilities: np.ndarray | None = None
+    """The logged chance of every arm, as (rows, K); NaN where unknown. They are not checked."""
+    row_numbers: np.ndarray | None = None
+    """Each row's number in the user's file."""
+    awaited: Mapping[str, int] = dataclasses.field(default_factory=dict)
+    """Every batch that was assigned, in order, with the number of outcomes that it still lacks."""
 
     @classmethod
     def from_arrays(
@@ -102,7 +123,19 @@ class Log:
 
     @property
     def rows(self) -> int:
-        return len(self.rewards)
+        """The number of units. With ``counts``, the arrays are shorter than that."""
+        return len(self.rewards) if self.counts is None else int(self.counts.sum())
+
+    @property
+    def weights(self) -> np.ndarray:
+        return np.ones(len(self.rewards)) if self.counts is None else self.counts
+
+    @property
+    def pending_batches(self) -> tuple[str, ...]:
+        """The batches of which no outcome is in yet. They are not among ``batch_names``."""
+        observed = set(self.batch_names)
+        labels = [label for label, lacking in self.awaited.items() if lacking]
+        return tuple(label for label in labels if label not in observed)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -111,17 +144,38 @@ class Log:
 
     @functools.cached_property
     def batch_sizes(self) -> np.ndarray:
+        """The units in each batch."""
+        return np.bincount(self.batches, self.counts, len(self.batch_names)).astype(int)
+
+    @functools.cached_property
+    def batch_lengths(self) -> np.ndarray:
+        """The places that each batch takes in the arrays."""
         return np.bincount(self.batches, minlength=len(self.batch_names))
 
-    @property
+    @functools.cached_property
     def is_binary(self) -> bool:
         return bool(((self.rewards == 0) | (self.rewards == 1)).all())
 
     @property
+    def pooling_arms(self) -> np.ndarray:
+        """Which arms take the pooled variance: those with only 0s or only 1s, among 0/1 rewards."""
+        totals = self.totals
+        can_pool = self.is_binary and bool(totals.squares.any())
+        return np.asarray(totals.lowest == totals.highest) & can_pool
+
+    @property
+    def noise_variances(self) -> np.ndarray:
+        """Each arm's σ²: RSS / (N − d), of its own rows or, for :attr:`pooling_arms`, of all."""
+        rss = np.asarray(self.totals.squares)
+        freedom = np.maximum(np.asarray(self.totals.counts) - self.shape[1], 0)
+        pooled = rss.sum() / max(freedom.sum(), 1)
+        return np.where(self.pooling_arms, pooled, rss / np.maximum(freedom, 1))
+
+    @property
     def unvarying_arms(self) -> list[str]:
-        """The arms that have rows, all of which their fit meets exactly."""
-        rows = zip(self.arm_names, self.totals.counts, self.totals.squares, strict=True)
-        return [name for name, count, squares in rows if count and not squares]
+        """The arms whose noise is unknown, because their fit meets all their rows exactly."""
+        exact = (self.totals.counts > 0) & (self.totals.squares == 0) & ~self.pooling_arms
+        return [self.arm_names[arm] for arm in np.flatnonzero(exact)]
 
     @property
     def reading_warnings(self) -> list[str]:
@@ -144,49 +198,60 @@ class Log:
 
     def first(self, batches: int) -> Self:
         """The log as it stood after its first ``batches`` batches."""
-        kept = self._taking(self.batches < batches)
+        kept = self.taking(self.batches < batches)
         return dataclasses.replace(
-            kept, batch_names=self.batch_names[:batches], pending_rows=0, pending_batch=None
+            kept,
+            batch_names=self.batch_names[:batches],
+            pending_rows=0,
+            pending_batch=None,
+            awaited={},
         )
 
     def in_canonical_order(self) -> Self:
         """Rows sorted by their values within a batch, so that seeded draws ignore row order."""
-        return self._taking(np.lexsort((self.arms, self.rewards, *self.contexts.T, self.batches)))
+        return self.taking(np.lexsort((self.arms, self.rewards, *self.contexts.T, self.batches)))
 
-    def _taking(self, rows: np.ndarray) -> Self:
-        columns = ("contexts", "arms", "rewards", "batches")
-        taken: dict[str, Any] = {name: getattr(self, name)[rows] for name in columns}
+    def taking(self, rows: np.ndarray) -> Self:
+        """The chosen rows, which must stay in batch order."""
+        columns = {name: getattr(self, name) for name in _ROW_COLUMNS}
+        taken = {name: column[rows] for name, column in columns.items() if column is not None}
         return dataclasses.replace(self, **taken)
 
     def typical_contexts(self, count: int) -> np.ndarray:
         """``count`` rows that stand for all contexts, whatever order the log's rows are in."""
         mixing = np.random.default_rng(0).standard_normal(self.shape[1])
         order = np.argsort(self.contexts @ (mixing / (np.abs(self.contexts).max(0) + 1e-300)))
-        return self.contexts[order[((np.arange(count) + 0.5) * self.rows / count).astype(int)]]
+        ranks = (np.arange(count) + 0.5) * self.rows / count
+        return self.contexts[order[np.searchsorted(self.weights[order].cumsum(), ranks, "right")]]
 
     def padded_contexts(self, batches: int, width: int) -> tuple[np.ndarray, np.ndarray]:
-        """Contexts as (batches, d, width), and 1 or 0 for whether each place holds a unit."""
+        """Contexts as (batches, d, width), and how many units each place stands for."""
         if batches * width * self.shape[1] > 4 * MAX_BATCH_CELLS:
             raise InputError(
                 f"{len(self.batch_names):,} batches of up to {width:,} units are too many to pad "
                 "to one size, which this rule or method needs"
             )
-        starts = self.batch_sizes.cumsum() - self.batch_sizes
-        places = np.arange(self.rows) - starts[self.batches]
+        starts = self.batch_lengths.cumsum() - self.batch_lengths
+        places = np.arange(len(self.batches)) - starts[self.batches]
         columns, present = np.zeros((batches, self.shape[1], width)), np.zeros((batches, width))
         columns[self.batches, :, places] = self.contexts
-        present[self.batches, places] = 1
+        present[self.batches, places] = self.weights
         return columns, present
 
     @functools.cached_property
     def anchor(self) -> np.ndarray:
         """Each arm's fit to the whole log, as (K, d); the shortest such fit if it has several."""
+        contexts, rewards = self._weighted(self.contexts), self._weighted(self.rewards)
         own_rows = (self.arms == arm for arm in range(len(self.arm_names)))
-        return np.array([shortest_fit(self.contexts[own], self.rewards[own]) for own in own_rows])
+        return np.array([shortest_fit(contexts[own], rewards[own]) for own in own_rows])
+
+    def _weighted(self, values: np.ndarray) -> np.ndarray:
+        """Rows scaled so that sums of their products count every unit."""
+        return values if self.counts is None else (values.T * np.sqrt(self.counts)).T
 
     @functools.cached_property
     def residuals(self) -> np.ndarray:
-        residuals = np.empty(self.rows)
+        residuals = np.empty(len(self.rewards))
         for arm, beta in enumerate(self.anchor):
             own = self.arms == arm
             left = self.rewards[own] - self.contexts[own] @ beta
@@ -225,8 +290,8 @@ class Log:
         count, size = int(np.prod(shape)), self.shape[1] + 1
         sizes = np.bincount(groups, minlength=count)
         sums = np.zeros((count, size, size))
-        values = np.column_stack([self.contexts, self.residuals])
-        if count * 20 <= self.rows * size:
+        values = self._weighted(np.column_stack([self.contexts, self.residuals]))
+        if count * 20 <= values.size:
             order = np.argsort(groups, kind="stable")
             for group, rows in enumerate(np.split(order, sizes.cumsum()[:-1])):
                 sums[group] = values[rows].T @ values[rows]
@@ -238,7 +303,8 @@ class Log:
         lowest, highest = np.full(count, np.inf), np.full(count, -np.inf)
         np.minimum.at(lowest, groups, self.rewards)
         np.maximum.at(highest, groups, self.rewards)
-        parts = (sizes * 1.0, sums[:, :-1, :-1], sums[:, -1, :-1], sums[:, -1, -1], lowest, highest)
+        units = np.bincount(groups, self.counts, count).astype(float)
+        parts = (units, sums[:, :-1, :-1], sums[:, -1, :-1], sums[:, -1, -1], lowest, highest)
         shaped: list[Any] = [part.reshape(*shape, *part.shape[1:]) for part in parts]
         return Statistics(*shaped)
 
@@ -264,42 +330,18 @@ class Log:
             check_independent(own, self.term_names, f"arm {name!r}")
 
     def to_frame(self) -> "pd.DataFrame":
-        """Columns ``batch``, ``arm`` and ``reward``, then every term but the intercept."""
+        """Columns ``batch``, ``arm`` and ``reward``, then every term but the intercept.
+
+        Totals add ``count``, and their reward is the number of successes. People add ``unit``.
+        """
         import pandas as pd
 
         frame = pd.DataFrame(self.contexts, columns=list(self.term_names))
         frame = frame.drop(columns="intercept", errors="ignore")
-        frame.insert(0, "reward", self.rewards, allow_duplicates=True)
+        frame.insert(0, "reward", self.rewards * self.weights, allow_duplicates=True)
         frame.insert(0, "arm", np.array(self.arm_names)[self.arms], allow_duplicates=True)
         frame.insert(0, "batch", np.array(self.batch_names)[self.batches], allow_duplicates=True)
+        for name, column in (("count", self.counts), ("unit", self.units)):
+            if column is not None:
+                frame.insert(frame.shape[1], name, column.astype(int), allow_duplicates=True)
         return frame
-
-
-def default_term_names(contexts: np.ndarray) -> list[str]:
-    names = [f"x{index}" for index in range(contexts.shape[1])]
-    return ["intercept", *names[1:]] if (contexts[:, 0] == 1).all() else names
-
-
-def arm_places(arms: Any, names: Sequence[str] | None) -> tuple[np.ndarray, tuple[str, ...]]:
-    """Each row's place among the arms, and the arms' names."""
-    values = np.asarray(arms)
-    if values.dtype.kind == "f":
-        check_numbers("arms", values)
-        values = values.astype(int) if (values % 1 == 0).all() else values
-    if values.dtype.kind == "O" and any(value is None or value != value for value in values):
-        raise InputError("arms has missing values")
-    labels, places = np.unique(
-        values.astype(str) if values.dtype.kind == "O" else values, return_inverse=True
-    )
-    found = [str(label) for label in labels]
-    if names is None:
-        return places, tuple(found)
-    known = tuple(str(name) for name in names)
-    # Where the arms are themselves numbered, a number is always a label.
-    if values.dtype.kind in "iu" and not any(name.lstrip("-").isdigit() for name in known):
-        check_numbers("arms", values, at_least=0, below=len(known))
-        return values.astype(int), known
-    for label in found:
-        if label not in known:
-            raise unknown("arm", label, known)
-    return np.array([known.index(label) for label in found], int)[places], known

@@ -19,6 +19,8 @@ class Column(NamedTuple):
     levels: tuple[str, ...] | None = None
     centre: float = 0.0
     scale: float = 1.0
+    merged: tuple[tuple[str, str], ...] = ()
+    """Each level that is too rare for a term, with the one of ``levels`` that it is coded as."""
 
     @property
     def terms(self) -> list[str]:

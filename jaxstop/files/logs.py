@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxstop.base.checks import InputError, check_whole, listed, unknown
 from jaxstop.data.log import MAX_ARMS, Log
+from jaxstop.data.pending import awaiting, pending_among
 from jaxstop.files import coding
 from jaxstop.files.batch_order import batch_ranks
 from jaxstop.files.sheets import Sheet, read_sheet, spell
@@ -61,7 +62,7 @@ def read_log(
     rewards = reader.require(reward, reader.read(reward))
     read = [coding.read_column(reader, name, declared.get(name)) for name in names]
 
-    pending = _pending(batches, np.isnan(rewards), drop_missing)
+    pending = pending_among(batches.places, np.isnan(rewards), drop_missing)
     gaps = {
         batch or "batch": batches.places < 0,
         arm: assigned.places < 0,
@@ -74,6 +75,7 @@ def read_log(
         )
     dropped = np.logical_or.reduce(list(gaps.values()))
     notes, pending = list(table.notes), pending & ~dropped
+    row_numbers = table.row_numbers
     del table, reader  # The text is most of a large log's memory.
 
     rows = np.flatnonzero(~dropped & ~pending)
@@ -91,8 +93,7 @@ def read_log(
         read, places, batches.names, declared
     )
     used, places = np.unique(places, return_inverse=True)
-    wholly_pending = pending.any() and len(batches.names) - 1 not in used
-    return Log(
+    log = Log(
         contexts=coding.build_terms(columns, [values for _, values in read], len(rows)),
         arms=assigned.places[rows],
         rewards=rewards[rows],
@@ -101,11 +102,12 @@ def read_log(
         term_names=coding.term_names(columns),
         batch_names=tuple(batches.names[place] for place in used),
         dropped_rows=int(dropped.sum()),
-        pending_rows=int(pending.sum()),
-        pending_batch=batches.names[-1] if wholly_pending else None,
         notes=tuple(notes),
         coding=columns,
+        row_numbers=row_numbers[rows],
     )
+    lacking = np.bincount(batches.places[pending], minlength=len(batches.names))
+    return awaiting(log, dict(zip(batches.names, lacking.tolist(), strict=True)))
 
 
 def _check_columns(table: Sheet, wanted: list[str], unnamed_batch: bool) -> None:
@@ -154,12 +156,6 @@ def _read_arms(table: Sheet, name: str, arms: Sequence[Any] | None) -> Labels:
         if label not in declared:
             raise unknown("arm", label, declared)
     return Labels(declared, np.array([*map(declared.index, labels.names), -1])[labels.places])
-
-
-def _pending(batches: Labels, unrewarded: np.ndarray, drop_missing: bool) -> np.ndarray:
-    """The last batch's rows without an outcome. When dropping, only if none of them has one."""
-    last = (batches.places == len(batches.names) - 1) & (batches.places >= 0)
-    return last & unrewarded & (not drop_missing or unrewarded[last].all())
 
 
 def _level_notes(

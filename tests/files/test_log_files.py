@@ -165,7 +165,7 @@ def with_cells(column, rows, value):
     return frame
 
 
-@pytest.mark.parametrize("column", ["batch", "arm", "reward", "age", "home region"])
+@pytest.mark.parametrize("column", ["batch", "arm", "age", "home region"])
 def test_missing_values_are_named_or_dropped_and_counted(column, tmp_path):
     with_cells(column, [3, 8], None).to_csv(tmp_path / "log.csv", index=False)
     with pytest.raises(js.InputError, match=rf"'{column}' has 2 missing \(rows 5, 10\)"):
