@@ -48,7 +48,7 @@ class Question:
         if self.history.overrun:
             raise InputError(
                 f"{describe_overrun(self.log, self.history)}, so {method} does not apply. Use "
-                "anytime, which holds whenever the experiment stopped."
+                "aipw, which holds whenever the experiment stopped."
             )
         return self.design, self.history
 
@@ -87,6 +87,10 @@ class Method:
     name: ClassVar[str]
     assumes: ClassVar[str]
     needs_design: ClassVar[bool] = False
+    honours_units: ClassVar[bool] = False
+    """Whether it allows for one person's having several rows."""
+    undermined_by: ClassVar[tuple[str, ...]] = ("drift", "curvature")
+    """The checks whose findings make it warn: also ``"policy"`` and ``"probabilities"``."""
 
     def answer(self, question: Question) -> Answers:
         raise NotImplementedError
@@ -110,7 +114,9 @@ class SigmaMethod(Method):
         check_per_arm("sigma", self.sigma, len(log.arm_names))
         rss, freedom = np.asarray(log.totals.squares), np.asarray(log.totals.counts) - log.shape[1]
         if self.sigma is None:
-            return np.asarray(rss / freedom)
+            # A 0/1 arm without a success so far is rare, not free of noise.
+            borrows = (rss == 0) & log.is_binary
+            return np.where(borrows, rss.sum() / freedom.sum(), rss / freedom)
         known = (
             np.square(self.sigma, dtype=float) if self.knows_sigma else rss.sum() / freedom.sum()
         )
