@@ -3,7 +3,9 @@
 import contextlib
 import os
 import shutil
+import sys
 import uuid
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -21,16 +23,16 @@ def check_format_version(version: Any, path: Path) -> None:
         )
 
 
-def write_atomically(path: Path, content: bytes) -> None:
-    """A file that is there already keeps its permissions, and a link stays a link."""
+def write_atomically(path: Path, content: bytes, like: Path | None = None) -> None:
+    """A file keeps its permissions, or gets those of ``like``. A link stays a link."""
     target = Path(os.path.realpath(path))
     partial = target.with_name(f".{uuid.uuid4().hex}.partial")
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
         try:
             with open(partial, "wb") as file:
-                if target.exists():
-                    copy_permissions(target, partial)
+                if (like or target).exists():
+                    _copy_permissions(like or target, partial)
                 file.write(content)
                 file.flush()
                 os.fsync(file.fileno())
@@ -41,10 +43,25 @@ def write_atomically(path: Path, content: bytes) -> None:
         raise InputError(f"cannot write {path}: {error.strerror}") from None
 
 
-def copy_permissions(source: Path, copy: Path) -> None:
+def _copy_permissions(source: Path, copy: Path) -> None:
     """The mode and, as far as this user may give them, the group and the owner."""
     status = source.stat()
     for owner, group in ((-1, status.st_gid), (status.st_uid, -1)) if hasattr(os, "chown") else ():
         with contextlib.suppress(OSError):
             os.chown(copy, owner, group)
     shutil.copymode(source, copy)
+
+
+@contextlib.contextmanager
+def alone_in(folder: Path) -> Iterator[None]:
+    """Wait for other calls that write here, if the system has such locks."""
+    with contextlib.ExitStack() as held:
+        with contextlib.suppress(OSError):  # If the folder is unusable, the write will say why.
+            if sys.platform != "win32":
+                import fcntl
+
+                folder.mkdir(parents=True, exist_ok=True)
+                handle = os.open(folder, os.O_RDONLY)
+                held.callback(os.close, handle)
+                fcntl.flock(handle, fcntl.LOCK_EX)
+        yield

@@ -1,67 +1,74 @@
 """The commands that give units their arms."""
 
+import functools
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
-import jaxstop as js
 from jaxstop.base.checks import InputError
 from jaxstop.cli import options as o
 from jaxstop.cli import terminal
 from jaxstop.files.designs import DesignFile
 
+OutFile = Annotated[Path | None, Option(help="A folder, or a .csv, .tsv, .xlsx or .parquet file.")]
 
+
+@o.reads_log
 def assign(
     units: Annotated[Path, Argument(metavar="UNITS", help="The next batch's units, one a row.")],
     design: Annotated[Path, Option(help="The design that the experiment follows.")],
+    reading: dict[str, Any],
     log: Annotated[
         Path | None, Option(help="The log so far. Leave it out for the first batch.")
     ] = None,
     batch_label: Annotated[
         str | None, Option(help="This batch's label; the next number by default.")
     ] = None,
-    out: Annotated[
-        Path | None, Option(help="A folder, or a .csv, .tsv, .xlsx or .parquet file.")
+    retire: Annotated[
+        list[str] | None,
+        Option(metavar="ARM", help="Give this arm no units. Its rows still count."),
     ] = None,
+    baseline: Annotated[
+        str | None, Option(metavar="ARM", help="The control arm, if the design has one.")
+    ] = None,
+    out: OutFile = None,
     units_sheet: Annotated[str | None, Option(help="The sheet that holds the units.")] = None,
     lower_is_better: o.LowerIsBetter = False,
-    batch: o.Batch = None,
-    batch_size: o.BatchSize = None,
-    arm: o.Arm = "arm",
-    reward: o.Reward = "reward",
-    context: o.Context = None,
-    arms: o.Arms = None,
-    levels: o.Levels = None,
-    standardise: o.Standardise = False,
-    drop_missing: o.DropMissing = False,
-    date_order: o.DateOrder = None,
-    decimal: o.Decimal = None,
-    encoding: o.Encoding = None,
-    sheet: o.SheetName = None,
-    seed: o.Seed = 0,
+    seed: Annotated[
+        int | None, Option(help="Repeats a call. By default a fresh one is drawn, and printed.")
+    ] = None,
     json: o.Json = False,
 ) -> None:
     """Write the next batch's units with their arm and every arm's probability."""
-    reading = o.log_options(locals())
+    from jaxstop.files.keeping import destination
     from jaxstop.files.sheets import read_sheet
-    from jaxstop.live.assignment import write_assignment
+    from jaxstop.live.assignment import Names, write_assignment
+    from jaxstop.live.experiment import Experiment
 
-    loaded = DesignFile(design).build(with_trial=log is None and arms is None)
+    loaded = DesignFile(design).build(with_trial=log is None and reading["arms"] is None)
     if lower_is_better:
         loaded = loaded.replace(lower_is_better=True)
-    if log is None:
-        reading = {key: reading[key] for key in ("arms", "context", "levels", "decimal")}
-    elif not log.exists():
+    if log is not None and not log.exists():
         raise InputError(f"{log} does not exist. For the first batch, leave out --log.")
+    first = {key: reading[key] for key in ("arms", "context", "levels", "decimal")}
+    experiment = Experiment(loaded, log, baseline=baseline, **(reading if log else first))
+    known = experiment.log.arm_names
+    retired = [arm for text in retire or () for arm in ([text] if text in known else o.split(text))]
+    batch = None if reading["batch_size"] else reading["batch"] or "batch"
+    names = Names(batch, reading["arm"], reading["reward"])
+    encoding, sheet = reading["encoding"], reading["sheet"]
+    inputs = [path for path in (units, design, log) if path]
     result = write_assignment(
-        js.Experiment(loaded, log, **reading),
+        experiment.retire(*retired),
         read_sheet(units, reading["context"], encoding, units_sheet or (None if log else sheet)),
-        names=(None if batch_size else batch or "batch", arm, reward),
+        destination(out, f"batch-{experiment.next_batch}-assigned.csv", inputs),
+        names=names,
         label=batch_label,
         seed=seed,
-        out=out,
-        inputs=[path for path in (units, design, log) if path],
+        read_log_table=functools.partial(read_sheet, log, names[1:], encoding, sheet)
+        if log
+        else None,
     )
     terminal.show(result, json)
 

@@ -1,12 +1,17 @@
 """Writing tables in which users' text stays text."""
 
+import codecs
 import csv
 import io
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from jaxstop.base.checks import InputError
 from jaxstop.base.storage import write_atomically
@@ -17,11 +22,20 @@ _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 _NEGATIVE_NUMBER = re.compile(r"-[0-9]*[.,]?[0-9]+([eE][+-]?[0-9]+)?")
 _XLSX_ROWS = 1_048_575
 
-Columns = Sequence[tuple[str, Sequence[Any]]]
+_ROWS_AT_A_TIME = 50_000
+
+Columns = Sequence[tuple[str, Any]]
+"""Each column's name, and its cells as a list, a NumPy array or an Arrow array."""
 
 
 def _is_missing(cell: Any) -> bool:
     return cell is None or (isinstance(cell, float) and math.isnan(cell))
+
+
+def _as_list(cells: Any) -> list[Any]:
+    if hasattr(cells, "to_pylist"):
+        return list(cells.to_pylist())
+    return cells.tolist() if hasattr(cells, "tolist") else list(cells)
 
 
 def _text_cell(cell: Any, decimal: str) -> str:
@@ -32,17 +46,35 @@ def _text_cell(cell: Any, decimal: str) -> str:
     return spell(cell).replace(".", decimal) if isinstance(cell, float) else spell(cell)
 
 
-def _rows(columns: Columns) -> list[Sequence[Any]]:
-    return [[name for name, _ in columns], *zip(*(cells for _, cells in columns), strict=True)]
+def _text_cells(cells: Any, decimal: str) -> list[str]:
+    """:func:`_text_cell` for a column. Arrow finds the few cells of text that need it."""
+    if getattr(cells, "type", None) != pa.string():
+        return [_text_cell(cell, decimal) for cell in _as_list(cells)]
+    cells = cells.fill_null("")
+    is_formula = pc.match_substring_regex(cells, f"^{_FORMULA.pattern}")
+    is_number = pc.match_substring_regex(cells, f"^{_NEGATIVE_NUMBER.pattern}$")
+    texts = cells.to_numpy(zero_copy_only=False).tolist()
+    for place in np.flatnonzero(pc.and_not(is_formula, is_number)):
+        texts[place] = _text_cell(texts[place], decimal)
+    return list(texts)
+
+
+def _lines(rows: Iterable[Sequence[str]], delimiter: str) -> bytes:
+    text = io.StringIO()
+    csv.writer(text, delimiter=delimiter).writerows(rows)
+    return text.getvalue().encode()
 
 
 def _as_text(columns: Columns, delimiter: str) -> bytes:
-    text, decimal = io.StringIO(), "," if delimiter == ";" else "."
-    csv.writer(text, delimiter=delimiter).writerows(
-        [_text_cell(cell, decimal) for cell in row] for row in _rows(columns)
-    )
+    decimal = "," if delimiter == ";" else "."
+    parts = [_lines([_text_cells([name for name, _ in columns], decimal)], delimiter)]
+    for start in range(0, len(columns[0][1]) if columns else 0, _ROWS_AT_A_TIME):
+        rows = slice(start, start + _ROWS_AT_A_TIME)
+        texts = [_text_cells(cells[rows], decimal) for _, cells in columns]
+        parts.append(_lines(zip(*texts, strict=True), delimiter))
     # Without the mark, Excel reads accents in a legacy code page.
-    return text.getvalue().encode("ascii" if text.getvalue().isascii() else "utf-8-sig")
+    mark = b"" if all(part.isascii() for part in parts) else codecs.BOM_UTF8
+    return b"".join([mark, *parts])
 
 
 def _as_workbook(columns: Columns) -> bytes:
@@ -50,9 +82,10 @@ def _as_workbook(columns: Columns) -> bytes:
     from openpyxl.cell import WriteOnlyCell
     from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
 
-    rows = _rows(columns)
-    if len(rows) > _XLSX_ROWS + 1:
+    if any(len(cells) > _XLSX_ROWS for _, cells in columns):
         raise InputError(f"a workbook holds at most {_XLSX_ROWS:,} rows: write CSV or Parquet")
+    body = zip(*(_as_list(cells) for _, cells in columns), strict=True)
+    rows = [tuple(name for name, _ in columns), *body]
     if any(
         isinstance(cell, str) and ILLEGAL_CHARACTERS_RE.search(cell) for row in rows for cell in row
     ):
@@ -78,7 +111,6 @@ def _as_workbook(columns: Columns) -> bytes:
 
 
 def _as_parquet(columns: Columns) -> bytes:
-    import pyarrow as pa
     import pyarrow.parquet as pq
 
     content = io.BytesIO()
@@ -88,14 +120,16 @@ def _as_parquet(columns: Columns) -> bytes:
     return content.getvalue()
 
 
-def write_table(path: Path, columns: Columns, delimiter: str | None = None) -> None:
-    """Write in the format that the suffix names. A CSV with semicolons gets decimal commas."""
+def table_bytes(path: Path, columns: Columns, delimiter: str | None = None) -> bytes:
+    """A table in the format that the suffix names. A CSV with semicolons gets decimal commas."""
     suffix = path.suffix.lower()
     if suffix in (".xlsx", ".parquet"):
-        content = _as_workbook(columns) if suffix == ".xlsx" else _as_parquet(columns)
-    else:
-        content = _as_text(columns, "\t" if suffix == ".tsv" else ";" if delimiter == ";" else ",")
-    write_atomically(path, content)
+        return _as_workbook(columns) if suffix == ".xlsx" else _as_parquet(columns)
+    return _as_text(columns, "\t" if suffix == ".tsv" else ";" if delimiter == ";" else ",")
+
+
+def write_table(path: Path, columns: Columns, delimiter: str | None = None) -> None:
+    write_atomically(path, table_bytes(path, columns, delimiter))
 
 
 def write_records(path: Path, records: Sequence[Mapping[str, Any]]) -> None:

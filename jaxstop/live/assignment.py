@@ -1,159 +1,222 @@
 """The next batch's units, written with their arms and every arm's probability."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxstop.base.checks import InputError, listed
+from jaxstop.base.checks import listed
 from jaxstop.base.results import Result, Table
+from jaxstop.base.storage import alone_in
+from jaxstop.data import pending
+from jaxstop.files import identity, keeping
 from jaxstop.files.batch_order import next_label
-from jaxstop.files.sheets import Sheet, read_sheet
-from jaxstop.files.writing import SUFFIXES, write_table
+from jaxstop.files.sheets import Sheet, read_sheet, spell
+from jaxstop.files.values import NumberReader, read_labels
+from jaxstop.files.writing import table_bytes
+from jaxstop.live import draws
 from jaxstop.live.analysis import log_warnings
 from jaxstop.live.experiment import Experiment
+from jaxstop.live.units import is_filled, without_columns
+
+
+class Names(NamedTuple):
+    """The log's columns, which the file gets too. A log that is cut by size has no batch column."""
+
+    batch: str | None
+    arm: str
+    reward: str
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Assignment(Result):
     experiment: Experiment
     file: Path
+    label: str | None
     arms: np.ndarray
     probabilities: np.ndarray
+    seed: int | None
+    """It repeats the call. It is unknown only for a repeat of a file that has no receipt."""
     _warnings: tuple[str, ...]
+    repeated: bool = False
+    kept_as: Path | None = None
 
     @property
     def warnings(self) -> tuple[str, ...]:
         return self._warnings
 
+    def warned(self, *more: str) -> "Assignment":
+        return dataclasses.replace(self, _warnings=(*self._warnings, *more))
+
     def _by_arm(self) -> list[dict[str, Any]]:
+        arms = zip(self.experiment.log.arm_names, self.probabilities.mean(0).tolist(), strict=True)
         return [
-            {
-                "arm": arm,
-                "units": int((self.arms == arm).sum()),
-                "mean_probability": float(chances.mean()),
-            }
-            for arm, chances in zip(
-                self.experiment.log.arm_names, self.probabilities.T, strict=True
-            )
+            {"arm": arm, "units": int((self.arms == arm).sum()), "mean_probability": chance}
+            for arm, chance in arms
         ]
 
     def to_dict(self) -> dict[str, Any]:
-        head = {
+        return {
             "file": str(self.file),
             "batch": self.experiment.next_batch,
             "units": len(self.arms),
-        }
-        return {
-            **head,
+            "seed": self.seed,
+            "repeated": self.repeated,
+            "kept_as": self.kept_as and str(self.kept_as),
             "decision": self.experiment.decision,
             "arms": self._by_arm(),
             "warnings": self.warnings,
         }
 
     def _blocks(self) -> list[str | Table]:
-        return [
-            f"Wrote batch {self.experiment.next_batch}, {len(self.arms):,} units, to {self.file}",
-            Table.of(self._by_arm()),
-        ]
-
-
-def _destination(out: Path | None, batch: int, inputs: Sequence[Path]) -> Path:
-    is_file = out is not None and out.suffix.lower() in SUFFIXES
-    path = out if out and is_file else (out or Path()) / f"batch-{batch}-assigned.csv"
-    if path.exists() and any(path.samefile(own) for own in inputs):
-        raise InputError(f"{path} is an input, and is never overwritten: give another --out")
-    return path
-
-
-def _check_may_be_replaced(path: Path, header: list[str], reward: str) -> None:
-    """Only an earlier assignment that nobody has added to may be."""
-    try:
-        found = read_sheet(path, [reward])
-        untouched = found.header == header and not _is_filled(found, reward)
-    except InputError:
-        untouched = False
-    if not untouched:
-        raise InputError(
-            f"{path} exists and may hold outcomes, so it is not overwritten: give another --out"
-        )
-
-
-def _warnings(experiment: Experiment, units: Sheet) -> list[str]:
-    log, history, design = experiment.log, experiment._history, experiment.design
-    found = [*units.notes, *log_warnings(log, history)]
-    if history and history.stop_batch:
-        cause = (
-            "the rule has already fired"
-            if history.fired[history.stop_batch - 1]
-            else "the horizon was reached"
-        )
-        found.append(
-            f"{cause} at batch {history.stop_batch}, so the decision is to stop. If you go on, "
-            "replay no longer applies."
-        )
-    elif len(units.row_numbers) != (
-        planned := design.sizes[min(experiment.next_batch, design.max_batches) - 1]
-    ):
-        found.append(
-            f"the design plans {planned:,} units in this batch, and there are "
-            f"{len(units.row_numbers):,}."
-        )
-    if history and not (ready := history.fits.ready[-1]).all():
-        found.append(
-            f"arm {listed(np.array(log.arm_names)[~ready].tolist())} has no fit yet, so "
-            "assignment is uniform."
-        )
-    return found
+        count = f"{len(self.arms):,} unit{'s' * (len(self.arms) > 1)}"
+        batch = f"batch {self.label or self.experiment.next_batch}, {count},"
+        seed = "" if self.seed is None else f" (seed {self.seed})"
+        done = f"Wrote {batch} to {self.file}{seed}"
+        if self.repeated:
+            done = f"{self.file} holds {batch} already{seed}, and is left as it is."
+        return [done, Table.of(self._by_arm())]
 
 
 def write_assignment(
     experiment: Experiment,
-    units: Sheet,
+    table: Sheet,
+    path: Path,
     *,
-    names: tuple[str | None, str, str],
+    names: Names,
     label: str | None,
-    seed: int,
-    out: Path | None,
-    inputs: Sequence[Path],
+    seed: int | None,
+    read_log_table: Callable[[], Sheet] | None,
 ) -> Assignment:
-    """``names`` are the log's batch, arm and reward columns, which the file gets too."""
-    (batch, arm, reward), log = names, experiment.log
-    path = _destination(out, experiment.next_batch, inputs)
-    chances, arms = experiment.probabilities(units), experiment.assign(units, seed)
-    warnings, added = _warnings(experiment, units), {}
-    if batch is not None and not _is_filled(units, batch):
-        label = label or next_label([*log.batch_names, *filter(None, [log.pending_batch])])
-        added[batch] = [label] * len(arms)
-        if label is None:
-            warnings.append(f"column {batch!r} is left empty: fill it in, or give --batch-label.")
-    added[arm] = arms.tolist()
-    added |= {
-        f"probability_{name}": own.tolist()
-        for name, own in zip(log.arm_names, chances.T, strict=True)
-    }
-    added[reward] = [None] * len(arms)
-    for name in added:
-        if _is_filled(units, name):
-            raise InputError(
-                f"the units already have values in the column {name!r}: remove or rename it"
-            )
-    replaced = {place for name in added for place in units.places(name)}
-    own = [
-        (name, cells.to_pylist())
-        for place, (name, cells) in enumerate(zip(units.header, units.columns, strict=True))
-        if place not in replaced
-    ]
-    if path.exists():
-        _check_may_be_replaced(path, [*(name for name, _ in own), *added], reward)
-        warnings.append(f"{path} held an earlier assignment without outcomes, and was replaced.")
-    write_table(path, [*own, *added.items()], units.delimiter)
-    return Assignment(experiment, path, arms, chances, tuple(warnings))
+    """Assign the units of ``table``, unless ``path`` holds their arms for this batch already."""
+    used, units = draws.settle_seed(seed), experiment._units(table)
+    usual_label = next_label(pending.assigned_batches(experiment.log))
+    label = label or usual_label
+    batch = experiment.next_batch if label == usual_label else f"{experiment.next_batch} {label}"
+    chances, rows = experiment._chances(units.terms), identity.row_texts(table.columns)
+    arms = np.array(experiment.log.arm_names)[draws.draw_arms(chances, rows, used, batch, 0)]
+    added = _added_columns(table, names, label, arms, _by_column(experiment, chances))
+    own = without_columns(table, list(added))
+    found = _warnings(experiment, table, label, has_batch_column=names.batch in added)
+    result = Assignment(experiment, path, label, arms, chances, used, tuple(found))
+    is_anonymous = identity.are_anonymous(table, rows, units.context_names)
+    columns = [*zip(own.header, own.columns, strict=True), *added.items()]
+    content = table_bytes(path, columns, table.delimiter)
+    call = {"batch": batch, "units": identity.fingerprint(rows)[0]}
+    with alone_in(path.parent):
+        if earlier := keeping.find_earlier(path, [*own.header, *added], names.arm):
+            written = read_sheet(path, [names.arm, names.reward])
+            is_same = _is_same_call(earlier, written, call, own, added.get(names.batch or ""))
+            if is_same and (repeat := _as_repeat(result, earlier, written, names, seed)):
+                return repeat.warned(*[draws.SAME_FILE] * is_anonymous)
+            if not _is_logged(written, read_log_table, names, units.context_names):
+                result = _after_keeping(result, earlier)
+        keeping.write_with_receipt(path, content, seed=used, **call)
+    if is_anonymous and seed is not None:
+        return result.warned(draws.SAME_SEED.format(call="another call"))
+    return result
 
 
-def _is_filled(units: Sheet, name: str) -> bool:
-    return any(
-        units.columns[place].null_count < len(units.row_numbers) for place in units.places(name)
+def _probability_columns(experiment: Experiment) -> list[str]:
+    return [f"probability_{name}" for name in experiment.log.arm_names]
+
+
+def _by_column(experiment: Experiment, chances: np.ndarray) -> dict[str, np.ndarray]:
+    return dict(zip(_probability_columns(experiment), chances.T, strict=True))
+
+
+def _added_columns(
+    table: Sheet, names: Names, label: str | None, arms: np.ndarray, chances: Mapping[str, Any]
+) -> dict[str, Any]:
+    added: dict[str, Any] = {}
+    if names.batch is not None and not is_filled(table, names.batch):
+        added[names.batch] = [label] * len(arms)
+    return added | {names.arm: arms, **chances, names.reward: [None] * len(arms)}
+
+
+def _is_same_call(
+    earlier: keeping.Earlier, written: Sheet, call: Mapping[str, Any], own: Sheet, labels: Any
+) -> bool:
+    """Whether the file holds these units, in this batch."""
+    if earlier.receipt:
+        return all(earlier.receipt.get(key) == value for key, value in call.items())
+    width = len(own.header)
+    if not len(written.row_numbers):
+        return False
+    if labels is not None and spell(written.columns[width][0].as_py()) != labels[0]:
+        return False
+    return np.array_equal(
+        identity.row_texts(written.columns[:width]), identity.row_texts(own.columns)
     )
+
+
+def _as_repeat(
+    fresh: Assignment, earlier: keeping.Earlier, written: Sheet, names: Names, seed: int | None
+) -> Assignment | None:
+    """What the file holds, unless the call asks for another seed or other arms."""
+    experiment, columns = fresh.experiment, _probability_columns(fresh.experiment)
+    if written.header[-1 - len(columns) :] != [*columns, names.reward]:
+        return None
+    reader = NumberReader(written, columns, "," if written.delimiter == ";" else ".")
+    chances = np.column_stack([reader.read(name).values for name in columns])
+    labels = read_labels(written, names.arm, experiment.log.arm_names)
+    arms = np.array(labels.names)[labels.places]
+    first_seed = earlier.receipt.get("seed", seed if np.array_equal(arms, fresh.arms) else None)
+    retired = [experiment.log.arm_index(name) for name in experiment.retired]
+    if seed not in (None, first_seed) or chances[:, retired].any():
+        return None
+    return dataclasses.replace(
+        fresh, arms=arms, probabilities=chances, seed=first_seed, repeated=True
+    )
+
+
+def _is_logged(
+    written: Sheet,
+    read_log_table: Callable[[], Sheet] | None,
+    names: Names,
+    contexts: Sequence[str],
+) -> bool:
+    """Whether the log says of each of these units what the file says, and which unit it is."""
+    if read_log_table is None or not written.places(names.arm):
+        return False
+    log, own = read_log_table(), written.header[: written.places(names.arm)[0]]
+    identifying = [name for name in identity.identifiers(written, contexts) if name in own]
+    shared = [name for name in own if log.places(name)]
+    if identifying and not set(identifying) & (set(shared) - {names.batch}):
+        return False
+    return identity.holds_rows(log, written, [*shared, names.arm])
+
+
+def _after_keeping(result: Assignment, earlier: keeping.Earlier) -> Assignment:
+    copy = keeping.keep(earlier)
+    return dataclasses.replace(result, kept_as=copy).warned(
+        f"{earlier.path} held assignments that are not in the log yet. They are kept in {copy}."
+    )
+
+
+def _warnings(
+    experiment: Experiment, table: Sheet, label: str | None, has_batch_column: bool
+) -> list[str]:
+    log, history, design = experiment.log, experiment._history, experiment.design
+    found, count = [*table.notes, *log_warnings(log, history)], len(table.row_numbers)
+    planned = design.sizes[min(experiment.next_batch, design.max_batches) - 1]
+    if history and history.stop_batch:
+        fired = history.fired[history.stop_batch - 1]
+        found.append(
+            f"{'the rule has already fired' if fired else 'the horizon was reached'} at batch "
+            f"{history.stop_batch}, so the decision is to stop. If you go on, replay no longer "
+            "applies."
+        )
+    elif experiment.next_batch > design.max_batches:
+        found.append(f"all {design.max_batches} batches of the design have been assigned already.")
+    elif count != planned:
+        found.append(f"the design plans {planned:,} units in this batch, and there are {count:,}.")
+    if history and (unfitted := np.array(log.arm_names)[~history.fits.ready[-1]].tolist()):
+        found.append(f"arm {listed(unfitted)} has no fit yet, so assignment is uniform.")
+    if has_batch_column and label is None:
+        found.append("the batch column is left empty: fill it in, or give --batch-label.")
+    if has_batch_column and label in pending.assigned_batches(log):
+        found.append(f"the log has a batch {label!r} already, which these units will join.")
+    return found

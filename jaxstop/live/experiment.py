@@ -2,27 +2,32 @@
 
 import dataclasses
 import functools
-import os
+import warnings
 from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
 
-from jaxstop.base.checks import InputError, check_choice, check_numbers, check_seed, listed
+from jaxstop.base.checks import InputError, check_choice, listed
+from jaxstop.data import pending
 from jaxstop.data.log import Log
 from jaxstop.engine.history import History, follow, next_probabilities
 from jaxstop.files import coding
 from jaxstop.files.batch_order import next_label
+from jaxstop.files.identity import are_anonymous, row_texts
 from jaxstop.files.logs import STANDARDISED_ON, arm_labels, read_log
-from jaxstop.files.sheets import Sheet, read_sheet
+from jaxstop.files.sheets import spell
+from jaxstop.live import draws
 from jaxstop.live.analysis import Analysis, analyze, decide
-from jaxstop.numerics.random import Family, run_secrets
+from jaxstop.live.units import Units, as_units
 from jaxstop.parts.design import Design, check_design
+
+OPTIONS_WITHOUT_A_LOG = ("arms", "context", "levels", "standardise", "decimal")
 
 
 @dataclasses.dataclass(frozen=True, eq=False, init=False)
 class Experiment:
-    """A design and its log so far. It never changes: :meth:`observe` returns a new one.
+    """A design and its log so far. :meth:`observe` and :meth:`retire` return a new one.
 
     Contexts are a data frame or file with the ``context`` columns, or an array (n, d) of terms
     that is used as it is, intercept included.
@@ -31,30 +36,37 @@ class Experiment:
         data: a :class:`Log`, or a data frame or path that :func:`read_log` reads with ``options``.
             Without it the experiment starts empty, and ``options`` may give ``arms`` (by default
             the problem's), ``context``, ``levels`` and ``standardise``.
+        baseline: the arm that others are compared with, and the control if the design has one.
     """
 
     design: Design
     log: Log
+    retired: tuple[str, ...]
+    _baseline: str | None = dataclasses.field(repr=False)
     _options: dict[str, Any] = dataclasses.field(repr=False)
+    _calls: draws.Calls = dataclasses.field(repr=False)
 
-    def __init__(self, design: Design, data: Any = None, **options: Any) -> None:
-        if data is None:
-            data = _empty_log(check_design(design), options.get("arms"))
-            known = ("arms", "context", "levels", "standardise", "decimal")
-            for name in options:
-                check_choice("option for an empty experiment", name, known)
-        elif not isinstance(data, Log):
-            data = read_log(data, **options)
-        elif options:
-            raise InputError(f"a Log has been read already, so it takes no {', '.join(options)}")
-        planned = 2 if check_design(design).problem is None else design.world.shape[0]
-        if len(data.arm_names) < planned and options.get("arms") is None:
+    def __init__(
+        self, design: Design, data: Any = None, *, baseline: Any = None, **options: Any
+    ) -> None:
+        log = _starting_log(check_design(design), data, options)
+        planned = 2 if design.problem is None else design.world.shape[0]
+        if len(log.arm_names) < planned and options.get("arms") is None:
             raise InputError(
-                f"the log has only {len(data.arm_names)} of the design's {planned} arms, and the "
+                f"the log has only {len(log.arm_names)} of the design's {planned} arms, and the "
                 "others would never be assigned: list them all (--arms)"
             )
-        design.validate_for(len(data.arm_names))
-        vars(self).update(design=design, log=data, _options=options)
+        design.validate_for(len(log.arm_names))
+        if baseline is not None:
+            baseline = log.arm_names[log.arm_index(spell(baseline))]
+        vars(self).update(design=design, log=log, retired=(), _baseline=baseline)
+        vars(self).update(_options=options, _calls=draws.Calls())
+
+    def _with(self, **changes: Any) -> Self:
+        later = object.__new__(type(self))
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        vars(later).update(fields, **changes)
+        return later
 
     @functools.cached_property
     def _history(self) -> History | None:
@@ -71,97 +83,137 @@ class Experiment:
 
     @property
     def next_batch(self) -> int:
-        """The number of the batch to assign next. A batch whose outcomes are pending counts."""
-        return len(self.log.batch_names) + (self.log.pending_batch is not None) + 1
+        """The number of the batch to assign next. Batches whose outcomes are pending count."""
+        return pending.next_batch(self.log)
 
-    def _terms(self, contexts: Any) -> tuple[Any, np.ndarray]:
-        """The coding, if the contexts are a table, and their terms."""
-        if isinstance(contexts, Sheet | str | os.PathLike) or hasattr(contexts, "columns"):
-            return self._code(contexts)
-        check_numbers("contexts", contexts)
-        terms = np.asarray(contexts, float)
-        wanted = len(self.log.term_names) if self.log.rows else None
-        if terms.ndim != 2 or 0 in terms.shape or wanted not in (None, terms.shape[1]):
-            raise InputError(
-                f"contexts must have shape (units, {wanted or 'terms'}), intercept included, got "
-                f"{terms.shape}"
-            )
-        return self.log.coding if self.log.rows else None, terms
+    @property
+    def last_seed(self) -> int | None:
+        """The seed behind the latest :meth:`assign`, with which that call can be repeated."""
+        return self._calls.last_seed
 
-    def _code(self, table: Any) -> tuple[Any, np.ndarray]:
-        if self.log.rows:
-            columns = self.log.coding
-            if columns is None:
-                columns = [
-                    coding.Column(name) for name in self.log.term_names if name != "intercept"
-                ]
-            names, known = (
-                [column.name for column in columns],
-                {column.name: column for column in columns},
-            )
-        else:
-            wanted = self._options.get("context", ())
-            names = [wanted] if isinstance(wanted, str) else list(wanted)
-            known = coding.declare(names, self._options.get("levels") or {})
-        sheet = table if isinstance(table, Sheet) else read_sheet(table, names)
-        if not len(sheet.row_numbers):
-            raise InputError("there are no units")
-        if hasattr(table, "shape") and len(sheet.row_numbers) < len(table):
-            empty = np.setdiff1d(np.arange(len(table)) + 1, sheet.row_numbers)
-            raise InputError(f"the units have no values in row {listed(empty)}")
-        columns, terms = coding.code_units(sheet, names, known, self._options.get("decimal"))
-        has_intercept = not self.log.rows or "intercept" in self.log.term_names
-        return columns, terms if has_intercept else terms[:, 1:]
+    def retire(self, *arms: Any) -> Self:
+        """The experiment in which these arms get no more units. Their rows still count."""
+        names = self.log.arm_names
+        closed = {*self.retired, *(names[self.log.arm_index(spell(arm))] for arm in arms)}
+        if len(closed) == len(names):
+            raise InputError(f"retiring {listed(names)} would leave no arm to assign")
+        return self._with(retired=tuple(name for name in names if name in closed))
+
+    def _units(self, contexts: Any) -> Units:
+        return as_units(contexts, self.log, self._options)
+
+    def _chances(self, terms: np.ndarray) -> np.ndarray:
+        is_open = np.array([name not in self.retired for name in self.log.arm_names])
+        chances = np.ones((len(terms), len(is_open)))
+        if self._history:
+            fit = self._history.fit_after(len(self.log.batch_names))
+            chances = next_probabilities(self.design, fit, self.next_batch, terms)
+        chances = (chances + 1e-300) * is_open
+        return chances / chances.sum(1, keepdims=True)
 
     def probabilities(self, contexts: Any) -> np.ndarray:
         """Every arm's probability in the next batch, as (n, K), ordered as ``log.arm_names``."""
-        terms, arms = self._terms(contexts)[1], len(self.log.arm_names)
-        if self._history is None:
-            return np.full((len(terms), arms), 1 / arms)
-        fit = self._history.fit_after(len(self.log.batch_names))
-        return next_probabilities(self.design, fit, self.next_batch, terms)
+        return self._chances(self._units(contexts).terms)
 
-    def assign(self, contexts: Any, seed: int = 0) -> np.ndarray:
-        """Each unit's arm, as a label. One seed serves all batches: each has draws of its own."""
-        check_seed(seed)
-        chances = self.probabilities(contexts)
-        secret = run_secrets(seed, np.array([self.next_batch]), Family.ASSIGNMENT)[0]
-        uniforms = np.random.default_rng(secret).random(len(chances))
-        return np.array(self.log.arm_names)[(uniforms[:, None] >= chances.cumsum(1)[:, :-1]).sum(1)]
+    def assign(self, contexts: Any, seed: int | None = None) -> np.ndarray:
+        """Each unit's arm, as a label. Successive calls are independent, with a seed too.
 
-    def observe(self, contexts: Any, arms: Any, rewards: Any) -> Self:
-        """The experiment after one more batch. ``arms`` holds the arms' labels."""
-        log, (columns, terms) = self.log, self._terms(contexts)
-        if log.pending_rows and log.pending_batch is None:
-            raise InputError("the log's last batch is partly pending: complete it in the log first")
-        batch = Log.from_arrays(terms, arms, rewards, np.zeros(len(terms)), arm_names=log.arm_names)
-        label = log.pending_batch or next_label(log.batch_names) or str(self.next_batch)
-        if not log.rows:
-            names = batch.term_names if columns is None else coding.term_names(columns)
-            log = dataclasses.replace(log, contexts=terms[:0], term_names=names, coding=columns)
-        longer = dataclasses.replace(
-            log,
-            contexts=np.concatenate([log.contexts, batch.contexts]),
-            arms=np.concatenate([log.arms, batch.arms]),
-            rewards=np.concatenate([log.rewards, batch.rewards]),
-            batches=np.concatenate([log.batches, batch.batches + len(log.batch_names)]),
-            batch_names=(*log.batch_names, label),
-            pending_rows=0,
-            pending_batch=None,
+        The draws follow from the seed, the batch and all the units' columns. Without a seed, a
+        fresh one is drawn, and :attr:`last_seed` tells it.
+        """
+        used, units = draws.settle_seed(seed), self._units(contexts)
+        chances, rows = self._chances(units.terms), row_texts(units.table.columns)
+        is_first_seeded = seed is not None and self.last_seed is None
+        if is_first_seeded and are_anonymous(units.table, rows, units.context_names):
+            warnings.warn(draws.SAME_SEED.format(call="another Experiment"), stacklevel=2)
+        places = draws.draw_arms(
+            chances, rows, used, self.next_batch, self._calls.count(rows, seed)
         )
+        self._calls.last_seed = used
+        return np.array(self.log.arm_names)[places]
+
+    def observe(self, contexts: Any, arms: Any, rewards: Any, batch: Any = None) -> Self:
+        """The experiment with these units' outcomes. ``arms`` holds the arms' labels.
+
+        Args:
+            rewards: NaN marks an outcome that is pending, and None means that all are.
+            batch: the label of the batch that awaited these outcomes. By default they make a new
+                batch, unless an earlier one has none yet and the units were not just assigned.
+        """
+        log, units = self.log, self._units(contexts)
+        arrived, lacking = _arrivals(units, arms, rewards, log.arm_names)
+        label = self._label_for(units, arrived) if batch is None else self._awaiting(spell(batch))
+        is_new = label not in pending.assigned_batches(log)
+        if self.retired and is_new and arrived.rows:
+            arrived = self._with_chances(arrived)
+        if not log.rows:
+            names = arrived.term_names if units.coding is None else coding.term_names(units.coding)
+            empty = units.terms[:0]
+            log = dataclasses.replace(log, contexts=empty, term_names=names, coding=units.coding)
+        longer = pending.with_outcomes(log, label, arrived) if arrived.rows else log
+        if is_new:
+            earlier = {name: log.awaited.get(name, 0) for name in pending.assigned_batches(log)}
+            longer = pending.awaiting(longer, {**earlier, label: lacking})
         if self._options.get("standardise") and log.coding and log.rows < STANDARDISED_ON:
             columns, terms = coding.standardise_afresh(log.coding, longer.contexts)
             longer = dataclasses.replace(longer, coding=columns, contexts=terms)
-        later = object.__new__(type(self))
-        vars(later).update(design=self.design, log=longer, _options=self._options)
-        return later
+        return self._with(log=longer, _calls=draws.Calls() if is_new else self._calls)
+
+    def _with_chances(self, arrived: Log) -> Log:
+        """The design alone would not tell an analysis that an arm was closed to these units."""
+        chances = self._chances(arrived.contexts)
+        were_possible = chances[np.arange(arrived.rows), arrived.arms].all()
+        return dataclasses.replace(arrived, probabilities=chances) if were_possible else arrived
+
+    def _new_label(self) -> str:
+        return next_label(pending.assigned_batches(self.log)) or str(self.next_batch)
+
+    def _label_for(self, units: Units, arrived: Log) -> str:
+        if not (self.log.pending_rows and arrived.rows):
+            return self._new_label()
+        if row_texts(units.table.columns) in self._calls:
+            return self._new_label()
+        if self.log.pending_batch is None:
+            raise InputError(
+                f"batch {listed(pending.partial_batches(self.log))} is partly pending, so say "
+                f"which batch these outcomes are of: batch={self._new_label()!r} starts a new one"
+            )
+        return self.log.pending_batch
+
+    def _awaiting(self, label: str) -> str:
+        if label in self.log.batch_names and not self.log.awaited.get(label):
+            raise InputError(f"batch {label!r} has all its outcomes already")
+        check_choice("batch", label, [*pending.assigned_batches(self.log), self._new_label()])
+        return label
 
     def analyze(self, method: Any = None, **options: Any) -> Analysis:
         """:func:`analyze` on the log so far."""
-        return analyze(self.log, self.design, method, **options)
+        return analyze(self.log, self.design, method, **{"baseline": self._baseline, **options})
 
 
-def _empty_log(design: Design, arms: Sequence[Any] | None) -> Log:
+def _arrivals(units: Units, arms: Any, rewards: Any, names: Sequence[str]) -> tuple[Log, int]:
+    """The units that have an outcome, and how many have none."""
+    count = len(units.terms)
+    try:
+        values = np.full(count, np.nan) if rewards is None else np.array(rewards, float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"rewards must be numeric: {error}") from None
+    blank = np.isnan(values)
+    filled = np.where(blank, 0, values)
+    every = Log.from_arrays(units.terms, arms, filled, np.zeros(count), arm_names=names)
+    return every.taking(~blank), int(blank.sum())
+
+
+def _starting_log(design: Design, data: Any, options: dict[str, Any]) -> Log:
+    if isinstance(data, Log):
+        if options:
+            raise InputError(f"a Log has been read already, so it takes no {', '.join(options)}")
+        return data
+    if data is not None:
+        return read_log(data, **options)
+    for name in options:
+        check_choice("option for an empty experiment", name, OPTIONS_WITHOUT_A_LOG)
+    arms = options.get("arms")
     if arms is None and design.problem is None:
         raise InputError("without a log or a problem, list the arms (--arms)")
     if arms is None:

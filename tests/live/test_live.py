@@ -45,7 +45,8 @@ def test_the_loop_in_python_is_immutable_reproducible_and_stops_by_the_rule():
     while not experiment.should_stop:
         x = np.column_stack([np.ones(100), random.uniform(-1, 1, (100, 2))])
         arms, before = experiment.assign(x, seed=1), experiment
-        assert (arms == experiment.assign(x, seed=1)).all()
+        assert (arms == js.Experiment(SIGNAL, experiment.log).assign(x, seed=1)).all()
+        assert (arms != experiment.assign(x, seed=1)).any()
         assert (arms != experiment.assign(x, seed=2)).any()
         chance = experiment.probabilities(x)[:, 1]
         surprises += list(((arms == "1") - chance) * (chance - 0.4))

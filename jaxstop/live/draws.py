@@ -1,0 +1,60 @@
+"""The random numbers behind assignments."""
+
+import collections
+import hashlib
+import secrets
+import threading
+
+import numpy as np
+
+from jaxstop.base.checks import check_seed
+from jaxstop.files.identity import fingerprint
+
+SAME_SEED = (
+    "these units have no identifier, so {call} with this seed would give the very same arms to "
+    "other units like them. Add an identifier column, or give no seed."
+)
+SAME_FILE = (
+    "these units have no identifier, and were taken for the ones in the file. If they are others, "
+    "add an identifier column, or give another --out."
+)
+
+_COUNTING = threading.Lock()
+
+
+def settle_seed(seed: int | None) -> int:
+    """The user's seed, or a fresh one."""
+    if seed is None:
+        return secrets.randbits(32)
+    check_seed(seed)
+    return int(seed)
+
+
+def draw_arms(chances: np.ndarray, rows: np.ndarray, *causes: int | str) -> np.ndarray:
+    """Each unit's place among the arms. Other ``rows`` or ``causes`` give independent draws."""
+    content, order = fingerprint(rows)
+    key = hashlib.sha256(ascii((content, *causes)).encode()).digest()
+    uniforms = np.empty(len(rows))
+    uniforms[order] = np.random.default_rng(int.from_bytes(key)).random(len(rows))
+    # Dividing by the total keeps rounding from leaving a sliver to a closed last arm.
+    edges = chances.cumsum(1)
+    return np.asarray((uniforms[:, None] >= edges[:, :-1] / edges[:, -1:]).sum(1))
+
+
+class Calls:
+    """What one experiment has assigned, so that no call repeats the draws of an earlier one."""
+
+    def __init__(self) -> None:
+        self.last_seed: int | None = None
+        self._seeds: dict[str, collections.Counter[int | None]] = {}
+
+    def __contains__(self, rows: np.ndarray) -> bool:
+        return fingerprint(rows)[0] in self._seeds
+
+    def count(self, rows: np.ndarray, seed: int | None) -> int:
+        """Note a call, and say how often its seed has been given for these units before."""
+        content = fingerprint(rows)[0]
+        with _COUNTING:
+            given = self._seeds.setdefault(content, collections.Counter())
+            given[seed] += 1
+            return 0 if seed is None else given[seed] - 1
