@@ -12,8 +12,9 @@ from jaxstop.cli import options as o
 from jaxstop.cli import terminal
 from jaxstop.files.designs import DesignFile
 from jaxstop.inference.infer import as_method
+from jaxstop.inference.points import categories
 
-_TABLES = ("coefficients", "contrasts", "path")
+_TABLES = ("effects", "coefficients", "contrasts", "path")
 
 
 def _method(name: str | None, settings: dict[str, Any]) -> Any:
@@ -36,18 +37,25 @@ def _contrasts(
 ) -> list[Any]:
     base, wanted = baseline or next(iter(log.arm_names), None), list[Any](o.split(kind))
     for point in points or ():
+        texts = o.pairs("--at", o.split(point), "age=30,country=US")
+        # A level such as 01 stays as it was typed.
         at = {
-            term: o.one_or_many(text)
-            for term, text in o.pairs("--at", o.split(point), "age=30,x=1").items()
+            name: text if name in categories(log) else o.one_or_many(text)
+            for name, text in texts.items()
         }
         wanted += [js.Contrast(arm, base, at=at, null=null) for arm in log.arm_names if arm != base]
     return wanted
 
 
+@o.reads_log
 def analyze(
-    log: Annotated[Path, Argument(metavar="LOG", help="A CSV, TSV, xlsx or Parquet file.")],
+    log: Annotated[Path, Argument(metavar="LOG", help="The experiment's rows, as a table.")],
+    reading: dict[str, Any],
     design: Annotated[Path | None, Option(help="The design that the experiment follows.")] = None,
-    method: Annotated[str | None, Option(help="wald, truncated, replay, anytime or bols.")] = None,
+    method: Annotated[
+        str | None,
+        Option(help="aipw, replay, wald, anytime, bols or truncated; chosen for you by default."),
+    ] = None,
     baseline: Annotated[
         str | None, Option(help="The arm to compare with; the first by default.")
     ] = None,
@@ -55,7 +63,7 @@ def analyze(
         str, Option(help="differences, coefficients, or both with a comma.")
     ] = "differences",
     at: Annotated[
-        list[str] | None, Option(help="Also the effect at a context, as age=30,x=1.")
+        list[str] | None, Option(help="Also the effect at a context, as age=30,country=US.")
     ] = None,
     null: Annotated[float, Option(help="The value that contrasts are tested against.")] = 0.0,
     joint: Annotated[
@@ -75,34 +83,24 @@ def analyze(
     noise_bound: Annotated[
         float | None, Option(help="For anytime: half the rewards' range.")
     ] = None,
+    estimate_probabilities: Annotated[
+        bool, Option("--estimate-probabilities", help="Use aipw, and ignore stated probabilities.")
+    ] = False,
     lower_is_better: o.LowerIsBetter = False,
-    batch: o.Batch = None,
-    batch_size: o.BatchSize = None,
-    arm: o.Arm = "arm",
-    reward: o.Reward = "reward",
-    context: o.Context = None,
-    arms: o.Arms = None,
-    levels: o.Levels = None,
-    standardise: o.Standardise = False,
-    drop_missing: o.DropMissing = False,
-    date_order: o.DateOrder = None,
-    decimal: o.Decimal = None,
-    encoding: o.Encoding = None,
-    sheet: o.SheetName = None,
     seed: o.Seed = 0,
     out: o.Out = None,
     json: o.Json = False,
 ) -> None:
     """Say whether to stop, what has been learned, and what can be reported."""
-    reading = o.log_options(locals())
     loaded = None if design is None else DesignFile(design).build(with_trial=False)
     chosen = _method(
-        method,
+        method or ("aipw" if estimate_probabilities else None),
         {
             "sigma": o.one_or_many(sigma),
             "noise": noise,
             "max_runs": max_runs,
             "noise_bound": noise_bound,
+            "estimate_probabilities": estimate_probabilities or None,
         },
     )
     terminal.prepare_folder(out, [f"{name}.csv" for name in _TABLES], [log])
@@ -122,9 +120,8 @@ def analyze(
             seed=seed,
             progress=report,
         )
-    terminal.save(
-        result, out, "analysis", {f"{name}.csv": result.to_dict()[name] for name in _TABLES}
-    )
+    content = result.to_dict()
+    terminal.save(result, out, "analysis", {f"{name}.csv": content[name] for name in _TABLES})
     terminal.show(result, json)
 
 

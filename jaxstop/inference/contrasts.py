@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxstop.base.checks import InputError, check_choice, check_number, check_numbers, unknown
+from jaxstop.base.checks import InputError, check_choice, check_number, check_numbers
 from jaxstop.data.log import Log
+from jaxstop.inference.points import Point, named_point
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -18,6 +19,8 @@ class Contrast:
     - ``Contrast("B", "A", term="age")`` is that coefficient less arm A's.
     - ``Contrast("B", "A", at={"age": 30})`` is B's effect over A at a context, given by name in
       the log's original units (the intercept is 1), or as a whole row of terms.
+    - ``Contrast("B", "A", at={"country": "US"})`` names a category's level. Contexts that are left
+      out are then at their mean among the rows with that level.
     - ``Contrast(weights=w)`` is Σ w·β, with one row of ``w`` for each arm.
 
     Without ``term`` or ``at``, the first term is meant. ``name`` is shown in place of the term.
@@ -27,7 +30,7 @@ class Contrast:
     baseline: Any = None
     _: dataclasses.KW_ONLY
     term: str | None = None
-    at: Mapping[str, float] | Sequence[float] | np.ndarray | None = None
+    at: Mapping[str, Any] | Sequence[float] | np.ndarray | None = None
     weights: Any = None
     null: float = 0.0
     name: str | None = None
@@ -46,10 +49,7 @@ class Contrast:
             weights = _shaped("weights", self.weights, log.shape)
         else:
             weights = np.zeros(log.shape)
-            row = self._row(log.term_names)
-            for term, own in log.standardised.items() if isinstance(self.at, Mapping) else ():
-                place = log.term_names.index(term)
-                row[place] = (row[place] - own["centre"]) / own["scale"]
+            row = self._point(log).terms
             weights[log.arm_index(self.arm)] = row
             if self.baseline is not None:
                 weights[log.arm_index(self.baseline)] -= row
@@ -57,31 +57,20 @@ class Contrast:
             raise InputError("the contrast is 0 whatever β is: its weights cancel or are all 0")
         return weights
 
-    def _row(self, terms: tuple[str, ...]) -> np.ndarray:
+    def _point(self, log: Log) -> Point:
+        terms = log.term_names
         if self.at is None:
             term = terms[0] if self.term is None else self.term
             check_choice("term", term, terms)
-            return np.eye(len(terms))[terms.index(term)]
-        if not isinstance(self.at, Mapping):
-            return _shaped("at", self.at, (len(terms),))
-        for name in self.at:
-            if name not in terms:
-                raise unknown("term", name, terms)
-        values = {"intercept": 1.0, **self.at}
-        for name in terms:
-            if name not in values:
-                raise InputError(f"at gives no value for the term {name!r}")
-        return _shaped("at", [values[name] for name in terms], (len(terms),))
+            return Point(np.eye(len(terms))[terms.index(term)], term)
+        if isinstance(self.at, Mapping):
+            return named_point(log, self.at)
+        row = _shaped("at", self.at, (len(terms),))
+        return Point.at(row, dict(zip(terms, row, strict=True)))
 
     def labels(self, log: Log) -> tuple[str | None, str | None, str]:
         """The arm, the baseline and the term, as results show them."""
-        if self.weights is not None:
-            term = "weights"
-        elif self.at is not None:
-            pairs = zip(log.term_names, self._row(log.term_names), strict=True)
-            term = "at " + (", ".join(f"{n}={v:g}" for n, v in pairs if n != "intercept") or "1")
-        else:
-            term = self.term or log.term_names[0]
+        term = "weights" if self.weights is not None else self._point(log).label
         arm, baseline = (None if part is None else str(part) for part in (self.arm, self.baseline))
         return arm, baseline, self.name or term
 

@@ -1,15 +1,17 @@
 """What every method of inference is asked, and what it answers."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from jaxstop.base.checks import InputError, listed
+from jaxstop.base.progress import Report
 from jaxstop.data.log import Log
-from jaxstop.engine.chunks import Report
 from jaxstop.engine.history import History
+from jaxstop.inference.evidence import Evidence
 from jaxstop.parts.design import Design
 from jaxstop.parts.policies import check_per_arm
 from jaxstop.parts.rules.online import check_sigma
@@ -31,6 +33,12 @@ class Question:
     """Whether intervals are wanted, or only tests."""
     workers: int | None = None
     progress: Report | None = None
+    evidence: Evidence | None = None
+
+    @functools.cached_property
+    def known(self) -> Evidence:
+        """What is known of the log, shared with other questions about it where there are any."""
+        return self.evidence or Evidence(self.log, self.design, self.history)
 
     @property
     def estimates(self) -> np.ndarray:
@@ -53,14 +61,15 @@ class Question:
         return self.design, self.history
 
 
+def name_batch(log: Log, number: int) -> str:
+    """Batch ``number``, counted from 1, by the user's own label."""
+    label = log.batch_names[number - 1]
+    return f"batch {label}" if label == str(number) else f"batch {label!r}"
+
+
 def describe_overrun(log: Log, history: History) -> str:
-    stop = history.stop_batch or 0
-    name = log.batch_names[stop - 1]
-    label = "" if name == str(stop) else f" ({name!r})"
-    return (
-        f"the design would have stopped at batch {stop}{label}, but the log has "
-        f"{len(log.batch_names)}"
-    )
+    stop, last = name_batch(log, history.stop_batch or 0), name_batch(log, len(log.batch_names))
+    return f"the design would have stopped at {stop}, but the log goes on to {last}"
 
 
 class Answer(NamedTuple):
@@ -80,6 +89,8 @@ class Answers(NamedTuple):
     warnings: tuple[str, ...] = ()
     noise: str = EVEN_NOISE
     """What the method took the noise to be."""
+    assumes: str | None = None
+    """All that it assumed, for a method that does not take the mean to be linear."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -114,9 +125,7 @@ class SigmaMethod(Method):
         check_per_arm("sigma", self.sigma, len(log.arm_names))
         rss, freedom = np.asarray(log.totals.squares), np.asarray(log.totals.counts) - log.shape[1]
         if self.sigma is None:
-            # A 0/1 arm without a success so far is rare, not free of noise.
-            borrows = (rss == 0) & log.is_binary
-            return np.where(borrows, rss.sum() / freedom.sum(), rss / freedom)
+            return log.noise_variances
         known = (
             np.square(self.sigma, dtype=float) if self.knows_sigma else rss.sum() / freedom.sum()
         )

@@ -6,19 +6,25 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxstop.base import drawing
-from jaxstop.base.component import as_arrays
+from jaxstop.base.progress import ProgressOption, reporting
 from jaxstop.base.results import Result, Table
 from jaxstop.data.log import Log
-from jaxstop.data.statistics import Fit
-from jaxstop.engine.chunks import compiled
-from jaxstop.engine.history import History, follow
-from jaxstop.engine.precision import precision
-from jaxstop.inference.infer import Inference, draw_intervals, infer, intervals_height
+from jaxstop.data.pending import pending_warnings
+from jaxstop.engine.history import History
+from jaxstop.inference.advice import probability_warnings
+from jaxstop.inference.aipw import effects as averages
+from jaxstop.inference.aipw.method import AIPW, SOURCES
+from jaxstop.inference.aipw.scores import Scores
+from jaxstop.inference.checks.check import Check
+from jaxstop.inference.evidence import Evidence
+from jaxstop.inference.infer import Request, conclude, gather
 from jaxstop.inference.method import Method, describe_overrun
+from jaxstop.inference.result import Inference, draw_intervals, intervals_height
 from jaxstop.inference.wald import Wald
+from jaxstop.live import learned, sentences
 from jaxstop.live.forecast import Forecast, forecast
+from jaxstop.live.panels import draw_allocation, draw_effects, draw_verdicts
 from jaxstop.parts.design import Design
-from jaxstop.parts.rules.online import expected_regrets
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -33,39 +39,60 @@ def decide(history: History) -> str:
 
 
 def log_warnings(log: Log, history: History | None) -> tuple[str, ...]:
-    found = log.reading_warnings
-    if log.pending_batch is not None:
-        found.append(
-            f"the {log.pending_rows:,} outcomes of batch {log.pending_batch!r} are pending, so it "
-            "does not count yet."
-        )
-    elif log.pending_rows:
-        found.append(
-            f"{log.pending_rows:,} outcomes of batch {log.batch_names[-1]!r} are pending. Its "
-            "other rows count, so all results are provisional."
-        )
-    if history and history.overrun:
-        found.append(f"{describe_overrun(log, history)}.")
-    return tuple(found)
+    overrun = [f"{describe_overrun(log, history)}."] if history and history.overrun else []
+    return (*log.reading_warnings, *pending_warnings(log), *overrun)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Analysis(Result):
-    """A log's decision, estimates and intervals."""
+    """A log's decision, effects, estimates and intervals."""
 
     log: Log
+    design: Design | None
+    lower_is_better: bool
     decision: str | None
     """``"stop"`` or ``"continue"``; None without a design."""
     stop_batch: int | None
+    stop_reason: str | None
+    """The kind of the rule that fired, or ``"horizon"``."""
+    dropped_arms: tuple[str, ...]
     forecast: Forecast | None
+    baseline: str
+    effects: tuple[averages.Effect, ...]
+    effects_by_batch: dict[str, averages.EffectPath]
+    checks: tuple[Check, ...]
     coefficients: np.ndarray  # (K, d)
     standard_errors: np.ndarray  # (K, d)
+    policy_coefficients: np.ndarray  # (K, d)
+    """What the learned policy goes by: ``coefficients``, or a fit that allows for drift."""
+    best_arm: str
+    """The one arm to give everyone, if arms are not to be personalised."""
     best_arm_shares: dict[str, float]
     """The share of the logged contexts for which the learned policy picks each arm."""
     estimated_regret: float
+    gain: averages.Gain | None
+    """What personalising is worth; None without contexts."""
     inference: Inference
     wald: Inference
     _history: History | None
+    _scores: Scores
+    _baseline_named: bool
+    _warnings: tuple[str, ...]
+
+    @property
+    def probabilities(self) -> str:
+        """Where the effects' probabilities are from: the log, the design or an estimate."""
+        return self._scores.chances.source
+
+    @property
+    def effects_assume(self) -> str:
+        return f"The effects are by aipw, which assumes {SOURCES[self.probabilities]}."
+
+    def effects_among(self, rows: np.ndarray) -> tuple[averages.Effect, ...]:
+        """The effects among some rows of ``log``, marked True by their contexts alone."""
+        baseline, alpha = self.log.arm_index(self.baseline), 1 - self.inference.level
+        found = averages.average_effects(self._scores.among(rows), baseline, alpha)
+        return tuple(effect.last() for effect in found)
 
     @property
     def path(self) -> list[dict[str, Any]]:
@@ -79,7 +106,7 @@ class Analysis(Result):
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        return log_warnings(self.log, self._history) + self.inference.warnings
+        return tuple(dict.fromkeys(self._warnings + self.inference.warnings))
 
     def _coefficient_records(self) -> list[dict[str, Any]]:
         return [
@@ -102,10 +129,17 @@ class Analysis(Result):
             "pending_rows": self.log.pending_rows,
             "decision": self.decision,
             "stop_batch": self.stop_batch,
+            "stop_reason": self.stop_reason,
+            "dropped_arms": self.dropped_arms,
             "forecast": self.forecast and self.forecast._asdict(),
+            "effects": [effect._asdict() for effect in self.effects],
+            "probabilities": self.probabilities,
+            "checks": [check._asdict() for check in self.checks],
             "policy": {
+                "best_arm": self.best_arm,
                 "best_arm_shares": self.best_arm_shares,
                 "estimated_regret": self.estimated_regret,
+                "gain": (self.gain or averages.Gain(0.0, 0.0, 0.0))._asdict(),
             },
             "coefficients": self._coefficient_records(),
             "standardised": self.log.standardised,
@@ -119,120 +153,65 @@ class Analysis(Result):
         """The intervals, one row a contrast."""
         return self.inference.to_frame()
 
-    def _decision_line(self) -> str:
-        if self._history is None:
-            return "No decision: that needs a design."
-        if self.stop_batch is not None:
-            fired = self._history.fired[self.stop_batch - 1]
-            return (
-                f"Decision: stop. {'The rule fired' if fired else 'The horizon was reached'} at "
-                f"batch {self.stop_batch}."
-            )
-        if self.forecast is None:
-            return "Decision: continue."
-        median, low, high, chance = self.forecast
-        horizon = f"; {chance:.0%} chance of reaching the horizon" if chance else ""
-        return (
-            f"Decision: continue. Batches to go: about {median} (80% range {low} to "
-            f"{high}{horizon})."
+    @property
+    def headline(self) -> list[str]:
+        """The decision, and then each effect, in plain sentences."""
+        log, level = self.log, self.inference.level
+        decision = sentences.decision(
+            log, self.decision, self.stop_batch, self.stop_reason, self.forecast, self.dropped_arms
         )
+        effects = [sentences.effect(log, own, level, self.lower_is_better) for own in self.effects]
+        return [decision, *effects]
 
     def _blocks(self) -> list[str | Table]:
-        log, names = self.log, self.log.batch_names
-        span = f"{len(names):,} batches, from {names[0]} to {names[-1]}"
-        blocks: list[str | Table] = [
-            f"{log.rows:,} rows in {span if len(names) > 1 else 'one batch'}. "
-            f"{self._decision_line()}"
+        blocks: list[str | Table] = [*self.headline]
+        if self.gain is not None:
+            blocks.append(sentences.gain(self.log, self.gain, self.best_arm))
+        blocks += [
+            sentences.basis(self.log, self.baseline, self._baseline_named, self.lower_is_better),
+            sentences.effects_table(self.effects),
+            f"{sentences.promise(self.inference.method)} {self.effects_assume}",
         ]
+        if ran := [check.finding for check in self.checks if check.passed is not None]:
+            blocks.append(f"Checks: {' '.join(ran)}")
         if self._history:
             blocks.append(Table.of(self.path[-_BATCHES_SHOWN:]))
         blocks += [
             f"The term {term} is ({term} − {own['centre']:.6g}) / {own['scale']:.6g}."
-            for term, own in log.standardised.items()
+            for term, own in self.log.standardised.items()
         ]
-        shares = ", ".join(
-            f"{arm} for {share:.0%}" for arm, share in self.best_arm_shares.items() if share
-        )
-        regret = (
-            "unknown" if np.isnan(self.estimated_regret) else f"{self.estimated_regret:.3g} a unit"
-        )
-        blocks += [
-            Table.of(self._coefficient_records()),
-            f"The learned policy picks {shares} of contexts. Its estimated regret is {regret}.",
-        ]
-        return (
-            blocks
-            + self.inference._blocks()
-            + (self.wald._blocks() if self.wald is not self.inference else [])
-        )
+        blocks += self.inference._blocks()
+        if self.wald is not self.inference:
+            blocks += self.wald._blocks()
+        policy = sentences.learned_policy(self.best_arm_shares, self.estimated_regret)
+        return [*blocks, "Each arm's own fit:", Table.of(self._coefficient_records()), policy]
 
     def plot(self) -> "Plot":
-        figure, axes = drawing.panels(3 if self.decision else 2, intervals_height(self.inference))
+        figure, axes = drawing.panels(4 if self.decision else 3, intervals_height(self.inference))
+        draw_effects(axes[0], self.effects_by_batch, self.baseline)
         if self.decision:
-            draw_path(axes[0], self)
-        _draw_allocation(axes[-2], self)
+            draw_path(axes[1], self)
+        draw_allocation(axes[-2], self.log)
         draw_intervals(axes[-1], list(dict.fromkeys([self.inference, self.wald])))
         return figure
 
 
 def draw_path(axis: "Axes", analysis: Analysis) -> None:
-    path, values = analysis.path, []
-    for name, style in (("statistic", "o-"), ("threshold", "--")):
-        values.append(np.array([row[name] for row in path]))
-        axis.plot(np.arange(len(path)) + 1, values[-1], style, label=name, markersize=4)
-    finite = np.concatenate(values)[np.isfinite(np.concatenate(values))]
-    if len(finite) and finite.min() > 0 and finite.max() > 10 * finite.min():
-        axis.set_yscale("log")
-    axis.set_title(f"Decision: {analysis.decision}")
-    axis.legend(frameon=False)
-    drawing.count_batches(axis)
+    draw_verdicts(axis, analysis.path, f"Decision: {analysis.decision}")
 
 
-def _draw_allocation(axis: "Axes", analysis: Analysis) -> None:
-    log = analysis.log
-    counts = np.zeros((len(log.batch_names), len(log.arm_names)))
-    np.add.at(counts, (log.batches, log.arms), 1)
-    tops, edges = counts.cumsum(1) / counts.sum(1, keepdims=True), np.arange(len(counts) + 1) + 0.5
-    bottoms = np.column_stack([np.zeros(len(tops)), tops])
-    bands = [
-        axis.stairs(top, edges, baseline=bottom, fill=True)
-        for top, bottom in zip(tops.T, bottoms.T, strict=False)
-    ]
-    axis.set(title="Allocation", ylabel="share of the batch", xlim=edges[[0, -1]], ylim=(0, 1))
-    if len(bands) <= drawing.MOST_LINES:
-        # The leading space keeps matplotlib from hiding a label that starts with an underscore.
-        axis.legend(
-            bands,
-            [" " + drawing.text(name) for name in log.arm_names],
-            title="arm",
-            fontsize="small",
+def _effect_warnings(
+    evidence: Evidence, scores: Scores, effects: list[averages.AverageEffect], method: Inference
+) -> list[str]:
+    found = [obstacle.message for obstacle in scores.chances.obstacles]
+    found += filter(None, (effect.shortfall() for effect in effects))
+    found += probability_warnings(evidence, scores)
+    if evidence.drift.failed and method.method != "wald":
+        found.append(
+            f"{evidence.drift.clause}. The effects allow for that. Wald's intervals, each arm's "
+            "own fit and, without batch_levels, a design's policy and rule credit it to the arms."
         )
-    drawing.count_batches(axis)
-
-
-def _learned_policy(log: Log, sign: int) -> tuple[dict[str, float], float]:
-    values = log.contexts @ (sign * log.anchor).T
-    best = values == values.max(1, keepdims=True)
-    shares = dict(
-        zip(log.arm_names, (best / best.sum(1, keepdims=True)).mean(0).tolist(), strict=True)
-    )
-    if log.unvarying_arms:
-        return shares, np.nan
-    sums, yes = log.totals, np.ones(len(log.arm_names), bool)
-    parts: Any = (
-        sign * log.anchor,
-        sums.gram,
-        log.inverse_grams,
-        sums.counts,
-        sums.squares,
-        yes,
-        yes,
-    )
-    with precision():
-        regrets = compiled(expected_regrets)(
-            *as_arrays((Fit(*parts), log.typical_contexts(16_384)))
-        )
-    return shares, float(np.mean(np.asarray(regrets)))
+    return found
 
 
 def analyze(
@@ -243,37 +222,69 @@ def analyze(
     robust: bool = False,
     lower_is_better: bool | None = None,
     seed: int = 0,
+    progress: ProgressOption = None,
     **options: Any,
 ) -> Analysis:
-    """The decision, the learned policy, and intervals by ``method`` with Wald's beside them.
+    """The decision, the effects, the learned policy, and intervals by ``method`` and by Wald.
 
     Args:
         robust: heteroskedasticity-robust (HC1) errors for the coefficients and for Wald.
         lower_is_better: by default, as the design says.
         options: as for :func:`infer`, such as ``contrasts``, ``baseline`` and ``level``.
     """
-    if design is not None and lower_is_better is not None:
+    request, named = Request.of(log, seed=seed, **options), options.get("baseline")
+    if isinstance(design, Design) and lower_is_better is not None:
         design = design.replace(lower_is_better=lower_is_better)
+    evidence = gather(log, design, named)
+    design, history = evidence.design, evidence.history
     if isinstance(method, Wald) and robust:
         method = dataclasses.replace(method, robust=True)
     ordinary = method if isinstance(method, Wald) else Wald(robust=robust)
-    wald = infer(log, ordinary, **options)
-    is_wald = method == "wald" or method is ordinary
-    inference = wald if is_wald else infer(log, method, design, seed=seed, **options)
-    history = None if design is None else follow(design, log)
-    going_on = design and history and history.stop_batch is None and not log.unvarying_arms
-    shares, regret = _learned_policy(log, design.sign if design else -1 if lower_is_better else 1)
+    inference = wald = conclude(evidence, request, ordinary)
+    if method != "wald" and method is not ordinary:
+        with reporting(progress, "Analysing") as report:
+            inference = conclude(evidence, request, method, report)
+    scores = evidence.scores(isinstance(method, AIPW) and method.estimate_probabilities)
+    baseline, alpha = 0 if named is None else log.arm_index(named), 1 - request.level
+    effects = averages.average_effects(scores, baseline, alpha)
+    sign = design.sign if design else -1 if lower_is_better else 1
+    fit = evidence.level_fit.coefficients if evidence.drift.failed else log.anchor
+    stop_batch = history.stop_batch if history else None
+    dropped: list[int] = []
+    kept = [arm for arm in range(len(log.arm_names)) if arm not in dropped]
+    going_on = stop_batch is None and not log.unvarying_arms
     errors = np.sqrt(np.diagonal(ordinary.covariance(log), 0, 1, 2))
+    has_contexts = np.ptp(log.contexts, axis=0).any()
+    reason = None
+    if history and stop_batch:
+        reason = "rule" if history.fired[stop_batch - 1] else "horizon"
     return Analysis(
         log=log,
+        design=design,
+        lower_is_better=sign < 0,
         decision=decide(history) if history else None,
-        stop_batch=history.stop_batch if history else None,
+        stop_batch=stop_batch,
+        stop_reason=reason,
+        dropped_arms=tuple(log.arm_names[arm] for arm in dropped),
         forecast=forecast(design, log, seed) if design and going_on else None,
+        baseline=log.arm_names[baseline],
+        effects=tuple(effect.last() for effect in effects),
+        effects_by_batch={log.arm_names[effect.arm]: effect.path for effect in effects},
+        checks=evidence.checks,
         coefficients=log.anchor,
         standard_errors=np.where(ordinary.variances(log)[:, None] > 0, errors, np.nan),
-        best_arm_shares=shares,
-        estimated_regret=regret,
+        policy_coefficients=fit,
+        best_arm=log.arm_names[learned.best_single_arm(scores, fit, sign, kept)],
+        best_arm_shares=learned.best_arm_shares(log, sign * fit),
+        estimated_regret=learned.estimated_regret(log, sign * fit),
+        gain=averages.personalising_gain(scores, sign, alpha) if has_contexts else None,
         inference=inference,
         wald=wald,
         _history=history,
+        _scores=scores,
+        _baseline_named=named is not None,
+        _warnings=(
+            *log_warnings(log, history),
+            *_effect_warnings(evidence, scores, effects, inference),
+        ),
     )

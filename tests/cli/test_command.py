@@ -34,7 +34,7 @@ def test_analyze_chooses_its_method_and_says_why(command, tmp_path):
     js.simulate_log(SIGNAL).to_frame().to_csv(tmp_path / "log.csv", index=False)
     start = ["analyze", tmp_path / "log.csv", "--context", "x1,x2", "--json"]
     bare = command(*start, "--baseline", 1, "--at", "x1=0.5,x2=1")
-    assert (bare["method"], bare["decision"]) == ("anytime", None)
+    assert (bare["method"], bare["decision"]) == ("aipw", None)
     assert bare["reason"] == "no design was given"
     assert bare["contrasts"][-1]["estimate"] == pytest.approx(
         np.dot([row["estimate"] for row in bare["contrasts"][:3]], [1, 0.5, 1])

@@ -1,0 +1,1 @@
+"""Augmented inverse-probability weighting: conclusions that survive drift and curvature."""

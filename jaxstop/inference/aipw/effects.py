@@ -1,0 +1,150 @@
+"""Each arm's average effect against the baseline, and what personalising is worth."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxstop.inference.aipw.comparison import LEAST_UNITS, Comparison, running_mean
+from jaxstop.inference.aipw.scores import Scores
+from jaxstop.inference.aipw.sequence import Boundary, ends
+
+
+class Effect(NamedTuple):
+    """An arm's mean reward less the baseline's. What is unknown is NaN, or an infinite end.
+
+    ``lower``, ``upper``, ``p_value`` and the lift's ends hold at every look and over all arms
+    together. The ``fixed`` ends hold for one arm, at one look that was planned in advance.
+    """
+
+    arm: str
+    baseline: str
+    estimate: float
+    se: float
+    lower: float
+    upper: float
+    p_value: float
+    fixed_lower: float
+    fixed_upper: float
+    lift: float
+    lift_lower: float
+    lift_upper: float
+    baseline_mean: float
+    batches: int
+    """The number of batches in which the two arms could be compared."""
+
+
+class EffectPath(NamedTuple):
+    """An effect as it stood after each batch."""
+
+    estimate: np.ndarray
+    se: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+
+class Gain(NamedTuple):
+    """By how much choosing an arm by context beats one arm for all. It holds at every look."""
+
+    estimate: float
+    lower: float
+    upper: float
+
+
+class AverageEffect:
+    """The effect of ``arm`` against ``baseline``, which are places among the log's arms."""
+
+    def __init__(self, scores: Scores, arm: int, baseline: int, alpha: float) -> None:
+        self.scores, self.arm, self.baseline = scores, arm, baseline
+        self.comparison = Comparison.of_arms(scores, [arm, baseline])
+        self._differences = scores.values[:, arm] - scores.values[:, baseline]
+        others = len(scores.log.arm_names) - 1
+        self._boundary = Boundary(alpha, self.comparison.progress, others)
+        estimate, se = self.comparison.mean(self._differences, np.ones((1, 2)))
+        self.path = EffectPath(estimate, se, *ends(estimate, self._boundary.multiplier * se))
+
+    def last(self) -> Effect:
+        estimate, se, lower, upper = (part[-1] for part in self.path)
+        boundary = self._boundary._replace(progress=self._boundary.progress[-1])
+        fixed = ends(estimate, boundary.fixed_multiplier * se)
+        figures: list[Any] = [estimate, se, lower, upper, boundary.p_value(estimate / se), *fixed]
+        figures += self._lift(estimate, se, boundary.multiplier)
+        names = self.scores.log.arm_names
+        fields: list[Any] = [*map(float, figures), int(self.comparison.used.sum())]
+        return Effect(names[self.arm], names[self.baseline], *fields)
+
+    def _lift(self, estimate: float, se: float, multiplier: float) -> list[float]:
+        """The effect over the baseline's mean, with Fieller's interval, and that mean."""
+        log, comparison = self.scores.log, self.comparison
+        own = self.scores.values[:, self.baseline]
+        mean, mean_se = (part[-1] for part in comparison.mean(own, np.array([[0, 1]])))
+        mean += self.scores.centre
+        rewards = log.rewards[(log.arms == self.baseline) & (comparison.weights > 0)]
+        clearly_positive = mean > multiplier * mean_se
+        has_earned = len(rewards) and rewards.min() >= 0 and rewards.max() > 0
+        if not (clearly_positive or (has_earned and mean > 0)):
+            return [np.nan, -np.inf, np.inf, mean]
+        lift = estimate / mean
+        if not clearly_positive or np.isnan(se):
+            return [lift, -np.inf, np.inf, mean]
+        noise, mean_noise = (multiplier * error / mean for error in (se, mean_se))
+        shared = self._correlation(own) * noise * mean_noise
+        # The lifts L for which (lift − L)² is at most noise² − 2·L·shared + L²·mean_noise².
+        curve, middle = 1 - mean_noise**2, lift - shared
+        spread = noise**2 - 2 * lift * shared + (lift * mean_noise) ** 2
+        reach = np.sqrt(max(spread - (noise * mean_noise) ** 2 + shared**2, 0))
+        lowest = -1 if log.rewards.min() >= 0 else -np.inf
+        return [lift, max((middle - reach) / curve, lowest), (middle + reach) / curve, mean]
+
+    def _correlation(self, baseline_scores: np.ndarray) -> float:
+        """Between the effect and the baseline's mean."""
+        effect, baseline, both = (
+            running_mean(self.scores.log, self.comparison.weights, values)[1][-1]
+            for values in (self._differences, baseline_scores, self._differences + baseline_scores)
+        )
+        scale = 2 * np.sqrt(effect) * np.sqrt(baseline)
+        return float(np.clip((both - effect - baseline) / scale, -1, 1)) if scale > 0 else 0.0
+
+    def shortfall(self) -> str | None:
+        """Why there is no interval, unless a fault of one arm already says so."""
+        log, rarity = self.scores.log, self.scores.chances.rarity
+        arms = (self.arm, self.baseline)
+        faulty = [obstacle.arm for obstacle in self.scores.chances.obstacles]
+        explained = any(arm in faulty and np.isinf(rarity[:, arm]).all() for arm in arms)
+        if explained or not np.isnan(self.path.se[-1]):
+            return None
+        effect = "the effect of {!r} against {!r}".format(*(log.arm_names[arm] for arm in arms))
+        if not self.comparison.used.any():
+            return (
+                f"{effect} is not identified: no batch had both arms open, so a difference between "
+                "them cannot be told from a change over time."
+            )
+        if (fewest := self.comparison.seen[-1].min()) < LEAST_UNITS:
+            return (
+                f"{effect} has no interval yet: that takes {LEAST_UNITS} units in each arm, and "
+                f"one has {fewest:.0f}."
+            )
+        return f"{effect} has no interval: the rewards never vary."
+
+
+def average_effects(scores: Scores, baseline: int, alpha: float) -> list[AverageEffect]:
+    arms = range(len(scores.log.arm_names))
+    return [AverageEffect(scores, arm, baseline, alpha) for arm in arms if arm != baseline]
+
+
+def personalising_gain(scores: Scores, sign: int, alpha: float) -> Gain:
+    """Each batch judges the choices of the batches before it, so nothing need be held out."""
+    log, rarity = scores.log, scores.chances.rarity
+    is_open = np.isfinite(rarity) & ~np.isnan(scores.averages)
+    common = np.where(is_open, sign * scores.averages, -np.inf).argmax(1)[log.batches]
+    personal = np.where(is_open[log.batches], sign * scores.predictions, -np.inf).argmax(1)
+    differs, choices = personal != common, is_open.sum(1)
+    typical = np.where(is_open, rarity, 0).sum(1) / np.maximum(choices, 1)
+    rarities = np.column_stack([np.where(choices > 1, typical, np.inf)] * 2)
+    members = [differs & (log.arms == picked) for picked in (personal, common)]
+    comparison, rows = Comparison(scores, rarities, members), np.arange(len(common))
+    if comparison.used.any() and not differs[comparison.weights > 0].any():
+        return Gain(0.0, 0.0, 0.0)
+    gains = sign * (scores.values[rows, personal] - scores.values[rows, common])
+    estimate, se = (part[-1] for part in comparison.mean(gains, np.column_stack([differs] * 2)))
+    lower, upper = ends(estimate, Boundary(alpha, comparison.progress[-1]).multiplier * se)
+    return Gain(float(estimate), float(lower), float(upper))

@@ -1,0 +1,42 @@
+"""The confidence sequence of Waudby-Smith et al. (2024), and the interval for one look."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+
+class Boundary(NamedTuple):
+    """How many standard errors an estimate may stray, at any look, for ``shared_by`` effects."""
+
+    alpha: float
+    progress: Any
+    """The units so far, over the number at which the sequence is tightest."""
+    shared_by: int = 1
+
+    @property
+    def _information(self) -> Any:
+        surprise = -2 * np.log(self.alpha / self.shared_by)
+        return np.maximum(self.progress, 1e-12) * (surprise + np.log1p(surprise))
+
+    @property
+    def multiplier(self) -> Any:
+        price = np.log1p(self._information) - 2 * np.log(self.alpha / self.shared_by)
+        return np.sqrt((1 + 1 / self._information) * price)
+
+    @property
+    def fixed_multiplier(self) -> float:
+        """For one effect, at one look that was planned in advance."""
+        return float(-special.ndtri(self.alpha / 2))
+
+    def p_value(self, z: Any) -> Any:
+        """It is at most ``alpha`` just where ``z`` is beyond :attr:`multiplier`."""
+        information = self._information
+        evidence = (z**2 * information / (1 + information) - np.log1p(information)) / 2
+        return np.exp(np.minimum(np.log(self.shared_by) - evidence, 0))
+
+
+def ends(estimate: Any, reach: Any) -> tuple[Any, Any]:
+    """The interval around ``estimate``. It is unbounded where either is unknown."""
+    unknown = np.isnan(estimate + reach)
+    return np.where(unknown, -np.inf, estimate - reach), np.where(unknown, np.inf, estimate + reach)

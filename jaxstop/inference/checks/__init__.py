@@ -1,0 +1,1 @@
+"""Checks of what the methods assume about a log."""

@@ -1,0 +1,93 @@
+"""What is known of one log. Each part is worked out once, and only if it is asked for."""
+
+import functools
+
+import numpy as np
+
+from jaxstop.data.log import Log
+from jaxstop.engine.history import History, follow, next_probabilities
+from jaxstop.inference.aipw import chances
+from jaxstop.inference.aipw.scores import Scores, score_units
+from jaxstop.inference.checks.assignment import check_logged, check_policy
+from jaxstop.inference.checks.check import Check, not_run
+from jaxstop.inference.checks.mean import LevelFit, check_curvature, check_drift, fit_with_levels
+from jaxstop.parts.design import Design
+
+
+def design_probabilities(design: Design, log: Log, history: History) -> np.ndarray:
+    first, *later = np.split(log.contexts, log.batch_lengths.cumsum()[:-1])
+    arms = len(log.arm_names)
+    parts = [
+        next_probabilities(design, history.fit_after(t), t + 1, x) for t, x in enumerate(later, 1)
+    ]
+    return np.concatenate([np.full((len(first), arms), 1 / arms), *parts])
+
+
+class Evidence:
+    """A log, with the design that it is said to have followed and, if at hand, its history."""
+
+    def __init__(
+        self, log: Log, design: Design | None = None, history: History | None = None
+    ) -> None:
+        self.log, self.design, self._history = log, design, history
+        self._scores: dict[str, Scores] = {}
+
+    @property
+    def history(self) -> History | None:
+        if self._history is None and self.design is not None:
+            self._history = follow(self.design, self.log)
+        return self._history
+
+    @functools.cached_property
+    def _planned(self) -> np.ndarray | None:
+        """The chances that the design gave each row."""
+        if self.design is None or self.history is None:
+            return None
+        return design_probabilities(self.design, self.log, self.history)
+
+    @functools.cached_property
+    def level_fit(self) -> LevelFit:
+        return fit_with_levels(self.log)
+
+    @functools.cached_property
+    def drift(self) -> Check:
+        return check_drift(self.log)
+
+    @functools.cached_property
+    def curvature(self) -> Check:
+        return check_curvature(self.log, self.level_fit)
+
+    @functools.cached_property
+    def policy(self) -> Check:
+        if self._planned is None:
+            return not_run("policy", "The arms were not checked against a design: none was given.")
+        return check_policy(self.log, self._planned)
+
+    @functools.cached_property
+    def probabilities(self) -> Check:
+        if self.log.probabilities is None:
+            return not_run("probabilities", "The log has no probabilities to check.")
+        return check_logged(self.log, self.log.probabilities)
+
+    @property
+    def checks(self) -> tuple[Check, ...]:
+        return self.drift, self.curvature, self.policy, self.probabilities
+
+    def scores(self, estimate_probabilities: bool = False) -> Scores:
+        source = "estimated" if estimate_probabilities else self._best_source()
+        if source not in self._scores:
+            horizon = None if self.design is None else float(self.design.sizes.sum())
+            self._scores[source] = score_units(self.log, self._chances(source), horizon)
+        return self._scores[source]
+
+    def _best_source(self) -> str:
+        if self.log.probabilities is not None:
+            return "logged"
+        return "design" if self.policy.passed else "estimated"
+
+    def _chances(self, source: str) -> chances.Chances:
+        if source == "logged" and self.log.probabilities is not None:
+            return chances.logged_chances(self.log, self.log.probabilities)
+        if source == "design" and self._planned is not None:
+            return chances.stated_chances(self.log, self._planned, source)
+        return chances.estimated_chances(self.log)

@@ -1,0 +1,64 @@
+"""A context that the user names, such as age=30 or country=US, as a row of the log's terms."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxstop.base.checks import InputError, check_number, unknown
+from jaxstop.data.log import Log
+
+
+class Point(NamedTuple):
+    terms: np.ndarray
+    label: str
+
+    @classmethod
+    def at(cls, terms: np.ndarray, shown: Mapping[str, Any], remark: str = "") -> "Point":
+        pairs = [
+            f"{name}={value if isinstance(value, str) else format(value, 'g')}"
+            for name, value in shown.items()
+            if name != "intercept"
+        ]
+        return cls(terms, f"at {', '.join(pairs) or '1'}{remark}")
+
+
+def categories(log: Log) -> dict[str, Any]:
+    """The coding of each context that is a category."""
+    return {column.name: column for column in log.coding or () if column.levels is not None}
+
+
+def _level(column: Any, value: Any) -> str:
+    spelled = f"{value:g}" if isinstance(value, float) else str(value)
+    alike = [level for level in column.levels if level.casefold() == spelled.casefold()]
+    if spelled in column.levels or len(alike) == 1:
+        return spelled if spelled in column.levels else str(alike[0])
+    raise unknown(f"level of {column.name!r}:", spelled, column.levels)
+
+
+def named_point(log: Log, at: Mapping[str, Any]) -> Point:
+    known, names = categories(log), log.term_names
+    values, shown = {"intercept": 1.0}, {}
+    alike = np.ones(len(log.arms), bool)
+    for name, value in at.items():
+        if name in known:
+            shown[name] = _level(known[name], value)
+            for term in known[name].terms:
+                values[term] = float(term == f"{name}[{shown[name]}]")
+                alike &= log.contexts[:, names.index(term)] == values[term]
+        elif name in names:
+            check_number(f"the value of {name!r} in at", value)
+            own = log.standardised.get(name, {"centre": 0, "scale": 1})
+            values[name], shown[name] = (value - own["centre"]) / own["scale"], value
+        else:
+            raise unknown("term", name, [*known, *names])
+    lacking = [name for name in names if name not in values]
+    if lacking and not (known.keys() & at.keys() and alike.any()):
+        raise InputError(f"at gives no value for the term {lacking[0]!r}")
+    if lacking:
+        means = np.average(log.contexts[alike], axis=0, weights=log.weights[alike])
+        values = dict(zip(names, means, strict=True)) | values
+    order = [column.name for column in log.coding or ()] + list(names)
+    shown = {name: shown[name] for name in order if name in shown}
+    remark = ", the rest as usual there" if lacking else ""
+    return Point.at(np.array([values[name] for name in names]), shown, remark)

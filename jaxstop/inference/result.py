@@ -1,0 +1,154 @@
+"""The result of inference: one method's intervals and tests, and their plot."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from jaxstop.base import drawing
+from jaxstop.base.results import Result, Table
+from jaxstop.base.wording import PValue
+from jaxstop.inference.contrasts import join_labels
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure as Plot
+
+_MOST_INTERVALS = 40
+_DETAILS_SHOWN = ("fixed_lower", "fixed_upper", "runs_kept", "batches_left_out")
+_JOINT_ERROR = "joint_p_value_se"
+
+
+class Interval(NamedTuple):
+    """One contrast's result. ``details`` holds the method's own figures, such as its errors."""
+
+    arm: str | None
+    baseline: str | None
+    term: str
+    estimate: float
+    lower: float
+    upper: float
+    p_value: float
+    null: float
+    details: Mapping[str, float]
+
+    @property
+    def label(self) -> str:
+        return join_labels(self.arm, self.baseline, self.term)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {**dict(zip(self._fields[:-1], self, strict=False)), **self.details}
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Inference(Result):
+    """Intervals and tests by one method. An end that could not be resolved is infinite."""
+
+    method: str
+    level: float
+    contrasts: tuple[Interval, ...]
+    joint_p_value: float | None
+    assumes: str
+    reason: str | None
+    """Why this method was chosen, if the user left the choice open."""
+    diagnostics: Mapping[str, Any]
+    _warnings: tuple[str, ...]
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return self._warnings
+
+    def to_dict(self) -> dict[str, Any]:
+        names = ("method", "reason", "assumes", "level", "joint_p_value", "warnings")
+        return {
+            **{name: getattr(self, name) for name in names},
+            "contrasts": [interval.to_dict() for interval in self.contrasts],
+            "diagnostics": dict(self.diagnostics),
+        }
+
+    def to_frame(self) -> "pd.DataFrame":
+        import pandas as pd
+
+        return pd.DataFrame([interval.to_dict() for interval in self.contrasts])
+
+    def _blocks(self) -> list[str | Table]:
+        extra = [name for name in _DETAILS_SHOWN if any(name in c.details for c in self.contrasts)]
+        header = [
+            "contrast",
+            "estimate",
+            "lower",
+            "upper",
+            "p",
+            *(name.replace("_", " ") for name in extra),
+        ]
+        rows = [
+            [
+                c.label + (f" (against {c.null:g})" if c.null else ""),
+                c.estimate,
+                c.lower,
+                c.upper,
+                PValue(c.p_value, c.details.get("p_value_se")),
+                *(c.details.get(name) for name in extra),
+            ]
+            for c in self.contrasts
+        ]
+        why = f", because {self.reason}" if self.reason else ""
+        title = f"{100 * self.level:g}% intervals by {self.method}{why}. It assumes {self.assumes}."
+        notes = [
+            f"{name.replace('_', ' ')} {_short(value)}"
+            for name, value in self.diagnostics.items()
+            if name not in ("probabilities", _JOINT_ERROR)
+        ]
+        errors = [
+            c.details.get(end, np.nan) for c in self.contrasts for end in ("lower_se", "upper_se")
+        ]
+        if np.isfinite(errors).any():
+            notes.append(f"Monte Carlo error of the ends at most {np.nanmax(errors):.2g}")
+        if self.joint_p_value is not None:
+            notes.insert(
+                0,
+                f"joint test p = {PValue(self.joint_p_value, self.diagnostics.get(_JOINT_ERROR))}",
+            )
+        return [title, Table(header, rows), *(["; ".join(notes)] if notes else [])]
+
+    def plot(self) -> "Plot":
+        figure, (axis,) = drawing.panels(1, intervals_height(self))
+        draw_intervals(axis, [self])
+        return figure
+
+
+def draw_intervals(axis: "Axes", results: list[Inference]) -> None:
+    shown = [result.contrasts[:_MOST_INTERVALS] for result in results]
+    numbers = np.array(
+        [[c.lower, c.estimate, c.upper, c.null] for own in shown for c in own] or [[0.0]]
+    )
+    low, high = numbers[np.isfinite(numbers)].min(), numbers[np.isfinite(numbers)].max()
+    left, right = low - 0.1 * (high - low or 1), high + 0.1 * (high - low or 1)
+    for index, (result, contrasts) in enumerate(zip(results, shown, strict=True)):
+        heights, colour = (
+            np.arange(len(contrasts)) + 0.25 * (index - (len(results) - 1) / 2),
+            f"C{index}",
+        )
+        for height, c in zip(heights, contrasts, strict=True):
+            axis.plot([max(c.lower, left), min(c.upper, right)], [height] * 2, color=colour)
+            for end, edge, arrow in ((c.lower, left, "<"), (c.upper, right, ">")):
+                axis.plot(
+                    [edge] * int(np.isinf(end)), [height] * int(np.isinf(end)), arrow, color=colour
+                )
+        axis.plot([c.estimate for c in contrasts], heights, "o", color=colour, label=result.method)
+    places = np.arange(len(shown[0]))
+    axis.vlines([c.null for c in shown[0]], places - 0.5, places + 0.5, color="0.6", linewidth=0.8)
+    axis.set_yticks(places, [drawing.text(c.label) for c in shown[0]])
+    more = f", the first {_MOST_INTERVALS}" if len(results[0].contrasts) > _MOST_INTERVALS else ""
+    axis.set(title=f"{100 * results[0].level:g}% intervals{more}", ylim=(len(places) - 0.5, -0.5))
+    axis.legend(loc="upper center", bbox_to_anchor=(0.5, -0.08), ncols=2, frameon=False)
+
+
+def intervals_height(result: Inference) -> float:
+    return max(3.6, 1 + 0.32 * min(len(result.contrasts), _MOST_INTERVALS))
+
+
+def _short(value: Any) -> str:
+    return f"{value:.3g}" if isinstance(value, float) else str(value)

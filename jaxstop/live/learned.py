@@ -1,0 +1,46 @@
+"""What the policy that a log has taught would do, and what it would still lose."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxstop.base.component import as_arrays
+from jaxstop.data.log import Log
+from jaxstop.data.statistics import Fit
+from jaxstop.engine.chunks import compiled
+from jaxstop.engine.precision import precision
+from jaxstop.inference.aipw.comparison import Comparison
+from jaxstop.inference.aipw.scores import Scores
+from jaxstop.parts.rules.online import expected_regrets
+
+
+def best_arm_shares(log: Log, coefficients: np.ndarray) -> dict[str, float]:
+    """The share of the units for which each arm has the highest value. Ties are split."""
+    values = log.contexts @ coefficients.T
+    best = values == values.max(1, keepdims=True)
+    shares = log.weights @ (best / best.sum(1, keepdims=True)) / log.rows
+    return dict(zip(log.arm_names, shares.tolist(), strict=True))
+
+
+def estimated_regret(log: Log, coefficients: np.ndarray) -> float:
+    """The expected loss a unit from always giving the arm with the highest value."""
+    if log.unvarying_arms:
+        return np.nan
+    sums, yes = log.totals, np.ones(len(log.arm_names), bool)
+    squares = log.noise_variances * (sums.counts - log.shape[1])
+    parts: Any = (coefficients, sums.gram, log.inverse_grams, sums.counts, squares, yes, yes)
+    with precision():
+        inputs = as_arrays((Fit(*parts), log.typical_contexts(16_384)))
+        return float(np.mean(np.asarray(compiled(expected_regrets)(*inputs))))
+
+
+def best_single_arm(scores: Scores, coefficients: np.ndarray, sign: int, arms: list[int]) -> int:
+    """Of ``arms``, the one for everyone. The fit decides between two that aipw cannot compare."""
+    log = scores.log
+    fitted = sign * coefficients @ (log.weights @ log.contexts)
+    best, *rivals = sorted(arms, key=lambda arm: -fitted[arm])
+    for rival in rivals:
+        weights = Comparison.of_arms(scores, [rival, best]).weights * log.weights
+        if sign * weights @ (scores.values[:, rival] - scores.values[:, best]) > 0:
+            best = rival
+    return best
