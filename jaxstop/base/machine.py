@@ -1,27 +1,76 @@
 """The cores and the memory that this process may use."""
 
+import functools
+import math
 import os
+from collections.abc import Iterator
+from pathlib import Path
 
 from jaxstop.base.checks import InputError
 
+_ROOT = Path("/")
+
 
 def cores() -> int:
+    """The cores that this process may run on, or fewer if its container has a quota."""
     allowed = getattr(os, "sched_getaffinity", None)
-    return len(allowed(0)) if allowed else os.cpu_count() or 1
+    count = len(allowed(0)) if allowed else os.cpu_count() or 1
+    return min([count, *cpu_quotas(_ROOT)])
 
 
 def memory_bytes() -> int:
     """The memory that this process may use: the machine's, or its container's limit."""
-    limits = [64 * 2**30]
+    installed = 64 * 2**30
     if hasattr(os, "sysconf"):
-        limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        try:
-            with open(path) as file:
-                limits.append(int(file.read()))
-        except (OSError, ValueError):
-            continue
-    return min(limits)
+        installed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    return min([installed, *memory_limits(_ROOT)])
+
+
+@functools.cache
+def cpu_quotas(root: Path) -> list[int]:
+    """In cores, rounded up. Threads beyond a quota only have the whole process paused."""
+    found = []
+    for group in _control_groups(root, "cpu"):
+        first_version = _numbers(group / "cpu.cfs_quota_us") + _numbers(group / "cpu.cfs_period_us")
+        time_and_period = _numbers(group / "cpu.max") or first_version
+        if len(time_and_period) == 2:
+            found.append(math.ceil(time_and_period[0] / time_and_period[1]))
+    return found
+
+
+@functools.cache
+def memory_limits(root: Path) -> list[int]:
+    return [
+        limit
+        for group in _control_groups(root, "memory")
+        for name in ("memory.max", "memory.limit_in_bytes")
+        for limit in _numbers(group / name)
+    ]
+
+
+def _control_groups(root: Path, controller: str) -> Iterator[Path]:
+    """The folders of this process's control group and of those above it: each may set a limit."""
+    own = ["/"]
+    for line in _text(root / "proc/self/cgroup").splitlines():
+        _, controllers, path = line.split(":", 2)
+        if not controllers or controller in controllers.split(","):
+            own.append(path)
+    for mount in (root / "sys/fs/cgroup", root / "sys/fs/cgroup" / controller):
+        for path in own:
+            group = Path(path.lstrip("/"))
+            yield from (mount / level for level in (group, *group.parents))
+
+
+def _numbers(path: Path) -> list[int]:
+    """No limit is written as "max" or -1."""
+    return [int(word) for word in _text(path).split() if word.isdecimal() and int(word) > 0]
+
+
+def _text(path: Path) -> str:
+    try:
+        return path.read_text(errors="replace")
+    except OSError:
+        return ""
 
 
 def check_fits(what: str, count: int, bytes_each: float, advice: str = "") -> None:
