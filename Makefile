@@ -1,17 +1,25 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# Passed to pip beside the project, such as jax==0.9.2.
+PINS ?=
 
 # Installing skips bytecode, and Python caches it for the few modules in use, which is far quicker.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint experiments
+.PHONY: demo test test-numerics lint experiments
 
 demo: $(VENV)/installed
 	$(BIN)/jaxstop demo
 
 test: $(VENV)/installed-test
 	$(BIN)/python -m pytest -n 2 --dist loadgroup
+
+# What can differ between versions of JAX: the kernels, the step and its gradients.
+test-numerics: $(VENV)/installed-test
+	$(BIN)/python -c 'import jax; print("JAX", jax.__version__)'
+	$(BIN)/python -m pytest -n 2 --dist loadfile tests/numerics tests/engine tests/parts \
+		tests/studies/test_simulate.py tests/studies/test_gradients.py
 
 lint: $(VENV)/installed-lint
 	$(BIN)/ruff check .
@@ -26,10 +34,10 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/installed: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --no-compile --editable .
+	$(BIN)/python -m pip install --quiet --no-compile --editable . $(PINS)
 	$(BIN)/python -c 'import jaxstop.cli.app, matplotlib.figure'
 	@touch $@
 
 $(VENV)/installed-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --no-compile --editable '.[$*]'
+	$(BIN)/python -m pip install --quiet --no-compile --editable '.[$*]' $(PINS)
 	@touch $@
