@@ -1,3 +1,8 @@
+import json
+from typing import Any
+
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -57,3 +62,44 @@ def test_objectives_against_hand_calculation():
     ]:
         np.testing.assert_allclose(as_objective(objective).cost(own, at), expected, rtol=1e-5)
     np.testing.assert_allclose(js.RegretTarget(0.05).usage(at), 2 / t)
+
+
+class Layered(js.Threshold):
+    """A small network of the batch number moves the threshold."""
+
+    layers: Any = None
+
+    def compare(self, progress):
+        statistic, k = super().compare(progress)
+        inner, outer = self.layers["inner"], self.layers["outer"]
+        hidden = jnp.tanh(inner["weights"] * jnp.log(progress.batch) + inner["bias"])
+        return statistic, k * jnp.exp(outer @ hidden)
+
+
+def test_a_pytree_is_tuned_whole_and_its_weights_change_sign():
+    inner = {"weights": np.array([0.5, -0.2]), "bias": 1.0}
+    layers = {"inner": inner, "outer": np.array([0.8, 0.8]), "version": 2}
+    start = SIGNAL.replace(stop=Layered(0.04, layers=layers))
+    result = js.tune(start, "stop.layers", **LIGHT)
+    tuned = result.design.stop.layers
+    assert jax.tree.map(np.shape, tuned) == jax.tree.map(np.shape, layers)
+    assert tuned["inner"]["bias"] < 0
+    assert result.cost.mean < 0.0157 + 4 * np.hypot(result.cost.se, 0.0002)  # The best plain k's.
+    assert tuned["version"] == 2
+    assert "stop.layers['version']" in result.warnings[0]
+    assert json.loads(result.to_json())["parameters"]["stop.layers"]["inner.bias"] != 1
+    assert "stop.layers = 6 numbers" in str(result)
+    assert result.plot().axes[2].get_xlabel() == "multiple of stop.layers"
+
+
+@pytest.mark.parametrize(
+    ("path", "message"),
+    [
+        ("stop", "whole part.*stop.k"),
+        ("stop.min_batches", "not a real number"),
+        ("problem.sigma", "sweep over it"),
+    ],
+)
+def test_what_has_no_gradient_is_refused(path, message):
+    with pytest.raises(js.InputError, match=message):
+        js.tune(SIGNAL, path)

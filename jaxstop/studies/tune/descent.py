@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxstop.base.checks import InputError
 from jaxstop.base.component import as_arrays
+from jaxstop.base.progress import Report
 from jaxstop.engine import chunks
 from jaxstop.engine.precision import needs_double, precision
 from jaxstop.numerics.random import Family, run_secrets
@@ -73,7 +74,7 @@ def descend(
     steps: int,
     runs: int,
     seed: int,
-    progress: chunks.Report | None,
+    progress: Report,
 ) -> Descent:
     double, size = needs_double(design), min(chunks.chunk_size(design), max(runs // 2, 1))
     kernel, pieces = chunks.compiled(gradient_chunk, tuple(parameters)), -(-runs // size)
@@ -112,6 +113,5 @@ def descend(
         excess += 0.3 * (min(usage - 1, 1) - excess)
         price = float(np.clip(price * np.exp(0.3 * excess), 0.02, 50))
         scale = float(np.mean(np.abs(costs[-10:]))) or 1.0
-        if progress:
-            progress(step + 1, steps)
+        progress(step + 1, steps)
     return Descent(trail, np.array(costs))

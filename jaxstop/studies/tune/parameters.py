@@ -7,14 +7,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxstop.base.checks import InputError
+from jaxstop.base.checks import InputError, is_traced, listed
 from jaxstop.parts.design import Design
 from jaxstop.parts.policies import UCB
+from jaxstop.parts.rules.base import Rule
+from jaxstop.parts.schedules import Decay
 from jaxstop.studies.tune.relaxation import UCB_HAS_NO_GRADIENT
 
+_WEIGHT_STEP = 0.3
+"""Many weights move at once, so each takes smaller steps than a single setting does."""
 
-class Parameter(NamedTuple):
-    """A setting between 0 and ``ceiling``, on a log or logit scale; without one, as it is."""
+
+class Setting(NamedTuple):
+    """A number or an array between 0 and ``ceiling``, on a log or logit scale, or else as it is."""
 
     path: str
     ceiling: float | None
@@ -28,14 +33,59 @@ class Parameter(NamedTuple):
         )
         return np.asarray(np.log(value) - np.log1p(-value / self.ceiling))
 
-    def value(self, free: Any) -> Any:
+    def numbers(self, free: Any) -> Any:
         if self.ceiling is None:
             return free
-        return (
-            jnp.exp(free)
-            if np.isinf(self.ceiling)
-            else self.ceiling * jax.nn.sigmoid(jnp.clip(free, -12, 12))
-        )
+        if np.isinf(self.ceiling):
+            return jnp.exp(free)
+        return self.ceiling * jax.nn.sigmoid(jnp.clip(free, -12, 12))
+
+    def value(self, free: Any, like: Any) -> Any:
+        numbers = self.numbers(free)
+        return numbers if is_traced(numbers) else np.asarray(numbers, float).tolist()
+
+    def moved(self, free: np.ndarray, shift: float) -> np.ndarray:
+        return free + shift
+
+    def place(self, free: np.ndarray, shift: float) -> float:
+        """Where :meth:`moved` lies on the cost curve."""
+        return float(np.mean(self.numbers(free + shift)))
+
+
+class Weights(NamedTuple):
+    """Every real number of a pytree, in one vector. They may take either sign."""
+
+    path: str
+
+    def free(self, value: Any) -> np.ndarray:
+        leaves = [np.ravel(leaf) for leaf in jax.tree.leaves(value) if is_real(leaf)]
+        return np.concatenate(leaves, dtype=float) / _WEIGHT_STEP
+
+    def numbers(self, free: Any) -> Any:
+        return free * _WEIGHT_STEP
+
+    def value(self, free: Any, like: Any) -> Any:
+        leaves, structure = jax.tree.flatten(like)
+        numbers, start = self.numbers(free), 0
+        for place, leaf in enumerate(leaves):
+            if is_real(leaf):
+                leaves[place] = numbers[start : start + np.size(leaf)].reshape(np.shape(leaf))
+                start += np.size(leaf)
+        return jax.tree.unflatten(structure, leaves)
+
+    def moved(self, free: np.ndarray, shift: float) -> np.ndarray:
+        return free * self.place(free, shift)
+
+    def place(self, free: np.ndarray, shift: float) -> float:
+        """The cost curve runs over multiples of the weights."""
+        return 1 + shift / 2
+
+
+Parameter = Setting | Weights
+
+
+def is_real(leaf: Any) -> bool:
+    return isinstance(leaf, float) or jnp.issubdtype(getattr(leaf, "dtype", int), jnp.floating)
 
 
 def choose_parameters(design: Design, paths: str | Sequence[str]) -> tuple[Parameter, ...]:
@@ -47,33 +97,39 @@ def choose_parameters(design: Design, paths: str | Sequence[str]) -> tuple[Param
 
 def _parameter(design: Design, path: str) -> Parameter:
     value, parts = design.get(path), path.split(".")
-    if parts[0] not in ("stop", "policy"):
-        raise InputError(
-            f"{path} cannot be tuned by gradient, only the rule's and the policy's numbers: sweep "
-            "over it"
-        )
-    if isinstance(design.policy, UCB) and parts[:2] == ["policy", "c"]:
-        raise InputError(UCB_HAS_NO_GRADIENT)
-    if value is None:
-        raise InputError(f"{path} has no value in the design: give it one to start from")
-    if np.asarray(value).dtype.kind != "f":
-        raise InputError(
-            f"{path} is {value!r}, not a real number, so it has no gradient: sweep over it"
-        )
+    _check_has_gradient(design, path, value)
+    if not jax.tree_util.all_leaves([value]):
+        return Weights(path)
     ceiling = {"clip": 1 / design.world.shape[0], "epsilon": 1.0}.get(
         parts[1] if parts[0] == "policy" else ""
     )
     if parts[-1] == "power" and not np.all(value > 0):
         raise InputError(f"{path} must start above 0")
     if ceiling and parts[-1] != "power":
-        return Parameter(path, ceiling)
-    return Parameter(path, np.inf if np.all(value > 0) and parts[-1] != "growth" else None)
+        return Setting(path, ceiling)
+    return Setting(path, np.inf if np.all(value > 0) and parts[-1] != "growth" else None)
+
+
+def _check_has_gradient(design: Design, path: str, value: Any) -> None:
+    parts = path.split(".")
+    if parts[0] not in ("stop", "policy", "model"):
+        raise InputError(
+            f"{path} cannot be tuned by gradient, only the numbers of the rule, the policy and the "
+            "model: sweep over it"
+        )
+    if isinstance(design.policy, UCB) and parts[:2] == ["policy", "c"]:
+        raise InputError(UCB_HAS_NO_GRADIENT)
+    if value is None:
+        raise InputError(f"{path} has no value in the design: give it one to start from")
+    if len(parts) == 1 or parts[-1] == "rules" or isinstance(value, Rule | Decay):
+        inside = [own for own in design.paths() if own.startswith(f"{path}.")]
+        raise InputError(f"{path} is a whole part: name its settings, among {listed(inside, 12)}")
+    if not any(is_real(leaf) for leaf in jax.tree.leaves(value)):
+        raise InputError(
+            f"{path} is {value!r}, not a real number, so it has no gradient: sweep over it"
+        )
 
 
 def with_parameters(design: Design, parameters: Sequence[Parameter], free: Sequence[Any]) -> Design:
-    values = {p.path: p.value(own) for p, own in zip(parameters, free, strict=True)}
-    known = {
-        path: v if isinstance(v, jax.core.Tracer) else np.asarray(v, float).tolist()
-        for path, v in values.items()
-    }
-    return design.replace(known)
+    pairs = zip(parameters, free, strict=True)
+    return design.replace({p.path: p.value(own, design.get(p.path)) for p, own in pairs})

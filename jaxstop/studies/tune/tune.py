@@ -1,102 +1,24 @@
 """``tune``: a design's numbers by gradient descent."""
 
-import dataclasses
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+import jax
 import numpy as np
 
-from jaxstop.base import drawing
-from jaxstop.base.checks import check_whole
+from jaxstop.base.checks import check_whole, listed
 from jaxstop.base.figures import Figure
-from jaxstop.base.results import Result, Table
-from jaxstop.engine.chunks import Report
+from jaxstop.base.progress import ProgressOption, reporting
 from jaxstop.parts.design import Design
 from jaxstop.studies.simulate import check_request
-from jaxstop.studies.tune.descent import descend
+from jaxstop.studies.tune.descent import Descent, descend
 from jaxstop.studies.tune.evaluation import cheapest_allowed, evaluate
-from jaxstop.studies.tune.objectives import RegretTarget, SampleBudget, as_objective
-from jaxstop.studies.tune.parameters import choose_parameters, with_parameters
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure as Plot
+from jaxstop.studies.tune.objectives import Objective, RegretTarget, SampleBudget, as_objective
+from jaxstop.studies.tune.parameters import Parameter, choose_parameters, is_real, with_parameters
+from jaxstop.studies.tune.result import Tuning
 
 _CURVE = np.linspace(-1.5, 1.5, 25)
 """Where the cost curve is measured, around the first parameter and on its free scale."""
-
-
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Tuning(Result):
-    """The tuned design, and what its hard rule costs on fresh runs."""
-
-    design: Design
-    parameters: dict[str, Any]
-    cost: Figure
-    figures: dict[str, Figure]
-    """The tuned design's regret, samples, stop batch and share of runs at the horizon."""
-    best_fixed_batches: int | None
-    best_fixed_cost: Figure | None
-    """None if no fixed horizon meets the objective's constraint."""
-    descent: dict[str, np.ndarray]
-    """Each parameter's value at each step, and the ``"cost"`` on that step's runs."""
-    curve: list[tuple[float, Figure]]
-    """The cost at other values of the first parameter; at their mean, if it is a list."""
-    _warnings: tuple[str, ...]
-
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        return self._warnings
-
-    def to_dict(self) -> dict[str, Any]:
-        names = ("parameters", "cost", "best_fixed_batches", "best_fixed_cost", "warnings")
-        return {**{name: getattr(self, name) for name in names}, **self.figures}
-
-    def _blocks(self) -> list[str | Table]:
-        tuned = ", ".join(
-            f"{path} = {np.array2string(np.asarray(v), formatter={'all': '{:.4g}'.format})}"
-            for path, v in self.parameters.items()
-        )
-        rows = [
-            (name.replace("_", " "), figure)
-            for name, figure in {"cost": self.cost, **self.figures}.items()
-        ]
-        if self.best_fixed_cost is not None:
-            rows.insert(
-                1,
-                (
-                    f"cost of the best fixed horizon ({self.best_fixed_batches})",
-                    self.best_fixed_cost,
-                ),
-            )
-        return [f"Tuned: {tuned}", Table(("on fresh runs", "mean ± se"), rows)]
-
-    def plot(self) -> "Plot":
-        figure, (descent, costs, curve) = drawing.panels(3)
-        trails = [self.descent[path] for path in self.parameters]
-        for path, trail in zip(self.parameters, trails, strict=True):
-            descent.plot(trail.reshape(len(trail), -1))[0].set_label(drawing.text(path))
-        descent.set(
-            title="Descent",
-            xlabel="step",
-            yscale="log" if all((t > 0).all() for t in trails) else "linear",
-        )
-        descent.legend(frameon=False)
-        costs.plot(self.descent["cost"], linewidth=0.8)
-        costs.set(title="Cost on each step's runs", xlabel="step")
-        first, value = next(iter(self.parameters.items()))
-        places = [place for place, _ in self.curve]
-        means, errors = np.array([cost for _, cost in self.curve]).T
-        curve.plot(places, means, label="hard rule ± 2 se")
-        curve.fill_between(places, means - 2 * errors, means + 2 * errors, alpha=0.3)
-        curve.plot(np.mean(value), self.cost.mean, "o", label="tuned")
-        if self.best_fixed_cost is not None:
-            curve.axhline(
-                self.best_fixed_cost.mean, color="0.4", linestyle="--", label="best fixed horizon"
-            )
-        curve.set(title="Cost on fresh runs", xlabel=drawing.text(first))
-        curve.legend(frameon=False)
-        drawing.log_x_if_wide(curve, places)
-        return figure
 
 
 def tune(
@@ -108,31 +30,46 @@ def tune(
     runs_per_step: int | None = None,
     runs: int = 10_000,
     seed: int = 0,
-    progress: Report | None = None,
+    progress: ProgressOption = None,
 ) -> Tuning:
     """Minimise ``objective`` over the settings at the given paths, such as ``"stop.k"``.
 
     A setting that starts above 0 stays there, apart from ``growth``. Start one of your own at 0 to
-    let it take either sign.
+    let it take either sign. A field that holds a pytree, such as a dict of layers, is tuned whole,
+    and its numbers may take either sign.
 
     Args:
         objective: ``Cost()`` by default, a :class:`BoundCost`, :class:`SampleBudget` or
             :class:`RegretTarget`, or ``function(IfStopped)`` that returns a cost for each entry.
-        runs_per_step: by default 256, and 2,048 when a policy's noisier gradient is needed.
+        runs_per_step: by default 256, and 2,048 for a policy's or a model's noisier gradient.
         runs: the fresh runs on which the result is measured.
     """
     check_request(design, runs, seed)
     check_whole("steps", steps, at_least=4, at_most=100_000)
     chosen = choose_parameters(design, parameters)
     if runs_per_step is None:
-        runs_per_step = 2048 if any(p.path.startswith("policy") for p in chosen) else 256
+        runs_per_step = 256 if all(p.path.startswith("stop") for p in chosen) else 2048
     check_whole("runs_per_step", runs_per_step, at_least=2, at_most=2**32 // steps // 2)
     goal = as_objective(objective).completed(design)
-    descent = descend(design, chosen, goal, steps, runs_per_step, seed, progress)
+    with reporting(progress, "Tuning") as report:
+        descent = descend(design, chosen, goal, steps, runs_per_step, seed, report)
+    return _measured(design, chosen, goal, descent, runs, seed)
+
+
+def _measured(
+    design: Design,
+    chosen: Sequence[Parameter],
+    goal: Objective,
+    descent: Descent,
+    runs: int,
+    seed: int,
+) -> Tuning:
+    """Where the descent settled, and what the hard rule costs there and nearby."""
     free, first = descent.settled(), chosen[0]
 
     def shifted(shifts: np.ndarray) -> list[Design]:
-        return [with_parameters(design, chosen, [free[0] + shift, *free[1:]]) for shift in shifts]
+        moved = (first.moved(free[0], shift) for shift in shifts)
+        return [with_parameters(design, chosen, [own, *free[1:]]) for own in moved]
 
     # Other settings of a rule share the tuned design's runs. A policy's need runs of their own.
     shared = first.path.startswith("stop")
@@ -141,14 +78,14 @@ def tune(
         # The extra 0 gives it as many settings as the cost curve, so both share one program.
         shifts = np.append(0, _CURVE * np.abs(_CURVE) / 10)
         nearby = evaluate(shifted(shifts), goal, runs, seed ^ 1).settings
-        free[0] = free[0] + np.append(0, shifts)[cheapest_allowed(nearby) or 0]
-    tuned, others = with_parameters(design, chosen, free), shifted(_CURVE[:: 1 if shared else 6])
+        free[0] = first.moved(free[0], np.append(0, shifts)[cheapest_allowed(nearby) or 0])
+    shifts = _CURVE[:: 1 if shared else 6]
+    tuned, others = with_parameters(design, chosen, free), shifted(shifts)
     measured = evaluate([tuned, *others] if shared else [tuned], goal, runs, seed)
     figures, *nearby = measured.settings
     nearby = nearby or [evaluate([other], goal, runs, seed).settings[0] for other in others]
-    curve = [
-        (float(np.mean(d.get(first.path))), f["cost"]) for d, f in zip(others, nearby, strict=True)
-    ]
+    places = [first.place(free[0], shift) for shift in shifts]
+    curve = [(place, own["cost"]) for place, own in zip(places, nearby, strict=True)]
 
     best = cheapest_allowed(measured.horizons)
     trails = zip(chosen, zip(*descent.free, strict=True), strict=True)
@@ -159,11 +96,22 @@ def tune(
         figures={name: figure for name, figure in figures.items() if name not in ("cost", "usage")},
         best_fixed_batches=best,
         best_fixed_cost=None if best is None else measured.horizons[best - 1]["cost"],
-        descent={p.path: np.asarray(p.value(np.array(own))) for p, own in trails}
+        descent={p.path: np.asarray(p.numbers(np.array(own))) for p, own in trails}
         | {"cost": descent.cost},
         curve=curve,
-        _warnings=_warnings(first.path, figures, nearby),
+        _warnings=_held_fixed(design, chosen) + _warnings(first.path, figures, nearby),
     )
+
+
+def _held_fixed(design: Design, chosen: Sequence[Parameter]) -> tuple[str, ...]:
+    whole = [
+        parameter.path + jax.tree_util.keystr(path)
+        for parameter in chosen
+        for path, leaf in jax.tree.leaves_with_path(design.get(parameter.path))
+        if not is_real(leaf)
+    ]
+    note = f"whole numbers have no gradient, and stayed as they were: {listed(whole)}."
+    return (note,) if whole else ()
 
 
 def _warnings(
