@@ -73,4 +73,25 @@ def assign(
     terminal.show(result, json)
 
 
-COMMANDS = (assign,)
+def apply(
+    policy: Annotated[Path, Argument(metavar="POLICY", help="The policy.json from analyze --out.")],
+    units: Annotated[Path, Argument(metavar="UNITS", help="New units, one a row.")],
+    out: OutFile = None,
+    sheet: Annotated[str | None, Option(help="The sheet that holds the units.")] = None,
+    decimal: Annotated[str | None, Option(help="The decimal mark: . or ,")] = None,
+    encoding: Annotated[str | None, Option(help="The text's encoding, such as cp1250.")] = None,
+    json: o.Json = False,
+) -> None:
+    """Give new units their arms by the policy that an experiment has learned."""
+    from jaxstop.files.keeping import destination
+    from jaxstop.files.sheets import read_sheet
+    from jaxstop.live.applying import write_application
+    from jaxstop.live.policy_file import load_policy
+
+    learned = load_policy(policy)
+    table = read_sheet(units, learned.context_names, encoding, sheet)
+    path = destination(out, f"{units.stem}-applied.csv", [policy, units])
+    terminal.show(write_application(learned, table, units, path, decimal), json)
+
+
+COMMANDS = (assign, apply)

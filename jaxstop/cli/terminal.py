@@ -1,16 +1,20 @@
 """What the commands print and save. Results go to standard output, all else to standard error."""
 
 import contextlib
+import shlex
 import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
+
+import typer
 
 from jaxstop.base.checks import InputError
 from jaxstop.base.progress import Report, display
 from jaxstop.base.results import Result
 from jaxstop.base.storage import write_atomically
 from jaxstop.base.wording import for_console, printable
+from jaxstop.live.analysis import Analysis
 
 
 def tell(message: str) -> None:
@@ -63,3 +67,33 @@ def save(
     for file, records in (tables or {}).items():
         write_records(out / file, records)
     tell(f"Saved in {out}")
+
+
+def _command_line(invocation: typer.Context) -> str:
+    """The command as it was given, without the options that only say where results go."""
+    words = ["jaxstop", invocation.info_name or ""]
+    for parameter in invocation.command.params:
+        given = invocation.params[parameter.name or ""]
+        if given in (None, parameter.default) or parameter.name in ("out", "json"):
+            continue
+        flag = parameter.opts[0]
+        for value in given if isinstance(given, list | tuple) else [given]:
+            if not flag.startswith("-"):
+                words.append(str(value))
+            elif value is True:
+                words.append(flag)
+            else:
+                words += [flag, str(value)]
+    return shlex.join(words)
+
+
+def save_report(analysis: Analysis, out: Path | None, invocation: typer.Context) -> None:
+    if out is None:
+        return
+    from jaxstop.report import page
+
+    title, outcome = Path(invocation.params["log"]).name, invocation.params["reward"]
+    path = page.save_report(
+        analysis, out, title=title, outcome=outcome, command=_command_line(invocation)
+    )
+    tell(f"The report is {path}")

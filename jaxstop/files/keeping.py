@@ -20,6 +20,8 @@ from jaxstop.files.sheets import Sheet, read_sheet
 from jaxstop.files.text import read_bytes
 from jaxstop.files.writing import SUFFIXES
 
+_WORKBOOK = b"PK\x03\x04"
+
 
 class Earlier(NamedTuple):
     """A file that jaxstop wrote, and that nobody has added to."""
@@ -61,7 +63,7 @@ def _has_only_a_table(content: bytes, table: Sheet) -> bool:
     """Whether there is no title or note around the table, and no other sheet, comment or chart."""
     if len(table.row_numbers) and table.row_numbers[-1] > len(table.row_numbers) + 1:
         return False
-    if not content.startswith(b"PK"):
+    if not content.startswith(_WORKBOOK):
         return True
     parts = zipfile.ZipFile(io.BytesIO(content)).namelist()
     sheets = [part for part in parts if part.startswith("xl/worksheets/")]
@@ -96,6 +98,18 @@ def find_earlier(path: Path, header: Sequence[str], arm: str) -> Earlier | None:
             "it, or give another --out"
         )
     return Earlier(path, content, receipt)
+
+
+def is_same_table(first: bytes, second: bytes) -> bool:
+    """Whether two files that jaxstop wrote differ at most in a workbook's time stamps."""
+    if not (first.startswith(_WORKBOOK) and second.startswith(_WORKBOOK)):
+        return first == second
+    books = [zipfile.ZipFile(io.BytesIO(content)) for content in (first, second)]
+    parts = [
+        {name: book.read(name) for name in book.namelist() if name.startswith("xl/")}
+        for book in books
+    ]
+    return parts[0] == parts[1]
 
 
 def keep(earlier: Earlier) -> Path:

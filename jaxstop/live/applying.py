@@ -1,0 +1,113 @@
+"""Giving new units their arms by a learned policy."""
+
+import dataclasses
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from jaxstop.base.checks import InputError
+from jaxstop.base.results import Result, Table
+from jaxstop.base.storage import alone_in
+from jaxstop.files import keeping
+from jaxstop.files.sheets import Sheet
+from jaxstop.files.writing import table_bytes
+from jaxstop.live.analysis import Analysis
+from jaxstop.live.policy_file import LearnedPolicy, load_policy
+from jaxstop.live.units import read_units, without_columns
+
+
+def apply_policy(
+    policy: Analysis | str | os.PathLike[str], units: Any, *, decimal: str | None = None
+) -> np.ndarray:
+    """Each unit's arm, as a label.
+
+    Args:
+        policy: an analysis, or the path of the ``policy.json`` that was saved from one.
+        units: a data frame or path with the contexts' columns as the log had them, in any order.
+        decimal: ``"."`` or ``","``, where the numbers do not settle it.
+    """
+    if not isinstance(policy, Analysis | str | os.PathLike):
+        raise InputError(f"policy must be an Analysis or a path, got {type(policy).__name__}")
+    learned = (
+        LearnedPolicy.of(policy) if isinstance(policy, Analysis) else load_policy(Path(policy))
+    )
+    table = read_units(units, learned.context_names if learned.personalised else [])
+    return np.array(learned.arms)[learned.choose(table, decimal)]
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Application(Result):
+    policy: LearnedPolicy
+    file: Path
+    counts: np.ndarray  # (K,)
+    repeated: bool
+    kept_as: Path | None
+    _warnings: tuple[str, ...]
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return self._warnings
+
+    def _by_arm(self) -> list[dict[str, Any]]:
+        arms = zip(self.policy.arms, self.counts.tolist(), strict=True)
+        return [{"arm": arm, "units": count} for arm, count in arms]
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "file": str(self.file),
+            "units": int(self.counts.sum()),
+            "personalised": self.policy.personalised,
+            "repeated": self.repeated,
+            "kept_as": self.kept_as and str(self.kept_as),
+            "arms": self._by_arm(),
+            "warnings": self.warnings,
+        }
+
+    def _blocks(self) -> list[str | Table]:
+        done = f"Wrote the units with their arms to {self.file}"
+        if self.repeated:
+            done = f"{self.file} holds these arms already, and is left as it is."
+        rule = "Arms follow the contexts" if self.policy.personalised else "All get one arm"
+        return [done, f"{rule}. {self.policy.reason}", Table.of(self._by_arm())]
+
+
+def write_application(
+    policy: LearnedPolicy, units: Sheet, source: Path, path: Path, decimal: str | None
+) -> Application:
+    """Write the ``units`` that were read from ``source``, and then their ``arm``."""
+    try:
+        places = policy.choose(read_units(units, ()), decimal)
+        own = without_columns(units, ["arm"])
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None
+    columns = [
+        *zip(own.header, own.columns, strict=True),
+        ("arm", pa.array(policy.arms).take(places)),
+    ]
+    content = table_bytes(path, columns, units.delimiter)
+    warnings, kept_as = [*units.notes, *_warnings(policy, units, decimal)], None
+    with alone_in(path.parent):
+        earlier = keeping.find_earlier(path, [*own.header, "arm"], "arm")
+        repeated = earlier is not None and keeping.is_same_table(earlier.content, content)
+        if earlier and not repeated:
+            kept_as = keeping.keep(earlier)
+            warnings.append(f"{path} held other units or arms. They are kept in {kept_as}.")
+        if not repeated:
+            keeping.write_with_receipt(path, content)
+    counts = np.bincount(places, minlength=len(policy.arms))
+    return Application(policy, path, counts, repeated, kept_as, tuple(warnings))
+
+
+def _warnings(policy: LearnedPolicy, units: Sheet, decimal: str | None) -> list[str]:
+    found = []
+    if policy.decision == "continue":
+        found.append("the experiment behind this policy had not ended, so it may yet change.")
+    if not policy.personalised and all(map(units.places, policy.context_names)):
+        try:
+            policy.read_contexts(units, decimal)
+        except InputError as error:
+            found.append(f"all units get one arm, but a personalised policy would refuse: {error}")
+    return found

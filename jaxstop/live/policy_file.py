@@ -1,0 +1,185 @@
+"""The policy that an experiment has learned, and its file."""
+
+import dataclasses
+import json
+import math
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from jaxstop.base.checks import InputError, check_choice, check_number, listed
+from jaxstop.base.results import plain
+from jaxstop.base.storage import FORMAT_VERSION, check_format_version
+from jaxstop.files import coding
+from jaxstop.files.sheets import Sheet
+from jaxstop.files.text import as_utf8, read_bytes
+from jaxstop.files.values import NumberReader
+from jaxstop.live.analysis import Analysis
+from jaxstop.live.units import log_coding
+
+_NUMBERS_AT_A_TIME = 2**21
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class LearnedPolicy:
+    """Each unit gets the open arm with the best fitted mean or, if not personalised, ``arm``."""
+
+    personalised: bool
+    reason: str
+    arm: str
+    arms: tuple[str, ...]
+    dropped_arms: tuple[str, ...]
+    lower_is_better: bool
+    contexts: tuple[coding.Column, ...]
+    coefficients: np.ndarray  # (K, d), with the intercept first
+    decision: str | None
+
+    @classmethod
+    def of(cls, analysis: Analysis) -> Self:
+        log, contexts = analysis.log, log_coding(analysis.log)
+        by_term = dict(zip(log.term_names, analysis.policy_coefficients.T, strict=True))
+        by_term.setdefault("intercept", np.zeros(len(log.arm_names)))
+        personalised, reason = _whether_to_personalise(analysis)
+        return cls(
+            personalised=personalised,
+            reason=reason,
+            arm=analysis.best_arm,
+            arms=log.arm_names,
+            dropped_arms=tuple(analysis.dropped_arms or ()),
+            lower_is_better=analysis.lower_is_better,
+            contexts=contexts,
+            coefficients=np.column_stack([by_term[term] for term in coding.term_names(contexts)]),
+            decision=analysis.decision,
+        )
+
+    @property
+    def context_names(self) -> list[str]:
+        return [column.name for column in self.contexts]
+
+    def best_places(self, means: np.ndarray) -> np.ndarray:
+        """The best open arm for each row of fitted means. Of equal arms, the first is taken."""
+        scores = means * (-1 if self.lower_is_better else 1)
+        scores[:, [arm in self.dropped_arms for arm in self.arms]] = -np.inf
+        return np.asarray(scores.argmax(1))
+
+    def read_contexts(self, units: Sheet, decimal: str | None) -> list[np.ndarray]:
+        reader, values = NumberReader(units, self.context_names, decimal), []
+        for column in self.contexts:
+            values.append(coding.read_column(reader, column.name, column)[1])
+            coding.check_complete(units, column.name, np.isnan(values[-1]))
+        return values
+
+    def choose(self, units: Sheet, decimal: str | None = None) -> np.ndarray:
+        """Each unit's place among the arms."""
+        places = np.full(len(units.row_numbers), self.arms.index(self.arm))
+        if self.personalised:
+            values = self.read_contexts(units, decimal)
+            step = _NUMBERS_AT_A_TIME // max(self.coefficients.shape)
+            for rows in (slice(start, start + step) for start in range(0, len(places), step)):
+                part, count = [own[rows] for own in values], len(places[rows])
+                terms = coding.build_terms(self.contexts, part, count)
+                places[rows] = self.best_places(terms @ self.coefficients.T)
+        return places
+
+    def to_json(self) -> str:
+        content = {
+            "format_version": FORMAT_VERSION,
+            **vars(self),
+            "contexts": [_context_record(column) for column in self.contexts],
+            "terms": coding.term_names(self.contexts),
+        }
+        return json.dumps(plain(content), allow_nan=False, indent=2) + "\n"
+
+
+def _whether_to_personalise(analysis: Analysis) -> tuple[bool, str]:
+    gain = analysis.gain
+    if gain is None:
+        return False, "The log has no contexts to personalise by."
+    if not math.isfinite(gain.lower):
+        return False, "The log is too short to show whether personalising helps."
+    size = f"{gain.estimate:z.3g} a unit ({gain.lower:z.3g} to {gain.upper:z.3g})"
+    if gain.lower > 0:
+        return True, f"Personalising does better than one arm for everyone, by {size}."
+    return False, f"Personalising has not been shown to help: its gain is {size}."
+
+
+def _context_record(column: coding.Column) -> dict[str, Any]:
+    if column.levels is None:
+        return {"name": column.name, "centre": column.centre, "scale": column.scale}
+    return {"name": column.name, "levels": column.levels, "merged": dict(column.merged)}
+
+
+def load_policy(path: Path) -> LearnedPolicy:
+    text = as_utf8(read_bytes(path), path)[0]
+    try:
+        content = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is damaged, or is no policy file: bad JSON ({error})") from None
+    if isinstance(content, dict) and isinstance(content.get("format_version"), int | float):
+        check_format_version(content["format_version"], path)
+    try:
+        return _from_content(content)
+    except InputError as error:
+        raise InputError(
+            f"{path} is damaged, or is no policy file: {error}. Write it again (analyze --out)."
+        ) from None
+
+
+def _entry(record: Any, key: str, kind: Any) -> Any:
+    if not isinstance(record, dict) or key not in record:
+        raise InputError(f"{key!r} is missing")
+    if not isinstance(record[key], kind):
+        raise InputError(f"{key!r} cannot be {json.dumps(record[key]):.40}")
+    return record[key]
+
+
+def _labels(record: Any, key: str) -> tuple[str, ...]:
+    labels = _entry(record, key, list)
+    if not all(isinstance(label, str) for label in labels) or len(set(labels)) < len(labels):
+        raise InputError(f"{key!r} must hold different labels, in quotation marks")
+    return tuple(labels)
+
+
+def _column(record: Any) -> coding.Column:
+    name = _entry(record, "name", str)
+    if "levels" not in record:
+        centre, scale = (_entry(record, key, int | float) for key in ("centre", "scale"))
+        check_number(f"the centre of {name!r}", centre)
+        check_number(f"the scale of {name!r}", scale, above=0)
+        return coding.Column(name, None, centre, scale)
+    levels, merged = _labels(record, "levels"), _entry(record, "merged", dict)
+    for level in merged.values():
+        check_choice(f"level of {name!r}", level, levels)
+    return coding.Column(name, levels, merged=tuple(merged.items()))
+
+
+def _from_content(content: Any) -> LearnedPolicy:
+    _entry(content, "format_version", int)
+    arms, dropped = _labels(content, "arms"), _labels(content, "dropped_arms")
+    for name in dropped:
+        check_choice("dropped arm", name, arms)
+    arm = _entry(content, "arm", str)
+    check_choice("open arm", arm, [name for name in arms if name not in dropped])
+    contexts = tuple(_column(record) for record in _entry(content, "contexts", list))
+    terms = coding.term_names(contexts)
+    if _labels(content, "terms") != terms:
+        raise InputError(f"its contexts make other terms than it lists: {listed(terms, 20)}")
+    coefficients = _entry(content, "coefficients", list)
+    if not all(isinstance(row, list) and len(row) == len(terms) for row in coefficients):
+        raise InputError(f"each arm needs {len(terms)} coefficients")
+    if len(coefficients) != len(arms):
+        raise InputError(f"{len(arms)} arms have {len(coefficients)} rows of coefficients")
+    for coefficient in (number for row in coefficients for number in row):
+        check_number("a coefficient", coefficient)
+    return LearnedPolicy(
+        personalised=_entry(content, "personalised", bool),
+        reason=_entry(content, "reason", str),
+        arm=arm,
+        arms=arms,
+        dropped_arms=dropped,
+        lower_is_better=_entry(content, "lower_is_better", bool),
+        contexts=contexts,
+        coefficients=np.array(coefficients, float),
+        decision=_entry(content, "decision", str | None),
+    )

@@ -1,0 +1,152 @@
+"""Where a chart's marks go, in percent of its box.
+
+Only shapes are SVG. Labels are the page's own text, so they keep their size on a phone.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple, Self
+
+import numpy as np
+from matplotlib.ticker import MaxNLocator
+
+from jaxstop.report.amounts import Estimate, short
+
+_MOST_POINTS = 300
+_MOST_DOTS = 40
+
+
+class Tick(NamedTuple):
+    place: float
+    label: str
+
+
+class Axis(NamedTuple):
+    low: float
+    high: float
+    is_logarithmic: bool = False
+
+    @classmethod
+    def around(cls, values: Iterable[float], may_be_logarithmic: bool = False) -> Self:
+        finite = [value for value in values if math.isfinite(value)] or [0.0]
+        low, high = min(finite), max(finite)
+        if may_be_logarithmic and low > 0 and high > 30 * low:
+            return cls(math.log10(low) - 0.15, math.log10(high) + 0.15, True)
+        margin = 0.07 * (high - low or abs(high) or 1)
+        return cls(low - margin, high + margin)
+
+    def place(self, values: np.ndarray | float) -> np.ndarray:
+        """From 0 to 100. What lies far outside is drawn just outside, and is cut off."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            own = np.log10(values) if self.is_logarithmic else np.asarray(values)
+        return np.clip(100 * (own - self.low) / (self.high - self.low), -400, 500).round(2)
+
+    def ticks(self, label: Callable[[float], str] = short) -> list[Tick]:
+        locator = MaxNLocator(5, steps=[1, 2, 5, 10], integer=self.is_logarithmic)
+        marks = [m for m in locator.tick_values(self.low, self.high) if self.low <= m <= self.high]
+        values = [10.0**mark for mark in marks] if self.is_logarithmic else marks
+        return [Tick(float(self.place(value)), label(value)) for value in values]
+
+
+class Range(NamedTuple):
+    """An estimate and its interval on a horizontal line."""
+
+    zero: float
+    estimate: float | None
+    start: float | None
+    end: float | None
+
+    @classmethod
+    def of(cls, found: Estimate, axis: Axis) -> Self:
+        places = axis.place(np.array([0, found.estimate, found.lower, found.upper])).tolist()
+        zero, estimate, start, end = places
+        if math.isfinite(found.upper - found.lower):
+            return cls(zero, estimate, start, end)
+        return cls(zero, estimate if 0 <= estimate <= 100 else None, None, None)
+
+
+def range_axis(estimates: Sequence[Estimate]) -> Axis:
+    ends = [end for own in estimates for end in (own.lower, own.upper) if math.isfinite(end)]
+    return Axis.around([0, *(ends or (own.estimate for own in estimates))])
+
+
+class Shape(NamedTuple):
+    kind: str
+    """The class that the style sheet draws it by."""
+    path: str
+
+
+class Chart(NamedTuple):
+    description: str
+    shapes: list[Shape]
+    heights: list[Tick]
+    batches: list[Tick]
+
+    @property
+    def label_width(self) -> int:
+        return max((len(tick.label) for tick in self.heights), default=1)
+
+
+class Timeline:
+    """Draws values that belong to successive batches."""
+
+    def __init__(self, names: Sequence[str], axis: Axis) -> None:
+        self._names, self._axis = names, axis
+        self._shown = np.unique(np.linspace(0, len(names) - 1, _MOST_POINTS).round().astype(int))
+
+    def _across(self, batches: np.ndarray | float) -> np.ndarray:
+        return np.round(100 * (batches + 0.5) / len(self._names), 2)
+
+    def _points(self, values: np.ndarray, batches: np.ndarray) -> list[str]:
+        heights = (100 - self._axis.place(values[batches])).round(2)
+        return [f"{x:g} {y:g}" for x, y in zip(self._across(batches), heights, strict=True)]
+
+    def _stretches(self, values: np.ndarray) -> list[np.ndarray]:
+        """The unbroken stretches of batches in which ``values`` are finite."""
+        known = np.flatnonzero(np.isfinite(values[self._shown]))
+        parts = np.split(known, np.flatnonzero(np.diff(known) > 1) + 1)
+        return [self._shown[part] for part in parts if len(part)]
+
+    def line(self, values: np.ndarray, kind: str = "line") -> Shape:
+        parts = ("L".join(self._points(values, own)) for own in self._stretches(values))
+        return Shape(kind, "".join(f"M{part}h0" for part in parts))
+
+    def dots(self, values: np.ndarray) -> Shape:
+        batches = np.flatnonzero(np.isfinite(values))
+        points = self._points(values, batches if len(values) <= _MOST_DOTS else batches[-1:])
+        return Shape("dots", "".join(f"M{point}h0" for point in points))
+
+    def band(self, lower: np.ndarray, upper: np.ndarray) -> Shape:
+        outlines = (
+            self._points(upper, own) + self._points(lower, own[::-1])
+            for own in self._stretches(upper - lower)
+        )
+        return Shape("band", "".join(f"M{'L'.join(outline)}Z" for outline in outlines))
+
+    def steps(self, values: np.ndarray) -> Shape:
+        """A filled step a batch or, for very many batches, one for the mean of several."""
+        groups = np.array_split(np.arange(len(values)), min(len(values), _MOST_POINTS))
+        tops = [100 - float(self._axis.place(values[own].mean())) for own in groups]
+        ends = [float(self._across(own[-1] + 0.5)) for own in groups]
+        outline = "".join(f"V{top:.2f}H{end:g}" for top, end in zip(tops, ends, strict=True))
+        return Shape("steps", f"M0 100{outline}V100Z")
+
+    def zero(self) -> Shape:
+        return Shape("zero", f"M0 {100 - float(self._axis.place(0.0)):.2f}H100")
+
+    def moment(self, batch: int) -> Shape:
+        return Shape("moment", f"M{float(self._across(batch)):g} 0V100")
+
+    def chart(
+        self, description: str, shapes: list[Shape], label: Callable[[float], str] = short
+    ) -> Chart:
+        return Chart(description, shapes, self._axis.ticks(label), self._batch_ticks())
+
+    def _batch_ticks(self) -> list[Tick]:
+        count = len(self._names)
+        if max(map(len, self._names)) > 4:
+            chosen = sorted({0, count - 1})
+        else:
+            step = int(np.diff(MaxNLocator(6, integer=True).tick_values(0, max(count, 2)))[0])
+            chosen = sorted({0, *range(step - 1, count, step)} - ({1} if step > 1 else set()))
+        return [Tick(float(self._across(batch)), self._names[batch]) for batch in chosen]
