@@ -46,9 +46,10 @@ class Anytime(Method):
 def _self_normalised(question: Question, bound: float) -> Answers:
     log, (arms, terms) = question.log, question.log.shape
     # The mixture's scale comes from the first contexts, which no reward has influenced.
-    ends = log.batch_sizes.cumsum()
+    ends = log.batch_lengths.cumsum()
     for end in ends[_doubling(len(ends)) - 1]:
-        ridge = log.contexts[:end].T @ log.contexts[:end] / (4 * arms)
+        first = log.contexts[:end]
+        ridge = (first.T * log.weights[:end]) @ first / (4 * arms)
         if generalised_inverse(ridge)[1] == terms:
             break
     grams = np.asarray(log.totals.gram)

@@ -21,6 +21,7 @@ class BOLS(SigmaMethod):
     assumes: ClassVar[str] = (
         "large batches whose number did not depend on the rewards; the assignments may have"
     )
+    undermined_by: ClassVar[tuple[str, ...]] = ("curvature",)  # It compares within batches.
 
     def answer(self, question: Question) -> Answers:
         log, answers = question.log, []

@@ -13,14 +13,16 @@ def understated(log: Log, weights: np.ndarray) -> np.ndarray:
     totals = np.zeros((len(weights), 3))
     for arm, inverse_gram in enumerate(log.inverse_grams):
         own = log.arms == arm
-        contexts, squares = log.contexts[own], log.residuals[own] ** 2
+        contexts, squares, counts = log.contexts[own], log.residuals[own] ** 2, log.weights[own]
+        mean_square = np.average(squares, weights=counts)
+        spread = np.average((squares - mean_square) ** 2, weights=counts)
         rows, row_of = np.unique(weights[:, arm], axis=0, return_inverse=True)
         parts = []
         for row in rows:
             influence = (contexts @ (inverse_gram @ row)) ** 2
-            centred = influence - influence.mean()
-            noise = centred @ centred * squares.var()
-            parts.append((influence.sum() * squares.mean(), centred @ squares, noise))
+            centred = influence - np.average(influence, weights=counts)
+            classical, excess = counts @ influence * mean_square, counts @ (centred * squares)
+            parts.append((classical, excess, counts @ centred**2 * spread))
         totals += np.reshape(parts, (-1, 3))[row_of.ravel()]
     classical, excess, chance = totals.T
     return np.asarray((excess > (TOLERATED - 1) * classical) & (excess > 3.5 * np.sqrt(chance)))
