@@ -13,8 +13,8 @@ from typer import Argument, Option
 from jaxstop.base.checks import InputError
 
 
-def _reading(help: str) -> Any:
-    return Option(help=help, rich_help_panel="Reading the log", show_default=False)
+def _reading(help: str, metavar: str | None = None) -> Any:
+    return Option(help=help, metavar=metavar, rich_help_panel="Reading the log", show_default=False)
 
 
 DesignPath = Annotated[Path, Argument(metavar="DESIGN", help="A design file (TOML).")]
@@ -27,6 +27,14 @@ LowerIsBetter = Annotated[bool, Option("--lower-is-better", help="The smallest r
 
 Batch = Annotated[str | None, _reading("The column of batch labels; 'batch' by default.")]
 BatchSize = Annotated[int | None, _reading("Cut the rows into batches of this size instead.")]
+Period = Annotated[str | None, _reading("Group times by hour, day, week or month.")]
+BatchOrder = Annotated[str | None, _reading("The batches' labels, first to last, as A,B,C.")]
+Count = Annotated[
+    str | None, _reading("For totals: the units in each row. The reward is their successes.", "COL")
+]
+MissingAs = Annotated[float | None, _reading("What an empty reward means, such as 0.")]
+Unit = Annotated[str | None, _reading("Rows with one value here are one person.", "COL")]
+Probability = Annotated[str | None, _reading("The chance that each row had of its arm.", "COL")]
 Arm = Annotated[str, _reading("The column of arms; 'arm' by default.")]
 Reward = Annotated[str, _reading("The column of rewards; 'reward' by default.")]
 Context = Annotated[list[str] | None, _reading("The columns of contexts, as A,B.")]
@@ -79,23 +87,12 @@ def values(text: str) -> list[Any]:
 
 def log_options(given: dict[str, Any]) -> dict[str, Any]:
     """``read_log``'s arguments, from a command's."""
-    plain = (
-        "batch",
-        "batch_size",
-        "arm",
-        "reward",
-        "standardise",
-        "drop_missing",
-        "date_order",
-        "decimal",
-        "encoding",
-        "sheet",
-    )
+    options = {name: given.get(name) for name in inspect.signature(_reading_options).parameters}
+    for name in ("arms", "batch_order"):
+        options[name] = None if options[name] is None else split(given[name])
     levels = pairs("--levels", given["levels"], "region=north,south")
-    return {
-        **{name: given[name] for name in plain},
+    return options | {
         "context": [name for text in given["context"] or () for name in split(text)],
-        "arms": None if given["arms"] is None else split(given["arms"]),
         "levels": {name: split(text) for name, text in levels.items()},
     }
 
@@ -103,12 +100,18 @@ def log_options(given: dict[str, Any]) -> dict[str, Any]:
 def _reading_options(
     batch: Batch = None,
     batch_size: BatchSize = None,
+    period: Period = None,
+    batch_order: BatchOrder = None,
     arm: Arm = "arm",
     reward: Reward = "reward",
+    count: Count = None,
+    unit: Unit = None,
+    probability: Probability = None,
     context: Context = None,
     arms: Arms = None,
     levels: Levels = None,
     standardise: Standardise = False,
+    missing_as: MissingAs = None,
     drop_missing: DropMissing = False,
     date_order: DateOrder = None,
     decimal: Decimal = None,

@@ -13,6 +13,15 @@ def default_term_names(contexts: np.ndarray) -> list[str]:
     return ["intercept", *names[1:]] if (contexts[:, 0] == 1).all() else names
 
 
+def split_totals(
+    successes: np.ndarray, counts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Totals as rows of 0s and of 1s: the row that each comes from, its reward, and its count."""
+    both = np.column_stack([counts - successes, successes])
+    origins, rewards = np.nonzero(both)
+    return origins, rewards.astype(float), both[origins, rewards]
+
+
 def arm_places(arms: Any, names: Sequence[str] | None) -> tuple[np.ndarray, tuple[str, ...]]:
     """Each row's place among the arms, and the arms' names."""
     values = np.asarray(arms)

@@ -282,7 +282,8 @@ class Log:
         if batches * arms * terms**2 > MAX_BATCH_CELLS:
             raise InputError(
                 f"{batches:,} batches with {arms} arms and {terms} terms are too many to follow "
-                "one by one. Is the batch column an ID? Group rows into larger batches."
+                "one by one. Is the batch column an ID? Group rows into larger batches, or "
+                "times into periods (--period)."
             )
         return self._sums(self.batches * arms + self.arms, (batches, arms))
 

@@ -1,13 +1,23 @@
-"""Putting batch labels in the order that they mean."""
+"""Putting batch labels in the order that they mean.
 
+Labels are read as numbers, as dates and as counters. Each way gives its readings: one sort key a
+label, for every meaning that the labels could have. They are ordered only if all readings agree.
+"""
+
+import datetime
 import re
 from collections.abc import Sequence
 from typing import Any
 
 from jaxstop.base.checks import InputError, check_choice, listed
-from jaxstop.files import dates
+from jaxstop.files import counters, dates
 
-_ORDINALS = "first second third fourth fifth sixth seventh eighth ninth tenth".split()  # noqa: SIM905
+Readings = Sequence[Sequence[Any]]
+
+GIVE_THE_ORDER = "list them from first to last (--batch-order)"
+_NUMBER = re.compile(r"[+-]?\d+([.,]\d+)?([eE][+-]?\d+)?")
+_YEAR = re.compile(r"(19|20)\d\d")
+_HALF_A_YEAR = datetime.timedelta(days=184)
 
 
 def batch_ranks(labels: Sequence[str], date_order: str | None = None) -> list[int]:
@@ -16,99 +26,178 @@ def batch_ranks(labels: Sequence[str], date_order: str | None = None) -> list[in
         check_choice("date order", date_order, dates.DATE_ORDERS)
     if len(labels) < 2:
         return [0] * len(labels)
-    for read in (_as_dates, _as_numbers, _as_numbered_text):
-        if (keys := read(labels, date_order)) is not None:
-            return _ranks(keys)
-    raise InputError(
-        f"the batches {listed(labels)} have no clear order: label them all with numbers, with "
-        "dates, or with one text and a number"
-    )
+    if all(_NUMBER.fullmatch(label) for label in labels):
+        readings = _number_readings(labels, date_order)
+    else:
+        readings = _date_readings(labels, date_order) or counters.readings(labels)
+    if not readings or not agree(readings):
+        raise InputError(
+            f"the batches {listed(labels)} have no clear order: {GIVE_THE_ORDER}, or label them "
+            "all with numbers or with dates such as 2024-06-30"
+        )
+    return ranks(readings[0])
 
 
-def _ranks(keys: Sequence[Any]) -> list[int]:
+def ranks(keys: Sequence[Any]) -> list[int]:
     rank = {key: place for place, key in enumerate(sorted(set(keys)))}
     return [rank[key] for key in keys]
 
 
-def _as_numbers(labels: Sequence[str], date_order: str | None) -> list[float] | None:
-    if not all(re.fullmatch(r"[+-]?\d+([.,]\d+)?([eE][+-]?\d+)?", label) for label in labels):
-        return None
-    if all(re.fullmatch(r"(0?[1-9]|1[0-2])\.(19|20)\d\d", label) for label in labels):
-        return None  # Months and years.
+def agree(readings: Readings) -> bool:
+    return len({tuple(ranks(keys)) for keys in readings}) <= 1
+
+
+def unclear_dates(labels: Sequence[str]) -> InputError:
+    return InputError(
+        f"day, month and year cannot be told apart in the batches {listed(labels)}, and their "
+        f"order depends on it: give --date-order dmy, mdy or ymd, or {GIVE_THE_ORDER}"
+    )
+
+
+def _number_readings(labels: Sequence[str], date_order: str | None) -> Readings:
+    if all(label.isdigit() for label in labels):
+        return _digit_readings(labels, date_order)
+    if all(re.fullmatch(r"\d+\.\d+", label) for label in labels):
+        return _dotted_readings(labels, date_order)
     marked = [label for label in labels if not label.isdigit()]
     if len(marked) < len(labels) and all(re.fullmatch(r"[1-9]\d*[.,]\d{3}", m) for m in marked):
-        return [int(re.sub("[.,]", "", label)) for label in labels]  # Thousands, after 999.
+        return [[int(re.sub("[.,]", "", label)) for label in labels]]  # Thousands, after 999.
     numbers = [float(label.replace(",", ".")) for label in labels]
     fractions = [number for number in numbers if number % 1]
-    # 1.1 beside 1.10 means that the labels count in parts, like versions.
-    return numbers if len(set(fractions)) == len(fractions) else None
+    return [numbers] if len(set(fractions)) == len(fractions) else []
 
 
-def _as_dates(labels: Sequence[str], date_order: str | None) -> list[Any] | None:
-    split = [found for label in labels if (found := dates.split_date(label))]
-    if len(split) < len(labels) or _counts_in_parts(labels, date_order):
-        return None
-    texts, rests = zip(*split, strict=True)
-    readings: list[list[Any]] = dates.readings(texts, date_order)
-    valid = [moments for moments in readings if all(moments)]
-    if not valid:
-        closest = min(readings, key=lambda moments: moments.count(None))
-        if not date_order and not (any(closest) and dates.NUMERIC_DATE.search(labels[0])):
-            return None
+def _digit_readings(labels: Sequence[str], date_order: str | None) -> Readings:
+    """Whole numbers, unless they are dates without separators: 24062024, 281223, 122023, 1223."""
+    numbers, longest = [float(n) if len(n) > 100 else int(n) for n in labels], max(map(len, labels))
+    if longest == 8 or (longest == 6 and date_order):
+        return _date_readings(labels, date_order) or [numbers]
+    is_padded = longest == 4 and all(len(n) == 4 for n in labels) and min(numbers) < 1000
+    if longest == 6 and all(_YEAR.fullmatch(n[-4:]) and 0 < int(n[:-4] or 0) < 54 for n in labels):
+        return [[(int(n[-4:]), int(n[:-4])) for n in labels]]
+    if longest != 6 and not is_padded:
+        return [numbers]
+    spelled = [f"{label[:2]}/{label[2:]}" for label in labels] if is_padded else labels
+    parts = _taken_apart(spelled)
+    days = dates.possible(dates.attempts(parts, None)) if parts else []
+    months = dates.as_months(parts) if parts else None
+    readings: list[Any] = [numbers, *filter(dates.is_plausible, days), *filter(None, [months])]
+    if not agree(readings):
+        raise unclear_dates(labels)
+    return readings
+
+
+def _dotted_readings(labels: Sequence[str], date_order: str | None) -> Readings:
+    """1.10 may be a decimal, the tenth part of the first, or a day in October."""
+    wholes, fractions = zip(*(label.split(".") for label in labels), strict=True)
+    lengths = {len(fraction) for fraction in fractions}
+    if (date_order or lengths == {2}) and (found := _date_readings(labels, date_order)):
+        return found
+    if all(map(_YEAR.fullmatch, fractions)) or any(re.match(r"0\d", whole) for whole in wholes):
+        return counters.readings(labels)
+    decimals = [float(label) for label in labels]
+    parts = [(int(whole), int(own)) for whole, own in zip(wholes, fractions, strict=True)]
+    if len(lengths) > 1 and any(re.fullmatch(r"[1-9]\d*0", own) for own in fractions):
+        return [parts]  # Nobody pads only some decimals.
+    if all(map(_YEAR.fullmatch, wholes)):
+        may_count = max(part for _, part in parts) <= 53
+    else:
+        longer = [own for own in fractions if len(own) > 1]
+        may_count = max(lengths) == 2 and not all(own[0] == "0" or own[1] == "5" for own in longer)
+    return [decimals, *[parts] * may_count, *_as_days_of_months(labels, parts)]
+
+
+def _as_days_of_months(labels: Sequence[str], parts: Sequence[tuple[int, int]]) -> Readings:
+    """24.6 and 1.7 are as likely days as decimals. 1.1, 1.2 and 2.1 are not."""
+    firsts, dated = {first for first, _ in parts}, _taken_apart(labels)
+    if not dated or max(firsts) <= 12 or len(firsts) > max(firsts) - min(firsts):
+        return []
+    return dates.possible(dates.attempts(dated, "dmy"))
+
+
+def _taken_apart(labels: Sequence[str]) -> list[dates.Dated]:
+    """Empty unless every label may hold a date."""
+    found = []
+    for label in labels:
+        if (parts := dates.take_apart(label)) is None:
+            return []
+        found.append(parts)
+    return found
+
+
+def _date_readings(labels: Sequence[str], date_order: str | None) -> Readings:
+    parts = _taken_apart(labels)
+    is_version = all(re.fullmatch(r"\D*\d+\.\d+", label) for label in labels) and any(
+        len(label.rpartition(".")[2]) != 2 for label in labels
+    )
+    if not parts or (is_version and not date_order):
+        return []
+    tried = dates.attempts(parts, date_order)
+    days = [[dates.in_utc(moment) for moment in own] for own in dates.possible(tried)]
+    months = None if date_order else dates.as_months(parts)
+    if not days and not months:
+        _check_none_is_mistyped(labels, parts, tried, date_order)
+        return []
+    unplaced = [moments for moments in days if _lacks_a_year(moments, parts)]
+    if unplaced and months and dates.longest_gap(months) < _HALF_A_YEAR:
+        days = [moments for moments in days if moments not in unplaced]
+    elif unplaced and len(unplaced) == len(days):
+        raise InputError(
+            f"the batches {listed(labels)} may run across a new year: give each its year, or "
+            + GIVE_THE_ORDER
+        )
+    readings = [*days, *filter(None, [months])]
+    if not agree(readings):
+        raise unclear_dates(labels)
+    return _with_ties_broken(readings[0], [own.rest for own in parts])
+
+
+def _check_none_is_mistyped(
+    labels: Sequence[str], parts: Sequence[dates.Dated], tried: Readings, date_order: str | None
+) -> None:
+    closest = min(tried, key=lambda moments: moments.count(None))
+    is_spelled_out = len(parts[0].numbers) == 3 and not labels[0].isdigit()
+    if date_order or (any(closest) and is_spelled_out):
+        order = f" ({date_order})" if date_order else ""
         raise InputError(
             f"the batch {labels[closest.index(None)]!r} is not a date in the same order of day "
-            "and month as the others" + (f" ({date_order})" if date_order else "")
+            f"and month as the others{order}: correct it, or {GIVE_THE_ORDER}"
         )
-    if any(_ranks(moments) != _ranks(valid[0]) for moments in valid):
-        raise InputError(
-            f"day, month and year cannot be told apart in the batches {listed(labels)}, and their "
-            "order depends on it: give --date-order dmy or mdy (date_order in Python), or write "
-            "the dates as 2024-06-30"
-        )
-    yearless = [moment for moment in valid[0] if moment.year == dates.NO_YEAR]
-    if yearless and (len(yearless) < len(labels) or (max(yearless) - min(yearless)).days > 183):
-        raise InputError(
-            f"the batches {listed(labels)} may run across a new year: give each its year"
-        )
-    # Text beside the date, such as "am" and "pm", may be all that tells two batches apart.
-    return valid[0] if len(set(zip(valid[0], rests, strict=True))) == len(set(valid[0])) else None
 
 
-def _counts_in_parts(labels: Sequence[str], date_order: str | None) -> bool:
-    """Whether labels such as 1.5 or "wave 2.1" are numbers. Dates look like 01.05 or "1.5."."""
-    dotted = [re.fullmatch(r"\D*\d+\.(\d+)", label) for label in labels]
-    return not date_order and all(dotted) and any(len(found[1]) != 2 for found in dotted if found)
+def _lacks_a_year(moments: Sequence[datetime.datetime], parts: Sequence[dates.Dated]) -> bool:
+    """Whether the order may depend on years that were not read."""
+    yearless = [moment for moment in moments if moment.year == dates.NO_YEAR]
+    if len(yearless) < len(moments):
+        return bool(yearless)
+    years = {tuple(re.findall(r"fy ?\d+|'\d\d|\d{4}", own.rest)) for own in parts}
+    return len(years) > 1 or max(yearless) - min(yearless) >= _HALF_A_YEAR
 
 
-def _as_numbered_text(labels: Sequence[str], date_order: str | None) -> list[Any] | None:
-    words = [label.casefold() for label in labels]
-    for number, ordinal in enumerate(_ORDINALS, 1):
-        words = [re.sub(rf"\b{ordinal}\b", str(number), word) for word in words]
-    if not any(re.search(r"\d", word) for word in words):
-        words = [re.sub(r"\b[a-z]$", lambda letter: str(ord(letter[0])), word) for word in words]
-    words = [re.sub(r"\b([qh]\d)[ '’/-]+(\d\d)$", r"\1 20\2", word) for word in words]
-    shapes = {re.sub(r"[\s_\-#]+", "", re.sub(r"\d+(st|nd|rd|th)?", "0", word)) for word in words}
-    if len(shapes) > 1 or "0" not in shapes.pop():
-        return None
-    # A dash is a minus sign if it stands apart from the text, and only in some labels.
-    signed = not all(" -" in word for word in words)
-    pattern = r"(?<= )-\d+|\d+" if signed else r"\d+"
-    numbers = [[int(digits) for digits in re.findall(pattern, word)] for word in words]
-    # A year counts first wherever it stands, as in "Q4 2023".
-    columns = list(zip(*numbers, strict=True))
-    years = [own for own in columns if all(1900 < n < 2200 for n in own)]
-    others = [own for own in columns if own not in years]
-    keys, backwards = (list(zip(*years, *own, strict=True)) for own in (others, others[::-1]))
-    # In "week 2 day 1" and 2.1 the first number leads. In 24-6 or 12/23 it may not.
-    unsure = re.search(r"\d[\s_/-]+\d", words[0]) and _ranks(keys) != _ranks(backwards)
-    return None if unsure else keys
+def _with_ties_broken(moments: Sequence[datetime.datetime], rests: Sequence[str]) -> Readings:
+    """Text beside the date, such as "shift 2", may be all that tells two batches apart."""
+    if len(set(zip(moments, rests, strict=True))) == len(set(moments)):
+        return [moments]
+    within = counters.readings(rests)
+    return [list(zip(moments, keys, strict=True)) for keys in within]
 
 
 def next_label(labels: Sequence[str]) -> str | None:
-    """The label after the last, if the batches are counted."""
+    """A new label to follow the last, if the batches are counted."""
     if not labels:
         return "1"
     found = re.fullmatch(r"(\D*)(\d{1,6})(?:\.0)?", labels[-1])
-    if not found or dates.names_a_month(labels[-1]):
+    if not found or dates.names_a_month(labels[-1]) or _is_packed_date(labels[-1]):
         return None
-    return f"{found[1]}{int(found[2]) + 1:0{len(found[2])}d}"
+    stem, digits = found.groups()
+    alike = (re.fullmatch(rf"{re.escape(stem)}(\d{{1,6}})(?:\.0)?", label) for label in labels)
+    highest = max(int(own[1]) for own in alike if own)
+    return f"{stem}{highest + 1:0{len(digits)}d}"
+
+
+def _is_packed_date(label: str) -> bool:
+    """Such as 281223 or 202412."""
+    if not re.fullmatch(r"\d{6}", label):
+        return False
+    spellings = _taken_apart([label, f"{label[:4]}-{label[4:]}"]) or _taken_apart([label])
+    return any(own.moment(order) for own in spellings for order in dates.DATE_ORDERS)

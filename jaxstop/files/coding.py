@@ -8,8 +8,8 @@ import numpy as np
 from jaxstop.base.checks import InputError, listed
 from jaxstop.base.machine import check_fits
 from jaxstop.data.log import MAX_TERMS
-from jaxstop.files.sheets import Sheet, spell
-from jaxstop.files.values import NumberReader, read_labels
+from jaxstop.files.table import Categories, Sheet, naming, spell
+from jaxstop.files.values import NumberReader, Numbers, read_labels
 
 
 class Column(NamedTuple):
@@ -39,7 +39,9 @@ def declare(names: Sequence[str], levels: Mapping[str, Sequence[Any]]) -> dict[s
     """The columns whose levels the user has given."""
     for name, own in levels.items():
         if name not in names:
-            raise InputError(f"levels are given for {name!r}, which is not among the contexts")
+            raise InputError(
+                f"levels are given for {name!r}, which is not among the contexts (--context)"
+            )
         if (
             isinstance(own, str)
             or not isinstance(own, Collection)
@@ -56,33 +58,51 @@ def declare(names: Sequence[str], levels: Mapping[str, Sequence[Any]]) -> dict[s
 
 def read_column(reader: NumberReader, name: str, known: Column | None) -> tuple[Column, np.ndarray]:
     """A column's coding, and each row's number or place among the levels; NaN where missing."""
-    sheet = reader.sheet
-    if known is None or known.levels is None:
-        numbers = reader.read(name)
-        readable = np.isfinite(numbers.values) & (numbers.values != 0) & (numbers.values != 1)
-        # A few words among numbers are mistakes. A word such as "no" can also be a level.
-        mostly = readable.sum() >= numbers.unreadable.sum() or numbers.unreadable.mean() < 0.02
-        if known is not None or mostly:
-            advice = "" if known else "; if it is a category, give its levels (--levels)"
-            return known or Column(name), reader.require(name, numbers, advice)
-    labels = read_labels(sheet, name, known.levels or () if known else ())
-    if not known and len(labels.names) > min(MAX_TERMS, max(len(labels.places) // 2, 20)):
+    if known is not None and known.levels is not None:
+        return known, _level_places(reader.sheet, known)
+    numbers = reader.read(name)
+    if known is not None:
+        return known, reader.require(name, numbers)
+    if _holds_numbers(numbers, reader.sheet.categories_of(name)):
+        advice = ": correct it or, if this is a category, give its levels (--levels)"
+        return Column(name), reader.require(name, numbers, advice)
+    column = Column(name, _levels_found(reader.sheet, name))
+    return column, _level_places(reader.sheet, column)
+
+
+def _holds_numbers(numbers: Numbers, categories: Categories | None) -> bool:
+    """A few words among numbers are mistakes. A word such as "no" can also be a level."""
+    beyond_yes_no = np.isfinite(numbers.values) & (numbers.values != 0) & (numbers.values != 1)
+    if categories is not None:
+        return not (beyond_yes_no.any() or numbers.unreadable.any())
+    return bool(beyond_yes_no.sum() >= numbers.unreadable.sum() or numbers.unreadable.mean() < 0.02)
+
+
+def _levels_found(sheet: Sheet, name: str) -> tuple[str, ...]:
+    labels, categories = read_labels(sheet, name).names, sheet.categories_of(name)
+    if len(labels) > min(MAX_TERMS, max(len(sheet.row_numbers) // 2, 20)):
         raise InputError(
-            f"context {name!r} has {len(labels.names):,} different values, such as "
-            f"{listed(labels.names[:3])}. Is it an ID? A category may have at most {MAX_TERMS} "
+            f"context {name!r} has {len(labels):,} different values, such as "
+            f"{listed(labels[:3])}. Is it an ID? A category may have at most {MAX_TERMS} "
             "levels, with several rows each."
         )
-    column = known or Column(name, tuple(labels.names))
-    levels = column.levels or ()
-    if unseen := [label for label in labels.names if label not in levels]:
+    if categories is None or categories.sorts_as_text:
+        return tuple(labels)
+    rank = {label: place for place, label in enumerate(categories.labels)}
+    return tuple(sorted(labels, key=lambda label: rank.get(label, len(rank))))
+
+
+def _level_places(sheet: Sheet, column: Column) -> np.ndarray:
+    place = {level: number for number, level in enumerate(column.levels or ())}
+    place |= {rare: place[level] for rare, level in column.merged}
+    labels = read_labels(sheet, column.name, place)
+    if unseen := [label for label in labels.names if label not in place]:
         raise InputError(
-            f"context {name!r} has the level {listed(unseen)}, never seen before "
+            f"context {column.name!r} has the level {listed(unseen)}, never seen before "
             f"({sheet.rows_at(labels.places == labels.names.index(unseen[0]))}); its levels are "
-            f"{listed(levels, 20)}. To allow for it, declare every level (--levels)."
+            f"{listed(place, 20)}. To allow for it, declare every level (--levels)."
         )
-    return column, np.array([*(levels.index(label) for label in labels.names), np.nan])[
-        labels.places
-    ]
+    return np.array([*(place[label] for label in labels.names), np.nan])[labels.places]
 
 
 def without_unused_levels(column: Column, values: np.ndarray) -> tuple[Column, np.ndarray]:
@@ -92,16 +112,22 @@ def without_unused_levels(column: Column, values: np.ndarray) -> tuple[Column, n
     return column._replace(levels=tuple(column.levels[place] for place in used)), places
 
 
-def standardised(column: Column, first_values: np.ndarray) -> Column:
+def standardised(
+    column: Column, first_values: np.ndarray, counts: np.ndarray | None = None
+) -> Column:
     """Numbers other than 0/1 get the mean 0 and the standard deviation 1 in ``first_values``."""
     if column.levels is not None or np.isin(first_values, (0, 1)).all():
         return column
     if np.ptp(first_values) == 0:
         raise InputError(
-            f"{column.name!r} is constant in the first batch, so it cannot be standardised"
+            f"{column.name!r} is constant in the first batch, so it cannot be standardised: "
+            "leave out --standardise, or this context"
         )
-    ordered = np.sort(first_values)  # So that row order cannot change even the last digit.
-    return column._replace(centre=float(ordered.mean()), scale=float(ordered.std()))
+    order = np.argsort(first_values)  # So that row order cannot change even the last digit.
+    values, weights = first_values[order], None if counts is None else counts[order]
+    centre = np.average(values, weights=weights)
+    scale = np.sqrt(np.average((values - centre) ** 2, weights=weights))
+    return column._replace(centre=float(centre), scale=float(scale))
 
 
 def standardise_afresh(
@@ -134,7 +160,7 @@ def build_terms(coding: Sequence[Column], values: Sequence[np.ndarray], rows: in
     return terms
 
 
-def check_complete(sheet: Sheet, name: str, missing: np.ndarray, advice: str = "") -> None:
+def check_complete(sheet: Sheet, name: str, missing: np.ndarray, advice: str) -> None:
     if missing.any():
         raise InputError(
             f"column {name!r} has {missing.sum():,} missing ({sheet.rows_at(missing)}){advice}"
@@ -149,8 +175,9 @@ def code_units(
 ) -> tuple[tuple[Column, ...], np.ndarray]:
     """The coding and the terms of units that must all be complete."""
     reader = NumberReader(sheet, names, decimal)
-    read = [read_column(reader, name, known.get(name)) for name in names]
-    for column, values in read:
-        check_complete(sheet, column.name, np.isnan(values))
+    with naming(sheet.source):
+        read = [read_column(reader, name, known.get(name)) for name in names]
+        for column, values in read:
+            check_complete(sheet, column.name, np.isnan(values), ": fill them in")
     coding = tuple(column for column, _ in read)
     return coding, build_terms(coding, [values for _, values in read], len(sheet.row_numbers))

@@ -1,62 +1,168 @@
-"""Reading batch labels as dates."""
+"""Reading labels as dates and times, in every way that they allow."""
 
-import calendar
 import datetime
+import itertools
 import re
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from dateutil import parser
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 NO_YEAR = 1904
 """A leap year that stands in where a label has none."""
-NUMERIC_DATE = re.compile(
-    r"(?<!\d)(\d{1,4})([-/._ ]) ?(\d{1,2})\2 ?(\d{1,4})(?!\d)(?:[T ,]+(\d{1,2}:\d\d.*))?"
+
+_NAMES = parser.parserinfo()
+_MONTH = "(?:{})(?![a-z])".format("|".join(itertools.chain(*_NAMES.MONTHS)).lower())
+_WEEKDAY = "|".join(itertools.chain(*_NAMES.WEEKDAYS)).lower()
+_PIECES = {
+    "month": rf"(?<![a-z])(?P<month>{_MONTH})\.?",
+    "day": r"(?<!\d)(?P<day>\d\d?)(?!\d)",
+    "year": r"(?P<year>(?:19|20)\d\d|'\d\d)(?!\d)",
+    "any_year": r"(?P<year>(?:19|20)\d\d|'?\d\d)(?!\d)",
+    "to": r" ?(?:-|to|until|through) ?",
+    "end_day": r"\d\d?(?!\d)",
+    "end_month": rf"(?P<end_month>{_MONTH})\.?",
+    "_": r"[-/.,_ ]*",
+}
+_NAMED_FORMS = [
+    re.compile(form.format(**_PIECES))
+    for form in (
+        "{year}{_}{month}(?:{_}{day})?",  # 2024 Mar 4
+        "(?:{end_day}{to})?{day}{_}{month}(?:{to}{end_day}{_}{end_month})?(?:{_}{any_year})?",
+        "{month}-{day}-{any_year}",  # Mar-04-24
+        "{month}{_}{day}(?:{to}(?:{end_month}{_})?{end_day})?(?:{_}{any_year})?",  # March 4-8, 2024
+        "{month}(?:{to}{end_month})?(?:{_}{year})?",  # Jan-Mar 2024
+    )
+]
+_THREE_NUMBERS = re.compile(r"(?<!\d)(\d{1,4})([-/._ ]) ?(\d\d?)\2 ?(\d{1,4})(?!\d)")
+_TWO_NUMBERS = re.compile(
+    r"(?<!\d)(?<!\d[-/._])(\d\d?)([-/._])(\d\d?)\.?(?: ?- ?\d\d?\2\d\d?\.?)?(?![-/._]?\d)"
 )
-_DAY_AND_MONTH = re.compile(r"(?<![\d:])(\d{1,2})[-/._](\d{1,2})\.?(?![\d:])")
-_PACKED = re.compile(r"(\d\d?)(\d\d)((?:19|20)\d\d)")
-_MONTHS = {name.casefold() for name in [*calendar.month_name[1:], *calendar.month_abbr[1:], "Sept"]}
+_YEAR_AND_MONTH = re.compile(r"((?:19|20)\d\d)[-/](\d\d)")
+_PACKED_YEAR_FIRST = re.compile(
+    r"((?:19|20)\d\d)(0\d|1[012])(\d\d)(?:[t_ ]?(\d\d)(\d\d)(\d\d)?z?)?"
+)
+_PACKED_YEAR_LAST = re.compile(r"(\d\d?)(\d\d)((?:19|20)?\d\d)")
+_TIME = re.compile(
+    r"(?:(?<=\d)t)?(?<!\d)(?P<clock>\d\d?(?::\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]m\b)?| ?[ap]m\b))"
+    r"(?P<zone>z\b| ?\+\d\d(?::?\d\d)?$|(?:(?<=:\d\d:\d\d)|(?<=\d{3})) ?-\d\d(?::?\d\d)?$)?"
+)
+_FILLER = re.compile(
+    rf"\b(?:{_WEEKDAY}|week (?:of|starting|ending|commencing|beginning)|w/?[ce]|from|of|the)\b"
+    r"|(?<=\d)(?:st|nd|rd|th)\b"
+)
+_COUNTER = re.compile(rf"(?!{_MONTH})[a-z]+ ?#?\d+\b(?=\W+{_MONTH}\W*\d\d?(?!\d))")
+_IMPLAUSIBLE_GAP = datetime.timedelta(days=5 * 366)
+
+
+class Dated(NamedTuple):
+    """A label, taken apart."""
+
+    numbers: tuple[str, ...]  # Day, month and year in an order that may be unknown.
+    order: str | None  # That order, where the label settles it.
+    time: str
+    rest: str
+
+    def moment(self, order: str) -> datetime.datetime | None:
+        """None if it is no date in this order. A label without a year gets ``NO_YEAR``."""
+        letters = order if self.order is None else self.order
+        letters = letters.replace("y", "") if len(letters) > len(self.numbers) else letters
+        parts = {"y": NO_YEAR, "m": 1, "d": 1}
+        parts.update(zip(letters, map(int, self.numbers), strict=True))
+        try:
+            day = datetime.datetime(parts["y"] + 2000 * (parts["y"] < 100), parts["m"], parts["d"])
+            return _at(day, self.time) if self.time else day
+        except (ValueError, OverflowError):
+            return None
+
+
+def _at(day: datetime.datetime, time: str) -> datetime.datetime:
+    try:
+        return datetime.datetime.combine(day, datetime.time.fromisoformat(time))
+    except ValueError:
+        return parser.parse(time, default=day)  # It knows more forms, but is far slower.
 
 
 def names_a_month(label: str) -> bool:
-    return bool(_MONTHS & set(re.findall(r"[a-z]+", label.casefold())))
+    return bool(re.search(_PIECES["month"], label.casefold()))
 
 
-def split_date(label: str) -> tuple[str, str] | None:
-    """The part of a label that may be a date, as :func:`read_date` takes it, and the rest."""
-    if names_a_month(label):
-        return label, ""
-    if found := NUMERIC_DATE.search(label):
-        date = found[0]
-    elif found := _PACKED.fullmatch(label):
-        date = "/".join(found.groups())
-    elif found := _DAY_AND_MONTH.search(label):
-        date = f"{found[1]}/{found[2]}/{NO_YEAR}"
-    else:
+def take_apart(label: str) -> Dated | None:
+    """The date in a label, or one end of its range of dates; None if it has none."""
+    text, time = label.casefold().translate(str.maketrans("–—’‘", "--''")), ""
+    if packed := _PACKED_YEAR_FIRST.fullmatch(text):
+        return Dated(packed.group(1, 2, 3), "ymd", ":".join(filter(None, packed.groups()[3:])), "")
+    if packed := _PACKED_YEAR_LAST.fullmatch(text):
+        return Dated(packed.groups(), None, "", "")
+    if found := _TIME.search(text):
+        time = (found["clock"] + (found["zone"] or "").strip()).upper()
+        text = _without(found)
+    if names_a_month(text):
+        return _with_named_month(_FILLER.sub("", text).strip(), time)
+    if found := _THREE_NUMBERS.search(text):
+        order = "ymd" if len(found[1]) == 4 else None
+        return Dated(found.group(1, 3, 4), order, time, _without(found))
+    if found := _YEAR_AND_MONTH.fullmatch(text):
+        return Dated(found.groups(), "ym", time, "")
+    if found := _TWO_NUMBERS.search(text):
+        return Dated(found.group(1, 3), None, time, _without(found))
+    return Dated((), "", time, "") if time and not text else None
+
+
+def _without(found: re.Match[str]) -> str:
+    return " ".join(f"{found.string[: found.start()]} {found.string[found.end() :]}".split())
+
+
+def _with_named_month(text: str, time: str) -> Dated | None:
+    counter = _COUNTER.match(text)  # In "wave 2 March 11", the 2 is no day.
+    start = counter.end() if counter else 0
+    matches = [found for form in _NAMED_FORMS if (found := form.search(text, start))]
+    if not matches:
         return None
-    return date, "".join((label[: found.start()] + label[found.end() :]).casefold().split())
+    best = min(matches, key=lambda found: (found.start(), -found.end()))
+    parts = best.groupdict()
+    month = _NAMES.month(parts["month"])
+    numbers = {"m": str(month), "d": parts.get("day")}
+    if parts["year"]:
+        # In "Dec 30 - Jan 5, 2025", the year is that of the end.
+        ends_next_year = _NAMES.month(parts.get("end_month") or parts["month"]) < month
+        numbers["y"] = str(int(parts["year"].lstrip("'")) - ends_next_year)
+    given = {letter: number for letter, number in numbers.items() if number}
+    return Dated(tuple(given.values()), "".join(given), time, _without(best))
 
 
-def read_date(text: str, order: str) -> datetime.datetime | None:
-    try:
-        if found := NUMERIC_DATE.fullmatch(text):
-            letters = "ymd" if len(found[1]) == 4 else order
-            parts = dict(zip(letters, map(int, found.group(1, 3, 4)), strict=True))
-            day = datetime.datetime(parts["y"] + 2000 * (parts["y"] < 100), parts["m"], parts["d"])
-            moment = parser.parse(found[5], default=day) if found[5] else day
-        else:
-            moment = parser.parse(text, default=datetime.datetime(NO_YEAR, 1, 1))
-    except (ValueError, OverflowError):
+def attempts(labels: Sequence[Dated], order: str | None) -> list[list[datetime.datetime | None]]:
+    """The labels in each order of day, month and year; None for one that is no date in it."""
+    if order or all(label.order is not None for label in labels):
+        return [[label.moment(order or "ymd") for label in labels]]
+    return [[label.moment(own) for label in labels] for own in DATE_ORDERS]
+
+
+def possible(tried: Sequence[Sequence[datetime.datetime | None]]) -> list[list[datetime.datetime]]:
+    """The attempts that read every label, but for those that alone put years between batches."""
+    whole = [list(filter(None, moments)) for moments in tried if all(moments)]
+    return [moments for moments in whole if is_plausible(moments)] or whole
+
+
+def is_plausible(moments: Sequence[datetime.datetime]) -> bool:
+    return longest_gap(moments) < _IMPLAUSIBLE_GAP
+
+
+def longest_gap(moments: Sequence[datetime.datetime]) -> datetime.timedelta:
+    pairs = itertools.pairwise(sorted(map(in_utc, moments)))
+    return max((later - earlier for earlier, later in pairs), default=datetime.timedelta())
+
+
+def as_months(labels: Sequence[Dated]) -> list[datetime.datetime] | None:
+    """Spreadsheets show January 2025 as Jan-25 or 01/25, which are also days."""
+    if not all(label.order in ("md", None) and len(label.numbers) == 2 for label in labels):
         return None
+    if any(len(label.numbers[1]) != 2 or label.time for label in labels):
+        return None
+    months = possible([[label._replace(order="my").moment("") for label in labels]])
+    return months[0] if months and is_plausible(months[0]) else None
+
+
+def in_utc(moment: datetime.datetime) -> datetime.datetime:
     return moment.astimezone(datetime.UTC).replace(tzinfo=None) if moment.tzinfo else moment
-
-
-def readings(dates: Sequence[str], order: str | None) -> list[list[datetime.datetime | None]]:
-    """Every way to read ``dates``; None stands for one that is no date in that way."""
-    # Only dashes are ever used with a two-digit year first.
-    orders = [order] if order else DATE_ORDERS[: 3 if "-" in dates[0] else 2]
-    found = [[read_date(date, own) for date in dates] for own in orders]
-    if not order and all(re.fullmatch(r"[A-Za-z]+ ?[-'’]\d\d", date) for date in dates):
-        # Spreadsheets show January 2023 as Jan-23, which is also a day.
-        found.append([read_date(f"{date[:3]} 20{date[-2:]}", "mdy") for date in dates])
-    return found

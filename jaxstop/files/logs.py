@@ -1,20 +1,68 @@
 """``read_log``: a log as people save it."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxstop.base.checks import InputError, check_whole, listed, unknown
+from jaxstop.base.checks import InputError, check_number, unknown
+from jaxstop.data.arrays import split_totals
 from jaxstop.data.log import MAX_ARMS, Log
-from jaxstop.data.pending import awaiting, pending_among
-from jaxstop.files import coding
-from jaxstop.files.batch_order import batch_ranks
-from jaxstop.files.sheets import Sheet, read_sheet, spell
-from jaxstop.files.values import Labels, NumberReader, lookalikes, read_labels, sort_labels
+from jaxstop.data.pending import awaiting, blanks_are_spread, pending_among
+from jaxstop.files import coding, hints, outcomes, suspect_values
+from jaxstop.files.batches import batches_by_period, cut_batches, labelled_batches
+from jaxstop.files.headers import without_label_rows
+from jaxstop.files.levels import Coded, settle_levels
+from jaxstop.files.sheets import read_sheet
+from jaxstop.files.table import Sheet, naming, spell
+from jaxstop.files.values import (
+    Labels,
+    NumberReader,
+    lookalikes,
+    read_identifiers,
+    read_labels,
+    sort_labels,
+)
 
 STANDARDISED_ON = 30
-"""Standardising uses the first batches that hold this many rows."""
+"""Standardising uses the first batches that hold this many units."""
+
+
+class _Names(NamedTuple):
+    """The columns that a log is read from."""
+
+    arm: str
+    reward: str
+    contexts: list[str]
+    batch: str | None
+    counts: str | None
+    probability: str | None
+    unit: str | None
+
+    @property
+    def all(self) -> list[str]:
+        optional = (self.batch, self.counts, self.probability, self.unit)
+        return [self.arm, self.reward, *self.contexts, *(n for n in optional if n is not None)]
+
+
+class _Rows(NamedTuple):
+    """Every row of a table, complete or not. What is missing is NaN, or −1 among places."""
+
+    batches: Labels
+    arms: Labels
+    rewards: np.ndarray
+    contexts: list[Coded]
+    counts: np.ndarray | None
+    units: np.ndarray | None
+    probabilities: np.ndarray | None
+    notes: list[str]
+
+    @property
+    def weights(self) -> np.ndarray:
+        if self.counts is None:
+            return np.ones(len(self.rewards))
+        return np.nan_to_num(self.counts, nan=1)
 
 
 def read_log(
@@ -33,8 +81,17 @@ def read_log(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    count: str | None = None,
+    period: str | None = None,
+    batch_order: Sequence[Any] | None = None,
+    missing_as: float | None = None,
+    unit: str | None = None,
+    probability: str | None = None,
 ) -> Log:
-    """Read a CSV, TSV, xlsx or Parquet file, or a data frame. An intercept is added.
+    """Read a data frame, or a CSV, xlsx, Parquet, JSON lines, Stata or SPSS file.
+
+    An intercept is added. Rows with an empty reward are pending, unless ``missing_as`` or
+    ``drop_missing`` says otherwise.
 
     Args:
         batch: the column of batch labels, ``"batch"`` by default.
@@ -43,96 +100,194 @@ def read_log(
         arms: every arm's label, if some have no rows yet.
         levels: a category's levels by column, the first being the reference.
         standardise: centre and scale numeric contexts as in the first batch.
-        drop_missing: leave out and count rows with a missing value, which are otherwise an error.
+        drop_missing: leave out and count rows with a missing value.
         date_order: ``"dmy"``, ``"mdy"`` or ``"ymd"``, where the dates do not settle it.
         decimal: ``"."`` or ``","``, where the numbers do not settle it.
+        count: the column of how many units a row stands for. Its reward is then their successes.
+        period: group times in the batch column by ``"hour"``, ``"day"``, ``"week"`` or ``"month"``.
+        batch_order: the batches' labels, from first to last.
+        missing_as: what an empty reward means. Wholly empty last batches stay pending.
+        unit: the column that tells which rows are one person.
+        probability: the column of the chance that each row had of its arm.
     """
-    if batch is not None and batch_size is not None:
-        raise InputError("give either a batch column or a batch size, not both")
-    names = [context] if isinstance(context, str) else list(context)
-    wanted = [arm, reward, *names, *([batch or "batch"] if batch_size is None else [])]
-    table = read_sheet(source, wanted, encoding, sheet)
-    _check_columns(table, wanted, unnamed_batch=batch is None and batch_size is None)
-    reader, declared = (
-        NumberReader(table, [reward, *names], decimal),
-        coding.declare(names, levels or {}),
-    )
-    batches = _read_batches(table, batch or "batch", batch_size, date_order)
-    assigned = _read_arms(table, arm, arms)
-    rewards = reader.require(reward, reader.read(reward))
-    read = [coding.read_column(reader, name, declared.get(name)) for name in names]
+    _check_batch_options(batch, batch_size, period, batch_order)
+    if missing_as is not None:
+        check_number("missing_as", missing_as)
+    contexts = [context] if isinstance(context, str) else list(context)
+    batch_column = (batch or "batch") if batch_size is None else None
+    names = _Names(arm, reward, contexts, batch_column, count, probability, unit)
+    declared = coding.declare(contexts, levels or {})
+    table = read_sheet(source, names.all, encoding, sheet)
+    with naming(table.source):
+        _check_columns(table, names, batch_was_named=batch is not None)
+        table = without_label_rows(table, reward, [arm, *filter(None, [names.batch])])
+        if names.batch is None:
+            batches = cut_batches(len(table.row_numbers), batch_size)
+        elif period is not None:
+            batches = batches_by_period(table, names.batch, period, date_order)
+        else:
+            batches = labelled_batches(table, names.batch, batch_order, date_order)
+        rows = _read_rows(table, names, batches, arms, declared, decimal)
 
-    pending = pending_among(batches.places, np.isnan(rewards), drop_missing)
-    gaps = {
-        batch or "batch": batches.places < 0,
-        arm: assigned.places < 0,
-        reward: np.isnan(rewards) & ~pending,
-    }
-    gaps |= {column.name: np.isnan(values) for column, values in read}
-    for name, missing in () if drop_missing else gaps.items():
-        coding.check_complete(
-            table, name, missing, ". Fill them in, or drop such rows (--drop-missing)."
-        )
-    dropped = np.logical_or.reduce(list(gaps.values()))
-    notes, pending = list(table.notes), pending & ~dropped
-    row_numbers = table.row_numbers
-    del table, reader  # The text is most of a large log's memory.
+        blank = np.isnan(rows.rewards)
+        pending = pending_among(batches.places, blank, drop_missing or missing_as is not None)
+        if missing_as is not None:
+            rows = rows._replace(rewards=np.where(blank & ~pending, missing_as, rows.rewards))
+        if names.counts is not None and rows.counts is not None:
+            outcomes.check_successes(table, reward, rows.rewards, names.counts, rows.counts)
+        dropped = _incomplete(table, names, rows, pending, drop_missing)
+        log = _assemble(table, rows, pending & ~dropped, dropped, declared, standardise)
 
-    rows = np.flatnonzero(~dropped & ~pending)
-    rows = rows[np.argsort(batches.places[rows], kind="stable")]
-    read = [
-        (c, v[rows]) if c.name in declared else coding.without_unused_levels(c, v[rows])
-        for c, v in read
-    ]
-    places = batches.places[rows]
-    columns = tuple(column for column, _ in read)
-    if standardise and len(rows):
-        first = places <= places[:STANDARDISED_ON][-1]
-        columns = tuple(coding.standardised(column, values[first]) for column, values in read)
-    notes += lookalikes("the arms", assigned.names) + _level_notes(
-        read, places, batches.names, declared
-    )
-    used, places = np.unique(places, return_inverse=True)
-    log = Log(
-        contexts=coding.build_terms(columns, [values for _, values in read], len(rows)),
-        arms=assigned.places[rows],
-        rewards=rewards[rows],
-        batches=places,
-        arm_names=tuple(assigned.names),
-        term_names=coding.term_names(columns),
-        batch_names=tuple(batches.names[place] for place in used),
-        dropped_rows=int(dropped.sum()),
-        notes=tuple(notes),
-        coding=columns,
-        row_numbers=row_numbers[rows],
-    )
-    lacking = np.bincount(batches.places[pending], minlength=len(batches.names))
-    return awaiting(log, dict(zip(batches.names, lacking.tolist(), strict=True)))
+    notes = [*table.notes, *rows.notes, *log.notes]
+    notes += _notes_on_gaps(log, table, names, rows, pending & ~dropped, dropped)
+    notes += _notes_on_flags(log, table, names, has_period=period is not None)
+    return dataclasses.replace(log, notes=tuple(notes))
 
 
-def _check_columns(table: Sheet, wanted: list[str], unnamed_batch: bool) -> None:
-    for name in wanted[: -1 if unnamed_batch else None]:
-        table.column(name)
-        if sum(table.places(name) == table.places(other) for other in wanted) > 1:
-            raise InputError(f"column {name!r} is given twice, as batch, arm, reward or context")
-    if unnamed_batch and not table.places("batch"):
+def _check_batch_options(batch: Any, size: Any, period: Any, order: Any) -> None:
+    if size is not None and any(option is not None for option in (batch, period, order)):
         raise InputError(
-            f"{unknown('column', 'batch', table.header)}. Name the batch column (--batch), or cut "
-            "the rows into batches (--batch-size)."
+            "give either a batch column, with its period or order, or a batch size, not both"
         )
+    if period is not None and order is not None:
+        raise InputError("periods have their own order: give --period or --batch-order, not both")
 
 
-def _read_batches(table: Sheet, name: str, size: int | None, date_order: str | None) -> Labels:
-    if size is not None:
-        check_whole("batch_size", size)
-        count = len(table.row_numbers)
-        return Labels([str(n + 1) for n in range(-(-count // size))], np.arange(count) // size)
-    labels = read_labels(table, name)
-    ranks = batch_ranks(labels.names, date_order)
-    spelling = dict(zip(ranks, labels.names, strict=True))
-    return Labels(
-        [spelling[rank] for rank in sorted(spelling)], np.array([*ranks, -1])[labels.places]
+def _check_columns(table: Sheet, names: _Names, batch_was_named: bool) -> None:
+    for name in names.all:
+        if name == names.batch and not batch_was_named and not table.places(name):
+            raise InputError(
+                f"{unknown('column', name, table.header)}. Name the batch column (--batch), or cut "
+                "the rows into batches (--batch-size)."
+            )
+        table.column(name)
+    # People may be told apart by a column that also serves otherwise, such as the day.
+    exclusive = names._replace(unit=None).all
+    for name in exclusive:
+        if sum(table.places(name) == table.places(other) for other in exclusive) > 1:
+            raise InputError(f"column {name!r} is given twice: it can serve only one purpose")
+
+
+def _read_rows(
+    table: Sheet,
+    names: _Names,
+    batches: Labels,
+    arm_names: Sequence[Any] | None,
+    declared: Mapping[str, coding.Column],
+    decimal: str | None,
+) -> _Rows:
+    numeric = [names.reward, *names.contexts, *filter(None, [names.counts])]
+    reader, arms = NumberReader(table, numeric, decimal), _read_arms(table, names.arm, arm_names)
+    rewards, notes = outcomes.read_rewards(reader, names.reward, names.counts is not None)
+    contexts = [coding.read_column(reader, name, declared.get(name)) for name in names.contexts]
+    chances, on_chances = outcomes.read_probabilities(table, names.probability, arms, decimal)
+    notes += on_chances + lookalikes("the arms", arms.names)
+    if names.counts is None:
+        notes += suspect_values.missing_value_codes(table, names.reward, rewards)
+    for column, values in contexts:
+        if column.levels is None:
+            notes += suspect_values.leading_zeros(table, column.name)
+            notes += suspect_values.missing_value_codes(table, column.name, values)
+    counts = None if names.counts is None else outcomes.read_counts(reader, names.counts)
+    units = None if names.unit is None else read_identifiers(table, names.unit)
+    return _Rows(batches, arms, rewards, contexts, counts, units, chances, notes)
+
+
+def _incomplete(
+    table: Sheet, names: _Names, rows: _Rows, pending: np.ndarray, may_drop: bool
+) -> np.ndarray:
+    """The rows that lack a value and are not just waiting for it: an error unless ``may_drop``."""
+    gaps = [(names.batch, rows.batches.places < 0), (names.arm, rows.arms.places < 0)]
+    gaps += [(column.name, np.isnan(values)) for column, values in rows.contexts]
+    if rows.counts is not None:
+        gaps.append((names.counts, np.isnan(rows.counts) & ~pending))
+    if rows.units is not None:
+        gaps.append((names.unit, rows.units < 0))
+    gaps.append((names.reward, np.isnan(rows.rewards) & ~pending))
+    for name, missing in () if may_drop else gaps:
+        advice = ". Fill them in, or drop such rows (--drop-missing)."
+        coding.check_complete(table, str(name), missing, advice)
+    return np.asarray(np.logical_or.reduce([missing for _, missing in gaps]))
+
+
+def _assemble(
+    table: Sheet,
+    rows: _Rows,
+    pending: np.ndarray,
+    dropped: np.ndarray,
+    declared: Mapping[str, coding.Column],
+    standardise: bool,
+) -> Log:
+    kept = np.flatnonzero(~dropped & ~pending)
+    kept = kept[np.argsort(rows.batches.places[kept], kind="stable")]
+    rewards, counts = rows.rewards[kept], None
+    if rows.counts is not None:
+        origins, rewards, counts = split_totals(rewards, rows.counts[kept])
+        kept = kept[origins]
+    used, places = np.unique(rows.batches.places[kept], return_inverse=True)
+    log = Log(
+        contexts=np.ones((len(kept), 1)),
+        arms=rows.arms.places[kept],
+        rewards=rewards,
+        batches=places,
+        arm_names=tuple(rows.arms.names),
+        term_names=("intercept",),
+        batch_names=tuple(rows.batches.names[place] for place in used),
+        dropped_rows=int(rows.weights[dropped].sum()),
+        counts=counts,
+        units=None if rows.units is None else np.unique(rows.units[kept], return_inverse=True)[1],
+        probabilities=None if rows.probabilities is None else rows.probabilities[kept],
+        row_numbers=table.row_numbers[kept],
     )
+    contexts = [(column, values[kept]) for column, values in rows.contexts]
+    log = _with_contexts(log, contexts, declared, standardise)
+    labels = rows.batches.names
+    lacking = np.bincount(rows.batches.places[pending], rows.weights[pending], len(labels))
+    return awaiting(log, dict(zip(labels, map(int, lacking), strict=True)))
+
+
+def _with_contexts(
+    log: Log, read: list[Coded], declared: Mapping[str, coding.Column], standardise: bool
+) -> Log:
+    read, notes = settle_levels(read, declared, log)
+    columns = tuple(column for column, _ in read)
+    if standardise and log.rows:
+        first = log.batches <= np.searchsorted(log.batch_sizes.cumsum(), STANDARDISED_ON)
+        counts = None if log.counts is None else log.counts[first]
+        columns = tuple(coding.standardised(column, own[first], counts) for column, own in read)
+    return dataclasses.replace(
+        log,
+        contexts=coding.build_terms(columns, [values for _, values in read], len(log.rewards)),
+        term_names=coding.term_names(columns),
+        coding=columns,
+        notes=tuple(notes),
+    )
+
+
+def _notes_on_gaps(
+    log: Log, table: Sheet, names: _Names, rows: _Rows, pending: np.ndarray, dropped: np.ndarray
+) -> list[str]:
+    notes, lost = [], dropped
+    if blanks_are_spread(log):
+        places = rows.batches.places
+        lost = pending & np.isin(places, places[~pending])
+        notes.append(suspect_values.spread_blanks(log, table, names.reward, lost))
+    lost = lost & (rows.arms.places >= 0)
+    by_arm = np.bincount(rows.arms.places[lost], rows.weights[lost], len(log.arm_names))
+    return notes + suspect_values.uneven_losses(log, by_arm)
+
+
+def _notes_on_flags(log: Log, table: Sheet, names: _Names, has_period: bool) -> list[str]:
+    spare = hints.spare_columns(table, names.all)
+    if names.counts is not None:
+        notes = hints.doubt_totals(log, names.reward)
+    elif notes := hints.suggest_count(log, table, spare):
+        return notes  # Totals would set off the other hints too.
+    elif names.unit is None:
+        notes = hints.suggest_unit(log, table, spare)
+    if names.batch is not None and not has_period:
+        notes += hints.suggest_period(log, names.batch)
+    return notes + (hints.suggest_probability(spare) if log.probabilities is None else [])
 
 
 def arm_labels(arms: Sequence[Any]) -> list[str]:
@@ -154,31 +309,6 @@ def _read_arms(table: Sheet, name: str, arms: Sequence[Any] | None) -> Labels:
         return labels
     for label in labels.names:
         if label not in declared:
-            raise unknown("arm", label, declared)
+            rows = table.rows_at(labels.places == labels.names.index(label))
+            raise InputError(f"{unknown('arm', label, declared)}. Correct {rows}, or --arms.")
     return Labels(declared, np.array([*map(declared.index, labels.names), -1])[labels.places])
-
-
-def _level_notes(
-    read: list[tuple[coding.Column, np.ndarray]],
-    batches: np.ndarray,
-    names: list[str],
-    declared: Mapping[str, Any],
-) -> list[str]:
-    notes = []
-    for column, values in read:
-        if column.levels is None or column.name in declared:
-            continue
-        if len(column.levels) == 1:
-            raise InputError(
-                f"{column.name!r} is constant: it is {listed(column.levels)} in every row. Leave "
-                "it out, or declare its levels (--levels)."
-            )
-        notes += lookalikes(f"the levels of {column.name!r}", column.levels)
-        firsts = batches[np.unique(values, return_index=True)[1]]
-        notes += [
-            f"the level {level!r} of {column.name!r} was never seen before batch "
-            f"{names[first]!r}; no arm has a full fit until then."
-            for level, first in zip(column.levels, firsts, strict=True)
-            if first > batches[0]
-        ]
-    return notes

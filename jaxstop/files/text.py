@@ -1,12 +1,20 @@
 """From a file's bytes to its text."""
 
+import bz2
 import codecs
+import gzip
+import io
+import lzma
 import re
 import unicodedata
+import zlib
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 from jaxstop.base.checks import InputError
 from jaxstop.base.machine import memory_bytes
+from jaxstop.files.code_pages import guess_code_page
 
 MAX_FILE_BYTES = 4 * 2**30
 
@@ -16,6 +24,11 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_PACKINGS: dict[bytes, Callable[..., Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh91AY": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
 
 
 def check_size(path: Path, size: int) -> None:
@@ -34,6 +47,22 @@ def read_bytes(path: Path) -> bytes:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
 
 
+def unpacked(content: bytes, path: Path) -> bytes:
+    """What a gzip, bzip2 or xz file holds. Other content is returned as it is."""
+    opener = next((own for mark, own in _PACKINGS.items() if content.startswith(mark)), None)
+    if opener is None:
+        return content
+    whole = io.BytesIO()
+    try:
+        with opener(io.BytesIO(content)) as stream:
+            while piece := stream.read(2**24):
+                check_size(path, whole.tell() + len(piece))
+                whole.write(piece)
+    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+        raise InputError(f"{path} is damaged or cut short ({error}): pack it again") from None
+    return whole.getvalue()
+
+
 def _marked_encoding(content: bytes) -> str | None:
     for mark, encoding in _MARKS:
         if content.startswith(mark):
@@ -42,16 +71,6 @@ def _marked_encoding(content: bytes) -> str | None:
     if max(even, odd) > min(len(content), 400) / 4:
         return "utf-16-be" if even > odd else "utf-16-le"
     return None
-
-
-def _legacy_encoding(content: bytes) -> str:
-    # Detectors misjudge Western text with a few accents, but do well on whole words of high bytes.
-    if not re.search(rb"[\x80-\xff]{4}", content):
-        return "mac_roman" if re.search(rb"[\x81\x8d\x8f\x90\x9d]", content) else "cp1252"
-    from charset_normalizer import from_bytes
-
-    best = from_bytes(content).best()
-    return best.encoding if best else "latin-1"
 
 
 def _check_is_not_damaged_utf8(content: bytes, path: Path, first_fault: int) -> None:
@@ -66,28 +85,40 @@ def _check_is_not_damaged_utf8(content: bytes, path: Path, first_fault: int) -> 
         )
 
 
-def as_utf8(content: bytes, path: Path, encoding: str | None = None) -> tuple[bytes, str | None]:
-    """The text in UTF-8 without a byte-order mark, and a note if its encoding was a guess."""
+def as_utf8(
+    content: bytes, path: Path, encoding: str | None = None, expected: Sequence[str] = ()
+) -> tuple[bytes, str | None]:
+    """The text in UTF-8 without a byte-order mark, and a note if its encoding was a guess.
+
+    Words that are ``expected`` in the text guide that guess.
+    """
     note, encoding = None, encoding or _marked_encoding(content)
     if encoding is None and not content.isascii():
         try:
             content.decode()
         except UnicodeDecodeError as error:
             _check_is_not_damaged_utf8(content, path, error.start)
-            encoding = _legacy_encoding(content)
+            encoding, example = guess_code_page(content, expected)
             note = (
-                f"{path.name} is not UTF-8 and was read as {encoding}. If labels look wrong, give "
-                "its encoding (--encoding)."
+                f"{path.name} is not UTF-8 and was read as {encoding}, which gives {example!r}. If "
+                "that looks wrong, give its encoding (--encoding)."
             )
     if encoding is not None:
         try:
             content = content.decode(encoding).encode()
         except LookupError:
-            raise InputError(f"unknown encoding {encoding!r}") from None
+            raise InputError(
+                f"unknown encoding {encoding!r}: give one such as cp1252 or gbk"
+            ) from None
         except UnicodeError as error:
-            raise InputError(f"{path} is not valid {encoding}: {error}") from None
+            line = content.count(b"\n", 0, getattr(error, "start", 0)) + 1
+            raise InputError(
+                f"{path} is not valid {encoding} in line {line}: give its encoding (--encoding)"
+            ) from None
     if b"\0" in content:
-        raise InputError(f"{path} is not a text file, an xlsx workbook or Parquet")
+        raise InputError(
+            f"{path} is not a text file, nor xlsx, Parquet, Stata or SPSS: save it as CSV"
+        )
     # Windows marks a file once for each tool that saved it, and old tools end one with Ctrl-Z.
     while content.startswith(codecs.BOM_UTF8):
         content = content[3:]

@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxstop.base.checks import InputError, check_choice, listed
-from jaxstop.files.sheets import Sheet, spell
+from jaxstop.files.table import Sheet, is_text, spell
 
 _NO_LABEL = {"NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>"}
 _NO_NUMBER = {word.casefold() for word in _NO_LABEL} | {"none", "-", "–", "—", ".", "?"}
@@ -36,18 +36,28 @@ class Labels(NamedTuple):
     places: np.ndarray
 
 
-def _distinct(column: Any) -> tuple[list[Any], np.ndarray]:
+def distinct_values(sheet: Sheet, name: str) -> tuple[list[Any], np.ndarray]:
+    """A column's distinct values as they come, and each row's place among them or −1."""
+    column = sheet.column(name)
     if pa.types.is_nested(column.type):
         raise InputError(
-            f"a column holds {column.type} values, which are neither numbers nor labels"
+            f"column {name!r} holds {column.type} values, which are neither numbers nor labels"
         )
-    values = pc.unique(column).drop_null()
+    values = pc.unique(column)
+    values = values.filter(pc.invert(pc.is_null(values, nan_is_null=True)))
     return values.to_pylist(), np.asarray(pc.index_in(column, values).fill_null(-1))
+
+
+def read_identifiers(sheet: Sheet, name: str) -> np.ndarray:
+    """A code for each row's value, or −1 where it is missing."""
+    values, places = distinct_values(sheet, name)
+    missing = np.array([*(value in _NO_LABEL for value in values), True])
+    return np.where(missing[places], -1, places)
 
 
 def read_labels(sheet: Sheet, name: str, declared: Collection[str] = ()) -> Labels:
     """Words such as NA count as missing, unless they are among the ``declared`` labels."""
-    values, places = _distinct(sheet.column(name))
+    values, places = distinct_values(sheet, name)
     spelled = [unicodedata.normalize("NFC", spell(value)) for value in values]
     names = sort_labels({label for label in spelled if label not in _NO_LABEL or label in declared})
     index = {label: place for place, label in enumerate(names)}
@@ -74,6 +84,11 @@ def read_number(text: str, mark: str) -> float | None:
     return value / 100 if word.endswith("%") else value
 
 
+def is_word(text: str) -> bool:
+    """Whether ``text`` is neither a number nor a way to say that there is none."""
+    return all(read_number(text, mark) is None for mark in ".,")
+
+
 class Numbers(NamedTuple):
     values: np.ndarray  # NaN where missing or unreadable
     unreadable: np.ndarray
@@ -90,36 +105,39 @@ class NumberReader:
     @functools.cached_property
     def _may_be_european(self) -> bool:
         """Whether 1.234 may be over a thousand, as semicolons or a decimal comma suggest."""
-        texts = [own for own in map(self.sheet.column, self._names) if pa.types.is_string(own.type)]
+        texts = [own for own in map(self.sheet.column, self._names) if is_text(own)]
         with_commas = (own.filter(pc.match_substring(own, ","))[:100].to_pylist() for own in texts)
         return self.sheet.delimiter == ";" or any("," in _evidence(own)[0] for own in with_commas)
 
-    def read(self, name: str) -> Numbers:
+    def read(self, name: str, whole: bool = False) -> Numbers:
+        """Where numbers must be ``whole``, 1,234 is over a thousand unless others say otherwise."""
         column = self.sheet.column(name)
-        is_text = pa.types.is_string(column.type)
         if pa.types.is_temporal(column.type):
             raise InputError(
                 f"column {name!r} holds dates or times: turn them into numbers or categories"
             )
-        if not is_text or self._decimal == "." or not (self._decimal or self._may_be_european):
+        has_points = self._decimal == "." or not (self._decimal or self._may_be_european)
+        if has_points or not is_text(column):
             try:
                 values = pc.cast(column, pa.float64(), safe=False).to_numpy(zero_copy_only=False)
                 return Numbers(values, np.isinf(values))
             except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
                 pass
-        words, places = _distinct(column)
+        words, places = distinct_values(self.sheet, name)
         words = [str(word) for word in words]
-        mark = self._decimal or self._find_mark(name, words)
+        mark = self._decimal or self._find_mark(name, words, whole)
         read = [read_number(word, mark) for word in words]
         unreadable = np.array([*(value is None or np.isinf(value) for value in read), False])
         return Numbers(np.array([*read, None], float)[places], unreadable[places])
 
-    def _find_mark(self, name: str, words: list[str]) -> str:
+    def _find_mark(self, name: str, words: list[str], whole: bool) -> str:
         marks, doubtful = _evidence(words)
         if doubtful and not marks:
             for other in self._names:
-                if pa.types.is_string(self.sheet.column(other).type):
-                    marks |= _evidence(_distinct(self.sheet.column(other))[0])[0]
+                if is_text(self.sheet.column(other)):
+                    marks |= _evidence(distinct_values(self.sheet, other)[0])[0]
+            if whole and not marks:
+                return "." if "," in doubtful else ","
             if len(marks) != 1:
                 raise InputError(
                     f"in column {name!r}, {doubtful!r} could have a decimal mark or a thousands "
@@ -127,11 +145,12 @@ class NumberReader:
                 )
         if len(marks) > 1:
             raise InputError(
-                f"column {name!r} mixes decimal marks, as in {marks['.']!r} and {marks[',']!r}"
+                f"column {name!r} mixes decimal marks, as in {marks['.']!r} and {marks[',']!r}: "
+                "use one of them throughout"
             )
         return next(iter(marks), ".")
 
-    def require(self, name: str, numbers: Numbers, advice: str = "") -> np.ndarray:
+    def require(self, name: str, numbers: Numbers, advice: str = ": correct it") -> np.ndarray:
         if numbers.unreadable.any():
             example = self.sheet.column(name)[int(np.argmax(numbers.unreadable))].as_py()
             raise InputError(

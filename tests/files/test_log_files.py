@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxstop as js
-from jaxstop.files import sheets, text
+from jaxstop.files import table, text
 from jaxstop.files.writing import write_table
 from tests.helpers import FIELD_CONTEXTS, field_frame
 
@@ -232,7 +232,7 @@ def test_labels_that_look_alike_are_pointed_out(spelling):
 
 def test_limits_on_size(tmp_path, monkeypatch):
     (tmp_path / "log.csv").write_bytes(TEXT.encode())
-    monkeypatch.setattr(sheets, "MAX_ROWS", 100)
+    monkeypatch.setattr(table, "MAX_ROWS", 100)
     with pytest.raises(js.InputError, match="132 rows; the limit is 100"):
         read(tmp_path / "log.csv")
     monkeypatch.setattr(text, "MAX_FILE_BYTES", 100)

@@ -1,0 +1,121 @@
+"""Each row's batch: by its label, its time, or its place in the file."""
+
+import dataclasses
+import datetime
+import unicodedata
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from jaxstop.base.checks import InputError, check_choice, check_whole, listed
+from jaxstop.files import dates
+from jaxstop.files.batch_order import agree, batch_ranks, ranks
+from jaxstop.files.table import Sheet, is_text, spell
+from jaxstop.files.values import Labels, read_labels
+
+PERIODS = {"hour": "%Y-%m-%d %H:00", "day": "%Y-%m-%d", "week": "%G-W%V", "month": "%Y-%m"}
+"""How each period is labelled. Labels of these forms sort as text."""
+_UNIX_SECONDS = (5e8, 4e9)
+_SPREADSHEET_DAYS = (3e4, 7e4)
+_DAYS_BEFORE_1970 = 25569
+
+
+def cut_batches(rows: int, size: Any) -> Labels:
+    check_whole("batch_size", size)
+    return Labels([str(n + 1) for n in range(-(-rows // size))], np.arange(rows) // size)
+
+
+def labelled_batches(
+    table: Sheet, name: str, order: Sequence[Any] | None, date_order: str | None
+) -> Labels:
+    """In the given ``order``, else in that of an ordered category, else as the labels mean."""
+    categories = table.categories_of(name)
+    if order is None and categories and categories.ordered:
+        order = list(dict.fromkeys(categories.labels))
+    if order is None:
+        labels = read_labels(table, name)
+        return _ranked(labels.names, batch_ranks(labels.names, date_order), labels.places)
+    given = [] if isinstance(order, str) else [_plain(label) for label in order]
+    place = {label: number for number, label in enumerate(given)}
+    if not given or len(place) < len(given):
+        raise InputError(f"the batch order must be a list of different labels, got {order!r}")
+    labels = read_labels(table, name, place)
+    if unlisted := [label for label in labels.names if label not in place]:
+        rows = table.rows_at(labels.places == labels.names.index(unlisted[0]))
+        raise InputError(
+            f"the batch order lacks {listed(unlisted)} ({rows}): list every batch (--batch-order)"
+        )
+    return _ranked(labels.names, ranks([place[own] for own in labels.names]), labels.places)
+
+
+def _plain(label: Any) -> str:
+    return unicodedata.normalize("NFC", spell(label).strip())
+
+
+def _ranked(names: Sequence[str], own_ranks: Sequence[int], places: np.ndarray) -> Labels:
+    spelling = dict(zip(own_ranks, names, strict=True))
+    return Labels([spelling[rank] for rank in sorted(spelling)], np.array([*own_ranks, -1])[places])
+
+
+def batches_by_period(table: Sheet, name: str, period: str, date_order: str | None) -> Labels:
+    """Times count by the clock that they are written in. Weeks start on Monday."""
+    check_choice("period", period, PERIODS)
+    if date_order is not None:
+        check_choice("date order", date_order, dates.DATE_ORDERS)
+    hours = _to_the_hour(table.column(name))
+    labels = read_labels(dataclasses.replace(table, header=[name], columns=[hours]), name)
+    parts = [dates.take_apart(label) for label in labels.names]
+    dated = [own for own in parts if own and (len(own.numbers) == 3 or "y" in (own.order or ""))]
+    tried = dates.attempts(dated, date_order)
+    readings = dates.possible(tried) if len(dated) == len(parts) else []
+    if not readings:
+        closest = dict(zip(dated, min(tried, key=lambda own: own.count(None)), strict=True))
+        place = next(n for n, own in enumerate(parts) if not (own and closest.get(own)))
+        rows = labels.places == place
+        raise InputError(
+            f"--period needs dates or times such as 2024-06-30 14:05 in column {name!r}, which has "
+            f"{spell(table.column(name)[int(rows.argmax())].as_py())!r} ({table.rows_at(rows)})"
+        )
+    readings.sort(key=dates.longest_gap)
+    periods = [[moment.strftime(PERIODS[period]) for moment in own] for own in readings]
+    if not agree(periods):
+        raise InputError(
+            f"day, month and year cannot be told apart in column {name!r}, and the batches depend "
+            "on it: give --date-order dmy, mdy or ymd"
+        )
+    return _ranked(periods[0], ranks(periods[0]), labels.places)
+
+
+def _to_the_hour(column: Any) -> Any:
+    """Without minutes and seconds, a million times are a few hundred labels to read."""
+    if (seconds := seconds_since_1970(column)) is not None:
+        column = pa.array(seconds.round(3) // 1, from_pandas=True).cast(pa.int64())
+        column = column.cast(pa.timestamp("s"))
+    if pa.types.is_timestamp(column.type):
+        return pc.floor_temporal(pc.local_timestamp(column), unit="hour")
+    if not is_text(column):
+        return column
+    minutes_and_zone = r":\d\d(:\d\d([.,]\d+)?)?( ?[+-]\d\d(:?\d\d)?$)?"
+    return pc.replace_substring_regex(column, minutes_and_zone, ":00")
+
+
+def seconds_since_1970(column: Any) -> np.ndarray | None:
+    """The times, if a column holds Unix times at any resolution, or a spreadsheet's day numbers."""
+    if pa.types.is_temporal(column.type):
+        return None
+    try:
+        numbers = pc.cast(column, pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+    except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
+        return None
+    given = numbers[~np.isnan(numbers)]
+
+    def within(lowest: float, highest: float, unit: float = 1) -> bool:
+        return bool(len(given) and lowest <= given.min() / unit and given.max() / unit <= highest)
+
+    if within(*_SPREADSHEET_DAYS):
+        return np.asarray((numbers - _DAYS_BEFORE_1970) * datetime.timedelta(1).total_seconds())
+    units = (unit for unit in (1, 1e3, 1e6, 1e9) if within(*_UNIX_SECONDS, unit))
+    return next((numbers / unit for unit in units), None)

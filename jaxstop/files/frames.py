@@ -1,0 +1,150 @@
+"""Tables whose columns have types: data frames, and Parquet, Stata and SPSS files."""
+
+import dataclasses
+import io
+import tempfile
+import warnings
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+
+from jaxstop.base.checks import InputError
+from jaxstop.files.table import Categories, Sheet, check_rows, column_of, spell, tidy
+from jaxstop.files.text import check_size
+
+Typed = tuple[Any, Categories | None]
+
+
+def read_frame(frame: Any) -> Sheet:
+    import pandas as pd
+
+    if isinstance(frame, pd.DataFrame):
+        return _sheet(frame.columns, [_from_series(series) for _, series in frame.items()])
+    if isinstance(frame, pa.Table) or hasattr(frame, "to_arrow"):
+        return _from_arrow(pa.table(frame))
+    raise InputError(f"expected a path or a data frame, got {type(frame).__name__}")
+
+
+def _sheet(names: Sequence[Any], typed: Sequence[Typed]) -> Sheet:
+    sheet = tidy([str(name) for name in names], [column for column, _ in typed], 1)
+    marked = {name: own for name, (_, own) in zip(sheet.header, typed, strict=True) if own}
+    return dataclasses.replace(sheet, categories=marked)
+
+
+def _labels(values: Any) -> tuple[str, ...]:
+    return tuple(spell(value).strip() for value in values)
+
+
+def _from_series(series: Any) -> Typed:
+    import pandas as pd
+
+    spans = pd.PeriodDtype | pd.IntervalDtype
+    if isinstance(series.dtype, spans):
+        series = series.astype("category")
+    if isinstance(series.dtype, pd.CategoricalDtype) and isinstance(
+        series.cat.categories.dtype, spans
+    ):
+        ranked = series.cat.categories
+        ranked = ranked if series.cat.ordered else ranked.sort_values()
+        text = series.cat.rename_categories(str).astype(object)
+        return pa.array(text, pa.string(), from_pandas=True), Categories(_labels(ranked), True)
+    try:
+        return _decoded(pa.array(series, from_pandas=True))
+    except (pa.ArrowException, OverflowError):
+        column = column_of([None if pd.isna(cell) is True else cell for cell in series])
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        return column, Categories(_labels(series.cat.categories), series.cat.ordered, True)
+    return column, None
+
+
+def _decoded(column: Any) -> Typed:
+    if not pa.types.is_dictionary(column.type):
+        return column, None
+    whole = column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
+    labels = _labels(whole.dictionary.to_pylist())
+    return column.cast(column.type.value_type), Categories(labels, column.type.ordered, True)
+
+
+def _from_arrow(table: Any) -> Sheet:
+    described = (table.schema.pandas_metadata or {}).get("columns", ())
+    from_pandas = {entry["field_name"]: entry for entry in described}
+    typed = []
+    for place, field in enumerate(table.schema):
+        entry = from_pandas.get(field.name, {})
+        if str(entry.get("numpy_type")).startswith(("period", "interval")):
+            typed.append(_from_series(table.select([place]).to_pandas().reset_index()[field.name]))
+            continue
+        column, categories = _decoded(table.column(place))
+        if categories is None and entry.get("pandas_type") == "categorical":
+            # Parquet keeps the categories, and so their order, only if they are text.
+            categories = Categories((), ordered=False, sorts_as_text=True)
+        typed.append((column, categories))
+    return _sheet(table.column_names, typed)
+
+
+def read_parquet(content: bytes, path: Path) -> Sheet:
+    import pyarrow.parquet as pq
+
+    try:
+        file = pq.ParquetFile(pa.BufferReader(content))
+        check_rows(file.metadata.num_rows)
+        check_size(path, 8 * file.metadata.num_rows * file.metadata.num_columns)
+        table = file.read()
+    except (pa.ArrowException, OSError) as error:
+        raise InputError(f"{path} is a damaged Parquet file ({error}): export it again") from None
+    return _from_arrow(table)
+
+
+def read_stata(content: bytes, path: Path) -> Sheet:
+    import pandas as pd
+
+    try:
+        with warnings.catch_warnings(action="ignore"):  # They are about labels that go unused.
+            coded = pd.read_stata(io.BytesIO(content), convert_categoricals=False)
+            labelled = pd.read_stata(io.BytesIO(content))
+    except Exception as error:  # pandas lets the errors of its unpacking through.
+        raise InputError(
+            f"{path} cannot be read as a Stata file ({str(error).strip()}): export it as CSV"
+        ) from None
+    value_labels = {}
+    for name in labelled.select_dtypes("category"):
+        pairs = zip(coded[name], labelled[name], strict=True)
+        value_labels[name] = {code: label for code, label in pairs if isinstance(label, str)}
+    return _from_coded(coded, value_labels)
+
+
+def read_spss(content: bytes, path: Path) -> Sheet:
+    try:
+        import pyreadstat
+    except ImportError:
+        raise InputError(
+            f"{path} is an SPSS file, which needs an extra: pip install 'jaxstop[spss]'"
+        ) from None
+    with tempfile.TemporaryDirectory() as folder:
+        unpacked = Path(folder) / "log.sav"
+        unpacked.write_bytes(content)
+        try:
+            coded, details = pyreadstat.read_sav(str(unpacked))
+        except Exception as error:  # Its own errors, and those of decoding text.
+            raise InputError(
+                f"{path} cannot be read as an SPSS file ({error}): export it as CSV"
+            ) from None
+    return _from_coded(coded, details.variable_value_labels)
+
+
+def _from_coded(frame: Any, value_labels: Mapping[str, Mapping[Any, str]]) -> Sheet:
+    """A column is categorical if every value has a label. One with a few, as for −99, is not."""
+    typed: list[Typed] = []
+    for name, series in frame.items():
+        labels = value_labels.get(name, {})
+        used = sorted(series.dropna().unique()) if labels else []
+        names = _labels(labels.get(code, "") for code in used)
+        if not names or "" in names or len(set(names)) < len(names):
+            typed.append(_from_series(series))
+            continue
+        codes = {} if isinstance(used[0], str) else dict(zip(names, map(float, used), strict=True))
+        text = pa.array(series.map(labels), pa.string(), from_pandas=True)
+        typed.append((text, Categories(names, ordered=bool(codes), codes=codes)))
+    return _sheet(frame.columns, typed)

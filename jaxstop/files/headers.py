@@ -1,0 +1,84 @@
+"""Telling a table's header, and the rows that only describe it, from its data."""
+
+import collections
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow.compute as pc
+
+from jaxstop.files.table import Sheet, is_filled, is_text, spell
+from jaxstop.files.text import plain_name
+from jaxstop.files.values import is_word
+
+HEADER_WITHIN = 100
+_MOST_LABEL_ROWS = 5
+_LABELS = "labels under the header"
+
+
+class Header(NamedTuple):
+    named: int  # How many of the wanted columns it names.
+    width: int  # How many of its cells are filled, up to the usual number for a row.
+    place: int
+
+    @property
+    def merit(self) -> tuple[int, int]:
+        return self.named, self.width
+
+
+def find_header(rows: Sequence[Sequence[Any]], wanted: Sequence[str]) -> Header:
+    """The first of the rows that name most of ``wanted``, and are as wide as the table."""
+    names = {plain_name(name) for name in wanted}
+    widths = [_width(row) for row in rows]
+    tally = collections.Counter(filter(None, widths))
+    usual = max(tally, key=lambda width: (tally[width], width), default=0)
+    candidates = [
+        Header(len(names & set(map(plain_name, row))), min(widths[place], usual), place)
+        for place, row in enumerate(rows)
+    ]
+    return max(candidates, key=lambda header: header.merit, default=Header(0, 0, 0))
+
+
+def _width(row: Sequence[Any]) -> int:
+    filled = [is_filled(cell) for cell in row]
+    # A saved index has no name above it, which must not make the first unit a better header.
+    return len(filled) if any(filled) and all(filled[1:]) else sum(filled)
+
+
+def without_repeated_headers(sheet: Sheet) -> Sheet:
+    """Files that were joined end to end have the header of each."""
+    named = [(name, own) for name, own in zip(sheet.header, sheet.columns, strict=True) if name]
+    repeats = np.full(len(sheet.row_numbers), len(named) > 1)
+    for name, column in named:
+        if not (repeats.any() and is_text(column)):
+            return sheet
+        repeats &= np.asarray(pc.equal(column, name).fill_null(False))
+    return sheet.skipping(repeats, "the header again")
+
+
+def without_survey_labels(sheet: Sheet) -> Sheet:
+    """Qualtrics puts the questions under the header, and then a row of their identifiers."""
+    last = -1
+    for column in filter(is_text, sheet.columns):
+        marked = pc.starts_with(column[:_MOST_LABEL_ROWS], '{"ImportId"').fill_null(False)
+        last = np.flatnonzero(marked).max(initial=last)
+    return sheet.skipping(np.arange(len(sheet.row_numbers)) <= last, _LABELS)
+
+
+def without_label_rows(sheet: Sheet, reward: str, keys: Sequence[str]) -> Sheet:
+    """Leave out first rows that have a word for a reward, and an arm and batch of their own.
+
+    A unit with a mistyped reward shares one of those ``keys`` with later rows, and stays.
+    """
+    rewards = sheet.column(reward)[: _MOST_LABEL_ROWS + 1].to_pylist()
+    words = [cell is not None and is_word(spell(cell)) for cell in rewards]
+    count = words.index(False) if False in words else 0
+    while count and any(_recurs(sheet.column(key), count) for key in keys):
+        count -= 1
+    return sheet.skipping(np.arange(len(sheet.row_numbers)) < count, _LABELS)
+
+
+def _recurs(column: Any, count: int) -> bool:
+    """Whether one of the first ``count`` values is also among the others."""
+    first = pc.unique(column[:count]).drop_null()
+    return bool(pc.any(pc.is_in(column[count:], first)).as_py())

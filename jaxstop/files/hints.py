@@ -1,0 +1,202 @@
+"""Notes that name a flag, where a log looks as if it needed one."""
+
+import re
+from collections.abc import Collection, Iterator
+
+import numpy as np
+import pyarrow as pa
+from scipy import special
+
+from jaxstop.base.checks import InputError, listed
+from jaxstop.data.log import Log
+from jaxstop.files import dates
+from jaxstop.files.batches import seconds_since_1970
+from jaxstop.files.table import Sheet, is_text
+from jaxstop.files.text import plain_name
+from jaxstop.files.values import NumberReader, distinct_values, read_identifiers
+
+_PERSON = (
+    "user|visitor|customer|client|person|people|participant|subject|patient|respondent|member|"
+    "account|household|student|player|subscriber|recipient|worker|employee|cookie|individual"
+)
+_PERSON_NAME = re.compile(
+    rf"(\w+_)?(({_PERSON})[_.]?(id|key|no|nr|num|number|code|name|hash)?|e-?mail|uid|pid)"
+)
+_ID_NAME = re.compile(r"(\w+[_.])?(id|uuid|key|unit)")
+_COUNT_NAME = re.compile(
+    rf"(\w+_)?(({_PERSON}|visit|session|impression|trial|unit|view|send|call|exposure|sample)s|"
+    r"n|count|total|size|sent|delivered|exposed|assigned|traffic|freq|frequency)|(n|num)_\w+"
+)
+_CHANCE_NAME = re.compile(r"(assignment_|arm_)?(probability|prob|propensity(_score)?|pscore)")
+_ROWS_JUDGED = 100_000
+_LEAST_PEOPLE = 10
+_BY_CHANCE = 1e-4
+
+
+def spare_columns(table: Sheet, used: Collection[str]) -> list[str]:
+    """The columns that the log was not read from, but for those that cannot be read."""
+    taken = {place for name in used for place in table.places(name)}
+    return [
+        name
+        for place, (name, column) in enumerate(zip(table.header, table.columns, strict=True))
+        if place not in taken
+        and table.header.count(name) == 1
+        and not (pa.types.is_nested(column.type) or plain_name(name).startswith("probability_"))
+    ]
+
+
+def _first_rows(log: Log, table: Sheet) -> tuple[Sheet, int]:
+    """The table's rows behind the first of the log's, which are enough to judge by."""
+    numbers = np.asarray(log.row_numbers)[:_ROWS_JUDGED]
+    places = np.searchsorted(table.row_numbers, numbers)
+    columns = [column.take(places) for column in table.columns]
+    return Sheet(table.header, columns, numbers, table.delimiter), len(numbers)
+
+
+def _numeric(sheet: Sheet, names: Collection[str]) -> Iterator[tuple[str, np.ndarray]]:
+    for name in names:
+        try:
+            values = NumberReader(sheet, [name], None).read(name, whole=True).values
+        except InputError:
+            continue
+        if np.isfinite(values).all():
+            yield name, values
+
+
+def suggest_count(log: Log, table: Sheet, spare: Collection[str]) -> list[str]:
+    """For a log whose rows may be totals."""
+    rewards, rows = log.rewards, len(log.rewards)
+    if rows < 2 or rewards.min() < 0 or rows > _ROWS_JUDGED:
+        return []
+    cells = len(np.unique(log.batches * len(log.arm_names) + log.arms))
+    one_a_cell = cells == rows >= 1.5 * len(log.batch_names)
+    are_few, are_large = rows <= 12 * cells, np.median(rewards) > 10
+    are_whole = bool((rewards % 1 == 0).all())
+    named = [name for name in spare if _COUNT_NAME.fullmatch(plain_name(name))]
+    others = [name for name in spare if name not in named] if are_few else []
+    for name, counts in _numeric(_first_rows(log, table)[0], [*named, *others]):
+        if (counts % 1).any() or np.median(counts) < 10:
+            continue
+        bounds = bool((counts >= rewards).all())
+        if name in named:
+            are_many = np.median(counts) >= 100 and not log.is_binary
+            fits = one_a_cell or (bounds and (are_few or are_many))
+        else:
+            fits = bounds and are_whole and (are_large or (one_a_cell and np.median(counts) >= 100))
+            fits = fits and (one_a_cell or _rise_together(counts, rewards))
+        if fits:
+            return [
+                f"each row was read as one unit, but the rows look like totals over {name!r}. If "
+                f"they are, the results are wrong: give --count {name}, with the number of "
+                "successes as the reward."
+            ]
+    if one_a_cell and are_whole and are_large:
+        return [
+            "there is one row for each batch and arm, and each was read as one unit. If they are "
+            "totals, the results are wrong: name the column that counts the units (--count)."
+        ]
+    return []
+
+
+def _rise_together(first: np.ndarray, second: np.ndarray) -> bool:
+    return bool(np.ptp(first) and np.ptp(second) and np.corrcoef(first, second)[0, 1] > 0.5)
+
+
+def doubt_totals(log: Log, reward: str) -> list[str]:
+    """For totals that are really a table of frequencies, or that include their own sum."""
+    notes = [
+        f"{arm!r} was read as an arm. If its rows are sums of the others, remove them."
+        for arm in log.arm_names
+        if plain_name(arm) in ("total", "grand_total", "sum", "overall")
+    ]
+    successes = log.weights[log.rewards == 1]
+    rows = len(np.unique(np.asarray(log.row_numbers)))
+    if (successes == 1).all() and 2 * len(successes) == rows > 3 and log.rows > 5 * rows:
+        notes.append(
+            f"with --count, {reward!r} is the number of successes, and it is 1 in half of the rows "
+            "and 0 in the rest. If a 1 means that all of the row's units succeeded, the results "
+            "are wrong: multiply it by the count."
+        )
+    return notes
+
+
+def suggest_period(log: Log, name: str) -> list[str]:
+    """For a log whose batches may be the times of single units."""
+    labels = log.batch_names
+    if len(labels) < 8:
+        return []
+    examples = labels[:: max(len(labels) // 50, 1)]
+    parts = [own for label in examples if (own := dates.take_apart(label))]
+    times = {own.time for own in parts if own.time}
+    is_dated = len(parts) == len(examples) and all(own.time or own.numbers[2:] for own in parts)
+    if not is_dated and seconds_since_1970(pa.array(examples)) is None:
+        return []
+    if log.rows >= 3 * len(labels) and not (len(labels) > 100 and len(times) > 24):
+        return []
+    return [
+        f"each of the {len(labels):,} times in {name!r} was read as a batch of its own, of about "
+        f"{log.rows / len(labels):.0f} of the rows. To group them, give --period hour, day, week "
+        "or month."
+    ]
+
+
+def suggest_unit(log: Log, table: Sheet, spare: Collection[str]) -> list[str]:
+    """For a log in which one person may have many rows."""
+    if not spare or len(log.rewards) < 2 * _LEAST_PEOPLE:
+        return []
+    sheet, rows = _first_rows(log, table)
+    for name in spare:
+        if not _may_name_people(sheet, name):
+            continue
+        codes = read_identifiers(sheet, name)
+        known = np.flatnonzero(codes >= 0)
+        people = np.unique(codes[known], return_inverse=True)[1]
+        count = people.max(initial=-1) + 1
+        if count < _LEAST_PEOPLE or len(known) - count < 0.05 * rows:
+            continue
+        # Logs from assign carry the units' own columns, whose numbers may restart in each batch.
+        is_named = _PERSON_NAME.fullmatch(plain_name(name)) and log.probabilities is None
+        if is_named or _alike(people, log.arms[known]) or _alike(people, log.residuals[known]):
+            return [
+                f"{count:,} values of {name!r} share {len(known):,} rows, and each row was read as "
+                "a different person. If one value is one person, the intervals may be too narrow: "
+                f"give --unit {name}."
+            ]
+    return []
+
+
+def _may_name_people(sheet: Sheet, name: str) -> bool:
+    if _PERSON_NAME.fullmatch(plain_name(name)) or _ID_NAME.fullmatch(plain_name(name)):
+        return True
+    if not is_text(sheet.column(name)):
+        return False
+    values = distinct_values(sheet, name)[0]
+    are_many = len(values) >= max(20, len(sheet.row_numbers) / 50)
+    return are_many and all(map(_looks_like_an_id, values[:20]))
+
+
+def _looks_like_an_id(value: str) -> bool:
+    has_both = re.search(r"[^\W\d]", value) and re.search(r"[\d@]", value)
+    return bool(has_both) and " " not in value and dates.take_apart(value) is None
+
+
+def _alike(groups: np.ndarray, values: np.ndarray) -> bool:
+    """Whether the values of a group are closer than chance allows, by analysis of variance."""
+    sizes = np.bincount(groups)
+    means = (np.bincount(groups, values) / sizes)[groups]
+    between, within = ((means - values.mean()) ** 2).sum(), ((values - means) ** 2).sum()
+    if within == 0:
+        return bool(between > 0 and len(groups) - len(sizes) >= _LEAST_PEOPLE)
+    freedom = len(sizes) - 1, len(groups) - len(sizes)
+    ratio = (between / freedom[0]) / (within / freedom[1])
+    return bool(ratio > 1.2 and special.fdtrc(*freedom, ratio) < _BY_CHANCE)
+
+
+def suggest_probability(spare: Collection[str]) -> list[str]:
+    names = [name for name in spare if _CHANCE_NAME.fullmatch(plain_name(name))]
+    if not names:
+        return []
+    return [
+        f"column {listed(names[:1])} was not used. If it is the chance that each row had of its "
+        f"arm, give --probability {names[0]}."
+    ]

@@ -1,0 +1,94 @@
+"""Notes on values that can be read, but may not mean what they seem to."""
+
+import re
+
+import numpy as np
+import pyarrow.compute as pc
+from scipy import special
+
+from jaxstop.base.checks import listed
+from jaxstop.data.log import Log
+from jaxstop.data.pending import partial_batches
+from jaxstop.files.table import Sheet, is_text
+
+_CODE = re.compile(r"-[1789]|9|-?(9+[6-9]|66+|77+|88+)")
+_LEAST_OTHERS = 10
+_UNEVEN_AT = 0.01
+"""Arms that lose rows at one rate are called uneven with this chance."""
+
+
+def leading_zeros(table: Sheet, name: str) -> list[str]:
+    """For a context that was read as numbers."""
+    column = table.column(name)
+    if not is_text(column):
+        return []
+    padded = column.filter(pc.starts_with(column, "0"))
+    codes = pc.unique(padded.filter(pc.match_substring_regex(padded, r"^0\d+$"))).to_pylist()
+    if not codes:
+        return []
+    return [
+        f"the context {name!r} has leading zeros ({listed(sorted(codes), 3)}), and was read as "
+        f"numbers. If these are codes, list them to get categories (--levels {name}=...)."
+    ]
+
+
+def missing_value_codes(table: Sheet, name: str, values: np.ndarray) -> list[str]:
+    """Surveys write −999, 99 and the like for no answer: far from all the real ones."""
+    candidates = np.unique(values[(values == np.round(values)) & (np.abs(values) < 1e10)])
+    # A cheap test first, as a column may hold millions of whole numbers.
+    candidates = candidates[(np.abs(candidates) % 10 >= 6) | (candidates == -1)]
+    ends = [*candidates[:10], *candidates[10:][-10:]]
+    codes = [value for value in ends if _CODE.fullmatch(f"{value:.0f}")]
+    others = values[~np.isnan(values) & ~np.isin(values, codes)]
+    if not codes or len(others) < _LEAST_OTHERS:
+        return []
+    codes = [code for code in codes if _stands_apart(code, others.min(), others.max())]
+    if not codes:
+        return []
+    rows = np.isin(values, codes)
+    real = values[~np.isnan(values) & ~rows]
+    return [
+        f"column {name!r} has {listed(map(int, codes))} ({table.rows_at(rows)}), while its other "
+        f"values run from {real.min():g} to {real.max():g}. It was read as a number. If it stands "
+        "for no answer, empty those cells and give --drop-missing."
+    ]
+
+
+def _stands_apart(code: float, lowest: float, highest: float) -> bool:
+    if code == -1:
+        return lowest >= 1
+    if code < 0 <= lowest:
+        return True
+    if code == 9:
+        return (lowest, highest) in ((0, 1), (1, 2))
+    return highest > lowest and max(lowest - code, code - highest) > 3 * (highest - lowest)
+
+
+def spread_blanks(log: Log, table: Sheet, reward: str, pending: np.ndarray) -> str:
+    """``pending`` marks the table's pending rows within batches that have some outcomes."""
+    return (
+        f"column {reward!r} has {pending.sum():,} missing ({table.rows_at(pending)}), in "
+        f"{len(partial_batches(log)):,} of the {len(log.batch_names):,} batches with outcomes. "
+        "They were left out as pending. If a blank means a value, such as no purchase, the "
+        "results are wrong: give it (--missing-as 0). If they are lost, give --drop-missing."
+    )
+
+
+def uneven_losses(log: Log, lost: np.ndarray) -> list[str]:
+    """A note if the arms' ``lost`` units are clearly different shares of their own."""
+    sizes = np.bincount(log.arms, log.counts, len(log.arm_names)) + lost
+    arms = np.flatnonzero(sizes)
+    if not 0 < lost.sum() < sizes.sum() or len(arms) < 2:
+        return []
+    shares, overall = lost[arms] / sizes[arms], lost.sum() / sizes.sum()
+    # Half a unit's leeway keeps one or two lost rows from counting as evidence.
+    gaps = np.maximum(np.abs(shares - overall) - 0.5 / sizes[arms], 0)
+    chi_square = sizes[arms] @ gaps**2 / (overall * (1 - overall))
+    if special.chdtrc(len(arms) - 1, chi_square) >= _UNEVEN_AT:
+        return []
+    most, least = (log.arm_names[arms[place]] for place in (shares.argmax(), shares.argmin()))
+    return [
+        f"the arms lose different shares of their rows to missing values: {shares.max():.1%} of "
+        f"{most!r}, but {shares.min():.1%} of {least!r}. Comparing what is left may mislead. If an "
+        "empty reward means a value, give it (--missing-as)."
+    ]

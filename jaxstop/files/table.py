@@ -1,0 +1,160 @@
+"""A table in memory, whatever file it came from."""
+
+import contextlib
+import dataclasses
+import datetime
+import itertools
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from jaxstop.base.checks import InputError, listed, unknown
+from jaxstop.files.text import plain_name
+
+MAX_ROWS = 50_000_000
+_ESCAPED = r"^'('*[=+\-@])"
+_BLANKS = " \t\r\n\u00a0\u200b\u202f\u3000\ufeff"
+
+
+class Categories(NamedTuple):
+    """What a source says of a column that it marks as categorical."""
+
+    labels: tuple[str, ...]
+    ordered: bool
+    sorts_as_text: bool = False
+    """Whether the reference level is the first by the alphabet, and not the first of ``labels``."""
+    codes: Mapping[str, float] = {}
+    """The number that Stata or SPSS keeps behind each label."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Sheet:
+    """Columns as Arrow arrays: trimmed text, or the types that the source gave them."""
+
+    header: list[str]
+    columns: list[Any]
+    row_numbers: np.ndarray  # As a spreadsheet would number the rows.
+    delimiter: str | None = None
+    notes: tuple[str, ...] = ()
+    categories: Mapping[str, Categories] = dataclasses.field(default_factory=dict)
+    source: str = ""
+    """The file, and the sheet of a workbook that has several, as messages name them."""
+
+    def places(self, name: str) -> list[int]:
+        exact = [place for place, own in enumerate(self.header) if own == name]
+        return exact or [
+            p for p, own in enumerate(self.header) if plain_name(own) == plain_name(name)
+        ]
+
+    def column(self, name: str) -> Any:
+        places = self.places(name)
+        if not places:
+            raise unknown("column", name, filter(None, self.header))
+        if len(places) > 1:
+            raise InputError(f"{len(places)} columns are named {name!r}: rename all but one")
+        return self.columns[places[0]]
+
+    def categories_of(self, name: str) -> Categories | None:
+        places = self.places(name)
+        return self.categories.get(self.header[places[0]]) if places else None
+
+    def rows_at(self, chosen: np.ndarray) -> str:
+        numbers = self.row_numbers[chosen]
+        return f"row{'s' * (len(numbers) > 1)} {listed(numbers)}"
+
+    def noting(self, *notes: str) -> Self:
+        return dataclasses.replace(self, notes=(*self.notes, *notes))
+
+    def skipping(self, chosen: np.ndarray, holding: str) -> Self:
+        """Without the chosen rows, and with a note that says what they were ``holding``."""
+        if not chosen.any():
+            return self
+        columns = [column.filter(~chosen) for column in self.columns]
+        shorter = dataclasses.replace(self, columns=columns, row_numbers=self.row_numbers[~chosen])
+        return shorter.noting(f"skipped {self.rows_at(chosen)}, holding {holding}.")
+
+
+@contextlib.contextmanager
+def naming(source: str) -> Iterator[None]:
+    """Put the file's name before every error that lacks it."""
+    try:
+        yield
+    except InputError as error:
+        if source in str(error):
+            raise
+        raise InputError(f"{source}: {error}") from None
+
+
+def spell(cell: Any) -> str:
+    """A typed value as a person would have typed it."""
+    if isinstance(cell, float):
+        return str(int(cell)) if cell.is_integer() else repr(float(cell))
+    if isinstance(cell, datetime.datetime):
+        return cell.isoformat(" ").removesuffix(" 00:00:00")
+    return str(cell)
+
+
+def is_filled(cell: Any) -> bool:
+    return cell is not None and bool(str(cell).strip())
+
+
+def is_text(column: Any) -> bool:
+    return bool(pa.types.is_string(column.type))
+
+
+def column_of(cells: list[Any]) -> Any:
+    """Numbers if all the cells are, and otherwise text."""
+    kinds = set(map(type, cells)) - {type(None)}
+    if kinds and kinds <= {int, float}:
+        try:
+            return pa.array(cells, from_pandas=True)
+        except (OverflowError, pa.ArrowInvalid):
+            pass  # Whole numbers too long for 64 bits, such as IDs, stay text.
+    return pa.array([None if cell is None else spell(cell) for cell in cells], pa.string())
+
+
+def columns_of(rows: Iterable[Sequence[Any]], width: int, first: int) -> list[Any]:
+    cells: list[list[Any]] = [[] for _ in range(width)]
+    for number, row in enumerate(rows, first):
+        if any(map(is_filled, row[width:])):
+            raise InputError(
+                f"row {number} has more values than the header's {width}; does a value hold the "
+                "separator without quotation marks?"
+            )
+        for column, cell in itertools.zip_longest(cells, row[:width]):
+            column.append(cell)
+    return [column_of(column) for column in cells]
+
+
+def check_rows(count: int) -> None:
+    if count > MAX_ROWS:
+        raise InputError(
+            f"the table has {count:,} rows; the limit is {MAX_ROWS:,}. Totals (--count) have none."
+        )
+
+
+def tidy(header: list[str], columns: list[Any], first: int, unescape: bool = False) -> Sheet:
+    """Trim text, make empty cells null, and leave out rows that are wholly empty."""
+    count = len(columns[0]) if columns else 0
+    check_rows(count)
+    filled = np.zeros(count, bool)
+    for place, column in enumerate(columns):
+        if column.type in (pa.null(), pa.string(), pa.large_string(), pa.string_view()):
+            columns[place] = _trimmed(column.cast(pa.string()), unescape)
+        filled |= ~np.asarray(pc.is_null(columns[place], nan_is_null=True))
+    if not filled.all():
+        columns = [column.filter(filled) for column in columns]
+    names = [re.sub(_ESCAPED, r"\1", name.strip()) if unescape else name.strip() for name in header]
+    return Sheet(names, columns, first + np.flatnonzero(filled))
+
+
+def _trimmed(column: Any, unescape: bool) -> Any:
+    column = pc.utf8_trim(column, _BLANKS)
+    if unescape and pc.any(pc.starts_with(column, "'")).as_py():
+        column = pc.replace_substring_regex(column, _ESCAPED, r"\1")
+    empty = pc.equal(column, "")
+    return pc.if_else(empty, None, column) if pc.any(empty).as_py() else column
