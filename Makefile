@@ -7,7 +7,7 @@ PINS ?=
 # Installing skips bytecode, and Python caches it for the few modules in use, which is far quicker.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-numerics lint experiments
+.PHONY: demo test test-numerics browser lint experiments
 
 demo: $(VENV)/installed
 	$(BIN)/jaxstop demo
@@ -20,6 +20,10 @@ test-numerics: $(VENV)/installed-test
 	$(BIN)/python -c 'import jax; print("JAX", jax.__version__)'
 	$(BIN)/python -m pytest -n 2 --dist loadfile tests/numerics tests/engine tests/parts \
 		tests/studies/test_simulate.py tests/studies/test_gradients.py
+
+# `make test` skips this where there is no Chromium.
+browser: $(VENV)/installed-test
+	REQUIRE_BROWSER=1 $(BIN)/python -m pytest tests/report/test_browser.py
 
 lint: $(VENV)/installed-lint
 	$(BIN)/ruff check .
