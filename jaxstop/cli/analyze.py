@@ -4,12 +4,13 @@ import dataclasses
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
 import jaxstop as js
 from jaxstop.base.checks import InputError
 from jaxstop.cli import options as o
 from jaxstop.cli import terminal
+from jaxstop.files.agreement import trial_warnings
 from jaxstop.files.designs import DesignFile
 from jaxstop.inference.infer import as_method
 from jaxstop.inference.points import categories
@@ -51,6 +52,7 @@ def _contrasts(
 def analyze(
     log: Annotated[Path, Argument(metavar="LOG", help="The experiment's rows, as a table.")],
     reading: dict[str, Any],
+    invocation: Context,
     design: Annotated[Path | None, Option(help="The design that the experiment follows.")] = None,
     method: Annotated[
         str | None,
@@ -92,7 +94,8 @@ def analyze(
     json: o.Json = False,
 ) -> None:
     """Say whether to stop, what has been learned, and what can be reported."""
-    loaded = None if design is None else DesignFile(design).build(with_trial=False)
+    file = None if design is None else DesignFile(design)
+    loaded = None if file is None else file.build(with_trial=False)
     chosen = _method(
         method or ("aipw" if estimate_probabilities else None),
         {
@@ -103,9 +106,13 @@ def analyze(
             "estimate_probabilities": estimate_probabilities or None,
         },
     )
-    terminal.prepare_folder(out, [f"{name}.csv" for name in _TABLES], [log])
+    files = [*(f"{name}.csv" for name in _TABLES), "report.html", "policy.json"]
+    terminal.prepare_folder(out, [*files, "analysis.json"], [log, design])
     with terminal.progress("Analysing") as report:
         data = js.read_log(log, **reading)
+        if file is not None:
+            unlike_trial = trial_warnings(data, file.content.get("problem", {}))
+            data = dataclasses.replace(data, notes=(*data.notes, *unlike_trial))
         result = js.analyze(
             data,
             loaded,
@@ -122,6 +129,7 @@ def analyze(
         )
     content = result.to_dict()
     terminal.save(result, out, "analysis", {f"{name}.csv": content[name] for name in _TABLES})
+    terminal.save_report(result, out, invocation)
     terminal.show(result, json)
 
 

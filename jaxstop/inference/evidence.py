@@ -7,7 +7,7 @@ import numpy as np
 from jaxstop.data.log import Log
 from jaxstop.engine.history import History, follow, next_probabilities
 from jaxstop.inference.aipw import chances
-from jaxstop.inference.aipw.scores import Scores, score_units
+from jaxstop.inference.aipw.scores import Scores, score_units, with_curved_predictions
 from jaxstop.inference.checks.assignment import check_logged, check_policy
 from jaxstop.inference.checks.check import Check, not_run
 from jaxstop.inference.checks.mean import LevelFit, check_curvature, check_drift, fit_with_levels
@@ -77,7 +77,9 @@ class Evidence:
         source = "estimated" if estimate_probabilities else self._best_source()
         if source not in self._scores:
             horizon = None if self.design is None else float(self.design.sizes.sum())
-            self._scores[source] = score_units(self.log, self._chances(source), horizon)
+            scores = score_units(self.log, self._chances(source), horizon)
+            at_risk = source == "estimated" and self.curvature.failed
+            self._scores[source] = with_curved_predictions(scores) if at_risk else scores
         return self._scores[source]
 
     def _best_source(self) -> str:

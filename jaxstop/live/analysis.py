@@ -11,6 +11,7 @@ from jaxstop.base.results import Result, Table
 from jaxstop.data.log import Log
 from jaxstop.data.pending import pending_warnings
 from jaxstop.engine.history import History
+from jaxstop.files.agreement import design_warnings
 from jaxstop.inference.advice import probability_warnings
 from jaxstop.inference.aipw import effects as averages
 from jaxstop.inference.aipw.method import AIPW, SOURCES
@@ -285,6 +286,7 @@ def analyze(
         _baseline_named=named is not None,
         _warnings=(
             *log_warnings(log, history),
+            *(design_warnings(log, design) if design else ()),
             *_effect_warnings(evidence, scores, effects, inference),
         ),
     )

@@ -20,7 +20,7 @@ from jaxstop.inference.rows import (
 
 _RAREST = 200
 """A chance is as good as none if it gives an arm under one unit in this many, and in its batch."""
-_LEAST_REACH = 2 / 3
+_LEAST_REACH = 0.6
 """Weighted by their estimated chances, an arm's rows must stand for this share of their period."""
 _TELLING_GAP = 10
 """An arm that is missing where it would be expected this often had no chance there."""

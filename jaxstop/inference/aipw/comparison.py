@@ -88,6 +88,14 @@ class Comparison:
         """The people on each side after each batch, as (batches, sides)."""
         return np.column_stack([running_people(self.log, own) for own in self._members])
 
+    @functools.cached_property
+    def outcomes(self) -> np.ndarray:
+        """How many rewards show their possible size after each batch: purchases, among zeros."""
+        log, rows = self.log, np.logical_or.reduce(self._members)
+        if not log.is_binary:
+            rows &= log.rewards != np.median(log.rewards)
+        return batch_sums(log, rows).cumsum()
+
     @property
     def progress(self) -> np.ndarray:
         """The units after each batch, over the number at which the sequence is tightest."""
@@ -122,10 +130,12 @@ class Comparison:
         effective = np.maximum(self.seen * evenness, 1e-9)
         fewest, (noise, kurtosis) = effective.min(1), self._noise
         # As in Agresti and Caffo's interval, each side is allowed one more success than it had.
-        pooled = (implied * (noise[:, None] + self.log.is_binary / effective)).sum(1)
+        success = np.ones(len(noise)) if self.log.is_binary else noise * kurtosis
+        pooled = (implied * (noise[:, None] + success[:, None] / effective)).sum(1)
         doubtful = self.log.is_binary | (fewest < _UNITS_A_KURTOSIS * kurtosis)
         variance = np.where(doubtful, np.maximum(variance, pooled), variance)
         enough = (self.seen.min(1) >= LEAST_UNITS) & (fewest >= LEAST_UNITS / 2) & (variance > 0)
+        enough &= self.outcomes >= LEAST_UNITS
         # The variance of Student's t, for having estimated the noise.
         return np.sqrt(variance * _ratio(fewest, (fewest - 2) * enough))
 

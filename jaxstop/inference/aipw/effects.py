@@ -123,7 +123,10 @@ class AverageEffect:
                 f"{effect} has no interval yet: that takes {LEAST_UNITS} units in each arm, and "
                 f"one has {fewest:.0f}."
             )
-        return f"{effect} has no interval: the rewards never vary."
+        return (
+            f"{effect} has no interval yet: nearly all rewards are the same, and it takes "
+            f"{LEAST_UNITS} others to judge their size."
+        )
 
 
 def average_effects(scores: Scores, baseline: int, alpha: float) -> list[AverageEffect]:

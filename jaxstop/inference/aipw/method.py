@@ -64,7 +64,7 @@ class AIPW(Method):
         if unbounded := sum(np.isinf(answer.upper) for answer in answers):
             warnings.append(
                 f"aipw has no interval for {unbounded} of {len(answers)} contrasts: too few units "
-                "could have got either arm, or their rewards never vary."
+                "could have got either arm, or their rewards hardly vary."
             )
         source = scores.chances.source
         return Answers(

@@ -9,14 +9,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxstop.data.log import Log
+from jaxstop.data.log import MAX_TERMS, Log
 from jaxstop.inference.aipw.chances import Chances
-from jaxstop.inference.rows import window_starts
+from jaxstop.inference.rows import varying_terms, window_starts
 from jaxstop.numerics.regression import generalised_inverse
 
 _GROWTH = 0.1
 """The fit is renewed once the log has grown by this share, so tiny batches need few fits."""
 _UNITS_A_TERM = 5
+_LARGEST_SQUARE = 9.0
+"""Of a standardised term, so that a far outlier gets no wild prediction."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -149,3 +151,19 @@ def score_units(log: Log, chances: Chances, horizon: float | None = None) -> Sco
         rarity = np.vstack([np.full(arms, np.inf), chances.rarity[1:]])
         chances = dataclasses.replace(chances, rarity=rarity)
     return Scores(log, chances, centre, values, residuals, predictions, averages, horizon)
+
+
+def with_curved_predictions(scores: Scores) -> Scores:
+    """The scores again, from fits that also have the terms' squares.
+
+    Estimated chances are never quite right, and then any curvature that the predictions miss is a
+    bias. The learned policy stays linear, and so do the predictions that stand for its choices.
+    """
+    log = scores.log
+    # The square of a term with two values says nothing new.
+    graded = [term for term in varying_terms(log).T if len(np.unique(term)) > 2]
+    squares = [np.minimum(term**2, _LARGEST_SQUARE) for term in graded]
+    wider = np.column_stack([log.contexts, *squares])[:, :MAX_TERMS]
+    names = tuple(str(place) for place in range(wider.shape[1]))
+    curved = score_units(dataclasses.replace(log, contexts=wider, term_names=names), scores.chances)
+    return dataclasses.replace(scores, values=curved.values, residuals=curved.residuals)
