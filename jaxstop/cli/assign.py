@@ -41,12 +41,14 @@ def assign(
     json: o.Json = False,
 ) -> None:
     """Write the next batch's units with their arm and every arm's probability."""
+    from jaxstop.files.agreement import trial_warnings
     from jaxstop.files.keeping import destination
     from jaxstop.files.sheets import read_sheet
     from jaxstop.live.assignment import Names, write_assignment
     from jaxstop.live.experiment import Experiment
 
-    loaded = DesignFile(design).build(with_trial=log is None and reading["arms"] is None)
+    file = DesignFile(design)
+    loaded = file.build(with_trial=log is None and reading["arms"] is None)
     if lower_is_better:
         loaded = loaded.replace(lower_is_better=True)
     if log is not None and not log.exists():
@@ -56,7 +58,7 @@ def assign(
     known = experiment.log.arm_names
     retired = [arm for text in retire or () for arm in ([text] if text in known else o.split(text))]
     batch = None if reading["batch_size"] else reading["batch"] or "batch"
-    names = Names(batch, reading["arm"], reading["reward"])
+    names = Names(batch, reading["arm"], reading["reward"], reading["probability"])
     encoding, sheet = reading["encoding"], reading["sheet"]
     inputs = [path for path in (units, design, log) if path]
     result = write_assignment(
@@ -66,11 +68,12 @@ def assign(
         names=names,
         label=batch_label,
         seed=seed,
-        read_log_table=functools.partial(read_sheet, log, names[1:], encoding, sheet)
+        read_log_table=functools.partial(read_sheet, log, names[1:3], encoding, sheet)
         if log
         else None,
     )
-    terminal.show(result, json)
+    mismatches = trial_warnings(experiment.log, file.content.get("problem", {}))
+    terminal.show(result.warned(*mismatches), json)
 
 
 def apply(
@@ -91,7 +94,7 @@ def apply(
     learned = load_policy(policy)
     table = read_sheet(units, learned.context_names, encoding, sheet)
     path = destination(out, f"{units.stem}-applied.csv", [policy, units])
-    terminal.show(write_application(learned, table, units, path, decimal), json)
+    terminal.show(write_application(learned, table, path, decimal), json)
 
 
 COMMANDS = (assign, apply)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ from jaxstop.base.checks import InputError
 from jaxstop.base.results import Result, Table
 from jaxstop.base.storage import alone_in
 from jaxstop.files import keeping
-from jaxstop.files.sheets import Sheet
+from jaxstop.files.table import Sheet, naming
 from jaxstop.files.writing import table_bytes
 from jaxstop.live.analysis import Analysis
 from jaxstop.live.policy_file import LearnedPolicy, load_policy
@@ -35,7 +36,10 @@ def apply_policy(
         LearnedPolicy.of(policy) if isinstance(policy, Analysis) else load_policy(Path(policy))
     )
     table = read_units(units, learned.context_names if learned.personalised else [])
-    return np.array(learned.arms)[learned.choose(table, decimal)]
+    for note in table.notes:
+        warnings.warn(note, stacklevel=2)
+    with naming(table.source):
+        return np.array(learned.arms)[learned.choose(table, decimal)]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -75,30 +79,28 @@ class Application(Result):
 
 
 def write_application(
-    policy: LearnedPolicy, units: Sheet, source: Path, path: Path, decimal: str | None
+    policy: LearnedPolicy, units: Sheet, path: Path, decimal: str | None
 ) -> Application:
-    """Write the ``units`` that were read from ``source``, and then their ``arm``."""
-    try:
-        places = policy.choose(read_units(units, ()), decimal)
-        own = without_columns(units, ["arm"])
-    except InputError as error:
-        raise InputError(f"{source}: {error}") from None
+    """Write the units' columns, and then their ``arm``."""
+    with naming(units.source):
+        units = read_units(units, ())
+        places, own = policy.choose(units, decimal), without_columns(units, ["arm"])
     columns = [
         *zip(own.header, own.columns, strict=True),
         ("arm", pa.array(policy.arms).take(places)),
     ]
     content = table_bytes(path, columns, units.delimiter)
-    warnings, kept_as = [*units.notes, *_warnings(policy, units, decimal)], None
+    found, kept_as = [*units.notes, *_warnings(policy, units, decimal)], None
     with alone_in(path.parent):
         earlier = keeping.find_earlier(path, [*own.header, "arm"], "arm")
         repeated = earlier is not None and keeping.is_same_table(earlier.content, content)
         if earlier and not repeated:
             kept_as = keeping.keep(earlier)
-            warnings.append(f"{path} held other units or arms. They are kept in {kept_as}.")
+            found.append(f"{path} held other units or arms. They are kept in {kept_as}.")
         if not repeated:
             keeping.write_with_receipt(path, content)
     counts = np.bincount(places, minlength=len(policy.arms))
-    return Application(policy, path, counts, repeated, kept_as, tuple(warnings))
+    return Application(policy, path, counts, repeated, kept_as, tuple(found))
 
 
 def _warnings(policy: LearnedPolicy, units: Sheet, decimal: str | None) -> list[str]:

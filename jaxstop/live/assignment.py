@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxstop.base.checks import listed
 from jaxstop.base.results import Result, Table
 from jaxstop.base.storage import alone_in
 from jaxstop.data import pending
@@ -17,7 +16,7 @@ from jaxstop.files.sheets import Sheet, read_sheet, spell
 from jaxstop.files.values import NumberReader, read_labels
 from jaxstop.files.writing import table_bytes
 from jaxstop.live import draws
-from jaxstop.live.analysis import log_warnings
+from jaxstop.live.cautions import assignment_warnings
 from jaxstop.live.experiment import Experiment
 from jaxstop.live.units import is_filled, without_columns
 
@@ -28,6 +27,7 @@ class Names(NamedTuple):
     batch: str | None
     arm: str
     reward: str
+    probability: str | None
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -96,11 +96,13 @@ def write_assignment(
     label = label or usual_label
     batch = experiment.next_batch if label == usual_label else f"{experiment.next_batch} {label}"
     chances, rows = experiment._chances(units.terms), identity.row_texts(table.columns)
-    arms = np.array(experiment.log.arm_names)[draws.draw_arms(chances, rows, used, batch, 0)]
-    added = _added_columns(table, names, label, arms, _by_column(experiment, chances))
+    places = draws.draw_arms(chances, rows, used, batch, 0)
+    added = _added_columns(experiment, table, names, label, places, chances)
     own = without_columns(table, list(added))
-    found = _warnings(experiment, table, label, has_batch_column=names.batch in added)
-    result = Assignment(experiment, path, label, arms, chances, used, tuple(found))
+    found = assignment_warnings(
+        experiment, units.table, label, has_batch_column=names.batch in added
+    )
+    result = Assignment(experiment, path, label, added[names.arm], chances, used, tuple(found))
     is_anonymous = identity.are_anonymous(table, rows, units.context_names)
     columns = [*zip(own.header, own.columns, strict=True), *added.items()]
     content = table_bytes(path, columns, table.delimiter)
@@ -123,17 +125,22 @@ def _probability_columns(experiment: Experiment) -> list[str]:
     return [f"probability_{name}" for name in experiment.log.arm_names]
 
 
-def _by_column(experiment: Experiment, chances: np.ndarray) -> dict[str, np.ndarray]:
-    return dict(zip(_probability_columns(experiment), chances.T, strict=True))
-
-
 def _added_columns(
-    table: Sheet, names: Names, label: str | None, arms: np.ndarray, chances: Mapping[str, Any]
+    experiment: Experiment,
+    table: Sheet,
+    names: Names,
+    label: str | None,
+    places: np.ndarray,
+    chances: np.ndarray,
 ) -> dict[str, Any]:
     added: dict[str, Any] = {}
     if names.batch is not None and not is_filled(table, names.batch):
-        added[names.batch] = [label] * len(arms)
-    return added | {names.arm: arms, **chances, names.reward: [None] * len(arms)}
+        added[names.batch] = [label] * len(places)
+    added[names.arm] = np.array(experiment.log.arm_names)[places]
+    if names.probability is not None:
+        added[names.probability] = chances[np.arange(len(places)), places]
+    added |= dict(zip(_probability_columns(experiment), chances.T, strict=True))
+    return added | {names.reward: [None] * len(places)}
 
 
 def _is_same_call(
@@ -194,29 +201,3 @@ def _after_keeping(result: Assignment, earlier: keeping.Earlier) -> Assignment:
     return dataclasses.replace(result, kept_as=copy).warned(
         f"{earlier.path} held assignments that are not in the log yet. They are kept in {copy}."
     )
-
-
-def _warnings(
-    experiment: Experiment, table: Sheet, label: str | None, has_batch_column: bool
-) -> list[str]:
-    log, history, design = experiment.log, experiment._history, experiment.design
-    found, count = [*table.notes, *log_warnings(log, history)], len(table.row_numbers)
-    planned = design.sizes[min(experiment.next_batch, design.max_batches) - 1]
-    if history and history.stop_batch:
-        fired = history.fired[history.stop_batch - 1]
-        found.append(
-            f"{'the rule has already fired' if fired else 'the horizon was reached'} at batch "
-            f"{history.stop_batch}, so the decision is to stop. If you go on, replay no longer "
-            "applies."
-        )
-    elif experiment.next_batch > design.max_batches:
-        found.append(f"all {design.max_batches} batches of the design have been assigned already.")
-    elif count != planned:
-        found.append(f"the design plans {planned:,} units in this batch, and there are {count:,}.")
-    if history and (unfitted := np.array(log.arm_names)[~history.fits.ready[-1]].tolist()):
-        found.append(f"arm {listed(unfitted)} has no fit yet, so assignment is uniform.")
-    if has_batch_column and label is None:
-        found.append("the batch column is left empty: fill it in, or give --batch-label.")
-    if has_batch_column and label in pending.assigned_batches(log):
-        found.append(f"the log has a batch {label!r} already, which these units will join.")
-    return found

@@ -67,7 +67,7 @@ class LearnedPolicy:
         reader, values = NumberReader(units, self.context_names, decimal), []
         for column in self.contexts:
             values.append(coding.read_column(reader, column.name, column)[1])
-            coding.check_complete(units, column.name, np.isnan(values[-1]))
+            coding.check_complete(units, column.name, np.isnan(values[-1]), ": fill them in")
         return values
 
     def choose(self, units: Sheet, decimal: str | None = None) -> np.ndarray:

@@ -1,5 +1,6 @@
 """New units, from a file, a data frame or an array."""
 
+import dataclasses
 import os
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -37,8 +38,11 @@ def read_units(source: Any, names: Sequence[str]) -> Sheet:
     if is_frame and len(table.row_numbers) < len(source):
         empty = np.setdiff1d(np.arange(len(source)) + 1, table.row_numbers)
         raise InputError(f"the units have no values in row {listed(empty)}")
-    if not len(table.row_numbers):
+    if not len(numbers := table.row_numbers):
         raise InputError("there are no units")
+    # In a file of one column, that is how a unit without its context looks.
+    if len(table.header) == 1 and len(empty := np.setdiff1d(np.arange(*numbers[[0, -1]]), numbers)):
+        return table.noting(f"row {listed(empty)} of the units is empty, and got no arm.")
     return table
 
 
@@ -57,7 +61,7 @@ def without_columns(table: Sheet, names: Sequence[str]) -> Sheet:
     removed = {place for name in names for place in table.places(name)}
     kept = [place for place in range(len(table.header)) if place not in removed]
     header, columns = [table.header[p] for p in kept], [table.columns[p] for p in kept]
-    return Sheet(header, columns, table.row_numbers, table.delimiter, table.notes)
+    return dataclasses.replace(table, header=header, columns=columns)
 
 
 def as_units(source: Any, log: Log, options: Mapping[str, Any]) -> Units:

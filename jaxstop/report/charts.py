@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator
 
 from jaxstop.report.amounts import Estimate, short
 
@@ -30,7 +30,7 @@ class Axis(NamedTuple):
     def around(cls, values: Iterable[float], may_be_logarithmic: bool = False) -> Self:
         finite = [value for value in values if math.isfinite(value)] or [0.0]
         low, high = min(finite), max(finite)
-        if may_be_logarithmic and low > 0 and high > 30 * low:
+        if may_be_logarithmic and low > 0 and high > 10 * low:
             return cls(math.log10(low) - 0.15, math.log10(high) + 0.15, True)
         margin = 0.07 * (high - low or abs(high) or 1)
         return cls(low - margin, high + margin)
@@ -42,10 +42,12 @@ class Axis(NamedTuple):
         return np.clip(100 * (own - self.low) / (self.high - self.low), -400, 500).round(2)
 
     def ticks(self, label: Callable[[float], str] = short) -> list[Tick]:
-        locator = MaxNLocator(5, steps=[1, 2, 5, 10], integer=self.is_logarithmic)
-        marks = [m for m in locator.tick_values(self.low, self.high) if self.low <= m <= self.high]
-        values = [10.0**mark for mark in marks] if self.is_logarithmic else marks
-        return [Tick(float(self.place(value)), label(value)) for value in values]
+        values = MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(self.low, self.high)
+        if self.is_logarithmic:
+            steps = (1, 3) if self.high - self.low < 3 else (1,)
+            values = LogLocator(subs=steps, numticks=6).tick_values(10**self.low, 10**self.high)
+        ticks = (Tick(float(self.place(value)), label(value)) for value in values)
+        return [tick for tick in ticks if 0 <= tick.place <= 100]
 
 
 class Range(NamedTuple):
@@ -144,9 +146,7 @@ class Timeline:
 
     def _batch_ticks(self) -> list[Tick]:
         count = len(self._names)
-        if max(map(len, self._names)) > 4:
-            chosen = sorted({0, count - 1})
-        else:
-            step = int(np.diff(MaxNLocator(6, integer=True).tick_values(0, max(count, 2)))[0])
-            chosen = sorted({0, *range(step - 1, count, step)} - ({1} if step > 1 else set()))
+        longest = max(map(len, self._names))
+        step = math.ceil(count / (8 if longest < 3 else 5))
+        chosen = sorted({0, count - 1}) if longest > 4 else range(0, count, step)
         return [Tick(float(self._across(batch)), self._names[batch]) for batch in chosen]

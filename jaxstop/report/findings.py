@@ -39,6 +39,7 @@ class EffectRow(NamedTuple):
     lift: str | None
     lift_span: str | None
     range: charts.Range
+    batches: int
 
 
 def standing(effect: Effect, lower_is_better: bool) -> str:
@@ -77,12 +78,15 @@ def effect_row(
         lift=None if math.isnan(effect.lift) else lift,
         lift_span=f"{lowest} to {highest}" if math.isfinite(width) else "no interval",
         range=charts.Range.of(effect, axis),
+        batches=effect.batches,
     )
 
 
-def headline(analysis: Analysis) -> str:
+def headline(analysis: Analysis, policy: LearnedPolicy) -> str:
     baseline = named([analysis.baseline])
     standings = {own.arm: standing(own, analysis.lower_is_better) for own in best_first(analysis)}
+    if policy.personalised:
+        return "Different arms are best for different units"
     if winners := [arm for arm, own in standings.items() if own == "better"]:
         return f"{named(winners)} beat{'s' * (len(winners) == 1)} {baseline}"
     if set(standings.values()) == {"worse"}:
@@ -103,6 +107,8 @@ def decision(analysis: Analysis) -> Statement:
         label = log.batch_names[analysis.stop_batch - 1]
         later = len(log.batch_names) - analysis.stop_batch
         more = f" It has run on for {counted(later, 'batch', 'batches')}." * bool(later)
+        if analysis.stop_reason == "superiority" and _rivals(analysis):
+            more += " The intervals below are more cautious, as they hold under any rule."
         return Statement("Stop the experiment", f"{cause} at batch {label}.{more}")
     detail = "Its stopping rule has not been met."
     if analysis.forecast is not None:
@@ -119,7 +125,8 @@ def _rivals(analysis: Analysis) -> list[str]:
     if analysis.lower_is_better:
         ends = {arm: (-upper, -lower) for arm, (lower, upper) in ends.items()}
     least = ends.pop(analysis.best_arm)[0]
-    return [arm for arm, (_, most) in ends.items() if not most < least]
+    others = (arm for arm in ends if arm not in analysis.dropped_arms)
+    return [arm for arm in others if not ends[arm][1] < least]
 
 
 def advice(analysis: Analysis, policy: LearnedPolicy) -> Statement:
@@ -129,7 +136,9 @@ def advice(analysis: Analysis, policy: LearnedPolicy) -> Statement:
         detail = f"That gains {gain} ({amounts.span(analysis.gain)}) over one arm for everyone."
         return Statement("Choose each unit's arm by its context", detail)
     rivals = _rivals(analysis)
-    detail = "It is clearly ahead of the rest."
+    detail = (
+        f"It is clearly ahead of the rest{' that were not dropped' * bool(policy.dropped_arms)}."
+    )
     if rivals:
         detail = f"It looks best, but {named(rivals, 'or')} may be as good or better."
     if analysis.gain:

@@ -109,7 +109,7 @@ def _content(analysis: Analysis, policy: LearnedPolicy) -> dict[str, Any]:
         "policy": policy,
         "level": f"{100 * analysis.inference.level:g}%",
         "amounts": amounts,
-        "headline": findings.headline(analysis),
+        "headline": findings.headline(analysis, policy),
         "decision": findings.decision(analysis),
         "advice": findings.advice(analysis, policy),
         "effects": [findings.effect_row(e, amounts, axis, policy.lower_is_better) for e in effects],

@@ -1,0 +1,54 @@
+"""How long `jaxstop apply` takes on a million units, and in how much memory."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import jaxstop as js
+from experiments import benchmark
+from jaxstop.live.policy_file import LearnedPolicy
+
+CONTEXTS = ["age", "spend", "region", "member"]
+
+
+def customers(count, seed):
+    random = np.random.default_rng(seed)
+    return pd.DataFrame(
+        {
+            "id": np.char.add("customer-", np.arange(count).astype(str)),
+            "age": random.uniform(18, 70, count).round(1),
+            "spend": random.lognormal(4, 1, count).round(2),
+            "region": random.choice(["north", "south", "east", "west"], count),
+            "member": random.choice(["yes", "no"], count),
+        }
+    )
+
+
+def personalised_policy():
+    log, random = customers(3000, 0), np.random.default_rng(1)
+    log["arm"] = random.choice(["call", "mail", "sms"], len(log))
+    log["reward"] = (log.arm == "sms") * (44 - log.age) / 10 + random.normal(size=len(log))
+    read = js.read_log(log, batch_size=500, context=CONTEXTS, standardise=True)
+    policy = LearnedPolicy.of(js.analyze(read))
+    assert policy.personalised, "one arm for everyone would be too easy"
+    return policy
+
+
+def _timed(policy, units, out):
+    taken = benchmark.seconds(lambda: benchmark.command("apply", policy, units, "--out", out))
+    return {"seconds": taken, "peak_GB": benchmark.peak_gb()}
+
+
+def timing(quick=False):
+    """From CSV to CSV, in a process of its own."""
+    count = 1000 if quick else 1_000_000
+    with tempfile.TemporaryDirectory() as folder:
+        policy, units, out = (Path(folder, name) for name in ("policy.json", "in.csv", "out.csv"))
+        policy.write_text(personalised_policy().to_json(), encoding="utf-8")
+        customers(count, 2).to_csv(units, index=False)
+        arguments = (policy, units, out)
+        figures = _timed(*arguments) if quick else benchmark.in_new_process(_timed, *arguments)
+        assert len(pd.read_csv(out, usecols=["arm"])) == count
+    return [{"units": count, **figures}]

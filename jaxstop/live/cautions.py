@@ -1,0 +1,52 @@
+"""What someone should know before they send out a batch."""
+
+import numpy as np
+
+from jaxstop.base.checks import listed
+from jaxstop.data import pending
+from jaxstop.files.agreement import design_warnings
+from jaxstop.files.table import Sheet
+from jaxstop.live.analysis import log_warnings
+from jaxstop.live.experiment import Experiment
+
+
+def assignment_warnings(
+    experiment: Experiment, table: Sheet, label: str | None, has_batch_column: bool
+) -> list[str]:
+    log, history, design = experiment.log, experiment._history, experiment.design
+    found, count = [*table.notes, *log_warnings(log, history)], len(table.row_numbers)
+    found += [*design_warnings(log, design), *_reopened(experiment)]
+    planned = design.sizes[min(experiment.next_batch, design.max_batches) - 1]
+    if history and history.stop_batch:
+        fired = history.fired[history.stop_batch - 1]
+        found.append(
+            f"{'the rule has already fired' if fired else 'the horizon was reached'} at batch "
+            f"{history.stop_batch}, so the decision is to stop. If you go on, replay no longer "
+            "applies."
+        )
+    elif experiment.next_batch > design.max_batches:
+        found.append(f"all {design.max_batches} batches of the design have been assigned already.")
+    elif count != planned:
+        found.append(f"the design plans {planned:,} units in this batch, and there are {count:,}.")
+    if history and (unfitted := np.array(log.arm_names)[~history.fits.ready[-1]].tolist()):
+        found.append(f"arm {listed(unfitted)} has no fit yet, so assignment is uniform.")
+    if has_batch_column and label is None:
+        found.append("the batch column is left empty: fill it in, or give --batch-label.")
+    if has_batch_column and label in pending.assigned_batches(log):
+        found.append(f"the log has a batch {label!r} already, which these units will join.")
+    return found
+
+
+def _reopened(experiment: Experiment) -> list[str]:
+    """The log is the only state, so it is easy to forget that an arm was retired."""
+    log = experiment.log
+    if log.probabilities is None or not log.rows:
+        return []
+    was_closed = (log.probabilities[log.batches == log.batches[-1]] == 0).all(0)
+    names = np.array(log.arm_names)[was_closed].tolist()
+    if not (reopened := [name for name in names if name not in experiment.retired]):
+        return []
+    return [
+        f"arm {listed(reopened)} had no chance in batch {log.batch_names[-1]!r}. If it was "
+        "retired, give --retire with every call, or it may get units again."
+    ]
