@@ -10,17 +10,20 @@ from jaxstop.base.figures import Figure
 from jaxstop.data.log import Log
 from jaxstop.data.statistics import Fit
 from jaxstop.engine.runs import run
-from jaxstop.engine.step import Status
+from jaxstop.engine.state import Status
+from jaxstop.inference.aipw.method import AIPW
 from jaxstop.inference.anytime import Anytime
 from jaxstop.inference.bols import BOLS
 from jaxstop.inference.contrasts import Contrast
-from jaxstop.inference.infer import Inference, infer
+from jaxstop.inference.infer import infer
 from jaxstop.inference.replay.method import Replay
+from jaxstop.inference.result import Inference
 from jaxstop.inference.truncated.method import Truncated
 from jaxstop.inference.wald import Wald
 from jaxstop.live.analysis import Analysis, analyze
 from jaxstop.parts.design import Design
-from jaxstop.parts.policies import UCB, EpsilonGreedy, Policy, Thompson, UniformPolicy
+from jaxstop.parts.model import Model
+from jaxstop.parts.policies import EXP3, UCB, EpsilonGreedy, Policy, Thompson, UniformPolicy
 from jaxstop.parts.problems.noise import StudentT
 from jaxstop.parts.problems.problem import Problem
 from jaxstop.parts.problems.trial import Trial
@@ -31,10 +34,12 @@ from jaxstop.parts.rules.predetermined import (
     PredeterminedOpportunityCost,
     PredeterminedThreshold,
 )
+from jaxstop.parts.rules.trials import Equivalence, Futility, Superiority
 from jaxstop.parts.schedules import Decay
 from jaxstop.studies.calibrate import Calibration, calibrate
 from jaxstop.studies.constants import bound_constants, fit_k_prime
-from jaxstop.studies.simulate import Simulation, simulate
+from jaxstop.studies.simulate import simulate
+from jaxstop.studies.simulation import Simulation
 from jaxstop.studies.sweep.result import Sweep, load_sweep
 from jaxstop.studies.sweep.sweep import sweep
 from jaxstop.studies.tune.objectives import BoundCost, Cost, IfStopped, RegretTarget, SampleBudget
@@ -45,12 +50,16 @@ from jaxstop.studies.unit_logs import simulate_log
 if TYPE_CHECKING:
     from jaxstop.files.designs import load_design, save_design
     from jaxstop.files.logs import read_log
+    from jaxstop.live.applying import apply_policy
     from jaxstop.live.experiment import Experiment
+    from jaxstop.report.page import save_report
 
 __version__ = importlib.metadata.version("jaxstop")
 
 __all__ = [
+    "AIPW",
     "BOLS",
+    "EXP3",
     "UCB",
     "AllOf",
     "Analysis",
@@ -63,15 +72,18 @@ __all__ = [
     "Decay",
     "Design",
     "EpsilonGreedy",
+    "Equivalence",
     "ExpectedRegret",
     "Experiment",
     "Figure",
     "Fit",
     "Fixed",
+    "Futility",
     "IfStopped",
     "Inference",
     "InputError",
     "Log",
+    "Model",
     "OpportunityCost",
     "Policy",
     "PredeterminedOpportunityCost",
@@ -85,6 +97,7 @@ __all__ = [
     "Simulation",
     "Status",
     "StudentT",
+    "Superiority",
     "Sweep",
     "Thompson",
     "Threshold",
@@ -94,6 +107,7 @@ __all__ = [
     "UniformPolicy",
     "Wald",
     "analyze",
+    "apply_policy",
     "bound_constants",
     "bounds",
     "calibrate",
@@ -104,6 +118,7 @@ __all__ = [
     "read_log",
     "run",
     "save_design",
+    "save_report",
     "simulate",
     "simulate_log",
     "smooth_cost",
@@ -114,6 +129,8 @@ __all__ = [
 # What reads files is loaded on first use, so that a simulation does not wait for Arrow.
 _ON_DEMAND = {
     "Experiment": "live.experiment",
+    "apply_policy": "live.applying",
+    "save_report": "report.page",
     "load_design": "files.designs",
     "read_log": "files.logs",
     "save_design": "files.designs",

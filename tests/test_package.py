@@ -45,6 +45,7 @@ before = dict(jax.config.values)
 import jaxstop
 assert dict(jax.config.values) == before
 heavy = {"pandas", "pyarrow", "matplotlib", "typer", "rich", "numpyro", "optax", "openpyxl"}
+heavy.add("jinja2")
 assert not heavy & set(sys.modules), heavy & set(sys.modules)
 jax.config.update("jax_num_cpu_devices", 3)  # JAX refuses this once its backend has started.
 """

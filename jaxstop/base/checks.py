@@ -57,6 +57,14 @@ def check_number(name: str, value: Any, **limits: float) -> None:
         raise InputError(f"{name} must be one number, got shape {np.shape(value)}")
 
 
+def check_per_arm(name: str, value: Any, arms: int | None) -> None:
+    shape = np.shape(value)
+    if len(shape) > 1 or (shape and arms is not None and shape != (arms,)):
+        raise InputError(
+            f"{name} must be one number or one for each of {arms or 'the'} arms, got shape {shape}"
+        )
+
+
 def check_whole(name: str, value: Any, at_least: int = 1, at_most: int = 2**31 - 1) -> None:
     if is_traced(value):
         return

@@ -5,12 +5,12 @@ import dataclasses
 import functools
 import numbers
 from collections.abc import Mapping
-from typing import Any, Self, TypeVar, dataclass_transform
+from typing import Any, Literal, Self, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
 
-from jaxstop.base.checks import check_numbers, is_traced, unknown
+from jaxstop.base.checks import InputError, check_numbers, is_traced, unknown
 
 Tree = TypeVar("Tree")
 
@@ -20,7 +20,12 @@ def static(*, default: Any = dataclasses.MISSING, kw_only: bool = False) -> Any:
     return dataclasses.field(default=default, kw_only=kw_only, metadata={"static": True})
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field, static))
+def derived(*, static: bool = False, init: Literal[False] = False) -> Any:
+    """Declare a field that ``validate`` works out. It is part of the pytree, but no setting."""
+    return dataclasses.field(default=None, init=init, repr=False, metadata={"static": static})
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field, static, derived))
 class Component:
     """Subclasses become frozen dataclasses and pytrees, without a decorator.
 
@@ -52,20 +57,28 @@ class Component:
     def get(self, path: str) -> Any:
         """The setting at a dotted path, such as ``"stop.k"`` or ``"stop.rules.0.k"``."""
         value: Any = self
-        for name in path.split("."):
+        for name in self.current_path(path).split("."):
             parts = _parts(value)
             if name not in parts:
                 raise unknown("setting", path, self.paths())
             value = parts[name]
         return value
 
+    def current_path(self, path: str) -> str:
+        """``path`` as it is spelled today. A part that has been rearranged overrides this."""
+        name, _, below = path.partition(".")
+        part = vars(self).get(name)
+        if below and isinstance(part, Component):
+            return f"{name}.{part.current_path(below)}"
+        return path
+
     def paths(self) -> list[str]:
         """The dotted path of every setting."""
-        return _paths(self)
+        return [path for path in _paths(self) if not path.startswith("_")]
 
     def replace(self, changes: Mapping[str, Any] | None = None, /, **fields: Any) -> Self:
         """A validated copy with other settings: ``design.replace({"stop.k": 0.01})``."""
-        every = {**(changes or {}), **fields}
+        every = {self.current_path(p): value for p, value in {**(changes or {}), **fields}.items()}
         for path in every:
             self.get(path)
         replaced: Self = _replace(self, every)
@@ -80,15 +93,21 @@ def unchecked(original: Tree, **fields: Any) -> Tree:
 
 
 def fields_of(component: Any) -> tuple[dataclasses.Field[Any], ...]:
-    return _fields(component if isinstance(component, type) else type(component))
+    """The fields that a component is built from."""
+    return _settings(component if isinstance(component, type) else type(component))
 
 
 _fields = functools.cache(dataclasses.fields)  # A sweep flattens thousands of components.
 
 
+@functools.cache
+def _settings(kind: type) -> tuple[dataclasses.Field[Any], ...]:
+    return tuple(field for field in _fields(kind) if field.init)
+
+
 def _flatten(component: Component) -> tuple[list[tuple[Any, Any]], Any]:
     children, fixed = {}, []
-    for field in fields_of(component):
+    for field in _fields(component.__class__):  # type: ignore[arg-type]
         value = getattr(component, field.name)
         is_function = callable(value) and jax.tree_util.all_leaves([value])
         if field.metadata.get("static") or isinstance(value, str) or is_function:
@@ -109,6 +128,8 @@ def _as_leaf(field: dataclasses.Field[Any], value: Any) -> Any:
         isinstance(item, numbers.Real | str | list | tuple | np.ndarray | jax.Array)
         for item in value
     )
+    if is_sequence and (hasattr(value, "_fields") or _holds_unlike_arrays(value)):
+        return value  # A pytree, such as a network's layers.
     if is_sequence and is_traced(value):
         return jax.numpy.asarray(value)
     if (is_sequence and len(value) > 0) or isinstance(value, np.ndarray):
@@ -117,6 +138,11 @@ def _as_leaf(field: dataclasses.Field[Any], value: Any) -> Any:
         array.flags.writeable = False
         return array
     return value
+
+
+def _holds_unlike_arrays(items: Any) -> bool:
+    arrays = [leaf for leaf in jax.tree.leaves(items) if isinstance(leaf, np.ndarray | jax.Array)]
+    return any(array.ndim for array in arrays) and len({array.shape for array in arrays}) > 1
 
 
 def _parts(value: Any) -> dict[str, Any]:
@@ -158,3 +184,50 @@ def as_arrays(tree: Tree) -> Tree:
 
     converted: Tree = jax.tree.map(convert, tree)
     return converted
+
+
+def refuse_gradient(tree: Tree, message: str) -> Tree:
+    """``tree``, but differentiating with respect to any of its numbers is an error."""
+    identity = jax.custom_jvp(lambda leaf: leaf)
+
+    def refuse(primals: Any, tangents: Any) -> Any:
+        if not isinstance(tangents[0], jax.custom_derivatives.SymbolicZero):
+            raise InputError(message)
+        return primals[0], tangents[0]
+
+    identity.defjvp(refuse, symbolic_zeros=True)
+    guarded: Tree = jax.tree.map(lambda leaf: identity(leaf) if is_traced(leaf) else leaf, tree)
+    return guarded
+
+
+def as_state(state: Any) -> Any:
+    """A part's own state as arrays whose types stay the same in a scan. A bare 0 becomes real."""
+
+    def convert(leaf: Any) -> Any:
+        is_bare = isinstance(leaf, int | float) and not isinstance(leaf, bool)
+        return jax.numpy.asarray(leaf, float if is_bare else jax.numpy.asarray(leaf).dtype)
+
+    return jax.tree.map(convert, state)
+
+
+def updated_state(part: Component, applies: Any, old: Any, new: Any) -> Any:
+    """``new`` where it ``applies``, once it is seen to have the form of ``old``."""
+
+    def form(state: Any) -> Any:
+        return jax.tree.map(lambda leaf: str(jax.numpy.shape(leaf)), state)
+
+    if form(old) != form(new):
+        raise InputError(
+            f"{type(part).__name__}.next_state must return the shapes of initial_state, "
+            f"{form(old)}, got {form(new)}"
+        )
+
+    def choose(before: Any, after: Any) -> Any:
+        if before.dtype.kind != "f" and jax.numpy.result_type(after).kind == "f":
+            raise InputError(
+                f"{type(part).__name__}.next_state returns real numbers where initial_state has "
+                "whole ones: start those as real numbers too"
+            )
+        return jax.numpy.where(applies, after, before).astype(before.dtype)
+
+    return jax.tree.map(choose, old, new)

@@ -21,9 +21,9 @@ class Figure(NamedTuple):
 
     def __str__(self) -> str:
         if not self.se > 0:
-            return f"{self.mean:.6g}"
+            return f"{self.mean:z.6g}"
         digits = max(0, 1 - int(np.floor(np.log10(self.se))))
-        return f"{self.mean:.{digits}f} ± {self.se:.{digits}f}"
+        return f"{self.mean:z.{digits}f} ± {self.se:.{digits}f}"
 
 
 class Moments(NamedTuple):

@@ -12,9 +12,9 @@ from jaxstop.base import drawing
 from jaxstop.base.results import Result, Table
 from jaxstop.cli import options as o
 from jaxstop.cli import terminal
-from jaxstop.inference.infer import draw_intervals
+from jaxstop.inference.result import draw_intervals
 from jaxstop.live.analysis import draw_path
-from jaxstop.studies.simulate import draw_stops
+from jaxstop.studies.simulation import draw_stops
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -45,7 +45,7 @@ class Demo(Result):
 
 def plot_demo(simulation: js.Simulation, analysis: js.Analysis) -> Any:
     figure, (stops, path, intervals) = drawing.panels(3)
-    draw_stops(stops, simulation)
+    draw_stops(stops, {"": simulation})
     draw_path(path, analysis)
     path.set_title(f"One late run stops at batch {analysis.stop_batch}")
     draw_intervals(intervals, [analysis.inference, analysis.wald])

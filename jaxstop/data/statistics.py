@@ -49,6 +49,18 @@ class Statistics(NamedTuple):
             jnp.maximum(self.highest, other.highest),
         )
 
+    def summed(self) -> "Statistics":
+        """Several batches' statistics, stacked on a first axis, pooled into one."""
+        sums = Statistics(*(part.sum(0) for part in self))
+        return sums._replace(lowest=self.lowest.min(0), highest=self.highest.max(0))
+
+    def shifted(self, level: Array) -> "Statistics":
+        """The sums with ``level`` added to every residual. The first term must be an intercept."""
+        return self._replace(
+            score=self.score + level * self.gram[:, 0],
+            squares=self.squares + level * (2 * self.score[:, 0] + level * self.counts),
+        )
+
 
 def summarise(columns: Array, assigned: Array, residuals: Array, rewards: Array) -> Statistics:
     """One batch's statistics, from contexts (d, n) and 0/1 assignments (K, n)."""
@@ -77,19 +89,36 @@ class Fit(NamedTuple):
     counts: Array  # (K,)
     rss: Array  # (K,): the residual sum of squares
     ready: Array  # (K,): an invertible Gram matrix, and more units than terms
-    varied: Array  # (K,): the rewards are not all equal, and not fitted exactly
+    varied: Array  # (K,): the noise has an estimate: the rewards vary, or are 0/1 as others'
 
     def noise_variance(self, sigma: Any = None, ddof: bool = True) -> Array:
         """Each arm's σ²: its own estimate, one ``"pooled"`` over arms, or a known ``sigma``.
 
-        Estimates divide the RSS by N − d, or by N when ``ddof`` is false.
+        Estimates divide the RSS by N − d, or by N when ``ddof`` is false. A 0/1 arm whose rewards
+        are all alike so far takes the pooled one.
         """
-        freedom = self.counts - (self.coefficients.shape[-1] if ddof else 0)
-        if sigma is None:
-            return self.rss / jnp.maximum(freedom, 1)
-        if isinstance(sigma, str):
-            return jnp.full_like(self.rss, self.rss.sum() / jnp.maximum(freedom.sum(), 1))
-        return jnp.broadcast_to(jnp.square(sigma), self.rss.shape)
+        if sigma is not None and not isinstance(sigma, str):
+            return jnp.broadcast_to(jnp.square(sigma), self.rss.shape)
+        freedom = jnp.maximum(self.counts - (self.coefficients.shape[-1] if ddof else 0), 0)
+        pooled = sum_rows(self.rss) / jnp.maximum(sum_rows(freedom), 1)
+        if sigma is not None:
+            return jnp.full_like(self.rss, pooled)
+        return jnp.where(self.varied & (self.rss == 0), pooled, self.rss / jnp.maximum(freedom, 1))
+
+    def average_context(self) -> Array:
+        """The mean of the contexts so far, whose first term must be an intercept."""
+        return sum_rows(self.gram[:, 0]) / jnp.maximum(sum_rows(self.counts), 1)
+
+    def among(self, is_open: Array) -> "Fit":
+        """Closed arms become certain and hopeless, so that no policy or rule waits for them."""
+        depth = 1e30 if self.coefficients.dtype == jnp.float64 else 1e12
+        hopeless = jnp.zeros_like(self.coefficients).at[:, 0].set(-depth)
+        return self._replace(
+            coefficients=jnp.where(is_open[:, None], self.coefficients, hopeless),
+            inverse_gram=jnp.where(is_open[:, None, None], self.inverse_gram, 0),
+            ready=self.ready | ~is_open,
+            varied=self.varied | ~is_open,
+        )
 
     def covariance(self, sigma: Any = None) -> Array:
         """The estimated covariance of each arm's coefficients, as (K, d, d)."""
@@ -126,12 +155,17 @@ def fit_statistics(statistics: Statistics, anchor: Array) -> Fit:
     shift = stored(solve(inverse, statistics.score))
     rss = stored(jnp.maximum(statistics.squares - sum_rows((shift * statistics.score).T), 0))
     spread = statistics.highest > statistics.lowest
+    rss = jnp.where(spread, rss, 0)
+    extremes = (statistics.lowest, statistics.highest)
+    low, high = ((end == 0) | (end == 1) for end in extremes)
+    binary = (low & high) | (statistics.counts == 0)
+    borrows = ~spread & (sum_rows(jnp.where(binary, rss, -jnp.inf)) > 0)
     return Fit(
         coefficients=jnp.where(regular[:, None], anchor + shift, 0),
         gram=statistics.gram,
         inverse_gram=inverse,
         counts=statistics.counts,
-        rss=jnp.where(spread, rss, 0),
+        rss=rss,
         ready=regular & (statistics.counts > anchor.shape[1]),
-        varied=spread & (rss > 0),
+        varied=(rss > 0) | borrows,
     )

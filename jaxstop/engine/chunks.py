@@ -12,14 +12,14 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxstop.base.component import as_arrays
 from jaxstop.base.machine import check_fits, cores
+from jaxstop.base.progress import Report  # noqa: F401
+from jaxstop.engine.batches import batch_width
 from jaxstop.engine.precision import precision
 from jaxstop.numerics.random import Family, run_secrets
 from jaxstop.parts.design import Design
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-Report = Callable[[int, int], None]
-"""Told how much of the work is done, and how much there is."""
 
 _SKIPPED_PASSES = (
     # Each core has its own chunk. XLA's splitting of a loop between cores would only add waiting.
@@ -63,6 +63,11 @@ def compiled(kernel: Callable[..., Any], *fixed: Any) -> Callable[..., Any]:
     return jax.jit(functools.partial(kernel, *fixed), compiler_options=options)
 
 
+def forget_programs() -> None:
+    compiled.cache_clear()
+    sharded.cache_clear()
+
+
 def on_cpu() -> bool:
     return jax.local_devices()[0].platform == "cpu"
 
@@ -70,7 +75,7 @@ def on_cpu() -> bool:
 def chunk_size(design: Design) -> int:
     """Runs in a chunk: few enough for a core's cache on a CPU, enough to fill an accelerator."""
     arms, terms = design.world.shape
-    width = int(design.sizes.max())
+    width = batch_width(design)
     floats_a_unit = terms * (arms + min(terms, 8) / 2) + 12 * arms
     check_fits("units in a batch", width, 8 * floats_a_unit * cores(), "Use smaller batches.")
     floats = width * floats_a_unit + 4 * arms * terms**2

@@ -1,5 +1,6 @@
 """A log, batch by batch, through the simulator's own policy, statistics and rule."""
 
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import jax
@@ -10,12 +11,19 @@ from jax import Array
 from jaxstop.base.checks import InputError
 from jaxstop.base.component import as_arrays, unchecked
 from jaxstop.data.log import Log
+from jaxstop.data.pending import assigned_batches
 from jaxstop.data.statistics import Fit
 from jaxstop.engine import step as steps
+from jaxstop.engine.batches import Batch
 from jaxstop.engine.chunks import compiled
+from jaxstop.engine.identity import own_code_digest
+from jaxstop.engine.logged import has_intercept, pad, padded_length, places_of
 from jaxstop.engine.precision import precision
+from jaxstop.engine.state import State, batches_kept, initial_state, knowledge_of, oriented
+from jaxstop.parts.allocation import Knowledge, assignment_probabilities
 from jaxstop.parts.design import Design
-from jaxstop.parts.policies import assignment_probabilities
+from jaxstop.parts.policies import UniformPolicy
+from jaxstop.parts.rules.base import Detail, Verdict, reasons_of
 
 
 class Ending(NamedTuple):
@@ -27,13 +35,22 @@ class Ending(NamedTuple):
 
 
 class History(NamedTuple):
-    """What the rule saw after each batch of a log. Every array has the batches first."""
+    """What the rule saw after each batch of a log. Every array has the batches first.
+
+    With a delay, there are looks after batches whose outcomes are all pending too.
+    """
 
     statistic: np.ndarray
     threshold: np.ndarray
     fired: np.ndarray
     fits: Fit
     horizon: int
+    batch_names: tuple[str, ...] = ()
+    reasons: tuple[str, ...] = ()  # the kind of rule that fired first, at looks where one did
+    winners: tuple[str | None, ...] = ()  # the arm that it named
+    dropped_arms: tuple[str, ...] = ()
+    knowledge: Any = None  # what the policy knew after each look
+    state: Any = None  # after the last batch
 
     @property
     def stop_batch(self) -> int | None:
@@ -42,6 +59,18 @@ class History(NamedTuple):
         if len(fired):
             return int(fired[0]) + 1
         return self.horizon if len(self.fired) >= self.horizon else None
+
+    @property
+    def stop_reason(self) -> str | None:
+        """The kind of the rule that stopped the experiment, or ``"horizon"``."""
+        if self.stop_batch is None:
+            return None
+        return self.reasons[self.stop_batch - 1] if self.fired[self.stop_batch - 1] else "horizon"
+
+    @property
+    def winner(self) -> str | None:
+        """The arm that ``superiority`` named at the stop."""
+        return self.winners[self.stop_batch - 1] if self.stop_batch else None
 
     @property
     def overrun(self) -> bool:
@@ -58,83 +87,154 @@ class History(NamedTuple):
         return Fit(*(part[batches - 1] for part in self.fits))
 
 
-def padded_length(count: int, least: int = 32) -> int:
-    """The next power of two, so that logs of many lengths share one compiled program."""
-    return max(least, 1 << (count - 1).bit_length())
+def _chances(design: Design, known: Knowledge, contexts: Array, batch: Array) -> Array:
+    return assignment_probabilities(design.policy, contexts, known, batch, design._control)
 
 
-def pad(tree: Any, length: int) -> Any:
-    """Lengthen every array's first axis with zeros."""
+def absorb_batches(
+    design: Design, anchor: Array, batches: Batch, allowed: Array | None, count: Array
+) -> Any:
+    """The state after ``count`` of the padded batches, what each look saw, and the last look."""
 
-    def lengthen(part: np.ndarray) -> np.ndarray:
-        longer = np.zeros((length, *part.shape[1:]), part.dtype)
-        longer[: len(part)] = part
-        return longer
-
-    return jax.tree.map(lengthen, tree)
-
-
-def absorb_batches(design: Design, anchor: Array, batches: steps.Batch, count: Array) -> Any:
-    """The state after ``count`` of the padded batches, and the verdict and fit after each."""
-
-    def absorb(state: steps.State, inputs: tuple[steps.Batch, Array]) -> tuple[steps.State, Any]:
-        advanced, verdict = steps.absorb(design, anchor, state, *inputs)
-        state = jax.tree.map(lambda a, b: jnp.where(inputs[1] <= count, a, b), advanced, state)
-        return state, (verdict, advanced.fit, advanced.finite)
+    def absorb(state: State, inputs: tuple[Batch, Any, Array]) -> tuple[State, Any]:
+        batch, is_allowed, number = inputs
+        if state.policy_state is not None:
+            # The logged chances are the true ones: outcomes may have been late when they were set.
+            own = _chances(design, knowledge_of(design, state), batch.columns.T, number)
+            batch = batch._replace(
+                probabilities=jnp.where(batch.probabilities > 0, batch.probabilities, own)
+            )
+        later, verdict = steps.absorb(design, anchor, state, batch, number, allowed=is_allowed)
+        seen = (verdict, later.fit, later.finite, knowledge_of(design, later))
+        return steps.where(number <= count, later, state), seen
 
     length, terms, width = batches.columns.shape
-    start = steps.initial_state(design, len(anchor), terms, width)
-    return jax.lax.scan(absorb, start, (batches, jnp.arange(1, length + 1, dtype=jnp.int32)))
+    start = initial_state(design, len(anchor), terms, width)
+    numbers = jnp.arange(1, length + 1, dtype=jnp.int32)
+    state, seen = jax.lax.scan(absorb, start, (batches, allowed, numbers))
+    return state, seen, steps.finish(design, anchor, state, Detail.GAP)
 
 
-def absorb_log(design: Design, log: Log) -> Any:
-    """:func:`absorb_batches` on a log. Its contexts go along only if the rule uses them."""
-    width = int(log.batch_sizes.max()) if steps.batches_kept(design) else 0
-    design.validate_for(len(log.arm_names))
+def _as_batches(design: Design, log: Log, length: int) -> Batch:
+    """A log's contexts and single outcomes go along only if the design uses them."""
     count = len(log.batch_names)
-    length = padded_length(count)
-    statistics = pad(log.batch_statistics, length)
-    columns, present = np.zeros((length, log.shape[1], width)), np.zeros((length, width))
-    if steps.batches_kept(design):
-        columns, present = log.padded_contexts(length, width)
+    sums = pad(log.batch_statistics, length)
+    sums.lowest[count:], sums.highest[count:] = np.inf, -np.inf
     with precision():
-        inputs = (
-            for_logs(design),
-            log.anchor,
-            steps.Batch(statistics, columns, present),
-            count,
-        )
-        return jax.device_get(compiled(absorb_batches)(*as_arrays(inputs)))
+        has_state = design.policy.initial_state(*log.shape) is not None
+    if not (has_state or batches_kept(design)):
+        return Batch(sums, np.zeros((length, log.shape[1], 0)), np.zeros((length, 0)))
+    places = places_of(design, log)
+    columns, present = places.contexts(log, length)
+    # The log holds no contexts for pending batches, so the latest ones stand in.
+    columns[count:], present[count:] = columns[count - 1], present[count - 1]
+    if not has_state:
+        return Batch(sums, columns, present)
+    assigned = places.by_arm(log, length, np.ones(len(log.arms)))
+    chances = np.zeros_like(assigned)
+    if log.probabilities is not None:
+        usable = np.where(log.probabilities <= 1, log.probabilities, 0)
+        chances[log.batches, :, places.of_row] = usable
+    return Batch(sums, columns, present, chances, assigned, places.by_arm(log, length, log.rewards))
+
+
+def _allowed(design: Design, log: Log, retired: Collection[int], length: int) -> np.ndarray | None:
+    """Which arms the rule must wait for at each look; None if that is always all of them.
+
+    An arm is out after its last row if it is ``retired``, or if the log gives it no chance from
+    there on although the design's policy would.
+    """
+    closed = np.isin(np.arange(log.shape[0]), list(retired))
+    last = np.zeros(log.shape[0], int)
+    np.maximum.at(last, log.arms, log.batches + 1)
+    has_floor = isinstance(design.policy, UniformPolicy) or _has_clip(design)
+    if log.probabilities is not None and has_floor and has_intercept(log):
+        latest = log.probabilities[log.batches == log.batches[-1]]
+        closed |= (latest == 0).all(0) & (last > 0)
+    if not closed.any():
+        return None
+    if not has_intercept(log):
+        raise design.lacks_intercept()
+    return np.asarray(~closed | (np.arange(length)[:, None] < last))
+
+
+def _has_clip(design: Design) -> bool:
+    clip = design.policy.clip
+    return callable(clip) or any(np.any(leaf) for leaf in jax.tree.leaves(clip))
 
 
 def for_logs(design: Design) -> Design:
     """Only what compiled code needs for a log, so that designs that differ elsewhere share it."""
-    horizon = 1 if isinstance(design.batch_size, int) else design.max_batches
-    return unchecked(design, problem=None, max_batches=horizon)
+    return unchecked(design, problem=None)
 
 
-def follow(design: Design, log: Log) -> History:
-    """Ask the design's rule after every batch of ``log``, in double precision."""
-    count = len(log.batch_names)
-    verdicts, fits, finite = jax.tree.map(lambda p: p[:count], absorb_log(design, log)[1])
+def follow(design: Design, log: Log, retired: Collection[int] = ()) -> History:
+    """Ask the design's rule after every batch of ``log``, in double precision.
+
+    ``retired`` holds the places of arms that get no more units.
+    """
+    design.validate_for(len(log.arm_names))
+    design.validate_for_terms(log.shape[1], has_intercept(log))
+    own_code_digest(design, log.shape)
+    labels = assigned_batches(log)
+    pending = labels[labels.index(log.batch_names[-1]) + 1 :]
+    names = (*log.batch_names, *pending[: design.delay])
+    count, length = len(names), padded_length(len(names))
+    batches, allowed = _as_batches(design, log, length), _allowed(design, log, retired, length)
+    with precision():
+        inputs = as_arrays((for_logs(design), log.anchor, batches, allowed, count))
+        state, seen, (ended, last_look) = jax.device_get(compiled(absorb_batches)(*inputs))
+    verdicts, fits, finite, knowledge = jax.tree.map(lambda part: np.array(part[:count]), seen)
     if not finite.all():
-        name = log.batch_names[np.argmin(finite)]
+        name = names[np.argmin(finite)]
         raise InputError(f"the rule gave NaN, or a sum overflowed, at batch {name!r}")
+    is_open = state.open_arms
+    if last_look is not None and count == design.max_batches and not pending and not state.fired:
+        is_open = ended.open_arms
+        for column, value in zip(verdicts, last_look, strict=True):
+            if column is not None:
+                column[-1] = value
     return History(
-        verdicts.statistic, verdicts.threshold, verdicts.margin >= 0, fits, design.max_batches
+        verdicts.statistic,
+        verdicts.threshold,
+        verdicts.margin >= 0,
+        fits,
+        design.max_batches,
+        names,
+        *_endings(design, log, verdicts),
+        dropped_arms=() if is_open is None else tuple(np.array(log.arm_names)[~is_open].tolist()),
+        knowledge=knowledge,
+        state=state,
     )
 
 
-def _probabilities(design: Design, fit: Fit, contexts: Array, batch: Array) -> Array:
-    return assignment_probabilities(design.policy, contexts, steps.oriented(design, fit), batch).T
+def _endings(
+    design: Design, log: Log, verdicts: Verdict
+) -> tuple[tuple[str, ...], tuple[str | None, ...]]:
+    kinds, zeros = reasons_of(design.stop), np.zeros(len(verdicts.margin), int)
+    reasons = zeros if verdicts.reason is None else verdicts.reason
+    winners = (
+        zeros - 1
+        if verdicts.winner is None
+        else np.where(verdicts.margin >= 0, verdicts.winner, -1)
+    )
+    names = (*log.arm_names, None)
+    return tuple(kinds[place] for place in reasons), tuple(names[place] for place in winners)
 
 
-def next_probabilities(design: Design, fit: Fit, batch: int, contexts: np.ndarray) -> np.ndarray:
-    """Every arm's probability, as (n, K), for units in batch number ``batch``."""
-    rows = np.resize(contexts, (padded_length(len(contexts)), contexts.shape[1]))
+def _before_any_batch(design: Design, arms: int, terms: int) -> Knowledge:
     with precision():
-        inputs = as_arrays((for_logs(design), fit, rows, batch))
-        chances = np.asarray(compiled(_probabilities)(*inputs))[: len(contexts)]
+        known: Knowledge = jax.device_get(
+            knowledge_of(design, initial_state(design, arms, terms, 0))
+        )
+    return known
+
+
+def _chances_by_batch(design: Design, known: Knowledge, contexts: Array, batches: Array) -> Array:
+    return jax.vmap(_chances, (None, 0, 0, 0))(design, known, contexts, batches)
+
+
+def _checked(chances: np.ndarray, batch: Any) -> np.ndarray:
     if np.isnan(chances).any():
         raise InputError(
             f"the policy's probabilities in batch {batch} are negative or do not sum to 1"
@@ -142,19 +242,65 @@ def next_probabilities(design: Design, fit: Fit, batch: int, contexts: np.ndarra
     return chances
 
 
-def departs_from_policy(design: Design, log: Log, history: History) -> bool:
-    """Whether the logged arms are far too unlikely under the design's policy."""
-    ends = log.batch_sizes.cumsum()
-    first, *later = np.split(log.contexts, ends[:-1])
-    arms = len(log.arm_names)
-    parts = [
-        next_probabilities(design, history.fit_after(t), t + 1, x) for t, x in enumerate(later, 1)
-    ]
-    chances = np.concatenate([np.full((len(first), arms), 1 / arms), *parts])
-    given = np.eye(chances.shape[1])[log.arms]
-    # Each column is a sum of martingale differences: an arm's count, and how often the likelier
-    # arms were given.
-    likely = (chances**2).sum(1)
-    surprise = np.column_stack([given - chances, (given * chances).sum(1) - likely])
-    variance = np.column_stack([chances * (1 - chances), (chances**3).sum(1) - likely**2])
-    return bool((np.abs(surprise.sum(0)) > 5 * np.sqrt(variance.sum(0) + 1)).any())
+def _for_units(design: Design, known: Knowledge, batch: int, contexts: np.ndarray) -> np.ndarray:
+    rows = np.resize(contexts, (padded_length(len(contexts)), contexts.shape[1]))
+    with precision():
+        inputs = as_arrays((for_logs(design), known, rows, batch))
+        return _checked(np.asarray(compiled(_chances)(*inputs)).T[: len(contexts)], batch)
+
+
+def next_probabilities(design: Design, fit: Fit, batch: int, contexts: np.ndarray) -> np.ndarray:
+    """The probabilities (n, K) that a policy without state gives, if it sees ``fit``."""
+    return _for_units(design, Knowledge(oriented(design, fit)), batch, contexts)
+
+
+def upcoming_probabilities(
+    design: Design,
+    history: History | None,
+    contexts: np.ndarray,
+    batch: int,
+    *,
+    arms: int,
+    retired: Collection[int] = (),
+) -> np.ndarray:
+    """Every arm's probability, as (n, K), for new units in batch number ``batch``."""
+    shape = (arms, contexts.shape[1])
+    own_code_digest(design, shape)
+    if history is None:
+        known = _before_any_batch(design, *shape)
+    else:
+        known = jax.tree.map(lambda part: part[-1], history.knowledge)
+    if retired:
+        if not (contexts[:, 0] == 1).all():
+            raise design.lacks_intercept()
+        is_open = ~np.isin(np.arange(arms), list(retired))
+        known = known._replace(
+            open_arms=is_open & (True if known.open_arms is None else known.open_arms)
+        )
+        if design.policy.control_share is not None and not is_open[design._control]:
+            raise InputError("the control always gets its control_share, so it cannot be retired")
+        if not known.open_arms.any():
+            raise InputError("every arm is retired or dropped, so none is left to assign")
+    return _for_units(design, known, batch, contexts)
+
+
+def design_probabilities(design: Design, log: Log, history: History) -> np.ndarray:
+    """The probabilities (rows, K) that the design's policy gave each of the log's rows."""
+    first = _before_any_batch(design, *log.shape)
+    known = jax.tree.map(lambda a, b: np.concatenate([a[None], b]), first, history.knowledge)
+    lengths, chances = log.batch_lengths, np.empty((len(log.arms), log.shape[0]))
+    starts, widths = lengths.cumsum() - lengths, np.array([padded_length(int(n)) for n in lengths])
+    for width in np.unique(widths):
+        # Batches of like size go together, in groups of one shape, so that little is compiled.
+        group_size, own = max(1, 2048 // width), np.flatnonzero(widths == width)
+        for group in np.split(own, range(group_size, len(own), group_size)):
+            group = np.resize(group, group_size)
+            rows = starts[group, None] + np.arange(width) % lengths[group, None]
+            part = jax.tree.map(lambda leaf, at=group: leaf[at], known)
+            with precision():
+                inputs = as_arrays((for_logs(design), part, log.contexts[rows], group + 1))
+                found = np.asarray(compiled(_chances_by_batch)(*inputs)).swapaxes(1, 2)
+            real = np.arange(width) < lengths[group, None]
+            chances[rows[real]] = found[real]
+    faulty = log.batches[np.isnan(chances).any(1).argmax()]
+    return _checked(chances, repr(log.batch_names[faulty]))

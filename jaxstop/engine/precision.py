@@ -4,32 +4,42 @@ import contextlib
 from typing import Any
 
 import jax
-import numpy as np
 
+from jaxstop.base.checks import InputError, is_traced
+from jaxstop.numerics.regression import too_fine_for_single  # noqa: F401
 from jaxstop.parts.design import Design
 
 
-def too_fine_for_single(contexts: np.ndarray, beta: np.ndarray, sigma: float) -> bool:
-    """Whether means dwarf the noise, contexts are nearly collinear, or a scale is extreme."""
-    moments = contexts.T @ contexts / len(contexts)
-    scale = np.sqrt(np.diag(moments))
-    if not np.isfinite(moments).all() or (scale == 0).any():
-        return False  # No precision helps, and the runs' status will name the fault.
-    sizes = np.append(scale, sigma)
-    return bool(
-        sizes.min() < 1e-5
-        or sizes.max() > 1e5
-        or (np.abs(beta) @ scale).max() > 300 * sigma
-        or np.linalg.cond(moments / np.outer(scale, scale)) > 500
-    )
+def _too_fine(design: Design) -> bool:
+    world = design.world
+    if world.too_fine():
+        return True
+    return not is_traced(world) and world.largest_mean(design.max_batches) > 300 * world.scales()[1]
+
+
+def _too_long(design: Design) -> bool:
+    return bool(design.sizes.sum() > 2**24 or design.max_batches > 20_000)
 
 
 def needs_double(design: Design) -> bool:
     """Whether to simulate in float64: the user has asked JAX for it, or the problem needs it."""
-    contexts, sigma = design.world.scales()
-    beta = np.asarray(design.world.reference_beta)
-    long = design.sizes.sum() > 2**24 or design.max_batches > 20_000
-    return bool(jax.config.jax_enable_x64 or long or too_fine_for_single(contexts, beta, sigma))  # type: ignore[attr-defined]
+    return bool(jax.config.jax_enable_x64 or _too_long(design) or _too_fine(design))  # type: ignore[attr-defined]
+
+
+def check_precision(design: Design, name: str) -> None:
+    """A pure function takes the precision of the program that calls it, so it can only refuse."""
+    if jax.config.jax_enable_x64 or not needs_double(design):  # type: ignore[attr-defined]
+        return
+    cause = (
+        "its runs are too long"
+        if _too_long(design)
+        else "its scale is extreme, its contexts are nearly collinear (as years are with an "
+        "intercept), or its means dwarf the noise; centre and scale them"
+    )
+    raise InputError(
+        f"{name} would lose digits on this design in single precision: {cause}. Or call it inside "
+        "`with jax.enable_x64():`, around any jit, vmap or grad of yours."
+    )
 
 
 def precision(double: bool = True) -> contextlib.AbstractContextManager[Any]:

@@ -5,16 +5,20 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxstop.data.statistics import Fit
+from jaxstop.base.checks import InputError
+from jaxstop.base.component import refuse_gradient, unchecked
 from jaxstop.engine import step as steps
-from jaxstop.engine.step import Batch, State
-from jaxstop.numerics.layout import at_largest, sum_rows, total
+from jaxstop.engine.batches import Batch, batch_width, planned_units
+from jaxstop.engine.precision import check_precision
+from jaxstop.engine.state import State, initial_state, seen_fit
+from jaxstop.numerics.layout import at_largest, max_rows, sum_rows, total
 from jaxstop.numerics.linalg import linear_forms
 from jaxstop.numerics.random import Draws, secret_of
-from jaxstop.parts.design import Design
-from jaxstop.parts.rules.base import Verdict
+from jaxstop.parts.design import Design, check_design
+from jaxstop.parts.rules.base import Detail, Verdict
 
 REGRET_CONTEXTS = 512
 """Future contexts on which a run's regret is measured. Each run draws its own: no bias."""
@@ -28,6 +32,7 @@ class Run(NamedTuple):
     future_contexts: Array  # (d, m)
     state: State
     experiment_regret: Array
+    leader: Any = None  # Once it is finished: the arm that led at its last look.
 
 
 Observer = Callable[[Design, Run, Batch, Verdict], Any]
@@ -39,28 +44,84 @@ def start_run(design: Design, secret: Array, zero: Array, judged_on: int = REGRE
     world, draws = design.world, Draws(secret, zero)
     beta = world.draw_beta(draws)
     future = world.regret_contexts(draws, judged_on)
-    state = steps.initial_state(design, *world.shape, int(design.sizes.max()))
+    state = initial_state(design, *world.shape, batch_width(design))
     return Run(secret, beta, future, state, jnp.zeros(()))
 
 
-def learned_regret(design: Design, run: Run) -> Array:
-    """The mean loss per future context of acting on the fit. Without a fit, arms are uniform."""
-    fit: Fit = steps.oriented(design, run.state.fit)
-    scores = linear_forms(fit.coefficients - fit.coefficients[:1], run.future_contexts)
-    losses = steps.arm_losses(design, run.beta, run.future_contexts)
-    lost = jnp.where(fit.ready.all(), at_largest(scores, losses), sum_rows(losses) / len(losses))
-    regret = total(lost) / len(lost)
+def arm_losses(design: Design, beta: Array, columns: Array, batch: Array) -> Array:
+    """What each arm loses against the best at each context, as (K, n)."""
+    values = design.sign * design.world.gains(beta, columns, batch)
+    return max_rows(values)[None] - values
+
+
+def _scores(design: Design, state: State, columns: Array) -> tuple[Array, Array]:
+    """How good each arm looks at each context, and whether every open arm has a fit."""
+    fit = seen_fit(design, state)
+    scores = linear_forms(fit.coefficients - fit.coefficients[:1], columns)
+    if state.open_arms is None:
+        return scores, fit.ready.all()
+    return jnp.where(state.open_arms[:, None], scores, -jnp.inf), fit.ready.all()
+
+
+def learned_regret(design: Design, run: Run, smooth: bool = False) -> Array:
+    """The mean loss per future context of acting on the fit. Without a fit, arms are uniform.
+
+    A choice moves by jumps. With ``smooth`` the gradient is that of a slightly blurred one.
+    """
+    scores, fitted = _scores(design, run.state, run.future_contexts)
+    losses = arm_losses(design, run.beta, run.future_contexts, run.state.batches)
+    lost = at_largest(scores, losses)
+    if smooth:
+        blurred = sum_rows(_blurred_choice(scores) * losses)
+        lost = jax.lax.stop_gradient(lost - blurred) + blurred
+    lost = jnp.where(fitted, lost, sum_rows(losses) / len(losses))
+    weights = design.world.regret_weights()
+    regret = total(lost) / len(lost) if weights is None else total(lost * weights)
     return jnp.where(run.state.finite, regret, jnp.nan)
 
 
-def advance_run(design: Design, run: Run, number: Array) -> tuple[Run, Batch, Verdict]:
-    present = steps.planned_units(design, number)
-    state, batch, verdict = steps.step(
-        design, run.beta, run.state, Draws(run.secret, number), present
-    )
-    lost = total(sum_rows(steps.arm_losses(design, run.beta, batch.columns) * batch.assigned))
+def _blurred_choice(scores: Array) -> Array:
+    is_open = jnp.isfinite(scores)
+    gaps = jnp.where(is_open, scores - max_rows(scores)[None], 0)
+    # In proportion to the gaps, since scaling them all alike changes no choice.
+    blur = 0.1 * jnp.sqrt((gaps**2).mean() + 1e-20)
+    return jax.nn.softmax(jnp.where(is_open, gaps / blur, -1e4), 0)
+
+
+def leading_arm(design: Design, state: State) -> Array:
+    """The open arm that looks best at the average context."""
+    average = jnp.asarray(design.world.average_context(), float)[:, None]
+    return jax.lax.argmax(_scores(design, state, average)[0][:, 0], 0, jnp.int32)
+
+
+def best_arm(design: Design, beta: Array) -> Array:
+    """The arm whose true average is strictly the best at the horizon; −1 on a tie."""
+    means = design.sign * design.world.average_means(beta, design.max_batches)
+    rivals = means >= means.max() - 1e-6 * jnp.abs(means).max()
+    return jnp.where(rivals.sum() == 1, jnp.argmax(means), -1).astype(jnp.int32)
+
+
+def advance_run(
+    design: Design, run: Run, number: Array, detail: Detail = Detail.FIRES
+) -> tuple[Run, Batch, Verdict]:
+    draws, present = Draws(run.secret, number), planned_units(design, number)
+    state, batch, verdict = steps.step(design, run.beta, run.state, draws, present, detail)
+    lost = total(sum_rows(arm_losses(design, run.beta, batch.columns, number) * batch.assigned))
     regret = run.experiment_regret + jnp.where(run.state.running, lost, 0)
     return run._replace(state=state, experiment_regret=regret), batch, verdict
+
+
+def settled(design: Design, run: Run) -> Run:
+    """The run as it would be reported if it stopped now, with all its outcomes."""
+    return run._replace(state=steps.settled(design, design.world.anchor(run.beta), run.state))
+
+
+def finished(design: Design, run: Run) -> Run:
+    state, _ = steps.finish(design, design.world.anchor(run.beta), run.state)
+    leader = leading_arm(design, run.state)
+    if design.delay:
+        leader = jnp.where(run.state.running, leading_arm(design, state), leader)
+    return run._replace(state=state, leader=leader)
 
 
 class Outcome(NamedTuple):
@@ -76,11 +137,16 @@ class Outcome(NamedTuple):
     standard_errors: Array  # (K, d)
     counts: Array  # (K,)
     beta: Array  # (K, d): the truth in this run
+    reason: Array  # the place of the rule that fired, among those joined by `|`; −1 at the horizon
+    selected: Array  # the arm that led at the last look
+    winner: Array  # the arm that superiority named, or −1
+    best: Array  # where a winner can be named: the arm that is strictly the best, or −1
 
 
 def outcome_of(design: Design, run: Run) -> Outcome:
+    run = finished(design, run)
     state, fit = run.state, run.state.fit
-    fitted = fit.ready[:, None]
+    fitted, nobody = fit.ready[:, None], jnp.int32(-1)
     return Outcome(
         stop_batch=state.batches,
         samples=fit.counts.sum(),
@@ -94,6 +160,10 @@ def outcome_of(design: Design, run: Run) -> Outcome:
         ),
         counts=fit.counts,
         beta=run.beta,
+        reason=jnp.where(state.fired, jnp.int32(0) if state.reason is None else state.reason, -1),
+        selected=run.leader,
+        winner=nobody if state.winner is None else jnp.where(state.fired, state.winner, -1),
+        best=nobody if state.winner is None else best_arm(design, run.beta),
     )
 
 
@@ -105,14 +175,30 @@ def run(design: Design, key: Array) -> Outcome:
     """One run as a pure function, for your own ``jit`` and ``vmap``.
 
     With ``jax.random.fold_in(jax.random.key(seed), i)`` it is run i of ``simulate(seed=seed)``.
+    An array of keys gives an array of runs.
     """
-    start = start_run(design, secret_of(key), jnp.int32(0))
-    end, _ = jax.lax.scan(
-        lambda run, number: (advance_run(design, run, number)[0], None),
-        start,
-        batch_numbers(design),
+    check_precision(check_design(design), "run")
+    no_gradient = (
+        "run has no gradient in the numbers of a rule, policy or model, since stops and arms move "
+        "by jumps: differentiate smooth_cost instead"
     )
-    return outcome_of(design, end)
+    choices = {name: getattr(design, name) for name in ("stop", "policy", "model", "unit_cost")}
+    design = unchecked(design, **refuse_gradient(choices, no_gradient))
+    if not isinstance(key, jax.Array | np.ndarray) or key.dtype.kind in "fi":
+        raise InputError(f"key must be a JAX key, such as jax.random.key(0), got {key!r}")
+
+    def one_run(secret: Array) -> Outcome:
+        end, _ = jax.lax.scan(
+            lambda run, number: (advance_run(design, run, number)[0], None),
+            start_run(design, secret, jnp.int32(0)),
+            batch_numbers(design),
+        )
+        return outcome_of(design, end)
+
+    secrets = secret_of(key)
+    for _ in secrets.shape[:-1]:
+        one_run = jax.vmap(one_run)
+    return one_run(secrets)
 
 
 def run_chunk(
@@ -122,11 +208,12 @@ def run_chunk(
     observe: Observer | None = None,
     design_axes: Any = None,
     judged_on: int = REGRET_CONTEXTS,
+    detail: Detail = Detail.FIRES,
 ) -> tuple[Run, Any]:
     """Run one experiment for each row of ``secrets``; those not ``wanted`` start as stopped.
 
-    Returns the final runs and what was observed, both with the runs first. What was observed
-    after a run's stop means nothing. ``design_axes`` marks leaves that hold a value for each run.
+    Returns the runs after their last batch and what was observed, both with the runs first. What
+    was observed after a run's stop means nothing. ``design_axes`` marks leaves that differ by run.
     """
     zero = jnp.minimum(wanted[0].astype(jnp.int32), 0)
     runs = jax.vmap(lambda own, secret: start_run(own, secret, zero, judged_on), (design_axes, 0))(
@@ -135,7 +222,7 @@ def run_chunk(
     Carry = tuple[State, Array]
 
     def advance_one(design: Design, run: Run, number: Array) -> tuple[Carry, Any]:
-        run, batch, verdict = advance_run(design, run, number)
+        run, batch, verdict = advance_run(design, run, number, detail)
         seen = None if observe is None else observe(design, run, batch, verdict)
         return (run.state, run.experiment_regret), seen
 

@@ -10,11 +10,23 @@ from jax import Array
 
 from jaxstop.base.component import Component, static, unchecked
 from jaxstop.engine import chunks
-from jaxstop.engine.runs import Run, learned_regret, run_chunk
+from jaxstop.engine.runs import (
+    Run,
+    best_arm,
+    finished,
+    leading_arm,
+    learned_regret,
+    run_chunk,
+    settled,
+)
 from jaxstop.engine.step import Batch
 from jaxstop.numerics.layout import stored, total
 from jaxstop.parts.design import Design
-from jaxstop.parts.rules.base import Detail, Progress, Rule, Verdict
+from jaxstop.parts.rules.base import Detail, Progress, Rule, Verdict, reasons_of
+from jaxstop.parts.rules.trials import names_winner
+
+_FEW_SETTINGS = 2
+"""Up to this many are judged one by one. More share the rule's statistic."""
 
 
 class Stack(Component):
@@ -48,55 +60,91 @@ class Stack(Component):
         )
 
 
+class Endings(NamedTuple):
+    """How each setting has ended. Its stop is 0 until it fires, and negative after a NaN."""
+
+    stop: Any
+    reason: Any  # None where a rule can give only one answer, as in a Verdict.
+    winner: Any
+
+
 class Settings(Rule):
     """Remembers when each setting first fires, and itself fires once all of them have.
 
-    A setting is a rule and a unit cost. Its stop is 0 until it fires, and negative after a NaN.
+    A setting is a rule and a unit cost.
     """
 
     stack: Stack
     to_horizon: bool = static(default=False)
 
-    def window(self) -> int:
-        return int(self.stack.first[0].window())
+    @property
+    def _inner(self) -> Rule:
+        rule: Rule = self.stack.first[0]
+        return rule
 
-    def initial_memory(self) -> Any:
-        count, memory = self.stack.size, self.stack.first[0].initial_memory()
-        return jnp.zeros(count, jnp.int32), jax.tree.map(lambda m: jnp.tile(m, (count, 1)), memory)
+    def window(self) -> int:
+        return self._inner.window()
+
+    def initial_memory(self, arms: int, terms: int) -> Any:
+        zeros = jnp.zeros(self.stack.size, jnp.int32)
+        endings = Endings(
+            zeros,
+            zeros if len(reasons_of(self._inner)) > 1 else None,
+            zeros - 1 if names_winner(self._inner) else None,
+        )
+
+        def start(varying: dict[int, Array]) -> Any:
+            return self.stack.with_leaves(varying)[0].initial_memory(arms, terms)
+
+        return endings, jax.vmap(start, axis_size=self.stack.size)(self.stack.varying)
 
     def judge(
         self, memory: Any, progress: Progress, detail: Detail = Detail.GAP
     ) -> tuple[Any, Verdict]:
-        def judge_one(varying: dict[int, Array], own_memory: Any) -> tuple[Any, Array]:
-            rule, unit_cost = self.stack.with_leaves(varying)
-            priced = progress._replace(unit_cost=unit_cost)
-            own_memory, verdict = rule.judge(own_memory, priced, Detail.SIGN)
-            return own_memory, verdict.margin
-
         # What no varying leaf touches, such as the rule's statistic, vmap computes only once.
-        memories, margins = jax.vmap(judge_one)(self.stack.varying, memory[1])
-        ended = jnp.where(margins >= 0, progress.batch, jnp.where(margins < 0, 0, -progress.batch))
-        stops = stored(jnp.where(memory[0] == 0, ended, memory[0]))
-        waiting = total((stops == 0).astype(float))
+        (before, memories), size = memory, self.stack.size
+        detail = Detail.SIGN if size > _FEW_SETTINGS else Detail.FIRES
+
+        def judge_one(varying: dict[int, Array], own_memory: Any) -> tuple[Any, Any]:
+            rule, unit_cost = self.stack.with_leaves(varying)
+            own_memory, verdict = rule.judge(
+                own_memory, progress._replace(unit_cost=unit_cost), detail
+            )
+            return own_memory, verdict[2:]
+
+        memories, (margins, reason, winner) = jax.vmap(judge_one, axis_size=size)(
+            self.stack.varying, memories
+        )
+        stop = jnp.where(margins >= 0, progress.batch, jnp.where(margins < 0, 0, -progress.batch))
+        endings = Endings(
+            *(
+                None if old is None else stored(jnp.where(before.stop == 0, new, old))
+                for old, new in zip(before, (stop, reason, winner), strict=True)
+            )
+        )
+        waiting = total((endings.stop == 0).astype(float))
         margin = jnp.where((waiting == 0) & (not self.to_horizon), 1.0, -1.0)
-        return (stops, memories), Verdict(margin, margin, margin)
+        return (endings, memories), Verdict(margin, margin, margin)
 
 
 class Record(NamedTuple):
-    """What stopping after each batch would give, batches last."""
+    """What stopping after each batch would give, with all outcomes in. Batches are last."""
 
     regret: Any
     experiment_regret: Any
     variance: Any  # The largest ‖S‖ of any arm, or 0 while an arm has no fit.
     fitted: Any
+    selected: Any  # The arm that leads at the look.
 
 
-def record_of(design: Design, run: Run, with_variance: bool = True) -> Record:
+def record_of(design: Design, run: Run, with_variance: bool = True, smooth: bool = False) -> Record:
+    leader, run = leading_arm(design, run.state), settled(design, run)
     fit, variance = run.state.fit, None
     if with_variance:
         sizes = fit.inverse_gram_norm() * fit.noise_variance(ddof=False)
         variance = jnp.where(fit.ready.all(), sizes.max(), 0)
-    return Record(learned_regret(design, run), run.experiment_regret, variance, fit.ready.all())
+    regret = learned_regret(design, run, smooth)
+    return Record(regret, run.experiment_regret, variance, fit.ready.all(), leader)
 
 
 class SharedRuns(NamedTuple):
@@ -104,6 +152,10 @@ class SharedRuns(NamedTuple):
     fired: Any  # (runs, settings)
     finite: Any  # (runs, settings)
     record: Record  # (runs, batches)
+    selected: Any  # (runs, settings): the arm that led at the last look
+    reason: Any  # (runs, settings): a place in `reasons_of`, where the rule fired; None if it is 0
+    winner: Any  # (runs, settings): the arm that superiority named, or −1; None without that rule
+    best: Any  # (runs,): with that rule, the arm that is strictly the best, or −1
 
 
 def shared_chunk(with_variance: bool, shared: tuple[Stack, Settings], by_run: Any) -> SharedRuns:
@@ -114,11 +166,19 @@ def shared_chunk(with_variance: bool, shared: tuple[Stack, Settings], by_run: An
     def observe(design: Design, run: Run, batch: Batch, verdict: Verdict) -> Record:
         return record_of(design, run, with_variance)
 
-    runs, record = run_chunk(design, secrets, wanted, observe, unchecked(designs.axes(), stop=None))
-    stops, last = runs.state.rule_memory[0], runs.state.batches[:, None]
+    axes = unchecked(designs.axes(), stop=None)
+    runs, record = run_chunk(design, secrets, wanted, observe, axes)
+    was_running = runs.state.rule_memory[0].stop == 0
+    runs = jax.vmap(finished, (axes, 0))(design, runs)
+    (stops, reason, winner), last = runs.state.rule_memory[0], runs.state.batches[:, None]
     stop_batch = jnp.where(stops == 0, last, jnp.abs(stops))
     finite = (stops >= 0) & (runs.state.finite[:, None] | (stop_batch < last))
-    return SharedRuns(stop_batch, stops > 0, finite, record)
+    leaders = jnp.take_along_axis(record.selected, stop_batch - 1, 1)
+    selected, best = jnp.where(was_running, runs.leader[:, None], leaders), None
+    if winner is not None:
+        winner = jnp.where(stops > 0, winner, -1)
+        best = jax.vmap(best_arm, (axes, 0))(design, runs.beta)
+    return SharedRuns(stop_batch, stops > 0, finite, record, selected, reason, winner, best)
 
 
 def settings_of(designs: Sequence[Design], to_horizon: bool = False) -> Settings:

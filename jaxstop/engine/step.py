@@ -1,199 +1,205 @@
 """One batch of one run. Simulation, replay, tuning and real logs all go through here."""
 
-import enum
-import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstop.data.statistics import Fit, Statistics, fit_statistics, summarise
-from jaxstop.numerics.layout import TERMS_LIMIT, max_rows, stored, sum_rows
-from jaxstop.numerics.linalg import correlate, linear_forms, traces, weighted_grams
-from jaxstop.numerics.random import Draws, Stream
+from jaxstop.base.component import updated_state
+from jaxstop.data.statistics import Fit, fit_statistics
+from jaxstop.engine.batches import Batch, draw_batch, planned_units
+from jaxstop.engine.state import (
+    Arrival,
+    State,
+    Status,
+    batches_kept,
+    contexts_wanted,
+    initial_state,
+    knowledge_of,
+    oriented,
+)
+from jaxstop.numerics.layout import stored, sum_rows
+from jaxstop.numerics.linalg import traces
+from jaxstop.numerics.random import Draws
+from jaxstop.parts.allocation import arms_left_open
 from jaxstop.parts.design import Design
-from jaxstop.parts.policies import assignment_probabilities, choose_arms
-from jaxstop.parts.problems.problem import World
-from jaxstop.parts.rules.base import Progress, Verdict
+from jaxstop.parts.policies import Outcomes
+from jaxstop.parts.rules.base import Detail, Progress, Verdict
+
+__all__ = ["Batch", "State", "Status", "initial_state", "planned_units"]
 
 
-class Status(enum.IntEnum):
-    """How a run ended."""
-
-    STOPPED = 0
-    """The rule fired."""
-    HORIZON = 1
-    """The rule had not fired by ``max_batches``. Loosen it, or raise the horizon."""
-    SINGULAR = 2
-    """An arm ended without a fit. Use more units, a larger clip, or less collinear contexts."""
-    NON_FINITE = 3
-    """A sampler, policy or rule gave NaN or infinity, or probabilities did not sum to 1."""
-
-
-class State(NamedTuple):
-    """What a run carries from batch to batch. Once it is not ``running``, nothing changes."""
-
-    batches: Array
-    statistics: Statistics
-    fit: Fit
-    rule_memory: Any
-    recent_contexts: Array  # (batches kept, d, n)
-    recent_present: Array  # (batches kept, n)
-    fired: Array
-    finite: Array
-
-    @property
-    def running(self) -> Array:
-        return ~self.fired & self.finite
-
-    @property
-    def status(self) -> Array:
-        ended = jnp.where(self.fired, Status.STOPPED, Status.HORIZON)
-        ended = jnp.where(self.fit.ready.all(-1), ended, Status.SINGULAR)
-        return jnp.where(self.finite, ended, Status.NON_FINITE).astype(jnp.int8)
+def step(
+    design: Design,
+    beta: Array,
+    state: State,
+    draws: Draws,
+    present: Array,
+    detail: Detail = Detail.FIRES,
+) -> tuple[State, Batch, Verdict]:
+    """Simulate one batch. A mask freezes a run that has stopped."""
+    batch = draw_batch(design, beta, knowledge_of(design, state), draws, present)
+    advanced, verdict = absorb(design, design.world.anchor(beta), state, batch, draws.batch, detail)
+    return where(state.running, advanced, state), batch, verdict
 
 
-class Batch(NamedTuple):
-    """What one batch showed. Batches smaller than the widest are padded with absent units."""
-
-    statistics: Statistics
-    columns: Any  # (d, n)
-    present: Any  # (n,)
-    probabilities: Any = None  # (K, n)
-    assigned: Any = None  # (K, n)
-    rewards: Any = None  # (n,), unless the batch's noise was drawn at once
+def where(condition: Array, chosen: State, other: State) -> State:
+    state: State = jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+    return state
 
 
-def initial_state(design: Design, arms: int, terms: int, width: int) -> State:
-    """The state before the first batch. ``width`` is the padded size of a batch."""
-    statistics = Statistics.empty(arms, terms)
-    zero, never = statistics.counts, jnp.zeros(arms, bool)
-    kept = batches_kept(design)
-    return State(
-        batches=jnp.int32(0),
-        statistics=statistics,
-        fit=Fit(statistics.score, statistics.gram, statistics.gram, zero, zero, never, never),
-        rule_memory=design.stop.initial_memory(),
-        recent_contexts=jnp.zeros((max(kept - 1, 0), terms, width)),
-        recent_present=jnp.zeros((max(kept - 1, 0), width)),
-        fired=jnp.array(False),
-        finite=jnp.array(True),
+def absorb(
+    design: Design,
+    anchor: Array,
+    state: State,
+    batch: Batch,
+    number: Array,
+    detail: Detail = Detail.GAP,
+    allowed: Array | None = None,
+) -> tuple[State, Verdict]:
+    """Learn from what arrives after batch ``number`` and ask the rule, stopped or not.
+
+    ``allowed`` leaves out arms that were closed from outside the design.
+    """
+    arrival, waiting = _arrival(design, state, batch, number)
+    later = _learn(design, anchor, state, arrival)._replace(batches=number, waiting=waiting)
+    if arrival.outcomes is not None:
+        old, arrived = state.policy_state, arrival.outcomes.batch > 0
+        new = design.policy.next_state(old, arrival.outcomes)
+        later = later._replace(policy_state=updated_state(design.policy, arrived, old, new))
+    contexts, present = state.recent_contexts, state.recent_present
+    if batches_kept(design):
+        contexts = jnp.concatenate([contexts, batch.columns[None]])
+        present = jnp.concatenate([present, batch.present[None]])
+        kept = len(state.recent_present)
+        later = later._replace(
+            recent_contexts=contexts[len(contexts) - kept :],
+            recent_present=present[len(present) - kept :],
+        )
+        if design.delay:
+            contexts, present = contexts[1:], present[1:]
+    return _look(design, later, state, (contexts, present), detail, allowed)
+
+
+def _arrival(
+    design: Design, state: State, batch: Batch, number: Array
+) -> tuple[Arrival, Arrival | None]:
+    """The batch whose outcomes come in now, and those that are still waited for."""
+    outcomes = None
+    if state.policy_state is not None:
+        rewards = design.sign * batch.reward_sums
+        by_arm = (batch.assigned, rewards, batch.probabilities)
+        outcomes = Outcomes(batch.columns.T, by_arm[0].T, by_arm[1].T, by_arm[2].T, number)
+    newest = Arrival(batch.statistics, outcomes)
+    if state.waiting is None:
+        return newest, None
+    oldest = jax.tree.map(lambda queue: queue[0], state.waiting)
+    rest = jax.tree.map(
+        lambda old, new: jnp.concatenate([old[1:], new[None]]), state.waiting, newest
     )
+    return oldest, rest
 
 
-def batches_kept(design: Design) -> int:
-    """The most batches that it can take to give the rule the contexts it needs."""
-    return math.ceil(design.stop.window() / design.sizes.min())
+def _learn(design: Design, anchor: Array, state: State, arrival: Arrival) -> State:
+    added = design.model.levelled(arrival.statistics, state.fit, anchor)
+    statistics = stored(state.statistics.pooled_with(added))
+    fit = fit_statistics(statistics, anchor)
+    return state._replace(statistics=statistics, fit=fit, shrunk=design.model.shrunk(fit))
 
 
-def oriented(design: Design, fit: Fit) -> Fit:
-    """The fit as policies and rules see it, for whom more is always better."""
-    return fit._replace(coefficients=-fit.coefficients) if design.lower_is_better else fit
+def _weighted_contexts(design: Design, contexts: Array, present: Array) -> tuple[Any, Any]:
+    """The fewest latest batches that hold the contexts wanted, as rows with their weights."""
+    if not len(present):
+        return None, None
+    rows = jnp.moveaxis(contexts, 1, 0).reshape(contexts.shape[1], -1).T
+    later = jax.lax.cumsum(present.sum(1), reverse=True) - present.sum(1)
+    used = present * (later < contexts_wanted(design))[:, None] if len(present) > 1 else present
+    return rows, used.reshape(-1) / jnp.maximum(used.sum(), 1)
 
 
-def draws_noise_at_once(world: World, width: int) -> bool:
-    """Whether a batch's sufficient statistics are cheaper to draw than its rewards."""
-    arms, terms = world.shape
-    small = terms <= TERMS_LIMIT and width > arms * terms
-    return small and world.gaussian_sigma is not None
+def _look(
+    design: Design,
+    state: State,
+    before: State,
+    recent: tuple[Array, Array],
+    detail: Detail,
+    allowed: Array | None = None,
+) -> tuple[State, Verdict]:
+    """Drop hopeless arms, then ask the rule."""
+    rows, weights = _weighted_contexts(design, *recent)
+    if state.open_arms is not None:
+        control = design._control if design.needs_control else None
+        known = knowledge_of(design, state)
+        left = arms_left_open(design.policy, known, rows, weights, state.batches, control)
+        state = state._replace(open_arms=left)
+    is_open = state.open_arms
+    if allowed is not None:
+        is_open = allowed if is_open is None else allowed & is_open
+    fits = [own.fit if own.shrunk is None else own.shrunk for own in (state, before)]
+    progress = progress_after(design, state.batches, fits[0], fits[1], is_open)
+    progress = progress._replace(contexts=rows, context_weights=weights)
+    memory, verdict = design.stop.judge(state.rule_memory, progress, detail)
+    verdict = verdict._replace(margin=stored(verdict.margin))
+    ended = {
+        name: getattr(verdict, name)
+        for name in ("reason", "winner")
+        if getattr(state, name) is not None
+    }
+    finite = _is_finite(state) & ~jnp.isnan(verdict.margin)
+    return state._replace(
+        rule_memory=memory, fired=verdict.margin >= 0, finite=finite, **ended
+    ), verdict
 
 
-def _gaussian_statistics(draws: Draws, columns: Array, assigned: Array, sigma: Array) -> Statistics:
-    # Given the Gram matrix, Xᵀe is N(0, σ²G), and the rest of eᵀe is σ²·χ² on count − rank.
-    count, gram = weighted_grams(columns, assigned)
-    normals = draws.few_normals(Stream.NOISE, len(columns), len(assigned)).T
-    score, explained, rank = jax.vmap(correlate)(*jax.lax.stop_gradient((gram, count)), normals)
-    squares = explained + draws.chi_square(jax.lax.stop_gradient(count) - rank)
-    unbounded = jnp.full_like(count, jnp.inf)
-    return Statistics(
-        count, gram, sigma[:, None] * score, sigma**2 * squares, -unbounded, unbounded
-    )
-
-
-def draw_batch(design: Design, beta: Array, fit: Fit, draws: Draws, present: Array) -> Batch:
-    """Draw a batch's units, assign them by the policy, and observe their rewards."""
-    world, width = design.world, len(present)
-    units = world.draw_units(draws, width)
-    chances = assignment_probabilities(
-        design.policy, units.columns.T, oriented(design, fit), draws.batch
-    )
-    uniforms = draws.uniform(Stream.ARMS, width)
-    assigned = stored(choose_arms(jax.lax.stop_gradient(chances), uniforms) * present[None])
-    sigma, rewards = world.gaussian_sigma, None
-    if sigma is not None and draws_noise_at_once(world, width):
-        statistics = _gaussian_statistics(draws, units.columns, assigned, sigma)
-    else:
-        rewards, residuals = world.respond(draws, units, assigned, beta)
-        statistics = summarise(units.columns, assigned, residuals, rewards)
-    return Batch(statistics, units.columns, present, chances, assigned, rewards)
+def _is_finite(state: State) -> Array:
+    # A non-finite context shows on the diagonal, and a non-finite reward in the squares.
+    sums = state.statistics
+    total = sums.squares + sums.counts + traces(sums.gram) + state.fit.coefficients[:, 0]
+    if state.waiting is not None:
+        total += state.waiting.statistics.squares[-1] + state.waiting.statistics.counts[-1]
+    return jnp.isfinite(sum_rows(total))
 
 
 def progress_after(
-    design: Design,
-    number: Array,
-    fit: Fit,
-    previous: Fit,
-    contexts: Any = None,
-    weights: Any = None,
+    design: Design, number: Array, fit: Fit, previous: Fit, is_open: Array | None = None
 ) -> Progress:
+    fit, previous = oriented(design, fit), oriented(design, previous)
     return Progress(
         batch=number,
-        fit=oriented(design, fit),
-        previous_fit=oriented(design, previous),
+        fit=fit if is_open is None else fit.among(is_open),
+        previous_fit=previous if is_open is None else previous.among(is_open),
         batch_size=(fit.counts - previous.counts).sum(),
         next_batch_size=design.size_of(number + 1),
         clip=design.policy.clip,
         unit_cost=design.unit_cost,
-        contexts=contexts,
-        context_weights=weights,
+        contexts=None,
+        context_weights=None,
+        planned_units=float(design.sizes.sum()),
+        open_arms=is_open,
+        control=design._control,
     )
 
 
-def absorb(
-    design: Design, anchor: Array, state: State, batch: Batch, number: Array
-) -> tuple[State, Verdict]:
-    """Add batch ``number`` to the fit and ask the rule, whether or not the run has stopped."""
-    statistics = stored(state.statistics.pooled_with(batch.statistics))
-    fit = fit_statistics(statistics, anchor)
-    contexts, present, rows, weights = state.recent_contexts, state.recent_present, None, None
-    if batches_kept(design):
-        contexts = jnp.concatenate([contexts, batch.columns[None]])
-        present = jnp.concatenate([present, batch.present[None]])
-        rows = jnp.moveaxis(contexts, 1, 0).reshape(anchor.shape[1], -1).T
-        later = jax.lax.cumsum(present.sum(1), reverse=True) - present.sum(1)
-        used = present * (later < design.stop.window())[:, None] if len(present) > 1 else present
-        weights = used.reshape(-1) / jnp.maximum(used.sum(), 1)
-    progress = progress_after(design, number, fit, state.fit, rows, weights)
-    memory, verdict = design.stop.judge(state.rule_memory, progress)
-    verdict = verdict._replace(margin=stored(verdict.margin))
-    # A non-finite context shows on the diagonal, and a non-finite reward in the squares.
-    total = statistics.squares + statistics.counts + traces(statistics.gram)
-    finite = jnp.isfinite(sum_rows(total + fit.coefficients[:, 0])) & ~jnp.isnan(verdict.margin)
-    fired = verdict.margin >= 0
-    return State(number, statistics, fit, memory, contexts[1:], present[1:], fired, finite), verdict
+def settled(design: Design, anchor: Array, state: State) -> State:
+    """The state once the outcomes that are still on their way have arrived."""
+    if state.waiting is None:
+        return state
+    waiting = Arrival(state.waiting.statistics, None)
+    if design.model.batch_levels:
+        return jax.lax.scan(
+            lambda own, one: (_learn(design, anchor, own, one), None), state, waiting
+        )[0]
+    return _learn(design, anchor, state, Arrival(waiting.statistics.summed(), None))
 
 
-def step(
-    design: Design, beta: Array, state: State, draws: Draws, present: Array
-) -> tuple[State, Batch, Verdict]:
-    """Simulate one batch. A mask freezes a run that has stopped."""
-    batch = draw_batch(design, beta, state.fit, draws, present)
-    advanced, verdict = absorb(design, beta, state, batch, draws.batch)
-    running = state.running
-    return jax.tree.map(lambda a, b: jnp.where(running, a, b), advanced, state), batch, verdict
-
-
-def planned_units(design: Design, number: Array) -> Array:
-    """1 for each place that batch ``number`` fills, and 0 for padding."""
-    width = int(design.sizes.max())
-    if isinstance(design.batch_size, int):
-        return jnp.ones(width)
-    return (jnp.arange(width) < design.size_of(number)).astype(float)
-
-
-def arm_losses(design: Design, beta: Array, columns: Array) -> Array:
-    """What each arm loses against the best at each context, as (K, n)."""
-    # Differences first, so that a large common mean does not cost precision.
-    values = linear_forms(design.sign * (beta - beta[:1]), columns)
-    return max_rows(values)[None] - values
+def finish(
+    design: Design, anchor: Array, state: State, detail: Detail = Detail.FIRES
+) -> tuple[State, Verdict | None]:
+    """End a run with all its outcomes. One still running at the horizon gets a last look."""
+    if state.waiting is None:
+        return state, None
+    whole = settled(design, anchor, state)
+    recent = (state.recent_contexts, state.recent_present)
+    looked, verdict = _look(design, whole, state, recent, detail)
+    return where(state.running, looked, whole), verdict

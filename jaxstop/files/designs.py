@@ -18,10 +18,12 @@ from jaxstop.base.storage import FORMAT_VERSION, check_format_version, write_ato
 from jaxstop.files.text import as_utf8, plain_name, read_bytes
 from jaxstop.parts import policies
 from jaxstop.parts.design import Design, check_design
+from jaxstop.parts.model import Model
 from jaxstop.parts.problems import contexts, noise
-from jaxstop.parts.problems.problem import CONTEXTS, NOISES, Problem, World
+from jaxstop.parts.problems.problem import CONTEXTS, NOISES, Problem
 from jaxstop.parts.problems.trial import Trial
-from jaxstop.parts.rules import base, online, predetermined
+from jaxstop.parts.problems.world import World
+from jaxstop.parts.rules import base, online, predetermined, trials
 from jaxstop.parts.schedules import Decay
 
 KINDS: dict[str, dict[str, type[Component]]] = {
@@ -30,6 +32,7 @@ KINDS: dict[str, dict[str, type[Component]]] = {
         "epsilon_greedy": policies.EpsilonGreedy,
         "ucb": policies.UCB,
         "uniform": policies.UniformPolicy,
+        "exp3": policies.EXP3,
     },
     "stop": {
         "threshold": online.Threshold,
@@ -37,6 +40,9 @@ KINDS: dict[str, dict[str, type[Component]]] = {
         "expected_regret": online.ExpectedRegret,
         "predetermined_threshold": predetermined.PredeterminedThreshold,
         "predetermined_opportunity_cost": predetermined.PredeterminedOpportunityCost,
+        "superiority": trials.Superiority,
+        "equivalence": trials.Equivalence,
+        "futility": trials.Futility,
         "fixed": predetermined.Fixed,
         "any": base.AnyOf,
         "all": base.AllOf,
@@ -51,8 +57,10 @@ _TOP = (
     "cost",
     "lower_is_better",
     "format_version",
+    "delay",
+    "model",
 )
-_LINEAR = ("beta", "sigma", "contexts", "noise", "df", "prior")
+_LINEAR = ("beta", "sigma", "contexts", "noise", "df", "prior", "drift", "curvature", "link")
 _TRIAL = {
     **dict.fromkeys(("data", "arm", "reward", "decimal", "encoding", "sheet"), str),
     **{
@@ -181,6 +189,8 @@ class DesignFile:
                 else None,
                 unit_cost=_section("cost", content.get("cost", {}), ["unit"]).get("unit"),
                 lower_is_better=content.get("lower_is_better", False),
+                delay=content.get("delay", 0),
+                model=_construct("model", Model, content.get("model", {})),
             )
         except InputError as error:
             raise InputError(f"{self.path.name}: {error}") from None
@@ -267,7 +277,7 @@ def _content(value: Any, kinds: Mapping[str, type]) -> Any:
         return [_content(item, kinds) for item in value]
     if not isinstance(value, Component) and not callable(value):
         return np.asarray(value).tolist()
-    head = {} if isinstance(value, Decay) else {"kind": _name_of(value, kinds)}
+    head = {} if isinstance(value, Decay | Model) else {"kind": _name_of(value, kinds)}
     own = {field.name: getattr(value, field.name) for field in fields_of(value)}
     return head | {key: _content(part, kinds) for key, part in own.items() if part is not None}
 
@@ -287,6 +297,10 @@ def _problem_content(problem: World, folder: Path) -> dict[str, Any]:
         "beta": problem.beta,
         "sigma": problem.sigma,
         "prior": problem.prior,
+        "drift": problem.drift,
+        "curvature": problem.curvature,
+        "link": None if problem.link == "identity" else problem.link,
+        "mean": problem.mean,
         "df": getattr(problem.noise, "df", None),
     }
     content = {key: _content(value, {}) for key, value in numbers.items() if value is not None}
@@ -299,6 +313,11 @@ def _problem_content(problem: World, folder: Path) -> dict[str, Any]:
 
 def save_design(design: Design, path: str | os.PathLike[str]) -> None:
     """Write a design file that :func:`load_design` reads back."""
+    write_atomically(Path(path), design_text(design, Path(path).parent).encode())
+
+
+def design_text(design: Design, folder: Path = Path()) -> str:
+    """The TOML for a file in ``folder``, which a trial's path is relative to."""
     import tomli_w
 
     content = {
@@ -309,8 +328,13 @@ def save_design(design: Design, path: str | os.PathLike[str]) -> None:
         },
         **{name: _content(getattr(design, name), kinds) for name, kinds in KINDS.items()},
     }
+    # Options that are not used are left out, so that earlier releases can read the file.
+    if design.delay:
+        content["delay"] = design.delay
+    if design.model.batch_levels or design.model.shrink is not None:
+        content["model"] = _content(design.model, {})
     if design.problem is not None:
-        content["problem"] = _problem_content(design.problem, Path(path).parent)
+        content["problem"] = _problem_content(design.problem, folder)
     if design.unit_cost is not None:
         content["cost"] = {"unit": float(design.unit_cost)}
-    write_atomically(Path(path), tomli_w.dumps(content).encode())
+    return tomli_w.dumps(content)

@@ -9,11 +9,12 @@ from jax import Array
 
 from jaxstop.base.component import as_arrays
 from jaxstop.data.log import Log
+from jaxstop.data.statistics import Statistics
 from jaxstop.engine import step as steps
+from jaxstop.engine.batches import batch_width
 from jaxstop.engine.chunks import chunk_size, compiled
-from jaxstop.engine.history import absorb_log
+from jaxstop.engine.history import History, follow
 from jaxstop.engine.precision import precision
-from jaxstop.inference.wald import Wald
 from jaxstop.numerics.layout import einsum
 from jaxstop.numerics.random import Draws, run_secrets
 from jaxstop.parts.design import Design
@@ -34,10 +35,15 @@ class Forecast(NamedTuple):
 def _continue_runs(design: Design, start: steps.State, shifts: Array, secrets: Array) -> Any:
     def moved(shift: Array) -> steps.State:
         # The step takes residuals from the true β, so the log's sums are moved there too.
-        sums = start.statistics
-        pull = einsum("kij,kj->ki", sums.gram, shift)
-        squares = sums.squares + (shift * (pull - 2 * sums.score)).sum(1)
-        return start._replace(statistics=sums._replace(score=sums.score - pull, squares=squares))
+        def around_truth(sums: Statistics) -> Statistics:
+            pull = einsum("kij,kj->ki", sums.gram, shift)
+            squares = sums.squares + (shift * (pull - 2 * sums.score)).sum(1)
+            return sums._replace(score=sums.score - pull, squares=squares)
+
+        waiting = start.waiting and start.waiting._replace(
+            statistics=jax.vmap(around_truth)(start.waiting.statistics)
+        )
+        return start._replace(statistics=around_truth(start.statistics), waiting=waiting)
 
     def advance(carry: tuple[Array, steps.State]) -> tuple[Array, steps.State]:
         number, present = carry[0] + 1, steps.planned_units(design, carry[0] + 1)
@@ -56,21 +62,28 @@ def _continue_runs(design: Design, start: steps.State, shifts: Array, secrets: A
     return end.batches - start.batches, end.running
 
 
-def forecast(design: Design, log: Log, seed: int) -> Forecast:
+def _start(design: Design, log: Log, state: steps.State) -> steps.State:
+    """The log's state, with room for simulated batches in place of its own contexts."""
+    with precision():
+        fresh = steps.initial_state(design, *log.shape, batch_width(design))
+    return state._replace(
+        recent_contexts=fresh.recent_contexts,
+        recent_present=fresh.recent_present,
+        waiting=state.waiting
+        and fresh.waiting
+        and state.waiting._replace(outcomes=fresh.waiting.outcomes),
+    )
+
+
+def forecast(design: Design, log: Log, seed: int, history: History | None = None) -> Forecast:
     """Continue the log with β drawn from N(β̂, S), its own contexts, and Gaussian noise."""
-    state, _ = absorb_log(design, log)
-    width, rows = int(design.sizes.max()), len(state.recent_present)
-    state = state._replace(
-        recent_contexts=np.zeros((rows, log.shape[1], width)),
-        recent_present=np.zeros((rows, width)),
-    )
-    problem = Problem(log.anchor, np.sqrt(Wald().variances(log)), log.typical_contexts(4096))
-    design, size = (
-        design.replace(problem=problem),
-        min(chunk_size(design.replace(problem=problem)), RUNS),
-    )
+    history = history or follow(design, log)
+    problem = Problem(log.anchor, np.sqrt(log.noise_variances), log.typical_contexts(4096))
+    design = design.replace(problem=problem)
+    state, size = _start(design, log, history.state), min(chunk_size(design), RUNS)
+    covariance = log.inverse_grams * log.noise_variances[:, None, None]
     normals = np.random.default_rng(seed).standard_normal((RUNS, *log.shape))
-    shifts = np.einsum("kij,rkj->rki", np.linalg.cholesky(Wald().covariance(log)), normals)
+    shifts = np.einsum("kij,rkj->rki", np.linalg.cholesky(covariance), normals)
     secrets = run_secrets(seed, np.arange(RUNS))
     with precision():
         parts = [

@@ -18,33 +18,33 @@ def cdf(z: Array) -> Array:
     return 0.5 + 0.5 * jax.lax.erf(z * math.sqrt(0.5))
 
 
-def _pdf(z: Array) -> Array:
+def pdf(z: Array) -> Array:
     return jnp.exp(-0.5 * z * z) / math.sqrt(2 * math.pi)
 
 
 def _mean_excess(z: Array) -> Array:
     """E[max(Z − z, 0)] for a standard normal Z."""
-    return jnp.maximum(_pdf(z) - z * 0.5 * jax.lax.erfc(z * math.sqrt(0.5)), 0)
+    return jnp.maximum(pdf(z) - z * 0.5 * jax.lax.erfc(z * math.sqrt(0.5)), 0)
 
 
-def _unit_nodes(count: int) -> tuple[list[float], list[float]]:
+def unit_nodes(count: int) -> tuple[list[float], list[float]]:
     nodes, weights = np.polynomial.legendre.leggauss(count)
     return ((nodes + 1) / 2).tolist(), (weights / 2).tolist()
 
 
-def _at_least(values: Array, floor: Array | float = 1e-30) -> Array:
+def at_least(values: Array, floor: Array | float = 1e-30) -> Array:
     # The slope of a root overflows at the floor. A selection drops it; a maximum would give NaN.
     return jnp.where(values < floor, jax.lax.stop_gradient(floor), values)
 
 
 def _positive(variances: Array) -> Array:
     """A certain arm becomes a narrow one, which keeps values finite."""
-    return _at_least(variances, 1e-8 * max_rows(variances)[None] + 1e-30)
+    return at_least(variances, 1e-8 * max_rows(variances)[None] + 1e-30)
 
 
 def both_sides(lead: Array, variance: Array) -> Array:
     """The chances that a normal value is negative and that it is positive, as two rows."""
-    tilt = jax.lax.erf(lead * jax.lax.rsqrt(_at_least(2 * variance)))
+    tilt = jax.lax.erf(lead * jax.lax.rsqrt(at_least(2 * variance)))
     return 0.5 + jnp.array([[-0.5], [0.5]]) * tilt[None]
 
 
@@ -59,7 +59,7 @@ def _best_of_three(means: Array, variances: Array) -> Array:
         k = jnp.clip((means[own] - means[other]) * second, -30, 30)
         correlation = jnp.minimum(variances[own] * first * second, 0.75)
         chance = cdf(h) * cdf(k)
-        for node, weight in zip(*_unit_nodes(4), strict=True):
+        for node, weight in zip(*unit_nodes(4), strict=True):
             r = correlation * node
             scale = jax.lax.rsqrt(1 - r * r)
             density = jnp.exp((h * k * r - (h * h + k * k) / 2) * scale * scale) * scale
@@ -78,9 +78,10 @@ def _grid(means: Array, spreads: Array) -> tuple[Array, Array]:
     """
     low = max_rows(means - _REACH * spreads)
     span = max_rows(means - low[None] + _REACH * spreads)
-    knee = -2 * max_rows(-spreads)
+    in_reach = means + _REACH * spreads >= low[None]
+    knee = -2 * max_rows(jnp.where(in_reach, -spreads, -jnp.inf))
     stretch = jnp.log1p(span / knee)
-    nodes, weights = (jnp.asarray(part)[:, None] for part in _unit_nodes(32))
+    nodes, weights = (jnp.asarray(part)[:, None] for part in unit_nodes(32))
     growth = jnp.expm1(nodes * stretch[None])
     return low[None] + knee[None] * growth, weights * (knee * stretch)[None] * (growth + 1)
 
@@ -95,16 +96,16 @@ def best_probabilities(means: Array, variances: Array) -> Array:
     means, spreads = means - max_rows(means)[None], jnp.sqrt(variances)
 
     def add_point(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
-        z = (node[0][None] - means) / spreads
+        z = jnp.minimum((node[0][None] - means) / spreads, 30)
         below = jnp.maximum(cdf(z), 1e-7)
-        return total + (node[1] * below.prod(0))[None] * _pdf(z) / (spreads * below), None
+        return total + (node[1] * below.prod(0))[None] * pdf(z) / (spreads * below), None
 
     chances, _ = jax.lax.scan(add_point, jnp.zeros_like(means), _grid(means, spreads))
     return chances / sum_rows(chances)[None]
 
 
 def two_arm_regret(lead: Array, variance: Array) -> Array:
-    spread = jnp.sqrt(_at_least(variance))
+    spread = jnp.sqrt(at_least(variance))
     return spread * _mean_excess(jnp.minimum(jnp.abs(lead) / spread, 30))
 
 
@@ -118,7 +119,7 @@ def expected_regret(means: Array, variances: Array) -> Array:
 
     # Regret is the length of the stretch that lies above the chosen arm and below a rival.
     def add_point(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
-        below = cdf((node[0][None] - means) / spreads)
+        below = cdf(jnp.minimum((node[0][None] - means) / spreads, 30))
         rival_above = 1 - jnp.where(chosen > 0, 1, below).prod(0)
         return total + node[1] * sum_rows(chosen * below) * rival_above, None
 

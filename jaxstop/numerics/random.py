@@ -30,6 +30,7 @@ class Stream(enum.IntEnum):
     REGRET = 4
     RESAMPLING = 5
     CHI_SQUARE = 6
+    SEARCH = 7
 
 
 class Family(enum.IntEnum):
@@ -94,12 +95,12 @@ class Draws(NamedTuple):
     secret: Array
     batch: Array
 
-    def _counter(self, stream: int) -> Array:
+    def counter(self, stream: int) -> Array:
         return (self.batch.astype(jnp.uint32) << _STREAM_BITS) | np.uint32(stream)
 
     def word_pairs(self, stream: int, count: int) -> tuple[Array, Array]:
         """Two arrays of ``count`` random 32-bit words."""
-        high = self._counter(stream)
+        high = self.counter(stream)
         pairs = computed_once(lambda *a: _word_pairs(*a, count), self.batch, self.secret, high)
         return (
             lax.bitcast_convert_type(pairs.real, jnp.uint32),
@@ -132,11 +133,11 @@ class Draws(NamedTuple):
             words, _ = threefry(secret, high, _counters(math.prod(shape), high))
             return to_normal(words).reshape(*shape, *high.shape)
 
-        return draw(self.secret, self._counter(stream))
+        return draw(self.secret, self.counter(stream))
 
     def chi_square(self, freedom: Array) -> Array:
         """One exact draw for each entry of a vector of degrees of freedom; 0 where it is 0."""
-        return _chi_square(self.secret, self._counter(Stream.CHI_SQUARE), freedom)
+        return _chi_square(self.secret, self.counter(Stream.CHI_SQUARE), freedom)
 
 
 def _counters(count: int, like: Array) -> Array:
@@ -175,7 +176,7 @@ def _chi_square(secret: Array, high: Array, freedom: Array) -> Array:
 
 
 def secret_of(key: Array) -> Array:
-    return jax.random.key_data(key).reshape(-1)[-2:]
+    return jax.random.key_data(key)[..., -2:]
 
 
 def run_secrets(seed: int, runs: np.ndarray, family: int = Family.SIMULATION) -> np.ndarray:

@@ -44,6 +44,21 @@ def check_independent(gram: np.ndarray, names: Sequence[str], where: str) -> Non
         raise InputError(f"{name!r} is collinear with {listed(partners)} in {where}: leave one out")
 
 
+def too_fine_for_single(contexts: np.ndarray, beta: np.ndarray, sigma: float) -> bool:
+    """Whether means dwarf the noise, contexts are nearly collinear, or a scale is extreme."""
+    moments = contexts.T @ contexts / len(contexts)
+    scale = np.sqrt(np.diag(moments))
+    if not np.isfinite(moments).all() or (scale == 0).any():
+        return False  # No precision helps, and the runs' status will name the fault.
+    sizes = np.append(scale, sigma)
+    return bool(
+        sizes.min() < 1e-5
+        or sizes.max() > 1e5
+        or (np.abs(beta) @ scale).max() > 300 * sigma
+        or np.linalg.cond(moments / np.outer(scale, scale)) > 500
+    )
+
+
 def shortest_fit(contexts: np.ndarray, rewards: np.ndarray) -> np.ndarray:
     """The least-squares fit; the shortest one, if there are several."""
     scale = np.sqrt(np.einsum("ij,ij->j", contexts, contexts))

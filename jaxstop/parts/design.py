@@ -1,6 +1,7 @@
 """A design: everything that is settled before an experiment starts."""
 
-from typing import Any
+from dataclasses import field
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -9,10 +10,12 @@ from jax.typing import ArrayLike
 
 from jaxstop.base.checks import InputError, check_number, check_whole, is_traced
 from jaxstop.base.component import Component, static
+from jaxstop.parts.model import Model
 from jaxstop.parts.policies import Policy
-from jaxstop.parts.problems.problem import World
-from jaxstop.parts.rules.base import Joined, Rule
+from jaxstop.parts.problems.world import World
+from jaxstop.parts.rules.base import Rule, flat_rules
 from jaxstop.parts.rules.predetermined import BoundRule
+from jaxstop.parts.rules.trials import Futility, TrialRule
 from jaxstop.parts.schedules import value_at
 
 MAX_BATCHES = 1_000_000
@@ -28,6 +31,8 @@ class Design(Component):
         max_batches: the horizon. A run that reaches it stops there and is flagged.
         unit_cost: the cost c of one observation, in units of regret.
         lower_is_better: the best arm is the one with the smallest mean reward.
+        delay: a batch's outcomes arrive this many batches late.
+        model: the :class:`Model` that policy and rule see.
     """
 
     policy: Policy
@@ -37,20 +42,34 @@ class Design(Component):
     problem: World | None = None
     unit_cost: float | None = None
     lower_is_better: bool = static(default=False)
+    delay: int = static(default=0, kw_only=True)
+    model: Model = field(default=Model(), kw_only=True)
+    _control: int = static(default=0, kw_only=True)
 
     def validate(self) -> None:
-        for name, kind in (("policy", Policy), ("stop", Rule), ("problem", World | None)):
+        for name, kind, noun in (
+            ("policy", Policy, "Policy"),
+            ("stop", Rule, "Rule"),
+            ("problem", World | None, "Problem or Trial"),
+            ("model", Model, "Model"),
+        ):
             if not isinstance(getattr(self, name), kind):
-                noun = {"stop": "Rule", "problem": "Problem or Trial"}.get(name, "Policy")
                 raise InputError(f"{name} must be a jaxstop {noun}, got {getattr(self, name)!r}")
         check_whole("max_batches", self.max_batches, at_most=MAX_BATCHES)
         object.__setattr__(self, "max_batches", int(self.max_batches))
         object.__setattr__(self, "batch_size", _as_sizes(self.batch_size, self.max_batches))
+        check_whole("delay", self.delay, at_least=0, at_most=self.max_batches)
+        object.__setattr__(self, "delay", int(self.delay))
         if self.unit_cost is not None:
             check_number("unit_cost", self.unit_cost, at_least=0)
         if not isinstance(self.lower_is_better, bool):
             raise InputError(f"lower_is_better must be true or false, got {self.lower_is_better!r}")
         self.validate_for(None if self.problem is None else self.problem.shape[0])
+        if self.problem is not None:
+            self.problem.validate_for(self.max_batches)
+            self.model.validate_for(self.problem.shape[1])
+            if self._options_on_the_intercept() and not self.problem.has_intercept:
+                raise self.lacks_intercept()
         if any(isinstance(rule, BoundRule) for rule in flat_rules(self.stop)):
             self._check_bound_falls()
 
@@ -58,6 +77,35 @@ class Design(Component):
         """Check the settings that depend on the number of arms."""
         self.policy.validate_for(arms, self.max_batches)
         self.stop.validate_for(arms, self.max_batches, self.unit_cost)
+
+    def validate_for_terms(self, terms: int, has_intercept: bool) -> None:
+        """Check the settings that depend on a log's terms."""
+        self.model.validate_for(terms)
+        if self._options_on_the_intercept() and not has_intercept:
+            raise self.lacks_intercept()
+
+    def _options_on_the_intercept(self) -> list[str]:
+        used = {
+            "batch_levels": self.model.batch_levels,
+            "control_share": self.policy.control_share is not None,
+            "drop_below": self.policy.drop_below is not None,
+        }
+        rules = [type(r).__name__ for r in flat_rules(self.stop) if isinstance(r, TrialRule)]
+        return [name for name, is_used in used.items() if is_used] + rules
+
+    def lacks_intercept(self) -> InputError:
+        option = next(iter(self._options_on_the_intercept()), "closing an arm")
+        return InputError(f"{option} needs an intercept: give the contexts a first column of ones")
+
+    @property
+    def needs_control(self) -> bool:
+        """Whether one arm is the control: the first, unless :meth:`with_control` says otherwise."""
+        futility = any(isinstance(rule, Futility) for rule in flat_rules(self.stop._inner))
+        return futility or self.policy.control_share is not None
+
+    def with_control(self, place: int) -> Self:
+        """The design for a log, whose arms are in sorted order, with the control at ``place``."""
+        return self.replace(_control=int(place)) if self.needs_control else self
 
     def _check_bound_falls(self) -> None:
         clip = self.policy.clip
@@ -104,13 +152,6 @@ def check_design(design: Any) -> Design:
             f"design must be a jaxstop Design, got {design!r}; load_design reads a file"
         )
     return design
-
-
-def flat_rules(rule: Rule) -> list[Rule]:
-    """The simple rules that ``rule`` is made of."""
-    if isinstance(rule, Joined):
-        return [simple for part in rule.rules for simple in flat_rules(part)]
-    return [rule]
 
 
 def _as_sizes(batch_size: Any, batches: int) -> int | tuple[int, ...]:

@@ -1,46 +1,109 @@
 """Policies: each gives every arm's probability for a batch of contexts."""
 
 from dataclasses import field
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
-import chex
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxstop.base.checks import InputError, check_numbers
+from jaxstop.base.checks import (
+    InputError,
+    check_number,
+    check_numbers,
+    check_per_arm,
+    check_whole,
+    is_traced,
+)
 from jaxstop.base.component import Component
 from jaxstop.data.statistics import Fit
 from jaxstop.numerics import gaussian
-from jaxstop.numerics.layout import UNROLL_LIMIT, computed_once, max_rows, sum_rows
+from jaxstop.numerics.layout import computed_once, max_rows, sum_rows
 from jaxstop.numerics.linalg import linear_forms, quadratic_forms
 from jaxstop.parts.schedules import Schedule, check_schedule, value_at
 
 
+class Outcomes(NamedTuple):
+    """One batch, as a policy with state learns from it. More reward is always better."""
+
+    contexts: Array  # (n, d)
+    assigned: Array  # (n, K): the units that got each arm; a row of zeros is padding
+    rewards: Array  # (n, K): their summed rewards
+    probabilities: Array  # (n, K): the chances that they were assigned with
+    batch: Array
+
+
 class Policy(Component):
-    """Subclass this and write :meth:`probabilities`. Warm-up and clipping are added for you."""
+    """Subclass this and write :meth:`probabilities`. The options below are added for you.
+
+    Args:
+        clip: the least probability of any open arm.
+        warm_up: this many first batches are split evenly.
+        control_share: the first arm always gets this share, and is never dropped.
+        drop_below: an arm is dropped for good once its chance of being best is below this at
+            every context.
+    """
 
     clip: Schedule = field(default=0.0, kw_only=True)
+    warm_up: int | None = field(default=None, kw_only=True)
+    control_share: float | None = field(default=None, kw_only=True)
+    drop_below: float | None = field(default=None, kw_only=True)
+
+    by_context: ClassVar[bool] = False
+    """Whether a row's probabilities depend on its context alone, so that units can be counted."""
+
+    def __init_subclass__(cls) -> None:
+        if "probabilities" in vars(cls) and "by_context" not in vars(cls):
+            cls.by_context = False  # A parent's promise does not cover new code.
+        super().__init_subclass__()
 
     def probabilities(self, contexts: Array, fit: Fit, batch: Array) -> Array:
-        """Every arm's probability, as (n, K), for contexts (n, d) in batch number ``batch``."""
+        """Every arm's probability, as (n, K), for contexts (n, d) in batch number ``batch``.
+
+        A policy with state takes it as a further argument.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define probabilities()")
+
+    def initial_state(self, arms: int, terms: int) -> Any:
+        """Any pytree of arrays to carry from batch to batch, or None."""
+        return None
+
+    def next_state(self, state: Any, outcomes: Outcomes) -> Any:
+        """The state once a batch's outcomes have arrived."""
+        raise NotImplementedError(
+            f"{type(self).__name__} has state, so it must define next_state()"
+        )
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_schedule("clip", self.clip, at_least=0, at_most=0.5)
+        if self.warm_up is not None:
+            check_whole("warm_up", self.warm_up, at_least=0)
+        if self.control_share is not None:
+            check_number("control_share", self.control_share, above=0, below=1)
+        if self.drop_below is not None:
+            check_number("drop_below", self.drop_below, at_least=0, below=0.5)
 
     def validate_for(self, arms: int | None, batches: int) -> None:
         """Check the settings that depend on the number of arms or the horizon."""
+        count = arms or 2
+        most, why = 1 / count, f"the limit is 1/K, with K = {count} arms"
+        if self.control_share is not None and not is_traced(self.control_share):
+            most = (1 - self.control_share) / (count - 1)
+            why = f"control_share leaves that much for each of the other {count - 1} arms"
         try:
-            check_schedule("clip", self.clip, batches, at_least=0, at_most=1 / (arms or 2) + 1e-12)
+            check_schedule("clip", self.clip, batches, at_least=0, at_most=most + 1e-12)
         except InputError as error:
-            raise InputError(f"{error} (the limit is 1/K, with K = {arms or 2} arms)") from None
+            raise InputError(f"{error} ({why})") from None
+        if self.drop_below is not None:
+            check_number(f"with {count} arms, drop_below", self.drop_below, below=1 / count)
 
 
 class UniformPolicy(Policy):
     """Every arm equally often: an ordinary randomised trial."""
+
+    by_context: ClassVar[bool] = True
 
     def probabilities(self, contexts: Array, fit: Fit, batch: Array) -> Array:
         return jnp.full((len(contexts), len(fit.counts)), 1 / len(fit.counts))
@@ -50,6 +113,8 @@ class EpsilonGreedy(Policy):
     """The best-looking arm, except for a share ``epsilon`` spread evenly over all arms."""
 
     epsilon: Schedule = 0.1
+
+    by_context: ClassVar[bool] = True
 
     def validate(self) -> None:
         check_schedule("epsilon", self.epsilon, at_least=0, at_most=1)
@@ -69,6 +134,8 @@ class UCB(Policy):
 
     c: Schedule = 1.0
 
+    by_context: ClassVar[bool] = True
+
     def validate(self) -> None:
         check_schedule("c", self.c, at_least=0)
 
@@ -86,6 +153,8 @@ class Thompson(Policy):
 
     sigma: ArrayLike | list[float] | None = None
 
+    by_context: ClassVar[bool] = True
+
     def validate(self) -> None:
         if self.sigma is not None:
             check_numbers("sigma", self.sigma, above=0)
@@ -95,11 +164,44 @@ class Thompson(Policy):
         check_per_arm("the policy's sigma", self.sigma, arms)
 
     def probabilities(self, contexts: Array, fit: Fit, batch: Array) -> Array:
-        inputs = (fit, fit.covariance(self.sigma), contexts)
-        if len(fit.counts) > 2:
-            return gaussian.best_probabilities(*computed_once(predictions, batch, *inputs)).T
-        means, variances = predictions(*inputs)
-        return gaussian.both_sides(means[0], variances[0]).T
+        return chances_of_being_best(fit, contexts, self.sigma, batch).T
+
+
+class EXP3(Policy):
+    """Exponential weights (Auer and others 2002). It uses neither the contexts nor the fit.
+
+    Its state is each arm's summed reward over the chance of having been chosen. An arm's
+    probability goes with exp(``rate`` × that), apart from a share ``gamma`` that is spread evenly.
+    """
+
+    rate: float = 0.01
+    gamma: float = 0.1
+
+    by_context: ClassVar[bool] = True
+
+    def validate(self) -> None:
+        check_number("rate", self.rate, at_least=0)
+        check_number("gamma", self.gamma, at_least=0, at_most=1)
+
+    def initial_state(self, arms: int, terms: int) -> Array:
+        return jnp.zeros(arms)
+
+    def probabilities(self, contexts: Array, fit: Fit, batch: Array, state: Any = None) -> Array:
+        chances = (1 - self.gamma) * jax.nn.softmax(self.rate * state) + self.gamma / len(state)
+        return jnp.broadcast_to(chances, (len(contexts), len(state)))
+
+    def next_state(self, state: Array, outcomes: Outcomes) -> Array:
+        chances = jnp.where(outcomes.assigned > 0, outcomes.probabilities, 1)
+        return state + (outcomes.rewards / chances).sum(0)
+
+
+def chances_of_being_best(fit: Fit, contexts: Array, sigma: Any, batch: Array) -> Array:
+    """Under N(β̂, σ²G⁻¹), as (K, n)."""
+    inputs = (fit, fit.covariance(sigma), contexts)
+    if len(fit.counts) > 2:
+        return gaussian.best_probabilities(*computed_once(predictions, batch, *inputs))
+    means, variances = predictions(*inputs)
+    return gaussian.both_sides(means[0], variances[0])
 
 
 def predictions(fit: Fit, covariance: Array, contexts: Array) -> tuple[Array, Array]:
@@ -111,56 +213,7 @@ def predictions(fit: Fit, covariance: Array, contexts: Array) -> tuple[Array, Ar
     return linear_forms(coefficients, contexts.T), quadratic_forms(covariance, contexts.T)
 
 
-def check_per_arm(name: str, value: Any, arms: int | None) -> None:
-    shape = np.shape(value)
-    if len(shape) > 1 or (shape and arms is not None and shape != (arms,)):
-        raise InputError(
-            f"{name} must be one number or one for each of {arms or 'the'} arms, got shape {shape}"
-        )
-
-
 def _share_among_best(scores: Array) -> Array:
     # Ties are split, so that the order of the arms never matters.
     best = (scores >= max_rows(scores)[None]).astype(scores.dtype)
     return best / sum_rows(best)[None]
-
-
-def clip_probabilities(chances: Array, floor: Array) -> Array:
-    """Raise arms (K, n) to ``floor``; the others give way in proportion to their excess."""
-    if len(chances) == 2:
-        return jnp.clip(chances, floor, 1 - floor)
-    excess = jnp.maximum(chances - floor, 0)
-    total = sum_rows(excess)
-    return floor + excess * ((1 - len(chances) * floor) / jnp.where(total > 0, total, 1))[None]
-
-
-def assignment_probabilities(policy: Policy, contexts: Array, fit: Fit, batch: Array) -> Array:
-    """The probabilities that units are really assigned with, as (K, n).
-
-    They are uniform until every arm has a fit, and NaN where the policy gives no distribution.
-    """
-    arms = len(fit.counts)
-    chances = jnp.asarray(policy.probabilities(contexts, fit, batch), contexts.dtype)
-    chex.assert_shape(chances, (len(contexts), arms))
-    chances = chances.T
-    proper = (jnp.abs(sum_rows(chances) - 1) < 1e-3) & (max_rows(-chances) < 1e-5)
-    clipped = clip_probabilities(chances, value_at(policy.clip, batch))
-    return jnp.where(fit.ready.all(), jnp.where(proper[None], clipped, jnp.nan), 1 / arms)
-
-
-def choose_arms(chances: Array, uniforms: Array) -> Array:
-    """0/1 assignments (K, n). NaN probabilities stay NaN, so that the run's status shows them."""
-    arms = np.arange(len(chances))[:, None]
-    lower: Any
-    upper: Any
-    if len(chances) > UNROLL_LIMIT:
-        upper = jnp.cumsum(chances, 0)
-        lower = jnp.roll(upper, 1, 0) * (arms > 0)
-    else:
-        # Broadcasting instead of stacking keeps all of this in one vectorised loop.
-        lower, upper = (
-            sum((arms + shift > arm) * row[None] for arm, row in enumerate(chances[:-1]))
-            for shift in (0, 1)
-        )
-    chosen = (uniforms[None] >= lower) & ((uniforms[None] < upper) | (arms == len(chances) - 1))
-    return jnp.where(jnp.isnan(upper), jnp.nan, chosen.astype(chances.dtype))

@@ -8,10 +8,9 @@ from jax import Array
 
 from jaxstop.base.checks import InputError, check_number, check_seed
 from jaxstop.bounds import batched_regret_bound
-from jaxstop.numerics.layout import einsum
 from jaxstop.numerics.random import Draws, run_secrets
 from jaxstop.parts.design import Design, check_design
-from jaxstop.parts.problems.problem import World
+from jaxstop.parts.problems.world import World
 from jaxstop.parts.schedules import value_at
 from jaxstop.studies.simulate import simulate
 
@@ -25,7 +24,11 @@ class BoundConstants(NamedTuple):
 
 
 def bound_constants(
-    problem: World, *, margin_exponent: float | None = None, seed: int = 0
+    problem: World,
+    *,
+    margin_exponent: float | None = None,
+    seed: int = 0,
+    lower_is_better: bool = False,
 ) -> BoundConstants:
     """Estimate L, M and λ from 262,144 contexts, and from as many as 512 draws of β.
 
@@ -34,11 +37,12 @@ def bound_constants(
     away from 0. M is the smallest constant for which P(gap ≤ h) ≤ M·h^λ from the 1% point on.
     """
     check_seed(seed)
+    sign = -1 if lower_is_better else 1
 
     def draw(secret: Array, zero: Array) -> tuple[Array, Array]:
         draws = Draws(secret, zero)
         columns, beta = problem.draw_units(draws, 512).columns, problem.draw_beta(draws)
-        return (columns**2).sum(0).max(), einsum("kd,dn->nk", beta - beta[:1], columns)
+        return (columns**2).sum(0).max(), sign * problem.gains(beta, columns, zero + 1).T
 
     squares, values = jax.jit(jax.vmap(draw, (0, None)))(
         run_secrets(seed, np.arange(512)), np.int32(0)

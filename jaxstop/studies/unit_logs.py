@@ -12,17 +12,22 @@ from jaxstop.base.checks import InputError, check_whole
 from jaxstop.base.machine import check_fits
 from jaxstop.data.log import Log, default_term_names
 from jaxstop.engine import chunks
+from jaxstop.engine.batches import counts_units
 from jaxstop.engine.precision import needs_double
 from jaxstop.engine.runs import Run, run_chunk
 from jaxstop.engine.step import Batch
 from jaxstop.parts.design import Design
+from jaxstop.parts.problems.noise import BernoulliNoise
 from jaxstop.parts.rules.base import Verdict
 from jaxstop.studies.simulate import check_request
 
 
 def _observe_units(design: Design, run: Run, batch: Batch, verdict: Verdict) -> Any:
-    arms = jnp.argmax(batch.assigned, 0).astype(jnp.int8)
-    return batch.columns, arms, batch.rewards, batch.statistics.score, batch.statistics.squares
+    given = (
+        batch.assigned if counts_units(design) else jnp.argmax(batch.assigned, 0).astype(jnp.int8)
+    )
+    sums = batch.statistics
+    return batch.columns, given, batch.rewards, sums.score, sums.squares
 
 
 def _units_chunk(design: Design, by_run: tuple[Array, Array]) -> Any:
@@ -47,22 +52,55 @@ def _noise_given_sums(
     return basis @ along + across * np.sqrt(max(squares - along @ along, 0) / (across @ across))
 
 
-def _as_log(design: Design, beta: np.ndarray, stop: int, units: Any, entropy: list[int]) -> Log:
-    columns, arms, rewards, scores, squares = jax.tree.map(lambda part: part[:stop], units)
-    present = np.arange(arms.shape[1]) < design.sizes[:stop, None]
+def _single_units(
+    design: Design, beta: np.ndarray, observed: Any, random: np.random.Generator
+) -> tuple[np.ndarray, ...]:
+    columns, arms, rewards, scores, squares = observed
+    present = np.arange(arms.shape[1]) < design.sizes[: len(arms), None]
     contexts = columns.swapaxes(1, 2)[present].astype(float)
     arms, batches = arms[present].astype(int), np.nonzero(present)[0]
-    if rewards is None:
-        # The simulator drew only each batch's sums, so rewards are drawn to match them.
-        random = np.random.default_rng(entropy)
-        rewards = np.einsum("nd,nd->n", contexts, beta[arms])
-        for batch, arm in np.ndindex(squares.shape):
-            own = (batches == batch) & (arms == arm)
-            rewards[own] += _noise_given_sums(
-                contexts[own], scores[batch, arm], squares[batch, arm], random
-            )
+    if rewards is not None:
+        return contexts, arms, rewards[present].astype(float), batches
+    # The simulator drew only each batch's sums, so rewards are drawn to match them.
+    rewards = np.einsum("nd,nd->n", contexts, beta[arms])
+    for batch, arm in np.ndindex(squares.shape):
+        own = (batches == batch) & (arms == arm)
+        rewards[own] += _noise_given_sums(
+            contexts[own], scores[batch, arm], squares[batch, arm], random
+        )
+    return contexts, arms, rewards, batches
+
+
+def _counted_units(
+    design: Design, beta: np.ndarray, observed: Any, random: np.random.Generator
+) -> tuple[np.ndarray, ...]:
+    """Units that have the counts and sums which the simulator drew, in a random order."""
+    columns, counts, sums, _, squares = jax.tree.map(lambda part: part.astype(float), observed)
+    sizes = counts.ravel().astype(int)
+    cells = np.repeat(np.arange(len(sizes)), sizes)
+    batches, arms, places = np.unravel_index(cells, counts.shape)
+    contexts, means = columns[batches, :, places], (sums.ravel() / np.maximum(sizes, 1))[cells]
+    if isinstance(getattr(design.world, "noise", None), BernoulliNoise):
+        ranks = np.arange(len(cells)) - (sizes.cumsum() - sizes)[cells]
+        rewards = (ranks < np.rint(sums.ravel())[cells]) * 1.0
     else:
-        rewards = rewards[present].astype(float)
+        noise = random.standard_normal(len(cells))
+        noise -= (np.bincount(cells, noise, len(sizes)) / np.maximum(sizes, 1))[cells]
+        anchor, groups = np.asarray(design.world.anchor(beta)), batches * len(beta) + arms
+        between = (means - np.einsum("nd,nd->n", contexts, anchor[arms])) ** 2
+        within = np.maximum(squares.ravel() - np.bincount(groups, between, squares.size), 0)
+        drawn = np.maximum(np.bincount(groups, noise**2, squares.size), 1e-300)
+        rewards = means + noise * np.sqrt(within[groups]) / np.sqrt(drawn[groups])
+    order = np.lexsort((random.random(len(cells)), batches))
+    return contexts[order], arms[order], rewards[order], batches[order]
+
+
+def _as_log(design: Design, beta: np.ndarray, stop: int, units: Any, entropy: list[int]) -> Log:
+    observed = jax.tree.map(lambda part: part[:stop], units)
+    spell_out = _counted_units if counts_units(design) else _single_units
+    contexts, arms, rewards, batches = spell_out(
+        design, beta, observed, np.random.default_rng(entropy)
+    )
     arm_names = design.world.arm_names or tuple(str(arm) for arm in range(len(beta)))
     term_names = design.world.term_names or tuple(default_term_names(contexts))
     return Log(

@@ -10,7 +10,7 @@ from scipy import stats
 
 import jaxstop as js
 from jaxstop.engine.history import follow, next_probabilities
-from jaxstop.parts.policies import choose_arms, clip_probabilities
+from jaxstop.parts.allocation import choose_arms, clip_probabilities
 from tests.helpers import fit_of, random_log, variance_norms
 
 POLICIES = [js.UniformPolicy(), js.EpsilonGreedy(js.Decay(0.6)), js.UCB(2.0), js.Thompson()]

@@ -8,8 +8,8 @@ import jaxstop as js
 from experiments import reference
 from experiments.designs import SIGNAL
 from jaxstop.base.component import as_arrays
+from jaxstop.engine.batches import draws_noise_at_once
 from jaxstop.engine.runs import outcome_of, run_chunk
-from jaxstop.engine.step import draws_noise_at_once
 from jaxstop.numerics.random import run_secrets
 from tests.helpers import assert_within_error, fit_of, variance_norms
 

@@ -2,17 +2,24 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from scipy import special
 
 from jaxstop.base.checks import InputError, check_numbers, is_traced
-from jaxstop.base.component import Component
+from jaxstop.base.component import Component, derived, static
+from jaxstop.numerics.counts import multinomial
 from jaxstop.numerics.layout import as_columns, computed_once
 from jaxstop.numerics.random import Draws, Stream
+
+MAX_SEGMENTS = 256
+"""Contexts with at most this many distinct values can be simulated as counts."""
+_TYPICAL = 4096
 
 
 class Contexts(Component):
@@ -29,6 +36,28 @@ class Contexts(Component):
 
     def examples(self, terms: int) -> np.ndarray:
         """Rows that show the contexts' range and conditioning, for checks before compiling."""
+        return _axis_points(terms, 1)
+
+    def typical(self, terms: int) -> Any:
+        """Fixed rows whose average of any smooth function is close to its expectation."""
+        return self.examples(terms)
+
+    def average(self, terms: int) -> Any:
+        return self.typical(terms).mean(0)
+
+    def mean_square(self, terms: int, term: int) -> Any:
+        return (self.typical(terms)[:, term] ** 2).mean()
+
+    def has_intercept(self, terms: int) -> bool:
+        """Whether the first term is always 1."""
+        return bool((self.examples(terms)[:, 0] == 1).all())
+
+    def segments(self, terms: int) -> int | None:
+        """How many distinct values the contexts take, if they are few."""
+        return None
+
+    def sample_segments(self, draws: Draws, present: Array) -> tuple[Array, Array]:
+        """The distinct contexts (terms, m), and how many of the ``present`` units have each."""
         raise NotImplementedError
 
     def mean_range(self, beta: np.ndarray) -> tuple[float, float]:
@@ -63,7 +92,27 @@ def _lattice(dimensions: int, count: int) -> np.ndarray:
     return points(min(coprime, key=error))
 
 
-class UniformContexts(Contexts):
+class IndependentContexts(Contexts):
+    """A leading 1, then independent terms with mean 0."""
+
+    def average(self, terms: int) -> Any:
+        return np.eye(terms)[0]
+
+    def segments(self, terms: int) -> int | None:
+        return 1 if terms == 1 else None
+
+    def sample_segments(self, draws: Draws, present: Array) -> tuple[Array, Array]:
+        return jnp.ones((1, 1)), present
+
+    def typical(self, terms: int) -> Any:
+        shares = _lattice(terms - 1, _TYPICAL).T + 0.5 / _TYPICAL
+        return np.column_stack([np.ones(_TYPICAL), self.quantiles(shares)])
+
+    def quantiles(self, shares: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+
+class UniformContexts(IndependentContexts):
     """A leading 1, then independent U(−1, 1) terms, each resolved to 16 bits."""
 
     def sample(self, draws: Draws, stream: int, terms: int, count: int) -> Array:
@@ -82,8 +131,11 @@ class UniformContexts(Contexts):
         columns: Array = computed_once(unpack, draws.batch, *pair)
         return columns
 
-    def examples(self, terms: int) -> np.ndarray:
-        return _axis_points(terms, 1)
+    def quantiles(self, shares: np.ndarray) -> np.ndarray:
+        return 2 * shares - 1
+
+    def mean_square(self, terms: int, term: int) -> Any:
+        return 1 / 3
 
     def mean_range(self, beta: np.ndarray) -> tuple[float, float]:
         reach = np.abs(beta[:, 1:]).sum(1)
@@ -96,7 +148,7 @@ class UniformContexts(Contexts):
         return _after_intercept(2 * jnp.where(shifted < 1, shifted, shifted - 1) - 1)
 
 
-class GaussianContexts(Contexts):
+class GaussianContexts(IndependentContexts):
     """A leading 1, then independent N(0, 1) terms."""
 
     def sample(self, draws: Draws, stream: int, terms: int, count: int) -> Array:
@@ -105,11 +157,32 @@ class GaussianContexts(Contexts):
     def examples(self, terms: int) -> np.ndarray:
         return _axis_points(terms, 5)
 
+    def quantiles(self, shares: np.ndarray) -> np.ndarray:
+        return np.asarray(special.ndtri(shares))
+
+    def mean_square(self, terms: int, term: int) -> Any:
+        return 1.0
+
 
 class ResampledContexts(Contexts):
     """Rows of a table, drawn with replacement."""
 
     table: ArrayLike
+    distinct: Any = derived()
+    shares: Any = derived()
+    leading_one: bool = derived(static=True)
+
+    def validate(self) -> None:
+        table: Any = self.table
+        if np.ndim(table) != 2 or not np.size(table):
+            return  # `validate_for` names the fault.
+        if is_traced(table):
+            few, rows = len(table) <= MAX_SEGMENTS, len(table)
+            found = (table, np.full(rows, 1 / rows)) if few else (None, None)
+        else:
+            found = _distinct_rows(np.asarray(table, float))
+        leading_one = is_traced(table) or bool((np.asarray(table)[:, 0] == 1).all())
+        vars(self).update(distinct=found[0], shares=found[1], leading_one=leading_one)
 
     def validate_for(self, terms: int) -> None:
         shape = np.shape(self.table)
@@ -125,6 +198,54 @@ class ResampledContexts(Contexts):
     def examples(self, terms: int) -> np.ndarray:
         return np.asarray(self.table, float)
 
+    def typical(self, terms: int) -> Any:
+        return self.table
+
+    def has_intercept(self, terms: int) -> bool:
+        return self.leading_one
+
+    def segments(self, terms: int) -> int | None:
+        return None if self.distinct is None else len(self.distinct)
+
+    def sample_segments(self, draws: Draws, present: Array) -> tuple[Array, Array]:
+        shares = jnp.asarray(self.shares, float)[:, None]
+        counts = multinomial(draws, Stream.CONTEXTS, present, shares)
+        return jnp.asarray(self.distinct, float).T, counts[:, 0]
+
+
+def _distinct_rows(table: np.ndarray) -> tuple[Any, Any]:
+    """The distinct rows in the order that they come in, and their shares; None if they are many."""
+    if len(np.unique(table[: 8 * MAX_SEGMENTS], axis=0)) > MAX_SEGMENTS:
+        return None, None  # Settled without sorting a long table.
+    _, firsts, counts = np.unique(table, axis=0, return_index=True, return_counts=True)
+    if len(firsts) > MAX_SEGMENTS:
+        return None, None
+    order = np.argsort(firsts)
+    return table[firsts[order]], counts[order] / len(table)
+
+
+class LoggedContexts(Contexts):
+    """Every run meets a log's own contexts, batch by batch.
+
+    If they are ``counted``, a column stands for as many units as are present at its place.
+    """
+
+    columns: Any  # (batches, d, n)
+    counted: bool = static(default=False)
+    leading_one: bool = static(default=True)
+
+    def sample(self, draws: Draws, stream: int, terms: int, count: int) -> Array:
+        return jnp.asarray(self.columns)[draws.batch - 1]
+
+    def has_intercept(self, terms: int) -> bool:
+        return self.leading_one
+
+    def segments(self, terms: int) -> int | None:
+        return int(self.columns.shape[2]) if self.counted else None
+
+    def sample_segments(self, draws: Draws, present: Array) -> tuple[Array, Array]:
+        return jnp.asarray(self.columns)[draws.batch - 1], present
+
 
 class SampledContexts(Contexts):
     """The user's own ``function(key, n)``, which returns (n, d)."""
@@ -138,8 +259,17 @@ class SampledContexts(Contexts):
         return as_columns(jnp.asarray(self.function(draws.key(stream), count), float), draws.batch)
 
     def examples(self, terms: int) -> np.ndarray:
+        return self._rows(4096)
+
+    def typical(self, terms: int) -> Any:
+        return self._rows(65_536)
+
+    def average(self, terms: int) -> Any:
+        return self._rows(262_144).mean(0)
+
+    def _rows(self, count: int) -> np.ndarray:
         with jax.ensure_compile_time_eval():
-            return np.asarray(self.function(jax.random.key(0), 4096), float)
+            return np.asarray(self.function(jax.random.key(0), count), float)
 
 
 def check_sampler(name: str, sampler: Callable[[Array], Array], shape: tuple[int, ...]) -> None:

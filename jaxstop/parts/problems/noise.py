@@ -1,7 +1,7 @@
 """How rewards scatter around their means."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,11 +9,27 @@ from jax import Array
 
 from jaxstop.base.checks import check_number
 from jaxstop.base.component import Component, static
+from jaxstop.numerics.counts import binomial
 from jaxstop.numerics.random import Draws, Stream
 from jaxstop.parts.problems.contexts import check_sampler
 
 
+class Sums(NamedTuple):
+    """The noise of units that are counted by arm and context."""
+
+    noise: Array  # (K, m): Σ e
+    squares: Array  # (K,): Σ e²
+    lowest: Array  # (K,): the smallest reward, where it can tell that an arm has not varied
+    highest: Array
+
+
 class Noise(Component):
+    can_be_summed: ClassVar[bool] = False
+
+    def sample_sums(self, draws: Draws, means: Array, sigma: Array, counts: Array) -> Sums:
+        """The sums over ``counts`` (K, m) units with those ``means``, and each arm's ``sigma``."""
+        raise NotImplementedError
+
     def sample(self, draws: Draws, means: Array, sigma: Array, assigned: Array) -> Array:
         """Each unit's reward less its mean. ``means`` and ``sigma`` are (n,), by unit."""
         raise NotImplementedError
@@ -23,6 +39,15 @@ class Noise(Component):
 
 
 class GaussianNoise(Noise):
+    can_be_summed: ClassVar[bool] = True
+
+    def sample_sums(self, draws: Draws, means: Array, sigma: Array, counts: Array) -> Sums:
+        normals = jnp.where(counts > 0, draws.few_normals(Stream.NOISE, *counts.shape), 0)
+        within = draws.chi_square(jnp.maximum(counts - 1, 0).sum(1))
+        squares = sigma**2 * (within + (normals**2).sum(1))
+        reach = jnp.where(counts.sum(1) > 0, jnp.inf, -jnp.inf)
+        return Sums(sigma[:, None] * jnp.sqrt(counts) * normals, squares, -reach, reach)
+
     def sample(self, draws: Draws, means: Array, sigma: Array, assigned: Array) -> Array:
         return sigma * draws.normal(Stream.NOISE, len(means))
 
@@ -49,6 +74,18 @@ class BernoulliNoise(Noise):
     """
 
     clip_means: bool = static(default=False)
+
+    can_be_summed: ClassVar[bool] = True
+
+    def sample_sums(self, draws: Draws, means: Array, sigma: Array, counts: Array) -> Sums:
+        possible = self.clip_means | (jnp.abs(means - 0.5) < 0.50001) | (counts == 0)
+        chances = jnp.where(possible, jnp.clip(means, 0, 1), jnp.nan)
+        ones = binomial(draws, Stream.NOISE, counts, chances)
+        squares = (ones * (1 - means) ** 2 + (counts - ones) * means**2).sum(1)
+        has_one, has_zero = ones.sum(1) > 0, (counts - ones).sum(1) > 0
+        lowest = jnp.where(has_zero, 0.0, jnp.where(has_one, 1.0, jnp.inf))
+        highest = jnp.where(has_one, 1.0, jnp.where(has_zero, 0.0, -jnp.inf))
+        return Sums(ones - counts * means, squares, lowest, highest)
 
     def sample(self, draws: Draws, means: Array, sigma: Array, assigned: Array) -> Array:
         residuals = (draws.uniform(Stream.NOISE, len(means)) < means) - means

@@ -1,22 +1,24 @@
-"""Problems: the worlds in which experiments are simulated."""
+"""A problem given by its coefficients, and by how the world departs from them."""
 
+import inspect
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import field
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstop.base.checks import InputError, check_choice, check_numbers, is_traced, listed
-from jaxstop.base.component import Component, static
-from jaxstop.data.log import MAX_ARMS, MAX_TERMS
-from jaxstop.numerics.layout import sum_rows
-from jaxstop.numerics.linalg import linear_forms
+from jaxstop.base.checks import InputError, check_choice, check_numbers, check_per_arm, is_traced
+from jaxstop.base.component import static
+from jaxstop.data.statistics import Statistics
+from jaxstop.numerics.layout import einsum, sum_rows
+from jaxstop.numerics.linalg import linear_forms, weighted_grams
 from jaxstop.numerics.random import Draws, Stream
-from jaxstop.parts.policies import check_per_arm
 from jaxstop.parts.problems import contexts as sources
 from jaxstop.parts.problems import noise as noises
+from jaxstop.parts.problems.world import Units, World, assigned_means, check_arms_and_terms
 
 CONTEXTS = {"uniform": sources.UniformContexts, "gaussian": sources.GaussianContexts}
 NOISES = {
@@ -26,65 +28,8 @@ NOISES = {
 }
 
 
-class Units(NamedTuple):
-    """One batch of units before assignment."""
-
-    columns: Array  # (d, n)
-    potential_rewards: Any = None  # (K, n), where the world fixes them in advance
-
-
-class World(Component):
-    """What the experiment step asks of a problem."""
-
-    arm_names: tuple[str, ...] = static(default=(), kw_only=True)
-    term_names: tuple[str, ...] = static(default=(), kw_only=True)
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        for name, count in zip(("arm_names", "term_names"), self.shape, strict=True):
-            names = tuple(str(label) for label in getattr(self, name))
-            if names and not len(names) == len(set(names)) == count:
-                raise InputError(f"{name} must be {count} different names, got {listed(names)}")
-            object.__setattr__(self, name, names)
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        """The numbers of arms and of terms."""
-        arms, terms = np.shape(self.reference_beta)
-        return arms, terms
-
-    @property
-    def reference_beta(self) -> Any:
-        raise NotImplementedError
-
-    @property
-    def gaussian_sigma(self) -> Array | None:
-        """Each arm's σ if the noise is Gaussian, which lets a batch's noise be drawn at once."""
-        return None
-
-    def scales(self) -> tuple[np.ndarray, float]:
-        """Example contexts and the smallest σ, from which the precision is chosen."""
-        raise NotImplementedError
-
-    def draw_beta(self, draws: Draws) -> Array:
-        return jnp.asarray(self.reference_beta, float)
-
-    def draw_units(self, draws: Draws, count: int) -> Units:
-        raise NotImplementedError
-
-    def respond(
-        self, draws: Draws, units: Units, assigned: Array, beta: Array
-    ) -> tuple[Array, Array]:
-        """Each unit's reward, and its residual from the mean that ``beta`` gives it."""
-        raise NotImplementedError
-
-    def regret_contexts(self, draws: Draws, count: int) -> Array:
-        """Future contexts (d, count) on which a learned policy is judged."""
-        raise NotImplementedError
-
-
 class Problem(World):
-    """A linear problem: arm a's mean reward at context x is xᵀ``beta[a]``.
+    """Arm a's mean reward at context x is xᵀ``beta[a]``, unless the world drifts or curves.
 
     Args:
         beta: one row of coefficients for each arm.
@@ -95,6 +40,12 @@ class Problem(World):
             returns n draws with mean 0, which ``sigma`` multiplies.
         prior: draws β afresh for each run. Either standard deviations around ``beta`` in any shape
             that broadcasts to it, or ``function(key)`` that returns (K, d).
+        drift: a shift of every arm's mean: a number, which each batch after the first adds, or a
+            level for each batch.
+        curvature: one number an arm, times the first context's square less its mean.
+        link: ``"logit"`` makes all of the above the log odds of a Bernoulli reward.
+        mean: ``function(contexts, batch)`` that returns (n, K), in place of xᵀβ. If it has an
+            argument named ``beta``, it is given the run's own.
     """
 
     beta: Any
@@ -102,6 +53,10 @@ class Problem(World):
     contexts: Any = "uniform"
     noise: Any = "gaussian"
     prior: Any = None
+    drift: Any = field(default=None, kw_only=True)
+    curvature: Any = field(default=None, kw_only=True)
+    link: str = static(default="identity", kw_only=True)
+    mean: Callable[..., Array] | None = static(default=None, kw_only=True)
 
     def validate(self) -> None:
         check_numbers("beta", self.beta)
@@ -121,20 +76,79 @@ class Problem(World):
                     f"prior has shape {np.shape(self.prior)}, which does not fit beta's "
                     f"{self.shape}"
                 )
-        if isinstance(self.noise, noises.BernoulliNoise) and not self.noise.clip_means:
-            self._check_probabilities()
+        self._check_departures()
+        self.validate_for(None)
 
-    def _check_probabilities(self) -> None:
-        if is_traced((self.beta, self.contexts)):
-            return
-        low, high = self.contexts.mean_range(np.asarray(self.beta))
-        if low < -1e-6 or high > 1 + 1e-6:
-            raise InputError(
-                f"Bernoulli rewards need means in [0, 1], but beta gives {low:g} to {high:g}"
+    def _check_departures(self) -> None:
+        arms, terms = self.shape
+        check_choice("link", self.link, ["identity", "logit"])
+        if self.link == "logit" and not isinstance(self.noise, noises.BernoulliNoise):
+            raise InputError('link = "logit" needs noise = "bernoulli"')
+        if self.drift is not None:
+            check_numbers("drift", self.drift)
+            if np.ndim(self.drift) > 1 or np.size(self.drift) == 0:
+                raise InputError("drift must be one number, or a list with a level for each batch")
+        if self.curvature is not None:
+            check_numbers("curvature", self.curvature)
+            if np.shape(self.curvature) != (arms,):
+                raise InputError(
+                    f"curvature must list one number for each of {arms} arms, got shape "
+                    f"{np.shape(self.curvature)}"
+                )
+            if terms == 1 and self.has_intercept:
+                raise InputError("curvature needs a context, but beta has only an intercept")
+        if self.mean is not None:
+            if not callable(self.mean):
+                raise InputError(f"mean must be a function(contexts, batch), got {self.mean!r}")
+            sources.check_sampler(
+                "mean",
+                lambda _: self._own_means(jnp.ones(self.shape), jnp.ones((7, terms)), jnp.int32(1)),
+                (7, arms),
             )
 
+    def validate_for(self, batches: int | None) -> None:
+        if batches and np.ndim(self.drift) == 1 and len(self.drift) != batches:
+            raise InputError(
+                f"drift lists {len(self.drift)} levels, but max_batches is {batches}: give one "
+                "number, or a level for each batch"
+            )
+        is_chance = isinstance(self.noise, noises.BernoulliNoise) and not self.noise.clip_means
+        if is_chance and self.link == "identity" and self.mean is None and not is_traced(self):
+            self._check_probabilities(batches or 1)
+
+    def _check_probabilities(self, batches: int) -> None:
+        low, high = self.contexts.mean_range(np.asarray(self.beta))
+        if self.curvature is not None:
+            terms = self.shape[1]
+            rows = np.vstack([self.contexts.examples(terms), self.contexts.typical(terms)])
+            means = self.beta @ rows.T + self._bends(rows.T)
+            low, high = means.min(), means.max()
+        low, high = low + self._levels(batches).min(), high + self._levels(batches).max()
+        if low < -1e-6 or high > 1 + 1e-6:
+            used = [key for key in ("drift", "curvature") if getattr(self, key) is not None]
+            raise InputError(
+                f"Bernoulli rewards need means in [0, 1], but {' with '.join(['beta', *used])} "
+                f"gives {low:g} to {high:g}" + '; link = "logit" keeps them inside' * bool(used)
+            )
+
+    def _levels(self, batches: int) -> np.ndarray:
+        if np.ndim(self.drift) == 1:
+            return np.asarray(self.drift)
+        return np.array([0, (batches - 1) * float(0 if self.drift is None else self.drift)])
+
+    def largest_mean(self, batches: int) -> float:
+        largest = float(np.abs(self._levels(batches)).max())
+        if self.mean is None:
+            return largest
+        with jax.ensure_compile_time_eval():
+            rows, beta = jnp.asarray(self.scales()[0][:64]), jnp.asarray(self.beta)
+            ends = [self._own_means(beta, rows, jnp.int32(batch)) for batch in (1, batches)]
+        return largest + float(np.abs(np.asarray(ends)).max())
+
     def scales(self) -> tuple[np.ndarray, float]:
-        return self.contexts.examples(self.shape[1]), float(np.min(self.sigma))
+        return self.contexts.examples(self.shape[1]), 1.0 if is_traced(self.sigma) else float(
+            np.min(self.sigma)
+        )
 
     @property
     def reference_beta(self) -> Any:
@@ -142,7 +156,94 @@ class Problem(World):
 
     @property
     def gaussian_sigma(self) -> Array | None:
-        return self._sigmas if isinstance(self.noise, noises.GaussianNoise) else None
+        can_shift = self.drift is None or self.has_intercept
+        is_gaussian = isinstance(self.noise, noises.GaussianNoise)
+        return self._sigmas if is_gaussian and self.best_is_linear and can_shift else None
+
+    @property
+    def has_intercept(self) -> bool:
+        return bool(self.contexts.has_intercept(self.shape[1]))
+
+    @property
+    def segments(self) -> int | None:
+        return self.contexts.segments(self.shape[1]) if self.noise.can_be_summed else None
+
+    @property
+    def is_counted(self) -> bool:
+        return isinstance(self.contexts, sources.LoggedContexts) and self.contexts.counted
+
+    @property
+    def best_is_linear(self) -> bool:
+        return self.curvature is None and self.mean is None
+
+    @property
+    def _is_linear(self) -> bool:
+        return self.best_is_linear and self.link == "identity"
+
+    def typical_contexts(self) -> Any:
+        return self.contexts.typical(self.shape[1])
+
+    def average_context(self) -> Any:
+        return self.contexts.average(self.shape[1])
+
+    def anchor(self, beta: Array) -> Array:
+        return beta if self.link == "identity" and self.mean is None else jnp.zeros_like(beta)
+
+    def level(self, batch: Array) -> Array | None:
+        if self.drift is None:
+            return None
+        drift = jnp.asarray(self.drift, float)
+        return drift[batch - 1] if drift.ndim else drift * (batch - 1)
+
+    def _bends(self, columns: Any) -> Any:
+        first = int(self.has_intercept)
+        centred = columns[first] ** 2 - self.contexts.mean_square(self.shape[1], first)
+        return self.curvature[:, None] * centred[None]
+
+    def _own_means(self, beta: Array, contexts: Array, batch: Array) -> Array:
+        assert self.mean is not None
+        wants_beta = "beta" in inspect.signature(self.mean).parameters
+        return jnp.asarray(
+            self.mean(contexts, batch, **{"beta": beta} if wants_beta else {}), float
+        )
+
+    def _departures(self, beta: Array, columns: Array, batch: Array) -> Array:
+        """The true means less those of the anchor, as (K, n)."""
+        values = jnp.zeros((len(beta), columns.shape[1]))
+        if self.mean is not None:
+            values = self._own_means(beta, columns.T, batch).T
+        elif self.link == "logit":
+            values = linear_forms(beta, columns)
+        if self.curvature is not None:
+            values += self._bends(columns)
+        if (level := self.level(batch)) is not None:
+            values += level
+        return jax.nn.sigmoid(values) if self.link == "logit" else values
+
+    def means(self, beta: Array, columns: Array, batch: Array) -> Array:
+        """Each arm's true mean reward in ``batch`` at contexts (d, n), as (K, n)."""
+        return linear_forms(self.anchor(beta), columns) + self._departures(beta, columns, batch)
+
+    def gains(self, beta: Array, columns: Array, batch: Array) -> Array:
+        linear = super().gains(self.anchor(beta), columns, batch)
+        if self._is_linear:
+            return linear
+        departures = self._departures(beta, columns, batch)
+        return linear + (departures - departures[:1])
+
+    def average_means(self, beta: Any, batch: Any) -> Array:
+        beta, batch = jnp.asarray(beta, float), jnp.asarray(batch)
+        if self.link == "logit" or self.mean is not None:
+            return self.means(beta, jnp.asarray(self.typical_contexts(), float).T, batch).mean(1)
+        level = self.level(batch)  # Curvature has a mean of 0.
+        return super().average_means(beta, batch) + (0 if level is None else level)
+
+    def projection(self, beta: Any, batch: Any) -> Array:
+        beta, rows = jnp.asarray(beta, float), jnp.asarray(self.typical_contexts(), float)
+        if self._is_linear and self.drift is None:
+            return beta
+        departures = self._departures(beta, rows.T, jnp.asarray(batch))
+        return self.anchor(beta) + jnp.linalg.lstsq(rows, departures.T)[0].T
 
     @property
     def _sigmas(self) -> Array:
@@ -163,28 +264,44 @@ class Problem(World):
     def respond(
         self, draws: Draws, units: Units, assigned: Array, beta: Array
     ) -> tuple[Array, Array]:
-        means = assigned_means(beta, units.columns, assigned)
+        means, departures = (
+            assigned_means(self.anchor(beta), units.columns, assigned),
+            jnp.zeros(()),
+        )
+        if not self._is_linear or self.drift is not None:
+            departures = sum_rows(assigned * self._departures(beta, units.columns, draws.batch))
         sigma = sum_rows(assigned * self._sigmas[:, None])
-        residuals = self.noise.sample(draws, means, sigma, assigned)
-        return self.noise.rewards(means, residuals), residuals
+        noise = self.noise.sample(draws, means + departures, sigma, assigned)
+        return self.noise.rewards(means + departures, noise), noise + departures
+
+    def draw_segments(self, draws: Draws, present: Array) -> tuple[Array, Array]:
+        found: tuple[Array, Array] = self.contexts.sample_segments(draws, present)
+        return found
+
+    def respond_in_sums(
+        self, draws: Draws, columns: Array, assigned: Array, beta: Array
+    ) -> tuple[Array, Statistics]:
+        means = self.means(beta, columns, draws.batch)
+        departures = self._departures(beta, columns, draws.batch)
+        sums = self.noise.sample_sums(draws, means, self._sigmas, assigned)
+        residuals = sums.noise + assigned * departures
+        squares = sums.squares + (departures * (sums.noise + residuals)).sum(1)
+        counts, gram = weighted_grams(columns, assigned)
+        score = einsum("km,dm->kd", residuals, columns)
+        statistics = Statistics(counts, gram, score, squares, sums.lowest, sums.highest)
+        return assigned * means + sums.noise, statistics
 
     def regret_contexts(self, draws: Draws, count: int) -> Array:
+        if self.regret_weights() is not None:
+            return jnp.asarray(self.contexts.distinct, float).T
         columns: Array = self.contexts.spread_out(draws, self.shape[1], count)
         return columns
 
-
-def assigned_means(beta: Array, columns: Array, assigned: Array) -> Array:
-    return sum_rows(assigned * linear_forms(beta, columns))
-
-
-def check_arms_and_terms(name: str, shape: tuple[int, ...]) -> None:
-    if len(shape) != 2 or shape[0] < 2 or shape[1] < 1:
-        raise InputError(f"{name} needs a row for each of at least 2 arms, got shape {shape}")
-    if shape[0] > MAX_ARMS or shape[1] > MAX_TERMS:
-        raise InputError(
-            f"{name} has {shape[0]} arms and {shape[1]} terms; the limits are {MAX_ARMS} and "
-            f"{MAX_TERMS}"
-        )
+    def regret_weights(self) -> Array | None:
+        is_table = isinstance(self.contexts, sources.ResampledContexts)
+        if not is_table or self.contexts.distinct is None:
+            return None
+        return jnp.asarray(self.contexts.shares, float)
 
 
 def _as_contexts(contexts: str | Callable[..., Array] | Any) -> sources.Contexts:

@@ -7,13 +7,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxstop.base.checks import InputError, check_numbers, check_seed
-from jaxstop.base.component import static
+from jaxstop.base.checks import InputError, check_numbers, check_seed, is_traced
+from jaxstop.base.component import derived, static
 from jaxstop.data.log import Log
 from jaxstop.numerics.layout import as_columns, sum_rows
 from jaxstop.numerics.random import Draws, Stream
 from jaxstop.numerics.regression import check_independent, shortest_fit
-from jaxstop.parts.problems.problem import Units, World, assigned_means, check_arms_and_terms
+from jaxstop.parts.problems.world import Units, World, assigned_means, check_arms_and_terms
 
 
 class Trial(World):
@@ -28,6 +28,7 @@ class Trial(World):
     beta: Any
     source: str = static(default="")
     """The design file's section that it was read by, as JSON, so that it can be saved again."""
+    leading_one: bool = derived(static=True)
 
     @classmethod
     def from_table(cls, contexts: ArrayLike, rewards: ArrayLike) -> Self:
@@ -50,6 +51,8 @@ class Trial(World):
         Distance is in standardised contexts, and ties are drawn at random from ``seed``.
         """
         check_seed(seed)
+        if log.counts is not None:
+            raise InputError("a trial needs one row a unit, but this log holds totals")
         log = log.in_canonical_order()
         log.check_arms_can_be_fitted()
         random = np.random.default_rng(seed)
@@ -73,6 +76,15 @@ class Trial(World):
                 f"rewards (rows, {arms}), got {np.shape(self.contexts)} and "
                 f"{np.shape(self.rewards)}"
             )
+        leading_one = is_traced(self.contexts) or bool((self.contexts[:, 0] == 1).all())
+        object.__setattr__(self, "leading_one", leading_one)
+
+    @property
+    def has_intercept(self) -> bool:
+        return self.leading_one
+
+    def typical_contexts(self) -> Any:
+        return self.contexts
 
     @property
     def reference_beta(self) -> Any:
@@ -80,7 +92,9 @@ class Trial(World):
 
     def scales(self) -> tuple[np.ndarray, float]:
         contexts = np.asarray(self.contexts)
-        return contexts, float(np.std(self.rewards - contexts @ self.beta.T, axis=0).min())
+        return contexts, float(
+            np.std(np.asarray(self.rewards) - contexts @ np.asarray(self.beta).T, axis=0).min()
+        )
 
     def draw_units(self, draws: Draws, count: int) -> Units:
         rows = draws.indices(Stream.CONTEXTS, count, len(self.contexts))

@@ -1,15 +1,17 @@
 """What a stopping rule sees, what it answers, and how rules are joined."""
 
 import enum
+import re
 from dataclasses import field
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxstop.base.checks import InputError, check_whole
-from jaxstop.base.component import Component, static
+from jaxstop.base.checks import InputError, check_whole, is_traced
+from jaxstop.base.component import Component, as_state, static, unchecked, updated_state
 from jaxstop.data.statistics import Fit
 from jaxstop.parts.schedules import Schedule
 
@@ -29,6 +31,10 @@ class Progress(NamedTuple):
     unit_cost: ArrayLike | None  # the design's
     contexts: Any  # (m, d): recent contexts; None unless the rule sets `contexts_needed`
     context_weights: Any  # (m,): they sum to 1, and are 0 on padding
+    planned_units: Any = None  # in all batches up to the horizon
+    open_arms: Any = None  # (K,), or None if no arm can close
+    control: int = 0  # the control arm's place
+    state: Any = None  # the rule's own, if it has any
 
 
 class Verdict(NamedTuple):
@@ -37,12 +43,15 @@ class Verdict(NamedTuple):
     statistic: Array
     threshold: Array
     margin: Array
+    reason: Any = None  # If there are several: the first of :func:`reasons_of` that fires.
+    winner: Any = None  # If the rule can name one: the arm, or −1.
 
 
 class Detail(enum.Enum):
     """How much a verdict's margin must tell. Each is dearer to compute than the one before."""
 
-    SIGN = enum.auto()  # Only whether the rule fires.
+    FIRES = enum.auto()  # Only whether the rule fires. The statistic means nothing.
+    SIGN = enum.auto()  # The same, from a statistic that many thresholds can share.
     GAP = enum.auto()  # Also which arm or rule decides.
     SMOOTH = enum.auto()  # The distance on the scale of :meth:`Rule.margin`.
 
@@ -60,6 +69,7 @@ class Rule(Component):
 
     contexts_needed: ClassVar[int] = 0
     """``Progress.contexts`` holds the latest batches: enough of them to have this many rows."""
+    _fires_above: ClassVar[bool] = False
 
     def compare(self, progress: Progress) -> tuple[ArrayLike, ArrayLike]:
         """A statistic and its threshold. The rule fires when the statistic is no larger.
@@ -67,6 +77,16 @@ class Rule(Component):
         Either may hold one value for each arm; then every arm must pass.
         """
         raise NotImplementedError(f"{type(self).__name__} must define compare()")
+
+    def initial_state(self, arms: int, terms: int) -> Any:
+        """Any pytree of arrays to carry from batch to batch, or None."""
+        return None
+
+    def next_state(self, state: Any, progress: Progress) -> Any:
+        """The state after a batch in which the rule applies. ``compare`` finds it in progress."""
+        raise NotImplementedError(
+            f"{type(self).__name__} has state, so it must define next_state()"
+        )
 
     def applies(self, progress: Progress) -> Array:
         """Whether the rule may fire yet: every arm has a fit, and rewards that vary."""
@@ -91,34 +111,54 @@ class Rule(Component):
     def validate_for(self, arms: int | None, batches: int, unit_cost: ArrayLike | None) -> None:
         """Check the settings that depend on the rest of the design."""
 
+    @property
+    def _inner(self) -> "Rule":
+        """The design's own rule, where this one only wraps it for a sweep or for tuning."""
+        return self
+
     def window(self) -> int:
         return self.contexts_needed
 
-    def initial_memory(self) -> Any:
-        return jnp.full(self.patience - 1, -FAR)
+    def initial_memory(self, arms: int, terms: int) -> Any:
+        return jnp.full(self.patience - 1, -FAR), as_state(self.initial_state(arms, terms))
+
+    def _compare_roughly(self, progress: Progress) -> tuple[ArrayLike, ArrayLike]:
+        """Any two values that are in the same order as those of :meth:`compare`."""
+        return self.compare(progress)
+
+    def _distance(self, statistic: Array, threshold: Array) -> Array:
+        return self.margin(statistic, threshold)
 
     def judge(
         self, memory: Any, progress: Progress, detail: Detail = Detail.GAP
     ) -> tuple[Any, Verdict]:
         """The verdict after a batch, and the memory to carry to the next."""
+        (recent, state), applies = memory, self.applies(progress)
+        if state is not None:
+            state = updated_state(self, applies, state, self.next_state(state, progress))
+            progress = progress._replace(state=state)
+        compare = self._compare_roughly if detail is Detail.FIRES else self.compare
         statistic, threshold = (
-            jnp.ravel(part).astype(float) for part in jnp.broadcast_arrays(*self.compare(progress))
+            jnp.ravel(part).astype(float) for part in jnp.broadcast_arrays(*compare(progress))
         )
-        applies = self.applies(progress)
         size = jnp.full_like(statistic, FAR)
-        if detail is not Detail.SIGN:
+        if detail in (Detail.GAP, Detail.SMOOTH):
             usable = applies & jnp.isfinite(statistic) & jnp.isfinite(threshold)
-            measure = self.margin if detail is Detail.SMOOTH else _relative_gap
+            measure = self._distance if detail is Detail.SMOOTH else _relative_gap
             gap = measure(jnp.where(usable, statistic, 1), jnp.where(usable, threshold, 1))
             size = jnp.where(usable, jnp.clip(jnp.abs(gap), 1e-30, FAR), size)
         # The sign comes from the plain comparison, which no rounding of a logarithm can flip.
-        margins = jnp.where(applies & (statistic <= threshold), size, -size)
+        holds = statistic >= threshold if self._fires_above else statistic <= threshold
+        margins = jnp.where(applies & holds, size, -size)
+        if progress.open_arms is not None and margins.shape == progress.open_arms.shape:
+            margins = jnp.where(progress.open_arms, margins, FAR)
         margins = jnp.where(
             applies & jnp.isnan(statistic + 0 * jnp.sign(threshold)), jnp.nan, margins
         )
-        verdict = _select(Verdict(statistic, threshold, margins), largest=False)
+        verdict = _select(statistic, threshold, margins, largest=False)
         verdict = verdict._replace(statistic=jnp.where(applies, verdict.statistic, jnp.nan))
-        return self._wait(memory, verdict, progress)
+        recent, verdict = self._wait(recent, verdict, progress)
+        return (recent, state), verdict
 
     def _wait(self, recent: Array, verdict: Verdict, progress: Progress) -> tuple[Array, Verdict]:
         margins = jnp.append(recent, verdict.margin) if self.patience > 1 else verdict.margin[None]
@@ -126,10 +166,17 @@ class Rule(Component):
         return margins[1:], verdict._replace(margin=margin)
 
     def __or__(self, other: "Rule") -> "AnyOf":
-        return AnyOf((self, other))
+        return AnyOf((*_members(self, AnyOf), *_members(other, AnyOf)))
 
     def __and__(self, other: "Rule") -> "AllOf":
-        return AllOf((self, other))
+        return AllOf((*_members(self, AllOf), *_members(other, AllOf)))
+
+
+def _members(rule: Any, kind: type["Joined"]) -> tuple[Rule, ...]:
+    """What ``rule`` adds to a joined rule of this kind: its own rules, if that changes nothing."""
+    if type(rule) is not kind or is_traced(rule.min_batches):
+        return (rule,)
+    return tuple(rule.rules) if rule.patience == rule.min_batches == 1 else (rule,)
 
 
 def _relative_gap(statistic: Array, threshold: Array) -> Array:
@@ -137,16 +184,14 @@ def _relative_gap(statistic: Array, threshold: Array) -> Array:
     return (threshold - statistic) / size
 
 
-def _select(verdicts: Verdict, largest: bool) -> Verdict:
+def _select(statistics: Array, thresholds: Array, margins: Array, largest: bool) -> Verdict:
     """The verdict with the largest or smallest margin. A NaN margin wins, so that it shows."""
-    chosen = Verdict(*(part[0] for part in verdicts))
-    for index in range(1, len(verdicts.margin)):
-        margin = verdicts.margin[index]
-        wins = jnp.isnan(margin) | (margin > chosen.margin if largest else margin < chosen.margin)
-        chosen = Verdict(
-            *(jnp.where(wins, a[index], b) for a, b in zip(verdicts, chosen, strict=True))
-        )
-    return chosen
+    chosen = statistics[0], thresholds[0], margins[0]
+    for index in range(1, len(margins)):
+        other = statistics[index], thresholds[index], margins[index]
+        wins = jnp.isnan(other[2]) | (other[2] > chosen[2] if largest else other[2] < chosen[2])
+        chosen = jax.tree.map(lambda new, old, wins=wins: jnp.where(wins, new, old), other, chosen)
+    return Verdict(*chosen)
 
 
 class Joined(Rule):
@@ -170,17 +215,51 @@ class Joined(Rule):
     def window(self) -> int:
         return max(rule.window() for rule in self.rules)
 
-    def initial_memory(self) -> Any:
-        return super().initial_memory(), tuple(rule.initial_memory() for rule in self.rules)
+    def initial_memory(self, arms: int, terms: int) -> Any:
+        own, _ = super().initial_memory(arms, terms)
+        return own, tuple(rule.initial_memory(arms, terms) for rule in self.rules)
 
     def judge(
         self, memory: Any, progress: Progress, detail: Detail = Detail.GAP
     ) -> tuple[Any, Verdict]:
         answers = [r.judge(m, progress, detail) for r, m in zip(self.rules, memory[1], strict=True)]
         memories, verdicts = zip(*answers, strict=True)
-        stacked = Verdict(*(jnp.stack(parts) for parts in zip(*verdicts, strict=True)))
-        recent, verdict = self._wait(memory[0], _select(stacked, not self.needs_all), progress)
-        return (recent, memories), verdict
+        columns = [jnp.stack([verdict[part] for verdict in verdicts]) for part in range(3)]
+        chosen = _select(columns[0], columns[1], columns[2], not self.needs_all)
+        recent, verdict = self._wait(memory[0], chosen, progress)
+        return (recent, memories), verdict._replace(**self._ending(verdicts))
+
+    def _ending(self, verdicts: tuple[Verdict, ...]) -> dict[str, Any]:
+        winners = [verdict.winner for verdict in verdicts if verdict.winner is not None]
+        if self.needs_all:
+            return {"winner": winners[0] if winners else None}
+        reason, winner, after = jnp.int32(0), jnp.int32(-1), len(reasons_of(self))
+        for rule, verdict in zip(self.rules[::-1], verdicts[::-1], strict=True):
+            after -= len(reasons_of(rule))
+            fires = verdict.margin >= 0
+            reason = jnp.where(
+                fires, after + (0 if verdict.reason is None else verdict.reason), reason
+            )
+            winner = jnp.where(fires, -1 if verdict.winner is None else verdict.winner, winner)
+        return {"reason": reason, "winner": winner if winners else None}
+
+    def current_path(self, path: str) -> str:
+        """Paths into ``a | b | c`` may also be spelled as for ``(a | b) | c``."""
+        known = _paths_of(self)
+        if path in known or len(self.rules) < 3:
+            return path
+        nested = unchecked(self, rules=self.rules[:-1])
+        if path.startswith("rules.0.rules."):
+            found = nested.current_path(path.removeprefix("rules.0."))
+        else:
+            found = re.sub(r"^rules\.1\.", f"rules.{len(self.rules) - 1}.", path)
+        return found if found in known else path
+
+
+def _paths_of(rule: Rule) -> set[str]:
+    """The paths of a rule's settings, and of the parts that hold them."""
+    steps = [path.split(".") for path in rule.paths()]
+    return {".".join(own[:end]) for own in steps for end in range(1, len(own) + 1)}
 
 
 class AnyOf(Joined):
@@ -193,3 +272,19 @@ class AllOf(Joined):
     """Fires when all of ``rules`` do in the same batch. Also written ``a & b``."""
 
     needs_all: ClassVar[bool] = True
+
+
+def flat_rules(rule: Rule) -> list[Rule]:
+    """The simple rules that ``rule`` is made of."""
+    if isinstance(rule, Joined):
+        return [simple for part in rule.rules for simple in flat_rules(part)]
+    return [rule]
+
+
+def reasons_of(rule: Rule) -> list[str]:
+    """The kind of each rule that can stop a run by itself, as a design file spells it."""
+    if isinstance(rule, AnyOf):
+        return [reason for part in rule.rules for reason in reasons_of(part)]
+    if isinstance(rule, AllOf):
+        return ["all"]
+    return [re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "_", type(rule).__name__).lower()]

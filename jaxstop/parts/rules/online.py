@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxstop.base.checks import check_choice, check_number, check_numbers
+from jaxstop.base.checks import check_choice, check_number, check_numbers, check_per_arm
 from jaxstop.base.component import static
 from jaxstop.data.statistics import NORMS, Fit
 from jaxstop.numerics import gaussian
 from jaxstop.numerics.layout import einsum
-from jaxstop.parts.policies import check_per_arm, predictions
+from jaxstop.parts.policies import predictions
 from jaxstop.parts.rules.base import Progress, Rule
 
 

@@ -10,9 +10,11 @@ from jax import Array
 from jaxstop import bounds
 from jaxstop.base.checks import InputError, check_number
 from jaxstop.base.component import Component, static
+from jaxstop.engine.identity import notice
 from jaxstop.engine.runs import batch_numbers
 from jaxstop.engine.shared_runs import Record
-from jaxstop.parts.design import Design, flat_rules
+from jaxstop.parts.design import Design
+from jaxstop.parts.rules.base import flat_rules
 from jaxstop.parts.rules.predetermined import BoundRule
 from jaxstop.parts.schedules import value_at
 from jaxstop.studies.constants import bound_constants
@@ -89,7 +91,8 @@ class BoundCost(Cost):
     def completed(self, design: Design) -> Objective:
         if self.constants is not None or _bound_rule(design):
             return self
-        return self.replace(constants=list(bound_constants(design.world)))
+        found = bound_constants(design.world, lower_is_better=design.lower_is_better)
+        return self.replace(constants=list(found))
 
     def final_regret(self, design: Design, at: IfStopped) -> Array:
         if rule := _bound_rule(design):
@@ -144,6 +147,11 @@ class RegretTarget(Objective):
 
 class OwnObjective(Objective):
     function: Callable[[IfStopped], Array]
+
+    def completed(self, design: Design) -> Objective:
+        at = IfStopped(*[jnp.ones((2, design.max_batches))] * 5)
+        notice((self, at), lambda own: own[0].cost(design, own[1]))
+        return self
 
     def cost(self, design: Design, at: IfStopped) -> Array:
         costs = jnp.asarray(self.function(at), float)

@@ -9,7 +9,8 @@ from jax.lax import stop_gradient
 from jax.typing import ArrayLike
 
 from jaxstop.base.checks import InputError, check_number, check_whole
-from jaxstop.base.component import unchecked
+from jaxstop.base.component import refuse_gradient, unchecked
+from jaxstop.engine.precision import check_precision
 from jaxstop.engine.runs import Run, batch_numbers, run_chunk
 from jaxstop.engine.shared_runs import record_of
 from jaxstop.engine.step import Batch
@@ -35,8 +36,12 @@ class Hazard(Rule):
     def window(self) -> int:
         return self.rule.window()
 
-    def initial_memory(self) -> Any:
-        return jnp.zeros(()), self.rule.initial_memory()
+    @property
+    def _inner(self) -> Rule:
+        return self.rule
+
+    def initial_memory(self, arms: int, terms: int) -> Any:
+        return jnp.zeros(()), self.rule.initial_memory(arms, terms)
 
     def judge(
         self, memory: Any, progress: Progress, detail: Detail = Detail.GAP
@@ -73,9 +78,15 @@ class Relaxed(NamedTuple):
 
 
 def _observe(design: Design, run: Run, batch: Batch, verdict: Verdict) -> Any:
-    taken = sum_rows(batch.probabilities * batch.assigned)
-    log_likelihood = total(jnp.log(jnp.where(taken > 0, taken, 1)))
-    return record_of(design, run), verdict.statistic, log_likelihood
+    if batch.rewards is not None and batch.rewards.ndim == 2:
+        taken = jnp.where(batch.assigned > 0, batch.probabilities, 1)
+        log_likelihood = total(sum_rows(batch.assigned * jnp.log(taken)))
+    else:  # One logarithm a unit is cheaper than one an arm.
+        taken = sum_rows(batch.probabilities * batch.assigned)
+        log_likelihood = total(jnp.log(jnp.where(taken > 0, taken, 1)))
+    # Shrinking changes which arm the fit picks, so regret must have a gradient in the fit.
+    record = record_of(design, run, smooth=design.model.shrink is not None)
+    return record, verdict.statistic, log_likelihood
 
 
 def relax(design: Design, secrets: Array, temperature: ArrayLike) -> Relaxed:
@@ -98,21 +109,6 @@ def relax(design: Design, secrets: Array, temperature: ArrayLike) -> Relaxed:
     )
 
 
-def _refuse_gradient(tree: Any, message: str) -> Any:
-    identity = jax.custom_jvp(lambda leaves: leaves)
-
-    def refuse(primals: Any, tangents: Any) -> Any:
-        if any(
-            not isinstance(t, jax.custom_derivatives.SymbolicZero)
-            for t in jax.tree.leaves(tangents)
-        ):
-            raise InputError(message)
-        return primals[0], tangents[0]
-
-    identity.defjvp(refuse, symbolic_zeros=True)
-    return identity(tree)
-
-
 UCB_HAS_NO_GRADIENT = "UCB's c changes assignments by jumps, so it has no gradient: sweep over it"
 
 
@@ -131,12 +127,13 @@ def smooth_cost(
     check_whole("runs", runs)
     check_number("temperature", temperature, above=0)
     chosen, policy = as_objective(objective), check_design(design).policy
+    check_precision(design, "smooth_cost")
     if isinstance(policy, UCB):
         policy = unchecked(
             policy,
-            c=policy.c if callable(policy.c) else _refuse_gradient(policy.c, UCB_HAS_NO_GRADIENT),
+            c=policy.c if callable(policy.c) else refuse_gradient(policy.c, UCB_HAS_NO_GRADIENT),
         )
-    problem = _refuse_gradient(design.world, "smooth_cost has no gradient in the problem's numbers")
+    problem = refuse_gradient(design.world, "smooth_cost has no gradient in the problem's numbers")
     design = unchecked(design, policy=policy, problem=problem)
     secrets = jax.vmap(lambda run: secret_of(jax.random.fold_in(key, run)))(jnp.arange(runs))
     relaxed = relax(design, secrets, temperature)

@@ -1,0 +1,54 @@
+"""Warnings for settings that are far off the rewards' scale, each with a value that would fit."""
+
+import numpy as np
+
+from jaxstop.numerics.regression import generalised_inverse
+from jaxstop.parts.design import Design
+from jaxstop.parts.policies import Thompson
+from jaxstop.parts.rules.base import flat_rules
+from jaxstop.parts.rules.online import NoiseRule, OpportunityCost, Threshold, VarianceRule
+
+_FAR_OFF = 4.0
+_NORMS = {"spectral": 2, "frobenius": "fro", "trace": "nuc"}
+
+
+def scale_warnings(design: Design, spreads: np.ndarray, moments: np.ndarray) -> list[str]:
+    """``spreads`` holds each arm's σ as the rewards show it, and ``moments`` is E[xxᵀ]."""
+    if not (np.isfinite(spreads).all() and np.isfinite(moments).all() and spreads.max() > 0):
+        return []
+    found, rules = [], flat_rules(design.stop)
+    stated = [("the rule's", r.sigma) for r in rules if isinstance(r, NoiseRule) and r.knows_sigma]
+    if isinstance(design.policy, Thompson) and design.policy.sigma is not None:
+        stated.insert(0, ("the policy's", design.policy.sigma))
+    for whose, sigma in stated:
+        ratio = float(np.mean(sigma) / spreads.mean())
+        if not 1 / _FAR_OFF < ratio < _FAR_OFF:
+            found.append(
+                f"{whose} sigma is {np.mean(sigma):.3g}, but the rewards' noise is about "
+                f"{spreads.mean():.2g}. Use that, or leave sigma out to have it estimated."
+            )
+    if design.max_batches > 1 and design.model.shrink is None:
+        for rule in rules:
+            if type(rule) in (Threshold, OpportunityCost) and isinstance(rule, VarianceRule):
+                found += _threshold_warnings(design, rule, spreads, moments)
+    return found
+
+
+def _threshold_warnings(
+    design: Design, rule: VarianceRule, spreads: np.ndarray, moments: np.ndarray
+) -> list[str]:
+    """Compare the threshold with the rule's statistic in an evenly split experiment."""
+    sigma = np.max(rule.sigma if rule.knows_sigma else spreads)
+    norm = np.linalg.norm(generalised_inverse(moments)[0], _NORMS[rule.norm])  # type: ignore[call-overload]
+    sizes = sigma**2 * norm * len(spreads) / design.sizes.cumsum()
+    name = "k" if isinstance(rule, Threshold) else "c_prime"
+    path = sizes if name == "k" else -np.diff(sizes)
+    path = path * (design.sizes[-len(path) :] if rule.scale == "paper" else 1)
+    value = float(rule.get(name))
+    if path.min() / _FAR_OFF < value < path.max() * _FAR_OFF:
+        return []
+    fires = "fires at once" if value > path.max() else "cannot fire before the horizon"
+    return [
+        f"{name} = {value:.3g} is far off the rewards' scale, so the rule {fires}. With {name} = "
+        f"{path[len(path) // 2]:.2g} it would fire about halfway."
+    ]

@@ -1,0 +1,252 @@
+"""What ``simulate`` returns."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from jaxstop.base import drawing
+from jaxstop.base.checks import InputError
+from jaxstop.base.figures import Figure
+from jaxstop.base.results import Result, Table
+from jaxstop.engine.state import Status
+from jaxstop.parts.design import Design
+from jaxstop.parts.problems.trial import Trial
+from jaxstop.parts.rules.base import reasons_of
+from jaxstop.parts.rules.trials import names_winner
+from jaxstop.parts.scales import scale_warnings
+from jaxstop.studies.course import Course, course_records, draw_regrets, draw_shares
+from jaxstop.studies.linear_regret import linear_regret
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure as Plot
+
+
+class Path(NamedTuple):
+    """Runs batch by batch, as (runs, batches, …). Entries after a run's stop are NaN."""
+
+    statistic: Any
+    threshold: Any
+    regret: Any
+    experiment_regret: Any
+    coefficients: Any
+    covariance: Any
+    gram: Any
+    counts: Any
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Simulation(Result):
+    """Every run's outcome, one row a run. Estimates are NaN for an arm that has no fit."""
+
+    design: Design
+    seed: int
+    stop_batch: np.ndarray
+    samples: np.ndarray
+    status: np.ndarray
+    hit_horizon: np.ndarray
+    regret: np.ndarray
+    experiment_regret: np.ndarray
+    coefficients: np.ndarray
+    standard_errors: np.ndarray
+    counts: np.ndarray
+    beta: np.ndarray
+    _reason: np.ndarray
+    _selected: np.ndarray
+    _winner: np.ndarray
+    _best: np.ndarray
+    path: Path | None = None
+    _course: Course | None = None
+
+    @property
+    def cost(self) -> np.ndarray | None:
+        """Regret plus the cost of the samples, if the design has a unit cost."""
+        price = self.design.unit_cost
+        return None if price is None else self.regret + float(price) * self.samples.astype(float)
+
+    @functools.cached_property
+    def _finite(self) -> np.ndarray:
+        return np.asarray(self.status != Status.NON_FINITE)
+
+    def _mean(self, values: np.ndarray) -> Figure:
+        return Figure.of(values[self._finite])
+
+    @property
+    def _arms(self) -> tuple[str, ...]:
+        world = self.design.world
+        return world.arm_names or tuple(map(str, range(world.shape[0])))
+
+    @property
+    def _kinds(self) -> np.ndarray:
+        """The reasons by their place, where −1 is the horizon."""
+        return np.array([*reasons_of(self.design.stop), "horizon"])
+
+    @property
+    def reasons(self) -> dict[str, Figure]:
+        """The share of runs that each kind of rule stopped, and that reached the horizon."""
+        kinds = self._kinds
+        return {kind: self._mean((kinds == kind)[self._reason]) for kind in kinds.tolist()}
+
+    @property
+    def selected(self) -> list[Figure]:
+        """For each arm, the share of runs that it leads at the end, at the average context."""
+        return [self._mean(self._selected == arm) for arm in range(len(self._arms))]
+
+    def _verdicts(self) -> dict[str, np.ndarray]:
+        named, right = self._winner >= 0, self._winner == self._best
+        return {"power": named & right, "false_winner": named & ~right}
+
+    @property
+    def power(self) -> Figure:
+        """The share of runs in which ``superiority`` names the arm that is strictly the best."""
+        return self._mean(self._verdicts()["power"])
+
+    @property
+    def false_winner(self) -> Figure:
+        """The share of runs in which it names any other."""
+        return self._mean(self._verdicts()["false_winner"])
+
+    @functools.cached_property
+    def linear_regret(self) -> Figure:
+        """The part of regret that even the best linear policy has. NaN for a trial."""
+        return linear_regret(self.design, self.seed, self.stop_batch)
+
+    @functools.cached_property
+    def by_batch(self) -> list[dict[str, Any]]:
+        """Regret and each arm's share after each batch: the mean, and the 10% and 90% points."""
+        if self._course is None:
+            raise InputError("simulate with by_batch=True to follow the runs batch by batch")
+        course = Course(*(part[self._finite] for part in self._course))
+        return course_records(course, self.stop_batch[self._finite], self._arms)
+
+    def _measures(self) -> dict[str, np.ndarray]:
+        names = ("stop_batch", "samples", "regret", "experiment_regret", "cost", "hit_horizon")
+        found = {name: value for name in names if (value := getattr(self, name)) is not None}
+        return found | (self._verdicts() if names_winner(self.design.stop) else {})
+
+    def summary(self) -> dict[str, Figure]:
+        """Means over the runs. Non-finite runs have no numbers: :meth:`status_counts` has them."""
+        return {name: self._mean(values) for name, values in self._measures().items()}
+
+    def status_counts(self) -> dict[str, int]:
+        return {status.name.lower(): int((self.status == status).sum()) for status in Status}
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        counts = self.status_counts()
+        found = status_warnings(counts["singular"], counts["non_finite"], len(self.status))
+        return (*found, *self._scale_warnings())
+
+    def _scale_warnings(self) -> list[str]:
+        fitted = np.flatnonzero(self.status[:1000] <= Status.HORIZON)
+        if not len(fitted):
+            return []
+        rows = np.asarray(self.design.world.typical_contexts(), float)
+        moments = rows.T @ rows / len(rows)
+        # A squared standard error is about σ² times the inverse moment, over the arm's count.
+        variances = self.standard_errors[fitted, :, 0] ** 2 * self.counts[fitted]
+        spreads = np.sqrt(np.median(variances, 0) / np.linalg.pinv(moments, 1e-30, True)[0, 0])
+        return scale_warnings(self.design, spreads, moments)
+
+    @property
+    def _is_trial(self) -> bool:
+        return isinstance(self.design.world, Trial)
+
+    def to_dict(self) -> dict[str, Any]:
+        head = {"runs": len(self.status), "seed": self.seed, "status": self.status_counts()}
+        names = ("reasons", "selected", "power", "false_winner", "linear_regret")
+        return {
+            **head,
+            **self.summary(),
+            **{name: getattr(self, name) for name in names},
+            "regret_against": "the table's linear fit" if self._is_trial else "the true mean",
+            **({} if self._course is None else {"by_batch": self.by_batch}),
+            "warnings": self.warnings,
+        }
+
+    def to_frame(self) -> "pd.DataFrame":
+        import pandas as pd
+
+        columns: dict[str, Any] = {"run": np.arange(len(self.status)), **self._measures()}
+        names = [status.name.lower() for status in Status]
+        columns["status"] = pd.Categorical.from_codes(self.status, pd.Index(names))
+        for arm, term in np.ndindex(self.beta.shape[1:]):
+            columns[f"estimate_{arm}_{term}"] = self.coefficients[:, arm, term]
+            columns[f"se_{arm}_{term}"] = self.standard_errors[:, arm, term]
+        columns["reason"] = pd.Categorical(np.where(self._finite, self._kinds[self._reason], None))  # type: ignore[call-overload]
+        return pd.DataFrame(columns | {"selected": self._selected})
+
+    def _figures(self) -> dict[str, Figure]:
+        """What is worth a row in the table."""
+        figures = {name.replace("_", " "): figure for name, figure in self.summary().items()}
+        if not self.design.world.best_is_linear:
+            figures["linear regret"] = self.linear_regret
+        if len(reasons := self.reasons) > 2:
+            figures |= {
+                f"stopped by {kind}": reasons[kind] for kind in reasons if kind != "horizon"
+            }
+        leads = sorted(enumerate(self.selected), key=lambda pair: -pair[1].mean)[:10]
+        return figures | {f"arm {self._arms[arm]} leads": share for arm, share in sorted(leads)}
+
+    def _blocks(self) -> list[str | Table]:
+        rows = [(name, str(figure)) for name, figure in self._figures().items()]
+        ended = ", ".join(
+            f"{count:,} {name}" for name, count in self.status_counts().items() if count
+        )
+        note = "A trial has no true mean, so regret is measured against the table's linear fit."
+        head = f"{len(self.status):,} runs: {ended}"
+        return [head, Table(("figure", "mean ± se"), rows), *[note] * self._is_trial]
+
+    def plot(
+        self, against: Mapping[str, "Simulation"] | None = None, label: str = "this design"
+    ) -> "Plot":
+        """Stops and regret, batch by batch if they were kept, beside those of other designs."""
+        if label in (against or {}):
+            raise InputError(f"two designs are labelled {label!r}: give this one another label")
+        every = {label: self, **(against or {})}
+        followed = all(own._course is not None for own in every.values())
+        with_shares = list(every.items())[: 3 * followed]
+        figure, (stops, regrets, *shares) = drawing.panels(2 + len(with_shares))
+        draw_stops(stops, every)
+        if followed:
+            draw_regrets(regrets, {name: own.by_batch for name, own in every.items()})
+        else:
+            values = [own.regret[own._finite] for own in every.values()]
+            regrets.hist(values, bins=40, histtype="step" if against else "bar")
+            regrets.set(title="Regret of the learned policy", xlabel="regret", ylabel="runs")
+        for axis, (name, own) in zip(shares, with_shares, strict=True):
+            draw_shares(axis, own.by_batch, own._arms, f"Shares: {name}" if against else "Shares")
+        return figure
+
+
+def draw_stops(axis: "Axes", simulations: Mapping[str, Simulation]) -> None:
+    width = 0.8 / len(simulations)
+    for place, (label, simulation) in enumerate(simulations.items()):
+        batches, counts = np.unique(simulation.stop_batch, return_counts=True)
+        middles = batches - 0.4 + (place + 0.5) * width
+        axis.bar(middles, counts / counts.sum(), width, label=" " + drawing.text(label))
+    axis.set(title="When runs stop", ylabel="share of runs")
+    drawing.count_batches(axis)
+    if len(simulations) > 1:
+        axis.legend(frameon=False)
+
+
+def status_warnings(singular: int, non_finite: int, runs: int) -> tuple[str, ...]:
+    found = []
+    if singular:
+        found.append(
+            f"{singular:,} of {runs:,} runs ended with an arm that has no fit; their regret is "
+            "that of choosing at random. Use more units, a larger clip, or less collinear "
+            "contexts."
+        )
+    if non_finite:
+        found.append(
+            f"{non_finite:,} of {runs:,} runs met a non-finite value and are left out of the "
+            "means. A sampler, policy or rule gave NaN or infinity, probabilities did not sum to "
+            "1, or a Bernoulli mean left [0, 1]."
+        )
+    return tuple(found)
