@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxstop.base.checks import InputError, check_numbers, listed, unknown
 from jaxstop.data.arrays import arm_places, default_term_names
+from jaxstop.data.grouping import statistics_by_group
 from jaxstop.data.statistics import Statistics
 from jaxstop.numerics.regression import (
     check_independent,
@@ -288,26 +289,8 @@ class Log:
         return self._sums(self.batches * arms + self.arms, (batches, arms))
 
     def _sums(self, groups: np.ndarray, shape: tuple[int, ...]) -> Statistics:
-        count, size = int(np.prod(shape)), self.shape[1] + 1
-        sizes = np.bincount(groups, minlength=count)
-        sums = np.zeros((count, size, size))
         values = self._weighted(np.column_stack([self.contexts, self.residuals]))
-        if count * 20 <= values.size:
-            order = np.argsort(groups, kind="stable")
-            for group, rows in enumerate(np.split(order, sizes.cumsum()[:-1])):
-                sums[group] = values[rows].T @ values[rows]
-        else:
-            for i, j in zip(*np.tril_indices(size), strict=True):
-                sums[:, i, j] = sums[:, j, i] = np.bincount(
-                    groups, values[:, i] * values[:, j], count
-                )
-        lowest, highest = np.full(count, np.inf), np.full(count, -np.inf)
-        np.minimum.at(lowest, groups, self.rewards)
-        np.maximum.at(highest, groups, self.rewards)
-        units = np.bincount(groups, self.counts, count).astype(float)
-        parts = (units, sums[:, :-1, :-1], sums[:, -1, :-1], sums[:, -1, -1], lowest, highest)
-        shaped: list[Any] = [part.reshape(*shape, *part.shape[1:]) for part in parts]
-        return Statistics(*shaped)
+        return statistics_by_group(values, self.rewards, self.counts, groups, shape)
 
     def check_arms_can_be_fitted(self) -> None:
         """Name the first column or arm that keeps least squares from having one answer."""
@@ -325,6 +308,13 @@ class Log:
                 raise InputError(
                     f"arm {name!r} has too few rows: {count:.0f}, where {terms} terms need "
                     f"{terms + 1}"
+                )
+        for arm, term in np.argwhere(np.diagonal(gram, 0, 1, 2) == 0):
+            if self.coding and self.term_names[term].endswith("]"):
+                raise InputError(
+                    f"arm {self.arm_names[arm]!r} has no rows at the level "
+                    f"{self.term_names[term]!r}, so that term is constant there: wait for some, "
+                    "or leave out that level (--levels) or its context"
                 )
         check_independent(gram.sum(0), self.term_names, "the log")
         for name, own in zip(self.arm_names, gram, strict=True):

@@ -90,7 +90,9 @@ def _other_number(log: Log, count: int, planned: tuple[str, ...]) -> str:
 def _other_scales(log: Log, examples: np.ndarray) -> list[str]:
     planned = np.sqrt((examples**2).mean(0))
     logged = np.sqrt(np.diagonal(log.totals.gram.sum(0)) / log.rows)
-    differs = np.maximum(logged, planned) > _OTHER_SCALE * np.minimum(logged, planned)
+    differs = planned > _OTHER_SCALE * logged
+    if not log.standardised:
+        differs |= logged > _OTHER_SCALE * planned
     places = [place for place in _measured_terms(log) if differs[place]]
     if not places:
         return []

@@ -47,11 +47,23 @@ def agree(readings: Readings) -> bool:
     return len({tuple(ranks(keys)) for keys in readings}) <= 1
 
 
-def unclear_dates(labels: Sequence[str]) -> InputError:
+def _unclear_dates(labels: Sequence[str]) -> InputError:
     return InputError(
         f"day, month and year cannot be told apart in the batches {listed(labels)}, and their "
         f"order depends on it: give --date-order dmy, mdy or ymd, or {GIVE_THE_ORDER}"
     )
+
+
+def _unknown_year(labels: Sequence[str]) -> InputError:
+    return InputError(
+        f"the batches {listed(labels)} may run across a new year: give each its year, or "
+        + GIVE_THE_ORDER
+    )
+
+
+def _check_within_one_year(labels: Sequence[str], days: Readings) -> None:
+    if any(map(dates.looks_like_new_year, days)):
+        raise _unknown_year(labels)
 
 
 def _number_readings(labels: Sequence[str], date_order: str | None) -> Readings:
@@ -82,8 +94,9 @@ def _digit_readings(labels: Sequence[str], date_order: str | None) -> Readings:
     days = dates.possible(dates.attempts(parts, None)) if parts else []
     months = dates.as_months(parts) if parts else None
     readings: list[Any] = [numbers, *filter(dates.is_plausible, days), *filter(None, [months])]
+    _check_within_one_year(labels, days)
     if not agree(readings):
-        raise unclear_dates(labels)
+        raise _unclear_dates(labels)
     return readings
 
 
@@ -98,12 +111,12 @@ def _dotted_readings(labels: Sequence[str], date_order: str | None) -> Readings:
     decimals = [float(label) for label in labels]
     parts = [(int(whole), int(own)) for whole, own in zip(wholes, fractions, strict=True)]
     if len(lengths) > 1 and any(re.fullmatch(r"[1-9]\d*0", own) for own in fractions):
-        return [parts]  # Nobody pads only some decimals.
+        return [parts, *_as_days_of_months(labels, parts)]  # Nobody pads only some decimals.
     if all(map(_YEAR.fullmatch, wholes)):
         may_count = max(part for _, part in parts) <= 53
     else:
-        longer = [own for own in fractions if len(own) > 1]
-        may_count = max(lengths) == 2 and not all(own[0] == "0" or own[1] == "5" for own in longer)
+        longer = {own for own in fractions if len(own) > 1 and not own.startswith("0")}
+        may_count = max(lengths) == 2 and not longer <= {"25", "75"}
     return [decimals, *[parts] * may_count, *_as_days_of_months(labels, parts)]
 
 
@@ -112,7 +125,9 @@ def _as_days_of_months(labels: Sequence[str], parts: Sequence[tuple[int, int]]) 
     firsts, dated = {first for first, _ in parts}, _taken_apart(labels)
     if not dated or max(firsts) <= 12 or len(firsts) > max(firsts) - min(firsts):
         return []
-    return dates.possible(dates.attempts(dated, "dmy"))
+    days = dates.possible(dates.attempts(dated, "dmy"))
+    _check_within_one_year(labels, days)
+    return days
 
 
 def _taken_apart(labels: Sequence[str]) -> list[dates.Dated]:
@@ -142,13 +157,11 @@ def _date_readings(labels: Sequence[str], date_order: str | None) -> Readings:
     if unplaced and months and dates.longest_gap(months) < _HALF_A_YEAR:
         days = [moments for moments in days if moments not in unplaced]
     elif unplaced and len(unplaced) == len(days):
-        raise InputError(
-            f"the batches {listed(labels)} may run across a new year: give each its year, or "
-            + GIVE_THE_ORDER
-        )
+        raise _unknown_year(labels)
+    _check_within_one_year(labels, days)
     readings = [*days, *filter(None, [months])]
     if not agree(readings):
-        raise unclear_dates(labels)
+        raise _unclear_dates(labels)
     return _with_ties_broken(readings[0], [own.rest for own in parts])
 
 

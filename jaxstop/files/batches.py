@@ -1,7 +1,9 @@
 """Each row's batch: by its label, its time, or its place in the file."""
 
+import collections
 import dataclasses
 import datetime
+import re
 import unicodedata
 from collections.abc import Sequence
 from typing import Any
@@ -37,7 +39,10 @@ def labelled_batches(
         order = list(dict.fromkeys(categories.labels))
     if order is None:
         labels = read_labels(table, name)
-        return _ranked(labels.names, batch_ranks(labels.names, date_order), labels.places)
+        try:
+            return _ranked(labels.names, batch_ranks(labels.names, date_order), labels.places)
+        except InputError as error:
+            raise InputError(f"in column {name!r}, {error}{_odd_one_out(table, labels)}") from None
     given = [] if isinstance(order, str) else [_plain(label) for label in order]
     place = {label: number for number, label in enumerate(given)}
     if not given or len(place) < len(given):
@@ -49,6 +54,18 @@ def labelled_batches(
             f"the batch order lacks {listed(unlisted)} ({rows}): list every batch (--batch-order)"
         )
     return _ranked(labels.names, ranks([place[own] for own in labels.names]), labels.places)
+
+
+def _odd_one_out(table: Sheet, labels: Labels) -> str:
+    """Among many labels, the one that spoils the order may not be among those that are shown."""
+    shapes = [re.sub(r"[^\W\d]+", "a", re.sub(r"\d+", "0", label)) for label in labels.names]
+    tally = collections.Counter(shapes)
+    if len(tally) < 2 or len(shapes) < 3:
+        return ""
+    place = shapes.index(min(tally, key=tally.__getitem__))
+    return (
+        f". {labels.names[place]!r} ({table.rows_at(labels.places == place)}) is unlike the rest."
+    )
 
 
 def _plain(label: Any) -> str:

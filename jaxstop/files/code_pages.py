@@ -9,11 +9,11 @@ import re
 import unicodedata
 from collections.abc import Sequence
 
-_WESTERN = "éèàçêôâîûùëïäöüßñáíóúãõåæøœ’€£°–"
+_WESTERN = "éèàçêôâîûùìòëïäöüßñáíóúãõåæø’“”€£°–"
 _RUSSIAN = "оеаинтсрвлкмдпу"
 _COMMON_LETTERS = {
     "cp1252": _WESTERN,
-    "cp1250": "áéíóúýčěřšžůąćęłńśźżőűöüăşţ",
+    "cp1250": "áéíóúýčěřšžůąćęłńňśźżőűöüăşţ",
     "cp1254": "çğıöşüİ",
     "mac_roman": _WESTERN,
     "cp850": _WESTERN,
@@ -37,10 +37,30 @@ _COMMON_IDEOGRAPHS = {
     "euc_jp": (b"\xb0\xa1", b"\xcf\xd3"),
     "cp949": (b"", b""),
 }
+# Chinese and Korean are often valid in each other's pages, so characters common in logs cost less.
+_FREQUENT = (
+    "的一二三四五是否不有无無人男女大中小上下前后後新旧舊老年月日周週天次第批期组組群对對照实實验驗"
+    "试試测測控制干预預处處理方案版本式型类類别別高低长長短多少信息讯訊电電话話邮郵件网網页頁手机機"
+    "用户戶客会會员員东東西南北京海州省市区區县縣城乡鄉村山台国國地性分数數量金价價格优優惠券折扣"
+    "红紅蓝藍绿綠色标標准準结結果成功买買点點击擊送推广廣告提醒学學生工作店品名称稱号號时時间間"
+    "가간감강개거검게결경계고공과관광구국군권그금기나남내년다단대도동라로료리마메명모무문물미바반발방"
+    "배버번법변보본부북분비사산상색서선설성세소송수시식신실아안약어없여역연예오용우울원월위유음의이인"
+    "일입있자장재적전점정제조존종주중지진차처천체추치타통트품하학한할험현형화회후"
+)
 _JAPANESE = ("shift_jis", "cp932", "euc_jp")
-_HANDICAP = dict.fromkeys([*_COMMON_LETTERS, *_COMMON_IDEOGRAPHS], 2) | {"cp1252": 0, "euc_jp": 5}
+_HANDICAP = dict.fromkeys([*_COMMON_LETTERS, *_COMMON_IDEOGRAPHS], 2) | {"cp1252": 0, "euc_jp": 12}
 _HANDICAP |= dict.fromkeys(("mac_roman", "cp850", "koi8_r", "cp866", "iso8859_5"), 5)
-_ASCII, _COMMON, _UNCOMMON, _KANA, _SYLLABLE, _IDEOGRAPH, _ODD = 4.5, 5, 8, 7, 10, 12, 20
+_BITS = {
+    "ascii": 4.5,
+    "common letter": 5,
+    "kana": 7,
+    "letter": 8,
+    "frequent": 8.5,
+    "ideograph": 12.5,
+    "syllable": 13,
+    "symbol": 14,
+    "rare": 20,
+}
 _WORD = re.compile(rb"[A-Za-z]{0,20}[\x80-\xff][0-9@-{}~\x80-\xff]*")
 _WORDS_JUDGED = 300
 
@@ -72,7 +92,7 @@ def _decodes(content: bytes, page: str) -> bool:
 
 
 def _surprise(word: str, page: str) -> float:
-    bits = sum(_character_surprise(character, page) for character in word)
+    bits = sum(_BITS[_kind(character, page)] for character in word) + 2 * (word != word.lower())
     return bits + sum(_pair_surprise(*pair) for pair in itertools.pairwise(word))
 
 
@@ -80,29 +100,26 @@ def _script(character: str) -> str:
     return unicodedata.name(character, "?").split()[0].split("-")[0]
 
 
-def _character_surprise(character: str, page: str) -> float:
+def _kind(character: str, page: str) -> str:
     if character.isascii():
-        return _ASCII
+        return "ascii"
     if page in _COMMON_LETTERS:
         if character in _COMMON_LETTERS[page] or character.lower() in _COMMON_LETTERS[page]:
-            return _COMMON + character.isupper()
-        return _UNCOMMON + character.isupper() if character.isalpha() else _ODD - 6
+            return "common letter"
+        return "letter" if character.isalpha() else "symbol"
     script = _script(character)
     if script in ("HIRAGANA", "KATAKANA") and page in _JAPANESE:
-        return _KANA
+        return "kana"
+    if script == "HALFWIDTH" and page in _JAPANESE:
+        return "letter"
     if script == "HANGUL" and page == "cp949":
-        return _SYLLABLE if _is_plain_syllable(character) else _ODD - 5
+        return "frequent" if character in _FREQUENT else "syllable"
     lowest, highest = _COMMON_IDEOGRAPHS[page]
     code = character.encode(page, "replace")
     is_extension = page.startswith("gb") and code[-1] < 0xA1
-    is_common = len(code) == 2 and lowest <= code <= highest and not is_extension
-    return _IDEOGRAPH if is_common or script in ("FULLWIDTH", "IDEOGRAPHIC") else _ODD
-
-
-def _is_plain_syllable(syllable: str) -> bool:
-    """Most Korean syllables have no doubled consonant, and one of the usual vowels and endings."""
-    usual = "ᄀᄂᄃᄅᄆᄇᄉᄋᄌᄎᄏᄐᄑᄒ" + "ᅡᅢᅥᅦᅧᅩᅪᅭᅮᅯᅲᅳᅵ" + "ᆨᆫᆯᆷᆸᆼ"
-    return all(part in usual for part in unicodedata.normalize("NFD", syllable))
+    if len(code) == 2 and lowest <= code <= highest and not is_extension:
+        return "frequent" if character in _FREQUENT else "ideograph"
+    return "symbol" if script in ("FULLWIDTH", "IDEOGRAPHIC") else "rare"
 
 
 def _pair_surprise(first: str, second: str) -> float:
@@ -111,7 +128,7 @@ def _pair_surprise(first: str, second: str) -> float:
         return 0
     is_latin = [_script(character) == "LATIN" for character in (first, second)]
     if is_latin[0] != is_latin[1]:
-        is_tag = any(letter.isascii() and letter.isupper() for letter in (first, second))
-        return 2 if is_tag and not (first + second).istitle() else 8
+        is_wide = any(unicodedata.east_asian_width(own) == "W" for own in (first, second))
+        return 2 if is_wide and (first + second).isupper() else 8  # As in "A组", group A.
     accents = all(is_latin) and not first.isascii() and not second.isascii()
     return 4 * accents + 8 * (first.islower() and second.isupper())

@@ -100,7 +100,8 @@ def _level_places(sheet: Sheet, column: Column) -> np.ndarray:
         raise InputError(
             f"context {column.name!r} has the level {listed(unseen)}, never seen before "
             f"({sheet.rows_at(labels.places == labels.names.index(unseen[0]))}); its levels are "
-            f"{listed(place, 20)}. To allow for it, declare every level (--levels)."
+            f"{listed(place, 20)}. To allow for it, declare every level when the log is "
+            "read (--levels)."
         )
     return np.array([*(place[label] for label in labels.names), np.nan])[labels.places]
 
@@ -160,7 +161,7 @@ def build_terms(coding: Sequence[Column], values: Sequence[np.ndarray], rows: in
     return terms
 
 
-def check_complete(sheet: Sheet, name: str, missing: np.ndarray, advice: str) -> None:
+def check_complete(sheet: Sheet, name: str, missing: np.ndarray, advice: str = "") -> None:
     if missing.any():
         raise InputError(
             f"column {name!r} has {missing.sum():,} missing ({sheet.rows_at(missing)}){advice}"

@@ -37,7 +37,8 @@ _NAMED_FORMS = [
 ]
 _THREE_NUMBERS = re.compile(r"(?<!\d)(\d{1,4})([-/._ ]) ?(\d\d?)\2 ?(\d{1,4})(?!\d)")
 _TWO_NUMBERS = re.compile(
-    r"(?<!\d)(?<!\d[-/._])(\d\d?)([-/._])(\d\d?)\.?(?: ?- ?\d\d?\2\d\d?\.?)?(?![-/._]?\d)"
+    r"(?<!\d)(?<!\d[-/._])(?<!\b[qh])"  # Not within a longer run of numbers, nor Q4-23.
+    r"(\d\d?)([-/._])(\d\d?)\.?(?: ?- ?\d\d?\2\d\d?\.?)?(?![-/._]?\d)"
 )
 _YEAR_AND_MONTH = re.compile(r"((?:19|20)\d\d)[-/](\d\d)")
 _PACKED_YEAR_FIRST = re.compile(
@@ -147,6 +148,11 @@ def possible(tried: Sequence[Sequence[datetime.datetime | None]]) -> list[list[d
 
 def is_plausible(moments: Sequence[datetime.datetime]) -> bool:
     return longest_gap(moments) < _IMPLAUSIBLE_GAP
+
+
+def looks_like_new_year(moments: Sequence[datetime.datetime]) -> bool:
+    """Whether dates without a year lie at both its ends, as December and January do."""
+    return all(own.year == NO_YEAR for own in moments) and longest_gap(moments).days > 270
 
 
 def longest_gap(moments: Sequence[datetime.datetime]) -> datetime.timedelta:

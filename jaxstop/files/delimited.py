@@ -83,7 +83,9 @@ def _parse_regular(content: bytes, delimiter: str, skipped: int, width: int) -> 
     return list(table.columns) if len(table) + skipped == lines else None
 
 
-def is_json(content: bytes) -> bool:
+def is_json(content: bytes, path: Path) -> bool:
+    if re.search(r"\.(jsonl?|ndjson)\b", path.name.lower()) and b"{" in content[:1000]:
+        return True
     return bool(re.match(rb'\s*(\[\s*)?\{\s*"', content))
 
 

@@ -1,6 +1,7 @@
 """Telling a table's header, and the rows that only describe it, from its data."""
 
 import collections
+import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ import pyarrow.compute as pc
 
 from jaxstop.files.table import Sheet, is_filled, is_text, spell
 from jaxstop.files.text import plain_name
-from jaxstop.files.values import is_word
+from jaxstop.files.values import is_number, is_word
 
 HEADER_WITHIN = 100
 _MOST_LABEL_ROWS = 5
@@ -66,16 +67,38 @@ def without_survey_labels(sheet: Sheet) -> Sheet:
 
 
 def without_label_rows(sheet: Sheet, reward: str, keys: Sequence[str]) -> Sheet:
-    """Leave out first rows that have a word for a reward, and an arm and batch of their own.
+    """Leave out first rows that describe the columns, and have an arm and batch of their own.
 
     A unit with a mistyped reward shares one of those ``keys`` with later rows, and stays.
     """
-    rewards = sheet.column(reward)[: _MOST_LABEL_ROWS + 1].to_pylist()
-    words = [cell is not None and is_word(spell(cell)) for cell in rewards]
-    count = words.index(False) if False in words else 0
+    first = range(min(_MOST_LABEL_ROWS + 1, len(sheet.row_numbers)))
+    describing = [_describes(sheet, row, reward, keys) for row in first]
+    count = describing.index(False) if False in describing else 0
     while count and any(_recurs(sheet.column(key), count) for key in keys):
         count -= 1
     return sheet.skipping(np.arange(len(sheet.row_numbers)) < count, _LABELS)
+
+
+def _describes(sheet: Sheet, row: int, reward: str, keys: Sequence[str]) -> bool:
+    """Whether a row has a word for its reward or, like a row of units, no keys and no number."""
+    if (cell := sheet.column(reward)[row].as_py()) is not None:
+        return is_word(spell(cell))
+    if any(sheet.column(key)[row].is_valid for key in keys):
+        return False
+    cells = (column[row].as_py() for column in sheet.columns)
+    return not any(is_number(spell(cell)) for cell in cells if cell is not None)
+
+
+def without_footer(sheet: Sheet, arm: str, batch: str) -> Sheet:
+    """Leave out a last row with no arm, and with a word such as "Total" for its batch."""
+    count = len(sheet.row_numbers)
+    if count < 2 or sheet.column(arm)[-1].is_valid:
+        return sheet
+    label, earlier = sheet.column(batch)[-1].as_py(), sheet.column(batch)[:-1]
+    if not isinstance(label, str) or not is_word(label) or re.search(r"\d", label):
+        return sheet
+    is_new = not pc.any(pc.equal(earlier, label)).as_py()
+    return sheet.skipping((np.arange(count) == count - 1) & is_new, f"{label!r} and no arm")
 
 
 def _recurs(column: Any, count: int) -> bool:

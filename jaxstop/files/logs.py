@@ -2,67 +2,26 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from jaxstop.base.checks import InputError, check_number, unknown
+from jaxstop.base.checks import InputError, check_number
 from jaxstop.data.arrays import split_totals
-from jaxstop.data.log import MAX_ARMS, Log
+from jaxstop.data.log import Log
 from jaxstop.data.pending import awaiting, blanks_are_spread, pending_among
 from jaxstop.files import coding, hints, outcomes, suspect_values
 from jaxstop.files.batches import batches_by_period, cut_batches, labelled_batches
-from jaxstop.files.headers import without_label_rows
+from jaxstop.files.headers import without_footer, without_label_rows
 from jaxstop.files.levels import Coded, settle_levels
+from jaxstop.files.rows import Names, Rows, arm_labels, check_columns, incomplete, read_rows
 from jaxstop.files.sheets import read_sheet
-from jaxstop.files.table import Sheet, naming, spell
-from jaxstop.files.values import (
-    Labels,
-    NumberReader,
-    lookalikes,
-    read_identifiers,
-    read_labels,
-    sort_labels,
-)
+from jaxstop.files.table import Sheet, naming
+
+__all__ = ["STANDARDISED_ON", "arm_labels", "read_log"]
 
 STANDARDISED_ON = 30
 """Standardising uses the first batches that hold this many units."""
-
-
-class _Names(NamedTuple):
-    """The columns that a log is read from."""
-
-    arm: str
-    reward: str
-    contexts: list[str]
-    batch: str | None
-    counts: str | None
-    probability: str | None
-    unit: str | None
-
-    @property
-    def all(self) -> list[str]:
-        optional = (self.batch, self.counts, self.probability, self.unit)
-        return [self.arm, self.reward, *self.contexts, *(n for n in optional if n is not None)]
-
-
-class _Rows(NamedTuple):
-    """Every row of a table, complete or not. What is missing is NaN, or −1 among places."""
-
-    batches: Labels
-    arms: Labels
-    rewards: np.ndarray
-    contexts: list[Coded]
-    counts: np.ndarray | None
-    units: np.ndarray | None
-    probabilities: np.ndarray | None
-    notes: list[str]
-
-    @property
-    def weights(self) -> np.ndarray:
-        if self.counts is None:
-            return np.ones(len(self.rewards))
-        return np.nan_to_num(self.counts, nan=1)
 
 
 def read_log(
@@ -115,19 +74,22 @@ def read_log(
         check_number("missing_as", missing_as)
     contexts = [context] if isinstance(context, str) else list(context)
     batch_column = (batch or "batch") if batch_size is None else None
-    names = _Names(arm, reward, contexts, batch_column, count, probability, unit)
+    names = Names(arm, reward, contexts, batch_column, count, probability, unit)
     declared = coding.declare(contexts, levels or {})
     table = read_sheet(source, names.all, encoding, sheet)
     with naming(table.source):
-        _check_columns(table, names, batch_was_named=batch is not None)
+        check_columns(table, names, batch_was_named=batch is not None)
         table = without_label_rows(table, reward, [arm, *filter(None, [names.batch])])
         if names.batch is None:
             batches = cut_batches(len(table.row_numbers), batch_size)
-        elif period is not None:
-            batches = batches_by_period(table, names.batch, period, date_order)
         else:
-            batches = labelled_batches(table, names.batch, batch_order, date_order)
-        rows = _read_rows(table, names, batches, arms, declared, decimal)
+            table = without_footer(table, arm, names.batch)
+            batches = (
+                labelled_batches(table, names.batch, batch_order, date_order)
+                if period is None
+                else batches_by_period(table, names.batch, period, date_order)
+            )
+        rows = read_rows(table, names, batches, arms, declared, decimal)
 
         blank = np.isnan(rows.rewards)
         pending = pending_among(batches.places, blank, drop_missing or missing_as is not None)
@@ -135,7 +97,7 @@ def read_log(
             rows = rows._replace(rewards=np.where(blank & ~pending, missing_as, rows.rewards))
         if names.counts is not None and rows.counts is not None:
             outcomes.check_successes(table, reward, rows.rewards, names.counts, rows.counts)
-        dropped = _incomplete(table, names, rows, pending, drop_missing)
+        dropped = incomplete(table, names, rows, pending, drop_missing)
         log = _assemble(table, rows, pending & ~dropped, dropped, declared, standardise)
 
     notes = [*table.notes, *rows.notes, *log.notes]
@@ -153,66 +115,9 @@ def _check_batch_options(batch: Any, size: Any, period: Any, order: Any) -> None
         raise InputError("periods have their own order: give --period or --batch-order, not both")
 
 
-def _check_columns(table: Sheet, names: _Names, batch_was_named: bool) -> None:
-    for name in names.all:
-        if name == names.batch and not batch_was_named and not table.places(name):
-            raise InputError(
-                f"{unknown('column', name, table.header)}. Name the batch column (--batch), or cut "
-                "the rows into batches (--batch-size)."
-            )
-        table.column(name)
-    # People may be told apart by a column that also serves otherwise, such as the day.
-    exclusive = names._replace(unit=None).all
-    for name in exclusive:
-        if sum(table.places(name) == table.places(other) for other in exclusive) > 1:
-            raise InputError(f"column {name!r} is given twice: it can serve only one purpose")
-
-
-def _read_rows(
-    table: Sheet,
-    names: _Names,
-    batches: Labels,
-    arm_names: Sequence[Any] | None,
-    declared: Mapping[str, coding.Column],
-    decimal: str | None,
-) -> _Rows:
-    numeric = [names.reward, *names.contexts, *filter(None, [names.counts])]
-    reader, arms = NumberReader(table, numeric, decimal), _read_arms(table, names.arm, arm_names)
-    rewards, notes = outcomes.read_rewards(reader, names.reward, names.counts is not None)
-    contexts = [coding.read_column(reader, name, declared.get(name)) for name in names.contexts]
-    chances, on_chances = outcomes.read_probabilities(table, names.probability, arms, decimal)
-    notes += on_chances + lookalikes("the arms", arms.names)
-    if names.counts is None:
-        notes += suspect_values.missing_value_codes(table, names.reward, rewards)
-    for column, values in contexts:
-        if column.levels is None:
-            notes += suspect_values.leading_zeros(table, column.name)
-            notes += suspect_values.missing_value_codes(table, column.name, values)
-    counts = None if names.counts is None else outcomes.read_counts(reader, names.counts)
-    units = None if names.unit is None else read_identifiers(table, names.unit)
-    return _Rows(batches, arms, rewards, contexts, counts, units, chances, notes)
-
-
-def _incomplete(
-    table: Sheet, names: _Names, rows: _Rows, pending: np.ndarray, may_drop: bool
-) -> np.ndarray:
-    """The rows that lack a value and are not just waiting for it: an error unless ``may_drop``."""
-    gaps = [(names.batch, rows.batches.places < 0), (names.arm, rows.arms.places < 0)]
-    gaps += [(column.name, np.isnan(values)) for column, values in rows.contexts]
-    if rows.counts is not None:
-        gaps.append((names.counts, np.isnan(rows.counts) & ~pending))
-    if rows.units is not None:
-        gaps.append((names.unit, rows.units < 0))
-    gaps.append((names.reward, np.isnan(rows.rewards) & ~pending))
-    for name, missing in () if may_drop else gaps:
-        advice = ". Fill them in, or drop such rows (--drop-missing)."
-        coding.check_complete(table, str(name), missing, advice)
-    return np.asarray(np.logical_or.reduce([missing for _, missing in gaps]))
-
-
 def _assemble(
     table: Sheet,
-    rows: _Rows,
+    rows: Rows,
     pending: np.ndarray,
     dropped: np.ndarray,
     declared: Mapping[str, coding.Column],
@@ -265,7 +170,7 @@ def _with_contexts(
 
 
 def _notes_on_gaps(
-    log: Log, table: Sheet, names: _Names, rows: _Rows, pending: np.ndarray, dropped: np.ndarray
+    log: Log, table: Sheet, names: Names, rows: Rows, pending: np.ndarray, dropped: np.ndarray
 ) -> list[str]:
     notes, lost = [], dropped
     if blanks_are_spread(log):
@@ -277,7 +182,7 @@ def _notes_on_gaps(
     return notes + suspect_values.uneven_losses(log, by_arm)
 
 
-def _notes_on_flags(log: Log, table: Sheet, names: _Names, has_period: bool) -> list[str]:
+def _notes_on_flags(log: Log, table: Sheet, names: Names, has_period: bool) -> list[str]:
     spare = hints.spare_columns(table, names.all)
     if names.counts is not None:
         notes = hints.doubt_totals(log, names.reward)
@@ -288,27 +193,3 @@ def _notes_on_flags(log: Log, table: Sheet, names: _Names, has_period: bool) -> 
     if names.batch is not None and not has_period:
         notes += hints.suggest_period(log, names.batch)
     return notes + (hints.suggest_probability(spare) if log.probabilities is None else [])
-
-
-def arm_labels(arms: Sequence[Any]) -> list[str]:
-    """The arms that a user lists, in the order that logs keep them."""
-    names = [] if isinstance(arms, str) else [spell(label) for label in arms]
-    if not 2 <= len(set(names)) == len(names) <= MAX_ARMS or "" in names:
-        raise InputError(f"arms must be a list of 2 to {MAX_ARMS} different labels, got {arms!r}")
-    return sort_labels(names)
-
-
-def _read_arms(table: Sheet, name: str, arms: Sequence[Any] | None) -> Labels:
-    declared = [] if arms is None else arm_labels(arms)
-    labels = read_labels(table, name, declared)
-    if len(labels.names) > MAX_ARMS:
-        raise InputError(
-            f"column {name!r} has {len(labels.names):,} different arms; the limit is {MAX_ARMS}"
-        )
-    if arms is None:
-        return labels
-    for label in labels.names:
-        if label not in declared:
-            rows = table.rows_at(labels.places == labels.names.index(label))
-            raise InputError(f"{unknown('arm', label, declared)}. Correct {rows}, or --arms.")
-    return Labels(declared, np.array([*map(declared.index, labels.names), -1])[labels.places])

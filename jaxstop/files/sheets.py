@@ -45,7 +45,7 @@ def _read_file(path: Path, wanted: Sequence[str], encoding: str | None, sheet: s
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path} is an old or protected workbook: save it as plain CSV or xlsx")
     content, note = as_utf8(content, path, encoding, wanted)
-    if delimited.is_json(content):
+    if delimited.is_json(content, path):
         found = delimited.read_json(content, path)
     else:
         found = delimited.read_delimited(content, path, wanted)

@@ -116,8 +116,10 @@ def as_utf8(
                 f"{path} is not valid {encoding} in line {line}: give its encoding (--encoding)"
             ) from None
     if b"\0" in content:
+        line = content.count(b"\n", 0, content.index(b"\0")) + 1
         raise InputError(
-            f"{path} is not a text file, nor xlsx, Parquet, Stata or SPSS: save it as CSV"
+            f"{path} is not a text file (line {line} has a NUL byte), nor xlsx, Parquet, Stata or "
+            "SPSS: save it as CSV"
         )
     # Windows marks a file once for each tool that saved it, and old tools end one with Ctrl-Z.
     while content.startswith(codecs.BOM_UTF8):

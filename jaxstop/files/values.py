@@ -84,6 +84,10 @@ def read_number(text: str, mark: str) -> float | None:
     return value / 100 if word.endswith("%") else value
 
 
+def is_number(text: str) -> bool:
+    return not is_word(text) and text.casefold() not in _NO_NUMBER
+
+
 def is_word(text: str) -> bool:
     """Whether ``text`` is neither a number nor a way to say that there is none."""
     return all(read_number(text, mark) is None for mark in ".,")

@@ -91,48 +91,6 @@ def test_batches_are_ordered_by_what_they_mean(labels):
     assert_is_the_clean_log(read(FRAME.assign(batch=[labels[n - 1] for n in FRAME.batch])[::-1]))
 
 
-def batch_names(labels, **options):
-    frame = pd.DataFrame({"batch": labels[::-1], "arm": "a", "reward": 1})
-    return list(js.read_log(frame, **options).batch_names)
-
-
-@pytest.mark.parametrize(
-    "labels",
-    [
-        "10.06|24.06|01.07|15.07",
-        "11.2023|12.2023|01.2024",
-        "12/2023|1/2024",
-        "Q3 23|Q4 23|Q1 24",
-        "wave 24/6|wave 1/7",
-        "24-6|1-7",
-        "24062024|01072024",
-        "20231224|20240103",
-        "24_06_2024|02_07_2024",
-        "24 06 2024|02 07 2024",
-        "Mon 24/06/2024|Tue 02/07/2024",
-        "wave 1 (24/06/2024)|wave 2 (02/07/2024)",
-        "2024-06-24 09:00|2024-06-24 14:00",
-        "day -2|day -1|day 1",
-        "1|999|1,000",
-        "0.5|1.25|1.5",
-        "1.1|1.2|1.10|2.1",
-        "week 1 day 2|week 2 day 1",
-        "first|second|third",
-        "Nov 2023|Jan 2024",
-    ],
-)
-def test_more_spellings_of_batches(labels):
-    assert batch_names(labels.split("|")) == labels.split("|")
-
-
-@pytest.mark.parametrize(
-    "labels", ["Jan-23|Feb-23|Jan-24", "01.02|02.01", "45-2|46-1", "24/6/2024 am|24/6/2024 noon"]
-)
-def test_an_unclear_order_is_refused(labels):
-    with pytest.raises(js.InputError, match="order"):
-        batch_names(labels.split("|"))
-
-
 def test_a_decimal_comma_in_one_column_settles_the_others(tmp_path):
     (tmp_path / "log.tsv").write_text("batch\tarm\tx\treward\n1\ta\t0,5\t980\n1\tb\t2\t1.234\n")
     assert js.read_log(tmp_path / "log.tsv", context="x").rewards.tolist() == [980, 1234]

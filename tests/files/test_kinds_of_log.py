@@ -1,0 +1,250 @@
+"""Totals, blanks, people, chances and categories, and the notes that point to their flags."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxstop as js
+from jaxstop.files.agreement import design_warnings, trial_warnings
+from jaxstop.files.coding import code_units
+from jaxstop.files.sheets import read_sheet
+from tests.helpers import FIELD_CONTEXTS, field_frame
+
+
+def ordinary(rows=600, seed=0, **columns):
+    random = np.random.default_rng(seed)
+    frame = {
+        "batch": np.arange(rows) * 4 // rows + 1,
+        "arm": random.choice(["a", "b"], rows),
+        "reward": random.normal(size=rows),
+    }
+    return pd.DataFrame(frame | columns)
+
+
+def said(frame, **options):
+    return " ".join(js.read_log(frame, **options).reading_warnings)
+
+
+def totals(name="visitors", devices=("any",)):
+    cells = pd.MultiIndex.from_product([range(1, 9), ["new", "old"], devices])
+    frame = cells.to_frame(index=False, name=["batch", "arm", "device"])
+    random = np.random.default_rng(0)
+    sizes = np.where(frame.arm == "old", 9000, 1000) + random.integers(100, size=len(frame))
+    return frame.assign(**{name: sizes}, reward=random.binomial(sizes, 0.04))
+
+
+@pytest.mark.parametrize("name", ["visitors", "N", "Besucher"])
+@pytest.mark.parametrize("devices", [["any"], ["phone", "desktop"]])
+def test_totals_name_their_flag(name, devices):
+    frame = totals(name, devices)
+    assert f"--count {name}" in said(frame)
+    log = js.read_log(frame, count=name)
+    assert (log.rows, log.notes) == (frame[name].sum(), ())
+    assert log.rewards @ log.counts == frame.reward.sum()
+
+
+def test_totals_of_other_shapes_are_pointed_out():
+    frame = totals()
+    assert "--count" in said(frame.drop(columns="visitors"))
+    assert "--count visitors" in said(frame.assign(reward=frame.reward / frame.visitors))
+    frequencies = totals(devices=[0, 1]).assign(reward=lambda own: own.device)
+    assert "multiply it by the count" in said(frequencies, count="visitors")
+
+
+def test_counts_may_have_thousands_separators():
+    frame = totals()
+    spelled = frame.assign(visitors=frame.visitors.map("{:,}".format))
+    assert js.read_log(spelled, count="visitors").rows == frame.visitors.sum()
+
+
+@pytest.mark.parametrize(
+    ("column", "value"),
+    [("visitors", -1), ("visitors", 900.5), ("visitors", None), ("reward", 0.04), ("reward", 1e5)],
+)
+def test_impossible_totals_are_refused(column, value):
+    frame = totals().astype({column: float})
+    frame.loc[2, column] = value
+    with pytest.raises(js.InputError, match=rf"'{column}'.*\(row 3\)"):
+        js.read_log(frame, count="visitors")
+
+
+def test_blanks_that_mean_a_value():
+    frame = ordinary()
+    bought = np.random.default_rng(1).random(600) < np.where(frame.arm == "a", 0.1, 0.3)
+    frame["reward"] = frame.reward.where(bought & (frame.batch < 4))
+    assert "--missing-as 0" in said(frame)
+    assert "different shares" in said(frame, drop_missing=True)
+    log = js.read_log(frame, missing_as=0)
+    assert log.rewards.tolist() == frame.reward[:450].fillna(0).tolist()
+    assert (log.pending_batches, log.pending_rows, log.reading_warnings) == (("4",), 150, [])
+
+
+def test_late_outcomes_and_even_losses_raise_no_alarm():
+    frame = ordinary()
+    late = (frame.batch > 2) & (frame.index % 3 == 0)
+    assert not said(frame.assign(reward=frame.reward.mask(late)))
+    evenly = frame.assign(reward=frame.reward.mask(frame.index % 3 == 0))
+    assert said(evenly, drop_missing=True) == "200 rows with a missing value were dropped."
+
+
+@pytest.mark.parametrize("name", ["user", "Customer ID", "id", "Kunde"])
+@pytest.mark.parametrize("keeps_arm", [True, False])
+def test_people_with_many_rows_name_their_flag(name, keeps_arm):
+    person = np.arange(600) % 60
+    frame = ordinary(**{name: [f"k{number}" for number in person]})
+    frame["reward"] += np.random.default_rng(1).normal(size=60)[person]
+    if keeps_arm:
+        frame["arm"] = person % 2
+    assert "--unit" in said(frame)
+    log = js.read_log(frame, unit=name)
+    assert (log.units.tolist(), log.notes) == (person.tolist(), ())
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_ordinary_columns_raise_no_alarm(seed):
+    random = np.random.default_rng(seed)
+    frame = ordinary(
+        seed=seed,
+        id=np.arange(600) % 150,
+        user=np.arange(600),
+        age=random.integers(18, 100, 600),
+        sessions=random.integers(5, 40, 600),
+        city=random.choice([f"city {letter}" for letter in "abcdefghijklmnopqrstuvwxyz"], 600),
+        probability_a=0.5,
+        probability_b=0.5,
+    )
+    for rewards in (frame.reward, frame.reward > 0, random.poisson(2, 600), frame.age // 2):
+        assert not said(frame.assign(reward=rewards))
+        assert not said(frame.assign(reward=rewards), context=["age", "sessions"])
+
+
+def test_probabilities_are_kept_as_logged_with_their_rows(tmp_path):
+    text = "batch,arm,reward,p,Probability A\n2,a,1,0,0.2\n1,b,0,1.5,30%\n1,a,1,,\n"
+    (tmp_path / "log.csv").write_text(text)
+    log, nan = js.read_log(tmp_path / "log.csv", probability="p"), np.nan
+    assert log.row_numbers.tolist() == [3, 4, 2]
+    np.testing.assert_equal(log.probabilities, [[nan, 1.5], [nan, nan], [0, nan]])
+    found = js.read_log(tmp_path / "log.csv").probabilities
+    np.testing.assert_equal(found, [[0.3, nan], [nan, nan], [0.2, nan]])
+    assert "--probability propensity" in said(ordinary(propensity=0.5))
+    assert "not used" in said(ordinary(probability_a="high"))
+
+
+STORES = np.resize([7, 12, 40], 600)
+AGES = np.resize([5, 8, 30], 600)
+
+
+@pytest.mark.parametrize(
+    ("column", "levels"),
+    [
+        (pd.Categorical(STORES), ["12", "40"]),
+        (pd.Categorical(STORES * 1.0, [7.0, 12, 40, 99]), ["12", "40"]),
+        (pd.Categorical(STORES.astype(str)), ["12", "40"]),
+        (pd.cut(AGES, [0, 5, 10, 50]), ["(5, 10]", "(10, 50]"]),
+        (pd.IntervalIndex.from_arrays(AGES, AGES + 1), ["(8, 9]", "(30, 31]"]),
+        (pd.PeriodIndex(np.resize(["2023", "2024", "2025"], 600), freq="Y"), ["2024", "2025"]),
+    ],
+)
+def test_categories_stay_categories(column, levels, tmp_path):
+    frame = ordinary(x=column)
+    sources = [frame]
+    if not getattr(column, "ordered", False):  # pandas cannot save what `cut` returns.
+        sources.append(tmp_path / "log.parquet")
+        frame.to_parquet(sources[-1])
+    for source in sources:
+        log = js.read_log(source, context="x")
+        assert log.term_names == ("intercept", *(f"x[{level}]" for level in levels))
+        assert (log.contexts[:, 1:] == np.eye(3)[np.arange(600) % 3, 1:]).all()
+
+
+def test_leading_zeros_stay_numbers_with_a_note():
+    frame = ordinary(x=np.resize(["01", "02", "17"], 600))
+    log = js.read_log(frame, context="x")
+    assert log.contexts[:3, 1].tolist() == [1, 2, 17]
+    assert "--levels x=" in log.notes[0]
+    assert not said(frame, context="x", levels={"x": ["01", "02", "17"]})
+
+
+@pytest.mark.parametrize("rare", ["atoll", "west"])
+@pytest.mark.parametrize("declared", [False, True])
+def test_a_rare_level_is_merged_for_the_log_and_for_new_units(rare, declared):
+    common = ordinary(x=np.resize(["north", "south", "south"], 600))
+    frame = common.copy()
+    frame.loc[common.query("arm == 'a' and x == 'south'").index[:2], "x"] = rare
+    levels = {"x": sorted(["north", "south", rare])} if declared else None
+    log = js.read_log(frame, context="x", levels=levels)
+    assert f"'{rare}' of 'x' is in 2 of the rows and none of arm 'b'" in log.notes[0]
+    assert (log.anchor == js.read_log(common, context="x").anchor).all()
+    units = read_sheet(pd.DataFrame({"x": [rare, "north"]}), ["x"])
+    assert code_units(units, ["x"], {"x": log.coding[0]}, None)[1].tolist() == [[1, 1], [1, 0]]
+
+
+def test_a_declared_level_keeps_its_term_until_it_has_rows():
+    frame = ordinary(x=np.resize(["north", "south"], 600))
+    log = js.read_log(frame, context="x", levels={"x": ["north", "south", "west"]})
+    with pytest.raises(js.InputError, match=r"no rows at the level 'x\[west\]'.*--levels"):
+        js.infer(log, "wald")
+
+
+def test_a_rare_yes_is_left_out():
+    frame = ordinary(vip="no")
+    frame.loc[frame.query("arm == 'b'").index[:2], "vip"] = "yes"
+    log = js.read_log(frame, context="vip")
+    assert log.term_names == ("intercept",)
+    assert "'vip' is left out" in log.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("values", "code", "is_named"),
+    [
+        *((range(1, 6), code, True) for code in (-999, -99, -9, -1, 99, 98, 999, 9999, 88)),
+        ((0, 1), 9, True),
+        (range(18, 90), 999, True),
+        (range(18, 90), 99, False),
+        (range(0, 2000, 7), 999, False),
+        ((0, 1), -1, False),
+        ((0,), 99, False),
+        (range(-200, 200), -99, False),
+    ],
+)
+def test_codes_for_no_answer_are_named(values, code, is_named):
+    column = np.where(np.arange(600) % 17 == 3, code, np.resize(values, 600))
+    for found in (said(ordinary(reward=column)), said(ordinary(x=column), context="x")):
+        assert (f"has {code} (rows 4, 21" in found) == is_named == bool(found)
+
+
+def design_for(problem):
+    return js.Design(js.Thompson(), js.Threshold(k=0.02), 100, 10, problem)
+
+
+def test_a_log_is_checked_against_its_design_s_problem():
+    frame = ordinary(x=np.linspace(-1, 1, 600), age=np.linspace(18, 70, 600))
+    design = design_for(js.Problem(beta=[[0, 0], [0, 1]]))
+
+    def found(**options):
+        return " ".join(design_warnings(js.read_log(frame, **options), design))
+
+    assert "--context" in found()
+    assert "--context" in found(context=["x", "age"])
+    assert "give --standardise" in found(context="age")
+    assert found(context="x") == found(context="age", standardise=True) == ""
+    assert not design_warnings(js.read_log(frame), design_for(None))
+
+
+def test_a_log_is_checked_against_a_trial_read_or_not(tmp_path):
+    frame = field_frame()
+    frame.to_csv(tmp_path / "trial.csv")
+    problem = {"data": "trial.csv", "context": FIELD_CONTEXTS, "standardise": True}
+    (tmp_path / "design.toml").write_text(
+        'batch_size = 9\nmax_batches = 9\npolicy.kind = "uniform"\nstop.kind = "fixed"\n'
+        f'[problem]\ndata = "trial.csv"\ncontext = {FIELD_CONTEXTS}\nstandardise = true\n'
+    )
+    design = js.load_design(tmp_path / "design.toml")
+    for options, wanted in [
+        ({"context": FIELD_CONTEXTS[::-1], "standardise": True}, []),
+        ({"context": FIELD_CONTEXTS}, ["give --standardise."]),
+        ({}, ["give --context age,home region,member."]),
+    ]:
+        log = js.read_log(frame, **options)
+        for found in (design_warnings(log, design), trial_warnings(log, problem)):
+            assert [warning.rpartition(": ")[2] for warning in found] == wanted
