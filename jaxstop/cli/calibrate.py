@@ -12,7 +12,9 @@ from jaxstop.files.designs import DesignFile
 
 def calibrate(
     design: o.DesignPath,
-    method: Annotated[str, Option(help="wald, truncated, replay, anytime or bols.")] = "replay",
+    method: Annotated[
+        str, Option(help="default, aipw, replay, wald, anytime, bols or truncated.")
+    ] = "replay",
     runs: o.Runs = 1000,
     fill: Annotated[int, Option(help="Search on until each group has this many runs.")] = 0,
     groups: Annotated[str | None, Option(help="Each group's first stop batch, as 5,8.")] = None,

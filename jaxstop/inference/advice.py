@@ -23,11 +23,13 @@ def _against_replay(evidence: Evidence) -> str | None:
         return "no design was given"
     if history.overrun:
         return describe_overrun(log, history)
+    if evidence.retired:
+        return f"arm {listed(evidence.retired)} was retired"
     if evidence.policy.failed:
         return evidence.policy.clause
     if history.stop_batch is None:
         return "the experiment is still running, and these intervals are safe to peek at"
-    if partial_batches(log):
+    if partial_batches(log) or len(history.fired) > len(log.batch_names):
         return "some outcomes are still pending"
     if log.units is not None:
         return "people have several rows"
@@ -46,7 +48,7 @@ def probability_warnings(evidence: Evidence, scores: Scores) -> list[str]:
             "be wrong, and either can bias the effects and aipw. Find the cause, or have the "
             "probabilities estimated (--estimate-probabilities)."
         ]
-    if source != "design" and evidence.policy.failed:
+    if source != "design" and evidence.policy.failed and not evidence.retired:
         return [f"{evidence.policy.clause}. So the effects and aipw use {source} probabilities."]
     return []
 

@@ -1,11 +1,12 @@
 """What is known of one log. Each part is worked out once, and only if it is asked for."""
 
 import functools
+from collections.abc import Collection
 
 import numpy as np
 
 from jaxstop.data.log import Log
-from jaxstop.engine.history import History, follow, next_probabilities
+from jaxstop.engine.history import History, design_probabilities, follow
 from jaxstop.inference.aipw import chances
 from jaxstop.inference.aipw.scores import Scores, score_units, with_curved_predictions
 from jaxstop.inference.checks.assignment import check_logged, check_policy
@@ -13,29 +14,28 @@ from jaxstop.inference.checks.check import Check, not_run
 from jaxstop.inference.checks.mean import LevelFit, check_curvature, check_drift, fit_with_levels
 from jaxstop.parts.design import Design
 
-
-def design_probabilities(design: Design, log: Log, history: History) -> np.ndarray:
-    first, *later = np.split(log.contexts, log.batch_lengths.cumsum()[:-1])
-    arms = len(log.arm_names)
-    parts = [
-        next_probabilities(design, history.fit_after(t), t + 1, x) for t, x in enumerate(later, 1)
-    ]
-    return np.concatenate([np.full((len(first), arms), 1 / arms), *parts])
+_CLEAR_CHANCE = 1e-3
+"""No rounding in a log turns this into 0."""
 
 
 class Evidence:
     """A log, with the design that it is said to have followed and, if at hand, its history."""
 
     def __init__(
-        self, log: Log, design: Design | None = None, history: History | None = None
+        self,
+        log: Log,
+        design: Design | None = None,
+        history: History | None = None,
+        retired: Collection[int] = (),
     ) -> None:
+        self._retired = retired
         self.log, self.design, self._history = log, design, history
         self._scores: dict[str, Scores] = {}
 
     @property
     def history(self) -> History | None:
         if self._history is None and self.design is not None:
-            self._history = follow(self.design, self.log)
+            self._history = follow(self.design, self.log, self._retired)
         return self._history
 
     @functools.cached_property
@@ -44,6 +44,17 @@ class Evidence:
         if self.design is None or self.history is None:
             return None
         return design_probabilities(self.design, self.log, self.history)
+
+    @functools.cached_property
+    def retired(self) -> list[str]:
+        """The arms closed by hand: named so, or with no chance now where the design gives one."""
+        log = self.log
+        closed = np.isin(np.arange(len(log.arm_names)), list(self._retired))
+        if log.probabilities is not None and self._planned is not None:
+            latest = log.batches == log.batches[-1]
+            unused = (log.probabilities[latest] == 0).all(0)
+            closed |= unused & (self._planned[latest] > _CLEAR_CHANCE).any(0)
+        return [log.arm_names[arm] for arm in np.flatnonzero(closed)]
 
     @functools.cached_property
     def level_fit(self) -> LevelFit:

@@ -1,10 +1,18 @@
 """``infer``: intervals and tests from a log, by the method that fits it or by one named."""
 
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxstop.base.checks import InputError, check_choice, check_number, check_numbers, check_seed
+from jaxstop.base.checks import (
+    InputError,
+    check_choice,
+    check_number,
+    check_numbers,
+    check_seed,
+    listed,
+)
 from jaxstop.base.progress import ProgressOption, Report, reporting
 from jaxstop.data.log import Log
 from jaxstop.inference.advice import default_method, method_warnings
@@ -15,12 +23,10 @@ from jaxstop.inference.contrasts import Contrast, choose_contrasts
 from jaxstop.inference.evidence import Evidence
 from jaxstop.inference.method import Method, Question
 from jaxstop.inference.replay.method import Replay
-from jaxstop.inference.result import Inference, Interval, draw_intervals
+from jaxstop.inference.result import Inference, Interval
 from jaxstop.inference.truncated.method import Truncated
 from jaxstop.inference.wald import Wald
 from jaxstop.parts.design import Design, check_design
-
-__all__ = ["Inference", "draw_intervals"]
 
 METHODS: dict[str, type[Method]] = {
     kind.name: kind for kind in (AIPW, Replay, Wald, Anytime, BOLS, Truncated)
@@ -127,8 +133,18 @@ def conclude(
     )
 
 
-def gather(log: Log, design: Design | None, baseline: Any) -> Evidence:
-    return Evidence(log, None if design is None else check_design(design))
+def gather(
+    log: Log, design: Design | None, baseline: Any, retired: Collection[Any] = ()
+) -> Evidence:
+    """The evidence of ``log``, under a design whose control, if it has one, is the baseline."""
+    if design is not None and check_design(design).needs_control:
+        if baseline is None:
+            raise InputError(
+                "the design has a control arm, and a log does not say which that is: name it with "
+                f"--baseline, as one of {listed(log.arm_names, 20)}"
+            )
+        design = design.with_control(log.arm_index(baseline))
+    return Evidence(log, design, retired=[log.arm_index(arm) for arm in retired])
 
 
 def infer(

@@ -7,13 +7,12 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from jaxstop.base.checks import InputError, listed
+from jaxstop.base.checks import InputError, check_per_arm, listed
 from jaxstop.base.progress import Report
 from jaxstop.data.log import Log
 from jaxstop.engine.history import History
 from jaxstop.inference.evidence import Evidence
 from jaxstop.parts.design import Design
-from jaxstop.parts.policies import check_per_arm
 from jaxstop.parts.rules.online import check_sigma
 
 EVEN_NOISE = "noise of one size within an arm"
@@ -58,17 +57,22 @@ class Question:
                 f"{describe_overrun(self.log, self.history)}, so {method} does not apply. Use "
                 "aipw, which holds whenever the experiment stopped."
             )
+        if len(self.history.fired) > len(self.log.batch_names):
+            raise InputError(
+                f"the rule has looked at batches whose outcomes are still pending, so {method} "
+                "does not apply yet. Wait for them, or use aipw."
+            )
         return self.design, self.history
 
 
-def name_batch(log: Log, number: int) -> str:
+def name_batch(history: History, number: int) -> str:
     """Batch ``number``, counted from 1, by the user's own label."""
-    label = log.batch_names[number - 1]
+    label = history.batch_names[number - 1]
     return f"batch {label}" if label == str(number) else f"batch {label!r}"
 
 
 def describe_overrun(log: Log, history: History) -> str:
-    stop, last = name_batch(log, history.stop_batch or 0), name_batch(log, len(log.batch_names))
+    stop, last = (name_batch(history, t) for t in (history.stop_batch or 0, len(history.fired)))
     return f"the design would have stopped at {stop}, but the log goes on to {last}"
 
 

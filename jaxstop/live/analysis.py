@@ -1,6 +1,8 @@
 """``analyze``: whether to stop, what has been learned, and what can be reported."""
 
 import dataclasses
+import itertools
+from collections.abc import Collection
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,18 +13,15 @@ from jaxstop.base.results import Result, Table
 from jaxstop.data.log import Log
 from jaxstop.data.pending import pending_warnings
 from jaxstop.engine.history import History
-from jaxstop.files.agreement import design_warnings
-from jaxstop.inference.advice import probability_warnings
 from jaxstop.inference.aipw import effects as averages
 from jaxstop.inference.aipw.method import AIPW, SOURCES
 from jaxstop.inference.aipw.scores import Scores
 from jaxstop.inference.checks.check import Check
-from jaxstop.inference.evidence import Evidence
 from jaxstop.inference.infer import Request, conclude, gather
 from jaxstop.inference.method import Method, describe_overrun
 from jaxstop.inference.result import Inference, draw_intervals, intervals_height
 from jaxstop.inference.wald import Wald
-from jaxstop.live import learned, sentences
+from jaxstop.live import analysis_warnings, learned, sentences
 from jaxstop.live.forecast import Forecast, forecast
 from jaxstop.live.panels import draw_allocation, draw_effects, draw_verdicts
 from jaxstop.parts.design import Design
@@ -56,7 +55,10 @@ class Analysis(Result):
     stop_batch: int | None
     stop_reason: str | None
     """The kind of the rule that fired, or ``"horizon"``."""
+    winner: str | None
+    """The arm that a superiority rule named."""
     dropped_arms: tuple[str, ...]
+    """Those that the design dropped, and those retired by hand."""
     forecast: Forecast | None
     baseline: str
     effects: tuple[averages.Effect, ...]
@@ -98,7 +100,9 @@ class Analysis(Result):
     @property
     def path(self) -> list[dict[str, Any]]:
         """Each batch's label and size and, with a design, its statistic against the threshold."""
-        sizes = zip(self.log.batch_names, self.log.batch_sizes.tolist(), strict=True)
+        # With a delay the rule also looks after batches that have no outcome yet.
+        names = self._history.batch_names if self._history else self.log.batch_names
+        sizes = itertools.zip_longest(names, self.log.batch_sizes.tolist(), fillvalue=0)
         rows: list[dict[str, Any]] = [{"batch": name, "rows": size} for name, size in sizes]
         for name in ("statistic", "threshold", "fired") if self._history else ():
             for row, value in zip(rows, getattr(self._history, name).tolist(), strict=True):
@@ -131,6 +135,7 @@ class Analysis(Result):
             "decision": self.decision,
             "stop_batch": self.stop_batch,
             "stop_reason": self.stop_reason,
+            "winner": self.winner,
             "dropped_arms": self.dropped_arms,
             "forecast": self.forecast and self.forecast._asdict(),
             "effects": [effect._asdict() for effect in self.effects],
@@ -158,20 +163,19 @@ class Analysis(Result):
     def headline(self) -> list[str]:
         """The decision, and then each effect, in plain sentences."""
         log, level = self.log, self.inference.level
-        decision = sentences.decision(
-            log, self.decision, self.stop_batch, self.stop_reason, self.forecast, self.dropped_arms
-        )
+        decision = sentences.decision(self._history, self.forecast, self.dropped_arms)
         effects = [sentences.effect(log, own, level, self.lower_is_better) for own in self.effects]
         return [decision, *effects]
 
     def _blocks(self) -> list[str | Table]:
         blocks: list[str | Table] = [*self.headline]
+        blocks += sentences.winner_and_effects(self.winner, self.effects, self.inference.method)
         if self.gain is not None:
             blocks.append(sentences.gain(self.log, self.gain, self.best_arm))
         blocks += [
             sentences.basis(self.log, self.baseline, self._baseline_named, self.lower_is_better),
             sentences.effects_table(self.effects),
-            f"{sentences.promise(self.inference.method)} {self.effects_assume}",
+            f"{sentences.promise()} {self.effects_assume}",
         ]
         if ran := [check.finding for check in self.checks if check.passed is not None]:
             blocks.append(f"Checks: {' '.join(ran)}")
@@ -201,20 +205,6 @@ def draw_path(axis: "Axes", analysis: Analysis) -> None:
     draw_verdicts(axis, analysis.path, f"Decision: {analysis.decision}")
 
 
-def _effect_warnings(
-    evidence: Evidence, scores: Scores, effects: list[averages.AverageEffect], method: Inference
-) -> list[str]:
-    found = [obstacle.message for obstacle in scores.chances.obstacles]
-    found += filter(None, (effect.shortfall() for effect in effects))
-    found += probability_warnings(evidence, scores)
-    if evidence.drift.failed and method.method != "wald":
-        found.append(
-            f"{evidence.drift.clause}. The effects allow for that. Wald's intervals, each arm's "
-            "own fit and, without batch_levels, a design's policy and rule credit it to the arms."
-        )
-    return found
-
-
 def analyze(
     log: Log,
     design: Design | None = None,
@@ -222,6 +212,7 @@ def analyze(
     *,
     robust: bool = False,
     lower_is_better: bool | None = None,
+    retired: Collection[Any] = (),
     seed: int = 0,
     progress: ProgressOption = None,
     **options: Any,
@@ -231,12 +222,13 @@ def analyze(
     Args:
         robust: heteroskedasticity-robust (HC1) errors for the coefficients and for Wald.
         lower_is_better: by default, as the design says.
+        retired: arms that get no more units, if the log's probabilities do not show that yet.
         options: as for :func:`infer`, such as ``contrasts``, ``baseline`` and ``level``.
     """
     request, named = Request.of(log, seed=seed, **options), options.get("baseline")
     if isinstance(design, Design) and lower_is_better is not None:
         design = design.replace(lower_is_better=lower_is_better)
-    evidence = gather(log, design, named)
+    evidence = gather(log, design, named, [retired] if isinstance(retired, str) else retired)
     design, history = evidence.design, evidence.history
     if isinstance(method, Wald) and robust:
         method = dataclasses.replace(method, robust=True)
@@ -251,23 +243,20 @@ def analyze(
     sign = design.sign if design else -1 if lower_is_better else 1
     fit = evidence.level_fit.coefficients if evidence.drift.failed else log.anchor
     stop_batch = history.stop_batch if history else None
-    dropped: list[int] = []
-    kept = [arm for arm in range(len(log.arm_names)) if arm not in dropped]
+    dropped = {*evidence.retired, *(history.dropped_arms if history else ())}
     going_on = stop_batch is None and not log.unvarying_arms
     errors = np.sqrt(np.diagonal(ordinary.covariance(log), 0, 1, 2))
     has_contexts = np.ptp(log.contexts, axis=0).any()
-    reason = None
-    if history and stop_batch:
-        reason = "rule" if history.fired[stop_batch - 1] else "horizon"
     return Analysis(
         log=log,
         design=design,
         lower_is_better=sign < 0,
         decision=decide(history) if history else None,
         stop_batch=stop_batch,
-        stop_reason=reason,
-        dropped_arms=tuple(log.arm_names[arm] for arm in dropped),
-        forecast=forecast(design, log, seed) if design and going_on else None,
+        stop_reason=history.stop_reason if history else None,
+        winner=history.winner if history else None,
+        dropped_arms=tuple(arm for arm in log.arm_names if arm in dropped),
+        forecast=forecast(design, log, seed, history) if design and going_on else None,
         baseline=log.arm_names[baseline],
         effects=tuple(effect.last() for effect in effects),
         effects_by_batch={log.arm_names[effect.arm]: effect.path for effect in effects},
@@ -275,8 +264,8 @@ def analyze(
         coefficients=log.anchor,
         standard_errors=np.where(ordinary.variances(log)[:, None] > 0, errors, np.nan),
         policy_coefficients=fit,
-        best_arm=log.arm_names[learned.best_single_arm(scores, fit, sign, kept)],
-        best_arm_shares=learned.best_arm_shares(log, sign * fit),
+        best_arm=learned.best_single_arm(scores, fit, sign, dropped),
+        best_arm_shares=learned.best_arm_shares(log, sign * fit, dropped),
         estimated_regret=learned.estimated_regret(log, sign * fit),
         gain=averages.personalising_gain(scores, sign, alpha) if has_contexts else None,
         inference=inference,
@@ -286,7 +275,7 @@ def analyze(
         _baseline_named=named is not None,
         _warnings=(
             *log_warnings(log, history),
-            *(design_warnings(log, design) if design else ()),
-            *_effect_warnings(evidence, scores, effects, inference),
+            *analysis_warnings.about_design(log, design),
+            *analysis_warnings.about_effects(evidence, scores, effects, inference),
         ),
     )

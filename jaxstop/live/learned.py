@@ -1,5 +1,6 @@
 """What the policy that a log has taught would do, and what it would still lose."""
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -14,9 +15,12 @@ from jaxstop.inference.aipw.scores import Scores
 from jaxstop.parts.rules.online import expected_regrets
 
 
-def best_arm_shares(log: Log, coefficients: np.ndarray) -> dict[str, float]:
+def best_arm_shares(
+    log: Log, coefficients: np.ndarray, dropped: Collection[str]
+) -> dict[str, float]:
     """The share of the units for which each arm has the highest value. Ties are split."""
     values = log.contexts @ coefficients.T
+    values[:, [name in dropped for name in log.arm_names]] = -np.inf
     best = values == values.max(1, keepdims=True)
     shares = log.weights @ (best / best.sum(1, keepdims=True)) / log.rows
     return dict(zip(log.arm_names, shares.tolist(), strict=True))
@@ -34,13 +38,16 @@ def estimated_regret(log: Log, coefficients: np.ndarray) -> float:
         return float(np.mean(np.asarray(compiled(expected_regrets)(*inputs))))
 
 
-def best_single_arm(scores: Scores, coefficients: np.ndarray, sign: int, arms: list[int]) -> int:
-    """Of ``arms``, the one for everyone. The fit decides between two that aipw cannot compare."""
+def best_single_arm(
+    scores: Scores, coefficients: np.ndarray, sign: int, dropped: Collection[str]
+) -> str:
+    """The arm for everyone. The fit decides between two that aipw cannot compare."""
     log = scores.log
     fitted = sign * coefficients @ (log.weights @ log.contexts)
-    best, *rivals = sorted(arms, key=lambda arm: -fitted[arm])
+    ranked = np.argsort(-fitted, kind="stable").tolist()
+    best, *rivals = [arm for arm in ranked if log.arm_names[arm] not in dropped] or ranked
     for rival in rivals:
         weights = Comparison.of_arms(scores, [rival, best]).weights * log.weights
         if sign * weights @ (scores.values[:, rival] - scores.values[:, best]) > 0:
             best = rival
-    return best
+    return str(log.arm_names[best])

@@ -7,6 +7,7 @@ from jaxstop.base.checks import listed
 from jaxstop.base.results import Table
 from jaxstop.base.wording import PValue
 from jaxstop.data.log import Log
+from jaxstop.engine.history import History
 from jaxstop.inference.aipw.effects import Effect, Gain
 from jaxstop.inference.method import name_batch
 from jaxstop.live.forecast import Forecast
@@ -19,26 +20,21 @@ _REASONS = {
 }
 
 
-def decision(
-    log: Log,
-    verdict: str | None,
-    stop_batch: int | None,
-    reason: str | None,
-    forecast: Forecast | None,
-    dropped: Sequence[str],
-) -> str:
-    if verdict is None:
+def decision(history: History | None, forecast: Forecast | None, dropped: Sequence[str]) -> str:
+    if history is None:
         return "No decision on stopping: that needs a design."
-    parts = [f"Decision: {verdict}."]
-    if stop_batch is not None:
-        cause = _REASONS.get(reason or "", "The rule fired")
-        parts.append(f"{cause} at {name_batch(log, stop_batch)}.")
+    parts = ["Decision: continue."]
+    if history.stop_batch is not None:
+        cause = _REASONS.get(history.stop_reason or "", "The rule fired")
+        parts = [f"Decision: stop. {cause} at {name_batch(history, history.stop_batch)}."]
+    if history.winner is not None:
+        parts.append(f"The winner is {history.winner!r}.")
     if forecast is not None:
         median, low, high, chance = forecast
         horizon = f"; {chance:.0%} chance of reaching the horizon" if chance else ""
         parts.append(f"Batches to go: about {median} (80% range {low} to {high}{horizon}).")
     if dropped:
-        parts.append(f"The design has dropped arm {listed(dropped, len(dropped))}.")
+        parts.append(f"Dropped, and given no more units: {listed(dropped, len(dropped))}.")
     return " ".join(parts)
 
 
@@ -96,6 +92,18 @@ def effect(log: Log, found: Effect, level: float, lower_is_better: bool) -> str:
     return sentence
 
 
+def winner_and_effects(winner: str | None, effects: Sequence[Effect], method: str) -> list[str]:
+    """Why a rule can name a winner whose effect is not clear."""
+    unclear = [own for own in effects if own.lower <= 0 <= own.upper]
+    if not any(winner in (own.arm, own.baseline) for own in unclear):
+        return []
+    sharper = " Replay's intervals, below, are made for this very stop." * (method == "replay")
+    return [
+        "The winner was named at the design's own risk of error. The intervals above ask for more "
+        f"evidence, because they must hold whenever you stop.{sharper}"
+    ]
+
+
 def gain(log: Log, found: Gain, best_arm: str) -> str:
     otherwise = f"The best-looking arm for everyone is {best_arm!r}."
     if math.isinf(found.upper):
@@ -137,11 +145,10 @@ def effects_table(effects: Sequence[Effect]) -> Table:
     return Table(header, rows)
 
 
-def promise(method: str) -> str:
-    sharper = " Replay's, below, use the design's stop, and can be sharper." * (method == "replay")
+def promise() -> str:
     return (
-        "These intervals and p-values hold however often you look, and for all arms together."
-        f"{sharper} The fixed ones hold for one arm, at one look planned in advance."
+        "These intervals and p-values hold however often you look, and for all arms together. "
+        "The fixed ones hold for one arm, at one look planned in advance."
     )
 
 

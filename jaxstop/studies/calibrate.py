@@ -1,196 +1,43 @@
-"""``calibrate``: how a method of inference really behaves on a design."""
+"""``calibrate``: simulate a design, analyse each run's log, and compare with the truth."""
 
-import dataclasses
 import itertools
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from jaxstop.base import drawing
-from jaxstop.base.checks import InputError, check_number, check_whole
-from jaxstop.base.figures import Figure
-from jaxstop.base.results import Result, Table
+from jaxstop.base.checks import InputError, check_choice, check_number, check_whole
+from jaxstop.base.progress import ProgressOption, reporting
 from jaxstop.data.log import Log
 from jaxstop.engine import chunks
-from jaxstop.engine.history import follow
-from jaxstop.engine.step import Status
+from jaxstop.engine.state import Status
 from jaxstop.inference.contrasts import Contrast
-from jaxstop.inference.infer import as_method
-from jaxstop.inference.method import Answer, Method, Question
+from jaxstop.inference.evidence import Evidence
+from jaxstop.inference.infer import METHODS, Request, as_method
+from jaxstop.inference.method import Method
 from jaxstop.inference.replay.method import Replay
 from jaxstop.inference.truncated.method import Truncated
-from jaxstop.inference.wald import Wald
 from jaxstop.parts.design import Design
+from jaxstop.studies.calibration import Calibration, Group
+from jaxstop.studies.calibration_run import Default, Record, Run, Truths
 from jaxstop.studies.simulate import check_request, simulate
 from jaxstop.studies.unit_logs import simulate_logs
 
-if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.figure import Figure as Plot
-
 MOST_RUNS_SEARCHED = 2_000_000
-_LIGHTER: dict[str, Method] = {
-    "replay": Replay(kept=400, max_runs=50_000),
-    "truncated": Truncated(draws=1024),
-}
-"""Monte Carlo error in single intervals averages out over many logs."""
 
 
-class Trials(NamedTuple):
-    """One entry for each analysed run."""
-
-    stop_batch: Any
-    truth: Any
-    estimate: Any
-    width: Any
-    wald_width: Any
-    covered: Any
-    rejected: Any
-    unresolved: Any
-    warned: Any
-
-
-class Group(NamedTuple):
-    """The runs that stop in batches ``first`` to ``last``, which are ``share`` of all runs."""
-
-    first: int
-    last: int
-    share: float
-
-    def holds(self, stop_batch: np.ndarray) -> np.ndarray:
-        return (stop_batch >= self.first) & (stop_batch <= self.last)
-
-
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Calibration(Result):
-    """A method's record over simulated runs. An unbounded interval counts as covering."""
-
-    method: str
-    level: float
-    contrast: str
-    intervals: bool
-    _trials: Trials
-    _groups: tuple[Group, ...]
-    _warnings: tuple[str, ...]
-
-    def _figures(self, weights: np.ndarray) -> dict[str, Figure]:
-        trials, strata = (
-            self._trials,
-            [group.holds(self._trials.stop_batch) for group in self._groups],
-        )
-        shares = {
-            "coverage": trials.covered,
-            "unresolved": trials.unresolved,
-            "warned": trials.warned,
-        }
-        if self.intervals:
-            shares |= {"rejection_rate": trials.rejected, "bias": trials.estimate - trials.truth}
-        figures = {
-            name: _stratified_mean(values, weights, strata) for name, values in shares.items()
-        }
-        if self.intervals:
-            figures["width"] = _median(trials.width, weights)
-            with np.errstate(invalid="ignore"):
-                figures["width_over_wald"] = _median(trials.width / trials.wald_width, weights)
-        return figures
-
-    def summary(self) -> dict[str, Figure]:
-        """Figures over all runs. A group that was filled counts only with its true share."""
-        weights = np.zeros(len(self._trials.truth))
-        for group in self._groups:
-            inside = group.holds(self._trials.stop_batch)
-            weights[inside] = group.share / max(inside.sum(), 1)
-        return self._figures(weights)
-
-    @property
-    def coverage(self) -> Figure:
-        return self.summary()["coverage"]
-
-    @property
-    def by_stop_batch(self) -> list[dict[str, Any]]:
-        rows = []
-        for group in self._groups:
-            inside = group.holds(self._trials.stop_batch)
-            head = {
-                "from": group.first,
-                "to": group.last,
-                "runs": int(inside.sum()),
-                "share": group.share,
-            }
-            rows.append({**head, **self._figures(inside * 1.0)})
-        return rows
-
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        return self._warnings
-
-    def to_dict(self) -> dict[str, Any]:
-        head = {
-            name: getattr(self, name)
-            for name in ("method", "level", "contrast", "by_stop_batch", "warnings")
-        }
-        return {"runs": len(self._trials.truth), **self.summary(), **head}
-
-    def to_frame(self) -> "pd.DataFrame":
-        """One row for each analysed run."""
-        import pandas as pd
-
-        return pd.DataFrame(self._trials._asdict())
-
-    def _blocks(self) -> list[str | Table]:
-        names = [name for name in self.summary() if name != "warned"]
-        rows = [["all", len(self._trials.truth), *(self.summary()[name] for name in names)]]
-        for row in self.by_stop_batch:
-            rows.append(
-                [f"{row['from']} to {row['to']}", row["runs"], *(row[name] for name in names)]
-            )
-        header = ["stop batch", "runs", *(name.replace("_", " ") for name in names)]
-        return [
-            f"{100 * self.level:g}% intervals by {self.method} for {self.contrast}",
-            Table(header, rows),
-        ]
-
-    def plot(self) -> "Plot":
-        rows = [self.summary(), *self.by_stop_batch]
-        names = [name for name in ("coverage", "width_over_wald", "bias") if name in rows[0]]
-        figure, axes = drawing.panels(len(names))
-        labels = ["all", *(f"{row['from']} to {row['to']}" for row in rows[1:])]
-        for axis, name, ideal in zip(axes, names, (self.level, 1, 0), strict=False):
-            means, errors = np.array([row[name] for row in rows]).T
-            axis.errorbar(
-                labels, np.where(np.isfinite(means), means, np.nan), 2 * errors, fmt="o", capsize=3
-            )
-            axis.axhline(ideal, color="0.6", linewidth=0.8)
-            axis.set(xlabel="stop batch", ylabel=f"{name.replace('_', ' ')} ± 2 se")
-        figure.suptitle(f"{self.method} for {drawing.text(self.contrast)}")
-        return figure
-
-
-def _stratified_mean(values: np.ndarray, weights: np.ndarray, strata: list[np.ndarray]) -> Figure:
-    weights = weights * np.isfinite(values)
-    used = weights > 0
-    if not used.any() or np.allclose(weights[used], weights[used][0], atol=0):
-        return Figure.of(values[used])
-    parts = [
-        (weights[inside].sum() / weights.sum(), Figure.of(values[inside & used]))
-        for inside in strata
-    ]
-    mean = sum(share * part.mean for share, part in parts if share)
-    return Figure(
-        mean, float(np.sqrt(np.nansum([(share * part.se) ** 2 for share, part in parts])))
-    )
-
-
-def _median(values: np.ndarray, weights: np.ndarray) -> Figure:
-    used = (weights > 0) & ~np.isnan(values)
-    if not used.any():
-        return Figure(np.nan, np.nan)
-    weights = weights[used] / weights[used].sum()
-    # The quantiles one binomial standard error either side are two standard errors apart.
-    levels = np.clip(0.5 + np.array([-0.5, 0, 0.5]) * np.sqrt(weights @ weights), 0, 1)
-    low, median, high = np.quantile(values[used], levels, weights=weights, method="inverted_cdf")
-    return Figure(float(median), float(high - low) / 2 if np.isfinite(high) else np.nan)
+def _lighter(method: str | Method | Default) -> Method | Default:
+    """Named methods take fewer draws: the error in single intervals averages out over the logs."""
+    if isinstance(method, Method | Default):
+        return method
+    check_choice("method", method, [*METHODS, "default"])
+    replay = Replay(kept=400, max_runs=50_000)
+    lighter: dict[str, Method | Default] = {
+        "replay": replay,
+        "truncated": Truncated(draws=1024),
+        "default": Default(replay),
+    }
+    return lighter.get(method) or as_method(method)
 
 
 def _default_starts(stops: np.ndarray) -> list[int]:
@@ -242,29 +89,9 @@ def _choose_runs(
     )
 
 
-def _assess(question: Question, method: Method, truth: float) -> Trials:
-    if not question.intervals:
-        question = dataclasses.replace(question, nulls=np.array([truth]))
-    log = question.log
-    if log.unvarying_arms and method.needs_design:
-        answer, warned = Answer(np.nan), True
-    else:
-        answers = method.answer(question)
-        answer, warned = answers.contrasts[0], bool(answers.warnings)
-    wald = Wald().answer(question).contrasts[0]
-    width, rejected = answer.upper - answer.lower, answer.p_value <= question.alpha
-    covered, unresolved = answer.lower <= truth <= answer.upper, np.isinf(width)
-    if not question.intervals:
-        covered, unresolved, width = not rejected, np.isnan(answer.p_value), np.nan
-    sizes = (width, wald.upper - wald.lower)
-    return Trials(
-        len(log.batch_names), truth, answer.estimate, *sizes, covered, rejected, unresolved, warned
-    )
-
-
 def calibrate_together(
     design: Design,
-    methods: Sequence[str | Method],
+    methods: Sequence[str | Method | Default],
     runs: int = 1000,
     *,
     contrast: Contrast | None = None,
@@ -274,7 +101,7 @@ def calibrate_together(
     intervals: bool = True,
     seed: int = 0,
     workers: int | None = None,
-    progress: chunks.Report | None = None,
+    progress: ProgressOption = None,
 ) -> list[Calibration]:
     """:func:`calibrate` for several methods on the same logs."""
     check_request(design, runs, seed)
@@ -282,39 +109,34 @@ def calibrate_together(
     check_whole("fill", fill, at_least=0, at_most=MOST_RUNS_SEARCHED // 25)
     for start in groups or ():
         check_whole("the first batch of a group", start, at_most=design.max_batches)
-    chosen = [
-        _LIGHTER.get(m, as_method(m)) if isinstance(m, str) else as_method(m) for m in methods
-    ]
+    chosen = [_lighter(method) for method in methods]
     names = design.world.arm_names or ("0", "1")
     wanted = contrast or Contrast(names[1], names[0])
     numbers, found, warnings = _choose_runs(design, runs, seed, groups, fill)
+    truths = Truths(design)
 
-    def assess(job: tuple[int, tuple[Log, np.ndarray]]) -> tuple[str, list[Trials]]:
+    def assess(job: tuple[int, tuple[Log, np.ndarray]]) -> tuple[str, list[Record]]:
         number, (log, beta) = job
-        history = follow(design, log) if any(method.needs_design for method in chosen) else None
-        if history and history.overrun:
+        evidence = Evidence(log, design)
+        follows = any(isinstance(m, Default) or m.needs_design for m in chosen)
+        if follows and evidence.history and evidence.history.overrun:
             # Double precision can tip a verdict that was within rounding of its threshold.
-            log = log.first(history.stop_batch or 0)
-            history = follow(design, log)
-        weights, own_seed = wanted.matrix(log), (seed * 1_000_003 + int(number)) % 2**32
-        nulls = np.array([wanted.null])
-        question = Question(
-            log, weights[None], nulls, 1 - level, None, design, history, own_seed, intervals, 1
-        )
-        truth = float((weights * beta).sum())
-        return wanted.label(log), [_assess(question, method, truth) for method in chosen]
+            evidence = Evidence(log.first(evidence.history.stop_batch or 0), design)
+        own_seed = (seed * 1_000_003 + int(number)) % 2**32
+        request = Request([wanted], wanted.matrix(log)[None], None, level, own_seed)
+        run = Run(evidence, request, truths.of(beta, len(evidence.log.batch_names)), intervals)
+        return wanted.label(log), [run.record(method) for method in chosen]
 
     rows = []
     jobs = zip(numbers, simulate_logs(design, numbers, seed), strict=True)
-    for row in chunks.in_threads(assess, jobs, workers):
-        rows.append(row)
-        if progress:
-            progress(len(rows), len(numbers))
+    with reporting(progress, "Calibrating") as report:
+        for row in chunks.in_threads(assess, jobs, workers):
+            rows.append(row)
+            report(len(rows), len(numbers))
     results = []
     for index, method in enumerate(chosen):
-        trials = Trials(
-            *(np.array(column) for column in zip(*(row[1][index] for row in rows), strict=True))
-        )
+        records = [own[index] for _, own in rows]
+        trials = {name: np.array([record[name] for record in records]) for name in records[0]}
         results.append(
             Calibration(method.name, level, rows[0][0], intervals, trials, found, warnings)
         )
@@ -332,11 +154,15 @@ def calibrate(
     fill: int = 0,
     intervals: bool = True,
     seed: int = 0,
-    progress: chunks.Report | None = None,
+    progress: ProgressOption = None,
 ) -> Calibration:
     """Simulate ``design``, analyse each run's log by ``method``, and compare with the truth.
 
+    Where the world drifts or curves, the truth is its best linear summary over the run's batches.
+
     Args:
+        method: a method or its name, or ``"default"`` for whichever :func:`infer` would choose.
+            That and ``"aipw"`` also judge the average effects.
         contrast: by default, the second arm's intercept less the first's. Its ``null`` is what
             the rejection rate is about.
         groups: the first stop batch of each group. By default early, middle and late (last 5%).

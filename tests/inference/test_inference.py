@@ -1,11 +1,11 @@
-"""Wald, BOLS and anytime."""
+"""Wald, BOLS and anytime, and calibrating a method."""
 
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
 from causaldata import thornton_hiv
-from scipy import stats
+from scipy import special, stats
 
 import jaxstop as js
 from experiments.designs import NULL_THOMPSON
@@ -173,3 +173,26 @@ def test_calibrate_fills_a_rare_group_and_weighs_it_back():
     assert_within_error(late["coverage"], 0.65, 0.017)
     assert_within_error(result.coverage, 0.935, 0.002)
     assert result.summary()["rejection_rate"].mean == pytest.approx(1 - result.coverage.mean)
+
+
+def test_calibrate_judges_aipw_and_the_effects_against_a_world_that_bends_and_drifts():
+    problem = js.Problem([[-1, 0], [-1, 2]], noise="bernoulli", link="logit", drift=0.5)
+    design = js.Design(js.Thompson(clip=0.1), js.Fixed(), 150, 4, problem)
+    result = js.calibrate(design, "aipw", 100)
+    figures, x = result.summary(), np.linspace(-1, 1, 2001)
+    by_batch = [special.expit(level + 2 * x).mean() - special.expit(level) for level in (-1, 0.5)]
+    assert min(by_batch) < result.to_frame().truth.mean() < max(by_batch)
+    for name in ("bias", "effects_bias"):
+        assert_within_error(figures[name], 0)
+    for name in ("fixed_coverage", "effects_fixed_coverage"):
+        assert_within_error(figures[name], 0.95, 0.01)
+    assert figures["effects_coverage"].mean >= 0.95 > 0.9 > figures["wald_coverage"].mean
+
+
+def test_calibrate_judges_the_default_with_its_switching():
+    problem = js.Problem([[0, 0], [0, 0]], curvature=[0, 3])
+    design = js.Design(js.UniformPolicy(), js.Fixed(), 100, 4, problem)
+    figures = js.calibrate(design, "default", 20).summary()
+    assert figures["by_replay"].mean == 0
+    assert figures["coverage"].mean >= 0.95
+    assert figures["width_over_wald"].mean > 1.4

@@ -1,0 +1,120 @@
+"""How long the default `analyze` takes from a cold start, and how aipw grows with the rows.
+
+Run it on an idle machine. Without --hillstrom, a made-up trial of that file's shape stands in.
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import tracemalloc
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import jaxstop as js
+from experiments import harness
+
+TRIAL_OPTIONS = "--arm segment --reward visit --context recency,mens,womens --batch-size 5000"
+EMAIL = js.Design(
+    js.Thompson(clip=0.05),
+    js.Fixed(),
+    batch_size=2000,
+    max_batches=20,
+    problem=js.Problem(
+        [
+            [0.03, 0, 0, 0],
+            [0.032, 0.004, 0, -0.002],
+            [0.028, 0, 0.008, 0],
+            [0.03, -0.004, 0, 0.006],
+        ],
+        contexts=[
+            [1, 0, 0, 0],
+            [1, 1, 0, 0],
+            [1, 0, 1, 0],
+            [1, 0, 0, 1],
+            [1, 1, 0, 1],
+            [1, 0, 1, 1],
+        ],
+        noise="bernoulli",
+    ),
+)
+
+
+def cold_analyze(*arguments):
+    """The whole command in a new process, with no compiled program to reuse."""
+    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+    command = [sys.executable, "-m", "jaxstop", "analyze", *map(str, arguments)]
+    start = time.perf_counter()
+    subprocess.run(command, env=environment, check=True, capture_output=True)
+    return time.perf_counter() - start
+
+
+def made_up_trial(rows=64_000):
+    random = np.random.default_rng(0)
+    columns = {"segment": 3, "recency": 12, "mens": 2, "womens": 2}
+    frame = pd.DataFrame({name: random.integers(top, size=rows) for name, top in columns.items()})
+    return frame.assign(visit=(random.random(rows) < 0.1 + 0.04 * frame.segment) * 1)
+
+
+def cold_starts(hillstrom=None):
+    with tempfile.TemporaryDirectory() as name:
+        trial, log, design = (Path(name) / own for own in ("trial.csv", "log.csv", "email.toml"))
+        made_up_trial().to_csv(trial, index=False)
+        mailed = js.simulate_log(EMAIL).first(4).to_frame()
+        mailed.to_csv(log, index=False)
+        mailing = [log, "--context", "x1,x2,x3", "--design", design]
+        found = {"a trial of 64,000 rows": cold_analyze(hillstrom or trial, *TRIAL_OPTIONS.split())}
+        for state, horizon in (("still running", 20), ("at its horizon", 4)):
+            js.save_design(EMAIL.replace(max_batches=horizon), design)
+            found[f"a mailing of 8,000 rows, {state}"] = cold_analyze(*mailing)
+    return [{"log": log, "seconds": seconds} for log, seconds in found.items()]
+
+
+def aipw_cost(rows, batch_size):
+    """The best of three times, and the peak of memory beyond the log itself."""
+    random, times = np.random.default_rng(0), []
+    contexts = np.column_stack([np.ones(rows), random.normal(size=(rows, 3))])
+    columns = random.integers(3, size=rows), random.normal(size=rows), np.arange(rows) // batch_size
+    logs = [js.Log.from_arrays(contexts, *columns) for _ in range(4)]
+    for log in logs[:3]:
+        start = time.perf_counter()
+        js.infer(log, "aipw")
+        times.append(time.perf_counter() - start)
+    tracemalloc.start()
+    js.infer(logs[3], "aipw")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return np.array([min(times), peak / 1e6])
+
+
+def aipw_growth(rows=64_000):
+    table = []
+    for batch_size in (1000, 4):
+        small, large = (aipw_cost(count, batch_size) for count in (rows, 10 * rows))
+        table.append(
+            {"rows": 10 * rows, "batch_size": batch_size}
+            | dict(zip(("seconds", "MB"), large, strict=True))
+            | dict(zip(("time_ratio", "memory_ratio"), large / small, strict=True))
+        )
+    return table
+
+
+def run(quick, hillstrom=None):
+    tables = {"aipw, against a tenth of the rows": aipw_growth(300 if quick else 64_000)}
+    figure, (axis,) = harness.panels(1)
+    (growth,) = tables.values()
+    axis.bar([str(row["batch_size"]) for row in growth], [row["time_ratio"] for row in growth])
+    axis.set(xlabel="batch size", ylabel="time for ten times the rows")
+    if not quick:
+        tables["analyze from a cold start"] = cold_starts(hillstrom)
+    return harness.Study(tables, figure)
+
+
+if __name__ == "__main__":
+    parser = harness.parser(__doc__)
+    parser.add_argument("--hillstrom", type=Path, help="the CSV file of Hillstrom's e-mail trial")
+    options = parser.parse_args()
+    harness.save("analysis_speed", run(options.quick, options.hillstrom), options.out)

@@ -1,0 +1,181 @@
+"""A method's record over simulated runs, overall and by stop time."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from jaxstop.base import drawing
+from jaxstop.base.figures import Figure
+from jaxstop.base.results import Result, Table
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure as Plot
+
+_MEANS = {
+    "coverage": "covered",
+    "fixed_coverage": "fixed_covered",
+    "unresolved": "unresolved",
+    "warned": "warned",
+    "by_replay": "by_replay",
+    "wald_coverage": "wald_covered",
+    "wald_bias": "wald_error",
+    "effects_coverage": "effects_covered",
+    "effects_fixed_coverage": "effects_fixed_covered",
+    "effects_unresolved": "effects_unresolved",
+    "effects_bias": "effects_error",
+}
+"""Each figure that is the mean of a column, where the method has that column."""
+
+
+class Group(NamedTuple):
+    """The runs that stop in batches ``first`` to ``last``, which are ``share`` of all runs."""
+
+    first: int
+    last: int
+    share: float
+
+    def holds(self, stop_batch: np.ndarray) -> np.ndarray:
+        return (stop_batch >= self.first) & (stop_batch <= self.last)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Calibration(Result):
+    """A method's record over simulated runs. An unbounded interval counts as covering."""
+
+    method: str
+    level: float
+    contrast: str
+    intervals: bool
+    _trials: Mapping[str, np.ndarray]
+    """A column for each thing that was recorded of the analysed runs."""
+    _groups: tuple[Group, ...]
+    _warnings: tuple[str, ...]
+
+    def _figures(self, weights: np.ndarray) -> dict[str, Figure]:
+        trials = self._trials
+        strata = [group.holds(trials["stop_batch"]) for group in self._groups]
+        means = {name: trials[column] for name, column in _MEANS.items() if column in trials}
+        if self.intervals:
+            means["rejection_rate"] = trials["rejected"]
+            means["bias"] = trials["estimate"] - trials["truth"]
+        figures = {name: _stratified_mean(own, weights, strata) for name, own in means.items()}
+        if self.intervals:
+            figures["width"] = _median(trials["width"], weights)
+            with np.errstate(invalid="ignore"):
+                ratios = trials["width"] / trials["wald_width"]
+            figures["width_over_wald"] = _median(ratios, weights)
+        if "effects_se_over_wald" in trials:
+            figures["effects_se_over_wald"] = _median(trials["effects_se_over_wald"], weights)
+        return figures
+
+    def summary(self) -> dict[str, Figure]:
+        """Figures over all runs. A group that was filled counts only with its true share."""
+        weights = np.zeros(len(self._trials["truth"]))
+        for group in self._groups:
+            inside = group.holds(self._trials["stop_batch"])
+            weights[inside] = group.share / max(inside.sum(), 1)
+        return self._figures(weights)
+
+    @property
+    def coverage(self) -> Figure:
+        return self.summary()["coverage"]
+
+    @property
+    def by_stop_batch(self) -> list[dict[str, Any]]:
+        rows = []
+        for group in self._groups:
+            inside = group.holds(self._trials["stop_batch"])
+            head = {
+                "from": group.first,
+                "to": group.last,
+                "runs": int(inside.sum()),
+                "share": group.share,
+            }
+            rows.append({**head, **self._figures(inside * 1.0)})
+        return rows
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return self._warnings
+
+    def to_dict(self) -> dict[str, Any]:
+        head = {
+            name: getattr(self, name)
+            for name in ("method", "level", "contrast", "by_stop_batch", "warnings")
+        }
+        return {"runs": len(self._trials["truth"]), **self.summary(), **head}
+
+    def to_frame(self) -> "pd.DataFrame":
+        """One row for each analysed run."""
+        import pandas as pd
+
+        return pd.DataFrame(dict(self._trials))
+
+    def _table(self, names: list[str]) -> Table:
+        everything = {"runs": len(self._trials["truth"]), **self.summary()}
+        groups = {f"{row['from']} to {row['to']}": row for row in self.by_stop_batch}
+        rows = [
+            [label, *(row[name] for name in ("runs", *names))]
+            for label, row in {"all": everything, **groups}.items()
+        ]
+        header = [name.removeprefix("effects_").replace("_", " ") for name in names]
+        return Table(["stop batch", "runs", *header], rows)
+
+    def _blocks(self) -> list[str | Table]:
+        names = [name for name in self.summary() if name != "warned"]
+        wald = [name for name in names if name.startswith("wald_")]
+        effects = [name for name in names if name.startswith("effects_")]
+        blocks: list[str | Table] = [
+            f"{100 * self.level:g}% intervals by {self.method} for {self.contrast}",
+            self._table([name for name in names if name not in wald + effects]),
+        ]
+        if self.method != "wald":
+            blocks += ["Wald on the same runs", self._table(wald)]
+        if effects:
+            title = "The effects. Coverage is of all arms at every look, and fixed coverage of one."
+            blocks += [title, self._table(effects)]
+        return blocks
+
+    def plot(self) -> "Plot":
+        rows = [self.summary(), *self.by_stop_batch]
+        names = [name for name in ("coverage", "width_over_wald", "bias") if name in rows[0]]
+        figure, axes = drawing.panels(len(names))
+        labels = ["all", *(f"{row['from']} to {row['to']}" for row in rows[1:])]
+        for axis, name, ideal in zip(axes, names, (self.level, 1, 0), strict=False):
+            means, errors = np.array([row[name] for row in rows]).T
+            axis.errorbar(
+                labels, np.where(np.isfinite(means), means, np.nan), 2 * errors, fmt="o", capsize=3
+            )
+            axis.axhline(ideal, color="0.6", linewidth=0.8)
+            axis.set(xlabel="stop batch", ylabel=f"{name.replace('_', ' ')} ± 2 se")
+        figure.suptitle(f"{self.method} for {drawing.text(self.contrast)}")
+        return figure
+
+
+def _stratified_mean(values: np.ndarray, weights: np.ndarray, strata: list[np.ndarray]) -> Figure:
+    weights = weights * np.isfinite(values)
+    used = weights > 0
+    if not used.any() or np.allclose(weights[used], weights[used][0], atol=0):
+        return Figure.of(values[used])
+    parts = [
+        (weights[inside].sum() / weights.sum(), Figure.of(values[inside & used]))
+        for inside in strata
+    ]
+    mean = sum(share * part.mean for share, part in parts if share)
+    return Figure(
+        mean, float(np.sqrt(np.nansum([(share * part.se) ** 2 for share, part in parts])))
+    )
+
+
+def _median(values: np.ndarray, weights: np.ndarray) -> Figure:
+    used = (weights > 0) & ~np.isnan(values)
+    if not used.any():
+        return Figure(np.nan, np.nan)
+    weights = weights[used] / weights[used].sum()
+    # The quantiles one binomial standard error either side are two standard errors apart.
+    levels = np.clip(0.5 + np.array([-0.5, 0, 0.5]) * np.sqrt(weights @ weights), 0, 1)
+    low, median, high = np.quantile(values[used], levels, weights=weights, method="inverted_cdf")
+    return Figure(float(median), float(high - low) / 2 if np.isfinite(high) else np.nan)

@@ -1,0 +1,124 @@
+"""What `analyze` decides, says and saves."""
+
+import dataclasses
+import json
+
+import numpy as np
+import pytest
+
+import jaxstop as js
+from jaxstop.inference import evidence
+from tests.inference.bandits import bandit_log, drawn_log, unlogged
+from tests.inference.test_checks import DESIGN, trend
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+EFFECT_KEYS = {"arm", "baseline", "estimate", "se", "lower", "upper", "p_value"}
+EFFECT_KEYS |= {"fixed_lower", "fixed_upper", "lift", "lift_lower", "lift_upper"}
+
+
+def even(x, batch):
+    return 0.5, 0.5
+
+
+def test_a_ramp_up_on_a_rising_level_finds_no_effect():
+    log = unlogged(drawn_log(lambda x, t: (0.9 - t / 9, 0.1 + t / 9), lambda x, t, a: t / 2))
+    result = js.analyze(log)
+    assert result.wald.contrasts[0].p_value < 1e-6
+    for found in (*result.effects, *result.inference.contrasts):
+        assert found.lower < 0 < found.upper
+    assert "no clear difference between 'b' and 'a'" in result.headline[1]
+    assert "drift" in result.warnings[0]
+    assert abs(np.diff(result.policy_coefficients[:, 0])[0]) < 0.2
+
+
+@pytest.mark.parametrize("lower_is_better", [False, True])
+def test_the_text_starts_with_the_decision_and_the_effect_in_plain_words(lower_is_better):
+    arms, rewards = np.arange(4000) % 2, np.zeros(4000)
+    rewards[::20], rewards[1::10] = 1, 1
+    log = js.Log.from_arrays(np.ones((4000, 1)), arms, rewards, 0 * arms, arm_names=["old", "new"])
+    result = js.analyze(log, lower_is_better=lower_is_better)
+    decision, effect, basis = result.to_text().split("\n\n")[:3]
+    assert decision.startswith("No decision")
+    word = "worse" if lower_is_better else "better"
+    assert effect.startswith(
+        f"'new' is {word} than 'old': 20.0% against 10.0%, a difference of +10.0"
+    )
+    assert "a lift of +100%" in effect
+    assert "baseline is 'old', because it comes first" in basis
+    assert result.best_arm == ("old" if lower_is_better else "new")
+    assert js.analyze(log, baseline="new").effects[0].lift == pytest.approx(-0.5)
+
+
+def test_a_lift_is_null_where_the_baseline_is_not_clearly_positive():
+    for level in (0, -5):
+        log = drawn_log(even, lambda x, t, a, level=level: level + a)
+        (effect,) = json.loads(js.analyze(log).to_json())["effects"]
+        assert set(effect) >= EFFECT_KEYS
+        assert [effect[key] for key in ("lift", "lift_lower", "lift_upper")] == [None] * 3
+
+
+def test_a_running_experiment_is_not_called_stopped_and_is_followed_once(monkeypatch):
+    calls, follow = [], evidence.follow
+    monkeypatch.setattr(evidence, "follow", lambda *given: calls.append(1) or follow(*given))
+    log = unlogged(bandit_log(0, trend))
+    log = dataclasses.replace(log, batch_names=tuple(f"week {t}" for t in range(31, 41)))
+    running = js.analyze(log.first(9), DESIGN)
+    assert len(calls) == 1
+    assert (running.decision, running.stop_reason) == ("continue", None)
+    assert (running.inference.method, running.probabilities) == ("aipw", "design")
+    assert running.to_text().startswith("Decision: continue.")
+    ended = js.analyze(log, DESIGN, "aipw")
+    assert ended.stop_reason == "horizon"
+    assert ended.headline[0] == "Decision: stop. The horizon was reached at batch 'week 40'."
+
+
+def test_who_gains_is_judged_within_the_chosen_rows():
+    log = drawn_log(even, lambda x, t, a: t + 2 * a * x[:, 1])
+    result = js.analyze(log)
+    for rows, truth in ((log.contexts[:, 1] > 0, 1), (log.contexts[:, 1] < 0, -1)):
+        (effect,) = result.effects_among(rows)
+        assert truth - 0.7 < effect.lower < truth < effect.upper < truth + 0.7
+    assert "Personalising pays" in result.to_text()
+
+
+@pytest.mark.parametrize("rewards", ["constant", "zeros", "exact", "huge", "tiny"])
+@pytest.mark.parametrize(("size", "batches"), [(800, 1), (4, 3), (100, 8)])
+def test_odd_logs_give_strict_json_and_never_an_empty_interval(rewards, size, batches):
+    log = unlogged(drawn_log(even, lambda x, t, a: 0, size)).first(batches)
+    values = {
+        "constant": np.full(log.rows, 0.1),
+        "zeros": np.zeros(log.rows),
+        "exact": log.contexts[:, 1] * 3,
+        "huge": log.rewards * 1e15,
+        "tiny": log.rewards * 1e-15,
+    }
+    result = js.analyze(dataclasses.replace(log, rewards=values[rewards]))
+    (effect,) = result.effects
+    assert effect.lower < 0 < effect.upper
+    assert np.isfinite(effect.upper) or "has no interval" in str(result.warnings)
+    assert json.loads(result.to_json(), parse_constant=pytest.fail)["method"] == "aipw"
+    assert "nan" not in result.to_text()
+
+
+def three_arms(chances=lambda x, t: (1 / 3,) * 3):
+    return drawn_log(chances, lambda x, t, a: 0.6 * (a == 1), terms=1)
+
+
+def test_the_control_is_the_baseline_and_is_never_guessed():
+    design = js.Design(js.UniformPolicy(), js.Futility(0.1, 0.9), 100, 8)
+    for call in (js.analyze, js.infer):
+        with pytest.raises(js.InputError, match="name it with --baseline"):
+            call(three_arms(), design=design)
+    reasons = [js.analyze(three_arms(), design, "aipw", baseline=arm).stop_reason for arm in "ab"]
+    assert reasons == ["horizon", "futility"]
+
+
+def test_a_retired_arm_is_named_and_never_recommended():
+    def chances(x, batch):
+        return np.where(batch < 7, [[1 / 3]] * 3, [[0.5], [0], [0.5]])
+
+    design = js.Design(js.UniformPolicy(), js.Threshold(1e-9), 100, 8)
+    result = js.analyze(three_arms(chances), design)
+    assert (result.dropped_arms, result.inference.reason) == (("b",), "arm 'b' was retired")
+    assert result.best_arm != "b"
+    assert "k = 1e-09 is far off the rewards' scale" in result.warnings[0]
