@@ -85,18 +85,6 @@ def values(text: str) -> list[Any]:
     return found
 
 
-def log_options(given: dict[str, Any]) -> dict[str, Any]:
-    """``read_log``'s arguments, from a command's."""
-    options = {name: given.get(name) for name in inspect.signature(_reading_options).parameters}
-    for name in ("arms", "batch_order"):
-        options[name] = None if options[name] is None else split(given[name])
-    levels = pairs("--levels", given["levels"], "region=north,south")
-    return options | {
-        "context": [name for text in given["context"] or () for name in split(text)],
-        "levels": {name: split(text) for name, text in levels.items()},
-    }
-
-
 def _reading_options(
     batch: Batch = None,
     batch_size: BatchSize = None,
@@ -118,7 +106,15 @@ def _reading_options(
     encoding: Encoding = None,
     sheet: SheetName = None,
 ) -> dict[str, Any]:
-    return log_options(locals())
+    """``read_log``'s arguments, from a command's."""
+    given = dict(locals())
+    declared = pairs("--levels", levels, "region=north,south")
+    return given | {
+        "arms": None if arms is None else split(arms),
+        "batch_order": None if batch_order is None else split(batch_order),
+        "context": [name for text in context or () for name in split(text)],
+        "levels": {name: split(text) for name, text in declared.items()},
+    }
 
 
 def reads_log(command: Callable[..., None]) -> Callable[..., None]:

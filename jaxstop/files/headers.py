@@ -81,8 +81,8 @@ def without_label_rows(sheet: Sheet, reward: str, keys: Sequence[str]) -> Sheet:
 
 def _describes(sheet: Sheet, row: int, reward: str, keys: Sequence[str]) -> bool:
     """Whether a row has a word for its reward or, like a row of units, no keys and no number."""
-    if (cell := sheet.column(reward)[row].as_py()) is not None:
-        return is_word(spell(cell))
+    if (cell := sheet.column(reward)[row].as_py()) is not None and is_word(spell(cell)):
+        return True
     if any(sheet.column(key)[row].is_valid for key in keys):
         return False
     cells = (column[row].as_py() for column in sheet.columns)
