@@ -3,14 +3,13 @@
 from pathlib import Path
 from typing import Annotated
 
-import jax
 from typer import Option
 
-from jaxstop.base.checks import InputError
 from jaxstop.cli import options as o
 from jaxstop.cli import terminal
 from jaxstop.files.designs import DesignFile
 from jaxstop.studies.simulate import check_request
+from jaxstop.studies.sweep.hosts import meet
 from jaxstop.studies.sweep.sweep import sweep_grid
 
 
@@ -21,7 +20,10 @@ def sweep(
     ],
     runs: o.Runs = 1000,
     out: Annotated[
-        Path | None, Option(metavar="DIR", help="Save here. The same command resumes.")
+        Path | None,
+        Option(
+            metavar="DIR", help="Save here. The same command resumes; more runs or values extend."
+        ),
     ] = None,
     distributed: Annotated[
         bool, Option(help="Share the work between a cluster job's hosts.")
@@ -37,23 +39,17 @@ def sweep(
     json: o.Json = False,
 ) -> None:
     """Simulate a grid of designs on common random numbers."""
-    if distributed or (coordinator, hosts, host) != (None, None, None):
-        try:
-            jax.distributed.initialize(coordinator, hosts, host)
-        except ValueError as error:
-            raise InputError(
-                f"outside a cluster job, give --coordinator, --hosts and --host ({error})"
-            ) from None
     file = DesignFile(design)
     grid = {
         key: o.values(text) for key, text in o.pairs("--vary", vary, "stop.k=0.01,0.02").items()
     }
+    if distributed or (coordinator, hosts, host) != (None, None, None):
+        meet(coordinator, hosts, host, detect=distributed)
     check_request(loaded := file.build(), runs, seed)
     terminal.prepare_folder(out, ["results.csv", "results.parquet"], file.inputs)
     with terminal.progress("Sweeping") as report:
         result = sweep_grid(loaded, file.build, grid, runs, out, seed, report)
-    if jax.process_index() == 0:
-        terminal.save(result, out, "results", {"results.csv": result.to_dict()["points"]})
+    terminal.save(result, out, "results", {"results.csv": result._points()})
     terminal.show(result, json)
 
 

@@ -2,6 +2,7 @@
 
 import functools
 import os
+import signal
 import socket
 import subprocess
 import sys
@@ -19,7 +20,7 @@ from tests.helpers import random_log
 from tests.studies.test_sweep import GRID
 
 DESIGN = js.Design(js.EpsilonGreedy(), js.Threshold(0.02), 50, 6, js.Problem([[0], [0.1]]), 1e-4)
-RUNS = 3 * plan.CHUNK_RUNS + 100  # Seven saved chunks.
+RUNS = 8 * plan.CHUNK_RUNS + 100  # Seventeen saved chunks.
 
 
 @functools.cache
@@ -63,28 +64,36 @@ def launch_two_hosts(folder):
     return [launch(folder, *options, host) for host in (0, 1)]
 
 
-def test_two_hosts(tmp_path):
-    finish(*launch_two_hosts(tmp_path))
-    assert_same_results(tmp_path)
-    assert {int(np.load(path)["host"]) for path in tmp_path.glob("out/chunks/*.npz")} == {0, 1}
-
-
-@pytest.mark.parametrize(("hosts_before", "hosts_after"), [(1, 1), (1, 2), (2, 1)])
-def test_killed_and_resumed(tmp_path, hosts_before, hosts_after):
-    processes = launch_two_hosts(tmp_path) if hosts_before == 2 else [launch(tmp_path)]
-    while processes[0].poll() is None and not list(tmp_path.glob("out/chunks/*.npz")):
+def first_chunk(folder, process):
+    while process.poll() is None and not list(folder.glob("out/chunks/*.npz")):
         time.sleep(0.01)
-    for process in processes:
-        process.kill()
-        process.wait()
-    first = next(tmp_path.glob("out/chunks/*.npz"))
-    written = first.stat().st_mtime_ns
+    return next(folder.glob("out/chunks/*.npz"))
+
+
+def test_two_hosts_finish_what_one_left_when_it_was_killed(tmp_path):
+    process = launch(tmp_path)
+    first = first_chunk(tmp_path, process)
+    process.kill()
+    process.wait()
+    written, begun = first.stat().st_mtime_ns, set(first.parent.iterdir())
     assert not (tmp_path / "out/results.parquet").exists()
-    if hosts_after == 2:
-        finish(*launch_two_hosts(tmp_path))
-    else:
-        js.sweep(js.load_design(tmp_path / "design.toml"), GRID, RUNS, out=tmp_path / "out")
+    finish(*launch_two_hosts(tmp_path))
     assert first.stat().st_mtime_ns == written
+    assert {int(np.load(path)["host"]) for path in set(first.parent.iterdir()) - begun} == {0, 1}
+    assert_same_results(tmp_path)
+
+
+def test_a_host_finishes_alone_after_sigterm_has_ended_the_coordinator(tmp_path):
+    coordinator, other = launch_two_hosts(tmp_path)
+    try:
+        first = first_chunk(tmp_path, coordinator)
+        coordinator.terminate()
+        assert coordinator.wait(100) == -signal.SIGTERM
+        assert not (tmp_path / "out/results.parquet").exists()
+    finally:
+        coordinator.kill()
+        finish(other)
+    assert first.exists()
     assert_same_results(tmp_path)
 
 

@@ -1,9 +1,8 @@
 import functools
 import json
-import shutil
-from pathlib import Path
 from types import SimpleNamespace
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -11,12 +10,13 @@ import pytest
 
 import jaxstop as js
 from experiments.designs import SIGNAL
+from jaxstop.base.component import Component
 from jaxstop.files.designs import DesignFile
 from jaxstop.studies.sweep.describe import Describer
+from jaxstop.studies.sweep.grid import combinations
 from tests.helpers import SIGNAL_FILE, write_design
 
 GRID = {"stop.k": [0.01, 0.02], "policy.clip": [0.1, 0.2]}
-STORED = Path(__file__).parent / "stored"
 
 
 def test_each_point_has_the_runs_that_simulate_gives_it():
@@ -26,6 +26,23 @@ def test_each_point_has_the_runs_that_simulate_gives_it():
         design = SIGNAL.replace({key: row[key] for key in GRID})
         for name, figure in js.simulate(design, 300, seed=4).summary().items():
             assert (row[name], row[f"{name}_se"]) == pytest.approx(figure, rel=1e-4)
+
+
+def test_trial_figures_under_delay_and_curvature_are_those_of_simulate(command, tmp_path):
+    problem = js.Problem([[0, 0], [0.15, 0], [0, 0.1]], curvature=[0, 0, 0.6])
+    rule = js.Superiority(0.95) | js.Futility(0.2, 0.6)
+    design = js.Design(js.UniformPolicy(), rule, 90, 5, problem, delay=1)
+    js.save_design(design, tmp_path / "design.toml")
+    grid = ["--vary", "stop.rules.0.probability=0.7,0.9,0.97", "--runs", 400, "--out", tmp_path]
+    for point in command("sweep", tmp_path / "design.toml", *grid, "--json")["points"]:
+        own = design.replace({"stop.rules.0.probability": point["stop.rules.0.probability"]})
+        alone = json.loads(js.simulate(own, 400).to_json())
+        for name in ("reasons", "selected", "power", "false_winner", "linear_regret", "samples"):
+            assert jax.tree.structure(point[name]) == jax.tree.structure(alone[name])
+            found, expected = jax.tree.leaves(point[name]), jax.tree.leaves(alone[name])
+            assert found == pytest.approx(expected, rel=1e-4)
+            assert min(found) > 0
+    assert {"reasons.futility", "selected.2_se"} < set(pd.read_csv(tmp_path / "results.csv"))
 
 
 class FailsLate(js.Rule):
@@ -65,7 +82,9 @@ def test_a_folder_resumes_redoes_damage_and_refuses_another_sweep(tmp_path):
     assert not js.sweep(SIGNAL, GRID, 100, out=tmp_path).warnings
     assert chunk.stat().st_mtime_ns == written
     content = chunk.read_bytes()
-    for damaged in (b"", content[:-40], content[:900] + b"\xff\x01" + content[902:]):
+    middle = content.index(b"moments.npy") + 300
+    flipped = content[:middle] + bytes([content[middle] ^ 255]) + content[middle + 1 :]
+    for damaged in (b"", content[:-40], flipped):
         chunk.write_bytes(damaged)
         again = js.sweep(SIGNAL, GRID, 100, out=tmp_path)
         assert chunk.name in again.warnings[0]
@@ -78,19 +97,6 @@ def test_a_folder_resumes_redoes_damage_and_refuses_another_sweep(tmp_path):
     pd.testing.assert_frame_equal(loaded.to_frame(), first.to_frame())
     assert (loaded.about["seed"], loaded.about["design"]["stop"]["k"]) == (0, 0.02)
     assert "jax" in loaded.about["versions"]
-
-
-def test_a_sweep_of_format_1_opens_and_resumes(tmp_path):
-    shutil.copytree(STORED / "sweep-1", tmp_path, dirs_exist_ok=True)
-    stored = js.load_sweep(tmp_path).to_frame()
-    resumed = js.sweep(SIGNAL, GRID, 100, out=tmp_path)
-    assert not resumed.warnings
-    pd.testing.assert_frame_equal(resumed.to_frame(), stored)
-    np.testing.assert_allclose(js.sweep(SIGNAL, GRID, 100).to_frame().cost, stored.cost, rtol=0.01)
-    manifest = json.loads((tmp_path / "sweep.json").read_text())
-    (tmp_path / "sweep.json").write_text(json.dumps(manifest | {"format_version": 2}))
-    with pytest.raises(js.InputError, match="upgrade jaxstop"):
-        js.sweep(SIGNAL, GRID, 100, out=tmp_path)
 
 
 class Scaled:
@@ -130,3 +136,36 @@ def test_a_grid_over_kinds_gives_each_its_own_keys(tmp_path):
     file = DesignFile(write_design(tmp_path, text))
     assert file.build({"policy.kind": "epsilon_greedy"}).policy.epsilon == 0.3
     assert file.build({"policy.kind": "thompson"}).policy.sigma == 1
+
+
+def test_a_field_that_is_added_with_a_default_changes_no_fingerprint():
+    def kind(**fields):
+        notes = {"__annotations__": dict.fromkeys(["k", *fields], float)}
+        return type("Part", (Component,), {"__module__": "jaxstop.parts", **notes, **fields})
+
+    before, after, describe = kind(), kind(delay=0.0), Describer(defaults=False)
+    assert describe(before(1)) == describe(after(1)) != describe(after(1, delay=2))
+
+
+def made_up_sweep(vary):
+    points = combinations(vary)
+    cost = np.random.default_rng(0).uniform(1, 2, len(points))
+    columns = {key: [point[key] for point in points] for key in vary}
+    return js.Sweep({"vary": vary}, columns | {"cost": cost, "cost_se": cost / 50})
+
+
+def test_few_values_of_a_second_key_are_lines_along_the_longer_key():
+    sweep = made_up_sweep({"kind": ["a$", "_b"], "k": [0.3, 0.1, 0.2]})
+    figure, frame = sweep.plot(), sweep.to_frame().sort_values("k")
+    for line, kind in zip(figure.axes[0].get_lines(), ["a$", "_b"], strict=True):
+        np.testing.assert_allclose(line.get_xydata(), frame[frame.kind == kind][["k", "cost"]])
+    assert [text.get_text() for text in figure.legends[0].get_texts()] == [r"a\$", "_b"]
+
+
+def test_many_values_of_two_keys_are_a_map_with_every_point_and_few_labels():
+    sweep = made_up_sweep({"clip": list(np.linspace(0.4, 0.1, 15)), "k": list(range(40))})
+    axis = sweep.plot().axes[0]
+    expected = sweep.to_frame().pivot(index="clip", columns="k", values="cost")
+    np.testing.assert_allclose(axis.images[0].get_array(), expected)
+    assert axis.get_yticklabels()[0].get_text() == "0.1"
+    assert len(axis.get_xticks()) <= 10

@@ -1,5 +1,6 @@
 """A design as plain data, to store beside results and to tell one sweep from another."""
 
+import dataclasses
 import functools
 import hashlib
 import inspect
@@ -15,9 +16,14 @@ from jaxstop.base.component import Component, fields_of
 
 
 class Describer:
-    """Remembers what it has described, since grid points share most of their parts."""
+    """Remembers what it has described, since grid points share most of their parts.
 
-    def __init__(self) -> None:
+    Without ``defaults``, fields at their default are left out. So a field that a later version
+    adds changes no fingerprint.
+    """
+
+    def __init__(self, defaults: bool = True) -> None:
+        self._defaults = defaults
         self._seen: dict[int, tuple[Any, Any]] = {}
 
     def __call__(self, value: Any) -> Any:
@@ -32,7 +38,9 @@ class Describer:
     def _describe(self, value: Any) -> Any:
         if isinstance(value, Component):
             return {"kind": self(type(value))} | {
-                f.name: self(getattr(value, f.name)) for f in fields_of(value) if f.name != "source"
+                field.name: self(getattr(value, field.name))
+                for field in fields_of(value)
+                if field.name != "source" and (self._defaults or not self.is_default(value, field))
             }
         if isinstance(value, list | tuple):
             return [self(item) for item in value]
@@ -49,11 +57,20 @@ class Describer:
             else f"{array.shape} array {_digest(array.tobytes())}"
         )
 
+    def is_default(self, component: Component, field: dataclasses.Field[Any]) -> bool:
+        if not is_built_in(type(component)):
+            return False  # A user may edit a default, and the sweep must then be another.
+        made = field.default_factory
+        default = field.default if made is dataclasses.MISSING else made()
+        if default is dataclasses.MISSING:
+            return False
+        return bool(self(getattr(component, field.name)) == self(default))
+
     def _code(self, value: Any) -> str:
         """Users' own code goes by its text and by all that it holds or refers to."""
         value = inspect.unwrap(value)
         named = value if hasattr(value, "__qualname__") else type(value)
-        if inspect.ismodule(value) or str(named.__module__).startswith("jaxstop."):
+        if inspect.ismodule(value) or is_built_in(named):
             return str(named.__qualname__)
         try:
             source = inspect.getsource(named)
@@ -69,6 +86,10 @@ class Describer:
         return _digest(json.dumps([self(value) for value in values]).encode())
 
 
+def is_built_in(named: Any) -> bool:
+    return str(named.__module__).startswith("jaxstop.")
+
+
 def _held(value: Any) -> list[Any]:
     if isinstance(value, functools.partial):
         return [value.func, repr(value.func).split(" at ")[0], value.args, value.keywords]
@@ -79,7 +100,9 @@ def _held(value: Any) -> list[Any]:
         names = {**found.nonlocals, **found.globals}
         return [value.__defaults__, value.__kwdefaults__, *(names[key] for key in sorted(names))]
     if isinstance(value, type):
-        return [item for name, item in vars(value).items() if name[0] != "_" or name == "__call__"]
+        # Policy adds `by_context` to its subclasses; one that a user sets is in the class's text.
+        shown = [name for name in vars(value) if name[0] != "_" or name == "__call__"]
+        return [vars(value)[name] for name in shown if name != "by_context"]
     return [type(value), *getattr(value, "__dict__", {}).values()]
 
 

@@ -1,36 +1,22 @@
 """How a grid of designs is split into programs to compile and chunks to save."""
 
-from collections.abc import Iterator, Sequence
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxstop.base.figures import Moments
 from jaxstop.base.machine import check_fits, cores
 from jaxstop.engine import chunks
 from jaxstop.engine.precision import needs_double
-from jaxstop.engine.shared_runs import (
-    Settings,
-    SharedRuns,
-    Stack,
-    settings_of,
-    shared_runs,
-    without_rule,
-)
+from jaxstop.engine.shared_runs import Settings, Stack, settings_of, without_rule
 from jaxstop.parts.design import Design
+from jaxstop.studies.sweep.describe import Describer
 
-MEASURES = (
-    "stop_batch",
-    "samples",
-    "regret",
-    "experiment_regret",
-    "cost",
-    "hit_horizon",
-    "singular",
-)
 CHUNK_RUNS = 16_384
 """Simulated runs in a saved chunk. It is part of the stored format."""
+_DEVICE_CALLS_A_JOB = 4
 _LARGE = 4096
 """A leaf with more numbers than this, such as a trial's table, is not copied for each run."""
 
@@ -38,20 +24,34 @@ _LARGE = 4096
 class Family(NamedTuple):
     """Grid points that one program serves: each of ``designs`` under each of ``settings``."""
 
-    points: np.ndarray  # (designs, settings): places in the grid
+    points: np.ndarray  # (designs, settings): places in the list of designs
+    example: Design
     designs: Stack
     settings: Settings
     unit_costs: np.ndarray
     double: bool
 
 
-class Chunk(NamedTuple):
-    family: int
-    runs: range
+class Stage(NamedTuple):
+    """One request to a folder: its first so many points, each with so many runs."""
 
-    @property
-    def name(self) -> str:
-        return f"{self.family}-{self.runs.start}-{self.runs.stop}"
+    points: int
+    runs: int
+
+
+class Chunk(NamedTuple):
+    runs: range
+    name: str
+    """From its points and its runs, so that no other work can take this name."""
+    released_name: str | None
+    """What version 0.1.0 called it, if it belongs to the first request."""
+
+
+class Job(NamedTuple):
+    """Consecutive chunks of one family, which are computed together."""
+
+    family: Family
+    chunks: list[Chunk]
 
 
 def _identity(tree: Any, small_values: bool = True) -> Any:
@@ -84,38 +84,48 @@ def plan_families(designs: Sequence[Design]) -> list[Family]:
         bytes_each = 200 * chunks.chunk_size(settings[0]) * cores()
         check_fits("settings of one rule", len(settings), bytes_each, "Split the sweep.")
         unit_costs = np.array([design.unit_cost for design in settings], float)
-        planned.append(Family(np.array(points), stack, settings_of(settings), unit_costs, key[-1]))
+        planned.append(
+            Family(np.array(points), settings[0], stack, settings_of(settings), unit_costs, key[-1])
+        )
     return planned
 
 
-def plan_chunks(families: Sequence[Family], runs: int) -> Iterator[Chunk]:
-    for number, family in enumerate(families):
-        size = max(CHUNK_RUNS // family.designs.size, 16)
-        for start in range(0, runs, size):
-            yield Chunk(number, range(start, min(start + size, runs)))
+def plan_jobs(points: Mapping[str, Design], stages: Sequence[Stage]) -> list[Job]:
+    """The work of all ``stages``, for the designs in ``points`` under their fingerprints.
+
+    It does not depend on what is finished, so hosts that start at different times agree on it.
+    """
+    keys, designs, jobs = list(points), list(points.values()), []
+    for number, (places, runs) in enumerate(_blocks(stages)):
+        for count, family in enumerate(plan_families([designs[place] for place in places])):
+            family = family._replace(points=family.points + places.start)
+            owner = Describer().fingerprint(keys[place] for place in family.points.ravel())
+            size = max(CHUNK_RUNS // family.designs.size, 16)
+            saved = [
+                _chunk(runs[start : start + size], owner, count if number == 0 else None)
+                for start in range(0, len(runs), size)
+            ]
+            together = _chunks_a_job(family, size)
+            jobs += [Job(family, saved[n : n + together]) for n in range(0, len(saved), together)]
+    return jobs
 
 
-def _measure(family: Family, part: SharedRuns) -> np.ndarray:
-    """Every measure, as (runs, measures, settings)."""
-    index, record = part.stop_batch - 1, part.record
-    places = index + np.arange(len(index))[:, None] * record.regret.shape[1]
-    regret, lost, fitted = (
-        own.take(places) for own in (record.regret, record.experiment_regret, record.fitted)
-    )
-    samples = family.designs.first.sizes.cumsum().take(index)
-    cost = regret + np.nan_to_num(family.unit_costs) * samples
-    measures = [part.stop_batch, samples, regret, lost, cost, ~part.fired, ~fitted]
-    return np.stack(measures, 1, dtype=float)
+def _blocks(stages: Sequence[Stage]) -> Iterator[tuple[range, range]]:
+    """What each stage adds, as points and runs: more runs of the old points, then new points."""
+    for before, stage in itertools.pairwise([Stage(0, 0), *stages]):
+        if before.points and stage.runs > before.runs:
+            yield range(before.points), range(before.runs, stage.runs)
+        if stage.points > before.points:
+            yield range(before.points, stage.points), range(stage.runs)
 
 
-def compute(family: Family, runs: range, seed: int) -> Moments:
-    """Moments over the finite runs, as (designs × settings, measures)."""
-    totals, done = [Moments.empty()] * family.designs.size, 0
-    for part in shared_runs(family.designs, family.settings, runs, seed=seed, double=family.double):
-        values = _measure(family, part)
-        owners = (done + np.arange(len(values))) // len(runs)
-        for owner in range(owners[0], owners[-1] + 1):
-            own = slice(*np.searchsorted(owners, [owner, owner + 1]))
-            totals[owner] = totals[owner].merged(Moments.of(values[own], part.finite[own, None]))
-        done += len(values)
-    return Moments(*(np.hstack(parts).T for parts in zip(*totals, strict=True)))
+def _chunk(runs: range, owner: str, family_number: int | None) -> Chunk:
+    span = f"{runs.start}-{runs.stop}"
+    released_name = None if family_number is None else f"{family_number}-{span}"
+    return Chunk(runs, f"{owner}-{span}", released_name)
+
+
+def _chunks_a_job(family: Family, runs_a_chunk: int) -> int:
+    """An accelerator takes more runs at once than a saved chunk holds."""
+    at_once = chunks.chunk_size(family.example) * jax.local_device_count()
+    return max(_DEVICE_CALLS_A_JOB * at_once // (runs_a_chunk * family.designs.size), 1)

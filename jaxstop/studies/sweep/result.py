@@ -1,26 +1,26 @@
 """A sweep's table, and its Parquet file."""
 
+import contextlib
 import dataclasses
 import io
-import itertools
 import json
+import math
 import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from jaxstop.base import drawing
 from jaxstop.base.checks import InputError
 from jaxstop.base.figures import Figure
 from jaxstop.base.results import Result, Table
 from jaxstop.base.storage import check_format_version, write_atomically
-from jaxstop.studies.simulate import status_warnings
-from jaxstop.studies.sweep.store import RESULTS
+from jaxstop.studies.simulation import status_warnings
+from jaxstop.studies.sweep.plots import plot_grid
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure as Plot
+
+RESULTS = "results.parquet"
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -30,7 +30,7 @@ class Sweep(Result):
     about: dict[str, Any]
     """The design, the grid (``vary``), ``runs``, ``seed``, ``versions`` and ``format_version``."""
     _columns: dict[str, list[Any]]
-    _damage: tuple[str, ...] = ()
+    _notes: tuple[str, ...] = ()
 
     def to_frame(self) -> "pd.DataFrame":
         """The varied keys, each measure's mean and its ``_se``, and counts of runs."""
@@ -41,7 +41,7 @@ class Sweep(Result):
     @property
     def warnings(self) -> tuple[str, ...]:
         counts = (sum(self._columns[name]) for name in ("singular", "non_finite", "runs"))
-        return self._damage + status_warnings(*counts)
+        return self._notes + status_warnings(*counts)
 
     def _points(self) -> list[dict[str, Any]]:
         rows = [
@@ -61,62 +61,46 @@ class Sweep(Result):
         return {
             "runs": self.about["runs"],
             "seed": self.about["seed"],
-            "points": self._points(),
+            "points": [_nested(point) for point in self._points()],
             "warnings": self.warnings,
         }
 
     def _blocks(self) -> list[str | Table]:
         points = self._points()
-        names = [
-            *self.about["vary"],
-            *(n for n in ("stop_batch", "regret", "cost", "hit_horizon") if n in points[0]),
-        ]
+        measures = ["stop_batch", "regret", "cost", "hit_horizon"]
+        if "reasons.superiority" in self._columns:
+            measures = ["power", "false_winner", "samples", "cost", "hit_horizon"]
+        names = [*self.about["vary"], *(name for name in measures if name in self._columns)]
         shown = f"; the first 40 of {len(points):,} points" if len(points) > 40 else ""
         rows = [[point[name] for name in names] for point in points[:40]]
         return [f"{self.about['runs']:,} runs at each point{shown}", Table(names, rows)]
 
     def plot(self) -> "Plot":
-        columns, axes_of_grid = self._columns, self.about["vary"] or {"design": [""]}
-        (along, values), *others = axes_of_grid.items()
-        names = [name for name in ("cost", "regret", "stop_batch") if name in columns]
-        figure, axes = drawing.panels(len(names))
-        numeric = not isinstance(values[0], str)
-        order = np.argsort(values) if numeric else np.arange(len(values))
-        places = np.array(values if numeric else [drawing.text(value) for value in values])[order]
-        lines = list(
-            itertools.product(*([f"{key} = {value}" for value in own] for key, own in others))
-        )
-        for axis, name in zip(axes, names, strict=True):
-            means, errors = (
-                np.array(columns[own], float).reshape(len(values), -1)[order]
-                for own in (name, f"{name}_se")
-            )
-            for place, line in enumerate(lines[: drawing.MOST_LINES]):
-                style = ".-" if numeric else "o"
-                axis.errorbar(
-                    places,
-                    means[:, place],
-                    2 * errors[:, place],
-                    fmt=style,
-                    label=drawing.text(", ".join(line)),
-                )
-            axis.set(xlabel=drawing.text(along), ylabel=f"mean {name.replace('_', ' ')} ± 2 se")
-            if numeric:
-                drawing.log_x_if_wide(axis, values)
-        if others:
-            title = (
-                f"the first {drawing.MOST_LINES} of {len(lines)}"
-                if len(lines) > drawing.MOST_LINES
-                else None
-            )
-            axes[-1].legend(fontsize="small", title=title, frameon=False)
-        return figure
+        return plot_grid(self.about["vary"], self._columns)
+
+
+def _nested(point: dict[str, Any]) -> dict[str, Any]:
+    """``reasons`` and ``selected`` as ``simulate`` gives them, without what the point lacks."""
+    plain: dict[str, Any] = {}
+    groups: dict[str, dict[str, Figure]] = {"reasons": {}, "selected": {}}
+    for name, value in point.items():
+        group, _, member = name.partition(".")
+        if group not in groups:
+            plain[name] = value
+        elif not math.isnan(value.mean):
+            groups[group][member] = value
+    return {**plain, "reasons": groups["reasons"], "selected": list(groups["selected"].values())}
 
 
 def save_sweep(sweep: Sweep, path: Path) -> None:
+    """A file that already holds this table is left as it is."""
     import pyarrow as pa
     import pyarrow.parquet as pq
 
+    with contextlib.suppress(InputError):
+        # Compared as text, where NaN equals NaN.
+        if json.dumps(load_sweep(path)._columns) == json.dumps(sweep._columns):
+            return
     content = io.BytesIO()
     pq.write_table(pa.table(sweep._columns, metadata={"jaxstop": json.dumps(sweep.about)}), content)
     write_atomically(path, content.getvalue())

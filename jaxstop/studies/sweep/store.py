@@ -4,86 +4,145 @@ import io
 import json
 import zipfile
 import zlib
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from jaxstop.base.checks import InputError
-from jaxstop.base.figures import Moments
-from jaxstop.base.storage import check_format_version, write_atomically
+from jaxstop.base.storage import FORMAT_VERSION, check_format_version, write_atomically
+from jaxstop.studies.sweep import released
+from jaxstop.studies.sweep.grid import Grid
+from jaxstop.studies.sweep.ledger import Ledger, another_sweep
+from jaxstop.studies.sweep.measures import Measured, named
+from jaxstop.studies.sweep.plan import Chunk
+from jaxstop.studies.sweep.result import RESULTS
 
-MANIFEST, RESULTS, CHUNKS = "sweep.json", "results.parquet", "chunks"
-
-
-class DamagedChunkError(Exception):
-    pass
+MANIFEST, LEDGER, CHUNKS, RELEASED = "sweep.json", "points.json", "chunks", "version-0.1.0"
+Content = TypeVar("Content")
+_DAMAGE = (
+    ValueError,
+    KeyError,
+    TypeError,
+    EOFError,
+    OSError,
+    RuntimeError,
+    zipfile.BadZipFile,
+    zlib.error,
+)
 
 
 class Store:
-    """Opens the folder of one sweep, or creates it. Any other sweep's folder is refused."""
+    """Opens the folder of one sweep, extends it or creates it. Any other sweep's is refused."""
 
-    def __init__(self, folder: Path, about: dict[str, Any]) -> None:
-        self.folder, self.fingerprint = folder, about["fingerprint"]
+    def __init__(self, folder: Path, grid: Grid) -> None:
+        self.folder = folder
+        self._damaged: set[Path] = set()
+        self._used_released = False
         if folder.exists() and not folder.is_dir():
             raise InputError(f"{folder} is a file, but a sweep needs a folder")
-        # Looked at first: another host creates the manifest before either of these.
+        # Another host may be writing: first the ledger, then the manifest, then results. Looking
+        # in the opposite order never finds a later file without the earlier ones.
         has_results = (folder / RESULTS).exists() or (folder / CHUNKS).exists()
         if (folder / MANIFEST).exists():
-            self._check_is_same(about)
+            self._reopen(grid)
         elif has_results:
             raise InputError(
                 f"{folder} holds results but no {MANIFEST}, so they may be another sweep's: use "
                 "another folder"
             )
         else:
-            write_atomically(folder / MANIFEST, json.dumps(about, indent=2).encode())
+            self.ledger = Ledger.of(grid)
+            self._write(LEDGER, self.ledger._asdict())
+            self._write(MANIFEST, grid.about)
 
-    def _check_is_same(self, about: dict[str, Any]) -> None:
-        path = self.folder / MANIFEST
+    def _reopen(self, grid: Grid) -> None:
+        manifest = self._read(MANIFEST, _checked_manifest)
+        stored = self._read(LEDGER, Ledger.from_dict) if (self.folder / LEDGER).exists() else None
+        before = stored or Ledger.from_release(manifest, grid, self.folder)
+        if not before.is_part_of(grid):
+            raise another_sweep(manifest, grid, self.folder)
+        self.ledger = before.with_request(grid)
+        if stored is None:
+            self._keep_released_files()
+        if self.ledger != stored:
+            self._write(LEDGER, self.ledger._asdict())
+        if any(manifest[key] != grid.about[key] for key in ("runs", "vary")):
+            self._write(MANIFEST, grid.about)
+
+    def _keep_released_files(self) -> None:
+        """Today's random numbers could not make that table again."""
+        for name in (MANIFEST, RESULTS):
+            original, copy = self.folder / name, self.folder / RELEASED / name
+            if original.exists() and not copy.exists():
+                write_atomically(copy, original.read_bytes())
+
+    def _read(self, name: str, build: Callable[[dict[str, Any]], Content]) -> Content:
+        path = self.folder / name
         try:
-            found = json.loads(path.read_bytes())
-            version, fingerprint = found["format_version"], found["fingerprint"]
+            content = json.loads(path.read_bytes())
+            check_format_version(content["format_version"], path)
+            return build(content)
+        except InputError:
+            raise
         except (ValueError, KeyError, TypeError):
             raise InputError(
                 f"{path} is damaged, so the folder may hold another sweep: use another folder"
             ) from None
-        check_format_version(version, path)
-        if fingerprint != self.fingerprint:
-            changed = [
-                key for key in ("runs", "seed", "vary", "design") if found.get(key) != about[key]
-            ]
-            raise InputError(
-                f"{self.folder} holds a different sweep (it differs in "
-                f"{', '.join(changed) or 'its grid'}): use another folder"
-            )
 
-    def _path(self, name: str) -> Path:
-        return self.folder / CHUNKS / f"{name}.npz"
+    def _write(self, name: str, content: dict[str, Any]) -> None:
+        text = json.dumps({"format_version": FORMAT_VERSION, **content}, indent=2)
+        write_atomically(self.folder / name, text.encode())
 
-    def save(self, name: str, moments: Moments, host: int) -> None:
+    def save(self, chunk: Chunk, measured: Measured, host: int) -> None:
         content = io.BytesIO()
-        np.savez(content, owner=f"{self.fingerprint}/{name}", host=host, moments=np.array(moments))
-        write_atomically(self._path(name), content.getvalue())
+        moments = np.stack(list(measured.values()), -1)  # (3, points, measures)
+        np.savez(content, owner=chunk.name, host=host, measures=list(measured), moments=moments)
+        write_atomically(self.folder / CHUNKS / f"{chunk.name}.npz", content.getvalue())
 
-    def load(self, name: str) -> Moments | None:
-        """None if the chunk has not been finished. The archive's checksums reveal damage."""
-        path = self._path(name)
+    def load(self, chunk: Chunk, points: int) -> Measured | None:
+        """None if the chunk has not been finished, or is damaged."""
+        measured = self._load(chunk.name, chunk.name, points)
+        if measured is None and self.ledger.released and (name := chunk.released_name):
+            measured = self._load(name, f"{self.ledger.released}/{name}", points)
+            self._used_released |= measured is not None
+        return measured
+
+    def _load(self, name: str, owner: str, points: int) -> Measured | None:
+        path = self.folder / CHUNKS / f"{name}.npz"
         if not path.exists():
             return None
         try:
             with np.load(io.BytesIO(path.read_bytes())) as saved:
-                if saved.zip.testzip() is None and saved["owner"] == f"{self.fingerprint}/{name}":
-                    return Moments(*saved["moments"])
-        except (
-            ValueError,
-            KeyError,
-            TypeError,
-            EOFError,
-            OSError,
-            RuntimeError,
-            zipfile.BadZipFile,
-            zlib.error,
-        ):
+                names = saved["measures"].tolist() if "measures" in saved else released.MEASURES
+                is_whole = saved.zip.testzip() is None and saved["owner"] == owner
+                if is_whole and saved["moments"].shape == (3, points, len(names)):
+                    return named(names, saved["moments"].swapaxes(1, 2))
+        except _DAMAGE:
             pass
-        raise DamagedChunkError(f"{path} was damaged, and has been redone.")
+        self._damaged.add(path)
+        return None
+
+    def warnings(self, has_new_measures: bool) -> tuple[str, ...]:
+        found = [f"{path} was damaged, and has been redone." for path in sorted(self._damaged)]
+        if self._used_released and has_new_measures:
+            found.append(
+                "some runs are from jaxstop 0.1.0. They count in full, but had other random "
+                "numbers, and the columns that it lacked rest on the newer runs alone. A new "
+                "folder would give every point the same runs."
+            )
+        if self.ledger.redone:
+            found.append(
+                "the runs that jaxstop 0.1.0 left here were redone, because they may not hold "
+                "today: it treated constant 0/1 arms differently, and did not record what your own "
+                f"code computed. Its chunks are kept, and its other files are in {RELEASED}."
+            )
+        return tuple(found)
+
+
+def _checked_manifest(content: dict[str, Any]) -> dict[str, Any]:
+    kinds = {"fingerprint": str, "runs": int, "seed": int, "vary": dict, "design": dict}
+    if not all(isinstance(content[key], kind) for key, kind in kinds.items()):
+        raise TypeError("a key has the wrong type")
+    return content

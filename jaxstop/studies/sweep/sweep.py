@@ -1,11 +1,7 @@
 """``sweep``: a grid of designs on common random numbers."""
 
-import importlib.metadata
-import itertools
-import json
-import math
 import os
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,16 +9,22 @@ import jax
 import numpy as np
 
 from jaxstop.base.checks import InputError
-from jaxstop.base.figures import Moments
-from jaxstop.base.machine import check_fits
-from jaxstop.base.storage import FORMAT_VERSION
-from jaxstop.engine.chunks import Report
+from jaxstop.base.figures import Figure
+from jaxstop.base.progress import ProgressOption, Report, reporting
+from jaxstop.engine.chunks import in_threads
 from jaxstop.parts.design import Design
 from jaxstop.studies.simulate import check_request
-from jaxstop.studies.sweep import plan
-from jaxstop.studies.sweep.describe import Describer
-from jaxstop.studies.sweep.result import Sweep, save_sweep
-from jaxstop.studies.sweep.store import RESULTS, DamagedChunkError, Store
+from jaxstop.studies.sweep import hosts, measures, released
+from jaxstop.studies.sweep.grid import Build, Grid
+from jaxstop.studies.sweep.ledger import Ledger
+from jaxstop.studies.sweep.measures import Measured, Totals
+from jaxstop.studies.sweep.misfit import linear_regrets
+from jaxstop.studies.sweep.plan import Job, Stage, plan_jobs
+from jaxstop.studies.sweep.result import RESULTS, Sweep, save_sweep
+from jaxstop.studies.sweep.store import Store
+
+_JOBS_AT_ONCE = 2
+"""While the host sums up and saves one job, the devices work on the next."""
 
 
 def sweep(
@@ -32,122 +34,107 @@ def sweep(
     *,
     out: str | os.PathLike[str] | None = None,
     seed: int = 0,
-    progress: Report | None = None,
+    progress: ProgressOption = None,
 ) -> Sweep:
     """Simulate every combination of the values in ``vary``, such as ``{"stop.k": [0.01, 0.02]}``.
 
     Each point has the runs that ``simulate`` gives it under the same seed. With ``out``, finished
-    chunks are saved in that folder, and the same call resumes. Under ``jax.distributed``, the
-    hosts share the work through ``out``, and each returns the whole result.
+    chunks are saved in that folder. The same call then resumes, and one with more runs or more
+    values computes only what is new. Under ``jax.distributed``, the hosts share the work through
+    ``out``, and each returns the whole result.
     """
     check_request(design, runs, seed)
-    return sweep_grid(design, design.replace, vary, runs, out, seed, progress)
+    with reporting(progress, "Sweeping") as report:
+        return sweep_grid(design, design.replace, vary, runs, out, seed, report)
 
 
 def sweep_grid(
     design: Design,
-    build: Callable[[dict[str, Any]], Design],
+    build: Build,
     vary: Mapping[str, Iterable[Any]],
     runs: int,
     out: str | os.PathLike[str] | None,
     seed: int,
-    progress: Report | None,
+    progress: Report,
 ) -> Sweep:
     """:func:`sweep`, where ``build`` makes each point's design from its values."""
-    axes = {key: _values(key, values) for key, values in vary.items()}
-    check_fits("grid points", math.prod(map(len, axes.values())), 20_000, "Split the sweep.")
     if out is None and jax.process_count() > 1:
         raise InputError("several hosts need a folder that they all see: give out")
-    designs = [
-        build(dict(zip(axes, point, strict=True))) for point in itertools.product(*axes.values())
-    ]
-    families, describe = plan.plan_families(designs), Describer()
-    labels = {key: _labels([describe(value) for value in values]) for key, values in axes.items()}
-    about = {
-        "format_version": FORMAT_VERSION,
-        "fingerprint": describe.fingerprint([runs, seed, labels, *designs]),
-        "runs": runs,
-        "seed": seed,
-        "vary": labels,
-        "design": describe(design),
-        "versions": {
-            name: importlib.metadata.version(name) for name in ("jaxstop", "jax", "jaxlib", "numpy")
-        },
-    }
-    store = None if out is None else Store(Path(out), about)
-    totals, damage = _run_chunks(families, runs, seed, store, progress)
-    order = np.argsort(np.concatenate([family.points.ravel() for family in families]))
-    moments = Moments(*(np.concatenate(parts)[order] for parts in zip(*totals, strict=True)))
-    result = Sweep(about, _columns(labels, designs, moments, runs), damage)
-    if store and jax.process_index() == 0:
-        save_sweep(result, store.folder / RESULTS)
+    hosts.end_at_sigterm()
+    grid = Grid(design, build, vary, int(runs), int(seed))
+    designs = dict(zip(grid.keys, grid.designs, strict=True))
+    # Planned before the folder is touched, so that a request that is refused leaves no trace.
+    ledger = Ledger.of(grid)
+    jobs = plan_jobs(designs, ledger.stages)
+    store = None if out is None else Store(Path(out), grid)
+    if store and store.ledger != ledger:
+        ledger = store.ledger
+        jobs = plan_jobs({key: designs[key] for key in ledger.points}, ledger.stages)
+    totals = _run_jobs(jobs, Totals(len(designs)), grid.seed, store, progress)
+
+    places = {key: place for place, key in enumerate(ledger.points)}
+    columns = totals.columns([places[key] for key in grid.keys], _priced(grid.designs), grid.runs)
+    has_new_measures = not totals.measured().keys() <= set(released.MEASURES)
+    if has_new_measures:  # Otherwise this is a finished table of version 0.1.0, and stays as it is.
+        means, errors = zip(*linear_regrets(grid.designs, grid.runs, grid.seed), strict=True)
+        columns |= {"linear_regret": list(means), "linear_regret_se": list(errors)}
+    notes = store.warnings(has_new_measures) if store else ()
+    result = Sweep(grid.about, grid.columns() | columns, notes)
+    if store:
+        save_sweep(result, store.folder / RESULTS)  # By every host, since any other may have died.
     return result
 
 
-def _values(key: str, values: Iterable[Any]) -> list[Any]:
-    if isinstance(values, str) or not isinstance(values, Iterable) or not (found := list(values)):
-        raise InputError(f"{key} needs a list of values to vary over, got {values!r}")
-    return [v.item() if isinstance(v, np.generic | jax.Array) and v.ndim == 0 else v for v in found]
+def figures_of(designs: Sequence[Design], runs: int, seed: int) -> list[dict[str, Figure]]:
+    """Each design's figures, for studies that try several on the same runs."""
+    points = {str(place): design for place, design in enumerate(designs)}
+    jobs, places = plan_jobs(points, [Stage(len(designs), runs)]), range(len(designs))
+    totals = _run_jobs(jobs, Totals(len(designs)), seed, None, lambda done, total: None)
+    columns = totals.columns(places, _priced(designs), runs)
+    if any(columns["non_finite"]):
+        raise InputError(
+            "a run met NaN or infinity in the problem, policy or rule; simulate counts such runs"
+        )
+    names = [name for name in columns if f"{name}_se" in columns]
+    return [{n: Figure(columns[n][p], columns[f"{n}_se"][p]) for n in names} for p in places]
 
 
-def _labels(values: list[Any]) -> list[Any]:
-    """Numbers stay numbers. A column of anything else is text."""
-    if all(isinstance(value, int | float) for value in values):
-        return values
-    return [value if isinstance(value, str) else json.dumps(value) for value in values]
+def _priced(designs: Sequence[Design]) -> np.ndarray:
+    return np.array([design.unit_cost is not None for design in designs])
 
 
-def _run_chunks(
-    families: list[plan.Family], runs: int, seed: int, store: Store | None, progress: Report | None
-) -> tuple[list[Moments], tuple[str, ...]]:
-    chunks, damage, done = list(plan.plan_chunks(families, runs)), [], set()
-    host, hosts = jax.process_index(), jax.process_count()
+def _run_jobs(
+    jobs: list[Job], totals: Totals, seed: int, store: Store | None, progress: Report
+) -> Totals:
+    finished: set[int] = set()
 
-    def obtain(chunk: plan.Chunk) -> Moments:
-        try:
-            moments = store.load(chunk.name) if store else None
-        except DamagedChunkError as error:
-            moments = None
-            damage.append(str(error))
-        if moments is None:
-            moments = plan.compute(families[chunk.family], chunk.runs, seed)
-            if store:
-                store.save(chunk.name, moments, host)
-        done.add(chunk)
-        if progress:
-            progress(len(done), len(chunks))
-        return moments
+    def obtain(number: int) -> tuple[int, list[Measured]]:
+        return number, _load_or_compute(jobs[number], seed, store)
 
-    if hosts > 1:
-        # After its own share, a host takes what the others have not reached, from the far end.
-        # So no host waits at a barrier, and a slow one holds nobody up.
-        for offset in range(hosts):
-            share = chunks[(host + offset) % hosts :: hosts]
-            for chunk in reversed(share) if offset else share:
-                obtain(chunk)
-    totals = [Moments.empty()] * len(families)
-    for chunk in chunks:
-        totals[chunk.family] = totals[chunk.family].merged(obtain(chunk))
-    return totals, tuple(damage)
+    def finish(numbers: Iterable[int]) -> Iterable[tuple[int, list[Measured]]]:
+        for number, parts in in_threads(obtain, numbers, _JOBS_AT_ONCE):
+            finished.add(number)
+            progress(len(finished), len(jobs))
+            yield number, parts
+
+    if store and jax.process_count() > 1:
+        for _ in finish(hosts.order_of_work(len(jobs))):
+            pass  # They are read back below, in an order that is the same on every host.
+    for number, parts in finish(range(len(jobs))):
+        for measured in parts:
+            totals.add(jobs[number].family.points.ravel(), measured)
+    return totals
 
 
-def _columns(
-    labels: dict[str, list[Any]], designs: list[Design], moments: Moments, runs: int
-) -> dict[str, list[Any]]:
-    points = list(itertools.product(*labels.values()))
-    columns = {key: [point[place] for point in points] for place, key in enumerate(labels)}
-    finite, priced = (
-        moments.counts[:, 0],
-        np.array([design.unit_cost is not None for design in designs]),
-    )
-    for place, name in enumerate(plan.MEASURES[:-1]):
-        known = (finite > 0) & (priced | (name != "cost"))
-        if name != "cost" or priced.any():
-            columns[name] = np.where(known, moments.mean[:, place], np.nan).tolist()
-            columns[f"{name}_se"] = np.where(known, moments.se[:, place], np.nan).tolist()
-    counts = {
-        "runs": runs + 0 * finite,
-        "singular": moments.mean[:, -1] * finite,
-        "non_finite": runs - finite,
-    }
-    return columns | {name: np.rint(count).astype(int).tolist() for name, count in counts.items()}
+def _load_or_compute(job: Job, seed: int, store: Store | None) -> list[Measured]:
+    family, chunks = job
+    found = {chunk: store and store.load(chunk, family.points.size) for chunk in chunks}
+    missing = [place for place, chunk in enumerate(chunks) if not found[chunk]]
+    if missing:
+        stretch = chunks[missing[0] : missing[-1] + 1]
+        computed = measures.compute(family, [chunk.runs for chunk in stretch], seed)
+        for chunk, measured in zip(stretch, computed, strict=True):
+            if store and not found[chunk]:
+                store.save(chunk, measured, jax.process_index())
+            found[chunk] = found[chunk] or measured
+    return [measured for measured in found.values() if measured]

@@ -1,0 +1,85 @@
+"""What a sweep is asked for: every combination of some values, each with a fingerprint."""
+
+import importlib.metadata
+import itertools
+import json
+import math
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxstop.base.checks import InputError
+from jaxstop.base.machine import check_fits
+from jaxstop.base.storage import FORMAT_VERSION
+from jaxstop.engine.identity import has_own_code, own_code_digest
+from jaxstop.parts.design import Design
+from jaxstop.studies.sweep.describe import Describer
+
+Build = Callable[[dict[str, Any]], Design]
+"""Makes a point's design from its values."""
+
+
+class Grid:
+    """``keys`` has each point's fingerprint, which covers its design, its own code and the seed."""
+
+    def __init__(
+        self, design: Design, build: Build, vary: Mapping[str, Iterable[Any]], runs: int, seed: int
+    ) -> None:
+        self.design, self.build, self.runs, self.seed = design, build, runs, seed
+        self.axes = {key: _values(key, values) for key, values in vary.items()}
+        size = math.prod(map(len, self.axes.values()))
+        check_fits("grid points", size, 20_000, "Split the sweep.")
+        self._describe = Describer(defaults=False)
+        self._traced: dict[Any, str | None] = {}
+        self.designs = [build(point) for point in combinations(self.axes)]
+        self.keys = [self.key_of(point) for point in self.designs]
+        self.about = self._about()
+
+    def key_of(self, design: Design) -> str:
+        return self._describe.fingerprint([self.seed, design, self._own_code(design)])
+
+    def _own_code(self, design: Design) -> str | None:
+        """Tracing is slow, and its result does not depend on the design's numbers."""
+        if not has_own_code(design):
+            return None
+        leaves, structure = jax.tree.flatten(design)
+        form = (structure, tuple(map(np.shape, leaves)))
+        if form not in self._traced:
+            self._traced[form] = own_code_digest(design)
+        return self._traced[form]
+
+    def _about(self) -> dict[str, Any]:
+        describe, libraries = Describer(), ("jaxstop", "jax", "jaxlib", "numpy")
+        labels = {key: _labels([describe(v) for v in values]) for key, values in self.axes.items()}
+        return {
+            "format_version": FORMAT_VERSION,
+            "fingerprint": describe.fingerprint([self.runs, list(labels), *self.keys]),
+            "runs": self.runs,
+            "seed": self.seed,
+            "vary": labels,
+            "design": describe(self.design),
+            "versions": {name: importlib.metadata.version(name) for name in libraries},
+        }
+
+    def columns(self) -> dict[str, list[Any]]:
+        points = combinations(self.about["vary"])
+        return {key: [point[key] for point in points] for key in self.axes}
+
+
+def combinations(axes: Mapping[str, list[Any]]) -> list[dict[str, Any]]:
+    return [dict(zip(axes, point, strict=True)) for point in itertools.product(*axes.values())]
+
+
+def _values(key: str, values: Iterable[Any]) -> list[Any]:
+    if isinstance(values, str) or not isinstance(values, Iterable) or not (found := list(values)):
+        raise InputError(f"{key} needs a list of values to vary over, got {values!r}")
+    return [v.item() if isinstance(v, np.generic | jax.Array) and v.ndim == 0 else v for v in found]
+
+
+def _labels(values: list[Any]) -> list[Any]:
+    """Numbers stay numbers. A column of anything else is text."""
+    if all(isinstance(value, int | float) for value in values):
+        return values
+    return [value if isinstance(value, str) else json.dumps(value) for value in values]

@@ -1,0 +1,77 @@
+"""What a folder has been asked for so far. A sweep may grow, but never shrinks or changes."""
+
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+from jaxstop.base.checks import InputError
+from jaxstop.studies.sweep import released
+from jaxstop.studies.sweep.grid import Grid
+from jaxstop.studies.sweep.plan import Stage
+
+
+class Ledger(NamedTuple):
+    points: list[str]
+    """Their fingerprints, in the order of their arrival."""
+    stages: list[Stage]
+    released: str | None = None
+    """The fingerprint on chunks of version 0.1.0, if they may be used."""
+    redone: bool = False
+    """Whether version 0.1.0 left chunks that may not."""
+
+    @classmethod
+    def of(cls, grid: Grid) -> "Ledger":
+        return cls([], []).with_request(grid)
+
+    @classmethod
+    def from_dict(cls, content: dict[str, Any]) -> Self:
+        stages = [Stage(int(points), int(runs)) for points, runs in content["stages"]]
+        if not stages or stages[-1].points != len(content["points"]):
+            raise ValueError("the stages do not cover the points")
+        return cls(content["points"], stages, content["released"], content["redone"])
+
+    @classmethod
+    def from_release(cls, manifest: dict[str, Any], grid: Grid, folder: Path) -> Self:
+        designs = released.stored_points(manifest, grid)
+        if designs is None:
+            raise another_sweep(manifest, grid, folder)
+        keys = list(dict.fromkeys(grid.key_of(design) for design in designs))
+        # A repeated point had rows of its own in the chunks, which would shift the others'.
+        usable = len(keys) == len(designs) and all(map(released.still_holds, designs))
+        fingerprint = manifest["fingerprint"] if usable else None
+        return cls(keys, [Stage(len(keys), manifest["runs"])], fingerprint, not usable)
+
+    def is_part_of(self, grid: Grid) -> bool:
+        return set(self.points) <= set(grid.keys) and self.stages[-1].runs <= grid.runs
+
+    def with_request(self, grid: Grid) -> Self:
+        points = list(dict.fromkeys([*self.points, *grid.keys]))
+        stages = list(dict.fromkeys([*self.stages, Stage(len(points), grid.runs)]))
+        return self._replace(points=points, stages=stages)
+
+
+def another_sweep(manifest: dict[str, Any], grid: Grid, folder: Path) -> InputError:
+    """The error for a request that does not hold all that the folder does."""
+    asked = grid.about
+    lacks_values = any(
+        label not in asked["vary"].get(key, ())
+        for key, labels in manifest["vary"].items()
+        for label in labels
+    )
+    differences = {
+        "runs": manifest["runs"] > grid.runs,
+        "seed": manifest["seed"] != grid.seed,
+        "vary": lacks_values,
+        "design": not released.is_same_design(manifest, grid),
+    }
+    changed = [name for name, differs in differences.items() if differs]
+    cause = ", ".join(changed) or "what your own code computes, or in a file that it names"
+    advice = "use another folder"
+    if changed and set(changed) <= {"runs", "vary"}:
+        grown = ", ".join(f"{len(labels)} of {key}" for key, labels in manifest["vary"].items())
+        advice += (
+            f". A sweep can only grow: to extend this one, ask for at least {manifest['runs']:,} "
+            f"runs and keep its values ({grown})"
+        )
+    elif not changed and (made_by := manifest["versions"]["jax"]) != asked["versions"]["jax"]:
+        advice += f", or JAX {made_by}: own code can only be compared under one version"
+    return InputError(f"{folder} holds a different sweep (it differs in {cause}): {advice}")

@@ -1,0 +1,117 @@
+"""A sweep's plot: lines while they can be told apart, and a map of two keys beyond that."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxstop.base import drawing
+from jaxstop.studies.sweep.grid import combinations
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure as Plot
+
+_MOST_LINES, _MOST_TICKS, _MOST_MARKED = 6, 10, 25
+_MARKERS = "os^vDP"
+
+
+def plot_grid(vary: Mapping[str, list[Any]], columns: Mapping[str, list[Any]]) -> "Plot":
+    """One key runs along x: the numeric one with the most values. The others share y."""
+    vary = vary or {"design": [""]}
+    along = max(vary, key=lambda key: _claim_to_x(vary[key]))
+    ordered = {key: [values[place] for place in _order(values)] for key, values in vary.items()}
+    places = ordered.pop(along)
+    others = {key: values for key, values in ordered.items() if len(values) > 1}
+    rows = [", ".join(map(_short, point.values())) for point in combinations(others)]
+    across = drawing.text(", ".join(others))
+
+    def table(name: str) -> np.ndarray:
+        """(rows, values along x), with every numeric key in ascending order."""
+        values = np.array(columns[name], float).reshape([len(own) for own in vary.values()])
+        values = values[np.ix_(*map(_order, vary.values()))]
+        return np.moveaxis(values, list(vary).index(along), -1).reshape(len(rows), -1)
+
+    names = _shown_measures(columns)
+    figure, axes = drawing.panels(len(names))
+    for axis, name in zip(axes, names, strict=True):
+        title = name.replace("_", " ")
+        if len(rows) <= _MOST_LINES:
+            _draw_lines(axis, places, rows, table(name), table(f"{name}_se"))
+            axis.set_ylabel(f"mean {title} ± 2 se")
+        else:
+            _draw_map(axis, places, rows, table(name), mark_lowest=name == "cost")
+            axis.set(title=f"mean {title}", ylabel=across)
+        axis.set_xlabel(drawing.text(along))
+    if 1 < len(rows) <= _MOST_LINES:
+        lines = axes[0].get_lines()
+        labels = [drawing.text(row) for row in rows]
+        figure.legend(lines, labels, title=across, loc="outside right center", frameon=False)
+    return figure
+
+
+def _shown_measures(columns: Mapping[str, list[Any]]) -> list[str]:
+    if "reasons.superiority" in columns:
+        return ["power", "false_winner", "samples"]
+    return [name for name in ("cost", "regret", "stop_batch") if name in columns]
+
+
+def _is_numeric(values: list[Any]) -> bool:
+    return not isinstance(values[0], str)
+
+
+def _claim_to_x(values: list[Any]) -> tuple[bool, bool, int]:
+    return len(values) > 1, _is_numeric(values), len(values)
+
+
+def _order(values: list[Any]) -> np.ndarray:
+    return np.argsort(values) if _is_numeric(values) else np.arange(len(values))
+
+
+def _short(value: Any) -> str:
+    text = f"{value:.4g}" if isinstance(value, float) else str(value)
+    return text if len(text) <= 28 else f"{text[:13]}…{text[-14:]}"
+
+
+def _draw_lines(
+    axis: "Axes", places: list[Any], rows: list[str], means: np.ndarray, errors: np.ndarray
+) -> None:
+    numeric = _is_numeric(places)
+    for row, (mean, error) in enumerate(zip(means, errors, strict=True)):
+        low, high = mean - 2 * error, mean + 2 * error
+        if numeric and len(places) > 1:
+            spacing = -(-len(places) // 8) if len(places) > _MOST_MARKED else 1
+            axis.plot(places, mean, marker=_MARKERS[row], markersize=4, markevery=spacing)
+            axis.fill_between(places, low, high, color=f"C{row}", alpha=0.2, linewidth=0)
+        else:
+            dodged = np.arange(len(places)) + 0.08 * (row - (len(rows) - 1) / 2)
+            axis.plot(dodged, mean, _MARKERS[row])
+            axis.vlines(dodged, low, high, color=f"C{row}")
+    if numeric and len(places) > 1:
+        drawing.log_x_if_wide(axis, places)
+    else:
+        _label_cells(axis.xaxis, [_short(place) for place in places], slanted=True)
+
+
+def _draw_map(
+    axis: "Axes", places: list[Any], rows: list[str], means: np.ndarray, mark_lowest: bool
+) -> None:
+    from matplotlib.colors import LogNorm, Normalize
+
+    known = means[np.isfinite(means)]
+    is_wide = len(known) > 0 and known.min() > 0 and known.max() > 15 * known.min()
+    scale = LogNorm() if is_wide else Normalize()
+    image = axis.imshow(means, norm=scale, origin="lower", aspect="auto", interpolation="nearest")
+    axis.figure.colorbar(image, ax=axis)
+    _label_cells(axis.xaxis, [_short(place) for place in places], slanted=True)
+    _label_cells(axis.yaxis, rows, slanted=False)
+    if mark_lowest and len(known):
+        row, column = np.unravel_index(np.nanargmin(means), means.shape)
+        axis.plot(column, row, "*", color="white", markeredgecolor="black", markersize=13)
+        axis.set_title("★ lowest", loc="right", fontsize="small")
+
+
+def _label_cells(side: Any, labels: list[str], slanted: bool) -> None:
+    shown = range(0, len(labels), -(-len(labels) // _MOST_TICKS))
+    style = {"rotation": 35, "ha": "right"} if slanted else {}
+    side.set_ticks(shown, [drawing.text(labels[place]) for place in shown], **style)
