@@ -1,5 +1,6 @@
 """Whether a more flexible rule beats expected_regret on problems that neither was tuned on."""
 
+from dataclasses import field
 from typing import Any
 
 import jax.numpy as jnp
@@ -24,8 +25,12 @@ class FreeBoundary(js.ExpectedRegret):
 class Learned(js.ExpectedRegret):
     """A network of 6 units moves the threshold, by t, the regret, the variance and the shares."""
 
-    inner: Any = tuple(np.random.default_rng(0).normal(0, 0.4, (6, 5)))
-    outer: Any = (0.0,) * 6
+    layers: Any = field(
+        default_factory=lambda: {
+            "inner": np.random.default_rng(0).normal(0, 0.4, (6, 5)),
+            "outer": np.zeros(6),
+        }
+    )
 
     def compare(self, progress):
         regret, threshold = super().compare(progress)
@@ -33,14 +38,14 @@ class Learned(js.ExpectedRegret):
         variance = jnp.trace(fit.covariance().sum(0))
         share = fit.counts.min() / fit.counts.sum()
         ratios = jnp.array([progress.batch / 5, regret / 0.01, variance / 0.05, share / 0.3, np.e])
-        hidden = jnp.tanh(self.inner @ jnp.log(ratios + 1e-3))
-        return regret, threshold * jnp.exp(self.outer @ hidden / 3)
+        hidden = jnp.tanh(self.layers["inner"] @ jnp.log(ratios + 1e-3))
+        return regret, threshold * jnp.exp(self.layers["outer"] @ hidden)
 
 
 CANDIDATES = {
     "expected_regret": (js.ExpectedRegret, ["r", "growth"]),
     "free_boundary": (FreeBoundary, ["r", "bends"]),
-    "learned": (Learned, ["r", "growth", "inner", "outer"]),
+    "learned": (Learned, ["r", "growth", "layers"]),
 }
 
 
@@ -63,14 +68,15 @@ def problems():
 
 def run(quick):
     costs, runs = {}, 100 if quick else 30_000
-    effort = {"steps": 4, "runs_per_step": 2} if quick else {"steps": 300}
-    for name, (rule, keys) in list(CANDIDATES.items())[-1 if quick else 0 :]:
+    effort = {"steps": 4, "runs_per_step": 16} if quick else {"steps": 300}
+    for name in ("expected_regret", "learned") if quick else CANDIDATES:
+        rule, keys = CANDIDATES[name]
         start = designs.DRAWN.replace(stop=rule(0.0055, 0.3))
-        tuned = js.tune(start, [f"stop.{key}" for key in keys], runs=100, **effort).design
-        costs[name] = [
-            js.simulate(tuned.replace(problem=problem), runs, seed=9).cost
-            for problem in problems().values()
-        ]
+        tuned = start
+        if not quick or name == "learned":  # Each gradient is slow to compile.
+            tuned = js.tune(start, [f"stop.{key}" for key in keys], runs=100, **effort).design
+        worlds = [tuned.replace(problem=problem) for problem in problems().values()]
+        costs[name] = [js.simulate(world, runs, seed=9).cost for world in worlds]
     (_, plain), *rivals = costs.items()
     rows = [
         {"problem": problem, "cost": js.Figure.of(plain[place])}

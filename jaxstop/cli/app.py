@@ -10,10 +10,21 @@ import typer
 
 import jaxstop
 from jaxstop.base.checks import InputError
-from jaxstop.cli import analyze, assign, cache, calibrate, demo, simulate, sweep, terminal, tune
+from jaxstop.cli import (
+    analyze,
+    assign,
+    cache,
+    calibrate,
+    demo,
+    plan,
+    simulate,
+    sweep,
+    terminal,
+    tune,
+)
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for module in (demo, analyze, assign, simulate, calibrate, tune, sweep):
+for module in (demo, plan, analyze, assign, simulate, calibrate, tune, sweep):
     for command in module.COMMANDS:
         app.command()(command)
 

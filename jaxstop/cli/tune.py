@@ -22,6 +22,8 @@ def _objective(name: str, weight: float, budget: float | None, target: float | N
         return js.SampleBudget(budget)
     if target is not None:
         return js.RegretTarget(target)
+    if name == "cost" and weight == 0:
+        return None
     return js.Cost(weight) if name == "cost" else js.BoundCost(weight, summed=name != "bound")
 
 
@@ -36,8 +38,13 @@ def tune(
     regret_target: Annotated[
         float | None, Option(help="Fewest samples for this mean regret.")
     ] = None,
+    alpha: Annotated[
+        float | None, Option(help="Instead, set the key for this rate of false winners.")
+    ] = None,
     steps: Annotated[int, Option(help="Steps of gradient descent.")] = 200,
-    runs: Annotated[int, Option(help="Fresh runs that measure the result.")] = 10_000,
+    runs: Annotated[
+        int | None, Option(help="Fresh runs that measure the result: 10,000, or more with --alpha.")
+    ] = None,
     save: Annotated[
         Path | None, Option(metavar="FILE", help="Write the tuned design here.")
     ] = None,
@@ -45,20 +52,23 @@ def tune(
     out: o.Out = None,
     json: o.Json = False,
 ) -> None:
-    """Tune a design's numbers by gradient descent."""
+    """Tune a design's numbers by gradient descent, or for a rate of false winners."""
     loaded = (source := DesignFile(design)).build()
     goal = _objective(objective, experiment_weight, sample_budget, regret_target)
-    terminal.prepare_folder(out, ["cost_curve.csv"], source.inputs)
+    measure = "cost" if alpha is None else "false_winner"
+    terminal.prepare_folder(out, [f"{measure}_curve.csv"], source.inputs)
     files = [*([out / "tuned.toml"] if out else []), *([save] if save else [])]
     for file in files:
         terminal.prepare_folder(file.parent, [file.name], source.inputs)
     paths = [path for text in param for path in o.split(text)]
     with terminal.progress("Tuning") as report:
-        result = js.tune(loaded, paths, goal, steps=steps, runs=runs, seed=seed, progress=report)
+        result = js.tune(
+            loaded, paths, goal, alpha=alpha, steps=steps, runs=runs, seed=seed, progress=report
+        )
     for file in files:
         save_design(result.design, file)
-    curve = [{paths[0]: value, "cost": cost} for value, cost in result.curve]
-    terminal.save(result, out, "tuning", {"cost_curve.csv": curve})
+    curve = [{paths[0]: value, measure: figure} for value, figure in result.curve]
+    terminal.save(result, out, "tuning", {f"{measure}_curve.csv": curve})
     terminal.show(result, json)
 
 

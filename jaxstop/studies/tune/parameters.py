@@ -6,12 +6,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import special
 
 from jaxstop.base.checks import InputError, is_traced, listed
 from jaxstop.parts.design import Design
-from jaxstop.parts.policies import UCB
+from jaxstop.parts.policies import EXP3, UCB
 from jaxstop.parts.rules.base import Rule
-from jaxstop.parts.schedules import Decay
+from jaxstop.parts.rules.trials import Superiority, TrialRule
+from jaxstop.parts.schedules import Decay, value_at
 from jaxstop.studies.tune.relaxation import UCB_HAS_NO_GRADIENT
 
 _WEIGHT_STEP = 0.3
@@ -19,26 +21,29 @@ _WEIGHT_STEP = 0.3
 
 
 class Setting(NamedTuple):
-    """A number or an array between 0 and ``ceiling``, on a log or logit scale, or else as it is."""
+    """A number or an array on a log or logit scale; without a ``ceiling``, as it is."""
 
     path: str
     ceiling: float | None
+    floor: float = 0.0
+    edge: float = 0.01
+    """How near to a limit it may start, as a share of the range. There the slope vanishes."""
 
     def free(self, value: Any) -> np.ndarray:
         value = np.asarray(value, float)
         if self.ceiling is None:
             return value
-        value = np.clip(
-            value, 0 if np.isinf(self.ceiling) else 0.01 * self.ceiling, 0.99 * self.ceiling
-        )
-        return np.asarray(np.log(value) - np.log1p(-value / self.ceiling))
+        if np.isinf(self.ceiling):
+            return np.asarray(np.log(value))
+        share = (value - self.floor) / (self.ceiling - self.floor)
+        return np.asarray(special.logit(np.clip(share, self.edge, 1 - self.edge)))
 
     def numbers(self, free: Any) -> Any:
         if self.ceiling is None:
             return free
         if np.isinf(self.ceiling):
             return jnp.exp(free)
-        return self.ceiling * jax.nn.sigmoid(jnp.clip(free, -12, 12))
+        return self.floor + (self.ceiling - self.floor) * jax.nn.sigmoid(jnp.clip(free, -12, 12))
 
     def value(self, free: Any, like: Any) -> Any:
         numbers = self.numbers(free)
@@ -92,6 +97,8 @@ def choose_parameters(design: Design, paths: str | Sequence[str]) -> tuple[Param
     paths = [paths] if isinstance(paths, str) else list(dict.fromkeys(paths))
     if not paths:
         raise InputError("name at least one setting to tune, such as stop.k")
+    if {"policy.clip", "policy.control_share"} <= set(paths):
+        raise InputError("clip and control_share limit each other: tune one of them at a time")
     return tuple(_parameter(design, path) for path in paths)
 
 
@@ -100,14 +107,39 @@ def _parameter(design: Design, path: str) -> Parameter:
     _check_has_gradient(design, path, value)
     if not jax.tree_util.all_leaves([value]):
         return Weights(path)
-    ceiling = {"clip": 1 / design.world.shape[0], "epsilon": 1.0}.get(
-        parts[1] if parts[0] == "policy" else ""
-    )
     if parts[-1] == "power" and not np.all(value > 0):
         raise InputError(f"{path} must start above 0")
-    if ceiling and parts[-1] != "power":
-        return Setting(path, ceiling)
+    if bounded := _bounded(design, path):
+        return bounded
     return Setting(path, np.inf if np.all(value > 0) and parts[-1] != "growth" else None)
+
+
+def _bounded(design: Design, path: str) -> Setting | None:
+    """The built-in settings that have an upper limit."""
+    head, _, name = path.rpartition(".")
+    owner, others = design.get(head), design.world.shape[0] - 1
+    if isinstance(owner, Decay) and name != "power":  # It has the limits of what it schedules.
+        head, _, name = head.rpartition(".")
+        owner = design.get(head)
+    if name == "probability" and isinstance(owner, TrialRule):
+        return Setting(path, 1.0, 0.5 * isinstance(owner, Superiority), edge=1e-5)
+    if name == "shape" and isinstance(owner, Superiority):
+        return Setting(path, 2.0)
+    if head != "policy":
+        return None
+    share = design.policy.control_share
+    ceilings = {
+        "clip": 1 / (others + 1) if share is None else min((1 - share) / others, 0.5),
+        "epsilon": 1.0,
+        "control_share": 1 - others * _largest_clip(design),
+        **({"gamma": 1.0} if isinstance(owner, EXP3) else {}),
+    }
+    return Setting(path, ceilings[name]) if name in ceilings else None
+
+
+def _largest_clip(design: Design) -> float:
+    clip = design.policy.clip
+    return float(np.max(value_at(clip, 1) if callable(clip) or isinstance(clip, Decay) else clip))
 
 
 def _check_has_gradient(design: Design, path: str, value: Any) -> None:
@@ -119,6 +151,8 @@ def _check_has_gradient(design: Design, path: str, value: Any) -> None:
         )
     if isinstance(design.policy, UCB) and parts[:2] == ["policy", "c"]:
         raise InputError(UCB_HAS_NO_GRADIENT)
+    if path == "policy.drop_below":
+        raise InputError("drop_below closes arms by jumps, so it has no gradient: sweep over it")
     if value is None:
         raise InputError(f"{path} has no value in the design: give it one to start from")
     if len(parts) == 1 or parts[-1] == "rules" or isinstance(value, Rule | Decay):

@@ -1,4 +1,4 @@
-"""``tune``: a design's numbers by gradient descent."""
+"""``tune``: a design's numbers by gradient descent, or for a rate of false winners."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,17 +6,19 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxstop.base.checks import check_whole, listed
+from jaxstop.base.checks import InputError, check_whole, listed
 from jaxstop.base.figures import Figure
 from jaxstop.base.progress import ProgressOption, reporting
 from jaxstop.parts.design import Design
 from jaxstop.studies.simulate import check_request
+from jaxstop.studies.tune.alpha import tune_to_alpha
 from jaxstop.studies.tune.descent import Descent, descend
 from jaxstop.studies.tune.evaluation import cheapest_allowed, evaluate
 from jaxstop.studies.tune.objectives import Objective, RegretTarget, SampleBudget, as_objective
 from jaxstop.studies.tune.parameters import Parameter, choose_parameters, is_real, with_parameters
 from jaxstop.studies.tune.result import Tuning
 
+_RUNS = 10_000
 _CURVE = np.linspace(-1.5, 1.5, 25)
 """Where the cost curve is measured, around the first parameter and on its free scale."""
 
@@ -26,9 +28,10 @@ def tune(
     parameters: str | Sequence[str],
     objective: Any = None,
     *,
+    alpha: float | None = None,
     steps: int = 200,
     runs_per_step: int | None = None,
-    runs: int = 10_000,
+    runs: int | None = None,
     seed: int = 0,
     progress: ProgressOption = None,
 ) -> Tuning:
@@ -41,10 +44,18 @@ def tune(
     Args:
         objective: ``Cost()`` by default, a :class:`BoundCost`, :class:`SampleBudget` or
             :class:`RegretTarget`, or ``function(IfStopped)`` that returns a cost for each entry.
+        alpha: in place of an objective, set one number of the rule so that ``superiority`` names
+            a winner at this rate when every arm has the first arm's coefficients.
         runs_per_step: by default 256, and 2,048 for a policy's or a model's noisier gradient.
-        runs: the fresh runs on which the result is measured.
+        runs: the fresh runs on which the result is measured; by default 10,000. With ``alpha``,
+            at least 100,000, and as many others set the number.
     """
-    check_request(design, runs, seed)
+    check_request(design, _RUNS if runs is None else runs, seed)
+    if alpha is not None:
+        if objective is not None:
+            raise InputError("alpha takes the place of an objective: give only one of them")
+        with reporting(progress, "Tuning") as report:
+            return tune_to_alpha(design, parameters, alpha, runs, seed, report)
     check_whole("steps", steps, at_least=4, at_most=100_000)
     chosen = choose_parameters(design, parameters)
     if runs_per_step is None:
@@ -53,7 +64,7 @@ def tune(
     goal = as_objective(objective).completed(design)
     with reporting(progress, "Tuning") as report:
         descent = descend(design, chosen, goal, steps, runs_per_step, seed, report)
-    return _measured(design, chosen, goal, descent, runs, seed)
+    return _measured(design, chosen, goal, descent, runs or _RUNS, seed)
 
 
 def _measured(

@@ -1,0 +1,1 @@
+"""Planning a trial from its rates or means."""

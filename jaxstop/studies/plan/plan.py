@@ -1,0 +1,132 @@
+"""``plan``: a trial's boundary and horizon, for a level and a power."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from jaxstop.base.checks import InputError, check_seed
+from jaxstop.base.progress import ProgressOption, reporting
+from jaxstop.studies.plan.request import Request, arm_means, checked
+from jaxstop.studies.plan.result import Plan
+from jaxstop.studies.tune import alpha as levels
+
+_SPARE_POWER = 0.005, 0.035, 0.1
+"""How far a plan's power may exceed the one asked, on the normal scale: least, aim and most."""
+_MOST_TRIES = 6
+_BATCHES_A_STUDY = 4_000_000
+_LEAST_RUNS = 25_000
+_THOMPSON_GUESS = 1.3
+"""Uneven shares need about this many times the units."""
+
+
+class Try(NamedTuple):
+    units: int
+    level: levels.Level
+    runs: int
+    power_z: float
+
+
+def plan(
+    rates: Sequence[float] | None = None,
+    *,
+    means: Sequence[float] | None = None,
+    sd: float | None = None,
+    batch_size: int,
+    alpha: float = 0.05,
+    power: float = 0.8,
+    shape: float = 0.5,
+    policy: str = "uniform",
+    lower_is_better: bool = False,
+    seed: int = 0,
+    progress: ProgressOption = None,
+) -> Plan:
+    """Plan a trial that looks for a winner after every batch.
+
+    Args:
+        rates: each arm's rate of a 0/1 outcome. For other outcomes, give ``means`` and ``sd``.
+        alpha: the chance of naming a winner when every arm is like the first.
+        power: the chance of naming the best arm when the arms are as given.
+        shape: 0.5 is O'Brien and Fleming's boundary, and 0 is Pocock's.
+        policy: ``"uniform"``, or ``"thompson"`` to favour the leader. Its plan is set beside the
+            uniform one.
+    """
+    check_seed(seed)
+    values = arm_means(rates, means, sd)
+    request = checked(Request(values, sd, batch_size, alpha, power, shape, policy, lower_is_better))
+    even, guess, parts = request._replace(policy="uniform"), request.first_guess(), 2
+    if policy == "thompson":
+        request.check_within_reach(guess * _THOMPSON_GUESS)
+        parts = 3
+    with reporting(progress, "Planning") as report:
+        report(1, parts)
+        found = _measured(even, _search(even, guess, seed), seed, None)
+        report(2, parts)
+        if policy == "thompson":
+            guess = found.max_samples * _THOMPSON_GUESS
+            found = _measured(request, _search(request, guess, seed), seed, found)
+            report(3, parts)
+    return found
+
+
+def _try(request: Request, units: int, seed: int) -> Try:
+    design = request.design(units)
+    affordable = np.clip(_BATCHES_A_STUDY // design.max_batches, _LEAST_RUNS, levels.RUNS)
+    runs = levels.default_runs(request.alpha, int(affordable))
+    level = levels.find_level(design, "stop.probability", request.alpha, runs, seed)
+    power = level.figures(design.world, runs, seed)["power"].mean
+    return Try(units, level, runs, special.ndtri(np.clip(power, 0.5 / runs, 1 - 0.5 / runs)))
+
+
+def _search(request: Request, guess: float, seed: int) -> Try:
+    """Each horizon compiles anew, so normal theory says where to look next."""
+    least, aim, most = special.ndtri(request.power) + np.array(_SPARE_POWER)
+    critical = special.ndtri(1 - request.alpha / 2)
+
+    def scaled(units: float, power_z: float) -> int:
+        ratio = (critical + aim) / max(critical + power_z, 0.5)
+        return max(math.ceil(units * ratio**2), request.least_units)
+
+    units, tries = scaled(guess, special.ndtri(request.power)), list[Try]()
+    while len(tries) < _MOST_TRIES and all(units != own.units for own in tries):
+        request.check_within_reach(units)
+        tries.append(latest := _try(request, units, seed))
+        if least <= latest.power_z <= most:
+            return latest
+        units = scaled(units, latest.power_z)
+    enough = [own for own in tries if own.power_z >= least]
+    if not enough:
+        best = max(tries, key=lambda own: own.power_z)
+        raise InputError(
+            f"no horizon that was tried reaches a power of {request.power:g}: {best.units:,} units "
+            f"give {special.ndtr(best.power_z):.2f}. Ask for that, or use larger batches."
+        )
+    return min(enough, key=lambda own: own.units)
+
+
+def _measured(request: Request, chosen: Try, seed: int, uniform: Plan | None) -> Plan:
+    """The plan, with its figures on runs that did not choose it."""
+    design = chosen.level.design
+    null, own = (
+        chosen.level.figures(problem, chosen.runs, seed ^ 1)
+        for problem in (levels.with_equal_arms(design.world), design.world)
+    )
+    notes = levels.level_warnings(null["false_winner"], request.alpha)
+    if design.max_batches == 1:
+        notes += (
+            "the whole trial fits in one batch, so it cannot stop early. Batches of about "
+            f"{math.ceil(chosen.units / 6):,} would give it six looks.",
+        )
+    return Plan(
+        design=design,
+        fixed_samples=request.fixed_samples,
+        power=own["power"],
+        false_winner=null["false_winner"],
+        samples=own["samples"],
+        samples_if_equal=null["samples"],
+        experiment_regret=own["experiment_regret"],
+        uniform=uniform,
+        _warnings=notes,
+    )

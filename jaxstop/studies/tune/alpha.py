@@ -1,0 +1,214 @@
+"""Setting one number of the rule so that equal arms give a winner at a chosen rate."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from jaxstop.base import drawing
+from jaxstop.base.checks import InputError, check_number, listed
+from jaxstop.base.figures import Figure
+from jaxstop.base.progress import Report
+from jaxstop.base.results import Table
+from jaxstop.parts.design import Design
+from jaxstop.parts.problems.problem import Problem
+from jaxstop.parts.rules.trials import names_winner
+from jaxstop.studies.sweep.sweep import figures_of
+from jaxstop.studies.tune.result import Tuning
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure as Plot
+
+RUNS = 100_000
+"""At a level of 5% this fixes a boundary's z to within about 0.01."""
+_SETTINGS = 24
+"""Values that share one set of runs. Their number is fixed, so that one program serves all."""
+_LARGEST_Z = 5.0
+"""Beyond this, single precision cannot tell a probability from 1."""
+_SHOWN = ("power", "samples", "stop_batch", "regret", "experiment_regret", "hit_horizon", "cost")
+
+
+class Level(NamedTuple):
+    """A value that gives the level, and the others that were tried on the same runs."""
+
+    design: Design
+    path: str
+    values: np.ndarray
+    rates: list[Figure]
+
+    def figures(self, problem: Any, runs: int, seed: int) -> dict[str, Figure]:
+        """The design's figures on ``problem``. The other values keep the program the same."""
+        values = [self.design.get(self.path), *self.values[1:]]
+        return _at_each(self.design.replace(problem=problem), self.path, values, runs, seed)[0]
+
+
+def with_equal_arms(problem: Any) -> Problem:
+    """``problem``, with the first arm's coefficients for every arm."""
+    if not isinstance(problem, Problem) or problem.mean is not None:
+        raise InputError(
+            "alpha is measured with equal arms, which a trial's table or a mean function cannot "
+            "be given: state the problem by its beta"
+        )
+    per_arm = {"beta": problem.beta, "curvature": problem.curvature}
+    equal = {
+        name: np.broadcast_to(values[0], np.shape(values))
+        for name, values in per_arm.items()
+        if values is not None
+    }
+    return problem.replace(equal, prior=None)
+
+
+def default_runs(alpha: float, at_five_percent: int = RUNS) -> int:
+    """A rare error needs more runs to be measured as well."""
+    return round(at_five_percent * max(0.02 / alpha, 1))
+
+
+def _at_each(
+    design: Design, path: str, values: Any, runs: int, seed: int
+) -> list[dict[str, Figure]]:
+    return figures_of([design.replace({path: float(value)}) for value in values], runs, seed)
+
+
+def _wide_range(design: Design, path: str) -> np.ndarray:
+    name, start = path.rpartition(".")[2], design.get(path)
+    if name == "probability":
+        return special.ndtr(np.linspace(0.02, _LARGEST_Z, _SETTINGS))
+    if name == "shape":
+        return np.linspace(0, 2, _SETTINGS)
+    if start > 0:
+        return np.geomspace(start / 100, start * 100, _SETTINGS)
+    raise InputError(f"{path} must start above 0, so that its scale is known")
+
+
+def _crossing(rates: np.ndarray, alpha: float, path: str, values: np.ndarray) -> int:
+    """The place after which ``rates`` pass ``alpha``."""
+    crossings = np.flatnonzero(np.diff(rates > alpha))
+    if not len(crossings):
+        raise InputError(
+            f"no {path} from {values[0]:.7g} to {values[-1]:.7g} gives a false-winner rate of "
+            f"{alpha:g}: they give {rates.min():.3g} to {rates.max():.3g}. Ask for a rate in that "
+            "range, tune superiority's probability, or give the first look more units."
+        )
+    return int(crossings[0])
+
+
+def find_level(design: Design, path: str, alpha: float, runs: int, seed: int) -> Level:
+    """A pilot on a tenth of the runs narrows the range, and all of them then place the value."""
+    null = design.replace(problem=with_equal_arms(design.world))
+
+    def measured(values: np.ndarray, count: int) -> tuple[list[Figure], np.ndarray]:
+        figures = [own["false_winner"] for own in _at_each(null, path, values, count, seed)]
+        return figures, np.array([figure.mean for figure in figures])
+
+    wide, pilot_runs = _wide_range(design, path), max(runs // 10, 1)
+    rough = measured(wide, pilot_runs)[1]
+    place = _crossing(rough, alpha, path, wide)
+    plausible = np.flatnonzero(abs(rough - alpha) < 5 * np.sqrt(alpha / pilot_runs))
+    first, last = min([place, *plausible]) - 1, max([place + 1, *plausible]) + 1
+    values = np.interp(np.linspace(first, last, _SETTINGS), np.arange(_SETTINGS), wide)
+    figures, rates = measured(values, runs)
+    place = _crossing(rates, alpha, path, values)
+    (low, safe), (high, bold) = sorted(zip(rates[place:][:2], values[place:][:2], strict=True))
+    # With few 0/1 outcomes the rate moves in jumps, and a value inside one may lie on either side.
+    is_jump = high - low > 0.25 * alpha
+    value = safe if is_jump else np.interp(alpha, [low, high], [safe, bold])
+    return Level(design.replace({path: float(value)}), path, values, figures)
+
+
+def level_warnings(found: Figure, alpha: float) -> tuple[str, ...]:
+    if abs(found.mean - alpha) <= max(5 * found.se, 0.05 * alpha):
+        return ()
+    return (
+        f"the false-winner rate is {found} on fresh runs, not {alpha:g}. With few 0/1 outcomes it "
+        "moves in jumps, and some rates cannot be reached.",
+    )
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class AlphaTuning(Tuning):
+    """``figures`` has ``false_winner`` with equal arms, and the rest on the design's own problem.
+
+    ``curve`` has the false-winner rate at other values.
+    """
+
+    alpha: float
+
+    def to_dict(self) -> dict[str, Any]:
+        head = {"parameters": self.parameters, "alpha": self.alpha}
+        return {**head, **self.figures, "warnings": self.warnings}
+
+    def _blocks(self) -> list[str | Table]:
+        ((path, value),) = self.parameters.items()
+        as_z = f" (z = {special.ndtri(value):.3f})" if path.endswith(".probability") else ""
+        names = {"false_winner": "false winner, with equal arms"}
+        rows = [(names.get(n, n.replace("_", " ")), figure) for n, figure in self.figures.items()]
+        return [f"Tuned: {path} = {value:.6g}{as_z}", Table(("on fresh runs", "mean ± se"), rows)]
+
+    def plot(self) -> "Plot":
+        figure, (axis,) = drawing.panels(1)
+        ((path, value),) = self.parameters.items()
+        places = [place for place, _ in self.curve]
+        means, errors = np.array([rate for _, rate in self.curve]).T
+        axis.plot(places, means, label="with equal arms ± 2 se")
+        axis.fill_between(places, means - 2 * errors, means + 2 * errors, alpha=0.3)
+        axis.plot(value, self.figures["false_winner"].mean, "o", label="tuned, on fresh runs")
+        axis.axhline(self.alpha, color="0.4", linestyle="--", label="alpha")
+        axis.set(xlabel=drawing.text(path), ylabel="false-winner rate")
+        axis.legend(frameon=False)
+        return figure
+
+
+def _checked_path(design: Design, parameters: str | Sequence[str]) -> str:
+    paths = [parameters] if isinstance(parameters, str) else list(parameters)
+    if not names_winner(design.stop):
+        raise InputError(
+            "alpha is the rate of false winners, and only the superiority rule names a winner: "
+            "add it to the design's rule"
+        )
+    if len(paths) != 1:
+        raise InputError(f"alpha sets exactly one number, got {listed(paths) or 'none'}")
+    if not isinstance(design.get(paths[0]), float) or not paths[0].startswith("stop."):
+        usual = [path for path in design.paths() if path.endswith(".probability")]
+        raise InputError(
+            f"alpha sets one real number of the rule, such as {listed(usual)}, not {paths[0]}"
+        )
+    return paths[0]
+
+
+def tune_to_alpha(
+    design: Design,
+    parameters: str | Sequence[str],
+    alpha: float,
+    runs: int | None,
+    seed: int,
+    report: Report,
+) -> AlphaTuning:
+    check_number("alpha", alpha, at_least=1e-4, below=1)
+    path, runs = _checked_path(design, parameters), runs or default_runs(alpha)
+    if runs * alpha < 20:
+        raise InputError(
+            f"{runs:,} runs hold too few false winners to set alpha = {alpha:g}: give at least "
+            f"{int(np.ceil(20 / alpha)):,}"
+        )
+    report(0, 3)
+    level, equal = find_level(design, path, alpha, runs, seed), with_equal_arms(design.world)
+    report(1, 3)
+    null = level.figures(equal, runs, seed ^ 1)
+    report(2, 3)
+    own = level.figures(design.world, runs, seed ^ 1)
+    report(3, 3)
+    figures = {"false_winner": null["false_winner"]} | {n: own[n] for n in _SHOWN if n in own}
+    return AlphaTuning(
+        design=level.design,
+        parameters={path: level.design.get(path)},
+        cost=own.get("cost", Figure(np.nan, np.nan)),
+        figures=figures,
+        best_fixed_batches=None,
+        best_fixed_cost=None,
+        descent={},
+        curve=list(zip(level.values.tolist(), level.rates, strict=True)),
+        _warnings=level_warnings(null["false_winner"], alpha),
+        alpha=alpha,
+    )

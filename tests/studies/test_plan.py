@@ -1,0 +1,164 @@
+"""Boundaries for a level, and plans for a level and a power."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special
+from statsmodels.stats.power import NormalIndPower, TTestIndPower
+from statsmodels.stats.proportion import proportion_effectsize
+
+import jaxstop as js
+from experiments.planning import PLANS, equal_looks, integrated_boundary
+from jaxstop.studies.plan import theory
+from jaxstop.studies.tune.alpha import with_equal_arms
+from tests.helpers import assert_within_error
+
+
+@pytest.mark.parametrize(("shape", "published"), [(0, 2.4532), (0.5, 2.0528)])
+def test_six_looks_give_the_boundaries_of_gsdesign(command, tmp_path, shape, published):
+    assert integrated_boundary(6, shape) == pytest.approx(published, abs=1e-3)
+    js.save_design(equal_looks(6, shape), tmp_path / "design.toml")
+    options = ["--param", "stop.probability", "--alpha", 0.05, "--save", tmp_path / "tuned.toml"]
+    result = command("tune", tmp_path / "design.toml", *options, "--json")
+    probability = js.load_design(tmp_path / "tuned.toml").stop.probability
+    assert probability == result["parameters"]["stop.probability"]
+    assert special.ndtri(probability) == pytest.approx(published, abs=0.03)
+    assert_within_error(js.Figure(**result["false_winner"]), 0.05, 0.0007)
+    assert not result["warnings"]
+
+
+@pytest.mark.parametrize(("shape", "alpha"), [(0, 0.1), (0.25, 0.02)])
+def test_other_looks_and_levels_match_numerical_integration(shape, alpha):
+    tuning = js.tune(equal_looks(11, shape), "stop.probability", alpha=alpha)
+    found = special.ndtri(tuning.design.stop.probability)
+    assert found == pytest.approx(integrated_boundary(11, shape, alpha), abs=0.03)
+    assert f"z = {found:.3f}" in str(tuning)
+    assert tuning.plot().axes[0].get_ylabel() == "false-winner rate"
+
+
+def test_equal_arms_keep_the_world_but_no_difference():
+    problem = js.Problem([[1, 2], [3, 4]], [1, 2], prior=0.5, curvature=[0.1, 0.7], drift=0.2)
+    equal = with_equal_arms(problem)
+    assert (equal.beta.tolist(), equal.curvature.tolist()) == ([[1, 2], [1, 2]], [0.1, 0.1])
+    assert (equal.prior, equal.drift, equal.sigma.tolist()) == (None, 0.2, [1, 2])
+
+
+@pytest.mark.parametrize(
+    ("changes", "options", "message"),
+    [
+        ({"stop": js.Threshold(0.1)}, {"parameters": "stop.k"}, "only the superiority rule"),
+        ({}, {"parameters": ["stop.probability", "stop.shape"]}, "exactly one"),
+        ({}, {"parameters": "policy.clip"}, "such as 'stop.probability'"),
+        ({}, {"alpha": 5}, "alpha must be below 1"),
+        ({}, {"runs": 100}, "give at least 400"),
+        ({}, {"objective": js.Cost()}, "only one"),
+        ({"problem.mean": lambda contexts, batch: contexts * np.ones((1, 2))}, {}, "by its beta"),
+    ],
+)
+def test_bad_requests_for_a_level(changes, options, message):
+    request = {"parameters": "stop.probability", "alpha": 0.05} | options
+    with pytest.raises(js.InputError, match=message):
+        js.tune(equal_looks(6, 0).replace(changes), **request)
+
+
+def numpy_trials(design, means, sd, runs=40_000):
+    """Two arms in even shares, with a z test at each look: who wins, and the units used."""
+    random, sizes = np.random.default_rng(5), design.sizes
+    first = random.binomial(sizes, 0.5, (runs, len(sizes)))
+    counts, means = np.stack([first, sizes - first]), np.reshape(means, (2, 1, 1))
+    sums = random.normal(counts * means, sd * counts**0.5) if sd else random.binomial(counts, means)
+    counts = counts.cumsum(2)
+    estimates = sums.cumsum(2) / counts
+    variances = (sd**2 if sd else estimates * (1 - estimates)) / counts
+    scores = (estimates[1] - estimates[0]) / np.sqrt(variances.sum(0))
+    seen = sizes.cumsum() / sizes.sum()
+    crossed = abs(scores) >= special.ndtri(design.stop.probability) * seen**-design.stop.shape
+    stop = np.where(crossed.any(1), crossed.argmax(1), len(sizes) - 1)
+    return (np.sign(scores) * crossed)[np.arange(runs), stop], sizes.cumsum()[stop]
+
+
+def ordinary_size(means, sd):
+    if sd:
+        return 2 * TTestIndPower().solve_power(abs(means[1] - means[0]) / sd, None, 0.05, 0.8)
+    return 2 * NormalIndPower().solve_power(abs(proportion_effectsize(*means)), None, 0.05, 0.8)
+
+
+@pytest.mark.parametrize("name", list(PLANS)[:4])
+def test_a_plan_keeps_its_level_and_power_and_saves_units(name):
+    plan, sd = js.plan(**PLANS[name]), PLANS[name].get("sd")
+    means = PLANS[name]["means" if sd else "rates"]
+    winners, units = numpy_trials(plan.design, means, sd)
+    false_winners = numpy_trials(plan.design, [means[0]] * 2, sd)[0] != 0
+    assert 0.04 <= false_winners.mean() <= 0.057
+    assert 0.79 <= np.mean(winners == 1) <= 0.88
+    assert_within_error(plan.power, *js.Figure.of(winners == 1))
+    assert_within_error(plan.false_winner, *js.Figure.of(false_winners))
+    assert plan.max_batches >= 6
+    assert units.mean() < 0.9 * plan.fixed_samples
+    assert plan.fixed_samples == pytest.approx(ordinary_size(means, sd), rel=0.03)
+    assert set(plan.design.sizes[:-1]) == {PLANS[name]["batch_size"]}
+    assert not plan.warnings
+
+
+def test_ordinary_sizes_and_inflation_match_references():
+    assert 2 * theory.size_for_means(1, 1, 0.05, 0.8) == pytest.approx(
+        ordinary_size([0, 1], 1), 0.01
+    )
+    # Jennison and Turnbull's ratios for five looks, after Pocock and after O'Brien and Fleming.
+    found = [theory.inflation(5, shape, 0.05, 0.8) for shape in (0, 0.5)]
+    assert found == pytest.approx([1.229, 1.028], abs=0.002)
+
+
+def test_a_saved_plan_runs_an_experiment_with_the_users_own_arm_names(command, tmp_path):
+    design, log, units = (tmp_path / name for name in ("plan.toml", "log.csv", "units.csv"))
+    options = ["--rates", "0.5,0.6", "--batch-size", 120, "--save", design, "--out", tmp_path]
+    text = command("plan", *options)
+    boundary = pd.read_csv(tmp_path / "boundary.csv")
+    assert "ordinary test" in text
+    assert all(f"{z:.3f}" in text for z in boundary.z)
+    assert boundary.samples.iloc[-1] == js.load_design(design).sizes.sum()
+
+    def write_log(batches):
+        rewards = np.tile(np.r_[np.arange(60) < 20, np.arange(60) < 36], batches).astype(int)
+        arms = np.tile(np.repeat(["old page", "new page"], 60), batches)
+        labels = np.repeat(np.arange(batches) + 1, 120)
+        pd.DataFrame({"batch": labels, "arm": arms, "reward": rewards}).to_csv(log, index=False)
+
+    write_log(1)  # z is 3.0 after one batch, and 4.3 after two.
+    assert boundary.z[0] > 3.1 < 4.2 > boundary.z[1]
+    pd.DataFrame({"id": range(120)}).to_csv(units, index=False)
+    command("assign", units, "--log", log, "--design", design, "--out", tmp_path / "next.csv")
+    assert set(pd.read_csv(tmp_path / "next.csv").arm) == {"old page", "new page"}
+    analyze = ["analyze", log, "--design", design, "--method", "wald", "--json"]
+    assert command(*analyze)["stop_reason"] is None
+    write_log(2)
+    assert command(*analyze)["stop_reason"] == "superiority"
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("--rates 0.1,0.1", "equal.*smallest lead"),
+        ("--rates 0.1,0.2,0.2", "two best rates are equal"),
+        ("--rates 0.1,0.1,0.2 --lower-is-better", "two best rates are equal"),
+        ("--rates 3,3.6", "write 3% as 0.03"),
+        ("--rates 0,0.1", "above 0 and below 1"),
+        ("--rates 3%,4%", "plain numbers"),
+        ("--rates nan,0.1", "finite"),
+        ("--rates 0.1", "two or more arms"),
+        ("--rates 0.1,0.2 --sd 1", "leave sd out"),
+        ("--rates 0.1,0.2 --means 1,2", "either rates"),
+        ("--means 1,2", "need sd"),
+        ("--means 1,2 --sd 0", "sd must be above 0"),
+        ("--rates 0.1,0.2 --power 80", "power must be at most 0.999"),
+        ("--rates 0.1,0.2 --alpha 0", "alpha must be at least 0.001"),
+        ("--rates 0.1,0.2 --policy tomson", "Did you mean 'thompson'"),
+        ("--rates 0.03,0.031", "batches of 1,100 or more.*difference of at least"),
+        ("--rates 0.03,0.0300001", "units: plan for a difference of at least"),
+    ],
+)
+def test_bad_plans_are_refused_before_anything_compiles(command, compilations, options, message):
+    assert re.search(message, command("plan", "--batch-size", 100, *options.split(), status=2))
+    assert not compilations
