@@ -275,3 +275,21 @@ def test_both_of_hillstroms_emails_clearly_bring_visits(shared, size):
         assert effect.p_value < 1e-6
         assert effect.upper - effect.lower <= 2.3 * (wald.upper - wald.lower)
         assert effect.estimate == pytest.approx(wald.estimate, abs=effect.se)
+
+
+def test_people_with_many_rows_are_not_taken_for_a_lack_of_overlap():
+    for seed in range(10):
+        people = drawn_log(lambda x, t: (0.5, 0.5), lambda x, t, a: 0, 20, seed, terms=3).first(3)
+        people = dataclasses.replace(unlogged(people), units=np.arange(60))
+        visits = people.taking(np.repeat(np.arange(60), 60))
+        assert not Evidence(visits).scores().chances.obstacles
+        assert 0.2 < effect_of(visits).last().se < 0.5
+
+
+def test_a_logged_certainty_rules_out_the_other_arms():
+    def chances(x, batch):
+        return np.where(np.abs(x[:, 1]) < 0.1, [[1], [0], [0]], 1 / 3)
+
+    effect = effect_of(given_only(drawn_log(chances, lambda x, t, a: 0)))
+    assert np.isnan(effect.last().estimate)
+    assert "not identified there" in effect.scores.chances.obstacles[0].message

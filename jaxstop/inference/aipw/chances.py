@@ -1,6 +1,7 @@
 """The chance that each row had of its arm, and the batches in which each arm can be judged."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,8 @@ _LEAST_REACH = 0.6
 """Weighted by their estimated chances, an arm's rows must stand for this share of their period."""
 _TELLING_GAP = 10
 """An arm that is missing where it would be expected this often had no chance there."""
+_NEGLIGIBLE = 0.005
+"""So small a share of the units cannot move an average by much."""
 
 
 class Obstacle(NamedTuple):
@@ -53,7 +56,9 @@ class Chances:
 def completed(log: Log, logged: np.ndarray) -> np.ndarray:
     """The logged chances, with those that follow from the rest. Impossible ones are unknown."""
     chances = np.where((logged >= 0) & (logged <= 1), logged, np.nan)
-    unknown, left = np.isnan(chances), np.maximum(1 - np.nansum(chances, 1), 0)
+    unknown, left = np.isnan(chances), 1 - np.nansum(chances, 1)
+    # What several rounded chances leave over is rounding, not a chance.
+    left[left < 1e-3 * np.maximum((~unknown).sum(1) - 1, 1e-9)] = 0
     settled = (unknown.sum(1) == 1) | (left == 0)
     return np.where(unknown & settled[:, None] & ~assigned(log), left[:, None], chances)
 
@@ -61,13 +66,15 @@ def completed(log: Log, logged: np.ndarray) -> np.ndarray:
 def logged_chances(log: Log, logged: np.ndarray) -> Chances:
     chances, given = completed(log, logged), logged[assigned(log)]
     faults = _faults(log, given)
-    if not np.isnan(chances).any():
-        return stated_chances(log, chances, "logged").without(faults)
+    unknown = np.isnan(chances)
+    stated = stated_chances(log, np.where(unknown, 1, chances), "logged")
+    if not unknown.any():
+        return stated.without(faults)
     given = np.where((given > 0) & (given <= 1), given, np.inf)
     period = _periods(log)
     inverses = assigned(log) / given[:, None]
-    found = Chances("logged", given, _seen_rarity(log, period, inverses)[period])
-    return found.without(faults + _gaps(log, found.rarity))
+    rarity = np.where(np.isinf(stated.rarity), np.inf, _seen_rarity(log, period, inverses)[period])
+    return Chances("logged", given, rarity, stated.obstacles).without(faults + _gaps(log, rarity))
 
 
 def _faults(log: Log, given: np.ndarray) -> list[Obstacle]:
@@ -141,7 +148,7 @@ def estimated_chances(log: Log) -> Chances:
     reach = sums_by(log, period_of_row, inverses) / np.bincount(period, log.batch_sizes)[:, None]
     # Weights that sum to the period's size cancel any constant error in an arm's predictions.
     given = logits.given * reach[period_of_row, log.arms]
-    separated = (reach < _LEAST_REACH) & (logits.p_values * reach.size < ALARM)
+    separated = (logits.split | (reach < _LEAST_REACH)) & (logits.p_values * reach.size < ALARM)
     rarity = _seen_rarity(log, period, assigned(log) / given[:, None])
     rarity = np.where(separated, np.inf, rarity)[period]
     unreached = separated[period_of_row] & ~assigned(log)
@@ -165,22 +172,31 @@ def _seen_rarity(log: Log, period: np.ndarray, inverses: np.ndarray) -> np.ndarr
 
 
 def _gaps(log: Log, rarity: np.ndarray) -> list[Obstacle]:
-    """The arms that were never given beyond some value of a term, though many units lay there."""
+    """The arms that were never given at some contexts, though many people had those."""
+    people = log.weights
+    if log.units is not None:
+        people = people / np.bincount(log.units, people)[log.units]
     found = []
     for arm, name in enumerate(log.arm_names):
         judged = np.isfinite(rarity[:, arm])[log.batches]
-        own = log.contexts[judged & (log.arms == arm)]
-        if not len(own):
-            continue
-        beyond = ((log.contexts < own.min(0)) | (log.contexts > own.max(0))) & judged[:, None]
-        # A policy may well have held the arm down to a tenth there.
-        expected = (log.weights * np.minimum(1 / rarity[:, arm], 0.1)[log.batches]) @ beyond
-        term = int(expected.argmax())
-        if expected[term] >= _TELLING_GAP:
-            message = (
-                f"arm {name!r} was never given at the values that {log.term_names[term]!r} has in "
-                f"{name_rows(log, beyond[:, term])}, so its effect is not identified there and "
-                "has no interval. Leave such rows out to compare the arms on the rest."
-            )
-            found.append(Obstacle(arm, message))
+        for where, rows, least_chance in _never_given(log, arm, judged):
+            expected = people[rows] @ np.minimum(1 / rarity[log.batches[rows], arm], least_chance)
+            if expected >= _TELLING_GAP and people[rows].sum() > _NEGLIGIBLE * people[judged].sum():
+                message = (
+                    f"arm {name!r} was never given at {where} in {name_rows(log, rows)}, so its "
+                    "effect is not identified there and has no interval. Leave such rows out to "
+                    "compare the arms on the rest."
+                )
+                found.append(Obstacle(arm, message))
+                break
     return found
+
+
+def _never_given(log: Log, arm: int, judged: np.ndarray) -> Iterator[tuple[str, np.ndarray, float]]:
+    """Sets of rows without the arm, each with the chance that a policy may have held it down to."""
+    if (unserved := getattr(log, "unserved", None)) is not None:
+        yield "the contexts", unserved[:, arm] & judged, 0.25
+    own = judged & (log.arms == arm)
+    for name, term in zip(log.term_names, log.contexts.T, strict=True) if own.any() else ():
+        beyond = (term < term[own].min()) | (term > term[own].max())
+        yield f"the values that {name!r} has", beyond & judged, 0.1

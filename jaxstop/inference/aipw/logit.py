@@ -20,14 +20,21 @@ class Logits(NamedTuple):
     """Each row's fitted chance of the arm that it got."""
     p_values: np.ndarray
     """For each period and arm, against the arm's having one chance at all contexts."""
+    split: np.ndarray
+    """For each period and arm, whether the contexts tell exactly which rows got the arm."""
 
 
 def fit_logits(log: Log, period_of_row: np.ndarray) -> Logits:
     """Each arm against the rest. Periods of one length are fitted together."""
     terms = np.column_stack([np.ones(len(log.arms)), _whitened(log)])
     lengths, got, weights = np.bincount(period_of_row), assigned(log), log.weights
+    if log.units is not None:
+        # A person's rows in one period are one draw of an arm.
+        draws = np.unique(log.units * len(lengths) + period_of_row)
+        weights = weights * len(draws) / log.rows
     starts = lengths.cumsum() - lengths
     given, p_values = np.ones(len(log.arms)), np.ones((len(lengths), len(log.arm_names)))
+    split = np.zeros(p_values.shape, bool)
     for length in np.unique(lengths):
         alike = np.flatnonzero(lengths == length)
         places = starts[alike, None] + np.arange(length)
@@ -36,7 +43,9 @@ def fit_logits(log: Log, period_of_row: np.ndarray) -> Logits:
             rows = places[mixed]
             chances, p_values[alike[mixed], arm] = _fit(terms[rows], own[rows], weights[rows])
             given[rows[own[rows]]] = chances[own[rows]]
-    return Logits(given, p_values)
+            lowest_given = np.where(own[rows], chances, 1).min(1)
+            split[alike[mixed], arm] = lowest_given > np.where(own[rows], 0, chances).max(1)
+    return Logits(given, p_values, split)
 
 
 def _whitened(log: Log) -> np.ndarray:
