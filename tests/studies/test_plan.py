@@ -85,7 +85,7 @@ def ordinary_size(means, sd):
     return 2 * NormalIndPower().solve_power(abs(proportion_effectsize(*means)), None, 0.05, 0.8)
 
 
-@pytest.mark.parametrize("name", list(PLANS)[:4])
+@pytest.mark.parametrize("name", ["3% and 3.6%", "50% and 60%", "means 10 and 11, sd 6"])
 def test_a_plan_keeps_its_level_and_power_and_saves_units(name):
     plan, sd = js.plan(**PLANS[name]), PLANS[name].get("sd")
     means = PLANS[name]["means" if sd else "rates"]

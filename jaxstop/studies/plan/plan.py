@@ -87,7 +87,7 @@ def _search(request: Request, guess: float, seed: int) -> Try:
 
     def scaled(units: float, power_z: float) -> int:
         ratio = (critical + aim) / max(critical + power_z, 0.5)
-        return max(math.ceil(units * ratio**2), request.least_units)
+        return request.horizon(units * ratio**2)
 
     units, tries = scaled(guess, special.ndtri(request.power)), list[Try]()
     while len(tries) < _MOST_TRIES and all(units != own.units for own in tries):

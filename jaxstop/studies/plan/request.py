@@ -17,6 +17,8 @@ MOST_LOOKS = 1000
 MOST_UNITS = 10**9
 LEAST_UNITS_AN_ARM = 10
 """With fewer, an arm's variance is too uncertain for any boundary."""
+_SLIVER = 0.01
+"""A share of the units that a plan can spare."""
 _THOMPSON_FLOOR = 0.4
 """Each arm keeps this much of its even share, or the comparison would starve."""
 
@@ -51,9 +53,14 @@ class Request(NamedTuple):
             each = theory.size_for_means(best - second, self.sd, self.alpha, self.power)
         return len(self.means) * math.ceil(min(each, 1e30))
 
-    @property
-    def least_units(self) -> int:
-        return LEAST_UNITS_AN_ARM * len(self.means)
+    def horizon(self, units: float) -> int:
+        """About ``units``, without a last batch that is too small to be worth running."""
+        least = LEAST_UNITS_AN_ARM * len(self.means)
+        whole = max(math.ceil(units), least)
+        rest = whole % self.batch_size
+        if rest <= min(_SLIVER * whole, self.batch_size / 4):
+            return whole - rest
+        return whole - rest + max(rest, min(least, self.batch_size))
 
     def first_guess(self) -> float:
         looks = math.ceil(self.fixed_samples / self.batch_size)

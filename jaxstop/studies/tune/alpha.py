@@ -13,6 +13,7 @@ from jaxstop.base.figures import Figure
 from jaxstop.base.progress import Report
 from jaxstop.base.results import Table
 from jaxstop.parts.design import Design
+from jaxstop.parts.problems.noise import BernoulliNoise
 from jaxstop.parts.problems.problem import Problem
 from jaxstop.parts.rules.trials import names_winner
 from jaxstop.studies.sweep.sweep import figures_of
@@ -96,7 +97,7 @@ def _crossing(rates: np.ndarray, alpha: float, path: str, values: np.ndarray) ->
 
 def find_level(design: Design, path: str, alpha: float, runs: int, seed: int) -> Level:
     """A pilot on a tenth of the runs narrows the range, and all of them then place the value."""
-    null = design.replace(problem=with_equal_arms(design.world))
+    null = design.replace(problem=(problem := with_equal_arms(design.world)))
 
     def measured(values: np.ndarray, count: int) -> tuple[list[Figure], np.ndarray]:
         figures = [own["false_winner"] for own in _at_each(null, path, values, count, seed)]
@@ -112,7 +113,7 @@ def find_level(design: Design, path: str, alpha: float, runs: int, seed: int) ->
     place = _crossing(rates, alpha, path, values)
     (low, safe), (high, bold) = sorted(zip(rates[place:][:2], values[place:][:2], strict=True))
     # With few 0/1 outcomes the rate moves in jumps, and a value inside one may lie on either side.
-    is_jump = high - low > 0.25 * alpha
+    is_jump = isinstance(problem.noise, BernoulliNoise) and high - low > 0.25 * alpha
     value = safe if is_jump else np.interp(alpha, [low, high], [safe, bold])
     return Level(design.replace({path: float(value)}), path, values, figures)
 
