@@ -115,8 +115,8 @@ def _dotted_readings(labels: Sequence[str], date_order: str | None) -> Readings:
     if all(map(_YEAR.fullmatch, wholes)):
         may_count = max(part for _, part in parts) <= 53
     else:
-        longer = {own for own in fractions if len(own) > 1 and not own.startswith("0")}
-        may_count = max(lengths) == 2 and not longer <= {"25", "75"}
+        longer = {own for own in fractions if len(own) > 1} - {"25", "75"}
+        may_count = max(lengths) == 2 and min(longer, default="0") >= "10"
     return [decimals, *[parts] * may_count, *_as_days_of_months(labels, parts)]
 
 

@@ -5,7 +5,7 @@ import dataclasses
 import datetime
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -43,7 +43,8 @@ def labelled_batches(
             return _ranked(labels.names, batch_ranks(labels.names, date_order), labels.places)
         except InputError as error:
             raise InputError(f"in column {name!r}, {error}{_odd_one_out(table, labels)}") from None
-    given = [] if isinstance(order, str) else [_plain(label) for label in order]
+    is_list = isinstance(order, Iterable) and not isinstance(order, str)
+    given = [_plain(label) for label in order] if is_list else []
     place = {label: number for number, label in enumerate(given)}
     if not given or len(place) < len(given):
         raise InputError(f"the batch order must be a list of different labels, got {order!r}")

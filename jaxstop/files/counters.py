@@ -21,6 +21,8 @@ _UNITS = {  # From the longest to the shortest.
     "hour": "hour hr 時 时",
 }
 _UNIT_OF = {word: unit for unit, words in _UNITS.items() for word in words.split()}
+_WHOLES, _PARTS = {"phase", "stage", "season"}, {"batch", "shift", "session", "part"}
+"""Words of no fixed length that still say which number leads, as in "phase 2 week 1"."""
 _IN_A_YEAR = {"half": 2, "quarter": 4, "month": 12, "week": 53}
 _GAP_OVER_NEW_YEAR = {"quarter": 2, "month": 7, "week": 27}
 _MOST_COUNTERS = 5
@@ -132,6 +134,8 @@ def _outranks(counters: list[_Counter], first: int, second: int) -> bool:
         return list(_UNITS).index(one.unit) < list(_UNITS).index(other.unit)
     if first > second:
         return False
+    if _WHOLES & set(one.before.split()) or _PARTS & set(other.before.split()):
+        return True
     is_padded = any(digits.startswith("0") and digits != "0" for digits in one.digits)
     is_version = other.before == "." and not is_padded
     return is_version or other.before == ":"

@@ -37,7 +37,7 @@ _NAMED_FORMS = [
 ]
 _THREE_NUMBERS = re.compile(r"(?<!\d)(\d{1,4})([-/._ ]) ?(\d\d?)\2 ?(\d{1,4})(?!\d)")
 _TWO_NUMBERS = re.compile(
-    r"(?<!\d)(?<!\d[-/._])(?<!\b[qh])"  # Not within a longer run of numbers, nor Q4-23.
+    r"(?<!\d)(?<!\d[-/._])(?<!\b[qh])(?<!days )(?<!weeks )"  # Not 4-8/3, Q4-23 or days 1-7.
     r"(\d\d?)([-/._])(\d\d?)\.?(?: ?- ?\d\d?\2\d\d?\.?)?(?![-/._]?\d)"
 )
 _YEAR_AND_MONTH = re.compile(r"((?:19|20)\d\d)[-/](\d\d)")

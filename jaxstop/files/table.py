@@ -145,6 +145,8 @@ def tidy(header: list[str], columns: list[Any], first: int, unescape: bool = Fal
     for place, column in enumerate(columns):
         if column.type in (pa.null(), pa.string(), pa.large_string(), pa.string_view()):
             columns[place] = _trimmed(column.cast(pa.string()), unescape)
+        elif column.type == pa.float16():  # Arrow computes little with these.
+            columns[place] = column.cast(pa.float64())
         filled |= ~np.asarray(pc.is_null(columns[place], nan_is_null=True))
     if not filled.all():
         columns = [column.filter(filled) for column in columns]

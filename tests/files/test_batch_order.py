@@ -74,6 +74,10 @@ D2W1|D1W2
 week 4 month 1|week 1 month 2
 month 12 year 1|month 1 year 2
 wave 1 round 1|wave 1 round 2|wave 2 round 2
+phase 1 week 2|phase 2 week 1
+run 1 batch 2|run 2 batch 1
+days 1-7|days 8-14
+0.05|0.1|0.15
 10.06|24.06|01.07|15.07
 11.2023|12.2023|01.2024
 12/2023|1/2024
