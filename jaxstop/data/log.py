@@ -34,6 +34,7 @@ _ROW_COLUMNS = (
     "units",
     "probabilities",
     "row_numbers",
+    "unserved",
 )
 
 
@@ -63,6 +64,8 @@ class Log:
     """The logged chance of every arm, as (rows, K); NaN where unknown. They are not checked."""
     row_numbers: np.ndarray | None = None
     """Each row's number in the user's file."""
+    unserved: np.ndarray | None = None
+    """As (rows, K), where an arm has no rows at this row's level, which has lost its term."""
     awaited: Mapping[str, int] = dataclasses.field(default_factory=dict)
     """Every batch that was assigned, in order, with the number of outcomes that it still lacks."""
 

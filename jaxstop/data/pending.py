@@ -74,6 +74,8 @@ def _joined(log: Log, arrived: Log) -> dict[str, Any]:
     if log.row_numbers is not None:
         following = log.row_numbers.max(initial=0) + 1 + np.arange(added)
         columns["row_numbers"] = np.append(log.row_numbers, following)
+    if log.unserved is not None:
+        columns["unserved"] = np.pad(log.unserved, ((0, added), (0, 0)))
     return columns
 
 

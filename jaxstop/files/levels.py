@@ -13,6 +13,7 @@ from jaxstop.files.values import lookalikes
 Coded = tuple[Column, np.ndarray]
 
 _RARE_SHARE = 0.05
+_MANY_ROWS = 30
 _ENOUGH_TO_JUDGE = 20
 """An arm with this many units, or with more units than terms, is expected to have every level."""
 
@@ -20,6 +21,7 @@ _ENOUGH_TO_JUDGE = 20
 class Settled(NamedTuple):
     columns: list[Coded]
     notes: list[str]
+    unserved: np.ndarray | None
 
 
 def settle_levels(read: Sequence[Coded], declared: Collection[str], log: Log) -> Settled:
@@ -28,17 +30,21 @@ def settle_levels(read: Sequence[Coded], declared: Collection[str], log: Log) ->
     terms = 1 + sum(len(column.terms) for column, _ in read)
     sizes = np.bincount(log.arms, log.counts, len(log.arm_names))
     judged = np.flatnonzero(sizes >= min(terms + 1, _ENOUGH_TO_JUDGE))
-    settled = Settled([], [])
+    columns, notes, unserved = [], [], np.zeros((len(log.rewards), len(sizes)), bool)
     for column, values in read:
         if column.levels is not None:
-            coded, notes = _settle_category(column, values, column.name in declared, log, judged)
-            settled.columns.append(coded)
-            settled.notes.extend(notes)
-        elif note := _rare_answer(column, values, log, judged):
-            settled.notes.append(note)
+            coded, own = _settle_category(column, values, column.name in declared, log, judged)
+            columns.append(coded)
+            notes += own
+            loses_terms = bool(coded[0].merged)
+        elif loses_terms := bool(own := _missing_answers(column, values, log, judged)):
+            notes += own
         else:
-            settled.columns.append((column, values))
-    return settled
+            columns.append((column, values))
+        if loses_terms:
+            lacking = _tally(values, int(values.max()) + 1, log)[:, judged] == 0
+            unserved[:, judged] |= lacking[values.astype(int)]
+    return Settled(columns, notes, unserved if unserved.any() else None)
 
 
 def _tally(values: np.ndarray, levels: int, log: Log) -> np.ndarray:
@@ -52,19 +58,19 @@ def _arms_without(units: np.ndarray, log: Log, judged: np.ndarray) -> str:
     return listed(log.arm_names[arm] for arm in judged if not units[arm])
 
 
-def _rare_answer(column: Column, values: np.ndarray, log: Log, judged: np.ndarray) -> str | None:
-    """Why a yes/no context is left out, if it must be."""
+def _missing_answers(column: Column, values: np.ndarray, log: Log, judged: np.ndarray) -> list[str]:
+    """Why a yes/no context is left out, if it must be. In a small log it waits for more rows."""
     if not ((values == 0) | (values == 1)).all():
-        return None
+        return []
     tally = _tally(values, 2, log)
-    rarer = int(tally.sum(1).argmin())
-    if tally[rarer, judged].all() or not 0 < tally[rarer].sum() < _RARE_SHARE * log.rows:
-        return None
-    return (
-        f"the context {column.name!r} is left out: it is {('no', 'yes')[rarer]} ({rarer}) in only "
-        f"{tally[rarer].sum():,.0f} of the rows, and never in arm "
-        f"{_arms_without(tally[rarer], log, judged)}."
-    )
+    sizes = tally.sum(1)
+    is_telling = (sizes < _RARE_SHARE * log.rows) | (sizes >= _MANY_ROWS)
+    return [
+        f"the context {column.name!r} is left out: it is {answer} in {sizes[place]:,.0f} of the "
+        f"rows, and never in arm {_arms_without(tally[place], log, judged)}."
+        for place, answer in enumerate(("no (0)", "yes (1)"))
+        if sizes.all() and is_telling[place] and not tally[place, judged].all()
+    ]
 
 
 def _settle_category(

@@ -154,7 +154,7 @@ def _assemble(
 def _with_contexts(
     log: Log, read: list[Coded], declared: Mapping[str, coding.Column], standardise: bool
 ) -> Log:
-    read, notes = settle_levels(read, declared, log)
+    read, notes, unserved = settle_levels(read, declared, log)
     columns = tuple(column for column, _ in read)
     if standardise and log.rows:
         first = log.batches <= np.searchsorted(log.batch_sizes.cumsum(), STANDARDISED_ON)
@@ -166,6 +166,7 @@ def _with_contexts(
         term_names=coding.term_names(columns),
         coding=columns,
         notes=tuple(notes),
+        unserved=unserved,
     )
 
 

@@ -186,6 +186,15 @@ def test_a_declared_level_keeps_its_term_until_it_has_rows():
         js.infer(log, "wald")
 
 
+@pytest.mark.parametrize("others", [["no"], ["north", "south"]])
+def test_rows_that_an_arm_never_served_are_marked(others):
+    frame = ordinary(x=np.resize(others, 600))
+    assert js.read_log(frame, context="x").unserved is None
+    apart = (frame.arm == "a") & (frame.index % 3 == 0)
+    log = js.read_log(frame.assign(x=frame.x.mask(apart, "yes")), context="x")
+    assert log.unserved.tolist() == [[False, own] for own in apart]
+
+
 def test_a_rare_yes_is_left_out():
     frame = ordinary(vip="no")
     frame.loc[frame.query("arm == 'b'").index[:2], "vip"] = "yes"
