@@ -1,6 +1,7 @@
 """The next batch's units, written with their arms and every arm's probability."""
 
 import dataclasses
+import statistics
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -51,7 +52,8 @@ class Assignment(Result):
         return dataclasses.replace(self, _warnings=(*self._warnings, *more))
 
     def _by_arm(self) -> list[dict[str, Any]]:
-        arms = zip(self.experiment.log.arm_names, self.probabilities.mean(0).tolist(), strict=True)
+        means = map(statistics.fmean, self.probabilities.T.tolist())
+        arms = zip(self.experiment.log.arm_names, means, strict=True)
         return [
             {"arm": arm, "units": int((self.arms == arm).sum()), "mean_probability": chance}
             for arm, chance in arms
@@ -100,7 +102,7 @@ def write_assignment(
     added = _added_columns(experiment, table, names, label, places, chances)
     own = without_columns(table, list(added))
     found = assignment_warnings(
-        experiment, units.table, label, has_batch_column=names.batch in added
+        experiment, units.table, chances, label, has_batch_column=names.batch in added
     )
     result = Assignment(experiment, path, label, added[names.arm], chances, used, tuple(found))
     is_anonymous = identity.are_anonymous(table, rows, units.context_names)
@@ -174,6 +176,11 @@ def _as_repeat(
     retired = [experiment.log.arm_index(name) for name in experiment.retired]
     if seed not in (None, first_seed) or chances[:, retired].any():
         return None
+    if not np.allclose(chances, fresh.probabilities):
+        fresh = fresh.warned(
+            "the design or the log now gives other probabilities than those in the file. If its "
+            "arms have not been used, another --seed assigns afresh."
+        )
     return dataclasses.replace(
         fresh, arms=arms, probabilities=chances, seed=first_seed, repeated=True
     )

@@ -4,32 +4,38 @@ import numpy as np
 
 from jaxstop.base.checks import listed
 from jaxstop.data import pending
+from jaxstop.engine.history import History
 from jaxstop.files.agreement import design_warnings
 from jaxstop.files.table import Sheet
 from jaxstop.live.analysis import log_warnings
 from jaxstop.live.experiment import Experiment
+from jaxstop.parts.scales import scale_warnings
 
 
 def assignment_warnings(
-    experiment: Experiment, table: Sheet, label: str | None, has_batch_column: bool
+    experiment: Experiment,
+    table: Sheet,
+    chances: np.ndarray,
+    label: str | None,
+    has_batch_column: bool,
 ) -> list[str]:
     log, history, design = experiment.log, experiment._history, experiment.design
     found, count = [*table.notes, *log_warnings(log, history)], len(table.row_numbers)
-    found += [*design_warnings(log, design), *_reopened(experiment)]
+    found += [*design_warnings(log, design), *_reopened(experiment, chances)]
     planned = design.sizes[min(experiment.next_batch, design.max_batches) - 1]
     if history and history.stop_batch:
         fired = history.fired[history.stop_batch - 1]
         found.append(
             f"{'the rule has already fired' if fired else 'the horizon was reached'} at batch "
-            f"{history.stop_batch}, so the decision is to stop. If you go on, replay no longer "
-            "applies."
+            f"{history.batch_names[history.stop_batch - 1]!r}, so the decision is to stop. If you "
+            "go on, replay no longer applies."
         )
     elif experiment.next_batch > design.max_batches:
         found.append(f"all {design.max_batches} batches of the design have been assigned already.")
     elif count != planned:
         found.append(f"the design plans {planned:,} units in this batch, and there are {count:,}.")
-    if history and (unfitted := np.array(log.arm_names)[~history.fits.ready[-1]].tolist()):
-        found.append(f"arm {listed(unfitted)} has no fit yet, so assignment is uniform.")
+    if history:
+        found += _about_the_policy(experiment, history)
     if has_batch_column and label is None:
         found.append("the batch column is left empty: fill it in, or give --batch-label.")
     if has_batch_column and label in pending.assigned_batches(log):
@@ -37,16 +43,32 @@ def assignment_warnings(
     return found
 
 
-def _reopened(experiment: Experiment) -> list[str]:
+def _reopened(experiment: Experiment, chances: np.ndarray) -> list[str]:
     """The log is the only state, so it is easy to forget that an arm was retired."""
     log = experiment.log
     if log.probabilities is None or not log.rows:
         return []
     was_closed = (log.probabilities[log.batches == log.batches[-1]] == 0).all(0)
-    names = np.array(log.arm_names)[was_closed].tolist()
-    if not (reopened := [name for name in names if name not in experiment.retired]):
+    if not (reopened := np.array(log.arm_names)[was_closed & chances.any(0)].tolist()):
         return []
     return [
         f"arm {listed(reopened)} had no chance in batch {log.batch_names[-1]!r}. If it was "
-        "retired, give --retire with every call, or it may get units again."
+        "retired, give --retire with every call: without that it gets units again."
     ]
+
+
+def _about_the_policy(experiment: Experiment, history: History) -> list[str]:
+    log, design = experiment.log, experiment.design
+    moments = log.totals.gram.sum(0) / log.rows
+    found = scale_warnings(design, np.sqrt(log.noise_variances), np.asarray(moments))
+    closed = {*experiment.retired, *history.dropped_arms}
+    if dropped := [name for name in history.dropped_arms if name not in experiment.retired]:
+        found.append(f"arm {listed(dropped)} has been dropped, and gets no more units.")
+    unfitted = np.array(log.arm_names)[~history.fits.ready[-1]].tolist()
+    if waited_for := [name for name in unfitted if name not in closed]:
+        late = f" With a delay of {design.delay}, the latest outcomes are not used yet."
+        found.append(
+            f"arm {listed(waited_for)} has no fit yet, so assignment is uniform."
+            + late * bool(design.delay)
+        )
+    return found

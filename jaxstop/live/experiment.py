@@ -11,7 +11,7 @@ import numpy as np
 from jaxstop.base.checks import InputError, check_choice, listed
 from jaxstop.data import pending
 from jaxstop.data.log import Log
-from jaxstop.engine.history import History, follow, next_probabilities
+from jaxstop.engine.history import History, follow, upcoming_probabilities
 from jaxstop.files import coding
 from jaxstop.files.batch_order import next_label
 from jaxstop.files.identity import are_anonymous, row_texts
@@ -59,6 +59,13 @@ class Experiment:
         design.validate_for(len(log.arm_names))
         if baseline is not None:
             baseline = log.arm_names[log.arm_index(spell(baseline))]
+        elif design.needs_control:
+            if data is not None or options.get("arms") is not None:
+                raise InputError(
+                    "the design has a control arm: name it (--baseline), as one of "
+                    f"{listed(log.arm_names, 20)}"
+                )
+            baseline = (design.world.arm_names or log.arm_names)[0]
         vars(self).update(design=design, log=log, retired=(), _baseline=baseline)
         vars(self).update(_options=options, _calls=draws.Calls())
 
@@ -69,8 +76,18 @@ class Experiment:
         return later
 
     @functools.cached_property
+    def _followed(self) -> Design:
+        """The design, with its control where this log has it."""
+        place = 0 if self._baseline is None else self.log.arm_index(self._baseline)
+        return self.design.with_control(place)
+
+    @property
+    def _retired_places(self) -> list[int]:
+        return [self.log.arm_index(name) for name in self.retired]
+
+    @functools.cached_property
     def _history(self) -> History | None:
-        return follow(self.design, self.log) if self.log.rows else None
+        return follow(self._followed, self.log, self._retired_places) if self.log.rows else None
 
     @property
     def decision(self) -> str:
@@ -103,13 +120,10 @@ class Experiment:
         return as_units(contexts, self.log, self._options)
 
     def _chances(self, terms: np.ndarray) -> np.ndarray:
-        is_open = np.array([name not in self.retired for name in self.log.arm_names])
-        chances = np.ones((len(terms), len(is_open)))
-        if self._history:
-            fit = self._history.fit_after(len(self.log.batch_names))
-            chances = next_probabilities(self.design, fit, self.next_batch, terms)
-        chances = (chances + 1e-300) * is_open
-        return chances / chances.sum(1, keepdims=True)
+        arms, retired = len(self.log.arm_names), self._retired_places
+        return upcoming_probabilities(
+            self._followed, self._history, terms, self.next_batch, arms=arms, retired=retired
+        )
 
     def probabilities(self, contexts: Any) -> np.ndarray:
         """Every arm's probability in the next batch, as (n, K), ordered as ``log.arm_names``."""
@@ -144,8 +158,6 @@ class Experiment:
         arrived, lacking = _arrivals(units, arms, rewards, log.arm_names)
         label = self._label_for(units, arrived) if batch is None else self._awaiting(spell(batch))
         is_new = label not in pending.assigned_batches(log)
-        if self.retired and is_new and arrived.rows:
-            arrived = self._with_chances(arrived)
         if not log.rows:
             names = arrived.term_names if units.coding is None else coding.term_names(units.coding)
             empty = units.terms[:0]
@@ -158,12 +170,6 @@ class Experiment:
             columns, terms = coding.standardise_afresh(log.coding, longer.contexts)
             longer = dataclasses.replace(longer, coding=columns, contexts=terms)
         return self._with(log=longer, _calls=draws.Calls() if is_new else self._calls)
-
-    def _with_chances(self, arrived: Log) -> Log:
-        """The design alone would not tell an analysis that an arm was closed to these units."""
-        chances = self._chances(arrived.contexts)
-        were_possible = chances[np.arange(arrived.rows), arrived.arms].all()
-        return dataclasses.replace(arrived, probabilities=chances) if were_possible else arrived
 
     def _new_label(self) -> str:
         return next_label(pending.assigned_batches(self.log)) or str(self.next_batch)
@@ -188,7 +194,8 @@ class Experiment:
 
     def analyze(self, method: Any = None, **options: Any) -> Analysis:
         """:func:`analyze` on the log so far."""
-        return analyze(self.log, self.design, method, **{"baseline": self._baseline, **options})
+        options = {"baseline": self._baseline, "retired": self.retired, **options}
+        return analyze(self.log, self.design, method, **options)
 
 
 def _arrivals(units: Units, arms: Any, rewards: Any, names: Sequence[str]) -> tuple[Log, int]:

@@ -155,7 +155,7 @@ def _column(record: Any) -> coding.Column:
 
 
 def _from_content(content: Any) -> LearnedPolicy:
-    _entry(content, "format_version", int)
+    _entry(content, "format_version", int | float)
     arms, dropped = _labels(content, "arms"), _labels(content, "dropped_arms")
     for name in dropped:
         check_choice("dropped arm", name, arms)

@@ -44,7 +44,7 @@ def stop_chart(analysis: Analysis) -> Chart:
         np.array([row[name] for row in analysis.path], float) for name in ("statistic", "threshold")
     )
     axis = Axis.around([*statistic, *threshold], may_be_logarithmic=True)
-    timeline = Timeline(analysis.log.batch_names, axis)
+    timeline = Timeline([row["batch"] for row in analysis.path], axis)
     shapes = [timeline.line(threshold, "limit"), timeline.line(statistic), timeline.dots(statistic)]
     if analysis.stop_batch:
         shapes.insert(0, timeline.moment(analysis.stop_batch - 1))

@@ -98,14 +98,13 @@ def headline(analysis: Analysis, policy: LearnedPolicy) -> str:
 
 
 def decision(analysis: Analysis) -> Statement:
-    log = analysis.log
     if analysis.design is None:
         detail = "No design was given, so there is no rule to say when the experiment should end."
         return Statement("No decision on stopping", detail)
     if analysis.stop_batch is not None:
         cause = _CAUSES.get(analysis.stop_reason or "", "Its stopping rule was met")
-        label = log.batch_names[analysis.stop_batch - 1]
-        later = len(log.batch_names) - analysis.stop_batch
+        label = analysis.path[analysis.stop_batch - 1]["batch"]
+        later = len(analysis.path) - analysis.stop_batch
         more = f" It has run on for {counted(later, 'batch', 'batches')}." * bool(later)
         if analysis.stop_reason == "superiority" and _rivals(analysis):
             more += " The intervals below are more cautious, as they hold under any rule."

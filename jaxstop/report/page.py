@@ -3,7 +3,6 @@
 import importlib.metadata
 import os
 import platform
-import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +14,7 @@ from jaxstop.base.component import unchecked
 from jaxstop.base.results import Table
 from jaxstop.base.storage import write_atomically
 from jaxstop.base.wording import cell_text, printable
-from jaxstop.files.designs import save_design
+from jaxstop.files.designs import design_text
 from jaxstop.live.analysis import Analysis
 from jaxstop.live.policy_file import LearnedPolicy
 from jaxstop.parts.design import Design
@@ -85,9 +84,7 @@ def _sentence(text: str) -> str:
 def _design_lines(design: Design) -> list[str]:
     """Without the problem, on which no analysis depends."""
     try:
-        with tempfile.TemporaryDirectory() as folder:
-            save_design(unchecked(design, problem=None), path := Path(folder, "design.toml"))
-            return path.read_text(encoding="utf-8").splitlines()
+        return design_text(unchecked(design, problem=None)).splitlines()
     except InputError:  # A design file cannot name a user's own policy or rule.
         return repr(unchecked(design, problem=None)).splitlines()
 

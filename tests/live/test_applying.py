@@ -13,8 +13,6 @@ import statsmodels.formula.api as smf
 
 import jaxstop as js
 from experiments import applying
-from jaxstop.live.applying import apply_policy
-from jaxstop.report.page import save_report
 
 CONTEXTS = ["age", "region", "member"]
 MANUAL = Path(__file__).resolve().parents[2] / "docs/sharing.md"
@@ -63,7 +61,7 @@ def documented_choice():
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    save_report(analysis(), tmp_path)
+    js.save_report(analysis(), tmp_path)
     customers(40, 2).to_csv("units.csv", index=False)
     return tmp_path
 
@@ -80,14 +78,14 @@ def test_apply_and_the_documented_lines_make_the_fits_own_choice(options, comman
     result = command("apply", "result/policy.json", "units.csv", "--out", "out.csv", "--json")
     assert (result["personalised"], result["units"]) == (True, 500)
     pd.testing.assert_frame_equal(pd.read_csv("out.csv"), units.assign(arm=best))
-    assert apply_policy("result/policy.json", units).tolist() == best
+    assert js.apply_policy("result/policy.json", units).tolist() == best
     policy, choose = json.loads(Path("result/policy.json").read_text()), documented_choice()
     numeric = units.assign(member=units.member == "yes")
     assert [choose(policy, unit) for unit in numeric.to_dict("records")] == best
 
 
 def test_everyone_gets_one_arm_unless_personalising_is_shown_to_pay(command, folder):
-    save_report(analysis(personal=0.0), "plain")
+    js.save_report(analysis(personal=0.0), "plain")
     policy = json.loads(Path("plain/policy.json").read_text())
     assert (policy["personalised"], policy["arm"]) == (False, "mail")
     assert documented_choice()(policy, {}) == "mail"
@@ -95,25 +93,25 @@ def test_everyone_gets_one_arm_unless_personalising_is_shown_to_pay(command, fol
     assert "not been shown to help" in command("apply", "plain/policy.json", "ids.csv")
     assert pd.read_csv("ids-applied.csv").arm.tolist() == ["mail", "mail"]
     lowest = analysis(personal=0.0, lower_is_better=True)
-    assert "mail" not in apply_policy(lowest, customers(50, 0))
+    assert "mail" not in js.apply_policy(lowest, customers(50, 0))
 
 
 def test_a_dropped_arm_is_never_given():
     units, without = customers(200, 4), dataclasses.replace(analysis(), dropped_arms=("sms",))
-    assert "sms" in apply_policy(analysis(), units)
+    assert "sms" in js.apply_policy(analysis(), units)
     expected = fitted_means(units).drop(columns="sms").idxmax(axis=1).tolist()
-    assert apply_policy(without, units).tolist() == expected
+    assert js.apply_policy(without, units).tolist() == expected
 
 
 def test_a_rare_level_is_coded_as_the_log_coded_it(folder):
     log = trial()
     log.loc[:1, "region"] = "isles"
-    save_report(js.analyze(js.read_log(log, context=CONTEXTS)), "rare")
+    js.save_report(js.analyze(js.read_log(log, context=CONTEXTS)), "rare")
     policy = json.loads(Path("rare/policy.json").read_text())
     units = customers(50, 5).assign(region="isles", member=1)
-    arms = apply_policy("rare/policy.json", units).tolist()
+    arms = js.apply_policy("rare/policy.json", units).tolist()
     stand_in = units.assign(region=policy["contexts"][1]["merged"]["isles"])
-    assert arms == apply_policy("rare/policy.json", stand_in).tolist()
+    assert arms == js.apply_policy("rare/policy.json", stand_in).tolist()
     assert arms == [documented_choice()(policy, unit) for unit in units.to_dict("records")]
 
 
@@ -150,10 +148,10 @@ def test_a_damaged_or_later_policy_file_is_refused(folder):
     for content in [*map(json.dumps, damaged), text[: len(text) // 2], ""]:
         Path("damaged.json").write_text(content)
         with pytest.raises(js.InputError, match=r"damaged\.json (is damaged|has format)"):
-            apply_policy("damaged.json", "units.csv")
+            js.apply_policy("damaged.json", "units.csv")
     Path("later.json").write_text(json.dumps({"format_version": 2}))
     with pytest.raises(js.InputError, match=r"format version 2.*upgrade"):
-        apply_policy("later.json", "units.csv")
+        js.apply_policy("later.json", "units.csv")
 
 
 @pytest.mark.parametrize("out", ["out.csv", "out.xlsx", "out.parquet"])

@@ -9,7 +9,7 @@ import pytest
 from openpyxl.comments import Comment
 
 from tests.helpers import write_design
-from tests.live.test_draws import PLAIN_FILE, people
+from tests.live.test_draws import LOG, PLAIN_FILE, people
 
 READERS = {".csv": pd.read_csv, ".xlsx": pd.read_excel, ".parquet": pd.read_parquet}
 
@@ -44,6 +44,23 @@ def test_a_repeat_changes_nothing_and_other_calls_keep_the_file(suffix, assign, 
         assert (result["kept_as"], kept.read_bytes()) == (str(kept), held)
         assert str(kept) in result["warnings"][-1]
         assert READERS[suffix](out).id.tolist() == units.id.tolist()
+
+
+def test_a_repeat_keeps_its_arms_though_more_outcomes_have_come(assign, tmp_path):
+    LOG.assign(reward=LOG.reward[:12]).to_csv("log.csv", index=False)
+    first, held = assign(people(20), "out.csv", "--log=log.csv"), contents(tmp_path)["out.csv"]
+    LOG.to_csv("log.csv", index=False)
+    again = assign(people(20), "out.csv", "--log=log.csv")
+    assert (again["arms"], contents(tmp_path)["out.csv"]) == (first["arms"], held)
+    assert "other probabilities" in again["warnings"][-1]
+
+
+def test_the_new_batch_follows_all_pending_ones(assign):
+    later = [LOG.assign(batch=number, reward=None) for number in (2, 3)]
+    pd.concat([LOG, *later]).to_csv("log.csv", index=False)
+    for options in ([], ["--drop-missing"], ["--missing-as", 0]):
+        assert assign(people(20), "out.csv", "--log=log.csv", *options)["batch"] == 4
+        assert set(pd.read_csv("out.csv").batch) == {4}
 
 
 def test_a_file_without_its_receipt_is_still_repeated_or_kept(assign, tmp_path):

@@ -5,7 +5,6 @@ import os
 import pytest
 
 import jaxstop as js
-from jaxstop.report.page import save_report
 from tests.live.test_applying import trial
 from tests.report.browser import PROGRAM, Browser
 
@@ -35,7 +34,7 @@ def page(tmp_path_factory):
         js.read_log(log, context=["<i>age</i>", "region"]), design, "aipw", baseline="mail"
     )
     folder = tmp_path_factory.mktemp("report")
-    return save_report(found, folder, title="</title>" + MARKUP, outcome=MARKUP, command=MARKUP)
+    return js.save_report(found, folder, title="</title>" + MARKUP, outcome=MARKUP, command=MARKUP)
 
 
 def faults(browser, path, width):

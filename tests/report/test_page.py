@@ -10,8 +10,7 @@ import pandas as pd
 import pytest
 
 import jaxstop as js
-from jaxstop.report.page import save_report
-from tests.helpers import write_design
+from tests.helpers import SIGNAL_FILE, write_design
 from tests.live.test_applying import analysis, trial
 
 
@@ -53,7 +52,7 @@ def test_the_page_opens_with_the_verdict_and_its_numbers(
 ):
     frame = two_rates(*rates)
     found = js.analyze(js.read_log(frame), baseline="old", lower_is_better=lower_is_better)
-    opening = words_of(save_report(found, tmp_path)).partition("The effects over time")[0]
+    opening = words_of(js.save_report(found, tmp_path)).partition("The effects over time")[0]
     assert all(words in opening for words in expected)
     shown = re.search(r"Effect (\S+) points (\S+) to (\S+) Lift (\S+)%", opening.replace("−", "-"))
     effect, (new, old) = found.effects[0], frame.groupby("arm").reward.mean()
@@ -63,7 +62,10 @@ def test_the_page_opens_with_the_verdict_and_its_numbers(
 
 
 def test_the_groups_are_those_of_the_users_own_columns(tmp_path):
-    log, words = trial(), words_of(save_report(analysis(standardise=True), tmp_path), "who-gains")
+    log, words = (
+        trial(),
+        words_of(js.save_report(analysis(standardise=True), tmp_path), "who-gains"),
+    )
     assert "Personalising pays" in words
     assert words.index("By age") < words.index("By region") < words.index("By member")
     cut, size, effect = re.search(r"up to (\S+) (\d+) units.*? sms \+(\S+)", words).groups()
@@ -75,7 +77,7 @@ def test_the_groups_are_those_of_the_users_own_columns(tmp_path):
 
 
 def test_the_command_at_the_end_reproduces_the_analysis(command, tmp_path, monkeypatch):
-    monkeypatch.chdir(write_design(tmp_path).parent)
+    monkeypatch.chdir(write_design(tmp_path, SIGNAL_FILE.replace("k = 0.02", "k = 9")).parent)
     trial().rename(columns={"reward": "net gain"}).to_csv("my log.csv", index=False)
     given = ["my log.csv", "--design", "design.toml", "--reward", "net gain", "--context", "age"]
     given += ["--context", "member", "--standardise", "--baseline", "sms", "--level", 0.9]
@@ -107,7 +109,7 @@ AWKWARD = {
 @pytest.mark.parametrize("kind", AWKWARD)
 def test_an_awkward_log_gets_a_page_without_a_raw_number(kind, tmp_path):
     found = js.analyze(js.read_log(AWKWARD[kind](trial()), context="age"))
-    page = save_report(found, tmp_path)
+    page = js.save_report(found, tmp_path)
     drawn = text_of(page).partition('<section id="method"')[0]
     assert not re.search(r"(?<![a-z])(nan|inf|None)(?![a-z])|[−-]0(\.0*)?[ %)]", drawn)
     assert page.stat().st_size < 200_000
@@ -119,6 +121,6 @@ def test_a_design_with_the_users_own_rule_is_still_shown(tmp_path):
 
     design = js.Design(js.UniformPolicy(), Mine(3), 100, 30)
     found = js.analyze(js.read_log(two_rates(0.2, 0.2)), design.replace(stop=js.Fixed(3)), "aipw")
-    page = save_report(dataclasses.replace(found, design=design), tmp_path)
+    page = js.save_report(dataclasses.replace(found, design=design), tmp_path)
     assert "Mine(" in words_of(page, "reproduce")
     assert "It has run on for 3 batches" in words_of(page)
