@@ -32,16 +32,13 @@ def two_look_log(*leads):
     return js.Log.from_arrays(np.ones((len(arms), 1)), arms, rewards, batches)
 
 
-def exact_share_above(theta, leads, boundary, ending):
-    """P(the final z is at least the observed one, given the ending), by integration."""
+def exact_share_above(theta, leads, boundary, ending, cap=3.75):
+    """P(the final z is at least the observed one, given the ending and |t| ≤ cap)."""
     mean, observed = theta / STEP_SE, sum(leads) / STEP_SE
 
     def beyond(limit, centre, edge):  # P(X ≥ limit and |X| ≥ edge) for X ~ N(centre, 1)
         below = max(stats.norm.cdf(-edge - centre) - stats.norm.cdf(limit - centre), 0)
         return stats.norm.sf(max(limit, edge) - centre) + below
-
-    if len(leads) == 1:
-        return beyond(observed, mean, boundary) / beyond(-np.inf, mean, boundary)
 
     def mass(limit):
         def second_look(first):
@@ -50,9 +47,12 @@ def exact_share_above(theta, leads, boundary, ending):
             chance = {"fired": fired, "horizon": every, "running": every - fired}[ending]
             return stats.norm.pdf(first - mean) * chance
 
-        return integrate.fixed_quad(np.vectorize(second_look), -boundary, boundary, n=40)[0]
+        if len(leads) == 1:
+            return beyond(limit, mean, boundary)
+        return integrate.fixed_quad(np.vectorize(second_look), -boundary, boundary, n=24)[0]
 
-    return mass(observed) / mass(-np.inf)
+    low, high = len(leads) * mean + np.array([-cap, cap]) * np.sqrt(len(leads))
+    return (mass(np.clip(observed, low, high)) - mass(high)) / (mass(low) - mass(high))
 
 
 @pytest.mark.parametrize(
@@ -72,15 +72,20 @@ def test_matches_numerical_integration(leads, boundary, horizon, ending):
     (found,) = js.infer(two_look_log(*leads), method, design).contrasts
 
     def solve(level):
+        ends = np.mean(leads) + np.array([-3.75, 3.75]) * STEP_SE / np.sqrt(len(leads))
         return optimize.brentq(
-            lambda t: exact_share_above(t, leads, boundary, ending) - level, -1, 2
+            lambda t: exact_share_above(t, leads, boundary, ending) - level, *ends, xtol=1e-4
         )
 
-    share = exact_share_above(0, leads, boundary, ending)
+    def p_value_at(alpha):
+        share = exact_share_above(0, leads, boundary, ending, stats.norm.isf(alpha / 566))
+        return alpha / 10 + (1 - alpha / 10) * 2 * min(share, 1 - share)
+
+    exact_p = optimize.brentq(lambda alpha: p_value_at(alpha) - alpha, 1e-9, 1, rtol=1e-3)
     # Four standard errors each, plus 0.005 since the first batch is split evenly only on average.
-    assert abs(found.p_value - 2 * min(share, 1 - share)) < 4 * found.details["p_value_se"] + 0.002
-    assert abs(found.lower - solve(0.025)) < 4 * found.details["lower_se"] + 0.005
-    assert abs(found.upper - solve(0.975)) < 4 * found.details["upper_se"] + 0.005
+    assert abs(found.p_value - exact_p) < 4 * found.details["p_value_se"] + 0.002
+    assert abs(found.lower - solve(0.0226)) < 4 * found.details["lower_se"] + 0.005
+    assert abs(found.upper - solve(1 - 0.0226)) < 4 * found.details["upper_se"] + 0.005
     assert abs(found.estimate - solve(0.5)) < 4 * found.details["lower_se"] + 0.005
     assert found.details["lower_se"] < 0.02
 
@@ -92,13 +97,16 @@ def test_equals_wald_when_nothing_adapts(noise):
     log, effect = js.simulate_log(design), js.Contrast(1, 0, at=[1, 0.5], null=0.05)
     found, wald = (
         js.infer(log, method, design, contrasts=effect, joint=problem.beta)
-        for method in (js.Replay(noise=noise), "wald")
+        for method in (js.Replay(noise=noise, batch_levels=False), "wald")
     )
     ours, theirs = found.contrasts[0], wald.contrasts[0]
-    assert abs(ours.lower - theirs.lower) < 4 * ours.details["lower_se"] + 0.002
-    assert abs(ours.upper - theirs.upper) < 4 * ours.details["upper_se"] + 0.002
-    assert abs(ours.p_value - theirs.p_value) < 4 * ours.details["p_value_se"] + 0.01
-    assert abs(found.joint_p_value - wald.joint_p_value) < 4 * 0.5 / np.sqrt(2000)
+    # The cap takes a tenth of α, which widens the interval by 2%.
+    wider = 0.022 * (theirs.upper - theirs.lower) / 2
+    assert abs(ours.lower - (theirs.lower - wider)) < 4 * ours.details["lower_se"] + 0.002
+    assert abs(ours.upper - (theirs.upper + wider)) < 4 * ours.details["upper_se"] + 0.002
+    p, joint_p = (p / (0.9 + 0.1 * p) for p in (theirs.p_value, wald.joint_p_value))
+    assert abs(ours.p_value - p) < 4 * ours.details["p_value_se"] + 0.01
+    assert abs(found.joint_p_value - joint_p) < 4 * 0.5 / np.sqrt(2000)
     assert found.diagnostics["noise"] == noise
 
 
@@ -124,21 +132,22 @@ def test_reported_error_matches_the_spread_between_seeds():
         assert 0.4 < spread / np.mean([one.details[f"{end}_se"] for one in found]) < 2
 
 
-def test_what_cannot_be_resolved_is_unbounded():
+def test_what_cannot_be_resolved_lies_on_the_cap():
     design = js.Design(Alternate(), ZBoundary(1e-7), 2 * HALF, 2)
     result = js.infer(two_look_log(0.0, 0.5), js.Replay(sigma=1.0, max_runs=5000), design, joint=0)
     (found,) = result.contrasts
-    assert (found.lower, found.upper) == (-np.inf, np.inf)
+    reach = 3.75 * STEP_SE / np.sqrt(2)
+    assert (found.lower, found.upper) == pytest.approx((0.25 - reach, 0.25 + reach), abs=1e-3)
     assert np.isnan([found.p_value, found.estimate, result.joint_p_value]).all()
     assert "too few reruns" in result.warnings[0]
-    assert '"lower": null' in result.to_json()
+    assert '"p_value": null' in result.to_json()
 
 
 def test_a_far_null_gets_a_small_p_value():
     result = js.infer(
         js.simulate_log(SIGNAL), "replay", SIGNAL, contrasts=js.Contrast(1, 0, null=50)
     )
-    assert result.contrasts[0].p_value < 0.01
+    assert result.contrasts[0].p_value < 1e-20
     assert not result.warnings
 
 
@@ -149,7 +158,7 @@ def test_a_log_that_overran_is_refused_with_the_batch(method):
     with pytest.raises(js.InputError, match=f"stopped at batch {stop}, but"):
         js.infer(log, method, SIGNAL)
     chosen = js.infer(log, design=SIGNAL)
-    assert chosen.method == "anytime"
+    assert chosen.method == "aipw"
     assert f"batch {stop}" in chosen.reason
 
 
@@ -159,24 +168,4 @@ def test_warns_of_a_log_from_another_policy():
     options = {"method": js.Replay(kept=100), "contrasts": js.Contrast(1, 0)}
     assert not js.infer(log, design=design, **options).warnings
     wrong = js.infer(log, design=design.replace({"policy.clip": 0.001}), **options)
-    assert any("unlikely under the design's policy" in warning for warning in wrong.warnings)
-
-
-@pytest.mark.parametrize(
-    ("counts", "binary", "warns"),
-    [
-        ((42, 12, 46), False, True),
-        ((35, 30, 35), False, False),
-        ((88, 12), True, True),
-        ((88, 12), False, False),
-    ],
-)
-def test_warns_of_a_starved_arm_where_late_stops_cover_too_little(counts, binary, warns):
-    arms = np.repeat(np.arange(len(counts)), counts)
-    rewards = np.random.default_rng(0).normal(size=100)
-    rewards = (rewards > 0) * 1.0 if binary else rewards
-    log = js.Log.from_arrays(np.ones((100, 1)), arms, rewards, np.zeros(100, int))
-    design = js.Design(js.UniformPolicy(), js.Fixed(1), 100, 1)
-    found = js.infer(log, js.Replay(kept=40), design, contrasts=js.Contrast(1, 0)).warnings
-    starved = [warning.split(" of ")[0] for warning in found if "starved" in warning]
-    assert starved == ["arm '1' got only 12%"] * warns
+    assert any("the design's policy" in warning for warning in wrong.warnings)

@@ -21,6 +21,7 @@ class Rank(NamedTuple):
     below: float = np.nan  # the share at or below it
     kept: float = 0.0  # how many independent, equally weighted runs they amount to
     worth: float = 0.0  # how many such runs would give these shares as precisely
+    beyond: float = 0.0  # the share of reruns that the cap left out
 
     @property
     def resolved(self) -> bool:
@@ -29,20 +30,31 @@ class Rank(NamedTuple):
     @property
     def se(self) -> float:
         share = min(self.above, self.below)
-        return float(np.sqrt(share * (1 - share) / self.worth))
+        return float(np.sqrt(share * (1 - share) / self.worth)) if self.resolved else np.nan
+
+    def shortfall(self, target: float) -> float:
+        """How many times more reruns it takes to be worth ``target``."""
+        # A tail that few families reach looks more precise than it is, so runs are counted too.
+        least = max(LEAST_WORTH, target / 10, min(target, 150))
+        return max(target / max(self.worth, 1), least / max(self.kept, 1))
 
 
 def rank(
-    values: np.ndarray, observed: float, log_weights: np.ndarray, families: np.ndarray
+    values: np.ndarray, observed: float, log_weights: np.ndarray, founders: np.ndarray, cap: float
 ) -> Rank:
-    """Runs of one family share a founder, so errors are summed family by family."""
-    if not len(values):
+    """The rank among values within ±``cap``. Errors are summed over the runs of each founder."""
+    inside = np.abs(values) <= cap
+    if not inside.any():
         return Rank()
+    every = np.exp(log_weights - log_weights.max())
+    beyond = float(every[~inside].sum() / every.sum())
+    values, log_weights, founders = values[inside], log_weights[inside], founders[inside]
+    founders = founders - founders.min()
     weights = np.exp(log_weights - log_weights.max())
     weights /= weights.sum()
 
     def variance_of_mean(centred: np.ndarray) -> float:
-        return float((np.bincount(families, weights * centred) ** 2).sum())
+        return float((np.bincount(founders, weights * centred) ** 2).sum())
 
     centred = values - weights @ values
     # A few families can look alike by chance, so they never count for more than 10 runs each.
@@ -57,68 +69,67 @@ def rank(
     worth = max(kept, shares[tail] * (1 - shares[tail]) / spread if spread > 0 else 0)
     # The observed run counts as half a run on each side, so that no share is ever 0.
     above, below = ((0.5 + worth * share) / (1 + worth) for share in shares)
-    return Rank(above, below, kept, worth)
+    return Rank(above, below, kept, worth, beyond)
+
+
+class _Runs(NamedTuple):
+    node: np.ndarray
+    founder: np.ndarray
+    log_weight: np.ndarray
+    error: np.ndarray  # the estimate less the run's own θ, in the log's standard errors
+    se: np.ndarray  # in the same unit
+    log_likelihoods: np.ndarray  # (runs, nodes)
 
 
 class Line:
-    """Reruns from β̂ + u·``direction`` for several u, and the ranks that follow from them.
+    """Reruns drawn at ``nodes``, and the rank at any place between them.
 
-    With Gaussian ``variances``, the policy cancels from the likelihood ratio between two places,
-    so every rerun serves every place. Otherwise a place has only its own reruns.
+    The policy cancels from the likelihood ratio between two places, so where the noise has a
+    likelihood every rerun serves every place. Otherwise a place has its two neighbours' reruns.
     """
 
-    def __init__(
-        self, weights: np.ndarray, direction: np.ndarray, variances: np.ndarray | None
-    ) -> None:
-        self.weights, self.direction, self.variances = weights, direction, variances
-        self.se = float((weights * direction).sum())
-        self.groups_at: dict[float, int] = {}
-        self._runs = np.zeros((7, 0))
-        self._log_density = np.zeros(0)
+    def __init__(self, nodes: np.ndarray, reweights: bool) -> None:
+        self.nodes, self.reweights = nodes, reweights
+        self.groups_at = np.zeros(len(nodes), int)
+        self._parts: list[_Runs] = []
 
     @property
     def runs_kept(self) -> int:
-        return self._runs.shape[1]
+        return len(self._runs.node)
 
-    def add(self, groups: list[tuple[float, Group]]) -> None:
-        parts, number = [self._runs], sum(self.groups_at.values())
-        for place, group in groups:
-            self.groups_at[place] = self.groups_at.get(place, 0) + 1
-            parts.append(self._describe(place, group, number := number + 1))
-        self._runs = np.concatenate(parts, axis=1)
-        if self.variances is not None:
-            # Each run is weighed against the mixture of all places that were sampled.
-            ratios = np.array([np.log(n) + self._log_ratio(u) for u, n in self.groups_at.items()])
-            top = ratios.max(0)
-            self._log_density = top + np.log(np.exp(ratios - top).sum(0))
+    def add(self, drawn: list[tuple[int, Group, np.ndarray, np.ndarray]]) -> None:
+        """Take in groups, each with its node and its runs' errors and standard errors."""
+        for node, group, error, se in drawn:
+            self.groups_at[node] += 1
+            same = np.ones(len(se), int)
+            self._parts.append(
+                _Runs(
+                    node * same,
+                    group.founders,
+                    group.log_weight * same,
+                    error,
+                    se,
+                    group.log_likelihoods,
+                )
+            )
+        self._runs = _Runs(*map(np.concatenate, zip(*self._parts, strict=True)))
+        # Each run is weighed against the mixture of all places that were sampled.
+        sampled = self.groups_at > 0
+        by_node = self._runs.log_likelihoods[:, sampled] + np.log(self.groups_at[sampled])
+        self._log_density = np.logaddexp.reduce(by_node, 1)
 
-    def _describe(self, place: float, group: Group, number: int) -> np.ndarray:
-        kept, runs = group.kept, len(group.kept)
-        score = group.score[kept].astype(float)
-        solved = np.einsum("rkij,kj->rki", group.inverse_gram[kept], self.weights)
-        error = np.einsum("rki,rki->r", solved, score)
-        se = np.sqrt(np.einsum("rki,ki,rk->r", solved, self.weights, group.variance[kept]))
-        slope = information = np.zeros(len(score))
-        if self.variances is not None:
-            scaled = self.direction / self.variances[:, None]
-            slope = np.einsum("rki,ki->r", score, scaled)
-            outer = scaled[:, :, None] * self.direction[:, None]
-            information = np.einsum("rkij,kij->r", group.gram[kept], outer)
-        family = number * runs + group.founder[kept]
-        return np.array(
-            np.broadcast_arrays(place, family, group.log_weight, error, se, slope, information)
+    def rank_at(self, place: float, cap: float) -> Rank:
+        runs = self._runs
+        position = np.interp(place, self.nodes, np.arange(len(self.nodes)))
+        nearness = np.maximum(1 - np.abs(np.arange(len(self.nodes)) - position), 0)
+        if self.reweights:
+            values = (runs.error + self.nodes[runs.node] - place) / runs.se
+            log_weights = runs.log_weight + runs.log_likelihoods @ nearness - self._log_density
+            return rank(values, -place, log_weights, runs.founder, cap)
+        near = nearness[runs.node] > 0
+        shares = (nearness / np.maximum(self.groups_at, 1))[runs.node[near]]
+        values, log_weights = (
+            runs.error[near] / runs.se[near],
+            runs.log_weight[near] + np.log(shares),
         )
-
-    def _log_ratio(self, place: float) -> np.ndarray:
-        own_place, *_, slope, information = self._runs
-        step = place - own_place
-        return np.asarray(step * (slope - step * information / 2))
-
-    def rank_at(self, place: float) -> Rank:
-        own_place, family, log_weight, error, se, *_ = self._runs
-        values = (error - (place - own_place) * self.se) / se
-        if self.variances is not None:
-            log_weight = log_weight + self._log_ratio(place) - self._log_density
-            return rank(values, -place, log_weight, family.astype(int))
-        own = own_place == place
-        return rank(values[own], -place, log_weight[own], family[own].astype(int))
+        return rank(values, -place, log_weights, runs.founder[near], cap)

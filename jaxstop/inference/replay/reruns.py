@@ -1,4 +1,4 @@
-"""Reruns of a logged experiment, conditioned on ending as it did."""
+"""Reruns of a logged experiment in a given scenario, and their sums."""
 
 from typing import Any, NamedTuple
 
@@ -7,141 +7,164 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstop.base.component import Component, as_arrays, unchecked
+from jaxstop.base.component import as_arrays, unchecked
 from jaxstop.base.machine import check_fits, cores
-from jaxstop.data.log import Log
 from jaxstop.engine import chunks
-from jaxstop.engine import step as steps
-from jaxstop.engine.history import Ending, History, for_logs, padded_length
-from jaxstop.engine.precision import precision, too_fine_for_single
+from jaxstop.engine.batches import UNITS_A_COUNT
+from jaxstop.engine.history import History, for_logs
+from jaxstop.engine.logged import has_intercept, logged_contexts, padded_length
+from jaxstop.engine.precision import precision
+from jaxstop.inference.replay.kernel import SCENARIOS, Ended, replay_group
+from jaxstop.inference.replay.levels import Sums
+from jaxstop.inference.replay.scenarios import LogFit, Scenario
 from jaxstop.numerics.random import Draws, Stream
+from jaxstop.numerics.regression import too_fine_for_single
 from jaxstop.parts.design import Design
 from jaxstop.parts.problems import noise as noises
-from jaxstop.parts.problems.contexts import Contexts
 from jaxstop.parts.problems.problem import Problem
 
 
-class LoggedContexts(Contexts):
-    """Every run meets the log's own contexts, batch by batch."""
+class ResampledNoise(noises.Noise):
+    """σ times an arm's own scaled residuals: the first ``counts[a]`` of row a of ``table``."""
 
-    columns: Any  # (batches, d, n)
+    table: Any
+    counts: Any
 
-    def sample(self, draws: Draws, stream: int, terms: int, count: int) -> Array:
-        return jnp.asarray(self.columns)[draws.batch - 1]
+    def sample(self, draws: Draws, means: Array, sigma: Array, assigned: Array) -> Array:
+        arm = jax.lax.argmax(assigned, 0, jnp.int32)
+        return sigma * self.table[arm, draws.indices(Stream.NOISE, len(means), self.counts[arm])]
 
 
 class Group(NamedTuple):
-    """Runs that were resampled together, after the last batch."""
+    """The kept reruns of one scenario that were resampled together. Arrays have the runs first."""
 
-    kept: Any  # (runs,)
-    founder: Any  # (runs,): which of the starting runs each descends from
-    log_weight: Any  # the log of the estimated chance of reaching the last batch
-    non_finite: Any
-    score: Any  # (runs, K, d): Σ x e, where e is the noise
-    gram: Any
-    inverse_gram: Any
-    variance: Any  # (runs, K): σ² as the test statistic takes it
-
-
-def replay_group(
-    design: Design, present: Array, ending: Ending, sigma: Any, beta: Array, secrets: Array
-) -> Group:
-    """Run one experiment for each secret. A run that stops too early becomes a survivor's copy.
-
-    Copies draw with their own secrets from there on. Carrying the share that survived as a
-    weight keeps averages exact, however rare the observed stop is.
-    """
-    size, (arms, terms) = len(secrets), beta.shape
-    first = steps.initial_state(design, arms, terms, present.shape[1])
-
-    def resample(states: steps.State, founder: Array, number: Array) -> Any:
-        alive = states.running
-        survivors = alive.sum(dtype=jnp.int32)
-        slots = jnp.zeros(size, jnp.int32).at[jnp.where(alive, jnp.cumsum(alive) - 1, size)]
-        ranked = slots.set(jnp.arange(size, dtype=jnp.int32), mode="drop")
-        # Going round the survivors from a random start gives each nearly as many copies.
-        start = Draws(secrets[0], number).indices(Stream.RESAMPLING, 1, jnp.maximum(survivors, 1))
-        parents = ranked[(jnp.arange(size) + start) % jnp.maximum(survivors, 1)]
-        return *jax.tree.map(lambda part: part[parents], (states, founder)), survivors
-
-    def advance(carry: Any) -> Any:
-        number, states, founder, log_weight, non_finite = carry
-        states, founder, survivors = resample(states, founder, number)
-        states = jax.vmap(
-            lambda state, secret: steps.step(
-                design, beta, state, Draws(secret, number), present[number - 1]
-            )[0]
-        )(states, secrets)
-        log_weight += jnp.log(survivors / size)
-        return number + 1, states, founder, log_weight, non_finite | ~states.finite.all()
-
-    states = jax.tree.map(lambda part: jnp.broadcast_to(part, (size, *part.shape)), first)
-    start = (jnp.int32(1), states, jnp.arange(size, dtype=jnp.int32), jnp.zeros(()), False)
-    number, states, founder, log_weight, non_finite = jax.lax.while_loop(
-        lambda carry: (carry[0] <= ending.batches) & carry[1].running.any(), advance, start
-    )
-    fit = states.fit
-    variance = jax.vmap(lambda one: one.noise_variance(sigma.sigma))(fit)
-    kept = (number > ending.batches) & jnp.where(states.fired, ending.may_fire, ending.may_go_on)
-    kept &= states.finite & (fit.ready & (variance > 0)).all(1)
-    sums = states.statistics
-    return Group(
-        kept, founder, log_weight, non_finite, sums.score, sums.gram, fit.inverse_gram, variance
-    )
+    founders: np.ndarray  # which starting run each descends from; no two groups share one
+    log_weight: float  # the log of the estimated chance of reaching the last batch
+    noise: Sums  # around the scenario's own means
+    variances: np.ndarray  # (K,): σ² as the statistic takes it
+    log_likelihoods: np.ndarray  # (scenarios,): under each one, less that under its own
 
 
 class Replayer:
-    """Reruns one log from any β."""
+    """Reruns one log in any scenario, and counts what it has drawn.
+
+    ``size`` is the runs in a group, and ``work`` is roughly proportional to one run's time.
+    """
 
     def __init__(
         self,
         design: Design,
-        log: Log,
+        fit: LogFit,
         history: History,
         noise: str,
-        sigma: Any,
-        spreads: np.ndarray,
+        seed: int,
+        workers: int | None,
     ) -> None:
-        log = log.in_canonical_order()
-        batches, width = len(log.batch_names), int(max(log.batch_sizes.max(), 1))
-        if width < design.sizes.max() <= 2 * width:
-            width = int(design.sizes.max())  # So that all logs of one design compile once.
-        floats = width * (log.shape[1] + 12) * log.shape[0]
-        self.size = int(
-            np.clip(2 ** int(np.log2(2**24 / floats + 1)), 32, 256 if chunks.on_cpu() else 8192)
-        )
+        self.fit, self.noise, self._seed, self._workers = fit, noise, seed, workers
+        self.groups_drawn, self.non_finite = 0, False
+        log, source = fit.log.in_canonical_order(), _noise(noise, fit)
+        self._batches, self._length = len(log.batch_names), padded_length(len(log.batch_names))
+        contexts, present = logged_contexts(design, log, self._length, source.can_be_summed)
+        (arms, terms), width = log.shape, present.shape[1]
+        floats = arms * (width * (terms + 12) + self._length * (terms + 2) + 4 * arms * terms**2)
+        most = 256 if chunks.on_cpu() else 8192
+        self.size = int(np.clip(2 ** int(np.log2(2**24 / floats + 1)), 32, most))
         check_fits("units in a batch", width, 8 * self.size * floats / width * cores())
-        self.double = too_fine_for_single(log.contexts, log.anchor, spreads.min())
-        columns, present = log.padded_contexts(padded_length(batches), width)
-        source = _noise(noise, log, spreads)
-        problem = Problem(log.anchor, spreads, LoggedContexts(columns), source)
-        with precision(self.double):
+        places = self._batches * width * (UNITS_A_COUNT if contexts.counted else 1)
+        self.work = places * arms**2 * terms
+        self._double = _needs_double(fit)
+        problem = Problem(log.anchor, np.sqrt(fit.variances), contexts, source)
+        if has_intercept(log) or len(fit.levels) > 1:
+            problem = unchecked(problem, drift=np.zeros(self._length))
+        with precision(self._double):
             rerun = unchecked(for_logs(design), problem=problem)
-            inputs = (rerun, present, history.ending, _Sigma(sigma))
+            inputs = (rerun, present, history.ending, fit.estimator.periods.constant)
             self._inputs = jax.device_put(as_arrays(inputs))
 
-    def group(self, beta: np.ndarray, seed: int, number: int) -> Group:
-        """Group ``number``, drawn from ``beta``."""
+    @property
+    def reweights(self) -> bool:
+        """Whether reruns have a likelihood, so that those of one scenario can serve another."""
+        return self.noise != "residuals"
+
+    def draw(self, scenarios: Scenario, chosen: list[int]) -> list[Group]:
+        """A group from each ``chosen`` one of the ``scenarios``, with its likelihood under all."""
+
+        def group(job: tuple[int, int]) -> Group:
+            return self._group(*job, scenarios)
+
+        jobs, is_compiled = enumerate(chosen, self.groups_drawn), self.groups_drawn > 0
+        self.groups_drawn += len(chosen)
+        return list(chunks.in_threads(group, jobs, self._workers, is_compiled))
+
+    def _run(self, number: int, index: int, scenarios: Scenario) -> Ended:
+        levels = self.fit.estimator.periods.by_batch(scenarios.levels, self._length)
+        by_batch = Scenario(scenarios.beta, levels)
+        others = by_batch.at(np.arange(SCENARIOS) % len(levels))
         # Threefry gives unrelated draws for any two keys, so they can simply be counted off.
-        secrets = np.full((self.size, 2), seed, np.uint32)
+        secrets = np.full((self.size, 2), self._seed, np.uint32)
         secrets[:, 1] = number * self.size + np.arange(self.size)
-        with precision(self.double):
-            done = chunks.compiled(replay_group)(*self._inputs, as_arrays(beta), secrets)
-        return Group(*(np.asarray(part) for part in done))
+        with precision(self._double):
+            worlds = as_arrays((by_batch.at(index), others if self.noise == "bernoulli" else None))
+            ended = chunks.compiled(replay_group)(*self._inputs, *worlds, secrets)
+        found: Ended = jax.tree.map(np.asarray, ended)
+        return found
+
+    def _group(self, number: int, index: int, scenarios: Scenario) -> Group:
+        own, ended = scenarios.at(index), self._run(number, index, scenarios)
+        if ended.non_finite:
+            self.non_finite = True
+        founders, sums = self._trace_back(ended)
+        noise = sums.less_levels(own.levels)
+        variances = self.fit.estimator.variances(noise)
+        log_likelihoods = ended.log_likelihoods[ended.kept, : len(scenarios.beta)].astype(float)
+        if self.noise == "gaussian":
+            moves = (scenarios.beta - own.beta)[:, None], (scenarios.levels - own.levels)[:, None]
+            gains = noise.squares - noise.squares_less(*moves)
+            log_likelihoods = (gains @ (0.5 / self.fit.variances)).T
+        usable = (variances > 0).all(1)
+        return Group(
+            number * self.size + founders[usable],
+            float(ended.log_weight),
+            Sums(*(part[usable] for part in noise)),
+            variances[usable],
+            log_likelihoods[usable],
+        )
+
+    def _trace_back(self, ended: Ended) -> tuple[np.ndarray, Sums]:
+        """The kept runs' founders, and their sums along the slots that they held."""
+        slots, totals, trace = np.flatnonzero(ended.kept), ended.totals, ended.trace
+        parts = (totals.counts, totals.gram, totals.score, totals.squares)
+        whole = [np.asarray(part[slots], float) for part in parts]
+        path = np.empty((self._batches, len(slots)), int)
+        for batch in reversed(range(self._batches)):
+            path[batch], slots = slots, trace.parents[batch, slots]
+        periods, batches = self.fit.estimator.periods, np.arange(self._batches)[:, None]
+        contexts, residuals = (
+            periods.add_up(part[batches, path]).swapaxes(0, 1)
+            for part in (trace.contexts, trace.residuals)
+        )
+        return slots, Sums._make([*whole, contexts @ periods.constant, contexts, residuals])
 
 
-class _Sigma(Component):
-    """Lets ``"pooled"`` pass into compiled code as structure, and a number as a leaf."""
+def _needs_double(fit: LogFit) -> bool:
+    """As in simulations, and where the levels dwarf the noise or nearly repeat a term."""
+    log, sigma = fit.log, np.sqrt(fit.variances.min())
+    unlevelled = np.einsum("kii->ki", fit.unlevelled_covariance).ravel()
+    return bool(
+        too_fine_for_single(log.contexts, fit.beta, sigma)
+        or log.rows > 2**20
+        or np.abs(fit.levels).max() > 30 * sigma
+        or (np.diag(fit.covariance) > 300 * unlevelled).any()
+    )
 
-    sigma: Any
 
-
-def _noise(kind: str, log: Log, spreads: np.ndarray) -> noises.Noise:
+def _noise(kind: str, fit: LogFit) -> noises.Noise:
     if kind != "residuals":
         return noises.GaussianNoise() if kind == "gaussian" else noises.BernoulliNoise(True)
-    counts = np.bincount(log.arms)
+    log = fit.log
+    residuals, counts = log.rewards - fit.means, np.bincount(log.arms)
     table = np.zeros((len(counts), padded_length(log.rows)))
     for arm, count in enumerate(counts):
-        centred = log.residuals[log.arms == arm] - log.residuals[log.arms == arm].mean()
-        table[arm, :count] = centred * spreads[arm] / (centred.std() or 1)
-    return noises.ResampledNoise(table, counts)
+        own = np.sort(residuals[log.arms == arm])
+        table[arm, :count] = (own - own.mean()) / (own.std() or 1)
+    return ResampledNoise(table, counts)

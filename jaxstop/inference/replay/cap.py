@@ -1,0 +1,88 @@
+"""The bound on a test statistic that keeps intervals finite.
+
+Given the stop time, values far from the estimate may be impossible to reject. So a tenth of α is
+spent on a wide interval that holds over all looks, and the conditional test works inside it. This
+is the hybrid method of Andrews, Kitagawa and McCloskey.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize, special
+
+SPENT = 0.1
+"""The share of α that the cap takes."""
+_OVER_LOOKS = 283
+"""At one look the cap is passed with chance α / this: 3.75 standard errors at α = 0.05."""
+_PAST_BOUNDARY = 50
+"""Likewise for the room above a boundary, which a run that crosses it exceeds with chance α/10."""
+_MOST_FREEDOM = 1e6
+
+
+def conditional_level(alpha: float) -> float:
+    """The level of the test inside the cap."""
+    return (alpha - SPENT * alpha) / (1 - SPENT * alpha)
+
+
+class Cap(NamedTuple):
+    """The cap on t², or on Wald's statistic for ``tested`` coefficients."""
+
+    tested: int
+    freedom: float
+    boundary: float = 0.0
+    """The z that the rule needed to stop. Equal arms must stay plausible just above it."""
+    stretch: float = 1.0
+    """How much more the statistic varies than noise of one size would make it."""
+
+    def _tail(self, square: float) -> float:
+        freedom = min(self.freedom, _MOST_FREEDOM)
+        return float(special.fdtrc(self.tested, freedom, max(square, 0) / self.tested))
+
+    def _quantile(self, tail: float) -> float:
+        # F's upper quantile is the inverse of a lower one, which stays exact for tiny tails.
+        lower = special.fdtri(min(self.freedom, _MOST_FREEDOM), self.tested, tail)
+        return float(self.tested / max(lower, 1e-300))
+
+    def square(self, alpha: float) -> float:
+        past_boundary = self.boundary**2 + self._quantile(alpha / _PAST_BOUNDARY)
+        return self.stretch * max(self._quantile(alpha / _OVER_LOOKS), past_boundary)
+
+    def bound(self, square: float) -> float:
+        """The smallest α at which the cap alone rejects a statistic of this size."""
+        square /= self.stretch
+        past_boundary = _PAST_BOUNDARY * self._tail(square - self.boundary**2)
+        return min(1.0, max(_OVER_LOOKS * self._tail(square), past_boundary))
+
+    def places(self, alpha: float, count: int) -> np.ndarray:
+        """Values of t from one end of the cap to the other, evenly spaced on the normal scale."""
+        shares = special.ndtr(np.linspace(-3.75, 3.75, count))
+        values = special.stdtrit(min(self.freedom, _MOST_FREEDOM), shares)
+        values -= values[::-1]  # So that both ends lie exactly on the cap.
+        return np.asarray(values / values[-1] * np.sqrt(self.square(alpha)))
+
+    def p_value(self, square: float, inside: Callable[[float], float], alpha: float) -> float:
+        """The smallest level at which the test rejects, or NaN if that is unresolved.
+
+        ``inside`` gives the conditional p-value under a cap, or NaN. The search starts at
+        ``alpha``, so that the p-value agrees with the interval at that level.
+        """
+        bound = self.bound(square)
+
+        def at_level(level: float) -> float:
+            if bound <= level:
+                return bound
+            found = inside(self.square(level))
+            return found / (1 - SPENT + SPENT * found)
+
+        def excess(log_level: float) -> float:
+            found = np.nan_to_num(at_level(np.exp(log_level)), nan=bound)
+            return float(np.log(found) - log_level)
+
+        first = at_level(alpha)
+        if np.isnan(first) or bound < 1e-30:
+            return first
+        low, high = np.log([1e-31, alpha] if first <= alpha else [alpha, 1])
+        if excess(low) <= 0 or excess(high) >= 0:
+            return first
+        return float(np.exp(optimize.brentq(excess, low, high, xtol=1e-4)))

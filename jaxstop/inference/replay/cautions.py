@@ -1,0 +1,72 @@
+"""What a reader of replay's result must be told."""
+
+import numpy as np
+
+from jaxstop.inference.method import Answer
+from jaxstop.inference.replay.scenarios import LogFit
+
+
+def about_noise(fit: LogFit, noise: str) -> list[str]:
+    log, means = fit.log, fit.means
+    outside = np.average(np.abs(means - 0.5) > 0.5 + 1e-9, weights=log.weights)
+    if noise == "bernoulli" and outside > 0.05:
+        return [
+            f"{outside:.0%} of the fitted chances lie outside [0, 1] and are clipped in the "
+            "reruns, so the level is approximate."
+        ]
+    for arm, name in enumerate(log.arm_names if noise == "gaussian" else ()):
+        own = log.arms == arm
+        squares, weights = (log.rewards - means)[own] ** 2, log.weights[own]
+        variance = np.average(squares, weights=weights) or 1
+        kurtosis = np.average((squares / variance) ** 2, weights=weights)
+        if kurtosis > 4 + 6 * np.sqrt(24 / weights.sum()):
+            return [
+                f"arm {name!r} has heavy-tailed residuals (kurtosis {kurtosis:.1f}), but the "
+                'reruns are Gaussian. Consider noise="residuals".'
+            ]
+    return []
+
+
+def about_levels(fit: LogFit, wanted: bool, confounded: np.ndarray) -> list[str]:
+    if wanted and len(fit.log.batch_names) > 1 and not fit.estimator.periods.constant.any():
+        return [
+            "the terms hold no intercept, so replay fits no batch levels, and would credit "
+            "drift to an arm."
+        ]
+    if confounded.any():
+        return [
+            f"{confounded.sum()} of {len(confounded)} contrasts cannot be told from the batches' "
+            "levels, and have no interval: a term is constant within each batch, or two arms "
+            "never ran together. If nothing drifts, use Replay(batch_levels=False)."
+        ]
+    return []
+
+
+def about_answers(answers: list[Answer], joint_p_value: float | None) -> list[str]:
+    searched = [answer for answer in answers if "p_value_se" in answer.details]
+    unresolved = sum(
+        np.isnan(
+            [answer.p_value, *(answer.details.get(f"{end}_se", 0) for end in ("lower", "upper"))]
+        ).any()
+        for answer in searched
+    )
+    capped = sum(answer.details.get("capped_ends", 0) > 0 for answer in searched)
+    found = []
+    if unresolved:
+        found.append(
+            f"for {unresolved} of {len(answers)} contrasts, too few reruns resemble the log to "
+            "resolve an end or the test: they stop at another batch, or their rewards never vary. "
+            "Such an end is put at its cap; a larger max_runs may resolve it."
+        )
+    if capped:
+        found.append(
+            f"for {capped} of {len(answers)} contrasts, the stop leaves so little to go on that "
+            "an end is held in by its cap. That interval keeps its level over all stops together, "
+            "but covers less after a stop that is rare under the true effect."
+        )
+    if joint_p_value is not None and np.isnan(joint_p_value):
+        found.append(
+            "the joint test is unresolved: under its null, almost no rerun stops at the "
+            "observed batch."
+        )
+    return found

@@ -1,0 +1,162 @@
+"""Spending reruns where they decide a test or the end of an interval."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxstop.inference.method import Answer
+from jaxstop.inference.replay.cap import Cap, conditional_level
+from jaxstop.inference.replay.ends import End, find_end
+from jaxstop.inference.replay.kernel import SCENARIOS
+from jaxstop.inference.replay.levels import Regression
+from jaxstop.inference.replay.ranks import Line, Rank, rank
+from jaxstop.inference.replay.reruns import Group, Replayer
+from jaxstop.inference.replay.scenarios import Scenario
+
+
+class Search(NamedTuple):
+    replayer: Replayer
+    alpha: float
+    kept: float
+    most_groups: int
+    """For one contrast."""
+
+    def contrast(self, weights: np.ndarray, null_value: float, cap: Cap, intervals: bool) -> Answer:
+        """The test of ``weights`` (Kd,) against ``null_value``, and the interval if wanted."""
+        fit = self.replayer.fit
+        estimate, se = weights @ fit.beta.ravel(), np.sqrt(weights @ fit.covariance @ weights)
+        null = float((null_value - estimate) / se)
+        far = self._is_far(cap, null**2)
+        if far and not intervals:
+            return Answer(np.nan, p_value=cap.bound(null**2), details={"p_value_se": 0.0})
+        line, ends = self._explore(weights / se, None if far else null, cap, intervals)
+        p, test = (cap.bound(null**2), Rank()) if far else self._test(line, null, cap)
+        if np.isnan(p) and ends and not ends[0].place <= null <= ends[2].place:
+            p = self.alpha  # A nearer value is rejected, which bounds it.
+        details = {
+            "runs_kept": line.runs_kept,
+            "effective_runs": round(test.kept),
+            "p_value_se": 2 * test.se if test.resolved or np.isnan(p) else 0.0,
+        }
+        if not ends:
+            return Answer(np.nan, p_value=p, details=details)
+        lower, median, upper = (estimate + end.place * se for end in ends)
+        details["lower_se"], details["upper_se"] = ends[0].se * se, ends[2].se * se
+        details["capped_ends"] = sum(end.beyond > self.alpha for end in ends[::2])
+        return Answer(median if ends[1].resolved else np.nan, lower, upper, p, details)
+
+    def _is_far(self, cap: Cap, square: float) -> bool:
+        """Whether the cap alone gives a smaller p-value than reruns could."""
+        return cap.bound(square) < 0.2 / self.kept
+
+    def _explore(
+        self, weights: np.ndarray, null: float | None, cap: Cap, intervals: bool
+    ) -> tuple[Line, list[End]]:
+        """Draw until the test at ``null``, both ends and the median are precise enough."""
+        limit = self.replayer.groups_drawn + self.most_groups
+        grid = cap.places(self.alpha, SCENARIOS - 1) if intervals else np.zeros(0)
+        tested = [] if null is None else [null]
+        line = Line(np.union1d(grid, tested), self.replayer.reweights)
+        scenarios = self.replayer.fit.scenarios_along(weights, line.nodes)
+        first = grid[1:-1][:: 2 if line.reweights else 1]
+        nodes = np.searchsorted(line.nodes, np.union1d(first, tested)).tolist()
+        while True:
+            self._extend(line, nodes, scenarios, weights)
+            ends = self._ends(line, grid[-1]) if intervals else []
+            shortfalls = [(node, end.shortfall) for end in ends for node in end.deciding]
+            if null is not None:
+                found = line.rank_at(null, np.sqrt(self._room_for(cap, null**2)))
+                shortfall = found.shortfall(self._precision_of_test(found, intervals))
+                shortfalls.append((int(np.searchsorted(line.nodes, null)), shortfall))
+            nodes = _next_nodes(line, shortfalls, limit - self.replayer.groups_drawn)
+            if not nodes:
+                return line, ends
+
+    def _precision_of_test(self, found: Rank, intervals: bool) -> float:
+        if intervals:
+            return self.kept / 4  # The ends decide whether the test rejects.
+        # A test alone serves calibration, which asks only on which side of α the p-value lies.
+        clear = min(found.above, found.below) - 3 * found.se > self.alpha / 2
+        return 0 if clear else self.kept
+
+    def _room_for(self, cap: Cap, square: float) -> float:
+        """The cap at this level, or else at a smaller one at which the statistic is inside it."""
+        bound = cap.bound(square)
+        return cap.square(self.alpha if bound > self.alpha else bound / 10)
+
+    def _ends(self, line: Line, reach: float) -> list[End]:
+        """The lower end, the median and the upper end."""
+        ranks = [line.rank_at(place, reach) for place in line.nodes]
+        tail = conditional_level(self.alpha) / 2
+        return [
+            find_end(line, ranks, reach, tail, -1, self.kept),
+            # The median needs fewer runs than the tails for the same error.
+            find_end(line, ranks, reach, 0.5, 1, self.kept / 4),
+            find_end(line, ranks, reach, tail, 1, self.kept),
+        ]
+
+    def _test(self, line: Line, null: float, cap: Cap) -> tuple[float, Rank]:
+        def inside(square: float) -> float:
+            found = line.rank_at(null, np.sqrt(square))
+            return min(1.0, 2 * min(found.above, found.below)) if found.resolved else np.nan
+
+        found = line.rank_at(null, np.sqrt(self._room_for(cap, null**2)))
+        return cap.p_value(null**2, inside, self.alpha), found
+
+    def _regression(self, group: Group) -> Regression:
+        return Regression(group.noise, self.replayer.fit.estimator.periods, group.variances)
+
+    def _extend(
+        self, line: Line, nodes: list[int], scenarios: Scenario, weights: np.ndarray
+    ) -> None:
+        """Draw a group at each of ``nodes``."""
+        groups = self.replayer.draw(scenarios, nodes)
+        drawn = []
+        for node, group in zip(nodes, groups, strict=True):
+            fits = self._regression(group)
+            errors = fits.beta.reshape(-1, len(weights)) @ weights
+            variances = np.abs(fits.covariance @ weights @ weights)
+            drawn.append((node, group, errors, np.sqrt(variances)))
+        line.add(drawn)
+
+    def joint(self, beta: np.ndarray, cap: Cap) -> tuple[float, Rank]:
+        """The p-value of Wald's statistic against ``beta``, and its rank among the reruns."""
+        fit, limit = self.replayer.fit, self.replayer.groups_drawn + self.most_groups
+        gap = (fit.beta - beta).ravel()
+        observed = float(gap @ fit.regression.information @ gap)
+        if self._is_far(cap, observed):
+            return cap.bound(observed), Rank()
+        scenario = fit.scenario(beta[None])
+        parts: list[np.ndarray] = []
+
+        def ranked(square: float) -> Rank:
+            values, log_weights, founders = np.concatenate(parts, axis=1)
+            return rank(values, observed, log_weights, founders.astype(int), square)
+
+        def inside(square: float) -> float:
+            found = ranked(square)
+            return found.above if found.resolved else np.nan
+
+        found, more = Rank(), 1
+        while found.kept < self.kept and more > 0:
+            for group in self.replayer.draw(scenario, [0] * more):
+                fits = self._regression(group)
+                errors = fits.beta.reshape(-1, beta.size)
+                values = np.einsum("ri,rij,rj->r", errors, fits.information, errors)
+                columns = np.broadcast_arrays(values, group.log_weight, group.founders)
+                parts.append(np.array(columns))
+            found = ranked(self._room_for(cap, observed))
+            more = min(len(parts), limit - self.replayer.groups_drawn)
+        return cap.p_value(observed, inside, self.alpha), found
+
+
+def _next_nodes(line: Line, shortfalls: list[tuple[int, float]], room: int) -> list[int]:
+    """A node for each further group, at most ``room`` in all."""
+    groups = np.zeros(len(line.nodes), int)
+    for node, shortfall in shortfalls:
+        more = max(line.groups_at[node], 1) * min(shortfall - 1, 3)
+        groups[node] = max(groups[node], np.ceil(more))
+    nodes = np.repeat(np.arange(len(groups)), groups).tolist()
+    if len(nodes) <= room:
+        return list(nodes)
+    return [nodes[index * len(nodes) // room] for index in range(room)]
