@@ -92,6 +92,18 @@ def test_a_pytree_is_tuned_whole_and_its_weights_change_sign():
     assert result.plot().axes[2].get_xlabel() == "multiple of stop.layers"
 
 
+def test_a_trial_rule_and_the_shrinking_scale_are_tuned_under_delay():
+    problem = js.Problem([[0], [0]], prior=[[0], [0.3]])
+    rule, model = js.Superiority(0.999), js.Model(shrink=0.02)
+    start = js.Design(js.UniformPolicy(), rule, 40, 12, problem, 1e-4, delay=1, model=model)
+    result = js.tune(start, ["stop.probability", "model.shrink"], steps=40, runs_per_step=512)
+    assert 0.5 < result.parameters["stop.probability"] < 0.99
+    assert result.parameters["model.shrink"] > 0.04
+    before, after = (js.simulate(own, 10_000).summary() for own in (start, result.design))
+    assert result.cost == pytest.approx(after["cost"], rel=1e-4)
+    assert result.cost.mean < 0.7 * before["cost"].mean
+
+
 @pytest.mark.parametrize(
     ("path", "message"),
     [
