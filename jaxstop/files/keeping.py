@@ -50,7 +50,7 @@ def _checksum(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()
 
 
-def _read_receipt(path: Path) -> dict[str, Any]:
+def read_receipt(path: Path) -> dict[str, Any]:
     try:
         receipt = json.loads(_receipt_path(path).read_bytes())
     except (OSError, ValueError):
@@ -86,7 +86,7 @@ def find_earlier(path: Path, header: Sequence[str], arm: str) -> Earlier | None:
     """What ``path`` holds, if anything. ``header`` ends with ``arm``, or with the empty rewards."""
     if not path.exists() or not (content := read_bytes(path)):
         return None
-    if receipt := _read_receipt(path):
+    if receipt := read_receipt(path):
         if receipt.get("sha256") != _checksum(content):
             raise InputError(
                 f"{path} has been changed since jaxstop wrote it and may hold outcomes, so it is "

@@ -93,34 +93,42 @@ def write_assignment(
     read_log_table: Callable[[], Sheet] | None,
 ) -> Assignment:
     """Assign the units of ``table``, unless ``path`` holds their arms for this batch already."""
-    used, units = draws.settle_seed(seed), experiment._units(table)
+    units, rows = experiment._units(table), identity.row_texts(table.columns)
     usual_label = next_label(pending.assigned_batches(experiment.log))
     label = label or usual_label
     batch = experiment.next_batch if label == usual_label else f"{experiment.next_batch} {label}"
-    chances, rows = experiment._chances(units.terms), identity.row_texts(table.columns)
+    call = {"batch": batch, "units": identity.fingerprint(rows)[0]}
+    is_anonymous = identity.are_anonymous(table, rows, units.context_names)
+    seeds = _seeds_so_far(path, batch)
+    used = draws.settle_seed(seeds.get(call["units"]) if seed is None else seed)
+    if identity.identifiers(table, units.context_names):
+        seeds[call["units"]] = used
+    chances = experiment._chances(units.terms)
     places = draws.draw_arms(chances, rows, used, batch, 0)
     added = _added_columns(experiment, table, names, label, places, chances)
     own = without_columns(table, list(added))
-    found = assignment_warnings(
-        experiment, units.table, chances, label, has_batch_column=names.batch in added
-    )
+    found = assignment_warnings(experiment, units.table, chances, label, names.batch in added)
     result = Assignment(experiment, path, label, added[names.arm], chances, used, tuple(found))
-    is_anonymous = identity.are_anonymous(table, rows, units.context_names)
     columns = [*zip(own.header, own.columns, strict=True), *added.items()]
     content = table_bytes(path, columns, table.delimiter)
-    call = {"batch": batch, "units": identity.fingerprint(rows)[0]}
     with alone_in(path.parent):
         if earlier := keeping.find_earlier(path, [*own.header, *added], names.arm):
             written = read_sheet(path, [names.arm, names.reward])
             is_same = _is_same_call(earlier, written, call, own, added.get(names.batch or ""))
             if is_same and (repeat := _as_repeat(result, earlier, written, names, seed)):
-                return repeat.warned(*[draws.SAME_FILE] * is_anonymous)
+                return repeat.warned(draws.SAME_FILE) if is_anonymous else repeat
             if not _is_logged(written, read_log_table, names, units.context_names):
                 result = _after_keeping(result, earlier)
-        keeping.write_with_receipt(path, content, seed=used, **call)
+        keeping.write_with_receipt(path, content, seed=used, seeds=seeds, **call)
     if is_anonymous and seed is not None:
         return result.warned(draws.SAME_SEED.format(call="another call"))
     return result
+
+
+def _seeds_so_far(path: Path, batch: int | str) -> dict[Any, int]:
+    """Of this batch's calls to ``path``, by units, so that a late repeat draws as the first did."""
+    receipt = keeping.read_receipt(path) if path.exists() else {}
+    return dict(receipt.get("seeds", {})) if receipt.get("batch") == batch else {}
 
 
 def _probability_columns(experiment: Experiment) -> list[str]:

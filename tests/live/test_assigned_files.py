@@ -55,6 +55,12 @@ def test_a_repeat_keeps_its_arms_though_more_outcomes_have_come(assign, tmp_path
     assert "other probabilities" in again["warnings"][-1]
 
 
+def test_units_that_come_again_after_others_get_their_first_arms(assign, tmp_path):
+    for start in (0, 20, 40, 0):
+        assign(people(20, start), "out.csv")
+    assert (tmp_path / "out.csv").read_bytes() == (tmp_path / "out.kept-1.csv").read_bytes()
+
+
 def test_the_new_batch_follows_all_pending_ones(assign):
     later = [LOG.assign(batch=number, reward=None) for number in (2, 3)]
     pd.concat([LOG, *later]).to_csv("log.csv", index=False)
