@@ -80,7 +80,7 @@ def alarms(calibration):
 
 def default(design, runs):
     """After the rule's stop. Testing at the true value alone gives coverage at little cost."""
-    method = Default(js.Replay(kept=100, max_runs=10_000))
+    method = Default(js.Replay(kept=200, max_runs=10_000))
     (found,) = calibrate_together(design, [method], runs, intervals=False, seed=2, workers=1)
     figures = found.summary()
     resolved = found.to_frame().query("not unresolved")

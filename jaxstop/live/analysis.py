@@ -150,7 +150,9 @@ class Analysis(Result):
             "coefficients": self._coefficient_records(),
             "standardised": self.log.standardised,
             **self.inference.to_dict(),
-            "wald": {key: wald[key] for key in ("assumes", "contrasts", "joint_p_value")},
+            "wald": {
+                key: wald[key] for key in ("assumes", "contrasts", "joint_p_value", "warnings")
+            },
             "path": self.path,
             "warnings": self.warnings,
         }
@@ -187,7 +189,7 @@ class Analysis(Result):
         ]
         blocks += self.inference._blocks()
         if self.wald is not self.inference:
-            blocks += self.wald._blocks()
+            blocks += [sentences.about_wald(self.checks), *self.wald._blocks()]
         policy = sentences.learned_policy(self.best_arm_shares, self.estimated_regret)
         return [*blocks, "Each arm's own fit:", Table.of(self._coefficient_records()), policy]
 

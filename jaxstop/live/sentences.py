@@ -9,7 +9,9 @@ from jaxstop.base.wording import PValue
 from jaxstop.data.log import Log
 from jaxstop.engine.history import History
 from jaxstop.inference.aipw.effects import Effect, Gain
+from jaxstop.inference.checks.check import Check
 from jaxstop.inference.method import name_batch
+from jaxstop.inference.wald import Wald
 from jaxstop.live.forecast import Forecast
 
 _REASONS = {
@@ -120,7 +122,8 @@ def gain(log: Log, found: Gain, best_arm: str) -> str:
 def basis(log: Log, baseline: str, named: bool, lower_is_better: bool) -> str:
     names = log.batch_names
     span = f"{len(names):,} batches, from {names[0]} to {names[-1]}"
-    why = "" if named else ", because it comes first among the arms; --baseline names another"
+    order = "in sorted order" if baseline == min(log.arm_names) else "listed"
+    why = "" if named else f", the first arm {order}; --baseline names another"
     return (
         f"{log.rows:,} rows in {span if len(names) > 1 else 'one batch'}. The baseline is "
         f"{baseline!r}{why}.{' Lower rewards are better.' * lower_is_better}"
@@ -150,6 +153,12 @@ def promise() -> str:
         "These intervals and p-values hold however often you look, and for all arms together. "
         "The fixed ones hold for one arm, at one look planned in advance."
     )
+
+
+def about_wald(checks: Sequence[Check]) -> str:
+    found = [check.name for check in checks if check.failed and check.name in Wald.undermined_by]
+    doubt = f" Do not quote them: the checks found {' and '.join(found)}." if found else ""
+    return f"For comparison, the ordinary intervals.{doubt}"
 
 
 def learned_policy(shares: Mapping[str, float], regret: float) -> str:

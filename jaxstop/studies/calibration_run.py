@@ -112,7 +112,10 @@ class Run:
         truth, wald, wald_truth = self._target(method), self._wald, self._target(Wald())
         answer, warned = self._answer(method, truth)
         width, rejected = answer.upper - answer.lower, answer.p_value <= 1 - self.request.level
-        covered, unresolved = answer.lower <= truth <= answer.upper, np.isinf(width)
+        covered = answer.lower <= truth <= answer.upper
+        # An end that replay could not resolve lies on its cap, and has no Monte Carlo error.
+        end_errors = [answer.details.get(name, 0) for name in ("lower_se", "upper_se")]
+        unresolved = np.isinf(width) or np.isnan(end_errors).any()
         if not self.intervals:
             covered, unresolved, width = not rejected, np.isnan(answer.p_value), np.nan
         record = {

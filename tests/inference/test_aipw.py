@@ -293,3 +293,15 @@ def test_a_logged_certainty_rules_out_the_other_arms():
     effect = effect_of(given_only(drawn_log(chances, lambda x, t, a: 0)))
     assert np.isnan(effect.last().estimate)
     assert "not identified there" in effect.scores.chances.obstacles[0].message
+
+
+@pytest.mark.parametrize("labels", [("DE", "US"), (0, 1)])
+def test_a_category_that_never_got_an_arm_leaves_only_that_effect_unidentified(labels):
+    def chances(x, batch):
+        return np.where(x[:, 1] > 0.5, [[0.5], [0.5], [0]], 1 / 3)
+
+    log = drawn_log(chances, lambda x, t, a: 2.0 * (x[:, 1] > 0.5))
+    frame = log.to_frame().assign(market=np.where(log.contexts[:, 1] > 0.5, *labels[::-1]))
+    result = js.analyze(js.read_log(frame, context="market"))
+    assert [np.isfinite(effect.upper) for effect in result.effects] == [True, False]
+    assert "arm 'c' was never given at the contexts in rows" in str(result.warnings)

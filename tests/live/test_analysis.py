@@ -28,6 +28,7 @@ def test_a_ramp_up_on_a_rising_level_finds_no_effect():
         assert found.lower < 0 < found.upper
     assert "no clear difference between 'b' and 'a'" in result.headline[1]
     assert "drift" in result.warnings[0]
+    assert "Do not quote them: the checks found drift." in result.to_text()
     assert abs(np.diff(result.policy_coefficients[:, 0])[0]) < 0.2
 
 
@@ -44,7 +45,7 @@ def test_the_text_starts_with_the_decision_and_the_effect_in_plain_words(lower_i
         f"'new' is {word} than 'old': 20.0% against 10.0%, a difference of +10.0"
     )
     assert "a lift of +100%" in effect
-    assert "baseline is 'old', because it comes first" in basis
+    assert "baseline is 'old', the first arm listed" in basis
     assert result.best_arm == ("old" if lower_is_better else "new")
     assert js.analyze(log, baseline="new").effects[0].lift == pytest.approx(-0.5)
 

@@ -194,8 +194,8 @@ def _gaps(log: Log, rarity: np.ndarray) -> list[Obstacle]:
 
 def _never_given(log: Log, arm: int, judged: np.ndarray) -> Iterator[tuple[str, np.ndarray, float]]:
     """Sets of rows without the arm, each with the chance that a policy may have held it down to."""
-    if (unserved := getattr(log, "unserved", None)) is not None:
-        yield "the contexts", unserved[:, arm] & judged, 0.25
+    if log.unserved is not None:
+        yield "the contexts", log.unserved[:, arm] & judged, 0.25
     own = judged & (log.arms == arm)
     for name, term in zip(log.term_names, log.contexts.T, strict=True) if own.any() else ():
         beyond = (term < term[own].min()) | (term > term[own].max())
