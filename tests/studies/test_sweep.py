@@ -145,6 +145,8 @@ def test_a_field_that_is_added_with_a_default_changes_no_fingerprint():
 
     before, after, describe = kind(), kind(delay=0.0), Describer(defaults=False)
     assert describe(before(1)) == describe(after(1)) != describe(after(1, delay=2))
+    own = describe(FailsLate(3))  # An inherited default is left out of a user's part too.
+    assert set(own) == {"kind", "limit"}
 
 
 def made_up_sweep(vary):

@@ -58,7 +58,8 @@ class Describer:
         )
 
     def is_default(self, component: Component, field: dataclasses.Field[Any]) -> bool:
-        if not is_built_in(type(component)):
+        built_in = next(kind for kind in type(component).__mro__ if is_built_in(kind))
+        if built_in is Component or field not in fields_of(built_in):
             return False  # A user may edit a default, and the sweep must then be another.
         made = field.default_factory
         default = field.default if made is dataclasses.MISSING else made()

@@ -36,7 +36,7 @@ class Ledger(NamedTuple):
             raise another_sweep(manifest, grid, folder)
         keys = list(dict.fromkeys(grid.key_of(design) for design in designs))
         # A repeated point had rows of its own in the chunks, which would shift the others'.
-        usable = len(keys) == len(designs) and all(map(released.still_holds, designs))
+        usable = len(keys) == len(designs) and released.can_be_used(manifest, designs)
         fingerprint = manifest["fingerprint"] if usable else None
         return cls(keys, [Stage(len(keys), manifest["runs"])], fingerprint, not usable)
 
@@ -72,6 +72,6 @@ def another_sweep(manifest: dict[str, Any], grid: Grid, folder: Path) -> InputEr
             f". A sweep can only grow: to extend this one, ask for at least {manifest['runs']:,} "
             f"runs and keep its values ({grown})"
         )
-    elif not changed and (made_by := manifest["versions"]["jax"]) != asked["versions"]["jax"]:
+    elif not changed and (made_by := manifest["versions"].get("jax")) != asked["versions"]["jax"]:
         advice += f", or JAX {made_by}: own code can only be compared under one version"
     return InputError(f"{folder} holds a different sweep (it differs in {cause}): {advice}")

@@ -44,11 +44,17 @@ def is_same_design(manifest: dict[str, Any], grid: Grid) -> bool:
     return _matches(grid.design, manifest["design"], ignored=varied)
 
 
-def still_holds(design: Design) -> bool:
-    """Whether runs of 0.1.0 are draws of what ``design`` does today.
+def can_be_used(manifest: dict[str, Any], designs: list[Design]) -> bool:
+    """Whether the chunks can be matched to their points, and still hold for them."""
+    # Designs with different tables of contexts no longer share a chunk.
+    is_regrouped = any(key == "problem" or "contexts" in key for key in manifest["vary"])
+    return not is_regrouped and all(map(_still_holds, designs))
 
-    With 0/1 rewards, its rules waited until every arm had varied. Nor did it record what users'
-    own code computed. A trial's table may have been varied by the name of its file.
+
+def _still_holds(design: Design) -> bool:
+    """With 0/1 rewards, which a trial may have too, 0.1.0 waited until every arm had varied.
+
+    Nor did it record what users' own code computed.
     """
     continuous = isinstance(getattr(design.world, "noise", None), GaussianNoise | StudentT)
     return continuous and not has_own_code(design)

@@ -134,15 +134,17 @@ class Store:
             )
         if self.ledger.redone:
             found.append(
-                "the runs that jaxstop 0.1.0 left here were redone, because they may not hold "
-                "today: it treated constant 0/1 arms differently, and did not record what your own "
-                f"code computed. Its chunks are kept, and its other files are in {RELEASED}."
+                "the runs that jaxstop 0.1.0 left here were redone, because they may not match "
+                "today's: 0/1 rewards, your own code and varied contexts are treated differently. "
+                f"Its chunks are kept, and its other files are in {RELEASED}."
             )
         return tuple(found)
 
 
 def _checked_manifest(content: dict[str, Any]) -> dict[str, Any]:
-    kinds = {"fingerprint": str, "runs": int, "seed": int, "vary": dict, "design": dict}
-    if not all(isinstance(content[key], kind) for key, kind in kinds.items()):
+    kinds = {"fingerprint": str, "runs": int, "seed": int}
+    kinds |= dict.fromkeys(("vary", "design", "versions"), dict)
+    is_typed = all(isinstance(content[key], kind) for key, kind in kinds.items())
+    if not is_typed or not all(isinstance(labels, list) for labels in content["vary"].values()):
         raise TypeError("a key has the wrong type")
     return content
