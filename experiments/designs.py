@@ -19,6 +19,27 @@ DRAWN = NULL_THOMPSON.replace({"problem.prior": [[0, 0, 0], [0.5, 0.15, 0.15]]})
 SPEED = SIGNAL.replace(
     {"problem.beta": [[0, 0, 0, 0, 0], [0.1, 0.5, 0, 0, 0]], "stop.k": 1e-9}, max_batches=50
 )
+FIVE_ARMS = SPEED.replace({"problem.beta": np.zeros((5, 5)), "policy.clip": 0.04})
+EMAIL = js.Design(  # Four subject lines, six groups of customers, and about 3% clicks.
+    problem=js.Problem(
+        beta=np.array([[30, 0, 0, 0], [32, 4, 0, -2], [28, 0, 8, 0], [30, -4, 0, 6]]) / 1000,
+        contexts=[[1, *map(int, flags)] for flags in ("000", "100", "010", "001", "101", "011")],
+        noise="bernoulli",
+    ),
+    policy=js.Thompson(clip=0.05),
+    stop=js.Fixed(),
+    batch_size=2000,
+    max_batches=20,
+)
+THREE_ARM_TRIAL = js.Design(  # The example of the R package adaptr, by Granholm and others.
+    problem=js.Problem(beta=[[0.25]] * 3, noise="bernoulli"),
+    policy=js.Thompson(clip=0.2, drop_below=0.0185682),
+    stop=js.Superiority(0.9814318) | js.Equivalence(0.05, 0.9),
+    batch_size=[300] + [100] * 17,
+    max_batches=18,
+    lower_is_better=True,
+    delay=1,
+)
 
 
 def with_second_arm(beta):

@@ -38,6 +38,8 @@ from jaxstop.parts.rules.trials import Equivalence, Futility, Superiority
 from jaxstop.parts.schedules import Decay
 from jaxstop.studies.calibrate import Calibration, calibrate
 from jaxstop.studies.constants import bound_constants, fit_k_prime
+from jaxstop.studies.plan.plan import plan
+from jaxstop.studies.plan.result import Plan
 from jaxstop.studies.simulate import simulate
 from jaxstop.studies.simulation import Simulation
 from jaxstop.studies.sweep.result import Sweep, load_sweep
@@ -85,6 +87,7 @@ __all__ = [
     "Log",
     "Model",
     "OpportunityCost",
+    "Plan",
     "Policy",
     "PredeterminedOpportunityCost",
     "PredeterminedThreshold",
@@ -115,6 +118,7 @@ __all__ = [
     "infer",
     "load_design",
     "load_sweep",
+    "plan",
     "read_log",
     "run",
     "save_design",

@@ -62,17 +62,26 @@ class Statistics(NamedTuple):
         )
 
 
-def summarise(columns: Array, assigned: Array, residuals: Array, rewards: Array) -> Statistics:
-    """One batch's statistics, from contexts (d, n) and 0/1 assignments (K, n)."""
-    chex.assert_equal_shape([columns[0], assigned[0], residuals, rewards])
+def summarise(
+    columns: Array, assigned: Array, residuals: Array, rewards: Array | None
+) -> Statistics:
+    """One batch's statistics, from contexts (d, n) and 0/1 assignments (K, n).
+
+    The ``rewards`` serve only to tell that they are all alike, so continuous ones are left out.
+    """
+    chex.assert_equal_shape([columns[0], assigned[0], residuals])
     counts, sums = weighted_grams(jnp.concatenate([columns, residuals[None]]), assigned)
+    lowest, highest = jnp.full_like(counts, -jnp.inf), jnp.full_like(counts, jnp.inf)
+    if rewards is not None:
+        lowest = jnp.where(assigned > 0, rewards[None], jnp.inf).min(1)
+        highest = jnp.where(assigned > 0, rewards[None], -jnp.inf).max(1)
     return Statistics(
         counts=counts,
         gram=sums[:, :-1, :-1],
         score=sums[:, -1, :-1],
         squares=sums[:, -1, -1],
-        lowest=jnp.where(assigned > 0, rewards[None], jnp.inf).min(1),
-        highest=jnp.where(assigned > 0, rewards[None], -jnp.inf).max(1),
+        lowest=lowest,
+        highest=highest,
     )
 
 

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxstop.data.statistics import Statistics, summarise
 from jaxstop.numerics.counts import multinomial
-from jaxstop.numerics.layout import TERMS_LIMIT, stored
+from jaxstop.numerics.layout import TERMS_LIMIT, each_row, stored
 from jaxstop.numerics.linalg import correlate, weighted_grams
 from jaxstop.numerics.random import Draws, Stream
 from jaxstop.parts.allocation import Knowledge, assignment_probabilities, choose_arms
@@ -102,10 +102,12 @@ def draw_batch(
 
     units = world.draw_units(draws, width)
     chances, uniforms = chances_at(units.columns), draws.uniform(Stream.ARMS, width)
-    assigned = stored(choose_arms(jax.lax.stop_gradient(chances), uniforms) * present[None])
+    chosen = choose_arms(jax.lax.stop_gradient(chances), uniforms)
+    assigned = stored(each_row(lambda row: row * present, chosen))
     if known.policy_state is None and draws_noise_at_once(world, width):
         rewards, statistics = None, _gaussian_statistics(draws, units.columns, assigned, world)
     else:
         rewards, residuals = world.respond(draws, units, assigned, beta)
-        statistics = summarise(units.columns, assigned, residuals, rewards)
+        may_repeat = None if world.is_continuous else rewards
+        statistics = summarise(units.columns, assigned, residuals, may_repeat)
     return Batch(statistics, units.columns, present, chances, assigned, rewards)

@@ -10,17 +10,21 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxstop.base.checks import InputError
 from jaxstop.base.component import as_arrays
 from jaxstop.base.machine import check_fits, cores
 from jaxstop.base.progress import Report  # noqa: F401
 from jaxstop.engine.batches import batch_width
 from jaxstop.engine.precision import precision
+from jaxstop.engine.runs import REGRET_CONTEXTS
+from jaxstop.numerics.platform import target
 from jaxstop.numerics.random import Family, run_secrets
 from jaxstop.parts.design import Design
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+_UNITS_TO_FILL_A_DEVICE = 2**22
 _SKIPPED_PASSES = (
     # Each core has its own chunk. XLA's splitting of a loop between cores would only add waiting.
     "cpu-parallel-task-assigner",
@@ -59,8 +63,15 @@ def _known_options() -> dict[str, Any]:
 @functools.cache
 def compiled(kernel: Callable[..., Any], *fixed: Any) -> Callable[..., Any]:
     """``kernel`` under ``jit``, with its first arguments fixed."""
-    options = _known_options() if on_cpu() else None
-    return jax.jit(functools.partial(kernel, *fixed), compiler_options=options)
+    platform = "cpu" if on_cpu() else "gpu"
+
+    @functools.wraps(kernel)
+    def program(*arguments: Any) -> Any:
+        with target(target.value or platform):
+            return kernel(*fixed, *arguments)
+
+    del program.__wrapped__  # Or JAX would take the signature to be the kernel's.
+    return jax.jit(program, compiler_options=_known_options() if on_cpu() else None)
 
 
 def forget_programs() -> None:
@@ -72,15 +83,38 @@ def on_cpu() -> bool:
     return jax.local_devices()[0].platform == "cpu"
 
 
-def chunk_size(design: Design) -> int:
-    """Runs in a chunk: few enough for a core's cache on a CPU, enough to fill an accelerator."""
+def chunk_size(design: Design, keeps_batches: bool = False) -> int:
+    """Runs in a chunk: few enough for a core's cache on a CPU, enough to fill an accelerator.
+
+    ``keeps_batches`` says that every batch's units stay in memory, as they do for a gradient.
+    """
     arms, terms = design.world.shape
     width = batch_width(design)
     floats_a_unit = terms * (arms + min(terms, 8) / 2) + 12 * arms
     check_fits("units in a batch", width, 8 * floats_a_unit * cores(), "Use smaller batches.")
     floats = width * floats_a_unit + 4 * arms * terms**2
-    budget, most = (2**19, 256) if on_cpu() else (2**27, 2**16)
-    return int(min(most, 2 ** max(0, int(np.log2(budget / floats)))))
+    if on_cpu():
+        return _power_of_two(2**19 / floats, 256)
+    # Each batch may leave a record or a gradient's residuals, and three chunks are under way.
+    kept = design.max_batches * (floats if keeps_batches else 16)
+    bytes_a_run = 4 * (floats + kept + REGRET_CONTEXTS * (terms + arms))
+    room = device_memory() / 8 / bytes_a_run
+    if room < 1:
+        raise InputError(
+            f"one run needs more than the device's {device_memory() / 2**30:.1f} GB; batches of "
+            f"at most {int(width * room):,} units fit"
+        )
+    return _power_of_two(min(room, _UNITS_TO_FILL_A_DEVICE / width), 2**17)
+
+
+def _power_of_two(limit: float, most: int) -> int:
+    return int(min(most, 2 ** max(0, int(np.log2(limit)))))
+
+
+def device_memory() -> int:
+    """The bytes that JAX may use on the smallest local accelerator."""
+    stats = [device.memory_stats() or {} for device in jax.local_devices()]
+    return min(own.get("bytes_limit", 4 * 2**30) for own in stats)
 
 
 def in_threads(
@@ -91,9 +125,10 @@ def in_threads(
 ) -> Iterator[Result]:
     """``map`` on all cores, in order, with few results held at a time.
 
-    Compiled code releases the interpreter lock, so threads need no extra JAX devices.
+    Compiled code releases the interpreter lock, so threads need no extra JAX devices. An
+    accelerator gets three: one chunk is queued while another runs and a third is fetched.
     """
-    workers = workers or (cores() if on_cpu() else 2)
+    workers = workers or (cores() if on_cpu() else 3)
     remaining = iter(items)
     if workers == 1:
         yield from map(work, remaining)
@@ -166,12 +201,9 @@ def map_runs(
         real = np.asarray(numbers[start : start + size])
         runs, *further = lanes(np.resize(real, size)) if lanes else (np.resize(real, size),)
         with precision(double):
-            by_run = (
-                run_secrets(seed, runs, family),
-                np.arange(size) < len(real),
-                *as_arrays(further),
-            )
-            done = kernel(shared, by_run)
-        return jax.tree.map(lambda part: np.asarray(part)[: len(real)], done)
+            wanted = np.arange(size) < len(real)
+            done = kernel(shared, (run_secrets(seed, runs, family), wanted, *as_arrays(further)))
+        # All copies to the host start before any is waited for.
+        return jax.tree.map(lambda part: part[: len(real)], jax.device_get(done))
 
     return in_threads(work, range(0, len(numbers), size), workers)

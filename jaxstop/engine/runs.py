@@ -14,7 +14,7 @@ from jaxstop.engine import step as steps
 from jaxstop.engine.batches import Batch, batch_width, planned_units
 from jaxstop.engine.precision import check_precision
 from jaxstop.engine.state import State, initial_state, seen_fit
-from jaxstop.numerics.layout import at_largest, max_rows, sum_rows, total
+from jaxstop.numerics.layout import at_largest, each_row, max_rows, sum_rows, total
 from jaxstop.numerics.linalg import linear_forms
 from jaxstop.numerics.random import Draws, secret_of
 from jaxstop.parts.design import Design, check_design
@@ -50,8 +50,9 @@ def start_run(design: Design, secret: Array, zero: Array, judged_on: int = REGRE
 
 def arm_losses(design: Design, beta: Array, columns: Array, batch: Array) -> Array:
     """What each arm loses against the best at each context, as (K, n)."""
-    values = design.sign * design.world.gains(beta, columns, batch)
-    return max_rows(values)[None] - values
+    values = each_row(lambda row: design.sign * row, design.world.gains(beta, columns, batch))
+    best = max_rows(values)
+    return each_row(lambda row: best - row, values)
 
 
 def _scores(design: Design, state: State, columns: Array) -> tuple[Array, Array]:
@@ -106,7 +107,8 @@ def advance_run(
 ) -> tuple[Run, Batch, Verdict]:
     draws, present = Draws(run.secret, number), planned_units(design, number)
     state, batch, verdict = steps.step(design, run.beta, run.state, draws, present, detail)
-    lost = total(sum_rows(arm_losses(design, run.beta, batch.columns, number) * batch.assigned))
+    losses = arm_losses(design, run.beta, batch.columns, number)
+    lost = total(sum_rows(each_row(jnp.multiply, losses, batch.assigned)))
     regret = run.experiment_regret + jnp.where(run.state.running, lost, 0)
     return run._replace(state=state, experiment_regret=regret), batch, verdict
 
@@ -184,7 +186,7 @@ def run(design: Design, key: Array) -> Outcome:
     )
     choices = {name: getattr(design, name) for name in ("stop", "policy", "model", "unit_cost")}
     design = unchecked(design, **refuse_gradient(choices, no_gradient))
-    if not isinstance(key, jax.Array | np.ndarray) or key.dtype.kind in "fi":
+    if not isinstance(key, jax.Array | np.ndarray) or jnp.issubdtype(key.dtype, jnp.inexact):
         raise InputError(f"key must be a JAX key, such as jax.random.key(0), got {key!r}")
 
     def one_run(secret: Array) -> Outcome:

@@ -47,6 +47,8 @@ def lead_as_z(means: Array, variances: Array, is_open: Array, leader: Array) -> 
     meeting = (means * variances[leader] / joint)[:, None]
     narrow = own * jnp.sqrt(variances[leader] / joint)[:, None]
     low = meeting - _REACH * narrow
+    if_ahead = jnp.maximum(means[:, None] - _REACH * own, -_REACH * spreads[leader])
+    low = jnp.where(means[:, None] > 0, jnp.minimum(low, if_ahead), low)
     span = jnp.maximum(meeting, means[:, None]) + _REACH * own - low
     (nodes, weights), knee = _nodes(), 6 * narrow
     growth = jnp.exp(nodes * jnp.log1p(span / knee))

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstop.numerics.layout import max_rows, sum_rows
+from jaxstop.numerics.best_of_many import best_of_many
+from jaxstop.numerics.layout import each_row, max_rows, stored, sum_rows
 
 _REACH = 5.0
 """Standard deviations beyond which a normal's mass is below 3e-7."""
@@ -39,13 +40,14 @@ def at_least(values: Array, floor: Array | float = 1e-30) -> Array:
 
 def _positive(variances: Array) -> Array:
     """A certain arm becomes a narrow one, which keeps values finite."""
-    return at_least(variances, 1e-8 * max_rows(variances)[None] + 1e-30)
+    floor = stored(1e-8 * max_rows(variances) + 1e-30)
+    return each_row(lambda row: at_least(row, floor), variances)
 
 
 def both_sides(lead: Array, variance: Array) -> Array:
     """The chances that a normal value is negative and that it is positive, as two rows."""
     tilt = jax.lax.erf(lead * jax.lax.rsqrt(at_least(2 * variance)))
-    return 0.5 + jnp.array([[-0.5], [0.5]]) * tilt[None]
+    return each_row(lambda half: 0.5 + half * tilt, jnp.array([-0.5, 0.5]))
 
 
 def _best_of_three(means: Array, variances: Array) -> Array:
@@ -93,15 +95,7 @@ def best_probabilities(means: Array, variances: Array) -> Array:
     variances = _positive(variances)
     if len(means) == 3:
         return _best_of_three(means, variances)
-    means, spreads = means - max_rows(means)[None], jnp.sqrt(variances)
-
-    def add_point(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
-        z = jnp.minimum((node[0][None] - means) / spreads, 30)
-        below = jnp.maximum(cdf(z), 1e-7)
-        return total + (node[1] * below.prod(0))[None] * pdf(z) / (spreads * below), None
-
-    chances, _ = jax.lax.scan(add_point, jnp.zeros_like(means), _grid(means, spreads))
-    return chances / sum_rows(chances)[None]
+    return best_of_many(means, variances)
 
 
 def two_arm_regret(lead: Array, variance: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Ways to steer XLA towards vectorised loops. None of them changes a value."""
+"""Ways to arrange arrays and work so that they vectorise. None of them changes a value."""
 
 import functools
 import operator
@@ -9,52 +9,36 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxstop.numerics.platform import by_platform, target
+
 UNROLL_LIMIT = 8
-"""Axes up to this length are written out, since XLA's loops over short axes are scalar."""
+"""Axes up to this length are written out, since a loop over a short axis is not vectorised."""
 
 TERMS_LIMIT = 16
 """Up to this many terms, linear algebra is written out too. More take too long to compile."""
 
+FEW_UNITS = 16
+"""This many units do not fill a CPU's vector registers, so their loops go across the runs."""
+
 einsum = functools.partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
 """GPUs would otherwise multiply float32 with a 10-bit mantissa."""
 
-_RECENT_XLA = jax.__version_info__ >= (0, 12)
+_RECENT_JAX = jax.__version_info__ >= (0, 12)
 
 
 def stored(tree: Any) -> Any:
-    """``tree``, kept in memory on a CPU. XLA would compile and run its recipe for each reader."""
-    return jax.lax.platform_dependent(
-        tree, cpu=jax.lax.optimization_barrier, default=lambda same: same
-    )
-
-
-def runs_last(kernel: Callable[..., Any]) -> Callable[..., Any]:
-    """Make ``vmap`` hand ``kernel`` its mapped axis last, where it fills the vector registers.
-
-    ``kernel`` must accept any number of trailing axes on every argument.
-    """
-    mapped = jax.custom_batching.custom_vmap(kernel)
-
-    @mapped.def_vmap
-    def _rule(size: int, batched: list[bool], *arguments: Array) -> tuple[Any, Any]:
-        moved = [
-            jnp.moveaxis(a, 0, -1) if has_axis else jnp.broadcast_to(a[..., None], (*a.shape, size))
-            for a, has_axis in zip(arguments, batched, strict=True)
-        ]
-        results = jax.tree.map(lambda result: jnp.moveaxis(result, -1, 0), mapped(*moved))
-        return results, jax.tree.map(lambda _: True, results)
-
-    return mapped
+    """``tree``, kept in memory on a CPU, where each reader would otherwise compute it again."""
+    return by_platform(tree, cpu=jax.lax.optimization_barrier, gpu=lambda same: same)
 
 
 def computed_once(function: Callable[..., Any], witness: Array, *arguments: Any) -> Any:
     """``stored(function(*arguments))``, for results that are costly to compute again.
 
-    Under a user's own ``jit``, JAX 0.9 drops optimisation barriers before it fuses, but it cannot
-    fuse across a branch. ``witness`` is a non-negative number that the compiler cannot know and
-    that no ``vmap`` maps over.
+    Under a user's own ``jit``, JAX 0.9 ignores :func:`stored`, but it never moves work out of a
+    branch. ``witness`` makes one: a number of at least 0, unknown at compile time, that no ``vmap``
+    maps over.
     """
-    if _RECENT_XLA:
+    if _RECENT_JAX:
         return stored(function(*arguments))
 
     def behind_branch(*inputs: Any) -> Any:
@@ -63,11 +47,59 @@ def computed_once(function: Callable[..., Any], witness: Array, *arguments: Any)
             witness >= 0, function, lambda *_: jax.tree.map(jnp.zeros_like, shapes), *inputs
         )
 
-    return jax.lax.platform_dependent(*arguments, cpu=behind_branch, default=function)
+    return by_platform(*arguments, cpu=behind_branch, gpu=function)
+
+
+def runs_last(kernel: Callable[..., Any]) -> Callable[..., Any]:
+    """Make ``vmap`` hand ``kernel`` its mapped axis last, where it fills the vector registers.
+
+    ``kernel`` must accept any number of trailing axes on every argument. It then sees all runs at
+    once, so it can also skip work that none of them needs.
+    """
+
+    @functools.cache
+    def for_target(platform: str | None) -> Callable[..., Any]:
+        def on_target(*arguments: Array) -> Any:
+            with target(platform):  # JAX may trace it again long after the first call.
+                return kernel(*arguments)
+
+        mapped = jax.custom_batching.custom_vmap(on_target)
+
+        @mapped.def_vmap
+        def _rule(size: int, batched: list[bool], *arguments: Array) -> tuple[Any, Any]:
+            moved = [
+                jnp.moveaxis(a, 0, -1) if has else jnp.broadcast_to(a[..., None], (*a.shape, size))
+                for a, has in zip(arguments, batched, strict=True)
+            ]
+            results = jax.tree.map(lambda result: jnp.moveaxis(result, -1, 0), mapped(*moved))
+            return results, jax.tree.map(lambda _: True, results)
+
+        return mapped
+
+    return lambda *arguments: for_target(target.value)(*arguments)
+
+
+def runs_side_by_side(kernel: Callable[..., Array]) -> Callable[..., Array]:
+    """Make ``vmap`` join the runs' columns, so that ``kernel`` has one long loop and no remainders.
+
+    ``kernel`` takes arrays (rows, columns), returns one, and treats each column by itself.
+    """
+    mapped = jax.custom_batching.custom_vmap(kernel)
+
+    @mapped.def_vmap
+    def _rule(size: int, batched: list[bool], *arguments: Array) -> tuple[Array, bool]:
+        joined = [
+            jnp.tile(a, (1, size)) if not has else a.swapaxes(0, 1).reshape(a.shape[1], -1)
+            for a, has in zip(arguments, batched, strict=True)
+        ]
+        result = mapped(*joined)
+        return result.reshape(len(result), size, -1).swapaxes(0, 1), True
+
+    return mapped
 
 
 def as_columns(rows: Array, witness: Array) -> Array:
-    """``rows.T``, moved in memory. XLA would only relabel it, and every reader would stride."""
+    """``rows.T``, moved in memory. If it were only relabelled, every reader would stride."""
     flat: Array = computed_once(lambda table: table.T.reshape(-1), witness, rows)
     return flat.reshape(rows.shape[::-1])
 
@@ -79,14 +111,34 @@ def is_row(index: Array, like: Array) -> Array:
 
 def pick_row(array: Array, index: Array) -> Array:
     """``array[index]``. A slice compiles sooner, but keeps JAX 0.9 from vectorising the loop."""
-    if _RECENT_XLA:
+    if _RECENT_JAX:
         return jax.lax.dynamic_index_in_dim(array, index, 0, False, allow_negative_indices=False)
     return sum_rows(jnp.where(is_row(index, array), array, 0))
 
 
 def total(values: Array) -> Array:
-    """The sum over the last axis, as a dot product: XLA vectorises that, and not a plain sum."""
-    return einsum("...n,n->...", values, jnp.ones(values.shape[-1], values.dtype))
+    """The sum over the last axis. A CPU vectorises it only as a dot product."""
+
+    def as_product(own: Array) -> Array:
+        return einsum("...n,n->...", own, jnp.ones(own.shape[-1], own.dtype))
+
+    found: Array = by_platform(values, cpu=as_product, gpu=lambda own: own.sum(-1))
+    return found
+
+
+def each_row(function: Callable[..., Any], *arrays: Array) -> Array:
+    """``function`` on each row of ``arrays``, stacked.
+
+    A GPU gets the rows apart. Code that goes on row by row then never has to store the stack.
+    """
+
+    def apart(*whole: Array) -> Array:
+        return jnp.stack([function(*rows) for rows in zip(*whole, strict=True)])
+
+    if len(arrays[0]) > UNROLL_LIMIT:
+        return jax.vmap(function)(*arrays)
+    found: Array = by_platform(*arrays, cpu=jax.vmap(function), gpu=apart)
+    return found
 
 
 def sum_rows(array: Array) -> Array:
@@ -94,6 +146,13 @@ def sum_rows(array: Array) -> Array:
     if len(array) > UNROLL_LIMIT:
         return array.sum(0)
     return functools.reduce(operator.add, list(array))
+
+
+def all_rows(array: Array) -> Array:
+    """Whether all hold over the first axis."""
+    if len(array) > UNROLL_LIMIT:
+        return array.all(0)
+    return functools.reduce(operator.and_, list(array))
 
 
 def max_rows(array: Array) -> Array:

@@ -4,14 +4,22 @@ LAPACK is called once per matrix, which costs far more than the arithmetic of a 
 matrices therefore have kernels of their own that work across runs.
 """
 
+import functools
+import operator
+from collections.abc import Callable, Iterable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxstop.numerics import unrolled
 from jaxstop.numerics.layout import (
+    FEW_UNITS,
     TERMS_LIMIT,
     UNROLL_LIMIT,
+    each_row,
     einsum,
     is_row,
     max_rows,
@@ -21,6 +29,7 @@ from jaxstop.numerics.layout import (
     sum_rows,
     total,
 )
+from jaxstop.numerics.platform import by_platform
 
 
 def pivot_tolerance(dtype: np.dtype) -> float:
@@ -33,7 +42,19 @@ def _diagonal(matrix: Array) -> Array:
     return jax.lax.slice_in_dim(matrix.reshape(-1, *matrix.shape[2:]), 0, None, size + 1)
 
 
+def _either(in_loop: Callable[..., Any], straight: Callable[..., Any], *arguments: Array) -> Any:
+    """Straight-line code takes time to compile that grows with the cube of the matrix's size."""
+    if len(arguments[0]) > UNROLL_LIMIT:
+        return in_loop(*arguments)
+    return by_platform(*arguments, cpu=in_loop, gpu=straight)
+
+
 @runs_last
+def _small_inverse(matrix: Array) -> Any:
+    straight = functools.partial(unrolled.invert, tolerance=pivot_tolerance(matrix.dtype))
+    return _either(_sweep_inverse, straight, matrix)
+
+
 def _sweep_inverse(matrix: Array) -> tuple[Array, Array]:
     floors = pivot_tolerance(matrix.dtype) * _diagonal(matrix)
 
@@ -63,7 +84,7 @@ def _cholesky_inverse(matrix: Array) -> tuple[Array, Array]:
 @jax.custom_jvp
 def invert(matrix: Array) -> tuple[Array, Array]:
     """The inverse of a Gram matrix and whether it exists. A singular matrix gives zeros."""
-    return (_sweep_inverse if len(matrix) <= TERMS_LIMIT else _cholesky_inverse)(matrix)
+    return (_small_inverse if len(matrix) <= TERMS_LIMIT else _cholesky_inverse)(matrix)
 
 
 @invert.defjvp
@@ -74,11 +95,16 @@ def _invert_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, t
 
 
 @runs_last
-def correlate(gram: Array, rows: Array, normals: Array) -> tuple[Array, Array, Array]:
+def correlate(gram: Array, rows: Array, normals: Array) -> Any:
     """Turn independent normals into a draw from N(0, gram), where gram sums ``rows`` rows.
 
     Also returns the sum of squares of the normals that were used, and their number: the rank.
     """
+    straight = functools.partial(unrolled.correlate, tolerance=pivot_tolerance(gram.dtype))
+    return _either(_correlate, straight, gram, rows, normals)
+
+
+def _correlate(gram: Array, rows: Array, normals: Array) -> tuple[Array, Array, Array]:
     floors = pivot_tolerance(gram.dtype) * _diagonal(gram)
 
     def eliminate(k: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -95,6 +121,44 @@ def correlate(gram: Array, rows: Array, normals: Array) -> tuple[Array, Array, A
     start = (gram, gram[0], jnp.zeros_like(normals), jnp.zeros_like(rows), jnp.zeros_like(rows))
     _, _, draw, squares, rank = jax.lax.fori_loop(0, len(gram), eliminate, start)
     return draw, squares, rank
+
+
+def _is_positive(matrix: Array) -> Array:
+    """Whether a symmetric matrix is positive definite."""
+    if len(matrix) > TERMS_LIMIT:
+        factors = jnp.linalg.cholesky(jnp.moveaxis(matrix, (0, 1), (-2, -1)))
+        return factors[..., -1, -1] > 0
+
+    def eliminate(k: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        rest, row, positive = state
+        positive &= pick_row(row, k) > 0
+        column = row * jax.lax.rsqrt(jnp.where(positive, pick_row(row, k), jnp.inf))[None]
+        rest = rest - column[:, None] * column[None]
+        return rest, pick_row(rest, k + 1), positive
+
+    start = (matrix, matrix[0], jnp.ones(matrix.shape[2:], bool))
+    return jax.lax.fori_loop(0, len(matrix), eliminate, start)[2]
+
+
+@runs_last
+def norm_is_under(matrix: Array, limit: Array) -> Any:
+    """Whether a covariance matrix's spectral norm is under ``limit``, without finding the norm."""
+
+    def room(matrix: Array, limit: Array) -> Array:
+        identity = np.eye(len(matrix), dtype=bool).reshape(*matrix.shape[:2], *[1] * limit.ndim)
+        return jnp.where(identity, 1, 0) - matrix / limit[None, None]
+
+    def screened(matrix: Array, limit: Array) -> Array:
+        # The norm lies between the largest diagonal entry and the trace, which mostly settles it.
+        diagonal = _diagonal(matrix)
+        surely, maybe = sum_rows(diagonal) < limit, max_rows(diagonal) < limit
+        return jax.lax.cond(
+            (maybe & ~surely).any(), lambda: _is_positive(room(matrix, limit)), lambda: surely
+        )
+
+    if len(matrix) == 1:
+        return matrix[0, 0] <= limit
+    return _either(screened, lambda *both: unrolled.is_positive(room(*both)), matrix, limit)
 
 
 @runs_last
@@ -146,20 +210,27 @@ def linear_forms(rows: Array, columns: Array) -> Array:
     """``rows @ columns`` for (K, d) and (d, n)."""
     if len(columns) > TERMS_LIMIT:
         return einsum("kd,dn->kn", rows, columns)
-    return sum(rows[:, i, None] * columns[i][None] for i in range(len(columns)))  # type: ignore[return-value]
+    x = list(columns)
+    return each_row(lambda row: _added(row[i] * own for i, own in enumerate(x)), rows)
 
 
 def quadratic_forms(matrices: Array, columns: Array) -> Array:
     """xᵀAx for each of K symmetric matrices A and each column x of (d, n), as (K, n)."""
     if len(columns) > TERMS_LIMIT:
         return (einsum("kij,jn->kin", matrices, columns) * columns[None]).sum(1)
-    forms = jnp.zeros((), columns.dtype)
-    for i in range(len(columns)):
-        inner = matrices[:, i, i, None] * columns[i][None]
-        for j in range(i):
-            inner += (2 * matrices[:, i, j, None]) * columns[j][None]
-        forms += inner * columns[i][None]
-    return forms
+
+    def form(matrix: Array) -> Array:
+        def row(i: int) -> Array:
+            return _added((1 + (j < i)) * matrix[i, j] * x[j] for j in range(i + 1))
+
+        return _added(row(i) * x[i] for i in range(len(x)))
+
+    x = list(columns)
+    return each_row(form, matrices)
+
+
+def _added(terms: Iterable[Array]) -> Array:
+    return functools.reduce(operator.add, terms)
 
 
 def weighted_grams(columns: Array, weights: Array) -> tuple[Array, Array]:
@@ -167,6 +238,35 @@ def weighted_grams(columns: Array, weights: Array) -> tuple[Array, Array]:
     size = len(columns)
     if size > UNROLL_LIMIT:
         return total(weights), einsum("kin,jn->kij", weights[:, None] * columns[None], columns)
+    found: tuple[Array, Array] = by_platform(
+        columns, weights, cpu=_packed_grams, gpu=unrolled.weighted_grams
+    )
+    return found
+
+
+@runs_last
+def _few_unit_grams(columns: Array, weights: Array) -> Array:
+    columns, weights = stored((columns, weights))
+    weighted = stored(weights[:, None] * columns[None])
+    units = range(columns.shape[1])
+    return stored(sum(weighted[:, :, None, n] * columns[None, None, :, n] for n in units))
+
+
+@jax.custom_jvp
+def _grams_across_runs(columns: Array, weights: Array) -> Array:
+    """A few units cannot fill a vector register, but many runs can."""
+    return _few_unit_grams(columns, weights)
+
+
+@_grams_across_runs.defjvp
+def _grams_jvp(primals: Any, tangents: Any) -> Any:
+    return jax.jvp(lambda x, w: einsum("kn,in,jn->kij", w, x, x), primals, tangents)
+
+
+def _packed_grams(columns: Array, weights: Array) -> tuple[Array, Array]:
+    size = len(columns)
+    if columns.shape[1] <= FEW_UNITS:
+        return total(weights), _grams_across_runs(columns, weights)
     pairs = [columns[i][None] * columns[: i + 1] for i in range(size)]
     products = jnp.concatenate([*pairs, jnp.ones((1, columns.shape[1]), columns.dtype)])
     # XLA has a fast matrix-vector product, but calls a library for each small matrix product.

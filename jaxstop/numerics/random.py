@@ -13,11 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxstop.numerics.layout import computed_once, runs_last, stored
+from jaxstop.numerics.layout import FEW_UNITS, computed_once, runs_last, stored
+from jaxstop.numerics.platform import by_platform
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _KEY_PARITY = np.uint32(0x1BD11BDA)
 _STREAM_BITS = 4
+_CHI_SQUARE_TRIES = 8
+"""All are rejected less than once in 10¹⁰ times, which is finer than a draw's 32 bits."""
 
 
 class Stream(enum.IntEnum):
@@ -69,8 +72,14 @@ def threefry(key: Array, high: Array, low: Array) -> tuple[Array, Array]:
 @jax.jit(static_argnums=2)
 def _word_pairs(key: Array, high: Array, count: int) -> Array:
     # As one complex array, both words come out of one loop. Two arrays would take two.
-    words = threefry(key, high, jnp.arange(count, dtype=jnp.uint32))
-    return lax.complex(*(lax.bitcast_convert_type(word, jnp.float32) for word in words))
+    def pairs(key: Array, high: Array) -> Array:
+        words = threefry(key, high[None], _counters(count, high))
+        return lax.complex(*(lax.bitcast_convert_type(word, jnp.float32) for word in words))
+
+    if count > FEW_UNITS:
+        return pairs(key, high)
+    found: Array = runs_last(lambda *both: stored(pairs(*both)))(key, high)
+    return found
 
 
 def to_unit_interval(words: Array) -> Array:
@@ -109,7 +118,20 @@ class Draws(NamedTuple):
 
     def words(self, stream: int, *shape: int) -> Array:
         count = math.prod(shape)
-        return jnp.concatenate(self.word_pairs(stream, (count + 1) // 2))[:count].reshape(shape)
+        half = (count + 1) // 2
+
+        def both_of_each(draws: Draws) -> Array:
+            return jnp.concatenate(draws.word_pairs(stream, half))[:count]
+
+        def one_of_each(draws: Draws) -> Array:
+            # The same words for twice the arithmetic, which is cheaper on a GPU than storing them.
+            places = jnp.arange(count, dtype=jnp.uint32)
+            later = places >= half
+            low = jnp.where(later, places - half, places)
+            return jnp.where(later, *threefry(draws.secret, draws.counter(stream), low)[::-1])
+
+        words: Array = by_platform(self, cpu=both_of_each, gpu=one_of_each)
+        return words.reshape(shape)
 
     def uniform(self, stream: int, *shape: int) -> Array:
         return to_unit_interval(self.words(stream, *shape))
@@ -144,9 +166,21 @@ def _counters(count: int, like: Array) -> Array:
     return jnp.arange(count, dtype=jnp.uint32).reshape(-1, *[1] * like.ndim)
 
 
-@runs_last
-def _chi_square(secret: Array, high: Array, freedom: Array) -> Array:
-    # Marsaglia and Tsang's rejection method, which needs a gamma shape of at least 1.
+def _chi_square_try(freedom: Array, uniforms: Any) -> Array:
+    """One try of Marsaglia and Tsang's rejection method: the draw, or −1 if it is rejected."""
+    for_normal, for_test, for_shrinking = uniforms
+    single = freedom < 2  # The method needs a gamma shape of at least 1.
+    offset = jnp.where(single, 1.5, freedom / 2) - 1 / 3
+    normal = _normal_quantile(for_normal)
+    step = normal * lax.rsqrt(9 * offset)
+    growth = step * (3 + step * (3 + step))
+    log_ratio = normal**2 / 2 + offset * (3 * jnp.log1p(jnp.maximum(step, -1)) - growth)
+    # Gamma(1/2) is Gamma(3/2) times a squared uniform.
+    value = 2 * offset * (1 + step) ** 3 * jnp.where(single, for_shrinking**2, 1)
+    return jnp.where(jnp.log(for_test) < log_ratio, value, -1)
+
+
+def _chi_square_until_done(secret: Array, high: Array, freedom: Array, start: Array) -> Array:
     counters = _counters(3 * len(freedom), high)
 
     def uniforms(attempt: Array, secret: Array, high: Array) -> Array:
@@ -157,22 +191,29 @@ def _chi_square(secret: Array, high: Array, freedom: Array) -> Array:
         attempt, found = state
         # Tied to the attempt, so that XLA does not make a kernel of each constant term.
         attempt, degrees, *inputs = stored((attempt, freedom, secret, high))
-        single = degrees < 2
-        offset = jnp.where(single, 1.5, degrees / 2) - 1 / 3
-        for_normal, for_test, for_shrinking = computed_once(
-            uniforms, attempt.view(jnp.int32), attempt, *inputs
-        )
-        normal = _normal_quantile(for_normal)
-        step = normal * lax.rsqrt(9 * offset)
-        growth = step * (3 + step * (3 + step))
-        log_ratio = normal**2 / 2 + offset * (3 * jnp.log1p(jnp.maximum(step, -1)) - growth)
-        # Gamma(1/2) is Gamma(3/2) times a squared uniform.
-        value = 2 * offset * (1 + step) ** 3 * jnp.where(single, for_shrinking**2, 1)
-        accepted = (found < 0) & (jnp.log(for_test) < log_ratio)
-        return attempt + 1, jnp.where(accepted, value, found)
+        drawn = computed_once(uniforms, attempt.view(jnp.int32), attempt, *inputs)
+        return attempt + 1, jnp.where(found < 0, _chi_square_try(degrees, drawn), found)
 
-    start = jnp.where((freedom > 0) & jnp.isfinite(freedom), -1, jnp.zeros_like(freedom))
     return lax.while_loop(lambda state: jnp.any(state[1] < 0), propose, (jnp.uint32(0), start))[1]
+
+
+def _chi_square_at_once(secret: Array, high: Array, freedom: Array, start: Array) -> Array:
+    """The same draws with no loop, whose test would make the host wait for a GPU."""
+    count = len(freedom)
+    attempts = jnp.arange(_CHI_SQUARE_TRIES, dtype=jnp.uint32).reshape(-1, *[1] * freedom.ndim)
+    first = 3 * count * attempts + _counters(count, high)[None]
+    words = (threefry(secret, high, first + part * count)[0] for part in range(3))
+    tries = _chi_square_try(freedom[None], [to_unit_interval(own) for own in words])
+    for tried in (*tries, freedom):
+        start = jnp.where(start < 0, tried, start)
+    return start
+
+
+@runs_last
+def _chi_square(secret: Array, high: Array, freedom: Array) -> Any:
+    start = jnp.where((freedom > 0) & jnp.isfinite(freedom), -1, jnp.zeros_like(freedom))
+    inputs = (secret, high, freedom, start)
+    return by_platform(*inputs, cpu=_chi_square_until_done, gpu=_chi_square_at_once)
 
 
 def secret_of(key: Array) -> Array:

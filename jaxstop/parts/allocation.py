@@ -1,5 +1,6 @@
 """From what a policy prefers to the arms that units really get."""
 
+import itertools
 from typing import Any, NamedTuple
 
 import chex
@@ -8,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxstop.data.statistics import Fit
-from jaxstop.numerics.layout import UNROLL_LIMIT, max_rows, sum_rows
+from jaxstop.numerics.layout import UNROLL_LIMIT, all_rows, each_row, max_rows, stored, sum_rows
+from jaxstop.numerics.platform import by_platform
 from jaxstop.parts.policies import Policy, Thompson, chances_of_being_best
 from jaxstop.parts.schedules import value_at
 
@@ -24,13 +26,12 @@ class Knowledge(NamedTuple):
 def clip_probabilities(chances: Array, floor: Array, sharing: Array | None = None) -> Array:
     """Raise the ``sharing`` arms of (K, n) to ``floor``; the others give way by their excess."""
     if len(chances) == 2 and sharing is None:
-        return jnp.clip(chances, floor, 1 - floor)
+        return each_row(lambda row: jnp.clip(row, floor, 1 - floor), chances)
     floors = jnp.where(np.ones(len(chances), bool) if sharing is None else sharing, floor, 0)
-    excess = jnp.maximum(chances - floors[:, None], 0)
+    excess = each_row(lambda row, own: jnp.maximum(row - own, 0), chances, floors)
     total = sum_rows(excess)
-    return (
-        floors[:, None] + excess * ((1 - sum_rows(floors)) / jnp.where(total > 0, total, 1))[None]
-    )
+    scale = stored((1 - sum_rows(floors)) / jnp.where(total > 0, total, 1))
+    return each_row(lambda row, own: own + row * scale, excess, floors)
 
 
 def assignment_probabilities(
@@ -61,18 +62,20 @@ def _shared_out(
     chances = jnp.asarray(policy.probabilities(contexts, fit, batch, *carried), contexts.dtype)
     chex.assert_shape(chances, (len(contexts), arms))
     chances = chances.T
-    proper = (jnp.abs(sum_rows(chances) - 1) < 1e-3) & (max_rows(-chances) < 1e-5)
-    even: Any = 1 / arms
+    if type(policy) is not Thompson:  # Its probabilities are a distribution or NaN already.
+        proper = (jnp.abs(sum_rows(chances) - 1) < 1e-3) & (max_rows(-chances) < 1e-5)
+        chances = jnp.where((stored(proper) if arms > 2 else proper)[None], chances, jnp.nan)
+    even = jnp.full(arms, 1 / arms)
     if sharing is not None:
         # What the policy still gives a closed arm, as ε-greedy does, goes evenly to the open ones.
-        even = (sharing / jnp.maximum(sharing.sum(), 1))[:, None]
+        even = sharing / jnp.maximum(sharing.sum(), 1)
         chances = jnp.where(sharing[:, None], chances, 0)
-        chances += even * (1 - sum_rows(chances))[None]
-    adapts = fit.ready.all()
+        chances += even[:, None] * (1 - sum_rows(chances))[None]
+    adapts = all_rows(fit.ready)
     if policy.warm_up is not None:
         adapts &= batch > policy.warm_up
     clipped = clip_probabilities(chances, floor, sharing)
-    return jnp.where(adapts, jnp.where(proper[None], clipped, jnp.nan), even)
+    return each_row(lambda row, share: jnp.where(adapts, row, share), clipped, even)
 
 
 def arms_left_open(
@@ -98,7 +101,22 @@ def arms_left_open(
 
 def choose_arms(chances: Array, uniforms: Array) -> Array:
     """0/1 assignments (K, n). NaN probabilities stay NaN, so that the run's status shows them."""
+    chosen: Array = by_platform(chances, uniforms, cpu=_between_bounds, gpu=_by_number)
+    return chosen
+
+
+def _by_number(chances: Array, uniforms: Array) -> Array:
+    """Through each unit's arm as one number, which is all that a GPU then has to store."""
+    bounds = list(itertools.accumulate(chances[:-1]))
+    passed = sum((uniforms >= bound).astype(chances.dtype) for bound in bounds)
+    number = jnp.where(jnp.isnan(bounds[-1]), jnp.nan, passed)
+    arms = jnp.arange(len(chances), dtype=chances.dtype)
+    return each_row(lambda arm: jnp.maximum(1 - jnp.abs(number - arm), 0), arms)
+
+
+def _between_bounds(chances: Array, uniforms: Array) -> Array:
     arms = np.arange(len(chances))[:, None]
+    chances = stored(chances) if len(chances) > 2 else chances
     lower: Any
     upper: Any
     if len(chances) > UNROLL_LIMIT:

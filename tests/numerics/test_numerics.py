@@ -83,7 +83,7 @@ def test_gradients_are_finite_before_any_arm_has_a_fit(arms):
     assert jax.jit(jax.grad(both))(1.0) == 0
 
 
-@pytest.mark.parametrize("arms", [2, 3, 10])
+@pytest.mark.parametrize("arms", [2, 3, 5, 10])
 def test_integrals_over_arms_match_quadrature(arms):
     random = np.random.default_rng(arms)
     spreads = np.exp(random.normal(size=(arms, 12)) * np.linspace(0, 1.2, 12))

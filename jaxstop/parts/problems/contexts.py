@@ -14,7 +14,7 @@ from scipy import special
 from jaxstop.base.checks import InputError, check_numbers, is_traced
 from jaxstop.base.component import Component, derived, static
 from jaxstop.numerics.counts import multinomial
-from jaxstop.numerics.layout import as_columns, computed_once
+from jaxstop.numerics.layout import as_columns, computed_once, stored
 from jaxstop.numerics.random import Draws, Stream
 
 MAX_SEGMENTS = 256
@@ -144,7 +144,7 @@ class UniformContexts(IndependentContexts):
     def spread_out(self, draws: Draws, terms: int, count: int) -> Array:
         if terms == 1:
             return jnp.ones((1, 1))
-        shifted = _lattice(terms - 1, count) + draws.uniform(Stream.REGRET, terms - 1, 1)
+        shifted = _lattice(terms - 1, count) + stored(draws.uniform(Stream.REGRET, terms - 1, 1))
         return _after_intercept(2 * jnp.where(shifted < 1, shifted, shifted - 1) - 1)
 
 

@@ -1,9 +1,8 @@
 """How rewards scatter around their means."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -106,14 +105,3 @@ class SampledNoise(Noise):
 
     def sample(self, draws: Draws, means: Array, sigma: Array, assigned: Array) -> Array:
         return sigma * self.function(draws.key(Stream.NOISE), len(means))
-
-
-class ResampledNoise(Noise):
-    """Each arm's own residuals: the first ``counts[a]`` entries of row a of ``table``."""
-
-    table: Any
-    counts: Any
-
-    def sample(self, draws: Draws, means: Array, sigma: Array, assigned: Array) -> Array:
-        arm = jax.lax.argmax(assigned, 0, jnp.int32)
-        return self.table[arm, draws.indices(Stream.NOISE, len(means), self.counts[arm])]

@@ -169,6 +169,10 @@ class Problem(World):
         return self.contexts.segments(self.shape[1]) if self.noise.can_be_summed else None
 
     @property
+    def is_continuous(self) -> bool:
+        return isinstance(self.noise, noises.GaussianNoise | noises.StudentT)
+
+    @property
     def is_counted(self) -> bool:
         return isinstance(self.contexts, sources.LoggedContexts) and self.contexts.counted
 

@@ -77,6 +77,11 @@ class World(Component):
         return None
 
     @property
+    def is_continuous(self) -> bool:
+        """Whether two rewards are never alike."""
+        return False
+
+    @property
     def is_counted(self) -> bool:
         """Whether the contexts come as counts already, so that there are no single units."""
         return False

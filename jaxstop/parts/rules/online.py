@@ -3,6 +3,7 @@
 from dataclasses import field
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -11,7 +12,8 @@ from jaxstop.base.checks import check_choice, check_number, check_numbers, check
 from jaxstop.base.component import static
 from jaxstop.data.statistics import NORMS, Fit
 from jaxstop.numerics import gaussian
-from jaxstop.numerics.layout import einsum
+from jaxstop.numerics.layout import all_rows, einsum
+from jaxstop.numerics.linalg import norm_is_under
 from jaxstop.parts.policies import predictions
 from jaxstop.parts.rules.base import Progress, Rule
 
@@ -40,7 +42,7 @@ class NoiseRule(Rule):
         check_per_arm("the rule's sigma", self.sigma, arms)
 
     def usable(self, fit: Fit) -> Array:
-        return (fit.ready if self.knows_sigma else fit.ready & fit.varied).all()
+        return all_rows(fit.ready if self.knows_sigma else fit.ready & fit.varied)
 
     def applies(self, progress: Progress) -> Array:
         return self.usable(progress.fit)
@@ -75,6 +77,14 @@ class Threshold(VarianceRule):
 
     def compare(self, progress: Progress) -> tuple[ArrayLike, ArrayLike]:
         return self.size(progress.fit) * self.factor(progress.batch_size), self.k
+
+    def _compare_roughly(self, progress: Progress) -> tuple[ArrayLike, ArrayLike]:
+        if self.norm != "spectral" or type(self) is not Threshold:
+            return self.compare(progress)
+        fit = jax.lax.stop_gradient(progress.fit)
+        variance = fit.noise_variance(self.sigma, ddof=False) * self.factor(progress.batch_size)
+        limits = jax.lax.stop_gradient(self.k / variance)
+        return jnp.where(jax.vmap(norm_is_under)(fit.inverse_gram, limits), 0.0, 2.0), 1.0
 
 
 class OpportunityCost(VarianceRule):

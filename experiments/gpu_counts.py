@@ -1,0 +1,169 @@
+"""The kernels and bytes of one batch, as XLA compiles it for an H100. No GPU is needed.
+
+These are counts, not times. They need JAX's CUDA plugin, and any machine can install that:
+
+    pip install jax==0.12.1 jax-cuda13-plugin==0.12.1 jax-cuda13-pjrt==0.12.1
+
+A kernel's bytes are its whole operands and results. A loop of unknown length counts twice, and a
+branch counts as its dearer side. The quick mode counts a CPU's program, and needs no plugin.
+"""
+
+import dataclasses
+import functools
+import math
+import re
+import time
+
+import jax
+import numpy as np
+from jax.experimental import topologies
+
+import jaxstop as js
+from experiments import designs, harness
+from jaxstop.base.component import as_arrays, unchecked
+from jaxstop.engine.shared_runs import Stack, settings_of, shared_chunk, without_rule
+from jaxstop.numerics.platform import target
+from jaxstop.studies.simulate import simulate_chunk
+from jaxstop.studies.tune.descent import gradient_chunk
+from jaxstop.studies.tune.parameters import choose_parameters
+
+RUNS = 8192
+H100 = {  # From NVIDIA's specification of the H100 SXM5.
+    "core_count": 132,
+    "fpus_per_core": 128,
+    "clock_rate_ghz": 1.98,
+    "threads_per_warp": 32,
+    "threads_per_block_limit": 1024,
+    "threads_per_core_limit": 2048,
+    "registers_per_block_limit": 2**16,
+    "registers_per_core_limit": 2**16,
+    "shared_memory_per_block": 48 * 1024,
+    "shared_memory_per_block_optin": 227 * 1024,
+    "shared_memory_per_core": 228 * 1024,
+    "l2_cache_size": 50 * 2**20,
+    "device_memory_size": 84_929_347_584,
+    "memory_bandwidth": 3_352_320_000_000,
+    "block_dim_limit_x": 2**31 - 1,
+    "block_dim_limit_y": 2**16 - 1,
+    "block_dim_limit_z": 2**16 - 1,
+    "cuda_compute_capability": "{ major: 9 }",
+}
+LAUNCHED = {"fusion", "custom-call", "copy"}
+
+
+@dataclasses.dataclass
+class Instruction:
+    operation: str
+    size: int
+    operands: list[str]
+    attributes: str
+
+
+def bytes_of(types):
+    found = 0
+    for bits, lengths in re.findall(r"\b[a-z]+(\d*)\[([\d,]*)\]", types):
+        found += max(int(bits or 8) // 8, 1) * math.prod(map(int, re.findall(r"\d+", lengths)))
+    return found
+
+
+def parse(text):
+    """Each computation's instructions by name. The entry is under ``"ENTRY"``."""
+    computations, current = {}, {}
+    for line in text.splitlines():
+        if line.endswith("{") and not line.startswith(" "):
+            current = computations[line.split()[0].lstrip("%")] = {}
+        elif parts := re.search(r"%(\S+) = (.+?) ([a-z][a-z-]*)\(([^)]*)\)(.*)", line):
+            name, types, operation, operands, attributes = parts.groups()
+            names = re.findall(r"%([^\s,]+)", operands)
+            current[name] = Instruction(operation, bytes_of(types), names, attributes)
+    return computations
+
+
+def launches(computations, name="ENTRY"):
+    """The kernels that a computation launches, and the bytes that they read and write."""
+    found, instructions = np.zeros(2), computations[name]
+    for own in instructions.values():
+        if own.operation in LAUNCHED:
+            found += 1, own.size + sum(instructions[operand].size for operand in own.operands)
+        elif own.operation == "while":
+            known = re.search(r'"known_trip_count":\{"n":"(\d+)"', own.attributes)
+            body = re.search(r"body=%([^\s,]+)", own.attributes)[1]
+            found += (int(known[1]) if known else 2) * launches(computations, body)
+        elif own.operation == "conditional":
+            listed = re.findall(r"_computations?=(\{.*?\}|\S+)", own.attributes)
+            sides = re.findall(r"%([^\s,}]+)", " ".join(listed))
+            found += max((launches(computations, side) for side in sides), key=tuple)
+    return found
+
+
+def h100():
+    info = " ".join(f"{key}: {value}" for key, value in H100.items())
+    versions = "dnn_version_info { major: 9 minor: 7 } runtime_version { major: 13 }"
+    config = f'platform_name: "CUDA" gpu_device_info {{ {info} }} {versions}'
+    described = topologies.get_topology_desc(
+        platform="cuda", target_config=config, topology="1x1x1"
+    )
+    return described.devices[0]
+
+
+def programs(design):
+    """What users run, each as a function and its arguments."""
+    secrets, wanted = np.zeros((RUNS, 2), np.uint32), np.ones(RUNS, bool)
+    settings = settings_of([design.replace({"stop.k": k}) for k in (1e-9, 2e-9)])
+    stack = unchecked(Stack.of([without_rule(design)]), size=0)
+    tuned = choose_parameters(design, "stop.k")
+    return {
+        "run": (lambda own: js.run(design, jax.random.wrap_key_data(own)), secrets),
+        "simulate": (functools.partial(simulate_chunk, False, False), design, (secrets, wanted)),
+        "sweep": (functools.partial(shared_chunk, False), (stack, settings), (secrets, wanted, {})),
+        "gradient": (
+            functools.partial(gradient_chunk, tuned),
+            (design, js.Cost()),
+            [np.zeros(())],
+            np.ones(3),
+            secrets,
+        ),
+    }
+
+
+def count(design, name, device):
+    function, *arguments = programs(design)[name]
+    on_device = jax.sharding.NamedSharding(jax.sharding.Mesh([device], "one"), jax.P())
+    shapes = jax.tree.map(
+        lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=on_device),
+        as_arrays(arguments),
+    )
+    start = time.process_time()
+    with target(None if name == "run" else device.platform):
+        text = jax.jit(function).lower(*shapes).compile().as_text()
+    kernels, moved = launches(parse(text))
+    return {
+        "kernels_a_batch": kernels / design.max_batches,
+        "bytes_a_unit": moved / RUNS / design.sizes.sum(),
+        "compile_s": time.process_time() - start,
+    }
+
+
+def run(quick):
+    if quick:
+        cases, names, device = {"signal": designs.SIGNAL}, ["simulate"], jax.devices("cpu")[0]
+    else:
+        cases = {"two arms": designs.SPEED, "five arms": designs.FIVE_ARMS}
+        names, device = list(programs(designs.SPEED)), h100()
+    rows = [
+        {"design": case, "program": name, **count(design, name, device)}
+        for case, design in cases.items()
+        for name in names
+    ]
+    figure, axes = harness.panels(2)
+    for axis, key in zip(axes, ("kernels_a_batch", "bytes_a_unit"), strict=True):
+        axis.barh(
+            [f"{row['design']}, {row['program']}" for row in rows], [row[key] for row in rows]
+        )
+        axis.set_xlabel(key.replace("_", " "))
+    return harness.Study({"counts": rows}, figure)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_platforms", "cpu")
+    harness.main("gpu_counts", run, __doc__)
