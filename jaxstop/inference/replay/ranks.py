@@ -12,6 +12,8 @@ from jaxstop.inference.replay.reruns import Group
 
 LEAST_WORTH = 40
 """A rank is resolved once its reruns are worth this many independent ones."""
+_POOR_YIELD = 24
+"""Where a group keeps fewer runs than this, its neighbours are tried too."""
 
 
 class Rank(NamedTuple):
@@ -118,18 +120,37 @@ class Line:
         by_node = self._runs.log_likelihoods[:, sampled] + np.log(self.groups_at[sampled])
         self._log_density = np.logaddexp.reduce(by_node, 1)
 
-    def rank_at(self, place: float, cap: float) -> Rank:
-        runs = self._runs
-        position = np.interp(place, self.nodes, np.arange(len(self.nodes)))
-        nearness = np.maximum(1 - np.abs(np.arange(len(self.nodes)) - position), 0)
+    def _at(self, place: float) -> tuple[_Runs, np.ndarray, np.ndarray]:
+        """The reruns that serve ``place``, with their statistics and log weights there."""
+        runs, numbers = self._runs, np.arange(len(self.nodes))
+        nearness = np.maximum(1 - np.abs(numbers - np.interp(place, self.nodes, numbers)), 0)
         if self.reweights:
             values = (runs.error + self.nodes[runs.node] - place) / runs.se
-            log_weights = runs.log_weight + runs.log_likelihoods @ nearness - self._log_density
-            return rank(values, -place, log_weights, runs.founder, cap)
-        near = nearness[runs.node] > 0
-        shares = (nearness / np.maximum(self.groups_at, 1))[runs.node[near]]
-        values, log_weights = (
-            runs.error[near] / runs.se[near],
-            runs.log_weight[near] + np.log(shares),
-        )
-        return rank(values, -place, log_weights, runs.founder[near], cap)
+            log_ratios = runs.log_likelihoods @ nearness - self._log_density
+            return runs, values, runs.log_weight + log_ratios
+        near = _Runs(*(part[nearness[runs.node] > 0] for part in runs))
+        shares = nearness[near.node] / self.groups_at[near.node]
+        return near, near.error / near.se, near.log_weight + np.log(shares)
+
+    def rank_at(self, place: float, cap: float) -> Rank:
+        runs, values, log_weights = self._at(place)
+        return rank(values, -place, log_weights, runs.founder, cap)
+
+    def source_for(self, node: int, cap: float) -> int:
+        """Where more reruns would most sharpen the rank at ``node``.
+
+        If the observed stop is rare there, that is another node, at which it is common.
+        """
+        if not (self.reweights and self.groups_at[node]):
+            return node
+        if (self._runs.node == node).sum() < _POOR_YIELD * self.groups_at[node]:
+            for neighbour in (max(node - 1, 0), min(node + 1, len(self.nodes) - 1)):
+                if not self.groups_at[neighbour]:
+                    return neighbour
+        runs, values, log_weights = self._at(self.nodes[node])
+        inside = np.abs(values) <= cap
+        if not inside.any():
+            return node
+        squares = np.exp(2 * (log_weights[inside] - log_weights[inside].max()))
+        gains = np.bincount(runs.node[inside], squares, len(self.nodes))
+        return int(np.argmax(gains / np.maximum(self.groups_at, 1)))

@@ -56,19 +56,22 @@ class Search(NamedTuple):
         limit = self.replayer.groups_drawn + self.most_groups
         grid = cap.places(self.alpha, SCENARIOS - 1) if intervals else np.zeros(0)
         tested = [] if null is None else [null]
-        line = Line(np.union1d(grid, tested), self.replayer.reweights)
+        # A test alone may borrow from either side, where an early stop is less rare.
+        others = grid if intervals else np.add.outer(tested, [-2.0, 2.0]).ravel()
+        line = Line(np.union1d(others, tested), self.replayer.reweights)
         scenarios = self.replayer.fit.scenarios_along(weights, line.nodes)
         first = grid[1:-1][:: 2 if line.reweights else 1]
         nodes = np.searchsorted(line.nodes, np.union1d(first, tested)).tolist()
         while True:
             self._extend(line, nodes, scenarios, weights)
             ends = self._ends(line, grid[-1]) if intervals else []
-            shortfalls = [(node, end.shortfall) for end in ends for node in end.deciding]
+            needs = [(node, grid[-1], end.shortfall) for end in ends for node in end.deciding]
             if null is not None:
-                found = line.rank_at(null, np.sqrt(self._room_for(cap, null**2)))
+                reach = np.sqrt(self._room_for(cap, null**2))
+                found = line.rank_at(null, reach)
                 shortfall = found.shortfall(self._precision_of_test(found, intervals))
-                shortfalls.append((int(np.searchsorted(line.nodes, null)), shortfall))
-            nodes = _next_nodes(line, shortfalls, limit - self.replayer.groups_drawn)
+                needs.append((int(np.searchsorted(line.nodes, null)), reach, shortfall))
+            nodes = _next_nodes(line, needs, limit - self.replayer.groups_drawn)
             if not nodes:
                 return line, ends
 
@@ -150,12 +153,14 @@ class Search(NamedTuple):
         return cap.p_value(observed, inside, self.alpha), found
 
 
-def _next_nodes(line: Line, shortfalls: list[tuple[int, float]], room: int) -> list[int]:
-    """A node for each further group, at most ``room`` in all."""
+def _next_nodes(line: Line, needs: list[tuple[int, float, float]], room: int) -> list[int]:
+    """A node for each further group, at most ``room``, given (node, cap, shortfall) triples."""
     groups = np.zeros(len(line.nodes), int)
-    for node, shortfall in shortfalls:
-        more = max(line.groups_at[node], 1) * min(shortfall - 1, 3)
-        groups[node] = max(groups[node], np.ceil(more))
+    for node, cap, shortfall in needs:
+        if shortfall > 1:
+            source = line.source_for(node, cap)
+            more = max(line.groups_at[source], 1) * min(shortfall - 1, 1)
+            groups[source] = max(groups[source], np.ceil(more))
     nodes = np.repeat(np.arange(len(groups)), groups).tolist()
     if len(nodes) <= room:
         return list(nodes)
