@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -5,6 +7,10 @@ from scipy import integrate, optimize, stats
 
 import jaxstop as js
 from experiments.designs import NULL_THOMPSON, SIGNAL
+from jaxstop.engine.history import follow
+from jaxstop.inference.evidence import Evidence
+from jaxstop.inference.method import Question
+from tests.helpers import numpy_fit, variance_norms
 
 HALF = 50
 STEP_SE = np.sqrt(2 / HALF)  # Of one batch's difference in means.
@@ -117,7 +123,51 @@ def test_restores_the_level_after_late_stops():
 
     # Each fails by chance less than once in a thousand.
     assert late("wald") < 0.8
-    assert late(js.Replay(kept=100)) >= 0.88
+    assert late(js.Replay(kept=200, max_runs=5000)) >= 0.88
+
+
+def drifting_log(random, trend):
+    """Equal arms under NULL_THOMPSON's policy and rule, by a plain loop."""
+    contexts, arms, rewards = np.zeros((0, 3)), np.zeros(0, int), np.zeros(0)
+    for batch in range(NULL_THOMPSON.max_batches):
+        x, chance = np.column_stack([np.ones(100), random.uniform(-1, 1, (100, 2))]), 0.5
+        if batch:
+            fit = numpy_fit(contexts, arms, rewards, 2)
+            if variance_norms(fit).max() <= NULL_THOMPSON.stop.k:
+                break
+            spread = np.sqrt(np.einsum("ni,kij,nj->n", x, fit.inverse_gram, x))
+            lead = x @ (fit.coefficients[1] - fit.coefficients[0])
+            chance = np.clip(stats.norm.cdf(lead / spread), 0.1, 0.9)
+        contexts, arms = np.vstack([contexts, x]), np.append(arms, random.random(100) < chance)
+        rewards = np.append(rewards, trend * batch + random.normal(size=100))
+    return js.Log.from_arrays(contexts, arms, rewards, np.arange(len(arms)) // 100)
+
+
+def test_batch_levels_keep_drift_from_being_credited_to_an_arm():
+    random = np.random.default_rng(0)
+    logs = [drifting_log(random, 0.4) for _ in range(60)]
+
+    def p_values(method):
+        weights, found = js.Contrast(1, 0).matrix(logs[0])[None], []
+        for seed, log in enumerate(logs):
+            asked = (NULL_THOMPSON, follow(NULL_THOMPSON, log), seed, False)
+            question = Question(log, weights, np.zeros(1), 0.05, None, *asked)
+            found.append(method.answer(question).contrasts[0].p_value)
+        return np.array(found)
+
+    # Each fails by chance less than once in a thousand.
+    assert (p_values(js.Replay(kept=200, max_runs=2000)) <= 0.05).sum() <= 9
+    assert (p_values(js.Wald()) <= 0.05).sum() > 20
+
+
+def test_warns_of_people_and_of_a_retired_arm():
+    log, method = js.simulate_log(SIGNAL), js.Replay(kept=40)
+    people = dataclasses.replace(log, units=np.arange(log.rows) // 3)
+    assert any("cannot honour --unit" in w for w in js.infer(people, method, SIGNAL).warnings)
+    history, weights = follow(SIGNAL, log), js.Contrast(1, 0).matrix(log)[None]
+    evidence = Evidence(log, SIGNAL, history, retired=[0])
+    question = Question(log, weights, np.zeros(1), 0.05, None, SIGNAL, history, evidence=evidence)
+    assert "arm '0' was retired" in method.answer(question).warnings[0]
 
 
 def test_reported_error_matches_the_spread_between_seeds():

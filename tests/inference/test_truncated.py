@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
@@ -5,6 +7,7 @@ from scipy import stats
 
 import jaxstop as js
 from jaxstop.engine.history import follow
+from jaxstop.inference.evidence import Evidence
 from jaxstop.inference.method import Question
 from jaxstop.inference.truncated.gibbs import draw_on_intervals
 from tests.helpers import fit_of, random_log, variance_norms
@@ -73,8 +76,36 @@ def test_reports_intervals_diagnostics_and_the_joint_test():
     assert result.diagnostics["r_hat"] < 1.02
     assert result.joint_p_value < 0.001
     assert "covers less than its level" in result.warnings[0]
-    with pytest.raises(js.InputError, match="not for ExpectedRegret"):
-        js.infer(LOG, "truncated", design.replace(stop=js.ExpectedRegret(1e-9)))
+
+
+@pytest.mark.parametrize(
+    ("changes", "named"),
+    [
+        ({"stop": js.ExpectedRegret(1e-9)}, "ExpectedRegret"),
+        ({"stop": js.Threshold(1) | js.Superiority(0.99)}, "Superiority"),
+        ({"delay": 1}, "delay"),
+        ({"model": js.Model(batch_levels=True, shrink=0.1)}, "shrink or batch_levels"),
+        ({"policy": js.Thompson(drop_below=0.01)}, "drop_below"),
+    ],
+)
+def test_refuses_a_design_that_the_paper_does_not_cover(changes, named):
+    design = js.Design(js.UniformPolicy(), js.Threshold(1e-9), 30, 30).replace(changes)
+    question = Question(LOG, np.ones((1, 2, 2)), np.zeros(1), 0.05, None, design)
+    with pytest.raises(js.InputError, match=f"not for {named}: use replay"):
+        js.Truncated().answer(question)
+
+
+def test_refuses_a_retired_arm_and_warns_of_people():
+    design = js.Design(js.UniformPolicy(), js.Threshold(1.02 * SIZES[-1].max()), 30, 30)
+    history = follow(design, LOG)
+    evidence = Evidence(LOG, design, history, retired=[1])
+    question = Question(
+        LOG, np.ones((1, 2, 2)), np.zeros(1), 0.05, None, design, history, evidence=evidence
+    )
+    with pytest.raises(js.InputError, match="arm '1' was retired: use aipw"):
+        js.Truncated().answer(question)
+    people = dataclasses.replace(LOG, units=np.arange(LOG.rows) // 3)
+    assert any("cannot honour --unit" in w for w in js.infer(people, "truncated", design).warnings)
 
 
 def test_an_empty_region_is_reported():

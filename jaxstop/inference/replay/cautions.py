@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxstop.base.checks import listed
 from jaxstop.inference.method import Answer
 from jaxstop.inference.replay.scenarios import LogFit
 
@@ -42,14 +43,26 @@ def about_levels(fit: LogFit, wanted: bool, confounded: np.ndarray) -> list[str]
     return []
 
 
+def about_reruns(retired: list[str], non_finite: bool) -> list[str]:
+    found = []
+    if retired:
+        found.append(
+            f"arm {listed(retired)} was retired by hand, but the reruns keep it open, so they "
+            "are of another experiment. Use aipw."
+        )
+    if non_finite:
+        found.append("some reruns met a non-finite value in the policy or rule, and were left out.")
+    return found
+
+
+def _is_unresolved(answer: Answer) -> bool:
+    errors = [answer.details.get(end, 0) for end in ("lower_se", "upper_se")]
+    return bool(np.isnan([answer.p_value, *errors]).any())
+
+
 def about_answers(answers: list[Answer], joint_p_value: float | None) -> list[str]:
     searched = [answer for answer in answers if "p_value_se" in answer.details]
-    unresolved = sum(
-        np.isnan(
-            [answer.p_value, *(answer.details.get(f"{end}_se", 0) for end in ("lower", "upper"))]
-        ).any()
-        for answer in searched
-    )
+    unresolved = sum(map(_is_unresolved, searched))
     capped = sum(answer.details.get("capped_ends", 0) > 0 for answer in searched)
     found = []
     if unresolved:
@@ -60,7 +73,7 @@ def about_answers(answers: list[Answer], joint_p_value: float | None) -> list[st
         )
     if capped:
         found.append(
-            f"for {capped} of {len(answers)} contrasts, the stop leaves so little to go on that "
+            f"for {capped} of {len(answers)} contrasts, the log leaves so little to go on that "
             "an end is held in by its cap. That interval keeps its level over all stops together, "
             "but covers less after a stop that is rare under the true effect."
         )

@@ -115,9 +115,8 @@ class Replay(SigmaMethod):
         warnings = cautions.about_noise(fit, noise)
         warnings += cautions.about_levels(fit, self.batch_levels, confounded)
         warnings += cautions.about_answers(answers, joint_p)
-        if replayer.non_finite:
-            warnings.append(
-                "some reruns met a non-finite value in the policy or rule, and were left out."
-            )
+        warnings += cautions.about_reruns(question.known.retired, replayer.non_finite)
         assumed = "0/1 rewards" if noise == "bernoulli" else EVEN_NOISE
+        if len(fit.levels) > 1:
+            assumed = f"drift that moves all arms alike, {assumed}"
         return Answers(answers, joint_p, diagnostics, tuple(warnings), assumed)

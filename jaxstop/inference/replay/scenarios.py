@@ -1,5 +1,6 @@
 """The worlds that reruns are drawn from: the log's fit, moved to meet a null hypothesis."""
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from jaxstop.numerics.regression import inverse
 
 SHRINKAGE = 2
 """Times James and Stein's amount. After a late stop, chance differences are larger than usual."""
+_REWEIGHINGS = 8
 
 
 class Scenario(NamedTuple):
@@ -61,8 +63,29 @@ class LogFit:
         """The worlds in which the contrast ``weights`` (Kd,) exceeds its estimate by ``places``."""
         pull = self.covariance @ weights
         start = self.beta.ravel() - self._chance_differences(pull)
-        betas = start + places[:, None] * pull / (weights @ pull)
-        return self.scenario(betas.reshape(-1, *self.beta.shape))
+        moves = places[:, None] * pull / (weights @ pull)
+        # A 0/1 arm with few successes has a small variance only so long as its rate stays low.
+        for _ in range(_REWEIGHINGS if self.estimator.binary else 0):
+            pulls = self._covariances_at(moves) @ weights
+            moves = (moves + pulls * (places / (pulls @ weights))[:, None]) / 2
+        return self.scenario((start + moves).reshape(-1, *self.beta.shape))
+
+    @functools.cached_property
+    def _averages(self) -> np.ndarray:
+        """Each arm's mean reward and mean context, as (K, 1 + d)."""
+        log = self.log
+        sums = [np.bincount(log.arms, log.weights * own) for own in (log.rewards, *log.contexts.T)]
+        return np.asarray(np.column_stack(sums) / self.sums.counts[:, None])
+
+    def _covariances_at(self, moves: np.ndarray) -> np.ndarray:
+        """The fit's covariance if each of ``moves`` (m, Kd) were added to 0/1 rewards' true β."""
+        counts = self.sums.counts
+        rates, typical = self._averages[:, 0], self._averages[:, 1:]
+        changes = np.einsum("mkd,kd->mk", moves.reshape(-1, *self.beta.shape), typical)
+        moved = np.clip(rates + changes, 0, 1)
+        growth = (counts * moved * (1 - moved) + 1) / (counts * rates * (1 - rates) + 1)
+        sums = Sums(*(np.broadcast_to(part, (len(moves), *part.shape)) for part in self.sums))
+        return Regression(sums, self.estimator.periods, self.variances * growth).covariance
 
     def _chance_differences(self, pull: np.ndarray) -> np.ndarray:
         """The part of the arms' differences that looks like noise, apart from along ``pull``.

@@ -7,21 +7,18 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxstop.base.checks import InputError, check_whole
+from jaxstop.base.checks import check_whole
 from jaxstop.base.component import as_arrays
 from jaxstop.engine.chunks import compiled
-from jaxstop.engine.history import for_logs, pad, padded_length
+from jaxstop.engine.history import for_logs
+from jaxstop.engine.logged import pad, padded_length
 from jaxstop.engine.precision import precision
 from jaxstop.inference.method import Answer, Answers, Question, SigmaMethod
+from jaxstop.inference.truncated.scope import check_covered
 from jaxstop.inference.truncated.stop_region import StopRegion
 from jaxstop.numerics.random import Family, key_of, run_secrets
-from jaxstop.parts.design import flat_rules
-from jaxstop.parts.rules.online import OpportunityCost, Threshold
-from jaxstop.parts.rules.predetermined import PlannedRule
 
 CHAINS = 32
-MAX_BATCHES = 512
-"""A Gibbs step takes time in proportion to the square of the number of batches."""
 _PROPOSALS = 1024
 
 
@@ -72,17 +69,7 @@ class Truncated(SigmaMethod):
 
     def _region(self, question: Question, roots: np.ndarray) -> StopRegion:
         design, history = question.stopped_by(self.name)
-        for rule in flat_rules(design.stop):
-            if type(rule) not in (Threshold, OpportunityCost) and not isinstance(rule, PlannedRule):
-                raise InputError(
-                    f"truncated is defined for the paper's rules, not for {type(rule).__name__}: "
-                    "use replay"
-                )
         fits, batches = history.fits, len(history.fired)
-        if batches > MAX_BATCHES:
-            raise InputError(
-                f"truncated takes at most {MAX_BATCHES} batches, not {batches:,}: use replay"
-            )
         centres = np.linalg.solve(roots, (fits.coefficients - question.log.anchor)[..., None])[
             ..., 0
         ]
@@ -100,6 +87,7 @@ class Truncated(SigmaMethod):
         from jaxstop.inference.truncated.gibbs import sample_chains  # NumPyro is slow to load.
 
         log = question.log
+        check_covered(question)
         self.check_noise_is_seen(log)
         roots, random = (
             np.linalg.cholesky(self.covariance(log)),

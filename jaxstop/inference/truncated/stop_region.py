@@ -11,8 +11,8 @@ from jaxstop.data.statistics import Fit
 from jaxstop.engine.history import Ending
 from jaxstop.engine.step import progress_after
 from jaxstop.numerics.layout import einsum
-from jaxstop.parts.design import Design, flat_rules
-from jaxstop.parts.rules.base import AllOf, Joined, Rule
+from jaxstop.parts.design import Design
+from jaxstop.parts.rules.base import AllOf, Joined, Rule, flat_rules
 
 
 class Condition(NamedTuple):
