@@ -197,7 +197,7 @@ def test_a_far_null_gets_a_small_p_value():
     result = js.infer(
         js.simulate_log(SIGNAL), "replay", SIGNAL, contrasts=js.Contrast(1, 0, null=50)
     )
-    assert result.contrasts[0].p_value < 1e-20
+    assert 0 < result.contrasts[0].p_value < 1e-20
     assert not result.warnings
 
 

@@ -12,6 +12,7 @@ import jaxstop as js
 from jaxstop.inference.replay import cautions
 from jaxstop.inference.replay.cap import Cap, conditional_level
 from jaxstop.inference.replay.levels import group_batches
+from jaxstop.inference.replay.method import fit_log
 from jaxstop.inference.replay.sizing import cap_for
 from tests.helpers import random_log
 
@@ -30,7 +31,7 @@ def uneven_log(seed, arms=3):
 @pytest.mark.parametrize("sigma", [None, "pooled", [1.0, 2.0, 3.0]])
 def test_the_fit_with_levels_matches_statsmodels(seed, sigma):
     log = uneven_log(seed)
-    fit = js.Replay(sigma=sigma).fit(log)
+    fit = fit_log(log, js.Replay(sigma=sigma))
     terms = (np.eye(3)[log.arms][:, :, None] * log.contexts[:, None]).reshape(log.rows, -1)
     dummies = np.eye(5)[log.batches]
     columns = np.column_stack([terms, (dummies - dummies.mean(0))[:, 1:]])
@@ -60,14 +61,14 @@ def test_periods_are_as_short_as_their_least_size_allows(sizes):
 def test_rare_events_make_longer_periods():
     log = random_log(batches=12)
     rare = dataclasses.replace(log, rewards=(np.arange(log.rows) % 50 == 0) * 1.0)
-    assert [len(js.Replay().fit(own).levels) for own in (log, rare)] == [12, 4]
+    assert [len(fit_log(own).levels) for own in (log, rare)] == [12, 4]
 
 
 def test_levels_need_a_constant_among_the_terms():
     log = uneven_log(0)
     halves = np.eye(2)[np.arange(log.rows) % 2]
-    assert len(js.Replay().fit(dataclasses.replace(log, contexts=halves)).levels) == 5
-    fit = js.Replay().fit(dataclasses.replace(log, contexts=halves * log.contexts[:, 1:]))
+    assert len(fit_log(dataclasses.replace(log, contexts=halves)).levels) == 5
+    fit = fit_log(dataclasses.replace(log, contexts=halves * log.contexts[:, 1:]))
     assert len(fit.levels) == 1
     assert "no intercept" in cautions.about_levels(fit, True, np.zeros(0, bool))[0]
 
@@ -75,7 +76,7 @@ def test_levels_need_a_constant_among_the_terms():
 def test_a_term_that_is_constant_within_batches_confounds_only_the_arms_own_coefficients():
     log = uneven_log(0)
     weekend = np.column_stack([np.ones(log.rows), log.batches % 2])
-    fit = js.Replay().fit(dataclasses.replace(log, contexts=weekend))
+    fit = fit_log(dataclasses.replace(log, contexts=weekend))
     contrasts = (js.Contrast(1, 0, term="x1"), js.Contrast(1, term="x1"))
     assert fit.confounded(np.array([own.matrix(log) for own in contrasts])).tolist() == [0, 1]
 
@@ -83,7 +84,7 @@ def test_a_term_that_is_constant_within_batches_confounds_only_the_arms_own_coef
 @pytest.mark.parametrize("seed", range(4))
 def test_null_worlds_meet_their_null_and_keep_only_clear_differences(seed):
     def slopes_apart(log):
-        fit, places = js.Replay().fit(log), np.array([-1, 0, 0.3])
+        fit, places = fit_log(log), np.array([-1, 0, 0.3])
         weights = js.Contrast(1, 0).matrix(log).ravel()
         places = np.append(places, -weights @ fit.beta.ravel())
         betas = fit.scenarios_along(weights, places).beta
@@ -102,7 +103,7 @@ def test_null_worlds_meet_their_null_and_keep_only_clear_differences(seed):
 def test_equal_rates_are_rerun_at_the_pooled_rate(ones, counts):
     rewards = np.concatenate([np.arange(n) < k for k, n in zip(ones, counts, strict=True)])
     arms = np.repeat([0, 1], counts)
-    fit = js.Replay().fit(js.Log.from_arrays(np.ones((len(arms), 1)), arms, rewards * 1, arms * 0))
+    fit = fit_log(js.Log.from_arrays(np.ones((len(arms), 1)), arms, rewards * 1, arms * 0))
     (beta,) = fit.scenarios_along(np.array([-1.0, 1]), fit.beta[0] - fit.beta[1]).beta
     assert beta.ravel() == pytest.approx(rewards.mean(), rel=0.1)
 
@@ -128,7 +129,7 @@ def test_the_cap_follows_a_group_whose_chances_vary_more_than_the_rest():
     group, arms = random.random(rows) < 0.05, random.integers(2, size=rows)
     rewards = random.random(rows) < np.where(group, 0.5, 0.01)
     log = js.Log.from_arrays(np.column_stack([np.ones(rows), group]), arms, rewards * 1, arms * 0)
-    fit, weights = js.Replay().fit(log), js.Contrast(1, 0, at=[1, 1]).matrix(log)
+    fit, weights = fit_log(log), js.Contrast(1, 0, at=[1, 1]).matrix(log)
     reach = np.sqrt(cap_for(fit, weights[None], 0).square(0.05))
     se = np.sqrt(weights.ravel() @ fit.covariance @ weights.ravel())
     assert reach * se == pytest.approx(3.75 * np.sqrt(1 / group.sum()), rel=0.03)
@@ -139,7 +140,7 @@ def test_bad_options_and_logs_are_refused():
         js.Replay(batch_levels="yes")
     log = random_log()
     with pytest.raises(js.InputError, match="vary only from batch to batch"):
-        js.Replay().fit(dataclasses.replace(log, rewards=log.batches * 1.0))
+        fit_log(dataclasses.replace(log, rewards=log.batches * 1.0))
     totals = dataclasses.replace(log, rewards=(log.rewards > 0) * 1.0, counts=log.weights * 3)
     with pytest.raises(js.InputError, match="totals have no single residuals"):
-        js.Replay(noise="residuals").fit(totals)
+        fit_log(totals, js.Replay(noise="residuals"))

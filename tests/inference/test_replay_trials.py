@@ -9,6 +9,7 @@ from scipy import optimize, special, stats
 import jaxstop as js
 from jaxstop.engine.history import follow
 from jaxstop.inference.replay.levels import Regression
+from jaxstop.inference.replay.method import fit_log
 from jaxstop.inference.replay.reruns import Replayer
 from jaxstop.inference.replay.scenarios import Scenario
 from jaxstop.studies.unit_logs import simulate_logs
@@ -37,13 +38,13 @@ def stopped(logs):
 
 
 def test_reruns_are_the_experiment_given_its_stop(logs, stopped):
-    fit, history = js.Replay().fit(stopped[0]), follow(EVERYTHING, stopped[0])
+    fit, history = fit_log(stopped[0]), follow(EVERYTHING, stopped[0])
     replayer = Replayer(EVERYTHING, fit, history, "bernoulli", 0, 1)
     beta = EVERYTHING.problem.beta
     worlds = Scenario(
         np.array([beta, beta + 0.02 * np.eye(3)[:, 1:2]]), np.tile(LEVELS[:STOP], (2, 1))
     )
-    simulated = [js.Replay().fit(log) for log in stopped]
+    simulated = [fit_log(log) for log in stopped]
     theirs = np.array([[*(own.beta - beta).ravel(), *own.sums.counts] for own in simulated])
     share = len(stopped) / len(logs)
     # Reruns of the true world, and reruns of another that are reweighted to it.

@@ -52,7 +52,7 @@ class Cap(NamedTuple):
         """The smallest α at which the cap alone rejects a statistic of this size."""
         square /= self.stretch
         past_boundary = _PAST_BOUNDARY * self._tail(square - self.boundary**2)
-        return min(1.0, max(_OVER_LOOKS * self._tail(square), past_boundary))
+        return min(1.0, max(_OVER_LOOKS * self._tail(square), past_boundary, 1e-300))
 
     def places(self, alpha: float, count: int) -> np.ndarray:
         """Values of t from one end of the cap to the other, evenly spaced on the normal scale."""

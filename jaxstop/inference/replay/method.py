@@ -57,31 +57,6 @@ class Replay(SigmaMethod):
         if not isinstance(self.batch_levels, bool):
             raise InputError(f"batch_levels must be true or false, got {self.batch_levels!r}")
 
-    def fit(self, log: Log) -> LogFit:
-        """The fit with levels whose t statistics are ranked."""
-        noise = self._noise(log)
-        self.check_noise_is_seen(log)
-        periods = Periods.of(log, self.batch_levels)
-        estimator, sums = (
-            Estimator(periods, self.sigma, noise == "bernoulli"),
-            Sums.of(log, periods),
-        )
-        variances = estimator.variances(sums)
-        exact = np.flatnonzero(variances <= 1e-12 * self.variances(log))
-        if len(exact):
-            raise InputError(
-                f"the rewards of arm {listed(log.arm_names[arm] for arm in exact)} vary only from "
-                "batch to batch, so replay has no estimate of its noise"
-            )
-        return LogFit(log, estimator, sums, variances)
-
-    def _noise(self, log: Log) -> str:
-        if self.noise == "bernoulli" and not log.is_binary:
-            raise InputError("Bernoulli noise needs rewards that are all 0 or 1")
-        if self.noise == "residuals" and log.counts is not None:
-            raise InputError('totals have no single residuals to resample: use noise="bernoulli"')
-        return self.noise or ("bernoulli" if log.is_binary else "gaussian")
-
     def _search(self, question: Question, replayer: Replayer) -> Search:
         # Small levels need more runs for the same relative error in the tail.
         kept = self.kept * max(1, 0.05 / question.alpha)
@@ -92,7 +67,7 @@ class Replay(SigmaMethod):
 
     def answer(self, question: Question) -> Answers:
         log, (design, history) = question.log, question.stopped_by(self.name)
-        noise, fit = self._noise(log), self.fit(log)
+        noise, fit = _noise_for(self, log), fit_log(log, self)
         replayer = Replayer(design, fit, history, noise, question.seed, question.workers)
         search, boundary = self._search(question, replayer), boundary_crossed(design, history)
         answers, confounded = [], fit.confounded(question.weights)
@@ -120,3 +95,28 @@ class Replay(SigmaMethod):
         if len(fit.levels) > 1:
             assumed = f"drift that moves all arms alike, {assumed}"
         return Answers(answers, joint_p, diagnostics, tuple(warnings), assumed)
+
+
+def _noise_for(method: Replay, log: Log) -> str:
+    if method.noise == "bernoulli" and not log.is_binary:
+        raise InputError("Bernoulli noise needs rewards that are all 0 or 1")
+    if method.noise == "residuals" and log.counts is not None:
+        raise InputError('totals have no single residuals to resample: use noise="bernoulli"')
+    return method.noise or ("bernoulli" if log.is_binary else "gaussian")
+
+
+def fit_log(log: Log, method: Replay | None = None) -> LogFit:
+    """The fit with levels whose t statistics are ranked."""
+    method = method or Replay()
+    binary = _noise_for(method, log) == "bernoulli"
+    method.check_noise_is_seen(log)
+    periods = Periods.of(log, method.batch_levels)
+    estimator, sums = Estimator(periods, method.sigma, binary), Sums.of(log, periods)
+    variances = estimator.variances(sums)
+    exact = np.flatnonzero(variances <= 1e-12 * method.variances(log))
+    if len(exact):
+        raise InputError(
+            f"the rewards of arm {listed(log.arm_names[arm] for arm in exact)} vary only from "
+            "batch to batch, so replay has no estimate of its noise"
+        )
+    return LogFit(log, estimator, sums, variances)
