@@ -10,10 +10,11 @@ PRIOR = [0.5, 0.15, 0.15]
 
 
 def cases():
-    shrunk = designs.DRAWN.replace({"model.shrink": PRIOR})
+    plain = designs.DRAWN.replace(stop=js.ExpectedRegret(0.005, 0.5))
+    shrunk = plain.replace({"model.shrink": PRIOR})
     return {
         "shrunk": (shrunk, RULE),
-        "least squares": (designs.DRAWN, RULE),
+        "least squares": (plain, RULE),
         "shrunk, clip and scale tuned": (shrunk, [*RULE, "policy.clip", "model.shrink"]),
         "shrunk, even shares": (shrunk.replace({"policy.clip": 0.5}), RULE),
     }
