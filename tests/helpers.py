@@ -1,5 +1,9 @@
 """Plain NumPy references, and data that several files use."""
 
+import re
+from pathlib import Path
+
+import jax
 import numpy as np
 import pandas as pd
 
@@ -80,3 +84,13 @@ unit = 1e-5
 def write_design(folder, text=SIGNAL_FILE):
     (folder / "design.toml").write_text(text, encoding="utf-8")
     return folder / "design.toml"
+
+
+def manual_class(name):
+    """A class as the manual spells it, so that the tests hold the manual to its word."""
+    page = (Path(__file__).parents[1] / "docs/extending.md").read_text(encoding="utf-8")
+    source = re.search(rf"^class {name}\(.*?\n\n\n", page, re.S | re.M)[0]
+    assert len(source.strip().splitlines()) <= 20
+    names = {"js": js, "jax": jax, "jnp": jax.numpy, "__name__": __name__}
+    exec(source, names)
+    return names[name]

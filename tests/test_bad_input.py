@@ -40,6 +40,32 @@ MISTAKES = {
     "lists 2 sizes, but max_batches is 30": changed("batch_size", [5, 6]),
     "policy must be a jaxstop Policy": changed("policy", "thompson"),
     "1/K, with K = 4": lambda: SIGNAL.replace({"problem.beta": np.eye(4), "policy.clip": 0.3}),
+    "drift lists 2 levels, but max_batches is 30": changed("problem.drift", [0, 1]),
+    "curvature must list one number for each of 2 arms": changed("problem.curvature", 0.5),
+    "unknown link 'probit'": changed("problem.link", "probit"),
+    'link = "logit" needs noise = "bernoulli"': changed("problem.link", "logit"),
+    "mean function must return shape (7, 2)": changed("problem.mean", lambda x, batch: x),
+    "beta with drift gives 0.5 to 3.4": changed(
+        "problem", js.Problem([[0.5], [0.5]], noise="bernoulli", drift=0.1)
+    ),
+    "delay must be at least 0, got -1": changed("delay", -1),
+    "delay must be at most 30, got 31": changed("delay", 31),
+    "shrink must be above 0, got 0": changed("model.shrink", 0),
+    "one for each of 3 terms": changed("model.shrink", [1, 1]),
+    "batch_levels must be true or false": changed("model.batch_levels", "yes"),
+    "batch_levels needs an intercept": lambda: SIGNAL.replace(
+        {"model.batch_levels": True, "problem.contexts": np.eye(3)}
+    ),
+    "warm_up must be a whole number": changed("policy.warm_up", 1.5),
+    "control_share must be below 1": changed("policy.control_share", 1),
+    "clip must be at most 0.05, got 0.1 (control_share leaves": changed(
+        "policy.control_share", 0.95
+    ),
+    "with 4 arms, drop_below must be below 0.25": lambda: SIGNAL.replace(
+        {"problem.beta": np.eye(4), "policy.drop_below": 0.3}
+    ),
+    "probability must be above 0.5": lambda: js.Superiority(0.05),
+    "margin must be above 0": lambda: js.Equivalence(0, 0.9),
     "never falls": lambda: SIGNAL.replace({"policy.clip": js.Decay(0.3)}, stop=BOUND_RULE),
     "needs a clip above 0": lambda: SIGNAL.replace({"policy.clip": 0}, stop=BOUND_RULE),
     "runs must be at least 1, got 0": lambda: js.simulate(SIGNAL, 0),

@@ -3,11 +3,12 @@
 JAX knows a function by its identity. One that reads a global setting would keep its first meaning.
 """
 
+import gc
 import hashlib
 import re
 import threading
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +25,17 @@ from jaxstop.parts.problems.world import World
 from jaxstop.parts.rules.base import Detail, Progress, Rule
 from jaxstop.parts.schedules import value_at
 
-_digests: dict[Any, str] = {}
+
+class _Seen(NamedTuple):
+    """What one part computed when it was last looked at."""
+
+    digest: str
+    spellings: set[str]  # The digests of traces that are known to mean the same.
+    arrays: list[np.ndarray]  # The user's own, which may be changed in place.
+    contents: str
+
+
+_seen: dict[Any, _Seen] = {}
 _lock = threading.Lock()
 
 
@@ -48,21 +59,53 @@ def _constants(program: Any) -> list[Any]:
     return found
 
 
-def notice(part: Any, use: Callable[[Any], Any], *shape: int) -> str:
-    """A digest of what ``use(part)`` computes. If it has changed, compiled programs are dropped."""
-    with precision():  # In which no constant is rounded.
+def _hashed(arrays: list[np.ndarray], text: str = "") -> str:
+    digest = hashlib.sha256(text.encode())
+    for array in arrays:
+        digest.update(array.tobytes())
+    return digest.hexdigest()
+
+
+def _traced(part: Any, use: Callable[[Any], Any]) -> tuple[str, list[np.ndarray]]:
+    # In double precision no constant is rounded, and JAX holds a user's array itself.
+    with precision():
         program = jax.make_jaxpr(lambda own: jax.tree.leaves(use(own)))(part)
-    digest = hashlib.sha256(re.sub(r"0x[0-9a-f]+| at \S+:\d+", "", str(program)).encode())
+    arrays = []
     for value in _constants(program):
         is_key = jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key)
-        digest.update(np.asarray(jax.random.key_data(value) if is_key else value).tobytes())
+        arrays.append(np.asarray(jax.random.key_data(value) if is_key else value))
+    return _hashed(arrays, re.sub(r"0x[0-9a-f]+| at \S+:\d+", "", str(program))), arrays
+
+
+def _drop_copies() -> None:
+    """JAX reuses its single-precision copy of an array for as long as any program holds that."""
+    chunks.forget_programs()
+    jax.clear_caches()
+    gc.collect()
+
+
+def notice(part: Any, use: Callable[[Any], Any], *shape: int) -> str:
+    """A digest of what ``use(part)`` computes. If it has changed, compiled programs are dropped."""
     leaves, structure = jax.tree.flatten(part)
     name = (structure, tuple(map(np.shape, leaves)), shape)
     with _lock:
-        if _digests.get(name, digest.hexdigest()) != digest.hexdigest():
+        if any(_hashed(own.arrays) != own.contents for own in _seen.values()):
+            _seen.clear()
+            _drop_copies()
+        before, (spelling, arrays) = _seen.get(name), _traced(part, use)
+        if before and spelling in before.spellings:
+            return before.digest
+        digest = spelling
+        if any(array.ndim and array.dtype in (np.float32, np.int32) for array in arrays):
+            del arrays
+            _drop_copies()
+            digest, arrays = _traced(part, use)
+        if before and before.digest != digest:
             chunks.forget_programs()
-        _digests[name] = digest.hexdigest()
-    return digest.hexdigest()
+        known = before.spellings if before and before.digest == digest else set()
+        arrays = [array for array in arrays if array.ndim]
+        _seen[name] = _Seen(digest, known | {spelling, digest}, arrays, _hashed(arrays))
+        return digest
 
 
 def _any_fit(arms: int, terms: int) -> Fit:

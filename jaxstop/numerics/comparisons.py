@@ -5,6 +5,7 @@ import math
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.special import ndtri
 
 from jaxstop.numerics.gaussian import at_least, cdf, pdf, unit_nodes
 
@@ -34,22 +35,42 @@ def lead_as_z(means: Array, variances: Array, is_open: Array, leader: Array) -> 
     variances, is_leader = at_least(variances), jnp.arange(len(means)) == leader
     rival = is_open & ~is_leader
     means = jnp.where(rival, means - means[leader], 0)
-    joint = variances + variances[leader]
-    leads = -means * jax.lax.rsqrt(joint)
+    leads = -means * jax.lax.rsqrt(variances + variances[leader])
     nearest = jnp.where(rival, leads, 1e4).min()
     if len(means) == 2:
         return nearest
 
-    # A rival is best if it passes the leader, which has a closed form, and then all the others.
-    # Its value, given that it passes, lies around the point where the two would meet.
-    spreads, leads = jnp.sqrt(variances), jnp.clip(leads, -_UNDERFLOW, _UNDERFLOW)
+    doubt = _chance_of_a_rival(leads, variances, rival, leader)
+    z = jnp.where(
+        nearest > 1, -ndtri(doubt), ndtri(_chance_of_leader(means, variances, rival, leader))
+    )
+    return jnp.where(nearest < _UNDERFLOW - 1, z, nearest)
+
+
+def _chance_of_leader(means: Array, variances: Array, rival: Array, leader: Array) -> Array:
+    """With a small absolute error. ``means`` are measured from the leader's."""
+    spreads, (nodes, weights) = jnp.sqrt(variances), _nodes()
+    own = spreads[leader]
+    low = jnp.maximum(jnp.where(rival, means - _REACH * spreads, -1e30).max(), -_REACH * own)
+    span = jnp.maximum(_REACH * own - low, 0)
+    points = low + span * nodes
+    below = _rivals_below(points, means, spreads, rival[None])
+    return jnp.clip((weights * span * pdf(points / own) / own * below).sum(), 1e-12, 1 - 1e-6)
+
+
+def _chance_of_a_rival(leads: Array, variances: Array, rival: Array, leader: Array) -> Array:
+    """With a small relative error, as long as the leader is well ahead of each rival.
+
+    A rival is best if it passes the leader, which has a closed form, and then all the others. Its
+    value, given that it passes, lies around the point where the two would meet.
+    """
+    joint = variances + variances[leader]
+    spreads, leads = jnp.sqrt(variances), jnp.clip(leads, 0, _UNDERFLOW)
     own, means = spreads[:, None], -leads * jnp.sqrt(joint)
     meeting = (means * variances[leader] / joint)[:, None]
     narrow = own * jnp.sqrt(variances[leader] / joint)[:, None]
     low = meeting - _REACH * narrow
-    if_ahead = jnp.maximum(means[:, None] - _REACH * own, -_REACH * spreads[leader])
-    low = jnp.where(means[:, None] > 0, jnp.minimum(low, if_ahead), low)
-    span = jnp.maximum(meeting, means[:, None]) + _REACH * own - low
+    span = meeting + _REACH * own - low
     (nodes, weights), knee = _nodes(), 6 * narrow
     growth = jnp.exp(nodes * jnp.log1p(span / knee))
     points = low + knee * (growth - 1)
@@ -58,8 +79,7 @@ def lead_as_z(means: Array, variances: Array, is_open: Array, leader: Array) -> 
     passing /= at_least(passing.sum(1, keepdims=True), 1e-36)
     others = rival[None] & ~jnp.eye(len(means), dtype=bool)
     is_best = _tail(leads) * (passing * _rivals_below(points, means, spreads, others)).sum(1)
-    doubt = jnp.clip(jnp.where(rival, is_best, 0).sum(), 1e-35, 1 - 1e-6)
-    return jnp.where(nearest < _UNDERFLOW - 1, -jax.scipy.special.ndtri(doubt), nearest)
+    return jnp.clip(jnp.where(rival, is_best, 0).sum(), 1e-35, 1 - 1e-6)
 
 
 def chance_all_within(means: Array, variances: Array, is_open: Array, margin: Array) -> Array:

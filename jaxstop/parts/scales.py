@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxstop.numerics.regression import generalised_inverse
 from jaxstop.parts.design import Design
-from jaxstop.parts.policies import Thompson
+from jaxstop.parts.policies import Thompson, UniformPolicy
 from jaxstop.parts.rules.base import flat_rules
 from jaxstop.parts.rules.online import NoiseRule, OpportunityCost, Threshold, VarianceRule
 
@@ -47,8 +47,10 @@ def _threshold_warnings(
     value = float(rule.get(name))
     if path.min() / _FAR_OFF < value < path.max() * _FAR_OFF:
         return []
+    # An adaptive policy gives some arm about half of an even share, so it takes twice as long.
+    halfway = len(path) // (2 if isinstance(design.policy, UniformPolicy) else 4)
     fires = "fires at once" if value > path.max() else "cannot fire before the horizon"
     return [
         f"{name} = {value:.3g} is far off the rewards' scale, so the rule {fires}. With {name} = "
-        f"{path[len(path) // 2]:.2g} it would fire about halfway."
+        f"{path[halfway]:.2g} it would fire about halfway."
     ]

@@ -1,6 +1,7 @@
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import jaxstop as js
@@ -65,6 +66,23 @@ def test_a_saved_design_loads_the_same_and_so_does_one_of_format_1(tmp_path):
         js.save_design(EVERYTHING.replace(stop=designs.FirstSignificance()), tmp_path / "own.toml")
 
 
+def test_a_world_a_model_and_a_trials_rules_are_saved_and_loaded(tmp_path):
+    world = {"drift": [0, 0.1], "curvature": [0, 1], "link": "logit", "noise": "bernoulli"}
+    design = js.Design(
+        js.EXP3(0.1, warm_up=1, control_share=0.4, drop_below=0.01),
+        js.Superiority(0.9, 0.5) | js.Equivalence(0.1, 0.8) | js.Futility(0, 0.7),
+        10,
+        2,
+        js.Problem(np.eye(2), **world),
+        delay=1,
+        model=js.Model(batch_levels=True, shrink=[1, 2]),
+    )
+    js.save_design(design, tmp_path / "saved.toml")
+    assert_same(js.load_design(tmp_path / "saved.toml"), design)
+    with pytest.raises(js.InputError, match="your own code"):
+        js.save_design(design.replace({"problem.mean": lambda x, t: x}), tmp_path / "own.toml")
+
+
 def test_a_trials_path_is_relative_to_the_design_wherever_it_is_saved(tmp_path):
     field_frame().to_csv(tmp_path / "trial.csv")
     problem = '[problem]\ndata = "trial.csv"\ncontext = ["age"]\n\n[policy]'
@@ -86,6 +104,8 @@ def test_a_trial_loses_neither_rows_nor_its_file(command, tmp_path):
     assert "results.csv is an input" in errors
 
 
-@pytest.mark.parametrize("name", ["signal", "null_thompson", "null_greedy", "speed"])
+@pytest.mark.parametrize(
+    "name", ["signal", "null_thompson", "null_greedy", "speed", "email", "three_arm_trial"]
+)
 def test_the_experiments_use_the_reference_designs(name, shared):
     assert_same(js.load_design(shared / f"designs/{name}.toml"), getattr(designs, name.upper()))
