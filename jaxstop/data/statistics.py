@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxstop.numerics.layout import stored, sum_rows
@@ -157,7 +158,20 @@ def solve(inverse_gram: Array, score: Array) -> Array:
     return sum_rows(jnp.moveaxis(inverse_gram * score[:, None], -1, 0))
 
 
-def fit_statistics(statistics: Statistics, anchor: Array) -> Fit:
+def _without_rounding(coefficients: Array, statistics: Statistics, levelled: bool) -> Array:
+    """An arm whose rewards are all alike has that value as its intercept, and no slopes.
+
+    Before any success every arm is like that, and a policy would follow their rounding errors.
+    """
+    value, has_intercept = statistics.lowest, statistics.gram[:, 0, 0] == statistics.counts
+    exact = (value == statistics.highest) & ((value == 0) | has_intercept)
+    if levelled:  # Other arms' rewards move its own, through the levels.
+        exact &= (value == statistics.highest.max()).all()
+    flat = jnp.where(np.arange(coefficients.shape[1])[None] == 0, value[:, None], 0)
+    return jnp.where(exact[:, None], flat, coefficients)
+
+
+def fit_statistics(statistics: Statistics, anchor: Array, levelled: bool = False) -> Fit:
     """Least squares from sums that were taken around ``anchor`` (K, d)."""
     chex.assert_equal_shape([statistics.score, anchor])
     inverse, regular = stored(jax.vmap(invert)(statistics.gram))
@@ -169,8 +183,9 @@ def fit_statistics(statistics: Statistics, anchor: Array) -> Fit:
     low, high = ((end == 0) | (end == 1) for end in extremes)
     binary = (low & high) | (statistics.counts == 0)
     borrows = ~spread & (sum_rows(jnp.where(binary, rss, -jnp.inf)) > 0)
+    coefficients = _without_rounding(anchor + shift, statistics, levelled)
     return Fit(
-        coefficients=jnp.where(regular[:, None], anchor + shift, 0),
+        coefficients=jnp.where(regular[:, None], coefficients, 0),
         gram=statistics.gram,
         inverse_gram=inverse,
         counts=statistics.counts,

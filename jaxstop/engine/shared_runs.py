@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxstop.base.component import Component, static, unchecked
 from jaxstop.engine import chunks
+from jaxstop.engine.batches import Batch
 from jaxstop.engine.runs import (
     Run,
     best_arm,
@@ -19,7 +20,6 @@ from jaxstop.engine.runs import (
     run_chunk,
     settled,
 )
-from jaxstop.engine.step import Batch
 from jaxstop.numerics.layout import stored, total
 from jaxstop.parts.design import Design
 from jaxstop.parts.rules.base import Detail, Progress, Rule, Verdict, reasons_of

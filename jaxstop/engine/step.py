@@ -8,14 +8,12 @@ from jax import Array
 
 from jaxstop.base.component import updated_state
 from jaxstop.data.statistics import Fit, fit_statistics
-from jaxstop.engine.batches import Batch, draw_batch, planned_units
+from jaxstop.engine.batches import Batch, draw_batch
 from jaxstop.engine.state import (
     Arrival,
     State,
-    Status,
     batches_kept,
     contexts_wanted,
-    initial_state,
     knowledge_of,
     oriented,
 )
@@ -26,8 +24,6 @@ from jaxstop.parts.allocation import arms_left_open
 from jaxstop.parts.design import Design
 from jaxstop.parts.policies import Outcomes
 from jaxstop.parts.rules.base import Detail, Progress, Verdict
-
-__all__ = ["Batch", "State", "Status", "initial_state", "planned_units"]
 
 
 def step(
@@ -104,7 +100,7 @@ def _arrival(
 def _learn(design: Design, anchor: Array, state: State, arrival: Arrival) -> State:
     added = design.model.levelled(arrival.statistics, state.fit, anchor)
     statistics = stored(state.statistics.pooled_with(added))
-    fit = fit_statistics(statistics, anchor)
+    fit = fit_statistics(statistics, anchor, design.model.batch_levels)
     return state._replace(statistics=statistics, fit=fit, shrunk=design.model.shrunk(fit))
 
 

@@ -11,10 +11,11 @@ from jaxstop.base.component import as_arrays
 from jaxstop.data.log import Log
 from jaxstop.data.statistics import Statistics
 from jaxstop.engine import step as steps
-from jaxstop.engine.batches import batch_width
+from jaxstop.engine.batches import batch_width, planned_units
 from jaxstop.engine.chunks import chunk_size, compiled
 from jaxstop.engine.history import History, follow
 from jaxstop.engine.precision import precision
+from jaxstop.engine.state import State, initial_state
 from jaxstop.numerics.layout import einsum
 from jaxstop.numerics.random import Draws, run_secrets
 from jaxstop.parts.design import Design
@@ -32,8 +33,8 @@ class Forecast(NamedTuple):
     horizon_chance: float
 
 
-def _continue_runs(design: Design, start: steps.State, shifts: Array, secrets: Array) -> Any:
-    def moved(shift: Array) -> steps.State:
+def _continue_runs(design: Design, start: State, shifts: Array, secrets: Array) -> Any:
+    def moved(shift: Array) -> State:
         # The step takes residuals from the true β, so the log's sums are moved there too.
         def around_truth(sums: Statistics) -> Statistics:
             pull = einsum("kij,kj->ki", sums.gram, shift)
@@ -45,10 +46,10 @@ def _continue_runs(design: Design, start: steps.State, shifts: Array, secrets: A
         )
         return start._replace(statistics=around_truth(start.statistics), waiting=waiting)
 
-    def advance(carry: tuple[Array, steps.State]) -> tuple[Array, steps.State]:
-        number, present = carry[0] + 1, steps.planned_units(design, carry[0] + 1)
+    def advance(carry: tuple[Array, State]) -> tuple[Array, State]:
+        number, present = carry[0] + 1, planned_units(design, carry[0] + 1)
 
-        def advance_one(state: steps.State, shift: Array, secret: Array) -> steps.State:
+        def advance_one(state: State, shift: Array, secret: Array) -> State:
             beta = jnp.asarray(design.world.reference_beta) + shift
             return steps.step(design, beta, state, Draws(secret, number), present)[0]
 
@@ -62,10 +63,10 @@ def _continue_runs(design: Design, start: steps.State, shifts: Array, secrets: A
     return end.batches - start.batches, end.running
 
 
-def _start(design: Design, log: Log, state: steps.State) -> steps.State:
+def _start(design: Design, log: Log, state: State) -> State:
     """The log's state, with room for simulated batches in place of its own contexts."""
     with precision():
-        fresh = steps.initial_state(design, *log.shape, batch_width(design))
+        fresh = initial_state(design, *log.shape, batch_width(design))
     return state._replace(
         recent_contexts=fresh.recent_contexts,
         recent_present=fresh.recent_present,

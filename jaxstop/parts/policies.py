@@ -214,6 +214,8 @@ def predictions(fit: Fit, covariance: Array, contexts: Array) -> tuple[Array, Ar
 
 
 def _share_among_best(scores: Array) -> Array:
-    # Ties are split, so that the order of the arms never matters.
-    best = (scores >= max_rows(scores)[None]).astype(scores.dtype)
+    # Ties are split, so that neither the order of the arms nor rounding ever matters.
+    top = max_rows(scores)
+    slack = (1e-12 if scores.dtype == jnp.float64 else 2e-6) * jnp.abs(top)
+    best = (scores >= (top - slack)[None]).astype(scores.dtype)
     return best / sum_rows(best)[None]

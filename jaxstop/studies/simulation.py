@@ -142,15 +142,9 @@ class Simulation(Result):
         return (*found, *self._scale_warnings())
 
     def _scale_warnings(self) -> list[str]:
-        fitted = np.flatnonzero(self.status[:1000] <= Status.HORIZON)
-        if not len(fitted):
-            return []
-        rows = np.asarray(self.design.world.typical_contexts(), float)
-        moments = rows.T @ rows / len(rows)
-        # A squared standard error is about σ² times the inverse moment, over the arm's count.
-        variances = self.standard_errors[fitted, :, 0] ** 2 * self.counts[fitted]
-        spreads = np.sqrt(np.median(variances, 0) / np.linalg.pinv(moments, 1e-30, True)[0, 0])
-        return scale_warnings(self.design, spreads, moments)
+        world = self.design.world
+        rows = np.asarray(world.typical_contexts(), float)
+        return scale_warnings(self.design, world.spreads(), rows.T @ rows / len(rows))
 
     @property
     def _is_trial(self) -> bool:

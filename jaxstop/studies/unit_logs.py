@@ -12,10 +12,9 @@ from jaxstop.base.checks import InputError, check_whole
 from jaxstop.base.machine import check_fits
 from jaxstop.data.log import Log, default_term_names
 from jaxstop.engine import chunks
-from jaxstop.engine.batches import counts_units
+from jaxstop.engine.batches import Batch, counts_units
 from jaxstop.engine.precision import needs_double
 from jaxstop.engine.runs import Run, run_chunk
-from jaxstop.engine.step import Batch
 from jaxstop.parts.design import Design
 from jaxstop.parts.problems.noise import BernoulliNoise
 from jaxstop.parts.rules.base import Verdict

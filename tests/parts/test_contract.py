@@ -116,3 +116,11 @@ def test_a_zero_one_arm_that_has_not_varied_takes_the_pooled_variance():
         js.Design(js.Thompson(clip=0.1), js.Threshold(0.01), 50, 30, dead), 100
     )
     assert simulation.status_counts()["stopped"] == 100
+
+
+@pytest.mark.parametrize("rate", [1e-6, 1 - 1e-6])
+@pytest.mark.parametrize("policy", [js.Thompson(clip=0.1), js.EpsilonGreedy()], ids=by_class)
+def test_arms_that_are_alike_so_far_are_not_told_apart_by_rounding(policy, rate):
+    problem = js.Problem([[rate], [rate]], noise="bernoulli")
+    simulation = js.simulate(js.Design(policy, js.Threshold(0.01), 50, 30, problem), 100)
+    assert simulation.counts[:, 0].std() < 1.3 * np.sqrt(1500 / 4)

@@ -145,6 +145,18 @@ class Problem(World):
             ends = [self._own_means(beta, rows, jnp.int32(batch)) for batch in (1, batches)]
         return largest + float(np.abs(np.asarray(ends)).max())
 
+    def spreads(self) -> np.ndarray:
+        if isinstance(self.noise, noises.BernoulliNoise):
+            is_plain = self.link == "identity" and self.mean is None
+            rates = (
+                self.beta @ self.average_context() if is_plain else self.average_means(self.beta, 1)
+            )
+            return np.sqrt(np.maximum(np.asarray(rates) * (1 - np.asarray(rates)), 0))
+        sigma = np.broadcast_to(np.asarray(self.sigma, float), self.shape[:1])
+        if isinstance(self.noise, noises.SampledNoise):
+            return sigma * np.std(np.asarray(self.noise.function(jax.random.key(0), 4096)))
+        return sigma
+
     def scales(self) -> tuple[np.ndarray, float]:
         return self.contexts.examples(self.shape[1]), 1.0 if is_traced(self.sigma) else float(
             np.min(self.sigma)

@@ -90,11 +90,12 @@ class Trial(World):
     def reference_beta(self) -> Any:
         return self.beta
 
+    def spreads(self) -> np.ndarray:
+        fitted = np.asarray(self.contexts) @ np.asarray(self.beta).T
+        return np.asarray(np.std(np.asarray(self.rewards) - fitted, axis=0))
+
     def scales(self) -> tuple[np.ndarray, float]:
-        contexts = np.asarray(self.contexts)
-        return contexts, float(
-            np.std(np.asarray(self.rewards) - contexts @ np.asarray(self.beta).T, axis=0).min()
-        )
+        return np.asarray(self.contexts), float(self.spreads().min())
 
     def draw_units(self, draws: Draws, count: int) -> Units:
         rows = draws.indices(Stream.CONTEXTS, count, len(self.contexts))

@@ -95,6 +95,10 @@ class World(Component):
         """Example contexts and the smallest σ, from which the precision is chosen."""
         raise NotImplementedError
 
+    def spreads(self) -> np.ndarray:
+        """About how far each arm's rewards scatter."""
+        raise NotImplementedError
+
     def largest_mean(self, batches: int) -> float:
         """The size of the means that the world adds to its linear ones, or puts in their place."""
         return 0.0

@@ -10,10 +10,10 @@ from jax.typing import ArrayLike
 
 from jaxstop.base.checks import InputError, check_number, check_whole
 from jaxstop.base.component import refuse_gradient, unchecked
+from jaxstop.engine.batches import Batch
 from jaxstop.engine.precision import check_precision
 from jaxstop.engine.runs import Run, batch_numbers, run_chunk
 from jaxstop.engine.shared_runs import record_of
-from jaxstop.engine.step import Batch
 from jaxstop.numerics.layout import sum_rows, total
 from jaxstop.numerics.random import secret_of
 from jaxstop.parts.design import Design, check_design
