@@ -2,11 +2,13 @@
 
 import contextlib
 import io
+import json
 import multiprocessing
+import os
 import resource
+import subprocess
 import sys
 import tempfile
-import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
@@ -15,16 +17,12 @@ import numpy as np
 import pandas as pd
 
 import jaxstop as js
-from experiments import baselines, designs, harness
+from experiments import analysis_speed, baselines, designs, harness, planning, throughput
+from experiments.throughput import seconds
 from jaxstop.cli import app
 
 SIGNAL, SPEED = designs.SIGNAL, designs.SPEED
-
-
-def seconds(work):
-    start = time.perf_counter()
-    work()
-    return time.perf_counter() - start
+RELEASE = "37d94e6"
 
 
 def alternating(works, repeats=3):
@@ -79,31 +77,50 @@ def rivals(quick=False):
     ]
 
 
-def throughput(changes):
-    design = SPEED.replace(changes)
-    compiling = seconds(lambda: js.simulate(design, 1))
-    pilot = seconds(lambda: js.simulate(design, 64))
-    runs = 64 * int(np.clip(2 / pilot, 1, 64))
-    elapsed = min(seconds(lambda: js.simulate(design, runs)) for _ in range(2))
-    rate = runs * design.sizes.sum() / elapsed / 1e6
-    return {"M_units_per_s": rate, "compile_s": compiling, "peak_GB": peak_gb()}
+def shaped(arms, terms):
+    return SPEED.replace({"problem.beta": 0.5 * np.eye(arms, terms), "policy.clip": 0.2 / arms})
 
 
-def policies():
-    chosen = [SPEED.policy, js.EpsilonGreedy(0.2, clip=0.1), js.UCB(clip=0.1), js.UniformPolicy()]
-    return [
-        {"policy": type(p).__name__, **in_new_process(throughput, {"policy": p})} for p in chosen
-    ]
+SHAPES = {
+    "speed": SPEED,
+    "n = 10": SPEED.replace(batch_size=10),
+    "d = 20": shaped(2, 20),
+    "d = 50": shaped(2, 50),
+    "K = 5": shaped(5, 5),
+    "K = 10": shaped(10, 5),
+    "email": designs.EMAIL,
+}
 
 
-def growth():
-    def shaped(arms, terms):
-        return {"problem.beta": 0.5 * np.eye(arms, terms), "policy.clip": 0.2 / arms}
+def in_version(folder, design_file):
+    """The throughput of the jaxstop in ``folder``, in a new process with nothing compiled."""
+    environment = os.environ | {"PYTHONPATH": str(folder), "JAX_ENABLE_COMPILATION_CACHE": "false"}
+    arguments = [sys.executable, "-P", throughput.__file__, design_file]
+    found = json.loads(subprocess.check_output(arguments, env=environment))
+    return found["M_units_per_s"], found["compile_s"]
 
-    cases = [("n", size, {"batch_size": size}) for size in (10, 1000)]
-    cases += [("d", terms, shaped(2, terms)) for terms in (2, 10, 20, 50)]
-    cases += [("K", arms, shaped(arms, 5)) for arms in (3, 5, 10)]
-    return [{"vary": v, "to": to, **in_new_process(throughput, own)} for v, to, own in cases]
+
+def beside_release():
+    """The two versions take turns, and each figure is a median."""
+    rows, here = [], Path(__file__).parents[1]
+    with tempfile.TemporaryDirectory() as release:
+        archive = subprocess.check_output(["git", "archive", RELEASE, "jaxstop"], cwd=here)
+        subprocess.run(["tar", "-x", "-C", release], input=archive, check=True)
+        for name, design in SHAPES.items():
+            js.save_design(design, file := Path(release) / "design.toml")
+            turns = range(5 if name == "speed" else 1 if name in ("d = 50", "K = 10") else 3)
+            found = [[in_version(folder, file) for folder in (here, release)] for _ in turns]
+            (rate, compiling), (old_rate, old_compiling) = np.median(found, 0)
+            rows.append(
+                {
+                    "design": name,
+                    "M_units_per_s": rate,
+                    "release": old_rate,
+                    "ratio": rate / old_rate,
+                }
+                | {"compile_s": compiling, "release_compile_s": old_compiling}
+            )
+    return rows
 
 
 def ratios():
@@ -164,15 +181,43 @@ def large():
     return rows
 
 
-PARTS = {part.__name__: part for part in (rivals, policies, growth, ratios, latencies, large)}
+def trial_runs():
+    return seconds(lambda: js.simulate(designs.THREE_ARM_TRIAL, 100_000))
 
 
-def run(quick, parts=tuple(PARTS)):
-    tables = {"rivals": rivals(quick)} if quick else {name: PARTS[name]() for name in parts}
+def cold_starts():
+    """Whole commands and calls in a new process, compiling included."""
+    from experiments import applying  # It uses this module's helpers.
+
+    plans = ("--rates 0.030,0.036 --batch-size 4000", "--means 10,10,11 --sd 6 --batch-size 200")
+    rows = [{"work": "100,000 runs of the three-arm trial", "seconds": in_new_process(trial_runs)}]
+    for flags in (*plans, plans[0] + " --policy thompson"):
+        rows.append({"work": f"plan {flags}", "seconds": planning.cold_seconds(*flags.split())})
+    (applied,) = applying.timing(False)
+    return [*rows, {"work": f"apply to {applied.pop('units'):,} units", **applied}]
+
+
+def analysis(hillstrom=None):
+    return analysis_speed.cold_starts(hillstrom)
+
+
+def aipw():
+    return analysis_speed.aipw_growth()
+
+
+PARTS = (rivals, beside_release, ratios, latencies, large, cold_starts, analysis, aipw)
+PARTS = {part.__name__: part for part in PARTS}
+
+
+def run(quick, parts=tuple(PARTS), hillstrom=None):
+    if quick:
+        own = throughput.measure(SIGNAL, 0.001)
+        tables = {"rivals": rivals(quick), "alone": [{"design": "signal", **own}]}
+    else:
+        works = PARTS | {"analysis": lambda: analysis(hillstrom)}
+        tables = {name: works[name]() for name in parts}
     rates = {
-        " ".join(
-            str(value) for key, value in row.items() if key in ("code", "policy", "vary", "to")
-        ): row["M_units_per_s"]
+        row.get("code") or row["design"]: row["M_units_per_s"]
         for rows in tables.values()
         for row in rows
         if "M_units_per_s" in row
@@ -186,5 +231,6 @@ def run(quick, parts=tuple(PARTS)):
 if __name__ == "__main__":
     parser = harness.parser(__doc__)
     parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
+    parser.add_argument("--hillstrom", type=Path, help="the CSV file of Hillstrom's e-mail trial")
     options = parser.parse_args()
-    harness.save("benchmark", run(options.quick, options.only), options.out)
+    harness.save("benchmark", run(options.quick, options.only, options.hillstrom), options.out)

@@ -14,24 +14,16 @@ PAGES = {
     path.name: path.read_text(encoding="utf-8")
     for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 }
-WITH_TUNING = ("rules.md", "commands.md", "simulating.md")
 
 
 def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", PAGES[page], re.S | re.M)
 
 
-@pytest.mark.parametrize(
-    "page",
-    [
-        pytest.param(page, marks=[pytest.mark.xdist_group("second")] * (page in WITH_TUNING))
-        for page in PAGES
-        if blocks(page, "(?:python|sh)")
-    ],
-)
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "(?:python|sh)")])
 def test_examples_run_and_print(page, command, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    Path("design.toml").write_text(blocks("commands.md", "toml")[0])
+    Path("design.toml").write_text(blocks("reference.md", "toml")[0])
     frame = js.simulate_log(SIGNAL).first(3).to_frame()
     frame.to_csv("log.csv", index=False)
     frame[["x1", "x2"]][:100].to_csv("units.csv", index=False)
@@ -47,7 +39,11 @@ def test_examples_run_and_print(page, command, tmp_path, monkeypatch, capsys):
 
 
 def test_the_api_page_lists_exactly_the_public_names():
-    table = "".join(line for line in PAGES["api.md"].splitlines() if line.startswith("|"))
+    table = "".join(
+        line
+        for line in PAGES["reference.md"].split("## Python")[1].splitlines()
+        if line.startswith("|")
+    )
     assert set(re.findall(r"`(\w+)`", table)) - {"ValueError"} == set(js.__all__)
 
 
