@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 
 import jaxstop as js
-from experiments import benchmark
+from experiments import harness
+from experiments.measuring import command, in_new_process, peak_gb
+from experiments.throughput import seconds
 from jaxstop.live.policy_file import LearnedPolicy
 
 CONTEXTS = ["age", "spend", "region", "member"]
@@ -37,8 +39,8 @@ def personalised_policy():
 
 
 def _timed(policy, units, out):
-    taken = benchmark.seconds(lambda: benchmark.command("apply", policy, units, "--out", out))
-    return {"seconds": taken, "peak_GB": benchmark.peak_gb()}
+    taken = seconds(lambda: command("apply", policy, units, "--out", out))
+    return {"seconds": taken, "peak_GB": peak_gb()}
 
 
 def timing(quick=False):
@@ -49,6 +51,18 @@ def timing(quick=False):
         policy.write_text(personalised_policy().to_json(), encoding="utf-8")
         customers(count, 2).to_csv(units, index=False)
         arguments = (policy, units, out)
-        figures = _timed(*arguments) if quick else benchmark.in_new_process(_timed, *arguments)
+        figures = _timed(*arguments) if quick else in_new_process(_timed, *arguments)
         assert len(pd.read_csv(out, usecols=["arm"])) == count
     return [{"units": count, **figures}]
+
+
+def run(quick):
+    rows, (figure, axes) = timing(quick), harness.panels(2)
+    for axis, name in zip(axes, ("seconds", "peak_GB"), strict=True):
+        axis.bar([f"{row['units']:,} units" for row in rows], [row[name] for row in rows])
+        axis.set_ylabel(name)
+    return harness.Study({"apply": rows}, figure)
+
+
+if __name__ == "__main__":
+    harness.main("applying", run, __doc__)

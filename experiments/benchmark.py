@@ -1,15 +1,10 @@
 """Speed, compile time and memory, on whatever device JAX finds. Run it on an idle machine."""
 
-import contextlib
-import io
 import json
-import multiprocessing
 import os
-import resource
 import subprocess
 import sys
 import tempfile
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import jax
@@ -17,9 +12,9 @@ import numpy as np
 import pandas as pd
 
 import jaxstop as js
-from experiments import analysis_speed, baselines, designs, harness, planning, throughput
+from experiments import analysis_speed, applying, baselines, designs, harness, planning, throughput
+from experiments.measuring import command, in_new_process, peak_gb
 from experiments.throughput import seconds
-from jaxstop.cli import app
 
 SIGNAL, SPEED = designs.SIGNAL, designs.SPEED
 RELEASE = "37d94e6"
@@ -30,25 +25,6 @@ def alternating(works, repeats=3):
     times = np.array([[seconds(work) for work in works] for _ in range(repeats + 1)])
     typical = np.median(times[1:], 0)
     return typical, np.maximum(times[0] - typical, 0)
-
-
-def peak_gb():
-    if device := jax.local_devices()[0].memory_stats():
-        return device["peak_bytes_in_use"] / 1e9
-    if sys.platform == "linux":  # There, ru_maxrss is inherited from the parent.
-        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024e-9
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
-
-
-def in_new_process(function, *arguments):
-    """So that nothing is compiled yet, and the peak of memory is this work's own."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function, *arguments).result()
-
-
-def command(*arguments):
-    with contextlib.redirect_stdout(io.StringIO()):
-        app.app([*map(str, arguments), "--json"], standalone_mode=False)
 
 
 def rivals(quick=False):
@@ -187,8 +163,6 @@ def trial_runs():
 
 def cold_starts():
     """Whole commands and calls in a new process, compiling included."""
-    from experiments import applying  # It uses this module's helpers.
-
     plans = ("--rates 0.030,0.036 --batch-size 4000", "--means 10,10,11 --sd 6 --batch-size 200")
     rows = [{"work": "100,000 runs of the three-arm trial", "seconds": in_new_process(trial_runs)}]
     for flags in (*plans, plans[0] + " --policy thompson"):

@@ -7,7 +7,7 @@ import pytest
 import experiments
 from experiments import harness
 
-HELPERS = {"__init__", "__main__", "baselines", "designs", "harness", "throughput"}
+HELPERS = {"__init__", "__main__", "baselines", "designs", "harness", "measuring", "throughput"}
 STUDIES = sorted({path.stem for path in Path(experiments.__file__).parent.glob("*.py")} - HELPERS)
 
 
