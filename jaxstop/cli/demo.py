@@ -12,9 +12,6 @@ from jaxstop.base import drawing
 from jaxstop.base.results import Result, Table
 from jaxstop.cli import options as o
 from jaxstop.cli import terminal
-from jaxstop.inference.result import draw_intervals
-from jaxstop.live.analysis import draw_path
-from jaxstop.studies.simulation import draw_stops
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -32,23 +29,42 @@ class Demo(Result):
 
     def _blocks(self) -> list[str | Table]:
         return [
-            "1. Simulate a design. Thompson sampling assigns two arms in batches of 100, until "
-            "no standard error is above 0.14. Arm 1 is better where the context x2 is positive.",
+            "1. Simulate a design. The two arms are exactly alike, but the base rate rises with "
+            "every batch. Thompson sampling assigns them, until no standard error is above 0.08.",
             *self.simulation._blocks(),
-            "2. Analyse one run that stopped late. The true differences are 0, 0 and 0.5. A run "
-            "stops late when an arm was starved after a poor start, which biases Wald's "
-            "interval; replay allows for that.",
+            "2. Analyse a typical run. The arm that got more of the later units looks better in "
+            "an ordinary comparison, which is Wald's below. The true difference is 0.",
             *self.analysis._blocks(),
-            f"The plot is {self.picture}. For your own design or log, see jaxstop --help.",
+            f"The plot is {self.picture}. To plan your own experiment, see jaxstop plan --help.",
         ]
 
 
-def plot_demo(simulation: js.Simulation, analysis: js.Analysis) -> Any:
-    figure, (stops, path, intervals) = drawing.panels(3)
-    draw_stops(stops, {"": simulation})
-    draw_path(path, analysis)
-    path.set_title(f"One late run stops at batch {analysis.stop_batch}")
-    draw_intervals(intervals, [analysis.inference, analysis.wald])
+def _draw_interval(axis: Any, ends: Any, label: str, colour: str, style: str) -> None:
+    estimate, lower, upper = np.asarray(ends)
+    batches = np.arange(len(estimate)) + 1
+    axis.plot(batches, estimate, style, color=colour, label=label, markersize=4)
+    axis.fill_between(batches, lower, upper, color=colour, alpha=0.18, linewidth=0)
+
+
+def plot_demo(analysis: js.Analysis) -> Any:
+    log, (figure, (world, effect)) = analysis.log, drawing.panels(2)
+    batches = np.arange(len(log.batch_names)) + 1
+    shares, means = (
+        np.bincount(log.batches, own) / log.batch_sizes for own in (log.arms, log.rewards)
+    )
+    world.bar(batches, shares, color="0.8", label="arm 1's share of the units")
+    world.plot(batches, means, "o-", color="0.2", markersize=4, label="mean reward")
+    world.set_title("Two equal arms, on a rising base rate")
+    ordinary = [js.infer(log.first(batch), "wald").contrasts[0] for batch in batches]
+    ends = np.transpose([(own.estimate, own.lower, own.upper) for own in ordinary])
+    path = analysis.effects_by_batch["1"]
+    _draw_interval(effect, (path.estimate, path.lower, path.upper), "jaxstop", "C0", "o-")
+    _draw_interval(effect, ends, "ordinary comparison", "C3", "s--")
+    effect.axhline(0, color="0.2", linewidth=0.8)
+    effect.set_title("Arm 1 less arm 0, with 95% intervals")
+    for axis in (world, effect):
+        drawing.count_batches(axis)
+        axis.legend(frameon=False)
     return figure
 
 
@@ -57,11 +73,11 @@ def demo(
     seed: o.Seed = 0,
     json: o.Json = False,
 ) -> None:
-    """Simulate a design, analyse one of its runs, and save a plot."""
+    """Simulate a design in a drifting world, analyse one of its runs, and save a plot."""
     design = js.Design(
-        problem=js.Problem(beta=[[0, 0, 0], [0, 0, 0.5]]),
+        problem=js.Problem(beta=[[0], [0]], drift=0.15),
         policy=js.Thompson(sigma=1.0, clip=0.1),
-        stop=js.Threshold(k=0.02),
+        stop=js.Threshold(k=0.0064),
         batch_size=100,
         max_batches=30,
         unit_cost=1e-5,
@@ -69,12 +85,12 @@ def demo(
     terminal.prepare_folder(out, [], [])
     with terminal.progress("Simulating") as report:
         simulation = js.simulate(design, 10_000, seed=seed, progress=report)
-    late = int(np.argmax(simulation.stop_batch >= np.quantile(simulation.stop_batch, 0.99)))
+    errors = np.abs(np.diff(simulation.coefficients[:, :, 0]))[:, 0]
+    typical = int(np.argsort(errors)[len(errors) // 2])
     with terminal.progress("Analysing") as report:
-        analysis = js.analyze(
-            js.simulate_log(design, late, seed=seed), design, seed=seed, progress=report
-        )
-    terminal.save_figure(plot_demo(simulation, analysis), out / "demo.png")
+        log = js.simulate_log(design, typical, seed=seed)
+        analysis = js.analyze(log, design, seed=seed, progress=report)
+    terminal.save_figure(plot_demo(analysis), out / "demo.png")
     terminal.show(Demo(simulation, analysis, out / "demo.png"), json)
 
 
