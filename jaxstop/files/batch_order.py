@@ -18,6 +18,7 @@ GIVE_THE_ORDER = "list them from first to last (--batch-order)"
 _NUMBER = re.compile(r"[+-]?\d+([.,]\d+)?([eE][+-]?\d+)?")
 _YEAR = re.compile(r"(19|20)\d\d")
 _HALF_A_YEAR = datetime.timedelta(days=184)
+_NIGHT_SHIFT_GAP = datetime.timedelta(hours=14)
 
 
 def batch_ranks(labels: Sequence[str], date_order: str | None = None) -> list[int]:
@@ -71,6 +72,8 @@ def _number_readings(labels: Sequence[str], date_order: str | None) -> Readings:
         return _digit_readings(labels, date_order)
     if all(re.fullmatch(r"\d+\.\d+", label) for label in labels):
         return _dotted_readings(labels, date_order)
+    if all(re.fullmatch(r"(19|20)\d\d,\d\d?", label) for label in labels):
+        return _dotted_readings([label.replace(",", ".") for label in labels], date_order)
     marked = [label for label in labels if not label.isdigit()]
     if len(marked) < len(labels) and all(re.fullmatch(r"[1-9]\d*[.,]\d{3}", m) for m in marked):
         return [[int(re.sub("[.,]", "", label)) for label in labels]]  # Thousands, after 999.
@@ -84,20 +87,37 @@ def _digit_readings(labels: Sequence[str], date_order: str | None) -> Readings:
     numbers, longest = [float(n) if len(n) > 100 else int(n) for n in labels], max(map(len, labels))
     if longest == 8 or (longest == 6 and date_order):
         return _date_readings(labels, date_order) or [numbers]
-    is_padded = longest == 4 and all(len(n) == 4 for n in labels) and min(numbers) < 1000
     if longest == 6 and all(_YEAR.fullmatch(n[-4:]) and 0 < int(n[:-4] or 0) < 54 for n in labels):
         return [[(int(n[-4:]), int(n[:-4])) for n in labels]]
-    if longest != 6 and not is_padded:
+    if {len(n) for n in labels} == {5, 6} and all(_YEAR.fullmatch(n[:4]) for n in labels):
+        return [[(int(n[:4]), int(n[4:])) for n in labels]]  # 20239, 202310 and 20241.
+    is_yearless = longest == 4 and _may_be_two_fields(labels)
+    lost_its_zero = longest == 5 and all(15 <= int(n[-2:]) <= 40 for n in labels)  # 50124.
+    if not (longest == 6 or lost_its_zero or is_yearless):
         return [numbers]
-    spelled = [f"{label[:2]}/{label[2:]}" for label in labels] if is_padded else labels
+    spelled = [f"{label[:-2]}/{label[-2:]}" for label in labels] if is_yearless else labels
     parts = _taken_apart(spelled)
-    days = dates.possible(dates.attempts(parts, None)) if parts else []
+    days = dates.possible(dates.attempts(parts, date_order)) if parts else []
+    _check_within_one_year(labels, days)
+    if date_order and days:
+        return days
     months = dates.as_months(parts) if parts else None
     readings: list[Any] = [numbers, *filter(dates.is_plausible, days), *filter(None, [months])]
-    _check_within_one_year(labels, days)
     if not agree(readings):
         raise _unclear_dates(labels)
     return readings
+
+
+def _may_be_two_fields(labels: Sequence[str]) -> bool:
+    """0501, or 2906 beside 1307, or 607 that lost its zero. 2312 and 2401 just count on."""
+    if min(map(len, labels)) < 3:
+        return False
+    is_padded = any(label.startswith("0") for label in labels)
+    return is_padded or not _leave_no_gap({int(label[:-2]) for label in labels})
+
+
+def _leave_no_gap(numbers: set[int]) -> bool:
+    return len(numbers) > max(numbers) - min(numbers)
 
 
 def _dotted_readings(labels: Sequence[str], date_order: str | None) -> Readings:
@@ -123,7 +143,8 @@ def _dotted_readings(labels: Sequence[str], date_order: str | None) -> Readings:
 def _as_days_of_months(labels: Sequence[str], parts: Sequence[tuple[int, int]]) -> Readings:
     """24.6 and 1.7 are as likely days as decimals. 1.1, 1.2 and 2.1 are not."""
     firsts, dated = {first for first, _ in parts}, _taken_apart(labels)
-    if not dated or max(firsts) <= 12 or len(firsts) > max(firsts) - min(firsts):
+    each_restarts = max(firsts) <= 12 and all((first, 1) in parts for first in firsts)
+    if not dated or each_restarts or _leave_no_gap(firsts):
         return []
     days = dates.possible(dates.attempts(dated, "dmy"))
     _check_within_one_year(labels, days)
@@ -147,6 +168,8 @@ def _date_readings(labels: Sequence[str], date_order: str | None) -> Readings:
     )
     if not parts or (is_version and not date_order):
         return []
+    if not any(own.numbers for own in parts):
+        _check_within_one_day(labels, parts)
     tried = dates.attempts(parts, date_order)
     days = [[dates.in_utc(moment) for moment in own] for own in dates.possible(tried)]
     months = None if date_order else dates.as_months(parts)
@@ -163,6 +186,15 @@ def _date_readings(labels: Sequence[str], date_order: str | None) -> Readings:
     if not agree(readings):
         raise _unclear_dates(labels)
     return _with_ties_broken(readings[0], [own.rest for own in parts])
+
+
+def _check_within_one_day(labels: Sequence[str], clocks: Sequence[dates.Dated]) -> None:
+    moments = list(filter(None, (own.moment("") for own in clocks)))
+    if dates.longest_gap(moments) > _NIGHT_SHIFT_GAP:
+        raise InputError(
+            f"the batches {listed(labels)} may run across midnight: give each its date, or "
+            + GIVE_THE_ORDER
+        )
 
 
 def _check_none_is_mistyped(

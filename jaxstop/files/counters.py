@@ -12,17 +12,21 @@ _SPELLED = (
 _NUMBER_OF = {word: n for words in _SPELLED for n, word in enumerate(words.split(), 1)}
 _ROMAN = {word: n for n, word in enumerate("i ii iii iv v vi vii viii ix x xi xii".split(), 1)}  # noqa: SIM905
 _UNITS = {  # From the longest to the shortest.
-    "year": "year yr y fy cy ay 年 년",
+    "year": "year yr y fy cy ay jahr année año ano 年 년",
     "half": "half semester",
     "quarter": "quarter qtr q",
-    "month": "month mo m 月 월",
-    "week": "week wk w kw cw 周 週 주",
-    "day": "day d 日 일",
+    "month": "month mo m monat mois mes mês 月 월",
+    "week": "week wk w kw cw woche semaine semana settimana 周 週 주",
+    "day": "day d tag jour día dia giorno dag 日 일",
     "hour": "hour hr 時 时",
 }
 _UNIT_OF = {word: unit for unit, words in _UNITS.items() for word in words.split()}
 _WHOLES, _PARTS = {"phase", "stage", "season"}, {"batch", "shift", "session", "part"}
 """Words of no fixed length that still say which number leads, as in "phase 2 week 1"."""
+_SPANS = {"wave", "round", "sprint", "cohort", "cycle", "term", "block", "period", "s", "p"}
+"""These lead the weeks or days that follow them. "day 2 wave 1" could mean either."""
+_SLOTS = {"run", "slot", "send", "step", "group", "b"}
+"""These count within the week or day that stands before them."""
 _IN_A_YEAR = {"half": 2, "quarter": 4, "month": 12, "week": 53}
 _GAP_OVER_NEW_YEAR = {"quarter": 2, "month": 7, "week": 27}
 _MOST_COUNTERS = 5
@@ -39,6 +43,10 @@ class _Counter(NamedTuple):
     @property
     def values(self) -> list[int]:
         return [int(own) for own in self.digits]
+
+    @property
+    def words(self) -> set[str]:
+        return set(re.findall(r"[^\W_]+", self.before))
 
     def lies_within(self, lowest: int, highest: int) -> bool:
         return all(lowest <= value <= highest for value in self.values)
@@ -134,7 +142,11 @@ def _outranks(counters: list[_Counter], first: int, second: int) -> bool:
         return list(_UNITS).index(one.unit) < list(_UNITS).index(other.unit)
     if first > second:
         return False
-    if _WHOLES & set(one.before.split()) or _PARTS & set(other.before.split()):
+    if _WHOLES & one.words or _PARTS & other.words:
+        return True
+    if _SPANS & one.words and other.unit in ("week", "day", "hour"):
+        return True
+    if one.unit and _SLOTS & other.words:
         return True
     is_padded = any(digits.startswith("0") and digits != "0" for digits in one.digits)
     is_version = other.before == "." and not is_padded

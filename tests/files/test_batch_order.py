@@ -75,6 +75,21 @@ week 4 month 1|week 1 month 2
 month 12 year 1|month 1 year 2
 wave 1 round 1|wave 1 round 2|wave 2 round 2
 phase 1 week 2|phase 2 week 1
+wave 1 day 2|wave 2 day 1
+sprint_1_week_2|sprint_2_week_1
+phase-1-test-2|phase-2-test-1
+S1W2|S2W1
+day 1 run 2|day 2 run 1
+Woche 1 Tag 2|Woche 2 Tag 1
+jour 2 semaine 1|jour 1 semaine 2
+2023,9|2023,10
+20239|202310|20241
+10101|10102|10201
+8:00|20:00
+2311|2312|2401
+1001|1002|1101
+500|1000|1500
+1.1|1.2|3.1
 run 1 batch 2|run 2 batch 1
 days 1-7|days 8-14
 0.05|0.1|0.15
@@ -121,6 +136,13 @@ UNCLEAR = """
 281223|50124
 1223|0124
 2812|0501
+2906|1307
+91223|50124
+23:00|00:00|01:00
+2906|607|1307
+1228|104
+11.4|1.5|12.5
+day 2 wave 1|day 1 wave 2
 2023.9|2023.11
 1.9|1.11|1.12
 24.6|1.7
@@ -186,6 +208,7 @@ def test_dates_are_never_put_in_a_wrong_order(start, step, count, form):
 
 def test_the_date_order_settles_packed_dates():
     assert read(["050124", "281223"], date_order="dmy").batch_names == ("281223", "050124")
+    assert read([1307, 607, 2906], date_order="dmy").batch_names == ("2906", "607", "1307")
 
 
 def test_a_given_order_must_be_whole():
