@@ -58,7 +58,9 @@ def assign(
     known = experiment.log.arm_names
     retired = [arm for text in retire or () for arm in ([text] if text in known else o.split(text))]
     batch = None if reading["batch_size"] else reading["batch"] or "batch"
-    names = Names(batch, reading["arm"], reading["reward"], reading["probability"])
+    names = Names(
+        batch, reading["arm"], reading["reward"], reading["probability"], reading["count"]
+    )
     encoding, sheet = reading["encoding"], reading["sheet"]
     inputs = [path for path in (units, design, log) if path]
     result = write_assignment(

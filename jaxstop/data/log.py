@@ -68,6 +68,8 @@ class Log:
     """As (rows, K), where an arm has no rows at this row's level, which has lost its term."""
     awaited: Mapping[str, int] = dataclasses.field(default_factory=dict)
     """Every batch that was assigned, in order, with the number of outcomes that it still lacks."""
+    last_assigned: np.ndarray | None = None
+    """Each arm's units in the last batch of the user's file, pending or not."""
 
     @classmethod
     def from_arrays(

@@ -11,6 +11,8 @@ from jaxstop.data.log import MAX_TERMS
 from jaxstop.files.table import Categories, Sheet, naming, spell
 from jaxstop.files.values import NumberReader, Numbers, read_labels
 
+_DECLARE_LEVELS = "To allow for it, declare every level when the log is read (--levels)."
+
 
 class Column(NamedTuple):
     """A number, less ``centre`` over ``scale``; or a category, whose first level has no term."""
@@ -56,10 +58,12 @@ def declare(names: Sequence[str], levels: Mapping[str, Sequence[Any]]) -> dict[s
     }
 
 
-def read_column(reader: NumberReader, name: str, known: Column | None) -> tuple[Column, np.ndarray]:
+def read_column(
+    reader: NumberReader, name: str, known: Column | None, if_unseen: str = _DECLARE_LEVELS
+) -> tuple[Column, np.ndarray]:
     """A column's coding, and each row's number or place among the levels; NaN where missing."""
     if known is not None and known.levels is not None:
-        return known, _level_places(reader.sheet, known)
+        return known, _level_places(reader.sheet, known, if_unseen)
     numbers = reader.read(name)
     if known is not None:
         return known, reader.require(name, numbers)
@@ -92,7 +96,7 @@ def _levels_found(sheet: Sheet, name: str) -> tuple[str, ...]:
     return tuple(sorted(labels, key=lambda label: rank.get(label, len(rank))))
 
 
-def _level_places(sheet: Sheet, column: Column) -> np.ndarray:
+def _level_places(sheet: Sheet, column: Column, advice: str = _DECLARE_LEVELS) -> np.ndarray:
     place = {level: number for number, level in enumerate(column.levels or ())}
     place |= {rare: place[level] for rare, level in column.merged}
     labels = read_labels(sheet, column.name, place)
@@ -100,8 +104,7 @@ def _level_places(sheet: Sheet, column: Column) -> np.ndarray:
         raise InputError(
             f"context {column.name!r} has the level {listed(unseen)}, never seen before "
             f"({sheet.rows_at(labels.places == labels.names.index(unseen[0]))}); its levels are "
-            f"{listed(place, 20)}. To allow for it, declare every level when the log is "
-            "read (--levels)."
+            f"{listed(place, 20)}. {advice}"
         )
     return np.array([*(place[label] for label in labels.names), np.nan])[labels.places]
 

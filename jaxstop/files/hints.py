@@ -11,9 +11,9 @@ from jaxstop.base.checks import InputError, listed
 from jaxstop.data.log import Log
 from jaxstop.files import dates
 from jaxstop.files.batches import seconds_since_1970
-from jaxstop.files.table import Sheet, is_text
+from jaxstop.files.table import Sheet, is_text, spell
 from jaxstop.files.text import plain_name
-from jaxstop.files.values import NumberReader, distinct_values, read_identifiers
+from jaxstop.files.values import NumberReader, distinct_values, is_word, read_identifiers
 
 _PERSON = (
     "user|visitor|customer|client|person|people|participant|subject|patient|respondent|member|"
@@ -25,8 +25,10 @@ _PERSON_NAME = re.compile(
 _ID_NAME = re.compile(r"(\w+[_.])?(id|uuid|key|unit)")
 _COUNT_NAME = re.compile(
     rf"(\w+_)?(({_PERSON}|visit|session|impression|trial|unit|view|send|call|exposure|sample)s|"
-    r"n|count|total|size|sent|delivered|exposed|assigned|traffic|freq|frequency)|(n|num)_\w+"
+    r"n|count|total|sent|delivered|exposed|assigned|traffic|reach|audience|freq|frequency)|"
+    r"(n|num)_\w+|(sample|group|arm|cell)_size"
 )
+_FAILURES_NAME = re.compile(r"(\w+_)?(fail(ure)?s|misses|losses)|no[nt]?_\w+")
 _CHANCE_NAME = re.compile(r"(assignment_|arm_)?(probability|prob|propensity(_score)?|pscore)")
 _ROWS_JUDGED = 100_000
 _LEAST_PEOPLE = 10
@@ -75,27 +77,35 @@ def suggest_count(log: Log, table: Sheet, spare: Collection[str]) -> list[str]:
     named = [name for name in spare if _COUNT_NAME.fullmatch(plain_name(name))]
     others = [name for name in spare if name not in named] if are_few else []
     for name, counts in _numeric(_first_rows(log, table)[0], [*named, *others]):
-        if (counts % 1).any() or np.median(counts) < 10:
+        if (counts % 1).any() or np.median(counts) < (3 if one_a_cell else 10):
             continue
         bounds = bool((counts >= rewards).all())
         if name in named:
             are_many = np.median(counts) >= 100 and not log.is_binary
             fits = one_a_cell or (bounds and (are_few or are_many))
+        elif one_a_cell:
+            are_many = np.median(counts) >= 100 and not log.is_binary
+            fits = are_many or (bounds and are_whole and are_large)
         else:
-            fits = bounds and are_whole and (are_large or (one_a_cell and np.median(counts) >= 100))
-            fits = fits and (one_a_cell or _rise_together(counts, rewards))
+            fits = bounds and are_whole and are_large and _rise_together(counts, rewards)
         if fits:
-            return [
-                f"each row was read as one unit, but the rows look like totals over {name!r}. If "
-                f"they are, the results are wrong: give --count {name}, with the number of "
-                "successes as the reward."
-            ]
+            return [_count_note(name)]
     if one_a_cell and are_whole and are_large:
         return [
             "there is one row for each batch and arm, and each was read as one unit. If they are "
             "totals, the results are wrong: name the column that counts the units (--count)."
         ]
     return []
+
+
+def _count_note(name: str) -> str:
+    way_out = f"give --count {name}, with the number of successes as the reward"
+    if _FAILURES_NAME.fullmatch(plain_name(name)):
+        way_out = f"add the successes to {name!r}, and name the column of that sum (--count)"
+    return (
+        f"each row was read as one unit, but the rows look like totals over {name!r}. If they are, "
+        f"the results are wrong: {way_out}."
+    )
 
 
 def _rise_together(first: np.ndarray, second: np.ndarray) -> bool:
@@ -146,7 +156,8 @@ def suggest_unit(log: Log, table: Sheet, spare: Collection[str]) -> list[str]:
         return []
     sheet, rows = _first_rows(log, table)
     for name in spare:
-        if not _may_name_people(sheet, name):
+        is_likely = _may_name_people(sheet, name)
+        if not (is_likely or _holds_codes(sheet, name)):
             continue
         codes = read_identifiers(sheet, name)
         known = np.flatnonzero(codes >= 0)
@@ -156,7 +167,12 @@ def suggest_unit(log: Log, table: Sheet, spare: Collection[str]) -> list[str]:
             continue
         # Logs from assign carry the units' own columns, whose numbers may restart in each batch.
         is_named = _PERSON_NAME.fullmatch(plain_name(name)) and log.probabilities is None
-        if is_named or _alike(people, log.arms[known]) or _alike(people, log.residuals[known]):
+        arms = log.arms[known]
+        if is_likely:
+            fits = is_named or _alike(people, arms) or _alike(people, log.residuals[known])
+        else:  # An age explains rewards too, but does not keep to one arm.
+            fits = count >= _LEAST_PEOPLE * len(log.arm_names) and _keep_their_arm(people, arms)
+        if fits:
             return [
                 f"{count:,} values of {name!r} share {len(known):,} rows, and each row was read as "
                 "a different person. If one value is one person, the intervals may be too narrow: "
@@ -168,11 +184,28 @@ def suggest_unit(log: Log, table: Sheet, spare: Collection[str]) -> list[str]:
 def _may_name_people(sheet: Sheet, name: str) -> bool:
     if _PERSON_NAME.fullmatch(plain_name(name)) or _ID_NAME.fullmatch(plain_name(name)):
         return True
+    if re.search(r"[a-z]I[dD]$", name):
+        return True
     if not is_text(sheet.column(name)):
         return False
     values = distinct_values(sheet, name)[0]
     are_many = len(values) >= max(20, len(sheet.row_numbers) / 50)
     return are_many and all(map(_looks_like_an_id, values[:20]))
+
+
+def _holds_codes(sheet: Sheet, name: str) -> bool:
+    """Whether the first values are whole numbers, or text that is no number and no date."""
+    first = [spell(value) for value in sheet.column(name)[:20].drop_null().to_pylist()]
+    return all(own.isdigit() or (is_word(own) and not dates.take_apart(own)) for own in first)
+
+
+def _keep_their_arm(people: np.ndarray, arms: np.ndarray) -> bool:
+    sizes = np.bincount(people)
+    one_arm = np.zeros(len(sizes), int)
+    one_arm[people] = arms
+    shares = np.bincount(arms) / len(arms)
+    by_chance = (shares @ shares) ** (len(people) - len(sizes))
+    return bool((arms == one_arm[people]).all() and by_chance < _BY_CHANCE**2)
 
 
 def _looks_like_an_id(value: str) -> bool:

@@ -143,6 +143,7 @@ def _assemble(
         units=None if rows.units is None else np.unique(rows.units[kept], return_inverse=True)[1],
         probabilities=None if rows.probabilities is None else rows.probabilities[kept],
         row_numbers=table.row_numbers[kept],
+        last_assigned=rows.last_assigned,
     )
     contexts = [(column, values[kept]) for column, values in rows.contexts]
     log = _with_contexts(log, contexts, declared, standardise)

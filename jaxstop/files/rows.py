@@ -13,6 +13,7 @@ from jaxstop.files.table import Sheet, spell
 from jaxstop.files.values import (
     Labels,
     NumberReader,
+    distinct_values,
     lookalikes,
     read_identifiers,
     read_labels,
@@ -54,6 +55,12 @@ class Rows(NamedTuple):
         if self.counts is None:
             return np.ones(len(self.rewards))
         return np.nan_to_num(self.counts, nan=1)
+
+    @property
+    def last_assigned(self) -> np.ndarray:
+        batches, arms = self.batches.places, self.arms.places
+        last = (batches == batches.max(initial=0)) & (arms >= 0)
+        return np.bincount(arms[last], self.weights[last], len(self.arms.names))
 
 
 def check_columns(table: Sheet, names: Names, batch_was_named: bool) -> None:
@@ -107,8 +114,12 @@ def incomplete(
     if rows.units is not None:
         gaps.append((names.unit, rows.units < 0))
     gaps.append((names.reward, np.isnan(rows.rewards) & ~pending))
+    flags = {column.name: "--levels" for column, _ in rows.contexts if column.levels is not None}
+    flags[names.arm] = "--arms"
     for name, missing in () if may_drop else gaps:
         advice = ". Fill them in, or drop such rows (--drop-missing)."
+        if missing.any() and name in flags and "NA" in distinct_values(table, name)[0]:
+            advice += f" 'NA' counts as missing, unless it is listed with the rest ({flags[name]})."
         coding.check_complete(table, str(name), missing, advice)
     return np.asarray(np.logical_or.reduce([missing for _, missing in gaps]))
 

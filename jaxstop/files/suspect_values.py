@@ -56,7 +56,7 @@ def missing_value_codes(table: Sheet, name: str, values: np.ndarray) -> list[str
 
 def _stands_apart(code: float, lowest: float, highest: float) -> bool:
     if code == -1:
-        return lowest >= 1
+        return 1 <= lowest < highest  # Beside 1 alone, it is a loss or a thumb down.
     if code < 0 <= lowest:
         return True
     if code == 9:

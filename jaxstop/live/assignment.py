@@ -29,6 +29,7 @@ class Names(NamedTuple):
     arm: str
     reward: str
     probability: str | None
+    counts: str | None = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -108,6 +109,11 @@ def write_assignment(
     added = _added_columns(experiment, table, names, label, places, chances)
     own = without_columns(table, list(added))
     found = assignment_warnings(experiment, units.table, chances, label, names.batch in added)
+    if names.counts is not None and names.counts not in added:
+        found.append(
+            f"each row got one arm, whatever its {names.counts!r}. Intervals assume that units get "
+            "their arms one by one: give a row a unit, or split each row by its probabilities."
+        )
     result = Assignment(experiment, path, label, added[names.arm], chances, used, tuple(found))
     columns = [*zip(own.header, own.columns, strict=True), *added.items()]
     content = table_bytes(path, columns, table.delimiter)
@@ -146,6 +152,8 @@ def _added_columns(
     added: dict[str, Any] = {}
     if names.batch is not None and not is_filled(table, names.batch):
         added[names.batch] = [label] * len(places)
+    if names.counts is not None and not is_filled(table, names.counts):
+        added[names.counts] = [1] * len(places)
     added[names.arm] = np.array(experiment.log.arm_names)[places]
     if names.probability is not None:
         added[names.probability] = chances[np.arange(len(places)), places]

@@ -11,6 +11,9 @@ from jaxstop.live.analysis import log_warnings
 from jaxstop.live.experiment import Experiment
 from jaxstop.parts.scales import scale_warnings
 
+_SURELY_DRAWN = 7
+"""An arm that can expect this many units gets none less than once in 1,000 times."""
+
 
 def assignment_warnings(
     experiment: Experiment,
@@ -46,14 +49,20 @@ def assignment_warnings(
 def _reopened(experiment: Experiment, chances: np.ndarray) -> list[str]:
     """The log is the only state, so it is easy to forget that an arm was retired."""
     log = experiment.log
-    if log.probabilities is None or not log.rows:
+    if not log.rows:
         return []
-    was_closed = (log.probabilities[log.batches == log.batches[-1]] == 0).all(0)
+    was_closed = np.zeros(len(log.arm_names), bool)
+    if log.probabilities is not None:
+        was_closed = (log.probabilities[log.batches == log.batches[-1]] == 0).all(0)
+    if log.last_assigned is not None:
+        had_rows = np.isin(np.arange(len(log.arm_names)), log.arms)
+        was_due = chances.mean(0) * log.last_assigned.sum() >= _SURELY_DRAWN
+        was_closed = (was_closed | (had_rows & was_due)) & (log.last_assigned == 0)
     if not (reopened := np.array(log.arm_names)[was_closed & chances.any(0)].tolist()):
         return []
     return [
-        f"arm {listed(reopened)} had no chance in batch {log.batch_names[-1]!r}. If it was "
-        "retired, give --retire with every call: without that it gets units again."
+        f"arm {listed(reopened)} got no units in batch {pending.assigned_batches(log)[-1]!r}. If "
+        "it was retired, give --retire with every call: without that it gets units again."
     ]
 
 

@@ -19,6 +19,9 @@ from jaxstop.live.analysis import Analysis
 from jaxstop.live.units import log_coding
 
 _NUMBERS_AT_A_TIME = 2**21
+_IF_UNSEEN = (
+    "The policy knows nothing of such units: give them one of its levels, or leave them out."
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -66,7 +69,7 @@ class LearnedPolicy:
     def read_contexts(self, units: Sheet, decimal: str | None) -> list[np.ndarray]:
         reader, values = NumberReader(units, self.context_names, decimal), []
         for column in self.contexts:
-            values.append(coding.read_column(reader, column.name, column)[1])
+            values.append(coding.read_column(reader, column.name, column, _IF_UNSEEN)[1])
             coding.check_complete(units, column.name, np.isnan(values[-1]), ": fill them in")
         return values
 

@@ -18,7 +18,7 @@ def ordinary(rows=600, seed=0, **columns):
         "arm": random.choice(["a", "b"], rows),
         "reward": random.normal(size=rows),
     }
-    return pd.DataFrame(frame | columns)
+    return pd.DataFrame(frame).assign(**columns)
 
 
 def said(frame, **options):
@@ -47,6 +47,11 @@ def test_totals_of_other_shapes_are_pointed_out():
     frame = totals()
     assert "--count" in said(frame.drop(columns="visitors"))
     assert "--count visitors" in said(frame.assign(reward=frame.reward / frame.visitors))
+    foreign = totals("Besucher")
+    for rewards in (foreign.reward / foreign.Besucher, foreign.Besucher * 1.37):
+        assert "--count Besucher" in said(foreign.assign(reward=rewards))
+    assert "--count n" in said(totals("n").assign(n=8, reward=np.arange(16) % 4))
+    assert "add the successes to 'failures'" in said(totals("failures"))
     frequencies = totals(devices=[0, 1]).assign(reward=lambda own: own.device)
     assert "multiply it by the count" in said(frequencies, count="visitors")
 
@@ -100,9 +105,22 @@ def test_people_with_many_rows_name_their_flag(name, keeps_arm):
     assert (log.units.tolist(), log.notes) == (person.tolist(), ())
 
 
+@pytest.mark.parametrize("name", ["mrn", "anonymousId"])
+def test_people_who_keep_their_arm_are_noticed_under_any_name(name):
+    person = np.arange(600) % 60
+    assert f"--unit {name}" in said(ordinary(**{name: person + 1000}, arm=person % 2))
+
+
+def test_a_label_that_counts_as_missing_is_named():
+    frame = ordinary(x=np.resize(["NA", "EU"], 600))
+    with pytest.raises(js.InputError, match=r"'NA' counts as missing.*--levels"):
+        js.read_log(frame, context="x")
+    assert js.read_log(frame, context="x", levels={"x": ["EU", "NA"]}).rows == 600
+
+
 @pytest.mark.parametrize("seed", range(5))
 def test_ordinary_columns_raise_no_alarm(seed):
-    random = np.random.default_rng(seed)
+    random = np.random.default_rng([seed, 1])  # The arms' own stream would tie them to the age.
     frame = ordinary(
         seed=seed,
         id=np.arange(600) % 150,
@@ -110,6 +128,8 @@ def test_ordinary_columns_raise_no_alarm(seed):
         age=random.integers(18, 100, 600),
         sessions=random.integers(5, 40, 600),
         city=random.choice([f"city {letter}" for letter in "abcdefghijklmnopqrstuvwxyz"], 600),
+        batch_size=150,
+        creative=lambda own: own.arm + (own.index % 6).astype(str),
         probability_a=0.5,
         probability_b=0.5,
     )
@@ -212,6 +232,7 @@ def test_a_rare_yes_is_left_out():
         (range(18, 90), 99, False),
         (range(0, 2000, 7), 999, False),
         ((0, 1), -1, False),
+        ((1,), -1, False),
         ((0,), 99, False),
         (range(-200, 200), -99, False),
     ],

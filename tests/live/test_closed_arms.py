@@ -55,6 +55,24 @@ def test_a_retired_arm_gets_nobody_and_the_rest_compete_among_themselves(assign,
     assert "give --retire with every call" in command.errors
 
 
+def test_a_forgotten_retirement_is_noticed_without_probabilities_or_outcomes(assign, command):
+    log = log_of((0, 0, 0), (0, 0), (0, 0))
+    log.loc[log.batch == 3, "batch"] = 2
+    for known in (log, log.assign(reward=log.reward.where(log.batch == 1))):
+        assign(known)
+        assert "arm 'c' got no units in batch '2'" in command.errors
+        assign(known, "--retire", "c")
+        assert "--retire" not in command.errors
+    assign(log_of((0, 0), (0, 0)), "--arms", "a,b,c")
+    assert "--retire" not in command.errors
+
+
+def test_assigned_rows_can_join_a_log_of_totals(assign):
+    log = pd.DataFrame({"batch": 1, "arm": list("abc"), "sent": 100, "reward": [10, 12, 9]})
+    longer = pd.concat([log, assign(log, "--count", "sent").assign(reward=1)])
+    assert js.read_log(longer, count="sent").batch_sizes.tolist() == [300, 30]
+
+
 def test_in_python_a_retired_arm_stays_so_and_its_rows_count(tmp_path):
     design = js.load_design(write_design(tmp_path, PLAIN_FILE)).replace({"stop.k": 9.0})
     before = js.Experiment(design, log_of((0.3, 2, 0), (0.3, 2, 0)))
