@@ -1,7 +1,7 @@
 """What aipw, the effects and the default cover when the world drifts or curves.
 
 The arms are equal on average in every world, which is the hardest case. Each figure has 1,000
-logs behind it, and the whole study takes about a quarter of an hour of one core.
+logs behind it, and the whole study takes about 17 minutes of one core.
 """
 
 import numpy as np
@@ -50,10 +50,14 @@ RARE = {
 }
 
 
+def without_rule(design):
+    drift = design.problem.drift[:PLANNED_LOOK]
+    return design.replace({"problem.drift": drift}, stop=js.Fixed(), max_batches=PLANNED_LOOK)
+
+
 def planned_look(design, runs):
     """With the design's probabilities and with estimated ones, on the same logs."""
-    drift = design.problem.drift[:PLANNED_LOOK]
-    design = design.replace({"problem.drift": drift}, stop=js.Fixed(), max_batches=PLANNED_LOOK)
+    design = without_rule(design)
     methods = {"design": js.AIPW(), "estimated": js.AIPW(estimate_probabilities=True)}
     found = calibrate_together(design, list(methods.values()), runs, groups=[], seed=1, workers=1)
     rows = []
@@ -109,19 +113,20 @@ def draw(planned, stopped):
 
 def run(quick, parts=("planned", "default")):
     runs, planned, stopped, checks = 4 if quick else 1000, [], [], []
-    cases = dict(list(WORLDS.items())[1:2]) if quick else WORLDS | RARE
+    # One design serves both parts of a quick run, so that little is compiled.
+    curved = ("gaussian", "curved")
+    cases = {curved: without_rule(WORLDS[curved])} if quick else WORLDS | RARE
     for (rewards, name), design in cases.items():
         case = {"rewards": rewards, "world": name}
         if "planned" in parts:
             rows, failed = planned_look(design, runs)
             planned += [case | row for row in rows]
             checks.append(case | {"ending": "planned"} | failed)
-            print(*planned[-2:], failed, sep="\n", flush=True)
         if "default" in parts and (rewards, name) in WORLDS:
             row, failed = default(design, runs)
             stopped.append(case | row)
             checks.append(case | {"ending": "by the rule"} | failed)
-            print(stopped[-1], failed, sep="\n", flush=True)
+        print(f"{rewards}, {name}: done", flush=True)
     tables = {"aipw": planned, "the default": stopped, "share of logs that fail a check": checks}
     return harness.Study({k: rows for k, rows in tables.items() if rows}, draw(planned, stopped))
 

@@ -8,6 +8,7 @@ from causaldata import thornton_hiv
 from scipy import special, stats
 
 import jaxstop as js
+from experiments import drift
 from experiments.designs import NULL_THOMPSON
 from tests.helpers import assert_within_error, field_frame, random_log
 
@@ -190,8 +191,7 @@ def test_calibrate_judges_aipw_and_the_effects_against_a_world_that_bends_and_dr
 
 
 def test_calibrate_judges_the_default_with_its_switching():
-    problem = js.Problem([[0, 0], [0, 0]], curvature=[0, 3])
-    design = js.Design(js.UniformPolicy(), js.Fixed(), 100, 4, problem)
+    design = drift.without_rule(drift.world(curvature=3.0))
     figures = js.calibrate(design, "default", 20).summary()
     assert figures["by_replay"].mean == 0
     assert figures["coverage"].mean >= 0.95
