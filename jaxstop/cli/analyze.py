@@ -33,6 +33,12 @@ def _method(name: str | None, settings: dict[str, Any]) -> Any:
     return dataclasses.replace(as_method(name or ""), **given)
 
 
+def _arms(log: js.Log, texts: list[str] | None) -> list[str]:
+    """A text is one arm's label, commas and all, or else a list of them."""
+    lists = ([text] if text in log.arm_names else o.split(text) for text in texts or ())
+    return [arm for arms in lists for arm in arms]
+
+
 def _contrasts(
     log: js.Log, kind: str, points: list[str] | None, baseline: str | None, null: float
 ) -> list[Any]:
@@ -88,6 +94,9 @@ def analyze(
     estimate_probabilities: Annotated[
         bool, Option("--estimate-probabilities", help="Use aipw, and ignore stated probabilities.")
     ] = False,
+    retire: Annotated[
+        list[str] | None, Option(metavar="ARM", help="Never recommend this arm, or wait for it.")
+    ] = None,
     lower_is_better: o.LowerIsBetter = False,
     seed: o.Seed = 0,
     out: o.Out = None,
@@ -119,6 +128,7 @@ def analyze(
             chosen,
             robust=robust,
             lower_is_better=lower_is_better or None,
+            retired=_arms(data, retire),
             contrasts=_contrasts(data, contrasts, at, baseline, null),
             baseline=baseline,
             null=null,

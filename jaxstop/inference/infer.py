@@ -144,7 +144,10 @@ def gather(
                 f"--baseline, as one of {listed(log.arm_names, 20)}"
             )
         design = design.with_control(log.arm_index(baseline))
-    return Evidence(log, design, retired=[log.arm_index(arm) for arm in retired])
+    places = {log.arm_index(arm) for arm in retired}
+    if len(places) == len(log.arm_names):
+        raise InputError("every arm is retired, so none is left to recommend")
+    return Evidence(log, design, retired=places)
 
 
 def infer(

@@ -23,13 +23,11 @@ _REASONS = {
 
 
 def decision(history: History | None, forecast: Forecast | None, dropped: Sequence[str]) -> str:
-    if history is None:
-        return "No decision on stopping: that needs a design."
-    parts = ["Decision: continue."]
-    if history.stop_batch is not None:
+    parts = ["Decision: continue." if history else "No decision on stopping: that needs a design."]
+    if history and history.stop_batch is not None:
         cause = _REASONS.get(history.stop_reason or "", "The rule fired")
         parts = [f"Decision: stop. {cause} at {name_batch(history, history.stop_batch)}."]
-    if history.winner is not None:
+    if history and history.winner is not None:
         parts.append(f"The winner is {history.winner!r}.")
     if forecast is not None:
         median, low, high, chance = forecast

@@ -123,3 +123,13 @@ def test_a_retired_arm_is_named_and_never_recommended():
     assert (result.dropped_arms, result.inference.reason) == (("b",), "arm 'b' was retired")
     assert result.best_arm != "b"
     assert "k = 1e-09 is far off the rewards' scale" in result.warnings[0]
+
+
+def test_the_command_takes_retired_arms(command, tmp_path):
+    unlogged(three_arms()).to_frame().to_csv(tmp_path / "log.csv", index=False)
+    start = ["analyze", tmp_path / "log.csv", "--json"]
+    assert command(*start)["policy"]["best_arm"] == "b"
+    result = command(*start, "--retire", "b,c")
+    assert (result["dropped_arms"], result["policy"]["best_arm"]) == (["b", "c"], "a")
+    assert result["policy"]["best_arm_shares"]["a"] == 1
+    assert "every arm is retired" in command(*start, "--retire", "b,c", "--retire", "a", status=2)
