@@ -63,13 +63,14 @@ def cold_starts(hillstrom=None):
     with tempfile.TemporaryDirectory() as name:
         trial, log, design = (Path(name) / own for own in ("trial.csv", "log.csv", "email.toml"))
         made_up_trial().to_csv(trial, index=False)
-        mailed = js.simulate_log(EMAIL).first(4).to_frame()
-        mailed.to_csv(log, index=False)
-        mailing = [log, "--context", "x1,x2,x3", "--design", design]
+        mailed, mailing = js.simulate_log(EMAIL), [log, "--context", "x1,x2,x3", "--design", design]
         found = {"a trial of 64,000 rows": cold_analyze(hillstrom or trial, *TRIAL_OPTIONS.split())}
-        for state, horizon in (("still running", 20), ("at its horizon", 4)):
+        for batches, horizon in ((4, 20), (4, 4), (20, 20)):
+            so_far = mailed.first(batches)
+            so_far.to_frame().to_csv(log, index=False)
             js.save_design(EMAIL.replace(max_batches=horizon), design)
-            found[f"a mailing of 8,000 rows, {state}"] = cold_analyze(*mailing)
+            state = "at its horizon" if batches == horizon else "still running"
+            found[f"a mailing of {so_far.rows:,} rows, {state}"] = cold_analyze(*mailing)
     return [{"log": log, "seconds": seconds} for log, seconds in found.items()]
 
 
