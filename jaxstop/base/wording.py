@@ -30,6 +30,16 @@ class PValue(NamedTuple):
         return f"<{step:.{decimals}f}" if self.value < step / 2 else f"{self.value:.{decimals}f}"
 
 
+def interval_end(value: float, form: str) -> str:
+    """``value`` with its sign. An end near 0 gets more digits, as its side decides the verdict."""
+    text = f"{value:+z{form}}"
+    if re.search("[1-9]", text) or not 1e-9 < abs(value) < 1:
+        return text
+    unit = "%" if form.endswith("%") else "f"
+    decimals = -math.floor(math.log10(abs(value))) - 2 * (unit == "%")
+    return f"{value:+.{max(decimals, 1)}{unit}}"
+
+
 def cell_text(value: Any) -> str:
     """A value as a table shows it."""
     if isinstance(value, str):

@@ -41,7 +41,9 @@ def assign(
     json: o.Json = False,
 ) -> None:
     """Write the next batch's units with their arm and every arm's probability."""
+    from jaxstop.data.pending import assigned_batches
     from jaxstop.files.agreement import trial_warnings
+    from jaxstop.files.batch_order import label_after
     from jaxstop.files.keeping import destination
     from jaxstop.files.sheets import read_sheet
     from jaxstop.live.assignment import Names, write_assignment
@@ -68,7 +70,7 @@ def assign(
         read_sheet(units, reading["context"], encoding, units_sheet or (None if log else sheet)),
         destination(out, f"batch-{experiment.next_batch}-assigned.csv", inputs),
         names=names,
-        label=batch_label,
+        label=batch_label or label_after(assigned_batches(experiment.log), reading["batch_order"]),
         seed=seed,
         read_log_table=functools.partial(read_sheet, log, names[1:3], encoding, sheet)
         if log

@@ -14,6 +14,8 @@ from jaxstop.base.checks import listed
 from jaxstop.data.log import Log
 from jaxstop.files.text import plain_name
 from jaxstop.parts.design import Design
+from jaxstop.parts.policies import UniformPolicy
+from jaxstop.parts.rules.trials import TrialRule
 
 _OTHER_SCALE = 5
 """A term this many times larger or smaller than the design's is in other units."""
@@ -28,9 +30,16 @@ def design_warnings(log: Log, design: Design | None) -> list[str]:
     if (source := getattr(world, "source", "")) and log.coding is not None:
         found = trial_warnings(log, json.loads(source))
         return found or _other_terms(log, world.term_names)
+    if world.shape[1] == 1 and _ignores_contexts(design):
+        return []
     if world.shape[1] != log.shape[1]:
         return [_other_number(log, world.shape[1], world.term_names)]
     return _other_scales(log, np.asarray(world.scales()[0]))
+
+
+def _ignores_contexts(design: Design) -> bool:
+    """Even shares and a test of the arms' averages keep their level with any contexts."""
+    return isinstance(design.policy, UniformPolicy) and isinstance(design.stop, TrialRule)
 
 
 def trial_warnings(log: Log, problem: Mapping[str, Any]) -> list[str]:

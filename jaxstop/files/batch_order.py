@@ -5,6 +5,7 @@ label, for every meaning that the labels could have. They are ordered only if al
 """
 
 import datetime
+import itertools
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -238,6 +239,12 @@ def next_label(labels: Sequence[str]) -> str | None:
     alike = (re.fullmatch(rf"{re.escape(stem)}(\d{{1,6}})(?:\.0)?", label) for label in labels)
     highest = max(int(own[1]) for own in alike if own)
     return f"{stem}{highest + 1:0{len(digits)}d}"
+
+
+def label_after(labels: Sequence[str], order: Sequence[str] | None) -> str | None:
+    """The label that a given ``order`` has after the last of ``labels``, if any."""
+    following = dict(itertools.pairwise([None, *(order or ())]))
+    return following.get(labels[-1] if labels else None)
 
 
 def _is_packed_date(label: str) -> bool:

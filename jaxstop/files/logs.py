@@ -102,6 +102,8 @@ def read_log(
 
     notes = [*table.notes, *rows.notes, *log.notes]
     notes += _notes_on_gaps(log, table, names, rows, pending & ~dropped, dropped)
+    if missing_as is not None:
+        notes += suspect_values.filled_batches(batches, blank, pending, missing_as)
     notes += _notes_on_flags(log, table, names, has_period=period is not None)
     return dataclasses.replace(log, notes=tuple(notes))
 

@@ -10,9 +10,11 @@ from jaxstop.base.checks import listed
 from jaxstop.data.log import Log
 from jaxstop.data.pending import partial_batches
 from jaxstop.files.table import Sheet, is_text
+from jaxstop.files.values import Labels
 
 _CODE = re.compile(r"-[1789]|9|-?(9+[6-9]|66+|77+|88+)")
 _LEAST_OTHERS = 10
+_BLANK_BY_CHANCE = 1e-4
 _UNEVEN_AT = 0.01
 """Arms that lose rows at one rate are called uneven with this chance."""
 
@@ -72,6 +74,26 @@ def spread_blanks(log: Log, table: Sheet, reward: str, pending: np.ndarray) -> s
         "They were left out as pending. If a blank means a value, such as no purchase, the "
         "results are wrong: give it (--missing-as 0). If they are lost, give --drop-missing."
     )
+
+
+def filled_batches(
+    batches: Labels, blank: np.ndarray, pending: np.ndarray, value: float
+) -> list[str]:
+    """A note on earlier batches that are wholly blank, where the others make that unlikely."""
+    judged = (batches.places >= 0) & ~pending
+    places, count = batches.places[judged], len(batches.names)
+    sizes, known = np.bincount(places, None, count), np.bincount(places, ~blank[judged], count)
+    if not known.any():
+        return []
+    share = known.sum() / sizes[known > 0].sum()
+    unlikely = (known == 0) & (len(sizes) * (1 - share) ** sizes < _BLANK_BY_CHANCE)
+    if not unlikely.any():
+        return []
+    return [
+        f"every reward of batch {listed(np.array(batches.names)[unlikely].tolist())} is empty, "
+        f"unlike those of the other batches, and was read as {value:g}. If its outcomes are late "
+        "or lost, the results are wrong: leave out its rows."
+    ]
 
 
 def uneven_losses(log: Log, lost: np.ndarray) -> list[str]:

@@ -4,6 +4,8 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple, Protocol, Self
 
+from jaxstop.base.wording import interval_end
+
 _NAMES_IN_A_SENTENCE = 3
 
 
@@ -51,7 +53,8 @@ class Amounts(NamedTuple):
     def span(self, found: Estimate) -> str:
         if not math.isfinite(found.upper - found.lower):
             return "no interval"
-        return f"{self.change(found.lower)} to {self.change(found.upper)}"
+        ends = (interval_end(self.factor * end, self.form) for end in (found.lower, found.upper))
+        return with_minus(" to ".join(ends))
 
 
 def with_minus(number: str) -> str:

@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+from jaxstop.base.wording import interval_end
 from jaxstop.inference.aipw.effects import Effect
 from jaxstop.live.analysis import Analysis
 from jaxstop.live.policy_file import LearnedPolicy
@@ -65,7 +66,7 @@ def effect_row(
     width = effect.lift_upper - effect.lift_lower
     decimals = 0 if not 0 < width < 0.2 else 1 if width > 0.02 else 2
     lift, lowest, highest = (
-        with_minus(f"{value:+z,.{decimals}%}")
+        with_minus(interval_end(value, f",.{decimals}%"))
         for value in (effect.lift, effect.lift_lower, effect.lift_upper)
     )
     return EffectRow(

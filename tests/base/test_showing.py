@@ -12,7 +12,7 @@ import jaxstop as js
 from jaxstop.base import drawing
 from jaxstop.base.progress import reporting
 from jaxstop.base.results import Result, Table
-from jaxstop.base.wording import PValue
+from jaxstop.base.wording import PValue, interval_end
 
 PNG = b"\x89PNG"
 
@@ -106,3 +106,16 @@ def test_progress_may_be_a_function_or_off(capsys):
     assert capsys.readouterr() == ("", "")
     with pytest.raises(js.InputError, match="True, False or a function"), reporting("yes", ""):
         pass
+
+
+@pytest.mark.parametrize(
+    ("value", "form", "text"),
+    [
+        (-0.026, ",.1f", "-0.03"),
+        (0.0004, ",.0%", "+0.04%"),
+        (-1.26, ",.1f", "-1.3"),
+        (-1e-17, ",.1f", "+0.0"),
+    ],
+)
+def test_an_interval_s_end_keeps_its_side_of_zero(value, form, text):
+    assert interval_end(value, form) == text

@@ -82,6 +82,9 @@ def test_blanks_that_mean_a_value():
     log = js.read_log(frame, missing_as=0)
     assert log.rewards.tolist() == frame.reward[:450].fillna(0).tolist()
     assert (log.pending_batches, log.pending_rows, log.reading_warnings) == (("4",), 150, [])
+    late = frame.assign(reward=frame.reward.mask(frame.batch == 2))
+    assert "every reward of batch '2' is empty" in said(late, missing_as=0)
+    assert not said(ordinary(reward=pd.Series({0: 9.5, 400: 12.0})), missing_as=0)
 
 
 def test_late_outcomes_and_even_losses_raise_no_alarm():
@@ -259,6 +262,10 @@ def test_a_log_is_checked_against_its_design_s_problem():
     assert "give --standardise" in found(context="age")
     assert found(context="x") == found(context="age", standardise=True) == ""
     assert not design_warnings(js.read_log(frame), design_for(None))
+    planned = js.Design(js.UniformPolicy(), js.Superiority(0.98), 100, 10, js.Problem([[0], [1]]))
+    log = js.read_log(frame, context="age")
+    assert not design_warnings(log, planned)
+    assert design_warnings(log, planned.replace(policy=js.Thompson()))
 
 
 def test_a_log_is_checked_against_a_trial_read_or_not(tmp_path):

@@ -118,7 +118,10 @@ def test_a_rare_level_is_coded_as_the_log_coded_it(folder):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("age,region,member\n30,north,no\n40,west,no\n", "'west'.*row 3"),
+        (
+            "age,region,member\n30,north,no\n40,west,no\n",
+            "'west'.*row 3.*give them one of its levels",
+        ),
         ("age,region,member\n30,north,no\n,north,no\n", "'age'.*row 3"),
         ("age,region,member\nold,north,no\n", "'old'.*row 2"),
         ("age,member\n30,no\n", "unknown column 'region'"),

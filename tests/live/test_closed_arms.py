@@ -67,6 +67,12 @@ def test_a_forgotten_retirement_is_noticed_without_probabilities_or_outcomes(ass
     assert "--retire" not in command.errors
 
 
+def test_a_given_batch_order_labels_the_next_batch(assign):
+    order = ("--batch-order", "pilot,main,late")
+    assert set(assign(None, "--arms", "a,b,c", *order).batch) == {"pilot"}
+    assert set(assign(log_of((0.3, 0, 0)).assign(batch="pilot"), *order).batch) == {"main"}
+
+
 def test_assigned_rows_can_join_a_log_of_totals(assign):
     log = pd.DataFrame({"batch": 1, "arm": list("abc"), "sent": 100, "reward": [10, 12, 9]})
     longer = pd.concat([log, assign(log, "--count", "sent").assign(reward=1)])
