@@ -92,7 +92,7 @@ def _digit_readings(labels: Sequence[str], date_order: str | None) -> Readings:
         return [[(int(n[-4:]), int(n[:-4])) for n in labels]]
     if {len(n) for n in labels} == {5, 6} and all(_YEAR.fullmatch(n[:4]) for n in labels):
         return [[(int(n[:4]), int(n[4:])) for n in labels]]  # 20239, 202310 and 20241.
-    is_yearless = longest == 4 and _may_be_two_fields(labels)
+    is_yearless = longest <= 4 and _may_be_two_fields(labels)
     lost_its_zero = longest == 5 and all(15 <= int(n[-2:]) <= 40 for n in labels)  # 50124.
     if not (longest == 6 or lost_its_zero or is_yearless):
         return [numbers]
@@ -113,8 +113,11 @@ def _may_be_two_fields(labels: Sequence[str]) -> bool:
     """0501, or 2906 beside 1307, or 607 that lost its zero. 2312 and 2401 just count on."""
     if min(map(len, labels)) < 3:
         return False
-    is_padded = any(label.startswith("0") for label in labels)
-    return is_padded or not _leave_no_gap({int(label[:-2]) for label in labels})
+    if any(len(label) == 4 and label.startswith("0") for label in labels):
+        return True
+    firsts = {label[:-2] for label in labels}
+    each_restarts = all(f"{first}01" in labels for first in firsts)
+    return not (each_restarts or _leave_no_gap(set(map(int, firsts))))
 
 
 def _leave_no_gap(numbers: set[int]) -> bool:
