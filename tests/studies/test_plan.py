@@ -71,7 +71,9 @@ def numpy_trials(design, means, sd, runs=40_000):
     sums = random.normal(counts * means, sd * counts**0.5) if sd else random.binomial(counts, means)
     counts = counts.cumsum(2)
     estimates = sums.cumsum(2) / counts
-    variances = (sd**2 if sd else estimates * (1 - estimates)) / counts
+    spreads = estimates * (1 - estimates)
+    pooled = (counts * spreads).sum(0) / counts.sum(0)  # For an arm that has not varied yet.
+    variances = (sd**2 if sd else np.where(spreads > 0, spreads, pooled)) / counts
     scores = (estimates[1] - estimates[0]) / np.sqrt(variances.sum(0))
     seen = sizes.cumsum() / sizes.sum()
     crossed = abs(scores) >= special.ndtri(design.stop.probability) * seen**-design.stop.shape
@@ -99,7 +101,17 @@ def test_a_plan_keeps_its_level_and_power_and_saves_units(name):
     assert units.mean() < 0.9 * plan.fixed_samples
     assert plan.fixed_samples == pytest.approx(ordinary_size(means, sd), rel=0.03)
     assert set(plan.design.sizes[:-1]) == {PLANS[name]["batch_size"]}
+    assert plan.design.problem.beta[:, 0].tolist() == means
     assert not plan.warnings
+
+
+def test_with_few_events_the_level_also_holds_at_the_mean_rate():
+    plan = js.plan([0.001, 0.05], batch_size=1000)
+    with np.errstate(invalid="ignore"):  # Neither arm has had an event.
+        winners = numpy_trials(plan.design, [0.0255] * 2, None)[0]
+    assert np.mean(abs(winners) == 1) < 0.06
+    assert "mean rate" in plan.warnings[0]
+    assert "one batch" in plan.warnings[1]
 
 
 def test_ordinary_sizes_and_inflation_match_references():

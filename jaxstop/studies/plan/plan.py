@@ -9,12 +9,15 @@ from scipy import special
 
 from jaxstop.base.checks import InputError, check_seed
 from jaxstop.base.progress import ProgressOption, reporting
-from jaxstop.studies.plan.request import Request, arm_means, checked
+from jaxstop.studies.plan.request import LEAST_UNITS_AN_ARM, Request, arm_means, checked
 from jaxstop.studies.plan.result import Plan
 from jaxstop.studies.tune import alpha as levels
 
 _SPARE_POWER = 0.005, 0.035, 0.1
 """How far a plan's power may exceed the one asked, on the normal scale: least, aim and most."""
+_PATH = "stop.probability"
+_TOLERATED = 1.15
+"""The multiple of alpha beyond which a rate is surely too high."""
 _MOST_TRIES = 6
 _BATCHES_A_STUDY = 4_000_000
 _LEAST_RUNS = 25_000
@@ -27,6 +30,7 @@ class Try(NamedTuple):
     level: levels.Level
     runs: int
     power_z: float
+    notes: tuple[str, ...]
 
 
 def plan(
@@ -71,13 +75,29 @@ def plan(
     return found
 
 
+def _runs(request: Request, looks: int) -> int:
+    """Fewer where each run is dear: with many looks, or an integral for each rival."""
+    affordable = min(_BATCHES_A_STUDY // looks, levels.RUNS) // (len(request.means) - 1)
+    return levels.default_runs(request.alpha, max(affordable, _LEAST_RUNS))
+
+
 def _try(request: Request, units: int, seed: int) -> Try:
     design = request.design(units)
-    affordable = np.clip(_BATCHES_A_STUDY // design.max_batches, _LEAST_RUNS, levels.RUNS)
-    runs = levels.default_runs(request.alpha, int(affordable))
-    level = levels.find_level(design, "stop.probability", request.alpha, runs, seed)
+    runs, notes = _runs(request, design.max_batches), tuple[str, ...]()
+    level = levels.find_level(design, _PATH, request.alpha, runs, seed)
+    if request.has_few_events(units):
+        # The level then depends on the common rate, and the first arm's may be the easy one.
+        middle = request.problem(np.full(len(request.means), request.means.mean()))
+        if level.figures(middle, runs, seed)["false_winner"].mean > _TOLERATED * request.alpha:
+            level = levels.find_level(
+                design.replace(problem=middle), _PATH, request.alpha, runs, seed
+            )
+            notes = (
+                "with so few events, false winners are more likely if all arms have the mean rate "
+                f"({request.means.mean():.3g}) than the first arm's, so alpha is held there.",
+            )
     power = level.figures(design.world, runs, seed)["power"].mean
-    return Try(units, level, runs, special.ndtri(np.clip(power, 0.5 / runs, 1 - 0.5 / runs)))
+    return Try(units, level, runs, special.ndtri(np.clip(power, 0.5 / runs, 1 - 0.5 / runs)), notes)
 
 
 def _search(request: Request, guess: float, seed: int) -> Try:
@@ -108,17 +128,18 @@ def _search(request: Request, guess: float, seed: int) -> Try:
 
 def _measured(request: Request, chosen: Try, seed: int, uniform: Plan | None) -> Plan:
     """The plan, with its figures on runs that did not choose it."""
-    design = chosen.level.design
+    design = chosen.level.design.replace(problem=request.problem(request.means))
+    simulated = request.design(chosen.units).world
     null, own = (
         chosen.level.figures(problem, chosen.runs, seed ^ 1)
-        for problem in (levels.with_equal_arms(design.world), design.world)
+        for problem in (levels.with_equal_arms(simulated), simulated)
     )
-    notes = levels.level_warnings(null["false_winner"], request.alpha)
+    notes = chosen.notes or levels.level_warnings(null["false_winner"], request.alpha)
     if design.max_batches == 1:
-        notes += (
-            "the whole trial fits in one batch, so it cannot stop early. Batches of about "
-            f"{math.ceil(chosen.units / 6):,} would give it six looks.",
-        )
+        smaller = math.ceil(chosen.units / 6)
+        advice = f" Batches of about {smaller:,} would give it six looks."
+        advice *= smaller >= LEAST_UNITS_AN_ARM * len(request.means)
+        notes += (f"the whole trial fits in one batch, so it cannot stop early.{advice}",)
     return Plan(
         design=design,
         fixed_samples=request.fixed_samples,

@@ -17,6 +17,7 @@ MOST_LOOKS = 1000
 MOST_UNITS = 10**9
 LEAST_UNITS_AN_ARM = 10
 """With fewer, an arm's variance is too uncertain for any boundary."""
+_FEW_EVENTS = 30
 _SLIVER = 0.01
 """A share of the units that a plan can spare."""
 _THOMPSON_FLOOR = 0.4
@@ -66,18 +67,28 @@ class Request(NamedTuple):
         looks = math.ceil(self.fixed_samples / self.batch_size)
         return self.fixed_samples * theory.inflation(looks, self.shape, self.alpha, self.power)
 
+    def has_few_events(self, units: int) -> bool:
+        """Whether an arm's successes or failures are too few for normal theory."""
+        rarest = min(self.means.min(), 1 - self.means.max())
+        return self.sd is None and rarest * units / len(self.means) < _FEW_EVENTS
+
+    def problem(self, means: np.ndarray) -> Problem:
+        beta = means[:, None]
+        return Problem(beta, noise="bernoulli") if self.sd is None else Problem(beta, self.sd)
+
     def design(self, units: int) -> Design:
         """With ``units`` at the horizon, and a boundary that is yet to be set."""
         whole, rest = divmod(units, self.batch_size)
         sizes = [self.batch_size] * whole + [rest] * (rest > 0)
-        beta = self.means[:, None]
+        # Only differences matter, and a large common mean would need slow double precision.
+        means = self.means if self.sd is None else self.means - self.means[0]
         thompson = Thompson(clip=_THOMPSON_FLOOR / len(self.means))
         return Design(
             policy=thompson if self.policy == "thompson" else UniformPolicy(),
             stop=Superiority(0.975, self.shape),
             batch_size=sizes,
             max_batches=len(sizes),
-            problem=Problem(beta, noise="bernoulli") if self.sd is None else Problem(beta, self.sd),
+            problem=self.problem(means),
             lower_is_better=self.lower_is_better,
         )
 

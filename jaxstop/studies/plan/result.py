@@ -95,6 +95,11 @@ class Plan(Result):
             f"Expect {self.samples.mean:,.0f} units, {self.samples.mean / self.fixed_samples:.0%} "
             f"of the {self.fixed_samples:,} that an ordinary test needs.",
         ]
+        if self.design.world.shape[0] > 2:
+            lines.append(
+                "The level holds when all arms are equal. If only the best few are, one of them "
+                "is named more often."
+            )
         if even := self.uniform:
             lines.append(
                 f"Against even shares, Thompson assignment takes "
