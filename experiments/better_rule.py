@@ -70,7 +70,8 @@ def run(quick):
     costs, runs = {}, 100 if quick else 30_000
     effort = {"steps": 4, "runs_per_step": 16} if quick else {"steps": 300}
     for name in ("expected_regret", "learned") if quick else CANDIDATES:
-        rule, keys = CANDIDATES[name]
+        # Untuned, the network gives expected_regret's threshold, and saves compiling that rule.
+        rule, keys = CANDIDATES["learned" if quick else name]
         start = designs.DRAWN.replace(stop=rule(0.0055, 0.3))
         tuned = start
         if not quick or name == "learned":  # Each gradient is slow to compile.
