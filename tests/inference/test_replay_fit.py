@@ -120,6 +120,7 @@ def test_the_usual_cap_and_its_price():
 def test_the_cap_leaves_equal_arms_room_above_a_boundary(alpha, boundary, stretch):
     cap = Cap(1, np.inf, boundary, stretch)
     assert cap.bound(cap.square(alpha)) == pytest.approx(alpha, rel=1e-5)
+    assert 0.9999 * alpha <= cap.rough_bound(cap.square(alpha)) <= 2.0001 * alpha
     reach = np.sqrt(cap.square(alpha) / stretch)
     assert stats.norm.sf(reach) / stats.norm.sf(boundary) <= 1.15 * alpha / 10
 

@@ -102,7 +102,8 @@ def test_a_hundred_million_units_get_the_ordinary_interval():
 
 def test_the_cap_keeps_equal_arms_plausible_just_above_an_early_boundary():
     boundary, z = 2.0 / np.sqrt(0.2), 4.7
-    result = js.infer(totals_with([z / np.sqrt(2)] * 2), "replay", HUGE)
+    log = totals_with([z / np.sqrt(2)] * 2)
+    result = js.infer(log, "replay", HUGE)
     (found,), se = result.contrasts, STEP_SE / np.sqrt(2)
     assert found.lower < 0 < (z - 3.75) * se
     # At the upper end the cap and the first look hardly matter: z is a normal cut at the boundary.
@@ -110,4 +111,7 @@ def test_the_cap_keeps_equal_arms_plausible_just_above_an_early_boundary():
         lambda mean: 1 - stats.norm.sf(z - mean) / stats.norm.sf(boundary - mean) - 0.0226, 0, 9
     )
     assert abs(found.upper - upper * se) < 4 * found.details["upper_se"] + 0.05 * se
-    assert any("held in by its cap" in warning for warning in result.warnings)
+    assert (found.details["lower_capped"], found.details["upper_capped"]) == (True, False)
+    assert not result.warnings
+    beyond = js.infer(log, js.Replay(kept=200), HUGE, null=-3 * se)
+    assert "held in by its cap" in beyond.warnings[0]

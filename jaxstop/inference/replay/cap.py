@@ -5,6 +5,7 @@ spent on a wide interval that holds over all looks, and the conditional test wor
 is the hybrid method of Andrews, Kitagawa and McCloskey.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -53,6 +54,11 @@ class Cap(NamedTuple):
         square /= self.stretch
         past_boundary = _PAST_BOUNDARY * self._tail(square - self.boundary**2)
         return min(1.0, max(_OVER_LOOKS * self._tail(square), past_boundary, 1e-300))
+
+    def rough_bound(self, square: float) -> float:
+        """:meth:`bound`, rounded up to one digit, since more would pass for an exact p-value."""
+        digits, exponent = f"{self.bound(square):e}".split("e")
+        return float(f"{math.ceil(float(digits))}e{exponent}")
 
     def places(self, alpha: float, count: int) -> np.ndarray:
         """Values of t from one end of the cap to the other, evenly spaced on the normal scale."""

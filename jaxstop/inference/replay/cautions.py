@@ -60,10 +60,18 @@ def _is_unresolved(answer: Answer) -> bool:
     return bool(np.isnan([answer.p_value, *errors]).any())
 
 
-def about_answers(answers: list[Answer], joint_p_value: float | None) -> list[str]:
+def _is_beyond_capped_end(answer: Answer, null: float) -> bool:
+    if null < answer.lower:
+        return bool(answer.details["lower_capped"])
+    return bool(null > answer.upper and answer.details["upper_capped"])
+
+
+def about_answers(
+    answers: list[Answer], nulls: np.ndarray, joint_p_value: float | None
+) -> list[str]:
     searched = [answer for answer in answers if "p_value_se" in answer.details]
     unresolved = sum(map(_is_unresolved, searched))
-    capped = sum(answer.details.get("capped_ends", 0) > 0 for answer in searched)
+    capped = sum(map(_is_beyond_capped_end, answers, nulls))
     found = []
     if unresolved:
         found.append(
@@ -73,9 +81,9 @@ def about_answers(answers: list[Answer], joint_p_value: float | None) -> list[st
         )
     if capped:
         found.append(
-            f"for {capped} of {len(answers)} contrasts, the log leaves so little to go on that "
-            "an end is held in by its cap. That interval keeps its level over all stops together, "
-            "but covers less after a stop that is rare under the true effect."
+            f"for {capped} of {len(answers)} contrasts, the null value lies beyond an end that "
+            "is held in by its cap. Rejecting it keeps the level over all stops together, but "
+            "not after a stop that is rare under that value."
         )
     if joint_p_value is not None and np.isnan(joint_p_value):
         found.append(

@@ -89,7 +89,7 @@ class Replay(SigmaMethod):
         diagnostics["runs"] = replayer.groups_drawn * replayer.size
         warnings = cautions.about_noise(fit, noise)
         warnings += cautions.about_levels(fit, self.batch_levels, confounded)
-        warnings += cautions.about_answers(answers, joint_p)
+        warnings += cautions.about_answers(answers, question.nulls, joint_p)
         warnings += cautions.about_reruns(question.known.retired, replayer.non_finite)
         assumed = "0/1 rewards" if noise == "bernoulli" else EVEN_NOISE
         if len(fit.levels) > 1:

@@ -28,9 +28,9 @@ class Search(NamedTuple):
         null = float((null_value - estimate) / se)
         far = self._is_far(cap, null**2)
         if far and not intervals:
-            return Answer(np.nan, p_value=cap.bound(null**2), details={"p_value_se": 0.0})
+            return Answer(np.nan, p_value=cap.rough_bound(null**2), details={"p_value_se": 0.0})
         line, ends = self._explore(weights / se, None if far else null, cap, intervals)
-        p, test = (cap.bound(null**2), Rank()) if far else self._test(line, null, cap)
+        p, test = (cap.rough_bound(null**2), Rank()) if far else self._test(line, null, cap)
         if np.isnan(p) and ends and not ends[0].place <= null <= ends[2].place:
             p = self.alpha  # A nearer value is rejected, which bounds it.
         details = {
@@ -42,7 +42,9 @@ class Search(NamedTuple):
             return Answer(np.nan, p_value=p, details=details)
         lower, median, upper = (estimate + end.place * se for end in ends)
         details["lower_se"], details["upper_se"] = ends[0].se * se, ends[2].se * se
-        details["capped_ends"] = sum(end.beyond > self.alpha for end in ends[::2])
+        details["lower_capped"], details["upper_capped"] = (
+            bool(end.beyond > self.alpha) for end in ends[::2]
+        )
         return Answer(median if ends[1].resolved else np.nan, lower, upper, p, details)
 
     def _is_far(self, cap: Cap, square: float) -> bool:
@@ -128,7 +130,7 @@ class Search(NamedTuple):
         gap = (fit.beta - beta).ravel()
         observed = float(gap @ fit.regression.information @ gap)
         if self._is_far(cap, observed):
-            return cap.bound(observed), Rank()
+            return cap.rough_bound(observed), Rank()
         scenario = fit.scenario(beta[None])
         parts: list[np.ndarray] = []
 
