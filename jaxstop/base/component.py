@@ -1,10 +1,12 @@
 """The base of every part of a design: an immutable pytree whose numbers are leaves."""
 
+import contextlib
 import copy
 import dataclasses
 import functools
+import itertools
 import numbers
-from collections.abc import Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any, Literal, Self, TypeVar, dataclass_transform
 
 import jax
@@ -83,6 +85,26 @@ class Component:
             self.get(path)
         replaced: Self = _replace(self, every)
         return replaced
+
+
+@contextlib.contextmanager
+def fields_hidden(kind: type, names: Collection[str], first_in: type) -> Iterator[None]:
+    """While ``kind`` becomes a dataclass, its parents lack these fields of ``first_in``.
+
+    A field that is declared again would otherwise take its parent's place among the arguments.
+    """
+    inherited = dict(vars(first_in)["__dataclass_fields__"])
+    tables = [vars(parent).get("__dataclass_fields__", {}) for parent in kind.__mro__[1:]]
+    saved = [dict(table) for table in tables]
+    for table, name in itertools.product(tables, names):
+        if table.get(name) is inherited[name]:
+            del table[name]
+    try:
+        yield
+    finally:
+        for table, whole in zip(tables, saved, strict=True):
+            table.clear()
+            table.update(whole)
 
 
 def unchecked(original: Tree, **fields: Any) -> Tree:

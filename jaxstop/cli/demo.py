@@ -55,7 +55,7 @@ def plot_demo(analysis: js.Analysis) -> Any:
     world.bar(batches, shares, color="0.8", label="arm 1's share of the units")
     world.plot(batches, means, "o-", color="0.2", markersize=4, label="mean reward")
     world.set_title("Two equal arms, on a rising base rate")
-    ordinary = [js.infer(log.first(batch), "wald").contrasts[0] for batch in batches]
+    ordinary = [js.infer(log.first(batch), "wald").contrasts[0] for batch in batches.tolist()]
     ends = np.transpose([(own.estimate, own.lower, own.upper) for own in ordinary])
     path = analysis.effects_by_batch["1"]
     _draw_interval(effect, (path.estimate, path.lower, path.upper), "jaxstop", "C0", "o-")

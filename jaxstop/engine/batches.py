@@ -43,7 +43,7 @@ def counts_units(design: Design) -> bool:
     if world.segments is None or world.is_counted:
         return world.is_counted
     cells = world.segments * world.shape[0]
-    return design.policy.by_context and bool(design.sizes.max() >= UNITS_A_COUNT * cells)
+    return design.by_context and bool(design.sizes.max() >= UNITS_A_COUNT * cells)
 
 
 def batch_width(design: Design) -> int:

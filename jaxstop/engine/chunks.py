@@ -13,7 +13,6 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxstop.base.checks import InputError
 from jaxstop.base.component import as_arrays
 from jaxstop.base.machine import check_fits, cores
-from jaxstop.base.progress import Report  # noqa: F401
 from jaxstop.engine.batches import batch_width
 from jaxstop.engine.precision import precision
 from jaxstop.engine.runs import REGRET_CONTEXTS

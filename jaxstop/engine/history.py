@@ -22,7 +22,7 @@ from jaxstop.engine.precision import precision
 from jaxstop.engine.state import State, batches_kept, initial_state, knowledge_of, oriented
 from jaxstop.parts.allocation import Knowledge, assignment_probabilities
 from jaxstop.parts.design import Design
-from jaxstop.parts.policies import UniformPolicy
+from jaxstop.parts.policies import UniformPolicy, options_of
 from jaxstop.parts.rules.base import Detail, Verdict, reasons_of
 
 
@@ -50,7 +50,8 @@ class History(NamedTuple):
     winners: tuple[str | None, ...] = ()  # the arm that it named
     dropped_arms: tuple[str, ...] = ()
     knowledge: Any = None  # what the policy knew after each look
-    state: Any = None  # after the last batch
+    state: Any = None  # after the last batch that has outcomes
+    allowed: Any = None  # (K,): the arms that have not been retired, if any has
 
     @property
     def stop_batch(self) -> int | None:
@@ -96,8 +97,8 @@ def absorb_batches(
 ) -> Any:
     """The state after ``count`` of the padded batches, what each look saw, and the last look."""
 
-    def absorb(state: State, inputs: tuple[Batch, Any, Array]) -> tuple[State, Any]:
-        batch, is_allowed, number = inputs
+    def absorb(states: tuple[State, State], inputs: tuple[Batch, Any, Array]) -> tuple[Any, Any]:
+        (state, kept), (batch, is_allowed, number) = states, inputs
         if state.policy_state is not None:
             # The logged chances are the true ones: outcomes may have been late when they were set.
             own = _chances(design, knowledge_of(design, state), batch.columns.T, number)
@@ -106,13 +107,14 @@ def absorb_batches(
             )
         later, verdict = steps.absorb(design, anchor, state, batch, number, allowed=is_allowed)
         seen = (verdict, later.fit, later.finite, knowledge_of(design, later))
-        return steps.where(number <= count, later, state), seen
+        return (later, steps.where(number <= count, later, kept)), seen
 
     length, terms, width = batches.columns.shape
     start = initial_state(design, len(anchor), terms, width)
     numbers = jnp.arange(1, length + 1, dtype=jnp.int32)
-    state, seen = jax.lax.scan(absorb, start, (batches, allowed, numbers))
-    return state, seen, steps.finish(design, anchor, state, Detail.GAP)
+    (_, state), seen = jax.lax.scan(absorb, (start, start), (batches, allowed, numbers))
+    at_end = None if allowed is None else allowed[count - 1]
+    return state, seen, steps.finish(design, anchor, state, Detail.GAP, at_end)
 
 
 def _as_batches(design: Design, log: Log, length: int) -> Batch:
@@ -138,23 +140,24 @@ def _as_batches(design: Design, log: Log, length: int) -> Batch:
     return Batch(sums, columns, present, chances, assigned, places.by_arm(log, length, log.rewards))
 
 
-def _allowed(design: Design, log: Log, retired: Collection[int], length: int) -> np.ndarray | None:
-    """Which arms the rule must wait for at each look; None if that is always all of them.
-
-    An arm is out after its last row if it is ``retired``, or if the log gives it no chance from
-    there on although the design's policy would.
-    """
+def _closed(design: Design, log: Log, retired: Collection[int]) -> np.ndarray:
+    """The ``retired`` arms, and those that the latest batch gave no chance despite a clip."""
     closed = np.isin(np.arange(log.shape[0]), list(retired))
-    last = np.zeros(log.shape[0], int)
-    np.maximum.at(last, log.arms, log.batches + 1)
     has_floor = isinstance(design.policy, UniformPolicy) or _has_clip(design)
-    if log.probabilities is not None and has_floor and has_intercept(log):
-        latest = log.probabilities[log.batches == log.batches[-1]]
-        closed |= (latest == 0).all(0) & (last > 0)
-    if not closed.any():
+    if log.probabilities is None or not has_floor or not has_intercept(log):
+        return closed
+    latest = log.probabilities[log.batches == log.batches[-1]]
+    return np.asarray(closed | ((latest == 0).all(0) & (log.totals.counts > 0)))
+
+
+def _allowed(design: Design, log: Log, retired: Collection[int], length: int) -> np.ndarray | None:
+    """Which arms count at each look: a closed one until its last row. None if that is all."""
+    if not (closed := _closed(design, log, retired)).any():
         return None
     if not has_intercept(log):
         raise design.lacks_intercept()
+    last = np.zeros(log.shape[0], int)
+    np.maximum.at(last, log.arms, log.batches + 1)
     return np.asarray(~closed | (np.arange(length)[:, None] < last))
 
 
@@ -182,13 +185,13 @@ def follow(design: Design, log: Log, retired: Collection[int] = ()) -> History:
     count, length = len(names), padded_length(len(names))
     batches, allowed = _as_batches(design, log, length), _allowed(design, log, retired, length)
     with precision():
-        inputs = as_arrays((for_logs(design), log.anchor, batches, allowed, count))
+        inputs = as_arrays((for_logs(design), log.anchor, batches, allowed, len(log.batch_names)))
         state, seen, (ended, last_look) = jax.device_get(compiled(absorb_batches)(*inputs))
     verdicts, fits, finite, knowledge = jax.tree.map(lambda part: np.array(part[:count]), seen)
     if not finite.all():
         name = names[np.argmin(finite)]
         raise InputError(f"the rule gave NaN, or a sum overflowed, at batch {name!r}")
-    is_open = state.open_arms
+    is_open = None if knowledge.open_arms is None else knowledge.open_arms[-1]
     if last_look is not None and count == design.max_batches and not pending and not state.fired:
         is_open = ended.open_arms
         for column, value in zip(verdicts, last_look, strict=True):
@@ -205,6 +208,7 @@ def follow(design: Design, log: Log, retired: Collection[int] = ()) -> History:
         dropped_arms=() if is_open is None else tuple(np.array(log.arm_names)[~is_open].tolist()),
         knowledge=knowledge,
         state=state,
+        allowed=None if allowed is None else ~_closed(design, log, retired),
     )
 
 
@@ -277,7 +281,7 @@ def upcoming_probabilities(
         known = known._replace(
             open_arms=is_open & (True if known.open_arms is None else known.open_arms)
         )
-        if design.policy.control_share is not None and not is_open[design._control]:
+        if options_of(design.policy).control_share is not None and not is_open[design._control]:
             raise InputError("the control always gets its control_share, so it cannot be retired")
         if not known.open_arms.any():
             raise InputError("every arm is retired or dropped, so none is left to assign")

@@ -127,7 +127,7 @@ def _use_policy(policy: Policy, arms: int, terms: int, width: int) -> Any:
 def _use_rule(rule: Rule, arms: int, terms: int, width: int) -> Any:
     fit, one, rows = _any_fit(arms, terms), jnp.ones(()), jnp.ones((width, terms))
     progress = Progress(jnp.int32(1), fit, fit, one, one, one, one, rows, rows[:, 0], 1.0)
-    return rule.judge(rule.initial_memory(arms, terms), progress, Detail.SMOOTH), rule.window()
+    return rule.judge(rule._start(arms, terms), progress, Detail.SMOOTH), rule.window()
 
 
 def _use_world(world: World, arms: int, terms: int, width: int) -> Any:

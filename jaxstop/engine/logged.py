@@ -63,7 +63,7 @@ def places_of(design: Design, log: Log, may_count: bool = True) -> Places:
     starts, widest = log.batch_lengths.cumsum() - log.batch_lengths, int(log.batch_sizes.max())
     sample = log.contexts[:2048]
     repeats = len(np.unique(sample, axis=0)) <= len(sample) / 2
-    if log.counts is not None or (may_count and design.policy.by_context and repeats):
+    if log.counts is not None or (may_count and design.by_context and repeats):
         order = np.lexsort((*log.contexts.T, log.batches))
         rows = np.column_stack([log.batches, log.contexts])[order]
         cells = np.append(0, (rows[1:] != rows[:-1]).any(1).cumsum())

@@ -4,9 +4,9 @@ import contextlib
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxstop.base.checks import InputError, is_traced
-from jaxstop.numerics.regression import too_fine_for_single  # noqa: F401
 from jaxstop.parts.design import Design
 
 
@@ -14,7 +14,13 @@ def _too_fine(design: Design) -> bool:
     world = design.world
     if world.too_fine():
         return True
-    return not is_traced(world) and world.largest_mean(design.max_batches) > 300 * world.scales()[1]
+    shrink = design.model.shrink
+    if is_traced((world, shrink)):
+        return False
+    sigma = world.scales()[1]
+    # So strong a prior would leave differences between arms that are lost beside their means.
+    erased = shrink is not None and np.max(shrink) < 1e-3 * sigma
+    return bool(erased or world.largest_mean(design.max_batches) > 300 * sigma)
 
 
 def _too_long(design: Design) -> bool:

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxstop.base.checks import InputError
 from jaxstop.base.component import refuse_gradient, unchecked
+from jaxstop.data.statistics import Fit
 from jaxstop.engine import step as steps
 from jaxstop.engine.batches import Batch, batch_width, planned_units
 from jaxstop.engine.precision import check_precision
@@ -56,7 +57,7 @@ def arm_losses(design: Design, beta: Array, columns: Array, batch: Array) -> Arr
 
 
 def _scores(design: Design, state: State, columns: Array) -> tuple[Array, Array]:
-    """How good each arm looks at each context, and whether every open arm has a fit."""
+    """How good each arm looks at each context, and whether every arm has a fit."""
     fit = seen_fit(design, state)
     scores = linear_forms(fit.coefficients - fit.coefficients[:1], columns)
     if state.open_arms is None:
@@ -98,7 +99,8 @@ def leading_arm(design: Design, state: State) -> Array:
 def best_arm(design: Design, beta: Array) -> Array:
     """The arm whose true average is strictly the best at the horizon; −1 on a tie."""
     means = design.sign * design.world.average_means(beta, design.max_batches)
-    rivals = means >= means.max() - 1e-6 * jnp.abs(means).max()
+    rounding = (1e-12 if means.dtype == jnp.float64 else 1e-6) * jnp.abs(means).max()
+    rivals = means >= means.max() - rounding
     return jnp.where(rivals.sum() == 1, jnp.argmax(means), -1).astype(jnp.int32)
 
 
@@ -139,16 +141,19 @@ class Outcome(NamedTuple):
     standard_errors: Array  # (K, d)
     counts: Array  # (K,)
     beta: Array  # (K, d): the truth in this run
-    reason: Array  # the place of the rule that fired, among those joined by `|`; −1 at the horizon
-    selected: Array  # the arm that led at the last look
-    winner: Array  # the arm that superiority named, or −1
-    best: Array  # where a winner can be named: the arm that is strictly the best, or −1
+
+
+def reported_covariance(design: Design, fit: Fit) -> Array:
+    """Levels are measured from the first batch, whose error then stays in every intercept."""
+    if not design.model.batch_levels:
+        return fit.covariance()
+    unshared = 1 / float(design.sizes[0]) - 1 / jnp.maximum(fit.counts.sum(), 1)
+    return fit.covariance().at[:, 0, 0].add(fit.noise_variance("pooled") * unshared)
 
 
 def outcome_of(design: Design, run: Run) -> Outcome:
-    run = finished(design, run)
     state, fit = run.state, run.state.fit
-    fitted, nobody = fit.ready[:, None], jnp.int32(-1)
+    fitted = fit.ready[:, None]
     return Outcome(
         stop_batch=state.batches,
         samples=fit.counts.sum(),
@@ -158,10 +163,25 @@ def outcome_of(design: Design, run: Run) -> Outcome:
         experiment_regret=run.experiment_regret,
         coefficients=jnp.where(fitted, fit.coefficients, jnp.nan),
         standard_errors=jnp.sqrt(
-            jnp.where(fitted, jnp.diagonal(fit.covariance(), 0, 1, 2), jnp.nan)
+            jnp.where(fitted, jnp.diagonal(reported_covariance(design, fit), 0, 1, 2), jnp.nan)
         ),
         counts=fit.counts,
         beta=run.beta,
+    )
+
+
+class Decision(NamedTuple):
+    """What one finished run decided."""
+
+    reason: Array  # the place of the rule that fired, among those joined by `|`; −1 at the horizon
+    selected: Array  # the arm that led at the last look
+    winner: Array  # the arm that superiority named, or −1
+    best: Array  # where a winner can be named: the arm that is strictly the best, or −1
+
+
+def decision_of(design: Design, run: Run) -> Decision:
+    state, nobody = run.state, jnp.int32(-1)
+    return Decision(
         reason=jnp.where(state.fired, jnp.int32(0) if state.reason is None else state.reason, -1),
         selected=run.leader,
         winner=nobody if state.winner is None else jnp.where(state.fired, state.winner, -1),
@@ -186,7 +206,8 @@ def run(design: Design, key: Array) -> Outcome:
     )
     choices = {name: getattr(design, name) for name in ("stop", "policy", "model", "unit_cost")}
     design = unchecked(design, **refuse_gradient(choices, no_gradient))
-    if not isinstance(key, jax.Array | np.ndarray) or jnp.issubdtype(key.dtype, jnp.inexact):
+    kind = getattr(key, "dtype", float)
+    if not (jax.dtypes.issubdtype(kind, jax.dtypes.prng_key) or kind == np.uint32):
         raise InputError(f"key must be a JAX key, such as jax.random.key(0), got {key!r}")
 
     def one_run(secret: Array) -> Outcome:
@@ -195,7 +216,7 @@ def run(design: Design, key: Array) -> Outcome:
             start_run(design, secret, jnp.int32(0)),
             batch_numbers(design),
         )
-        return outcome_of(design, end)
+        return outcome_of(design, finished(design, end) if design.delay else end)
 
     secrets = secret_of(key)
     for _ in secrets.shape[:-1]:

@@ -85,7 +85,7 @@ class Settings(Rule):
     def window(self) -> int:
         return self._inner.window()
 
-    def initial_memory(self, arms: int, terms: int) -> Any:
+    def _start(self, arms: int, terms: int) -> Any:
         zeros = jnp.zeros(self.stack.size, jnp.int32)
         endings = Endings(
             zeros,
@@ -94,7 +94,7 @@ class Settings(Rule):
         )
 
         def start(varying: dict[int, Array]) -> Any:
-            return self.stack.with_leaves(varying)[0].initial_memory(arms, terms)
+            return self.stack.with_leaves(varying)[0]._start(arms, terms)
 
         return endings, jax.vmap(start, axis_size=self.stack.size)(self.stack.varying)
 

@@ -12,7 +12,7 @@ from jaxstop.base.component import as_state
 from jaxstop.data.statistics import Fit, Statistics
 from jaxstop.parts.allocation import Knowledge
 from jaxstop.parts.design import Design
-from jaxstop.parts.policies import Outcomes
+from jaxstop.parts.policies import Outcomes, options_of
 from jaxstop.parts.rules.base import reasons_of
 from jaxstop.parts.rules.trials import names_winner
 
@@ -86,14 +86,14 @@ def initial_state(design: Design, arms: int, terms: int, width: int) -> State:
         batches=jnp.int32(0),
         statistics=statistics,
         fit=fit,
-        rule_memory=design.stop.initial_memory(arms, terms),
+        rule_memory=design.stop._start(arms, terms),
         recent_contexts=jnp.zeros((kept, terms, width)),
         recent_present=jnp.zeros((kept, width)),
         fired=jnp.array(False),
         finite=jnp.array(True),
         shrunk=None if design.model.shrink is None else fit,
         policy_state=policy_state,
-        open_arms=None if design.policy.drop_below is None else ~never,
+        open_arms=None if options_of(design.policy).drop_below is None else ~never,
         waiting=waiting,
         reason=jnp.int32(0) if len(reasons_of(design.stop)) > 1 else None,
         winner=jnp.int32(-1) if names_winner(design.stop) else None,
@@ -103,7 +103,8 @@ def initial_state(design: Design, arms: int, terms: int, width: int) -> State:
 def contexts_wanted(design: Design) -> int:
     """How many recent contexts the rule, or the dropping of arms, looks at."""
     return max(
-        design.stop.window(), _CONTEXTS_FOR_DROPPING * (design.policy.drop_below is not None)
+        design.stop.window(),
+        _CONTEXTS_FOR_DROPPING * (options_of(design.policy).drop_below is not None),
     )
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxstop.base.component import updated_state
-from jaxstop.data.statistics import Fit, fit_statistics
+from jaxstop.data.statistics import Fit, Statistics, fit_statistics
 from jaxstop.engine.batches import Batch, draw_batch
 from jaxstop.engine.state import (
     Arrival,
@@ -22,7 +22,7 @@ from jaxstop.numerics.linalg import traces
 from jaxstop.numerics.random import Draws
 from jaxstop.parts.allocation import arms_left_open
 from jaxstop.parts.design import Design
-from jaxstop.parts.policies import Outcomes
+from jaxstop.parts.policies import Outcomes, options_of
 from jaxstop.parts.rules.base import Detail, Progress, Verdict
 
 
@@ -59,7 +59,9 @@ def absorb(
     ``allowed`` leaves out arms that were closed from outside the design.
     """
     arrival, waiting = _arrival(design, state, batch, number)
-    later = _learn(design, anchor, state, arrival)._replace(batches=number, waiting=waiting)
+    later = _learn(design, anchor, state, arrival.statistics)._replace(
+        batches=number, waiting=waiting
+    )
     if arrival.outcomes is not None:
         old, arrived = state.policy_state, arrival.outcomes.batch > 0
         new = design.policy.next_state(old, arrival.outcomes)
@@ -84,9 +86,10 @@ def _arrival(
     """The batch whose outcomes come in now, and those that are still waited for."""
     outcomes = None
     if state.policy_state is not None:
-        rewards = design.sign * batch.reward_sums
-        by_arm = (batch.assigned, rewards, batch.probabilities)
-        outcomes = Outcomes(batch.columns.T, by_arm[0].T, by_arm[1].T, by_arm[2].T, number)
+        rewards = design.sign * batch.reward_sums.T
+        outcomes = Outcomes(
+            batch.columns.T, batch.assigned.T, rewards, batch.probabilities.T, number
+        )
     newest = Arrival(batch.statistics, outcomes)
     if state.waiting is None:
         return newest, None
@@ -97,8 +100,8 @@ def _arrival(
     return oldest, rest
 
 
-def _learn(design: Design, anchor: Array, state: State, arrival: Arrival) -> State:
-    added = design.model.levelled(arrival.statistics, state.fit, anchor)
+def _learn(design: Design, anchor: Array, state: State, batch: Statistics) -> State:
+    added = design.model.levelled(batch, state.fit, anchor)
     statistics = stored(state.statistics.pooled_with(added))
     fit = fit_statistics(statistics, anchor, design.model.batch_levels)
     return state._replace(statistics=statistics, fit=fit, shrunk=design.model.shrunk(fit))
@@ -124,14 +127,13 @@ def _look(
 ) -> tuple[State, Verdict]:
     """Drop hopeless arms, then ask the rule."""
     rows, weights = _weighted_contexts(design, *recent)
-    if state.open_arms is not None:
-        control = design._control if design.needs_control else None
-        known = knowledge_of(design, state)
-        left = arms_left_open(design.policy, known, rows, weights, state.batches, control)
-        state = state._replace(open_arms=left)
+    if options_of(design.policy).drop_below is not None:
+        state = _after_dropping(design, state, rows, weights, allowed)
     is_open = state.open_arms
     if allowed is not None:
-        is_open = allowed if is_open is None else allowed & is_open
+        is_open = jnp.ones_like(allowed) if is_open is None else is_open
+        # An arm does not win because its last rival was retired.
+        is_open = jnp.where((is_open & allowed).sum() > 1, is_open & allowed, is_open)
     fits = [own.fit if own.shrunk is None else own.shrunk for own in (state, before)]
     progress = progress_after(design, state.batches, fits[0], fits[1], is_open)
     progress = progress._replace(contexts=rows, context_weights=weights)
@@ -146,6 +148,17 @@ def _look(
     return state._replace(
         rule_memory=memory, fired=verdict.margin >= 0, finite=finite, **ended
     ), verdict
+
+
+def _after_dropping(
+    design: Design, state: State, rows: Array, weights: Array, allowed: Array | None
+) -> State:
+    """Only arms that are still allowed are compared, and only those can be dropped."""
+    rivals = state.open_arms if allowed is None else state.open_arms & allowed
+    known = knowledge_of(design, state)._replace(open_arms=rivals)
+    control = design._control if design.needs_control else None
+    left = arms_left_open(design.policy, known, rows, weights, state.batches, control)
+    return state._replace(open_arms=state.open_arms & (left | ~rivals))
 
 
 def _is_finite(state: State) -> Array:
@@ -177,25 +190,35 @@ def progress_after(
     )
 
 
+def _learn_all(design: Design, anchor: Array, state: State, batches: Statistics) -> State:
+    if not design.model.batch_levels:
+        return _learn(design, anchor, state, batches.summed())
+    return jax.lax.scan(lambda own, one: (_learn(design, anchor, own, one), None), state, batches)[
+        0
+    ]
+
+
 def settled(design: Design, anchor: Array, state: State) -> State:
     """The state once the outcomes that are still on their way have arrived."""
     if state.waiting is None:
         return state
-    waiting = Arrival(state.waiting.statistics, None)
-    if design.model.batch_levels:
-        return jax.lax.scan(
-            lambda own, one: (_learn(design, anchor, own, one), None), state, waiting
-        )[0]
-    return _learn(design, anchor, state, Arrival(waiting.statistics.summed(), None))
+    return _learn_all(design, anchor, state, state.waiting.statistics)
 
 
 def finish(
-    design: Design, anchor: Array, state: State, detail: Detail = Detail.FIRES
+    design: Design,
+    anchor: Array,
+    state: State,
+    detail: Detail = Detail.FIRES,
+    allowed: Array | None = None,
 ) -> tuple[State, Verdict | None]:
     """End a run with all its outcomes. One still running at the horizon gets a last look."""
     if state.waiting is None:
         return state, None
-    whole = settled(design, anchor, state)
+    before, waiting = state, state.waiting.statistics
+    if design.delay > 1:  # A rule may compare with the fit of one batch earlier.
+        before = _learn_all(design, anchor, state, jax.tree.map(lambda part: part[:-1], waiting))
+    whole = _learn(design, anchor, before, jax.tree.map(lambda part: part[-1], waiting))
     recent = (state.recent_contexts, state.recent_present)
-    looked, verdict = _look(design, whole, state, recent, detail)
+    looked, verdict = _look(design, whole, before, recent, detail, allowed)
     return where(state.running, looked, whole), verdict

@@ -41,9 +41,9 @@ def _continue_runs(design: Design, start: State, shifts: Array, secrets: Array) 
             squares = sums.squares + (shift * (pull - 2 * sums.score)).sum(1)
             return sums._replace(score=sums.score - pull, squares=squares)
 
-        waiting = start.waiting and start.waiting._replace(
-            statistics=jax.vmap(around_truth)(start.waiting.statistics)
-        )
+        waiting = start.waiting
+        if waiting is not None:
+            waiting = waiting._replace(statistics=jax.vmap(around_truth)(waiting.statistics))
         return start._replace(statistics=around_truth(start.statistics), waiting=waiting)
 
     def advance(carry: tuple[Array, State]) -> tuple[Array, State]:
@@ -60,28 +60,35 @@ def _continue_runs(design: Design, start: State, shifts: Array, secrets: Array) 
         advance,
         (start.batches, jax.vmap(moved)(shifts)),
     )
-    return end.batches - start.batches, end.running
+    anchors = jnp.asarray(design.world.reference_beta)[None] + shifts
+    end = jax.vmap(lambda anchor, state: steps.finish(design, anchor, state)[0])(anchors, end)
+    return end.batches, end.running
 
 
-def _start(design: Design, log: Log, state: State) -> State:
+def _start(design: Design, log: Log, history: History) -> State:
     """The log's state, with room for simulated batches in place of its own contexts."""
+    state: State = history.state
     with precision():
         fresh = initial_state(design, *log.shape, batch_width(design))
+    if state.waiting is not None and fresh.waiting is not None:
+        state = state._replace(waiting=state.waiting._replace(outcomes=fresh.waiting.outcomes))
+    if history.allowed is not None and history.allowed.sum() > 1:
+        is_open = True if state.open_arms is None else state.open_arms
+        state = state._replace(open_arms=history.allowed & is_open)
     return state._replace(
-        recent_contexts=fresh.recent_contexts,
-        recent_present=fresh.recent_present,
-        waiting=state.waiting
-        and fresh.waiting
-        and state.waiting._replace(outcomes=fresh.waiting.outcomes),
+        recent_contexts=fresh.recent_contexts, recent_present=fresh.recent_present
     )
 
 
 def forecast(design: Design, log: Log, seed: int, history: History | None = None) -> Forecast:
-    """Continue the log with β drawn from N(β̂, S), its own contexts, and Gaussian noise."""
+    """Continue the log with β drawn from N(β̂, S), its own contexts, and Gaussian noise.
+
+    Batches that await their outcomes are simulated too, but are not counted as still to come.
+    """
     history = history or follow(design, log)
     problem = Problem(log.anchor, np.sqrt(log.noise_variances), log.typical_contexts(4096))
     design = design.replace(problem=problem)
-    state, size = _start(design, log, history.state), min(chunk_size(design), RUNS)
+    state, size = _start(design, log, history), min(chunk_size(design), RUNS)
     covariance = log.inverse_grams * log.noise_variances[:, None, None]
     normals = np.random.default_rng(seed).standard_normal((RUNS, *log.shape))
     shifts = np.einsum("kij,rkj->rki", np.linalg.cholesky(covariance), normals)
@@ -93,6 +100,7 @@ def forecast(design: Design, log: Log, seed: int, history: History | None = None
             )
             for i in range(0, RUNS, size)
         ]
-    remaining, at_horizon = (np.concatenate(own) for own in zip(*parts, strict=True))
+    stops, at_horizon = (np.concatenate(own) for own in zip(*parts, strict=True))
+    remaining = np.maximum(stops - len(history.fired), 1)
     median, low, high = np.quantile(remaining, [0.5, 0.1, 0.9], method="inverted_cdf").tolist()
     return Forecast(int(median), int(low), int(high), float(at_horizon.mean()))

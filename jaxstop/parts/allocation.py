@@ -11,7 +11,7 @@ from jax import Array
 from jaxstop.data.statistics import Fit
 from jaxstop.numerics.layout import UNROLL_LIMIT, all_rows, each_row, max_rows, stored, sum_rows
 from jaxstop.numerics.platform import by_platform
-from jaxstop.parts.policies import Policy, Thompson, chances_of_being_best
+from jaxstop.parts.policies import Policy, Thompson, chances_of_being_best, options_of
 from jaxstop.parts.schedules import value_at
 
 
@@ -42,12 +42,12 @@ def assignment_probabilities(
     They are even until every open arm has a fit, and NaN where the policy gives no distribution.
     """
     floor = value_at(policy.clip, batch)
-    if policy.control_share is None:
+    if options_of(policy).control_share is None:
         return _shared_out(policy, contexts, known, batch, floor)
     is_control = np.arange(len(known.fit.counts)) == control
     others = jnp.asarray(~is_control if known.open_arms is None else known.open_arms & ~is_control)
-    share = jnp.where(others.any(), policy.control_share, 1)
-    floor /= 1 - policy.control_share
+    share = jnp.where(others.any(), options_of(policy).control_share, 1)
+    floor /= 1 - options_of(policy).control_share
     rest = _shared_out(policy, contexts, known._replace(open_arms=others), batch, floor)
     return jnp.where(is_control[:, None], share, (1 - share) * rest)
 
@@ -72,8 +72,8 @@ def _shared_out(
         chances = jnp.where(sharing[:, None], chances, 0)
         chances += even[:, None] * (1 - sum_rows(chances))[None]
     adapts = all_rows(fit.ready)
-    if policy.warm_up is not None:
-        adapts &= batch > policy.warm_up
+    if options_of(policy).warm_up is not None:
+        adapts &= batch > options_of(policy).warm_up
     clipped = clip_probabilities(chances, floor, sharing)
     return each_row(lambda row, share: jnp.where(adapts, row, share), clipped, even)
 
@@ -87,14 +87,14 @@ def arms_left_open(
     control: int | None,
 ) -> Array:
     """The open arms, less those that fall under ``drop_below`` at each of the recent contexts."""
-    assert policy.drop_below is not None
+    assert options_of(policy).drop_below is not None
     fit = known.fit.among(known.open_arms)
     sigma = policy.sigma if isinstance(policy, Thompson) else None
     chances = chances_of_being_best(fit, contexts, sigma, batch)
-    hopeless = jnp.where(weights[None] > 0, chances, 0).max(1) < policy.drop_below
+    hopeless = jnp.where(weights[None] > 0, chances, 0).max(1) < options_of(policy).drop_below
     judged = (fit.ready & (fit.varied | (sigma is not None))).all() & (weights > 0).any()
-    if policy.warm_up is not None:
-        judged &= batch >= policy.warm_up
+    if options_of(policy).warm_up is not None:
+        judged &= batch >= options_of(policy).warm_up
     is_open: Array = known.open_arms & ~(judged & hopeless & (np.arange(len(hopeless)) != control))
     return is_open
 

@@ -10,8 +10,9 @@ from jax.typing import ArrayLike
 
 from jaxstop.base.checks import InputError, check_number, check_whole, is_traced
 from jaxstop.base.component import Component, static
+from jaxstop.data.log import MAX_ARMS
 from jaxstop.parts.model import Model
-from jaxstop.parts.policies import Policy
+from jaxstop.parts.policies import Policy, options_of
 from jaxstop.parts.problems.world import World
 from jaxstop.parts.rules.base import Rule, flat_rules
 from jaxstop.parts.rules.predetermined import BoundRule
@@ -76,6 +77,9 @@ class Design(Component):
     def validate_for(self, arms: int | None) -> None:
         """Check the settings that depend on the number of arms."""
         self.policy.validate_for(arms, self.max_batches)
+        check_whole(
+            "the control's place", self._control, at_least=0, at_most=(arms or MAX_ARMS) - 1
+        )
         self.stop.validate_for(arms, self.max_batches, self.unit_cost)
 
     def validate_for_terms(self, terms: int, has_intercept: bool) -> None:
@@ -87,8 +91,8 @@ class Design(Component):
     def _options_on_the_intercept(self) -> list[str]:
         used = {
             "batch_levels": self.model.batch_levels,
-            "control_share": self.policy.control_share is not None,
-            "drop_below": self.policy.drop_below is not None,
+            "control_share": options_of(self.policy).control_share is not None,
+            "drop_below": options_of(self.policy).drop_below is not None,
         }
         rules = [type(r).__name__ for r in flat_rules(self.stop) if isinstance(r, TrialRule)]
         return [name for name, is_used in used.items() if is_used] + rules
@@ -101,7 +105,15 @@ class Design(Component):
     def needs_control(self) -> bool:
         """Whether one arm is the control: the first, unless :meth:`with_control` says otherwise."""
         futility = any(isinstance(rule, Futility) for rule in flat_rules(self.stop._inner))
-        return futility or self.policy.control_share is not None
+        return futility or options_of(self.policy).control_share is not None
+
+    @property
+    def by_context(self) -> bool:
+        """Whether policy and rule would do the same if units of one context were counted as one."""
+        rules = [] if self.stop is None else flat_rules(self.stop._inner)
+        return self.policy.by_context and all(
+            rule.by_context or not rule.window() for rule in rules
+        )
 
     def with_control(self, place: int) -> Self:
         """The design for a log, whose arms are in sorted order, with the control at ``place``."""

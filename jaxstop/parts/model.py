@@ -31,6 +31,7 @@ class Model(Component):
             raise InputError(f"batch_levels must be true or false, got {self.batch_levels!r}")
         if self.shrink is not None:
             check_numbers("shrink", self.shrink, above=0)
+            check_numbers("shrink", self.shrink, at_least=1e-12)
             self.validate_for(None)
 
     def validate_for(self, terms: int | None) -> None:

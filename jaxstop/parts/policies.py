@@ -1,5 +1,6 @@
 """Policies: each gives every arm's probability for a batch of contexts."""
 
+import inspect
 from dataclasses import field
 from typing import Any, ClassVar, NamedTuple
 
@@ -16,7 +17,7 @@ from jaxstop.base.checks import (
     check_whole,
     is_traced,
 )
-from jaxstop.base.component import Component
+from jaxstop.base.component import Component, fields_hidden
 from jaxstop.data.statistics import Fit
 from jaxstop.numerics import gaussian
 from jaxstop.numerics.layout import computed_once, max_rows, sum_rows
@@ -32,6 +33,20 @@ class Outcomes(NamedTuple):
     rewards: Array  # (n, K): their summed rewards
     probabilities: Array  # (n, K): the chances that they were assigned with
     batch: Array
+
+
+class Options(NamedTuple):
+    """What jaxstop adds to any policy. None where it is not used."""
+
+    warm_up: Any
+    control_share: Any
+    drop_below: Any
+
+
+def options_of(policy: "Policy") -> Options:
+    """A subclass that has a name of its own among these keeps it, and goes without the option."""
+    own = policy._own_names
+    return Options(*(None if name in own else getattr(policy, name) for name in Options._fields))
 
 
 class Policy(Component):
@@ -52,11 +67,15 @@ class Policy(Component):
 
     by_context: ClassVar[bool] = False
     """Whether a row's probabilities depend on its context alone, so that units can be counted."""
+    _own_names: ClassVar[frozenset[str]] = frozenset()
 
     def __init_subclass__(cls) -> None:
         if "probabilities" in vars(cls) and "by_context" not in vars(cls):
             cls.by_context = False  # A parent's promise does not cover new code.
-        super().__init_subclass__()
+        declared = {*vars(cls), *inspect.get_annotations(cls)} & set(Options._fields)
+        cls._own_names = cls._own_names | declared
+        with fields_hidden(cls, cls._own_names, first_in=Policy):
+            super().__init_subclass__()
 
     def probabilities(self, contexts: Array, fit: Fit, batch: Array) -> Array:
         """Every arm's probability, as (n, K), for contexts (n, d) in batch number ``batch``.
@@ -78,26 +97,29 @@ class Policy(Component):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_schedule("clip", self.clip, at_least=0, at_most=0.5)
-        if self.warm_up is not None:
-            check_whole("warm_up", self.warm_up, at_least=0)
-        if self.control_share is not None:
-            check_number("control_share", self.control_share, above=0, below=1)
-        if self.drop_below is not None:
-            check_number("drop_below", self.drop_below, at_least=0, below=0.5)
+        warm_up, control_share, drop_below = options_of(self)
+        if warm_up is not None:
+            check_whole("warm_up", warm_up, at_least=0)
+        if control_share is not None:
+            check_number("control_share", control_share, above=0, below=1)
+        if drop_below is not None:
+            check_number("drop_below", drop_below, at_least=0, below=0.5)
 
     def validate_for(self, arms: int | None, batches: int) -> None:
         """Check the settings that depend on the number of arms or the horizon."""
-        count = arms or 2
+        count, (warm_up, control_share, drop_below) = arms or 2, options_of(self)
         most, why = 1 / count, f"the limit is 1/K, with K = {count} arms"
-        if self.control_share is not None and not is_traced(self.control_share):
-            most = (1 - self.control_share) / (count - 1)
-            why = f"control_share leaves that much for each of the other {count - 1} arms"
+        if control_share is not None and not is_traced(control_share):
+            most = min(control_share, (1 - control_share) / (count - 1))
+            why = f"control_share leaves no more than that for one of the {count} arms"
         try:
             check_schedule("clip", self.clip, batches, at_least=0, at_most=most + 1e-12)
         except InputError as error:
             raise InputError(f"{error} ({why})") from None
-        if self.drop_below is not None:
-            check_number(f"with {count} arms, drop_below", self.drop_below, below=1 / count)
+        if warm_up is not None:
+            check_whole("warm_up", warm_up, at_least=0, at_most=batches)
+        if drop_below is not None:
+            check_number(f"with {count} arms, drop_below", drop_below, below=1 / count)
 
 
 class UniformPolicy(Policy):

@@ -15,11 +15,22 @@ from jaxstop.engine import chunks
 from jaxstop.engine.batches import Batch
 from jaxstop.engine.identity import own_code_digest
 from jaxstop.engine.precision import needs_double
-from jaxstop.engine.runs import Outcome, Run, learned_regret, outcome_of, run_chunk, settled
+from jaxstop.engine.runs import (
+    Decision,
+    Outcome,
+    Run,
+    decision_of,
+    finished,
+    learned_regret,
+    outcome_of,
+    reported_covariance,
+    run_chunk,
+    settled,
+)
 from jaxstop.parts.design import Design, check_design
 from jaxstop.parts.rules.base import Detail, Verdict
 from jaxstop.studies.course import Course
-from jaxstop.studies.simulation import Path, Simulation, status_warnings  # noqa: F401
+from jaxstop.studies.simulation import Path, Simulation
 
 
 def _path_entry(design: Design, run: Run, verdict: Verdict) -> Path:
@@ -30,7 +41,7 @@ def _path_entry(design: Design, run: Run, verdict: Verdict) -> Path:
         learned_regret(design, run),
         run.experiment_regret,
         jnp.where(fit.ready[:, None], fit.coefficients, jnp.nan),
-        jnp.where(fit.ready[:, None, None], fit.covariance(), jnp.nan),
+        jnp.where(fit.ready[:, None, None], reported_covariance(design, fit), jnp.nan),
         fit.gram,
         fit.counts,
     )
@@ -38,7 +49,7 @@ def _path_entry(design: Design, run: Run, verdict: Verdict) -> Path:
 
 def simulate_chunk(
     with_path: bool, by_batch: bool, design: Design, by_run: tuple[Array, Array]
-) -> tuple[Outcome, Path | None, Course | None]:
+) -> tuple[Outcome, Decision, Path | None, Course | None]:
     def observe(design: Design, run: Run, batch: Batch, verdict: Verdict) -> Any:
         run, counts = settled(design, run), batch.statistics.counts
         return (
@@ -51,7 +62,9 @@ def simulate_chunk(
         design, *by_run, observe if with_path or by_batch else None, detail=detail
     )
     path, course = seen or (None, None)
-    return jax.vmap(outcome_of, (None, 0))(design, runs), path, course
+    runs = jax.vmap(finished, (None, 0))(design, runs)
+    outcome = jax.vmap(outcome_of, (None, 0))(design, runs)
+    return outcome, jax.vmap(decision_of, (None, 0))(design, runs), path, course
 
 
 def check_request(design: Design, runs: int, seed: int) -> None:
@@ -105,8 +118,10 @@ def simulate(
         parts = chunks.map_runs(
             kernel, design, range(runs), seed=seed, size=size, double=double, workers=workers
         )
-        outcome, paths, course = _gathered(parts, runs, report)
+        outcome, decision, paths, course = _gathered(parts, runs, report)
     for series in jax.tree.leaves((paths, course)):
         series[np.arange(design.max_batches) >= outcome.stop_batch[:, None]] = np.nan
     outcome = outcome._replace(samples=design.sizes.cumsum()[outcome.stop_batch - 1])
-    return Simulation(design, seed, *outcome, path=paths, _course=course)  # type: ignore[misc]
+    return Simulation(
+        design, seed, **outcome._asdict(), _decision=decision, path=paths, _course=course
+    )

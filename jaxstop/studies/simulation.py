@@ -55,10 +55,7 @@ class Simulation(Result):
     standard_errors: np.ndarray
     counts: np.ndarray
     beta: np.ndarray
-    _reason: np.ndarray
-    _selected: np.ndarray
-    _winner: np.ndarray
-    _best: np.ndarray
+    _decision: Any
     path: Path | None = None
     _course: Course | None = None
 
@@ -89,15 +86,15 @@ class Simulation(Result):
     def reasons(self) -> dict[str, Figure]:
         """The share of runs that each kind of rule stopped, and that reached the horizon."""
         kinds = self._kinds
-        return {kind: self._mean((kinds == kind)[self._reason]) for kind in kinds.tolist()}
+        return {kind: self._mean((kinds == kind)[self._decision.reason]) for kind in kinds.tolist()}
 
     @property
     def selected(self) -> list[Figure]:
         """For each arm, the share of runs that it leads at the end, at the average context."""
-        return [self._mean(self._selected == arm) for arm in range(len(self._arms))]
+        return [self._mean(self._decision.selected == arm) for arm in range(len(self._arms))]
 
     def _verdicts(self) -> dict[str, np.ndarray]:
-        named, right = self._winner >= 0, self._winner == self._best
+        named, right = self._decision.winner >= 0, self._decision.winner == self._decision.best
         return {"power": named & right, "false_winner": named & ~right}
 
     @property
@@ -171,8 +168,10 @@ class Simulation(Result):
         for arm, term in np.ndindex(self.beta.shape[1:]):
             columns[f"estimate_{arm}_{term}"] = self.coefficients[:, arm, term]
             columns[f"se_{arm}_{term}"] = self.standard_errors[:, arm, term]
-        columns["reason"] = pd.Categorical(np.where(self._finite, self._kinds[self._reason], None))  # type: ignore[call-overload]
-        return pd.DataFrame(columns | {"selected": self._selected})
+        columns["reason"] = pd.Categorical(
+            np.where(self._finite, self._kinds[self._decision.reason], None)
+        )  # type: ignore[call-overload]
+        return pd.DataFrame(columns | {"selected": self._decision.selected})
 
     def _figures(self) -> dict[str, Figure]:
         """What is worth a row in the table."""

@@ -163,8 +163,9 @@ def simulate(design, runs, seed=0):
         if table is None:
             x = np.insert(random.uniform(-1, 1, (runs, count, terms - 1)), 0, 1, -1)
             return x, x, np.broadcast_to(np.arange(count), (runs, count))
-        picks = random.integers(len(table), size=(runs, count))
-        return table[picks], np.broadcast_to(table, (runs, *table.shape)), picks
+        distinct, places = np.unique(table, axis=0, return_inverse=True)
+        picks = random.choice(places.ravel(), (runs, count))
+        return distinct[picks], np.broadcast_to(distinct, (runs, *distinct.shape)), picks
 
     def losses(x, batch):
         values = design.sign * true_means(problem, x, batch)

@@ -11,7 +11,7 @@ from tests.engine import numpy_loop
 from tests.helpers import assert_within_error
 
 BASE = js.Design(js.Thompson(clip=0.1), js.Threshold(0.05), 40, 8, js.Problem([[0, 0], [0.2, 0.4]]))
-GROUPS = [[1, 0], [1, 1], [1, 1], [1, 3]]
+GROUPS = [[1, 0], [1, 1], [1, 1], [1, 3]] * 10
 ARMS = js.Design(
     js.Thompson(clip=0.05), js.Threshold(0.01), 90, 6, js.Problem([[0], [0.3], [-0.3]])
 )
@@ -81,7 +81,7 @@ def features(found, arms):
 def outcomes(design, runs):
     simulation = js.simulate(design, runs)
     assert (simulation.status <= js.Status.HORIZON).all()
-    return {name.lstrip("_"): value for name, value in vars(simulation).items()}
+    return vars(simulation) | simulation._decision._asdict()
 
 
 def assert_agree(ours, theirs):

@@ -70,6 +70,7 @@ def test_joining_three_rules_makes_one_that_keeps_the_nested_paths():
     design = js.Design(js.Thompson(), joined, 10, 5)
     later = design.replace({"stop.rules.0.rules.1.r": 5, "stop.rules.1.c_prime": 6})
     assert (later.get("stop.rules.1.r"), later.get("stop.rules.2.c_prime")) == (5, 6)
+    assert design.get("stop.rules.1.rules.0.r") == 2
     patient = js.AnyOf(RULES[:2], patience=2) | RULES[2]
     assert patient.rules[0].patience == 2
 

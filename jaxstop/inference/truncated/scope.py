@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from jaxstop.base.checks import InputError, listed
 from jaxstop.inference.method import Question
 from jaxstop.parts.design import Design
+from jaxstop.parts.policies import options_of
 from jaxstop.parts.rules.base import flat_rules
 from jaxstop.parts.rules.online import OpportunityCost, Threshold
 from jaxstop.parts.rules.predetermined import PlannedRule
@@ -21,7 +22,7 @@ def _beyond_the_paper(design: Design) -> Iterator[str]:
         "delay": design.delay > 0,
         "shrink": design.model.shrink is not None,
         "batch_levels": design.model.batch_levels,
-        "drop_below": design.policy.drop_below is not None,
+        "drop_below": options_of(design.policy).drop_below is not None,
     }
     yield from (name for name, used in settings.items() if used)
 

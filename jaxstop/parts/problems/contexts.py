@@ -20,6 +20,8 @@ from jaxstop.numerics.random import Draws, Stream
 MAX_SEGMENTS = 256
 """Contexts with at most this many distinct values can be simulated as counts."""
 _TYPICAL = 4096
+_SHORT_TABLE = 32
+"""Up to this many rows are used as they are, so that designs of one shape can be stacked."""
 
 
 class Contexts(Component):
@@ -176,7 +178,7 @@ class ResampledContexts(Contexts):
         table: Any = self.table
         if np.ndim(table) != 2 or not np.size(table):
             return  # `validate_for` names the fault.
-        if is_traced(table):
+        if is_traced(table) or len(table) <= _SHORT_TABLE:
             few, rows = len(table) <= MAX_SEGMENTS, len(table)
             found = (table, np.full(rows, 1 / rows)) if few else (None, None)
         else:
@@ -274,6 +276,9 @@ class SampledContexts(Contexts):
 
 def check_sampler(name: str, sampler: Callable[[Array], Array], shape: tuple[int, ...]) -> None:
     """Check the shape that a user's sampler returns, without running it."""
-    found = jax.eval_shape(lambda: jnp.asarray(sampler(jax.random.key(0)))).shape
+    try:
+        found = jax.eval_shape(lambda: jnp.asarray(sampler(jax.random.key(0)))).shape
+    except TypeError as error:
+        raise InputError(f"the {name} function cannot be traced by JAX: {error}") from error
     if found != shape:
         raise InputError(f"the {name} function must return shape {shape} here, got {found}")

@@ -47,6 +47,11 @@ class Verdict(NamedTuple):
     winner: Any = None  # If the rule can name one: the arm, or −1.
 
 
+class _Memory(NamedTuple):
+    recent: Array  # the margins that patience still counts
+    state: Any
+
+
 class Detail(enum.Enum):
     """How much a verdict's margin must tell. Each is dearer to compute than the one before."""
 
@@ -69,7 +74,14 @@ class Rule(Component):
 
     contexts_needed: ClassVar[int] = 0
     """``Progress.contexts`` holds the latest batches: enough of them to have this many rows."""
+    by_context: ClassVar[bool] = False
+    """Whether it weighs those rows by ``context_weights``, so that one may stand for many units."""
     _fires_above: ClassVar[bool] = False
+
+    def __init_subclass__(cls) -> None:
+        if "compare" in vars(cls) and "by_context" not in vars(cls):
+            cls.by_context = False  # A parent's promise does not cover new code.
+        super().__init_subclass__()
 
     def compare(self, progress: Progress) -> tuple[ArrayLike, ArrayLike]:
         """A statistic and its threshold. The rule fires when the statistic is no larger.
@@ -119,8 +131,13 @@ class Rule(Component):
     def window(self) -> int:
         return self.contexts_needed
 
-    def initial_memory(self, arms: int, terms: int) -> Any:
-        return jnp.full(self.patience - 1, -FAR), as_state(self.initial_state(arms, terms))
+    def initial_memory(self) -> Any:
+        return jnp.full(self.patience - 1, -FAR)
+
+    def _start(self, arms: int, terms: int) -> Any:
+        """What :meth:`judge` carries into the first batch."""
+        state = as_state(self.initial_state(arms, terms))
+        return self.initial_memory() if state is None else _Memory(self.initial_memory(), state)
 
     def _compare_roughly(self, progress: Progress) -> tuple[ArrayLike, ArrayLike]:
         """Any two values that are in the same order as those of :meth:`compare`."""
@@ -133,7 +150,8 @@ class Rule(Component):
         self, memory: Any, progress: Progress, detail: Detail = Detail.GAP
     ) -> tuple[Any, Verdict]:
         """The verdict after a batch, and the memory to carry to the next."""
-        (recent, state), applies = memory, self.applies(progress)
+        recent, state = memory if isinstance(memory, _Memory) else (memory, None)
+        applies = self.applies(progress)
         if state is not None:
             state = updated_state(self, applies, state, self.next_state(state, progress))
             progress = progress._replace(state=state)
@@ -158,7 +176,7 @@ class Rule(Component):
         verdict = _select(statistic, threshold, margins, largest=False)
         verdict = verdict._replace(statistic=jnp.where(applies, verdict.statistic, jnp.nan))
         recent, verdict = self._wait(recent, verdict, progress)
-        return (recent, state), verdict
+        return (recent if state is None else _Memory(recent, state)), verdict
 
     def _wait(self, recent: Array, verdict: Verdict, progress: Progress) -> tuple[Array, Verdict]:
         margins = jnp.append(recent, verdict.margin) if self.patience > 1 else verdict.margin[None]
@@ -215,9 +233,8 @@ class Joined(Rule):
     def window(self) -> int:
         return max(rule.window() for rule in self.rules)
 
-    def initial_memory(self, arms: int, terms: int) -> Any:
-        own, _ = super().initial_memory(arms, terms)
-        return own, tuple(rule.initial_memory(arms, terms) for rule in self.rules)
+    def _start(self, arms: int, terms: int) -> Any:
+        return self.initial_memory(), tuple(rule._start(arms, terms) for rule in self.rules)
 
     def judge(
         self, memory: Any, progress: Progress, detail: Detail = Detail.GAP
@@ -244,13 +261,15 @@ class Joined(Rule):
         return {"reason": reason, "winner": winner if winners else None}
 
     def current_path(self, path: str) -> str:
-        """Paths into ``a | b | c`` may also be spelled as for ``(a | b) | c``."""
+        """Paths into ``a | b | c`` may also be spelled as if it were nested either way."""
         known = _paths_of(self)
         if path in known or len(self.rules) < 3:
             return path
         nested = unchecked(self, rules=self.rules[:-1])
         if path.startswith("rules.0.rules."):
             found = nested.current_path(path.removeprefix("rules.0."))
+        elif later := re.match(r"rules\.1\.rules\.(\d+)(.*)", path):
+            found = f"rules.{int(later[1]) + 1}{later[2]}"
         else:
             found = re.sub(r"^rules\.1\.", f"rules.{len(self.rules) - 1}.", path)
         return found if found in known else path

@@ -119,6 +119,7 @@ class ExpectedRegret(NoiseRule):
     growth: float = 0.0
 
     contexts_needed: ClassVar[int] = 100
+    by_context: ClassVar[bool] = True
 
     def validate(self) -> None:
         super().validate()

@@ -45,10 +45,13 @@ class BoundRule(PlannedRule):
         check_number("k_prime", self.k_prime, above=0)
         check_number("margin_exponent", self.margin_exponent, above=0)
 
+    def applies(self, progress: Progress) -> Array:
+        return progress.fit.counts.sum() > 0  # After a delay, the first looks see no unit.
+
     def bound(self, progress: Progress, ahead: bool = False) -> Array:
         units = progress.fit.counts.sum() + (progress.next_batch_size if ahead else 0)
         clip = value_at(progress.clip, progress.batch + ahead)
-        return batched_regret_bound(self.k_prime, units, clip, self.margin_exponent)
+        return batched_regret_bound(self.k_prime, jnp.maximum(units, 1), clip, self.margin_exponent)
 
 
 class PredeterminedThreshold(BoundRule):

@@ -10,7 +10,7 @@ from scipy import special
 
 from jaxstop.base.checks import InputError, is_traced, listed
 from jaxstop.parts.design import Design
-from jaxstop.parts.policies import EXP3, UCB
+from jaxstop.parts.policies import EXP3, UCB, options_of
 from jaxstop.parts.rules.base import Rule
 from jaxstop.parts.rules.trials import Superiority, TrialRule
 from jaxstop.parts.schedules import Decay, value_at
@@ -127,7 +127,7 @@ def _bounded(design: Design, path: str) -> Setting | None:
         return Setting(path, 2.0)
     if head != "policy":
         return None
-    share = design.policy.control_share
+    share = options_of(design.policy).control_share
     ceilings = {
         "clip": 1 / (others + 1) if share is None else min((1 - share) / others, 0.5),
         "epsilon": 1.0,

@@ -17,7 +17,7 @@ from jaxstop.engine.shared_runs import record_of
 from jaxstop.numerics.layout import sum_rows, total
 from jaxstop.numerics.random import secret_of
 from jaxstop.parts.design import Design, check_design
-from jaxstop.parts.policies import UCB
+from jaxstop.parts.policies import UCB, EpsilonGreedy, options_of
 from jaxstop.parts.rules.base import FAR, Detail, Progress, Rule, Verdict
 from jaxstop.studies.tune.objectives import IfStopped, as_objective, if_stopped
 
@@ -40,8 +40,8 @@ class Hazard(Rule):
     def _inner(self) -> Rule:
         return self.rule
 
-    def initial_memory(self, arms: int, terms: int) -> Any:
-        return jnp.zeros(()), self.rule.initial_memory(arms, terms)
+    def _start(self, arms: int, terms: int) -> Any:
+        return jnp.zeros(()), self.rule._start(arms, terms)
 
     def judge(
         self, memory: Any, progress: Progress, detail: Detail = Detail.GAP
@@ -89,7 +89,23 @@ def _observe(design: Design, run: Run, batch: Batch, verdict: Verdict) -> Any:
     return record, verdict.statistic, log_likelihood
 
 
+def _without_jumps(design: Design) -> Design:
+    """Refuse the gradients that would leave out how a setting changes the assignments."""
+    policy, model = design.policy, design.model
+    if options_of(policy).drop_below is not None:
+        message = "drop_below closes arms by jumps, so it has no gradient: sweep over it"
+        policy = unchecked(policy, drop_below=refuse_gradient(policy.drop_below, message))
+    if isinstance(policy, UCB | EpsilonGreedy):
+        name = type(policy).__name__
+        message = (
+            f"shrink changes {name}'s assignments by jumps, so it has no gradient: sweep over it"
+        )
+        model = refuse_gradient(model, message)
+    return unchecked(design, policy=policy, model=model)
+
+
 def relax(design: Design, secrets: Array, temperature: ArrayLike) -> Relaxed:
+    design = _without_jumps(design)
     smoothed = unchecked(design, stop=Hazard(design.stop, temperature))
     # Derived from the secrets only so that the compiler cannot fold it.
     wanted = jnp.ones(len(secrets), bool) | (secrets[0, 0] > 0)
