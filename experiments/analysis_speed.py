@@ -16,31 +16,9 @@ import pandas as pd
 
 import jaxstop as js
 from experiments import harness
+from experiments.designs import EMAIL
 
 TRIAL_OPTIONS = "--arm segment --reward visit --context recency,mens,womens --batch-size 5000"
-EMAIL = js.Design(
-    js.Thompson(clip=0.05),
-    js.Fixed(),
-    batch_size=2000,
-    max_batches=20,
-    problem=js.Problem(
-        [
-            [0.03, 0, 0, 0],
-            [0.032, 0.004, 0, -0.002],
-            [0.028, 0, 0.008, 0],
-            [0.03, -0.004, 0, 0.006],
-        ],
-        contexts=[
-            [1, 0, 0, 0],
-            [1, 1, 0, 0],
-            [1, 0, 1, 0],
-            [1, 0, 0, 1],
-            [1, 1, 0, 1],
-            [1, 0, 1, 1],
-        ],
-        noise="bernoulli",
-    ),
-)
 
 
 def cold_analyze(*arguments):

@@ -36,7 +36,8 @@ from jaxstop.parts.rules.predetermined import (
 )
 from jaxstop.parts.rules.trials import Equivalence, Futility, Superiority
 from jaxstop.parts.schedules import Decay
-from jaxstop.studies.calibrate import Calibration, calibrate
+from jaxstop.studies.calibrate import calibrate
+from jaxstop.studies.calibration import Calibration
 from jaxstop.studies.constants import bound_constants, fit_k_prime
 from jaxstop.studies.plan.plan import plan
 from jaxstop.studies.plan.result import Plan
@@ -46,12 +47,14 @@ from jaxstop.studies.sweep.result import Sweep, load_sweep
 from jaxstop.studies.sweep.sweep import sweep
 from jaxstop.studies.tune.objectives import BoundCost, Cost, IfStopped, RegretTarget, SampleBudget
 from jaxstop.studies.tune.relaxation import smooth_cost
-from jaxstop.studies.tune.tune import Tuning, tune
+from jaxstop.studies.tune.result import Tuning
+from jaxstop.studies.tune.tune import tune
 from jaxstop.studies.unit_logs import simulate_log
 
 if TYPE_CHECKING:
-    from jaxstop.files.designs import load_design, save_design
+    from jaxstop.files.designs import load_design
     from jaxstop.files.logs import read_log
+    from jaxstop.files.saved_designs import save_design
     from jaxstop.live.applying import apply_policy
     from jaxstop.live.experiment import Experiment
     from jaxstop.report.page import save_report
@@ -137,7 +140,7 @@ _ON_DEMAND = {
     "save_report": "report.page",
     "load_design": "files.designs",
     "read_log": "files.logs",
-    "save_design": "files.designs",
+    "save_design": "files.saved_designs",
 }
 
 

@@ -8,7 +8,7 @@ from typer import Option
 from jaxstop.base.checks import InputError
 from jaxstop.cli import options as o
 from jaxstop.cli import terminal
-from jaxstop.files.designs import save_design
+from jaxstop.files.saved_designs import save_design
 from jaxstop.studies.plan.plan import plan as plan_trial
 
 

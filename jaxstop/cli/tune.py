@@ -9,7 +9,8 @@ import jaxstop as js
 from jaxstop.base.checks import InputError, check_choice
 from jaxstop.cli import options as o
 from jaxstop.cli import terminal
-from jaxstop.files.designs import DesignFile, save_design
+from jaxstop.files.designs import DesignFile
+from jaxstop.files.saved_designs import save_design
 
 
 def _objective(name: str, weight: float, budget: float | None, target: float | None) -> Any:

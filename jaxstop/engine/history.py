@@ -19,10 +19,10 @@ from jaxstop.engine.chunks import compiled
 from jaxstop.engine.identity import own_code_digest
 from jaxstop.engine.logged import has_intercept, pad, padded_length, places_of
 from jaxstop.engine.precision import precision
-from jaxstop.engine.state import State, batches_kept, initial_state, knowledge_of, oriented
+from jaxstop.engine.state import State, batches_kept, initial_state, knowledge_of
 from jaxstop.parts.allocation import Knowledge, assignment_probabilities
 from jaxstop.parts.design import Design
-from jaxstop.parts.policies import UniformPolicy, options_of
+from jaxstop.parts.policies import UniformPolicy
 from jaxstop.parts.rules.base import Detail, Verdict, reasons_of
 
 
@@ -84,11 +84,8 @@ class History(NamedTuple):
         at_horizon, fired = len(self.fired) == self.horizon, bool(self.fired[-1])
         return Ending(len(self.fired), fired or at_horizon, not fired or at_horizon)
 
-    def fit_after(self, batches: int) -> Fit:
-        return Fit(*(part[batches - 1] for part in self.fits))
 
-
-def _chances(design: Design, known: Knowledge, contexts: Array, batch: Array) -> Array:
+def chances_given(design: Design, known: Knowledge, contexts: Array, batch: Array) -> Array:
     return assignment_probabilities(design.policy, contexts, known, batch, design._control)
 
 
@@ -101,7 +98,7 @@ def absorb_batches(
         (state, kept), (batch, is_allowed, number) = states, inputs
         if state.policy_state is not None:
             # The logged chances are the true ones: outcomes may have been late when they were set.
-            own = _chances(design, knowledge_of(design, state), batch.columns.T, number)
+            own = chances_given(design, knowledge_of(design, state), batch.columns.T, number)
             batch = batch._replace(
                 probabilities=jnp.where(batch.probabilities > 0, batch.probabilities, own)
             )
@@ -224,87 +221,3 @@ def _endings(
     )
     names = (*log.arm_names, None)
     return tuple(kinds[place] for place in reasons), tuple(names[place] for place in winners)
-
-
-def _before_any_batch(design: Design, arms: int, terms: int) -> Knowledge:
-    with precision():
-        known: Knowledge = jax.device_get(
-            knowledge_of(design, initial_state(design, arms, terms, 0))
-        )
-    return known
-
-
-def _chances_by_batch(design: Design, known: Knowledge, contexts: Array, batches: Array) -> Array:
-    return jax.vmap(_chances, (None, 0, 0, 0))(design, known, contexts, batches)
-
-
-def _checked(chances: np.ndarray, batch: Any) -> np.ndarray:
-    if np.isnan(chances).any():
-        raise InputError(
-            f"the policy's probabilities in batch {batch} are negative or do not sum to 1"
-        )
-    return chances
-
-
-def _for_units(design: Design, known: Knowledge, batch: int, contexts: np.ndarray) -> np.ndarray:
-    rows = np.resize(contexts, (padded_length(len(contexts)), contexts.shape[1]))
-    with precision():
-        inputs = as_arrays((for_logs(design), known, rows, batch))
-        return _checked(np.asarray(compiled(_chances)(*inputs)).T[: len(contexts)], batch)
-
-
-def next_probabilities(design: Design, fit: Fit, batch: int, contexts: np.ndarray) -> np.ndarray:
-    """The probabilities (n, K) that a policy without state gives, if it sees ``fit``."""
-    return _for_units(design, Knowledge(oriented(design, fit)), batch, contexts)
-
-
-def upcoming_probabilities(
-    design: Design,
-    history: History | None,
-    contexts: np.ndarray,
-    batch: int,
-    *,
-    arms: int,
-    retired: Collection[int] = (),
-) -> np.ndarray:
-    """Every arm's probability, as (n, K), for new units in batch number ``batch``."""
-    shape = (arms, contexts.shape[1])
-    own_code_digest(design, shape)
-    if history is None:
-        known = _before_any_batch(design, *shape)
-    else:
-        known = jax.tree.map(lambda part: part[-1], history.knowledge)
-    if retired:
-        if not (contexts[:, 0] == 1).all():
-            raise design.lacks_intercept()
-        is_open = ~np.isin(np.arange(arms), list(retired))
-        known = known._replace(
-            open_arms=is_open & (True if known.open_arms is None else known.open_arms)
-        )
-        if options_of(design.policy).control_share is not None and not is_open[design._control]:
-            raise InputError("the control always gets its control_share, so it cannot be retired")
-        if not known.open_arms.any():
-            raise InputError("every arm is retired or dropped, so none is left to assign")
-    return _for_units(design, known, batch, contexts)
-
-
-def design_probabilities(design: Design, log: Log, history: History) -> np.ndarray:
-    """The probabilities (rows, K) that the design's policy gave each of the log's rows."""
-    first = _before_any_batch(design, *log.shape)
-    known = jax.tree.map(lambda a, b: np.concatenate([a[None], b]), first, history.knowledge)
-    lengths, chances = log.batch_lengths, np.empty((len(log.arms), log.shape[0]))
-    starts, widths = lengths.cumsum() - lengths, np.array([padded_length(int(n)) for n in lengths])
-    for width in np.unique(widths):
-        # Batches of like size go together, in groups of one shape, so that little is compiled.
-        group_size, own = max(1, 2048 // width), np.flatnonzero(widths == width)
-        for group in np.split(own, range(group_size, len(own), group_size)):
-            group = np.resize(group, group_size)
-            rows = starts[group, None] + np.arange(width) % lengths[group, None]
-            part = jax.tree.map(lambda leaf, at=group: leaf[at], known)
-            with precision():
-                inputs = as_arrays((for_logs(design), part, log.contexts[rows], group + 1))
-                found = np.asarray(compiled(_chances_by_batch)(*inputs)).swapaxes(1, 2)
-            real = np.arange(width) < lengths[group, None]
-            chances[rows[real]] = found[real]
-    faulty = log.batches[np.isnan(chances).any(1).argmax()]
-    return _checked(chances, repr(log.batch_names[faulty]))

@@ -1,4 +1,4 @@
-"""The design file."""
+"""Reading a design file."""
 
 import copy
 import dataclasses
@@ -10,17 +10,15 @@ from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from jaxstop.base.checks import InputError, check_choice, unknown
 from jaxstop.base.component import Component, fields_of
-from jaxstop.base.storage import FORMAT_VERSION, check_format_version, write_atomically
+from jaxstop.base.storage import FORMAT_VERSION, check_format_version
 from jaxstop.files.text import as_utf8, plain_name, read_bytes
 from jaxstop.parts import policies
-from jaxstop.parts.design import Design, check_design
+from jaxstop.parts.design import Design
 from jaxstop.parts.model import Model
-from jaxstop.parts.problems import contexts, noise
-from jaxstop.parts.problems.problem import CONTEXTS, NOISES, Problem
+from jaxstop.parts.problems import noise
+from jaxstop.parts.problems.problem import Problem
 from jaxstop.parts.problems.trial import Trial
 from jaxstop.parts.problems.world import World
 from jaxstop.parts.rules import base, online, predetermined, trials
@@ -261,80 +259,3 @@ def _changed(content: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, A
 def load_design(path: str | os.PathLike[str]) -> Design:
     """Read a design file (TOML)."""
     return DesignFile(path).build()
-
-
-def _name_of(value: Any, names: Mapping[str, type]) -> str:
-    for name, kind in names.items():
-        if type(value) is kind:
-            return name
-    raise InputError(
-        f"a design file cannot hold your own code, such as this {type(value).__name__}"
-    )
-
-
-def _content(value: Any, kinds: Mapping[str, type]) -> Any:
-    if isinstance(value, tuple):
-        return [_content(item, kinds) for item in value]
-    if not isinstance(value, Component) and not callable(value):
-        return np.asarray(value).tolist()
-    head = {} if isinstance(value, Decay | Model) else {"kind": _name_of(value, kinds)}
-    own = {field.name: getattr(value, field.name) for field in fields_of(value)}
-    return head | {key: _content(part, kinds) for key, part in own.items() if part is not None}
-
-
-def _problem_content(problem: World, folder: Path) -> dict[str, Any]:
-    if isinstance(problem, Trial) and problem.source:
-        content: dict[str, Any] = json.loads(problem.source)
-        return {
-            **content,
-            "data": Path(os.path.relpath(content["data"], folder.resolve())).as_posix(),
-        }
-    if not isinstance(problem, Problem):
-        raise InputError(
-            "a design file can only hold a trial that was read from one: save it with problem=None"
-        )
-    numbers = {
-        "beta": problem.beta,
-        "sigma": problem.sigma,
-        "prior": problem.prior,
-        "drift": problem.drift,
-        "curvature": problem.curvature,
-        "link": None if problem.link == "identity" else problem.link,
-        "mean": problem.mean,
-        "df": getattr(problem.noise, "df", None),
-    }
-    content = {key: _content(value, {}) for key, value in numbers.items() if value is not None}
-    is_table = isinstance(problem.contexts, contexts.ResampledContexts)
-    content["contexts"] = (
-        _content(problem.contexts.table, {}) if is_table else _name_of(problem.contexts, CONTEXTS)
-    )
-    return {**content, "noise": _name_of(problem.noise, NOISES)}
-
-
-def save_design(design: Design, path: str | os.PathLike[str]) -> None:
-    """Write a design file that :func:`load_design` reads back."""
-    write_atomically(Path(path), design_text(design, Path(path).parent).encode())
-
-
-def design_text(design: Design, folder: Path = Path()) -> str:
-    """The TOML for a file in ``folder``, which a trial's path is relative to."""
-    import tomli_w
-
-    content = {
-        "format_version": FORMAT_VERSION,
-        **{
-            key: _content(getattr(check_design(design), key), {})
-            for key in ("batch_size", "max_batches", "lower_is_better")
-        },
-        **{name: _content(getattr(design, name), kinds) for name, kinds in KINDS.items()},
-    }
-    # Options that are not used are left out, so that earlier releases can read the file.
-    if design.delay:
-        content["delay"] = design.delay
-    if design.model.batch_levels or design.model.shrink is not None:
-        content["model"] = _content(design.model, {})
-    if design.problem is not None:
-        content["problem"] = _problem_content(design.problem, folder)
-    if design.unit_cost is not None:
-        content["cost"] = {"unit": float(design.unit_cost)}
-    return tomli_w.dumps(content)

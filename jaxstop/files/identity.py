@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxstop.files.sheets import Sheet, spell
+from jaxstop.files.table import Sheet, spell
 
 _IDENTIFYING_NAME = re.compile(
     r"(?i)id$|^id|(^|[\W_])(key|no|nr|number|code)$|name|mail|phone|user|unit|customer|visitor"

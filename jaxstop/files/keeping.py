@@ -16,7 +16,8 @@ from typing import Any, NamedTuple
 
 from jaxstop.base.checks import InputError
 from jaxstop.base.storage import FORMAT_VERSION, write_atomically
-from jaxstop.files.sheets import Sheet, read_sheet
+from jaxstop.files.sheets import read_sheet
+from jaxstop.files.table import Sheet
 from jaxstop.files.text import read_bytes
 from jaxstop.files.writing import SUFFIXES
 

@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 
 from jaxstop.base.checks import InputError
 from jaxstop.base.storage import write_atomically
-from jaxstop.files.sheets import spell
+from jaxstop.files.table import spell
 
 SUFFIXES = (".csv", ".tsv", ".xlsx", ".parquet")
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")

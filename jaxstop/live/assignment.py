@@ -13,7 +13,8 @@ from jaxstop.base.storage import alone_in
 from jaxstop.data import pending
 from jaxstop.files import identity, keeping
 from jaxstop.files.batch_order import next_label
-from jaxstop.files.sheets import Sheet, read_sheet, spell
+from jaxstop.files.sheets import read_sheet
+from jaxstop.files.table import Sheet, spell
 from jaxstop.files.values import NumberReader, read_labels
 from jaxstop.files.writing import table_bytes
 from jaxstop.live import draws

@@ -11,12 +11,14 @@ import numpy as np
 from jaxstop.base.checks import InputError, check_choice, listed
 from jaxstop.data import pending
 from jaxstop.data.log import Log
-from jaxstop.engine.history import History, follow, upcoming_probabilities
+from jaxstop.engine.chances import upcoming_probabilities
+from jaxstop.engine.history import History, follow
 from jaxstop.files import coding
 from jaxstop.files.batch_order import next_label
 from jaxstop.files.identity import are_anonymous, row_texts
-from jaxstop.files.logs import STANDARDISED_ON, arm_labels, read_log
-from jaxstop.files.sheets import spell
+from jaxstop.files.logs import STANDARDISED_ON, read_log
+from jaxstop.files.rows import arm_labels
+from jaxstop.files.table import spell
 from jaxstop.live import draws
 from jaxstop.live.analysis import Analysis, analyze, decide
 from jaxstop.live.units import Units, as_units

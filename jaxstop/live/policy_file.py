@@ -12,7 +12,7 @@ from jaxstop.base.checks import InputError, check_choice, check_number, listed
 from jaxstop.base.results import plain
 from jaxstop.base.storage import FORMAT_VERSION, check_format_version
 from jaxstop.files import coding
-from jaxstop.files.sheets import Sheet
+from jaxstop.files.table import Sheet
 from jaxstop.files.text import as_utf8, read_bytes
 from jaxstop.files.values import NumberReader
 from jaxstop.live.analysis import Analysis

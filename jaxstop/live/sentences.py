@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 from jaxstop.base.checks import listed
 from jaxstop.base.results import Table
-from jaxstop.base.wording import PValue
+from jaxstop.base.wording import PValue, interval_end
 from jaxstop.data.log import Log
 from jaxstop.engine.history import History
 from jaxstop.inference.aipw.effects import Effect, Gain
@@ -48,8 +48,9 @@ class _Numbers:
         scale = self.factor * ((upper - lower) / 2 if math.isfinite(upper) else abs(estimate))
         decimals = 1 - math.floor(math.log10(scale or 1))
         self.form = f",.{max(decimals, 0)}f" if -12 < decimals < 10 else ".3g"
-        self.estimate, self.lower, self.upper = (
-            f"{self.factor * value:+z{self.form}}" for value in (estimate, lower, upper)
+        self.estimate = f"{self.factor * estimate:+z{self.form}}"
+        self.lower, self.upper = (
+            interval_end(self.factor * end, self.form) for end in (lower, upper)
         )
 
     def level(self, value: float) -> str:
@@ -62,9 +63,9 @@ def _lift(found: Effect) -> str:
         return ""
     width = found.lift_upper - found.lift_lower
     decimals = min(max(1 - math.floor(math.log10(50 * width)), 0), 6) if 0 < width < 1 else 0
-    lift, lower, upper = (
-        f"{value:+z,.{decimals}%}" for value in (found.lift, found.lift_lower, found.lift_upper)
-    )
+    form = f",.{decimals}%"
+    lift = f"{found.lift:+z{form}}"
+    lower, upper = (interval_end(end, form) for end in (found.lift_lower, found.lift_upper))
     return f", or a lift of {lift} ({lower} to {upper})" if math.isfinite(width) else ""
 
 

@@ -11,7 +11,8 @@ import pyarrow as pa
 from jaxstop.base.checks import InputError, check_numbers, listed
 from jaxstop.data.log import Log
 from jaxstop.files import coding
-from jaxstop.files.sheets import Sheet, read_sheet
+from jaxstop.files.sheets import read_sheet
+from jaxstop.files.table import Sheet
 
 
 class Units(NamedTuple):

@@ -42,7 +42,6 @@ class Family(enum.IntEnum):
     SIMULATION = 0
     TUNING = 1
     GIBBS = 2
-    ASSIGNMENT = 3
 
 
 def _encrypt(ops: Any, first: Any, second: Any, high: Any, low: Any) -> tuple[Any, Any]:

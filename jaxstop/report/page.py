@@ -14,7 +14,7 @@ from jaxstop.base.component import unchecked
 from jaxstop.base.results import Table
 from jaxstop.base.storage import write_atomically
 from jaxstop.base.wording import cell_text, printable
-from jaxstop.files.designs import design_text
+from jaxstop.files.saved_designs import design_text
 from jaxstop.live.analysis import Analysis
 from jaxstop.live.policy_file import LearnedPolicy
 from jaxstop.parts.design import Design

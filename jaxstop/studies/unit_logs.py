@@ -10,7 +10,8 @@ from jax import Array
 
 from jaxstop.base.checks import InputError, check_whole
 from jaxstop.base.machine import check_fits
-from jaxstop.data.log import Log, default_term_names
+from jaxstop.data.arrays import default_term_names
+from jaxstop.data.log import Log
 from jaxstop.engine import chunks
 from jaxstop.engine.batches import Batch, counts_units
 from jaxstop.engine.precision import needs_double

@@ -9,7 +9,8 @@ import pytest
 
 import jaxstop as js
 from experiments.designs import SIGNAL
-from jaxstop.engine.history import design_probabilities, follow
+from jaxstop.engine.chances import design_probabilities
+from jaxstop.engine.history import follow
 from jaxstop.engine.identity import own_code_digest
 from tests.helpers import assert_within_error, manual_class, random_log
 

@@ -109,3 +109,12 @@ def test_a_trial_loses_neither_rows_nor_its_file(command, tmp_path):
 )
 def test_the_experiments_use_the_reference_designs(name, shared):
     assert_same(js.load_design(shared / f"designs/{name}.toml"), getattr(designs, name.upper()))
+
+
+def test_a_saved_matrix_has_a_row_a_line_and_a_long_list_is_wrapped(tmp_path):
+    changes = {"policy.clip": 0.1, "problem.beta": [[0, -1e-7], [1, 0]]}
+    design = EVERYTHING.replace(changes, batch_size=list(range(100, 200)), max_batches=100)
+    js.save_design(design, file := tmp_path / "saved.toml")
+    assert "beta = [\n    [0.0, -1e-07],\n    [1.0, 0.0],\n]" in file.read_text()
+    assert max(map(len, file.read_text().splitlines())) < 100
+    assert_same(js.load_design(file), design)

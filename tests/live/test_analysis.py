@@ -8,6 +8,7 @@ import pytest
 
 import jaxstop as js
 from jaxstop.inference import evidence
+from jaxstop.live import sentences
 from tests.inference.bandits import bandit_log, drawn_log, unlogged
 from tests.inference.test_checks import DESIGN, trend
 
@@ -48,6 +49,10 @@ def test_the_text_starts_with_the_decision_and_the_effect_in_plain_words(lower_i
     assert "baseline is 'old', the first arm listed" in basis
     assert result.best_arm == ("old" if lower_is_better else "new")
     assert js.analyze(log, baseline="new").effects[0].lift == pytest.approx(-0.5)
+    barely = result.effects[0]._replace(lower=-2e-5, lift_lower=-2e-4)
+    said = sentences.effect(log, barely, 0.95, lower_is_better)
+    assert "interval -0.002 to" in said
+    assert "(-0.02% to" in said
 
 
 def test_a_lift_is_null_where_the_baseline_is_not_clearly_positive():

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 import jaxstop as js
-from jaxstop.engine.history import follow, upcoming_probabilities
+from jaxstop.engine.chances import upcoming_probabilities
+from jaxstop.engine.history import follow
 from jaxstop.parts.rules.base import reasons_of
 from tests.helpers import manual_class, random_log
 

@@ -9,15 +9,18 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxstop as js
-from jaxstop.engine.history import follow, next_probabilities
-from jaxstop.parts.allocation import choose_arms, clip_probabilities
+from jaxstop.engine.chances import probabilities_for
+from jaxstop.engine.history import follow
+from jaxstop.engine.state import oriented
+from jaxstop.parts.allocation import Knowledge, choose_arms, clip_probabilities
 from tests.helpers import fit_of, random_log, variance_norms
 
 POLICIES = [js.UniformPolicy(), js.EpsilonGreedy(js.Decay(0.6)), js.UCB(2.0), js.Thompson()]
 
 
 def chances_of(policy, fit, contexts, **options):
-    return next_probabilities(js.Design(policy, js.Fixed(), 10, 9, **options), fit, 4, contexts)
+    design = js.Design(policy, js.Fixed(), 10, 9, **options)
+    return probabilities_for(design, Knowledge(oriented(design, fit)), 4, contexts)
 
 
 def moments(fit, contexts):
@@ -152,4 +155,4 @@ def test_the_weighted_mean_of_batch_fits_is_the_pooled_fit():
     pulled = np.einsum("tkij,tkj->ki", grams, LOG.batch_fits())
     weighted = np.linalg.solve(grams.sum(0), pulled[..., None])[..., 0]
     np.testing.assert_allclose(weighted, FITS[-1].coefficients)
-    np.testing.assert_allclose(history_of(js.Threshold(0.02)).fit_after(12).coefficients, weighted)
+    np.testing.assert_allclose(history_of(js.Threshold(0.02)).fits.coefficients[11], weighted)

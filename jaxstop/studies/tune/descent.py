@@ -76,7 +76,8 @@ def descend(
     seed: int,
     progress: Report,
 ) -> Descent:
-    double, size = needs_double(design), min(chunks.chunk_size(design), max(runs // 2, 1))
+    double = needs_double(design)
+    size = min(chunks.chunk_size(design, keeps_batches=True), max(runs // 2, 1))
     kernel, pieces = chunks.compiled(gradient_chunk, tuple(parameters)), -(-runs // size)
     with precision(double):
         fixed = jax.device_put(as_arrays((design, objective)))
