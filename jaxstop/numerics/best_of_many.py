@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
 from jaxstop.numerics import unrolled
 from jaxstop.numerics.layout import (
@@ -117,8 +118,18 @@ def _quick_integrals(means: Array, variances: Array) -> Array:
     return _integrals(means, variances, runs_side_by_side(lambda *both: _node_by_node(*both)))
 
 
-# Joining the runs has no reverse derivative of its own.
-_quick_integrals.defjvp(lambda primals, tangents: jax.jvp(_integrals, primals, tangents))
+@functools.partial(_quick_integrals.defjvp, symbolic_zeros=True)
+def _quick_integrals_jvp(primals: Any, tangents: Any) -> Any:
+    """Joining the runs has no reverse derivative of its own.
+
+    Inputs that stay still are left out, since JAX 0.12 cannot transpose a barrier around zeros.
+    """
+    moving = {at: own for at, own in enumerate(tangents) if not isinstance(own, SymbolicZero)}
+
+    def integrals(moved: dict[int, Array]) -> Array:
+        return _integrals(*(moved.get(at, own) for at, own in enumerate(primals)))
+
+    return jax.jvp(integrals, ({at: primals[at] for at in moving},), (moving,))
 
 
 def best_of_many(means: Array, variances: Array) -> Array:

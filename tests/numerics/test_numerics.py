@@ -74,6 +74,19 @@ def test_inverse_and_top_eigenvalue_match_lapack(terms):
     np.testing.assert_allclose(slope[3], np.outer(vector, vector), atol=1e-4)
 
 
+@pytest.mark.parametrize("moving", [0, 1])
+def test_the_gradient_of_four_arms_chances_in_their_means_or_their_variances_alone(moving):
+    moments = np.array([[0, 0.3, 0.5, -0.2], [1, 0.5, 0.2, 0.8]])[..., None]
+
+    def chance(factor):
+        scaled = [own * factor if at == moving else own for at, own in enumerate(moments)]
+        return gaussian.best_probabilities(*map(jnp.asarray, scaled))[0, 0]
+
+    both = jax.jit(jax.value_and_grad(chance))
+    difference = float(both(1.05)[0] - both(0.95)[0]) / 0.1
+    assert float(both(1.0)[1]) == pytest.approx(difference, rel=0.01)
+
+
 @pytest.mark.parametrize("arms", [2, 3, 4])
 def test_gradients_are_finite_before_any_arm_has_a_fit(arms):
     def both(sigma):
