@@ -232,11 +232,13 @@ def run_chunk(
     design_axes: Any = None,
     judged_on: int = REGRET_CONTEXTS,
     detail: Detail = Detail.FIRES,
+    recompute: bool = False,
 ) -> tuple[Run, Any]:
     """Run one experiment for each row of ``secrets``; those not ``wanted`` start as stopped.
 
     Returns the runs after their last batch and what was observed, both with the runs first. What
     was observed after a run's stop means nothing. ``design_axes`` marks leaves that differ by run.
+    With ``recompute``, a gradient draws each batch again instead of keeping it in memory.
     """
     zero = jnp.minimum(wanted[0].astype(jnp.int32), 0)
     runs = jax.vmap(lambda own, secret: start_run(own, secret, zero, judged_on), (design_axes, 0))(
@@ -257,9 +259,11 @@ def run_chunk(
     def skip(carry: Carry, number: Array) -> tuple[Carry, Any]:
         return carry, jax.tree.map(jnp.zeros_like, advance.eval_shape(carry, number)[1])
 
+    work = jax.checkpoint(advance, prevent_cse=False) if recompute else advance
+
     def scanned(carry: Carry, number: Array) -> tuple[Carry, Any]:
         # Masking saves no work, so the test for a finished chunk stands outside the vmap.
-        return jax.lax.cond(carry[0].running.any(), advance, skip, carry, number)
+        return jax.lax.cond(carry[0].running.any(), work, skip, carry, number)
 
     start = (runs.state._replace(fired=~wanted), runs.experiment_regret)
     (state, regret), seen = jax.lax.scan(scanned, start, batch_numbers(design))

@@ -43,10 +43,11 @@ def gradient_chunk(
 ) -> Any:
     """The gradient of a weighted sum of cost and usage, and the hard rule's means of both."""
     (start, objective), (temperature, cost_weight, usage_weight) = fixed, dials
+    through_fit = any(own.path.startswith("model") for own in parameters)
 
     def loss(free: Any) -> tuple[Array, Array]:
         design = with_parameters(start, parameters, free)
-        relaxed = relax(design, secrets, temperature)
+        relaxed = relax(design, secrets, temperature, through_fit)
         costs, usage = objective.cost(design, relaxed.at), objective.usage(relaxed.at)
         usage = jnp.zeros_like(costs) if usage is None else usage
         smooth = relaxed.mean(cost_weight * costs + usage_weight * usage)

@@ -104,13 +104,14 @@ def _without_jumps(design: Design) -> Design:
     return unchecked(design, policy=policy, model=model)
 
 
-def relax(design: Design, secrets: Array, temperature: ArrayLike) -> Relaxed:
+def relax(design: Design, secrets: Array, temperature: ArrayLike, through_fit: bool) -> Relaxed:
+    """A gradient ``through_fit`` would keep so much of each batch that redrawing it is faster."""
     design = _without_jumps(design)
     smoothed = unchecked(design, stop=Hazard(design.stop, temperature))
     # Derived from the secrets only so that the compiler cannot fold it.
     wanted = jnp.ones(len(secrets), bool) | (secrets[0, 0] > 0)
     runs, (record, odds, log_likelihood) = run_chunk(
-        smoothed, secrets, wanted, _observe, judged_on=JUDGED_ON
+        smoothed, secrets, wanted, _observe, judged_on=JUDGED_ON, recompute=through_fit
     )
     numbers, last = batch_numbers(design)[None], runs.state.batches[:, None]
     odds = jnp.where(numbers < last, odds, FAR)
@@ -152,7 +153,7 @@ def smooth_cost(
     problem = refuse_gradient(design.world, "smooth_cost has no gradient in the problem's numbers")
     design = unchecked(design, policy=policy, problem=problem)
     secrets = jax.vmap(lambda run: secret_of(jax.random.fold_in(key, run)))(jnp.arange(runs))
-    relaxed = relax(design, secrets, temperature)
+    relaxed = relax(design, secrets, temperature, through_fit=design.model.shrink is not None)
     if chosen.usage(relaxed.at) is not None:
         raise InputError("an objective with a constraint is not one number: use tune")
     return relaxed.mean(chosen.cost(design, relaxed.at))
