@@ -31,8 +31,8 @@ class Statistics(NamedTuple):
     gram: Array  # (K, d, d): Σ x xᵀ
     score: Array  # (K, d): Σ x e
     squares: Array  # (K,): Σ e²
-    lowest: Array  # (K,): the smallest reward
-    highest: Array  # (K,): the largest reward
+    lowest: Any  # (K,): the smallest reward; None in a run whose rewards never repeat
+    highest: Any  # (K,): the largest reward, or None likewise
 
     @classmethod
     def empty(cls, arms: int, terms: int) -> "Statistics":
@@ -46,8 +46,8 @@ class Statistics(NamedTuple):
             self.gram + other.gram,
             self.score + other.score,
             self.squares + other.squares,
-            jnp.minimum(self.lowest, other.lowest),
-            jnp.maximum(self.highest, other.highest),
+            None if self.lowest is None else jnp.minimum(self.lowest, other.lowest),
+            None if self.highest is None else jnp.maximum(self.highest, other.highest),
         )
 
     def summed(self) -> "Statistics":
@@ -110,10 +110,9 @@ class Fit(NamedTuple):
         if sigma is not None and not isinstance(sigma, str):
             return jnp.broadcast_to(jnp.square(sigma), self.rss.shape)
         freedom = jnp.maximum(self.counts - (self.coefficients.shape[-1] if ddof else 0), 0)
-        pooled = sum_rows(self.rss) / jnp.maximum(sum_rows(freedom), 1)
-        if sigma is not None:
-            return jnp.full_like(self.rss, pooled)
-        return jnp.where(self.varied & (self.rss == 0), pooled, self.rss / jnp.maximum(freedom, 1))
+        pools = self.varied & (self.rss == 0) if sigma is None else True
+        rss, freedom = (jnp.where(pools, sum_rows(own), own) for own in (self.rss, freedom))
+        return rss / jnp.maximum(freedom, 1)
 
     def average_context(self) -> Array:
         """The mean of the contexts so far, whose first term must be an intercept."""
@@ -171,19 +170,26 @@ def _without_rounding(coefficients: Array, statistics: Statistics, levelled: boo
     return jnp.where(exact[:, None], flat, coefficients)
 
 
+def _borrows_variance(statistics: Statistics, rss: Array) -> Array:
+    """The arms whose rewards are all alike, if every arm's are 0/1 and some have varied."""
+    low, high = ((end == 0) | (end == 1) for end in (statistics.lowest, statistics.highest))
+    binary = (low & high) | (statistics.counts == 0)
+    pooled = sum_rows(jnp.where(binary, rss, -jnp.inf))
+    alike: Array = ~(statistics.highest > statistics.lowest)
+    return alike & (pooled > 0)
+
+
 def fit_statistics(statistics: Statistics, anchor: Array, levelled: bool = False) -> Fit:
     """Least squares from sums that were taken around ``anchor`` (K, d)."""
     chex.assert_equal_shape([statistics.score, anchor])
     inverse, regular = stored(jax.vmap(invert)(statistics.gram))
     shift = stored(solve(inverse, statistics.score))
     rss = stored(jnp.maximum(statistics.squares - sum_rows((shift * statistics.score).T), 0))
-    spread = statistics.highest > statistics.lowest
-    rss = jnp.where(spread, rss, 0)
-    extremes = (statistics.lowest, statistics.highest)
-    low, high = ((end == 0) | (end == 1) for end in extremes)
-    binary = (low & high) | (statistics.counts == 0)
-    borrows = ~spread & (sum_rows(jnp.where(binary, rss, -jnp.inf)) > 0)
-    coefficients = _without_rounding(anchor + shift, statistics, levelled)
+    coefficients, varied = anchor + shift, rss > 0
+    if statistics.lowest is not None:
+        coefficients = _without_rounding(coefficients, statistics, levelled)
+        rss = jnp.where(statistics.highest > statistics.lowest, rss, 0)
+        varied = (rss > 0) | _borrows_variance(statistics, rss)
     return Fit(
         coefficients=jnp.where(regular[:, None], coefficients, 0),
         gram=statistics.gram,
@@ -191,5 +197,5 @@ def fit_statistics(statistics: Statistics, anchor: Array, levelled: bool = False
         counts=statistics.counts,
         rss=rss,
         ready=regular & (statistics.counts > anchor.shape[1]),
-        varied=(rss > 0) | borrows,
+        varied=varied,
     )

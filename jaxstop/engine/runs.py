@@ -46,6 +46,8 @@ def start_run(design: Design, secret: Array, zero: Array, judged_on: int = REGRE
     beta = world.draw_beta(draws)
     future = world.regret_contexts(draws, judged_on)
     state = initial_state(design, *world.shape, batch_width(design))
+    if world.is_continuous:
+        state = state._replace(statistics=state.statistics._replace(lowest=None, highest=None))
     return Run(secret, beta, future, state, jnp.zeros(()))
 
 
@@ -190,7 +192,7 @@ def decision_of(design: Design, run: Run) -> Decision:
 
 
 def batch_numbers(design: Design) -> Array:
-    return jnp.arange(1, design.max_batches + 1, dtype=jnp.int32)
+    return jnp.asarray(np.arange(1, design.max_batches + 1, dtype=np.int32))
 
 
 def run(design: Design, key: Array) -> Outcome:

@@ -42,7 +42,9 @@ def step(
 
 def where(condition: Array, chosen: State, other: State) -> State:
     state: State = jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
-    return state
+    # The fit holds the same sums, which need not be chosen twice.
+    sums = state.statistics
+    return state._replace(fit=state.fit._replace(gram=sums.gram, counts=sums.counts))
 
 
 def absorb(

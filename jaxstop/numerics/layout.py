@@ -38,7 +38,7 @@ def computed_once(function: Callable[..., Any], witness: Array, *arguments: Any)
     branch. ``witness`` makes one: a number of at least 0, unknown at compile time, that no ``vmap``
     maps over.
     """
-    if _RECENT_JAX:
+    if _RECENT_JAX or target.value is not None:
         return stored(function(*arguments))
 
     def behind_branch(*inputs: Any) -> Any:

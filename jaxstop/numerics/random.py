@@ -120,7 +120,7 @@ class Draws(NamedTuple):
         half = (count + 1) // 2
 
         def both_of_each(draws: Draws) -> Array:
-            return jnp.concatenate(draws.word_pairs(stream, half))[:count]
+            return jnp.stack(draws.word_pairs(stream, half)).reshape(-1)[:count]
 
         def one_of_each(draws: Draws) -> Array:
             # The same words for twice the arithmetic, which is cheaper on a GPU than storing them.
