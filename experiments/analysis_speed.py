@@ -17,6 +17,7 @@ import pandas as pd
 import jaxstop as js
 from experiments import harness
 from experiments.designs import EMAIL
+from experiments.throughput import seconds
 
 TRIAL_OPTIONS = "--arm segment --reward visit --context recency,mens,womens --batch-size 5000"
 
@@ -49,34 +50,40 @@ def cold_starts(hillstrom=None):
             js.save_design(EMAIL.replace(max_batches=horizon), design)
             state = "at its horizon" if batches == horizon else "still running"
             found[f"a mailing of {so_far.rows:,} rows, {state}"] = cold_analyze(*mailing)
-    return [{"log": log, "seconds": seconds} for log, seconds in found.items()]
+    return [{"log": log, "seconds": elapsed} for log, elapsed in found.items()]
 
 
-def aipw_cost(rows, batch_size):
-    """The best of three times, and the peak of memory beyond the log itself."""
-    random, times = np.random.default_rng(0), []
+def random_log(rows, batch_size):
+    random = np.random.default_rng(0)
     contexts = np.column_stack([np.ones(rows), random.normal(size=(rows, 3))])
     columns = random.integers(3, size=rows), random.normal(size=rows), np.arange(rows) // batch_size
-    logs = [js.Log.from_arrays(contexts, *columns) for _ in range(4)]
-    for log in logs[:3]:
-        start = time.perf_counter()
-        js.infer(log, "aipw")
-        times.append(time.perf_counter() - start)
+    return js.Log.from_arrays(contexts, *columns)
+
+
+def aipw_seconds(rows, batch_size):
+    log = random_log(rows, batch_size)
+    return seconds(lambda: js.infer(log, "aipw"))
+
+
+def aipw_megabytes(rows, batch_size):
+    """The peak of memory beyond the log itself."""
+    log = random_log(rows, batch_size)
     tracemalloc.start()
-    js.infer(logs[3], "aipw")
+    js.infer(log, "aipw")
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    return np.array([min(times), peak / 1e6])
+    return peak / 1e6
 
 
 def aipw_growth(rows=64_000):
-    table = []
+    """The two sizes take turns, and each time is the median of seven."""
+    table, sizes = [], (rows, 10 * rows)
     for batch_size in (1000, 4):
-        small, large = (aipw_cost(count, batch_size) for count in (rows, 10 * rows))
+        times = np.median([[aipw_seconds(n, batch_size) for n in sizes] for _ in range(7)], 0)
+        memory = [aipw_megabytes(n, batch_size) for n in sizes]
         table.append(
-            {"rows": 10 * rows, "batch_size": batch_size}
-            | dict(zip(("seconds", "MB"), large, strict=True))
-            | dict(zip(("time_ratio", "memory_ratio"), large / small, strict=True))
+            {"rows": sizes[1], "batch_size": batch_size, "seconds": times[1], "MB": memory[1]}
+            | {"time_ratio": times[1] / times[0], "memory_ratio": memory[1] / memory[0]}
         )
     return table
 

@@ -84,7 +84,7 @@ def beside_release():
         subprocess.run(["tar", "-x", "-C", release], input=archive, check=True)
         for name, design in SHAPES.items():
             js.save_design(design, file := Path(release) / "design.toml")
-            turns = range(5 if name == "speed" else 1 if name in ("d = 50", "K = 10") else 3)
+            turns = range(9 if name == "speed" else 1 if name in ("d = 50", "K = 10") else 3)
             found = [[in_version(folder, file) for folder in (here, release)] for _ in turns]
             (rate, compiling), (old_rate, old_compiling) = np.median(found, 0)
             rows.append(

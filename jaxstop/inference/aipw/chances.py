@@ -196,7 +196,9 @@ def _never_given(log: Log, arm: int, judged: np.ndarray) -> Iterator[tuple[str, 
     """Sets of rows without the arm, each with the chance that a policy may have held it down to."""
     if log.unserved is not None:
         yield "the contexts", log.unserved[:, arm] & judged, 0.25
-    own = judged & (log.arms == arm)
-    for name, term in zip(log.term_names, log.contexts.T, strict=True) if own.any() else ():
-        beyond = (term < term[own].min()) | (term > term[own].max())
+    own = np.flatnonzero(judged & (log.arms == arm))
+    for name, column in zip(log.term_names, log.contexts.T, strict=True) if len(own) else ():
+        term = np.ascontiguousarray(column)
+        seen = term[own]
+        beyond = (term < seen.min()) | (term > seen.max())
         yield f"the values that {name!r} has", beyond & judged, 0.1

@@ -1,5 +1,6 @@
 """Estimating the chances of arms: a lightly penalised logit on the contexts, period by period."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,8 @@ _PRIOR_VARIANCE = 2.0
 _MOST_STEPS = 30
 _LONGEST_STEP = 4.0
 """In log-odds. Newton's full step overshoots where an arm is rare."""
+_ROWS_AT_ONCE = 2**13
+"""Few enough to stay in a core's cache through all of Newton's steps."""
 
 
 class Logits(NamedTuple):
@@ -35,9 +38,8 @@ def fit_logits(log: Log, period_of_row: np.ndarray) -> Logits:
     starts = lengths.cumsum() - lengths
     given, p_values = np.ones(len(log.arms)), np.ones((len(lengths), len(log.arm_names)))
     split = np.zeros(p_values.shape, bool)
-    for length in np.unique(lengths):
-        alike = np.flatnonzero(lengths == length)
-        places = starts[alike, None] + np.arange(length)
+    for alike in _of_one_length(lengths):
+        places = starts[alike, None] + np.arange(lengths[alike[0]])
         for arm, own in enumerate(got.T):
             mixed = own[places].any(1) & ~own[places].all(1)
             rows = places[mixed]
@@ -46,6 +48,13 @@ def fit_logits(log: Log, period_of_row: np.ndarray) -> Logits:
             lowest_given = np.where(own[rows], chances, 1).min(1)
             split[alike[mixed], arm] = lowest_given > np.where(own[rows], 0, chances).max(1)
     return Logits(given, p_values, split)
+
+
+def _of_one_length(lengths: np.ndarray) -> Iterator[np.ndarray]:
+    """The periods, in groups that can be fitted together."""
+    for length in np.unique(lengths):
+        alike, most = np.flatnonzero(lengths == length), max(_ROWS_AT_ONCE // max(length, 1), 1)
+        yield from np.split(alike, range(most, len(alike), most))
 
 
 def _whitened(log: Log) -> np.ndarray:

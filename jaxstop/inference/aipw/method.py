@@ -86,6 +86,8 @@ class _Regression:
         self.weighted = self.log.contexts.T * (self.comparison.weights * self.log.weights)
         self.gram = self.weighted @ self.log.contexts
         self.inverse = generalised_inverse(self.gram)[0]
+        # With the arms first, since NumPy is slow along a short last axis.
+        self.values = scores.values.T[self.arms]
 
     def answer(self, weights: np.ndarray, null: float, alpha: float) -> Answer:
         own = weights[self.arms].T
@@ -105,21 +107,24 @@ class _Regression:
     def _estimate(self, weights: np.ndarray) -> tuple[float, float]:
         """Σ ``weights`` · coefficients, both (d, arms), and its sandwich error."""
         log, comparison = self.log, self.comparison
-        values = self.scores.values[:, self.arms]
-        if weights.sum(1).any():
-            values = values + self.scores.centre
-        coefficients = self.inverse @ (self.weighted @ values)
-        influence = log.contexts @ (self.inverse @ weights) * comparison.weights[:, None]
-        errors = (influence * (values - log.contexts @ coefficients)).sum(1)
+        values = self.values + self.scores.centre if weights.sum(1).any() else self.values
+        coefficients = self.inverse @ (self.weighted @ values.T)
+        influence = (self.inverse @ weights).T @ log.contexts.T
+        influence *= comparison.weights
+        misfit = coefficients.T @ log.contexts.T
+        misfit -= values
+        errors = np.einsum("kn,kn->n", influence, misfit)
         if log.units is None:
             variance = log.weights @ errors**2
         else:
             variance = (sums_by(log, log.units, errors) ** 2).sum()
         units = log.batch_sizes @ comparison.used
         variance *= (units - 1) / max(units - len(weights), 1)
-        sizes = (influence / np.abs(influence).max(0)) ** 2
-        evenness = (log.weights @ sizes) ** 2 / (units * log.weights @ sizes**2)
-        se = comparison.guarded(variance, comparison.implied_by_noise(influence), evenness)[-1]
+        sizes = np.abs(influence, out=misfit)
+        sizes /= sizes.max(1, keepdims=True)
+        sizes *= sizes
+        evenness = (sizes @ log.weights) ** 2 / (units * (sizes**2 @ log.weights))
+        se = comparison.guarded(variance, comparison.implied_by_noise(influence.T), evenness)[-1]
         return float((weights * coefficients).sum()), float(se)
 
 
