@@ -13,13 +13,12 @@ demo: $(VENV)/installed
 	$(BIN)/jaxstop demo
 
 test: $(VENV)/installed-test
-	$(BIN)/python -m pytest -n 2 --dist loadgroup
+	$(BIN)/python -m pytest -n 2 --dist worksteal
 
 # What can differ between versions of JAX: the kernels, the step and its gradients.
 test-numerics: $(VENV)/installed-test
 	$(BIN)/python -c 'import jax; print("JAX", jax.__version__)'
-	$(BIN)/python -m pytest -n 2 --dist loadfile tests/numerics tests/engine tests/parts \
-		tests/studies/test_simulate.py tests/studies/test_gradients.py
+	$(BIN)/python -m pytest -m numerics
 
 # `make test` skips this where there is no Chromium.
 browser: $(VENV)/installed-test

@@ -13,17 +13,6 @@ settings.load_profile("seeded")
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
-# Compiling is most of the suite's time, so files that need the same programs share a process.
-SECOND_PROCESS = ("tuning", "gradients", "sweep", "devices", "numerics", "parts", "log_files")
-
-
-@pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    for item in items:
-        if not item.get_closest_marker("xdist_group"):
-            second = item.path.stem.removeprefix("test_") in SECOND_PROCESS
-            item.add_marker(pytest.mark.xdist_group("second" if second else "first"))
-
 
 @pytest.fixture(scope="session", autouse=True)
 def _strict_jax(tmp_path_factory):

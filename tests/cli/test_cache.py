@@ -3,6 +3,8 @@ import subprocess
 import sys
 import zlib
 
+import pytest
+
 from jaxstop.cli import cache
 
 # The command's own entry point, with one small program in place of a study.
@@ -20,6 +22,7 @@ app.main()
 """
 
 
+@pytest.mark.numerics
 def test_a_truncated_entry_is_replaced_in_silence_and_the_cache_is_limited(tmp_path):
     def call():
         environment = {k: v for k, v in os.environ.items() if not k.startswith(("JAX_", "TF_"))}

@@ -95,7 +95,9 @@ def assert_agree(ours, theirs):
         assert abs(one.mean - other.mean) <= 4.5 * np.hypot(one.se, other.se) + slack, name
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.numerics] * ("mixed" in name)) for name in CASES]
+)
 def test_agrees_with_a_numpy_loop(name):
     assert_agree(outcomes(CASES[name], 12_000), numpy_loop.simulate(CASES[name], 2000))
 
@@ -112,6 +114,7 @@ class UnitByUnit(js.Thompson):
         return super().probabilities(contexts, fit, batch)
 
 
+@pytest.mark.numerics
 @pytest.mark.parametrize("rate", [0.001, 0.03, 0.5])
 def test_counts_agree_with_units_and_with_numpy(rate):
     beta = rate * np.array([[1, 0], [1.3, -0.2], [0.8, 0.1], [1, 0]])

@@ -9,6 +9,8 @@ from jaxstop.numerics.counts import binomial, multinomial
 from jaxstop.numerics.random import Stream
 from tests.numerics.test_numerics import RARELY, across_runs
 
+pytestmark = pytest.mark.numerics
+
 LAWS = [(1, 0.5), (7, 0.9), (2000, 0.001), (2000, 0.00499), (2000, 0.00501), (21, 0.5)]
 LAWS += [(333, 0.03), (500, 0.98), (10**7, 0.001), (10**7, 0.5), (10**7, 1e-7)]
 

@@ -15,6 +15,8 @@ from jaxstop.numerics.random import Draws, Stream, run_secrets
 from jaxstop.parts.allocation import choose_arms
 from jaxstop.studies.simulate import simulate_chunk
 
+pytestmark = pytest.mark.numerics
+
 RANDOM = np.random.default_rng(0)
 
 

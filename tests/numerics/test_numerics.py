@@ -9,6 +9,8 @@ from jaxstop.numerics.random import Draws, Stream, run_secrets, threefry
 from jaxstop.parts.problems.noise import StudentT
 from jaxstop.parts.problems.problem import Problem
 
+pytestmark = pytest.mark.numerics
+
 RARELY = 1e-4  # The chance that a correct sampler fails one test of fit.
 
 

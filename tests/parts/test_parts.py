@@ -15,6 +15,8 @@ from jaxstop.engine.state import oriented
 from jaxstop.parts.allocation import Knowledge, choose_arms, clip_probabilities
 from tests.helpers import fit_of, random_log, variance_norms
 
+pytestmark = pytest.mark.numerics
+
 POLICIES = [js.UniformPolicy(), js.EpsilonGreedy(js.Decay(0.6)), js.UCB(2.0), js.Thompson()]
 
 

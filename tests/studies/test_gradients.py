@@ -68,7 +68,11 @@ def test_a_rules_gradient(place, name):
 
 @pytest.mark.parametrize(
     ("design", "path"),
-    [(THOMPSON, "policy.clip"), (THOMPSON, "policy.sigma"), (GREEDY, "policy.epsilon")],
+    [
+        (THOMPSON, "policy.clip"),
+        (THOMPSON, "policy.sigma"),
+        pytest.param(GREEDY, "policy.epsilon", marks=pytest.mark.numerics),
+    ],
     ids=["clip", "sigma", "epsilon"],
 )
 def test_a_policys_gradient(design, path):

@@ -42,7 +42,8 @@ def test_a_winner_is_false_unless_it_is_strictly_the_best():
 
 @pytest.mark.parametrize("noise", ["bernoulli", "gaussian"])
 def test_a_log_spells_out_the_counts_of_its_run(noise):
-    design = EMAIL.replace({"problem.noise": noise}, max_batches=2)
+    two_arms = {"problem.beta": EMAIL.problem.beta[:2], "problem.noise": noise}
+    design = EMAIL.replace(two_arms, max_batches=2)
     simulation, log = js.simulate(design, 3), js.simulate_log(design, 2)
     fit = fit_of(log)
     assert (log.rows, log.is_binary) == (4000, noise == "bernoulli")
