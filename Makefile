@@ -3,22 +3,28 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 # Passed to pip beside the project, such as jax==0.9.2.
 PINS ?=
+INSTALL ?= $(BIN)/python -m pip install --quiet --no-compile
+# With a process on each core, BLAS's own threads would only wait for each other.
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest
 
 # Installing skips bytecode, and Python caches it for the few modules in use, which is far quicker.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-numerics browser lint experiments
+.PHONY: demo test test-slow test-numerics browser lint experiments
 
 demo: $(VENV)/installed
 	$(BIN)/jaxstop demo
 
 test: $(VENV)/installed-test
-	$(BIN)/python -m pytest -n 2 --dist worksteal
+	$(PYTEST) -n 2 --dist worksteal -m 'not slow'
+
+test-slow: $(VENV)/installed-test
+	$(PYTEST) -n 2 --dist worksteal -m slow
 
 # What can differ between versions of JAX: the kernels, the step and its gradients.
 test-numerics: $(VENV)/installed-test
 	$(BIN)/python -c 'import jax; print("JAX", jax.__version__)'
-	$(BIN)/python -m pytest -m numerics
+	$(PYTEST) -m numerics
 
 # `make test` skips this where there is no Chromium.
 browser: $(VENV)/installed-test
@@ -37,10 +43,10 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/installed: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --no-compile --editable . $(PINS)
+	$(INSTALL) --editable . $(PINS)
 	$(BIN)/python -c 'import jaxstop.cli.app, matplotlib.figure'
 	@touch $@
 
 $(VENV)/installed-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --no-compile --editable '.[$*]' $(PINS)
+	$(INSTALL) --editable '.[$*]' $(PINS)
 	@touch $@

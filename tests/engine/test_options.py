@@ -96,7 +96,7 @@ def assert_agree(ours, theirs):
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.numerics] * ("mixed" in name)) for name in CASES]
+    "name", [pytest.param(name, marks=[pytest.mark.numerics] * ("world" in name)) for name in CASES]
 )
 def test_agrees_with_a_numpy_loop(name):
     assert_agree(outcomes(CASES[name], 12_000), numpy_loop.simulate(CASES[name], 2000))
@@ -131,6 +131,7 @@ def test_counts_agree_with_units_and_with_numpy(rate):
         assert_agree(counted | ties, other)
 
 
+@pytest.mark.slow
 def test_counts_cost_no_memory_for_a_large_batch():
     design = EMAIL.replace(batch_size=10_000_000, max_batches=2)
     simulation = js.simulate(design, 256)

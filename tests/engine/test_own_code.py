@@ -187,6 +187,7 @@ def test_pure_functions_refuse_a_scale_that_single_precision_would_lose(pure):
             call(design, key)
 
 
+@pytest.mark.slow
 def test_in_double_precision_run_then_agrees_with_simulate():
     years = js.Problem([[0, 0], [0.1, 0]], contexts=np.c_[np.ones(10), np.arange(2015, 2025)])
     design = SIGNAL.replace({"stop.k": 2000.0}, problem=years)

@@ -116,6 +116,7 @@ def test_equals_wald_when_nothing_adapts(noise):
     assert found.diagnostics["noise"] == noise
 
 
+@pytest.mark.slow
 def test_restores_the_level_after_late_stops():
     def late(method):
         result = js.calibrate(NULL_THOMPSON, method, 1, groups=[8], fill=120, intervals=False)

@@ -70,6 +70,7 @@ def first_chunk(folder, process):
     return next(folder.glob("out/chunks/*.npz"))
 
 
+@pytest.mark.slow
 def test_two_hosts_finish_what_one_left_when_it_was_killed(tmp_path):
     process = launch(tmp_path)
     first = first_chunk(tmp_path, process)

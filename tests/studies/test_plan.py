@@ -105,6 +105,7 @@ def test_a_plan_keeps_its_level_and_power_and_saves_units(name):
     assert not plan.warnings
 
 
+@pytest.mark.slow
 def test_with_few_events_the_level_also_holds_at_the_mean_rate():
     plan = js.plan([0.001, 0.05], batch_size=1000)
     with np.errstate(invalid="ignore"):  # Neither arm has had an event.

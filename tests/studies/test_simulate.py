@@ -93,7 +93,6 @@ def test_fitted_k_prime_makes_the_bound_hold_on_fresh_runs():
     assert abs(held.min() - 0.9) < 0.05
 
 
-@pytest.mark.numerics
 def test_a_run_depends_on_its_key_alone():
     many, few = js.simulate(SIGNAL, 700, seed=2), js.simulate(SIGNAL, 131, seed=2, workers=1)
     assert (many.coefficients[:131] == few.coefficients).all()
@@ -188,7 +187,9 @@ def test_a_trial_matches_rows_and_resamples_them():
     assert "no fit" in singular.warnings[0]
 
 
-@pytest.mark.parametrize(("terms", "size", "k"), [(3, 8, 0.5), (9, 20, 1.0)])
+@pytest.mark.parametrize(
+    ("terms", "size", "k"), [(3, 8, 0.5), pytest.param(16, 34, 1.0, marks=pytest.mark.slow)]
+)
 def test_noise_drawn_at_once_matches_noise_drawn_unit_by_unit(terms, size, k):
     # Batches this small often give an arm fewer rows than terms, the shortcut's hard case.
     beta = np.pad(SIGNAL.problem.beta, [(0, 0), (0, terms - 3)])

@@ -28,6 +28,7 @@ def test_each_point_has_the_runs_that_simulate_gives_it():
             assert (row[name], row[f"{name}_se"]) == pytest.approx(figure, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_trial_figures_under_delay_and_curvature_are_those_of_simulate(command, tmp_path):
     problem = js.Problem([[0, 0], [0.15, 0], [0, 0.1]], curvature=[0, 0, 0.6])
     rule = js.Superiority(0.95) | js.Futility(0.2, 0.6)

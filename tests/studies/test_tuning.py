@@ -34,6 +34,7 @@ def test_the_command_saves_a_design_that_costs_what_it_reports(command, tmp_path
     assert (tmp_path / "out/tuning.png").stat().st_size > 10_000
 
 
+@pytest.mark.slow
 def test_a_sample_budget_is_spent_and_not_exceeded():
     result = js.tune(SIGNAL, "stop.k", js.SampleBudget(900), **LIGHT)
     assert result.figures["samples"].mean == pytest.approx(900, rel=0.02)
@@ -76,6 +77,7 @@ class Layered(js.Threshold):
         return statistic, k * jnp.exp(outer @ hidden)
 
 
+@pytest.mark.slow
 def test_a_pytree_is_tuned_whole_and_its_weights_change_sign():
     inner = {"weights": np.array([0.5, -0.2]), "bias": 1.0}
     layers = {"inner": inner, "outer": np.array([0.8, 0.8]), "version": 2}
@@ -92,6 +94,7 @@ def test_a_pytree_is_tuned_whole_and_its_weights_change_sign():
     assert result.plot().axes[2].get_xlabel() == "multiple of stop.layers"
 
 
+@pytest.mark.slow
 def test_a_trial_rule_and_the_shrinking_scale_are_tuned_under_delay():
     problem = js.Problem([[0], [0]], prior=[[0], [0.3]])
     rule, model = js.Superiority(0.999), js.Model(shrink=0.02)
