@@ -132,7 +132,7 @@ class Log:
         """The number of units. With ``counts``, the arrays are shorter than that."""
         return len(self.rewards) if self.counts is None else int(self.counts.sum())
 
-    @property
+    @functools.cached_property
     def weights(self) -> np.ndarray:
         return np.ones(len(self.rewards)) if self.counts is None else self.counts
 
@@ -157,6 +157,11 @@ class Log:
     def batch_lengths(self) -> np.ndarray:
         """The places that each batch takes in the arrays."""
         return np.bincount(self.batches, minlength=len(self.batch_names))
+
+    @functools.cached_property
+    def varying(self) -> np.ndarray:
+        """Which terms are not constant."""
+        return np.asarray((self.contexts != self.contexts[:1]).any(0))
 
     @functools.cached_property
     def is_binary(self) -> bool:

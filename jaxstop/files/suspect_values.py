@@ -24,7 +24,8 @@ def leading_zeros(table: Sheet, name: str) -> list[str]:
     column = table.column(name)
     if not is_text(column):
         return []
-    padded = column.filter(pc.starts_with(column, "0"))
+    # Plain tests first, since a regular expression is slow on millions of fractions.
+    padded = column.filter(pc.and_(pc.starts_with(column, "0"), pc.ascii_is_decimal(column)))
     codes = pc.unique(padded.filter(pc.match_substring_regex(padded, r"^0\d+$"))).to_pylist()
     if not codes:
         return []

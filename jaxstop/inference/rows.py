@@ -7,6 +7,8 @@ from jaxstop.data.log import Log
 
 SMALL_BATCH = 30
 """A batch with fewer units says too little alone, and is taken together with its neighbours."""
+ROWS_AT_ONCE = 2**13
+"""Few enough to stay in a core's cache through several passes."""
 
 
 def sums_by(log: Log, groups: np.ndarray, values: np.ndarray, count: int = 0) -> np.ndarray:
@@ -18,6 +20,12 @@ def sums_by(log: Log, groups: np.ndarray, values: np.ndarray, count: int = 0) ->
 
 def batch_sums(log: Log, values: np.ndarray) -> np.ndarray:
     return sums_by(log, log.batches, values, len(log.batch_names))
+
+
+def blocks(chosen: np.ndarray) -> list[np.ndarray]:
+    """The places of the ``chosen`` rows, a few at a time."""
+    places = np.flatnonzero(chosen)
+    return np.split(places, range(ROWS_AT_ONCE, len(places), ROWS_AT_ONCE))
 
 
 def assigned(log: Log) -> np.ndarray:
@@ -51,9 +59,10 @@ def periods(log: Log, least: float, alone: float = np.inf) -> np.ndarray:
 
 def varying_terms(log: Log) -> np.ndarray:
     """The terms that are not constant, each with mean 0 and standard deviation 1."""
-    terms = log.contexts[:, np.ptp(log.contexts, axis=0) > 0]
-    centred = terms - log.weights @ terms / log.rows
-    return np.asarray(centred / np.sqrt(log.weights @ centred**2 / log.rows))
+    terms = log.contexts.compress(log.varying, axis=1)
+    terms -= log.weights @ terms / log.rows
+    terms /= np.sqrt(np.einsum("n,nd,nd->d", log.weights, terms, terms) / log.rows)
+    return terms
 
 
 def name_rows(log: Log, chosen: np.ndarray) -> str:

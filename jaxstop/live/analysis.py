@@ -248,7 +248,6 @@ def analyze(
     dropped = {*evidence.retired, *(history.dropped_arms if history else ())}
     going_on = stop_batch is None and not log.unvarying_arms
     errors = np.sqrt(np.diagonal(ordinary.covariance(log), 0, 1, 2))
-    has_contexts = np.ptp(log.contexts, axis=0).any()
     return Analysis(
         log=log,
         design=design,
@@ -269,7 +268,7 @@ def analyze(
         best_arm=learned.best_single_arm(scores, fit, sign, dropped),
         best_arm_shares=learned.best_arm_shares(log, sign * fit, dropped),
         estimated_regret=learned.estimated_regret(log, sign * fit),
-        gain=averages.personalising_gain(scores, sign, alpha) if has_contexts else None,
+        gain=averages.personalising_gain(scores, sign, alpha) if log.varying.any() else None,
         inference=inference,
         wald=wald,
         _history=history,

@@ -5,10 +5,11 @@ import dataclasses
 import numpy as np
 import pytest
 import statsmodels.api as sm
+from scipy import stats
 
 import jaxstop as js
 from jaxstop.inference.advice import default_method
-from jaxstop.inference.checks.mean import fit_with_levels
+from jaxstop.inference.checks.mean import check_curvature, fit_with_levels
 from jaxstop.inference.evidence import Evidence
 from tests.inference.bandits import bandit_log, drawn_log, given_only, unlogged
 
@@ -67,6 +68,25 @@ def test_the_fit_with_levels_is_least_squares_with_a_dummy_for_each_batch():
     np.testing.assert_allclose(
         [-1, 1] @ found.coefficients, [-1, 1] @ expected.params[:4].reshape(2, 2)
     )
+
+
+@pytest.mark.parametrize("people", [None, 3_000])
+def test_curvature_in_a_long_log_is_the_score_test_of_the_added_square(people):
+    random, rows = np.random.default_rng(0), 40_000
+    x, arms = sm.add_constant(random.normal(size=rows)), random.integers(2, size=rows)
+    rewards = 0.015 * x[:, 1] ** 2 + random.normal(size=rows) * (1 + np.abs(x[:, 1]))
+    units = random.integers(people, size=rows) if people else np.arange(rows)
+    log = js.Log.from_arrays(x, arms, rewards, np.zeros(rows))
+    log = dataclasses.replace(log, units=units if people else None)
+    statistics = []
+    for own in (arms == 0, arms == 1):
+        residuals, bend = (sm.OLS(y[own], x[own]).fit().resid for y in (rewards, x[:, 1] ** 2))
+        scores = np.bincount(units[own], residuals * bend)
+        variance = max(scores @ scores, bend @ bend * np.mean(residuals**2))
+        statistics.append(scores.sum() ** 2 / variance)
+    expected = 2 * stats.chi2.sf(max(statistics), 1)
+    assert expected < 1
+    assert check_curvature(log, fit_with_levels(log)).p_value == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("prepare", [lambda log: log, given_only])

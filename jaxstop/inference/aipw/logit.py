@@ -7,15 +7,13 @@ import numpy as np
 from scipy import special
 
 from jaxstop.data.log import Log
-from jaxstop.inference.rows import assigned, varying_terms
+from jaxstop.inference.rows import ROWS_AT_ONCE, assigned, varying_terms
 
 _PRIOR_VARIANCE = 2.0
 """Of the log-odds across contexts, however many terms share it."""
 _MOST_STEPS = 30
 _LONGEST_STEP = 4.0
 """In log-odds. Newton's full step overshoots where an arm is rare."""
-_ROWS_AT_ONCE = 2**13
-"""Few enough to stay in a core's cache through all of Newton's steps."""
 
 
 class Logits(NamedTuple):
@@ -53,7 +51,7 @@ def fit_logits(log: Log, period_of_row: np.ndarray) -> Logits:
 def _of_one_length(lengths: np.ndarray) -> Iterator[np.ndarray]:
     """The periods, in groups that can be fitted together."""
     for length in np.unique(lengths):
-        alike, most = np.flatnonzero(lengths == length), max(_ROWS_AT_ONCE // max(length, 1), 1)
+        alike, most = np.flatnonzero(lengths == length), max(ROWS_AT_ONCE // max(length, 1), 1)
         yield from np.split(alike, range(most, len(alike), most))
 
 

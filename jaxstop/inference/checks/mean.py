@@ -4,7 +4,7 @@ Each test takes the larger of two variances. The rows' own squares miss a rare o
 not occurred, and the arm's variance misses uneven noise and people with many rows.
 """
 
-import itertools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ from scipy import special
 from jaxstop.base.checks import listed
 from jaxstop.data.log import Log
 from jaxstop.inference.checks.check import ALARM, Check, judged, not_run
-from jaxstop.inference.rows import SMALL_BATCH, periods, sums_by, varying_terms
+from jaxstop.inference.rows import SMALL_BATCH, blocks, periods, sums_by, varying_terms
 from jaxstop.numerics.regression import generalised_inverse
 
 _MOST_PERIODS = 100
@@ -84,29 +84,42 @@ def check_drift(log: Log) -> Check:
     )
 
 
-def _bends(terms: np.ndarray) -> list[np.ndarray]:
-    """The terms' squares and, tested apart from them, their products."""
-    pairs = itertools.combinations(terms.T[:_MOST_MULTIPLIED], 2)
-    products = [first * second for first, second in pairs]
-    return [terms**2, np.column_stack(products)] if products else [terms**2]
+def _squares(terms: np.ndarray) -> np.ndarray:
+    return terms**2
 
 
-def _bend_p_value(log: Log, arm: int, bends: np.ndarray, residuals: np.ndarray) -> float | None:
-    """The score test for adding ``bends`` to the arm's fit; None if they add nothing."""
+def _products(terms: np.ndarray) -> np.ndarray:
+    first, second = np.triu_indices(min(terms.shape[1], _MOST_MULTIPLIED), 1)
+    return np.asarray(terms[:, first] * terms[:, second])
+
+
+def _bend_p_value(
+    log: Log, arm: int, terms: np.ndarray, bend: Callable[[np.ndarray], np.ndarray], fit: LevelFit
+) -> float | None:
+    """The score test for adding ``bend(terms)`` to the arm's fit; None if that adds nothing."""
     own = log.arms == arm
-    contexts, weights, residuals = log.contexts[own], log.weights[own], residuals[own]
-    new = bends - contexts @ (log.inverse_grams[arm] @ (contexts.T * weights @ bends))
-    new = new[:, weights @ new**2 > 1e-8 * weights.sum()]
-    if not new.size or not log.totals.squares[arm]:
+    parts, units = blocks(own), log.weights[own].sum()
+    overlap = sum(log.contexts[rows].T * log.weights[rows] @ bend(terms[rows]) for rows in parts)
+    explained = log.inverse_grams[arm] @ overlap
+    count = explained.shape[1]
+    total, (gram, seen) = np.zeros(count), np.zeros((2, count, count))
+    people = np.zeros((0 if log.units is None else log.units.max() + 1, count))
+    for rows in parts:
+        new, weights = bend(terms[rows]) - log.contexts[rows] @ explained, log.weights[rows]
+        scores = new * fit.residuals[rows, None]
+        total += weights @ scores
+        gram += new.T * weights @ new
+        if log.units is None:
+            seen += scores.T * weights @ scores
+        else:
+            np.add.at(people, log.units[rows], weights[:, None] * scores)
+    seen += people.T @ people
+    adds = np.diag(gram) > 1e-8 * units
+    if not adds.any() or not log.totals.squares[arm]:
         return None
-    terms = new * residuals[:, None]
-    total, seen = weights @ terms, terms.T * weights @ terms
-    if log.units is not None:
-        people = [np.bincount(log.units[own], weights * column) for column in terms.T]
-        seen = np.array(people) @ np.transpose(people)
-    expected = new.T * weights @ new * np.average(residuals**2, weights=weights)
-    inverses, ranks = generalised_inverse(np.array([expected, seen]))
-    return float(special.chdtrc(ranks[0], max((inverses @ total @ total).min(), 0)))
+    expected = gram * np.average(fit.residuals[own] ** 2, weights=log.weights[own])
+    inverses, ranks = generalised_inverse(np.array([expected, seen])[:, adds][:, :, adds])
+    return float(special.chdtrc(ranks[0], max((inverses @ total[adds] @ total[adds]).min(), 0)))
 
 
 def check_curvature(log: Log, fit: LevelFit) -> Check:
@@ -115,8 +128,8 @@ def check_curvature(log: Log, fit: LevelFit) -> Check:
     tests = [
         (p_value, name)
         for arm, name in enumerate(log.arm_names)
-        for bends in _bends(terms[log.arms == arm])
-        if (p_value := _bend_p_value(log, arm, bends, fit.residuals)) is not None
+        for bend in (_squares, _products)
+        if (p_value := _bend_p_value(log, arm, terms, bend, fit)) is not None
     ]
     if not tests:
         return not_run("curvature", "Curvature was not checked: these terms leave none to find.")
