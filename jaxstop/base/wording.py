@@ -13,6 +13,7 @@ _SPELLED = {
     "α": "alpha", "β": "beta", "δ": "delta", "ε": "epsilon", "η": "eta", "θ": "theta",
     "λ": "lambda", "σ": "sigma", "τ": "tau", "Σ": "Sigma",
 }  # fmt: skip
+YES_NO = {"yes": 1.0, "y": 1.0, "true": 1.0, "no": 0.0, "n": 0.0, "false": 0.0}
 _NEGATIVE_ZERO = re.compile(r"^-(?=0(\.0*)?( |$))")
 
 

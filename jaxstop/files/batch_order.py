@@ -63,6 +63,17 @@ def _unknown_year(labels: Sequence[str]) -> InputError:
     )
 
 
+def check_no_new_year(column: str, labels: Sequence[str]) -> None:
+    """Bare numbers may be weeks or months: by their column's name, or as 51, 52, 1 and 2 are."""
+    if len(labels) < 2 or not all(re.fullmatch(r"[0-9][0-9]?", label) for label in labels):
+        return
+    numbers = set(map(int, labels))
+    runs = sum(number - 1 not in numbers for number in numbers)
+    are_weeks = runs == 2 and {1, 52} <= numbers
+    if counters.count_across_new_year("week" if are_weeks else column, labels):
+        raise _unknown_year(labels)
+
+
 def _check_within_one_year(labels: Sequence[str], days: Readings) -> None:
     if any(map(dates.looks_like_new_year, days)):
         raise _unknown_year(labels)
@@ -104,9 +115,17 @@ def _digit_readings(labels: Sequence[str], date_order: str | None) -> Readings:
         return days
     months = dates.as_months(parts) if parts else None
     readings: list[Any] = [numbers, *filter(dates.is_plausible, days), *filter(None, [months])]
+    readings += _as_weeks_of_years(numbers) if is_yearless else []
     if not agree(readings):
         raise _unclear_dates(labels)
     return readings
+
+
+def _as_weeks_of_years(numbers: Sequence[float]) -> Readings:
+    """5223 and 0124 may be the last week of 2023 and the first of 2024."""
+    weeks, years = zip(*(divmod(number, 100) for number in numbers), strict=True)
+    fit = min(weeks) >= 1 and max(weeks) <= 53 and 15 <= min(years) == max(years) - 1 <= 40
+    return [list(zip(years, weeks, strict=True))] if fit else []
 
 
 def _may_be_two_fields(labels: Sequence[str]) -> bool:

@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 
 from jaxstop.base.checks import InputError, check_choice, check_whole, listed
 from jaxstop.files import dates
-from jaxstop.files.batch_order import agree, batch_ranks, ranks
+from jaxstop.files.batch_order import agree, batch_ranks, check_no_new_year, ranks
 from jaxstop.files.table import Sheet, is_text, spell
 from jaxstop.files.values import Labels, read_labels
 
@@ -23,6 +23,9 @@ PERIODS = {"hour": "%Y-%m-%d %H:00", "day": "%Y-%m-%d", "week": "%G-W%V", "month
 _UNIX_SECONDS = (5e8, 4e9)
 _SPREADSHEET_DAYS = (3e4, 7e4)
 _DAYS_BEFORE_1970 = 25569
+_DAY_AND_HOUR = r"(0[1-9]|1[0-2])[0-3]\d[0-2]\d"
+_PACKED_TIME = rf"^((19|20)\d\d{_DAY_AND_HOUR}|[23]\d{_DAY_AND_HOUR}[0-5]\d)$"
+"""2024030415 or 2403041530, which as Unix times would lie years ahead."""
 
 
 def cut_batches(rows: int, size: Any) -> Labels:
@@ -40,6 +43,7 @@ def labelled_batches(
     if order is None:
         labels = read_labels(table, name)
         try:
+            check_no_new_year(name, labels.names)
             return _ranked(labels.names, batch_ranks(labels.names, date_order), labels.places)
         except InputError as error:
             raise InputError(f"in column {name!r}, {error}{_odd_one_out(table, labels)}") from None
@@ -135,5 +139,9 @@ def seconds_since_1970(column: Any) -> np.ndarray | None:
 
     if within(*_SPREADSHEET_DAYS):
         return np.asarray((numbers - _DAYS_BEFORE_1970) * datetime.timedelta(1).total_seconds())
+    if within(*_UNIX_SECONDS):
+        digits = pa.array(given.astype(np.int64)).cast(pa.string())
+        if pc.all(pc.match_substring_regex(digits, _PACKED_TIME)).as_py():
+            return None
     units = (unit for unit in (1, 1e3, 1e6, 1e9) if within(*_UNIX_SECONDS, unit))
     return next((numbers / unit for unit in units), None)

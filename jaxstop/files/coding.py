@@ -1,5 +1,6 @@
 """How a table's context columns become terms, in the same way for every batch."""
 
+import re
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -100,13 +101,19 @@ def _level_places(sheet: Sheet, column: Column, advice: str = _DECLARE_LEVELS) -
     place = {level: number for number, level in enumerate(column.levels or ())}
     place |= {rare: place[level] for rare, level in column.merged}
     labels = read_labels(sheet, column.name, place)
-    if unseen := [label for label in labels.names if label not in place]:
+    # A data frame's 1.0 is the level "1", and is saved as "1.0".
+    spelled = [
+        own if own in place else re.sub(r"^(-?\d+)\.0+$", r"\1", own) for own in labels.names
+    ]
+    if unseen := [
+        label for label, own in zip(labels.names, spelled, strict=True) if own not in place
+    ]:
         raise InputError(
             f"context {column.name!r} has the level {listed(unseen)}, never seen before "
             f"({sheet.rows_at(labels.places == labels.names.index(unseen[0]))}); its levels are "
             f"{listed(place, 20)}. {advice}"
         )
-    return np.array([*(place[label] for label in labels.names), np.nan])[labels.places]
+    return np.array([*(place[label] for label in spelled), np.nan])[labels.places]
 
 
 def without_unused_levels(column: Column, values: np.ndarray) -> tuple[Column, np.ndarray]:

@@ -153,6 +153,13 @@ def _outranks(counters: list[_Counter], first: int, second: int) -> bool:
     return is_version or other.before == ":"
 
 
+def count_across_new_year(name: str, digits: Sequence[str]) -> bool:
+    """Whether bare numbers under a ``name`` such as "week_no" seem to start again."""
+    words = re.findall(r"[^\W_]{2,}", name.casefold())
+    unit = next((_UNIT_OF[word] for word in reversed(words) if word in _UNIT_OF), None)
+    return _spans_new_year(_Counter(tuple(digits), "", "", unit))
+
+
 def _spans_new_year(counter: _Counter) -> bool:
     """Whether the labels look like weeks 51, 52 and 1, with no year to settle it."""
     if counter.unit not in _GAP_OVER_NEW_YEAR or not _fits_in_a_year(counter):

@@ -42,12 +42,14 @@ _TWO_NUMBERS = re.compile(
 )
 _YEAR_AND_MONTH = re.compile(r"((?:19|20)\d\d)[-/](\d\d)")
 _PACKED_YEAR_FIRST = re.compile(
-    r"((?:19|20)\d\d)(0\d|1[012])(\d\d)(?:[t_ ]?(\d\d)(\d\d)(\d\d)?z?)?"
+    r"((?:19|20)\d\d)(0\d|1[012])(\d\d)(?:[t_ ]?(\d\d)(?::?(\d\d)(?::?(\d\d))?)?z?)?"
 )
 _PACKED_YEAR_LAST = re.compile(r"(\d\d?)(\d\d)((?:19|20)?\d\d)")
 _TIME = re.compile(
     r"(?:(?<=\d)t)?(?<!\d)(?P<clock>\d\d?(?::\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]m\b)?| ?[ap]m\b))"
-    r"(?P<zone>z\b| ?\+\d\d(?::?\d\d)?$|(?:(?<=:\d\d:\d\d)|(?<=\d{3})) ?-\d\d(?::?\d\d)?$)?"
+    r"(?P<zone>z\b| ?\+\d\d(?::?\d\d)?$"
+    # In 07:00-08:00 the second time may end a range. After seconds or a T, it is a zone.
+    r"|(?:(?<=:\d\d:\d\d)|(?<=\d{3})|(?<=\dt\d\d:\d\d)) ?-\d\d(?::?\d\d)?$)?"
 )
 _FILLER = re.compile(
     rf"\b(?:{_WEEKDAY}|week (?:of|starting|ending|commencing|beginning)|w/?[ce]|from|of|the)\b"

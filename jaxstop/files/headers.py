@@ -46,6 +46,22 @@ def _width(row: Sequence[Any]) -> int:
     return len(filled) if any(filled) and all(filled[1:]) else sum(filled)
 
 
+def header_looks_like_a_row(sheet: Sheet) -> bool:
+    """Whether the names have the form of the values under them, as 101 has above 102."""
+    first = (column[0].as_py() for column in sheet.columns)
+    pairs = zip(sheet.header, first, strict=True)
+    forms = [(_form(name), _form(spell(cell))) for name, cell in pairs if name and cell is not None]
+    # One word above another is the usual thing, unless a better header was passed over.
+    is_odd = sheet.row_numbers[0] > 2 or any(re.search("[0@]", name) for name, _ in forms)
+    return bool(forms and is_odd and all(name == cell for name, cell in forms))
+
+
+def _form(text: str) -> str:
+    if "@" in text or (is_number(text) and not text.isalpha()):
+        return "@" if "@" in text else "0"
+    return "a0" if re.search(r"\d", text) else "a"
+
+
 def without_repeated_headers(sheet: Sheet) -> Sheet:
     """Files that were joined end to end have the header of each."""
     named = [(name, own) for name, own in zip(sheet.header, sheet.columns, strict=True) if name]

@@ -12,6 +12,7 @@ from jaxstop.data.log import Log
 from jaxstop.data.pending import awaiting, blanks_are_spread, pending_among
 from jaxstop.files import coding, hints, outcomes, suspect_values
 from jaxstop.files.batches import batches_by_period, cut_batches, labelled_batches
+from jaxstop.files.forgotten_contexts import suggest_context
 from jaxstop.files.headers import without_footer, without_label_rows
 from jaxstop.files.levels import Coded, settle_levels
 from jaxstop.files.rows import Names, Rows, arm_labels, check_columns, incomplete, read_rows
@@ -196,4 +197,6 @@ def _notes_on_flags(log: Log, table: Sheet, names: Names, has_period: bool) -> l
         notes = hints.suggest_unit(log, table, spare)
     if names.batch is not None and not has_period:
         notes += hints.suggest_period(log, names.batch)
-    return notes + (hints.suggest_probability(spare) if log.probabilities is None else [])
+    if log.probabilities is None and (unused := hints.suggest_probability(spare)):
+        return notes + unused  # That column would pass for a context.
+    return notes + suggest_context(log, table, spare)

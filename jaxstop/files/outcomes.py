@@ -74,4 +74,6 @@ def _by_arm(
             chances[:, place] = reader.require(name, reader.read(name))
     except InputError as error:  # Nobody asked for these columns, so they must not sink the log.
         return None, [f"the logged probabilities are not used, as {error}."]
+    if len(absent := list(names.keys() - present.keys())) == 1:
+        chances[:, absent[0]] = (1 - np.delete(chances, absent, axis=1).sum(1)).round(12)
     return (None if np.isnan(chances).all() else chances), []

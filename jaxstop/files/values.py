@@ -12,11 +12,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxstop.base.checks import InputError, check_choice, listed
+from jaxstop.base.wording import YES_NO
 from jaxstop.files.table import Sheet, is_text, spell
 
 _NO_LABEL = {"NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>"}
 _NO_NUMBER = {word.casefold() for word in _NO_LABEL} | {"none", "-", "–", "—", ".", "?"}
-_YES_NO = {"yes": 1.0, "y": 1.0, "true": 1.0, "no": 0.0, "n": 0.0, "false": 0.0}
 _CURRENCY = re.compile(r"^([+-]?)[$€£¥₹]\s*|\s*[$€£¥₹]$")
 
 
@@ -74,8 +74,8 @@ def sort_labels(labels: Collection[str]) -> list[str]:
 def read_number(text: str, mark: str) -> float | None:
     """NaN for a missing value, and None for what is no number with this decimal mark."""
     word = text.casefold()
-    if word in _NO_NUMBER or word in _YES_NO:
-        return _YES_NO.get(word, np.nan)
+    if word in _NO_NUMBER or word in YES_NO:
+        return YES_NO.get(word, np.nan)
     word = _CURRENCY.sub(r"\1", word.replace("−", "-"))
     digits = word.removesuffix("%").rstrip()
     if not _NUMBER[mark].fullmatch(digits):

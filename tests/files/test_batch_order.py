@@ -17,6 +17,8 @@ def read(batches, **options):
 
 
 ORDERED = """
+2024-03-04T09:00+09:00|2024-03-04T08:00+00:00|2024-03-04T07:00-08:00
+20240304 09:30|20240304 10:15|20240305 08:00
 March 4-8|March 11-15|April 1-5
 Mar 4–8|Mar 25–29|Mar 30–Apr 3|Apr 8–12
 March 4th to 8th|March 11th to 15th|April 1st to 5th
@@ -134,6 +136,8 @@ A|B|C
 """.strip().splitlines()
 
 UNCLEAR = """
+5123|5223|0124
+51|52|1|2
 281223|050124
 281223|150124
 281223|50124
@@ -245,6 +249,9 @@ SECONDS = np.sort(np.random.default_rng(0).integers(0, 20 * 86400, 200))
 TIMES = pd.Timestamp("2024-12-20") + pd.to_timedelta(SECONDS, "s")
 UNIX = SECONDS + 1734652800
 SPELLINGS = {
+    "day and hour": TIMES.strftime("%Y%m%d%H"),
+    "day and hour as a number": TIMES.strftime("%Y%m%d%H").astype(int),
+    "packed day and clock": TIMES.strftime("%Y%m%d %H:%M"),
     "typed": TIMES,
     "with a zone": TIMES.tz_localize("Asia/Kolkata"),
     "ISO": TIMES.strftime("%Y-%m-%dT%H:%M:%S.%fZ"),
@@ -293,3 +300,15 @@ def test_a_period_needs_clear_dates():
 )
 def test_the_next_label(labels, following):
     assert next_label(labels) == following
+
+
+def test_packed_times_are_not_taken_for_unix_times():
+    with pytest.raises(js.InputError, match="--period needs dates"):
+        read(TIMES.strftime("%y%m%d%H%M"), period="day")
+
+
+def test_a_column_name_tells_that_numbers_may_start_again():
+    frame = pd.DataFrame({"batch": [11, 12, 1, 2], "arm": "a", "reward": 1})
+    assert js.read_log(frame).batch_names == ("1", "2", "11", "12")
+    with pytest.raises(js.InputError, match=r"new year.*--batch-order"):
+        js.read_log(frame.rename(columns={"batch": "Month no"}), batch="Month no")

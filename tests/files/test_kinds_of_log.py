@@ -148,7 +148,7 @@ def test_probabilities_are_kept_as_logged_with_their_rows(tmp_path):
     assert log.row_numbers.tolist() == [3, 4, 2]
     np.testing.assert_equal(log.probabilities, [[nan, 1.5], [nan, nan], [0, nan]])
     found = js.read_log(tmp_path / "log.csv").probabilities
-    np.testing.assert_equal(found, [[0.3, nan], [nan, nan], [0.2, nan]])
+    np.testing.assert_equal(found, [[0.3, 0.7], [nan, nan], [0.2, 0.8]])
     assert "--probability propensity" in said(ordinary(propensity=0.5))
     assert "not used" in said(ordinary(probability_a="high"))
 
@@ -285,3 +285,43 @@ def test_a_log_is_checked_against_a_trial_read_or_not(tmp_path):
         log = js.read_log(frame, **options)
         for found in (design_warnings(log, design), trial_warnings(log, problem)):
             assert [warning.rpartition(": ")[2] for warning in found] == wanted
+
+
+def steered(seed, values):
+    """Arm b goes mostly to units with a high ``value``, whose rewards are higher with any arm."""
+    random = np.random.default_rng(seed)
+    value = random.normal(size=600)
+    chance = np.where(value > 0, 0.8, 0.2)
+    frame = ordinary(seed=seed, x=values(value), id=np.arange(600), other=random.random(600))
+    arms = np.where(random.random(600) < chance, "b", "a")
+    return frame.assign(arm=arms, reward=frame.reward + value), chance
+
+
+@pytest.mark.parametrize("values", [np.asarray, lambda value: np.where(value > 0, "DE", "US")])
+def test_a_context_that_steered_the_arms_and_was_not_read_is_named(values):
+    frame, chance = steered(1, values)
+    for log in (frame, frame.assign(probability_b=chance)):
+        assert "the arms go with 'x', which" in said(log)
+        assert "--context" in said(log)
+        assert not said(log, context="x")
+    assert "--context" in said(frame, context="other")
+
+
+def test_columns_that_did_not_steer_the_arms_get_no_such_note():
+    for seed in range(20):
+        frame = ordinary(seed=seed).sort_values(["batch", "arm"])
+        noise = np.random.default_rng(seed + 100).normal(size=600)
+        spare = {"row": np.arange(600), "price": (frame.arm == "b") * 4.99, "name": frame.arm * 2}
+        assert not said(frame.assign(reward=frame.reward + noise, x=noise, **spare))
+
+
+def test_one_arm_needs_no_column_of_probabilities():
+    frame, chance = steered(2, np.asarray)
+    one = frame.assign(probability_b=chance)
+    found, expected = (
+        js.analyze(js.read_log(own, context="x"))
+        for own in (one, one.assign(probability_a=1 - chance))
+    )
+    assert found.effects[0].lower == pytest.approx(expected.effects[0].lower)
+    gaps = one.assign(probability_a=np.where(frame.arm == "a", np.nan, 1 - chance))
+    assert js.analyze(js.read_log(gaps, context="x")).checks[-1].passed

@@ -1,0 +1,80 @@
+"""Columns that the arms were given by, though the log was read without them."""
+
+from collections.abc import Collection, Iterator
+
+import numpy as np
+
+from jaxstop.base.checks import InputError, listed
+from jaxstop.data.log import Log
+from jaxstop.files.table import Sheet, spell
+from jaxstop.files.values import NumberReader, distinct_values, is_word
+
+_ROWS_JUDGED = 20_000
+_MOST_LEVELS = 20
+_LEAST_CORRELATION = 0.12
+"""A second outcome also goes with the arm, but seldom this closely."""
+_LEAST_Z = 4.0
+
+
+def suggest_context(log: Log, table: Sheet, spare: Collection[str]) -> list[str]:
+    if not spare or log.counts is not None or log.row_numbers is None or log.rows < 50:
+        return []
+    # Logged probabilities keep the effects right, whichever contexts are left out.
+    if log.probabilities is not None and log.varying.any():
+        return []
+    rows = np.arange(0, log.rows, -(-log.rows // _ROWS_JUDGED))
+    places = np.searchsorted(table.row_numbers, log.row_numbers[rows])
+    columns = [table.column(name).take(places) for name in spare]
+    sheet = Sheet(list(spare), columns, log.row_numbers[rows], table.delimiter)
+    found = [
+        name
+        for name in spare
+        if any(_steers_the_arms(log, rows, values) for values in _as_terms(sheet, name))
+    ]
+    if not found:
+        return []
+    biased = "the effects may be biased, and " * (log.probabilities is None)
+    return [
+        f"within batches, the arms go with {listed(found)}, which was not read. If the policy "
+        f"used that, {biased}further arms will ignore it: name every context (--context)."
+    ]
+
+
+def _as_terms(sheet: Sheet, name: str) -> Iterator[np.ndarray]:
+    """A column of numbers itself, or a 0/1 for each of a category's levels."""
+    if any(is_word(spell(cell)) for cell in sheet.column(name)[:20].drop_null().to_pylist()):
+        levels, places = distinct_values(sheet, name)
+        if len(levels) <= _MOST_LEVELS:
+            yield from (1.0 * (places == place) for place in range(len(levels)))
+        return
+    try:
+        values = NumberReader(sheet, [name], None).read(name).values
+    except InputError:
+        return
+    if (np.abs(values) < 1e100).all():
+        yield values
+
+
+def _steers_the_arms(log: Log, rows: np.ndarray, values: np.ndarray) -> bool:
+    batches, arms = log.batches[rows], log.arms[rows]
+    cells, every_arm = batches * len(log.arm_names) + arms, np.unique(arms)
+    if not any(_go_together(batches, values, 1.0 * (arms == arm)) for arm in every_arm):
+        return False
+    # What merely follows from the arm, such as its price, explains nothing within an arm.
+    if log.probabilities is None:
+        return _go_together(cells, values, log.residuals[rows], least=0)
+    return _go_together(cells, values, np.nan_to_num(log.probabilities[rows, arms]) * (arms == 0))
+
+
+def _go_together(
+    groups: np.ndarray, first: np.ndarray, second: np.ndarray, least: float = _LEAST_CORRELATION
+) -> bool:
+    """Whether the two are correlated within groups, beyond chance and by at least ``least``."""
+    groups, sizes = np.unique(groups, return_inverse=True, return_counts=True)[1:]
+    centred = [own - (np.bincount(groups, own) / sizes)[groups] for own in (first, second)]
+    norms = [np.linalg.norm(own) for own in centred]
+    if norms[0] <= 1e-9 * np.linalg.norm(first) or norms[1] <= 1e-9 * np.linalg.norm(second):
+        return False
+    products = centred[0] * centred[1]
+    is_clear = abs(products.sum()) > _LEAST_Z * np.linalg.norm(products)
+    return bool(is_clear and abs(products.sum()) > least * norms[0] * norms[1])
