@@ -61,7 +61,7 @@ def assign(
     retired = [arm for text in retire or () for arm in ([text] if text in known else o.split(text))]
     batch = None if reading["batch_size"] else reading["batch"] or "batch"
     names = Names(
-        batch, reading["arm"], reading["reward"], reading["probability"], reading["count"]
+        batch, *(reading[key] for key in ("arm", "reward", "probability", "count", "unit"))
     )
     encoding, sheet = reading["encoding"], reading["sheet"]
     inputs = [path for path in (units, design, log) if path]

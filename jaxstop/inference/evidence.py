@@ -13,6 +13,7 @@ from jaxstop.inference.aipw.scores import Scores, score_units, with_curved_predi
 from jaxstop.inference.checks.assignment import check_logged, check_policy
 from jaxstop.inference.checks.check import Check, not_run
 from jaxstop.inference.checks.mean import LevelFit, check_curvature, check_drift, fit_with_levels
+from jaxstop.inference.rows import SMALL_BATCH
 from jaxstop.parts.design import Design
 
 _CLEAR_CHANCE = 1e-3
@@ -48,13 +49,15 @@ class Evidence:
 
     @functools.cached_property
     def retired(self) -> list[str]:
-        """The arms closed by hand: named so, or with no chance now where the design gives one."""
+        """The arms closed by hand: named so, or with no chance now where they should have one."""
         log = self.log
         closed = np.isin(np.arange(len(log.arm_names)), list(self._retired))
         if log.probabilities is not None and self._planned is not None:
             latest = log.batches == log.batches[-1]
             unused = (log.probabilities[latest] == 0).all(0)
             closed |= unused & (self._planned[latest] > _CLEAR_CHANCE).any(0)
+        elif log.probabilities is not None:
+            closed |= _shut_after_random_draws(log, log.probabilities)
         return [log.arm_names[arm] for arm in np.flatnonzero(closed)]
 
     @functools.cached_property
@@ -105,3 +108,18 @@ class Evidence:
         if source == "design" and self._planned is not None:
             return chances.stated_chances(self.log, self._planned, source)
         return chances.estimated_chances(self.log)
+
+
+def _shut_after_random_draws(log: Log, logged: np.ndarray) -> np.ndarray:
+    """The arms that were drawn at random and have since had no chance, for more than a few units.
+
+    A policy that never draws, such as UCB, also gives no chance to arms that are open.
+    """
+    shut = np.zeros(len(log.arm_names), bool)
+    for arm, own in enumerate(chances.completed(log, logged).T):
+        if len(possible := np.flatnonzero(own != 0)):
+            last = log.batches[possible[-1]]
+            latest = own[log.batches == last]
+            was_drawn = ((latest > _CLEAR_CHANCE) & (latest < 1)).any()
+            shut[arm] = was_drawn and log.batch_sizes[last + 1 :].sum() >= SMALL_BATCH
+    return shut & ~shut.all()

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxstop.base.checks import InputError, check_number, unknown
+from jaxstop.base.wording import YES_NO
 from jaxstop.data.log import Log
 
 
@@ -36,6 +37,10 @@ def _level(column: Any, value: Any) -> str:
     raise unknown(f"level of {column.name!r}:", spelled, column.levels)
 
 
+def _is_an_answer(value: Any, term: np.ndarray) -> bool:
+    return str(value).casefold() in YES_NO and bool(np.isin(term, (0, 1)).all())
+
+
 def named_point(log: Log, at: Mapping[str, Any]) -> Point:
     known, names = categories(log), log.term_names
     values, shown = {"intercept": 1.0}, {}
@@ -46,6 +51,9 @@ def named_point(log: Log, at: Mapping[str, Any]) -> Point:
             for term in known[name].terms:
                 values[term] = float(term == f"{name}[{shown[name]}]")
                 alike &= log.contexts[:, names.index(term)] == values[term]
+        elif name in names and _is_an_answer(value, log.contexts[:, names.index(name)]):
+            values[name], shown[name] = YES_NO[str(value).casefold()], str(value)
+            alike &= log.contexts[:, names.index(name)] == values[name]
         elif name in names:
             check_number(f"the value of {name!r} in at", value)
             own = log.standardised.get(name, {"centre": 0, "scale": 1})
@@ -53,7 +61,7 @@ def named_point(log: Log, at: Mapping[str, Any]) -> Point:
         else:
             raise unknown("term", name, [*known, *names])
     lacking = [name for name in names if name not in values]
-    if lacking and not (known.keys() & at.keys() and alike.any()):
+    if lacking and not (any(isinstance(own, str) for own in shown.values()) and alike.any()):
         raise InputError(f"at gives no value for the term {lacking[0]!r}")
     if lacking:
         means = np.average(log.contexts[alike], axis=0, weights=log.weights[alike])

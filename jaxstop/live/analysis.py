@@ -268,7 +268,9 @@ def analyze(
         best_arm=learned.best_single_arm(scores, fit, sign, dropped),
         best_arm_shares=learned.best_arm_shares(log, sign * fit, dropped),
         estimated_regret=learned.estimated_regret(log, sign * fit),
-        gain=averages.personalising_gain(scores, sign, alpha) if log.varying.any() else None,
+        gain=averages.personalising_gain(scores, sign, alpha, dropped)
+        if log.varying.any()
+        else None,
         inference=inference,
         wald=wald,
         _history=history,

@@ -36,10 +36,11 @@ def apply_policy(
         LearnedPolicy.of(policy) if isinstance(policy, Analysis) else load_policy(Path(policy))
     )
     table = read_units(units, learned.context_names if learned.personalised else [])
-    for note in table.notes:
-        warnings.warn(note, stacklevel=2)
     with naming(table.source):
-        return np.array(learned.arms)[learned.choose(table, decimal)]
+        places, doubts = learned.choose(table, decimal)
+    for note in (*table.notes, *doubts):
+        warnings.warn(note, stacklevel=2)
+    return np.array(learned.arms)[places]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -84,13 +85,14 @@ def write_application(
     """Write the units' columns, and then their ``arm``."""
     with naming(units.source):
         units = read_units(units, ())
-        places, own = policy.choose(units, decimal), without_columns(units, ["arm"])
+        places, doubts = policy.choose(units, decimal)
+        own = without_columns(units, ["arm"])
     columns = [
         *zip(own.header, own.columns, strict=True),
         ("arm", pa.array(policy.arms).take(places)),
     ]
     content = table_bytes(path, columns, units.delimiter)
-    found, kept_as = [*units.notes, *_warnings(policy, units, decimal)], None
+    found, kept_as = [*units.notes, *doubts, *_warnings(policy, units, decimal)], None
     with alone_in(path.parent):
         earlier = keeping.find_earlier(path, [*own.header, "arm"], "arm")
         repeated = earlier is not None and keeping.is_same_table(earlier.content, content)

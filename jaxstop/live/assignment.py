@@ -18,7 +18,7 @@ from jaxstop.files.table import Sheet, spell
 from jaxstop.files.values import NumberReader, read_labels
 from jaxstop.files.writing import table_bytes
 from jaxstop.live import draws
-from jaxstop.live.cautions import assignment_warnings
+from jaxstop.live.cautions import assignment_warnings, people_warnings
 from jaxstop.live.experiment import Experiment
 from jaxstop.live.units import is_filled, without_columns
 
@@ -31,6 +31,7 @@ class Names(NamedTuple):
     reward: str
     probability: str | None
     counts: str | None = None
+    unit: str | None = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -115,6 +116,8 @@ def write_assignment(
             f"each row got one arm, whatever its {names.counts!r}. Intervals assume that units get "
             "their arms one by one: give a row a unit, or split each row by its probabilities."
         )
+    if names.unit is not None:
+        found += people_warnings(table, names.unit, read_log_table() if read_log_table else None)
     result = Assignment(experiment, path, label, added[names.arm], chances, used, tuple(found))
     columns = [*zip(own.header, own.columns, strict=True), *added.items()]
     content = table_bytes(path, columns, table.delimiter)

@@ -1,11 +1,15 @@
 """What someone should know before they send out a batch."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from jaxstop.base.checks import listed
+from jaxstop.base.checks import InputError, listed
 from jaxstop.data import pending
 from jaxstop.engine.history import History
 from jaxstop.files.agreement import design_warnings
+from jaxstop.files.batch_order import batch_ranks
+from jaxstop.files.identity import row_texts
 from jaxstop.files.table import Sheet
 from jaxstop.live.analysis import log_warnings
 from jaxstop.live.experiment import Experiment
@@ -43,7 +47,36 @@ def assignment_warnings(
         found.append("the batch column is left empty: fill it in, or give --batch-label.")
     if has_batch_column and label in pending.assigned_batches(log):
         found.append(f"the log has a batch {label!r} already, which these units will join.")
+    elif has_batch_column and label and _sorts_early(pending.assigned_batches(log), label):
+        found.append(
+            f"the label {label!r} comes before the log's last batch, so the batches would be read "
+            "out of order: give a later --batch-label, or list them all (--batch-order)."
+        )
     return found
+
+
+def _sorts_early(labels: Sequence[str], label: str) -> bool:
+    try:
+        *earlier, own = batch_ranks([*labels, label])
+    except InputError:
+        return False  # Reading such a log will ask for its order.
+    return earlier == sorted(earlier) and own < max(earlier, default=0)
+
+
+def people_warnings(units: Sheet, name: str, log: Sheet | None) -> list[str]:
+    """``assign`` cannot keep a person to one arm, since each row has its own probabilities."""
+    if not units.places(name):
+        return []
+    people = row_texts([units.column(name)]).tolist()
+    known = set(row_texts([log.column(name)])) if log else set()
+    again = len(people) - len(set(people) - known)
+    if not again:
+        return []
+    return [
+        f"assign cannot honour --unit: each row gets its own draw, and {again:,} of them repeat a "
+        f"{name!r} from these units or the log. To keep a person to one arm, assign a row for each "
+        "new person only."
+    ]
 
 
 def _reopened(experiment: Experiment, chances: np.ndarray) -> list[str]:

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import warnings
-from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -19,7 +18,7 @@ from jaxstop.files.identity import are_anonymous, row_texts
 from jaxstop.files.logs import STANDARDISED_ON, read_log
 from jaxstop.files.rows import arm_labels
 from jaxstop.files.table import spell
-from jaxstop.live import draws
+from jaxstop.live import arrivals, draws
 from jaxstop.live.analysis import Analysis, analyze, decide
 from jaxstop.live.units import Units, as_units
 from jaxstop.parts.design import Design, check_design
@@ -47,6 +46,8 @@ class Experiment:
     _baseline: str | None = dataclasses.field(repr=False)
     _options: dict[str, Any] = dataclasses.field(repr=False)
     _calls: draws.Calls = dataclasses.field(repr=False)
+    _observed: dict[str, frozenset[str]] = dataclasses.field(repr=False)
+    """The units that have their outcome, in the batches that await others."""
 
     def __init__(
         self, design: Design, data: Any = None, *, baseline: Any = None, **options: Any
@@ -69,7 +70,7 @@ class Experiment:
                 )
             baseline = (design.world.arm_names or log.arm_names)[0]
         vars(self).update(design=design, log=log, retired=(), _baseline=baseline)
-        vars(self).update(_options=options, _calls=draws.Calls())
+        vars(self).update(_options=options, _calls=draws.Calls(), _observed={})
 
     def _with(self, **changes: Any) -> Self:
         later = object.__new__(type(self))
@@ -139,6 +140,8 @@ class Experiment:
         """
         used, units = draws.settle_seed(seed), self._units(contexts)
         chances, rows = self._chances(units.terms), row_texts(units.table.columns)
+        for note in units.table.notes:
+            warnings.warn(note, stacklevel=2)
         is_first_seeded = seed is not None and self.last_seed is None
         if is_first_seeded and are_anonymous(units.table, rows, units.context_names):
             warnings.warn(draws.SAME_SEED.format(call="another Experiment"), stacklevel=2)
@@ -157,8 +160,9 @@ class Experiment:
                 batch, unless an earlier one has none yet and the units were not just assigned.
         """
         log, units = self.log, self._units(contexts)
-        arrived, lacking = _arrivals(units, arms, rewards, log.arm_names)
+        arrived, blank = arrivals.read_arrivals(units, arms, rewards, log.arm_names)
         label = self._label_for(units, arrived) if batch is None else self._awaiting(spell(batch))
+        arrivals.check_awaited(log, label, arrived)
         is_new = label not in pending.assigned_batches(log)
         if not log.rows:
             names = arrived.term_names if units.coding is None else coding.term_names(units.coding)
@@ -167,11 +171,24 @@ class Experiment:
         longer = pending.with_outcomes(log, label, arrived) if arrived.rows else log
         if is_new:
             earlier = {name: log.awaited.get(name, 0) for name in pending.assigned_batches(log)}
-            longer = pending.awaiting(longer, {**earlier, label: lacking})
+            longer = pending.awaiting(longer, {**earlier, label: int(blank.sum())})
         if self._options.get("standardise") and log.coding and log.rows < STANDARDISED_ON:
             columns, terms = coding.standardise_afresh(log.coding, longer.contexts)
             longer = dataclasses.replace(longer, coding=columns, contexts=terms)
-        return self._with(log=longer, _calls=draws.Calls() if is_new else self._calls)
+        doubts = arrivals.order_warnings(contexts, arms=arms, rewards=rewards)
+        observed = {name: own for name, own in self._observed.items() if longer.awaited[name]}
+        if label in self._observed or longer.awaited[label]:
+            before, now = self._observed.get(label, frozenset()), arrivals.identified(units, ~blank)
+            observed[label] = before | now
+            if again := len(before & now):
+                doubts.append(
+                    f"{again:,} of these units have an outcome in batch {label!r} already, and now "
+                    "count twice. If that is a slip, go on from the experiment before this call."
+                )
+        for doubt in doubts:
+            warnings.warn(doubt, stacklevel=2)
+        calls = draws.Calls() if is_new else self._calls
+        return self._with(log=longer, _calls=calls, _observed=observed)
 
     def _new_label(self) -> str:
         return next_label(pending.assigned_batches(self.log)) or str(self.next_batch)
@@ -198,19 +215,6 @@ class Experiment:
         """:func:`analyze` on the log so far."""
         options = {"baseline": self._baseline, "retired": self.retired, **options}
         return analyze(self.log, self.design, method, **options)
-
-
-def _arrivals(units: Units, arms: Any, rewards: Any, names: Sequence[str]) -> tuple[Log, int]:
-    """The units that have an outcome, and how many have none."""
-    count = len(units.terms)
-    try:
-        values = np.full(count, np.nan) if rewards is None else np.array(rewards, float)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"rewards must be numeric: {error}") from None
-    blank = np.isnan(values)
-    filled = np.where(blank, 0, values)
-    every = Log.from_arrays(units.terms, arms, filled, np.zeros(count), arm_names=names)
-    return every.taking(~blank), int(blank.sum())
 
 
 def _starting_log(design: Design, data: Any, options: dict[str, Any]) -> Log:

@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import math
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Self
 
@@ -16,6 +17,7 @@ from jaxstop.files.table import Sheet
 from jaxstop.files.text import as_utf8, read_bytes
 from jaxstop.files.values import NumberReader
 from jaxstop.live.analysis import Analysis
+from jaxstop.live.seen_values import Seen
 from jaxstop.live.units import log_coding
 
 _NUMBERS_AT_A_TIME = 2**21
@@ -37,6 +39,9 @@ class LearnedPolicy:
     contexts: tuple[coding.Column, ...]
     coefficients: np.ndarray  # (K, d), with the intercept first
     decision: str | None
+    compared: bool
+    """Whether ``arm`` has an interval against another arm. If not, it is a guess."""
+    seen: Mapping[str, Seen]
 
     @classmethod
     def of(cls, analysis: Analysis) -> Self:
@@ -54,6 +59,12 @@ class LearnedPolicy:
             contexts=contexts,
             coefficients=np.column_stack([by_term[term] for term in coding.term_names(contexts)]),
             decision=analysis.decision,
+            compared=personalised or _is_compared(analysis),
+            seen={
+                column.name: Seen.of(column, log.contexts[:, log.term_names.index(column.name)])
+                for column in contexts
+                if column.levels is None
+            },
         )
 
     @property
@@ -71,28 +82,40 @@ class LearnedPolicy:
         for column in self.contexts:
             values.append(coding.read_column(reader, column.name, column, _IF_UNSEEN)[1])
             coding.check_complete(units, column.name, np.isnan(values[-1]), ": fill them in")
+            if column.name in self.seen:
+                self.seen[column.name].check(units, column.name, values[-1])
         return values
 
-    def choose(self, units: Sheet, decimal: str | None = None) -> np.ndarray:
-        """Each unit's place among the arms."""
+    def choose(self, units: Sheet, decimal: str | None = None) -> tuple[np.ndarray, list[str]]:
+        """Each unit's place among the arms, and any doubts about that."""
         places = np.full(len(units.row_numbers), self.arms.index(self.arm))
-        if self.personalised:
-            values = self.read_contexts(units, decimal)
-            step = _NUMBERS_AT_A_TIME // max(self.coefficients.shape)
-            for rows in (slice(start, start + step) for start in range(0, len(places), step)):
-                part, count = [own[rows] for own in values], len(places[rows])
-                terms = coding.build_terms(self.contexts, part, count)
-                places[rows] = self.best_places(terms @ self.coefficients.T)
-        return places
+        if not self.personalised:
+            guess = f"the arms could not be compared, so {self.arm!r} is only a guess."
+            return places, [] if self.compared else [guess]
+        values, doubts = self.read_contexts(units, decimal), []
+        step = _NUMBERS_AT_A_TIME // max(self.coefficients.shape)
+        for rows in (slice(start, start + step) for start in range(0, len(places), step)):
+            part, count = [own[rows] for own in values], len(places[rows])
+            terms = coding.build_terms(self.contexts, part, count)
+            places[rows] = self.best_places(terms @ self.coefficients.T)
+        for name, own in zip(self.context_names, values, strict=True):
+            doubts += self.seen[name].cautions(units, name, own) if name in self.seen else []
+        return places, doubts
 
     def to_json(self) -> str:
         content = {
             "format_version": FORMAT_VERSION,
-            **vars(self),
-            "contexts": [_context_record(column) for column in self.contexts],
+            **{name: value for name, value in vars(self).items() if name != "seen"},
+            "contexts": [_context_record(column, self.seen) for column in self.contexts],
             "terms": coding.term_names(self.contexts),
         }
         return json.dumps(plain(content), allow_nan=False, indent=2) + "\n"
+
+
+def _is_compared(analysis: Analysis) -> bool:
+    own = [found for found in analysis.effects if analysis.best_arm in (found.arm, found.baseline)]
+    is_last_left = len(analysis.dropped_arms) == len(analysis.log.arm_names) - 1
+    return is_last_left or any(math.isfinite(found.upper) for found in own)
 
 
 def _whether_to_personalise(analysis: Analysis) -> tuple[bool, str]:
@@ -107,9 +130,10 @@ def _whether_to_personalise(analysis: Analysis) -> tuple[bool, str]:
     return False, f"Personalising has not been shown to help: its gain is {size}."
 
 
-def _context_record(column: coding.Column) -> dict[str, Any]:
+def _context_record(column: coding.Column, seen: Mapping[str, Seen]) -> dict[str, Any]:
     if column.levels is None:
-        return {"name": column.name, "centre": column.centre, "scale": column.scale}
+        coded = {"name": column.name, "centre": column.centre, "scale": column.scale}
+        return coded | seen[column.name]._asdict()
     return {"name": column.name, "levels": column.levels, "merged": dict(column.merged)}
 
 
@@ -157,6 +181,13 @@ def _column(record: Any) -> coding.Column:
     return coding.Column(name, levels, merged=tuple(merged.items()))
 
 
+def _seen(record: Any) -> Seen:
+    lowest, highest = (_entry(record, key, int | float) for key in ("lowest", "highest"))
+    for end in (lowest, highest):
+        check_number("a context's lowest or highest value", end)
+    return Seen(lowest, highest, _entry(record, "yes_no", bool))
+
+
 def _from_content(content: Any) -> LearnedPolicy:
     _entry(content, "format_version", int | float)
     arms, dropped = _labels(content, "arms"), _labels(content, "dropped_arms")
@@ -185,4 +216,6 @@ def _from_content(content: Any) -> LearnedPolicy:
         contexts=contexts,
         coefficients=np.array(coefficients, float),
         decision=_entry(content, "decision", str | None),
+        compared=_entry(content, "compared", bool),
+        seen={own["name"]: _seen(own) for own in content["contexts"] if "levels" not in own},
     )

@@ -129,6 +129,10 @@ def basis(log: Log, baseline: str, named: bool, lower_is_better: bool) -> str:
     )
 
 
+def _ends(lower: float, upper: float) -> tuple[float | None, float | None]:
+    return (lower, upper) if math.isfinite(upper - lower) else (None, None)
+
+
 def effects_table(effects: Sequence[Effect]) -> Table:
     header = ["effect", "estimate", "se", "lower", "upper", "p", "fixed lower", "fixed upper"]
     rows = [
@@ -136,11 +140,9 @@ def effects_table(effects: Sequence[Effect]) -> Table:
             f"{own.arm} − {own.baseline}",
             own.estimate,
             own.se,
-            own.lower,
-            own.upper,
+            *_ends(own.lower, own.upper),
             PValue(own.p_value),
-            own.fixed_lower,
-            own.fixed_upper,
+            *_ends(own.fixed_lower, own.fixed_upper),
         ]
         for own in effects
     ]

@@ -11,6 +11,7 @@ import pyarrow as pa
 from jaxstop.base.checks import InputError, check_numbers, listed
 from jaxstop.data.log import Log
 from jaxstop.files import coding
+from jaxstop.files.headers import header_looks_like_a_row
 from jaxstop.files.sheets import read_sheet
 from jaxstop.files.table import Sheet
 
@@ -41,6 +42,11 @@ def read_units(source: Any, names: Sequence[str]) -> Sheet:
         raise InputError(f"the units have no values in row {listed(empty)}")
     if not len(numbers := table.row_numbers):
         raise InputError("there are no units")
+    if not names and not is_frame and header_looks_like_a_row(table):
+        table = table.noting(
+            f"{listed(table.header)} was taken for the header, and looks like a unit. If it is "
+            "one, it got no arm: start the file with a row that names every column."
+        )
     # In a file of one column, that is how a unit without its context looks.
     if len(table.header) == 1 and len(empty := np.setdiff1d(np.arange(*numbers[[0, -1]]), numbers)):
         return table.noting(f"row {listed(empty)} of the units is empty, and got no arm.")

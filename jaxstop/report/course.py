@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxstop.live.analysis import Analysis
+from jaxstop.parts.rules.predetermined import Fixed
 from jaxstop.report.amounts import Amounts, counted, share, short
 from jaxstop.report.charts import Axis, Chart, Timeline
 from jaxstop.report.findings import best_first
@@ -43,6 +44,8 @@ def stop_chart(analysis: Analysis) -> Chart:
     statistic, threshold = (
         np.array([row[name] for row in analysis.path], float) for name in ("statistic", "threshold")
     )
+    if analysis.design and isinstance(analysis.design.stop, Fixed):
+        statistic, threshold = threshold, statistic  # Here the count rises to its limit.
     axis = Axis.around([*statistic, *threshold], may_be_logarithmic=True)
     timeline = Timeline([row["batch"] for row in analysis.path], axis)
     shapes = [timeline.line(threshold, "limit"), timeline.line(statistic), timeline.dots(statistic)]

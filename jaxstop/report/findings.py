@@ -135,6 +135,9 @@ def advice(analysis: Analysis, policy: LearnedPolicy) -> Statement:
         gain = f"{amounts.change(analysis.gain.estimate)}{amounts.unit or ' a unit'}"
         detail = f"That gains {gain} ({amounts.span(analysis.gain)}) over one arm for everyone."
         return Statement("Choose each unit's arm by its context", detail)
+    if not policy.compared:
+        detail = f"The log cannot compare the arms, so {named([policy.arm])} would be a guess."
+        return Statement("Nothing to roll out yet", detail)
     rivals = _rivals(analysis)
     detail = (
         f"It is clearly ahead of the rest{' that were not dropped' * bool(policy.dropped_arms)}."

@@ -172,3 +172,49 @@ def test_apply_cares_for_files_as_assign_does(out, command, folder):
 
 def test_the_benchmark_runs():
     assert applying.timing(quick=True)[0]["units"] == 1000
+
+
+def test_what_only_a_retired_arm_gains_is_no_reason_to_personalise(tmp_path):
+    log = js.read_log(trial().assign(region="north"), context="age")
+    assert js.analyze(log).gain.lower > 0
+    assert js.analyze(log, retired=["sms", "call"]).gain == (0, 0, 0)
+    without = js.analyze(log, retired="sms")
+    assert without.gain.lower <= 0 <= without.gain.upper
+    assert len(set(js.apply_policy(without, customers(50, 2)))) == 1
+
+
+def test_numbers_unlike_any_in_the_log_are_named(tmp_path):
+    js.save_report(analysis(standardise=True), tmp_path)
+    units = customers(4, 3)
+    with pytest.raises(js.InputError, match=r"'member' is yes or no, but has 2.*row 3"):
+        js.apply_policy(tmp_path / "policy.json", units.assign(member=[0, 1, 2, 1]))
+    with pytest.warns(UserWarning, match=r"'age' was 18.* in the log, but has -999 \(row 2\)"):
+        js.apply_policy(tmp_path / "policy.json", units.assign(age=[30, -999, 75, 17]))
+
+
+def test_a_category_of_fractions_is_read_from_its_own_export(tmp_path):
+    log = trial().assign(dose=lambda own: pd.Categorical(np.where(own.age > 44, 1.0, 2.5)))
+    found = js.analyze(js.read_log(log, context="dose"))
+    log[["dose"]].to_csv(tmp_path / "units.csv", index=False)
+    arms = js.apply_policy(found, tmp_path / "units.csv")
+    assert arms.tolist() == js.apply_policy(found, log[["dose"]]).tolist()
+    assert len(set(arms)) > 1
+
+
+def test_arms_that_never_ran_together_are_not_recommended(tmp_path):
+    log = trial().assign(arm=lambda own: np.where(own.batch < 3, "old", "new"))
+    found = js.analyze(js.read_log(log))
+    js.save_report(found, tmp_path)
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert "Nothing to roll out yet" in page
+    assert "Give everyone" not in page
+    with pytest.warns(UserWarning, match="only a guess"):
+        js.apply_policy(tmp_path / "policy.json", customers(3, 0))
+
+
+def test_a_yes_or_no_names_a_context():
+    log = js.read_log(trial(), context=CONTEXTS)
+    at = [{"age": 30, "region": "south", "member": own} for own in ("Yes", 1, "no", 0)]
+    found = js.infer(log, "wald", contrasts=[js.Contrast("sms", "call", at=own) for own in at])
+    yes, one, no, zero = found.to_frame().estimate
+    assert yes == one != no == zero

@@ -126,3 +126,14 @@ def test_a_policys_state_is_rebuilt_from_the_log():
         rewards = np.where(arms == "a", 0.2, 0.6) + np.linspace(0, 0.1, 20)
         totals += [rewards[arms == arm].sum() for arm in "ab"] / chances
         experiment = experiment.observe(people(20), arms, rewards)
+
+
+@pytest.mark.parametrize(("earlier", "dropped"), [(1 / 3, ("c",)), (1.0, ())])
+def test_logged_probabilities_show_a_retired_arm_without_a_design(earlier, dropped):
+    """A policy that draws no lots gives open arms no chance too."""
+    log = log_of((0, 0.1, 2), (0, 0.1, 2), (0, 0.1), (0, 0.1))
+    for arm in "abc":
+        drawn = np.where(log.batch < 3, earlier, 0.5 * (arm != "c"))
+        log[f"probability_{arm}"] = 1.0 * (log.arm == arm) if earlier == 1 else drawn
+    found = js.analyze(js.read_log(log))
+    assert (found.dropped_arms, found.best_arm) == (dropped, "b" if dropped else "c")

@@ -124,3 +124,9 @@ def test_a_design_with_the_users_own_rule_is_still_shown(tmp_path):
     page = js.save_report(dataclasses.replace(found, design=design), tmp_path)
     assert "Mine(" in words_of(page, "reproduce")
     assert "It has run on for 3 batches" in words_of(page)
+
+
+def test_a_fixed_rule_counts_up_to_its_limit(tmp_path):
+    design = js.Design(js.UniformPolicy(), js.Fixed(batches=9), 1000, 12)
+    js.save_report(js.analyze(js.read_log(two_rates(0.2, 0.3)), design), tmp_path)
+    assert "it is 6, against a threshold of 9" in words_of(tmp_path / "report.html")

@@ -1,5 +1,6 @@
 """Each arm's average effect against the baseline, and what personalising is worth."""
 
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -134,10 +135,15 @@ def average_effects(scores: Scores, baseline: int, alpha: float) -> list[Average
     return [AverageEffect(scores, arm, baseline, alpha) for arm in arms if arm != baseline]
 
 
-def personalising_gain(scores: Scores, sign: int, alpha: float) -> Gain:
+def personalising_gain(
+    scores: Scores, sign: int, alpha: float, dropped: Collection[str] = ()
+) -> Gain:
     """Each batch judges the choices of the batches before it, so nothing need be held out."""
     log, rarity = scores.log, scores.chances.rarity
-    is_open = np.isfinite(rarity) & ~np.isnan(scores.averages)
+    remaining = np.array([name not in dropped for name in log.arm_names])
+    if remaining.sum() < 2:
+        return Gain(0.0, 0.0, 0.0)
+    is_open = np.isfinite(rarity) & ~np.isnan(scores.averages) & remaining
     common = np.where(is_open, sign * scores.averages, -np.inf).argmax(1)[log.batches]
     personal = np.where(is_open[log.batches], sign * scores.predictions, -np.inf).argmax(1)
     differs, choices = personal != common, is_open.sum(1)

@@ -1,0 +1,56 @@
+"""Outcomes that are handed to an experiment, and the slips that are easy to make in that."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxstop.base.checks import InputError
+from jaxstop.data.log import Log
+from jaxstop.files.identity import identifiers, row_texts
+from jaxstop.live.units import Units
+
+
+def read_arrivals(
+    units: Units, arms: Any, rewards: Any, names: Sequence[str]
+) -> tuple[Log, np.ndarray]:
+    """The units that have an outcome, and which of all the units have none."""
+    count = len(units.terms)
+    try:
+        values = np.full(count, np.nan) if rewards is None else np.array(rewards, float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"rewards must be numeric: {error}") from None
+    blank = np.isnan(values)
+    filled = np.where(blank, 0, values)
+    every = Log.from_arrays(units.terms, arms, filled, np.zeros(count), arm_names=names)
+    return every.taking(~blank), blank
+
+
+def check_awaited(log: Log, label: str, arrived: Log) -> None:
+    if label in log.batch_names and arrived.rows > log.awaited[label]:
+        raise InputError(
+            f"batch {label!r} awaits {log.awaited[label]:,} outcomes, but {arrived.rows:,} were "
+            "given: leave out the units whose outcomes it has already"
+        )
+
+
+def identified(units: Units, chosen: np.ndarray) -> frozenset[str]:
+    """A text for each of the ``chosen`` units, if they can be told apart."""
+    if not identifiers(units.table, units.context_names):
+        return frozenset()
+    return frozenset(row_texts(units.table.columns)[chosen])
+
+
+def order_warnings(contexts: Any, **columns: Any) -> list[str]:
+    """For a pandas Series that has the units' index in another order."""
+    index = getattr(contexts, "index", None)
+    if not hasattr(index, "equals"):
+        return []
+    return [
+        f"the {name} are matched to the units by position, but their index has another order. To "
+        f"match by index give {name}.reindex(units.index), and otherwise {name}.to_numpy()."
+        for name, column in columns.items()
+        if hasattr(column, "reindex")
+        and not column.index.equals(index)
+        and set(column.index) == set(contexts.index)
+    ]

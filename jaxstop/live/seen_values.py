@@ -1,0 +1,41 @@
+"""Whether new units' numeric contexts are like those that a policy was learned from."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from jaxstop.base.checks import InputError
+from jaxstop.files import coding
+from jaxstop.files.table import Sheet
+
+
+class Seen(NamedTuple):
+    """The values that a numeric context had in the log, in its own units."""
+
+    lowest: float
+    highest: float
+    yes_no: bool
+
+    @classmethod
+    def of(cls, column: coding.Column, term: np.ndarray) -> Self:
+        lowest, highest = (end * column.scale + column.centre for end in (term.min(), term.max()))
+        is_yes_no = (lowest, highest) == (0, 1) and np.isin(term, (0, 1)).all()
+        return cls(float(lowest), float(highest), bool(is_yes_no))
+
+    def check(self, units: Sheet, name: str, values: np.ndarray) -> None:
+        if self.yes_no and (other := ~np.isin(values, (0, 1))).any():
+            raise InputError(
+                f"context {name!r} is yes or no, but has {values[other][0]:g}, never seen before "
+                f"({units.rows_at(other)}). Correct such units, or leave them out."
+            )
+
+    def cautions(self, units: Sheet, name: str, values: np.ndarray) -> list[str]:
+        margin = (self.highest - self.lowest) / 2
+        far = (values < self.lowest - margin) | (values > self.highest + margin)
+        if not far.any():
+            return []
+        return [
+            f"context {name!r} was {self.lowest:.4g} to {self.highest:.4g} in the log, but has "
+            f"{values[far][0]:g} ({units.rows_at(far)}). The policy's straight line is a guess "
+            "there. Is that a code for a missing value?"
+        ]
