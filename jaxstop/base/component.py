@@ -222,7 +222,7 @@ def refuse_gradient(tree: Tree, message: str) -> Tree:
     return guarded
 
 
-def as_state(state: Any) -> Any:
+def _as_state(state: Any) -> Any:
     """A part's own state as arrays whose types stay the same in a scan. A bare 0 becomes real."""
 
     def convert(leaf: Any) -> Any:
@@ -230,6 +230,11 @@ def as_state(state: Any) -> Any:
         return jax.numpy.asarray(leaf, float if is_bare else jax.numpy.asarray(leaf).dtype)
 
     return jax.tree.map(convert, state)
+
+
+def first_state(part: Any, arms: int, terms: int) -> Any:
+    """A part has none if its ``initial_state`` is a setting of that name, and no method."""
+    return _as_state(part.initial_state(arms, terms)) if callable(part.initial_state) else None
 
 
 def updated_state(part: Component, applies: Any, old: Any, new: Any) -> Any:

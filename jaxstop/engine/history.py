@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxstop.base.checks import InputError
-from jaxstop.base.component import as_arrays, unchecked
+from jaxstop.base.component import as_arrays, first_state, unchecked
 from jaxstop.data.log import Log
 from jaxstop.data.pending import assigned_batches
 from jaxstop.data.statistics import Fit
@@ -120,7 +120,7 @@ def _as_batches(design: Design, log: Log, length: int) -> Batch:
     sums = pad(log.batch_statistics, length)
     sums.lowest[count:], sums.highest[count:] = np.inf, -np.inf
     with precision():
-        has_state = design.policy.initial_state(*log.shape) is not None
+        has_state = first_state(design.policy, *log.shape) is not None
     if not (has_state or batches_kept(design)):
         return Batch(sums, np.zeros((length, log.shape[1], 0)), np.zeros((length, 0)))
     places = places_of(design, log)

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxstop.base.component import Component, as_state, fields_of
+from jaxstop.base.component import Component, fields_of, first_state
 from jaxstop.data.statistics import Fit
 from jaxstop.engine import chunks
 from jaxstop.engine.precision import precision
@@ -115,7 +115,7 @@ def _any_fit(arms: int, terms: int) -> Fit:
 
 def _use_policy(policy: Policy, arms: int, terms: int, width: int) -> Any:
     contexts, batch = jnp.ones((width, terms)), jnp.int32(1)
-    state = as_state(policy.initial_state(arms, terms))
+    state = first_state(policy, arms, terms)
     carried = () if state is None else (state,)
     chances = policy.probabilities(contexts, _any_fit(arms, terms), batch, *carried)
     by_arm = jnp.ones((width, arms))

@@ -98,9 +98,9 @@ def leading_arm(design: Design, state: State) -> Array:
     return jax.lax.argmax(_scores(design, state, average)[0][:, 0], 0, jnp.int32)
 
 
-def best_arm(design: Design, beta: Array) -> Array:
-    """The arm whose true average is strictly the best at the horizon; −1 on a tie."""
-    means = design.sign * design.world.average_means(beta, design.max_batches)
+def best_arm(design: Design, beta: Array, batch: Any) -> Array:
+    """The arm whose true average is strictly the best in ``batch``; −1 on a tie."""
+    means = design.sign * design.world.average_means(beta, batch)
     rounding = (1e-12 if means.dtype == jnp.float64 else 1e-6) * jnp.abs(means).max()
     rivals = means >= means.max() - rounding
     return jnp.where(rivals.sum() == 1, jnp.argmax(means), -1).astype(jnp.int32)
@@ -187,7 +187,7 @@ def decision_of(design: Design, run: Run) -> Decision:
         reason=jnp.where(state.fired, jnp.int32(0) if state.reason is None else state.reason, -1),
         selected=run.leader,
         winner=nobody if state.winner is None else jnp.where(state.fired, state.winner, -1),
-        best=nobody if state.winner is None else best_arm(design, run.beta),
+        best=nobody if state.winner is None else best_arm(design, run.beta, state.batches),
     )
 
 

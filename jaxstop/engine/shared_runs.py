@@ -13,6 +13,7 @@ from jaxstop.engine import chunks
 from jaxstop.engine.batches import Batch
 from jaxstop.engine.runs import (
     Run,
+    batch_numbers,
     best_arm,
     finished,
     leading_arm,
@@ -155,7 +156,16 @@ class SharedRuns(NamedTuple):
     selected: Any  # (runs, settings): the arm that led at the last look
     reason: Any  # (runs, settings): a place in `reasons_of`, where the rule fired; None if it is 0
     winner: Any  # (runs, settings): the arm that superiority named, or −1; None without that rule
-    best: Any  # (runs,): with that rule, the arm that is strictly the best, or −1
+    best: Any  # (runs, settings or 1): with that rule, the strictly best arm at the stop, or −1
+
+
+def _best_arms(design: Design, beta: Array, stops: Array) -> Array:
+    if not design.world.gaps_move:
+        return best_arm(design, beta, 1)[None]
+    by_batch: Array = jax.lax.map(
+        lambda batch: best_arm(design, beta, batch), batch_numbers(design)
+    )
+    return by_batch[stops - 1]
 
 
 def shared_chunk(with_variance: bool, shared: tuple[Stack, Settings], by_run: Any) -> SharedRuns:
@@ -177,7 +187,7 @@ def shared_chunk(with_variance: bool, shared: tuple[Stack, Settings], by_run: An
     selected, best = jnp.where(was_running, runs.leader[:, None], leaders), None
     if winner is not None:
         winner = jnp.where(stops > 0, winner, -1)
-        best = jax.vmap(best_arm, (axes, 0))(design, runs.beta)
+        best = jax.vmap(_best_arms, (axes, 0, 0))(design, runs.beta, stop_batch)
     return SharedRuns(stop_batch, stops > 0, finite, record, selected, reason, winner, best)
 
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstop.base.component import as_state
+from jaxstop.base.component import first_state
 from jaxstop.data.statistics import Fit, Statistics
 from jaxstop.parts.allocation import Knowledge
 from jaxstop.parts.design import Design
@@ -75,7 +75,7 @@ def initial_state(design: Design, arms: int, terms: int, width: int) -> State:
     fit = Fit(statistics.score, statistics.gram, statistics.gram, zero, zero, never, never)
     # The newest batch is at hand in each look, but for the last look after a delay.
     kept = batches_kept(design) if design.delay else max(batches_kept(design) - 1, 0)
-    policy_state = as_state(design.policy.initial_state(arms, terms))
+    policy_state = first_state(design.policy, arms, terms)
     waiting = None
     if design.delay:
         by_arm = jnp.zeros((width, arms))

@@ -10,7 +10,7 @@ from jaxstop.inference.aipw.scores import Scores
 from jaxstop.inference.evidence import Evidence
 from jaxstop.inference.result import Inference
 from jaxstop.parts.design import Design
-from jaxstop.parts.scales import scale_warnings
+from jaxstop.parts.scales import level_warnings, scale_warnings
 
 
 def about_design(log: Log, design: Design | None) -> list[str]:
@@ -18,7 +18,7 @@ def about_design(log: Log, design: Design | None) -> list[str]:
         return []
     moments = np.asarray(log.totals.gram).sum(0) / log.rows
     off_scale = scale_warnings(design, np.sqrt(log.noise_variances), moments)
-    return design_warnings(log, design) + off_scale
+    return design_warnings(log, design) + off_scale + level_warnings(design, log.batch_sizes)
 
 
 def about_effects(

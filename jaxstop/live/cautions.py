@@ -13,7 +13,7 @@ from jaxstop.files.identity import row_texts
 from jaxstop.files.table import Sheet
 from jaxstop.live.analysis import log_warnings
 from jaxstop.live.experiment import Experiment
-from jaxstop.parts.scales import scale_warnings
+from jaxstop.parts.scales import level_warnings, scale_warnings
 
 _SURELY_DRAWN = 7
 """An arm that can expect this many units gets none less than once in 1,000 times."""
@@ -103,6 +103,7 @@ def _about_the_policy(experiment: Experiment, history: History) -> list[str]:
     log, design = experiment.log, experiment.design
     moments = log.totals.gram.sum(0) / log.rows
     found = scale_warnings(design, np.sqrt(log.noise_variances), np.asarray(moments))
+    found += level_warnings(design, log.batch_sizes)
     closed = {*experiment.retired, *history.dropped_arms}
     if dropped := [name for name in history.dropped_arms if name not in experiment.retired]:
         found.append(f"arm {listed(dropped)} has been dropped, and gets no more units.")

@@ -1,4 +1,4 @@
-"""Warnings for settings that are far off the rewards' scale, each with a value that would fit."""
+"""Warnings for settings that are far off the data's scale, each with a value that would fit."""
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from jaxstop.parts.rules.base import flat_rules
 from jaxstop.parts.rules.online import NoiseRule, OpportunityCost, Threshold, VarianceRule
 
 _FAR_OFF = 4.0
+_UNITS_A_LEVEL = 30
 _NORMS = {"spectral": 2, "frobenius": "fro", "trace": "nuc"}
 
 
@@ -32,6 +33,17 @@ def scale_warnings(design: Design, spreads: np.ndarray, moments: np.ndarray) -> 
             if type(rule) in (Threshold, OpportunityCost) and isinstance(rule, VarianceRule):
                 found += _threshold_warnings(design, rule, spreads, moments)
     return found
+
+
+def level_warnings(design: Design, sizes: np.ndarray) -> list[str]:
+    """A level takes one unit's worth from its batch, and the fit does not allow for that."""
+    if not design.model.batch_levels or sizes.mean() >= _UNITS_A_LEVEL:
+        return []
+    return [
+        f"batch_levels with batches of about {sizes.mean():.0f} leaves the policy and the rule too "
+        "sure of the fit: the rule fires early, and names false winners. Use batches of "
+        f"{_UNITS_A_LEVEL} or more, or leave batch_levels out."
+    ]
 
 
 def _threshold_warnings(

@@ -16,7 +16,7 @@ from jaxstop.parts.design import Design
 from jaxstop.parts.problems.trial import Trial
 from jaxstop.parts.rules.base import reasons_of
 from jaxstop.parts.rules.trials import names_winner
-from jaxstop.parts.scales import scale_warnings
+from jaxstop.parts.scales import level_warnings, scale_warnings
 from jaxstop.studies.course import Course, course_records, draw_regrets, draw_shares
 from jaxstop.studies.linear_regret import linear_regret
 
@@ -136,7 +136,7 @@ class Simulation(Result):
     def warnings(self) -> tuple[str, ...]:
         counts = self.status_counts()
         found = status_warnings(counts["singular"], counts["non_finite"], len(self.status))
-        return (*found, *self._scale_warnings())
+        return (*found, *self._scale_warnings(), *level_warnings(self.design, self.design.sizes))
 
     def _scale_warnings(self) -> list[str]:
         world = self.design.world

@@ -66,7 +66,7 @@ def test_standard_errors_allow_for_the_levels():
 def test_large_means_are_no_tie():
     design = EVEN.replace(problem=js.Problem([[1e6], [1e6 + 0.5]]))
     with jax.enable_x64():
-        assert best_arm(design, design.problem.beta) == 1
+        assert best_arm(design, design.problem.beta, 1) == 1
 
 
 def test_a_planned_rule_has_a_finite_margin_before_any_outcome_has_arrived():

@@ -196,3 +196,21 @@ def test_in_double_precision_run_then_agrees_with_simulate():
     simulated = js.simulate(design, 2000).summary()["stop_batch"]
     assert_within_error(js.Figure.of(ran), *simulated)
     assert simulated.mean < 15
+
+
+def test_a_setting_may_share_its_name_with_a_method_that_it_does_not_need():
+    class Late(js.Rule):
+        margin: float = 3.0
+        initial_state: float = 0.0
+
+        def compare(self, progress):
+            return self.margin, progress.batch
+
+    class Even(js.Policy):
+        initial_state: float = 0.5
+
+        def probabilities(self, contexts, fit, batch):
+            return jnp.full((len(contexts), 2), self.initial_state)
+
+    design = SMALL.replace(policy=Even(), stop=Late(), batch_size=40)
+    assert (js.simulate(design, 8).stop_batch == 3).all()

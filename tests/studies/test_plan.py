@@ -12,7 +12,7 @@ from statsmodels.stats.proportion import proportion_effectsize
 import jaxstop as js
 from experiments.planning import PLANS, equal_looks, integrated_boundary
 from jaxstop.studies.plan import theory
-from jaxstop.studies.tune.alpha import with_equal_arms
+from jaxstop.studies.tune.alpha import _crossing, with_equal_arms
 from tests.helpers import assert_within_error
 
 
@@ -36,6 +36,16 @@ def test_other_looks_and_levels_match_numerical_integration(shape, alpha):
     assert found == pytest.approx(integrated_boundary(11, shape, alpha), abs=0.03)
     assert f"z = {found:.3f}" in str(tuning)
     assert tuning.plot().axes[0].get_ylabel() == "false-winner rate"
+
+
+def test_a_rate_that_dropping_puts_out_of_reach_names_that_cause():
+    def crossing(design):
+        _crossing(np.array([0.9, 0.13]), 0.05, "stop.probability", np.array([0.5, 0.99]), design)
+
+    with pytest.raises(js.InputError, match=r"lower policy\.drop_below"):
+        crossing(equal_looks(6, 0.5).replace({"policy.drop_below": 0.02}))
+    with pytest.raises(js.InputError, match="use more runs"):
+        crossing(equal_looks(6, 0.5))
 
 
 def test_equal_arms_keep_the_world_but_no_difference():

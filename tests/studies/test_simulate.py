@@ -11,6 +11,7 @@ from jaxstop.base.component import as_arrays
 from jaxstop.engine.batches import draws_noise_at_once
 from jaxstop.engine.runs import outcome_of, run_chunk
 from jaxstop.numerics.random import run_secrets
+from jaxstop.parts.scales import level_warnings
 from tests.helpers import assert_within_error, fit_of, variance_norms
 
 
@@ -201,3 +202,23 @@ def test_noise_drawn_at_once_matches_noise_drawn_unit_by_unit(terms, size, k):
     for name in ("coefficients", "standard_errors", "stop_batch", "regret"):
         samples = [getattr(one, name).reshape(40_000, -1) for one in (first, second)]
         assert stats.ks_2samp(*samples, nan_policy="omit").pvalue.min() > 1e-5
+
+
+def test_a_winner_is_judged_by_the_best_arm_at_its_stop():
+    def mean(contexts, batch):
+        return contexts * jnp.array([[0, 1]]) * jnp.where(batch <= 4, 1.0, -1.0)
+
+    problem = js.Problem([[0], [0]], mean=mean)
+    design = js.Design(js.UniformPolicy(), js.Superiority(0.99), 200, 8, problem)
+    assert js.simulate(design, 50).to_dict()["power"].mean == 1
+    swept = js.sweep(design, {"stop.min_batches": [1, 5]}, runs=50).to_frame()
+    assert swept.power.tolist() == [1, 0]
+    assert swept.false_winner.tolist() == [0, 1]
+
+
+def test_levels_in_small_batches_warn():
+    model, problem = js.Model(batch_levels=True), js.Problem([[0], [0]])
+    design = js.Design(js.UniformPolicy(), js.Superiority(0.975), 4, 10, problem, model=model)
+    assert "batch_levels with batches of about 4" in " ".join(js.simulate(design, 20).warnings)
+    assert "about 4" in " ".join(js.analyze(js.simulate_log(design), design, "wald").warnings)
+    assert not level_warnings(design, np.array([30, 30]))

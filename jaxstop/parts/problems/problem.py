@@ -189,6 +189,10 @@ class Problem(World):
         return isinstance(self.contexts, sources.LoggedContexts) and self.contexts.counted
 
     @property
+    def gaps_move(self) -> bool:
+        return self.mean is not None or (self.link == "logit" and self.drift is not None)
+
+    @property
     def best_is_linear(self) -> bool:
         return self.curvature is None and self.mean is None
 

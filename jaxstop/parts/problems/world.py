@@ -87,6 +87,11 @@ class World(Component):
         return False
 
     @property
+    def gaps_move(self) -> bool:
+        """Whether the differences between arms may change from batch to batch."""
+        return False
+
+    @property
     def best_is_linear(self) -> bool:
         """Whether some linear policy has no regret."""
         return True

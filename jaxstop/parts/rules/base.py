@@ -1,6 +1,7 @@
 """What a stopping rule sees, what it answers, and how rules are joined."""
 
 import enum
+import functools
 import re
 from dataclasses import field
 from typing import Any, ClassVar, NamedTuple
@@ -11,7 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxstop.base.checks import InputError, check_whole, is_traced
-from jaxstop.base.component import Component, as_state, static, unchecked, updated_state
+from jaxstop.base.component import Component, first_state, static, unchecked, updated_state
 from jaxstop.data.statistics import Fit
 from jaxstop.parts.schedules import Schedule
 
@@ -136,7 +137,7 @@ class Rule(Component):
 
     def _start(self, arms: int, terms: int) -> Any:
         """What :meth:`judge` carries into the first batch."""
-        state = as_state(self.initial_state(arms, terms))
+        state = first_state(self, arms, terms)
         return self.initial_memory() if state is None else _Memory(self.initial_memory(), state)
 
     def _compare_roughly(self, progress: Progress) -> tuple[ArrayLike, ArrayLike]:
@@ -144,7 +145,9 @@ class Rule(Component):
         return self.compare(progress)
 
     def _distance(self, statistic: Array, threshold: Array) -> Array:
-        return self.margin(statistic, threshold)
+        # "margin" is also a natural name for a setting.
+        margin = self.margin if callable(self.margin) else functools.partial(Rule.margin, self)
+        return margin(statistic, threshold)
 
     def judge(
         self, memory: Any, progress: Progress, detail: Detail = Detail.GAP

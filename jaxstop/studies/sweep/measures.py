@@ -37,7 +37,7 @@ def _measure(family: Family, part: SharedRuns) -> dict[str, np.ndarray]:
 def _endings(design: Design, part: SharedRuns) -> dict[str, np.ndarray]:
     named = right = np.zeros_like(part.fired)
     if part.winner is not None:
-        named, right = part.winner >= 0, part.winner == part.best[:, None]
+        named, right = part.winner >= 0, part.winner == part.best
     kinds = np.array(reasons_of(design.stop))
     reason = 0 if part.reason is None else part.reason
     return {

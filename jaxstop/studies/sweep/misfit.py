@@ -1,7 +1,6 @@
 """Each point's ``linear_regret``."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -36,7 +35,6 @@ def linear_regrets(designs: Sequence[Design], runs: int, seed: int) -> list[Figu
 
 def _at_stops(design: Design, stops_by_setting: np.ndarray, seed: int) -> list[Figure]:
     """The search is slow, and the stop matters only where the gaps between arms move in time."""
-    world: Any = design.world
-    if world.mean is None and (world.link == "identity" or world.drift is None):
+    if not design.world.gaps_move:
         return [linear_regret(design, seed, stops_by_setting[0])] * len(stops_by_setting)
     return [linear_regret(design, seed, stops) for stops in stops_by_setting]

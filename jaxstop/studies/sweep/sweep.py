@@ -13,6 +13,7 @@ from jaxstop.base.figures import Figure
 from jaxstop.base.progress import ProgressOption, Report, reporting
 from jaxstop.engine.chunks import in_threads
 from jaxstop.parts.design import Design
+from jaxstop.parts.scales import level_warnings
 from jaxstop.studies.simulate import check_request
 from jaxstop.studies.sweep import hosts, measures, released
 from jaxstop.studies.sweep.grid import Build, Grid
@@ -79,7 +80,8 @@ def sweep_grid(
         means, errors = zip(*linear_regrets(grid.designs, grid.runs, grid.seed), strict=True)
         columns |= {"linear_regret": list(means), "linear_regret_se": list(errors)}
     notes = store.warnings(has_new_measures) if store else ()
-    result = Sweep(grid.about, grid.columns() | columns, notes)
+    on_levels = [note for own in grid.designs for note in level_warnings(own, own.sizes)]
+    result = Sweep(grid.about, grid.columns() | columns, (*notes, *on_levels[:1]))
     if store:
         save_sweep(result, store.folder / RESULTS)  # By every host, since any other may have died.
     return result

@@ -13,6 +13,7 @@ from jaxstop.base.figures import Figure
 from jaxstop.base.progress import Report
 from jaxstop.base.results import Table
 from jaxstop.parts.design import Design
+from jaxstop.parts.policies import options_of
 from jaxstop.parts.problems.noise import BernoulliNoise
 from jaxstop.parts.problems.problem import Problem
 from jaxstop.parts.rules.trials import names_winner
@@ -83,14 +84,19 @@ def _wide_range(design: Design, path: str) -> np.ndarray:
     raise InputError(f"{path} must start above 0, so that its scale is known")
 
 
-def _crossing(rates: np.ndarray, alpha: float, path: str, values: np.ndarray) -> int:
+def _crossing(
+    rates: np.ndarray, alpha: float, path: str, values: np.ndarray, design: Design
+) -> int:
     """The place after which ``rates`` pass ``alpha``."""
     crossings = np.flatnonzero(np.diff(rates > alpha))
     if not len(crossings):
+        advice = "tune superiority's probability" if "probability" not in path else "use more runs"
+        if options_of(design.policy).drop_below and rates.min() > alpha:
+            advice = "lower policy.drop_below (an arm wins once its last rival is dropped)"
         raise InputError(
             f"no {path} from {values[0]:.7g} to {values[-1]:.7g} gives a false-winner rate of "
             f"{alpha:g}: they give {rates.min():.3g} to {rates.max():.3g}. Ask for a rate in that "
-            "range, tune superiority's probability, or give the first look more units."
+            f"range, {advice}, or give the first look more units."
         )
     return int(crossings[0])
 
@@ -105,12 +111,12 @@ def find_level(design: Design, path: str, alpha: float, runs: int, seed: int) ->
 
     wide, pilot_runs = _wide_range(design, path), max(runs // 10, 1)
     rough = measured(wide, pilot_runs)[1]
-    place = _crossing(rough, alpha, path, wide)
+    place = _crossing(rough, alpha, path, wide, design)
     plausible = np.flatnonzero(abs(rough - alpha) < 5 * np.sqrt(alpha / pilot_runs))
     first, last = min([place, *plausible]) - 1, max([place + 1, *plausible]) + 1
     values = np.interp(np.linspace(first, last, _SETTINGS), np.arange(_SETTINGS), wide)
     figures, rates = measured(values, runs)
-    place = _crossing(rates, alpha, path, values)
+    place = _crossing(rates, alpha, path, values, design)
     (low, safe), (high, bold) = sorted(zip(rates[place:][:2], values[place:][:2], strict=True))
     # With few 0/1 outcomes the rate moves in jumps, and a value inside one may lie on either side.
     is_jump = isinstance(problem.noise, BernoulliNoise) and high - low > 0.25 * alpha
