@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxstop.base.checks import InputError, listed
+from jaxstop.data.probabilities import implied
 from jaxstop.files.table import Sheet
 from jaxstop.files.values import Labels, NumberReader, read_labels
 
@@ -75,5 +76,5 @@ def _by_arm(
     except InputError as error:  # Nobody asked for these columns, so they must not sink the log.
         return None, [f"the logged probabilities are not used, as {error}."]
     if len(absent := list(names.keys() - present.keys())) == 1:
-        chances[:, absent[0]] = (1 - np.delete(chances, absent, axis=1).sum(1)).round(12)
+        chances[:, absent] = implied(chances)[:, absent]
     return (None if np.isnan(chances).all() else chances), []

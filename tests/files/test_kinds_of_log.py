@@ -325,3 +325,8 @@ def test_one_arm_needs_no_column_of_probabilities():
     assert found.effects[0].lower == pytest.approx(expected.effects[0].lower)
     gaps = one.assign(probability_a=np.where(frame.arm == "a", np.nan, 1 - chance))
     assert js.analyze(js.read_log(gaps, context="x")).checks[-1].passed
+
+
+def test_what_rounded_probabilities_leave_over_is_no_chance_for_a_new_arm():
+    frame = ordinary(probability_a=0.333, probability_b=0.6666)
+    assert not js.read_log(frame, arms=["a", "b", "c"]).probabilities[:, 2].any()

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxstop.data.log import Log
+from jaxstop.data.probabilities import implied, possible
 from jaxstop.inference.aipw.logit import fit_logits
 from jaxstop.inference.checks.check import ALARM
 from jaxstop.inference.rows import (
@@ -54,13 +55,8 @@ class Chances:
 
 
 def completed(log: Log, logged: np.ndarray) -> np.ndarray:
-    """The logged chances, with those that follow from the rest. Impossible ones are unknown."""
-    chances = np.where((logged >= 0) & (logged <= 1), logged, np.nan)
-    unknown, left = np.isnan(chances), 1 - np.nansum(chances, 1)
-    # What several rounded chances leave over is rounding, not a chance.
-    left[left < 1e-3 * np.maximum((~unknown).sum(1) - 1, 1e-9)] = 0
-    settled = (unknown.sum(1) == 1) | (left == 0)
-    return np.where(unknown & settled[:, None] & ~assigned(log), left[:, None], chances)
+    """As :func:`implied`, but a row's chance of its own arm must have been logged."""
+    return np.where(assigned(log), possible(logged), implied(logged))
 
 
 def logged_chances(log: Log, logged: np.ndarray) -> Chances:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from jaxstop.data.log import Log
-from jaxstop.inference.aipw.chances import completed
+from jaxstop.data.probabilities import implied
 from jaxstop.inference.checks.check import Check, judged
 from jaxstop.inference.rows import SMALL_BATCH, assigned, periods, sums_by, varying_terms
 
@@ -21,10 +21,8 @@ def check_policy(log: Log, chances: np.ndarray) -> Check:
 
 
 def check_logged(log: Log, logged: np.ndarray) -> Check:
-    chances = completed(log, logged)
     # Leaving out the rows that lack their own arm's chance would select rows by their arm.
-    left = np.maximum(1 - np.nansum(chances, 1, keepdims=True), 0)
-    chances = np.where(np.isnan(chances) & (np.isnan(chances).sum(1) == 1)[:, None], left, chances)
+    chances = implied(logged)
     known = ~np.isnan(chances).any(1)
     tests = _tests_of_all_chances(log, np.where(known[:, None], chances, assigned(log)))
     if not known.all():
