@@ -65,6 +65,7 @@ def assign(
     )
     encoding, sheet = reading["encoding"], reading["sheet"]
     inputs = [path for path in (units, design, log) if path]
+    log_table = functools.cache(functools.partial(read_sheet, log, names[1:3], encoding, sheet))
     result = write_assignment(
         experiment.retire(*retired),
         read_sheet(units, reading["context"], encoding, units_sheet or (None if log else sheet)),
@@ -72,9 +73,7 @@ def assign(
         names=names,
         label=batch_label or label_after(assigned_batches(experiment.log), reading["batch_order"]),
         seed=seed,
-        read_log_table=functools.partial(read_sheet, log, names[1:3], encoding, sheet)
-        if log
-        else None,
+        read_log_table=log_table if log else None,
     )
     mismatches = trial_warnings(experiment.log, file.content.get("problem", {}))
     terminal.show(result.warned(*mismatches), json)

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxstop.base.checks import InputError, listed
 from jaxstop.data.log import Log
+from jaxstop.files.hints import rows_behind
 from jaxstop.files.table import Sheet, spell
 from jaxstop.files.values import NumberReader, distinct_values, is_word
 
@@ -23,13 +24,12 @@ def suggest_context(log: Log, table: Sheet, spare: Collection[str]) -> list[str]
     if log.probabilities is not None and log.varying.any():
         return []
     rows = np.arange(0, log.rows, -(-log.rows // _ROWS_JUDGED))
-    places = np.searchsorted(table.row_numbers, log.row_numbers[rows])
-    columns = [table.column(name).take(places) for name in spare]
-    sheet = Sheet(list(spare), columns, log.row_numbers[rows], table.delimiter)
+    sheet = rows_behind(log, table, rows)
+    batches = np.unique(log.batches[rows], return_inverse=True)[1]
     found = [
         name
         for name in spare
-        if any(_steers_the_arms(log, rows, values) for values in _as_terms(sheet, name))
+        if any(_steers_the_arms(log, rows, batches, values) for values in _as_terms(sheet, name))
     ]
     if not found:
         return []
@@ -55,8 +55,8 @@ def _as_terms(sheet: Sheet, name: str) -> Iterator[np.ndarray]:
         yield values
 
 
-def _steers_the_arms(log: Log, rows: np.ndarray, values: np.ndarray) -> bool:
-    batches, arms = log.batches[rows], log.arms[rows]
+def _steers_the_arms(log: Log, rows: np.ndarray, batches: np.ndarray, values: np.ndarray) -> bool:
+    arms = log.arms[rows]
     cells, every_arm = batches * len(log.arm_names) + arms, np.unique(arms)
     if not any(_go_together(batches, values, 1.0 * (arms == arm)) for arm in every_arm):
         return False
@@ -70,7 +70,7 @@ def _go_together(
     groups: np.ndarray, first: np.ndarray, second: np.ndarray, least: float = _LEAST_CORRELATION
 ) -> bool:
     """Whether the two are correlated within groups, beyond chance and by at least ``least``."""
-    groups, sizes = np.unique(groups, return_inverse=True, return_counts=True)[1:]
+    sizes = np.maximum(np.bincount(groups), 1)
     centred = [own - (np.bincount(groups, own) / sizes)[groups] for own in (first, second)]
     norms = [np.linalg.norm(own) for own in centred]
     if norms[0] <= 1e-9 * np.linalg.norm(first) or norms[1] <= 1e-9 * np.linalg.norm(second):

@@ -57,8 +57,10 @@ def header_looks_like_a_row(sheet: Sheet) -> bool:
 
 
 def _form(text: str) -> str:
-    if "@" in text or (is_number(text) and not text.isalpha()):
-        return "@" if "@" in text else "0"
+    if "@" in text:
+        return "@"
+    if is_number(text) and not text.isalpha():
+        return "0"
     return "a0" if re.search(r"\d", text) else "a"
 
 

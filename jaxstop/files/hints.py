@@ -47,12 +47,12 @@ def spare_columns(table: Sheet, used: Collection[str]) -> list[str]:
     ]
 
 
-def _first_rows(log: Log, table: Sheet) -> tuple[Sheet, int]:
-    """The table's rows behind the first of the log's, which are enough to judge by."""
-    numbers = np.asarray(log.row_numbers)[:_ROWS_JUDGED]
+def rows_behind(log: Log, table: Sheet, rows: slice | np.ndarray) -> Sheet:
+    """The table's rows that some of the log's were read from."""
+    numbers = np.asarray(log.row_numbers)[rows]
     places = np.searchsorted(table.row_numbers, numbers)
     columns = [column.take(places) for column in table.columns]
-    return Sheet(table.header, columns, numbers, table.delimiter), len(numbers)
+    return Sheet(table.header, columns, numbers, table.delimiter)
 
 
 def _numeric(sheet: Sheet, names: Collection[str]) -> Iterator[tuple[str, np.ndarray]]:
@@ -76,7 +76,7 @@ def suggest_count(log: Log, table: Sheet, spare: Collection[str]) -> list[str]:
     are_whole = bool((rewards % 1 == 0).all())
     named = [name for name in spare if _COUNT_NAME.fullmatch(plain_name(name))]
     others = [name for name in spare if name not in named] if are_few else []
-    for name, counts in _numeric(_first_rows(log, table)[0], [*named, *others]):
+    for name, counts in _numeric(rows_behind(log, table, slice(_ROWS_JUDGED)), [*named, *others]):
         if (counts % 1).any() or np.median(counts) < (3 if one_a_cell else 10):
             continue
         bounds = bool((counts >= rewards).all())
@@ -154,7 +154,8 @@ def suggest_unit(log: Log, table: Sheet, spare: Collection[str]) -> list[str]:
     """For a log in which one person may have many rows."""
     if not spare or len(log.rewards) < 2 * _LEAST_PEOPLE:
         return []
-    sheet, rows = _first_rows(log, table)
+    sheet = rows_behind(log, table, slice(_ROWS_JUDGED))
+    rows = len(sheet.row_numbers)
     for name in spare:
         is_likely = _may_name_people(sheet, name)
         if not (is_likely or _holds_codes(sheet, name)):

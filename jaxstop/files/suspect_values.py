@@ -24,9 +24,8 @@ def leading_zeros(table: Sheet, name: str) -> list[str]:
     column = table.column(name)
     if not is_text(column):
         return []
-    # Plain tests first, since a regular expression is slow on millions of fractions.
     padded = column.filter(pc.and_(pc.starts_with(column, "0"), pc.ascii_is_decimal(column)))
-    codes = pc.unique(padded.filter(pc.match_substring_regex(padded, r"^0\d+$"))).to_pylist()
+    codes = [code for code in pc.unique(padded).to_pylist() if code != "0"]
     if not codes:
         return []
     return [
