@@ -206,6 +206,7 @@ def test_arms_that_never_ran_together_are_not_recommended(tmp_path):
     found = js.analyze(js.read_log(log))
     js.save_report(found, tmp_path)
     page = (tmp_path / "report.html").read_text("utf-8")
+    assert "inf" not in next(line for line in str(found).splitlines() if "old − new" in line)
     assert "Nothing to roll out yet" in page
     assert "Give everyone" not in page
     with pytest.warns(UserWarning, match="only a guess"):

@@ -221,4 +221,5 @@ def test_levels_in_small_batches_warn():
     design = js.Design(js.UniformPolicy(), js.Superiority(0.975), 4, 10, problem, model=model)
     assert "batch_levels with batches of about 4" in " ".join(js.simulate(design, 20).warnings)
     assert "about 4" in " ".join(js.analyze(js.simulate_log(design), design, "wald").warnings)
+    assert "about 4" in " ".join(js.sweep(design, {"stop.min_batches": [1]}, runs=20).warnings)
     assert not level_warnings(design, np.array([30, 30]))
