@@ -76,6 +76,20 @@ def test_joining_three_rules_makes_one_that_keeps_the_nested_paths():
     assert patient.rules[0].patience == 2
 
 
+def test_a_path_that_the_release_read_another_way_warns(recwarn):
+    rules = js.Threshold(1), js.Threshold(2), js.Threshold(3)
+    design = js.Design(js.Thompson(), rules[0] | rules[1] | rules[2], 10, 5)
+    assert [design.get(f"stop.rules.{place}.k") for place in (0, 2)] == [1, 3]
+    assert design.get("stop.rules.0.rules.1.k") == 2
+    assert design.replace(stop=js.AnyOf(rules)).get("stop.rules.1.k") == 2
+    assert design.replace(stop=rules[0] | rules[1]).get("stop.rules.1.k") == 2
+    assert not recwarn
+    with pytest.warns(UserWarning, match="rules.1.k belongs to rule 1 of these 3.*right side"):
+        assert design.replace({"stop.rules.1.k": 9}).stop.rules[1].k == 9
+    with pytest.warns(UserWarning, match="left side"):
+        (rules[0] & rules[1] & rules[2]).get("rules.0.patience")
+
+
 def test_a_field_may_hold_a_networks_layers():
     class Network(js.Rule):
         layers: list

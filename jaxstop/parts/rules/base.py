@@ -3,8 +3,9 @@
 import enum
 import functools
 import re
+import warnings
 from dataclasses import field
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -187,10 +188,10 @@ class Rule(Component):
         return margins[1:], verdict._replace(margin=margin)
 
     def __or__(self, other: "Rule") -> "AnyOf":
-        return AnyOf((*_members(self, AnyOf), *_members(other, AnyOf)))
+        return AnyOf._of_operands(self, other)
 
     def __and__(self, other: "Rule") -> "AllOf":
-        return AllOf((*_members(self, AllOf), *_members(other, AllOf)))
+        return AllOf._of_operands(self, other)
 
 
 def _members(rule: Any, kind: type["Joined"]) -> tuple[Rule, ...]:
@@ -220,6 +221,12 @@ class Joined(Rule):
 
     rules: tuple[Rule, ...]
     needs_all: ClassVar[bool]
+    _operands: ClassVar[tuple[Rule, ...]] = ()  # The two sides of ``|`` or ``&``, if so written.
+
+    @classmethod
+    def _of_operands(cls, left: Rule, right: Rule) -> Self:
+        joined = cls((*_members(left, cls), *_members(right, cls)))
+        return unchecked(joined, _operands=(left, right)) if len(joined.rules) > 2 else joined
 
     def validate(self) -> None:
         if not isinstance(self.rules, tuple | list) or not self.rules:
@@ -266,9 +273,11 @@ class Joined(Rule):
     def current_path(self, path: str) -> str:
         """Paths into ``a | b | c`` may also be spelled as if it were nested either way."""
         known = _paths_of(self)
+        if path in known:
+            self._warn_of_two_readings(path)
         if path in known or len(self.rules) < 3:
             return path
-        nested = unchecked(self, rules=self.rules[:-1])
+        nested = unchecked(self, rules=self.rules[:-1], _operands=())
         if path.startswith("rules.0.rules."):
             found = nested.current_path(path.removeprefix("rules.0."))
         elif later := re.match(r"rules\.1\.rules\.(\d+)(.*)", path):
@@ -276,6 +285,18 @@ class Joined(Rule):
         else:
             found = re.sub(r"^rules\.1\.", f"rules.{len(self.rules) - 1}.", path)
         return found if found in known else path
+
+    def _warn_of_two_readings(self, path: str) -> None:
+        """In version 0.1.0, ``rules.0`` and ``rules.1`` were the two sides of the last operator."""
+        for place, operand in enumerate(self._operands):
+            earlier = {f"rules.{place}.{own}" for own in _paths_of(operand)}
+            if operand is not self.rules[place] and path in earlier:
+                warnings.warn(
+                    f"{path} belongs to rule {place} of these {len(self.rules)}, counting from 0. "
+                    f"In version 0.1.0 it meant the {('left', 'right')[place]} side of the last | "
+                    "or &. List the rules in AnyOf([...]) or AllOf([...]) to leave no doubt.",
+                    stacklevel=1,
+                )
 
 
 def _paths_of(rule: Rule) -> set[str]:
