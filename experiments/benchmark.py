@@ -66,6 +66,7 @@ SHAPES = {
     "K = 10": shaped(10, 5),
     "email": designs.EMAIL,
 }
+TURNS = {"speed": 9, "K = 5": 9}  # These two lie nearest to their targets, so noise matters most.
 
 
 def in_version(folder, design_file):
@@ -84,7 +85,7 @@ def beside_release():
         subprocess.run(["tar", "-x", "-C", release], input=archive, check=True)
         for name, design in SHAPES.items():
             js.save_design(design, file := Path(release) / "design.toml")
-            turns = range(9 if name == "speed" else 1 if name in ("d = 50", "K = 10") else 3)
+            turns = range(TURNS.get(name, 3))
             found = [[in_version(folder, file) for folder in (here, release)] for _ in turns]
             (rate, compiling), (old_rate, old_compiling) = np.median(found, 0)
             rows.append(
