@@ -80,10 +80,10 @@ class Component:
 
     def replace(self, changes: Mapping[str, Any] | None = None, /, **fields: Any) -> Self:
         """A validated copy with other settings: ``design.replace({"stop.k": 0.01})``."""
-        every = {self.current_path(p): value for p, value in {**(changes or {}), **fields}.items()}
+        every = {**(changes or {}), **fields}
         for path in every:
             self.get(path)
-        replaced: Self = _replace(self, every)
+        replaced: Self = _replace(self, {self.current_path(p): own for p, own in every.items()})
         return replaced
 
 

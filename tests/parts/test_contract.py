@@ -81,6 +81,7 @@ def test_a_path_that_the_release_read_another_way_warns(recwarn):
     design = js.Design(js.Thompson(), rules[0] | rules[1] | rules[2], 10, 5)
     assert [design.get(f"stop.rules.{place}.k") for place in (0, 2)] == [1, 3]
     assert design.get("stop.rules.0.rules.1.k") == 2
+    assert design.replace({"stop.rules.0.rules.1.k": 9}).stop.rules[1].k == 9
     assert design.replace(stop=js.AnyOf(rules)).get("stop.rules.1.k") == 2
     assert design.replace(stop=rules[0] | rules[1]).get("stop.rules.1.k") == 2
     assert not recwarn
