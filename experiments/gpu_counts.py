@@ -108,20 +108,20 @@ def h100():
 
 def programs(design):
     """What users run, each as a function and its arguments."""
-    secrets, wanted = np.zeros((RUNS, 2), np.uint32), np.ones(RUNS, bool)
+    keys, wanted = np.zeros((RUNS, 2), np.uint32), np.ones(RUNS, bool)
     settings = settings_of([design.replace({"stop.k": k}) for k in (1e-9, 2e-9)])
     stack = unchecked(Stack.of([without_rule(design)]), size=0)
     tuned = choose_parameters(design, "stop.k")
     return {
-        "run": (lambda own: js.run(design, jax.random.wrap_key_data(own)), secrets),
-        "simulate": (functools.partial(simulate_chunk, False, False), design, (secrets, wanted)),
-        "sweep": (functools.partial(shared_chunk, False), (stack, settings), (secrets, wanted, {})),
+        "run": (lambda own: js.run(design, jax.random.wrap_key_data(own)), keys),
+        "simulate": (functools.partial(simulate_chunk, False, False), design, (keys, wanted)),
+        "sweep": (functools.partial(shared_chunk, False), (stack, settings), (keys, wanted, {})),
         "gradient": (
             functools.partial(gradient_chunk, tuned),
             (design, js.Cost()),
             [np.zeros(())],
             np.ones(3),
-            secrets,
+            keys,
         ),
     }
 

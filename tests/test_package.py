@@ -6,7 +6,8 @@ from pathlib import Path
 
 import jaxstop as js
 
-LAYERS = "base numerics bounds data parts engine inference studies files live report cli".split()  # noqa: SIM905
+LAYERS = ["base", "notices", "numerics", "bounds", "data", "parts", "engine", "inference"]
+LAYERS += ["studies", "files", "live", "report", "cli"]
 ROOT = Path(js.__file__).parent
 
 

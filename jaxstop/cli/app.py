@@ -22,6 +22,7 @@ from jaxstop.cli import (
     terminal,
     tune,
 )
+from jaxstop.notices.notice import worded_for_command
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for module in (demo, plan, analyze, assign, simulate, calibrate, tune, sweep):
@@ -54,7 +55,7 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 def run(arguments: list[str] | None = None) -> None:
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), worded_for_command():
             warnings.showwarning = _show_warning
             app(arguments, prog_name="jaxstop")
     except (InputError, OSError) as error:

@@ -250,11 +250,16 @@ class Log:
         return columns, present
 
     @functools.cached_property
-    def anchor(self) -> np.ndarray:
+    def coefficients(self) -> np.ndarray:
         """Each arm's fit to the whole log, as (K, d); the shortest such fit if it has several."""
         contexts, rewards = self._weighted(self.contexts), self._weighted(self.rewards)
         own_rows = (self.arms == arm for arm in range(len(self.arm_names)))
         return np.array([shortest_fit(contexts[own], rewards[own]) for own in own_rows])
+
+    @property
+    def anchor(self) -> np.ndarray:
+        """The released name of :attr:`coefficients`."""
+        return self.coefficients
 
     def _weighted(self, values: np.ndarray) -> np.ndarray:
         """Rows scaled so that sums of their products count every unit."""
@@ -263,7 +268,7 @@ class Log:
     @functools.cached_property
     def residuals(self) -> np.ndarray:
         residuals = np.empty(len(self.rewards))
-        for arm, beta in enumerate(self.anchor):
+        for arm, beta in enumerate(self.coefficients):
             own = self.arms == arm
             left = self.rewards[own] - self.contexts[own] @ beta
             # What an exact fit leaves is rounding, which must not pass for a tiny variance.
@@ -273,7 +278,7 @@ class Log:
 
     @functools.cached_property
     def totals(self) -> Statistics:
-        """The whole log's sufficient statistics around :attr:`anchor`."""
+        """The whole log's sufficient statistics around :attr:`coefficients`."""
         return self._sums(self.arms, (len(self.arm_names),))
 
     @functools.cached_property
@@ -283,12 +288,12 @@ class Log:
     def batch_fits(self) -> np.ndarray:
         """Each batch's own least-squares fit, as (batches, K, d); NaN where it has none."""
         inverses, ranks = generalised_inverse(np.asarray(self.batch_statistics.gram))
-        fits = self.anchor + np.einsum("tkij,tkj->tki", inverses, self.batch_statistics.score)
+        fits = self.coefficients + np.einsum("tkij,tkj->tki", inverses, self.batch_statistics.score)
         return np.where(ranks[..., None] == self.shape[1], fits, np.nan)
 
     @functools.cached_property
     def batch_statistics(self) -> Statistics:
-        """Each batch's own sufficient statistics around :attr:`anchor`, batches first."""
+        """Each batch's own sufficient statistics around :attr:`coefficients`, batches first."""
         (arms, terms), batches = self.shape, len(self.batch_names)
         if batches * arms * terms**2 > MAX_BATCH_CELLS:
             raise InputError(

@@ -23,7 +23,7 @@ NORMS = ("spectral", "frobenius", "trace")
 class Statistics(NamedTuple):
     """Sums over each arm's units.
 
-    Rewards enter as residuals e = y − xᵀ·anchor from a fixed anchor near the fit. Sums of the raw
+    Rewards enter as residuals e = y − xᵀ·origin from a fixed origin near the fit. Sums of the raw
     rewards would cancel badly when their mean is large.
     """
 
@@ -153,7 +153,7 @@ class Fit(NamedTuple):
 
 
 def solve(inverse_gram: Array, score: Array) -> Array:
-    """How far each arm's fit lies from the anchor, as (K, d)."""
+    """How far each arm's fit lies from the origin, as (K, d)."""
     return sum_rows(jnp.moveaxis(inverse_gram * score[:, None], -1, 0))
 
 
@@ -179,13 +179,13 @@ def _borrows_variance(statistics: Statistics, rss: Array) -> Array:
     return alike & (pooled > 0)
 
 
-def fit_statistics(statistics: Statistics, anchor: Array, levelled: bool = False) -> Fit:
-    """Least squares from sums that were taken around ``anchor`` (K, d)."""
-    chex.assert_equal_shape([statistics.score, anchor])
+def fit_statistics(statistics: Statistics, origin: Array, levelled: bool = False) -> Fit:
+    """Least squares from sums that were taken around ``origin`` (K, d)."""
+    chex.assert_equal_shape([statistics.score, origin])
     inverse, regular = stored(jax.vmap(invert)(statistics.gram))
     shift = stored(solve(inverse, statistics.score))
     rss = stored(jnp.maximum(statistics.squares - sum_rows((shift * statistics.score).T), 0))
-    coefficients, varied = anchor + shift, rss > 0
+    coefficients, varied = origin + shift, rss > 0
     if statistics.lowest is not None:
         coefficients = _without_rounding(coefficients, statistics, levelled)
         rss = jnp.where(statistics.highest > statistics.lowest, rss, 0)
@@ -196,6 +196,6 @@ def fit_statistics(statistics: Statistics, anchor: Array, levelled: bool = False
         inverse_gram=inverse,
         counts=statistics.counts,
         rss=rss,
-        ready=regular & (statistics.counts > anchor.shape[1]),
+        ready=regular & (statistics.counts > origin.shape[1]),
         varied=varied,
     )

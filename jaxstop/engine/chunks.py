@@ -13,11 +13,11 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxstop.base.checks import InputError
 from jaxstop.base.component import as_arrays
 from jaxstop.base.machine import check_fits, cores
-from jaxstop.engine.batches import batch_width
 from jaxstop.engine.precision import precision
 from jaxstop.engine.runs import REGRET_CONTEXTS
+from jaxstop.engine.sampling import batch_width
 from jaxstop.numerics.platform import target
-from jaxstop.numerics.random import Family, run_secrets
+from jaxstop.numerics.random import Family, run_keys
 from jaxstop.parts.design import Design
 
 Item = TypeVar("Item")
@@ -187,7 +187,7 @@ def map_runs(
     family: int = Family.SIMULATION,
     lanes: Callable[[np.ndarray], tuple[np.ndarray, Any]] | None = None,
 ) -> Iterator[Any]:
-    """Each chunk's results from ``kernel(shared, (secrets, wanted))``, as NumPy arrays.
+    """Each chunk's results from ``kernel(shared, (keys, wanted))``, as NumPy arrays.
 
     Every chunk has ``size`` runs on each device, so that one compiled program serves any number.
     ``lanes`` turns ``numbers`` into run numbers and further inputs, which follow ``wanted``.
@@ -201,7 +201,7 @@ def map_runs(
         runs, *further = lanes(np.resize(real, size)) if lanes else (np.resize(real, size),)
         with precision(double):
             wanted = np.arange(size) < len(real)
-            done = kernel(shared, (run_secrets(seed, runs, family), wanted, *as_arrays(further)))
+            done = kernel(shared, (run_keys(seed, runs, family), wanted, *as_arrays(further)))
         # All copies to the host start before any is waited for.
         return jax.tree.map(lambda part: part[: len(real)], jax.device_get(done))
 

@@ -14,11 +14,11 @@ from jaxstop.data.log import Log
 from jaxstop.data.pending import assigned_batches
 from jaxstop.data.statistics import Fit
 from jaxstop.engine import step as steps
-from jaxstop.engine.batches import Batch
 from jaxstop.engine.chunks import compiled
 from jaxstop.engine.identity import own_code_digest
 from jaxstop.engine.logged import has_intercept, pad, padded_length, places_of
 from jaxstop.engine.precision import precision
+from jaxstop.engine.sampling import Batch
 from jaxstop.engine.state import State, batches_kept, initial_state, knowledge_of
 from jaxstop.parts.allocation import Knowledge, assignment_probabilities
 from jaxstop.parts.design import Design
@@ -90,7 +90,7 @@ def chances_given(design: Design, known: Knowledge, contexts: Array, batch: Arra
 
 
 def absorb_batches(
-    design: Design, anchor: Array, batches: Batch, allowed: Array | None, count: Array
+    design: Design, origin: Array, batches: Batch, allowed: Array | None, count: Array
 ) -> Any:
     """The state after ``count`` of the padded batches, what each look saw, and the last look."""
 
@@ -102,16 +102,16 @@ def absorb_batches(
             batch = batch._replace(
                 probabilities=jnp.where(batch.probabilities > 0, batch.probabilities, own)
             )
-        later, verdict = steps.absorb(design, anchor, state, batch, number, allowed=is_allowed)
+        later, verdict = steps.absorb(design, origin, state, batch, number, allowed=is_allowed)
         seen = (verdict, later.fit, later.finite, knowledge_of(design, later))
         return (later, steps.where(number <= count, later, kept)), seen
 
     length, terms, width = batches.columns.shape
-    start = initial_state(design, len(anchor), terms, width)
+    start = initial_state(design, len(origin), terms, width)
     numbers = jnp.arange(1, length + 1, dtype=jnp.int32)
     (_, state), seen = jax.lax.scan(absorb, (start, start), (batches, allowed, numbers))
     at_end = None if allowed is None else allowed[count - 1]
-    return state, seen, steps.finish(design, anchor, state, Detail.GAP, at_end)
+    return state, seen, steps.finish(design, origin, state, Detail.GAP, at_end)
 
 
 def _as_batches(design: Design, log: Log, length: int) -> Batch:
@@ -182,7 +182,9 @@ def follow(design: Design, log: Log, retired: Collection[int] = ()) -> History:
     count, length = len(names), padded_length(len(names))
     batches, allowed = _as_batches(design, log, length), _allowed(design, log, retired, length)
     with precision():
-        inputs = as_arrays((for_logs(design), log.anchor, batches, allowed, len(log.batch_names)))
+        inputs = as_arrays(
+            (for_logs(design), log.coefficients, batches, allowed, len(log.batch_names))
+        )
         state, seen, (ended, last_look) = jax.device_get(compiled(absorb_batches)(*inputs))
     verdicts, fits, finite, knowledge = jax.tree.map(lambda part: np.array(part[:count]), seen)
     if not finite.all():

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxstop.base.checks import InputError
 from jaxstop.data.log import MAX_BATCH_CELLS, Log
-from jaxstop.engine.batches import UNITS_A_COUNT
+from jaxstop.engine.sampling import UNITS_A_COUNT
 from jaxstop.parts.design import Design
 from jaxstop.parts.problems.contexts import LoggedContexts
 

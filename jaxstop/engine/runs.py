@@ -12,12 +12,12 @@ from jaxstop.base.checks import InputError
 from jaxstop.base.component import refuse_gradient, unchecked
 from jaxstop.data.statistics import Fit
 from jaxstop.engine import step as steps
-from jaxstop.engine.batches import Batch, batch_width, planned_units
 from jaxstop.engine.precision import check_precision
+from jaxstop.engine.sampling import Batch, batch_width, planned_units
 from jaxstop.engine.state import State, initial_state, seen_fit
 from jaxstop.numerics.layout import at_largest, each_row, max_rows, sum_rows, total
 from jaxstop.numerics.linalg import linear_forms
-from jaxstop.numerics.random import Draws, secret_of
+from jaxstop.numerics.random import Draws, key_words
 from jaxstop.parts.design import Design, check_design
 from jaxstop.parts.rules.base import Detail, Verdict
 
@@ -28,7 +28,7 @@ REGRET_CONTEXTS = 512
 class Run(NamedTuple):
     """One simulated run."""
 
-    secret: Array
+    key: Array
     beta: Array
     future_contexts: Array  # (d, m)
     state: State
@@ -40,15 +40,15 @@ Observer = Callable[[Design, Run, Batch, Verdict], Any]
 """Picks what the scan keeps of one run's batch. It is given the run after the batch."""
 
 
-def start_run(design: Design, secret: Array, zero: Array, judged_on: int = REGRET_CONTEXTS) -> Run:
+def start_run(design: Design, key: Array, zero: Array, judged_on: int = REGRET_CONTEXTS) -> Run:
     """A run before its first batch. ``zero`` is 0, as a number that the compiler cannot know."""
-    world, draws = design.world, Draws(secret, zero)
+    world, draws = design.world, Draws(key, zero)
     beta = world.draw_beta(draws)
     future = world.regret_contexts(draws, judged_on)
     state = initial_state(design, *world.shape, batch_width(design))
     if world.is_continuous:
         state = state._replace(statistics=state.statistics._replace(lowest=None, highest=None))
-    return Run(secret, beta, future, state, jnp.zeros(()))
+    return Run(key, beta, future, state, jnp.zeros(()))
 
 
 def arm_losses(design: Design, beta: Array, columns: Array, batch: Array) -> Array:
@@ -109,7 +109,7 @@ def best_arm(design: Design, beta: Array, batch: Any) -> Array:
 def advance_run(
     design: Design, run: Run, number: Array, detail: Detail = Detail.FIRES
 ) -> tuple[Run, Batch, Verdict]:
-    draws, present = Draws(run.secret, number), planned_units(design, number)
+    draws, present = Draws(run.key, number), planned_units(design, number)
     state, batch, verdict = steps.step(design, run.beta, run.state, draws, present, detail)
     losses = arm_losses(design, run.beta, batch.columns, number)
     lost = total(sum_rows(each_row(jnp.multiply, losses, batch.assigned)))
@@ -119,11 +119,11 @@ def advance_run(
 
 def settled(design: Design, run: Run) -> Run:
     """The run as it would be reported if it stopped now, with all its outcomes."""
-    return run._replace(state=steps.settled(design, design.world.anchor(run.beta), run.state))
+    return run._replace(state=steps.settled(design, design.world.origin(run.beta), run.state))
 
 
 def finished(design: Design, run: Run) -> Run:
-    state, _ = steps.finish(design, design.world.anchor(run.beta), run.state)
+    state, _ = steps.finish(design, design.world.origin(run.beta), run.state)
     leader = leading_arm(design, run.state)
     if design.delay:
         leader = jnp.where(run.state.running, leading_arm(design, state), leader)
@@ -212,23 +212,23 @@ def run(design: Design, key: Array) -> Outcome:
     if not (jax.dtypes.issubdtype(kind, jax.dtypes.prng_key) or kind == np.uint32):
         raise InputError(f"key must be a JAX key, such as jax.random.key(0), got {key!r}")
 
-    def one_run(secret: Array) -> Outcome:
+    def one_run(key: Array) -> Outcome:
         end, _ = jax.lax.scan(
             lambda run, number: (advance_run(design, run, number)[0], None),
-            start_run(design, secret, jnp.int32(0)),
+            start_run(design, key, jnp.int32(0)),
             batch_numbers(design),
         )
         return outcome_of(design, finished(design, end) if design.delay else end)
 
-    secrets = secret_of(key)
-    for _ in secrets.shape[:-1]:
+    keys = key_words(key)
+    for _ in keys.shape[:-1]:
         one_run = jax.vmap(one_run)
-    return one_run(secrets)
+    return one_run(keys)
 
 
 def run_chunk(
     design: Design,
-    secrets: Array,
+    keys: Array,
     wanted: Array,
     observe: Observer | None = None,
     design_axes: Any = None,
@@ -236,15 +236,15 @@ def run_chunk(
     detail: Detail = Detail.FIRES,
     recompute: bool = False,
 ) -> tuple[Run, Any]:
-    """Run one experiment for each row of ``secrets``; those not ``wanted`` start as stopped.
+    """Run one experiment for each row of ``keys``; those not ``wanted`` start as stopped.
 
     Returns the runs after their last batch and what was observed, both with the runs first. What
     was observed after a run's stop means nothing. ``design_axes`` marks leaves that differ by run.
     With ``recompute``, a gradient draws each batch again instead of keeping it in memory.
     """
     zero = jnp.minimum(wanted[0].astype(jnp.int32), 0)
-    runs = jax.vmap(lambda own, secret: start_run(own, secret, zero, judged_on), (design_axes, 0))(
-        design, secrets
+    runs = jax.vmap(lambda own, key: start_run(own, key, zero, judged_on), (design_axes, 0))(
+        design, keys
     )
     Carry = tuple[State, Array]
 

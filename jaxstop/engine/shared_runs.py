@@ -10,7 +10,6 @@ from jax import Array
 
 from jaxstop.base.component import Component, static, unchecked
 from jaxstop.engine import chunks
-from jaxstop.engine.batches import Batch
 from jaxstop.engine.runs import (
     Run,
     batch_numbers,
@@ -21,6 +20,7 @@ from jaxstop.engine.runs import (
     run_chunk,
     settled,
 )
+from jaxstop.engine.sampling import Batch
 from jaxstop.numerics.layout import stored, total
 from jaxstop.parts.design import Design
 from jaxstop.parts.rules.base import Detail, Progress, Rule, Verdict, reasons_of
@@ -170,14 +170,14 @@ def _best_arms(design: Design, beta: Array, stops: Array) -> Array:
 
 def shared_chunk(with_variance: bool, shared: tuple[Stack, Settings], by_run: Any) -> SharedRuns:
     """Each run has its own values of the leaves in which the stacked designs differ."""
-    (designs, settings), (secrets, wanted, varying) = shared, by_run
+    (designs, settings), (keys, wanted, varying) = shared, by_run
     design = unchecked(designs.with_leaves(varying), stop=settings)
 
     def observe(design: Design, run: Run, batch: Batch, verdict: Verdict) -> Record:
         return record_of(design, run, with_variance)
 
     axes = unchecked(designs.axes(), stop=None)
-    runs, record = run_chunk(design, secrets, wanted, observe, axes)
+    runs, record = run_chunk(design, keys, wanted, observe, axes)
     was_running = runs.state.rule_memory[0].stop == 0
     runs = jax.vmap(finished, (axes, 0))(design, runs)
     (stops, reason, winner), last = runs.state.rule_memory[0], runs.state.batches[:, None]

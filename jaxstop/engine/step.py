@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxstop.base.component import updated_state
 from jaxstop.data.statistics import Fit, Statistics, fit_statistics
-from jaxstop.engine.batches import Batch, draw_batch
+from jaxstop.engine.sampling import Batch, draw_batch
 from jaxstop.engine.state import (
     Arrival,
     State,
@@ -36,7 +36,7 @@ def step(
 ) -> tuple[State, Batch, Verdict]:
     """Simulate one batch. A mask freezes a run that has stopped."""
     batch = draw_batch(design, beta, knowledge_of(design, state), draws, present)
-    advanced, verdict = absorb(design, design.world.anchor(beta), state, batch, draws.batch, detail)
+    advanced, verdict = absorb(design, design.world.origin(beta), state, batch, draws.batch, detail)
     return where(state.running, advanced, state), batch, verdict
 
 
@@ -49,7 +49,7 @@ def where(condition: Array, chosen: State, other: State) -> State:
 
 def absorb(
     design: Design,
-    anchor: Array,
+    origin: Array,
     state: State,
     batch: Batch,
     number: Array,
@@ -61,7 +61,7 @@ def absorb(
     ``allowed`` leaves out arms that were closed from outside the design.
     """
     arrival, waiting = _arrival(design, state, batch, number)
-    later = _learn(design, anchor, state, arrival.statistics)._replace(
+    later = _learn(design, origin, state, arrival.statistics)._replace(
         batches=number, waiting=waiting
     )
     if arrival.outcomes is not None:
@@ -102,10 +102,10 @@ def _arrival(
     return oldest, rest
 
 
-def _learn(design: Design, anchor: Array, state: State, batch: Statistics) -> State:
-    added = design.model.levelled(batch, state.fit, anchor)
+def _learn(design: Design, origin: Array, state: State, batch: Statistics) -> State:
+    added = design.model.levelled(batch, state.fit, origin)
     statistics = stored(state.statistics.pooled_with(added))
-    fit = fit_statistics(statistics, anchor, design.model.batch_levels)
+    fit = fit_statistics(statistics, origin, design.model.batch_levels)
     return state._replace(statistics=statistics, fit=fit, shrunk=design.model.shrunk(fit))
 
 
@@ -192,24 +192,24 @@ def progress_after(
     )
 
 
-def _learn_all(design: Design, anchor: Array, state: State, batches: Statistics) -> State:
+def _learn_all(design: Design, origin: Array, state: State, batches: Statistics) -> State:
     if not design.model.batch_levels:
-        return _learn(design, anchor, state, batches.summed())
-    return jax.lax.scan(lambda own, one: (_learn(design, anchor, own, one), None), state, batches)[
+        return _learn(design, origin, state, batches.summed())
+    return jax.lax.scan(lambda own, one: (_learn(design, origin, own, one), None), state, batches)[
         0
     ]
 
 
-def settled(design: Design, anchor: Array, state: State) -> State:
+def settled(design: Design, origin: Array, state: State) -> State:
     """The state once the outcomes that are still on their way have arrived."""
     if state.waiting is None:
         return state
-    return _learn_all(design, anchor, state, state.waiting.statistics)
+    return _learn_all(design, origin, state, state.waiting.statistics)
 
 
 def finish(
     design: Design,
-    anchor: Array,
+    origin: Array,
     state: State,
     detail: Detail = Detail.FIRES,
     allowed: Array | None = None,
@@ -219,8 +219,8 @@ def finish(
         return state, None
     before, waiting = state, state.waiting.statistics
     if design.delay > 1:  # A rule may compare with the fit of one batch earlier.
-        before = _learn_all(design, anchor, state, jax.tree.map(lambda part: part[:-1], waiting))
-    whole = _learn(design, anchor, before, jax.tree.map(lambda part: part[-1], waiting))
+        before = _learn_all(design, origin, state, jax.tree.map(lambda part: part[:-1], waiting))
+    whole = _learn(design, origin, before, jax.tree.map(lambda part: part[-1], waiting))
     recent = (state.recent_contexts, state.recent_present)
     looked, verdict = _look(design, whole, before, recent, detail, allowed)
     return where(state.running, looked, whole), verdict

@@ -62,7 +62,7 @@ def _self_normalised(question: Question, bound: float) -> Answers:
     answers = [Answer(centre, centre - reach, centre + reach, p) for centre, reach, p in rows]
     joint = None
     if question.joint is not None:
-        gap = log.anchor - question.joint
+        gap = log.coefficients - question.joint
         joint = np.exp(min(price.sum() - np.einsum("ki,kij,kj->", gap, inverse(shape), gap), 0))
     spread = float(np.sqrt(np.max(log.totals.squares / log.totals.counts)))
     warning = f"the residuals' spread is {spread:.3g}, so the noise bound {bound:g} is too small."
@@ -164,7 +164,7 @@ def _mixture(question: Question) -> Answers:
     if question.joint is not None:
         evidence = 0.0
         for arm, (sample, price) in samples.items():
-            gap = log.anchor[arm] + sample.shift - question.joint[arm]
+            gap = log.coefficients[arm] + sample.shift - question.joint[arm]
             evidence += sample.counts / 2 * np.log1p(gap @ sample.gram @ gap / sample.rss) - price
         joint = np.exp(-max(evidence, 0)) if len(samples) == len(found) else 1.0
     short = [name for arm, name in enumerate(log.arm_names) if arm not in samples]

@@ -61,7 +61,7 @@ class BOLS(SigmaMethod):
         if not usable.any() or (variances == 0).any():
             return np.nan
         grams = np.asarray(log.batch_statistics.gram)[usable]
-        scores = np.einsum("tkij,kj->tki", grams, log.anchor - question.joint)
+        scores = np.einsum("tkij,kj->tki", grams, log.coefficients - question.joint)
         scores += np.asarray(log.batch_statistics.score)[usable]
         z = np.linalg.solve(np.linalg.cholesky(grams), scores[..., None])[..., 0].sum(0)
         return float(special.chdtrc(z.size, (z**2 / variances[:, None]).sum() / len(grams)))

@@ -6,8 +6,8 @@ from collections.abc import Collection
 import numpy as np
 
 from jaxstop.data.log import Log
-from jaxstop.engine.chances import design_probabilities
 from jaxstop.engine.history import History, follow
+from jaxstop.engine.propensities import design_probabilities
 from jaxstop.inference.aipw import chances
 from jaxstop.inference.aipw.scores import Scores, score_units, with_curved_predictions
 from jaxstop.inference.checks.assignment import check_logged, check_policy

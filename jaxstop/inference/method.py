@@ -41,7 +41,7 @@ class Question:
 
     @property
     def estimates(self) -> np.ndarray:
-        return np.einsum("ckd,kd->c", self.weights, self.log.anchor)
+        return np.einsum("ckd,kd->c", self.weights, self.log.coefficients)
 
     @property
     def involved(self) -> np.ndarray:

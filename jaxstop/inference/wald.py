@@ -94,7 +94,10 @@ class Wald(SigmaMethod):
                 answers.append(_student(question, index, variance, people - 1))
         joint = None
         if question.joint is not None:
-            gap, (inverted, rank) = log.anchor - question.joint, generalised_inverse(covariance)
+            gap, (inverted, rank) = (
+                log.coefficients - question.joint,
+                generalised_inverse(covariance),
+            )
             ratio = gap.ravel() @ inverted @ gap.ravel() / gap.size
             resolved = rank == gap.size and not silent.any()
             joint = float(special.fdtrc(gap.size, people - 1, ratio)) if resolved else np.nan
@@ -109,7 +112,7 @@ class Wald(SigmaMethod):
     def _joint(self, log: Log, covariance: np.ndarray, point: np.ndarray) -> float:
         if (self.variances(log) == 0).any():
             return np.nan
-        gap, terms = log.anchor - point, log.shape[1]
+        gap, terms = log.coefficients - point, log.shape[1]
         by_arm = np.einsum("ki,kij,kj->k", gap, inverse(covariance), gap)
         freedom = np.asarray(log.totals.counts) - terms
         if self.sigma is not None and not self.knows_sigma:

@@ -243,7 +243,7 @@ def analyze(
     baseline, alpha = 0 if named is None else log.arm_index(named), 1 - request.level
     effects = averages.average_effects(scores, baseline, alpha)
     sign = design.sign if design else -1 if lower_is_better else 1
-    fit = evidence.level_fit.coefficients if evidence.drift.failed else log.anchor
+    fit = evidence.level_fit.coefficients if evidence.drift.failed else log.coefficients
     stop_batch = history.stop_batch if history else None
     dropped = {*evidence.retired, *(history.dropped_arms if history else ())}
     going_on = stop_batch is None and not log.unvarying_arms
@@ -262,7 +262,7 @@ def analyze(
         effects=tuple(effect.last() for effect in effects),
         effects_by_batch={log.arm_names[effect.arm]: effect.path for effect in effects},
         checks=evidence.checks,
-        coefficients=log.anchor,
+        coefficients=log.coefficients,
         standard_errors=np.where(ordinary.variances(log)[:, None] > 0, errors, np.nan),
         policy_coefficients=fit,
         best_arm=learned.best_single_arm(scores, fit, sign, dropped),

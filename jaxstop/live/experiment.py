@@ -10,8 +10,8 @@ import numpy as np
 from jaxstop.base.checks import InputError, check_choice, listed
 from jaxstop.data import pending
 from jaxstop.data.log import Log
-from jaxstop.engine.chances import upcoming_probabilities
 from jaxstop.engine.history import History, follow
+from jaxstop.engine.propensities import upcoming_probabilities
 from jaxstop.files import coding
 from jaxstop.files.batch_order import next_label
 from jaxstop.files.identity import are_anonymous, row_texts

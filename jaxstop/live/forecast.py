@@ -11,13 +11,13 @@ from jaxstop.base.component import as_arrays
 from jaxstop.data.log import Log
 from jaxstop.data.statistics import Statistics
 from jaxstop.engine import step as steps
-from jaxstop.engine.batches import batch_width, planned_units
 from jaxstop.engine.chunks import chunk_size, compiled
 from jaxstop.engine.history import History, follow
 from jaxstop.engine.precision import precision
+from jaxstop.engine.sampling import batch_width, planned_units
 from jaxstop.engine.state import State, initial_state
 from jaxstop.numerics.layout import einsum
-from jaxstop.numerics.random import Draws, run_secrets
+from jaxstop.numerics.random import Draws, run_keys
 from jaxstop.parts.design import Design
 from jaxstop.parts.problems.problem import Problem
 
@@ -33,7 +33,7 @@ class Forecast(NamedTuple):
     horizon_chance: float
 
 
-def _continue_runs(design: Design, start: State, shifts: Array, secrets: Array) -> Any:
+def _continue_runs(design: Design, start: State, shifts: Array, keys: Array) -> Any:
     def moved(shift: Array) -> State:
         # The step takes residuals from the true β, so the log's sums are moved there too.
         def around_truth(sums: Statistics) -> Statistics:
@@ -49,19 +49,19 @@ def _continue_runs(design: Design, start: State, shifts: Array, secrets: Array) 
     def advance(carry: tuple[Array, State]) -> tuple[Array, State]:
         number, present = carry[0] + 1, planned_units(design, carry[0] + 1)
 
-        def advance_one(state: State, shift: Array, secret: Array) -> State:
+        def advance_one(state: State, shift: Array, key: Array) -> State:
             beta = jnp.asarray(design.world.reference_beta) + shift
-            return steps.step(design, beta, state, Draws(secret, number), present)[0]
+            return steps.step(design, beta, state, Draws(key, number), present)[0]
 
-        return number, jax.vmap(advance_one)(carry[1], shifts, secrets)
+        return number, jax.vmap(advance_one)(carry[1], shifts, keys)
 
     _, end = jax.lax.while_loop(
         lambda carry: (carry[0] < design.max_batches) & carry[1].running.any(),
         advance,
         (start.batches, jax.vmap(moved)(shifts)),
     )
-    anchors = jnp.asarray(design.world.reference_beta)[None] + shifts
-    end = jax.vmap(lambda anchor, state: steps.finish(design, anchor, state)[0])(anchors, end)
+    origins = jnp.asarray(design.world.reference_beta)[None] + shifts
+    end = jax.vmap(lambda origin, state: steps.finish(design, origin, state)[0])(origins, end)
     return end.batches, end.running
 
 
@@ -86,17 +86,17 @@ def forecast(design: Design, log: Log, seed: int, history: History | None = None
     Batches that await their outcomes are simulated too, but are not counted as still to come.
     """
     history = history or follow(design, log)
-    problem = Problem(log.anchor, np.sqrt(log.noise_variances), log.typical_contexts(4096))
+    problem = Problem(log.coefficients, np.sqrt(log.noise_variances), log.typical_contexts(4096))
     design = design.replace(problem=problem)
     state, size = _start(design, log, history), min(chunk_size(design), RUNS)
     covariance = log.inverse_grams * log.noise_variances[:, None, None]
     normals = np.random.default_rng(seed).standard_normal((RUNS, *log.shape))
     shifts = np.einsum("kij,rkj->rki", np.linalg.cholesky(covariance), normals)
-    secrets = run_secrets(seed, np.arange(RUNS))
+    keys = run_keys(seed, np.arange(RUNS))
     with precision():
         parts = [
             compiled(_continue_runs)(
-                *as_arrays((design, state)), shifts[i : i + size], secrets[i : i + size]
+                *as_arrays((design, state)), shifts[i : i + size], keys[i : i + size]
             )
             for i in range(0, RUNS, size)
         ]

@@ -14,9 +14,9 @@ _TERMS_SUMMED = 32
 """Under that mean, more successes than this have a chance below 1e-8."""
 
 
-def _uniform_pair(secret: Array, high: Array, low: Array) -> Array:
+def _uniform_pair(key: Array, high: Array, low: Array) -> Array:
     # As one complex array, both numbers come out of one loop.
-    pair: Array = stored(lax.complex(*map(to_unit_interval, threefry(secret, high, low))))
+    pair: Array = stored(lax.complex(*map(to_unit_interval, threefry(key, high, low))))
     return pair
 
 
@@ -65,14 +65,14 @@ def _proposal(trials: Array, chance: Array, first: Array, second: Array) -> Arra
 
 
 @runs_last
-def _binomial(secret: Array, high: Array, offset: Array, trials: Array, chance: Array) -> Array:
+def _binomial(key: Array, high: Array, offset: Array, trials: Array, chance: Array) -> Array:
     places = jnp.arange(len(trials), dtype=jnp.uint32).reshape(-1, *[1] * high.ndim)
     rarer = jnp.clip(jnp.minimum(chance, 1 - chance), 0, 0.5)
     trials, rarer = stored((trials, rarer))
     mean = trials * rarer
 
     def uniforms(attempt: Array) -> Array:
-        return _uniform_pair(secret, high, places + (offset + (attempt << 20))[None])
+        return _uniform_pair(key, high, places + (offset + (attempt << 20))[None])
 
     def propose(state: tuple[Array, Array]) -> tuple[Array, Array]:
         attempt, found = state
@@ -93,7 +93,7 @@ def binomial(
     """The successes in ``trials``. Calls that share a stream each take a ``turn`` below 16."""
     offset = jnp.asarray(turn, jnp.uint32) << 28
     flat = (lax.stop_gradient(part).ravel() for part in (trials, chance))
-    found: Array = _binomial(draws.secret, draws.counter(stream), offset, *flat)
+    found: Array = _binomial(draws.key, draws.counter(stream), offset, *flat)
     return found.reshape(trials.shape)
 
 

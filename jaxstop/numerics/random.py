@@ -100,7 +100,7 @@ def _normal_quantile(share: Array) -> Array:
 class Draws(NamedTuple):
     """The random numbers of one run in one batch. Batch 0 holds what is drawn once a run."""
 
-    secret: Array
+    key: Array
     batch: Array
 
     def counter(self, stream: int) -> Array:
@@ -109,7 +109,7 @@ class Draws(NamedTuple):
     def word_pairs(self, stream: int, count: int) -> tuple[Array, Array]:
         """Two arrays of ``count`` random 32-bit words."""
         high = self.counter(stream)
-        pairs = computed_once(lambda *a: _word_pairs(*a, count), self.batch, self.secret, high)
+        pairs = computed_once(lambda *a: _word_pairs(*a, count), self.batch, self.key, high)
         return (
             lax.bitcast_convert_type(pairs.real, jnp.uint32),
             lax.bitcast_convert_type(pairs.imag, jnp.uint32),
@@ -127,7 +127,7 @@ class Draws(NamedTuple):
             places = jnp.arange(count, dtype=jnp.uint32)
             later = places >= half
             low = jnp.where(later, places - half, places)
-            return jnp.where(later, *threefry(draws.secret, draws.counter(stream), low)[::-1])
+            return jnp.where(later, *threefry(draws.key, draws.counter(stream), low)[::-1])
 
         words: Array = by_platform(self, cpu=both_of_each, gpu=one_of_each)
         return words.reshape(shape)
@@ -142,23 +142,23 @@ class Draws(NamedTuple):
         """``count`` whole numbers below ``limit``."""
         return (self.words(stream, count) % jnp.asarray(limit, jnp.uint32)).astype(jnp.int32)
 
-    def key(self, stream: int) -> Array:
+    def jax_key(self, stream: int) -> Array:
         """An ordinary JAX key, for the user's own sampler."""
-        return key_of(self.words(stream, 2))
+        return as_jax_key(self.words(stream, 2))
 
     def few_normals(self, stream: int, *shape: int) -> Array:
         """Like :meth:`normal`, and faster when one run's draws cannot fill a vector register."""
 
         @runs_last
-        def draw(secret: Array, high: Array) -> Array:
-            words, _ = threefry(secret, high, _counters(math.prod(shape), high))
+        def draw(key: Array, high: Array) -> Array:
+            words, _ = threefry(key, high, _counters(math.prod(shape), high))
             return to_normal(words).reshape(*shape, *high.shape)
 
-        return draw(self.secret, self.counter(stream))
+        return draw(self.key, self.counter(stream))
 
     def chi_square(self, freedom: Array) -> Array:
         """One exact draw for each entry of a vector of degrees of freedom; 0 where it is 0."""
-        return _chi_square(self.secret, self.counter(Stream.CHI_SQUARE), freedom)
+        return _chi_square(self.key, self.counter(Stream.CHI_SQUARE), freedom)
 
 
 def _counters(count: int, like: Array) -> Array:
@@ -179,29 +179,29 @@ def _chi_square_try(freedom: Array, uniforms: Any) -> Array:
     return jnp.where(jnp.log(for_test) < log_ratio, value, -1)
 
 
-def _chi_square_until_done(secret: Array, high: Array, freedom: Array, start: Array) -> Array:
+def _chi_square_until_done(key: Array, high: Array, freedom: Array, start: Array) -> Array:
     counters = _counters(3 * len(freedom), high)
 
-    def uniforms(attempt: Array, secret: Array, high: Array) -> Array:
-        words, _ = threefry(secret, high, counters + attempt * np.uint32(len(counters)))
+    def uniforms(attempt: Array, key: Array, high: Array) -> Array:
+        words, _ = threefry(key, high, counters + attempt * np.uint32(len(counters)))
         return to_unit_interval(words).reshape(3, *freedom.shape)
 
     def propose(state: tuple[Array, Array]) -> tuple[Array, Array]:
         attempt, found = state
         # Tied to the attempt, so that XLA does not make a kernel of each constant term.
-        attempt, degrees, *inputs = stored((attempt, freedom, secret, high))
+        attempt, degrees, *inputs = stored((attempt, freedom, key, high))
         drawn = computed_once(uniforms, attempt.view(jnp.int32), attempt, *inputs)
         return attempt + 1, jnp.where(found < 0, _chi_square_try(degrees, drawn), found)
 
     return lax.while_loop(lambda state: jnp.any(state[1] < 0), propose, (jnp.uint32(0), start))[1]
 
 
-def _chi_square_at_once(secret: Array, high: Array, freedom: Array, start: Array) -> Array:
+def _chi_square_at_once(key: Array, high: Array, freedom: Array, start: Array) -> Array:
     """The same draws with no loop, whose test would make the host wait for a GPU."""
     count = len(freedom)
     attempts = jnp.arange(_CHI_SQUARE_TRIES, dtype=jnp.uint32).reshape(-1, *[1] * freedom.ndim)
     first = 3 * count * attempts + _counters(count, high)[None]
-    words = (threefry(secret, high, first + part * count)[0] for part in range(3))
+    words = (threefry(key, high, first + part * count)[0] for part in range(3))
     tries = _chi_square_try(freedom[None], [to_unit_interval(own) for own in words])
     for tried in (*tries, freedom):
         start = jnp.where(start < 0, tried, start)
@@ -209,17 +209,17 @@ def _chi_square_at_once(secret: Array, high: Array, freedom: Array, start: Array
 
 
 @runs_last
-def _chi_square(secret: Array, high: Array, freedom: Array) -> Any:
+def _chi_square(key: Array, high: Array, freedom: Array) -> Any:
     start = jnp.where((freedom > 0) & jnp.isfinite(freedom), -1, jnp.zeros_like(freedom))
-    inputs = (secret, high, freedom, start)
+    inputs = (key, high, freedom, start)
     return by_platform(*inputs, cpu=_chi_square_until_done, gpu=_chi_square_at_once)
 
 
-def secret_of(key: Array) -> Array:
+def key_words(key: Array) -> Array:
     return jax.random.key_data(key)[..., -2:]
 
 
-def run_secrets(seed: int, runs: np.ndarray, family: int = Family.SIMULATION) -> np.ndarray:
+def run_keys(seed: int, runs: np.ndarray, family: int = Family.SIMULATION) -> np.ndarray:
     """The generator keys of the numbered runs, one row each.
 
     A simulation's equal ``jax.random.fold_in``. NumPy works them out, which shortens the compile.
@@ -229,6 +229,6 @@ def run_secrets(seed: int, runs: np.ndarray, family: int = Family.SIMULATION) ->
     return np.column_stack(_encrypt(ops, *words))
 
 
-def key_of(secret: Any) -> Array:
+def as_jax_key(key: Any) -> Array:
     """An ordinary JAX key, the same whatever JAX's default generator is."""
-    return jax.random.wrap_key_data(secret, impl="threefry2x32")
+    return jax.random.wrap_key_data(key, impl="threefry2x32")

@@ -42,11 +42,11 @@ class Model(Component):
                 f"intercept first, got shape {shape}"
             )
 
-    def levelled(self, batch: Statistics, fit: Fit, anchor: Array) -> Statistics:
+    def levelled(self, batch: Statistics, fit: Fit, origin: Array) -> Statistics:
         """A batch's sums, less its mean residual under the fit so far."""
         if not self.batch_levels:
             return batch
-        fitted = sum_rows((batch.gram[:, 0] * (fit.coefficients - anchor)).T)
+        fitted = sum_rows((batch.gram[:, 0] * (fit.coefficients - origin)).T)
         # An arm that has no fit yet says nothing about the level.
         residuals = sum_rows(jnp.where(fit.ready, batch.score[:, 0] - fitted, 0))
         units = sum_rows(jnp.where(fit.ready, batch.counts, 0))

@@ -95,7 +95,7 @@ def _unevenness(by_group: list[list[Effect]]) -> float:
 
 def _likeliest_to_matter(log: Log) -> list[Column]:
     """The contexts, first those by which the fitted arms differ most."""
-    gaps = log.anchor - log.anchor.mean(0)
+    gaps = log.coefficients - log.coefficients.mean(0)
 
     def spread(column: Column) -> float:
         places = [log.term_names.index(term) for term in column.terms]

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxstop.base.checks import InputError, check_number, check_seed
 from jaxstop.bounds import batched_regret_bound
-from jaxstop.numerics.random import Draws, run_secrets
+from jaxstop.numerics.random import Draws, run_keys
 from jaxstop.parts.design import Design, check_design
 from jaxstop.parts.problems.world import World
 from jaxstop.parts.schedules import value_at
@@ -39,13 +39,13 @@ def bound_constants(
     check_seed(seed)
     sign = -1 if lower_is_better else 1
 
-    def draw(secret: Array, zero: Array) -> tuple[Array, Array]:
-        draws = Draws(secret, zero)
+    def draw(key: Array, zero: Array) -> tuple[Array, Array]:
+        draws = Draws(key, zero)
         columns, beta = problem.draw_units(draws, 512).columns, problem.draw_beta(draws)
         return (columns**2).sum(0).max(), sign * problem.gains(beta, columns, zero + 1).T
 
     squares, values = jax.jit(jax.vmap(draw, (0, None)))(
-        run_secrets(seed, np.arange(512)), np.int32(0)
+        run_keys(seed, np.arange(512)), np.int32(0)
     )
     gaps = np.sort(np.diff(np.sort(np.asarray(values, float))[..., -2:]).ravel())
     shares = np.arange(1, len(gaps) + 1) / len(gaps)

@@ -12,7 +12,7 @@ from jaxstop.engine.precision import needs_double, precision
 from jaxstop.engine.runs import arm_losses
 from jaxstop.engine.shared_runs import without_rule
 from jaxstop.numerics.layout import at_largest, einsum
-from jaxstop.numerics.random import Draws, Stream, run_secrets
+from jaxstop.numerics.random import Draws, Stream, run_keys
 from jaxstop.parts.design import Design
 from jaxstop.parts.problems.trial import Trial
 
@@ -39,9 +39,9 @@ def _search(columns: Array, weights: Array, losses: Array, start: Array) -> Arra
     return found
 
 
-def _least_loss(design: Design, secret: Array, batch: Array) -> Array:
+def _least_loss(design: Design, key: Array, batch: Array) -> Array:
     world, (arms, terms) = design.world, design.world.shape
-    draws, fresh = Draws(secret, jnp.int32(0)), Draws(~secret, jnp.int32(0))
+    draws, fresh = Draws(key, jnp.int32(0)), Draws(~key, jnp.int32(0))
     beta, shares = world.draw_beta(draws), world.regret_weights()
     columns, judged_on = (world.regret_contexts(own, _CONTEXTS) for own in (draws, fresh))
     weights = jnp.full(columns.shape[1], 1 / columns.shape[1]) if shares is None else shares
@@ -66,8 +66,8 @@ def _least_loss(design: Design, secret: Array, batch: Array) -> Array:
     return lost(best, *on(judged_on))
 
 
-def _least_losses(design: Design, secrets: Array, batches: Array) -> Array:
-    return jax.vmap(_least_loss, (None, 0, 0))(design, secrets, batches)
+def _least_losses(design: Design, keys: Array, batches: Array) -> Array:
+    return jax.vmap(_least_loss, (None, 0, 0))(design, keys, batches)
 
 
 def linear_regret(design: Design, seed: int, stop_batches: np.ndarray) -> Figure:
@@ -82,11 +82,11 @@ def linear_regret(design: Design, seed: int, stop_batches: np.ndarray) -> Figure
     if world.best_is_linear:
         return Figure(0.0, 0.0)
     runs = np.arange(_RUNS_AT_ONCE * (1 if getattr(world, "prior", None) is None else 16))
-    secrets, batches = run_secrets(seed, runs), np.resize(stop_batches, len(runs))
+    keys, batches = run_keys(seed, runs), np.resize(stop_batches, len(runs))
     with precision(needs_double(design)):
         parts = [
             chunks.compiled(_least_losses)(
-                *as_arrays((without_rule(design), secrets[own], batches[own]))
+                *as_arrays((without_rule(design), keys[own], batches[own]))
             )
             for own in runs.reshape(-1, _RUNS_AT_ONCE)
         ]

@@ -12,7 +12,6 @@ from jaxstop.base.checks import check_seed, check_whole
 from jaxstop.base.machine import check_fits
 from jaxstop.base.progress import ProgressOption, Report, reporting
 from jaxstop.engine import chunks
-from jaxstop.engine.batches import Batch
 from jaxstop.engine.identity import own_code_digest
 from jaxstop.engine.precision import needs_double
 from jaxstop.engine.runs import (
@@ -27,6 +26,7 @@ from jaxstop.engine.runs import (
     run_chunk,
     settled,
 )
+from jaxstop.engine.sampling import Batch
 from jaxstop.parts.design import Design, check_design
 from jaxstop.parts.rules.base import Detail, Verdict
 from jaxstop.studies.course import Course

@@ -13,9 +13,9 @@ from jaxstop.base.machine import check_fits
 from jaxstop.data.arrays import default_term_names
 from jaxstop.data.log import Log
 from jaxstop.engine import chunks
-from jaxstop.engine.batches import Batch, counts_units
 from jaxstop.engine.precision import needs_double
 from jaxstop.engine.runs import Run, run_chunk
+from jaxstop.engine.sampling import Batch, counts_units
 from jaxstop.parts.design import Design
 from jaxstop.parts.problems.noise import BernoulliNoise
 from jaxstop.parts.rules.base import Verdict
@@ -86,8 +86,8 @@ def _counted_units(
     else:
         noise = random.standard_normal(len(cells))
         noise -= (np.bincount(cells, noise, len(sizes)) / np.maximum(sizes, 1))[cells]
-        anchor, groups = np.asarray(design.world.anchor(beta)), batches * len(beta) + arms
-        between = (means - np.einsum("nd,nd->n", contexts, anchor[arms])) ** 2
+        origin, groups = np.asarray(design.world.origin(beta)), batches * len(beta) + arms
+        between = (means - np.einsum("nd,nd->n", contexts, origin[arms])) ** 2
         within = np.maximum(squares.ravel() - np.bincount(groups, between, squares.size), 0)
         drawn = np.maximum(np.bincount(groups, noise**2, squares.size), 1e-300)
         rewards = means + noise * np.sqrt(within[groups]) / np.sqrt(drawn[groups])

@@ -7,9 +7,9 @@ import pytest
 
 import jaxstop as js
 from jaxstop.data.pending import awaiting
-from jaxstop.engine.batches import counts_units
 from jaxstop.engine.history import follow
 from jaxstop.engine.runs import best_arm
+from jaxstop.engine.sampling import counts_units
 from jaxstop.live.forecast import forecast
 from jaxstop.parts.policies import options_of
 from tests.helpers import random_log

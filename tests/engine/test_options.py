@@ -6,7 +6,7 @@ import pytest
 import jaxstop as js
 from experiments import trials
 from experiments.designs import EMAIL, SIGNAL, THREE_ARM_TRIAL
-from jaxstop.engine.batches import counts_units
+from jaxstop.engine.sampling import counts_units
 from tests.engine import numpy_loop
 from tests.helpers import assert_within_error
 

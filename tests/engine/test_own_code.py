@@ -9,9 +9,9 @@ import pytest
 
 import jaxstop as js
 from experiments.designs import SIGNAL
-from jaxstop.engine.chances import design_probabilities
 from jaxstop.engine.history import follow
 from jaxstop.engine.identity import own_code_digest
+from jaxstop.engine.propensities import design_probabilities
 from tests.helpers import assert_within_error, manual_class, random_log
 
 SMALL = js.Design(js.Thompson(clip=0.1), js.Threshold(0.05), 12, 12, js.Problem([[0], [0.3]]), 1e-4)
@@ -108,7 +108,7 @@ class Streak(js.Rule):
 def test_a_rule_with_state_counts_as_a_loop_does():
     log, looks, last, expected = random_log(terms=1, batches=12, size=12, seed=6), 0, None, []
     for batches in range(1, 13):
-        leader = log.first(batches).anchor[:, 0].argmax()
+        leader = log.first(batches).coefficients[:, 0].argmax()
         looks, last = (looks + 1 if leader == last else 1), leader
         expected.append(looks)
     assert expected != list(range(1, 13))

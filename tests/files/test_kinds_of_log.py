@@ -197,7 +197,7 @@ def test_a_rare_level_is_merged_for_the_log_and_for_new_units(rare, declared):
     levels = {"x": sorted(["north", "south", rare])} if declared else None
     log = js.read_log(frame, context="x", levels=levels)
     assert f"'{rare}' of 'x' is in 2 of the rows and none of arm 'b'" in log.notes[0]
-    assert (log.anchor == js.read_log(common, context="x").anchor).all()
+    assert (log.coefficients == js.read_log(common, context="x").coefficients).all()
     units = read_sheet(pd.DataFrame({"x": [rare, "north"]}), ["x"])
     assert code_units(units, ["x"], {"x": log.coding[0]}, None)[1].tolist() == [[1, 1], [1, 0]]
 

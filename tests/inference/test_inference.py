@@ -62,7 +62,7 @@ def test_the_phone_experiment_has_its_waves_and_means(shared):
     assert (len(dates), dates[0]) == (14, pd.Timestamp("2019-06-03"))
     assert dates.is_monotonic_increasing
     means = [139 / 867, 624 / 3188, 324 / 1766, 48 / 334, 166 / 987, 222 / 1258]
-    np.testing.assert_allclose(log.anchor[:, 0], means)
+    np.testing.assert_allclose(log.coefficients[:, 0], means)
 
 
 def test_a_difference_in_means_is_welchs_test():

@@ -11,7 +11,7 @@ from experiments.designs import SIGNAL
 from jaxstop.base.component import as_arrays
 from jaxstop.numerics import gaussian, linalg
 from jaxstop.numerics.platform import target
-from jaxstop.numerics.random import Draws, Stream, run_secrets
+from jaxstop.numerics.random import Draws, Stream, run_keys
 from jaxstop.parts.allocation import choose_arms
 from jaxstop.studies.simulate import simulate_chunk
 
@@ -80,12 +80,12 @@ def test_the_random_numbers_are_the_same():
         draws = Draws(secret, jax.numpy.int32(3))
         return draws.uniform(Stream.ARMS, 7), draws.chi_square(jax.numpy.array([0.0, 1, 2, 50]))
 
-    assert_alike(kernels, run_secrets(0, np.arange(3000)))
+    assert_alike(kernels, run_keys(0, np.arange(3000)))
 
 
 def test_whole_runs_end_alike():
     design = SIGNAL.replace({"stop.k": 0.05}, max_batches=4)
-    by_run = (run_secrets(0, np.arange(64)), np.ones(64, bool))
+    by_run = (run_keys(0, np.arange(64)), np.ones(64, bool))
     cpu, gpu = (
         own[0] for own in on_both(functools.partial(simulate_chunk, False, False), design, by_run)
     )

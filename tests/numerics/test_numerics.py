@@ -5,7 +5,7 @@ import pytest
 from scipy import integrate, stats
 
 from jaxstop.numerics import gaussian, linalg
-from jaxstop.numerics.random import Draws, Stream, run_secrets, threefry
+from jaxstop.numerics.random import Draws, Stream, run_keys, threefry
 from jaxstop.parts.problems.noise import StudentT
 from jaxstop.parts.problems.problem import Problem
 
@@ -16,7 +16,7 @@ RARELY = 1e-4  # The chance that a correct sampler fails one test of fit.
 
 def across_runs(draw, runs):
     sample = jax.jit(jax.vmap(lambda secret, batch: draw(Draws(secret, batch)), (0, None)))
-    return jax.device_get(sample(run_secrets(3, np.arange(runs)), np.int32(1)))
+    return jax.device_get(sample(run_keys(3, np.arange(runs)), np.int32(1)))
 
 
 @pytest.mark.parametrize(

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import jaxstop as js
-from jaxstop.engine.chances import upcoming_probabilities
 from jaxstop.engine.history import follow
+from jaxstop.engine.propensities import upcoming_probabilities
 from jaxstop.parts.rules.base import reasons_of
 from tests.helpers import manual_class, random_log
 

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxstop as js
-from jaxstop.engine.chances import probabilities_for
 from jaxstop.engine.history import follow
+from jaxstop.engine.propensities import probabilities_for
 from jaxstop.engine.state import oriented
 from jaxstop.parts.allocation import Knowledge, choose_arms, clip_probabilities
 from tests.helpers import fit_of, random_log, variance_norms

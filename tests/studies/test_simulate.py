@@ -8,9 +8,9 @@ import jaxstop as js
 from experiments import reference
 from experiments.designs import SIGNAL
 from jaxstop.base.component import as_arrays
-from jaxstop.engine.batches import draws_noise_at_once
 from jaxstop.engine.runs import outcome_of, run_chunk
-from jaxstop.numerics.random import run_secrets
+from jaxstop.engine.sampling import draws_noise_at_once
+from jaxstop.numerics.random import run_keys
 from jaxstop.parts.scales import level_warnings
 from tests.helpers import assert_within_error, fit_of, variance_norms
 
@@ -35,7 +35,7 @@ def test_one_program_of_34_000_runs_agrees_with_numpy():
         ended, units = run_chunk(design, secrets, wanted, lambda *seen: seen[2][1:], judged_on=8)
         return jax.vmap(outcome_of, (None, 0))(design, ended), units, ended.future_contexts
 
-    inputs = as_arrays(design), run_secrets(0, np.arange(runs)), np.ones(runs, bool)
+    inputs = as_arrays(design), run_keys(0, np.arange(runs)), np.ones(runs, bool)
     found, units, future = jax.device_get(simulate(*inputs))
     x, _, chances, given, y = (part.astype(float) for part in units)
     assert (given.sum((2, 3)) == sizes).all()

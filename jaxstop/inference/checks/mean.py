@@ -47,7 +47,7 @@ def fit_with_levels(log: Log) -> LevelFit:
     levels -= units @ levels / log.rows
     shift = np.einsum("kpi,p->ki", solved, levels)
     restored = np.einsum("nd,nd->n", log.contexts, shift[log.arms])
-    return LevelFit(log.anchor - shift, log.residuals + restored - levels[period])
+    return LevelFit(log.coefficients - shift, log.residuals + restored - levels[period])
 
 
 def _seen_variances(log: Log, groups: np.ndarray, terms: np.ndarray) -> np.ndarray:

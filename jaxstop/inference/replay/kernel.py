@@ -9,8 +9,8 @@ from jax import Array
 from jaxstop.base.component import unchecked
 from jaxstop.data.statistics import Statistics, fit_statistics
 from jaxstop.engine import step as steps
-from jaxstop.engine.batches import Batch
 from jaxstop.engine.history import Ending
+from jaxstop.engine.sampling import Batch
 from jaxstop.engine.state import State, initial_state
 from jaxstop.inference.replay.scenarios import Scenario
 from jaxstop.numerics.random import Draws, Stream
@@ -81,20 +81,20 @@ def replay_group(
     constant: Array,
     own: Scenario,
     others: Scenario | None,
-    secrets: Array,
+    keys: Array,
 ) -> Ended:
-    """Run one experiment for each secret. A run that stops too early becomes a survivor's copy.
+    """Run one experiment for each key. A run that stops too early becomes a survivor's copy.
 
-    Copies draw with their own secrets from there on. Carrying the share that survived as a
+    Copies draw with their own keys from there on. Carrying the share that survived as a
     weight keeps averages exact, however rare the observed stop is. The scenarios have a level for
     each batch, and ``others`` are those under which 0/1 rewards' likelihood is wanted.
     """
-    size, (arms, terms) = len(secrets), own.beta.shape
+    size, (arms, terms) = len(keys), own.beta.shape
     if design.world.drift is not None:  # type: ignore[attr-defined]
         design = unchecked(design, problem=unchecked(design.world, drift=own.levels))
 
-    def step(run: _Run, secret: Array, number: Array) -> tuple[_Run, tuple[Array, Array]]:
-        draws = Draws(secret, number)
+    def step(run: _Run, key: Array, number: Array) -> tuple[_Run, tuple[Array, Array]]:
+        draws = Draws(key, number)
         state, batch, _ = steps.step(design, own.beta, run.state, draws, present[number - 1])
         sums, log_likelihoods = batch.statistics, run.log_likelihoods
         if others is not None:
@@ -105,9 +105,9 @@ def replay_group(
     def advance(carry: Any) -> Any:
         number, runs, trace, log_weight, non_finite = carry
         alive = runs.state.running
-        parents = _parents(alive, Draws(secrets[0], number))
+        parents = _parents(alive, Draws(keys[0], number))
         runs = jax.tree.map(lambda part: part[parents], runs)
-        runs, drawn = jax.vmap(step, (0, 0, None))(runs, secrets, number)
+        runs, drawn = jax.vmap(step, (0, 0, None))(runs, keys, number)
         trace = jax.tree.map(lambda a, b: a.at[number - 1].set(b), trace, Trace(parents, *drawn))
         log_weight += jnp.log(alive.sum() / size)
         return number + 1, runs, trace, log_weight, non_finite | ~runs.state.finite.all()

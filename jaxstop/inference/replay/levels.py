@@ -80,7 +80,7 @@ class Sums(NamedTuple):
 
     @classmethod
     def of(cls, log: Log, periods: Periods) -> "Sums":
-        """A log's sums around its anchor."""
+        """A log's sums around its origin."""
         totals, batches = log.totals, log.batch_statistics
         contexts = periods.add_up(np.asarray(batches.gram) @ periods.constant)
         residuals = periods.add_up(np.asarray(batches.score) @ periods.constant)

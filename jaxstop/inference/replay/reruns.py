@@ -10,10 +10,10 @@ from jax import Array
 from jaxstop.base.component import as_arrays, unchecked
 from jaxstop.base.machine import check_fits, cores
 from jaxstop.engine import chunks
-from jaxstop.engine.batches import UNITS_A_COUNT
 from jaxstop.engine.history import History, for_logs
 from jaxstop.engine.logged import has_intercept, logged_contexts, padded_length
 from jaxstop.engine.precision import precision
+from jaxstop.engine.sampling import UNITS_A_COUNT
 from jaxstop.inference.replay.kernel import SCENARIOS, Ended, replay_group
 from jaxstop.inference.replay.levels import Sums
 from jaxstop.inference.replay.scenarios import LogFit, Scenario
@@ -73,7 +73,7 @@ class Replayer:
         places = self._batches * width * (UNITS_A_COUNT if contexts.counted else 1)
         self.work = places * arms**2 * terms
         self._double = _needs_double(fit)
-        problem = Problem(log.anchor, np.sqrt(fit.variances), contexts, source)
+        problem = Problem(log.coefficients, np.sqrt(fit.variances), contexts, source)
         if has_intercept(log) or len(fit.levels) > 1:
             problem = unchecked(problem, drift=np.zeros(self._length))
         with precision(self._double):
@@ -101,11 +101,11 @@ class Replayer:
         by_batch = Scenario(scenarios.beta, levels)
         others = by_batch.at(np.arange(SCENARIOS) % len(levels))
         # Threefry gives unrelated draws for any two keys, so they can simply be counted off.
-        secrets = np.full((self.size, 2), self._seed, np.uint32)
-        secrets[:, 1] = number * self.size + np.arange(self.size)
+        keys = np.full((self.size, 2), self._seed, np.uint32)
+        keys[:, 1] = number * self.size + np.arange(self.size)
         with precision(self._double):
             worlds = as_arrays((by_batch.at(index), others if self.noise == "bernoulli" else None))
-            ended = chunks.compiled(replay_group)(*self._inputs, *worlds, secrets)
+            ended = chunks.compiled(replay_group)(*self._inputs, *worlds, keys)
         found: Ended = jax.tree.map(np.asarray, ended)
         return found
 

@@ -31,7 +31,7 @@ class LogFit:
     def __init__(self, log: Log, estimator: Estimator, sums: Sums, variances: np.ndarray) -> None:
         self.log, self.estimator, self.sums, self.variances = log, estimator, sums, variances
         self.regression = Regression(sums, estimator.periods, variances)
-        self.beta = log.anchor + self.regression.beta
+        self.beta = log.coefficients + self.regression.beta
         self.covariance = self.regression.covariance
         self.levels = self.regression.levels_given(self.regression.beta)
 
@@ -57,7 +57,7 @@ class LogFit:
 
     def scenario(self, beta: np.ndarray) -> Scenario:
         """The world with coefficients ``beta`` (..., K, d), and the levels that suit them."""
-        return Scenario(beta, self.regression.levels_given(beta - self.log.anchor))
+        return Scenario(beta, self.regression.levels_given(beta - self.log.coefficients))
 
     def scenarios_along(self, weights: np.ndarray, places: np.ndarray) -> Scenario:
         """The worlds in which the contrast ``weights`` (Kd,) exceeds its estimate by ``places``."""

@@ -16,7 +16,7 @@ from jaxstop.engine.precision import precision
 from jaxstop.inference.method import Answer, Answers, Question, SigmaMethod
 from jaxstop.inference.truncated.scope import check_covered
 from jaxstop.inference.truncated.stop_region import StopRegion
-from jaxstop.numerics.random import Family, key_of, run_secrets
+from jaxstop.numerics.random import Family, as_jax_key, run_keys
 
 CHAINS = 32
 _PROPOSALS = 1024
@@ -70,9 +70,9 @@ class Truncated(SigmaMethod):
     def _region(self, question: Question, roots: np.ndarray) -> StopRegion:
         design, history = question.stopped_by(self.name)
         fits, batches = history.fits, len(history.fired)
-        centres = np.linalg.solve(roots, (fits.coefficients - question.log.anchor)[..., None])[
-            ..., 0
-        ]
+        centres = np.linalg.solve(
+            roots, (fits.coefficients - question.log.coefficients)[..., None]
+        )[..., 0]
         curvature = roots.swapaxes(1, 2) @ np.asarray(fits.gram) @ roots
         by_batch = pad((fits, centres, curvature), padded_length(batches, 8))
         inputs = as_arrays((for_logs(design), history.ending, *by_batch))
@@ -100,10 +100,10 @@ class Truncated(SigmaMethod):
                 return None, 0.0
             # A chain that starts from an exact draw of its own has nothing to forget.
             warmup = 0 if share and len(starts) >= CHAINS else 300
-            keys = key_of(run_secrets(question.seed, np.arange(CHAINS), Family.GIBBS))
+            keys = as_jax_key(run_keys(question.seed, np.arange(CHAINS), Family.GIBBS))
             starts = np.resize(starts, (CHAINS, *log.shape))
             points = compiled(sample_chains, warmup, self.draws // CHAINS)(region, keys, starts)
-        return log.anchor + np.einsum("kij,cnkj->cnki", roots, np.asarray(points)), share
+        return log.coefficients + np.einsum("kij,cnkj->cnki", roots, np.asarray(points)), share
 
     def answer(self, question: Question) -> Answers:
         from numpyro.diagnostics import effective_sample_size, split_gelman_rubin

@@ -258,7 +258,9 @@ class SampledContexts(Contexts):
         check_sampler("contexts", lambda key: self.function(key, 7), (7, terms))
 
     def sample(self, draws: Draws, stream: int, terms: int, count: int) -> Array:
-        return as_columns(jnp.asarray(self.function(draws.key(stream), count), float), draws.batch)
+        return as_columns(
+            jnp.asarray(self.function(draws.jax_key(stream), count), float), draws.batch
+        )
 
     def examples(self, terms: int) -> np.ndarray:
         return self._rows(4096)

@@ -104,4 +104,4 @@ class SampledNoise(Noise):
         check_sampler("noise", lambda key: self.function(key, 7), (7,))
 
     def sample(self, draws: Draws, means: Array, sigma: Array, assigned: Array) -> Array:
-        return sigma * self.function(draws.key(Stream.NOISE), len(means))
+        return sigma * self.function(draws.jax_key(Stream.NOISE), len(means))

@@ -206,7 +206,7 @@ class Problem(World):
     def average_context(self) -> Any:
         return self.contexts.average(self.shape[1])
 
-    def anchor(self, beta: Array) -> Array:
+    def origin(self, beta: Array) -> Array:
         return beta if self.link == "identity" and self.mean is None else jnp.zeros_like(beta)
 
     def level(self, batch: Array) -> Array | None:
@@ -228,7 +228,7 @@ class Problem(World):
         )
 
     def _departures(self, beta: Array, columns: Array, batch: Array) -> Array:
-        """The true means less those of the anchor, as (K, n)."""
+        """The true means less those of the origin, as (K, n)."""
         values = jnp.zeros((len(beta), columns.shape[1]))
         if self.mean is not None:
             values = self._own_means(beta, columns.T, batch).T
@@ -242,10 +242,10 @@ class Problem(World):
 
     def means(self, beta: Array, columns: Array, batch: Array) -> Array:
         """Each arm's true mean reward in ``batch`` at contexts (d, n), as (K, n)."""
-        return linear_forms(self.anchor(beta), columns) + self._departures(beta, columns, batch)
+        return linear_forms(self.origin(beta), columns) + self._departures(beta, columns, batch)
 
     def gains(self, beta: Array, columns: Array, batch: Array) -> Array:
-        linear = super().gains(self.anchor(beta), columns, batch)
+        linear = super().gains(self.origin(beta), columns, batch)
         if self._is_linear:
             return linear
         departures = self._departures(beta, columns, batch)
@@ -263,7 +263,7 @@ class Problem(World):
         if self._is_linear and self.drift is None:
             return beta
         departures = self._departures(beta, rows.T, jnp.asarray(batch))
-        return self.anchor(beta) + jnp.linalg.lstsq(rows, departures.T)[0].T
+        return self.origin(beta) + jnp.linalg.lstsq(rows, departures.T)[0].T
 
     @property
     def _sigmas(self) -> Array:
@@ -271,7 +271,7 @@ class Problem(World):
 
     def draw_beta(self, draws: Draws) -> Array:
         if callable(self.prior):
-            return jnp.asarray(self.prior(draws.key(Stream.BETA)), float)
+            return jnp.asarray(self.prior(draws.jax_key(Stream.BETA)), float)
         beta = super().draw_beta(draws)
         if self.prior is None:
             return beta
@@ -285,7 +285,7 @@ class Problem(World):
         self, draws: Draws, units: Units, assigned: Array, beta: Array
     ) -> tuple[Array, Array]:
         means, departures = (
-            assigned_means(self.anchor(beta), units.columns, assigned),
+            assigned_means(self.origin(beta), units.columns, assigned),
             jnp.zeros(()),
         )
         if not self._is_linear or self.drift is not None:

@@ -118,7 +118,7 @@ class World(Component):
     def draw_beta(self, draws: Draws) -> Array:
         return jnp.asarray(self.reference_beta, float)
 
-    def anchor(self, beta: Any) -> Array:
+    def origin(self, beta: Any) -> Array:
         """The coefficients from which a run with this β takes its residuals."""
         return beta
 
@@ -145,7 +145,7 @@ class World(Component):
     def respond(
         self, draws: Draws, units: Units, assigned: Array, beta: Array
     ) -> tuple[Array, Array]:
-        """Each unit's reward, and its residual from the anchor."""
+        """Each unit's reward, and its residual from the origin."""
         raise NotImplementedError
 
     def draw_segments(self, draws: Draws, present: Array) -> tuple[Array, Array]:

@@ -13,7 +13,7 @@ from jaxstop.base.component import as_arrays
 from jaxstop.base.progress import Report
 from jaxstop.engine import chunks
 from jaxstop.engine.precision import needs_double, precision
-from jaxstop.numerics.random import Family, run_secrets
+from jaxstop.numerics.random import Family, run_keys
 from jaxstop.parts.design import Design
 from jaxstop.studies.tune.objectives import Objective
 from jaxstop.studies.tune.parameters import Parameter, with_parameters
@@ -39,7 +39,7 @@ def gradient_chunk(
     fixed: tuple[Design, Objective],
     free: Any,
     dials: Array,
-    secrets: Array,
+    keys: Array,
 ) -> Any:
     """The gradient of a weighted sum of cost and usage, and the hard rule's means of both."""
     (start, objective), (temperature, cost_weight, usage_weight) = fixed, dials
@@ -47,7 +47,7 @@ def gradient_chunk(
 
     def loss(free: Any) -> tuple[Array, Array]:
         design = with_parameters(start, parameters, free)
-        relaxed = relax(design, secrets, temperature, through_fit)
+        relaxed = relax(design, keys, temperature, through_fit)
         costs, usage = objective.cost(design, relaxed.at), objective.usage(relaxed.at)
         usage = jnp.zeros_like(costs) if usage is None else usage
         smooth = relaxed.mean(cost_weight * costs + usage_weight * usage)
@@ -95,10 +95,8 @@ def descend(
         cooled = min(step / (0.7 * steps), 1)
         temperature = FIRST_TEMPERATURE * (LAST_TEMPERATURE / FIRST_TEMPERATURE) ** cooled
         dials = np.array([temperature, 1 / scale, price * np.exp(4 * excess)])
-        secrets = run_secrets(
-            seed, (step * pieces * size + np.arange(pieces * size)), Family.TUNING
-        )
-        jobs = [(free, dials, own) for own in np.split(secrets, pieces)]
+        keys = run_keys(seed, (step * pieces * size + np.arange(pieces * size)), Family.TUNING)
+        jobs = [(free, dials, own) for own in np.split(keys, pieces)]
         parts = list(chunks.in_threads(work, jobs, is_compiled=step > 0))
         gradient, (cost, usage, smooth) = jax.tree.map(lambda *own: np.mean(own, 0), *parts)
         if not all(np.isfinite(part).all() for part in (smooth, *gradient)):

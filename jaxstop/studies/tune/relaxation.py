@@ -10,12 +10,12 @@ from jax.typing import ArrayLike
 
 from jaxstop.base.checks import InputError, check_number, check_whole
 from jaxstop.base.component import refuse_gradient, unchecked
-from jaxstop.engine.batches import Batch
 from jaxstop.engine.precision import check_precision
 from jaxstop.engine.runs import Run, batch_numbers, run_chunk
+from jaxstop.engine.sampling import Batch
 from jaxstop.engine.shared_runs import record_of
 from jaxstop.numerics.layout import sum_rows, total
-from jaxstop.numerics.random import secret_of
+from jaxstop.numerics.random import key_words
 from jaxstop.parts.design import Design, check_design
 from jaxstop.parts.policies import UCB, EpsilonGreedy, options_of
 from jaxstop.parts.rules.base import FAR, Detail, Progress, Rule, Verdict
@@ -104,14 +104,14 @@ def _without_jumps(design: Design) -> Design:
     return unchecked(design, policy=policy, model=model)
 
 
-def relax(design: Design, secrets: Array, temperature: ArrayLike, through_fit: bool) -> Relaxed:
+def relax(design: Design, keys: Array, temperature: ArrayLike, through_fit: bool) -> Relaxed:
     """A gradient ``through_fit`` would keep so much of each batch that redrawing it is faster."""
     design = _without_jumps(design)
     smoothed = unchecked(design, stop=Hazard(design.stop, temperature))
-    # Derived from the secrets only so that the compiler cannot fold it.
-    wanted = jnp.ones(len(secrets), bool) | (secrets[0, 0] > 0)
+    # Derived from the keys only so that the compiler cannot fold it.
+    wanted = jnp.ones(len(keys), bool) | (keys[0, 0] > 0)
     runs, (record, odds, log_likelihood) = run_chunk(
-        smoothed, secrets, wanted, _observe, judged_on=JUDGED_ON, recompute=through_fit
+        smoothed, keys, wanted, _observe, judged_on=JUDGED_ON, recompute=through_fit
     )
     numbers, last = batch_numbers(design)[None], runs.state.batches[:, None]
     odds = jnp.where(numbers < last, odds, FAR)
@@ -152,8 +152,8 @@ def smooth_cost(
         )
     problem = refuse_gradient(design.world, "smooth_cost has no gradient in the problem's numbers")
     design = unchecked(design, policy=policy, problem=problem)
-    secrets = jax.vmap(lambda run: secret_of(jax.random.fold_in(key, run)))(jnp.arange(runs))
-    relaxed = relax(design, secrets, temperature, through_fit=design.model.shrink is not None)
+    keys = jax.vmap(lambda run: key_words(jax.random.fold_in(key, run)))(jnp.arange(runs))
+    relaxed = relax(design, keys, temperature, through_fit=design.model.shrink is not None)
     if chosen.usage(relaxed.at) is not None:
         raise InputError("an objective with a constraint is not one number: use tune")
     return relaxed.mean(chosen.cost(design, relaxed.at))
