@@ -10,7 +10,7 @@ import jaxstop as js
 from jaxstop.base.checks import InputError
 from jaxstop.cli import options as o
 from jaxstop.cli import terminal
-from jaxstop.files.agreement import trial_warnings
+from jaxstop.files.agreement import trial_notices
 from jaxstop.files.designs import DesignFile
 from jaxstop.inference.infer import as_method
 from jaxstop.inference.points import categories
@@ -120,8 +120,8 @@ def analyze(
     with terminal.progress("Analysing") as report:
         data = js.read_log(log, **reading)
         if file is not None:
-            unlike_trial = trial_warnings(data, file.content.get("problem", {}))
-            data = dataclasses.replace(data, notes=(*data.notes, *unlike_trial))
+            unlike_trial = trial_notices(data, file.content.get("problem", {}))
+            data = data.replace(notes=(*data.notes, *unlike_trial))
         result = js.analyze(
             data,
             loaded,

@@ -42,7 +42,7 @@ def assign(
 ) -> None:
     """Write the next batch's units with their arm and every arm's probability."""
     from jaxstop.data.pending import assigned_batches
-    from jaxstop.files.agreement import trial_warnings
+    from jaxstop.files.agreement import trial_notices
     from jaxstop.files.batch_order import label_after
     from jaxstop.files.keeping import destination
     from jaxstop.files.sheets import read_sheet
@@ -75,7 +75,7 @@ def assign(
         seed=seed,
         read_log_table=log_table if log else None,
     )
-    mismatches = trial_warnings(experiment.log, file.content.get("problem", {}))
+    mismatches = trial_notices(experiment.log, file.content.get("problem", {}))
     terminal.show(result.warned(*mismatches), json)
 
 

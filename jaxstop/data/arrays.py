@@ -13,15 +13,6 @@ def default_term_names(contexts: np.ndarray) -> list[str]:
     return ["intercept", *names[1:]] if (contexts[:, 0] == 1).all() else names
 
 
-def split_totals(
-    successes: np.ndarray, counts: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Totals as rows of 0s and of 1s: the row that each comes from, its reward, and its count."""
-    both = np.column_stack([counts - successes, successes])
-    origins, rewards = np.nonzero(both)
-    return origins, rewards.astype(float), both[origins, rewards]
-
-
 def arm_places(arms: Any, names: Sequence[str] | None) -> tuple[np.ndarray, tuple[str, ...]]:
     """Each row's place among the arms, and the arms' names."""
     values = np.asarray(arms)
@@ -33,15 +24,15 @@ def arm_places(arms: Any, names: Sequence[str] | None) -> tuple[np.ndarray, tupl
     labels, places = np.unique(
         values.astype(str) if values.dtype.kind == "O" else values, return_inverse=True
     )
-    found = [str(label) for label in labels]
+    spelled = [str(label) for label in labels]
     if names is None:
-        return places, tuple(found)
+        return places, tuple(spelled)
     known = tuple(str(name) for name in names)
     # Where the arms are themselves numbered, a number is always a label.
     if values.dtype.kind in "iu" and not any(name.lstrip("-").isdigit() for name in known):
         check_numbers("arms", values, at_least=0, below=len(known))
         return values.astype(int), known
-    for label in found:
+    for label in spelled:
         if label not in known:
             raise unknown("arm", label, known)
-    return np.array([known.index(label) for label in found], int)[places], known
+    return np.array([known.index(label) for label in spelled], int)[places], known

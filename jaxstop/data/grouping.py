@@ -16,7 +16,7 @@ def statistics_by_group(
 ) -> Statistics:
     """``values`` holds each row's contexts and then its residual, times the root of its count."""
     count = int(np.prod(shape))
-    sums = _products(values, groups, count)
+    sums = products_by_group(values, groups, count)
     lowest, highest = np.full(count, np.inf), np.full(count, -np.inf)
     np.minimum.at(lowest, groups, rewards)
     np.maximum.at(highest, groups, rewards)
@@ -26,7 +26,7 @@ def statistics_by_group(
     return Statistics(*shaped)
 
 
-def _products(values: np.ndarray, groups: np.ndarray, count: int) -> np.ndarray:
+def products_by_group(values: np.ndarray, groups: np.ndarray, count: int) -> np.ndarray:
     """Σ v vᵀ for each group: by one product a group if they are large, else entry by entry."""
     size = values.shape[1]
     sums = np.zeros((count, size, size))

@@ -2,15 +2,21 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from jaxstop.base.checks import InputError, check_numbers, listed, unknown
+from jaxstop.data import people
 from jaxstop.data.arrays import arm_places, default_term_names
 from jaxstop.data.grouping import statistics_by_group
+from jaxstop.data.provenance import Provenance
+from jaxstop.data.released_log import POSITIONAL_FIELDS, ReleasedNames
 from jaxstop.data.statistics import Statistics
+from jaxstop.data.summaries import Looks
+from jaxstop.notices import reading
+from jaxstop.notices.notice import Notice
 from jaxstop.numerics.regression import (
     check_independent,
     generalised_inverse,
@@ -38,9 +44,17 @@ _ROW_COLUMNS = (
 )
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Log:
-    """The rows that have an outcome. Build one with :meth:`from_arrays` or :func:`read_log`."""
+@dataclasses.dataclass(frozen=True, eq=False, init=False)
+class Log(ReleasedNames):
+    """The rows of an experiment that have an outcome, as arrays.
+
+    Build one with :meth:`from_arrays` or :func:`read_log`.
+
+    >>> import jaxstop as js
+    >>> log = js.Log.from_arrays([[1.0]] * 4, ["a", "b", "a", "b"], [1, 2, 3, 6], [1, 1, 2, 2])
+    >>> log.coefficients.round(6).tolist()
+    [[2.0], [4.0]]
+    """
 
     contexts: np.ndarray  # (rows, d), with the intercept
     arms: np.ndarray  # (rows,): places in `arm_names`
@@ -49,27 +63,46 @@ class Log:
     arm_names: tuple[str, ...]
     term_names: tuple[str, ...]
     batch_names: tuple[str, ...]
-    dropped_rows: int = 0
-    pending_rows: int = 0
-    pending_batch: str | None = None
-    """The first of :attr:`pending_batches`."""
-    notes: tuple[str, ...] = ()
-    coding: Any = None
-    """How a table's columns became terms, so that later units are coded alike."""
     counts: np.ndarray | None = None
-    """How many units each row stands for. Totals are a row of successes and a row of failures."""
+    """How many units each row stands for. A summary is two rows with its mean and its spread."""
     units: np.ndarray | None = None
     """A code from 0 for each row's person, where one person may have many rows."""
     probabilities: np.ndarray | None = None
-    """The logged chance of every arm, as (rows, K); NaN where unknown. They are not checked."""
+    """Every arm's logged propensity, as (rows, K); NaN where unknown. They are not checked."""
     row_numbers: np.ndarray | None = None
     """Each row's number in the user's file."""
     unserved: np.ndarray | None = None
     """As (rows, K), where an arm has no rows at this row's level, which has lost its term."""
-    awaited: Mapping[str, int] = dataclasses.field(default_factory=dict)
-    """Every batch that was assigned, in order, with the number of outcomes that it still lacks."""
-    last_assigned: np.ndarray | None = None
-    """Each arm's units in the last batch of the user's file, pending or not."""
+    looks: Looks | None = None
+    """Running totals in which earlier outcomes changed. The rows then hold the last of them."""
+    provenance: Provenance = Provenance()  # noqa: RUF009
+
+    def __init__(
+        self,
+        contexts: np.ndarray,
+        arms: np.ndarray,
+        rewards: np.ndarray,
+        batches: np.ndarray,
+        arm_names: tuple[str, ...],
+        term_names: tuple[str, ...],
+        batch_names: tuple[str, ...],
+        *in_order: Any,
+        **optional: Any,
+    ) -> None:
+        """``optional`` holds any of the other fields, or of those of :class:`Provenance`."""
+        optional |= dict(zip(POSITIONAL_FIELDS, in_order, strict=False))
+        facts = {name: optional.pop(name) for name in Provenance._fields if name in optional}
+        if strange := optional.keys() - self.__dataclass_fields__.keys():
+            raise TypeError(f"a Log has no field {listed(sorted(strange))}")
+        vars(self).update(contexts=contexts, arms=arms, rewards=rewards, batches=batches)
+        vars(self).update(arm_names=arm_names, term_names=term_names, batch_names=batch_names)
+        vars(self).update(optional)
+        vars(self).update(provenance=self.provenance._replace(**facts))
+        self._check_names()
+
+    def replace(self, **changes: Any) -> Self:
+        """The log with some of its fields, or of its provenance's, changed."""
+        return dataclasses.replace(self, **changes)
 
     @classmethod
     def from_arrays(
@@ -108,7 +141,7 @@ class Log:
             tuple(f"{number:.15g}" for number in numbers),
         )
 
-    def __post_init__(self) -> None:
+    def _check_names(self) -> None:
         terms = self.contexts.shape[1]
         for what, names, most in (
             ("arms", self.arm_names, MAX_ARMS),
@@ -189,9 +222,10 @@ class Log:
         return [self.arm_names[arm] for arm in np.flatnonzero(exact)]
 
     @property
-    def reading_warnings(self) -> list[str]:
-        dropped = f"{self.dropped_rows:,} rows with a missing value were dropped."
-        return [*self.notes, dropped] if self.dropped_rows else list(self.notes)
+    def reading_warnings(self) -> list[Notice]:
+        notes, dropped = self.provenance.notes, self.provenance.dropped_rows
+        notices = [note if isinstance(note, Notice) else reading.log_note(note) for note in notes]
+        return [*notices, reading.rows_dropped(dropped)] if dropped else notices
 
     @property
     def standardised(self) -> dict[str, dict[str, float]]:
@@ -209,14 +243,12 @@ class Log:
 
     def first(self, batches: int) -> Self:
         """The log as it stood after its first ``batches`` batches."""
-        kept = self.taking(self.batches < batches)
-        return dataclasses.replace(
-            kept,
-            batch_names=self.batch_names[:batches],
-            pending_rows=0,
-            pending_batch=None,
-            awaited={},
-        )
+        earlier = self.taking(self.batches < batches)
+        if self.looks is not None:
+            looks = self.looks.first(batches)
+            earlier = earlier.replace(looks=looks, **looks.columns(looks.last_spread_out()))
+        names = self.batch_names[:batches]
+        return earlier.replace(batch_names=names, pending_rows=0, pending_batch=None, awaited={})
 
     def in_canonical_order(self) -> Self:
         """Rows sorted by their values within a batch, so that seeded draws ignore row order."""
@@ -226,7 +258,7 @@ class Log:
         """The chosen rows, which must stay in batch order."""
         columns = {name: getattr(self, name) for name in _ROW_COLUMNS}
         taken = {name: column[rows] for name, column in columns.items() if column is not None}
-        return dataclasses.replace(self, **taken)
+        return self.replace(**taken)
 
     def typical_contexts(self, count: int) -> np.ndarray:
         """``count`` rows that stand for all contexts, whatever order the log's rows are in."""
@@ -235,31 +267,12 @@ class Log:
         ranks = (np.arange(count) + 0.5) * self.rows / count
         return self.contexts[order[np.searchsorted(self.weights[order].cumsum(), ranks, "right")]]
 
-    def padded_contexts(self, batches: int, width: int) -> tuple[np.ndarray, np.ndarray]:
-        """Contexts as (batches, d, width), and how many units each place stands for."""
-        if batches * width * self.shape[1] > 4 * MAX_BATCH_CELLS:
-            raise InputError(
-                f"{len(self.batch_names):,} batches of up to {width:,} units are too many to pad "
-                "to one size, which this rule or method needs"
-            )
-        starts = self.batch_lengths.cumsum() - self.batch_lengths
-        places = np.arange(len(self.batches)) - starts[self.batches]
-        columns, present = np.zeros((batches, self.shape[1], width)), np.zeros((batches, width))
-        columns[self.batches, :, places] = self.contexts
-        present[self.batches, places] = self.weights
-        return columns, present
-
     @functools.cached_property
     def coefficients(self) -> np.ndarray:
         """Each arm's fit to the whole log, as (K, d); the shortest such fit if it has several."""
         contexts, rewards = self._weighted(self.contexts), self._weighted(self.rewards)
-        own_rows = (self.arms == arm for arm in range(len(self.arm_names)))
-        return np.array([shortest_fit(contexts[own], rewards[own]) for own in own_rows])
-
-    @property
-    def anchor(self) -> np.ndarray:
-        """The released name of :attr:`coefficients`."""
-        return self.coefficients
+        by_arm = (self.arms == arm for arm in range(len(self.arm_names)))
+        return np.array([shortest_fit(contexts[rows], rewards[rows]) for rows in by_arm])
 
     def _weighted(self, values: np.ndarray) -> np.ndarray:
         """Rows scaled so that sums of their products count every unit."""
@@ -269,11 +282,11 @@ class Log:
     def residuals(self) -> np.ndarray:
         residuals = np.empty(len(self.rewards))
         for arm, beta in enumerate(self.coefficients):
-            own = self.arms == arm
-            left = self.rewards[own] - self.contexts[own] @ beta
+            rows = self.arms == arm
+            left = self.rewards[rows] - self.contexts[rows] @ beta
             # What an exact fit leaves is rounding, which must not pass for a tiny variance.
-            exact = np.abs(left).max(initial=0) <= 1e-13 * np.abs(self.rewards[own]).max(initial=0)
-            residuals[own] = 0 if exact else left
+            exact = np.abs(left).max(initial=0) <= 1e-13 * np.abs(self.rewards[rows]).max(initial=0)
+            residuals[rows] = 0 if exact else left
         return residuals
 
     @functools.cached_property
@@ -301,7 +314,19 @@ class Log:
                 "one by one. Is the batch column an ID? Group rows into larger batches, or "
                 "times into periods (--period)."
             )
+        if self.looks is not None:
+            return self.looks.batch_statistics(self.coefficients)
         return self._sums(self.batches * arms + self.arms, (batches, arms))
+
+    @functools.cached_property
+    def design_effects(self) -> np.ndarray | None:
+        """By how much people with many rows multiply each arm's variance, as (batches, K)."""
+        if self.units is None:
+            return None
+        values = np.column_stack([self.contexts, self.residuals])
+        return people.design_effects(
+            values, self.weights, self.units, self.arms, self.batches, self.batch_statistics
+        )
 
     def _sums(self, groups: np.ndarray, shape: tuple[int, ...]) -> Statistics:
         values = self._weighted(np.column_stack([self.contexts, self.residuals]))
@@ -332,8 +357,8 @@ class Log:
                     "or leave out that level (--levels) or its context"
                 )
         check_independent(gram.sum(0), self.term_names, "the log")
-        for name, own in zip(self.arm_names, gram, strict=True):
-            check_independent(own, self.term_names, f"arm {name!r}")
+        for name, arm_gram in zip(self.arm_names, gram, strict=True):
+            check_independent(arm_gram, self.term_names, f"arm {name!r}")
 
     def to_frame(self) -> "pd.DataFrame":
         """Columns ``batch``, ``arm`` and ``reward``, then every term but the intercept.

@@ -1,13 +1,13 @@
 """Which outcomes a log still awaits, and what follows from that for the next batch."""
 
-import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from jaxstop.base.checks import listed
 from jaxstop.data.log import Log
+from jaxstop.notices import reading
+from jaxstop.notices.notice import Notice
 
 
 def pending_among(batches: np.ndarray, blank: np.ndarray, blanks_explained: bool) -> np.ndarray:
@@ -22,9 +22,8 @@ def pending_among(batches: np.ndarray, blank: np.ndarray, blanks_explained: bool
 
 def awaiting(log: Log, awaited: Mapping[str, int]) -> Log:
     """``log``, given every batch assigned so far, in order, with the outcomes that it lacks."""
-    log = dataclasses.replace(log, awaited=dict(awaited), pending_batch=None)
-    return dataclasses.replace(
-        log,
+    log = log.replace(awaited=dict(awaited), pending_batch=None)
+    return log.replace(
         pending_rows=sum(awaited.values()),
         pending_batch=next(iter(log.pending_batches), None),
     )
@@ -54,7 +53,7 @@ def with_outcomes(log: Log, label: str, arrived: Log) -> Log:
     places = {name: place for place, name in enumerate(names)}
     old_places = np.array([places[name] for name in log.batch_names], int)[log.batches]
     batches = np.concatenate([old_places, np.full(len(arrived.rewards), places[label])])
-    longer = dataclasses.replace(log, batches=batches, batch_names=names, **_joined(log, arrived))
+    longer = log.replace(batches=batches, batch_names=names, **_joined(log, arrived))
     return awaiting(longer.taking(np.argsort(batches, kind="stable")), awaited)
 
 
@@ -62,13 +61,13 @@ def _joined(log: Log, arrived: Log) -> dict[str, Any]:
     """The columns of both logs, end to end. Each new row is a new person, and is in no file."""
     both, added = (log, arrived), len(arrived.rewards)
     columns = {
-        name: np.concatenate([getattr(own, name) for own in both])
+        name: np.concatenate([getattr(part, name) for part in both])
         for name in ("contexts", "arms", "rewards")
     }
-    if any(own.counts is not None for own in both):
-        columns["counts"] = np.concatenate([own.weights for own in both])
-    if any(own.probabilities is not None for own in both):
-        columns["probabilities"] = np.concatenate([_chances(own) for own in both])
+    if any(part.counts is not None for part in both):
+        columns["counts"] = np.concatenate([part.weights for part in both])
+    if any(part.probabilities is not None for part in both):
+        columns["probabilities"] = np.concatenate([_propensities(part) for part in both])
     if log.units is not None:
         columns["units"] = np.append(log.units, log.units.max(initial=-1) + 1 + np.arange(added))
     if log.row_numbers is not None:
@@ -79,7 +78,7 @@ def _joined(log: Log, arrived: Log) -> dict[str, Any]:
     return columns
 
 
-def _chances(log: Log) -> np.ndarray:
+def _propensities(log: Log) -> np.ndarray:
     if log.probabilities is None:
         return np.full((len(log.rewards), len(log.arm_names)), np.nan)
     return log.probabilities
@@ -91,22 +90,11 @@ def blanks_are_spread(log: Log) -> bool:
     return any(is_partial) and (all(is_partial) or is_partial != sorted(is_partial))
 
 
-def pending_warnings(log: Log) -> list[str]:
-    found, partial = [], partial_batches(log)
+def pending_notices(log: Log) -> list[Notice]:
+    notices, partial = [], partial_batches(log)
     in_partial = sum(log.awaited[label] for label in partial)
     if whole := log.pending_batches:
-        found.append(
-            f"the {log.pending_rows - in_partial:,} outcomes of {_batches(whole)} are pending, so "
-            f"{'it does' if len(whole) == 1 else 'they do'} not count yet."
-        )
+        notices.append(reading.batches_pending(log.pending_rows - in_partial, whole))
     if partial:
-        found.append(
-            f"{in_partial:,} outcomes of {_batches(partial)} are pending. "
-            f"{'Its' if len(partial) == 1 else 'Their'} other rows count, so all results are "
-            "provisional."
-        )
-    return found
-
-
-def _batches(labels: tuple[str, ...]) -> str:
-    return f"batch{'es' * (len(labels) > 1)} {listed(labels)}"
+        notices.append(reading.outcomes_pending(in_partial, partial))
+    return notices

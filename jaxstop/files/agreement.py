@@ -10,30 +10,30 @@ from typing import Any
 
 import numpy as np
 
-from jaxstop.base.checks import listed
 from jaxstop.data.log import Log
 from jaxstop.files.text import plain_name
+from jaxstop.notices import reading
+from jaxstop.notices.notice import Notice
 from jaxstop.parts.design import Design
 from jaxstop.parts.policies import UniformPolicy
 from jaxstop.parts.rules.trials import TrialRule
 
 _OTHER_SCALE = 5
 """A term this many times larger or smaller than the design's is in other units."""
-_CONSEQUENCE = "so the policy and the rule do not act as they did in its simulations"
 
 
-def design_warnings(log: Log, design: Design | None) -> list[str]:
+def design_notices(log: Log, design: Design | None) -> list[Notice]:
     """How the log's terms and their standardising differ from those of the design's problem."""
     if design is None or design.problem is None or not log.rows:
         return []
     world = design.world
     if (source := getattr(world, "source", "")) and log.coding is not None:
-        found = trial_warnings(log, json.loads(source))
-        return found or _other_terms(log, world.term_names)
+        notices = trial_notices(log, json.loads(source))
+        return notices or _other_terms(log, world.term_names)
     if world.shape[1] == 1 and _ignores_contexts(design):
         return []
     if world.shape[1] != log.shape[1]:
-        return [_other_number(log, world.shape[1], world.term_names)]
+        return [reading.term_count_unlike_design(world.shape[1], world.term_names, log.term_names)]
     return _other_scales(log, np.asarray(world.scales()[0]))
 
 
@@ -42,7 +42,7 @@ def _ignores_contexts(design: Design) -> bool:
     return isinstance(design.policy, UniformPolicy) and isinstance(design.stop, TrialRule)
 
 
-def trial_warnings(log: Log, problem: Mapping[str, Any]) -> list[str]:
+def trial_notices(log: Log, problem: Mapping[str, Any]) -> list[Notice]:
     """The same, from a design file's [problem] that names a trial, without reading that trial."""
     if "data" not in problem or not log.rows or log.coding is None:
         return []
@@ -51,25 +51,14 @@ def trial_warnings(log: Log, problem: Mapping[str, Any]) -> list[str]:
         plain_name(name): name for name in (wanted if isinstance(wanted, list) else [wanted])
     }
     given = {plain_name(column.name): column.name for column in log.coding}
-    found = []
+    notices = []
     if planned.keys() != given.keys():
-        advice = f"give --context {','.join(map(str, planned.values()))}"
-        found.append(
-            f"the design's trial has the contexts {listed(planned.values(), 20) or 'none'}, but "
-            f"the log was read with {listed(given.values(), 20) or 'none'}, {_CONSEQUENCE}: "
-            f"{advice if planned else 'leave out --context'}."
-        )
-    if log.standardised and not problem.get("standardise"):
-        found.append(
-            f"the log's contexts are standardised and the design's are not, {_CONSEQUENCE}: leave "
-            "out --standardise."
-        )
-    elif problem.get("standardise") and not log.standardised and _measured_terms(log):
-        found.append(
-            f"the design's contexts are standardised and the log's are not, {_CONSEQUENCE}: give "
-            "--standardise."
-        )
-    return found
+        names = [str(name) for name in planned.values()]
+        notices.append(reading.contexts_unlike_design(names, list(given.values())))
+    in_design = bool(problem.get("standardise"))
+    if in_design != bool(log.standardised) and (log.standardised or _measured_terms(log)):
+        notices.append(reading.standardising_unlike_design(in_design))
+    return notices
 
 
 def _measured_terms(log: Log) -> list[int]:
@@ -78,36 +67,23 @@ def _measured_terms(log: Log) -> list[int]:
     return [int(place) for place in np.flatnonzero(~is_yes_no)]
 
 
-def _other_terms(log: Log, planned: tuple[str, ...]) -> list[str]:
+def _other_terms(log: Log, planned: tuple[str, ...]) -> list[Notice]:
     if set(map(plain_name, planned)) == set(map(plain_name, log.term_names)):
         return []
-    return [
-        f"the design's trial has the terms {listed(planned, 20)}, but the log has "
-        f"{listed(log.term_names, 20)}, {_CONSEQUENCE}: check the categories' levels (--levels)."
-    ]
+    return [reading.terms_unlike_design(planned, log.term_names)]
 
 
-def _other_number(log: Log, count: int, planned: tuple[str, ...]) -> str:
-    named = f" ({listed(planned, 20)})" if planned else ""
-    advice = "Was a context forgotten" if count > log.shape[1] else "Are these the contexts meant"
-    return (
-        f"the design's problem has {count} term{'s' * (count > 1)}{named}, but the log has "
-        f"{log.shape[1]} ({listed(log.term_names, 20)}), {_CONSEQUENCE}. {advice} (--context)?"
-    )
-
-
-def _other_scales(log: Log, examples: np.ndarray) -> list[str]:
+def _other_scales(log: Log, examples: np.ndarray) -> list[Notice]:
     planned = np.sqrt((examples**2).mean(0))
     logged = np.sqrt(np.diagonal(log.totals.gram.sum(0)) / log.rows)
     differs = planned > _OTHER_SCALE * logged
     if not log.standardised:
         differs |= logged > _OTHER_SCALE * planned
-    places = [place for place in _measured_terms(log) if differs[place]]
-    if not places:
-        return []
-    advice = "leave out --standardise" if log.standardised else "give --standardise"
+    is_standardised = bool(log.standardised)
     return [
-        f"the term {log.term_names[places[0]]!r} is about {logged[places[0]]:.3g} in size in the "
-        f"log, but {planned[places[0]]:.3g} in the design's problem, {_CONSEQUENCE}: {advice}, or "
-        "describe the log's units in the design."
-    ]
+        reading.scale_unlike_design(
+            log.term_names[term], logged[term], planned[term], is_standardised
+        )
+        for term in _measured_terms(log)
+        if differs[term]
+    ][:1]

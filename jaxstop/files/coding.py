@@ -2,36 +2,18 @@
 
 import re
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from jaxstop.base.checks import InputError, listed
 from jaxstop.base.machine import check_fits
 from jaxstop.data.log import MAX_TERMS
+from jaxstop.data.provenance import Column
 from jaxstop.files.table import Categories, Sheet, naming, spell
 from jaxstop.files.values import NumberReader, Numbers, read_labels
 
 _DECLARE_LEVELS = "To allow for it, declare every level when the log is read (--levels)."
-
-
-class Column(NamedTuple):
-    """A number, less ``centre`` over ``scale``; or a category, whose first level has no term."""
-
-    name: str
-    levels: tuple[str, ...] | None = None
-    centre: float = 0.0
-    scale: float = 1.0
-    merged: tuple[tuple[str, str], ...] = ()
-    """Each level that is too rare for a term, with the one of ``levels`` that it is coded as."""
-
-    @property
-    def terms(self) -> list[str]:
-        return (
-            [self.name]
-            if self.levels is None
-            else [f"{self.name}[{level}]" for level in self.levels[1:]]
-        )
 
 
 def term_names(coding: Sequence[Column]) -> tuple[str, ...]:

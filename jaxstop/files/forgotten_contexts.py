@@ -4,11 +4,13 @@ from collections.abc import Collection, Iterator
 
 import numpy as np
 
-from jaxstop.base.checks import InputError, listed
+from jaxstop.base.checks import InputError
 from jaxstop.data.log import Log
 from jaxstop.files.hints import rows_behind
 from jaxstop.files.table import Sheet, spell
 from jaxstop.files.values import NumberReader, distinct_values, is_word
+from jaxstop.notices import reading
+from jaxstop.notices.notice import Notice
 
 _ROWS_JUDGED = 20_000
 _MOST_LEVELS = 20
@@ -17,7 +19,7 @@ _LEAST_CORRELATION = 0.12
 _LEAST_Z = 4.0
 
 
-def suggest_context(log: Log, table: Sheet, spare: Collection[str]) -> list[str]:
+def suggest_context(log: Log, table: Sheet, spare: Collection[str]) -> list[Notice]:
     if not spare or log.counts is not None or log.row_numbers is None or log.rows < 50:
         return []
     # Logged probabilities keep the effects right, whichever contexts are left out.
@@ -26,18 +28,14 @@ def suggest_context(log: Log, table: Sheet, spare: Collection[str]) -> list[str]
     rows = np.arange(0, log.rows, -(-log.rows // _ROWS_JUDGED))
     sheet = rows_behind(log, table, rows)
     batches = np.unique(log.batches[rows], return_inverse=True)[1]
-    found = [
+    steering = [
         name
         for name in spare
         if any(_steers_the_arms(log, rows, batches, values) for values in _as_terms(sheet, name))
     ]
-    if not found:
+    if not steering:
         return []
-    biased = "the effects may be biased, and " * (log.probabilities is None)
-    return [
-        f"within batches, the arms go with {listed(found)}, which was not read. If the policy "
-        f"used that, {biased}further arms will ignore it: name every context (--context)."
-    ]
+    return [reading.context_forgotten(steering, log.probabilities is not None)]
 
 
 def _as_terms(sheet: Sheet, name: str) -> Iterator[np.ndarray]:
@@ -71,8 +69,8 @@ def _go_together(
 ) -> bool:
     """Whether the two are correlated within groups, beyond chance and by at least ``least``."""
     sizes = np.maximum(np.bincount(groups), 1)
-    centred = [own - (np.bincount(groups, own) / sizes)[groups] for own in (first, second)]
-    norms = [np.linalg.norm(own) for own in centred]
+    centred = [values - (np.bincount(groups, values) / sizes)[groups] for values in (first, second)]
+    norms = [np.linalg.norm(values) for values in centred]
     if norms[0] <= 1e-9 * np.linalg.norm(first) or norms[1] <= 1e-9 * np.linalg.norm(second):
         return False
     products = centred[0] * centred[1]

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from jaxstop.base.checks import InputError
 from jaxstop.files.table import Categories, Sheet, check_rows, column_of, spell, tidy
@@ -17,13 +18,20 @@ from jaxstop.files.text import check_size
 Typed = tuple[Any, Categories | None]
 
 
+def is_frame(source: Any) -> bool:
+    return any(
+        hasattr(type(source), name) for name in ("columns", "__arrow_c_stream__", "to_arrow")
+    )
+
+
 def read_frame(frame: Any) -> Sheet:
     import pandas as pd
 
     if isinstance(frame, pd.DataFrame):
         return _sheet(frame.columns, [_from_series(series) for _, series in frame.items()])
-    if isinstance(frame, pa.Table) or hasattr(frame, "to_arrow"):
-        return _from_arrow(pa.table(frame))
+    if is_frame(frame):
+        is_lazy = hasattr(frame, "collect") and not hasattr(frame, "__arrow_c_stream__")
+        return _from_arrow(pa.table(frame.collect() if is_lazy else frame))
     raise InputError(f"expected a path or a data frame, got {type(frame).__name__}")
 
 
@@ -60,11 +68,19 @@ def _from_series(series: Any) -> Typed:
 
 
 def _decoded(column: Any) -> Typed:
+    """A column without its dictionary or its runs. Arrow cannot cast every kind of those."""
+    chunks = column.chunks if isinstance(column, pa.ChunkedArray) else [column]
+    if pa.types.is_run_end_encoded(column.type):
+        return pc.run_end_decode(column), None
     if not pa.types.is_dictionary(column.type):
         return column, None
-    whole = column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
-    labels = _labels(whole.dictionary.to_pylist())
-    return column.cast(column.type.value_type), Categories(labels, column.type.ordered, True)
+    kind = pa.string() if column.type.value_type == pa.string_view() else column.type.value_type
+    dictionaries = [chunk.dictionary.cast(kind) for chunk in chunks]
+    values = [
+        labels.take(chunk.indices) for labels, chunk in zip(dictionaries, chunks, strict=True)
+    ]
+    labels = _labels(pa.chunked_array(dictionaries, kind).unique().drop_null().to_pylist())
+    return pa.chunked_array(values, kind), Categories(labels, column.type.ordered, True)
 
 
 def _from_arrow(table: Any) -> Sheet:

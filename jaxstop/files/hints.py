@@ -1,4 +1,4 @@
-"""Notes that name a flag, where a log looks as if it needed one."""
+"""Notices that name an option, where a log looks as if it needed one."""
 
 import re
 from collections.abc import Collection, Iterator
@@ -7,13 +7,15 @@ import numpy as np
 import pyarrow as pa
 from scipy import special
 
-from jaxstop.base.checks import InputError, listed
+from jaxstop.base.checks import InputError
 from jaxstop.data.log import Log
 from jaxstop.files import dates
-from jaxstop.files.batches import seconds_since_1970
+from jaxstop.files.batching import seconds_since_1970
 from jaxstop.files.table import Sheet, is_text, spell
 from jaxstop.files.text import plain_name
 from jaxstop.files.values import NumberReader, distinct_values, is_word, read_identifiers
+from jaxstop.notices import reading
+from jaxstop.notices.notice import Notice
 
 _PERSON = (
     "user|visitor|customer|client|person|people|participant|subject|patient|respondent|member|"
@@ -29,7 +31,7 @@ _COUNT_NAME = re.compile(
     r"(n|num)_\w+|(sample|group|arm|cell)_size"
 )
 _FAILURES_NAME = re.compile(r"(\w+_)?(fail(ure)?s|misses|losses)|no[nt]?_\w+")
-_CHANCE_NAME = re.compile(r"(assignment_|arm_)?(probability|prob|propensity(_score)?|pscore)")
+_PROPENSITY_NAME = re.compile(r"(assignment_|arm_)?(probability|prob|propensity(_score)?|pscore)")
 _ROWS_JUDGED = 100_000
 _LEAST_PEOPLE = 10
 _BY_CHANCE = 1e-4
@@ -65,7 +67,7 @@ def _numeric(sheet: Sheet, names: Collection[str]) -> Iterator[tuple[str, np.nda
             yield name, values
 
 
-def suggest_count(log: Log, table: Sheet, spare: Collection[str]) -> list[str]:
+def suggest_count(log: Log, table: Sheet, spare: Collection[str]) -> list[Notice]:
     """For a log whose rows may be totals."""
     rewards, rows = log.rewards, len(log.rewards)
     if rows < 2 or rewards.min() < 0 or rows > _ROWS_JUDGED:
@@ -89,48 +91,32 @@ def suggest_count(log: Log, table: Sheet, spare: Collection[str]) -> list[str]:
         else:
             fits = bounds and are_whole and are_large and _rise_together(counts, rewards)
         if fits:
-            return [_count_note(name)]
+            are_failures = bool(_FAILURES_NAME.fullmatch(plain_name(name)))
+            return [reading.rows_look_like_totals(name, are_failures)]
     if one_a_cell and are_whole and are_large:
-        return [
-            "there is one row for each batch and arm, and each was read as one unit. If they are "
-            "totals, the results are wrong: name the column that counts the units (--count)."
-        ]
+        return [reading.rows_look_like_totals(None)]
     return []
-
-
-def _count_note(name: str) -> str:
-    way_out = f"give --count {name}, with the number of successes as the reward"
-    if _FAILURES_NAME.fullmatch(plain_name(name)):
-        way_out = f"add the successes to {name!r}, and name the column of that sum (--count)"
-    return (
-        f"each row was read as one unit, but the rows look like totals over {name!r}. If they are, "
-        f"the results are wrong: {way_out}."
-    )
 
 
 def _rise_together(first: np.ndarray, second: np.ndarray) -> bool:
     return bool(np.ptp(first) and np.ptp(second) and np.corrcoef(first, second)[0, 1] > 0.5)
 
 
-def doubt_totals(log: Log, reward: str) -> list[str]:
+def doubt_totals(log: Log, reward: str) -> list[Notice]:
     """For totals that are really a table of frequencies, or that include their own sum."""
     notes = [
-        f"{arm!r} was read as an arm. If its rows are sums of the others, remove them."
+        reading.arm_looks_like_a_sum(arm)
         for arm in log.arm_names
         if plain_name(arm) in ("total", "grand_total", "sum", "overall")
     ]
     successes = log.weights[log.rewards == 1]
     rows = len(np.unique(np.asarray(log.row_numbers)))
     if (successes == 1).all() and 2 * len(successes) == rows > 3 and log.rows > 5 * rows:
-        notes.append(
-            f"with --count, {reward!r} is the number of successes, and it is 1 in half of the rows "
-            "and 0 in the rest. If a 1 means that all of the row's units succeeded, the results "
-            "are wrong: multiply it by the count."
-        )
+        notes.append(reading.totals_look_like_frequencies(reward))
     return notes
 
 
-def suggest_period(log: Log, name: str) -> list[str]:
+def suggest_period(log: Log, name: str) -> list[Notice]:
     """For a log whose batches may be the times of single units."""
     labels = log.batch_names
     if len(labels) < 8:
@@ -143,14 +129,10 @@ def suggest_period(log: Log, name: str) -> list[str]:
         return []
     if log.rows >= 3 * len(labels) and not (len(labels) > 100 and len(times) > 24):
         return []
-    return [
-        f"each of the {len(labels):,} times in {name!r} was read as a batch of its own, of about "
-        f"{log.rows / len(labels):.0f} of the rows. To group them, give --period hour, day, week "
-        "or month."
-    ]
+    return [reading.batches_look_like_times(name, len(labels), log.rows / len(labels))]
 
 
-def suggest_unit(log: Log, table: Sheet, spare: Collection[str]) -> list[str]:
+def suggest_unit(log: Log, table: Sheet, spare: Collection[str]) -> list[Notice]:
     """For a log in which one person may have many rows."""
     if not spare or len(log.rewards) < 2 * _LEAST_PEOPLE:
         return []
@@ -174,11 +156,7 @@ def suggest_unit(log: Log, table: Sheet, spare: Collection[str]) -> list[str]:
         else:  # An age explains rewards too, but does not keep to one arm.
             fits = count >= _LEAST_PEOPLE * len(log.arm_names) and _keep_their_arm(people, arms)
         if fits:
-            return [
-                f"{count:,} values of {name!r} share {len(known):,} rows, and each row was read as "
-                "a different person. If one value is one person, the intervals may be too narrow: "
-                f"give --unit {name}."
-            ]
+            return [reading.people_repeat(name, int(count), len(known))]
     return []
 
 
@@ -226,11 +204,6 @@ def _alike(groups: np.ndarray, values: np.ndarray) -> bool:
     return bool(ratio > 1.2 and special.fdtrc(*freedom, ratio) < _BY_CHANCE)
 
 
-def suggest_probability(spare: Collection[str]) -> list[str]:
-    names = [name for name in spare if _CHANCE_NAME.fullmatch(plain_name(name))]
-    if not names:
-        return []
-    return [
-        f"column {listed(names[:1])} was not used. If it is the chance that each row had of its "
-        f"arm, give --probability {names[0]}."
-    ]
+def suggest_probability(spare: Collection[str]) -> list[Notice]:
+    names = [name for name in spare if _PROPENSITY_NAME.fullmatch(plain_name(name))]
+    return [reading.propensity_column_unused(name) for name in names[:1]]

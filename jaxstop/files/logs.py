@@ -1,23 +1,23 @@
 """``read_log``: a log as people save it."""
 
-import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxstop.base.checks import InputError, check_number
-from jaxstop.data.arrays import split_totals
 from jaxstop.data.log import Log
 from jaxstop.data.pending import awaiting, blanks_are_spread, pending_among
+from jaxstop.data.summaries import Summaries
 from jaxstop.files import coding, hints, outcomes, suspect_values
-from jaxstop.files.batches import batches_by_period, cut_batches, labelled_batches
+from jaxstop.files.batching import batches_by_period, cut_batches, labelled_batches
+from jaxstop.files.categories import Coded, settle_levels
+from jaxstop.files.columns import Names, Rows, arm_labels, check_columns, incomplete, read_rows
 from jaxstop.files.forgotten_contexts import suggest_context
 from jaxstop.files.headers import without_footer, without_label_rows
-from jaxstop.files.levels import Coded, settle_levels
-from jaxstop.files.rows import Names, Rows, arm_labels, check_columns, incomplete, read_rows
 from jaxstop.files.sheets import read_sheet
 from jaxstop.files.table import Sheet, naming
+from jaxstop.notices.notice import Notice
 
 __all__ = ["STANDARDISED_ON", "arm_labels", "read_log"]
 
@@ -106,7 +106,7 @@ def read_log(
     if missing_as is not None:
         notes += suspect_values.filled_batches(batches, blank, pending, missing_as)
     notes += _notes_on_flags(log, table, names, has_period=period is not None)
-    return dataclasses.replace(log, notes=tuple(notes))
+    return log.replace(notes=tuple(notes))
 
 
 def _check_batch_options(batch: Any, size: Any, period: Any, order: Any) -> None:
@@ -130,7 +130,7 @@ def _assemble(
     kept = kept[np.argsort(rows.batches.places[kept], kind="stable")]
     rewards, counts = rows.rewards[kept], None
     if rows.counts is not None:
-        origins, rewards, counts = split_totals(rewards, rows.counts[kept])
+        origins, rewards, counts = Summaries(rows.counts[kept], rewards, None).as_rows()
         kept = kept[origins]
     used, places = np.unique(rows.batches.places[kept], return_inverse=True)
     log = Log(
@@ -164,8 +164,7 @@ def _with_contexts(
         first = log.batches <= np.searchsorted(log.batch_sizes.cumsum(), STANDARDISED_ON)
         counts = None if log.counts is None else log.counts[first]
         columns = tuple(coding.standardised(column, own[first], counts) for column, own in read)
-    return dataclasses.replace(
-        log,
+    return log.replace(
         contexts=coding.build_terms(columns, [values for _, values in read], len(log.rewards)),
         term_names=coding.term_names(columns),
         coding=columns,
@@ -176,7 +175,7 @@ def _with_contexts(
 
 def _notes_on_gaps(
     log: Log, table: Sheet, names: Names, rows: Rows, pending: np.ndarray, dropped: np.ndarray
-) -> list[str]:
+) -> list[Notice]:
     notes, lost = [], dropped
     if blanks_are_spread(log):
         places = rows.batches.places
@@ -187,7 +186,7 @@ def _notes_on_gaps(
     return notes + suspect_values.uneven_losses(log, by_arm)
 
 
-def _notes_on_flags(log: Log, table: Sheet, names: Names, has_period: bool) -> list[str]:
+def _notes_on_flags(log: Log, table: Sheet, names: Names, has_period: bool) -> list[Notice]:
     spare = hints.spare_columns(table, names.all)
     if names.counts is not None:
         notes = hints.doubt_totals(log, names.reward)

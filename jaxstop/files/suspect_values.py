@@ -6,11 +6,12 @@ import numpy as np
 import pyarrow.compute as pc
 from scipy import special
 
-from jaxstop.base.checks import listed
 from jaxstop.data.log import Log
 from jaxstop.data.pending import partial_batches
 from jaxstop.files.table import Sheet, is_text
 from jaxstop.files.values import Labels
+from jaxstop.notices import reading
+from jaxstop.notices.notice import Notice
 
 _CODE = re.compile(r"-[1789]|9|-?(9+[6-9]|66+|77+|88+)")
 _LEAST_OTHERS = 10
@@ -19,7 +20,7 @@ _UNEVEN_AT = 0.01
 """Arms that lose rows at one rate are called uneven with this chance."""
 
 
-def leading_zeros(table: Sheet, name: str) -> list[str]:
+def leading_zeros(table: Sheet, name: str) -> list[Notice]:
     """For a context that was read as numbers."""
     column = table.column(name)
     if not is_text(column):
@@ -28,13 +29,10 @@ def leading_zeros(table: Sheet, name: str) -> list[str]:
     codes = [code for code in pc.unique(padded).to_pylist() if code != "0"]
     if not codes:
         return []
-    return [
-        f"the context {name!r} has leading zeros ({listed(sorted(codes), 3)}), and was read as "
-        f"numbers. If these are codes, list them to get categories (--levels {name}=...)."
-    ]
+    return [reading.leading_zeros(name, sorted(codes))]
 
 
-def missing_value_codes(table: Sheet, name: str, values: np.ndarray) -> list[str]:
+def missing_value_codes(table: Sheet, name: str, values: np.ndarray) -> list[Notice]:
     """Surveys write −999, 99 and the like for no answer: far from all the real ones."""
     candidates = np.unique(values[(values == np.round(values)) & (np.abs(values) < 1e10)])
     # A cheap test first, as a column may hold millions of whole numbers.
@@ -50,9 +48,9 @@ def missing_value_codes(table: Sheet, name: str, values: np.ndarray) -> list[str
     rows = np.isin(values, codes)
     real = values[~np.isnan(values) & ~rows]
     return [
-        f"column {name!r} has {listed(map(int, codes))} ({table.rows_at(rows)}), while its other "
-        f"values run from {real.min():g} to {real.max():g}. It was read as a number. If it stands "
-        "for no answer, empty those cells and give --drop-missing."
+        reading.missing_value_code(
+            name, [int(code) for code in codes], table.rows_at(rows), real.min(), real.max()
+        )
     ]
 
 
@@ -66,19 +64,15 @@ def _stands_apart(code: float, lowest: float, highest: float) -> bool:
     return highest > lowest and max(lowest - code, code - highest) > 3 * (highest - lowest)
 
 
-def spread_blanks(log: Log, table: Sheet, reward: str, pending: np.ndarray) -> str:
+def spread_blanks(log: Log, table: Sheet, reward: str, pending: np.ndarray) -> Notice:
     """``pending`` marks the table's pending rows within batches that have some outcomes."""
-    return (
-        f"column {reward!r} has {pending.sum():,} missing ({table.rows_at(pending)}), in "
-        f"{len(partial_batches(log)):,} of the {len(log.batch_names):,} batches with outcomes. "
-        "They were left out as pending. If a blank means a value, such as no purchase, the "
-        "results are wrong: give it (--missing-as 0). If they are lost, give --drop-missing."
-    )
+    batches = len(partial_batches(log)), len(log.batch_names)
+    return reading.blanks_are_spread(reward, int(pending.sum()), table.rows_at(pending), *batches)
 
 
 def filled_batches(
     batches: Labels, blank: np.ndarray, pending: np.ndarray, value: float
-) -> list[str]:
+) -> list[Notice]:
     """A note on earlier batches that are wholly blank, where the others make that unlikely."""
     judged = (batches.places >= 0) & ~pending
     places, count = batches.places[judged], len(batches.names)
@@ -89,14 +83,10 @@ def filled_batches(
     unlikely = (known == 0) & (len(sizes) * (1 - share) ** sizes < _BLANK_BY_CHANCE)
     if not unlikely.any():
         return []
-    return [
-        f"every reward of batch {listed(np.array(batches.names)[unlikely].tolist())} is empty, "
-        f"unlike those of the other batches, and was read as {value:g}. If its outcomes are late "
-        "or lost, the results are wrong: leave out its rows."
-    ]
+    return [reading.blank_batches_filled(np.array(batches.names)[unlikely].tolist(), value)]
 
 
-def uneven_losses(log: Log, lost: np.ndarray) -> list[str]:
+def uneven_losses(log: Log, lost: np.ndarray) -> list[Notice]:
     """A note if the arms' ``lost`` units are clearly different shares of their own."""
     sizes = np.bincount(log.arms, log.counts, len(log.arm_names)) + lost
     arms = np.flatnonzero(sizes)
@@ -109,8 +99,4 @@ def uneven_losses(log: Log, lost: np.ndarray) -> list[str]:
     if special.chdtrc(len(arms) - 1, chi_square) >= _UNEVEN_AT:
         return []
     most, least = (log.arm_names[arms[place]] for place in (shares.argmax(), shares.argmin()))
-    return [
-        f"the arms lose different shares of their rows to missing values: {shares.max():.1%} of "
-        f"{most!r}, but {shares.min():.1%} of {least!r}. Comparing what is left may mislead. If an "
-        "empty reward means a value, give it (--missing-as)."
-    ]
+    return [reading.uneven_losses(most, shares.max(), least, shares.min())]

@@ -14,6 +14,8 @@ import pyarrow.compute as pc
 
 from jaxstop.base.checks import InputError, listed, unknown
 from jaxstop.files.text import plain_name
+from jaxstop.notices import reading
+from jaxstop.notices.notice import Notice
 
 MAX_ROWS = 50_000_000
 _ESCAPED = r"^'('*[=+\-@])"
@@ -39,7 +41,7 @@ class Sheet:
     columns: list[Any]
     row_numbers: np.ndarray  # As a spreadsheet would number the rows.
     delimiter: str | None = None
-    notes: tuple[str, ...] = ()
+    notes: tuple[Notice, ...] = ()
     categories: Mapping[str, Categories] = dataclasses.field(default_factory=dict)
     source: str = ""
     """The file, and the sheet of a workbook that has several, as messages name them."""
@@ -66,7 +68,7 @@ class Sheet:
         numbers = self.row_numbers[chosen]
         return f"row{'s' * (len(numbers) > 1)} {listed(numbers)}"
 
-    def noting(self, *notes: str) -> Self:
+    def noting(self, *notes: Notice) -> Self:
         return dataclasses.replace(self, notes=(*self.notes, *notes))
 
     def skipping(self, chosen: np.ndarray, holding: str) -> Self:
@@ -75,7 +77,7 @@ class Sheet:
             return self
         columns = [column.filter(~chosen) for column in self.columns]
         shorter = dataclasses.replace(self, columns=columns, row_numbers=self.row_numbers[~chosen])
-        return shorter.noting(f"skipped {self.rows_at(chosen)}, holding {holding}.")
+        return shorter.noting(reading.rows_skipped(self.rows_at(chosen), holding))
 
 
 @contextlib.contextmanager

@@ -15,6 +15,8 @@ from typing import Any
 from jaxstop.base.checks import InputError
 from jaxstop.base.machine import memory_bytes
 from jaxstop.files.code_pages import guess_code_page
+from jaxstop.notices import reading
+from jaxstop.notices.notice import Notice
 
 MAX_FILE_BYTES = 4 * 2**30
 
@@ -87,7 +89,7 @@ def _check_is_not_damaged_utf8(content: bytes, path: Path, first_fault: int) -> 
 
 def as_utf8(
     content: bytes, path: Path, encoding: str | None = None, expected: Sequence[str] = ()
-) -> tuple[bytes, str | None]:
+) -> tuple[bytes, Notice | None]:
     """The text in UTF-8 without a byte-order mark, and a note if its encoding was a guess.
 
     Words that are ``expected`` in the text guide that guess.
@@ -99,10 +101,7 @@ def as_utf8(
         except UnicodeDecodeError as error:
             _check_is_not_damaged_utf8(content, path, error.start)
             encoding, example = guess_code_page(content, expected)
-            note = (
-                f"{path.name} is not UTF-8 and was read as {encoding}, which gives {example!r}. If "
-                "that looks wrong, give its encoding (--encoding)."
-            )
+            note = reading.encoding_guessed(path.name, encoding, example)
     if encoding is not None:
         try:
             content = content.decode(encoding).encode()

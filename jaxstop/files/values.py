@@ -11,9 +11,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxstop.base.checks import InputError, check_choice, listed
+from jaxstop.base.checks import InputError, check_choice
 from jaxstop.base.wording import YES_NO
 from jaxstop.files.table import Sheet, is_text, spell
+from jaxstop.notices import reading
+from jaxstop.notices.notice import Notice
 
 _NO_LABEL = {"NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>"}
 _NO_NUMBER = {word.casefold() for word in _NO_LABEL} | {"none", "-", "–", "—", ".", "?"}
@@ -176,7 +178,7 @@ def _evidence(words: list[str]) -> tuple[dict[str, str], str | None]:
     return marks, doubtful
 
 
-def lookalikes(what: str, names: Sequence[str]) -> list[str]:
+def lookalikes(what: str, names: Sequence[str]) -> list[Notice]:
     """A note for labels that are kept apart, though they differ only in spelling."""
     groups: dict[Any, list[str]] = {}
     for name in names:
@@ -186,8 +188,4 @@ def lookalikes(what: str, names: Sequence[str]) -> list[str]:
             else "".join(unicodedata.normalize("NFKC", name).casefold().split()).rstrip(".")
         )
         groups.setdefault(same, []).append(name)
-    return [
-        f"{what} {listed(group)} look alike, but count as different."
-        for group in groups.values()
-        if len(group) > 1
-    ]
+    return [reading.labels_look_alike(what, group) for group in groups.values() if len(group) > 1]

@@ -18,6 +18,8 @@ from jaxstop.base.checks import InputError, listed, unknown
 from jaxstop.files.headers import HEADER_WITHIN, Header, find_header
 from jaxstop.files.table import Sheet, columns_of, is_filled, spell, tidy
 from jaxstop.files.text import check_size
+from jaxstop.notices import reading
+from jaxstop.notices.notice import Notice
 
 Rows = list[list[Any]]
 
@@ -51,7 +53,7 @@ def read_workbook(content: bytes, path: Path, wanted: Sequence[str], name: str |
 
 def _choose_sheet(
     book: Any, path: Path, wanted: Sequence[str], name: str | None
-) -> tuple[str, list[str]]:
+) -> tuple[str, list[Notice]]:
     """The sheet that names most of ``wanted``, and notes on others that may hold more rows."""
     if name is not None and name not in book.sheetnames:
         raise unknown("sheet", name, book.sheetnames)
@@ -76,8 +78,7 @@ def _choose_sheet(
             "choose one (--sheet, or --units-sheet)"
         )
     return chosen, [
-        f"only the sheet {chosen!r} of {path.name} was read, but {title!r} looks like more of the "
-        "same table. Move its rows over, or confirm the sheet (--sheet)."
+        reading.sheet_not_read(path.name, chosen, title)
         for title, (_, has_data) in merits.items()
         if title != chosen and has_data and _continues(tops[title], headers[title], headers[chosen])
     ]
@@ -128,10 +129,7 @@ def _table(rows: Rows, markup: _Markup, wanted: Sequence[str], source: str) -> S
     header = ["" if cell is None else spell(cell) for cell in rows[place]]
     sheet = tidy(header, columns_of(rows[place + 1 :], width, place + 2), place + 2)
     if merged := [cells for cells in markup.merged if range_boundaries(cells)[1] > place + 1]:
-        sheet = sheet.noting(
-            f"the merged cells {listed(merged)} of {source} count for each row that they span, in "
-            "their first column."
-        )
+        sheet = sheet.noting(reading.cells_merged(source, merged))
     uncomputed = [cell for cell in markup.uncomputed if coordinate_to_tuple(cell)[0] > place + 1]
     return _reporting_formulas(sheet, uncomputed, wanted, source)
 
@@ -150,10 +148,7 @@ def _reporting_formulas(
     """Formulas that were never computed are an error in a wanted column, and else a note."""
     needed = {place + 1 for name in wanted for place in sheet.places(name)}
     harmful = [cell for cell in cells if coordinate_to_tuple(cell)[1] in needed]
-    message = (
-        f"the formulas in {listed(harmful or cells)} of {source} have no stored value: open the "
-        "workbook in a spreadsheet program and save it, or paste them as values."
-    )
+    message = reading.formulas_not_computed(source, harmful or cells)
     if harmful:
         raise InputError(message)
     return sheet.noting(message) if cells else sheet

@@ -11,7 +11,7 @@ from jaxstop.base import drawing
 from jaxstop.base.progress import ProgressOption, reporting
 from jaxstop.base.results import Result, Table
 from jaxstop.data.log import Log
-from jaxstop.data.pending import pending_warnings
+from jaxstop.data.pending import pending_notices
 from jaxstop.engine.history import History
 from jaxstop.inference.aipw import effects as averages
 from jaxstop.inference.aipw.method import AIPW, SOURCES
@@ -24,6 +24,8 @@ from jaxstop.inference.wald import Wald
 from jaxstop.live import analysis_warnings, learned, sentences
 from jaxstop.live.forecast import Forecast, forecast
 from jaxstop.live.panels import draw_allocation, draw_effects, draw_verdicts
+from jaxstop.notices import analysing, reading
+from jaxstop.notices.notice import Notice
 from jaxstop.parts.design import Design
 
 if TYPE_CHECKING:
@@ -38,9 +40,13 @@ def decide(history: History) -> str:
     return "continue" if history.stop_batch is None else "stop"
 
 
-def log_warnings(log: Log, history: History | None) -> tuple[str, ...]:
-    overrun = [f"{describe_overrun(log, history)}."] if history and history.overrun else []
-    return (*log.reading_warnings, *pending_warnings(log), *overrun)
+def log_notices(log: Log, history: History | None) -> tuple[Notice, ...]:
+    overrun = (
+        [analysing.ran_past_the_stop(describe_overrun(log, history))]
+        if history and history.overrun
+        else []
+    )
+    return (*log.reading_warnings, *pending_notices(log), *overrun)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -110,8 +116,15 @@ class Analysis(Result):
         return rows
 
     @property
+    def notices(self) -> tuple[Notice, ...]:
+        """What the reader must know to trust the result, with the critical ones first."""
+        every = dict.fromkeys(self._warnings + self.inference.warnings)
+        notices = [text if isinstance(text, Notice) else reading.log_note(text) for text in every]
+        return tuple(sorted(notices, key=lambda notice: notice.severity != "critical"))
+
+    @property
     def warnings(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(self._warnings + self.inference.warnings))
+        return self.notices
 
     def _coefficient_records(self) -> list[dict[str, Any]]:
         return [
@@ -155,6 +168,7 @@ class Analysis(Result):
             },
             "path": self.path,
             "warnings": self.warnings,
+            "notices": [notice.to_dict() for notice in self.notices],
         }
 
     def to_frame(self) -> "pd.DataFrame":
@@ -277,7 +291,7 @@ def analyze(
         _scores=scores,
         _baseline_named=named is not None,
         _warnings=(
-            *log_warnings(log, history),
+            *log_notices(log, history),
             *analysis_warnings.about_design(log, design),
             *analysis_warnings.about_effects(evidence, scores, effects, inference),
         ),

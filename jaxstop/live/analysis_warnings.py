@@ -3,14 +3,15 @@
 import numpy as np
 
 from jaxstop.data.log import Log
-from jaxstop.files.agreement import design_warnings
+from jaxstop.files.agreement import design_notices
 from jaxstop.inference.advice import probability_warnings
 from jaxstop.inference.aipw.effects import AverageEffect
 from jaxstop.inference.aipw.scores import Scores
 from jaxstop.inference.evidence import Evidence
 from jaxstop.inference.result import Inference
+from jaxstop.notices import analysing
 from jaxstop.parts.design import Design
-from jaxstop.parts.scales import level_warnings, scale_warnings
+from jaxstop.parts.scales import scale_warnings
 
 
 def about_design(log: Log, design: Design | None) -> list[str]:
@@ -18,18 +19,15 @@ def about_design(log: Log, design: Design | None) -> list[str]:
         return []
     moments = np.asarray(log.totals.gram).sum(0) / log.rows
     off_scale = scale_warnings(design, np.sqrt(log.noise_variances), moments)
-    return design_warnings(log, design) + off_scale + level_warnings(design, log.batch_sizes)
+    return design_notices(log, design) + off_scale
 
 
 def about_effects(
     evidence: Evidence, scores: Scores, effects: list[AverageEffect], method: Inference
 ) -> list[str]:
-    found = [obstacle.message for obstacle in scores.chances.obstacles]
-    found += filter(None, (effect.shortfall() for effect in effects))
-    found += probability_warnings(evidence, scores)
+    notices = [obstacle.message for obstacle in scores.chances.obstacles]
+    notices += filter(None, (effect.shortfall() for effect in effects))
+    notices += probability_warnings(evidence, scores)
     if evidence.drift.failed and method.method != "wald":
-        found.append(
-            f"{evidence.drift.clause}. The effects allow for that. Wald's intervals, each arm's "
-            "own fit and, without batch_levels, a design's policy and rule credit it to the arms."
-        )
-    return found
+        notices.append(analysing.rewards_drift(evidence.drift.clause))
+    return notices

@@ -18,6 +18,8 @@ from jaxstop.files.writing import table_bytes
 from jaxstop.live.analysis import Analysis
 from jaxstop.live.policy_file import LearnedPolicy, load_policy
 from jaxstop.live.units import read_units, without_columns
+from jaxstop.notices import assigning
+from jaxstop.notices.notice import Notice
 
 
 def apply_policy(
@@ -86,32 +88,32 @@ def write_application(
     with naming(units.source):
         units = read_units(units, ())
         places, doubts = policy.choose(units, decimal)
-        own = without_columns(units, ["arm"])
+        kept = without_columns(units, ["arm"])
     columns = [
-        *zip(own.header, own.columns, strict=True),
+        *zip(kept.header, kept.columns, strict=True),
         ("arm", pa.array(policy.arms).take(places)),
     ]
     content = table_bytes(path, columns, units.delimiter)
-    found, kept_as = [*units.notes, *doubts, *_warnings(policy, units, decimal)], None
+    notices, kept_as = [*units.notes, *doubts, *_warnings(policy, units, decimal)], None
     with alone_in(path.parent):
-        earlier = keeping.find_earlier(path, [*own.header, "arm"], "arm")
+        earlier = keeping.find_earlier(path, [*kept.header, "arm"], "arm")
         repeated = earlier is not None and keeping.is_same_table(earlier.content, content)
         if earlier and not repeated:
             kept_as = keeping.keep(earlier)
-            found.append(f"{path} held other units or arms. They are kept in {kept_as}.")
+            notices.append(assigning.earlier_arms_kept(str(path), str(kept_as)))
         if not repeated:
             keeping.write_with_receipt(path, content)
     counts = np.bincount(places, minlength=len(policy.arms))
-    return Application(policy, path, counts, repeated, kept_as, tuple(found))
+    return Application(policy, path, counts, repeated, kept_as, tuple(notices))
 
 
-def _warnings(policy: LearnedPolicy, units: Sheet, decimal: str | None) -> list[str]:
-    found = []
+def _warnings(policy: LearnedPolicy, units: Sheet, decimal: str | None) -> list[Notice]:
+    notices = []
     if policy.decision == "continue":
-        found.append("the experiment behind this policy had not ended, so it may yet change.")
+        notices.append(assigning.policy_may_change())
     if not policy.personalised and all(map(units.places, policy.context_names)):
         try:
             policy.read_contexts(units, decimal)
         except InputError as error:
-            found.append(f"all units get one arm, but a personalised policy would refuse: {error}")
-    return found
+            notices.append(assigning.contexts_would_be_refused(str(error)))
+    return notices

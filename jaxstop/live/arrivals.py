@@ -7,8 +7,10 @@ import numpy as np
 
 from jaxstop.base.checks import InputError
 from jaxstop.data.log import Log
-from jaxstop.files.identity import identifiers, row_texts
+from jaxstop.files.fingerprints import identifiers, row_texts
 from jaxstop.live.units import Units
+from jaxstop.notices import assigning
+from jaxstop.notices.notice import Notice
 
 
 def read_arrivals(
@@ -41,14 +43,13 @@ def identified(units: Units, chosen: np.ndarray) -> frozenset[str]:
     return frozenset(row_texts(units.table.columns)[chosen])
 
 
-def order_warnings(contexts: Any, **columns: Any) -> list[str]:
+def order_notices(contexts: Any, **columns: Any) -> list[Notice]:
     """For a pandas Series that has the units' index in another order."""
     index = getattr(contexts, "index", None)
     if not hasattr(index, "equals"):
         return []
     return [
-        f"the {name} are matched to the units by position, but their index has another order. To "
-        f"match by index give {name}.reindex(units.index), and otherwise {name}.to_numpy()."
+        assigning.index_in_another_order(name)
         for name, column in columns.items()
         if hasattr(column, "reindex")
         and not column.index.equals(index)

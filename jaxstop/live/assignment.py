@@ -11,16 +11,18 @@ import numpy as np
 from jaxstop.base.results import Result, Table
 from jaxstop.base.storage import alone_in
 from jaxstop.data import pending
-from jaxstop.files import identity, keeping
+from jaxstop.files import fingerprints, keeping
 from jaxstop.files.batch_order import next_label
 from jaxstop.files.sheets import read_sheet
 from jaxstop.files.table import Sheet, spell
 from jaxstop.files.values import NumberReader, read_labels
 from jaxstop.files.writing import table_bytes
 from jaxstop.live import draws
-from jaxstop.live.cautions import assignment_warnings, people_warnings
+from jaxstop.live.assignment_checks import assignment_notices
 from jaxstop.live.experiment import Experiment
 from jaxstop.live.units import is_filled, without_columns
+from jaxstop.notices import assigning
+from jaxstop.notices.notice import Notice
 
 
 class Names(NamedTuple):
@@ -51,7 +53,7 @@ class Assignment(Result):
     def warnings(self) -> tuple[str, ...]:
         return self._warnings
 
-    def warned(self, *more: str) -> "Assignment":
+    def warned(self, *more: Notice) -> "Assignment":
         return dataclasses.replace(self, _warnings=(*self._warnings, *more))
 
     def _by_arm(self) -> list[dict[str, Any]]:
@@ -96,42 +98,41 @@ def write_assignment(
     read_log_table: Callable[[], Sheet] | None,
 ) -> Assignment:
     """Assign the units of ``table``, unless ``path`` holds their arms for this batch already."""
-    units, rows = experiment._units(table), identity.row_texts(table.columns)
+    units, rows = experiment._units(table), fingerprints.row_texts(table.columns)
     usual_label = next_label(pending.assigned_batches(experiment.log))
     label = label or usual_label
     batch = experiment.next_batch if label == usual_label else f"{experiment.next_batch} {label}"
-    call = {"batch": batch, "units": identity.fingerprint(rows)[0]}
-    is_anonymous = identity.are_anonymous(table, rows, units.context_names)
+    call = {"batch": batch, "units": fingerprints.fingerprint(rows)[0]}
+    is_anonymous = fingerprints.are_anonymous(table, rows, units.context_names)
     seeds = _seeds_so_far(path, batch)
     used = draws.settle_seed(seeds.get(call["units"]) if seed is None else seed)
-    if identity.identifiers(table, units.context_names):
+    if fingerprints.identifiers(table, units.context_names):
         seeds[call["units"]] = used
-    chances = experiment._chances(units.terms)
-    places = draws.draw_arms(chances, rows, used, batch, 0)
-    added = _added_columns(experiment, table, names, label, places, chances)
-    own = without_columns(table, list(added))
-    found = assignment_warnings(experiment, units.table, chances, label, names.batch in added)
+    propensities = experiment._propensities(units.terms)
+    places = draws.draw_arms(propensities, rows, used, batch, 0)
+    added = _added_columns(experiment, table, names, label, places, propensities)
+    kept = without_columns(table, list(added))
+    notices = assignment_notices(experiment, units.table, propensities, label, names.batch in added)
     if names.counts is not None and names.counts not in added:
-        found.append(
-            f"each row got one arm, whatever its {names.counts!r}. Intervals assume that units get "
-            "their arms one by one: give a row a unit, or split each row by its probabilities."
-        )
-    if names.unit is not None:
-        found += people_warnings(table, names.unit, read_log_table() if read_log_table else None)
-    result = Assignment(experiment, path, label, added[names.arm], chances, used, tuple(found))
-    columns = [*zip(own.header, own.columns, strict=True), *added.items()]
+        notices.append(assigning.rows_assigned_whole(names.counts))
+    result = Assignment(
+        experiment, path, label, added[names.arm], propensities, used, tuple(notices)
+    )
+    columns = [*zip(kept.header, kept.columns, strict=True), *added.items()]
     content = table_bytes(path, columns, table.delimiter)
     with alone_in(path.parent):
-        if earlier := keeping.find_earlier(path, [*own.header, *added], names.arm):
+        if earlier := keeping.find_earlier(path, [*kept.header, *added], names.arm):
             written = read_sheet(path, [names.arm, names.reward])
-            is_same = _is_same_call(earlier, written, call, own, added.get(names.batch or ""))
+            is_same = _is_same_call(earlier, written, call, kept, added.get(names.batch or ""))
             if is_same and (repeat := _as_repeat(result, earlier, written, names, seed)):
-                return repeat.warned(draws.SAME_FILE) if is_anonymous else repeat
+                return (
+                    repeat.warned(assigning.units_taken_for_the_same()) if is_anonymous else repeat
+                )
             if not _is_logged(written, read_log_table, names, units.context_names):
                 result = _after_keeping(result, earlier)
         keeping.write_with_receipt(path, content, seed=used, seeds=seeds, **call)
     if is_anonymous and seed is not None:
-        return result.warned(draws.SAME_SEED.format(call="another call"))
+        return result.warned(assigning.seed_would_repeat_arms())
     return result
 
 
@@ -151,7 +152,7 @@ def _added_columns(
     names: Names,
     label: str | None,
     places: np.ndarray,
-    chances: np.ndarray,
+    propensities: np.ndarray,
 ) -> dict[str, Any]:
     added: dict[str, Any] = {}
     if names.batch is not None and not is_filled(table, names.batch):
@@ -160,24 +161,24 @@ def _added_columns(
         added[names.counts] = [1] * len(places)
     added[names.arm] = np.array(experiment.log.arm_names)[places]
     if names.probability is not None:
-        added[names.probability] = chances[np.arange(len(places)), places]
-    added |= dict(zip(_probability_columns(experiment), chances.T, strict=True))
+        added[names.probability] = propensities[np.arange(len(places)), places]
+    added |= dict(zip(_probability_columns(experiment), propensities.T, strict=True))
     return added | {names.reward: [None] * len(places)}
 
 
 def _is_same_call(
-    earlier: keeping.Earlier, written: Sheet, call: Mapping[str, Any], own: Sheet, labels: Any
+    earlier: keeping.Earlier, written: Sheet, call: Mapping[str, Any], kept: Sheet, labels: Any
 ) -> bool:
     """Whether the file holds these units, in this batch."""
     if earlier.receipt:
         return all(earlier.receipt.get(key) == value for key, value in call.items())
-    width = len(own.header)
+    width = len(kept.header)
     if not len(written.row_numbers):
         return False
     if labels is not None and spell(written.columns[width][0].as_py()) != labels[0]:
         return False
     return np.array_equal(
-        identity.row_texts(written.columns[:width]), identity.row_texts(own.columns)
+        fingerprints.row_texts(written.columns[:width]), fingerprints.row_texts(kept.columns)
     )
 
 
@@ -189,20 +190,17 @@ def _as_repeat(
     if written.header[-1 - len(columns) :] != [*columns, names.reward]:
         return None
     reader = NumberReader(written, columns, "," if written.delimiter == ";" else ".")
-    chances = np.column_stack([reader.read(name).values for name in columns])
+    propensities = np.column_stack([reader.read(name).values for name in columns])
     labels = read_labels(written, names.arm, experiment.log.arm_names)
     arms = np.array(labels.names)[labels.places]
     first_seed = earlier.receipt.get("seed", seed if np.array_equal(arms, fresh.arms) else None)
     retired = [experiment.log.arm_index(name) for name in experiment.retired]
-    if seed not in (None, first_seed) or chances[:, retired].any():
+    if seed not in (None, first_seed) or propensities[:, retired].any():
         return None
-    if not np.allclose(chances, fresh.probabilities):
-        fresh = fresh.warned(
-            "the design or the log now gives other probabilities than those in the file. If its "
-            "arms have not been used, another --seed assigns afresh."
-        )
+    if not np.allclose(propensities, fresh.probabilities):
+        fresh = fresh.warned(assigning.propensities_have_changed())
     return dataclasses.replace(
-        fresh, arms=arms, probabilities=chances, seed=first_seed, repeated=True
+        fresh, arms=arms, probabilities=propensities, seed=first_seed, repeated=True
     )
 
 
@@ -215,16 +213,18 @@ def _is_logged(
     """Whether the log says of each of these units what the file says, and which unit it is."""
     if read_log_table is None or not written.places(names.arm):
         return False
-    log, own = read_log_table(), written.header[: written.places(names.arm)[0]]
-    identifying = [name for name in identity.identifiers(written, contexts) if name in own]
-    shared = [name for name in own if log.places(name)]
+    log, unit_columns = read_log_table(), written.header[: written.places(names.arm)[0]]
+    identifying = [
+        name for name in fingerprints.identifiers(written, contexts) if name in unit_columns
+    ]
+    shared = [name for name in unit_columns if log.places(name)]
     if identifying and not set(identifying) & (set(shared) - {names.batch}):
         return False
-    return identity.holds_rows(log, written, [*shared, names.arm])
+    return fingerprints.holds_rows(log, written, [*shared, names.arm])
 
 
 def _after_keeping(result: Assignment, earlier: keeping.Earlier) -> Assignment:
     copy = keeping.keep(earlier)
     return dataclasses.replace(result, kept_as=copy).warned(
-        f"{earlier.path} held assignments that are not in the log yet. They are kept in {copy}."
+        assigning.assignments_kept(str(earlier.path), str(copy))
     )

@@ -8,16 +8,7 @@ import threading
 import numpy as np
 
 from jaxstop.base.checks import check_seed
-from jaxstop.files.identity import fingerprint
-
-SAME_SEED = (
-    "these units have no identifier, so {call} with this seed would give the very same arms to "
-    "other units like them. Add an identifier column, or give no seed."
-)
-SAME_FILE = (
-    "these units have no identifier, and were taken for the ones in the file. If they are others, "
-    "add an identifier column, or give another --out."
-)
+from jaxstop.files.fingerprints import fingerprint
 
 _COUNTING = threading.Lock()
 
@@ -30,14 +21,14 @@ def settle_seed(seed: int | None) -> int:
     return int(seed)
 
 
-def draw_arms(chances: np.ndarray, rows: np.ndarray, *causes: int | str) -> np.ndarray:
+def draw_arms(propensities: np.ndarray, rows: np.ndarray, *causes: int | str) -> np.ndarray:
     """Each unit's place among the arms. Other ``rows`` or ``causes`` give independent draws."""
     content, order = fingerprint(rows)
     key = hashlib.sha256(ascii((content, *causes)).encode()).digest()
     uniforms = np.empty(len(rows))
     uniforms[order] = np.random.default_rng(int.from_bytes(key)).random(len(rows))
     # Dividing by the total keeps rounding from leaving a sliver to a closed last arm.
-    edges = chances.cumsum(1)
+    edges = propensities.cumsum(1)
     return np.asarray((uniforms[:, None] >= edges[:, :-1] / edges[:, -1:]).sum(1))
 
 

@@ -14,13 +14,14 @@ from jaxstop.engine.history import History, follow
 from jaxstop.engine.propensities import upcoming_probabilities
 from jaxstop.files import coding
 from jaxstop.files.batch_order import next_label
-from jaxstop.files.identity import are_anonymous, row_texts
+from jaxstop.files.columns import arm_labels
+from jaxstop.files.fingerprints import are_anonymous, row_texts
 from jaxstop.files.logs import STANDARDISED_ON, read_log
-from jaxstop.files.rows import arm_labels
 from jaxstop.files.table import spell
 from jaxstop.live import arrivals, draws
 from jaxstop.live.analysis import Analysis, analyze, decide
 from jaxstop.live.units import Units, as_units
+from jaxstop.notices import assigning
 from jaxstop.parts.design import Design, check_design
 
 OPTIONS_WITHOUT_A_LOG = ("arms", "context", "levels", "standardise", "decimal")
@@ -122,7 +123,7 @@ class Experiment:
     def _units(self, contexts: Any) -> Units:
         return as_units(contexts, self.log, self._options)
 
-    def _chances(self, terms: np.ndarray) -> np.ndarray:
+    def _propensities(self, terms: np.ndarray) -> np.ndarray:
         arms, retired = len(self.log.arm_names), self._retired_places
         return upcoming_probabilities(
             self._followed, self._history, terms, self.next_batch, arms=arms, retired=retired
@@ -130,7 +131,7 @@ class Experiment:
 
     def probabilities(self, contexts: Any) -> np.ndarray:
         """Every arm's probability in the next batch, as (n, K), ordered as ``log.arm_names``."""
-        return self._chances(self._units(contexts).terms)
+        return self._propensities(self._units(contexts).terms)
 
     def assign(self, contexts: Any, seed: int | None = None) -> np.ndarray:
         """Each unit's arm, as a label. Successive calls are independent, with a seed too.
@@ -139,14 +140,14 @@ class Experiment:
         fresh one is drawn, and :attr:`last_seed` tells it.
         """
         used, units = draws.settle_seed(seed), self._units(contexts)
-        chances, rows = self._chances(units.terms), row_texts(units.table.columns)
+        propensities, rows = self._propensities(units.terms), row_texts(units.table.columns)
         for note in units.table.notes:
             warnings.warn(note, stacklevel=2)
         is_first_seeded = seed is not None and self.last_seed is None
         if is_first_seeded and are_anonymous(units.table, rows, units.context_names):
-            warnings.warn(draws.SAME_SEED.format(call="another Experiment"), stacklevel=2)
+            warnings.warn(assigning.seed_would_repeat_arms(), stacklevel=2)
         places = draws.draw_arms(
-            chances, rows, used, self.next_batch, self._calls.count(rows, seed)
+            propensities, rows, used, self.next_batch, self._calls.count(rows, seed)
         )
         self._calls.last_seed = used
         return np.array(self.log.arm_names)[places]
@@ -167,24 +168,21 @@ class Experiment:
         if not log.rows:
             names = arrived.term_names if units.coding is None else coding.term_names(units.coding)
             empty = units.terms[:0]
-            log = dataclasses.replace(log, contexts=empty, term_names=names, coding=units.coding)
+            log = log.replace(contexts=empty, term_names=names, coding=units.coding)
         longer = pending.with_outcomes(log, label, arrived) if arrived.rows else log
         if is_new:
             earlier = {name: log.awaited.get(name, 0) for name in pending.assigned_batches(log)}
             longer = pending.awaiting(longer, {**earlier, label: int(blank.sum())})
         if self._options.get("standardise") and log.coding and log.rows < STANDARDISED_ON:
             columns, terms = coding.standardise_afresh(log.coding, longer.contexts)
-            longer = dataclasses.replace(longer, coding=columns, contexts=terms)
-        doubts = arrivals.order_warnings(contexts, arms=arms, rewards=rewards)
-        observed = {name: own for name, own in self._observed.items() if longer.awaited[name]}
+            longer = longer.replace(coding=columns, contexts=terms)
+        doubts = arrivals.order_notices(contexts, arms=arms, rewards=rewards)
+        observed = {name: seen for name, seen in self._observed.items() if longer.awaited[name]}
         if label in self._observed or longer.awaited[label]:
             before, now = self._observed.get(label, frozenset()), arrivals.identified(units, ~blank)
             observed[label] = before | now
             if again := len(before & now):
-                doubts.append(
-                    f"{again:,} of these units have an outcome in batch {label!r} already, and now "
-                    "count twice. If that is a slip, go on from the experiment before this call."
-                )
+                doubts.append(assigning.outcomes_observed_twice(again, label))
         for doubt in doubts:
             warnings.warn(doubt, stacklevel=2)
         calls = draws.Calls() if is_new else self._calls

@@ -19,6 +19,8 @@ from jaxstop.files.values import NumberReader
 from jaxstop.live.analysis import Analysis
 from jaxstop.live.seen_values import Seen
 from jaxstop.live.units import log_coding
+from jaxstop.notices import assigning
+from jaxstop.notices.notice import Notice
 
 _NUMBERS_AT_A_TIME = 2**21
 _IF_UNSEEN = (
@@ -86,12 +88,11 @@ class LearnedPolicy:
                 self.seen[column.name].check(units, column.name, values[-1])
         return values
 
-    def choose(self, units: Sheet, decimal: str | None = None) -> tuple[np.ndarray, list[str]]:
+    def choose(self, units: Sheet, decimal: str | None = None) -> tuple[np.ndarray, list[Notice]]:
         """Each unit's place among the arms, and any doubts about that."""
         places = np.full(len(units.row_numbers), self.arms.index(self.arm))
         if not self.personalised:
-            guess = f"the arms could not be compared, so {self.arm!r} is only a guess."
-            return places, [] if self.compared else [guess]
+            return places, [] if self.compared else [assigning.policy_is_a_guess(self.arm)]
         values, doubts = self.read_contexts(units, decimal), []
         step = _NUMBERS_AT_A_TIME // max(self.coefficients.shape)
         for rows in (slice(start, start + step) for start in range(0, len(places), step)):
@@ -99,7 +100,7 @@ class LearnedPolicy:
             terms = coding.build_terms(self.contexts, part, count)
             places[rows] = self.best_places(terms @ self.coefficients.T)
         for name, own in zip(self.context_names, values, strict=True):
-            doubts += self.seen[name].cautions(units, name, own) if name in self.seen else []
+            doubts += self.seen[name].notices(units, name, own) if name in self.seen else []
         return places, doubts
 
     def to_json(self) -> str:

@@ -7,6 +7,8 @@ import numpy as np
 from jaxstop.base.checks import InputError
 from jaxstop.files import coding
 from jaxstop.files.table import Sheet
+from jaxstop.notices import assigning
+from jaxstop.notices.notice import Notice
 
 
 class Seen(NamedTuple):
@@ -29,13 +31,10 @@ class Seen(NamedTuple):
                 f"({units.rows_at(other)}). Correct such units, or leave them out."
             )
 
-    def cautions(self, units: Sheet, name: str, values: np.ndarray) -> list[str]:
+    def notices(self, units: Sheet, name: str, values: np.ndarray) -> list[Notice]:
         margin = (self.highest - self.lowest) / 2
         far = (values < self.lowest - margin) | (values > self.highest + margin)
         if not far.any():
             return []
-        return [
-            f"context {name!r} was {self.lowest:.4g} to {self.highest:.4g} in the log, but has "
-            f"{values[far][0]:g} ({units.rows_at(far)}). The policy's straight line is a guess "
-            "there. Is that a code for a missing value?"
-        ]
+        example = values[far][0], units.rows_at(far)
+        return [assigning.context_out_of_range(name, self.lowest, self.highest, *example)]

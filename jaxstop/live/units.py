@@ -10,10 +10,11 @@ import pyarrow as pa
 
 from jaxstop.base.checks import InputError, check_numbers, listed
 from jaxstop.data.log import Log
-from jaxstop.files import coding
+from jaxstop.files import coding, frames
 from jaxstop.files.headers import header_looks_like_a_row
 from jaxstop.files.sheets import read_sheet
 from jaxstop.files.table import Sheet
+from jaxstop.notices import assigning
 
 
 class Units(NamedTuple):
@@ -43,13 +44,10 @@ def read_units(source: Any, names: Sequence[str]) -> Sheet:
     if not len(numbers := table.row_numbers):
         raise InputError("there are no units")
     if not names and not is_frame and header_looks_like_a_row(table):
-        table = table.noting(
-            f"{listed(table.header)} was taken for the header, and looks like a unit. If it is "
-            "one, it got no arm: start the file with a row that names every column."
-        )
+        table = table.noting(assigning.header_looks_like_a_unit(table.header))
     # In a file of one column, that is how a unit without its context looks.
     if len(table.header) == 1 and len(empty := np.setdiff1d(np.arange(*numbers[[0, -1]]), numbers)):
-        return table.noting(f"row {listed(empty)} of the units is empty, and got no arm.")
+        return table.noting(assigning.empty_units(empty.tolist()))
     return table
 
 
@@ -73,7 +71,7 @@ def without_columns(table: Sheet, names: Sequence[str]) -> Sheet:
 
 def as_units(source: Any, log: Log, options: Mapping[str, Any]) -> Units:
     """Units coded as ``log`` is or, while that is empty, as ``options`` say."""
-    if not (isinstance(source, Sheet | str | os.PathLike) or hasattr(source, "columns")):
+    if not (isinstance(source, Sheet | str | os.PathLike) or frames.is_frame(source)):
         return _from_array(source, log)
     if log.rows:
         known = {column.name: column for column in log_coding(log)}

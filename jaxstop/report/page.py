@@ -18,7 +18,7 @@ from jaxstop.files.saved_designs import design_text
 from jaxstop.live.analysis import Analysis
 from jaxstop.live.policy_file import LearnedPolicy
 from jaxstop.parts.design import Design
-from jaxstop.report import charts, course, findings, groups
+from jaxstop.report import charts, findings, groups, timelines
 from jaxstop.report.amounts import Amounts, counted, short
 
 _MEASURES = {
@@ -111,10 +111,10 @@ def _content(analysis: Analysis, policy: LearnedPolicy) -> dict[str, Any]:
         "advice": findings.advice(analysis, policy),
         "effects": [findings.effect_row(e, amounts, axis, policy.lower_is_better) for e in effects],
         "effect_ticks": axis.ticks(lambda value: short(amounts.factor * value)),
-        "effect_panels": course.effect_panels(analysis, amounts),
-        "stop_chart": design and course.stop_chart(analysis),
+        "effect_panels": timelines.effect_panels(analysis, amounts),
+        "stop_chart": design and timelines.stop_chart(analysis),
         "measure": design and _MEASURES.get(type(design.stop).__name__, "a statistic of the log"),
-        "share_panels": course.share_panels(analysis),
+        "share_panels": timelines.share_panels(analysis),
         "gain_amounts": gain and Amounts.fitting([gain], log.is_binary),
         "picks": groups.picks(analysis, policy) if policy.personalised else [],
         "splits": groups.splits(analysis) if gain else [],

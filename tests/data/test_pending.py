@@ -29,7 +29,7 @@ def test_no_row_is_lost_and_no_number_is_used_twice(blanks, options):
 
 
 def test_the_warnings_name_the_batches():
-    whole, partial = pending.pending_warnings(js.read_log(frame_with([0, 3, 1, 3])))
+    whole, partial = pending.pending_notices(js.read_log(frame_with([0, 3, 1, 3])))
     assert "6 outcomes of batches '2', '4' are pending" in whole
     assert "1 outcomes of batch '3' are pending" in partial
 

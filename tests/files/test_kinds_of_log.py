@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxstop as js
-from jaxstop.files.agreement import design_warnings, trial_warnings
+from jaxstop.files.agreement import design_notices, trial_notices
 from jaxstop.files.coding import code_units
 from jaxstop.files.sheets import read_sheet
 from tests.helpers import FIELD_CONTEXTS, field_frame
@@ -255,17 +255,17 @@ def test_a_log_is_checked_against_its_design_s_problem():
     design = design_for(js.Problem(beta=[[0, 0], [0, 1]]))
 
     def found(**options):
-        return " ".join(design_warnings(js.read_log(frame, **options), design))
+        return " ".join(design_notices(js.read_log(frame, **options), design))
 
     assert "--context" in found()
     assert "--context" in found(context=["x", "age"])
     assert "give --standardise" in found(context="age")
     assert found(context="x") == found(context="age", standardise=True) == ""
-    assert not design_warnings(js.read_log(frame), design_for(None))
+    assert not design_notices(js.read_log(frame), design_for(None))
     planned = js.Design(js.UniformPolicy(), js.Superiority(0.98), 100, 10, js.Problem([[0], [1]]))
     log = js.read_log(frame, context="age")
-    assert not design_warnings(log, planned)
-    assert design_warnings(log, planned.replace(policy=js.Thompson()))
+    assert not design_notices(log, planned)
+    assert design_notices(log, planned.replace(policy=js.Thompson()))
 
 
 def test_a_log_is_checked_against_a_trial_read_or_not(tmp_path):
@@ -280,10 +280,10 @@ def test_a_log_is_checked_against_a_trial_read_or_not(tmp_path):
     for options, wanted in [
         ({"context": FIELD_CONTEXTS[::-1], "standardise": True}, []),
         ({"context": FIELD_CONTEXTS}, ["give --standardise."]),
-        ({}, ["give --context age,home region,member."]),
+        ({}, ['give --context "age,home region,member".']),
     ]:
         log = js.read_log(frame, **options)
-        for found in (design_warnings(log, design), trial_warnings(log, problem)):
+        for found in (design_notices(log, design), trial_notices(log, problem)):
             assert [warning.rpartition(": ")[2] for warning in found] == wanted
 
 

@@ -62,11 +62,6 @@ def test_a_real_header_is_not(units, warned):
     assert "looks like a unit" not in warned(units)
 
 
-def test_people_who_would_be_drawn_again_are_counted(warned):
-    assert "2 of them repeat a 'user'" in warned("user\nu1\nn1\nn1\nn2\n", "--unit", "user")
-    assert "--unit" not in warned("user\nn1\nn2\n", "--unit", "user")
-
-
 def test_a_label_that_sorts_before_the_last_batch_warns(warned):
     assert "out of order" in warned("id\n1\n", "--batch-label", "0")
     assert "out of order" not in warned("id\n1\n", "--batch-label", "7")

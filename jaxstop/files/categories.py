@@ -9,6 +9,8 @@ from jaxstop.base.checks import InputError, listed
 from jaxstop.data.log import Log
 from jaxstop.files.coding import Column, without_unused_levels
 from jaxstop.files.values import lookalikes
+from jaxstop.notices import reading
+from jaxstop.notices.notice import Notice
 
 Coded = tuple[Column, np.ndarray]
 
@@ -20,25 +22,25 @@ _ENOUGH_TO_JUDGE = 20
 
 class Settled(NamedTuple):
     columns: list[Coded]
-    notes: list[str]
+    notes: list[Notice]
     unserved: np.ndarray | None
 
 
 def settle_levels(read: Sequence[Coded], declared: Collection[str], log: Log) -> Settled:
     """The contexts, given their values in the rows of ``log``, without terms that an arm lacks."""
-    read = [own if own[0].name in declared else without_unused_levels(*own) for own in read]
+    read = [pair if pair[0].name in declared else without_unused_levels(*pair) for pair in read]
     terms = 1 + sum(len(column.terms) for column, _ in read)
     sizes = np.bincount(log.arms, log.counts, len(log.arm_names))
     judged = np.flatnonzero(sizes >= min(terms + 1, _ENOUGH_TO_JUDGE))
     columns, notes, unserved = [], [], np.zeros((len(log.rewards), len(sizes)), bool)
     for column, values in read:
         if column.levels is not None:
-            coded, own = _settle_category(column, values, column.name in declared, log, judged)
+            coded, doubts = _settle_category(column, values, column.name in declared, log, judged)
             columns.append(coded)
-            notes += own
+            notes += doubts
             loses_terms = bool(coded[0].merged)
-        elif loses_terms := bool(own := _missing_answers(column, values, log, judged)):
-            notes += own
+        elif loses_terms := bool(doubts := _missing_answers(column, values, log, judged)):
+            notes += doubts
         else:
             columns.append((column, values))
         if loses_terms:
@@ -54,11 +56,13 @@ def _tally(values: np.ndarray, levels: int, log: Log) -> np.ndarray:
     return np.bincount(cells, log.counts, levels * arms).reshape(levels, arms)
 
 
-def _arms_without(units: np.ndarray, log: Log, judged: np.ndarray) -> str:
-    return listed(log.arm_names[arm] for arm in judged if not units[arm])
+def _arms_without(units: np.ndarray, log: Log, judged: np.ndarray) -> list[str]:
+    return [log.arm_names[arm] for arm in judged if not units[arm]]
 
 
-def _missing_answers(column: Column, values: np.ndarray, log: Log, judged: np.ndarray) -> list[str]:
+def _missing_answers(
+    column: Column, values: np.ndarray, log: Log, judged: np.ndarray
+) -> list[Notice]:
     """Why a yes/no context is left out, if it must be. In a small log it waits for more rows."""
     if not ((values == 0) | (values == 1)).all():
         return []
@@ -66,8 +70,9 @@ def _missing_answers(column: Column, values: np.ndarray, log: Log, judged: np.nd
     sizes = tally.sum(1)
     is_telling = (sizes < _RARE_SHARE * log.rows) | (sizes >= _MANY_ROWS)
     return [
-        f"the context {column.name!r} is left out: it is {answer} in {sizes[place]:,.0f} of the "
-        f"rows, and never in arm {_arms_without(tally[place], log, judged)}."
+        reading.context_left_out(
+            column.name, answer, sizes[place], _arms_without(tally[place], log, judged)
+        )
         for place, answer in enumerate(("no (0)", "yes (1)"))
         if sizes.all() and is_telling[place] and not tally[place, judged].all()
     ]
@@ -75,7 +80,7 @@ def _missing_answers(column: Column, values: np.ndarray, log: Log, judged: np.nd
 
 def _settle_category(
     column: Column, values: np.ndarray, is_declared: bool, log: Log, judged: np.ndarray
-) -> tuple[Coded, list[str]]:
+) -> tuple[Coded, list[Notice]]:
     levels = column.levels or ()
     if len(levels) == 1:
         raise InputError(
@@ -89,22 +94,24 @@ def _settle_category(
         merging &= (sizes > 0) & (sizes < _RARE_SHARE * log.rows)
     commonest = int(np.argmax(sizes * supported)) if len(levels) else 0
     notes = [] if is_declared else lookalikes(f"the levels of {column.name!r}", levels)
-    for place, first_row in zip(*np.unique(values.astype(int), return_index=True), strict=True):
-        facts, first_batch = [], log.batches[first_row]
-        if first_batch and not is_declared:
-            facts.append(f"was never seen before batch {log.batch_names[first_batch]!r}")
-        if merging[place]:
-            facts.append(
-                f"is in {sizes[place]:,.0f} of the rows and none of arm "
-                f"{_arms_without(tally[place], log, judged)}, so it is merged into "
-                f"{levels[commonest]!r}"
+    first_batches = np.full(len(levels), len(log.batch_names))
+    np.minimum.at(first_batches, values.astype(int), log.batches)
+    late = (first_batches > 0) & (sizes > 0) & (not is_declared)
+    single = supported & (tally[:, judged] == 1).any(1) & (sizes < _RARE_SHARE * log.rows)
+    if (merging | late | single).any():
+        names = np.array(levels, object)
+        notes.append(
+            reading.thin_levels(
+                column.name,
+                merged=list(names[merging]),
+                merged_units=sizes[merging].sum(),
+                lacking_arms=_arms_without(tally[merging.argmax()], log, judged),
+                into=levels[commonest],
+                late=list(names[late]),
+                last_batch=log.batch_names[first_batches[late].max(initial=0)],
+                single=list(names[single]),
             )
-        elif facts:
-            facts[0] += "; no arm has a full fit until then"
-        if supported[place] and 1 in tally[place, judged] and sizes[place] < _RARE_SHARE * log.rows:
-            facts.append("has a single row in one arm, so its terms cannot be trusted")
-        if facts:
-            notes.append(f"the level {levels[place]!r} of {column.name!r} {'. It '.join(facts)}.")
+        )
     return _merged(column, values, merging, commonest), notes
 
 

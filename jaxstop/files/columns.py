@@ -8,7 +8,7 @@ import numpy as np
 from jaxstop.base.checks import InputError, unknown
 from jaxstop.data.log import MAX_ARMS
 from jaxstop.files import coding, outcomes, suspect_values
-from jaxstop.files.levels import Coded
+from jaxstop.files.categories import Coded
 from jaxstop.files.table import Sheet, spell
 from jaxstop.files.values import (
     Labels,
@@ -19,6 +19,7 @@ from jaxstop.files.values import (
     read_labels,
     sort_labels,
 )
+from jaxstop.notices.notice import Notice
 
 
 class Names(NamedTuple):
@@ -48,7 +49,7 @@ class Rows(NamedTuple):
     counts: np.ndarray | None
     units: np.ndarray | None
     probabilities: np.ndarray | None
-    notes: list[str]
+    notes: list[Notice]
 
     @property
     def weights(self) -> np.ndarray:
@@ -90,8 +91,10 @@ def read_rows(
     reader, arms = NumberReader(table, numeric, decimal), _read_arms(table, names.arm, arm_names)
     rewards, notes = outcomes.read_rewards(reader, names.reward, names.counts is not None)
     contexts = [coding.read_column(reader, name, declared.get(name)) for name in names.contexts]
-    chances, on_chances = outcomes.read_probabilities(table, names.probability, arms, decimal)
-    notes += on_chances + lookalikes("the arms", arms.names)
+    propensities, on_propensities = outcomes.read_probabilities(
+        table, names.probability, arms, decimal
+    )
+    notes += on_propensities + lookalikes("the arms", arms.names)
     if names.counts is None:
         notes += suspect_values.missing_value_codes(table, names.reward, rewards)
     for column, values in contexts:
@@ -100,7 +103,7 @@ def read_rows(
             notes += suspect_values.missing_value_codes(table, column.name, values)
     counts = None if names.counts is None else outcomes.read_counts(reader, names.counts)
     units = None if names.unit is None else read_identifiers(table, names.unit)
-    return Rows(batches, arms, rewards, contexts, counts, units, chances, notes)
+    return Rows(batches, arms, rewards, contexts, counts, units, propensities, notes)
 
 
 def incomplete(

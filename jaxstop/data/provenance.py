@@ -1,0 +1,43 @@
+"""Where a log came from, and what its table held beside the rows that count."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Column(NamedTuple):
+    """How a context becomes terms.
+
+    A number is taken less ``centre`` over ``scale``. A category has a term for each of its
+    ``levels`` but the first.
+    """
+
+    name: str
+    levels: tuple[str, ...] | None = None
+    centre: float = 0.0
+    scale: float = 1.0
+    merged: tuple[tuple[str, str], ...] = ()
+    """Each level that is too rare for a term, with the one of ``levels`` that it is coded as."""
+
+    @property
+    def terms(self) -> list[str]:
+        if self.levels is None:
+            return [self.name]
+        return [f"{self.name}[{level}]" for level in self.levels[1:]]
+
+
+class Provenance(NamedTuple):
+    """Nothing here enters an estimate."""
+
+    dropped_rows: int = 0
+    pending_rows: int = 0
+    pending_batch: str | None = None
+    """The first batch of which no outcome is in."""
+    notes: tuple[str, ...] = ()
+    coding: tuple[Column, ...] | None = None
+    """How a table's columns became terms, so that later units are coded alike."""
+    awaited: Mapping[str, int] = {}
+    """Every batch that was assigned, in order, with the number of outcomes that it still lacks."""
+    last_assigned: np.ndarray | None = None
+    """Each arm's units in the last batch of the user's file, pending or not."""

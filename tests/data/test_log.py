@@ -1,0 +1,95 @@
+import dataclasses
+import pickle
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pytest
+
+import jaxstop as js
+from tests.helpers import field_frame, random_log
+
+
+def test_a_log_is_built_and_changed_as_earlier_releases_allowed():
+    log = random_log()
+    needed = [getattr(log, field.name) for field in dataclasses.fields(log)[:7]]
+    built = js.Log(*needed, 3, 4, "7", ("a note.",), counts=np.full(600, 2.0))
+    assert (built.dropped_rows, built.pending_rows, built.pending_batch) == (3, 4, "7")
+    changed = pickle.loads(pickle.dumps(dataclasses.replace(built, dropped_rows=0)))
+    assert (changed.rows, changed.pending_rows, changed.reading_warnings) == (1200, 4, ["a note."])
+    np.testing.assert_array_equal(log.anchor, log.coefficients)
+    np.testing.assert_array_equal(
+        log.padded_contexts(8, 128)[0][1, :, :100].T, log.contexts[100:200]
+    )
+    with pytest.raises(TypeError, match="colour"):
+        js.Log(*needed, colour=1)
+
+
+def test_a_notice_names_an_argument_to_python_and_a_flag_to_the_command(command, tmp_path):
+    frame = field_frame().assign(user=np.arange(132) // 4)
+    frame.to_csv(tmp_path / "log.csv", index=False)
+    (in_python,) = js.analyze(js.read_log(frame)).notices
+    (printed,) = command("analyze", tmp_path / "log.csv", "--json")["notices"]
+    assert in_python.endswith("give unit='user'.")
+    message = in_python.replace("unit='user'", "--unit user")
+    assert printed == {"code": "people_repeat", "severity": "warning", "message": message}
+
+
+def arrow_with(frame, convert):
+    """In two chunks, whose dictionaries differ."""
+    halves = [frame[:2], frame[2:]]
+    columns = {
+        name: pa.chunked_array([convert(pa.array(half[name].tolist())) for half in halves])
+        if name in TEXTS
+        else frame[name].to_numpy()
+        for name in frame
+    }
+    return pa.table(columns)
+
+
+def dictionary_of(kind, indices=None):
+    def convert(text):
+        coded = text.dictionary_encode()
+        places = coded.indices.cast(indices or pa.int32())
+        return pa.DictionaryArray.from_arrays(places, coded.dictionary.cast(kind))
+
+    return convert
+
+
+def polars_with(frame, kind):
+    return pl.from_pandas(frame).with_columns(pl.col(name).cast(kind(name)) for name in TEXTS)
+
+
+TEXTS = ["arm", "home region"]
+FRAMES = {
+    "categorical": lambda f: polars_with(f, lambda _: pl.Categorical),
+    "enum": lambda f: polars_with(f, lambda name: pl.Enum([*f[name].dropna().unique(), "unused"])),
+    "lazy": lambda f: polars_with(f, lambda _: pl.Categorical).lazy(),
+    "views": lambda f: arrow_with(f, lambda text: text.cast(pa.string_view())),
+    "dictionary of views": lambda f: arrow_with(f, dictionary_of(pa.string_view(), pa.uint8())),
+    "dictionary of long text": lambda f: arrow_with(f, dictionary_of(pa.large_string())),
+    "runs": lambda f: arrow_with(f, pa.compute.run_end_encode),
+    "record batch": lambda f: pa.RecordBatch.from_pandas(f),
+    "stream": lambda f: pa.table(f).to_reader(),
+    "pandas on arrow": lambda f: arrow_with(f, dictionary_of(pa.string())).to_pandas(
+        types_mapper=pd.ArrowDtype
+    ),
+}
+
+
+@pytest.mark.parametrize("kind", FRAMES)
+def test_every_kind_of_frame_gives_the_log_and_the_units_that_pandas_gives(kind):
+    frame = field_frame()
+    frame.loc[5, "home region"] = None
+    frame = frame.astype(dict.fromkeys(TEXTS, object)).replace({np.nan: None})
+    options = {"context": ["age", "home region"], "drop_missing": True}
+    log, expected = js.read_log(FRAMES[kind](frame), **options), js.read_log(frame, **options)
+    assert (log.arm_names, log.term_names) == (expected.arm_names, expected.term_names)
+    assert log.dropped_rows == 1
+    np.testing.assert_array_equal(log.arms, expected.arms)
+    np.testing.assert_array_equal(log.contexts, expected.contexts)
+    experiment = js.Experiment(js.Design(js.Thompson(), js.Fixed(20), 12, 20), log)
+    np.testing.assert_array_equal(
+        experiment.probabilities(FRAMES[kind](frame[6:])), experiment.probabilities(frame[6:])
+    )
