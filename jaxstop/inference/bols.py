@@ -1,20 +1,50 @@
 """Batched least squares (Zhang, Janson and Murphy 2020)."""
 
-import dataclasses
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.scipy.special import ndtri
 from scipy import special
 
-from jaxstop.inference.method import Answer, Answers, Question, SigmaMethod
-from jaxstop.numerics.regression import generalised_inverse
+from jaxstop.data.statistics import Fit
+from jaxstop.engine.logged import padded_length
+from jaxstop.inference.method import Answers, Question, SigmaMethod, answers_from
+from jaxstop.inference.scanning import estimate_log
+from jaxstop.notices import inferring
+from jaxstop.numerics.singular import invert_grams, times
+from jaxstop.parts.estimator import Estimator, Intervals, Observed, Setup
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class BOLS(SigmaMethod):
-    """The sum of the batches' own z statistics over √T. σ is estimated from the whole log.
+class BatchSums(NamedTuple):
+    """Every batch's own sums, since its weight depends on the σ that is estimated at the end."""
 
-    A batch in which a contrast cannot be estimated is left out and counted.
+    counts: Array  # (batches, K)
+    grams: Array  # (batches, K, d, d)
+    scores: Array  # (batches, K, d)
+    origin: Array  # (K, d)
+    batches: Array
+
+
+class BatchMean(NamedTuple):
+    estimate: Array  # (m,)
+    se: Array  # (m,)
+    left_out: Array  # (m,): the batches in which the contrast cannot be estimated
+    fitted: Array  # (batches,): whether every arm has a fit of its own
+
+
+class BOLS(SigmaMethod, Estimator):
+    """The sum of the batches' own z statistics over √T (Zhang, Janson and Murphy 2020).
+
+    σ is estimated from the whole log. A batch in which a contrast cannot be estimated is left out
+    and counted.
+
+    >>> import jaxstop as js
+    >>> log = js.Log.from_arrays([[1]] * 4, [0, 1, 0, 1], [1, 2, 4, 7], [1, 1, 2, 2])
+    >>> round(js.infer(log, js.BOLS(sigma=1)).contrasts[0].estimate, 6)
+    2.0
     """
 
     name: ClassVar[str] = "bols"
@@ -23,43 +53,66 @@ class BOLS(SigmaMethod):
     )
     undermined_by: ClassVar[tuple[str, ...]] = ("curvature",)  # It compares within batches.
 
-    def answer(self, question: Question) -> Answers:
-        log, answers = question.log, []
-        grams, scores = (
-            np.asarray(log.batch_statistics.gram),
-            np.asarray(log.batch_statistics.score),
-        )
-        inverses, ranks = generalised_inverse(grams)
-        variances, scale = self.variances(log), np.sqrt(np.diagonal(log.totals.gram, 0, 1, 2))
-        for index, weights in enumerate(question.weights):
-            solved = np.einsum("tkij,kj->tki", inverses, weights)
-            missed = np.abs((np.einsum("tkij,tkj->tki", grams, solved) - weights) / scale)
-            usable = missed.max((1, 2)) <= 1e-6 * np.abs(weights / scale).max()
-            details = {"batches_left_out": int((~usable).sum())}
-            if not usable.any() or (variances[question.involved[index]] == 0).any():
-                answers.append(Answer(np.nan, details=details))
-                continue
-            precision = np.einsum("tki,ki,k->t", solved[usable], weights, variances) ** -0.5
-            shifts = np.einsum("tki,tki->t", solved[usable], scores[usable])
-            estimate = question.estimates[index] + precision @ shifts / precision.sum()
-            se = np.sqrt(len(precision)) / precision.sum()
-            reach = -special.ndtri(question.alpha / 2) * se
-            p = 2 * special.ndtr(-abs(estimate - question.nulls[index]) / se)
-            answers.append(Answer(estimate, estimate - reach, estimate + reach, p, details))
-        left_out = max((answer.details["batches_left_out"] for answer in answers), default=0)
-        warning = (
-            f"bols left out up to {left_out:,} of {len(grams):,} batches, in which an arm had too "
-            "few rows to estimate a contrast."
-        )
-        joint = self._joint(question, (ranks == log.shape[1]).all(1))
-        return Answers(answers, joint, warnings=(warning,) if left_out else ())
+    @property
+    def needs_units(self) -> bool:
+        return False
 
-    def _joint(self, question: Question, usable: np.ndarray) -> float | None:
+    def initial_state(self, arms: int, terms: int) -> BatchSums:
+        grams = jnp.zeros((self._setup.batches, arms, terms, terms))
+        return BatchSums(grams[..., 0, 0], grams, grams[..., 0], grams[0, :, 0], jnp.int32(0))
+
+    def next_state(self, state: BatchSums, outcomes: Observed) -> BatchSums:
+        sums, place = outcomes.statistics, state.batches
+        return BatchSums(
+            state.counts.at[place].set(sums.counts),
+            state.grams.at[place].set(sums.gram),
+            state.scores.at[place].set(sums.score),
+            outcomes.origin,
+            place + (sums.counts.sum() > 0),
+        )
+
+    def _details(self, fit: Fit, state: BatchSums, contrasts: Array) -> BatchMean:
+        inverses, ranks, _ = invert_grams(state.grams, state.counts)
+        variances, regular = self.noise_variances(fit), ranks == contrasts.shape[2]
+        scale = jnp.sqrt(jnp.diagonal(fit.gram, 0, 1, 2))
+        rounding = 1e-6 if scale.dtype == jnp.float64 else 1e-3
+
+        def combine(weights: Array) -> tuple[Array, Array, Array]:
+            solved = times(inverses, weights[None])
+            missed = jnp.abs((times(state.grams, solved) - weights[None]) / scale[None]).max(2)
+            usable = (regular | (missed <= rounding * jnp.abs(weights / scale).max())).all(1)
+            spread = (solved * (weights * variances[:, None])[None]).sum((1, 2))
+            precision = jnp.where(usable, jax.lax.rsqrt(spread), 0)
+            shift = (precision * (solved * state.scores).sum((1, 2))).sum() / precision.sum()
+            silent = (weights.any(1) & (variances == 0)).any()
+            unknown = silent | (state.batches > len(usable))
+            estimate = jnp.where(unknown, jnp.nan, (weights * state.origin).sum() + shift)
+            return estimate, jnp.sqrt(usable.sum()) / precision.sum(), state.batches - usable.sum()
+
+        return BatchMean._make([*jax.lax.map(combine, contrasts), regular.all(1)])
+
+    def interval(self, fit: Fit, state: BatchSums, contrasts: Array, level: float) -> Intervals:
+        mean = self._details(fit, state, contrasts)
+        return Intervals.around(mean.estimate, -ndtri((1 - level) / 2) * mean.se)
+
+    def answer(self, question: Question) -> Answers:
+        log = question.log
+        batches = len(log.batch_statistics.counts)  # Which refuses more than memory can hold.
+        setup = Setup(batches=padded_length(batches), pooled_rows=False)
+        intervals, mean = estimate_log(self, log, question.weights, question.level, setup)
+        p_values = 2 * special.ndtr(-np.abs(mean.estimate - question.nulls) / mean.se)
+        left_out = int(mean.left_out.max(initial=0))
+        return Answers(
+            answers_from(intervals, p_values, batches_left_out=mean.left_out),
+            None if question.joint is None else self._joint(question, mean.fitted),
+            notices=(inferring.batches_left_out(left_out, batches),) if left_out else (),
+        )
+
+    def _joint(self, question: Question, fitted: np.ndarray) -> float:
         log, variances = question.log, self.variances(question.log)
-        if question.joint is None:
-            return None
-        if not usable.any() or (variances == 0).any():
+        if not fitted.any() or (variances == 0).any():
             return np.nan
+        usable = np.flatnonzero(log.batch_sizes)[np.flatnonzero(fitted)]
         grams = np.asarray(log.batch_statistics.gram)[usable]
         scores = np.einsum("tkij,kj->tki", grams, log.coefficients - question.joint)
         scores += np.asarray(log.batch_statistics.score)[usable]

@@ -8,7 +8,7 @@ import numpy as np
 from jaxstop.data.log import Log
 from jaxstop.engine.history import History, follow
 from jaxstop.engine.propensities import design_probabilities
-from jaxstop.inference.aipw import chances
+from jaxstop.inference.aipw import overlap
 from jaxstop.inference.aipw.scores import Scores, score_units, with_curved_predictions
 from jaxstop.inference.checks.assignment import check_logged, check_policy
 from jaxstop.inference.checks.check import Check, not_run
@@ -41,8 +41,8 @@ class Evidence:
         return self._history
 
     @functools.cached_property
-    def _planned(self) -> np.ndarray | None:
-        """The chances that the design gave each row."""
+    def design_propensities(self) -> np.ndarray | None:
+        """Those that the design gave each row, as (rows, K)."""
         if self.design is None or self.history is None:
             return None
         return design_probabilities(self.design, self.log, self.history)
@@ -52,10 +52,10 @@ class Evidence:
         """The arms closed by hand: named so, or with no chance now where they should have one."""
         log = self.log
         closed = np.isin(np.arange(len(log.arm_names)), list(self._retired))
-        if log.probabilities is not None and self._planned is not None:
+        if log.probabilities is not None and self.design_propensities is not None:
             latest = log.batches == log.batches[-1]
             unused = (log.probabilities[latest] == 0).all(0)
-            closed |= unused & (self._planned[latest] > _CLEAR_CHANCE).any(0)
+            closed |= unused & (self.design_propensities[latest] > _CLEAR_CHANCE).any(0)
         elif log.probabilities is not None:
             closed |= _shut_after_random_draws(log, log.probabilities)
         return [log.arm_names[arm] for arm in np.flatnonzero(closed)]
@@ -74,9 +74,9 @@ class Evidence:
 
     @functools.cached_property
     def policy(self) -> Check:
-        if self._planned is None:
+        if self.design_propensities is None:
             return not_run("policy", "The arms were not checked against a design: none was given.")
-        return check_policy(self.log, self._planned)
+        return check_policy(self.log, self.design_propensities)
 
     @functools.cached_property
     def probabilities(self) -> Check:
@@ -92,22 +92,29 @@ class Evidence:
         source = "estimated" if estimate_probabilities else self._best_source()
         if source not in self._scores:
             horizon = None if self.design is None else float(self.design.sizes.sum())
-            scores = score_units(self.log, self._chances(source), horizon)
+            scores = score_units(self.log, self._propensities(source), horizon)
             at_risk = source == "estimated" and self.curvature.failed
             self._scores[source] = with_curved_predictions(scores) if at_risk else scores
         return self._scores[source]
+
+    @property
+    def stated_propensities(self) -> np.ndarray | None:
+        """Every arm's in every row, from the log or else from the design; NaN where unknown."""
+        if self.log.probabilities is None:
+            return self.design_propensities
+        return overlap.completed(self.log, self.log.probabilities)
 
     def _best_source(self) -> str:
         if self.log.probabilities is not None:
             return "logged"
         return "design" if self.policy.passed else "estimated"
 
-    def _chances(self, source: str) -> chances.Chances:
+    def _propensities(self, source: str) -> overlap.Propensities:
         if source == "logged" and self.log.probabilities is not None:
-            return chances.logged_chances(self.log, self.log.probabilities)
-        if source == "design" and self._planned is not None:
-            return chances.stated_chances(self.log, self._planned, source)
-        return chances.estimated_chances(self.log)
+            return overlap.logged_propensities(self.log, self.log.probabilities)
+        if source == "design" and self.design_propensities is not None:
+            return overlap.stated_propensities(self.log, self.design_propensities, source)
+        return overlap.estimated_propensities(self.log)
 
 
 def _shut_after_random_draws(log: Log, logged: np.ndarray) -> np.ndarray:
@@ -116,10 +123,10 @@ def _shut_after_random_draws(log: Log, logged: np.ndarray) -> np.ndarray:
     A policy that never draws, such as UCB, also gives no chance to arms that are open.
     """
     shut = np.zeros(len(log.arm_names), bool)
-    for arm, own in enumerate(chances.completed(log, logged).T):
-        if len(possible := np.flatnonzero(own != 0)):
+    for arm, column in enumerate(overlap.completed(log, logged).T):
+        if len(possible := np.flatnonzero(column != 0)):
             last = log.batches[possible[-1]]
-            latest = own[log.batches == last]
+            latest = column[log.batches == last]
             was_drawn = ((latest > _CLEAR_CHANCE) & (latest < 1)).any()
             shut[arm] = was_drawn and log.batch_sizes[last + 1 :].sum() >= SMALL_BATCH
     return shut & ~shut.all()

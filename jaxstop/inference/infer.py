@@ -25,19 +25,26 @@ from jaxstop.inference.method import Method, Question
 from jaxstop.inference.replay.method import Replay
 from jaxstop.inference.result import Inference, Interval
 from jaxstop.inference.truncated.method import Truncated
+from jaxstop.inference.users import UsersMethod
 from jaxstop.inference.wald import Wald
 from jaxstop.parts.design import Design, check_design
+from jaxstop.parts.estimator import Estimator
 
 METHODS: dict[str, type[Method]] = {
     kind.name: kind for kind in (AIPW, Replay, Wald, Anytime, BOLS, Truncated)
 }
 
 
-def as_method(method: str | Method) -> Method:
+def as_method(method: str | Method | Estimator) -> Method:
+    is_built_in = isinstance(method, Method)
+    if isinstance(method, Estimator):
+        is_built_in &= method.interval.__module__.startswith("jaxstop.")
+        if not is_built_in:
+            return UsersMethod(method)
     if isinstance(method, Method):
         return method
     check_choice("method", method, METHODS)
-    return METHODS[method]()
+    return METHODS[str(method)]()
 
 
 def _joint_point(joint: Any, log: Log) -> np.ndarray | None:
@@ -99,7 +106,10 @@ class Request(NamedTuple):
 
 
 def conclude(
-    evidence: Evidence, request: Request, method: str | Method | None, report: Report | None = None
+    evidence: Evidence,
+    request: Request,
+    method: str | Method | Estimator | None,
+    report: Report | None = None,
 ) -> Inference:
     """The answer to ``request`` by ``method``, or by the default if that is None."""
     log, reason = evidence.log, None
@@ -129,7 +139,8 @@ def conclude(
         answers.assumes or f"a linear mean, {answers.noise}, and {chosen.assumes}",
         reason,
         answers.diagnostics,
-        (*answers.warnings, *method_warnings(question, chosen, answers, labels)),
+        (*answers.notices, *method_warnings(question, chosen, answers, labels)),
+        answers.draws,
     )
 
 
@@ -152,7 +163,7 @@ def gather(
 
 def infer(
     log: Log,
-    method: str | Method | None = None,
+    method: str | Method | Estimator | None = None,
     design: Design | None = None,
     *,
     contrasts: Any = "differences",

@@ -2,16 +2,20 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
+from jax import Array
 
 from jaxstop.base.checks import InputError, check_per_arm, listed
+from jaxstop.base.component import Component, fields_of
 from jaxstop.base.progress import Report
 from jaxstop.data.log import Log
+from jaxstop.data.statistics import Fit
 from jaxstop.engine.history import History
 from jaxstop.inference.evidence import Evidence
+from jaxstop.notices.notice import Notice
 from jaxstop.parts.design import Design
 from jaxstop.parts.rules.online import check_sigma
 
@@ -38,6 +42,10 @@ class Question:
     def known(self) -> Evidence:
         """What is known of the log, shared with other questions about it where there are any."""
         return self.evidence or Evidence(self.log, self.design, self.history)
+
+    @property
+    def level(self) -> float:
+        return 1 - self.alpha
 
     @property
     def estimates(self) -> np.ndarray:
@@ -86,19 +94,29 @@ class Answer(NamedTuple):
     details: Mapping[str, float] = {}
 
 
+def answers_from(intervals: Iterable[Any], p_values: Any, **details: Any) -> list[Answer]:
+    """From estimates, lower ends, upper ends and all else, as arrays over the contrasts."""
+    return [
+        Answer(*row, {name: values[index].item() for name, values in details.items()})
+        for index, row in enumerate(zip(*intervals, p_values, strict=True))
+    ]
+
+
 class Answers(NamedTuple):
     contrasts: list[Answer]
     joint_p_value: float | None = None
     diagnostics: Mapping[str, Any] = {}
-    warnings: tuple[str, ...] = ()
+    notices: tuple[Notice, ...] = ()
     noise: str = EVEN_NOISE
     """What the method took the noise to be."""
     assumes: str | None = None
     """All that it assumed, for a method that does not take the mean to be linear."""
+    draws: np.ndarray | None = None  # (draws, K, d)
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Method:
+class Method(Component):
+    """What answers a question about a log, with tests and notices beside the intervals."""
+
     name: ClassVar[str]
     assumes: ClassVar[str]
     needs_design: ClassVar[bool] = False
@@ -110,15 +128,29 @@ class Method:
     def answer(self, question: Question) -> Answers:
         raise NotImplementedError
 
+    def _settings(self) -> tuple[Any, ...]:
+        values = (np.asarray(getattr(self, field.name)) for field in fields_of(self))
+        return type(self), *(tuple(value.ravel().tolist()) for value in values)
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Method) and self._settings() == other._settings()
+
+    def __hash__(self) -> int:
+        return hash(self._settings())
+
+
 class SigmaMethod(Method):
     """A method that needs σ: each arm's estimate by default, ``"pooled"``, or a known value."""
 
-    sigma: Any = None
+    sigma: Any = dataclasses.field(default=None, kw_only=True)
 
-    def __post_init__(self) -> None:
+    def validate(self) -> None:
         check_sigma(self.sigma)
+
+    def noise_variances(self, fit: Fit) -> Array:
+        """Each arm's σ², inside compiled code."""
+        check_per_arm("sigma", self.sigma, len(fit.rss))
+        return fit.noise_variance(self.sigma)
 
     @property
     def knows_sigma(self) -> bool:

@@ -55,6 +55,8 @@ class Inference(Result):
     """Why this method was chosen, if the user left the choice open."""
     diagnostics: Mapping[str, Any]
     _warnings: tuple[str, ...]
+    draws: np.ndarray | None = None
+    """Of β, as (draws, K, d), from a method that has them."""
 
     @property
     def warnings(self) -> tuple[str, ...]:

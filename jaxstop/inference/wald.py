@@ -1,82 +1,165 @@
 """The ordinary interval."""
 
-import dataclasses
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from scipy import special
 
-from jaxstop.base.checks import InputError, listed
+from jaxstop.base.checks import InputError
+from jaxstop.base.component import static
 from jaxstop.data.log import Log
+from jaxstop.data.statistics import Fit
+from jaxstop.engine.logged import padded_length
 from jaxstop.inference.method import (
     EVEN_NOISE,
     Answer,
     Answers,
     Question,
     SigmaMethod,
+    answers_from,
     contrast_variances,
 )
+from jaxstop.inference.moments import Moments, Units, monomials, whitening
 from jaxstop.inference.sandwich import clustered_covariance, count_people, robust_covariance
+from jaxstop.inference.scanning import fit_of, in_double
+from jaxstop.notices import inferring
+from jaxstop.notices.notice import option
+from jaxstop.numerics.layout import einsum
+from jaxstop.numerics.linalg import linear_forms
 from jaxstop.numerics.regression import generalised_inverse, inverse
+from jaxstop.numerics.singular import invert_grams, times
+from jaxstop.numerics.student import upper_quantile
+from jaxstop.parts.estimator import Estimator, Intervals, Observed
 
 _ENOUGH_PEOPLE = 20
+"""With fewer in an arm, clustered errors are known to be too small."""
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Wald(SigmaMethod):
+class Errors(NamedTuple):
+    """One entry a contrast. The standard error is NaN where the noise is unknown."""
+
+    estimate: Array
+    se: Array
+    freedom: Array
+
+
+class RobustState(NamedTuple):
+    whitening: Array  # (d, d)
+    origin: Array  # (K, d)
+    moments: Moments  # of each arm's residuals from the origin
+
+
+def _student(errors: Errors, level: float) -> Intervals:
+    freedom = jnp.where(jnp.isnan(errors.se), jnp.inf, errors.freedom)
+    return Intervals.around(errors.estimate, upper_quantile((1 - level) / 2, freedom) * errors.se)
+
+
+class Wald(SigmaMethod, Estimator):
     """Least squares, arm by arm, as if the sample size and the assignments had been fixed.
 
     Classical errors use Student's t (Welch's, across arms). With a known ``sigma``, or ``robust``
     errors (HC1), the normal distribution is used. If the log tells people apart, errors are
     clustered by person, with Student's t on one less than their number.
+
+    >>> import jaxstop as js
+    >>> log = js.Log.from_arrays([[1]] * 4, [0, 0, 1, 1], [1, 2, 4, 5], [1, 1, 1, 1])
+    >>> round(js.infer(log, js.Wald(sigma=1)).contrasts[0].upper, 2)
+    4.96
     """
 
-    robust: bool = False
+    robust: bool = static(default=False, kw_only=True)
 
     name: ClassVar[str] = "wald"
     assumes: ClassVar[str] = "that neither the assignments nor the stop depended on the rewards"
     honours_units: ClassVar[bool] = True
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
+    def validate(self) -> None:
+        super().validate()
         if self.robust and self.sigma is not None:
             raise InputError("robust errors estimate the noise row by row, so they take no sigma")
+
+    @property
+    def needs_units(self) -> bool:
+        return self.robust
+
+    def initial_state(self, arms: int, terms: int) -> RobustState | None:
+        if not self.robust:
+            return None
+        basis = whitening(self._setup, terms)
+        moments = jax.vmap(lambda: Moments.empty(1, terms), axis_size=arms)()
+        return RobustState(basis, jnp.zeros((arms, terms)), moments)
+
+    def next_state(self, state: RobustState | None, outcomes: Observed) -> RobustState | None:
+        if state is None:
+            return None
+        units = Units.of(outcomes, self._setup)
+        residuals = units.rewards[None] - linear_forms(outcomes.origin, units.columns)
+        products = monomials(linear_forms(state.whitening, units.columns), 4)
+        added = jax.vmap(Moments.of, (None, 0, 0))(products, units.assigned, residuals[:, None])
+        return state._replace(
+            origin=outcomes.origin, moments=jax.tree.map(jnp.add, state.moments, added)
+        )
+
+    def _covariances(self, fit: Fit, state: RobustState | None) -> Array:
+        classical = fit.inverse_gram * self.noise_variances(fit)[:, None, None]
+        if state is None:
+            return classical
+        basis, terms = state.whitening, len(state.whitening)
+        inverses = invert_grams(einsum("ia,kab,jb->kij", basis, fit.gram, basis)).inverse
+        bread = einsum("kij,ja->kia", inverses, basis)
+        slopes = times(bread, times(fit.gram, fit.coefficients - state.origin))
+        meat = jax.vmap(Moments.meat)(state.moments, slopes[:, None])[:, 0, 0]
+        hc1 = fit.counts / (fit.counts - terms)
+        sandwich = einsum("kia,kij,kjb,k->kab", bread, meat, bread, hc1)
+        # A 0/1 arm that never varied has no residuals, and takes the pooled variance.
+        return jnp.where((fit.rss == 0)[:, None, None], classical, sandwich)
+
+    def _details(self, fit: Fit, state: RobustState | None, contrasts: Array) -> Errors:
+        parts = (times(self._covariances(fit, state)[None], contrasts) * contrasts).sum(2)
+        variance, by_arm = parts.sum(1), fit.counts - contrasts.shape[2]
+        if self.robust or self.knows_sigma:
+            freedom = jnp.full_like(variance, jnp.inf)
+        elif self.sigma is not None:
+            freedom = jnp.full_like(variance, by_arm.sum())
+        else:
+            freedom = 1 / ((parts / variance[:, None]) ** 2 / by_arm[None]).sum(1)
+        silent = (contrasts.any(2) & (self.noise_variances(fit) == 0)[None]).any(1)
+        se = jnp.sqrt(jnp.where(silent | (variance <= 0), jnp.nan, variance))
+        return Errors((contrasts * fit.coefficients[None]).sum((1, 2)), se, freedom)
+
+    def interval(
+        self, fit: Fit, state: RobustState | None, contrasts: Array, level: float
+    ) -> Intervals:
+        return _student(self._details(fit, state, contrasts), level)
 
     def covariance(self, log: Log) -> np.ndarray:
         if log.units is not None:
             return np.einsum("kikj->kij", self._clustered(log).reshape(log.shape * 2))
-        if not self.robust:
-            return super().covariance(log)
-        return robust_covariance(log)
+        return robust_covariance(log) if self.robust else super().covariance(log)
 
     def _clustered(self, log: Log) -> np.ndarray:
         if self.sigma is not None:
             raise InputError(
-                "errors clustered by person (--unit) estimate the noise, so they take no sigma"
+                f"errors clustered by person ({option('--unit', 'unit=')}) estimate the noise, so "
+                "they take no sigma"
             )
         return clustered_covariance(log)
-
-    def _freedom(self, log: Log, parts: np.ndarray) -> float:
-        by_arm = np.asarray(log.totals.counts) - log.shape[1]
-        if self.robust or self.knows_sigma:
-            return np.inf
-        if self.sigma is not None:
-            return float(by_arm.sum())
-        return float(1 / ((parts / parts.sum()) ** 2 / by_arm).sum())
 
     def answer(self, question: Question) -> Answers:
         log = question.log
         if log.units is not None:
             return self._answer_by_person(question)
-        covariance, silent = self.covariance(log), self.variances(log) == 0
-        parts = contrast_variances(question.weights, covariance)
-        answers = []
-        for index, estimate in enumerate(question.estimates):
-            if silent[question.involved[index]].any() or not parts[index].sum() > 0:
-                answers.append(Answer(estimate))
-                continue
-            freedom = self._freedom(log, parts[index])
-            answers.append(_student(question, index, parts[index].sum(), freedom))
+        covariance = self.covariance(log)
+        if self.robust:
+            # A log has its rows at hand, so its residuals need no moments.
+            variances = contrast_variances(question.weights, covariance).sum(1)
+            answers = _given_variances(question, variances, self.variances(log) == 0, np.inf)
+        else:
+            errors = in_double(Wald._details, self, fit_of(log), None, question.weights)
+            answers = _tested(question, errors)
         joint = None if question.joint is None else self._joint(log, covariance, question.joint)
         return Answers(answers, joint, noise="noise of any size" if self.robust else EVEN_NOISE)
 
@@ -85,29 +168,18 @@ class Wald(SigmaMethod):
         people, in_arm = count_people(log)
         # An arm's scores sum to 0, so with no more people than terms they miss some of its noise.
         silent = (self.variances(log) == 0) | (in_arm <= log.shape[1])
-        answers = []
-        for index, weights in enumerate(question.weights):
-            variance = weights.ravel() @ covariance @ weights.ravel()
-            if silent[question.involved[index]].any() or not variance > 0:
-                answers.append(Answer(question.estimates[index]))
-            else:
-                answers.append(_student(question, index, variance, people - 1))
+        flat = question.weights.reshape(-1, len(covariance))
+        answers = _given_variances(question, (flat @ covariance * flat).sum(1), silent, people - 1)
         joint = None
         if question.joint is not None:
-            gap, (inverted, rank) = (
-                log.coefficients - question.joint,
-                generalised_inverse(covariance),
-            )
-            ratio = gap.ravel() @ inverted @ gap.ravel() / gap.size
-            resolved = rank == gap.size and not silent.any()
-            joint = float(special.fdtrc(gap.size, people - 1, ratio)) if resolved else np.nan
+            gap = (log.coefficients - question.joint).ravel()
+            inverted, rank = generalised_inverse(covariance)
+            p_value = special.fdtrc(gap.size, people - 1, gap @ inverted @ gap / gap.size)
+            joint = float(p_value) if rank == gap.size and not silent.any() else np.nan
         few = [log.arm_names[arm] for arm in np.flatnonzero(in_arm < _ENOUGH_PEOPLE)]
-        warning = (
-            f"arm {listed(few)} has fewer than {_ENOUGH_PEOPLE} people, so clustered intervals may "
-            "be too narrow, or are unbounded."
-        )
+        notices = (inferring.few_clusters(few, _ENOUGH_PEOPLE),) if few else ()
         noise = "noise of any size that is independent between people"
-        return Answers(answers, joint, {"clusters": people}, (warning,) if few else (), noise)
+        return Answers(answers, joint, {"clusters": people}, notices, noise)
 
     def _joint(self, log: Log, covariance: np.ndarray, point: np.ndarray) -> float:
         if (self.variances(log) == 0).any():
@@ -123,8 +195,20 @@ class Wald(SigmaMethod):
         return float(special.chdtrc(gap.size, by_arm.sum()))
 
 
-def _student(question: Question, index: int, variance: float, freedom: float) -> Answer:
-    estimate, se, freedom = question.estimates[index], np.sqrt(variance), min(freedom, 1e12)
-    reach = -special.stdtrit(freedom, question.alpha / 2) * se
-    p = 2 * special.stdtr(freedom, -abs(estimate - question.nulls[index]) / se)
-    return Answer(estimate, estimate - reach, estimate + reach, p)
+def _given_variances(
+    question: Question, variances: np.ndarray, silent: np.ndarray, freedom: float
+) -> list[Answer]:
+    """``silent`` marks the arms whose noise is unknown."""
+    known = (variances > 0) & ~(question.involved & silent).any(1)
+    se = np.sqrt(np.where(known, variances, np.nan))
+    errors = Errors._make([question.estimates, se, np.full(len(se), float(freedom))])
+    return _tested(question, errors)
+
+
+def _tested(question: Question, errors: Errors) -> list[Answer]:
+    # Padded, so that the quantile is compiled once for all logs.
+    count = len(errors.se)
+    padded = Errors(*(np.resize(part, padded_length(count, 64)) for part in errors))
+    intervals = [part[:count] for part in in_double(_student, padded, question.level)]
+    t = np.abs(errors.estimate - question.nulls) / errors.se
+    return answers_from(intervals, 2 * special.stdtr(np.minimum(errors.freedom, 1e12), -t))

@@ -104,7 +104,7 @@ class Run:
         if not self.intervals:
             question = dataclasses.replace(question, nulls=np.array([truth]))
         answers = method.answer(question)
-        warnings = answers.warnings or method_warnings(question, method, answers, [""])
+        warnings = answers.notices or method_warnings(question, method, answers, [""])
         return answers.contrasts[0], bool(warnings)
 
     def record(self, asked: Method | Default) -> Record:

@@ -5,9 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxstop.inference.aipw.comparison import LEAST_UNITS, Comparison, running_mean
+from jaxstop.inference.aipw.comparison import Comparison, running_mean
+from jaxstop.inference.aipw.guards import LEAST_UNITS
 from jaxstop.inference.aipw.scores import Scores
 from jaxstop.inference.aipw.sequence import Boundary, ends
+from jaxstop.notices import inferring
+from jaxstop.notices.notice import Notice
 
 
 class Effect(NamedTuple):
@@ -76,8 +79,8 @@ class AverageEffect:
     def _lift(self, estimate: float, se: float, multiplier: float) -> list[float]:
         """The effect over the baseline's mean, with Fieller's interval, and that mean."""
         log, comparison = self.scores.log, self.comparison
-        own = self.scores.values[:, self.baseline]
-        mean, mean_se = (part[-1] for part in comparison.mean(own, np.array([[0, 1]])))
+        baseline_scores = self.scores.values[:, self.baseline]
+        mean, mean_se = (part[-1] for part in comparison.mean(baseline_scores, np.array([[0, 1]])))
         mean += self.scores.centre
         rewards = log.rewards[(log.arms == self.baseline) & (comparison.weights > 0)]
         clearly_positive = mean > multiplier * mean_se
@@ -88,7 +91,7 @@ class AverageEffect:
         if not clearly_positive or np.isnan(se):
             return [lift, -np.inf, np.inf, mean]
         noise, mean_noise = (multiplier * error / mean for error in (se, mean_se))
-        shared = self._correlation(own) * noise * mean_noise
+        shared = self._correlation(baseline_scores) * noise * mean_noise
         # The lifts L for which (lift − L)² is at most noise² − 2·L·shared + L²·mean_noise².
         curve, middle = 1 - mean_noise**2, lift - shared
         spread = noise**2 - 2 * lift * shared + (lift * mean_noise) ** 2
@@ -105,29 +108,20 @@ class AverageEffect:
         scale = 2 * np.sqrt(effect) * np.sqrt(baseline)
         return float(np.clip((both - effect - baseline) / scale, -1, 1)) if scale > 0 else 0.0
 
-    def shortfall(self) -> str | None:
+    def shortfall(self) -> Notice | None:
         """Why there is no interval, unless a fault of one arm already says so."""
-        log, rarity = self.scores.log, self.scores.chances.rarity
+        log, mean_inverses = self.scores.log, self.scores.propensities.mean_inverses
         arms = (self.arm, self.baseline)
-        faulty = [obstacle.arm for obstacle in self.scores.chances.obstacles]
-        explained = any(arm in faulty and np.isinf(rarity[:, arm]).all() for arm in arms)
+        faulty = [obstacle.arm for obstacle in self.scores.propensities.obstacles]
+        explained = any(arm in faulty and np.isinf(mean_inverses[:, arm]).all() for arm in arms)
         if explained or not np.isnan(self.path.se[-1]):
             return None
-        effect = "the effect of {!r} against {!r}".format(*(log.arm_names[arm] for arm in arms))
+        names = log.arm_names[self.arm], log.arm_names[self.baseline]
         if not self.comparison.used.any():
-            return (
-                f"{effect} is not identified: no batch had both arms open, so a difference between "
-                "them cannot be told from a change over time."
-            )
+            return inferring.never_open_together(*names)
         if (fewest := self.comparison.seen[-1].min()) < LEAST_UNITS:
-            return (
-                f"{effect} has no interval yet: that takes {LEAST_UNITS} units in each arm, and "
-                f"one has {fewest:.0f}."
-            )
-        return (
-            f"{effect} has no interval yet: nearly all rewards are the same, and it takes "
-            f"{LEAST_UNITS} others to judge their size."
-        )
+            return inferring.too_few_units(*names, int(fewest), LEAST_UNITS)
+        return inferring.too_few_outcomes(*names, LEAST_UNITS)
 
 
 def average_effects(scores: Scores, baseline: int, alpha: float) -> list[AverageEffect]:
@@ -139,18 +133,18 @@ def personalising_gain(
     scores: Scores, sign: int, alpha: float, dropped: Collection[str] = ()
 ) -> Gain:
     """Each batch judges the choices of the batches before it, so nothing need be held out."""
-    log, rarity = scores.log, scores.chances.rarity
+    log, mean_inverses = scores.log, scores.propensities.mean_inverses
     remaining = np.array([name not in dropped for name in log.arm_names])
     if remaining.sum() < 2:
         return Gain(0.0, 0.0, 0.0)
-    is_open = np.isfinite(rarity) & ~np.isnan(scores.averages) & remaining
+    is_open = np.isfinite(mean_inverses) & ~np.isnan(scores.averages) & remaining
     common = np.where(is_open, sign * scores.averages, -np.inf).argmax(1)[log.batches]
     personal = np.where(is_open[log.batches], sign * scores.predictions, -np.inf).argmax(1)
     differs, choices = personal != common, is_open.sum(1)
-    typical = np.where(is_open, rarity, 0).sum(1) / np.maximum(choices, 1)
-    rarities = np.column_stack([np.where(choices > 1, typical, np.inf)] * 2)
+    typical = np.where(is_open, mean_inverses, 0).sum(1) / np.maximum(choices, 1)
+    sides = np.column_stack([np.where(choices > 1, typical, np.inf)] * 2)
     members = [differs & (log.arms == picked) for picked in (personal, common)]
-    comparison, rows = Comparison(scores, rarities, members), np.arange(len(common))
+    comparison, rows = Comparison(scores, sides, members), np.arange(len(common))
     if comparison.used.any() and not differs[comparison.weights > 0].any():
         return Gain(0.0, 0.0, 0.0)
     gains = sign * (scores.values[rows, personal] - scores.values[rows, common])

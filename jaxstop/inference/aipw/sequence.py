@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
+from jaxstop.inference.aipw.guards import namespace
+
 
 class Boundary(NamedTuple):
     """How many standard errors an estimate may stray, at any look, for ``shared_by`` effects."""
@@ -15,14 +17,18 @@ class Boundary(NamedTuple):
     shared_by: int = 1
 
     @property
+    def _surprise(self) -> Any:
+        return -2 * namespace(self.alpha).log(self.alpha / self.shared_by)
+
+    @property
     def _information(self) -> Any:
-        surprise = -2 * np.log(self.alpha / self.shared_by)
-        return np.maximum(self.progress, 1e-12) * (surprise + np.log1p(surprise))
+        xp = namespace(self.alpha, self.progress)
+        return xp.maximum(self.progress, 1e-12) * (self._surprise + xp.log1p(self._surprise))
 
     @property
     def multiplier(self) -> Any:
-        price = np.log1p(self._information) - 2 * np.log(self.alpha / self.shared_by)
-        return np.sqrt((1 + 1 / self._information) * price)
+        xp, information = namespace(self.alpha, self.progress), self._information
+        return xp.sqrt((1 + 1 / information) * (xp.log1p(information) + self._surprise))
 
     @property
     def fixed_multiplier(self) -> float:

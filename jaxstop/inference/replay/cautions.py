@@ -2,57 +2,38 @@
 
 import numpy as np
 
-from jaxstop.base.checks import listed
 from jaxstop.inference.method import Answer
 from jaxstop.inference.replay.scenarios import LogFit
+from jaxstop.notices import inferring
+from jaxstop.notices.notice import Notice
 
 
-def about_noise(fit: LogFit, noise: str) -> list[str]:
+def about_noise(fit: LogFit, noise: str) -> list[Notice]:
     log, means = fit.log, fit.means
     outside = np.average(np.abs(means - 0.5) > 0.5 + 1e-9, weights=log.weights)
     if noise == "bernoulli" and outside > 0.05:
-        return [
-            f"{outside:.0%} of the fitted chances lie outside [0, 1] and are clipped in the "
-            "reruns, so the level is approximate."
-        ]
+        return [inferring.rates_clipped(float(outside))]
     for arm, name in enumerate(log.arm_names if noise == "gaussian" else ()):
-        own = log.arms == arm
-        squares, weights = (log.rewards - means)[own] ** 2, log.weights[own]
+        rows = log.arms == arm
+        squares, weights = (log.rewards - means)[rows] ** 2, log.weights[rows]
         variance = np.average(squares, weights=weights) or 1
         kurtosis = np.average((squares / variance) ** 2, weights=weights)
         if kurtosis > 4 + 6 * np.sqrt(24 / weights.sum()):
-            return [
-                f"arm {name!r} has heavy-tailed residuals (kurtosis {kurtosis:.1f}), but the "
-                'reruns are Gaussian. Consider noise="residuals".'
-            ]
+            return [inferring.gaussian_reruns(name, float(kurtosis))]
     return []
 
 
-def about_levels(fit: LogFit, wanted: bool, confounded: np.ndarray) -> list[str]:
+def about_levels(fit: LogFit, wanted: bool, confounded: np.ndarray) -> list[Notice]:
     if wanted and len(fit.log.batch_names) > 1 and not fit.estimator.periods.constant.any():
-        return [
-            "the terms hold no intercept, so replay fits no batch levels, and would credit "
-            "drift to an arm."
-        ]
+        return [inferring.no_fixed_effects()]
     if confounded.any():
-        return [
-            f"{confounded.sum()} of {len(confounded)} contrasts cannot be told from the batches' "
-            "levels, and have no interval: a term is constant within each batch, or two arms "
-            "never ran together. If nothing drifts, use Replay(batch_levels=False)."
-        ]
+        return [inferring.confounded_with_batches(int(confounded.sum()), len(confounded))]
     return []
 
 
-def about_reruns(retired: list[str], non_finite: bool) -> list[str]:
-    found = []
-    if retired:
-        found.append(
-            f"arm {listed(retired)} was retired by hand, but the reruns keep it open, so they "
-            "are of another experiment. Use aipw."
-        )
-    if non_finite:
-        found.append("some reruns met a non-finite value in the policy or rule, and were left out.")
-    return found
+def about_reruns(retired: list[str], non_finite: bool) -> list[Notice]:
+    notices = [inferring.retired_in_reruns(retired)] if retired else []
+    return notices + [inferring.non_finite_reruns()] * non_finite
 
 
 def _is_unresolved(answer: Answer) -> bool:
@@ -68,26 +49,15 @@ def _is_beyond_capped_end(answer: Answer, null: float) -> bool:
 
 def about_answers(
     answers: list[Answer], nulls: np.ndarray, joint_p_value: float | None
-) -> list[str]:
+) -> list[Notice]:
     searched = [answer for answer in answers if "p_value_se" in answer.details]
     unresolved = sum(map(_is_unresolved, searched))
     capped = sum(map(_is_beyond_capped_end, answers, nulls))
-    found = []
+    notices = []
     if unresolved:
-        found.append(
-            f"for {unresolved} of {len(answers)} contrasts, too few reruns resemble the log to "
-            "resolve an end or the test: they stop at another batch, or their rewards never vary. "
-            "Such an end is put at its cap; a larger max_runs may resolve it."
-        )
+        notices.append(inferring.too_few_reruns(unresolved, len(answers)))
     if capped:
-        found.append(
-            f"for {capped} of {len(answers)} contrasts, the null value lies beyond an end that "
-            "is held in by its cap. Rejecting it keeps the level over all stops together, but "
-            "not after a stop that is rare under that value."
-        )
+        notices.append(inferring.null_beyond_cap(capped, len(answers)))
     if joint_p_value is not None and np.isnan(joint_p_value):
-        found.append(
-            "the joint test is unresolved: under its null, almost no rerun stops at the "
-            "observed batch."
-        )
-    return found
+        notices.append(inferring.joint_unresolved())
+    return notices

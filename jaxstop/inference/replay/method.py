@@ -1,11 +1,11 @@
 """Inference given the stop time, by rerunning the experiment under each null value."""
 
-import dataclasses
 from typing import Any, ClassVar
 
 import numpy as np
 
 from jaxstop.base.checks import InputError, check_choice, check_whole, listed
+from jaxstop.base.component import static
 from jaxstop.data.log import Log
 from jaxstop.inference.method import EVEN_NOISE, Answer, Answers, Question, SigmaMethod
 from jaxstop.inference.replay import cautions
@@ -21,7 +21,6 @@ _WORK = 2e10
 """What all contrasts together may cost by default, in :attr:`Replayer.work`: about a minute."""
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
 class Replay(SigmaMethod):
     """Hybrid resampling (Chuang and Lai 2000), conditional on the stop time.
 
@@ -34,10 +33,10 @@ class Replay(SigmaMethod):
         batch_levels: give each batch its own level, so that drift is not credited to an arm.
     """
 
-    noise: str | None = None
-    kept: int = 2000
-    max_runs: int | None = None
-    batch_levels: bool = True
+    noise: str | None = static(default=None, kw_only=True)
+    kept: int = static(default=2000, kw_only=True)
+    max_runs: int | None = static(default=None, kw_only=True)
+    batch_levels: bool = static(default=True, kw_only=True)
 
     name: ClassVar[str] = "replay"
     needs_design: ClassVar[bool] = True
@@ -47,8 +46,8 @@ class Replay(SigmaMethod):
         "batch at which the experiment stopped"
     )
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
+    def validate(self) -> None:
+        super().validate()
         if self.noise is not None:
             check_choice("noise", self.noise, ["gaussian", "bernoulli", "residuals"])
         check_whole("kept", self.kept, at_least=LEAST_WORTH)

@@ -1,6 +1,5 @@
 """The paper's section 4.2.4: a normal around the fit, cut to where the rule stops as it did."""
 
-import dataclasses
 from typing import Any, ClassVar
 
 import jax
@@ -8,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxstop.base.checks import check_whole
-from jaxstop.base.component import as_arrays
+from jaxstop.base.component import as_arrays, static
 from jaxstop.engine.chunks import compiled
 from jaxstop.engine.history import for_logs
 from jaxstop.engine.logged import pad, padded_length
@@ -16,6 +15,7 @@ from jaxstop.engine.precision import precision
 from jaxstop.inference.method import Answer, Answers, Question, SigmaMethod
 from jaxstop.inference.truncated.scope import check_covered
 from jaxstop.inference.truncated.stop_region import StopRegion
+from jaxstop.notices import inferring
 from jaxstop.numerics.random import Family, as_jax_key, run_keys
 
 CHAINS = 32
@@ -46,7 +46,6 @@ def _starts(
     return found, 0.0
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
 class Truncated(SigmaMethod):
     """The paper's truncated normal, by Gibbs sampling. It covers less than its stated level.
 
@@ -54,7 +53,7 @@ class Truncated(SigmaMethod):
         draws: how many, over all 32 chains.
     """
 
-    draws: int = 8000
+    draws: int = static(default=8000, kw_only=True)
 
     name: ClassVar[str] = "truncated"
     needs_design: ClassVar[bool] = True
@@ -63,8 +62,8 @@ class Truncated(SigmaMethod):
         "covers less than its level"
     )
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
+    def validate(self) -> None:
+        super().validate()
         check_whole("draws", self.draws, at_least=320, at_most=10_000_000)
 
     def _region(self, question: Question, roots: np.ndarray) -> StopRegion:
@@ -110,13 +109,12 @@ class Truncated(SigmaMethod):
 
         draws, share = self.sample(question)
         if draws is None:
-            warning = (
-                "the truncated set is empty, or too remote to find: at no β near the fit would "
-                "the rule have stopped when it did. Use replay."
-            )
             nothing = [Answer(np.nan)] * len(question.weights)
             return Answers(
-                nothing, None if question.joint is None else np.nan, {"empty": True}, (warning,)
+                nothing,
+                None if question.joint is None else np.nan,
+                {"empty": True},
+                (inferring.empty_region(),),
             )
         answers = []
         for weights, null in zip(question.weights, question.nulls, strict=True):
@@ -132,13 +130,9 @@ class Truncated(SigmaMethod):
             "r_hat": float(split_gelman_rubin(draws).max()),
             "effective_draws": round(float(effective_sample_size(draws).min())),
         }
-        warnings = [
-            "truncated covers less than its level under adaptive assignment. Prefer replay."
-        ]
+        warnings = [inferring.truncated_undercovers()]
         if diagnostics["r_hat"] > 1.05 or diagnostics["effective_draws"] < 100:
-            warnings.append(
-                "the Gibbs chains have not mixed (see r_hat and effective_draws): take more draws."
-            )
+            warnings.append(inferring.chains_unmixed())
         joint = None if question.joint is None else _outside_draws(draws, question.joint)
         return Answers(answers, joint, diagnostics, tuple(warnings))
 

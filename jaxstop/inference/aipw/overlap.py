@@ -1,0 +1,190 @@
+"""Each row's propensity for its arm, and the batches in which each arm can be judged."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxstop.data.log import Log
+from jaxstop.data.probabilities import implied, possible
+from jaxstop.inference.aipw.guards import RAREST, inverse_propensities, mean_inverses
+from jaxstop.inference.aipw.logit import fit_logits
+from jaxstop.inference.checks.check import ALARM
+from jaxstop.inference.rows import (
+    SMALL_BATCH,
+    assigned,
+    batch_sums,
+    name_rows,
+    periods,
+    sums_by,
+    window_sums,
+)
+from jaxstop.notices import inferring
+from jaxstop.notices.notice import Notice
+
+_LEAST_REACH = 0.6
+"""Weighted by estimated propensities, an arm's rows must stand for this share of their period."""
+_TELLING_GAP = 10
+"""An arm that is missing where it would be expected this often had no chance there."""
+_NEGLIGIBLE = 0.005
+"""So small a share of the units cannot move an average by much."""
+
+
+class Obstacle(NamedTuple):
+    """Why some or all of the log says nothing about an arm."""
+
+    arm: int
+    message: Notice
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Propensities:
+    source: str
+    """``"logged"``, ``"design"`` or ``"estimated"``."""
+    given: np.ndarray  # (rows,)
+    mean_inverses: np.ndarray  # (batches, K)
+    """Each batch's mean of 1/p. It is infinite where the arm cannot be judged."""
+    obstacles: tuple[Obstacle, ...] = ()
+
+    def without(self, faults: list[Obstacle]) -> "Propensities":
+        """These propensities, with no batch left for the arms at fault."""
+        means, arms = self.mean_inverses.copy(), [fault.arm for fault in faults]
+        means[:, arms] = np.inf
+        others = [obstacle for obstacle in self.obstacles if obstacle.arm not in arms]
+        return dataclasses.replace(self, mean_inverses=means, obstacles=(*faults, *others))
+
+
+def completed(log: Log, logged: np.ndarray) -> np.ndarray:
+    """As :func:`implied`, but a row's propensity for its own arm must have been logged."""
+    return np.where(assigned(log), possible(logged), implied(logged))
+
+
+def logged_propensities(log: Log, logged: np.ndarray) -> Propensities:
+    propensities, given = completed(log, logged), logged[assigned(log)]
+    faults = _faults(log, given)
+    unknown = np.isnan(propensities)
+    stated = stated_propensities(log, np.where(unknown, 1, propensities), "logged")
+    if not unknown.any():
+        return stated.without(faults)
+    given = np.where((given > 0) & (given <= 1), given, np.inf)
+    period = _periods(log)
+    inverses = assigned(log) / given[:, None]
+    means = np.where(
+        np.isinf(stated.mean_inverses), np.inf, _seen_inverses(log, period, inverses)[period]
+    )
+    return Propensities("logged", given, means, stated.obstacles).without(
+        faults + _gaps(log, means)
+    )
+
+
+def _faults(log: Log, given: np.ndarray) -> list[Obstacle]:
+    kinds = {
+        "missing": np.isnan(given),
+        "0": given == 0,
+        "below 0": given < 0,
+        "above 1": given > 1,
+    }
+    return [
+        Obstacle(
+            int(arm),
+            inferring.bad_propensity(
+                log.arm_names[arm], kind, name_rows(log, bad & (log.arms == arm))
+            ),
+        )
+        for kind, bad in kinds.items()
+        for arm in np.unique(log.arms[bad])
+    ]
+
+
+def stated_propensities(log: Log, stated: np.ndarray, source: str) -> Propensities:
+    """From every arm's propensity in every row, as (rows, K)."""
+    units = window_sums(log, log.batch_sizes)[:, None]
+    inverses, hopeless = inverse_propensities(stated, units[log.batches])
+    sums = (window_sums(log, batch_sums(log, part)) for part in (inverses, hopeless))
+    means = mean_inverses(next(sums), next(sums), units)
+    usable, obstacles = np.isfinite(means), []
+    if not usable.all():
+        unreached = stated < (1 / np.maximum(units, RAREST))[log.batches]
+        unreached &= (~usable & ~_closed(log, stated))[log.batches]
+        obstacles = [
+            _no_overlap(log, arm, unreached[:, arm], usable[:, arm])
+            for arm in np.flatnonzero(unreached.any(0)).tolist()
+        ]
+    given = np.take_along_axis(stated, log.arms[:, None], 1)[:, 0]
+    return Propensities(source, np.where(given > 0, given, np.inf), means, tuple(obstacles))
+
+
+def _closed(log: Log, propensities: np.ndarray) -> np.ndarray:
+    """Whether each arm was shut in each batch, for everyone and not just for a unit or two."""
+    shut = batch_sums(log, propensities > 0) == 0
+    for is_shut in shut.T:
+        spell = np.cumsum(~is_shut)
+        units = np.bincount(spell, log.batch_sizes * is_shut)
+        is_shut &= (units[spell] >= SMALL_BATCH) | (spell == 0) | (spell == spell[-1])
+    return np.asarray(shut)
+
+
+def _no_overlap(log: Log, arm: int, rows: np.ndarray, usable: np.ndarray) -> Obstacle:
+    name, where = log.arm_names[arm], name_rows(log, rows)
+    return Obstacle(arm, inferring.no_overlap(name, where, int(usable.sum()), len(usable)))
+
+
+def estimated_propensities(log: Log) -> Propensities:
+    period = _periods(log)
+    period_of_row = period[log.batches]
+    logits = fit_logits(log, period_of_row)
+    inverses = assigned(log) / logits.given[:, None]
+    reach = sums_by(log, period_of_row, inverses) / np.bincount(period, log.batch_sizes)[:, None]
+    # Weights that sum to the period's size cancel any constant error in an arm's predictions.
+    given = logits.given * reach[period_of_row, log.arms]
+    separated = (logits.split | (reach < _LEAST_REACH)) & (logits.p_values * reach.size < ALARM)
+    means = _seen_inverses(log, period, assigned(log) / given[:, None])
+    means = np.where(separated, np.inf, means)[period]
+    unreached = separated[period_of_row] & ~assigned(log)
+    obstacles = [
+        _no_overlap(log, arm, unreached[:, arm], np.isfinite(means[:, arm]))
+        for arm in np.flatnonzero(separated.any(0)).tolist()
+    ]
+    return Propensities("estimated", given, means, tuple(obstacles)).without(_gaps(log, means))
+
+
+def _periods(log: Log) -> np.ndarray:
+    """A batch of some size stands alone, since the policy may change abruptly between batches."""
+    alone = max(SMALL_BATCH, 10 * len(log.arm_names))
+    return periods(log, 3 * alone, alone)
+
+
+def _seen_inverses(log: Log, period: np.ndarray, inverses: np.ndarray) -> np.ndarray:
+    """Each period's mean of 1/p, from the rows that got the arm. Without any, it was closed."""
+    units, squares = (sums_by(log, period[log.batches], inverses**power) for power in (1, 2))
+    return np.asarray(np.divide(squares, units, out=np.full(units.shape, np.inf), where=units > 0))
+
+
+def _gaps(log: Log, means: np.ndarray) -> list[Obstacle]:
+    """The arms that were never given at some contexts, though many people had those."""
+    people = log.weights
+    if log.units is not None:
+        people = people / np.bincount(log.units, people)[log.units]
+    gaps = []
+    for arm, name in enumerate(log.arm_names):
+        judged = np.isfinite(means[:, arm])[log.batches]
+        for where, rows, least in _never_given(log, arm, judged):
+            expected = people[rows] @ np.minimum(1 / means[log.batches[rows], arm], least)
+            if expected >= _TELLING_GAP and people[rows].sum() > _NEGLIGIBLE * people[judged].sum():
+                message = inferring.never_given(name, where, name_rows(log, rows))
+                gaps.append(Obstacle(arm, message))
+                break
+    return gaps
+
+
+def _never_given(log: Log, arm: int, judged: np.ndarray) -> Iterator[tuple[str, np.ndarray, float]]:
+    """Sets of rows without the arm, each with the chance that a policy may have held it down to."""
+    if log.unserved is not None:
+        yield "the contexts", log.unserved[:, arm] & judged, 0.25
+    given = np.flatnonzero(judged & (log.arms == arm))
+    for name, column in zip(log.term_names, log.contexts.T, strict=True) if len(given) else ():
+        term = np.ascontiguousarray(column)
+        seen = term[given]
+        beyond = (term < seen.min()) | (term > seen.max())
+        yield f"the values that {name!r} has", beyond & judged, 0.1

@@ -1,0 +1,129 @@
+"""What each arm is expected to pay a unit, from all that is known but the unit's own reward."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxstop.inference.moments import Units, weighted_sums
+from jaxstop.inference.rows import SMALL_BATCH
+from jaxstop.numerics.layout import sum_rows, total
+from jaxstop.numerics.linalg import linear_forms, quadratic_forms
+from jaxstop.numerics.singular import invert_grams, times
+
+_GROWTH = 0.1
+"""The fit is renewed once the units have grown by this share, so tiny batches need few fits."""
+_UNITS_A_TERM = 5
+"""With so many in each arm, a first batch can predict each of its units from the others."""
+
+
+class Window(NamedTuple):
+    """Sums of the latest batches, newest first, with which a small batch is taken together."""
+
+    units: Array  # (batches,)
+    sums: Array  # (batches, columns)
+
+    @classmethod
+    def empty(cls, columns: int, smallest_batch: int) -> "Window":
+        length = math.ceil(SMALL_BATCH / smallest_batch) - 1
+        return cls(jnp.zeros(length), jnp.zeros((length, columns)))
+
+    def _joins(self, size: Array) -> Array:
+        return size + self.units.cumsum() - self.units < SMALL_BATCH
+
+    def units_with(self, size: Array) -> Array:
+        return size + (self._joins(size) * self.units).sum()
+
+    def sums_with(self, size: Array, sums: Array) -> Array:
+        return sums + jnp.where(self._joins(size)[:, None], self.sums, 0).sum(0)
+
+    def after(self, size: Array, sums: Array) -> "Window":
+        units, kept = jnp.append(size, self.units), jnp.concatenate([sums[None], self.sums])
+        return Window(units[:-1], kept[:-1])
+
+
+class Predictor(NamedTuple):
+    """Each arm's sums over the earlier batches, and the light ridge fit that was last made."""
+
+    centre: Array  # The first batch's mean, taken off all rewards so that it costs no digits.
+    counts: Array  # (K,)
+    grams: Array  # (K, d, d)
+    products: Array  # (K, d)
+    context_sum: Array  # (d,)
+    coefficients: Array  # (K, d)
+    averages: Array  # (K,): what the fit expects of each arm over all its units; NaN before one
+    renew_at: Array
+    window: Window  # of the prediction errors
+
+    @classmethod
+    def empty(cls, arms: int, terms: int, smallest_batch: int) -> "Predictor":
+        zero, rows, grams = jnp.zeros(()), jnp.zeros((arms, terms)), jnp.zeros((arms, terms, terms))
+        sums = (zero, rows[:, 0], grams, rows, rows[0])
+        return cls(*sums, rows, rows[:, 0] + jnp.nan, zero, Window.empty(1, smallest_batch))
+
+
+class Predicted(NamedTuple):
+    """One batch, less the predictor's ``centre``."""
+
+    predictions: Array  # (K, n)
+    levels: Array  # (n,): the mean error of the other units of the batch, or of the latest ones
+    residuals: Array  # (n,): what these two leave of the reward
+
+
+def predict(state: Predictor, units: Units, grams: Array) -> tuple[Predictor, Predicted]:
+    """Predict a batch whose arms have ``grams`` (K, d, d), and then learn from it."""
+    columns, assigned, terms = units.columns, units.assigned, len(units.columns)
+    counts, weights, member = total(assigned), sum_rows(assigned), assigned > 0
+    earlier, size = state.counts.sum(), jnp.maximum(counts.sum(), 1)
+    opening = earlier == 0
+    centre = jnp.where(opening, total(weights * units.rewards) / size, state.centre)
+    rewards = units.rewards - centre
+    context_sums = weighted_sums(assigned, columns)
+    products = weighted_sums(assigned * rewards[None], columns)
+    fits_itself = opening & ((counts == 0) | (counts >= _UNITS_A_TERM * (terms + 1))).all()
+
+    def renew() -> tuple[Predictor, Array]:
+        # Arms are shrunk to their pooled fit by a few typical units, the coming ones included.
+        typical = (state.grams + grams).sum(0) / (earlier + size)
+        prior = jnp.where(opening, terms - 1, terms + 1) * typical
+        known = jnp.where(opening, grams, state.grams)
+        inverses = invert_grams(jnp.concatenate([known.sum(0)[None], known]) + prior[None]).inverse
+        pull = times(prior, times(inverses[0], state.products.sum(0)))
+        targets = jnp.where(opening, fits_itself * products, state.products + pull[None])
+        coefficients = times(inverses[1:], targets)
+        renewed = state._replace(
+            coefficients=coefficients,
+            averages=times(coefficients, state.context_sum) / earlier,
+            renew_at=earlier + _GROWTH * (earlier - _UNITS_A_TERM * terms),
+        )
+        return renewed, inverses[1:]
+
+    state, inverses = jax.lax.cond(
+        earlier >= state.renew_at, renew, lambda: (state, jnp.zeros_like(grams))
+    )
+    predictions = linear_forms(state.coefficients, columns)
+    errors = rewards - sum_rows(jnp.where(member, predictions, 0))
+
+    def without_itself() -> Array:
+        leverage = sum_rows(jnp.where(member, quadratic_forms(inverses, columns), 0))
+        return errors / jnp.maximum(1 - leverage, 1e-12)
+
+    errors = jax.lax.cond(fits_itself, without_itself, lambda: errors)
+    predictions = jnp.where(fits_itself & member, (rewards - errors)[None], predictions)
+    error_sum = total(weights * errors)[None]
+    recent_sum = state.window.sums_with(counts.sum(), error_sum)[0]
+    recent = state.window.units_with(counts.sum())
+    levels = jnp.where(fits_itself, 0, (recent_sum - errors) / jnp.maximum(recent - 1, 1))
+    # Without this the fit would credit drift to the arms, and add noise to the scores.
+    shared = jnp.where(opening, 0, recent_sum / jnp.maximum(recent, 1))
+    learned = state._replace(
+        centre=centre,
+        counts=state.counts + counts,
+        grams=state.grams + grams,
+        products=state.products + products - shared * context_sums,
+        context_sum=state.context_sum + context_sums.sum(0),
+        window=state.window.after(counts.sum(), error_sum),
+    )
+    return learned, Predicted(predictions, levels, errors - levels)

@@ -1,0 +1,48 @@
+"""Gram matrices that may be singular, as those of one small batch are."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxstop.numerics.layout import is_row, pick_row, runs_last
+from jaxstop.numerics.linalg import pivot_tolerance
+
+
+class Inverted(NamedTuple):
+    inverse: Array  # (..., d, d): generalised, with zeros for the terms that earlier ones explain
+    rank: Array
+    log_determinant: Array  # of the terms that are kept
+
+
+@runs_last
+def _sweep(gram: Array, rows: Array) -> Inverted:
+    def sweep(k: Array, state: Inverted) -> Inverted:
+        row = pick_row(state.inverse, k)
+        pivot, here = pick_row(row, k), is_row(k, row)
+        floor = pivot_tolerance(gram.dtype) * pick_row(pick_row(gram, k), k)
+        usable = (pivot > floor) & (state.rank < rows)
+        pivot = jnp.where(usable, pivot, 1)
+        column = jnp.where(here, -1, row) * jnp.where(usable, jax.lax.rsqrt(pivot), 0)[None]
+        rest = jnp.where(here[:, None] | here[None], 0, state.inverse)
+        swept = rest - column[:, None] * column[None]
+        return Inverted(swept, state.rank + usable, state.log_determinant + jnp.log(pivot))
+
+    zero = jnp.zeros_like(rows)
+    swept: Inverted = jax.lax.fori_loop(0, len(gram), sweep, Inverted(gram, zero, zero))
+    return swept._replace(inverse=-swept.inverse)
+
+
+def invert_grams(grams: Array, rows: Array | float = jnp.inf) -> Inverted:
+    """Invert (..., d, d). The ``rows`` in each sum bound its rank, which rounding could raise."""
+    invert = _sweep
+    for _ in grams.shape[:-2]:
+        invert = jax.vmap(invert)
+    limits = jnp.broadcast_to(jnp.asarray(rows, grams.dtype), grams.shape[:-2])
+    return Inverted(*invert(grams, limits))
+
+
+def times(matrices: Array, vectors: Array) -> Array:
+    """Each of (..., d, d) times its own one of (..., d), without a library call for each."""
+    return (matrices * vectors[..., None, :]).sum(-1)

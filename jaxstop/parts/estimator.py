@@ -1,0 +1,169 @@
+"""The base of every estimator: the part that turns an experiment's batches into intervals."""
+
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxstop.base.checks import InputError, check_choice
+from jaxstop.base.component import Component, static, unchecked
+from jaxstop.data.statistics import Fit, Statistics
+
+BUILT_IN: dict[str, type["Estimator"]] = {}
+"""The package's own estimators by name. Each enters as its class is defined."""
+
+
+class Observed(NamedTuple):
+    """One batch as an estimator sees it, which is also what the step's ``info`` holds.
+
+    A row stands for none, one or many units. Rewards are as observed, and never negated.
+    """
+
+    contexts: Array  # (n, d)
+    assigned: Array  # (n, K): the units that got each arm
+    rewards: Array  # (n, K): their summed rewards
+    probabilities: Array  # (n, K): the propensities; NaN where a log has none
+    batch: Array
+    scatter: Array  # (n, K): the squared deviations of those units from their own mean
+    statistics: Statistics  # the batch's sums, around `origin`
+    origin: Array  # (K, d): the same in every batch
+
+
+class Intervals(NamedTuple):
+    """One entry a contrast. An end that the data do not bound is infinite."""
+
+    estimate: Array  # (m,)
+    lower: Array  # (m,)
+    upper: Array  # (m,)
+
+    @classmethod
+    def around(cls, estimate: Array, reach: Array) -> "Intervals":
+        """``estimate`` ± ``reach``, unbounded where either is NaN."""
+        unknown = jnp.isnan(estimate + reach)
+        lower = jnp.where(unknown, -jnp.inf, estimate - reach)
+        return cls(estimate, lower, jnp.where(unknown, jnp.inf, estimate + reach))
+
+
+class Setup(Component):
+    """What is settled before the first batch. It sizes the built-in estimators' states.
+
+    The defaults suit any experiment of up to 256 batches.
+    """
+
+    batches: int = static(default=256)
+    smallest_batch: int = static(default=1)
+    horizon: int | None = static(default=None)
+    """The most units that the design allows."""
+    pooled_rows: bool = static(default=True)
+    """Whether a row may hold several arms, or units with different rewards."""
+    binary: bool | None = static(default=None)
+    """Whether all rewards are 0 or 1; None if only the data can tell."""
+    contrasts: Any = static(default=None)
+    """As (m, K, d), known when tracing. None stands for the differences from the first arm."""
+    typical_contexts: Any = None  # (rows, d)
+    usual_reward: Any = 0.0
+    """The reward that nearly all units have, if there is one: 0 where few buy."""
+    shuffle: Any = None
+    """Distinct whole numbers in a random order, at least one for each row of a log."""
+    design: Any = None
+    key: Any = None
+
+
+class Estimator(Component):
+    """Subclass this and write :meth:`interval`; add a state if the last fit is not enough.
+
+    The result works in :func:`run`, :func:`calibrate`, :func:`sweep` and :func:`infer`.
+
+    >>> import jax.numpy as jnp
+    >>> import jaxstop as js
+    >>> class WithinOne(js.Estimator):
+    ...     def interval(self, fit, state, contrasts, level):
+    ...         estimate = jnp.einsum("mkd,kd->m", contrasts, fit.coefficients)
+    ...         return estimate, estimate - 1, estimate + 1
+    >>> log = js.Log.from_arrays([[1]] * 4, [0, 0, 1, 1], [1, 2, 4, 5], [1, 1, 1, 1])
+    >>> round(js.infer(log, WithinOne()).contrasts[0].upper, 6)
+    4.0
+    """
+
+    _setup: ClassVar[Setup] = Setup()
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if cls.__module__.startswith("jaxstop.") and "name" in vars(cls):
+            BUILT_IN[vars(cls)["name"]] = cls
+
+    def initial_state(self, arms: int, terms: int) -> Any:
+        """Any pytree of arrays to carry from batch to batch, or None."""
+        return None
+
+    def next_state(self, state: Any, outcomes: Observed) -> Any:
+        """The state after one more batch."""
+        return state
+
+    def interval(
+        self, fit: Fit, state: Any, contrasts: Array, level: float
+    ) -> tuple[Array, Array, Array]:
+        """The estimate, lower end and upper end, each (m,), of ``contrasts`` (m, K, d).
+
+        ``fit`` is plain least squares on all rewards as observed, whatever the design's model.
+        """
+        raise InputError(f"{type(self).__name__} must define interval()")
+
+    @property
+    def needs_units(self) -> bool:
+        """Whether :meth:`next_state` reads single rows, and not only a batch's ``statistics``."""
+        return type(self).next_state is not Estimator.next_state
+
+    def _prepared(self, setup: Setup) -> Self:
+        """For use within one trace: the setup is no field, so it does not survive flattening."""
+        return unchecked(self, _setup=setup)
+
+    def _details(self, fit: Fit, state: Any, contrasts: Array) -> Any:
+        """What a built-in estimator's p-values follow from."""
+        return None
+
+    def _weight_so_far(self, state: Any, contrasts: Array) -> Array | None:
+        """The weight (m,) that the batches have had in all; None if every unit counts alike."""
+        return None
+
+
+def differences(arms: int, terms: int) -> np.ndarray:
+    """The default contrasts (m, K, d): each arm's coefficients less the first arm's."""
+    return np.kron(np.eye(arms)[1:] - np.eye(arms)[:1], np.eye(terms)).reshape(-1, arms, terms)
+
+
+def name_of(estimator: Estimator) -> str:
+    """Its ``name`` if it has one, or else its class's in lower case."""
+    name = getattr(estimator, "name", None)
+    return name if isinstance(name, str) else type(estimator).__name__.lower()
+
+
+def as_estimator(estimator: "str | Estimator") -> Estimator:
+    """An estimator, or the built-in one of that name."""
+    if isinstance(estimator, Estimator):
+        return estimator
+    if isinstance(estimator, type) and issubclass(estimator, Estimator):
+        raise InputError(f"infer takes an estimator, not its class: write {estimator.__name__}()")
+    if getattr(estimator, "name", estimator) in ("replay", "default"):
+        raise InputError(
+            "replay, and so the default, reruns each log until its answer is precise, which no "
+            "single scan can do: use calibrate, or infer on a log"
+        )
+    check_choice("estimator", estimator, sorted(BUILT_IN))
+    return BUILT_IN[estimator]()
+
+
+def checked_intervals(
+    estimator: Estimator, fit: Fit, state: Any, contrasts: Array, level: float
+) -> Intervals:
+    """The estimator's intervals, once they are seen to have the right form."""
+    returned = estimator.interval(fit, state, contrasts, level)
+    parts = returned if isinstance(returned, tuple | list) else [returned]
+    shapes = [jnp.shape(part) for part in parts]
+    if shapes != [contrasts.shape[:1]] * 3:
+        raise InputError(
+            f"{type(estimator).__name__}.interval must return the estimate, the lower end and the "
+            f"upper end, each of shape {contrasts.shape[:1]}, got {', '.join(map(str, shapes))}"
+        )
+    return Intervals(*(jnp.asarray(part, float) for part in parts))
