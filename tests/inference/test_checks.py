@@ -148,5 +148,5 @@ def test_a_method_that_a_finding_undermines_warns_though_named(method):
 
 def test_a_method_that_cannot_honour_people_says_so():
     log = dataclasses.replace(STEADY, units=np.arange(1000) % 400)
-    assert "cannot honour --unit" in str(js.infer(log, "bols").warnings)
+    assert "cannot honour unit=" in str(js.infer(log, "bols").warnings)
     assert not js.infer(log).warnings

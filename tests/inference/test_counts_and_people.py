@@ -105,4 +105,4 @@ def test_one_person_an_arm_resolves_nothing():
 @pytest.mark.parametrize("method", ["anytime", "bols"])
 def test_a_method_that_cannot_cluster_says_so(method):
     log = js.read_log(visitors().assign(who=np.arange(3000) // 3), unit="who")
-    assert "--unit" in " ".join(js.infer(log, method).warnings)
+    assert "unit=" in " ".join(js.infer(log, method).warnings)
