@@ -55,14 +55,15 @@ def assign(
         loaded = loaded.replace(lower_is_better=True)
     if log is not None and not log.exists():
         raise InputError(f"{log} does not exist. For the first batch, leave out --log.")
-    first = {key: reading[key] for key in ("arms", "context", "levels", "decimal")}
+    first = {
+        key: reading[key]
+        for key in ("arms", "context", "levels", "decimal", "unit", "fill_contexts")
+    }
     experiment = Experiment(loaded, log, baseline=baseline, **(reading if log else first))
     known = experiment.log.arm_names
     retired = [arm for text in retire or () for arm in ([text] if text in known else o.split(text))]
     batch = None if reading["batch_size"] else reading["batch"] or "batch"
-    names = Names(
-        batch, *(reading[key] for key in ("arm", "reward", "probability", "count", "unit"))
-    )
+    names = Names(batch, *(reading[key] for key in ("arm", "reward", "probability", "count")))
     encoding, sheet = reading["encoding"], reading["sheet"]
     inputs = [path for path in (units, design, log) if path]
     log_table = functools.cache(functools.partial(read_sheet, log, names[1:3], encoding, sheet))

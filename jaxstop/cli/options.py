@@ -32,6 +32,11 @@ BatchOrder = Annotated[str | None, _reading("The batches' labels, first to last,
 Count = Annotated[
     str | None, _reading("For totals: the units in each row. The reward is their successes.", "COL")
 ]
+Sd = Annotated[str | None, _reading("With --count: the reward is a mean, with this sd.", "COL")]
+Variance = Annotated[str | None, _reading("The same, with this variance.", "COL")]
+Cumulative = Annotated[bool | None, _reading("Whether rows hold the totals so far.")]
+Cap = Annotated[str | None, _reading("Larger rewards count as this: 500, or p99.9.", "VALUE")]
+FillContexts = Annotated[bool, _reading("Keep rows with an empty context, and mark them.")]
 MissingAs = Annotated[float | None, _reading("What an empty reward means, such as 0.")]
 Unit = Annotated[str | None, _reading("Rows with one value here are one person.", "COL")]
 Probability = Annotated[str | None, _reading("The chance that each row had of its arm.", "COL")]
@@ -59,15 +64,15 @@ def split(text: str) -> list[str]:
 
 
 def pairs(option: str, texts: list[str] | None, example: str) -> dict[str, str]:
-    found = {}
+    parsed = {}
     for text in texts or ():
         key, sign, value = (part.strip() for part in text.partition("="))
         if not (key and sign and value):
             raise InputError(f"{option} takes a form like {example}, got {text!r}")
-        if key in found:
+        if key in parsed:
             raise InputError(f"{option} names {key!r} twice")
-        found[key] = value
-    return found
+        parsed[key] = value
+    return parsed
 
 
 def values(text: str) -> list[Any]:
@@ -76,13 +81,13 @@ def values(text: str) -> list[Any]:
         return list(tomllib.loads(f"values = [{text}]")["values"])
     except tomllib.TOMLDecodeError:
         pass
-    found: list[Any] = []
+    parsed: list[Any] = []
     for word in split(text):
         try:
-            found.append(int(word) if word.isdigit() else float(word))
+            parsed.append(int(word) if word.isdigit() else float(word))
         except ValueError:
-            found.append(word)
-    return found
+            parsed.append(word)
+    return parsed
 
 
 def _reading_options(
@@ -93,12 +98,17 @@ def _reading_options(
     arm: Arm = "arm",
     reward: Reward = "reward",
     count: Count = None,
+    sd: Sd = None,
+    variance: Variance = None,
+    cumulative: Cumulative = None,
+    cap: Cap = None,
     unit: Unit = None,
     probability: Probability = None,
     context: Context = None,
     arms: Arms = None,
     levels: Levels = None,
     standardise: Standardise = False,
+    fill_contexts: FillContexts = False,
     missing_as: MissingAs = None,
     drop_missing: DropMissing = False,
     date_order: DateOrder = None,
@@ -142,5 +152,5 @@ def reads_log(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def one_or_many(text: str | None) -> Any:
-    found = None if text is None else values(text)
-    return found[0] if found and len(found) == 1 else found
+    parsed = None if text is None else values(text)
+    return parsed[0] if parsed and len(parsed) == 1 else parsed

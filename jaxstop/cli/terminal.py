@@ -82,6 +82,8 @@ def _command_line(invocation: typer.Context) -> str:
                 words.append(str(value))
             elif value is True:
                 words.append(flag)
+            elif value is False:
+                words += parameter.secondary_opts
             else:
                 words += [flag, str(value)]
     return shlex.join(words)

@@ -36,3 +36,9 @@ def arm_places(arms: Any, names: Sequence[str] | None) -> tuple[np.ndarray, tupl
         if label not in known:
             raise unknown("arm", label, known)
     return np.array([known.index(label) for label in spelled], int)[places], known
+
+
+def renumbered(places: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Which of ``count`` places occur, and each row's place among those. It needs no sort."""
+    occurs = np.bincount(places, minlength=count) > 0
+    return np.flatnonzero(occurs), places if occurs.all() else (occurs.cumsum() - 1)[places]

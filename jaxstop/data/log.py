@@ -363,16 +363,20 @@ class Log(ReleasedNames):
     def to_frame(self) -> "pd.DataFrame":
         """Columns ``batch``, ``arm`` and ``reward``, then every term but the intercept.
 
-        Totals add ``count``, and their reward is the number of successes. People add ``unit``.
+        Totals add ``count``, and their reward is the number of successes. Other summaries add
+        ``count`` and ``sd``. People add ``unit``.
         """
         import pandas as pd
 
         frame = pd.DataFrame(self.contexts, columns=list(self.term_names))
         frame = frame.drop(columns="intercept", errors="ignore")
-        frame.insert(0, "reward", self.rewards * self.weights, allow_duplicates=True)
+        rewards = self.rewards * self.weights if self.is_binary else self.rewards
+        frame.insert(0, "reward", rewards, allow_duplicates=True)
         frame.insert(0, "arm", np.array(self.arm_names)[self.arms], allow_duplicates=True)
         frame.insert(0, "batch", np.array(self.batch_names)[self.batches], allow_duplicates=True)
         for name, column in (("count", self.counts), ("unit", self.units)):
             if column is not None:
                 frame.insert(frame.shape[1], name, column.astype(int), allow_duplicates=True)
+        if self.counts is not None and not self.is_binary:
+            frame.insert(frame.shape[1], "sd", 0.0, allow_duplicates=True)
         return frame

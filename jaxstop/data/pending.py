@@ -58,7 +58,7 @@ def with_outcomes(log: Log, label: str, arrived: Log) -> Log:
 
 
 def _joined(log: Log, arrived: Log) -> dict[str, Any]:
-    """The columns of both logs, end to end. Each new row is a new person, and is in no file."""
+    """The columns of both logs, end to end. The new rows are in no file."""
     both, added = (log, arrived), len(arrived.rewards)
     columns = {
         name: np.concatenate([getattr(part, name) for part in both])
@@ -69,7 +69,10 @@ def _joined(log: Log, arrived: Log) -> dict[str, Any]:
     if any(part.probabilities is not None for part in both):
         columns["probabilities"] = np.concatenate([_propensities(part) for part in both])
     if log.units is not None:
-        columns["units"] = np.append(log.units, log.units.max(initial=-1) + 1 + np.arange(added))
+        strangers = log.units.max(initial=-1) + 1 + np.arange(added)
+        columns["units"] = np.append(
+            log.units, strangers if arrived.units is None else arrived.units
+        )
     if log.row_numbers is not None:
         following = log.row_numbers.max(initial=0) + 1 + np.arange(added)
         columns["row_numbers"] = np.append(log.row_numbers, following)

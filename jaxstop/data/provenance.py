@@ -1,7 +1,7 @@
 """Where a log came from, and what its table held beside the rows that count."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,12 +19,26 @@ class Column(NamedTuple):
     scale: float = 1.0
     merged: tuple[tuple[str, str], ...] = ()
     """Each level that is too rare for a term, with the one of ``levels`` that it is coded as."""
+    fill: float | None = None
+    """What a blank stands for, if it may occur: a number, or a place among the levels."""
+    flagged: bool = False
+    """Whether a number has a second term, which is 1 where it is blank."""
 
     @property
     def terms(self) -> list[str]:
         if self.levels is None:
-            return [self.name]
+            return [self.name, f"{self.name}[missing]"] if self.flagged else [self.name]
         return [f"{self.name}[{level}]" for level in self.levels[1:]]
+
+
+class Roster(NamedTuple):
+    """Everyone who has been given an arm, whether or not an outcome is in."""
+
+    column: str
+    labels: Any  # (people,), as an Arrow array
+    arms: np.ndarray  # (people,): the latest, or −1
+    propensities: np.ndarray | None  # (people, K)
+    codes: np.ndarray  # (people,): as in the log's `units`, or −1 without a row there
 
 
 class Provenance(NamedTuple):
@@ -41,3 +55,6 @@ class Provenance(NamedTuple):
     """Every batch that was assigned, in order, with the number of outcomes that it still lacks."""
     last_assigned: np.ndarray | None = None
     """Each arm's units in the last batch of the user's file, pending or not."""
+    roster: Roster | None = None
+    cap: float | None = None
+    """What larger rewards were lowered to."""

@@ -97,6 +97,9 @@ def _number_readings(labels: Sequence[str], date_order: str | None) -> Readings:
 def _digit_readings(labels: Sequence[str], date_order: str | None) -> Readings:
     """Whole numbers, unless they are dates without separators: 24062024, 281223, 122023, 1223."""
     numbers, longest = [float(n) if len(n) > 100 else int(n) for n in labels], max(map(len, labels))
+    is_padded = not date_order and set(map(len, labels)) in ({2}, {4}, {6})
+    if is_padded and counters.spans_a_century([n[:2] for n in labels]):  # 9912 and 0001.
+        return []
     if longest == 8 or (longest == 6 and date_order):
         return _date_readings(labels, date_order) or [numbers]
     if longest == 6 and all(_YEAR.fullmatch(n[-4:]) and 0 < int(n[:-4] or 0) < 54 for n in labels):

@@ -8,11 +8,14 @@ import numpy as np
 
 from jaxstop.base.checks import InputError, listed
 from jaxstop.base.machine import check_fits
+from jaxstop.data.arrays import renumbered
 from jaxstop.data.log import MAX_TERMS
 from jaxstop.data.provenance import Column
 from jaxstop.files.table import Categories, Sheet, naming, spell
 from jaxstop.files.values import NumberReader, Numbers, read_labels
+from jaxstop.notices.phrases import setting
 
+BLANK_LEVEL = "(missing)"
 _DECLARE_LEVELS = "To allow for it, declare every level when the log is read (--levels)."
 
 
@@ -42,9 +45,12 @@ def declare(names: Sequence[str], levels: Mapping[str, Sequence[Any]]) -> dict[s
 
 
 def read_column(
-    reader: NumberReader, name: str, known: Column | None, if_unseen: str = _DECLARE_LEVELS
+    reader: NumberReader, name: str, known: Column | None, if_unseen: str | None = _DECLARE_LEVELS
 ) -> tuple[Column, np.ndarray]:
-    """A column's coding, and each row's number or place among the levels; NaN where missing."""
+    """A column's coding, and each row's number or place among the levels; NaN where missing.
+
+    A level that ``known`` lacks is an error with the advice ``if_unseen``, or without advice −1.
+    """
     if known is not None and known.levels is not None:
         return known, _level_places(reader.sheet, known, if_unseen)
     numbers = reader.read(name)
@@ -79,7 +85,7 @@ def _levels_found(sheet: Sheet, name: str) -> tuple[str, ...]:
     return tuple(sorted(labels, key=lambda label: rank.get(label, len(rank))))
 
 
-def _level_places(sheet: Sheet, column: Column, advice: str = _DECLARE_LEVELS) -> np.ndarray:
+def _level_places(sheet: Sheet, column: Column, advice: str | None = _DECLARE_LEVELS) -> np.ndarray:
     place = {level: number for number, level in enumerate(column.levels or ())}
     place |= {rare: place[level] for rare, level in column.merged}
     labels = read_labels(sheet, column.name, place)
@@ -87,28 +93,56 @@ def _level_places(sheet: Sheet, column: Column, advice: str = _DECLARE_LEVELS) -
     spelled = [
         own if own in place else re.sub(r"^(-?\d+)\.0+$", r"\1", own) for own in labels.names
     ]
-    if unseen := [
-        label for label, own in zip(labels.names, spelled, strict=True) if own not in place
-    ]:
+    unseen = [label for label, own in zip(labels.names, spelled, strict=True) if own not in place]
+    if unseen and advice is not None:
         raise InputError(
             f"context {column.name!r} has the level {listed(unseen)}, never seen before "
             f"({sheet.rows_at(labels.places == labels.names.index(unseen[0]))}); its levels are "
             f"{listed(place, 20)}. {advice}"
         )
-    return np.array([*(place[label] for label in spelled), np.nan])[labels.places]
+    return np.array([*(place.get(label, -1) for label in spelled), np.nan])[labels.places]
 
 
 def without_unused_levels(column: Column, values: np.ndarray) -> tuple[Column, np.ndarray]:
     if column.levels is None:
         return column, values
-    used, places = np.unique(values.astype(int), return_inverse=True)
+    used, places = renumbered(values.astype(int), len(column.levels))
     return column._replace(levels=tuple(column.levels[place] for place in used)), places
+
+
+def with_blank_level(column: Column, values: np.ndarray) -> tuple[Column, np.ndarray]:
+    """A category with a level for its blanks, if it has any."""
+    if column.levels is None or not (blank := np.isnan(values)).any():
+        return column, values
+    levels = tuple(dict.fromkeys([*column.levels, BLANK_LEVEL]))
+    return column._replace(levels=levels), np.where(blank, levels.index(BLANK_LEVEL), values)
+
+
+def filled(column: Column, values: np.ndarray, weights: np.ndarray, arms: np.ndarray) -> Column:
+    """The coding that has a value for a blank, from units with those ``weights`` and ``arms``."""
+    if column.levels is not None:
+        level = dict(column.merged).get(BLANK_LEVEL, BLANK_LEVEL)
+        commonest = np.bincount(values.astype(int), weights, 1).argmax()
+        return column._replace(
+            fill=column.levels.index(level) if level in column.levels else int(commonest)
+        )
+    blank = np.isnan(values)
+    if blank.all():
+        if len(blank):
+            raise InputError(f"the context {column.name!r} has no values at all: leave it out")
+        return column
+    if np.ptp(values[~blank]) == 0:  # As in a column of ticks, a blank is the other answer.
+        return column._replace(fill=float(values[~blank][0] == 0))
+    mean = float(np.average(values[~blank], weights=weights[~blank]))
+    return column._replace(fill=mean, flagged=set(arms[blank]) == set(np.unique(arms)))
 
 
 def standardised(
     column: Column, first_values: np.ndarray, counts: np.ndarray | None = None
 ) -> Column:
     """Numbers other than 0/1 get the mean 0 and the standard deviation 1 in ``first_values``."""
+    given = ~np.isnan(first_values)
+    first_values, counts = first_values[given], None if counts is None else counts[given]
     if column.levels is not None or np.isin(first_values, (0, 1)).all():
         return column
     if np.ptp(first_values) == 0:
@@ -131,7 +165,7 @@ def standardise_afresh(
     for index, column in enumerate(coding):
         if column.levels is None:
             values = terms[:, names.index(column.name)] * column.scale + column.centre
-            fresh[index] = own = standardised(Column(column.name), values)
+            fresh[index] = own = standardised(column._replace(centre=0.0, scale=1.0), values)
             terms[:, names.index(column.name)] = (values - own.centre) / own.scale
     return tuple(fresh), terms
 
@@ -142,13 +176,15 @@ def build_terms(coding: Sequence[Column], values: Sequence[np.ndarray], rows: in
         raise InputError(f"the contexts make {count:,} terms; the limit is {MAX_TERMS}")
     check_fits(f"rows of {count} terms", rows, 32 * count)
     terms, place = np.ones((rows, count)), 1
-    for column, own in zip(coding, values, strict=True):
+    for column, given in zip(coding, values, strict=True):
+        known = given if column.fill is None else np.where(np.isnan(given), column.fill, given)
         if column.levels is None:
-            terms[:, place] = (own - column.centre) / column.scale
+            terms[:, place] = (known - column.centre) / column.scale
+            if column.flagged:
+                terms[:, place + 1] = np.isnan(given)
         else:
-            terms[:, place : place + len(column.terms)] = own[:, None] == np.arange(
-                1, len(column.levels)
-            )
+            levels = np.arange(1, len(column.levels))
+            terms[:, place : place + len(levels)] = known[:, None] == levels
         place += len(column.terms)
     return terms
 
@@ -165,12 +201,19 @@ def code_units(
     names: Sequence[str],
     known: Mapping[str, Column],
     decimal: str | None,
+    may_fill: bool = False,
 ) -> tuple[tuple[Column, ...], np.ndarray]:
-    """The coding and the terms of units that must all be complete."""
-    reader = NumberReader(sheet, names, decimal)
+    """The coding and the terms of new units. A blank is an error unless its column fills it."""
+    reader, count = NumberReader(sheet, names, decimal), len(sheet.row_numbers)
     with naming(sheet.source):
         read = [read_column(reader, name, known.get(name)) for name in names]
+        if may_fill:
+            read = [with_blank_level(*pair) for pair in read]
+            alike = np.ones(count), np.zeros(count, int)
+            read = [(filled(column, values, *alike), values) for column, values in read]
         for column, values in read:
-            check_complete(sheet, column.name, np.isnan(values), ": fill them in")
+            if column.fill is None:
+                advice = f": fill them in, or give {setting('fill_contexts', True)}"
+                check_complete(sheet, column.name, np.isnan(values), advice)
     coding = tuple(column for column, _ in read)
-    return coding, build_terms(coding, [values for _, values in read], len(sheet.row_numbers))
+    return coding, build_terms(coding, [values for _, values in read], count)

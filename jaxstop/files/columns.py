@@ -4,9 +4,11 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 from jaxstop.base.checks import InputError, unknown
 from jaxstop.data.log import MAX_ARMS
+from jaxstop.data.provenance import Roster
 from jaxstop.files import coding, outcomes, suspect_values
 from jaxstop.files.categories import Coded
 from jaxstop.files.table import Sheet, spell
@@ -20,6 +22,7 @@ from jaxstop.files.values import (
     sort_labels,
 )
 from jaxstop.notices.notice import Notice
+from jaxstop.notices.phrases import setting
 
 
 class Names(NamedTuple):
@@ -32,10 +35,16 @@ class Names(NamedTuple):
     counts: str | None
     probability: str | None
     unit: str | None
+    sd: str | None = None
+    variance: str | None = None
+
+    @property
+    def spread(self) -> str | None:
+        return self.variance if self.sd is None else self.sd
 
     @property
     def all(self) -> list[str]:
-        optional = (self.batch, self.counts, self.probability, self.unit)
+        optional = (self.batch, self.counts, self.spread, self.probability, self.unit)
         return [self.arm, self.reward, *self.contexts, *(n for n in optional if n is not None)]
 
 
@@ -47,6 +56,8 @@ class Rows(NamedTuple):
     rewards: np.ndarray
     contexts: list[Coded]
     counts: np.ndarray | None
+    scatter: np.ndarray | None
+    """With it, a reward is the mean of its row's units. Without it, it is their sum."""
     units: np.ndarray | None
     probabilities: np.ndarray | None
     notes: list[Notice]
@@ -87,9 +98,10 @@ def read_rows(
     declared: Mapping[str, coding.Column],
     decimal: str | None,
 ) -> Rows:
-    numeric = [names.reward, *names.contexts, *filter(None, [names.counts])]
+    numeric = [names.reward, *names.contexts, *filter(None, [names.counts, names.spread])]
     reader, arms = NumberReader(table, numeric, decimal), _read_arms(table, names.arm, arm_names)
-    rewards, notes = outcomes.read_rewards(reader, names.reward, names.counts is not None)
+    are_totals = names.counts is not None and names.spread is None
+    rewards, notes = outcomes.read_rewards(reader, names.reward, are_totals and not names.unit)
     contexts = [coding.read_column(reader, name, declared.get(name)) for name in names.contexts]
     propensities, on_propensities = outcomes.read_probabilities(
         table, names.probability, arms, decimal
@@ -102,29 +114,55 @@ def read_rows(
             notes += suspect_values.leading_zeros(table, column.name)
             notes += suspect_values.missing_value_codes(table, column.name, values)
     counts = None if names.counts is None else outcomes.read_counts(reader, names.counts)
+    scatter = None
+    if counts is not None and names.spread is not None:
+        scatter = outcomes.read_scatter(reader, names.spread, names.sd is None, counts)
+        rewards = np.where(counts == 0, 0, rewards)  # No units have no mean, and await none.
     units = None if names.unit is None else read_identifiers(table, names.unit)
-    return Rows(batches, arms, rewards, contexts, counts, units, propensities, notes)
+    return Rows(batches, arms, rewards, contexts, counts, scatter, units, propensities, notes)
 
 
 def incomplete(
-    table: Sheet, names: Names, rows: Rows, pending: np.ndarray, may_drop: bool
+    table: Sheet, names: Names, rows: Rows, pending: np.ndarray, may_drop: bool, may_fill: bool
 ) -> np.ndarray:
     """The rows that lack a value and are not just waiting for it: an error unless ``may_drop``."""
     gaps = [(names.batch, rows.batches.places < 0), (names.arm, rows.arms.places < 0)]
-    gaps += [(column.name, np.isnan(values)) for column, values in rows.contexts]
-    if rows.counts is not None:
-        gaps.append((names.counts, np.isnan(rows.counts) & ~pending))
+    gaps += [(column.name, np.isnan(values)) for column, values in rows.contexts if not may_fill]
     if rows.units is not None:
         gaps.append((names.unit, rows.units < 0))
-    gaps.append((names.reward, np.isnan(rows.rewards) & ~pending))
-    flags = {column.name: "--levels" for column, _ in rows.contexts if column.levels is not None}
-    flags[names.arm] = "--arms"
+    outcome = (
+        (names.counts, rows.counts),
+        (names.spread, rows.scatter),
+        (names.reward, rows.rewards),
+    )
+    gaps += [(name, np.isnan(values) & ~pending) for name, values in outcome if values is not None]
+    lists = {column.name: "levels" for column, _ in rows.contexts if column.levels is not None}
+    lists[names.arm] = "arms"
     for name, missing in () if may_drop else gaps:
-        advice = ". Fill them in, or drop such rows (--drop-missing)."
-        if missing.any() and name in flags and "NA" in distinct_values(table, name)[0]:
-            advice += f" 'NA' counts as missing, unless it is listed with the rest ({flags[name]})."
+        advice = f". Fill them in, or drop such rows ({setting('drop_missing', True)})."
+        if name in names.contexts:
+            advice = f". Give {setting('fill_contexts', True)}, which keeps those rows."
+        if missing.any() and name in lists and "NA" in distinct_values(table, name)[0]:
+            listing = setting(lists[name])
+            advice += f" 'NA' counts as missing, unless it is listed with the rest ({listing})."
         coding.check_complete(table, str(name), missing, advice)
     return np.asarray(np.logical_or.reduce([missing for _, missing in gaps]))
+
+
+def roster_of(table: Sheet, name: str, rows: Rows, kept: np.ndarray) -> Roster:
+    """Each person of the table, as in the latest row. Those with a ``kept`` row get codes."""
+    people, count = np.asarray(rows.units), len(rows.rewards)
+    named = np.flatnonzero(people >= 0)
+    latest = np.full(people.max(initial=-1) + 1, -1)
+    np.maximum.at(latest, people[named], (rows.batches.places[named] + 1) * count + named)
+    row, has_rows = latest % max(count, 1), np.bincount(people[kept], minlength=len(latest)) > 0
+    return Roster(
+        name,
+        pa.chunked_array([table.column(name).take(row)]).combine_chunks(),
+        np.where(latest < 0, -1, rows.arms.places[row]),
+        None if rows.probabilities is None else rows.probabilities[row],
+        np.where(has_rows, has_rows.cumsum() - 1, -1),
+    )
 
 
 def arm_labels(arms: Sequence[Any]) -> list[str]:

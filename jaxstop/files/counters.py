@@ -55,7 +55,9 @@ class _Counter(NamedTuple):
 def readings(labels: Sequence[str]) -> list[list[tuple[int, ...]]]:
     """A key for each label, once for every way in which their numbers may rank."""
     counters = _counters(_in_digits([label.casefold() for label in labels]))
-    found = []
+    if any(spans_a_century(counter.digits) for counter in counters):
+        return []
+    keys = []
     for named in _namings(counters):
         varying = [counter for counter in named if len(set(counter.values)) > 1] or named[:1]
         if len(varying) > _MOST_COUNTERS or (len(named) == 1 and _spans_new_year(named[0])):
@@ -63,8 +65,8 @@ def readings(labels: Sequence[str]) -> list[list[tuple[int, ...]]]:
         for places in itertools.permutations(range(len(varying))):
             pairs = itertools.combinations(places, 2)
             if not any(_outranks(varying, later, earlier) for earlier, later in pairs):
-                found.append(list(zip(*(varying[p].values for p in places), strict=True)))
-    return found
+                keys.append(list(zip(*(varying[p].values for p in places), strict=True)))
+    return keys
 
 
 def _in_digits(labels: list[str]) -> list[str]:
@@ -168,3 +170,11 @@ def _spans_new_year(counter: _Counter) -> bool:
     gap = max(later - earlier for earlier, later in itertools.pairwise(values))
     around = _IN_A_YEAR[counter.unit] - values[-1] + values[0]
     return gap >= _GAP_OVER_NEW_YEAR[counter.unit] and around <= max(gap // 4, 1)
+
+
+def spans_a_century(digits: Sequence[str]) -> bool:
+    """Whether numbers look like the years 99 and 00."""
+    if not all(len(number) == 2 for number in digits):
+        return False
+    values = set(map(int, digits))
+    return min(values) < 10 and max(values) >= 90 and not values & set(range(30, 70))

@@ -74,10 +74,15 @@ class Dated(NamedTuple):
         parts = {"y": NO_YEAR, "m": 1, "d": 1}
         parts.update(zip(letters, map(int, self.numbers), strict=True))
         try:
-            day = datetime.datetime(parts["y"] + 2000 * (parts["y"] < 100), parts["m"], parts["d"])
+            day = datetime.datetime(with_century(parts["y"]), parts["m"], parts["d"])
             return _at(day, self.time) if self.time else day
         except (ValueError, OverflowError):
             return None
+
+
+def with_century(year: int) -> int:
+    """As POSIX reads a year of two digits: from 1969 to 2068."""
+    return year if year >= 100 else 1969 + (year - 69) % 100
 
 
 def _at(day: datetime.datetime, time: str) -> datetime.datetime:

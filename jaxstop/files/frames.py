@@ -117,18 +117,18 @@ def read_stata(content: bytes, path: Path) -> Sheet:
     import pandas as pd
 
     try:
-        with warnings.catch_warnings(action="ignore"):  # They are about labels that go unused.
-            coded = pd.read_stata(io.BytesIO(content), convert_categoricals=False)
-            labelled = pd.read_stata(io.BytesIO(content))
+        with (
+            warnings.catch_warnings(action="ignore"),  # They are about labels that go unused.
+            pd.read_stata(io.BytesIO(content), convert_categoricals=False, iterator=True) as file,
+        ):
+            coded, label_sets = file.read(), file.value_labels()
+            # pandas has no public way to tell a column's label set, and refuses repeated labels.
+            sets = dict(zip(coded.columns, file._lbllist, strict=True))
     except Exception as error:  # pandas lets the errors of its unpacking through.
         raise InputError(
             f"{path} cannot be read as a Stata file ({str(error).strip()}): export it as CSV"
         ) from None
-    value_labels = {}
-    for name in labelled.select_dtypes("category"):
-        pairs = zip(coded[name], labelled[name], strict=True)
-        value_labels[name] = {code: label for code, label in pairs if isinstance(label, str)}
-    return _from_coded(coded, value_labels)
+    return _from_coded(coded, {name: label_sets.get(key, {}) for name, key in sets.items()})
 
 
 def read_spss(content: bytes, path: Path) -> Sheet:
@@ -157,10 +157,16 @@ def _from_coded(frame: Any, value_labels: Mapping[str, Mapping[Any, str]]) -> Sh
         labels = value_labels.get(name, {})
         used = sorted(series.dropna().unique()) if labels else []
         names = _labels(labels.get(code, "") for code in used)
-        if not names or "" in names or len(set(names)) < len(names):
+        if not names or "" in names:
             typed.append(_from_series(series))
             continue
+        names = tuple(
+            label if names.count(label) == 1 else f"{label} ({spell(code)})"
+            for label, code in zip(names, used, strict=True)
+        )
         codes = {} if isinstance(used[0], str) else dict(zip(names, map(float, used), strict=True))
-        text = pa.array(series.map(labels), pa.string(), from_pandas=True)
+        text = pa.array(
+            series.map(dict(zip(used, names, strict=True))), pa.string(), from_pandas=True
+        )
         typed.append((text, Categories(names, ordered=bool(codes), codes=codes)))
     return _sheet(frame.columns, typed)

@@ -14,6 +14,10 @@ from jaxstop.files.values import is_number, is_word
 
 HEADER_WITHIN = 100
 _MOST_LABEL_ROWS = 5
+_SUM = re.compile(
+    r"(grand_|sub_?)?(totals?|totale|totaal|sum|summe|somme|gesamt\w*|overall|average|mean|итого"
+    r"|合计|总计|合計)(_general|_général)?:?"
+)
 _LABELS = "labels under the header"
 
 
@@ -107,16 +111,26 @@ def _describes(sheet: Sheet, row: int, reward: str, keys: Sequence[str]) -> bool
     return not any(is_number(spell(cell)) for cell in cells if cell is not None)
 
 
-def without_footer(sheet: Sheet, arm: str, batch: str) -> Sheet:
-    """Leave out a last row with no arm, and with a word such as "Total" for its batch."""
-    count = len(sheet.row_numbers)
-    if count < 2 or sheet.column(arm)[-1].is_valid:
-        return sheet
-    label, earlier = sheet.column(batch)[-1].as_py(), sheet.column(batch)[:-1]
-    if not isinstance(label, str) or not is_word(label) or re.search(r"\d", label):
-        return sheet
-    is_new = not pc.any(pc.equal(earlier, label)).as_py()
-    return sheet.skipping((np.arange(count) == count - 1) & is_new, f"{label!r} and no arm")
+def without_footer(sheet: Sheet, arm: str, batch: str | None) -> Sheet:
+    """Leave out last rows that sum up the others."""
+    while (count := len(sheet.row_numbers)) > 1 and (word := _sums_up(sheet, arm, batch)):
+        holding = f"{word!r} and no {'arm' if sheet.column(arm)[-1].as_py() is None else 'batch'}"
+        sheet = sheet.skipping(np.arange(count) == count - 1, holding)
+    return sheet
+
+
+def _sums_up(sheet: Sheet, arm: str, batch: str | None) -> str | None:
+    """The word, new in its column, that marks a last row without an arm or a batch of its own."""
+    keys = [sheet.places(name)[0] for name in (arm, batch) if name is not None]
+    cells = [column[-1].as_py() for column in sheet.columns]
+    for place, cell in enumerate(cells):
+        if not isinstance(cell, str) or any(cells[key] is not None for key in keys if key != place):
+            continue
+        is_any_word = place in keys[1:] and is_word(cell) and not re.search(r"\d", cell)
+        is_marked = is_any_word or _SUM.fullmatch(plain_name(cell))
+        if is_marked and not pc.any(pc.equal(sheet.columns[place][:-1], cell)).as_py():
+            return cell
+    return None
 
 
 def _recurs(column: Any, count: int) -> bool:

@@ -31,6 +31,9 @@ _COUNT_NAME = re.compile(
     r"(n|num)_\w+|(sample|group|arm|cell)_size"
 )
 _FAILURES_NAME = re.compile(r"(\w+_)?(fail(ure)?s|misses|losses)|no[nt]?_\w+")
+_SPREAD_NAME = re.compile(
+    r"(\w+[_.])?(sd|std|st_?d?_?dev|standard_deviation|(?P<variance>var|variance))([_.]\w+)?"
+)
 _PROPENSITY_NAME = re.compile(r"(assignment_|arm_)?(probability|prob|propensity(_score)?|pscore)")
 _ROWS_JUDGED = 100_000
 _LEAST_PEOPLE = 10
@@ -53,7 +56,8 @@ def rows_behind(log: Log, table: Sheet, rows: slice | np.ndarray) -> Sheet:
     """The table's rows that some of the log's were read from."""
     numbers = np.asarray(log.row_numbers)[rows]
     places = np.searchsorted(table.row_numbers, numbers)
-    columns = [column.take(places) for column in table.columns]
+    # Taking from a long column joins all its chunks first.
+    columns = [column[: places.max(initial=0) + 1].take(places) for column in table.columns]
     return Sheet(table.header, columns, numbers, table.delimiter)
 
 
@@ -65,6 +69,15 @@ def _numeric(sheet: Sheet, names: Collection[str]) -> Iterator[tuple[str, np.nda
             continue
         if np.isfinite(values).all():
             yield name, values
+
+
+def suggest_summaries(spare: Collection[str], count: str | None) -> list[Notice]:
+    """For a table with a column of counts and one of spreads."""
+    count = count or next((n for n in spare if _COUNT_NAME.fullmatch(plain_name(n))), None)
+    for name in spare:
+        if count and (spread := _SPREAD_NAME.fullmatch(plain_name(name))):
+            return [reading.rows_look_like_summaries(count, name, bool(spread["variance"]))]
+    return []
 
 
 def suggest_count(log: Log, table: Sheet, spare: Collection[str]) -> list[Notice]:
@@ -92,7 +105,7 @@ def suggest_count(log: Log, table: Sheet, spare: Collection[str]) -> list[Notice
             fits = bounds and are_whole and are_large and _rise_together(counts, rewards)
         if fits:
             are_failures = bool(_FAILURES_NAME.fullmatch(plain_name(name)))
-            return [reading.rows_look_like_totals(name, are_failures)]
+            return [reading.rows_look_like_totals(name, are_failures, are_whole)]
     if one_a_cell and are_whole and are_large:
         return [reading.rows_look_like_totals(None)]
     return []
@@ -109,8 +122,10 @@ def doubt_totals(log: Log, reward: str) -> list[Notice]:
         for arm in log.arm_names
         if plain_name(arm) in ("total", "grand_total", "sum", "overall")
     ]
+    if not log.is_binary or log.row_numbers is None:
+        return notes
     successes = log.weights[log.rewards == 1]
-    rows = len(np.unique(np.asarray(log.row_numbers)))
+    rows = len(np.unique(log.row_numbers))
     if (successes == 1).all() and 2 * len(successes) == rows > 3 and log.rows > 5 * rows:
         notes.append(reading.totals_look_like_frequencies(reward))
     return notes
@@ -136,6 +151,9 @@ def suggest_unit(log: Log, table: Sheet, spare: Collection[str]) -> list[Notice]
     """For a log in which one person may have many rows."""
     if not spare or len(log.rewards) < 2 * _LEAST_PEOPLE:
         return []
+    if log.counts is not None:  # Any other column would name segments of the totals.
+        spare = [name for name in spare if names_people(name)]
+        log = log.taking(np.flatnonzero(np.diff(np.asarray(log.row_numbers), prepend=-1)))
     sheet = rows_behind(log, table, slice(_ROWS_JUDGED))
     rows = len(sheet.row_numbers)
     for name in spare:
@@ -149,7 +167,7 @@ def suggest_unit(log: Log, table: Sheet, spare: Collection[str]) -> list[Notice]
         if count < _LEAST_PEOPLE or len(known) - count < 0.05 * rows:
             continue
         # Logs from assign carry the units' own columns, whose numbers may restart in each batch.
-        is_named = _PERSON_NAME.fullmatch(plain_name(name)) and log.probabilities is None
+        is_named = names_people(name) and log.probabilities is None
         arms = log.arms[known]
         if is_likely:
             fits = is_named or _alike(people, arms) or _alike(people, log.residuals[known])
@@ -160,8 +178,12 @@ def suggest_unit(log: Log, table: Sheet, spare: Collection[str]) -> list[Notice]
     return []
 
 
+def names_people(name: str) -> bool:
+    return bool(_PERSON_NAME.fullmatch(plain_name(name)))
+
+
 def _may_name_people(sheet: Sheet, name: str) -> bool:
-    if _PERSON_NAME.fullmatch(plain_name(name)) or _ID_NAME.fullmatch(plain_name(name)):
+    if names_people(name) or _ID_NAME.fullmatch(plain_name(name)):
         return True
     if re.search(r"[a-z]I[dD]$", name):
         return True

@@ -4,25 +4,42 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pyarrow.compute as pc
 
 from jaxstop.base.checks import InputError, check_number
+from jaxstop.data.arrays import renumbered
+from jaxstop.data.capping import cap_value
 from jaxstop.data.log import Log
 from jaxstop.data.pending import awaiting, blanks_are_spread, pending_among
 from jaxstop.data.summaries import Summaries
-from jaxstop.files import coding, hints, outcomes, suspect_values
+from jaxstop.files import coding, hints, outcomes, running_totals, suspect_values
 from jaxstop.files.batching import batches_by_period, cut_batches, labelled_batches
 from jaxstop.files.categories import Coded, settle_levels
-from jaxstop.files.columns import Names, Rows, arm_labels, check_columns, incomplete, read_rows
+from jaxstop.files.columns import (
+    Names,
+    Rows,
+    arm_labels,
+    check_columns,
+    incomplete,
+    read_rows,
+    roster_of,
+)
+from jaxstop.files.dispersion import allow_for_dispersion
 from jaxstop.files.forgotten_contexts import suggest_context
 from jaxstop.files.headers import without_footer, without_label_rows
 from jaxstop.files.sheets import read_sheet
 from jaxstop.files.table import Sheet, naming
+from jaxstop.files.values import Labels
+from jaxstop.notices import reading
 from jaxstop.notices.notice import Notice
+from jaxstop.notices.phrases import setting
 
 __all__ = ["STANDARDISED_ON", "arm_labels", "read_log"]
 
 STANDARDISED_ON = 30
 """Standardising uses the first batches that hold this many units."""
+_MOST_LOOKS = 20_000
+"""Hourly totals reach this after two years."""
 
 
 def read_log(
@@ -47,6 +64,11 @@ def read_log(
     missing_as: float | None = None,
     unit: str | None = None,
     probability: str | None = None,
+    sd: str | None = None,
+    variance: str | None = None,
+    cumulative: bool | None = None,
+    cap: float | str | None = None,
+    fill_contexts: bool = False,
 ) -> Log:
     """Read a data frame, or a CSV, xlsx, Parquet, JSON lines, Stata or SPSS file.
 
@@ -68,45 +90,67 @@ def read_log(
         batch_order: the batches' labels, from first to last.
         missing_as: what an empty reward means. Wholly empty last batches stay pending.
         unit: the column that tells which rows are one person.
-        probability: the column of the chance that each row had of its arm.
+        probability: the column of the propensity that each row had of its arm.
+        sd: with ``count``, the column of standard deviations. The reward is then a mean.
+        variance: in place of ``sd``, the column of variances.
+        cumulative: whether rows hold the totals so far. It is needed only if they look like that.
+        cap: larger rewards count as this number, or as a percentile such as ``"p99.9"``.
+        fill_contexts: a blank context takes the mean and an indicator term, or a level of its own.
+
+    >>> import jaxstop as js, pandas as pd
+    >>> totals = pd.DataFrame({"batch": 1, "arm": ["a", "b"], "n": 500, "reward": [20, 35]})
+    >>> js.read_log(totals, count="n")
+    Log(1,000 rows, 1 batches, arms 'a', 'b', terms 'intercept')
     """
-    _check_batch_options(batch, batch_size, period, batch_order)
-    if missing_as is not None:
-        check_number("missing_as", missing_as)
     contexts = [context] if isinstance(context, str) else list(context)
     batch_column = (batch or "batch") if batch_size is None else None
-    names = Names(arm, reward, contexts, batch_column, count, probability, unit)
+    names = Names(arm, reward, contexts, batch_column, count, probability, unit, sd, variance)
+    _check_batch_options(batch, batch_size, period, batch_order)
+    _check_summary_options(names, cumulative, cap)
+    if missing_as is not None:
+        check_number("missing_as", missing_as)
     declared = coding.declare(contexts, levels or {})
     table = read_sheet(source, names.all, encoding, sheet)
     with naming(table.source):
         check_columns(table, names, batch_was_named=batch is not None)
         table = without_label_rows(table, reward, [arm, *filter(None, [names.batch])])
+        table = without_footer(table, arm, names.batch)
         if names.batch is None:
             batches = cut_batches(len(table.row_numbers), batch_size)
+        elif period is None:
+            batches = labelled_batches(table, names.batch, batch_order, date_order)
         else:
-            table = without_footer(table, arm, names.batch)
-            batches = (
-                labelled_batches(table, names.batch, batch_order, date_order)
-                if period is None
-                else batches_by_period(table, names.batch, period, date_order)
-            )
+            batches = batches_by_period(table, names.batch, period, date_order)
         rows = read_rows(table, names, batches, arms, declared, decimal)
+        notes = [*table.notes, *rows.notes]
 
         blank = np.isnan(rows.rewards)
         pending = pending_among(batches.places, blank, drop_missing or missing_as is not None)
         if missing_as is not None:
             rows = rows._replace(rewards=np.where(blank & ~pending, missing_as, rows.rewards))
-        if names.counts is not None and rows.counts is not None:
-            outcomes.check_successes(table, reward, rows.rewards, names.counts, rows.counts)
-        dropped = incomplete(table, names, rows, pending, drop_missing)
-        log = _assemble(table, rows, pending & ~dropped, dropped, declared, standardise)
+            notes += suspect_values.filled_batches(batches, blank, pending, missing_as)
+        dropped = incomplete(table, names, rows, pending, drop_missing, fill_contexts)
+        pending, counted = pending & ~dropped, ~pending & ~dropped
+        if count and not unit and names.batch and cumulative is not False:
+            times = _times(table, names.batch, date_order) if period else None
+            if not cumulative:
+                notes += running_totals.doubt(rows, times or batches, count)
+            elif times:
+                counted &= ~running_totals.superseded(rows, times)
 
-    notes = [*table.notes, *rows.notes, *log.notes]
-    notes += _notes_on_gaps(log, table, names, rows, pending & ~dropped, dropped)
-    if missing_as is not None:
-        notes += suspect_values.filled_batches(batches, blank, pending, missing_as)
-    notes += _notes_on_flags(log, table, names, has_period=period is not None)
-    return log.replace(notes=tuple(notes))
+        log, kept = _assemble(table, names, rows, counted, pending, dropped)
+        read = [(column, values[kept]) for column, values in rows.contexts]
+        log = _with_contexts(log, read, declared, standardise, fill_contexts)
+        if cap is not None:
+            log = _capped(log, cap)
+        notes += log.notes
+        if cumulative and log.rows:
+            log, doubts = running_totals.as_batches(log)
+            doubts += hints.doubt_totals(log, reward)
+        else:
+            notes += _notes_on_gaps(log, table, names, rows, pending, dropped)
+            log, doubts = _doubted(log, table, names, has_period=period is not None)
+    return log.replace(notes=(*notes, *doubts))
 
 
 def _check_batch_options(batch: Any, size: Any, period: Any, order: Any) -> None:
@@ -118,59 +162,132 @@ def _check_batch_options(batch: Any, size: Any, period: Any, order: Any) -> None
         raise InputError("periods have their own order: give --period or --batch-order, not both")
 
 
+def _check_summary_options(names: Names, cumulative: Any, cap: Any) -> None:
+    count = setting("count")
+    if names.sd is not None and names.variance is not None:
+        raise InputError(f"give {setting('sd')} or {setting('variance')}, not both")
+    if cumulative not in (None, True, False):
+        raise InputError(f"cumulative must be True or False, got {cumulative!r}")
+    if names.counts is None and (names.spread is not None or cumulative):
+        raise InputError(f"summaries and running totals need their column of units ({count})")
+    if cumulative and (names.unit or names.probability or names.batch is None):
+        raise InputError(
+            "running totals need a batch column, and have no people or probabilities: leave out "
+            f"{setting('batch_size')}, {setting('unit')} and {setting('probability')}"
+        )
+    if cap is not None and names.counts is not None:
+        raise InputError(
+            f"{setting('cap')} needs a row a unit, as totals ({count}) hide the largest"
+        )
+
+
+def _times(table: Sheet, name: str, date_order: str | None) -> Labels | None:
+    """Each row's time, where that is one of a few at which a dashboard took its totals."""
+    if len(pc.unique(table.column(name))) > _MOST_LOOKS:
+        return None
+    try:
+        return labelled_batches(table, name, None, date_order)
+    except InputError:
+        return None
+
+
+def _summaries(table: Sheet, names: Names, rows: Rows, kept: np.ndarray) -> tuple[Summaries, bool]:
+    """The ``kept`` rows of a table with counts, and whether they are sums of unknown spread."""
+    counts, rewards = rows.weights[kept], rows.rewards[kept]
+    if rows.scatter is not None:
+        return outcomes.summaries_of_means(rewards, counts, rows.scatter[kept]), False
+    columns = names.reward, rows.rewards, str(names.counts), np.asarray(rows.counts)
+    if outcomes.are_successes(table, *columns, by_person=names.unit is not None):
+        return Summaries(counts, rewards, None), False
+    return Summaries(counts, rewards, np.zeros(len(counts))), True
+
+
 def _assemble(
     table: Sheet,
+    names: Names,
     rows: Rows,
+    counted: np.ndarray,
     pending: np.ndarray,
     dropped: np.ndarray,
-    declared: Mapping[str, coding.Column],
-    standardise: bool,
-) -> Log:
-    kept = np.flatnonzero(~dropped & ~pending)
-    kept = kept[np.argsort(rows.batches.places[kept], kind="stable")]
-    rewards, counts = rows.rewards[kept], None
-    if rows.counts is not None:
-        origins, rewards, counts = Summaries(rows.counts[kept], rewards, None).as_rows()
-        kept = kept[origins]
-    used, places = np.unique(rows.batches.places[kept], return_inverse=True)
+) -> tuple[Log, np.ndarray | slice]:
+    """The log without its contexts, and the table's row behind each of its rows."""
+    places, labels = rows.batches.places, rows.batches.names
+    kept: Any = slice(None)  # A table that is whole and in order needs no copy.
+    if rows.counts is not None or not (counted.all() and (places[1:] >= places[:-1]).all()):
+        kept = np.flatnonzero(counted)
+        kept = kept[np.argsort(places[kept].astype(np.min_scalar_type(len(labels))), kind="stable")]
+    rewards, counts, notes = rows.rewards[kept], None, []
+    if names.counts is not None:
+        summaries, are_sums = _summaries(table, names, rows, kept)
+        origins, rewards, counts = summaries.as_rows()
+        kept, notes = (
+            kept[origins],
+            [reading.rewards_are_sums(names.reward, names.counts)] * are_sums,
+        )
+    used, batches = renumbered(places[kept], len(labels))
+    roster = None if names.unit is None else roster_of(table, names.unit, rows, kept)
     log = Log(
-        contexts=np.ones((len(kept), 1)),
+        contexts=np.ones((len(rewards), 1)),
         arms=rows.arms.places[kept],
-        rewards=rewards,
-        batches=places,
+        rewards=np.require(rewards, requirements="W"),
+        batches=batches,
         arm_names=tuple(rows.arms.names),
         term_names=("intercept",),
-        batch_names=tuple(rows.batches.names[place] for place in used),
-        dropped_rows=int(rows.weights[dropped].sum()),
+        batch_names=tuple(labels[place] for place in used),
         counts=counts,
-        units=None if rows.units is None else np.unique(rows.units[kept], return_inverse=True)[1],
+        units=roster and roster.codes[np.asarray(rows.units)[kept]],
         probabilities=None if rows.probabilities is None else rows.probabilities[kept],
         row_numbers=table.row_numbers[kept],
+        dropped_rows=int(rows.weights[dropped].sum()),
         last_assigned=rows.last_assigned,
+        roster=roster,
+        notes=tuple(notes),
     )
-    contexts = [(column, values[kept]) for column, values in rows.contexts]
-    log = _with_contexts(log, contexts, declared, standardise)
-    labels = rows.batches.names
-    lacking = np.bincount(rows.batches.places[pending], rows.weights[pending], len(labels))
-    return awaiting(log, dict(zip(labels, map(int, lacking), strict=True)))
+    lacking = np.bincount(places[pending], rows.weights[pending], len(labels))
+    return awaiting(log, dict(zip(labels, map(int, lacking), strict=True))), kept
 
 
 def _with_contexts(
-    log: Log, read: list[Coded], declared: Mapping[str, coding.Column], standardise: bool
+    log: Log,
+    read: list[Coded],
+    declared: Mapping[str, coding.Column],
+    standardise: bool,
+    fill: bool,
 ) -> Log:
+    blanks = {column.name: int(np.isnan(values).sum()) for column, values in read if fill}
+    if fill:
+        read = [coding.with_blank_level(*pair) for pair in read]
     read, notes, unserved = settle_levels(read, declared, log)
+    if fill:
+        read = [(coding.filled(c, values, log.weights, log.arms), values) for c, values in read]
+        notes += [
+            reading.contexts_filled(c.name, blanks[c.name], None if c.levels else c.fill, c.flagged)
+            for c, _ in read
+            if blanks[c.name]
+        ]
     columns = tuple(column for column, _ in read)
     if standardise and log.rows:
         first = log.batches <= np.searchsorted(log.batch_sizes.cumsum(), STANDARDISED_ON)
         counts = None if log.counts is None else log.counts[first]
-        columns = tuple(coding.standardised(column, own[first], counts) for column, own in read)
+        columns = tuple(coding.standardised(c, values[first], counts) for c, values in read)
     return log.replace(
         contexts=coding.build_terms(columns, [values for _, values in read], len(log.rewards)),
         term_names=coding.term_names(columns),
         coding=columns,
-        notes=tuple(notes),
+        notes=(*log.notes, *notes),
         unserved=unserved,
     )
+
+
+def _capped(log: Log, cap: float | str) -> Log:
+    value = cap_value(cap, log.rewards)
+    if not log.rows:
+        return log.replace(cap=value)
+    if value <= log.rewards.min():
+        raise InputError(f"a cap of {value:g} makes all rewards the same: give a higher one")
+    is_percentile = str(cap).strip().lower().startswith("p")
+    note = reading.rewards_capped(value, int((log.rewards > value).sum()), is_percentile)
+    return log.replace(rewards=np.minimum(log.rewards, value), cap=value, notes=(*log.notes, note))
 
 
 def _notes_on_gaps(
@@ -186,16 +303,23 @@ def _notes_on_gaps(
     return notes + suspect_values.uneven_losses(log, by_arm)
 
 
-def _notes_on_flags(log: Log, table: Sheet, names: Names, has_period: bool) -> list[Notice]:
+def _doubted(log: Log, table: Sheet, names: Names, has_period: bool) -> tuple[Log, list[Notice]]:
+    """What the log, and the columns that were not read, say about the options that it needs."""
     spare = hints.spare_columns(table, names.all)
+    notes = [] if names.spread else hints.suggest_summaries(spare, names.counts)
     if names.counts is not None:
-        notes = hints.doubt_totals(log, names.reward)
-    elif notes := hints.suggest_count(log, table, spare):
-        return notes  # Totals would set off the other hints too.
-    elif names.unit is None:
-        notes = hints.suggest_unit(log, table, spare)
+        notes += hints.doubt_totals(log, names.reward)
+    elif notes := notes or hints.suggest_count(log, table, spare):
+        return log, notes  # Totals would set off the other hints too.
+    if names.unit is not None:
+        notes += suspect_values.people_in_several_arms(log, names.unit)
+    else:
+        notes += hints.suggest_unit(log, table, spare)
+        if names.counts is not None:
+            log, doubts = allow_for_dispersion(log, table, spare)
+            notes += doubts
     if names.batch is not None and not has_period:
         notes += hints.suggest_period(log, names.batch)
     if log.probabilities is None and (unused := hints.suggest_probability(spare)):
-        return notes + unused  # That column would pass for a context.
-    return notes + suggest_context(log, table, spare)
+        return log, notes + unused  # That column would pass for a context.
+    return log, notes + suggest_context(log, table, spare)

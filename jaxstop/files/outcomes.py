@@ -6,10 +6,12 @@ import numpy as np
 
 from jaxstop.base.checks import InputError
 from jaxstop.data.probabilities import implied
+from jaxstop.data.summaries import Summaries
 from jaxstop.files.table import Sheet
 from jaxstop.files.values import Labels, NumberReader, read_labels
 from jaxstop.notices import reading
 from jaxstop.notices.notice import Notice
+from jaxstop.notices.phrases import setting
 
 _MOST_UNITS = 1e12
 
@@ -39,15 +41,47 @@ def read_counts(reader: NumberReader, name: str) -> np.ndarray:
     return counts
 
 
-def check_successes(
-    sheet: Sheet, reward: str, successes: np.ndarray, name: str, counts: np.ndarray
-) -> None:
-    if (wrong := (successes < 0) | (successes % 1 > 0) | (successes > counts)).any():
+def read_scatter(
+    reader: NumberReader, name: str, is_variance: bool, counts: np.ndarray
+) -> np.ndarray:
+    """Each row's squared deviations from its mean, from a spread that divides by n − 1."""
+    spreads = reader.require(name, reader.read(name))
+    if (wrong := spreads < 0).any():
         raise InputError(
-            f"with --count, {reward!r} must be a whole number of successes from 0 to {name!r}, but "
-            f"is {successes[wrong][0]:g} of {counts[wrong][0]:.0f} ({sheet.rows_at(wrong)}). Turn "
-            "rates into successes. Sums of other rewards hide their spread, and need a row a unit."
+            f"column {name!r} must hold spreads of 0 or more, but has {spreads[wrong][0]:g} "
+            f"({reader.sheet.rows_at(wrong)})"
         )
+    return np.where(counts <= 1, 0, (spreads if is_variance else spreads**2) * (counts - 1))
+
+
+def summaries_of_means(means: np.ndarray, counts: np.ndarray, scatter: np.ndarray) -> Summaries:
+    """Means and spreads that only 0/1 rewards can have are read as those."""
+    successes = Summaries(counts, np.rint(counts * means), None)
+    are_rates = np.allclose(successes.sums, counts * means, rtol=0, atol=1e-6)
+    if are_rates and np.allclose(successes.deviations, scatter, rtol=1e-9, atol=0):
+        return successes
+    return Summaries(counts, counts * means, scatter)
+
+
+def are_successes(
+    sheet: Sheet, reward: str, sums: np.ndarray, name: str, counts: np.ndarray, by_person: bool
+) -> bool:
+    """Other sums hide their spread, which only an analysis ``by_person`` can do without."""
+    wrong = (sums < 0) | (sums % 1 > 0) | (sums > counts)
+    look_like_rates = not ((sums < 0) | (sums > 1)).any()
+    if wrong.any() and by_person and not look_like_rates:
+        wrong = (counts == 0) & (np.abs(sums) > 0)
+        if not wrong.any():
+            return False
+    if wrong.any():
+        raise InputError(
+            f"with {setting('count')}, {reward!r} must be a whole number of successes from 0 to "
+            f"{name!r}, but is {sums[wrong][0]:g} of {counts[wrong][0]:.0f} "
+            f"({sheet.rows_at(wrong)}). Turn rates into successes. Means need their spread "
+            f"({setting('sd')} or {setting('variance')}), and sums of other rewards need a row a "
+            f"person ({setting('unit')})."
+        )
+    return True
 
 
 def read_probabilities(

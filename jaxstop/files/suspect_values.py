@@ -16,6 +16,8 @@ from jaxstop.notices.notice import Notice
 _CODE = re.compile(r"-[1789]|9|-?(9+[6-9]|66+|77+|88+)")
 _LEAST_OTHERS = 10
 _BLANK_BY_CHANCE = 1e-4
+_HARMLESS_MIXING = 0.01
+"""So few people in two arms dilute an effect by about as little."""
 _UNEVEN_AT = 0.01
 """Arms that lose rows at one rate are called uneven with this chance."""
 
@@ -100,3 +102,13 @@ def uneven_losses(log: Log, lost: np.ndarray) -> list[Notice]:
         return []
     most, least = (log.arm_names[arms[place]] for place in (shares.argmax(), shares.argmin()))
     return [reading.uneven_losses(most, shares.max(), least, shares.min())]
+
+
+def people_in_several_arms(log: Log, name: str) -> list[Notice]:
+    people = np.asarray(log.units)
+    one_arm = np.zeros(people.max(initial=-1) + 1, int)
+    one_arm[people] = log.arms
+    mixed = len(np.unique(people[log.arms != one_arm[people]]))
+    if mixed <= _HARMLESS_MIXING * len(one_arm):
+        return []
+    return [reading.people_in_several_arms(name, mixed, mixed / len(one_arm))]

@@ -157,8 +157,15 @@ def tidy(header: list[str], columns: list[Any], first: int, unescape: bool = Fal
 
 
 def _trimmed(column: Any, unescape: bool) -> Any:
-    column = pc.utf8_trim(column, _BLANKS)
-    if unescape and pc.any(pc.starts_with(column, "'")).as_py():
-        column = pc.replace_substring_regex(column, _ESCAPED, r"\1")
-    empty = pc.equal(column, "")
-    return pc.if_else(empty, None, column) if pc.any(empty).as_py() else column
+    """Chunk by chunk, since most have nothing to trim and then need no copy."""
+    if isinstance(column, pa.ChunkedArray):
+        return pa.chunked_array([_trimmed(chunk, unescape) for chunk in column.chunks], pa.string())
+    text = np.frombuffer(column.buffers()[2] or b"", np.int8)
+    # As signed bytes, every blank and the apostrophe lie below this.
+    if text.min(initial=127) <= ord("'"):
+        column = pc.utf8_trim(column, _BLANKS)
+        if unescape and pc.any(pc.starts_with(column, "'")).as_py():
+            column = pc.replace_substring_regex(column, _ESCAPED, r"\1")
+    if pc.min(pc.binary_length(column)).as_py() == 0:
+        return pc.if_else(pc.equal(column, ""), None, column)
+    return column

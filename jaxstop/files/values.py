@@ -38,23 +38,35 @@ class Labels(NamedTuple):
     places: np.ndarray
 
 
-def distinct_values(sheet: Sheet, name: str) -> tuple[list[Any], np.ndarray]:
-    """A column's distinct values as they come, and each row's place among them or −1."""
+def _encoded(sheet: Sheet, name: str) -> tuple[Any, np.ndarray]:
+    """A column's distinct values in Arrow, as they come, and each row's place among them or −1."""
     column = sheet.column(name)
     if pa.types.is_nested(column.type):
         raise InputError(
             f"column {name!r} holds {column.type} values, which are neither numbers nor labels"
         )
-    values = pc.unique(column)
-    values = values.filter(pc.invert(pc.is_null(values, nan_is_null=True)))
-    return values.to_pylist(), np.asarray(pc.index_in(column, values).fill_null(-1))
+    if pa.types.is_floating(column.type):
+        column = pc.if_else(pc.is_nan(column), None, column)
+    coded = pa.chunked_array([column]).dictionary_encode()
+    if not coded.num_chunks:
+        return pa.array([], column.type), np.zeros(0, np.int32)
+    # All chunks share the last one's dictionary.
+    places = pa.chunked_array([chunk.indices for chunk in coded.chunks]).fill_null(-1)
+    return coded.chunks[-1].dictionary, places.to_numpy()
+
+
+def distinct_values(sheet: Sheet, name: str) -> tuple[list[Any], np.ndarray]:
+    values, places = _encoded(sheet, name)
+    return values.to_pylist(), places
 
 
 def read_identifiers(sheet: Sheet, name: str) -> np.ndarray:
     """A code for each row's value, or −1 where it is missing."""
-    values, places = distinct_values(sheet, name)
-    missing = np.array([*(value in _NO_LABEL for value in values), True])
-    return np.where(missing[places], -1, places)
+    values, places = _encoded(sheet, name)
+    if not is_text(values):
+        return places.astype(int)
+    missing = np.append(pc.is_in(values, pa.array(sorted(_NO_LABEL))), True)
+    return np.asarray(np.where(missing, -1, np.cumsum(~missing) - 1)[places])
 
 
 def read_labels(sheet: Sheet, name: str, declared: Collection[str] = ()) -> Labels:

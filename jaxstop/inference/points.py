@@ -56,12 +56,13 @@ def named_point(log: Log, at: Mapping[str, Any]) -> Point:
             alike &= log.contexts[:, names.index(name)] == values[name]
         elif name in names:
             check_number(f"the value of {name!r} in at", value)
-            own = log.standardised.get(name, {"centre": 0, "scale": 1})
-            values[name], shown[name] = (value - own["centre"]) / own["scale"], value
+            scaling = log.standardised.get(name, {"centre": 0, "scale": 1})
+            values[name], shown[name] = (value - scaling["centre"]) / scaling["scale"], value
+            values.setdefault(f"{name}[missing]", 0.0)
         else:
             raise unknown("term", name, [*known, *names])
     lacking = [name for name in names if name not in values]
-    if lacking and not (any(isinstance(own, str) for own in shown.values()) and alike.any()):
+    if lacking and not (any(isinstance(value, str) for value in shown.values()) and alike.any()):
         raise InputError(f"at gives no value for the term {lacking[0]!r}")
     if lacking:
         means = np.average(log.contexts[alike], axis=0, weights=log.weights[alike])

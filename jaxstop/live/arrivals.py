@@ -14,18 +14,18 @@ from jaxstop.notices.notice import Notice
 
 
 def read_arrivals(
-    units: Units, arms: Any, rewards: Any, names: Sequence[str]
+    units: Units, arms: Any, rewards: Any, names: Sequence[str], cap: float | None
 ) -> tuple[Log, np.ndarray]:
-    """The units that have an outcome, and which of all the units have none."""
+    """All the units, and which of them have no outcome."""
     count = len(units.terms)
     try:
         values = np.full(count, np.nan) if rewards is None else np.array(rewards, float)
     except (TypeError, ValueError) as error:
         raise InputError(f"rewards must be numeric: {error}") from None
     blank = np.isnan(values)
-    filled = np.where(blank, 0, values)
+    filled = np.where(blank, 0, values if cap is None else np.minimum(values, cap))
     every = Log.from_arrays(units.terms, arms, filled, np.zeros(count), arm_names=names)
-    return every.taking(~blank), blank
+    return every, blank
 
 
 def check_awaited(log: Log, label: str, arrived: Log) -> None:

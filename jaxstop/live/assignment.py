@@ -33,7 +33,6 @@ class Names(NamedTuple):
     reward: str
     probability: str | None
     counts: str | None = None
-    unit: str | None = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -57,11 +56,14 @@ class Assignment(Result):
         return dataclasses.replace(self, _warnings=(*self._warnings, *more))
 
     def _by_arm(self) -> list[dict[str, Any]]:
-        means = map(statistics.fmean, self.probabilities.T.tolist())
+        means = (
+            statistics.fmean(known) if len(known := p[~np.isnan(p)]) else np.nan
+            for p in self.probabilities.T
+        )
         arms = zip(self.experiment.log.arm_names, means, strict=True)
         return [
-            {"arm": arm, "units": int((self.arms == arm).sum()), "mean_probability": chance}
-            for arm, chance in arms
+            {"arm": arm, "units": int((self.arms == arm).sum()), "mean_probability": propensity}
+            for arm, propensity in arms
         ]
 
     def to_dict(self) -> dict[str, Any]:
@@ -108,11 +110,12 @@ def write_assignment(
     used = draws.settle_seed(seeds.get(call["units"]) if seed is None else seed)
     if fingerprints.identifiers(table, units.context_names):
         seeds[call["units"]] = used
-    propensities = experiment._propensities(units.terms)
-    places = draws.draw_arms(propensities, rows, used, batch, 0)
+    (places, propensities), notices = experiment._draw(units, rows, used, batch, 0)
     added = _added_columns(experiment, table, names, label, places, propensities)
     kept = without_columns(table, list(added))
-    notices = assignment_notices(experiment, units.table, propensities, label, names.batch in added)
+    notices += assignment_notices(
+        experiment, units.table, propensities, label, names.batch in added
+    )
     if names.counts is not None and names.counts not in added:
         notices.append(assigning.rows_assigned_whole(names.counts))
     result = Assignment(
@@ -195,9 +198,12 @@ def _as_repeat(
     arms = np.array(labels.names)[labels.places]
     first_seed = earlier.receipt.get("seed", seed if np.array_equal(arms, fresh.arms) else None)
     retired = [experiment.log.arm_index(name) for name in experiment.retired]
-    if seed not in (None, first_seed) or propensities[:, retired].any():
+    has_retired = (
+        np.isin(arms, experiment.retired).any() or (propensities[:, retired] > 0).all(0).any()
+    )
+    if seed not in (None, first_seed) or has_retired:
         return None
-    if not np.allclose(propensities, fresh.probabilities):
+    if not np.allclose(propensities, fresh.probabilities, equal_nan=True):
         fresh = fresh.warned(assigning.propensities_have_changed())
     return dataclasses.replace(
         fresh, arms=arms, probabilities=propensities, seed=first_seed, repeated=True

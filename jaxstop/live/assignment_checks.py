@@ -29,7 +29,7 @@ def assignment_notices(
 ) -> list[Notice]:
     log, history, design = experiment.log, experiment._history, experiment.design
     notices, count = [*table.notes, *log_notices(log, history)], len(table.row_numbers)
-    notices += [*design_notices(log, design), *_reopened(experiment, propensities)]
+    notices += [*design_notices(log, design), *_reopened(experiment, np.nan_to_num(propensities))]
     planned = design.sizes[min(experiment.next_batch, design.max_batches) - 1]
     if history and history.stop_batch:
         fired = history.fired[history.stop_batch - 1]

@@ -1,13 +1,16 @@
 """The random numbers behind assignments."""
 
 import collections
+import copy
 import hashlib
 import secrets
 import threading
+from typing import Self
 
 import numpy as np
 
 from jaxstop.base.checks import check_seed
+from jaxstop.data.provenance import Roster
 from jaxstop.files.fingerprints import fingerprint
 
 _COUNTING = threading.Lock()
@@ -35,9 +38,17 @@ def draw_arms(propensities: np.ndarray, rows: np.ndarray, *causes: int | str) ->
 class Calls:
     """What one experiment has assigned, so that no call repeats the draws of an earlier one."""
 
-    def __init__(self) -> None:
+    def __init__(self, roster: Roster | None) -> None:
         self.last_seed: int | None = None
+        self.roster = roster
+        """The people of these calls too, whose outcomes may never be observed."""
         self._seeds: dict[str, collections.Counter[int | None]] = {}
+
+    def with_roster(self, roster: Roster | None) -> Self:
+        """The same record of calls, for an experiment that has observed more people."""
+        later = copy.copy(self)
+        later.roster = roster
+        return later
 
     def __contains__(self, rows: np.ndarray) -> bool:
         return fingerprint(rows)[0] in self._seeds

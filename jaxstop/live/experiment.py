@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from jaxstop.base.checks import InputError, check_choice, listed
+from jaxstop.base.checks import InputError, check_choice, check_number, listed
 from jaxstop.data import pending
 from jaxstop.data.log import Log
 from jaxstop.engine.history import History, follow
@@ -18,13 +18,25 @@ from jaxstop.files.columns import arm_labels
 from jaxstop.files.fingerprints import are_anonymous, row_texts
 from jaxstop.files.logs import STANDARDISED_ON, read_log
 from jaxstop.files.table import spell
-from jaxstop.live import arrivals, draws
+from jaxstop.live import arrivals, draws, returning
 from jaxstop.live.analysis import Analysis, analyze, decide
+from jaxstop.live.returning import Drawn
 from jaxstop.live.units import Units, as_units
 from jaxstop.notices import assigning
+from jaxstop.notices.notice import Notice
 from jaxstop.parts.design import Design, check_design
+from jaxstop.parts.policies import UniformPolicy
 
-OPTIONS_WITHOUT_A_LOG = ("arms", "context", "levels", "standardise", "decimal")
+OPTIONS_WITHOUT_A_LOG = (
+    "arms",
+    "context",
+    "levels",
+    "standardise",
+    "decimal",
+    "unit",
+    "cap",
+    "fill_contexts",
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, init=False)
@@ -37,8 +49,16 @@ class Experiment:
     Args:
         data: a :class:`Log`, or a data frame or path that :func:`read_log` reads with ``options``.
             Without it the experiment starts empty, and ``options`` may give ``arms`` (by default
-            the problem's), ``context``, ``levels`` and ``standardise``.
+            the problem's), ``context``, ``levels``, ``standardise``, ``fill_contexts``, a
+            number for ``cap``, and ``unit``, which keeps each person to one arm.
         baseline: the arm that others are compared with, and the control if the design has one.
+
+    >>> import jaxstop as js, pandas as pd
+    >>> design = js.Design(js.UniformPolicy(), js.Fixed(2), batch_size=4, max_batches=2)
+    >>> experiment = js.Experiment(design, arms=["call", "sms"], unit="user")
+    >>> arms = experiment.assign(pd.DataFrame({"user": ["ann", "bo", "cy", "ann"]}))
+    >>> bool(arms[0] == arms[3])
+    True
     """
 
     design: Design
@@ -71,7 +91,7 @@ class Experiment:
                 )
             baseline = (design.world.arm_names or log.arm_names)[0]
         vars(self).update(design=design, log=log, retired=(), _baseline=baseline)
-        vars(self).update(_options=options, _calls=draws.Calls(), _observed={})
+        vars(self).update(_options=options, _calls=draws.Calls(log.provenance.roster), _observed={})
 
     def _with(self, **changes: Any) -> Self:
         later = object.__new__(type(self))
@@ -129,6 +149,30 @@ class Experiment:
             self._followed, self._history, terms, self.next_batch, arms=arms, retired=retired
         )
 
+    def _people(self, units: Units) -> Any:
+        """Each unit's person, if the experiment has people and the units name them."""
+        roster = self._calls.roster
+        if roster is None or not units.table.places(roster.column):
+            return None
+        return returning.people_in(units.table, roster.column)
+
+    def _draw(
+        self, units: Units, rows: np.ndarray, *causes: int | str
+    ) -> tuple[Drawn, list[Notice]]:
+        propensities = self._propensities(units.terms)
+        drawn = Drawn(draws.draw_arms(propensities, rows, *causes), propensities)
+        if (roster := self._calls.roster) is None:
+            return drawn, []
+        if (people := self._people(units)) is None:
+            return drawn, [assigning.people_not_named(roster.column)]
+        closed = {*self.retired, *(self._history.dropped_arms if self._history else ())}
+        is_open = np.array([name not in closed for name in self.log.arm_names])
+        drawn, moved = returning.keep_arms(people, drawn, roster, is_open)
+        if isinstance(self.design.policy, UniformPolicy) and not closed:
+            drawn = drawn._replace(propensities=propensities)  # They have never been others.
+        self._calls.roster = returning.enrolled(roster, people, drawn)
+        return drawn, [assigning.people_moved(moved)] if moved else []
+
     def probabilities(self, contexts: Any) -> np.ndarray:
         """Every arm's probability in the next batch, as (n, K), ordered as ``log.arm_names``."""
         return self._propensities(self._units(contexts).terms)
@@ -140,17 +184,17 @@ class Experiment:
         fresh one is drawn, and :attr:`last_seed` tells it.
         """
         used, units = draws.settle_seed(seed), self._units(contexts)
-        propensities, rows = self._propensities(units.terms), row_texts(units.table.columns)
-        for note in units.table.notes:
+        rows = row_texts(units.table.columns)
+        drawn, notices = self._draw(
+            units, rows, used, self.next_batch, self._calls.count(rows, seed)
+        )
+        for note in (*units.table.notes, *notices):
             warnings.warn(note, stacklevel=2)
         is_first_seeded = seed is not None and self.last_seed is None
         if is_first_seeded and are_anonymous(units.table, rows, units.context_names):
             warnings.warn(assigning.seed_would_repeat_arms(), stacklevel=2)
-        places = draws.draw_arms(
-            propensities, rows, used, self.next_batch, self._calls.count(rows, seed)
-        )
         self._calls.last_seed = used
-        return np.array(self.log.arm_names)[places]
+        return np.array(self.log.arm_names)[drawn.arms]
 
     def observe(self, contexts: Any, arms: Any, rewards: Any, batch: Any = None) -> Self:
         """The experiment with these units' outcomes. ``arms`` holds the arms' labels.
@@ -161,7 +205,16 @@ class Experiment:
                 batch, unless an earlier one has none yet and the units were not just assigned.
         """
         log, units = self.log, self._units(contexts)
-        arrived, blank = arrivals.read_arrivals(units, arms, rewards, log.arm_names)
+        every, blank = arrivals.read_arrivals(
+            units, arms, rewards, log.arm_names, log.provenance.cap
+        )
+        arrived = every.taking(~blank)
+        roster = self._calls.roster
+        if roster is not None and (people := self._people(units)) is not None:
+            unknown = np.full((len(blank), len(log.arm_names)), np.nan)
+            roster = returning.enrolled(roster, people, Drawn(every.arms, unknown))
+            roster, codes = returning.with_codes(roster, people.filter(~blank), log.units)
+            log, arrived = log.replace(roster=roster), arrived.replace(units=codes)
         label = self._label_for(units, arrived) if batch is None else self._awaiting(spell(batch))
         arrivals.check_awaited(log, label, arrived)
         is_new = label not in pending.assigned_batches(log)
@@ -185,7 +238,7 @@ class Experiment:
                 doubts.append(assigning.outcomes_observed_twice(again, label))
         for doubt in doubts:
             warnings.warn(doubt, stacklevel=2)
-        calls = draws.Calls() if is_new else self._calls
+        calls = draws.Calls(roster) if is_new else self._calls.with_roster(roster)
         return self._with(log=longer, _calls=calls, _observed=observed)
 
     def _new_label(self) -> str:
@@ -229,7 +282,10 @@ def _starting_log(design: Design, data: Any, options: dict[str, Any]) -> Log:
         raise InputError("without a log or a problem, list the arms (--arms)")
     if arms is None:
         arms = design.world.arm_names or range(design.world.shape[0])
-    none = np.zeros(0, int)
-    return Log(
-        np.ones((0, 1)), none, np.zeros(0), none, tuple(arm_labels(arms)), ("intercept",), ()
-    )
+    none, unit, cap = np.zeros(0, int), options.get("unit"), options.get("cap")
+    log = Log(np.ones((0, 1)), none, np.zeros(0), none, tuple(arm_labels(arms)), ("intercept",), ())
+    if cap is not None:
+        check_number("without a log, cap", cap)
+    if unit is not None:
+        log = log.replace(units=none, roster=returning.empty_roster(unit))
+    return log.replace(cap=cap)

@@ -80,8 +80,9 @@ def as_units(source: Any, log: Log, options: Mapping[str, Any]) -> Units:
         wanted = options.get("context", ())
         names = [wanted] if isinstance(wanted, str) else list(wanted)
         known = coding.declare(names, options.get("levels") or {})
+    may_fill = not log.rows and bool(options.get("fill_contexts"))
     table = read_units(_with_named_index(source), names)
-    columns, terms = coding.code_units(table, names, known, options.get("decimal"))
+    columns, terms = coding.code_units(table, names, known, options.get("decimal"), may_fill)
     has_intercept = not log.rows or "intercept" in log.term_names
     return Units(table, columns, terms if has_intercept else terms[:, 1:], names)
 

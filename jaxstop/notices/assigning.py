@@ -191,3 +191,11 @@ def people_moved(people: int) -> str:
         f"{people:,} people had an arm that is now closed, and got another. They will be in two "
         "arms in the log."
     )
+
+
+@notice()
+def people_not_named(column: str) -> str:
+    return (
+        f"the units have no column {column!r}, so each row was drawn on its own. Add it, to keep "
+        "each person to one arm."
+    )

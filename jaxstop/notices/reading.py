@@ -195,11 +195,101 @@ def thin_levels(
     return ". ".join([first, *(fact[0].upper() + fact[1:] for fact in others)]) + "."
 
 
+@notice("info")
+def contexts_filled(column: str, blanks: int, mean: float | None, flagged: bool) -> str:
+    filling = "are a level of their own" if mean is None else f"take the value {mean:.4g}"
+    return f"the {blanks:,} blanks of {column!r} {filling}{', and a term marks them' * flagged}."
+
+
+# What a row stands for.
+
+
+@notice("info")
+def rewards_capped(cap: float, count: int, is_percentile: bool) -> str:
+    moves = " A percentile moves as the log grows: give that number to hold it." * is_percentile
+    return (
+        f"rewards above {cap:.6g} count as {cap:.6g}, which changes {count:,} of them. The effects "
+        f"are on the capped rewards.{moves}"
+    )
+
+
+@notice("info")
+def rewards_are_sums(reward: str, count: str) -> str:
+    return (
+        f"{reward!r} was read as a sum over each row's {count!r}, so the effects are on the ratio "
+        "of the two."
+    )
+
+
+@notice()
+def totals_may_be_running(count: str) -> str:
+    return (
+        f"the units in {count!r} rise with every batch, and were added up. If each row holds the "
+        f"totals so far, the results are wrong: give {setting('cumulative', True)}. If not, give "
+        f"{setting('cumulative', False)}."
+    )
+
+
+@notice()
+def last_totals_carry_the_estimate(shares_moved: bool) -> str:
+    bias = " The arms' shares have moved, so a change over time can bias them." * shares_moved
+    return (
+        "the running totals suggest that earlier units' outcomes change later, so each batch is "
+        f"one look at all units so far, and the effects are those of the last.{bias}"
+    )
+
+
+@notice()
+def differences_taken_for_batches() -> str:
+    return (
+        "the arms' shares and the rewards both move over time, so the differences of the running "
+        "totals were taken for batches. If earlier units convert later, that can bias the "
+        "effects: export the totals by the batch in which each unit was assigned."
+    )
+
+
+@notice()
+def rows_taken_for_people(design_effect: float) -> str:
+    return (
+        f"the rows vary {design_effect:.3g} times as much as totals of independent units would, so "
+        "each row was taken for one person, which widens the intervals. If people have several "
+        f"rows, name their column ({setting('unit')})."
+    )
+
+
+@notice()
+def effect_varies_by_batch(factor: float) -> str:
+    return (
+        f"the difference between the arms varies {factor:.2g} times as much from batch to batch as "
+        "chance allows. Either the effect changes, or one person makes up many of the units, and "
+        f"the intervals are too narrow: then export a row a person, and give {setting('unit')}."
+    )
+
+
+@notice()
+def people_in_several_arms(column: str, people: int, share: float) -> str:
+    return (
+        f"{share:.0%} of the people in {column!r} ({people:,}) were in more than one arm. If one "
+        "arm's effect carries over to a person's other rows, the effects are diluted."
+    )
+
+
 # Options that the log seems to need.
 
 
 @notice()
-def rows_look_like_totals(column: str | None, counts_failures: bool = False) -> str:
+def rows_look_like_summaries(count: str, spread: str, is_variance: bool) -> str:
+    return (
+        f"the rows look like means over {count!r} with the spread {spread!r}, and were not read as "
+        f"such. If they are, the results are wrong: give {setting('count', count)} and "
+        f"{setting('variance' if is_variance else 'sd', spread)}."
+    )
+
+
+@notice()
+def rows_look_like_totals(
+    column: str | None, counts_failures: bool = False, are_whole: bool = True
+) -> str:
     if column is None:
         return (
             "there is one row for each batch and arm, and each was read as one unit. If they are "
@@ -207,6 +297,11 @@ def rows_look_like_totals(column: str | None, counts_failures: bool = False) -> 
             f"({setting('count')})."
         )
     way_out = f"give {setting('count', column)}, with the number of successes as the reward"
+    if not are_whole:
+        way_out = (
+            f"give {setting('count', column)}, and either the successes as the reward, or the "
+            f"means with a column of their standard deviations ({setting('sd')})"
+        )
     if counts_failures:
         way_out = (
             f"add the successes to {column!r}, and name the column of that sum ({setting('count')})"

@@ -70,8 +70,11 @@ def _by_size(log: Log, column: Column) -> dict[str, np.ndarray]:
 
 
 def _groups(log: Log, column: Column) -> dict[str, np.ndarray]:
-    found = _by_size(log, column) if column.levels is None else _by_level(log, column)
-    return {label: rows for label, rows in found.items() if rows.any()}
+    groups = _by_size(log, column) if column.levels is None else _by_level(log, column)
+    if column.flagged:
+        blank = log.contexts[:, log.term_names.index(column.terms[1])] == 1
+        groups = {label: rows & ~blank for label, rows in groups.items()} | {"missing": blank}
+    return {label: rows for label, rows in groups.items() if rows.any()}
 
 
 def _largest(log: Log, groups: dict[str, np.ndarray]) -> dict[str, np.ndarray]:

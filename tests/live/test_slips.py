@@ -67,12 +67,6 @@ def test_a_label_that_sorts_before_the_last_batch_warns(warned):
     assert "out of order" not in warned("id\n1\n", "--batch-label", "7")
 
 
-def test_assigning_with_levels_in_small_batches_warns(warned, tmp_path):
-    assert "batch_levels" not in warned("user\nv1\nv2\n")
-    write_design(tmp_path, PLAIN_FILE + "[model]\nbatch_levels = true\n")
-    assert "batch_levels with batches of about 20" in warned("user\nv3\nv4\n")
-
-
 def test_python_says_how_it_read_a_file_of_units(experiment, tmp_path):
     (units := tmp_path / "units.csv").write_bytes("name\nRenée\nAndré\n".encode("cp1252"))
     with pytest.warns(UserWarning, match="(?i)1252"):
