@@ -20,10 +20,12 @@ from jax.experimental import topologies
 
 import jaxstop as js
 from experiments import designs, harness
-from jaxstop.base.component import as_arrays, unchecked
-from jaxstop.engine.shared_runs import Stack, settings_of, shared_chunk, without_rule
+from jaxstop.base.component import as_arrays
+from jaxstop.engine.recording import advance_run, start_run
+from jaxstop.engine.shared_runs import with_settings_of
 from jaxstop.numerics.platform import target
-from jaxstop.studies.simulate import simulate_chunk
+from jaxstop.studies.simulate import Simulating
+from jaxstop.studies.sweep.measures import Measuring
 from jaxstop.studies.tune.descent import gradient_chunk
 from jaxstop.studies.tune.parameters import choose_parameters
 
@@ -106,16 +108,32 @@ def h100():
     return described.devices[0]
 
 
+def lanes(design, recorder):
+    """One batch of every lane, which is the body of a chunk's inner loop."""
+    start = jax.vmap(functools.partial(start_run, as_arrays(design), recorder))
+    runs = jax.eval_shape(start, np.zeros((RUNS, 2), np.uint32))
+
+    def batches(design, runs):
+        advance = jax.vmap(lambda run: advance_run(design, recorder, run)[0])
+
+        def one_batch(_, carry):
+            runs = advance(carry[0])
+            return runs, runs.state.running.sum()  # The loop's test.
+
+        return jax.lax.fori_loop(0, design.max_batches, one_batch, (runs, np.int32(0)))
+
+    return batches, design, jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), runs)
+
+
 def programs(design):
     """What users run, each as a function and its arguments."""
-    keys, wanted = np.zeros((RUNS, 2), np.uint32), np.ones(RUNS, bool)
-    settings = settings_of([design.replace({"stop.k": k}) for k in (1e-9, 2e-9)])
-    stack = unchecked(Stack.of([without_rule(design)]), size=0)
-    tuned = choose_parameters(design, "stop.k")
+    keys, tuned = np.zeros((RUNS, 2), np.uint32), choose_parameters(design, "stop.k")
+    settings = with_settings_of([design.replace({"stop.k": k}) for k in (1e-9, 2e-9)])
     return {
         "run": (lambda own: js.run(design, jax.random.wrap_key_data(own)), keys),
-        "simulate": (functools.partial(simulate_chunk, False, False), design, (keys, wanted)),
-        "sweep": (functools.partial(shared_chunk, False), (stack, settings), (keys, wanted, {})),
+        "simulate": lanes(design, Simulating()),
+        "sweep": lanes(design, Measuring({})),
+        "sweep over k": lanes(settings, Measuring({})),
         "gradient": (
             functools.partial(gradient_chunk, tuned),
             (design, js.Cost()),

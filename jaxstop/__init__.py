@@ -6,11 +6,13 @@ from typing import TYPE_CHECKING, Any
 
 from jaxstop import bounds
 from jaxstop.base.checks import InputError
+from jaxstop.base.component import static
 from jaxstop.base.figures import Figure
 from jaxstop.data.log import Log
 from jaxstop.data.statistics import Fit
 from jaxstop.engine.runs import run
 from jaxstop.engine.state import Status
+from jaxstop.engine.step import finish, init, propose, step, update
 from jaxstop.inference.aipw.method import AIPW
 from jaxstop.inference.anytime import Anytime
 from jaxstop.inference.bols import BOLS
@@ -22,8 +24,17 @@ from jaxstop.inference.truncated.method import Truncated
 from jaxstop.inference.wald import Wald
 from jaxstop.live.analysis import Analysis, analyze
 from jaxstop.parts.design import Design
+from jaxstop.parts.estimator import Estimator
 from jaxstop.parts.model import Model
-from jaxstop.parts.policies import EXP3, UCB, EpsilonGreedy, Policy, Thompson, UniformPolicy
+from jaxstop.parts.policies import (
+    EXP3,
+    UCB,
+    EpsilonGreedy,
+    Policy,
+    Thompson,
+    UniformPolicy,
+    chance_of_best,
+)
 from jaxstop.parts.problems.noise import StudentT
 from jaxstop.parts.problems.problem import Problem
 from jaxstop.parts.problems.trial import Trial
@@ -78,6 +89,7 @@ __all__ = [
     "Design",
     "EpsilonGreedy",
     "Equivalence",
+    "Estimator",
     "ExpectedRegret",
     "Experiment",
     "Figure",
@@ -117,11 +129,15 @@ __all__ = [
     "bound_constants",
     "bounds",
     "calibrate",
+    "chance_of_best",
+    "finish",
     "fit_k_prime",
     "infer",
+    "init",
     "load_design",
     "load_sweep",
     "plan",
+    "propose",
     "read_log",
     "run",
     "save_design",
@@ -129,8 +145,11 @@ __all__ = [
     "simulate",
     "simulate_log",
     "smooth_cost",
+    "static",
+    "step",
     "sweep",
     "tune",
+    "update",
 ]
 
 # What reads files is loaded on first use, so that a simulation does not wait for Arrow.

@@ -4,21 +4,32 @@ import contextlib
 import copy
 import dataclasses
 import functools
+import inspect
 import itertools
 import numbers
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any, Literal, Self, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
 
-from jaxstop.base.checks import InputError, check_numbers, is_traced, unknown
+from jaxstop.base.checks import InputError, check_numbers, is_traced
+from jaxstop.base.paths import setting_at, setting_paths, with_settings
 
 Tree = TypeVar("Tree")
 
 
 def static(*, default: Any = dataclasses.MISSING, kw_only: bool = False) -> Any:
-    """Declare a field that sets a shape or a branch, so that changing it recompiles."""
+    """Declare a field that is structure and not a leaf, so that it can set a shape or a branch.
+
+    Changing such a field compiles again, and it has no gradient.
+
+    >>> import jax, jaxstop as js
+    >>> class Windowed(js.Rule):
+    ...     looks: int = js.static(default=3)
+    >>> jax.jit(lambda rule: jax.numpy.zeros(rule.looks))(Windowed()).shape
+    (3,)
+    """
     return dataclasses.field(default=default, kw_only=kw_only, metadata={"static": True})
 
 
@@ -36,14 +47,29 @@ class Component:
     """
 
     def __init_subclass__(cls) -> None:
+        for name in inspect.get_annotations(cls):
+            if name not in vars(cls) and inspect.isfunction(getattr(cls, name, None)):
+                setattr(cls, name, dataclasses.field())  # Or that method would be its default.
         dataclasses.dataclass(frozen=True, eq=False)(cls)
         jax.tree_util.register_pytree_with_keys(cls, _flatten, cls._rebuild)
 
     def __post_init__(self) -> None:
         for field in fields_of(self):
-            if not field.metadata.get("static"):
-                object.__setattr__(self, field.name, _as_leaf(field, getattr(self, field.name)))
-        self.validate()
+            value = getattr(self, field.name)
+            if not self._is_static(field):
+                object.__setattr__(self, field.name, _as_leaf(field, value))
+            elif is_traced(value):
+                raise InputError(
+                    f"{field.name} sets the structure of a program, so it has no gradient and "
+                    f"cannot be traced: {field.metadata.get('way_out', 'sweep over it')}"
+                )
+            elif isinstance(value, list):
+                object.__setattr__(self, field.name, tuple(value))  # Structure must be hashable.
+        if validate := method_of(self, "validate"):
+            validate()
+
+    def _is_static(self, field: dataclasses.Field[Any]) -> bool:
+        return bool(field.metadata.get("static"))
 
     def validate(self) -> None:
         """Raise :class:`InputError` for a bad setting. Runs on construction only."""
@@ -57,34 +83,36 @@ class Component:
         return rebuilt
 
     def get(self, path: str) -> Any:
-        """The setting at a dotted path, such as ``"stop.k"`` or ``"stop.rules.0.k"``."""
-        value: Any = self
-        for name in self.current_path(path).split("."):
-            parts = _parts(value)
-            if name not in parts:
-                raise unknown("setting", path, self.paths())
-            value = parts[name]
-        return value
-
-    def current_path(self, path: str) -> str:
-        """``path`` as it is spelled today. A part that has been rearranged overrides this."""
-        name, _, below = path.partition(".")
-        part = vars(self).get(name)
-        if below and isinstance(part, Component):
-            return f"{name}.{part.current_path(below)}"
-        return path
+        """The setting at a dotted path, such as ``"stop.k"`` or ``"problem.beta.1.0"``."""
+        return setting_at(self, path)
 
     def paths(self) -> list[str]:
         """The dotted path of every setting."""
-        return [path for path in _paths(self) if not path.startswith("_")]
+        return setting_paths(self)
 
     def replace(self, changes: Mapping[str, Any] | None = None, /, **fields: Any) -> Self:
         """A validated copy with other settings: ``design.replace({"stop.k": 0.01})``."""
-        every = {**(changes or {}), **fields}
-        for path in every:
-            self.get(path)
-        replaced: Self = _replace(self, {self.current_path(p): own for p, own in every.items()})
+        replaced: Self = with_settings(self, {**(changes or {}), **fields})
         return replaced
+
+
+def method_of(part: Any, name: str) -> Callable[..., Any] | None:
+    """A documented method of ``part``, unless the part has a setting of that name instead."""
+    method = getattr(part, name, None)
+    return method if inspect.ismethod(method) else None
+
+
+def has_own_code(tree: Any) -> bool:
+    """Whether ``tree`` holds a user's function, or a part of a user's class."""
+    if isinstance(tree, tuple | list | dict):
+        return any(map(has_own_code, tree.values() if isinstance(tree, dict) else tree))
+    if not isinstance(tree, Component):
+        return callable(tree) and not is_built_in(tree)
+    return not is_built_in(type(tree)) or has_own_code(vars(tree))
+
+
+def is_built_in(named: Any) -> bool:
+    return str(getattr(named, "__module__", "")).startswith("jaxstop.")
 
 
 @contextlib.contextmanager
@@ -132,7 +160,7 @@ def _flatten(component: Component) -> tuple[list[tuple[Any, Any]], Any]:
     for field in _fields(component.__class__):  # type: ignore[arg-type]
         value = getattr(component, field.name)
         is_function = callable(value) and jax.tree_util.all_leaves([value])
-        if field.metadata.get("static") or isinstance(value, str) or is_function:
+        if component._is_static(field) or isinstance(value, str) or is_function:
             fixed.append((field.name, value))
         else:
             children[field.name] = value
@@ -167,38 +195,20 @@ def _holds_unlike_arrays(items: Any) -> bool:
     return any(array.ndim for array in arrays) and len({array.shape for array in arrays}) > 1
 
 
-def _parts(value: Any) -> dict[str, Any]:
-    if isinstance(value, Component):
-        return {field.name: getattr(value, field.name) for field in fields_of(value)}
-    if isinstance(value, tuple) and value and isinstance(value[0], Component):
-        return {str(index): item for index, item in enumerate(value)}
-    return {}
+def is_key(leaf: Any) -> bool:
+    return bool(jax.dtypes.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key))
 
 
-def _paths(value: Any) -> list[str]:
-    found = []
-    for name, part in _parts(value).items():
-        found += [f"{name}.{below}" for below in _paths(part)] or [name]
-    return found
-
-
-def _replace(value: Any, changes: Mapping[str, Any]) -> Any:
-    # All changes to one component are made together: they may only be valid together.
-    parts = _parts(value)
-    for name in parts:
-        prefix = name + "."
-        below = {p.removeprefix(prefix): v for p, v in changes.items() if p.startswith(prefix)}
-        parts[name] = changes.get(name, parts[name])
-        if below:
-            parts[name] = _replace(parts[name], below)
-    return tuple(parts.values()) if isinstance(value, tuple) else type(value)(**parts)
+def as_numpy(leaf: Any) -> np.ndarray:
+    """A leaf's numbers. Those of a random key are its words."""
+    return np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
 
 
 def as_arrays(tree: Tree) -> Tree:
     """Every leaf as an array in JAX's current precision, so that equal shapes compile once."""
 
     def convert(leaf: Any) -> Any:
-        if isinstance(leaf, jax.core.Tracer):
+        if isinstance(leaf, jax.core.Tracer) or is_key(leaf):
             return leaf
         array = np.asarray(leaf)
         kind = {"f": np.float64, "i": np.int32}.get(array.dtype.kind, array.dtype)
@@ -218,43 +228,10 @@ def refuse_gradient(tree: Tree, message: str) -> Tree:
         return primals[0], tangents[0]
 
     identity.defjvp(refuse, symbolic_zeros=True)
-    guarded: Tree = jax.tree.map(lambda leaf: identity(leaf) if is_traced(leaf) else leaf, tree)
+
+    def guard(leaf: Any) -> Any:
+        is_real = is_traced(leaf) and jax.dtypes.issubdtype(leaf.dtype, np.floating)
+        return identity(leaf) if is_real else leaf
+
+    guarded: Tree = jax.tree.map(guard, tree)
     return guarded
-
-
-def _as_state(state: Any) -> Any:
-    """A part's own state as arrays whose types stay the same in a scan. A bare 0 becomes real."""
-
-    def convert(leaf: Any) -> Any:
-        is_bare = isinstance(leaf, int | float) and not isinstance(leaf, bool)
-        return jax.numpy.asarray(leaf, float if is_bare else jax.numpy.asarray(leaf).dtype)
-
-    return jax.tree.map(convert, state)
-
-
-def first_state(part: Any, arms: int, terms: int) -> Any:
-    """A part has none if its ``initial_state`` is a setting of that name, and no method."""
-    return _as_state(part.initial_state(arms, terms)) if callable(part.initial_state) else None
-
-
-def updated_state(part: Component, applies: Any, old: Any, new: Any) -> Any:
-    """``new`` where it ``applies``, once it is seen to have the form of ``old``."""
-
-    def form(state: Any) -> Any:
-        return jax.tree.map(lambda leaf: str(jax.numpy.shape(leaf)), state)
-
-    if form(old) != form(new):
-        raise InputError(
-            f"{type(part).__name__}.next_state must return the shapes of initial_state, "
-            f"{form(old)}, got {form(new)}"
-        )
-
-    def choose(before: Any, after: Any) -> Any:
-        if before.dtype.kind != "f" and jax.numpy.result_type(after).kind == "f":
-            raise InputError(
-                f"{type(part).__name__}.next_state returns real numbers where initial_state has "
-                "whole ones: start those as real numbers too"
-            )
-        return jax.numpy.where(applies, after, before).astype(before.dtype)
-
-    return jax.tree.map(choose, old, new)

@@ -12,6 +12,7 @@ from jaxstop.base.storage import write_atomically
 from jaxstop.cli import options as o
 from jaxstop.cli import terminal
 from jaxstop.files.designs import DesignFile
+from jaxstop.notices import simulating as notices
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -25,7 +26,9 @@ class Comparison(Result):
     @property
     def warnings(self) -> tuple[str, ...]:
         every = {self.label: self.first, **self.others}
-        return tuple(f"in {name}, {one}" for name, own in every.items() for one in own.warnings)
+        return tuple(
+            notices.in_source(name, one) for name, own in every.items() for one in own.warnings
+        )
 
     def to_dict(self) -> dict[str, Any]:
         against = {name: own.to_dict() for name, own in self.others.items()}

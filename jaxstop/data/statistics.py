@@ -8,9 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstop.numerics.layout import stored, sum_rows
 from jaxstop.numerics.linalg import (
-    invert,
+    least_squares,
     linear_forms,
     quadratic_forms,
     top_eigenvalue,
@@ -54,6 +53,12 @@ class Statistics(NamedTuple):
         """Several batches' statistics, stacked on a first axis, pooled into one."""
         sums = Statistics(*(part.sum(0) for part in self))
         return sums._replace(lowest=self.lowest.min(0), highest=self.highest.max(0))
+
+    def moved(self, shift: Array) -> "Statistics":
+        """The sums around an origin that lies ``shift`` (K, d) further on."""
+        pull = (self.gram * shift[:, None]).sum(2)
+        squares = self.squares + (shift * (pull - 2 * self.score)).sum(1)
+        return self._replace(score=self.score - pull, squares=squares)
 
     def shifted(self, level: Array) -> "Statistics":
         """The sums with ``level`` added to every residual. The first term must be an intercept."""
@@ -111,12 +116,12 @@ class Fit(NamedTuple):
             return jnp.broadcast_to(jnp.square(sigma), self.rss.shape)
         freedom = jnp.maximum(self.counts - (self.coefficients.shape[-1] if ddof else 0), 0)
         pools = self.varied & (self.rss == 0) if sigma is None else True
-        rss, freedom = (jnp.where(pools, sum_rows(own), own) for own in (self.rss, freedom))
+        rss, freedom = (jnp.where(pools, own.sum(), own) for own in (self.rss, freedom))
         return rss / jnp.maximum(freedom, 1)
 
     def average_context(self) -> Array:
         """The mean of the contexts so far, whose first term must be an intercept."""
-        return sum_rows(self.gram[:, 0]) / jnp.maximum(sum_rows(self.counts), 1)
+        return self.gram[:, 0].sum(0) / jnp.maximum(self.counts.sum(), 1)
 
     def among(self, is_open: Array) -> "Fit":
         """Closed arms become certain and hopeless, so that no policy or rule waits for them."""
@@ -152,11 +157,6 @@ class Fit(NamedTuple):
         return trace * jnp.sqrt(jnp.where(trace > 0, (unit**2).sum((1, 2)), 1))
 
 
-def solve(inverse_gram: Array, score: Array) -> Array:
-    """How far each arm's fit lies from the origin, as (K, d)."""
-    return sum_rows(jnp.moveaxis(inverse_gram * score[:, None], -1, 0))
-
-
 def _without_rounding(coefficients: Array, statistics: Statistics, levelled: bool) -> Array:
     """An arm whose rewards are all alike has that value as its intercept, and no slopes.
 
@@ -174,7 +174,7 @@ def _borrows_variance(statistics: Statistics, rss: Array) -> Array:
     """The arms whose rewards are all alike, if every arm's are 0/1 and some have varied."""
     low, high = ((end == 0) | (end == 1) for end in (statistics.lowest, statistics.highest))
     binary = (low & high) | (statistics.counts == 0)
-    pooled = sum_rows(jnp.where(binary, rss, -jnp.inf))
+    pooled = jnp.where(binary, rss, -jnp.inf).sum()
     alike: Array = ~(statistics.highest > statistics.lowest)
     return alike & (pooled > 0)
 
@@ -182,9 +182,9 @@ def _borrows_variance(statistics: Statistics, rss: Array) -> Array:
 def fit_statistics(statistics: Statistics, origin: Array, levelled: bool = False) -> Fit:
     """Least squares from sums that were taken around ``origin`` (K, d)."""
     chex.assert_equal_shape([statistics.score, origin])
-    inverse, regular = stored(jax.vmap(invert)(statistics.gram))
-    shift = stored(solve(inverse, statistics.score))
-    rss = stored(jnp.maximum(statistics.squares - sum_rows((shift * statistics.score).T), 0))
+    inverse, regular, shift, rss = least_squares(
+        statistics.gram, statistics.score, statistics.squares
+    )
     coefficients, varied = origin + shift, rss > 0
     if statistics.lowest is not None:
         coefficients = _without_rounding(coefficients, statistics, levelled)

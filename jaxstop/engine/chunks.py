@@ -11,19 +11,22 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxstop.base.checks import InputError
-from jaxstop.base.component import as_arrays
+from jaxstop.base.component import has_own_code
 from jaxstop.base.machine import check_fits, cores
-from jaxstop.engine.precision import precision
-from jaxstop.engine.runs import REGRET_CONTEXTS
+from jaxstop.engine import own_code
+from jaxstop.engine.outcomes import REGRET_CONTEXTS
+from jaxstop.engine.precision import needs_double
 from jaxstop.engine.sampling import batch_width
 from jaxstop.numerics.platform import target
-from jaxstop.numerics.random import Family, run_keys
 from jaxstop.parts.design import Design
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _UNITS_TO_FILL_A_DEVICE = 2**22
+_MOST_CPU_LANES = 256
+_BYTES_KEPT = 2**26
+"""By the runs of one core's chunk, so that memory does not grow with the cores by much."""
 _SKIPPED_PASSES = (
     # Each core has its own chunk. XLA's splitting of a loop between cores would only add waiting.
     "cpu-parallel-task-assigner",
@@ -62,48 +65,66 @@ def _known_options() -> dict[str, Any]:
 @functools.cache
 def compiled(kernel: Callable[..., Any], *fixed: Any) -> Callable[..., Any]:
     """``kernel`` under ``jit``, with its first arguments fixed."""
-    platform = "cpu" if on_cpu() else "gpu"
+    platform, options = ("cpu", _known_options()) if on_cpu() else ("gpu", None)
 
     @functools.wraps(kernel)
     def program(*arguments: Any) -> Any:
-        with target(target.value or platform):
+        with target(target.value or platform), jax.default_matmul_precision("highest"):
             return kernel(*fixed, *arguments)
 
     del program.__wrapped__  # Or JAX would take the signature to be the kernel's.
-    return jax.jit(program, compiler_options=_known_options() if on_cpu() else None)
-
-
-def forget_programs() -> None:
-    compiled.cache_clear()
-    sharded.cache_clear()
+    built_in = jax.jit(program, compiler_options=options)
+    with_own_code = own_code.executable(program, options=options)
+    return lambda *inputs: (with_own_code if has_own_code(inputs) else built_in)(*inputs)
 
 
 def on_cpu() -> bool:
     return jax.local_devices()[0].platform == "cpu"
 
 
-def chunk_size(design: Design, keeps_batches: bool = False) -> int:
-    """Runs in a chunk: few enough for a core's cache on a CPU, enough to fill an accelerator.
+def default_workers() -> int:
+    """An accelerator gets three: one chunk is queued while another runs and a third is fetched."""
+    return cores() if on_cpu() else 3
 
-    ``keeps_batches`` says that every batch's units stay in memory, as they do for a gradient.
-    """
+
+def floats_a_batch(design: Design) -> float:
+    """About how many numbers one run works on in a batch."""
     arms, terms = design.world.shape
-    width = batch_width(design)
-    floats_a_unit = terms * (arms + min(terms, 8) / 2) + 12 * arms
-    check_fits("units in a batch", width, 8 * floats_a_unit * cores(), "Use smaller batches.")
-    floats = width * floats_a_unit + 4 * arms * terms**2
+    return (
+        batch_width(design) * (terms * (arms + min(terms, 8) / 2) + 12 * arms) + 4 * arms * terms**2
+    )
+
+
+def lane_count(design: Design, kept: float = 0, runs: int = 2**31) -> int:
+    """Runs that advance together: few enough for a core's cache, or enough to fill an accelerator.
+
+    ``kept`` is the bytes that each holds besides its batch, and ``runs`` how many there are in all.
+    """
+    (arms, terms), width, floats = design.world.shape, batch_width(design), floats_a_batch(design)
+    size = 8 if needs_double(design) else 4
     if on_cpu():
-        return _power_of_two(2**19 / floats, 256)
-    # Each batch may leave a record or a gradient's residuals, and three chunks are under way.
-    kept = design.max_batches * (floats if keeps_batches else 16)
-    bytes_a_run = 4 * (floats + kept + REGRET_CONTEXTS * (terms + arms))
-    room = device_memory() / 8 / bytes_a_run
+        check_fits("units in a batch", width, 8 * floats / width * cores(), "Use smaller batches.")
+        check_fits("batches of one run", design.max_batches, 2 * (kept + 1) / design.max_batches)
+        return _power_of_two(min(2**19 / floats, _BYTES_KEPT / (kept + 1)), _MOST_CPU_LANES)
+    room = device_memory() / 8 / (size * (floats + REGRET_CONTEXTS * (terms + arms)) + kept)
     if room < 1:
         raise InputError(
             f"one run needs more than the device's {device_memory() / 2**30:.1f} GB; batches of "
             f"at most {int(width * room):,} units fit"
         )
-    return _power_of_two(min(room, _UNITS_TO_FILL_A_DEVICE / width), 2**17)
+    return _power_of_two(min(room, _UNITS_TO_FILL_A_DEVICE / width, _room_for(runs)), 2**17)
+
+
+def capacity(lanes: int, carried: int, runs: int) -> int:
+    """The most runs in one device's chunk. Among many, the wait for the last few counts little."""
+    if on_cpu():
+        return lanes * _power_of_two(_BYTES_KEPT / 4 / carried / lanes, 128)
+    return lanes * _power_of_two(min(device_memory() / 32 / carried, _room_for(runs)) / lanes, 16)
+
+
+def _room_for(runs: int) -> int:
+    """One device's share of ``runs``, rounded up so that few sizes are ever compiled."""
+    return int(8 ** np.ceil(np.log2(max(runs / jax.local_device_count(), 8)) / 3))
 
 
 def _power_of_two(limit: float, most: int) -> int:
@@ -124,10 +145,9 @@ def in_threads(
 ) -> Iterator[Result]:
     """``map`` on all cores, in order, with few results held at a time.
 
-    Compiled code releases the interpreter lock, so threads need no extra JAX devices. An
-    accelerator gets three: one chunk is queued while another runs and a third is fetched.
+    Compiled code releases the interpreter lock, so threads need no extra JAX devices.
     """
-    workers = workers or (cores() if on_cpu() else 3)
+    workers = workers or default_workers()
     remaining = iter(items)
     if workers == 1:
         yield from map(work, remaining)
@@ -173,36 +193,3 @@ def sharded(kernel: Callable[..., Any], *fixed: Any) -> Callable[[Any, Any], Any
             chunk, mesh=_mesh(), in_specs=(whole, sliced), out_specs=sliced, check_vma=False
         )
     )
-
-
-def map_runs(
-    kernel: Callable[[Any, Any], Any],
-    shared: Any,
-    numbers: np.ndarray | range,
-    *,
-    seed: int,
-    size: int,
-    double: bool,
-    workers: int | None = None,
-    family: int = Family.SIMULATION,
-    lanes: Callable[[np.ndarray], tuple[np.ndarray, Any]] | None = None,
-) -> Iterator[Any]:
-    """Each chunk's results from ``kernel(shared, (keys, wanted))``, as NumPy arrays.
-
-    Every chunk has ``size`` runs on each device, so that one compiled program serves any number.
-    ``lanes`` turns ``numbers`` into run numbers and further inputs, which follow ``wanted``.
-    """
-    size *= jax.local_device_count()
-    with precision(double):
-        shared = on_every_device(as_arrays(shared))
-
-    def work(start: int) -> Any:
-        real = np.asarray(numbers[start : start + size])
-        runs, *further = lanes(np.resize(real, size)) if lanes else (np.resize(real, size),)
-        with precision(double):
-            wanted = np.arange(size) < len(real)
-            done = kernel(shared, (run_keys(seed, runs, family), wanted, *as_arrays(further)))
-        # All copies to the host start before any is waited for.
-        return jax.tree.map(lambda part: part[: len(real)], jax.device_get(done))
-
-    return in_threads(work, range(0, len(numbers), size), workers)

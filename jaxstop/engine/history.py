@@ -8,22 +8,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxstop.base.carried import first_state
 from jaxstop.base.checks import InputError
-from jaxstop.base.component import as_arrays, first_state, unchecked
+from jaxstop.base.component import as_arrays, unchecked
 from jaxstop.data.log import Log
 from jaxstop.data.pending import assigned_batches
 from jaxstop.data.statistics import Fit
-from jaxstop.engine import step as steps
+from jaxstop.engine import own_code
 from jaxstop.engine.chunks import compiled
-from jaxstop.engine.identity import own_code_digest
+from jaxstop.engine.judging import Verdict
+from jaxstop.engine.learning import contexts_wanted
 from jaxstop.engine.logged import has_intercept, pad, padded_length, places_of
+from jaxstop.engine.looks import last_look
 from jaxstop.engine.precision import precision
 from jaxstop.engine.sampling import Batch
-from jaxstop.engine.state import State, batches_kept, initial_state, knowledge_of
-from jaxstop.parts.allocation import Knowledge, assignment_probabilities
+from jaxstop.engine.state import State, Status, knowledge_of, where
+from jaxstop.engine.step import absorb, blank_state, propose
 from jaxstop.parts.design import Design
 from jaxstop.parts.policies import UniformPolicy
-from jaxstop.parts.rules.base import Detail, Verdict, reasons_of
+from jaxstop.parts.rules.base import reasons_of
+
+LOG_KEY = np.zeros(2, np.uint32)
+"""A policy that asks for keys gets the same ones whenever a log is followed."""
 
 
 class Ending(NamedTuple):
@@ -70,7 +76,7 @@ class History(NamedTuple):
 
     @property
     def winner(self) -> str | None:
-        """The arm that ``superiority`` named at the stop."""
+        """The arm that the rule named at the stop."""
         return self.winners[self.stop_batch - 1] if self.stop_batch else None
 
     @property
@@ -85,33 +91,35 @@ class History(NamedTuple):
         return Ending(len(self.fired), fired or at_horizon, not fired or at_horizon)
 
 
-def chances_given(design: Design, known: Knowledge, contexts: Array, batch: Array) -> Array:
-    return assignment_probabilities(design.policy, contexts, known, batch, design._control)
-
-
 def absorb_batches(
-    design: Design, origin: Array, batches: Batch, allowed: Array | None, count: Array
+    design: Design,
+    origin: Array,
+    batches: Batch,
+    allowed: Array | None,
+    design_effects: Array | None,
+    count: Array,
 ) -> Any:
     """The state after ``count`` of the padded batches, what each look saw, and the last look."""
 
-    def absorb(states: tuple[State, State], inputs: tuple[Batch, Any, Array]) -> tuple[Any, Any]:
-        (state, kept), (batch, is_allowed, number) = states, inputs
+    def follow_one(states: tuple[State, State], inputs: tuple[Batch, Any, Any]) -> tuple[Any, Any]:
+        (state, kept), (batch, is_allowed, design_effect) = states, inputs
         if state.policy_state is not None:
-            # The logged chances are the true ones: outcomes may have been late when they were set.
-            own = chances_given(design, knowledge_of(design, state), batch.columns.T, number)
-            batch = batch._replace(
-                probabilities=jnp.where(batch.probabilities > 0, batch.probabilities, own)
-            )
-        later, verdict = steps.absorb(design, origin, state, batch, number, allowed=is_allowed)
-        seen = (verdict, later.fit, later.finite, knowledge_of(design, later))
-        return (later, steps.where(number <= count, later, kept)), seen
+            # The logged ones are the true ones: outcomes may have been late when they were set.
+            planned, logged = propose(design, state, batch.columns.T).T, batch.probabilities
+            batch = batch._replace(probabilities=jnp.where(logged > 0, logged, planned))
+        # A log may go on after its stop.
+        state = state._replace(
+            running=jnp.array(True), allowed_arms=is_allowed, design_effect=design_effect
+        )
+        later, verdict = absorb(design, state, batch)
+        seen = (verdict, later.fit, later.fault, knowledge_of(design, later))
+        return (later, where(later.batches <= count, later, kept)), seen
 
-    length, terms, width = batches.columns.shape
-    start = initial_state(design, len(origin), terms, width)
-    numbers = jnp.arange(1, length + 1, dtype=jnp.int32)
-    (_, state), seen = jax.lax.scan(absorb, (start, start), (batches, allowed, numbers))
-    at_end = None if allowed is None else allowed[count - 1]
-    return state, seen, steps.finish(design, origin, state, Detail.GAP, at_end)
+    start = blank_state(design, jnp.asarray(LOG_KEY), origin, batches.columns.shape[2])
+    first_allowed, first_effect = jax.tree.map(lambda part: part[0], (allowed, design_effects))
+    start = start._replace(allowed_arms=first_allowed, design_effect=first_effect)
+    (_, state), seen = jax.lax.scan(follow_one, (start, start), (batches, allowed, design_effects))
+    return state, seen, last_look(design, state)
 
 
 def _as_batches(design: Design, log: Log, length: int) -> Batch:
@@ -121,7 +129,7 @@ def _as_batches(design: Design, log: Log, length: int) -> Batch:
     sums.lowest[count:], sums.highest[count:] = np.inf, -np.inf
     with precision():
         has_state = first_state(design.policy, *log.shape) is not None
-    if not (has_state or batches_kept(design)):
+    if not (has_state or contexts_wanted(design)):
         return Batch(sums, np.zeros((length, log.shape[1], 0)), np.zeros((length, 0)))
     places = places_of(design, log)
     columns, present = places.contexts(log, length)
@@ -130,11 +138,13 @@ def _as_batches(design: Design, log: Log, length: int) -> Batch:
     if not has_state:
         return Batch(sums, columns, present)
     assigned = places.by_arm(log, length, np.ones(len(log.arms)))
-    chances = np.zeros_like(assigned)
+    propensities = np.zeros_like(assigned)
     if log.probabilities is not None:
         usable = np.where(log.probabilities <= 1, log.probabilities, 0)
-        chances[log.batches, :, places.of_row] = usable
-    return Batch(sums, columns, present, chances, assigned, places.by_arm(log, length, log.rewards))
+        propensities[log.batches, :, places.of_row] = usable
+    return Batch(
+        sums, columns, present, propensities, assigned, places.by_arm(log, length, log.rewards)
+    )
 
 
 def _closed(design: Design, log: Log, retired: Collection[int]) -> np.ndarray:
@@ -158,6 +168,15 @@ def _allowed(design: Design, log: Log, retired: Collection[int], length: int) ->
     return np.asarray(~closed | (np.arange(length)[:, None] < last))
 
 
+def _design_effects(design: Design, log: Log, length: int) -> np.ndarray | None:
+    """Those of the outcomes that have arrived at each look."""
+    if log.design_effects is None:
+        return None
+    return log.design_effects[
+        np.clip(np.arange(length) - design.delay, 0, len(log.batch_names) - 1)
+    ]
+
+
 def _has_clip(design: Design) -> bool:
     clip = design.policy.clip
     return callable(clip) or any(np.any(leaf) for leaf in jax.tree.leaves(clip))
@@ -175,31 +194,34 @@ def follow(design: Design, log: Log, retired: Collection[int] = ()) -> History:
     """
     design.validate_for(len(log.arm_names))
     design.validate_for_terms(log.shape[1], has_intercept(log))
-    own_code_digest(design, log.shape)
     labels = assigned_batches(log)
     pending = labels[labels.index(log.batch_names[-1]) + 1 :]
     names = (*log.batch_names, *pending[: design.delay])
     count, length = len(names), padded_length(len(names))
     batches, allowed = _as_batches(design, log, length), _allowed(design, log, retired, length)
+    effects = _design_effects(design, log, length)
     with precision():
         inputs = as_arrays(
-            (for_logs(design), log.coefficients, batches, allowed, len(log.batch_names))
+            (for_logs(design), log.coefficients, batches, allowed, effects, len(log.batch_names))
         )
-        state, seen, (ended, last_look) = jax.device_get(compiled(absorb_batches)(*inputs))
-    verdicts, fits, finite, knowledge = jax.tree.map(lambda part: np.array(part[:count]), seen)
-    if not finite.all():
-        name = names[np.argmin(finite)]
-        raise InputError(f"the rule gave NaN, or a sum overflowed, at batch {name!r}")
+        own_code.watch(absorb_batches, arguments=inputs)
+        state, seen, (ended, at_end) = jax.device_get(compiled(absorb_batches)(*inputs))
+    verdicts, fits, faults, knowledge = jax.tree.map(lambda part: np.array(part[:count]), seen)
+    if faults.any():
+        name, fault = names[np.argmax(faults > 0)], faults[faults > 0][0]
+        cause = "gave NaN, or a sum overflowed,"
+        if fault == Status.BAD_ARM:
+            cause = f"named an arm that is not among the log's {log.shape[0]}"
+        raise InputError(f"the rule {cause} at batch {name!r}")
     is_open = None if knowledge.open_arms is None else knowledge.open_arms[-1]
-    if last_look is not None and count == design.max_batches and not pending and not state.fired:
+    if at_end is not None and count == design.max_batches and not pending and not state.fired:
         is_open = ended.open_arms
-        for column, value in zip(verdicts, last_look, strict=True):
-            if column is not None:
-                column[-1] = value
+        for column, value in zip(*map(jax.tree.leaves, (verdicts, at_end)), strict=True):
+            column[-1] = value
     return History(
         verdicts.statistic,
         verdicts.threshold,
-        verdicts.margin >= 0,
+        verdicts.fires,
         fits,
         design.max_batches,
         names,
@@ -214,12 +236,10 @@ def follow(design: Design, log: Log, retired: Collection[int] = ()) -> History:
 def _endings(
     design: Design, log: Log, verdicts: Verdict
 ) -> tuple[tuple[str, ...], tuple[str | None, ...]]:
-    kinds, zeros = reasons_of(design.stop), np.zeros(len(verdicts.margin), int)
+    kinds, zeros = reasons_of(design.stop), np.zeros(len(verdicts.fires), int)
     reasons = zeros if verdicts.reason is None else verdicts.reason
     winners = (
-        zeros - 1
-        if verdicts.winner is None
-        else np.where(verdicts.margin >= 0, verdicts.winner, -1)
+        zeros - 1 if verdicts.winner is None else np.where(verdicts.fires, verdicts.winner, -1)
     )
     names = (*log.arm_names, None)
     return tuple(kinds[place] for place in reasons), tuple(names[place] for place in winners)

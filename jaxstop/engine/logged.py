@@ -86,4 +86,4 @@ def logged_contexts(
     """
     places = places_of(design, log, may_count)
     columns, present = places.contexts(log, length)
-    return LoggedContexts(columns, places.counted, has_intercept(log)), present
+    return LoggedContexts(columns, present, places.counted, has_intercept(log)), present

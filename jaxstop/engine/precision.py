@@ -24,7 +24,7 @@ def _too_fine(design: Design) -> bool:
 
 
 def _too_long(design: Design) -> bool:
-    return bool(design.sizes.sum() > 2**24 or design.max_batches > 20_000)
+    return bool(design.planned_units > 2**24 or design.max_batches > 20_000)
 
 
 def needs_double(design: Design) -> bool:

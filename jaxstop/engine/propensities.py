@@ -4,51 +4,56 @@ from collections.abc import Collection
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxstop.base.checks import InputError
 from jaxstop.base.component import as_arrays
 from jaxstop.data.log import Log
+from jaxstop.engine import own_code
 from jaxstop.engine.chunks import compiled
-from jaxstop.engine.history import History, chances_given, for_logs
-from jaxstop.engine.identity import own_code_digest
+from jaxstop.engine.history import LOG_KEY, History, for_logs
 from jaxstop.engine.logged import padded_length
 from jaxstop.engine.precision import precision
-from jaxstop.engine.state import initial_state, knowledge_of
-from jaxstop.parts.allocation import Knowledge
+from jaxstop.engine.state import knowledge_of
+from jaxstop.engine.step import blank_state
+from jaxstop.numerics.random import Draws
+from jaxstop.parts.allocation import Knowledge, assignment_probabilities, takes_key
 from jaxstop.parts.design import Design
 from jaxstop.parts.policies import options_of
 
 
 def _before_any_batch(design: Design, arms: int, terms: int) -> Knowledge:
     with precision():
-        known: Knowledge = jax.device_get(
-            knowledge_of(design, initial_state(design, arms, terms, 0))
-        )
+        state = blank_state(design, jnp.asarray(LOG_KEY), jnp.zeros((arms, terms)), 0)
+        known: Knowledge = jax.device_get(knowledge_of(design, state))
     return known
 
 
-def _chances_by_batch(design: Design, known: Knowledge, contexts: Array, batches: Array) -> Array:
-    return jax.vmap(chances_given, (None, 0, 0, 0))(design, known, contexts, batches)
+def _in_one_batch(design: Design, known: Knowledge, contexts: Array) -> Array:
+    return assignment_probabilities(design.policy, known, contexts, design._control)
 
 
-def _checked(chances: np.ndarray, batch: Any) -> np.ndarray:
-    if np.isnan(chances).any():
+def _by_batch(design: Design, known: Knowledge, contexts: Array) -> Array:
+    return jax.vmap(_in_one_batch, (None, 0, 0))(design, known, contexts)
+
+
+def _checked(probabilities: np.ndarray, batch: Any) -> np.ndarray:
+    if np.isnan(probabilities).any():
         raise InputError(
             f"the policy's probabilities in batch {batch} are negative or do not sum to 1"
         )
-    return chances
+    return probabilities
 
 
-def probabilities_for(
-    design: Design, known: Knowledge, batch: int, contexts: np.ndarray
-) -> np.ndarray:
+def probabilities_for(design: Design, known: Knowledge, contexts: np.ndarray) -> np.ndarray:
     rows = np.resize(contexts, (padded_length(len(contexts)), contexts.shape[1]))
     with precision():
-        inputs = as_arrays((for_logs(design), known, rows, batch))
-        chances = np.asarray(compiled(chances_given)(*inputs))
-    return _checked(chances.T[: len(contexts)], batch)
+        inputs = as_arrays((for_logs(design), known, rows))
+        own_code.watch(_in_one_batch, arguments=inputs)
+        probabilities = np.asarray(compiled(_in_one_batch)(*inputs))
+    return _checked(probabilities.T[: len(contexts)], known.draws.batch)
 
 
 def upcoming_probabilities(
@@ -62,7 +67,6 @@ def upcoming_probabilities(
 ) -> np.ndarray:
     """Every arm's probability, as (n, K), for new units in batch number ``batch``."""
     shape = (arms, contexts.shape[1])
-    own_code_digest(design, shape)
     if history is None:
         known = _before_any_batch(design, *shape)
     else:
@@ -78,26 +82,31 @@ def upcoming_probabilities(
             raise InputError("the control always gets its control_share, so it cannot be retired")
         if not known.open_arms.any():
             raise InputError("every arm is retired or dropped, so none is left to assign")
-    return probabilities_for(design, known, batch, contexts)
+    return probabilities_for(design, known._replace(draws=Draws._make([LOG_KEY, batch])), contexts)
 
 
 def design_probabilities(design: Design, log: Log, history: History) -> np.ndarray:
     """The probabilities (rows, K) that the design's policy gave each of the log's rows."""
+    logged = log.probabilities
+    if takes_key(design.policy) and logged is not None and not np.isnan(logged).any():
+        return logged  # Only the log can tell what such a policy drew.
     first = _before_any_batch(design, *log.shape)
     known = jax.tree.map(lambda a, b: np.concatenate([a[None], b]), first, history.knowledge)
-    lengths, chances = log.batch_lengths, np.empty((len(log.arms), log.shape[0]))
+    lengths, probabilities = log.batch_lengths, np.empty((len(log.arms), log.shape[0]))
     starts, widths = lengths.cumsum() - lengths, np.array([padded_length(int(n)) for n in lengths])
     for width in np.unique(widths):
         # Batches of like size go together, in groups of one shape, so that little is compiled.
-        group_size, own = max(1, 2048 // width), np.flatnonzero(widths == width)
-        for group in np.split(own, range(group_size, len(own), group_size)):
+        group_size, alike = max(1, 2048 // width), np.flatnonzero(widths == width)
+        for group in np.split(alike, range(group_size, len(alike), group_size)):
             group = np.resize(group, group_size)
             rows = starts[group, None] + np.arange(width) % lengths[group, None]
             part = jax.tree.map(lambda leaf, at=group: leaf[at], known)
             with precision():
-                inputs = as_arrays((for_logs(design), part, log.contexts[rows], group + 1))
-                found = np.asarray(compiled(_chances_by_batch)(*inputs)).swapaxes(1, 2)
+                inputs = as_arrays((for_logs(design), part, log.contexts[rows]))
+                if not group[0]:
+                    own_code.watch(_by_batch, arguments=inputs)
+                by_batch = np.asarray(compiled(_by_batch)(*inputs)).swapaxes(1, 2)
             real = np.arange(width) < lengths[group, None]
-            chances[rows[real]] = found[real]
-    faulty = log.batches[np.isnan(chances).any(1).argmax()]
-    return _checked(chances, repr(log.batch_names[faulty]))
+            probabilities[rows[real]] = by_batch[real]
+    faulty = log.batches[np.isnan(probabilities).any(1).argmax()]
+    return _checked(probabilities, repr(log.batch_names[faulty]))

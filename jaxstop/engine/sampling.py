@@ -1,5 +1,6 @@
-"""Drawing one batch: unit by unit, or more cheaply where that is exact in distribution."""
+"""One batch's data: as an environment gave them, or drawn from the design's problem."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -7,34 +8,32 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxstop.data.statistics import Statistics, summarise
+from jaxstop.engine.state import State
+from jaxstop.numerics.assignment import at_assigned, choose_arms
 from jaxstop.numerics.counts import multinomial
-from jaxstop.numerics.layout import TERMS_LIMIT, each_row, stored
-from jaxstop.numerics.linalg import correlate, weighted_grams
-from jaxstop.numerics.random import Draws, Stream
-from jaxstop.parts.allocation import Knowledge, assignment_probabilities, choose_arms
+from jaxstop.numerics.layout import TERMS_LIMIT
+from jaxstop.numerics.linalg import correlate, linear_forms, noise_behind, weighted_grams
+from jaxstop.numerics.random import Stream
 from jaxstop.parts.design import Design
 from jaxstop.parts.problems.world import World
 
 UNITS_A_COUNT = 8
 """Drawing the count of one arm at one context costs about as much as this many units."""
 
+Propose = Callable[[Array], Array]
+"""From contexts (n, d) to every arm's probability (n, K)."""
+
 
 class Batch(NamedTuple):
     """What one batch showed. A place holds one unit, the units of one context, or padding."""
 
     statistics: Statistics
-    columns: Any  # (d, n)
+    columns: Any  # (d, n): the contexts
     present: Any  # (n,): the units at each place
     probabilities: Any = None  # (K, n)
     assigned: Any = None  # (K, n): the units that got each arm
-    rewards: Any = None  # (n,) for units, summed as (K, n) for counts, None if only sums were drawn
-
-    @property
-    def reward_sums(self) -> Any:
-        """The summed rewards of each arm at each place, as (K, n)."""
-        if self.rewards.ndim == self.assigned.ndim:
-            return self.rewards
-        return self.assigned * self.rewards[..., None, :]
+    rewards: Any = None  # (K, n): their summed rewards
+    scatter: Any = None  # (K, n): their squared deviations from their own mean
 
 
 def counts_units(design: Design) -> bool:
@@ -43,22 +42,21 @@ def counts_units(design: Design) -> bool:
     if world.segments is None or world.is_counted:
         return world.is_counted
     cells = world.segments * world.shape[0]
-    return design.by_context and bool(design.sizes.max() >= UNITS_A_COUNT * cells)
+    return design.by_context and design.largest_batch >= UNITS_A_COUNT * cells
 
 
 def batch_width(design: Design) -> int:
     """The places in a padded batch."""
-    return int(design.world.segments or 0) if counts_units(design) else int(design.sizes.max())
+    return int(design.world.segments or 0) if counts_units(design) else design.largest_batch
 
 
-def planned_units(design: Design, number: Array) -> Array:
+def _planned_units(design: Design, number: Array) -> Array:
     """1 for each place that batch ``number`` fills and 0 for padding; or, for counts, its size."""
     if counts_units(design):
         return design.size_of(number)[None]
-    width = batch_width(design)
     if isinstance(design.batch_size, int):
-        return jnp.ones(width)
-    return (jnp.arange(width) < design.size_of(number)).astype(float)
+        return jnp.ones(design.batch_size)
+    return (jnp.arange(design.largest_batch) < design.size_of(number)).astype(float)
 
 
 def draws_noise_at_once(world: World, width: int) -> bool:
@@ -68,46 +66,66 @@ def draws_noise_at_once(world: World, width: int) -> bool:
     return small and world.gaussian_sigma is not None
 
 
-def _gaussian_statistics(draws: Draws, columns: Array, assigned: Array, world: World) -> Statistics:
-    # Given the Gram matrix, Xᵀe is N(0, σ²G), and the rest of eᵀe is σ²·χ² on count − rank.
-    sigma, level = jnp.asarray(world.gaussian_sigma), world.level(draws.batch)
-    count, gram = weighted_grams(columns, assigned)
-    normals = draws.few_normals(Stream.NOISE, len(columns), len(assigned)).T
-    score, explained, rank = jax.vmap(correlate)(*jax.lax.stop_gradient((gram, count)), normals)
-    squares = explained + draws.chi_square(jax.lax.stop_gradient(count) - rank)
-    unbounded = jnp.full_like(count, jnp.inf)
-    sums = Statistics(
-        count, gram, sigma[:, None] * score, sigma**2 * squares, -unbounded, unbounded
-    )
-    return sums if level is None else sums.shifted(level)
-
-
-def draw_batch(
-    design: Design, beta: Array, known: Knowledge, draws: Draws, present: Array
-) -> Batch:
-    """Draw a batch's units, assign them by the policy, and observe their rewards."""
-    world, width = design.world, len(present)
-
-    def chances_at(columns: Array) -> Array:
-        return assignment_probabilities(
-            design.policy, columns.T, known, draws.batch, design._control
-        )
+def draw_batch(design: Design, state: State, propose: Propose) -> Batch:
+    """Draw the next batch's units, assign them, and observe their rewards."""
+    world, draws = design.world, state.draws
+    present = world.logged_units(draws.batch)
+    if present is None:
+        present = _planned_units(design, draws.batch)
 
     if counts_units(design):
         columns, present = world.draw_segments(draws, present)
-        chances = chances_at(columns)
-        assigned = multinomial(draws, Stream.ARMS, present, jax.lax.stop_gradient(chances))
-        sums, statistics = world.respond_in_sums(draws, columns, assigned, beta)
-        return Batch(statistics, columns, present, chances, assigned, sums)
+        probabilities = propose(columns.T).T
+        assigned = multinomial(draws, Stream.ARMS, present, jax.lax.stop_gradient(probabilities))
+        rewards, scatter, statistics = world.respond_in_sums(draws, columns, assigned, state.beta)
+        return Batch(statistics, columns, present, probabilities, assigned, rewards, scatter)
 
-    units = world.draw_units(draws, width)
-    chances, uniforms = chances_at(units.columns), draws.uniform(Stream.ARMS, width)
-    chosen = choose_arms(jax.lax.stop_gradient(chances), uniforms)
-    assigned = stored(each_row(lambda row: row * present, chosen))
-    if known.policy_state is None and draws_noise_at_once(world, width):
-        rewards, statistics = None, _gaussian_statistics(draws, units.columns, assigned, world)
+    units = world.draw_units(draws, len(present))
+    probabilities, uniforms = propose(units.columns.T).T, draws.uniform(Stream.ARMS, len(present))
+    assigned = choose_arms(jax.lax.stop_gradient(probabilities), uniforms, present)
+    if state.policy_state is None and draws_noise_at_once(world, len(present)):
+        rewards, statistics = _gaussian_sums(world, state, units.columns, assigned)
     else:
-        rewards, residuals = world.respond(draws, units, assigned, beta)
+        rewards, residuals = world.respond(draws, units, assigned, state.beta)
         may_repeat = None if world.is_continuous else rewards
         statistics = summarise(units.columns, assigned, residuals, may_repeat)
-    return Batch(statistics, units.columns, present, chances, assigned, rewards)
+        rewards = assigned * rewards[None]
+    no_scatter = jnp.zeros_like(rewards)
+    return Batch(statistics, units.columns, present, probabilities, assigned, rewards, no_scatter)
+
+
+def _gaussian_sums(
+    world: World, state: State, columns: Array, assigned: Array
+) -> tuple[Array, Statistics]:
+    """The sums, and then rewards that have them. The compiler drops those if nobody reads them.
+
+    Given the Gram matrix, Xᵀe is N(0, σ²G), and the rest of eᵀe is σ²·χ² on count − rank.
+    """
+    draws, sigma = state.draws, jnp.asarray(world.gaussian_sigma)
+    counts, gram = weighted_grams(columns, assigned)
+    normals = draws.few_normals(Stream.NOISE, len(columns), len(assigned)).T
+    score, explained, rank = jax.vmap(correlate)(*jax.lax.stop_gradient((gram, counts)), normals)
+    rest, unbounded = draws.chi_square(jax.lax.stop_gradient(counts) - rank), counts + jnp.inf
+    squares = sigma**2 * (explained + rest)
+    sums = Statistics(counts, gram, sigma[:, None] * score, squares, -unbounded, unbounded)
+
+    fresh = assigned * draws.normal(Stream.SPREADING, columns.shape[1])[None]
+    noise = jax.vmap(noise_behind)(assigned[:, None] * columns[None], normals, rest, fresh)
+    rewards = assigned * linear_forms(state.beta, columns) + sigma[:, None] * noise
+    if (level := world.level(draws.batch)) is None:
+        return rewards, sums
+    return rewards + level * assigned, sums.shifted(level)
+
+
+def given_batch(
+    state: State, contexts: Array, probabilities: Array, arms: Array, rewards: Array
+) -> Batch:
+    """The batch of an environment's units."""
+    columns, assigned = (
+        contexts.T,
+        (arms[None] == jnp.arange(len(state.origin))[:, None]).astype(float),
+    )
+    residuals = rewards - at_assigned(linear_forms(state.origin, columns), assigned)
+    statistics = summarise(columns, assigned, residuals, rewards)
+    present, by_arm = jnp.ones(len(arms)), assigned * rewards[None]
+    return Batch(statistics, columns, present, probabilities.T, assigned, by_arm)

@@ -1,26 +1,28 @@
 """What a run carries from batch to batch."""
 
 import enum
-import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstop.base.component import first_state
 from jaxstop.data.statistics import Fit, Statistics
+from jaxstop.numerics.random import Draws
 from jaxstop.parts.allocation import Knowledge
 from jaxstop.parts.design import Design
-from jaxstop.parts.policies import Outcomes, options_of
-from jaxstop.parts.rules.base import reasons_of
-from jaxstop.parts.rules.trials import names_winner
+from jaxstop.parts.policies import Outcomes
 
-_CONTEXTS_FOR_DROPPING = 100
+Tree = TypeVar("Tree")
 
 
 class Status(enum.IntEnum):
-    """How a run ended."""
+    """How a run ended.
+
+    >>> import jaxstop as js
+    >>> js.Status(1).name
+    'HORIZON'
+    """
 
     STOPPED = 0
     """The rule fired."""
@@ -30,6 +32,10 @@ class Status(enum.IntEnum):
     """An arm ended without a fit. Use more units, a larger clip, or less collinear contexts."""
     NON_FINITE = 3
     """A sampler, policy or rule gave NaN or infinity, or probabilities did not sum to 1."""
+    BAD_ARM = 4
+    """An environment gave, or a rule named, an arm that does not exist."""
+    RUNNING = 5
+    """``finish`` was called before the run had ended."""
 
 
 class Arrival(NamedTuple):
@@ -39,83 +45,69 @@ class Arrival(NamedTuple):
     outcomes: Outcomes | None  # Only for a policy with state.
 
 
+class Recent(NamedTuple):
+    """The contexts of the latest batches, oldest first."""
+
+    columns: Array  # (batches, d, n)
+    present: Array  # (batches, n): the units at each place
+
+
 class State(NamedTuple):
-    """Once it is not ``running``, nothing changes. What a design does not use is None."""
+    """One run between two batches. ``running``, ``batches`` and ``fit`` are public.
 
+    What a design does not use is None, and costs nothing.
+    """
+
+    running: Array
     batches: Array
-    statistics: Statistics  # of the outcomes that have arrived
-    fit: Fit
-    rule_memory: Any
-    recent_contexts: Array  # (batches kept, d, n)
-    recent_present: Array  # (batches kept, n)
+    fit: Fit  # of the outcomes that have arrived
+    statistics: Statistics  # their sums
+    origin: Array  # (K, d): the coefficients from which those sums take residuals
+    key: Array  # the two words of the run's key
     fired: Array
-    finite: Array
-    shrunk: Fit | None = None
+    fault: Array  # 0, or the status that says what went wrong
+    rule_memory: Any = None
     policy_state: Any = None
-    open_arms: Any = None
+    beta: Any = None  # (K, d): the truth, in a simulation
+    experiment_regret: Any = None
+    model_fit: Fit | None = None  # the fit by the design's model, if that is not least squares
+    level: Array | None = None  # of the latest batch, under batch_levels
+    design_effect: Array | None = None  # (K,): how far repeated people inflate a log's variances
+    open_arms: Any = None  # (K,): those that have not been dropped
+    allowed_arms: Array | None = None  # (K,): those that have not been retired from a log
     waiting: Arrival | None = None  # the latest `delay` batches, oldest first
-    reason: Any = None
-    winner: Any = None
+    recent: Recent | None = None
+    reason: Any = None  # the place of the rule that fired, where there are several
+    winner: Any = None  # the arm that it named, or −1
 
     @property
-    def running(self) -> Array:
-        return ~self.fired & self.finite
+    def draws(self) -> Draws:
+        """The random numbers of the next batch."""
+        return Draws(self.key, self.batches + 1)
 
     @property
-    def status(self) -> Array:
-        ended = jnp.where(self.fired, Status.STOPPED, Status.HORIZON)
-        ended = jnp.where(self.fit.ready.all(-1), ended, Status.SINGULAR)
-        return jnp.where(self.finite, ended, Status.NON_FINITE).astype(jnp.int8)
+    def own_draws(self) -> Draws:
+        """The random numbers that are drawn once a run."""
+        return Draws(self.key, jnp.int32(0))
 
 
-def initial_state(design: Design, arms: int, terms: int, width: int) -> State:
-    """The state before the first batch. ``width`` is the padded size of a batch."""
-    statistics = Statistics.empty(arms, terms)
-    zero, never = statistics.counts, jnp.zeros(arms, bool)
-    fit = Fit(statistics.score, statistics.gram, statistics.gram, zero, zero, never, never)
-    # The newest batch is at hand in each look, but for the last look after a delay.
-    kept = batches_kept(design) if design.delay else max(batches_kept(design) - 1, 0)
-    policy_state = first_state(design.policy, arms, terms)
-    waiting = None
-    if design.delay:
-        by_arm = jnp.zeros((width, arms))
-        nothing = Outcomes(jnp.zeros((width, terms)), by_arm, by_arm, by_arm + 1, jnp.int32(0))
-        empty = Arrival(statistics, None if policy_state is None else nothing)
-        waiting = jax.tree.map(lambda part: jnp.repeat(part[None], design.delay, 0), empty)
-    return State(
-        batches=jnp.int32(0),
-        statistics=statistics,
-        fit=fit,
-        rule_memory=design.stop._start(arms, terms),
-        recent_contexts=jnp.zeros((kept, terms, width)),
-        recent_present=jnp.zeros((kept, width)),
-        fired=jnp.array(False),
-        finite=jnp.array(True),
-        shrunk=None if design.model.shrink is None else fit,
-        policy_state=policy_state,
-        open_arms=None if options_of(design.policy).drop_below is None else ~never,
-        waiting=waiting,
-        reason=jnp.int32(0) if len(reasons_of(design.stop)) > 1 else None,
-        winner=jnp.int32(-1) if names_winner(design.stop) else None,
+def where(condition: Array, chosen: Tree, other: Tree) -> Tree:
+    picked: Tree = jax.tree.map(
+        lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, other
     )
-
-
-def contexts_wanted(design: Design) -> int:
-    """How many recent contexts the rule, or the dropping of arms, looks at."""
-    return max(
-        design.stop.window(),
-        _CONTEXTS_FOR_DROPPING * (options_of(design.policy).drop_below is not None),
-    )
-
-
-def batches_kept(design: Design) -> int:
-    """The most batches that it can take to hold those contexts."""
-    return math.ceil(contexts_wanted(design) / design.sizes.min())
+    if not isinstance(picked, State):
+        return picked
+    # The fit holds the same sums, which need not be chosen twice.
+    sums = picked.statistics
+    return picked._replace(fit=picked.fit._replace(gram=sums.gram, counts=sums.counts))  # type: ignore[return-value]
 
 
 def seen_fit(design: Design, state: State) -> Fit:
     """The fit as policies and rules see it: by the design's model, and with more being better."""
-    return oriented(design, state.fit if state.shrunk is None else state.shrunk)
+    fit = state.fit if state.model_fit is None else state.model_fit
+    if state.design_effect is not None:
+        fit = fit._replace(inverse_gram=fit.inverse_gram * state.design_effect[:, None, None])
+    return oriented(design, fit)
 
 
 def oriented(design: Design, fit: Fit) -> Fit:
@@ -123,4 +115,4 @@ def oriented(design: Design, fit: Fit) -> Fit:
 
 
 def knowledge_of(design: Design, state: State) -> Knowledge:
-    return Knowledge(seen_fit(design, state), state.policy_state, state.open_arms)
+    return Knowledge(state.draws, seen_fit(design, state), state.policy_state, state.open_arms)

@@ -1,226 +1,185 @@
-"""One batch of one run. Simulation, replay, tuning and real logs all go through here."""
+"""The core: one run of an experiment, batch by batch. Everything else is a loop over it.
 
-from typing import Any
+All five functions are pure, and work under ``jit``, ``vmap`` and ``lax.scan``.
+"""
+
+import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstop.base.component import updated_state
-from jaxstop.data.statistics import Fit, Statistics, fit_statistics
-from jaxstop.engine.sampling import Batch, draw_batch
-from jaxstop.engine.state import (
-    Arrival,
-    State,
-    batches_kept,
-    contexts_wanted,
-    knowledge_of,
-    oriented,
-)
-from jaxstop.numerics.layout import stored, sum_rows
-from jaxstop.numerics.linalg import traces
-from jaxstop.numerics.random import Draws
-from jaxstop.parts.allocation import arms_left_open
+from jaxstop.data.statistics import Statistics
+from jaxstop.engine import entry
+from jaxstop.engine.judging import Verdict, first_memory
+from jaxstop.engine.learning import learn, near_rewards, nothing_learned, padded, settled
+from jaxstop.engine.looks import last_look, look
+from jaxstop.engine.outcomes import Outcome, arm_losses, learned_regret, outcome_of
+from jaxstop.engine.sampling import Batch, batch_width, draw_batch, given_batch
+from jaxstop.engine.state import State, Status, knowledge_of, where
+from jaxstop.numerics.assignment import assigned_total
+from jaxstop.numerics.random import Draws, key_words
+from jaxstop.parts.allocation import assignment_probabilities
 from jaxstop.parts.design import Design
-from jaxstop.parts.policies import Outcomes, options_of
-from jaxstop.parts.rules.base import Detail, Progress, Verdict
+from jaxstop.parts.policies import options_of
+from jaxstop.parts.rules.base import deciders_of, names_winner
 
 
-def step(
-    design: Design,
-    beta: Array,
-    state: State,
-    draws: Draws,
-    present: Array,
-    detail: Detail = Detail.FIRES,
-) -> tuple[State, Batch, Verdict]:
-    """Simulate one batch. A mask freezes a run that has stopped."""
-    batch = draw_batch(design, beta, knowledge_of(design, state), draws, present)
-    advanced, verdict = absorb(design, design.world.origin(beta), state, batch, draws.batch, detail)
-    return where(state.running, advanced, state), batch, verdict
+class Info(NamedTuple):
+    """What one batch showed. A row stands for none, one or many units with its context.
 
-
-def where(condition: Array, chosen: State, other: State) -> State:
-    state: State = jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
-    # The fit holds the same sums, which need not be chosen twice.
-    sums = state.statistics
-    return state._replace(fit=state.fit._replace(gram=sums.gram, counts=sums.counts))
-
-
-def absorb(
-    design: Design,
-    origin: Array,
-    state: State,
-    batch: Batch,
-    number: Array,
-    detail: Detail = Detail.GAP,
-    allowed: Array | None = None,
-) -> tuple[State, Verdict]:
-    """Learn from what arrives after batch ``number`` and ask the rule, stopped or not.
-
-    ``allowed`` leaves out arms that were closed from outside the design.
+    What nobody reads costs nothing under ``jit``. After the end of a run, no unit is assigned.
     """
-    arrival, waiting = _arrival(design, state, batch, number)
-    later = _learn(design, origin, state, arrival.statistics)._replace(
-        batches=number, waiting=waiting
+
+    contexts: Array  # (n, d)
+    assigned: Array  # (n, K): the row's units that got each arm
+    rewards: Array  # (n, K): their summed rewards, as observed
+    probabilities: Array  # (n, K)
+    batch: Array  # its number, from 1
+    statistic: Array  # the rule's
+    threshold: Array
+    regret: Array  # of acting on the fit after this batch
+    experiment_regret: Array  # what the run's units have lost so far
+    scatter: Array  # (n, K): the squared deviations of those units from their own mean
+    statistics: Statistics  # the batch's sums, of residuals from `origin`
+    origin: Array  # (K, d)
+
+
+@entry.public(entry.checked_start, static=("arms", "terms"))
+def init(design: Design, key: Array, *, arms: int | None = None, terms: int | None = None) -> State:
+    """One run before its first batch. For an environment of your own, give its shape.
+
+    >>> import jax, jaxstop as js
+    >>> design = js.Design(js.Thompson(), js.Fixed(), batch_size=50, max_batches=2)
+    >>> js.init(design, jax.random.key(0), arms=2, terms=3).fit.coefficients.shape
+    (2, 3)
+    """
+    if arms and terms:
+        return blank_state(design, key_words(key), jnp.zeros((arms, terms)), design.largest_batch)
+    world, design = design.world, entry.without_gradient(design, design)
+    beta = entry.without_gradient(design, world.draw_beta(Draws(key_words(key), jnp.int32(0))))
+    state = blank_state(design, key_words(key), world.origin(beta), batch_width(design))
+    if world.is_continuous:
+        state = state._replace(statistics=state.statistics._replace(lowest=None, highest=None))
+    return state._replace(beta=beta, experiment_regret=jnp.zeros(()))
+
+
+@entry.public(entry.checked_simulated)
+def step(design: Design, state: State) -> tuple[State, Info]:
+    """Simulate one batch of the design's problem. A run that has ended stays as it is.
+
+    >>> import jax, jaxstop as js
+    >>> design = js.Design(js.Thompson(), js.Fixed(), 50, 2, js.Problem([[0.0], [2.0]]))
+    >>> state, info = js.step(design, js.init(design, jax.random.key(0)))
+    >>> int(state.batches), bool(state.running), int(info.assigned.sum())
+    (1, True, 50)
+    """
+    design = entry.without_gradient(design, design)
+    batch = draw_batch(design, state, functools.partial(propose, design, state))
+    later, verdict = absorb(design, state, batch)
+    assigned, rewards, scatter = (
+        jnp.where(state.running, by_arm, 0)
+        for by_arm in (batch.assigned, batch.rewards, batch.scatter)
     )
-    if arrival.outcomes is not None:
-        old, arrived = state.policy_state, arrival.outcomes.batch > 0
-        new = design.policy.next_state(old, arrival.outcomes)
-        later = later._replace(policy_state=updated_state(design.policy, arrived, old, new))
-    contexts, present = state.recent_contexts, state.recent_present
-    if batches_kept(design):
-        contexts = jnp.concatenate([contexts, batch.columns[None]])
-        present = jnp.concatenate([present, batch.present[None]])
-        kept = len(state.recent_present)
-        later = later._replace(
-            recent_contexts=contexts[len(contexts) - kept :],
-            recent_present=present[len(present) - kept :],
-        )
-        if design.delay:
-            contexts, present = contexts[1:], present[1:]
-    return _look(design, later, state, (contexts, present), detail, allowed)
-
-
-def _arrival(
-    design: Design, state: State, batch: Batch, number: Array
-) -> tuple[Arrival, Arrival | None]:
-    """The batch whose outcomes come in now, and those that are still waited for."""
-    outcomes = None
-    if state.policy_state is not None:
-        rewards = design.sign * batch.reward_sums.T
-        outcomes = Outcomes(
-            batch.columns.T, batch.assigned.T, rewards, batch.probabilities.T, number
-        )
-    newest = Arrival(batch.statistics, outcomes)
-    if state.waiting is None:
-        return newest, None
-    oldest = jax.tree.map(lambda queue: queue[0], state.waiting)
-    rest = jax.tree.map(
-        lambda old, new: jnp.concatenate([old[1:], new[None]]), state.waiting, newest
+    statistics = where(state.running, batch.statistics, Statistics.empty(*state.origin.shape))
+    info = Info(
+        contexts=batch.columns.T,
+        assigned=assigned.T,
+        rewards=rewards.T,
+        probabilities=batch.probabilities.T,
+        batch=state.batches + 1,
+        statistic=jnp.where(state.running, verdict.statistic, jnp.nan),
+        threshold=jnp.where(state.running, verdict.threshold, jnp.nan),
+        regret=learned_regret(design, settled(design, later)),
+        experiment_regret=later.experiment_regret,
+        scatter=scatter.T,
+        statistics=statistics,
+        origin=state.origin,
     )
-    return oldest, rest
+    return later, entry.without_gradient(design, info)
 
 
-def _learn(design: Design, origin: Array, state: State, batch: Statistics) -> State:
-    added = design.model.levelled(batch, state.fit, origin)
-    statistics = stored(state.statistics.pooled_with(added))
-    fit = fit_statistics(statistics, origin, design.model.batch_levels)
-    return state._replace(statistics=statistics, fit=fit, shrunk=design.model.shrunk(fit))
+@entry.public(entry.checked_contexts)
+def propose(design: Design, state: State, contexts: Array) -> Array:
+    """Every arm's probability in the next batch, as (n, K), for contexts (n, d).
+
+    >>> import jax, jaxstop as js
+    >>> design = js.Design(js.Thompson(), js.Fixed(), batch_size=4, max_batches=2)
+    >>> js.propose(design, js.init(design, jax.random.key(0), arms=2, terms=1), [[1.0]]).tolist()
+    [[0.5, 0.5]]
+    """
+    known = knowledge_of(design, state)
+    return assignment_probabilities(design.policy, known, contexts, design._control).T
 
 
-def _weighted_contexts(design: Design, contexts: Array, present: Array) -> tuple[Any, Any]:
-    """The fewest latest batches that hold the contexts wanted, as rows with their weights."""
-    if not len(present):
-        return None, None
-    rows = jnp.moveaxis(contexts, 1, 0).reshape(contexts.shape[1], -1).T
-    later = jax.lax.cumsum(present.sum(1), reverse=True) - present.sum(1)
-    used = present * (later < contexts_wanted(design))[:, None] if len(present) > 1 else present
-    return rows, used.reshape(-1) / jnp.maximum(used.sum(), 1)
+@entry.public(entry.checked_batch)
+def update(design: Design, state: State, contexts: Array, arms: Array, rewards: Array) -> State:
+    """Learn from a batch of your own environment, and ask the rule. ``arms`` count from 0.
+
+    >>> import jax, jaxstop as js
+    >>> design = js.Design(js.Thompson(), js.Fixed(), batch_size=4, max_batches=2)
+    >>> state = js.init(design, jax.random.key(0), arms=2, terms=1)
+    >>> state = js.update(design, state, [[1.0]] * 4, [0, 0, 1, 1], [1.0, 3.0, 4.0, 6.0])
+    >>> state.fit.coefficients.round(3).tolist()
+    [[2.0], [5.0]]
+    """
+    centred = near_rewards(state, contexts, rewards) if state.beta is None else state
+    batch = given_batch(centred, contexts, propose(design, state, contexts), arms, rewards)
+    later, _ = absorb(design, centred, batch)
+    refused = state._replace(running=jnp.array(False), fault=jnp.int8(Status.BAD_ARM))
+    exist = batch.assigned.sum() == len(arms)
+    unchanged = _as_wide(where(state.running, refused, state), later)
+    return where(state.running & exist, later, unchanged)
 
 
-def _look(
-    design: Design,
-    state: State,
-    before: State,
-    recent: tuple[Array, Array],
-    detail: Detail,
-    allowed: Array | None = None,
-) -> tuple[State, Verdict]:
-    """Drop hopeless arms, then ask the rule."""
-    rows, weights = _weighted_contexts(design, *recent)
-    if options_of(design.policy).drop_below is not None:
-        state = _after_dropping(design, state, rows, weights, allowed)
-    is_open = state.open_arms
-    if allowed is not None:
-        is_open = jnp.ones_like(allowed) if is_open is None else is_open
-        # An arm does not win because its last rival was retired.
-        is_open = jnp.where((is_open & allowed).sum() > 1, is_open & allowed, is_open)
-    fits = [own.fit if own.shrunk is None else own.shrunk for own in (state, before)]
-    progress = progress_after(design, state.batches, fits[0], fits[1], is_open)
-    progress = progress._replace(contexts=rows, context_weights=weights)
-    memory, verdict = design.stop.judge(state.rule_memory, progress, detail)
-    verdict = verdict._replace(margin=stored(verdict.margin))
-    ended = {
-        name: getattr(verdict, name)
-        for name in ("reason", "winner")
-        if getattr(state, name) is not None
-    }
-    finite = _is_finite(state) & ~jnp.isnan(verdict.margin)
-    return state._replace(
-        rule_memory=memory, fired=verdict.margin >= 0, finite=finite, **ended
-    ), verdict
+@entry.public(entry.checked_state)
+def finish(design: Design, state: State) -> Outcome:
+    """How the run ended, once the outcomes that a delay held back have arrived.
+
+    >>> import jax, jaxstop as js
+    >>> design = js.Design(js.Thompson(), js.Fixed(), 50, 2, js.Problem([[0.0], [2.0]]))
+    >>> state = js.init(design, jax.random.key(0))
+    >>> while state.running:
+    ...     state, _ = js.step(design, state)
+    >>> int(js.finish(design, state).samples)
+    100
+    """
+    if state.beta is not None:
+        design = entry.without_gradient(design, design)
+    return outcome_of(design, last_look(design, state)[0])
 
 
-def _after_dropping(
-    design: Design, state: State, rows: Array, weights: Array, allowed: Array | None
-) -> State:
-    """Only arms that are still allowed are compared, and only those can be dropped."""
-    rivals = state.open_arms if allowed is None else state.open_arms & allowed
-    known = knowledge_of(design, state)._replace(open_arms=rivals)
-    control = design._control if design.needs_control else None
-    left = arms_left_open(design.policy, known, rows, weights, state.batches, control)
-    return state._replace(open_arms=state.open_arms & (left | ~rivals))
+def absorb(design: Design, state: State, batch: Batch) -> tuple[State, Verdict]:
+    """Learn from a batch and ask the rule, whether it was simulated, given or logged."""
+    later, recent = learn(design, state, batch)
+    if state.beta is not None:
+        losses = arm_losses(design, state.beta, batch.columns, later.batches)
+        lost = assigned_total(losses, batch.assigned)
+        later = later._replace(experiment_regret=state.experiment_regret + lost)
+    later, verdict = look(design, later, state, recent)
+    return where(state.running, later, _as_wide(state, later)), verdict
 
 
-def _is_finite(state: State) -> Array:
-    # A non-finite context shows on the diagonal, and a non-finite reward in the squares.
-    sums = state.statistics
-    total = sums.squares + sums.counts + traces(sums.gram) + state.fit.coefficients[:, 0]
-    if state.waiting is not None:
-        total += state.waiting.statistics.squares[-1] + state.waiting.statistics.counts[-1]
-    return jnp.isfinite(sum_rows(total))
-
-
-def progress_after(
-    design: Design, number: Array, fit: Fit, previous: Fit, is_open: Array | None = None
-) -> Progress:
-    fit, previous = oriented(design, fit), oriented(design, previous)
-    return Progress(
-        batch=number,
-        fit=fit if is_open is None else fit.among(is_open),
-        previous_fit=previous if is_open is None else previous.among(is_open),
-        batch_size=(fit.counts - previous.counts).sum(),
-        next_batch_size=design.size_of(number + 1),
-        clip=design.policy.clip,
-        unit_cost=design.unit_cost,
-        contexts=None,
-        context_weights=None,
-        planned_units=float(design.sizes.sum()),
-        open_arms=is_open,
-        control=design._control,
+def blank_state(design: Design, key: Array, origin: Array, width: int) -> State:
+    """The state before any batch, whose sums will be taken around ``origin`` (K, d)."""
+    arms, terms = origin.shape
+    return State(
+        running=jnp.array(True),
+        batches=jnp.int32(0),
+        origin=origin,
+        key=key,
+        fired=jnp.array(False),
+        fault=jnp.int8(0),
+        rule_memory=first_memory(design.stop, arms, terms),
+        open_arms=None if options_of(design.policy).drop_below is None else jnp.ones(arms, bool),
+        reason=jnp.int32(0) if len(deciders_of(design.stop)) > 1 else None,
+        winner=jnp.int32(-1) if names_winner(design.stop) else None,
+        **nothing_learned(design, arms, terms, width),
     )
 
 
-def _learn_all(design: Design, origin: Array, state: State, batches: Statistics) -> State:
-    if not design.model.batch_levels:
-        return _learn(design, origin, state, batches.summed())
-    return jax.lax.scan(lambda own, one: (_learn(design, origin, own, one), None), state, batches)[
-        0
-    ]
-
-
-def settled(design: Design, origin: Array, state: State) -> State:
-    """The state once the outcomes that are still on their way have arrived."""
-    if state.waiting is None:
-        return state
-    return _learn_all(design, origin, state, state.waiting.statistics)
-
-
-def finish(
-    design: Design,
-    origin: Array,
-    state: State,
-    detail: Detail = Detail.FIRES,
-    allowed: Array | None = None,
-) -> tuple[State, Verdict | None]:
-    """End a run with all its outcomes. One still running at the horizon gets a last look."""
-    if state.waiting is None:
-        return state, None
-    before, waiting = state, state.waiting.statistics
-    if design.delay > 1:  # A rule may compare with the fit of one batch earlier.
-        before = _learn_all(design, origin, state, jax.tree.map(lambda part: part[:-1], waiting))
-    whole = _learn(design, origin, before, jax.tree.map(lambda part: part[-1], waiting))
-    recent = (state.recent_contexts, state.recent_present)
-    looked, verdict = _look(design, whole, before, recent, detail, allowed)
-    return where(state.running, looked, whole), verdict
+def _as_wide(state: State, later: State) -> State:
+    """``state`` with as much room for units as ``later``, which may have met a larger batch."""
+    wider: State = jax.tree.map(lambda old, new: padded(old, new.shape), state, later)
+    return wider

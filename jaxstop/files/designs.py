@@ -14,6 +14,7 @@ from jaxstop.base.checks import InputError, check_choice, unknown
 from jaxstop.base.component import Component, fields_of
 from jaxstop.base.storage import FORMAT_VERSION, check_format_version
 from jaxstop.files.text import as_utf8, plain_name, read_bytes
+from jaxstop.notices import simulating as notices
 from jaxstop.parts import policies
 from jaxstop.parts.design import Design
 from jaxstop.parts.model import Model
@@ -217,7 +218,7 @@ class DesignFile:
                 "problem.drop_missing = true"
             )
         for note in log.reading_warnings:
-            warnings.warn(f"in {data.name}, {note}", stacklevel=1)
+            warnings.warn(notices.in_source(data.name, note), stacklevel=1)
         trial = Trial.from_log(log, content.get("seed", 0))
         return trial.replace(source=json.dumps({**content, "data": str(data)}))
 

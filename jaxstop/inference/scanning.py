@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstop.base.component import as_arrays, first_state, updated_state
+from jaxstop.base.carried import first_state, next_state
+from jaxstop.base.component import as_arrays
 from jaxstop.data.log import Log
 from jaxstop.data.statistics import Fit, Statistics
 from jaxstop.engine.chunks import compiled
@@ -169,7 +170,7 @@ def _start(shape: tuple[int, int], estimator: Estimator, setup: Setup) -> Any:
 
 def _next_state(constants: tuple[Estimator, Setup], state: Any, outcomes: Observed) -> Any:
     estimator = constants[0]._prepared(constants[1])
-    return updated_state(estimator, True, state, estimator.next_state(state, outcomes)), None
+    return next_state(estimator, state, outcomes), None
 
 
 def final_state(

@@ -1,6 +1,6 @@
 """How many more batches an experiment is likely to need."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,16 +9,15 @@ from jax import Array
 
 from jaxstop.base.component import as_arrays
 from jaxstop.data.log import Log
-from jaxstop.data.statistics import Statistics
-from jaxstop.engine import step as steps
-from jaxstop.engine.chunks import chunk_size, compiled
+from jaxstop.engine.chunks import compiled, lane_count
 from jaxstop.engine.history import History, follow
+from jaxstop.engine.learning import nothing_learned, recentred
 from jaxstop.engine.precision import precision
-from jaxstop.engine.sampling import batch_width, planned_units
-from jaxstop.engine.state import State, initial_state
-from jaxstop.numerics.layout import einsum
-from jaxstop.numerics.random import Draws, run_keys
-from jaxstop.parts.design import Design
+from jaxstop.engine.sampling import batch_width
+from jaxstop.engine.state import State
+from jaxstop.engine.step import finish, step
+from jaxstop.numerics.random import run_keys
+from jaxstop.parts.design import MAX_BATCH_SIZE, Design
 from jaxstop.parts.problems.problem import Problem
 
 RUNS = 256
@@ -33,51 +32,37 @@ class Forecast(NamedTuple):
     horizon_chance: float
 
 
-def _continue_runs(design: Design, start: State, shifts: Array, keys: Array) -> Any:
-    def moved(shift: Array) -> State:
+def _continue_runs(design: Design, start: State, betas: Array, keys: Array) -> tuple[Array, Array]:
+    def one_run(beta: Array, key: Array) -> tuple[Array, Array]:
         # The step takes residuals from the true β, so the log's sums are moved there too.
-        def around_truth(sums: Statistics) -> Statistics:
-            pull = einsum("kij,kj->ki", sums.gram, shift)
-            squares = sums.squares + (shift * (pull - 2 * sums.score)).sum(1)
-            return sums._replace(score=sums.score - pull, squares=squares)
+        state = recentred(start, beta)._replace(key=key, beta=beta, experiment_regret=jnp.zeros(()))
+        state = jax.lax.while_loop(lambda own: own.running, lambda own: step(design, own)[0], state)
+        outcome = finish(design, state)
+        return outcome.stop_batch, outcome.hit_horizon
 
-        waiting = start.waiting
-        if waiting is not None:
-            waiting = waiting._replace(statistics=jax.vmap(around_truth)(waiting.statistics))
-        return start._replace(statistics=around_truth(start.statistics), waiting=waiting)
-
-    def advance(carry: tuple[Array, State]) -> tuple[Array, State]:
-        number, present = carry[0] + 1, planned_units(design, carry[0] + 1)
-
-        def advance_one(state: State, shift: Array, key: Array) -> State:
-            beta = jnp.asarray(design.world.reference_beta) + shift
-            return steps.step(design, beta, state, Draws(key, number), present)[0]
-
-        return number, jax.vmap(advance_one)(carry[1], shifts, keys)
-
-    _, end = jax.lax.while_loop(
-        lambda carry: (carry[0] < design.max_batches) & carry[1].running.any(),
-        advance,
-        (start.batches, jax.vmap(moved)(shifts)),
-    )
-    origins = jnp.asarray(design.world.reference_beta)[None] + shifts
-    end = jax.vmap(lambda origin, state: steps.finish(design, origin, state)[0])(origins, end)
-    return end.batches, end.running
+    return jax.vmap(one_run)(betas, keys)
 
 
 def _start(design: Design, log: Log, history: History) -> State:
     """The log's state, with room for simulated batches in place of its own contexts."""
     state: State = history.state
     with precision():
-        fresh = initial_state(design, *log.shape, batch_width(design))
-    if state.waiting is not None and fresh.waiting is not None:
-        state = state._replace(waiting=state.waiting._replace(outcomes=fresh.waiting.outcomes))
+        fresh = nothing_learned(design, *log.shape, batch_width(design))
+    if state.waiting is not None:
+        state = state._replace(waiting=state.waiting._replace(outcomes=fresh["waiting"].outcomes))
     if history.allowed is not None and history.allowed.sum() > 1:
         is_open = True if state.open_arms is None else state.open_arms
         state = state._replace(open_arms=history.allowed & is_open)
-    return state._replace(
-        recent_contexts=fresh.recent_contexts, recent_present=fresh.recent_present
-    )
+    return state._replace(recent=fresh["recent"], allowed_arms=None)
+
+
+def _in_rows(design: Design, log: Log) -> Design:
+    """A plan may count people, where the log has several rows for each."""
+    rows_a_unit = log.rows / design.sizes[: len(log.batch_names)].sum()
+    if log.design_effects is None or rows_a_unit <= 1:
+        return design
+    sizes = np.minimum(np.rint(design.sizes * rows_a_unit), MAX_BATCH_SIZE)
+    return design.replace(batch_size=sizes.astype(int).tolist())
 
 
 def forecast(design: Design, log: Log, seed: int, history: History | None = None) -> Forecast:
@@ -87,16 +72,16 @@ def forecast(design: Design, log: Log, seed: int, history: History | None = None
     """
     history = history or follow(design, log)
     problem = Problem(log.coefficients, np.sqrt(log.noise_variances), log.typical_contexts(4096))
-    design = design.replace(problem=problem)
-    state, size = _start(design, log, history), min(chunk_size(design), RUNS)
+    design = _in_rows(design.replace(problem=problem), log)
+    state, size = _start(design, log, history), min(lane_count(design), RUNS)
     covariance = log.inverse_grams * log.noise_variances[:, None, None]
     normals = np.random.default_rng(seed).standard_normal((RUNS, *log.shape))
-    shifts = np.einsum("kij,rkj->rki", np.linalg.cholesky(covariance), normals)
+    betas = log.coefficients + np.einsum("kij,rkj->rki", np.linalg.cholesky(covariance), normals)
     keys = run_keys(seed, np.arange(RUNS))
     with precision():
         parts = [
             compiled(_continue_runs)(
-                *as_arrays((design, state)), shifts[i : i + size], keys[i : i + size]
+                *as_arrays((design, state)), betas[i : i + size], keys[i : i + size]
             )
             for i in range(0, RUNS, size)
         ]

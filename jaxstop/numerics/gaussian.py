@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 
 from jaxstop.numerics.best_of_many import best_of_many
-from jaxstop.numerics.layout import each_row, max_rows, stored, sum_rows
+from jaxstop.numerics.layout import computed_once, each_row, max_rows, stored, sum_rows
+from jaxstop.numerics.linalg import linear_forms, quadratic_forms
 
 _REACH = 5.0
 """Standard deviations beyond which a normal's mass is below 3e-7."""
@@ -130,3 +131,21 @@ def first_largest(scores: Array) -> Array:
         rows.append((row >= top) & ~taken)
         taken |= rows[-1]
     return jnp.stack(rows).astype(scores.dtype)
+
+
+def predictions(
+    coefficients: Array, covariance: Array, columns: Array, witness: Array | None = None
+) -> tuple[Array, Array]:
+    """Means and variances at contexts (d, n). Two arms give one row: the second arm's lead.
+
+    With a ``witness``, as for :func:`computed_once`, several arms' are kept in memory.
+    """
+    if len(coefficients) == 2:
+        coefficients = coefficients[1:] - coefficients[:1]
+        covariance = covariance[1:] + covariance[:1]
+    elif witness is not None:
+        moments: tuple[Array, Array] = computed_once(
+            predictions, witness, coefficients, covariance, columns
+        )
+        return moments
+    return linear_forms(coefficients, columns), quadratic_forms(covariance, columns)

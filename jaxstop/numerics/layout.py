@@ -31,12 +31,22 @@ def stored(tree: Any) -> Any:
     return by_platform(tree, cpu=jax.lax.optimization_barrier, gpu=lambda same: same)
 
 
+@jax.custom_batching.custom_vmap
+def in_any_run(holds: Array) -> Array:
+    """Under ``vmap``, one answer for all runs, so that a branch on it really skips work."""
+    return holds
+
+
+@in_any_run.def_vmap
+def _in_any_run_rule(size: int, batched: list[bool], holds: Array) -> tuple[Array, bool]:
+    return in_any_run(holds.any(0) if batched[0] else holds), False
+
+
 def computed_once(function: Callable[..., Any], witness: Array, *arguments: Any) -> Any:
     """``stored(function(*arguments))``, for results that are costly to compute again.
 
     Under a user's own ``jit``, JAX 0.9 ignores :func:`stored`, but it never moves work out of a
-    branch. ``witness`` makes one: a number of at least 0, unknown at compile time, that no ``vmap``
-    maps over.
+    branch. ``witness`` makes one: a number of at least 0 that is unknown at compile time.
     """
     if _RECENT_JAX or target.value is not None:
         return stored(function(*arguments))
@@ -44,7 +54,10 @@ def computed_once(function: Callable[..., Any], witness: Array, *arguments: Any)
     def behind_branch(*inputs: Any) -> Any:
         shapes = jax.eval_shape(function, *inputs)
         return jax.lax.cond(
-            witness >= 0, function, lambda *_: jax.tree.map(jnp.zeros_like, shapes), *inputs
+            in_any_run(witness >= 0),
+            function,
+            lambda *_: jax.tree.map(jnp.zeros_like, shapes),
+            *inputs,
         )
 
     return by_platform(*arguments, cpu=behind_branch, gpu=function)
@@ -148,25 +161,8 @@ def sum_rows(array: Array) -> Array:
     return functools.reduce(operator.add, list(array))
 
 
-def all_rows(array: Array) -> Array:
-    """Whether all hold over the first axis."""
-    if len(array) > UNROLL_LIMIT:
-        return array.all(0)
-    return functools.reduce(operator.and_, list(array))
-
-
 def max_rows(array: Array) -> Array:
     """The maximum over the first axis."""
     if len(array) > UNROLL_LIMIT:
         return array.max(0)
     return functools.reduce(jnp.maximum, list(array))
-
-
-def at_largest(scores: Array, values: Array) -> Array:
-    """Each column's value in the row with the largest score, the first of them on a tie."""
-    if len(scores) > UNROLL_LIMIT:
-        return jnp.take_along_axis(values, scores.argmax(0)[None], 0)[0]
-    top, value = scores[0], values[0]
-    for score, other in zip(scores[1:], values[1:], strict=True):
-        top, value = jnp.maximum(top, score), jnp.where(score > top, other, value)
-    return value

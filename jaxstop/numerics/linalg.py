@@ -123,6 +123,46 @@ def _correlate(gram: Array, rows: Array, normals: Array) -> tuple[Array, Array, 
     return draw, squares, rank
 
 
+def noise_behind(columns: Array, normals: Array, rest: Array, fresh: Array) -> Array:
+    """Standard normal noise e (n,) for the columns X (d, n), given what :func:`correlate` drew.
+
+    Xᵀe is its draw from ``normals``. The part of e that X does not span has the sum of squares
+    ``rest``, and the direction of the normals ``fresh``, which are 0 where a column is no unit.
+    """
+    floors = pivot_tolerance(columns.dtype) * total(columns * columns)
+    units = total((fresh != 0).astype(columns.dtype))
+
+    def orthogonalise(k: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        left, spanned, across, rank = state
+        row = pick_row(left, k)
+        square = total(row * row)
+        usable = (square > floors[k]) & (rank < units)
+        axis = row * jnp.where(usable, jax.lax.rsqrt(jnp.where(usable, square, 1)), 0)
+        left -= einsum("dn,n->d", left, axis)[:, None] * axis[None]
+        return (
+            left,
+            spanned + normals[k] * axis,
+            across - total(across * axis) * axis,
+            rank + usable,
+        )
+
+    start = (columns, jnp.zeros_like(fresh), fresh, jnp.zeros_like(units))
+    _, spanned, across, _ = jax.lax.fori_loop(0, len(columns), orthogonalise, start)
+    return spanned + across * jnp.sqrt(rest / jnp.maximum(total(across * across), 1e-30))
+
+
+def solve(inverses: Array, vectors: Array) -> Array:
+    """Each of (K, d, d) times its row of (K, d)."""
+    return sum_rows(jnp.moveaxis(inverses * vectors[:, None], -1, 0))
+
+
+def least_squares(grams: Array, scores: Array, squares: Array) -> tuple[Array, ...]:
+    """For each arm's XᵀX, Xᵀy and yᵀy: the inverse, whether it exists, the fit and its RSS."""
+    inverses, regular = stored(jax.vmap(invert)(grams))
+    fits = stored(solve(inverses, scores))
+    return inverses, regular, fits, stored(jnp.maximum(squares - sum_rows((fits * scores).T), 0))
+
+
 def _is_positive(matrix: Array) -> Array:
     """Whether a symmetric matrix is positive definite."""
     if len(matrix) > TERMS_LIMIT:

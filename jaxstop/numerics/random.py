@@ -34,6 +34,9 @@ class Stream(enum.IntEnum):
     RESAMPLING = 5
     CHI_SQUARE = 6
     SEARCH = 7
+    POLICY = 8
+    SPREADING = 9
+    TIES = 10
 
 
 class Family(enum.IntEnum):
@@ -127,7 +130,8 @@ class Draws(NamedTuple):
             places = jnp.arange(count, dtype=jnp.uint32)
             later = places >= half
             low = jnp.where(later, places - half, places)
-            return jnp.where(later, *threefry(draws.key, draws.counter(stream), low)[::-1])
+            first, second = threefry(draws.key, draws.counter(stream), low)
+            return jnp.where(later, second, first)
 
         words: Array = by_platform(self, cpu=both_of_each, gpu=one_of_each)
         return words.reshape(shape)
@@ -156,9 +160,9 @@ class Draws(NamedTuple):
 
         return draw(self.key, self.counter(stream))
 
-    def chi_square(self, freedom: Array) -> Array:
+    def chi_square(self, freedom: Array, stream: int = Stream.CHI_SQUARE) -> Array:
         """One exact draw for each entry of a vector of degrees of freedom; 0 where it is 0."""
-        return _chi_square(self.key, self.counter(Stream.CHI_SQUARE), freedom)
+        return _chi_square(self.key, self.counter(stream), freedom)
 
 
 def _counters(count: int, like: Array) -> Array:

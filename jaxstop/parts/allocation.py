@@ -1,132 +1,91 @@
-"""From what a policy prefers to the arms that units really get."""
+"""From what a policy prefers to the probabilities that units are really assigned with."""
 
-import itertools
+import inspect
 from typing import Any, NamedTuple
 
-import chex
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxstop.base.carried import unpacked
+from jaxstop.base.checks import InputError
 from jaxstop.data.statistics import Fit
-from jaxstop.numerics.layout import UNROLL_LIMIT, all_rows, each_row, max_rows, stored, sum_rows
-from jaxstop.numerics.platform import by_platform
-from jaxstop.parts.policies import Policy, Thompson, chances_of_being_best, options_of
+from jaxstop.numerics import assignment
+from jaxstop.numerics.random import Draws, Stream
+from jaxstop.parts.policies import Policy, Thompson, UniformPolicy, chance_of_best, options_of
 from jaxstop.parts.schedules import value_at
 
 
 class Knowledge(NamedTuple):
-    """All that a batch's probabilities may depend on, besides its contexts and its number."""
+    """All that a batch's probabilities may depend on, besides its contexts."""
 
+    draws: Draws  # the run's key, and the number of the batch
     fit: Fit
     policy_state: Any = None
     open_arms: Any = None  # (K,), or None if no arm can close
 
 
-def clip_probabilities(chances: Array, floor: Array, sharing: Array | None = None) -> Array:
-    """Raise the ``sharing`` arms of (K, n) to ``floor``; the others give way by their excess."""
-    if len(chances) == 2 and sharing is None:
-        return each_row(lambda row: jnp.clip(row, floor, 1 - floor), chances)
-    floors = jnp.where(np.ones(len(chances), bool) if sharing is None else sharing, floor, 0)
-    excess = each_row(lambda row, own: jnp.maximum(row - own, 0), chances, floors)
-    total = sum_rows(excess)
-    scale = stored((1 - sum_rows(floors)) / jnp.where(total > 0, total, 1))
-    return each_row(lambda row, own: own + row * scale, excess, floors)
+def takes_key(policy: Policy) -> bool:
+    parameter = inspect.signature(policy.probabilities).parameters.get("key")
+    return parameter is not None and parameter.kind is parameter.KEYWORD_ONLY
 
 
 def assignment_probabilities(
-    policy: Policy, contexts: Array, known: Knowledge, batch: Array, control: int = 0
+    policy: Policy, known: Knowledge, contexts: Array, control: int = 0
 ) -> Array:
-    """The probabilities that units are really assigned with, as (K, n).
+    """The policy's probabilities under its options, as (K, n).
 
     They are even until every open arm has a fit, and NaN where the policy gives no distribution.
     """
-    floor = value_at(policy.clip, batch)
-    if options_of(policy).control_share is None:
-        return _shared_out(policy, contexts, known, batch, floor)
+    floor, share = value_at(policy.clip, known.draws.batch), options_of(policy).control_share
+    if share is None:
+        return _shared_out(policy, known, contexts, floor)
     is_control = np.arange(len(known.fit.counts)) == control
     others = jnp.asarray(~is_control if known.open_arms is None else known.open_arms & ~is_control)
-    share = jnp.where(others.any(), options_of(policy).control_share, 1)
-    floor /= 1 - options_of(policy).control_share
-    rest = _shared_out(policy, contexts, known._replace(open_arms=others), batch, floor)
+    rest = _shared_out(policy, known._replace(open_arms=others), contexts, floor / (1 - share))
+    share = jnp.where(others.any(), share, 1)
     return jnp.where(is_control[:, None], share, (1 - share) * rest)
 
 
-def _shared_out(
-    policy: Policy, contexts: Array, known: Knowledge, batch: Array, floor: Array
-) -> Array:
-    fit, state, sharing = known
-    arms = len(fit.counts)
-    fit = fit if sharing is None else fit.among(sharing)
-    carried = () if state is None else (state,)
-    chances = jnp.asarray(policy.probabilities(contexts, fit, batch, *carried), contexts.dtype)
-    chex.assert_shape(chances, (len(contexts), arms))
-    chances = chances.T
-    if type(policy) is not Thompson:  # Its probabilities are a distribution or NaN already.
-        proper = (jnp.abs(sum_rows(chances) - 1) < 1e-3) & (max_rows(-chances) < 1e-5)
-        chances = jnp.where((stored(proper) if arms > 2 else proper)[None], chances, jnp.nan)
+def _shared_out(policy: Policy, known: Knowledge, contexts: Array, floor: Array) -> Array:
+    arms, is_open = len(known.fit.counts), known.open_arms
+    fit = known.fit if is_open is None else known.fit.among(is_open)
+    probabilities = _preferred(policy, known._replace(fit=fit), contexts)
     even = jnp.full(arms, 1 / arms)
-    if sharing is not None:
-        # What the policy still gives a closed arm, as ε-greedy does, goes evenly to the open ones.
-        even = sharing / jnp.maximum(sharing.sum(), 1)
-        chances = jnp.where(sharing[:, None], chances, 0)
-        chances += even[:, None] * (1 - sum_rows(chances))[None]
-    adapts = all_rows(fit.ready)
-    if options_of(policy).warm_up is not None:
-        adapts &= batch > options_of(policy).warm_up
-    clipped = clip_probabilities(chances, floor, sharing)
-    return each_row(lambda row, share: jnp.where(adapts, row, share), clipped, even)
+    if is_open is not None:
+        probabilities = assignment.among_open(probabilities, is_open)
+        even = is_open / jnp.maximum(is_open.sum(), 1)
+    # Fixed shares need no fit.
+    adapts = jnp.array(True) if type(policy) is UniformPolicy else fit.ready.all()
+    if (warm_up := options_of(policy).warm_up) is not None:
+        adapts &= known.draws.batch > warm_up
+    clipped = assignment.clip_probabilities(probabilities, floor, is_open)
+    return assignment.or_shares(adapts, clipped, even)
+
+
+def _preferred(policy: Policy, known: Knowledge, contexts: Array) -> Array:
+    state = () if known.policy_state is None else (unpacked(known.policy_state),)
+    key = {"key": known.draws.jax_key(Stream.POLICY)} if takes_key(policy) else {}
+    returned = policy.probabilities(contexts, known.fit, known.draws.batch, *state, **key)
+    probabilities = jnp.asarray(returned, contexts.dtype)
+    if probabilities.shape != (shape := (len(contexts), len(known.fit.counts))):
+        raise InputError(
+            f"{type(policy).__name__}.probabilities must return a row for each context and a "
+            f"column for each arm, which is shape {shape} here, got {probabilities.shape}"
+        )
+    by_arm = probabilities.T
+    # Thompson's are a distribution or NaN already.
+    return by_arm if type(policy) is Thompson else assignment.nan_unless_distribution(by_arm)
 
 
 def arms_left_open(
-    policy: Policy,
-    known: Knowledge,
-    contexts: Array,
-    weights: Array,
-    batch: Array,
-    control: int | None,
+    policy: Policy, fit: Fit, is_open: Array, batch: Array, contexts: Array, weights: Array
 ) -> Array:
     """The open arms, less those that fall under ``drop_below`` at each of the recent contexts."""
-    assert options_of(policy).drop_below is not None
-    fit = known.fit.among(known.open_arms)
+    fit, (warm_up, _, drop_below) = fit.among(is_open), options_of(policy)
     sigma = policy.sigma if isinstance(policy, Thompson) else None
-    chances = chances_of_being_best(fit, contexts, sigma, batch)
-    hopeless = jnp.where(weights[None] > 0, chances, 0).max(1) < options_of(policy).drop_below
+    best = jnp.where(weights[:, None] > 0, chance_of_best(fit, contexts, sigma), 0)
     judged = (fit.ready & (fit.varied | (sigma is not None))).all() & (weights > 0).any()
-    if options_of(policy).warm_up is not None:
-        judged &= batch >= options_of(policy).warm_up
-    is_open: Array = known.open_arms & ~(judged & hopeless & (np.arange(len(hopeless)) != control))
-    return is_open
-
-
-def choose_arms(chances: Array, uniforms: Array) -> Array:
-    """0/1 assignments (K, n). NaN probabilities stay NaN, so that the run's status shows them."""
-    chosen: Array = by_platform(chances, uniforms, cpu=_between_bounds, gpu=_by_number)
-    return chosen
-
-
-def _by_number(chances: Array, uniforms: Array) -> Array:
-    """Through each unit's arm as one number, which is all that a GPU then has to store."""
-    bounds = list(itertools.accumulate(chances[:-1]))
-    passed = sum((uniforms >= bound).astype(chances.dtype) for bound in bounds)
-    number = jnp.where(jnp.isnan(bounds[-1]), jnp.nan, passed)
-    arms = jnp.arange(len(chances), dtype=chances.dtype)
-    return each_row(lambda arm: jnp.maximum(1 - jnp.abs(number - arm), 0), arms)
-
-
-def _between_bounds(chances: Array, uniforms: Array) -> Array:
-    arms = np.arange(len(chances))[:, None]
-    chances = stored(chances) if len(chances) > 2 else chances
-    lower: Any
-    upper: Any
-    if len(chances) > UNROLL_LIMIT:
-        upper = jnp.cumsum(chances, 0)
-        lower = jnp.roll(upper, 1, 0) * (arms > 0)
-    else:
-        # Broadcasting instead of stacking keeps all of this in one vectorised loop.
-        lower, upper = (
-            sum((arms + shift > arm) * row[None] for arm, row in enumerate(chances[:-1]))
-            for shift in (0, 1)
-        )
-    chosen = (uniforms[None] >= lower) & ((uniforms[None] < upper) | (arms == len(chances) - 1))
-    return jnp.where(jnp.isnan(upper), jnp.nan, chosen.astype(chances.dtype))
+    if warm_up is not None:
+        judged &= batch >= warm_up
+    return is_open & ~(judged & (best.max(0) < drop_below))

@@ -16,11 +16,12 @@ from jaxstop.parts.policies import Policy, options_of
 from jaxstop.parts.problems.world import World
 from jaxstop.parts.rules.base import Rule, flat_rules
 from jaxstop.parts.rules.predetermined import BoundRule
-from jaxstop.parts.rules.trials import Futility, TrialRule
+from jaxstop.parts.rules.trials import Futility, Superiority, TrialRule
 from jaxstop.parts.schedules import value_at
 
 MAX_BATCHES = 1_000_000
 MAX_BATCH_SIZE = 10_000_000
+_SIZE_WAY_OUT = "sweep over it"
 
 
 class Design(Component):
@@ -38,7 +39,7 @@ class Design(Component):
 
     policy: Policy
     stop: Rule
-    batch_size: Any = static()
+    batch_size: Any = field(metadata={"static": True, "way_out": _SIZE_WAY_OUT})
     max_batches: int = static()
     problem: World | None = None
     unit_cost: float | None = None
@@ -76,11 +77,11 @@ class Design(Component):
 
     def validate_for(self, arms: int | None) -> None:
         """Check the settings that depend on the number of arms."""
-        self.policy.validate_for(arms, self.max_batches)
+        self.policy._check_for(arms, self.max_batches)
         check_whole(
             "the control's place", self._control, at_least=0, at_most=(arms or MAX_ARMS) - 1
         )
-        self.stop.validate_for(arms, self.max_batches, self.unit_cost)
+        self.stop._check_for(arms, self.unit_cost)
 
     def validate_for_terms(self, terms: int, has_intercept: bool) -> None:
         """Check the settings that depend on a log's terms."""
@@ -104,15 +105,18 @@ class Design(Component):
     @property
     def needs_control(self) -> bool:
         """Whether one arm is the control: the first, unless :meth:`with_control` says otherwise."""
-        futility = any(isinstance(rule, Futility) for rule in flat_rules(self.stop._inner))
-        return futility or options_of(self.policy).control_share is not None
+        compares = any(
+            isinstance(rule, Futility | Superiority) and rule.margin is not None
+            for rule in flat_rules(self.stop)
+        )
+        return compares or options_of(self.policy).control_share is not None
 
     @property
     def by_context(self) -> bool:
         """Whether policy and rule would do the same if units of one context were counted as one."""
-        rules = [] if self.stop is None else flat_rules(self.stop._inner)
+        rules = [] if self.stop is None else flat_rules(self.stop)
         return self.policy.by_context and all(
-            rule.by_context or not rule.window() for rule in rules
+            rule.by_context or not rule.contexts_needed for rule in rules
         )
 
     def with_control(self, place: int) -> Self:
@@ -143,6 +147,17 @@ class Design(Component):
         return np.broadcast_to(self.batch_size, self.max_batches)
 
     @property
+    def largest_batch(self) -> int:
+        return int(np.max(self.batch_size))
+
+    @property
+    def planned_units(self) -> Any:
+        """The units of all batches. Unlike :attr:`sizes`, it allows a horizon that is traced."""
+        if isinstance(self.batch_size, tuple):
+            return float(sum(self.batch_size))
+        return self.max_batches * (1.0 * self.batch_size)
+
+    @property
     def sign(self) -> int:
         """What rewards are multiplied by to make more of them better."""
         return -1 if self.lower_is_better else 1
@@ -150,6 +165,12 @@ class Design(Component):
     def size_of(self, batch: ArrayLike) -> Array:
         """The planned size of batch number ``batch``."""
         return value_at(np.asarray(self.batch_size), batch)
+
+    def units_by(self, batch: Array) -> Array:
+        """The units of the batches up to number ``batch``."""
+        if isinstance(self.batch_size, tuple):
+            return value_at(np.cumsum(self.batch_size), batch)
+        return batch.astype(float) * self.batch_size
 
     @property
     def world(self) -> World:

@@ -9,9 +9,14 @@ from jax import Array
 
 from jaxstop.base.checks import InputError, check_numbers
 from jaxstop.base.component import Component, static
-from jaxstop.data.statistics import Fit, Statistics, solve
-from jaxstop.numerics.layout import einsum, sum_rows
-from jaxstop.numerics.linalg import invert
+from jaxstop.data.statistics import Fit, Statistics
+from jaxstop.numerics.layout import einsum
+from jaxstop.numerics.linalg import invert, solve
+
+SMALL_BATCH = 30
+"""A smaller batch's own level would swallow its noise, and leave the rule too sure of the fit."""
+_UNITS_A_LEVEL = 100
+"""Such a batch takes the level of about this many of the latest units instead."""
 
 
 class Model(Component):
@@ -42,20 +47,24 @@ class Model(Component):
                 f"intercept first, got shape {shape}"
             )
 
-    def levelled(self, batch: Statistics, fit: Fit, origin: Array) -> Statistics:
-        """A batch's sums, less its mean residual under the fit so far."""
-        if not self.batch_levels:
-            return batch
-        fitted = sum_rows((batch.gram[:, 0] * (fit.coefficients - origin)).T)
+    def level_of(self, batch: Statistics, fit: Fit, origin: Array, before: Array) -> Array:
+        """A batch's mean residual under the fit so far. A small one only moves that ``before``."""
+        fitted = (batch.gram[:, 0] * (fit.coefficients - origin)).sum(1)
         # An arm that has no fit yet says nothing about the level.
-        residuals = sum_rows(jnp.where(fit.ready, batch.score[:, 0] - fitted, 0))
-        units = sum_rows(jnp.where(fit.ready, batch.counts, 0))
-        return batch.shifted(-residuals / jnp.maximum(units, 1))
+        residuals = jnp.where(fit.ready, batch.score[:, 0] - fitted, 0).sum()
+        units = jnp.where(fit.ready, batch.counts, 0).sum()
+        moved = before + (residuals - units * before) / _UNITS_A_LEVEL
+        return jnp.where(batch.counts.sum() < SMALL_BATCH, moved, residuals / jnp.maximum(units, 1))
 
-    def shrunk(self, fit: Fit) -> Fit | None:
+    def has_small_levels(self, sizes: np.ndarray) -> bool:
+        return self.batch_levels and bool(sizes.min() < SMALL_BATCH)
+
+    def fit_by_model(self, fit: Fit, statistics: Statistics, origin: Array) -> Fit | None:
+        """What policy and rule see in place of the least-squares ``fit``, if anything."""
+        return None if self.shrink is None else self._shrunk(fit)
+
+    def _shrunk(self, fit: Fit) -> Fit:
         """The posterior when each arm is a common β plus its own normal departure."""
-        if self.shrink is None:
-            return None
         terms = fit.coefficients.shape[1]
         precision = jnp.broadcast_to(2 / jnp.square(jnp.asarray(self.shrink, float)), terms)
         ridge = fit.noise_variance()[:, None, None] * jnp.diag(precision)[None]
@@ -63,11 +72,11 @@ class Model(Component):
         inverse = jnp.where(fit.ready[:, None, None], inverse, 0)
         kept = einsum("kij,kjl->kil", inverse, fit.gram)
         weights = precision[None, :, None] * kept
-        together = sum_rows(weights)
+        together = weights.sum(0)
         # From one arm's fit, so that a large common mean does not cost precision.
         origin = fit.coefficients[jnp.argmax(fit.ready)][None]
         gaps = fit.coefficients - origin
-        pull = sum_rows(solve(weights, gaps))
+        pull = solve(weights, gaps).sum(0)
         common = solve(invert((together + together.T) / 2)[0][None], pull[None])
         coefficients = origin + common + solve(kept, gaps - common)
         return fit._replace(coefficients=coefficients, inverse_gram=inverse)

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -20,8 +21,7 @@ from jaxstop.base.checks import (
 from jaxstop.base.component import Component, fields_hidden
 from jaxstop.data.statistics import Fit
 from jaxstop.numerics import gaussian
-from jaxstop.numerics.layout import computed_once, max_rows, sum_rows
-from jaxstop.numerics.linalg import linear_forms, quadratic_forms
+from jaxstop.numerics.assignment import share_among_best
 from jaxstop.parts.schedules import Schedule, check_schedule, value_at
 
 
@@ -31,7 +31,7 @@ class Outcomes(NamedTuple):
     contexts: Array  # (n, d)
     assigned: Array  # (n, K): the units that got each arm; a row of zeros is padding
     rewards: Array  # (n, K): their summed rewards
-    probabilities: Array  # (n, K): the chances that they were assigned with
+    probabilities: Array  # (n, K): the propensities that they were assigned with
     batch: Array
 
 
@@ -80,7 +80,8 @@ class Policy(Component):
     def probabilities(self, contexts: Array, fit: Fit, batch: Array) -> Array:
         """Every arm's probability, as (n, K), for contexts (n, d) in batch number ``batch``.
 
-        A policy with state takes it as a further argument.
+        A policy with state takes it as a further argument. One with a keyword-only argument
+        ``key`` gets a fresh random key in each batch.
         """
         raise NotImplementedError(f"{type(self).__name__} must define probabilities()")
 
@@ -94,6 +95,10 @@ class Policy(Component):
             f"{type(self).__name__} has state, so it must define next_state()"
         )
 
+    def limits(self) -> dict[str, tuple[float, float]]:
+        """The least and the largest value that tuning may give each setting that is named."""
+        return {}
+
     def __post_init__(self) -> None:
         super().__post_init__()
         check_schedule("clip", self.clip, at_least=0, at_most=0.5)
@@ -105,7 +110,7 @@ class Policy(Component):
         if drop_below is not None:
             check_number("drop_below", drop_below, at_least=0, below=0.5)
 
-    def validate_for(self, arms: int | None, batches: int) -> None:
+    def _check_for(self, arms: int | None, batches: int) -> None:
         """Check the settings that depend on the number of arms or the horizon."""
         count, (warm_up, control_share, drop_below) = arms or 2, options_of(self)
         most, why = 1 / count, f"the limit is 1/K, with K = {count} arms"
@@ -123,12 +128,27 @@ class Policy(Component):
 
 
 class UniformPolicy(Policy):
-    """Every arm equally often: an ordinary randomised trial."""
+    """An ordinary randomised trial: even shares, or shares in proportion to ``shares``."""
+
+    shares: ArrayLike | list[float] | None = field(default=None, kw_only=True)
 
     by_context: ClassVar[bool] = True
 
+    def validate(self) -> None:
+        if self.shares is not None:
+            check_numbers("shares", self.shares, above=0)
+
+    def _check_for(self, arms: int | None, batches: int) -> None:
+        super()._check_for(arms, batches)
+        shape = np.shape(self.shares)  # type: ignore[arg-type]
+        if self.shares is not None and (len(shape) != 1 or shape[0] != (arms or max(shape[0], 2))):
+            raise InputError(
+                f"shares must list one number for each of {arms or 'the'} arms, got shape {shape}"
+            )
+
     def probabilities(self, contexts: Array, fit: Fit, batch: Array) -> Array:
-        return jnp.full((len(contexts), len(fit.counts)), 1 / len(fit.counts))
+        shares = jnp.ones(len(fit.counts)) if self.shares is None else jnp.asarray(self.shares)
+        return jnp.tile(shares / shares.sum(), (len(contexts), 1))
 
 
 class EpsilonGreedy(Policy):
@@ -141,13 +161,16 @@ class EpsilonGreedy(Policy):
     def validate(self) -> None:
         check_schedule("epsilon", self.epsilon, at_least=0, at_most=1)
 
-    def validate_for(self, arms: int | None, batches: int) -> None:
-        super().validate_for(arms, batches)
+    def limits(self) -> dict[str, tuple[float, float]]:
+        return {"epsilon": (0, 1)}
+
+    def _check_for(self, arms: int | None, batches: int) -> None:
+        super()._check_for(arms, batches)
         check_schedule("epsilon", self.epsilon, batches, at_least=0, at_most=1)
 
     def probabilities(self, contexts: Array, fit: Fit, batch: Array) -> Array:
         epsilon = value_at(self.epsilon, batch)
-        best = _share_among_best(fit.predict(contexts).T)
+        best = share_among_best(fit.predict(contexts).T)
         return ((1 - epsilon) * best + epsilon / len(best)).T
 
 
@@ -161,13 +184,13 @@ class UCB(Policy):
     def validate(self) -> None:
         check_schedule("c", self.c, at_least=0)
 
-    def validate_for(self, arms: int | None, batches: int) -> None:
-        super().validate_for(arms, batches)
+    def _check_for(self, arms: int | None, batches: int) -> None:
+        super()._check_for(arms, batches)
         check_schedule("c", self.c, batches, at_least=0)
 
     def probabilities(self, contexts: Array, fit: Fit, batch: Array) -> Array:
         bonus = value_at(self.c, batch) * jnp.sqrt(fit.leverage(contexts).T)
-        return _share_among_best(fit.predict(contexts).T + bonus).T
+        return share_among_best(fit.predict(contexts).T + bonus).T
 
 
 class Thompson(Policy):
@@ -181,12 +204,12 @@ class Thompson(Policy):
         if self.sigma is not None:
             check_numbers("sigma", self.sigma, above=0)
 
-    def validate_for(self, arms: int | None, batches: int) -> None:
-        super().validate_for(arms, batches)
+    def _check_for(self, arms: int | None, batches: int) -> None:
+        super()._check_for(arms, batches)
         check_per_arm("the policy's sigma", self.sigma, arms)
 
     def probabilities(self, contexts: Array, fit: Fit, batch: Array) -> Array:
-        return chances_of_being_best(fit, contexts, self.sigma, batch).T
+        return chance_of_best(fit, contexts, self.sigma)
 
 
 class EXP3(Policy):
@@ -205,39 +228,41 @@ class EXP3(Policy):
         check_number("rate", self.rate, at_least=0)
         check_number("gamma", self.gamma, at_least=0, at_most=1)
 
+    def limits(self) -> dict[str, tuple[float, float]]:
+        return {"gamma": (0, 1)}
+
     def initial_state(self, arms: int, terms: int) -> Array:
         return jnp.zeros(arms)
 
     def probabilities(self, contexts: Array, fit: Fit, batch: Array, state: Any = None) -> Array:
-        chances = (1 - self.gamma) * jax.nn.softmax(self.rate * state) + self.gamma / len(state)
-        return jnp.broadcast_to(chances, (len(contexts), len(state)))
+        probabilities = (1 - self.gamma) * jax.nn.softmax(self.rate * state) + self.gamma / len(
+            state
+        )
+        return jnp.broadcast_to(probabilities, (len(contexts), len(state)))
 
     def next_state(self, state: Array, outcomes: Outcomes) -> Array:
-        chances = jnp.where(outcomes.assigned > 0, outcomes.probabilities, 1)
-        return state + (outcomes.rewards / chances).sum(0)
+        probabilities = jnp.where(outcomes.assigned > 0, outcomes.probabilities, 1)
+        return state + (outcomes.rewards / probabilities).sum(0)
 
 
-def chances_of_being_best(fit: Fit, contexts: Array, sigma: Any, batch: Array) -> Array:
-    """Under N(β̂, σ²G⁻¹), as (K, n)."""
-    inputs = (fit, fit.covariance(sigma), contexts)
-    if len(fit.counts) > 2:
-        return gaussian.best_probabilities(*computed_once(predictions, batch, *inputs))
-    means, variances = predictions(*inputs)
-    return gaussian.both_sides(means[0], variances[0])
+def chance_of_best(fit: Fit, contexts: Array, sigma: Any = None) -> Array:
+    """Each arm's chance of being the best at contexts (n, d), as (n, K), under N(β̂, σ²G⁻¹).
 
+    Without ``sigma``, each arm's σ is estimated.
 
-def predictions(fit: Fit, covariance: Array, contexts: Array) -> tuple[Array, Array]:
-    """Means and variances by arm and context. Two arms give one row: the second arm's lead."""
-    coefficients = fit.coefficients
-    if len(coefficients) == 2:
-        coefficients = coefficients[1:] - coefficients[:1]
-        covariance = covariance[1:] + covariance[:1]
-    return linear_forms(coefficients, contexts.T), quadratic_forms(covariance, contexts.T)
-
-
-def _share_among_best(scores: Array) -> Array:
-    # Ties are split, so that neither the order of the arms nor rounding ever matters.
-    top = max_rows(scores)
-    slack = (1e-12 if scores.dtype == jnp.float64 else 2e-6) * jnp.abs(top)
-    best = (scores >= (top - slack)[None]).astype(scores.dtype)
-    return best / sum_rows(best)[None]
+    >>> import jax, jax.numpy as jnp, jaxstop as js
+    >>> design = js.Design(js.Thompson(), js.Fixed(), 50, 2, js.Problem([[0.0], [2.0]]))
+    >>> state, _ = js.step(design, js.init(design, jax.random.key(0)))
+    >>> js.chance_of_best(state.fit, jnp.ones((1, 1))).round(2).tolist()
+    [[0.0, 1.0]]
+    """
+    contexts = jnp.asarray(contexts, fit.coefficients.dtype)
+    if contexts.shape[1:] != fit.coefficients.shape[1:]:
+        raise InputError(
+            f"contexts must have shape (n, {fit.coefficients.shape[1]}), got {contexts.shape}"
+        )
+    inputs = (fit.coefficients, fit.covariance(sigma), contexts.T)
+    means, variances = gaussian.predictions(*inputs, witness=jnp.int32(fit.ready[0]))
+    if len(fit.counts) == 2:
+        return gaussian.both_sides(means[0], variances[0]).T
+    return gaussian.best_probabilities(means, variances).T

@@ -2,32 +2,33 @@
 
 import numpy as np
 
+from jaxstop.notices import simulating as notices
+from jaxstop.notices.notice import Notice
 from jaxstop.numerics.regression import generalised_inverse
 from jaxstop.parts.design import Design
 from jaxstop.parts.policies import Thompson, UniformPolicy
 from jaxstop.parts.rules.base import flat_rules
-from jaxstop.parts.rules.online import NoiseRule, OpportunityCost, Threshold, VarianceRule
+from jaxstop.parts.rules.online import NoiseRule, OpportunityCost, Threshold, VarianceRule, is_known
 
 _FAR_OFF = 4.0
-_UNITS_A_LEVEL = 30
+"""A setting within this factor of the data's scale may well be meant."""
 _NORMS = {"spectral": 2, "frobenius": "fro", "trace": "nuc"}
 
 
-def scale_warnings(design: Design, spreads: np.ndarray, moments: np.ndarray) -> list[str]:
+def scale_warnings(design: Design, spreads: np.ndarray, moments: np.ndarray) -> list[Notice]:
     """``spreads`` holds each arm's σ as the rewards show it, and ``moments`` is E[xxᵀ]."""
     if not (np.isfinite(spreads).all() and np.isfinite(moments).all() and spreads.max() > 0):
         return []
     found, rules = [], flat_rules(design.stop)
-    stated = [("the rule's", r.sigma) for r in rules if isinstance(r, NoiseRule) and r.knows_sigma]
+    stated = [
+        ("the rule's", r.sigma) for r in rules if isinstance(r, NoiseRule) and is_known(r.sigma)
+    ]
     if isinstance(design.policy, Thompson) and design.policy.sigma is not None:
         stated.insert(0, ("the policy's", design.policy.sigma))
     for whose, sigma in stated:
         ratio = float(np.mean(sigma) / spreads.mean())
         if not 1 / _FAR_OFF < ratio < _FAR_OFF:
-            found.append(
-                f"{whose} sigma is {np.mean(sigma):.3g}, but the rewards' noise is about "
-                f"{spreads.mean():.2g}. Use that, or leave sigma out to have it estimated."
-            )
+            found.append(notices.sigma_off_scale(whose, float(np.mean(sigma)), spreads.mean()))
     if design.max_batches > 1 and design.model.shrink is None:
         for rule in rules:
             if type(rule) in (Threshold, OpportunityCost) and isinstance(rule, VarianceRule):
@@ -35,22 +36,11 @@ def scale_warnings(design: Design, spreads: np.ndarray, moments: np.ndarray) -> 
     return found
 
 
-def level_warnings(design: Design, sizes: np.ndarray) -> list[str]:
-    """A level takes one unit's worth from its batch, and the fit does not allow for that."""
-    if not design.model.batch_levels or sizes.mean() >= _UNITS_A_LEVEL:
-        return []
-    return [
-        f"batch_levels with batches of about {sizes.mean():.0f} leaves the policy and the rule too "
-        "sure of the fit: the rule fires early, and names false winners. Use batches of "
-        f"{_UNITS_A_LEVEL} or more, or leave batch_levels out."
-    ]
-
-
 def _threshold_warnings(
     design: Design, rule: VarianceRule, spreads: np.ndarray, moments: np.ndarray
-) -> list[str]:
+) -> list[Notice]:
     """Compare the threshold with the rule's statistic in an evenly split experiment."""
-    sigma = np.max(rule.sigma if rule.knows_sigma else spreads)
+    sigma = np.max(rule.sigma if is_known(rule.sigma) else spreads)
     norm = np.linalg.norm(generalised_inverse(moments)[0], _NORMS[rule.norm])  # type: ignore[call-overload]
     sizes = sigma**2 * norm * len(spreads) / design.sizes.cumsum()
     name = "k" if isinstance(rule, Threshold) else "c_prime"
@@ -61,8 +51,4 @@ def _threshold_warnings(
         return []
     # An adaptive policy gives some arm about half of an even share, so it takes twice as long.
     halfway = len(path) // (2 if isinstance(design.policy, UniformPolicy) else 4)
-    fires = "fires at once" if value > path.max() else "cannot fire before the horizon"
-    return [
-        f"{name} = {value:.3g} is far off the rewards' scale, so the rule {fires}. With {name} = "
-        f"{path[halfway]:.2g} it would fire about halfway."
-    ]
+    return [notices.threshold_off_scale(name, value, bool(value > path.max()), path[halfway])]

@@ -8,10 +8,11 @@ from jax import Array
 from jaxstop.base.component import as_arrays
 from jaxstop.base.figures import Figure
 from jaxstop.engine import chunks
+from jaxstop.engine.outcomes import arm_losses
 from jaxstop.engine.precision import needs_double, precision
-from jaxstop.engine.runs import arm_losses
 from jaxstop.engine.shared_runs import without_rule
-from jaxstop.numerics.layout import at_largest, einsum
+from jaxstop.numerics.assignment import mean_at_best
+from jaxstop.numerics.layout import einsum
 from jaxstop.numerics.random import Draws, Stream, run_keys
 from jaxstop.parts.design import Design
 from jaxstop.parts.problems.trial import Trial
@@ -53,7 +54,7 @@ def _least_loss(design: Design, key: Array, batch: Array) -> Array:
         return einsum("ij,jn->in", whiten, contexts), arm_losses(design, beta, contexts, batch)
 
     def lost(scores: Array, white: Array, losses: Array) -> Array:
-        return (at_largest(einsum("kd,dn->kn", scores, white), losses) * weights).sum()
+        return mean_at_best(einsum("kd,dn->kn", scores, white), losses, weights)
 
     white, losses = on(columns)
     fitted = einsum("kn,dn,n->kd", losses.mean(0, keepdims=True) - losses, white, weights)

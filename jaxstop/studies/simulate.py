@@ -6,72 +6,69 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxstop.base.checks import check_seed, check_whole
+from jaxstop.base.component import static
 from jaxstop.base.machine import check_fits
 from jaxstop.base.progress import ProgressOption, Report, reporting
-from jaxstop.engine import chunks
-from jaxstop.engine.identity import own_code_digest
-from jaxstop.engine.precision import needs_double
-from jaxstop.engine.runs import (
-    Decision,
-    Outcome,
-    Run,
+from jaxstop.engine.ensemble import record_runs
+from jaxstop.engine.learning import settled
+from jaxstop.engine.looks import last_look
+from jaxstop.engine.outcomes import (
     decision_of,
-    finished,
+    future_contexts,
     learned_regret,
-    outcome_of,
     reported_covariance,
-    run_chunk,
-    settled,
 )
-from jaxstop.engine.sampling import Batch
+from jaxstop.engine.precision import needs_double
+from jaxstop.engine.recording import Recorder
+from jaxstop.engine.state import State
+from jaxstop.engine.step import Info, finish
 from jaxstop.parts.design import Design, check_design
-from jaxstop.parts.rules.base import Detail, Verdict
 from jaxstop.studies.course import Course
 from jaxstop.studies.simulation import Path, Simulation
 
 
-def _path_entry(design: Design, run: Run, verdict: Verdict) -> Path:
-    fit = run.state.fit
-    return Path(
-        verdict.statistic,
-        verdict.threshold,
-        learned_regret(design, run),
-        run.experiment_regret,
-        jnp.where(fit.ready[:, None], fit.coefficients, jnp.nan),
-        jnp.where(fit.ready[:, None, None], reported_covariance(design, fit), jnp.nan),
-        fit.gram,
-        fit.counts,
-    )
+class Simulating(Recorder):
+    """Each run's outcome and decision and, if asked for, its path and its course."""
 
+    path: bool = static(default=False)
+    by_batch: bool = static(default=False)
 
-def simulate_chunk(
-    with_path: bool, by_batch: bool, design: Design, by_run: tuple[Array, Array]
-) -> tuple[Outcome, Decision, Path | None, Course | None]:
-    def observe(design: Design, run: Run, batch: Batch, verdict: Verdict) -> Any:
-        run, counts = settled(design, run), batch.statistics.counts
-        return (
-            _path_entry(design, run, verdict) if with_path else None,
-            Course(learned_regret(design, run), counts / counts.sum()) if by_batch else None,
+    @property
+    def needs_horizon(self) -> bool:
+        return self.path or self.by_batch
+
+    def start(self, design: Design, state: State) -> Any:
+        return future_contexts(design, state) if self.needs_horizon else None
+
+    def record(self, design: Design, memory: Any, state: State, info: Info) -> tuple[Any, Any]:
+        if not self.needs_horizon:
+            return None, None
+        state, counts = settled(design, state), info.statistics.counts
+        fit, regret = state.fit, learned_regret(design, state, memory)
+        path = Path(
+            info.statistic,
+            info.threshold,
+            regret,
+            info.experiment_regret,
+            jnp.where(fit.ready[:, None], fit.coefficients, jnp.nan),
+            jnp.where(fit.ready[:, None, None], reported_covariance(design, fit), jnp.nan),
+            fit.gram,
+            fit.counts,
         )
+        course = Course(regret, counts / counts.sum())
+        return memory, (path if self.path else None, course if self.by_batch else None)
 
-    detail = Detail.GAP if with_path else Detail.FIRES
-    runs, seen = run_chunk(
-        design, *by_run, observe if with_path or by_batch else None, detail=detail
-    )
-    path, course = seen or (None, None)
-    runs = jax.vmap(finished, (None, 0))(design, runs)
-    outcome = jax.vmap(outcome_of, (None, 0))(design, runs)
-    return outcome, jax.vmap(decision_of, (None, 0))(design, runs), path, course
+    def result(self, design: Design, memory: Any, state: State, entries: Any) -> Any:
+        decision = decision_of(design, state, last_look(design, state)[0])
+        return finish(design, state), decision, *(entries or (None, None))
 
 
 def check_request(design: Design, runs: int, seed: int) -> None:
     check_design(design)
     check_whole("runs", runs)
     check_seed(seed)
-    own_code_digest(design)
 
 
 def _gathered(parts: Iterator[Any], runs: int, report: Report) -> Any:
@@ -109,15 +106,14 @@ def simulate(
     if workers is not None:
         check_whole("workers", workers)
     arms, terms = design.world.shape
-    double, size = needs_double(design), chunks.chunk_size(design)
     floats = 3 * arms * terms + arms + 16 + by_batch * design.max_batches * 2 * (arms + 1)
     floats += path * design.max_batches * (2 * arms * terms**2 + arms * terms + arms + 4)
-    check_fits("runs", runs, floats * (8 if double else 4), "A sweep keeps only summaries.")
-    kernel = chunks.sharded(simulate_chunk, bool(path), bool(by_batch))
+    check_fits(
+        "runs", runs, floats * (8 if needs_double(design) else 4), "A sweep keeps only summaries."
+    )
+    recorder = Simulating(bool(path), bool(by_batch))
     with reporting(progress, "Simulating") as report:
-        parts = chunks.map_runs(
-            kernel, design, range(runs), seed=seed, size=size, double=double, workers=workers
-        )
+        parts = record_runs(design, recorder, range(runs), seed=seed, workers=workers)
         outcome, decision, paths, course = _gathered(parts, runs, report)
     for series in jax.tree.leaves((paths, course)):
         series[np.arange(design.max_batches) >= outcome.stop_batch[:, None]] = np.nan

@@ -12,13 +12,15 @@ from jaxstop.base.checks import InputError
 from jaxstop.base.figures import Figure
 from jaxstop.base.results import Result, Table
 from jaxstop.engine.state import Status
+from jaxstop.notices import simulating as notices
+from jaxstop.notices.notice import Notice
 from jaxstop.parts.design import Design
 from jaxstop.parts.problems.trial import Trial
-from jaxstop.parts.rules.base import reasons_of
-from jaxstop.parts.rules.trials import names_winner
-from jaxstop.parts.scales import level_warnings, scale_warnings
+from jaxstop.parts.rules.base import names_winner, reasons_of
+from jaxstop.parts.scales import scale_warnings
 from jaxstop.studies.course import Course, course_records, draw_regrets, draw_shares
 from jaxstop.studies.linear_regret import linear_regret
+from jaxstop.studies.traces import mean_probabilities
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -67,7 +69,7 @@ class Simulation(Result):
 
     @functools.cached_property
     def _finite(self) -> np.ndarray:
-        return np.asarray(self.status != Status.NON_FINITE)
+        return np.asarray(self.status < Status.NON_FINITE)
 
     def _mean(self, values: np.ndarray) -> Figure:
         return Figure.of(values[self._finite])
@@ -94,18 +96,32 @@ class Simulation(Result):
         return [self._mean(self._decision.selected == arm) for arm in range(len(self._arms))]
 
     def _verdicts(self) -> dict[str, np.ndarray]:
-        named, right = self._decision.winner >= 0, self._decision.winner == self._decision.best
-        return {"power": named & right, "false_winner": named & ~right}
+        if not names_winner(self.design.stop):
+            return {}
+        named, right = self._decision.winner >= 0, self._decision.is_right
+        return {"power": right, "false_winner": named & ~right}
+
+    def _share(self, verdict: str) -> Figure:
+        verdicts = self._verdicts()
+        return self._mean(verdicts[verdict]) if verdicts else Figure(np.nan, np.nan)
 
     @property
     def power(self) -> Figure:
-        """The share of runs in which ``superiority`` names the arm that is strictly the best."""
-        return self._mean(self._verdicts()["power"])
+        """The share of runs in which the rule names the right arm. NaN if it never names one."""
+        return self._share("power")
 
     @property
     def false_winner(self) -> Figure:
         """The share of runs in which it names any other."""
-        return self._mean(self._verdicts()["false_winner"])
+        return self._share("false_winner")
+
+    @functools.cached_property
+    def probabilities(self) -> np.ndarray:
+        """Each arm's mean probability in each batch, as (runs, batches, K); NaN after the stop.
+
+        The runs are repeated for it on first use. ``simulate_log`` has each unit's.
+        """
+        return mean_probabilities(self.design, self.stop_batch, self.seed)
 
     @functools.cached_property
     def linear_regret(self) -> Figure:
@@ -123,22 +139,27 @@ class Simulation(Result):
     def _measures(self) -> dict[str, np.ndarray]:
         names = ("stop_batch", "samples", "regret", "experiment_regret", "cost", "hit_horizon")
         found = {name: value for name in names if (value := getattr(self, name)) is not None}
-        return found | (self._verdicts() if names_winner(self.design.stop) else {})
+        return found | self._verdicts()
 
     def summary(self) -> dict[str, Figure]:
         """Means over the runs. Non-finite runs have no numbers: :meth:`status_counts` has them."""
         return {name: self._mean(values) for name, values in self._measures().items()}
 
     def status_counts(self) -> dict[str, int]:
-        return {status.name.lower(): int((self.status == status).sum()) for status in Status}
+        """The runs with each status. Those that only your own code can cause are listed if seen."""
+        counts = {status: int((self.status == status).sum()) for status in Status}
+        return {
+            status.name.lower(): count
+            for status, count in counts.items()
+            if count or status <= Status.NON_FINITE
+        }
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        counts = self.status_counts()
-        found = status_warnings(counts["singular"], counts["non_finite"], len(self.status))
-        return (*found, *self._scale_warnings(), *level_warnings(self.design, self.design.sizes))
+        singular, failed = self.status_counts()["singular"], int((~self._finite).sum())
+        return (*status_warnings(singular, failed, len(self.status)), *self._scale_warnings())
 
-    def _scale_warnings(self) -> list[str]:
+    def _scale_warnings(self) -> list[Notice]:
         world = self.design.world
         rows = np.asarray(world.typical_contexts(), float)
         return scale_warnings(self.design, world.spreads(), rows.T @ rows / len(rows))
@@ -228,18 +249,6 @@ def draw_stops(axis: "Axes", simulations: Mapping[str, Simulation]) -> None:
         axis.legend(frameon=False)
 
 
-def status_warnings(singular: int, non_finite: int, runs: int) -> tuple[str, ...]:
-    found = []
-    if singular:
-        found.append(
-            f"{singular:,} of {runs:,} runs ended with an arm that has no fit; their regret is "
-            "that of choosing at random. Use more units, a larger clip, or less collinear "
-            "contexts."
-        )
-    if non_finite:
-        found.append(
-            f"{non_finite:,} of {runs:,} runs met a non-finite value and are left out of the "
-            "means. A sampler, policy or rule gave NaN or infinity, probabilities did not sum to "
-            "1, or a Bernoulli mean left [0, 1]."
-        )
-    return tuple(found)
+def status_warnings(singular: int, non_finite: int, runs: int) -> tuple[Notice, ...]:
+    counted = ((notices.singular_runs, singular), (notices.non_finite_runs, non_finite))
+    return tuple(notice(count, runs) for notice, count in counted if count)

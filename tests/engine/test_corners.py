@@ -8,7 +8,6 @@ import pytest
 import jaxstop as js
 from jaxstop.data.pending import awaiting
 from jaxstop.engine.history import follow
-from jaxstop.engine.runs import best_arm
 from jaxstop.engine.sampling import counts_units
 from jaxstop.live.forecast import forecast
 from jaxstop.parts.policies import options_of
@@ -64,9 +63,11 @@ def test_standard_errors_allow_for_the_levels():
 
 
 def test_large_means_are_no_tie():
-    design = EVEN.replace(problem=js.Problem([[1e6], [1e6 + 0.5]]))
     with jax.enable_x64():
-        assert best_arm(design, design.problem.beta, 1) == 1
+        assert js.Superiority(0.9).right_winners(jnp.array([1e6, 1e6 + 0.5])).tolist() == [
+            False,
+            True,
+        ]
 
 
 def test_a_planned_rule_has_a_finite_margin_before_any_outcome_has_arrived():

@@ -9,8 +9,8 @@ import pytest
 
 import jaxstop as js
 from experiments.designs import SIGNAL
+from jaxstop.engine import own_code
 from jaxstop.engine.history import follow
-from jaxstop.engine.identity import own_code_digest
 from jaxstop.engine.propensities import design_probabilities
 from tests.helpers import assert_within_error, manual_class, random_log
 
@@ -44,6 +44,10 @@ OWN = {
 }
 
 
+def own_code_digest(design):
+    return own_code.watch(js.run, arguments=(design, np.zeros(2, np.uint32)))
+
+
 @pytest.fixture
 def change_setting(monkeypatch):
     def change():
@@ -73,6 +77,8 @@ def test_simulating_and_following_use_a_changed_setting(change_setting):
 
 
 def test_an_array_that_is_changed_in_place_is_noticed(monkeypatch, compilations):
+    users_own = jax.jit(lambda x: 2 * x)
+    users_own(1.0)
     monkeypatch.setattr(SETTINGS, "table", np.ones(40))
     design = SMALL.replace(stop=After())
     assert np.median(js.simulate(design, 50).stop_batch) == 2
@@ -83,7 +89,14 @@ def test_an_array_that_is_changed_in_place_is_noticed(monkeypatch, compilations)
     js.simulate(design, 50)
     compilations.clear()
     js.simulate(design, 50)
+    users_own(1.0)
     assert not compilations
+
+
+def test_own_code_may_read_one_array_in_both_precisions():
+    design, log = SMALL.replace(stop=After()), random_log(terms=1, batches=7)
+    assert follow(design, log).stop_batch == np.median(js.simulate(design, 50).stop_batch) == 2
+    assert js.run(design, jax.random.key(0)).stop_batch == follow(design, log).stop_batch
 
 
 class Streak(js.Rule):
@@ -168,7 +181,9 @@ def test_run_takes_an_array_of_keys():
         js.run(SMALL, 0)
 
 
-@pytest.mark.parametrize("path", ["stop.k", "policy.clip", "model.shrink"])
+@pytest.mark.parametrize(
+    "path", ["stop.k", "policy.clip", "model.shrink", "problem.beta.1.0", "problem.sigma"]
+)
 def test_a_gradient_through_run_points_to_smooth_cost(path):
     def regret(value):
         return js.run(SMALL.replace({path: value}), jax.random.key(0)).regret

@@ -3,10 +3,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from jaxstop.studies.sweep.describe import Describer
 
 import jaxstop as js
 from experiments import designs
-from jaxstop.studies.sweep.describe import Describer
 from tests.helpers import SIGNAL_FILE, field_frame, write_design
 
 TITLED = "# Étude pilote\n\n\n" + SIGNAL_FILE

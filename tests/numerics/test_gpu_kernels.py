@@ -1,7 +1,5 @@
 """A GPU's kernels, run on the CPU against the CPU's own."""
 
-import functools
-
 import jax
 import numpy as np
 import pytest
@@ -10,10 +8,9 @@ import jaxstop as js
 from experiments.designs import SIGNAL
 from jaxstop.base.component import as_arrays
 from jaxstop.numerics import gaussian, linalg
+from jaxstop.numerics.assignment import choose_arms
 from jaxstop.numerics.platform import target
 from jaxstop.numerics.random import Draws, Stream, run_keys
-from jaxstop.parts.allocation import choose_arms
-from jaxstop.studies.simulate import simulate_chunk
 
 pytestmark = pytest.mark.numerics
 
@@ -25,7 +22,7 @@ def on_both(function, *arguments):
     found, programs = [], set()
     for platform in ("cpu", "gpu"):
         with target(platform):
-            lowered = jax.jit(function).lower(*as_arrays(arguments))
+            lowered = jax.jit(lambda *inputs: function(*inputs)).lower(*as_arrays(arguments))
         programs.add(lowered.as_text())
         compiled = lowered.compile({"xla_backend_optimization_level": 0})
         found.append(jax.device_get(compiled(*as_arrays(arguments))))
@@ -62,7 +59,7 @@ def test_small_matrices(terms):
 def test_work_on_units(arms, units):
     def kernels(columns, means, variances, uniforms):
         chances = gaussian.best_probabilities(means, variances)
-        assigned = choose_arms(chances, uniforms)
+        assigned = choose_arms(chances, uniforms, 1)
         twice = linalg.weighted_grams(columns, jax.numpy.tile(assigned, (2, 1)))
         return chances, assigned, linalg.weighted_grams(columns, assigned), twice
 
@@ -85,10 +82,7 @@ def test_the_random_numbers_are_the_same():
 
 def test_whole_runs_end_alike():
     design = SIGNAL.replace({"stop.k": 0.05}, max_batches=4)
-    by_run = (run_keys(0, np.arange(64)), np.ones(64, bool))
-    cpu, gpu = (
-        own[0] for own in on_both(functools.partial(simulate_chunk, False, False), design, by_run)
-    )
+    cpu, gpu = on_both(js.run, design, run_keys(0, np.arange(64)))
     assert len(set(cpu.stop_batch)) > 1
     assert (cpu.stop_batch == gpu.stop_batch).all()
     np.testing.assert_allclose(gpu.coefficients, cpu.coefficients, atol=1e-4)

@@ -12,7 +12,9 @@ import jaxstop as js
 from jaxstop.engine.history import follow
 from jaxstop.engine.propensities import probabilities_for
 from jaxstop.engine.state import oriented
-from jaxstop.parts.allocation import Knowledge, choose_arms, clip_probabilities
+from jaxstop.numerics.assignment import choose_arms, clip_probabilities
+from jaxstop.numerics.random import Draws
+from jaxstop.parts.allocation import Knowledge
 from tests.helpers import fit_of, random_log, variance_norms
 
 pytestmark = pytest.mark.numerics
@@ -22,7 +24,9 @@ POLICIES = [js.UniformPolicy(), js.EpsilonGreedy(js.Decay(0.6)), js.UCB(2.0), js
 
 def chances_of(policy, fit, contexts, **options):
     design = js.Design(policy, js.Fixed(), 10, 9, **options)
-    return probabilities_for(design, Knowledge(oriented(design, fit)), 4, contexts)
+    return probabilities_for(
+        design, Knowledge(Draws(np.zeros(2, np.uint32), 4), oriented(design, fit)), contexts
+    )
 
 
 def moments(fit, contexts):
@@ -76,7 +80,7 @@ def test_clipping_takes_mass_in_proportion_to_the_excess(weights, floor):
 def test_arms_are_chosen_with_their_probabilities(arms):
     chances = np.random.default_rng(0).dirichlet(np.ones(arms))
     uniforms = (np.arange(5000) + 0.5) / 5000
-    chosen = np.asarray(jax.jit(choose_arms)(np.tile(chances[:, None], 5000), uniforms))
+    chosen = np.asarray(jax.jit(choose_arms)(np.tile(chances[:, None], 5000), uniforms, 1))
     assert (chosen.sum(0) == 1).all()
     np.testing.assert_allclose(chosen.mean(1), chances, atol=3e-4)
 

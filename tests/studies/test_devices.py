@@ -15,12 +15,12 @@ import pytest
 
 import jaxstop as js
 from jaxstop.engine import chunks
-from jaxstop.studies.sweep import plan
+from jaxstop.studies.sweep import families
 from tests.helpers import random_log
 from tests.studies.test_sweep import GRID
 
 DESIGN = js.Design(js.EpsilonGreedy(), js.Threshold(0.02), 50, 6, js.Problem([[0], [0.1]]), 1e-4)
-RUNS = 8 * plan.CHUNK_RUNS + 100  # Seventeen saved chunks.
+RUNS = 8 * families.CHUNK_RUNS + 100  # Seventeen saved chunks.
 
 
 @functools.cache
@@ -109,7 +109,7 @@ LOG = random_log(terms=2, batches=5, size=30)
 @pytest.mark.parametrize(
     ("kernel", "work"),
     [
-        ("simulate_chunk", lambda: js.simulate(SMALL)),
+        ("run_chunk", lambda: js.simulate(SMALL)),
         ("gradient_chunk", lambda: js.tune(SMALL, ["stop.k", "policy.clip"])),
         ("absorb_batches", lambda: js.infer(LOG, "replay", SMALL)),
         ("replay_group", lambda: js.infer(LOG, "replay", SMALL)),

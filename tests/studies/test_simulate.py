@@ -8,10 +8,10 @@ import jaxstop as js
 from experiments import reference
 from experiments.designs import SIGNAL
 from jaxstop.base.component import as_arrays
-from jaxstop.engine.runs import outcome_of, run_chunk
+from jaxstop.engine.outcomes import future_contexts, learned_regret
+from jaxstop.engine.recording import Recorder, recorded_run
 from jaxstop.engine.sampling import draws_noise_at_once
 from jaxstop.numerics.random import run_keys
-from jaxstop.parts.scales import level_warnings
 from tests.helpers import assert_within_error, fit_of, variance_norms
 
 
@@ -30,15 +30,27 @@ def test_one_program_of_34_000_runs_agrees_with_numpy():
     policy, sizes, runs = js.EpsilonGreedy(0.5), [40, 1, 25, 30], 34_000
     design = js.Design(policy, js.Threshold(0.25), sizes, 4, problem, lower_is_better=True)
 
-    @jax.jit
-    def simulate(design, secrets, wanted):
-        ended, units = run_chunk(design, secrets, wanted, lambda *seen: seen[2][1:], judged_on=8)
-        return jax.vmap(outcome_of, (None, 0))(design, ended), units, ended.future_contexts
+    class Units(Recorder):
+        def record(self, design, memory, state, info):
+            return None, (
+                info.contexts.T,
+                info.probabilities.T,
+                info.assigned.T,
+                info.rewards.sum(1),
+            )
 
-    inputs = as_arrays(design), run_keys(0, np.arange(runs)), np.ones(runs, bool)
-    found, units, future = jax.device_get(simulate(*inputs))
-    x, _, chances, given, y = (part.astype(float) for part in units)
-    assert (given.sum((2, 3)) == sizes).all()
+        def result(self, design, memory, state, entries):
+            future = future_contexts(design, state, 8)
+            regret = learned_regret(design, state, future)
+            return js.finish(design, state)._replace(regret=regret), entries, future
+
+    simulate = jax.jit(
+        jax.vmap(lambda key: recorded_run(as_arrays(design), Units(), key, skip=False))
+    )
+    found, units, future = jax.device_get(simulate(run_keys(0, np.arange(runs))))
+    x, chances, given, y = (part.astype(float) for part in units)
+    assigned = np.arange(4) < found.stop_batch[:, None]
+    assert (given.sum((2, 3)) == assigned * sizes).all()
     gram = np.einsum("rtkn,rtin,rtjn->rtkij", given, x, x).cumsum(1)
     moment = np.einsum("rtkn,rtin,rtn->rtki", given, x, y).cumsum(1)
     count = given.sum(3).cumsum(1)
@@ -216,10 +228,13 @@ def test_a_winner_is_judged_by_the_best_arm_at_its_stop():
     assert swept.false_winner.tolist() == [0, 1]
 
 
-def test_levels_in_small_batches_warn():
-    model, problem = js.Model(batch_levels=True), js.Problem([[0], [0]])
-    design = js.Design(js.UniformPolicy(), js.Superiority(0.975), 4, 10, problem, model=model)
-    assert "batch_levels with batches of about 4" in " ".join(js.simulate(design, 20).warnings)
-    assert "about 4" in " ".join(js.analyze(js.simulate_log(design), design, "wald").warnings)
-    assert "about 4" in " ".join(js.sweep(design, {"stop.min_batches": [1]}, runs=20).warnings)
-    assert not level_warnings(design, np.array([30, 30]))
+@pytest.mark.parametrize("size", [20, 4, 1])
+def test_levels_in_small_batches_name_no_more_false_winners(size):
+    # One look, after 240 units, for a nominal 5%.
+    rule, problem = js.Superiority(0.975, min_batches=240 // size), js.Problem([[0], [0]], drift=0)
+    model = js.Model(batch_levels=True)
+    design = js.Design(js.UniformPolicy(), rule, size, 240 // size, problem, model=model)
+    for drift in (0, size / 240):
+        assert_within_error(
+            js.simulate(design.replace({"problem.drift": drift}), 20_000).false_winner, 0.05
+        )

@@ -11,8 +11,8 @@ import pytest
 import jaxstop as js
 from experiments.designs import SIGNAL
 from jaxstop.base.component import Component
+from jaxstop.base.describe import Describer
 from jaxstop.files.designs import DesignFile
-from jaxstop.studies.sweep.describe import Describer
 from jaxstop.studies.sweep.grid import combinations
 from tests.helpers import SIGNAL_FILE, write_design
 

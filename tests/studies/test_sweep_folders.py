@@ -12,7 +12,7 @@ import pytest
 
 import jaxstop as js
 from experiments.designs import SIGNAL
-from jaxstop.studies.sweep import measures, plan
+from jaxstop.studies.sweep import families, measures
 from tests.studies.test_devices import DESIGN
 from tests.studies.test_sweep import GRID
 
@@ -82,7 +82,7 @@ def test_a_sweep_cannot_shrink_and_damage_to_its_ledger_is_named(tmp_path):
 def test_chunks_that_are_computed_together_equal_those_computed_apart(
     tmp_path, monkeypatch, computed
 ):
-    monkeypatch.setattr(plan, "CHUNK_RUNS", 100)
+    monkeypatch.setattr(families, "CHUNK_RUNS", 100)
     js.sweep(DESIGN, GRID, 230, out=tmp_path)
     assert len(computed) == 1
     together = {path: np.load(path)["moments"] for path in tmp_path.glob("chunks/*")}

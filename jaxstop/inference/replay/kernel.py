@@ -8,10 +8,9 @@ from jax import Array
 
 from jaxstop.base.component import unchecked
 from jaxstop.data.statistics import Statistics, fit_statistics
-from jaxstop.engine import step as steps
 from jaxstop.engine.history import Ending
-from jaxstop.engine.sampling import Batch
-from jaxstop.engine.state import State, initial_state
+from jaxstop.engine.state import State
+from jaxstop.engine.step import Info, blank_state, step
 from jaxstop.inference.replay.scenarios import Scenario
 from jaxstop.numerics.random import Draws, Stream
 from jaxstop.parts.design import Design
@@ -57,15 +56,15 @@ def _parents(alive: Array, draws: Draws) -> Array:
     return ranked[(jnp.arange(size) + start) % survivors]
 
 
-def _bernoulli_ratios(batch: Batch, own: Scenario, others: Scenario, number: Array) -> Array:
+def _bernoulli_ratios(batch: Info, own: Scenario, others: Scenario, number: Array) -> Array:
     """The log likelihood ratio of each of ``others`` to ``own``, for one batch of 0/1 rewards."""
 
     def chances(scenario: Scenario) -> tuple[Array, Array]:
-        means = jnp.einsum("kd,dn->kn", scenario.beta, batch.columns, precision="highest")
+        means = jnp.einsum("kd,dn->kn", scenario.beta, batch.contexts.T, precision="highest")
         means += scenario.levels[number - 1]
         return jnp.clip(means, _LEAST_CHANCE, 1), jnp.clip(1 - means, _LEAST_CHANCE, 1)
 
-    counts = batch.reward_sums, batch.assigned - batch.reward_sums
+    counts = batch.rewards.T, (batch.assigned - batch.rewards).T
     by_outcome = zip(counts, jax.vmap(chances)(others), chances(own), strict=True)
     successes, failures = (
         jnp.einsum("kn,jkn->j", count, jnp.log(moved / base[None]), precision="highest")
@@ -93,9 +92,10 @@ def replay_group(
     if design.world.drift is not None:  # type: ignore[attr-defined]
         design = unchecked(design, problem=unchecked(design.world, drift=own.levels))
 
-    def step(run: _Run, key: Array, number: Array) -> tuple[_Run, tuple[Array, Array]]:
-        draws = Draws(key, number)
-        state, batch, _ = steps.step(design, own.beta, run.state, draws, present[number - 1])
+    def rerun(run: _Run, key: Array, number: Array) -> tuple[_Run, tuple[Array, Array]]:
+        # All reruns are in one batch and one world, which the compiler can only know from this.
+        shared = {"running": True, "batches": number - 1, "beta": own.beta, "origin": own.beta}
+        state, batch = step(design, run.state._replace(key=key, **shared))
         sums, log_likelihoods = batch.statistics, run.log_likelihoods
         if others is not None:
             log_likelihoods += _bernoulli_ratios(batch, own, others, number)
@@ -107,12 +107,13 @@ def replay_group(
         alive = runs.state.running
         parents = _parents(alive, Draws(keys[0], number))
         runs = jax.tree.map(lambda part: part[parents], runs)
-        runs, drawn = jax.vmap(step, (0, 0, None))(runs, keys, number)
+        runs, drawn = jax.vmap(rerun, (0, 0, None))(runs, keys, number)
         trace = jax.tree.map(lambda a, b: a.at[number - 1].set(b), trace, Trace(parents, *drawn))
         log_weight += jnp.log(alive.sum() / size)
-        return number + 1, runs, trace, log_weight, non_finite | ~runs.state.finite.all()
+        return number + 1, runs, trace, log_weight, non_finite | runs.state.fault.any()
 
-    state = initial_state(design, arms, terms, present.shape[1])
+    state = blank_state(design, keys[0], own.beta, present.shape[1])
+    state = state._replace(beta=own.beta, experiment_regret=jnp.zeros(()))
     first = _Run(state, Statistics.empty(arms, terms), jnp.zeros(SCENARIOS))
     runs = jax.tree.map(lambda part: jnp.broadcast_to(part, (size, *jnp.shape(part))), first)
     slots = (len(present), size)
@@ -127,6 +128,6 @@ def replay_group(
     # The last look after a delay is left out: at the horizon, a run ends whatever it shows.
     ends_alike = jnp.where(runs.state.fired, ending.may_fire, ending.may_go_on)
     fit = jax.vmap(fit_statistics, (0, None))(runs.totals, own.beta)
-    can_be_analysed = runs.state.finite & fit.ready.all(1) & fit.varied.any(1)
+    can_be_analysed = (runs.state.fault == 0) & fit.ready.all(1) & fit.varied.any(1)
     kept = (number > ending.batches) & ends_alike & can_be_analysed
     return Ended(kept, runs.totals, runs.log_likelihoods, trace, log_weight, non_finite)

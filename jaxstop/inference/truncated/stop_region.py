@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxstop.data.statistics import Fit
 from jaxstop.engine.history import Ending
-from jaxstop.engine.step import progress_after
+from jaxstop.engine.looks import progress_after
 from jaxstop.numerics.layout import einsum
 from jaxstop.parts.design import Design
 from jaxstop.parts.rules.base import AllOf, Joined, Rule, flat_rules

@@ -78,20 +78,26 @@ def _after_intercept(rows: Array) -> Array:
     return jnp.concatenate([jnp.ones((1, rows.shape[1]), rows.dtype), rows])
 
 
-@functools.cache
-def _lattice(dimensions: int, count: int) -> np.ndarray:
-    """The Korobov lattice in [0, 1)^dimensions with the smallest P₂ error, as columns."""
+def _lattice(dimensions: int, count: int, base: int | None = None) -> np.ndarray:
+    """A Korobov lattice in [0, 1)^dimensions, as columns.
 
-    def points(base: int) -> np.ndarray:
-        steps = [pow(base, power, count) for power in range(dimensions)]
-        return np.outer(steps, np.arange(count)) % count / count
+    It is made afresh, since JAX keeps its first copy of an array for use in either precision.
+    """
+    base = base or _best_base(dimensions, count)
+    steps = [pow(base, power, count) for power in range(dimensions)]
+    return np.outer(steps, np.arange(count)) % count / count
+
+
+@functools.cache
+def _best_base(dimensions: int, count: int) -> int:
+    """The one whose lattice has the smallest P₂ error."""
 
     def error(base: int) -> float:
-        u = points(base)
+        u = _lattice(dimensions, count, base)
         return float(np.prod(1 + 2 * (u * u - u + 1 / 6), axis=0).mean())
 
     coprime = [base for base in range(1, min(count, 512) + 1) if np.gcd(base, count) == 1]
-    return points(min(coprime, key=error))
+    return min(coprime, key=error)
 
 
 class IndependentContexts(Contexts):
@@ -233,6 +239,7 @@ class LoggedContexts(Contexts):
     """
 
     columns: Any  # (batches, d, n)
+    present: Any  # (batches, n)
     counted: bool = static(default=False)
     leading_one: bool = static(default=True)
 

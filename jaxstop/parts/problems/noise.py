@@ -20,6 +20,7 @@ class Sums(NamedTuple):
     squares: Array  # (K,): Σ e²
     lowest: Array  # (K,): the smallest reward, where it can tell that an arm has not varied
     highest: Array
+    scatter: Array  # (K, m): the squared deviations of a cell's units from their own mean
 
 
 class Noise(Component):
@@ -45,7 +46,11 @@ class GaussianNoise(Noise):
         within = draws.chi_square(jnp.maximum(counts - 1, 0).sum(1))
         squares = sigma**2 * (within + (normals**2).sum(1))
         reach = jnp.where(counts.sum(1) > 0, jnp.inf, -jnp.inf)
-        return Sums(sigma[:, None] * jnp.sqrt(counts) * normals, squares, -reach, reach)
+        # Given their total, independent χ² values share it out as any others would.
+        freedom = jnp.maximum(counts - 1, 0)
+        shares = draws.chi_square(freedom.ravel(), Stream.SPREADING).reshape(counts.shape)
+        scatter = shares * (sigma**2 * within / jnp.maximum(shares.sum(1), 1e-30))[:, None]
+        return Sums(sigma[:, None] * jnp.sqrt(counts) * normals, squares, -reach, reach, scatter)
 
     def sample(self, draws: Draws, means: Array, sigma: Array, assigned: Array) -> Array:
         return sigma * draws.normal(Stream.NOISE, len(means))
@@ -78,13 +83,14 @@ class BernoulliNoise(Noise):
 
     def sample_sums(self, draws: Draws, means: Array, sigma: Array, counts: Array) -> Sums:
         possible = self.clip_means | (jnp.abs(means - 0.5) < 0.50001) | (counts == 0)
-        chances = jnp.where(possible, jnp.clip(means, 0, 1), jnp.nan)
-        ones = binomial(draws, Stream.NOISE, counts, chances)
+        rates = jnp.where(possible, jnp.clip(means, 0, 1), jnp.nan)
+        ones = binomial(draws, Stream.NOISE, counts, rates)
         squares = (ones * (1 - means) ** 2 + (counts - ones) * means**2).sum(1)
         has_one, has_zero = ones.sum(1) > 0, (counts - ones).sum(1) > 0
         lowest = jnp.where(has_zero, 0.0, jnp.where(has_one, 1.0, jnp.inf))
         highest = jnp.where(has_one, 1.0, jnp.where(has_zero, 0.0, -jnp.inf))
-        return Sums(ones - counts * means, squares, lowest, highest)
+        scatter = ones * (counts - ones) / jnp.maximum(counts, 1)
+        return Sums(ones - counts * means, squares, lowest, highest, scatter)
 
     def sample(self, draws: Draws, means: Array, sigma: Array, assigned: Array) -> Array:
         residuals = (draws.uniform(Stream.NOISE, len(means)) < means) - means

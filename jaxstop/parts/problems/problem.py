@@ -13,7 +13,8 @@ from jax import Array
 from jaxstop.base.checks import InputError, check_choice, check_numbers, check_per_arm, is_traced
 from jaxstop.base.component import static
 from jaxstop.data.statistics import Statistics
-from jaxstop.numerics.layout import einsum, sum_rows
+from jaxstop.numerics.assignment import at_assigned
+from jaxstop.numerics.layout import einsum
 from jaxstop.numerics.linalg import linear_forms, weighted_grams
 from jaxstop.numerics.random import Draws, Stream
 from jaxstop.parts.problems import contexts as sources
@@ -143,7 +144,7 @@ class Problem(World):
         with jax.ensure_compile_time_eval():
             rows, beta = jnp.asarray(self.scales()[0][:64]), jnp.asarray(self.beta)
             ends = [self._own_means(beta, rows, jnp.int32(batch)) for batch in (1, batches)]
-        return largest + float(np.abs(np.asarray(ends)).max())
+        return largest + (0.0 if is_traced(ends) else float(np.abs(np.asarray(ends)).max()))
 
     def spreads(self) -> np.ndarray:
         if isinstance(self.noise, noises.BernoulliNoise):
@@ -278,6 +279,10 @@ class Problem(World):
         spread = jnp.broadcast_to(self.prior, self.shape)
         return beta + spread * draws.few_normals(Stream.BETA, *self.shape)
 
+    def logged_units(self, batch: Array) -> Array | None:
+        is_logged = isinstance(self.contexts, sources.LoggedContexts)
+        return jnp.asarray(self.contexts.present)[batch - 1] if is_logged else None
+
     def draw_units(self, draws: Draws, count: int) -> Units:
         return Units(self.contexts.sample(draws, Stream.CONTEXTS, self.shape[1], count))
 
@@ -289,8 +294,8 @@ class Problem(World):
             jnp.zeros(()),
         )
         if not self._is_linear or self.drift is not None:
-            departures = sum_rows(assigned * self._departures(beta, units.columns, draws.batch))
-        sigma = sum_rows(assigned * self._sigmas[:, None])
+            departures = at_assigned(self._departures(beta, units.columns, draws.batch), assigned)
+        sigma = at_assigned(self._sigmas[:, None], assigned)
         noise = self.noise.sample(draws, means + departures, sigma, assigned)
         return self.noise.rewards(means + departures, noise), noise + departures
 
@@ -300,7 +305,7 @@ class Problem(World):
 
     def respond_in_sums(
         self, draws: Draws, columns: Array, assigned: Array, beta: Array
-    ) -> tuple[Array, Statistics]:
+    ) -> tuple[Array, Array, Statistics]:
         means = self.means(beta, columns, draws.batch)
         departures = self._departures(beta, columns, draws.batch)
         sums = self.noise.sample_sums(draws, means, self._sigmas, assigned)
@@ -309,7 +314,7 @@ class Problem(World):
         counts, gram = weighted_grams(columns, assigned)
         score = einsum("km,dm->kd", residuals, columns)
         statistics = Statistics(counts, gram, score, squares, sums.lowest, sums.highest)
-        return assigned * means + sums.noise, statistics
+        return self.noise.rewards(assigned * means, sums.noise), sums.scatter, statistics
 
     def regret_contexts(self, draws: Draws, count: int) -> Array:
         if self.regret_weights() is not None:

@@ -10,7 +10,8 @@ from jax.typing import ArrayLike
 from jaxstop.base.checks import InputError, check_numbers, check_seed, is_traced
 from jaxstop.base.component import derived, static
 from jaxstop.data.log import Log
-from jaxstop.numerics.layout import as_columns, sum_rows
+from jaxstop.numerics.assignment import at_assigned
+from jaxstop.numerics.layout import as_columns
 from jaxstop.numerics.random import Draws, Stream
 from jaxstop.numerics.regression import check_independent, shortest_fit
 from jaxstop.parts.problems.world import Units, World, assigned_means, check_arms_and_terms
@@ -105,7 +106,7 @@ class Trial(World):
     def respond(
         self, draws: Draws, units: Units, assigned: Array, beta: Array
     ) -> tuple[Array, Array]:
-        rewards = sum_rows(assigned * units.potential_rewards)
+        rewards = at_assigned(units.potential_rewards, assigned)
         return rewards, rewards - assigned_means(beta, units.columns, assigned)
 
     def regret_contexts(self, draws: Draws, count: int) -> Array:

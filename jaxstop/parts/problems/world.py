@@ -11,7 +11,8 @@ from jaxstop.base.checks import InputError, is_traced, listed
 from jaxstop.base.component import Component, derived, static
 from jaxstop.data.log import MAX_ARMS, MAX_TERMS
 from jaxstop.data.statistics import Statistics
-from jaxstop.numerics.layout import einsum, sum_rows
+from jaxstop.numerics.assignment import at_assigned
+from jaxstop.numerics.layout import einsum
 from jaxstop.numerics.linalg import linear_forms
 from jaxstop.numerics.random import Draws
 from jaxstop.numerics.regression import too_fine_for_single
@@ -139,6 +140,10 @@ class World(Component):
         """The linear means that are closest to the true ones, as (K, d)."""
         return jnp.asarray(beta)
 
+    def logged_units(self, batch: Array) -> Array | None:
+        """The units at each place of ``batch``, if the world repeats a log's."""
+        return None
+
     def draw_units(self, draws: Draws, count: int) -> Units:
         raise NotImplementedError
 
@@ -154,8 +159,8 @@ class World(Component):
 
     def respond_in_sums(
         self, draws: Draws, columns: Array, assigned: Array, beta: Array
-    ) -> tuple[Array, Statistics]:
-        """The summed rewards (K, m) of the units counted in ``assigned``, and their statistics."""
+    ) -> tuple[Array, Array, Statistics]:
+        """For the units counted in ``assigned``: summed rewards and scatter (K, m), and sums."""
         raise NotImplementedError
 
     def regret_contexts(self, draws: Draws, count: int) -> Array:
@@ -168,7 +173,7 @@ class World(Component):
 
 
 def assigned_means(beta: Array, columns: Array, assigned: Array) -> Array:
-    return sum_rows(assigned * linear_forms(beta, columns))
+    return at_assigned(linear_forms(beta, columns), assigned)
 
 
 def check_arms_and_terms(name: str, shape: tuple[int, ...]) -> None:

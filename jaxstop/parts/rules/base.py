@@ -1,28 +1,24 @@
 """What a stopping rule sees, what it answers, and how rules are joined."""
 
-import enum
-import functools
 import re
 import warnings
 from dataclasses import field
 from typing import Any, ClassVar, NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxstop.base import released
 from jaxstop.base.checks import InputError, check_whole, is_traced
-from jaxstop.base.component import Component, first_state, static, unchecked, updated_state
+from jaxstop.base.component import Component, method_of, static, unchecked
 from jaxstop.data.statistics import Fit
+from jaxstop.notices import simulating as notices
 from jaxstop.parts.schedules import Schedule
-
-FAR = 1e4
-"""The size of a margin that no change of a setting could overturn. Infinity would leak NaN."""
 
 
 class Progress(NamedTuple):
-    """The experiment after its latest batch."""
+    """The experiment after its latest batch, as a rule sees it."""
 
     batch: Array  # the number of batches so far
     fit: Fit
@@ -34,41 +30,26 @@ class Progress(NamedTuple):
     contexts: Any  # (m, d): recent contexts; None unless the rule sets `contexts_needed`
     context_weights: Any  # (m,): they sum to 1, and are 0 on padding
     planned_units: Any = None  # in all batches up to the horizon
-    open_arms: Any = None  # (K,), or None if no arm can close
+    open_arms: Any = None  # (K,): false for an arm that has been dropped or retired
     control: int = 0  # the control arm's place
     state: Any = None  # the rule's own, if it has any
 
 
-class Verdict(NamedTuple):
-    """A rule's answer. It fires when ``margin`` is at least 0."""
-
-    statistic: Array
-    threshold: Array
-    margin: Array
-    reason: Any = None  # If there are several: the first of :func:`reasons_of` that fires.
-    winner: Any = None  # If the rule can name one: the arm, or −1.
-
-
-class _Memory(NamedTuple):
-    recent: Array  # the margins that patience still counts
-    state: Any
-
-
-class Detail(enum.Enum):
-    """How much a verdict's margin must tell. Each is dearer to compute than the one before."""
-
-    FIRES = enum.auto()  # Only whether the rule fires. The statistic means nothing.
-    SIGN = enum.auto()  # The same, from a statistic that many thresholds can share.
-    GAP = enum.auto()  # Also which arm or rule decides.
-    SMOOTH = enum.auto()  # The distance on the scale of :meth:`Rule.margin`.
-
-
 class Rule(Component):
-    """Subclass this and write :meth:`compare`.
+    """A stopping rule. Subclass this and write :meth:`compare`; the other methods are optional.
 
     Args:
         min_batches: the rule does not fire before this batch.
         patience: the comparison must hold in this many batches in a row.
+
+    >>> import jaxstop as js
+    >>> class Enough(js.Rule):
+    ...     units: float
+    ...     def compare(self, progress):
+    ...         return self.units, progress.fit.counts.sum()
+    >>> design = js.Design(js.Thompson(), Enough(150), 50, 9, js.Problem([[0], [1]]))
+    >>> js.simulate(design, 2).stop_batch.tolist()
+    [3, 3]
     """
 
     min_batches: int = field(default=1, kw_only=True)
@@ -79,6 +60,7 @@ class Rule(Component):
     by_context: ClassVar[bool] = False
     """Whether it weighs those rows by ``context_weights``, so that one may stand for many units."""
     _fires_above: ClassVar[bool] = False
+    _is_smoothed: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         if "compare" in vars(cls) and "by_context" not in vars(cls):
@@ -88,9 +70,23 @@ class Rule(Component):
     def compare(self, progress: Progress) -> tuple[ArrayLike, ArrayLike]:
         """A statistic and its threshold. The rule fires when the statistic is no larger.
 
-        Either may hold one value for each arm; then every arm must pass.
+        Either may hold one value for each arm; then every open arm must pass.
         """
         raise NotImplementedError(f"{type(self).__name__} must define compare()")
+
+    def applies(self, progress: Progress) -> Array:
+        """Whether the rule may fire yet: every arm has a fit, and rewards that vary."""
+        return (progress.fit.ready & progress.fit.varied).all()
+
+    def winner(self, progress: Progress) -> ArrayLike:
+        """The arm that the rule names as it fires, or −1 for none."""
+        return -1
+
+    def right_winners(self, means: Array) -> Array:
+        """Which arms it would be right to name, given their true ``means``: the strictly best."""
+        rounding = (1e-12 if means.dtype == jnp.float64 else 1e-6) * jnp.abs(means).max()
+        leaders = means >= means.max() - rounding
+        return leaders & (leaders.sum() == 1)
 
     def initial_state(self, arms: int, terms: int) -> Any:
         """Any pytree of arrays to carry from batch to batch, or None."""
@@ -102,9 +98,9 @@ class Rule(Component):
             f"{type(self).__name__} has state, so it must define next_state()"
         )
 
-    def applies(self, progress: Progress) -> Array:
-        """Whether the rule may fire yet: every arm has a fit, and rewards that vary."""
-        return (progress.fit.ready & progress.fit.varied).all()
+    def limits(self) -> dict[str, tuple[float, float]]:
+        """The least and the largest value that tuning may give each setting that is named."""
+        return {}
 
     def margin(self, statistic: Array, threshold: Array) -> Array:
         """How far the statistic is inside its threshold, on the scale that tuning smooths.
@@ -112,80 +108,24 @@ class Rule(Component):
         It is the log of their ratio, and their relative difference unless both are positive.
         """
         positive = (statistic > 0) & (threshold > 0)
-        ratio = jnp.log(jnp.where(positive, threshold, 1)) - jnp.log(
-            jnp.where(positive, statistic, 1)
+        log_threshold, log_statistic = (
+            jnp.log(jnp.where(positive, value, 1)) for value in (threshold, statistic)
         )
-        return jnp.where(positive, ratio, 4 * _relative_gap(statistic, threshold))
+        far_off = 4 * relative_gap(statistic, threshold)
+        return jnp.where(positive, log_threshold - log_statistic, far_off)
+
+    def _distance(self, statistic: Array, threshold: Array) -> Array:
+        """:meth:`margin`, whose name a rule may have given to a setting instead."""
+        margin = method_of(self, "margin")
+        return margin(statistic, threshold) if margin else Rule.margin(self, statistic, threshold)
+
+    def _check_for(self, arms: int | None, unit_cost: ArrayLike | None) -> None:
+        """Check the settings that depend on the rest of the design."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_whole("min_batches", self.min_batches)
         check_whole("patience", self.patience, at_most=1000)
-
-    def validate_for(self, arms: int | None, batches: int, unit_cost: ArrayLike | None) -> None:
-        """Check the settings that depend on the rest of the design."""
-
-    @property
-    def _inner(self) -> "Rule":
-        """The design's own rule, where this one only wraps it for a sweep or for tuning."""
-        return self
-
-    def window(self) -> int:
-        return self.contexts_needed
-
-    def initial_memory(self) -> Any:
-        return jnp.full(self.patience - 1, -FAR)
-
-    def _start(self, arms: int, terms: int) -> Any:
-        """What :meth:`judge` carries into the first batch."""
-        state = first_state(self, arms, terms)
-        return self.initial_memory() if state is None else _Memory(self.initial_memory(), state)
-
-    def _compare_roughly(self, progress: Progress) -> tuple[ArrayLike, ArrayLike]:
-        """Any two values that are in the same order as those of :meth:`compare`."""
-        return self.compare(progress)
-
-    def _distance(self, statistic: Array, threshold: Array) -> Array:
-        # "margin" is also a natural name for a setting.
-        margin = self.margin if callable(self.margin) else functools.partial(Rule.margin, self)
-        return margin(statistic, threshold)
-
-    def judge(
-        self, memory: Any, progress: Progress, detail: Detail = Detail.GAP
-    ) -> tuple[Any, Verdict]:
-        """The verdict after a batch, and the memory to carry to the next."""
-        recent, state = memory if isinstance(memory, _Memory) else (memory, None)
-        applies = self.applies(progress)
-        if state is not None:
-            state = updated_state(self, applies, state, self.next_state(state, progress))
-            progress = progress._replace(state=state)
-        compare = self._compare_roughly if detail is Detail.FIRES else self.compare
-        statistic, threshold = (
-            jnp.ravel(part).astype(float) for part in jnp.broadcast_arrays(*compare(progress))
-        )
-        size = jnp.full_like(statistic, FAR)
-        if detail in (Detail.GAP, Detail.SMOOTH):
-            usable = applies & jnp.isfinite(statistic) & jnp.isfinite(threshold)
-            measure = self._distance if detail is Detail.SMOOTH else _relative_gap
-            gap = measure(jnp.where(usable, statistic, 1), jnp.where(usable, threshold, 1))
-            size = jnp.where(usable, jnp.clip(jnp.abs(gap), 1e-30, FAR), size)
-        # The sign comes from the plain comparison, which no rounding of a logarithm can flip.
-        holds = statistic >= threshold if self._fires_above else statistic <= threshold
-        margins = jnp.where(applies & holds, size, -size)
-        if progress.open_arms is not None and margins.shape == progress.open_arms.shape:
-            margins = jnp.where(progress.open_arms, margins, FAR)
-        margins = jnp.where(
-            applies & jnp.isnan(statistic + 0 * jnp.sign(threshold)), jnp.nan, margins
-        )
-        verdict = _select(statistic, threshold, margins, largest=False)
-        verdict = verdict._replace(statistic=jnp.where(applies, verdict.statistic, jnp.nan))
-        recent, verdict = self._wait(recent, verdict, progress)
-        return (recent if state is None else _Memory(recent, state)), verdict
-
-    def _wait(self, recent: Array, verdict: Verdict, progress: Progress) -> tuple[Array, Verdict]:
-        margins = jnp.append(recent, verdict.margin) if self.patience > 1 else verdict.margin[None]
-        margin = jnp.where(progress.batch >= self.min_batches, margins.min(), -FAR)
-        return margins[1:], verdict._replace(margin=margin)
 
     def __or__(self, other: "Rule") -> "AnyOf":
         return AnyOf._of_operands(self, other)
@@ -194,39 +134,28 @@ class Rule(Component):
         return AllOf._of_operands(self, other)
 
 
-def _members(rule: Any, kind: type["Joined"]) -> tuple[Rule, ...]:
-    """What ``rule`` adds to a joined rule of this kind: its own rules, if that changes nothing."""
-    if type(rule) is not kind or is_traced(rule.min_batches):
-        return (rule,)
-    return tuple(rule.rules) if rule.patience == rule.min_batches == 1 else (rule,)
-
-
-def _relative_gap(statistic: Array, threshold: Array) -> Array:
+def relative_gap(statistic: Array, threshold: Array) -> Array:
     size = jnp.maximum(jnp.maximum(jnp.abs(statistic), jnp.abs(threshold)), 1e-18)
     return (threshold - statistic) / size
 
 
-def _select(statistics: Array, thresholds: Array, margins: Array, largest: bool) -> Verdict:
-    """The verdict with the largest or smallest margin. A NaN margin wins, so that it shows."""
-    chosen = statistics[0], thresholds[0], margins[0]
-    for index in range(1, len(margins)):
-        other = statistics[index], thresholds[index], margins[index]
-        wins = jnp.isnan(other[2]) | (other[2] > chosen[2] if largest else other[2] < chosen[2])
-        chosen = jax.tree.map(lambda new, old, wins=wins: jnp.where(wins, new, old), other, chosen)
-    return Verdict(*chosen)
-
-
 class Joined(Rule):
-    """Several rules. The verdict shows the statistic of the one that decides."""
+    """A rule that is made of others. A result shows the statistic of the one that decides."""
 
     rules: tuple[Rule, ...]
-    needs_all: ClassVar[bool]
     _operands: ClassVar[tuple[Rule, ...]] = ()  # The two sides of ``|`` or ``&``, if so written.
 
     @classmethod
     def _of_operands(cls, left: Rule, right: Rule) -> Self:
-        joined = cls((*_members(left, cls), *_members(right, cls)))
+        joined = cls((*cls._members(left), *cls._members(right)))
         return unchecked(joined, _operands=(left, right)) if len(joined.rules) > 2 else joined
+
+    @classmethod
+    def _members(cls, rule: Any) -> tuple[Rule, ...]:
+        """What ``rule`` adds: its own rules, if it is of this kind and that changes nothing."""
+        if type(rule) is not cls or is_traced(rule.min_batches):
+            return (rule,)
+        return tuple(rule.rules) if rule.patience == rule.min_batches == 1 else (rule,)
 
     def validate(self) -> None:
         if not isinstance(self.rules, tuple | list) or not self.rules:
@@ -236,85 +165,22 @@ class Joined(Rule):
                 raise InputError(f"rules must be stopping rules, got {rule!r}")
         object.__setattr__(self, "rules", tuple(self.rules))
 
-    def validate_for(self, arms: int | None, batches: int, unit_cost: ArrayLike | None) -> None:
+    def _check_for(self, arms: int | None, unit_cost: ArrayLike | None) -> None:
         for rule in self.rules:
-            rule.validate_for(arms, batches, unit_cost)
+            rule._check_for(arms, unit_cost)
 
-    def window(self) -> int:
-        return max(rule.window() for rule in self.rules)
-
-    def _start(self, arms: int, terms: int) -> Any:
-        return self.initial_memory(), tuple(rule._start(arms, terms) for rule in self.rules)
-
-    def judge(
-        self, memory: Any, progress: Progress, detail: Detail = Detail.GAP
-    ) -> tuple[Any, Verdict]:
-        answers = [r.judge(m, progress, detail) for r, m in zip(self.rules, memory[1], strict=True)]
-        memories, verdicts = zip(*answers, strict=True)
-        columns = [jnp.stack([verdict[part] for verdict in verdicts]) for part in range(3)]
-        chosen = _select(columns[0], columns[1], columns[2], not self.needs_all)
-        recent, verdict = self._wait(memory[0], chosen, progress)
-        return (recent, memories), verdict._replace(**self._ending(verdicts))
-
-    def _ending(self, verdicts: tuple[Verdict, ...]) -> dict[str, Any]:
-        winners = [verdict.winner for verdict in verdicts if verdict.winner is not None]
-        if self.needs_all:
-            return {"winner": winners[0] if winners else None}
-        reason, winner, after = jnp.int32(0), jnp.int32(-1), len(reasons_of(self))
-        for rule, verdict in zip(self.rules[::-1], verdicts[::-1], strict=True):
-            after -= len(reasons_of(rule))
-            fires = verdict.margin >= 0
-            reason = jnp.where(
-                fires, after + (0 if verdict.reason is None else verdict.reason), reason
-            )
-            winner = jnp.where(fires, -1 if verdict.winner is None else verdict.winner, winner)
-        return {"reason": reason, "winner": winner if winners else None}
-
-    def current_path(self, path: str) -> str:
-        """Paths into ``a | b | c`` may also be spelled as if it were nested either way."""
-        known = _paths_of(self)
-        if path in known:
-            self._warn_of_two_readings(path)
-        if path in known or len(self.rules) < 3:
-            return path
-        nested = unchecked(self, rules=self.rules[:-1], _operands=())
-        if path.startswith("rules.0.rules."):
-            found = nested.current_path(path.removeprefix("rules.0."))
-        elif later := re.match(r"rules\.1\.rules\.(\d+)(.*)", path):
-            found = f"rules.{int(later[1]) + 1}{later[2]}"
-        else:
-            found = re.sub(r"^rules\.1\.", f"rules.{len(self.rules) - 1}.", path)
-        return found if found in known else path
-
-    def _warn_of_two_readings(self, path: str) -> None:
-        """In version 0.1.0, ``rules.0`` and ``rules.1`` were the two sides of the last operator."""
-        for place, operand in enumerate(self._operands):
-            earlier = {f"rules.{place}.{own}" for own in _paths_of(operand)}
-            if operand is not self.rules[place] and path in earlier:
-                warnings.warn(
-                    f"{path} belongs to rule {place} of these {len(self.rules)}, counting from 0. "
-                    f"In version 0.1.0 it meant the {('left', 'right')[place]} side of the last | "
-                    "or &. List the rules in AnyOf([...]) or AllOf([...]) to leave no doubt.",
-                    stacklevel=1,
-                )
-
-
-def _paths_of(rule: Rule) -> set[str]:
-    """The paths of a rule's settings, and of the parts that hold them."""
-    steps = [path.split(".") for path in rule.paths()]
-    return {".".join(own[:end]) for own in steps for end in range(1, len(own) + 1)}
+    def _respelled(self, path: str) -> str:
+        if (side := released.side_once_meant(self, self._operands, path)) is not None:
+            warnings.warn(notices.ambiguous_rule_path(path, side, len(self.rules)), stacklevel=1)
+        return released.flat_rule_path(self, path)
 
 
 class AnyOf(Joined):
     """Fires when any of ``rules`` does. Also written ``a | b``."""
 
-    needs_all: ClassVar[bool] = False
-
 
 class AllOf(Joined):
     """Fires when all of ``rules`` do in the same batch. Also written ``a & b``."""
-
-    needs_all: ClassVar[bool] = True
 
 
 def flat_rules(rule: Rule) -> list[Rule]:
@@ -324,10 +190,26 @@ def flat_rules(rule: Rule) -> list[Rule]:
     return [rule]
 
 
-def reasons_of(rule: Rule) -> list[str]:
-    """The kind of each rule that can stop a run by itself, as a design file spells it."""
+def deciders_of(rule: Rule) -> list[Rule]:
+    """The rules that can each stop a run by themselves. A run's reason is a place among them."""
     if isinstance(rule, AnyOf):
-        return [reason for part in rule.rules for reason in reasons_of(part)]
-    if isinstance(rule, AllOf):
-        return ["all"]
-    return [re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "_", type(rule).__name__).lower()]
+        return [decider for part in rule.rules for decider in deciders_of(part)]
+    return [rule]
+
+
+def reasons_of(rule: Rule) -> list[str]:
+    """The kind of each decider, as a design file spells it."""
+    names = ["All" if isinstance(r, AllOf) else type(r).__name__ for r in deciders_of(rule)]
+    return [re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "_", name).lower() for name in names]
+
+
+def naming_rule(rule: Rule) -> Rule | None:
+    """The first simple rule within ``rule`` that can name a winner."""
+    for simple in flat_rules(rule):
+        if method_of(simple, "winner") and type(simple).winner is not Rule.winner:
+            return simple
+    return None
+
+
+def names_winner(rule: Rule) -> bool:
+    return naming_rule(rule) is not None

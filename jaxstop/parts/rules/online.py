@@ -12,9 +12,8 @@ from jaxstop.base.checks import check_choice, check_number, check_numbers, check
 from jaxstop.base.component import static
 from jaxstop.data.statistics import NORMS, Fit
 from jaxstop.numerics import gaussian
-from jaxstop.numerics.layout import all_rows, einsum
+from jaxstop.numerics.layout import einsum
 from jaxstop.numerics.linalg import norm_is_under
-from jaxstop.parts.policies import predictions
 from jaxstop.parts.rules.base import Progress, Rule
 
 
@@ -26,26 +25,26 @@ def check_sigma(sigma: Any) -> None:
         check_numbers("sigma", sigma, above=0)
 
 
+def is_known(sigma: Any) -> bool:
+    return not (sigma is None or isinstance(sigma, str))
+
+
 class NoiseRule(Rule):
     """A rule that needs σ: each arm's estimate by default, ``"pooled"``, or a known value."""
 
     sigma: Any = field(default=None, kw_only=True)
 
-    @property
-    def knows_sigma(self) -> bool:
-        return not (self.sigma is None or isinstance(self.sigma, str))
-
     def validate(self) -> None:
         check_sigma(self.sigma)
 
-    def validate_for(self, arms: int | None, batches: int, unit_cost: ArrayLike | None) -> None:
+    def _check_for(self, arms: int | None, unit_cost: ArrayLike | None) -> None:
         check_per_arm("the rule's sigma", self.sigma, arms)
 
-    def usable(self, fit: Fit) -> Array:
-        return all_rows(fit.ready if self.knows_sigma else fit.ready & fit.varied)
+    def _usable(self, fit: Fit) -> Array:
+        return (fit.ready if is_known(self.sigma) else fit.ready & fit.varied).all()
 
     def applies(self, progress: Progress) -> Array:
-        return self.usable(progress.fit)
+        return self._usable(progress.fit)
 
 
 class VarianceRule(NoiseRule):
@@ -59,10 +58,10 @@ class VarianceRule(NoiseRule):
         check_choice("norm", self.norm, NORMS)
         check_choice("scale", self.scale, ["variance", "paper"])
 
-    def size(self, fit: Fit) -> Array:
+    def _size(self, fit: Fit) -> Array:
         return fit.inverse_gram_norm(self.norm) * fit.noise_variance(self.sigma, ddof=False)
 
-    def factor(self, batch_size: ArrayLike) -> ArrayLike:
+    def _factor(self, batch_size: ArrayLike) -> ArrayLike:
         return batch_size if self.scale == "paper" else 1.0
 
 
@@ -76,15 +75,13 @@ class Threshold(VarianceRule):
         check_number("k", self.k, above=0)
 
     def compare(self, progress: Progress) -> tuple[ArrayLike, ArrayLike]:
-        return self.size(progress.fit) * self.factor(progress.batch_size), self.k
+        return self._size(progress.fit) * self._factor(progress.batch_size), self.k
 
-    def _compare_roughly(self, progress: Progress) -> tuple[ArrayLike, ArrayLike]:
-        if self.norm != "spectral" or type(self) is not Threshold:
-            return self.compare(progress)
+    def _holds(self, progress: Progress) -> Array:
+        """Whether each arm passes under the spectral norm, without the cost of finding that."""
         fit = jax.lax.stop_gradient(progress.fit)
-        variance = fit.noise_variance(self.sigma, ddof=False) * self.factor(progress.batch_size)
-        limits = jax.lax.stop_gradient(self.k / variance)
-        return jnp.where(jax.vmap(norm_is_under)(fit.inverse_gram, limits), 0.0, 2.0), 1.0
+        variance = fit.noise_variance(self.sigma, ddof=False) * self._factor(progress.batch_size)
+        return jax.vmap(norm_is_under)(fit.inverse_gram, jax.lax.stop_gradient(self.k / variance))
 
 
 class OpportunityCost(VarianceRule):
@@ -97,11 +94,11 @@ class OpportunityCost(VarianceRule):
         check_number("c_prime", self.c_prime, above=0)
 
     def applies(self, progress: Progress) -> Array:
-        return self.usable(progress.fit) & self.usable(progress.previous_fit)
+        return self._usable(progress.fit) & self._usable(progress.previous_fit)
 
     def compare(self, progress: Progress) -> tuple[ArrayLike, ArrayLike]:
-        fall = self.size(progress.previous_fit) - self.size(progress.fit)
-        return fall * self.factor(progress.batch_size), self.c_prime
+        fall = self._size(progress.previous_fit) - self._size(progress.fit)
+        return fall * self._factor(progress.batch_size), self.c_prime
 
     def margin(self, statistic: Array, threshold: Array) -> Array:
         # The statistic can be negative. This is its logarithm when large, and linear near 0.
@@ -126,6 +123,9 @@ class ExpectedRegret(NoiseRule):
         check_number("r", self.r, above=0)
         check_number("growth", self.growth)
 
+    def limits(self) -> dict[str, tuple[float, float]]:
+        return {"growth": (-jnp.inf, jnp.inf)}
+
     def compare(self, progress: Progress) -> tuple[ArrayLike, ArrayLike]:
         regrets = expected_regrets(progress.fit, progress.contexts, self.sigma)
         average = einsum("n,n->", regrets, progress.context_weights)
@@ -134,7 +134,7 @@ class ExpectedRegret(NoiseRule):
 
 def expected_regrets(fit: Fit, contexts: Array, sigma: Any = None) -> Array:
     """What choosing the best-looking arm is expected to lose at each of contexts (n, d)."""
-    means, variances = predictions(fit, fit.covariance(sigma), contexts)
+    means, variances = gaussian.predictions(fit.coefficients, fit.covariance(sigma), contexts.T)
     if len(fit.counts) == 2:
         return gaussian.two_arm_regret(means[0], variances[0])
     return gaussian.expected_regret(means, variances)

@@ -48,7 +48,7 @@ class BoundRule(PlannedRule):
     def applies(self, progress: Progress) -> Array:
         return progress.fit.counts.sum() > 0  # After a delay, the first looks see no unit.
 
-    def bound(self, progress: Progress, ahead: bool = False) -> Array:
+    def _bound(self, progress: Progress, ahead: bool = False) -> Array:
         units = progress.fit.counts.sum() + (progress.next_batch_size if ahead else 0)
         clip = value_at(progress.clip, progress.batch + ahead)
         return batched_regret_bound(self.k_prime, jnp.maximum(units, 1), clip, self.margin_exponent)
@@ -65,7 +65,7 @@ class PredeterminedThreshold(BoundRule):
 
     def compare(self, progress: Progress) -> tuple[ArrayLike, ArrayLike]:
         # The slack keeps an exact tie, as round settings give, from being lost to rounding.
-        return self.bound(progress), self.k * (1 + 1e-6)
+        return self._bound(progress), self.k * (1 + 1e-6)
 
 
 class PredeterminedOpportunityCost(BoundRule):
@@ -81,7 +81,7 @@ class PredeterminedOpportunityCost(BoundRule):
         if self.c is not None:
             check_number("c", self.c, above=0)
 
-    def validate_for(self, arms: int | None, batches: int, unit_cost: ArrayLike | None) -> None:
+    def _check_for(self, arms: int | None, unit_cost: ArrayLike | None) -> None:
         if self.c is None and unit_cost is None:
             raise InputError(
                 "the pre-determined opportunity cost rule needs the cost of one unit: give the "
@@ -90,5 +90,5 @@ class PredeterminedOpportunityCost(BoundRule):
 
     def compare(self, progress: Progress) -> tuple[ArrayLike, ArrayLike]:
         price = jnp.asarray(progress.unit_cost if self.c is None else self.c)
-        fall = self.bound(progress) - self.bound(progress, ahead=True)
+        fall = self._bound(progress) - self._bound(progress, ahead=True)
         return fall, price * progress.next_batch_size

@@ -4,7 +4,7 @@ They read each arm's mean at the average context, under the normal posterior of 
 """
 
 from dataclasses import field
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -14,8 +14,7 @@ from jax.typing import ArrayLike
 from jaxstop.base.checks import check_number
 from jaxstop.numerics import comparisons
 from jaxstop.numerics.gaussian import cdf
-from jaxstop.numerics.linalg import linear_forms, quadratic_forms
-from jaxstop.parts.rules.base import Detail, Progress, Rule, Verdict, flat_rules
+from jaxstop.parts.rules.base import Progress
 from jaxstop.parts.rules.online import NoiseRule
 
 
@@ -34,14 +33,10 @@ class TrialRule(NoiseRule):
 
     _fires_above: ClassVar[bool] = True
 
-    def posterior(self, progress: Progress) -> Posterior:
-        fit, is_open = progress.fit, progress.open_arms
-        average = fit.average_context()[:, None]
-        return Posterior(
-            linear_forms(fit.coefficients, average)[:, 0],
-            quadratic_forms(fit.covariance(self.sigma), average)[:, 0],
-            jnp.ones(len(fit.counts), bool) if is_open is None else is_open,
-        )
+    def _posterior(self, progress: Progress) -> Posterior:
+        fit, average = progress.fit, progress.fit.average_context()[None]
+        variances = fit.leverage(average)[0] * fit.noise_variance(self.sigma)
+        return Posterior(fit.predict(average)[0], variances, progress.open_arms)
 
 
 class Superiority(TrialRule):
@@ -49,18 +44,25 @@ class Superiority(TrialRule):
 
     On the normal scale the boundary is Φ⁻¹(``probability``)·(N/N_max)^−``shape`` after N of N_max
     outcomes. Shape 0 is Pocock's boundary, and 0.5 is O'Brien and Fleming's.
+
+    A ``margin`` makes it a test of non-inferiority: the control counts as that much worse than it
+    looks, so another arm wins once it is shown to be no more than ``margin`` behind. If it is
+    shown to be further behind, the rule fires and names no arm.
     """
 
     probability: float
     shape: float = 0.0
+    margin: float | None = field(default=None, kw_only=True)  # type: ignore[assignment]
 
     def validate(self) -> None:
         super().validate()
         check_number("probability", self.probability, above=0.5, below=1)
         check_number("shape", self.shape, at_least=0, at_most=2)
+        if self.margin is not None:
+            check_number("margin", self.margin, at_least=0)
 
     def compare(self, progress: Progress) -> tuple[ArrayLike, ArrayLike]:
-        posterior = self.posterior(progress)
+        posterior = self._posterior(progress)
         boundary = self.boundary(progress.fit.counts.sum() / progress.planned_units)
         return comparisons.lead_as_z(*posterior, posterior.leader), boundary
 
@@ -72,11 +74,23 @@ class Superiority(TrialRule):
     def _distance(self, statistic: Array, threshold: Array) -> Array:
         return statistic - threshold
 
-    def judge(
-        self, memory: Any, progress: Progress, detail: Detail = Detail.GAP
-    ) -> tuple[Any, Verdict]:
-        memory, verdict = super().judge(memory, progress, detail)
-        return memory, verdict._replace(winner=self.posterior(progress).leader)
+    def _posterior(self, progress: Progress) -> Posterior:
+        posterior = super()._posterior(progress)
+        if self.margin is None:
+            return posterior
+        return posterior._replace(means=posterior.means.at[progress.control].add(-self.margin))
+
+    def winner(self, progress: Progress) -> ArrayLike:
+        leader = self._posterior(progress).leader
+        return leader if self.margin is None else jnp.where(leader == progress.control, -1, leader)
+
+    def right_winners(self, means: Array) -> Array:
+        if self.margin is None:
+            return super().right_winners(means)
+        return means - means[0] > -0.9999 * self.margin  # An arm on the margin is inferior.
+
+    def limits(self) -> dict[str, tuple[float, float]]:
+        return {"probability": (0.5, 1), "shape": (0, 2)}
 
 
 class MarginRule(TrialRule):
@@ -86,6 +100,9 @@ class MarginRule(TrialRule):
     def validate(self) -> None:
         super().validate()
         check_number("probability", self.probability, above=0, below=1)
+
+    def limits(self) -> dict[str, tuple[float, float]]:
+        return {"probability": (0, 1)}
 
     def _distance(self, statistic: Array, threshold: Array) -> Array:
         return logit(jnp.clip(statistic, 1e-6, 1 - 1e-6)) - logit(threshold)
@@ -99,7 +116,7 @@ class Equivalence(MarginRule):
         check_number("margin", self.margin, above=0)
 
     def compare(self, progress: Progress) -> tuple[ArrayLike, ArrayLike]:
-        posterior = self.posterior(progress)
+        posterior = self._posterior(progress)
         chance = comparisons.chance_all_within(*posterior, jnp.asarray(self.margin, float))
         # One arm that is left alone has won. It is not equivalent to anything.
         return jnp.where(posterior.is_open.sum() > 1, chance, 0), self.probability
@@ -113,11 +130,7 @@ class Futility(MarginRule):
         check_number("margin", self.margin, at_least=0)
 
     def compare(self, progress: Progress) -> tuple[ArrayLike, ArrayLike]:
-        means, variances, is_open = self.posterior(progress)
+        means, variances, is_open = self._posterior(progress)
         raised = means.at[progress.control].add(self.margin)
         lead = comparisons.lead_as_z(raised, variances, is_open, jnp.int32(progress.control))
         return cdf(lead), self.probability
-
-
-def names_winner(rule: Rule) -> bool:
-    return any(isinstance(simple, Superiority) for simple in flat_rules(rule))

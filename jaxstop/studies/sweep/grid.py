@@ -10,12 +10,17 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxstop.base import released
 from jaxstop.base.checks import InputError
+from jaxstop.base.component import has_own_code
+from jaxstop.base.describe import Describer
 from jaxstop.base.machine import check_fits
 from jaxstop.base.storage import FORMAT_VERSION
-from jaxstop.engine.identity import has_own_code, own_code_digest
+from jaxstop.engine import own_code
+from jaxstop.engine.precision import precision
+from jaxstop.engine.recording import recorded_run
 from jaxstop.parts.design import Design
-from jaxstop.studies.sweep.describe import Describer
+from jaxstop.studies.sweep.measures import Measuring
 
 Build = Callable[[dict[str, Any]], Design]
 """Makes a point's design from its values."""
@@ -25,8 +30,15 @@ class Grid:
     """``keys`` has each point's fingerprint, which covers its design, its own code and the seed."""
 
     def __init__(
-        self, design: Design, build: Build, vary: Mapping[str, Iterable[Any]], runs: int, seed: int
+        self,
+        design: Design,
+        build: Build,
+        vary: Mapping[str, Iterable[Any]],
+        runs: int,
+        seed: int,
+        estimating: dict[str, Any],
     ) -> None:
+        self.estimating = estimating
         self.design, self.build, self.runs, self.seed = design, build, runs, seed
         self.axes = {key: _values(key, values) for key, values in vary.items()}
         size = math.prod(map(len, self.axes.values()))
@@ -38,16 +50,20 @@ class Grid:
         self.about = self._about()
 
     def key_of(self, design: Design) -> str:
-        return self._describe.fingerprint([self.seed, design, self._own_code(design)])
+        asked: list[Any] = [self.estimating] if self.estimating else []
+        asked += released.revisions(design)
+        return self._describe.fingerprint([self.seed, design, self._own_code(design), *asked])
 
     def _own_code(self, design: Design) -> str | None:
         """Tracing is slow, and its result does not depend on the design's numbers."""
-        if not has_own_code(design):
+        if not has_own_code((design, self.estimating)):
             return None
         leaves, structure = jax.tree.flatten(design)
         form = (structure, tuple(map(np.shape, leaves)))
         if form not in self._traced:
-            self._traced[form] = own_code_digest(design)
+            with precision():  # In double precision no constant is rounded.
+                inputs = (design, Measuring(self.estimating), np.zeros(2, np.uint32))
+                self._traced[form] = own_code.watch(recorded_run, arguments=inputs)
         return self._traced[form]
 
     def _about(self) -> dict[str, Any]:
@@ -60,6 +76,7 @@ class Grid:
             "seed": self.seed,
             "vary": labels,
             "design": describe(self.design),
+            **({"infer": describe(self.estimating)} if self.estimating else {}),
             "versions": {name: importlib.metadata.version(name) for name in libraries},
         }
 

@@ -11,6 +11,7 @@ import warnings
 import jax
 
 from jaxstop.base.checks import InputError, check_whole
+from jaxstop.notices import sweeping as notices
 
 _BIND_VARIABLE = "JAX_COORDINATOR_BIND_ADDRESS"
 
@@ -64,11 +65,7 @@ def _listening_address(coordinator: str, host: int | None) -> str | None:
                 f"cannot listen on {coordinator} ({os.strerror(error.errno or 0)}): give "
                 "--coordinator another port"
             ) from None
-        warnings.warn(
-            f"{name} is not an address of this host, so it listens on every interface. Set "
-            f"{_BIND_VARIABLE} to choose one.",
-            stacklevel=1,
-        )
+        warnings.warn(notices.listening_everywhere(name, _BIND_VARIABLE), stacklevel=1)
         return None
     return coordinator
 

@@ -3,10 +3,10 @@
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
+from jaxstop.base import released
 from jaxstop.base.checks import InputError
-from jaxstop.studies.sweep import released
+from jaxstop.studies.sweep.families import Stage
 from jaxstop.studies.sweep.grid import Grid
-from jaxstop.studies.sweep.plan import Stage
 
 
 class Ledger(NamedTuple):
@@ -32,7 +32,7 @@ class Ledger(NamedTuple):
     @classmethod
     def from_release(cls, manifest: dict[str, Any], grid: Grid, folder: Path) -> Self:
         designs = released.stored_points(manifest, grid)
-        if designs is None:
+        if designs is None or grid.estimating:
             raise another_sweep(manifest, grid, folder)
         keys = list(dict.fromkeys(grid.key_of(design) for design in designs))
         # A repeated point had rows of its own in the chunks, which would shift the others'.
@@ -61,6 +61,7 @@ def another_sweep(manifest: dict[str, Any], grid: Grid, folder: Path) -> InputEr
         "runs": manifest["runs"] > grid.runs,
         "seed": manifest["seed"] != grid.seed,
         "vary": lacks_values,
+        "infer": manifest.get("infer") != asked.get("infer"),
         "design": not released.is_same_design(manifest, grid),
     }
     changed = [name for name, differs in differences.items() if differs]

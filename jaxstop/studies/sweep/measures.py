@@ -1,96 +1,175 @@
 """What a sweep measures at each point, as moments that merge across chunks."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxstop.base.figures import Moments
-from jaxstop.engine.shared_runs import SharedRuns, shared_runs
+from jaxstop.engine.ensemble import summarise_runs
+from jaxstop.engine.looks import is_at_horizon, last_look
+from jaxstop.engine.outcomes import Decision, decision_of, future_contexts, is_right, leading_arm
+from jaxstop.engine.recording import Recorder
+from jaxstop.engine.shared_runs import Record, Settings, endings_of, record_of
+from jaxstop.engine.state import State
+from jaxstop.engine.step import Info
 from jaxstop.parts.design import Design
-from jaxstop.parts.rules.base import reasons_of
-from jaxstop.studies.sweep.plan import Family
+from jaxstop.parts.rules.base import Rule, names_winner, reasons_of
+from jaxstop.studies.sweep.families import Family
 
 Measured = dict[str, Moments]
 """Each measure's moments over the finite runs, with an entry for each point."""
-_VALUES_AT_ONCE = 2**16
+
+_OF_EVERY_RUN = ("stop_batch", "samples", "regret", "experiment_regret", "cost", "hit_horizon")
+_OF_AN_INTERVAL = ("coverage", "width", "bias", "unbounded", "broken")
 
 
-def _measure(family: Family, part: SharedRuns) -> dict[str, np.ndarray]:
-    """Every measure, as (runs, settings)."""
-    index, record = part.stop_batch - 1, part.record
-    places = index + np.arange(len(index))[:, None] * record.regret.shape[1]
-    regret, samples = record.regret.take(places), family.example.sizes.cumsum().take(index)
+def _rule_of(design: Design) -> Rule:
+    return design.stop.rules[0] if isinstance(design.stop, Settings) else design.stop
+
+
+class Measuring(Recorder):
+    """Every measure of a run, as (measures, settings). NaN is what does not count.
+
+    ``estimating`` holds a recorder for each estimator, by its name.
+    """
+
+    estimating: dict[str, Any]
+
+    @property
+    def needs_horizon(self) -> bool:
+        return any(recorder.needs_horizon for recorder in self.estimating.values())
+
+    def names(self, design: Design) -> list[str]:
+        rule = _rule_of(design)
+        return [
+            *_OF_EVERY_RUN,
+            *("power", "false_winner") * names_winner(rule),
+            *(f"reasons.{kind}" for kind in (*dict.fromkeys(reasons_of(rule)), "horizon")),
+            *(f"selected.{arm}" for arm in range(design.world.shape[0])),
+            "singular",
+            *(
+                f"{measure}_{name}"
+                for name in sorted(self.estimating)
+                for measure in _OF_AN_INTERVAL
+            ),
+        ]
+
+    def start(self, design: Design, state: State) -> Any:
+        if not isinstance(design.stop, Settings):
+            return {name: own.start(design, state) for name, own in self.estimating.items()}
+        zeros = jnp.zeros(design.stop.stack.size)
+        records = Record(zeros, zeros, None, zeros > 0, zeros.astype(jnp.int32))
+        return future_contexts(design, state), records
+
+    def record(self, design: Design, memory: Any, state: State, info: Info) -> tuple[Any, Any]:
+        if not isinstance(design.stop, Settings):
+            both = {
+                n: own.record(design, memory[n], state, info) for n, own in self.estimating.items()
+            }
+            return {n: pair[0] for n, pair in both.items()}, {
+                n: pair[1] for n, pair in both.items()
+            }
+        (future, records), stops = memory, endings_of(state).stop
+        was_running, latest = (
+            (stops == 0) | (stops == state.batches),
+            record_of(design, state, future),
+        )
+        records = jax.tree.map(lambda new, old: jnp.where(was_running, new, old), latest, records)
+        return (future, records), None
+
+    def result(self, design: Design, memory: Any, state: State, entries: Any) -> Array:
+        ended = last_look(design, state)[0]
+        if isinstance(design.stop, Settings):
+            measures = _of_settings(design, design.stop, memory[1], state, ended)
+        else:
+            record = record_of(design, state, future_contexts(design, state))
+            decision, finite = decision_of(design, state, ended), ended.fault == 0
+            measures = _measures(design, design.unit_cost, ended.batches, finite, record, decision)
+            for name, recorder in self.estimating.items():
+                interval = recorder.result(design, memory[name], state, entries and entries[name])
+                measures |= {f"{key}_{name}": own for key, own in _of_interval(interval).items()}
+        counted = measures.pop("finite")
+        columns = [jnp.where(counted, measures[name], jnp.nan) for name in self.names(design)]
+        return jnp.stack(columns).reshape(len(columns), -1)
+
+
+def _of_settings(
+    design: Design, settings: Settings, records: Record, state: State, ended: State
+) -> dict[str, Array]:
+    (stops, reason, winner), stack = endings_of(ended), settings.stack
+    stop_batch = jnp.where(stops == 0, ended.batches, jnp.abs(stops))
+    finite = (stops >= 0) & ((ended.fault == 0) | (stop_batch < ended.batches))
+    selected = records.selected
+    if design.delay:
+        looked_again = (endings_of(state).stop == 0) & is_at_horizon(state)
+        selected = jnp.where(looked_again, leading_arm(design, ended), selected)
+    reason = jnp.where(stops > 0, 0 if reason is None else reason, -1)
+    winner = jnp.where(stops > 0, -1 if winner is None else winner, -1)
+
+    def of_one(varying: dict[int, Array], stop: Array, *ending: Array) -> tuple[Any, Array]:
+        rule, unit_cost = stack.with_leaves(varying)
+        # Where the gaps stay as they are, one batch's truth serves every setting.
+        at_stop = ended._replace(batches=stop) if design.world.gaps_move else ended
+        return unit_cost, is_right(design, rule, at_stop, *ending)
+
+    unit_costs, right = jax.vmap(of_one)(stack.varying, stop_batch, reason, winner)
+    decision = Decision(reason, selected, winner, right)
+    return _measures(design, unit_costs, stop_batch, finite, records, decision)
+
+
+def _measures(
+    design: Design, unit_cost: Any, stop: Array, finite: Array, record: Record, decision: Decision
+) -> dict[str, Array]:
+    kinds, samples = np.array([*reasons_of(_rule_of(design)), "horizon"]), design.units_by(stop)
     return {
-        "stop_batch": part.stop_batch,
+        "finite": finite,
+        "stop_batch": stop,
         "samples": samples,
-        "regret": regret,
-        "experiment_regret": record.experiment_regret.take(places),
-        "cost": regret + np.nan_to_num(family.unit_costs) * samples,
-        "hit_horizon": ~part.fired,
-        **_endings(family.example, part),
-        "singular": ~record.fitted.take(places),
+        "regret": record.regret,
+        "experiment_regret": record.experiment_regret,
+        "cost": record.regret + (0 if unit_cost is None else unit_cost * samples),
+        "hit_horizon": decision.reason < 0,
+        "power": decision.is_right,
+        "false_winner": (decision.winner >= 0) & ~decision.is_right,
+        **{f"reasons.{kind}": jnp.asarray(kinds == kind)[decision.reason] for kind in kinds},
+        **{f"selected.{arm}": decision.selected == arm for arm in range(design.world.shape[0])},
+        "singular": ~record.fitted,
     }
 
 
-def _endings(design: Design, part: SharedRuns) -> dict[str, np.ndarray]:
-    named = right = np.zeros_like(part.fired)
-    if part.winner is not None:
-        named, right = part.winner >= 0, part.winner == part.best
-    kinds = np.array(reasons_of(design.stop))
-    reason = 0 if part.reason is None else part.reason
+def _of_interval(intervals: Any) -> dict[str, Array]:
+    """For the first difference, which is the one that ``calibrate`` judges."""
+    names = ("estimate", "lower", "upper", "truth")
+    estimate, lower, upper, truth = (getattr(intervals, name)[0] for name in names)
+    is_whole, width = lower <= upper, upper - lower
     return {
-        "power": named & right,
-        "false_winner": named & ~right,
-        **{f"reasons.{kind}": part.fired & (kinds == kind)[reason] for kind in kinds},
-        "reasons.horizon": ~part.fired,
-        **{f"selected.{arm}": part.selected == arm for arm in range(design.world.shape[0])},
+        "coverage": (lower <= truth) & (truth <= upper),
+        "width": jnp.where(is_whole & jnp.isfinite(width), width, jnp.nan),
+        "bias": jnp.where(is_whole & jnp.isfinite(estimate), estimate - truth, jnp.nan),
+        "unbounded": is_whole & ~jnp.isfinite(width),
+        "broken": ~is_whole,
     }
-
-
-def _moments(values: np.ndarray, finite: np.ndarray) -> Moments:
-    if values.dtype != bool:
-        return Moments.of(values, finite)
-    counts = finite.sum(0, dtype=float)  # Counting is much quicker than summing squares.
-    share = (values & finite).sum(0) / np.maximum(counts, 1)
-    return Moments(counts, share, counts * share * (1 - share))
-
-
-def stream(family: Family, runs: range, seed: int) -> Iterator[SharedRuns]:
-    """All of ``runs`` for the first design, then for the second, and so on."""
-    parts = shared_runs(family.designs, family.settings, runs, seed=seed, double=family.double)
-    # Chunks are sized for a core's cache. NumPy needs longer ones to be quick.
-    at_once = max(_VALUES_AT_ONCE // (family.example.max_batches + len(family.unit_costs)), 1)
-    waiting: list[SharedRuns] = []
-    for part in parts:
-        waiting.append(part)
-        if len(waiting) * len(part.fired) >= at_once:
-            yield joined(waiting)
-            waiting = []
-    if waiting:
-        yield joined(waiting)
-
-
-def joined(parts: list[SharedRuns]) -> SharedRuns:
-    whole: SharedRuns = jax.tree.map(lambda *own: np.concatenate(own), *parts)
-    return whole
 
 
 def compute(family: Family, spans: Sequence[range], seed: int) -> list[Measured]:
     """The measures over each of the consecutive ``spans`` of runs, in one stream of work."""
-    edges = np.cumsum([0, *[len(span) for span in spans] * family.designs.size])
-    rows = np.arange(family.points.size).reshape(family.points.shape)
-    totals, done = [Totals(rows.size) for _ in spans], 0
-    for part in stream(family, range(spans[0].start, spans[-1].stop), seed):
-        measures = _measure(family, part)
-        cuts = np.clip(edges - done, 0, len(part.fired))
-        for piece in np.flatnonzero(np.diff(cuts)):
-            (design, span), own = divmod(piece, len(spans)), slice(cuts[piece], cuts[piece + 1])
-            found = {name: _moments(v[own], part.finite[own]) for name, v in measures.items()}
-            totals[span].add(rows[design], found)
-        done += len(part.fired)
-    return [own.measured() for own in totals]
+    recorder = Measuring(family.estimating)
+    names, settings = recorder.names(family.designs.first), family.points.shape[1]
+    moments = summarise_runs(
+        family.designs,
+        recorder,
+        spans,
+        seed=seed,
+        double=family.double,
+        width=len(names) * settings,
+    )
+    # From (3, designs, spans, measures, settings) to (spans, 3, measures, points).
+    by_span = np.transpose(moments, (2, 0, 3, 1, 4)).reshape(len(spans), 3, len(names), -1)
+    return [named(names, one) for one in by_span]
 
 
 def named(names: Sequence[str], moments: np.ndarray) -> Measured:
@@ -113,15 +192,25 @@ class Totals:
             whole = self._moments.setdefault(name, np.zeros((3, self._points)))
             whole[:, places] = Moments(*whole[:, places]).merged(moments)
 
-    def columns(self, places: Sequence[int], priced: np.ndarray, runs: int) -> dict[str, list[Any]]:
+    def columns(
+        self, places: Sequence[int], designs: Sequence[Design], runs: int
+    ) -> dict[str, list[Any]]:
         """The table's columns, with a row for each of ``places``."""
-        found = {name: Moments(*whole[:, places]) for name, whole in self._moments.items()}
-        singular, columns = found.pop("singular"), {}
+        measured = {name: Moments(*whole[:, places]) for name, whole in self._moments.items()}
+        singular, columns = measured.pop("singular"), {}
+        priced = np.array([design.unit_cost is not None for design in designs])
+        naming = np.array([names_winner(design.stop) for design in designs])
+        applies = {"cost": priced, "power": naming, "false_winner": naming}
+        if "reasons.horizon" in measured:
+            nothing = Moments(*np.zeros((3, len(places))))
+            measured |= {name: measured.get(name, nothing) for name in ("power", "false_winner")}
         if not priced.any():
-            del found["cost"]
-        for name in sorted(found, key=lambda name: name.partition(".")[0] if "." in name else ""):
-            moments = found[name]
-            known = (moments.counts > 0) & (priced | (name != "cost"))
+            del measured["cost"]
+        for name in sorted(
+            measured, key=lambda name: name.partition(".")[0] if "." in name else ""
+        ):
+            moments = measured[name]
+            known = (moments.counts > 0) & applies.get(name, True)
             columns[name] = np.where(known, moments.mean, np.nan).tolist()
             columns[f"{name}_se"] = np.where(known, moments.se, np.nan).tolist()
         counts = {

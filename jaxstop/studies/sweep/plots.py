@@ -50,8 +50,13 @@ def plot_grid(vary: Mapping[str, list[Any]], columns: Mapping[str, list[Any]]) -
     return figure
 
 
+def has_winners(columns: Mapping[str, list[Any]]) -> bool:
+    """Whether any point's rule has named a winner."""
+    return any(share > 0 for name in ("power", "false_winner") for share in columns.get(name, ()))
+
+
 def _shown_measures(columns: Mapping[str, list[Any]]) -> list[str]:
-    if "reasons.superiority" in columns:
+    if has_winners(columns):
         return ["power", "false_winner", "samples"]
     return [name for name in ("cost", "regret", "stop_batch") if name in columns]
 

@@ -14,7 +14,7 @@ from jaxstop.base.figures import Figure
 from jaxstop.base.results import Result, Table
 from jaxstop.base.storage import check_format_version, write_atomically
 from jaxstop.studies.simulation import status_warnings
-from jaxstop.studies.sweep.plots import plot_grid
+from jaxstop.studies.sweep.plots import has_winners, plot_grid
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -68,7 +68,7 @@ class Sweep(Result):
     def _blocks(self) -> list[str | Table]:
         points = self._points()
         measures = ["stop_batch", "regret", "cost", "hit_horizon"]
-        if "reasons.superiority" in self._columns:
+        if has_winners(self._columns):
             measures = ["power", "false_winner", "samples", "cost", "hit_horizon"]
         names = [*self.about["vary"], *(name for name in measures if name in self._columns)]
         shown = f"; the first 40 of {len(points):,} points" if len(points) > 40 else ""

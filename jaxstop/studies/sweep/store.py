@@ -10,16 +10,18 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from jaxstop.base import released
 from jaxstop.base.checks import InputError
 from jaxstop.base.storage import FORMAT_VERSION, check_format_version, write_atomically
-from jaxstop.studies.sweep import released
+from jaxstop.notices import sweeping as notices
+from jaxstop.notices.notice import Notice
+from jaxstop.studies.sweep.families import Chunk
 from jaxstop.studies.sweep.grid import Grid
 from jaxstop.studies.sweep.ledger import Ledger, another_sweep
 from jaxstop.studies.sweep.measures import Measured, named
-from jaxstop.studies.sweep.plan import Chunk
 from jaxstop.studies.sweep.result import RESULTS
 
-MANIFEST, LEDGER, CHUNKS, RELEASED = "sweep.json", "points.json", "chunks", "version-0.1.0"
+MANIFEST, LEDGER, CHUNKS = "sweep.json", "points.json", "chunks"
 Content = TypeVar("Content")
 _DAMAGE = (
     ValueError,
@@ -60,21 +62,23 @@ class Store:
     def _reopen(self, grid: Grid) -> None:
         manifest = self._read(MANIFEST, _checked_manifest)
         stored = self._read(LEDGER, Ledger.from_dict) if (self.folder / LEDGER).exists() else None
+        if stored and released.needs_redoing(manifest, grid, stored.is_part_of(grid)):
+            stored = None
         before = stored or Ledger.from_release(manifest, grid, self.folder)
         if not before.is_part_of(grid):
             raise another_sweep(manifest, grid, self.folder)
         self.ledger = before.with_request(grid)
         if stored is None:
-            self._keep_released_files()
+            self._keep_released_files(manifest["versions"].get("jaxstop", "0.1.0"))
         if self.ledger != stored:
             self._write(LEDGER, self.ledger._asdict())
-        if any(manifest[key] != grid.about[key] for key in ("runs", "vary")):
+        if self.ledger.redone or any(manifest[key] != grid.about[key] for key in ("runs", "vary")):
             self._write(MANIFEST, grid.about)
 
-    def _keep_released_files(self) -> None:
+    def _keep_released_files(self, version: str) -> None:
         """Today's random numbers could not make that table again."""
         for name in (MANIFEST, RESULTS):
-            original, copy = self.folder / name, self.folder / RELEASED / name
+            original, copy = self.folder / name, self.folder / f"version-{version}" / name
             if original.exists() and not copy.exists():
                 write_atomically(copy, original.read_bytes())
 
@@ -124,21 +128,16 @@ class Store:
         self._damaged.add(path)
         return None
 
-    def warnings(self, has_new_measures: bool) -> tuple[str, ...]:
-        found = [f"{path} was damaged, and has been redone." for path in sorted(self._damaged)]
+    def warnings(self, has_new_measures: bool) -> tuple[Notice, ...]:
+        found = [notices.chunk_damaged(str(path)) for path in sorted(self._damaged)]
         if self._used_released and has_new_measures:
-            found.append(
-                "some runs are from jaxstop 0.1.0. They count in full, but had other random "
-                "numbers, and the columns that it lacked rest on the newer runs alone. A new "
-                "folder would give every point the same runs."
-            )
+            found.append(notices.earlier_runs_kept())
         if self.ledger.redone:
-            found.append(
-                "the runs that jaxstop 0.1.0 left here were redone, because they may not match "
-                "today's: 0/1 rewards, your own code and varied contexts are treated differently. "
-                f"Its chunks are kept, and its other files are in {RELEASED}."
-            )
+            found.append(notices.earlier_runs_redone(" or ".join(self._kept_folders())))
         return tuple(found)
+
+    def _kept_folders(self) -> list[str]:
+        return sorted(path.name for path in self.folder.glob("version-*"))
 
 
 def _checked_manifest(content: dict[str, Any]) -> dict[str, Any]:

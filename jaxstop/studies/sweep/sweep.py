@@ -6,21 +6,20 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
 
+from jaxstop.base import released
 from jaxstop.base.checks import InputError
 from jaxstop.base.figures import Figure
 from jaxstop.base.progress import ProgressOption, Report, reporting
 from jaxstop.engine.chunks import in_threads
 from jaxstop.parts.design import Design
-from jaxstop.parts.scales import level_warnings
 from jaxstop.studies.simulate import check_request
-from jaxstop.studies.sweep import hosts, measures, released
+from jaxstop.studies.sweep import hosts, measures
+from jaxstop.studies.sweep.families import Job, Stage, plan_jobs
 from jaxstop.studies.sweep.grid import Build, Grid
 from jaxstop.studies.sweep.ledger import Ledger
 from jaxstop.studies.sweep.measures import Measured, Totals
 from jaxstop.studies.sweep.misfit import linear_regrets
-from jaxstop.studies.sweep.plan import Job, Stage, plan_jobs
 from jaxstop.studies.sweep.result import RESULTS, Sweep, save_sweep
 from jaxstop.studies.sweep.store import Store
 
@@ -62,26 +61,26 @@ def sweep_grid(
     if out is None and jax.process_count() > 1:
         raise InputError("several hosts need a folder that they all see: give out")
     hosts.end_at_sigterm()
-    grid = Grid(design, build, vary, int(runs), int(seed))
+    estimating: dict[str, Any] = {}
+    grid = Grid(design, build, vary, int(runs), int(seed), estimating)
     designs = dict(zip(grid.keys, grid.designs, strict=True))
     # Planned before the folder is touched, so that a request that is refused leaves no trace.
     ledger = Ledger.of(grid)
-    jobs = plan_jobs(designs, ledger.stages)
+    jobs = plan_jobs(designs, ledger.stages, estimating)
     store = None if out is None else Store(Path(out), grid)
     if store and store.ledger != ledger:
         ledger = store.ledger
-        jobs = plan_jobs({key: designs[key] for key in ledger.points}, ledger.stages)
+        jobs = plan_jobs({key: designs[key] for key in ledger.points}, ledger.stages, estimating)
     totals = _run_jobs(jobs, Totals(len(designs)), grid.seed, store, progress)
 
     places = {key: place for place, key in enumerate(ledger.points)}
-    columns = totals.columns([places[key] for key in grid.keys], _priced(grid.designs), grid.runs)
+    columns = totals.columns([places[key] for key in grid.keys], grid.designs, grid.runs)
     has_new_measures = not totals.measured().keys() <= set(released.MEASURES)
     if has_new_measures:  # Otherwise this is a finished table of version 0.1.0, and stays as it is.
         means, errors = zip(*linear_regrets(grid.designs, grid.runs, grid.seed), strict=True)
         columns |= {"linear_regret": list(means), "linear_regret_se": list(errors)}
     notes = store.warnings(has_new_measures) if store else ()
-    on_levels = [note for own in grid.designs for note in level_warnings(own, own.sizes)]
-    result = Sweep(grid.about, grid.columns() | columns, (*notes, *on_levels[:1]))
+    result = Sweep(grid.about, grid.columns() | columns, notes)
     if store:
         save_sweep(result, store.folder / RESULTS)  # By every host, since any other may have died.
     return result
@@ -90,19 +89,15 @@ def sweep_grid(
 def figures_of(designs: Sequence[Design], runs: int, seed: int) -> list[dict[str, Figure]]:
     """Each design's figures, for studies that try several on the same runs."""
     points = {str(place): design for place, design in enumerate(designs)}
-    jobs, places = plan_jobs(points, [Stage(len(designs), runs)]), range(len(designs))
+    jobs, places = plan_jobs(points, [Stage(len(designs), runs)], {}), range(len(designs))
     totals = _run_jobs(jobs, Totals(len(designs)), seed, None, lambda done, total: None)
-    columns = totals.columns(places, _priced(designs), runs)
+    columns = totals.columns(places, designs, runs)
     if any(columns["non_finite"]):
         raise InputError(
             "a run met NaN or infinity in the problem, policy or rule; simulate counts such runs"
         )
     names = [name for name in columns if f"{name}_se" in columns]
     return [{n: Figure(columns[n][p], columns[f"{n}_se"][p]) for n in names} for p in places]
-
-
-def _priced(designs: Sequence[Design]) -> np.ndarray:
-    return np.array([design.unit_cost is not None for design in designs])
 
 
 def _run_jobs(

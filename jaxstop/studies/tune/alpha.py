@@ -16,8 +16,9 @@ from jaxstop.parts.design import Design
 from jaxstop.parts.policies import options_of
 from jaxstop.parts.problems.noise import BernoulliNoise
 from jaxstop.parts.problems.problem import Problem
-from jaxstop.parts.rules.trials import names_winner
+from jaxstop.parts.rules.base import names_winner
 from jaxstop.studies.sweep.sweep import figures_of
+from jaxstop.studies.tune.parameters import limits_of
 from jaxstop.studies.tune.result import Tuning
 
 if TYPE_CHECKING:
@@ -74,11 +75,13 @@ def _at_each(
 
 
 def _wide_range(design: Design, path: str) -> np.ndarray:
-    name, start = path.rpartition(".")[2], design.get(path)
-    if name == "probability":
-        return special.ndtr(np.linspace(0.02, _LARGEST_Z, _SETTINGS))
-    if name == "shape":
-        return np.linspace(0, 2, _SETTINGS)
+    start, (low, high) = design.get(path), limits_of(design, path) or (0, np.inf)
+    if low >= 0 and high == 1:  # A probability, whose tails matter.
+        return special.ndtr(
+            np.linspace(max(special.ndtri(low) + 0.02, -_LARGEST_Z), _LARGEST_Z, _SETTINGS)
+        )
+    if np.isfinite(high - low):
+        return np.linspace(low, high, _SETTINGS)
     if start > 0:
         return np.geomspace(start / 100, start * 100, _SETTINGS)
     raise InputError(f"{path} must start above 0, so that its scale is known")
@@ -101,9 +104,15 @@ def _crossing(
     return int(crossings[0])
 
 
-def find_level(design: Design, path: str, alpha: float, runs: int, seed: int) -> Level:
-    """A pilot on a tenth of the runs narrows the range, and all of them then place the value."""
-    null = design.replace(problem=(problem := with_equal_arms(design.world)))
+def find_level(
+    design: Design, path: str, alpha: float, runs: int, seed: int, null: Any = None
+) -> Level:
+    """A pilot on a tenth of the runs narrows the range, and all of them then place the value.
+
+    ``null`` is the problem on which the level must hold; by default, one with equal arms.
+    """
+    problem = with_equal_arms(design.world) if null is None else null
+    null = design.replace(problem=problem)
 
     def measured(values: np.ndarray, count: int) -> tuple[list[Figure], np.ndarray]:
         figures = [own["false_winner"] for own in _at_each(null, path, values, count, seed)]
@@ -119,7 +128,9 @@ def find_level(design: Design, path: str, alpha: float, runs: int, seed: int) ->
     place = _crossing(rates, alpha, path, values, design)
     (low, safe), (high, bold) = sorted(zip(rates[place:][:2], values[place:][:2], strict=True))
     # With few 0/1 outcomes the rate moves in jumps, and a value inside one may lie on either side.
-    is_jump = isinstance(problem.noise, BernoulliNoise) and high - low > 0.25 * alpha
+    is_jump = (
+        isinstance(getattr(problem, "noise", None), BernoulliNoise) and high - low > 0.25 * alpha
+    )
     value = safe if is_jump else np.interp(alpha, [low, high], [safe, bold])
     return Level(design.replace({path: float(value)}), path, values, figures)
 
@@ -171,8 +182,8 @@ def _checked_path(design: Design, parameters: str | Sequence[str]) -> str:
     paths = [parameters] if isinstance(parameters, str) else list(parameters)
     if not names_winner(design.stop):
         raise InputError(
-            "alpha is the rate of false winners, and only the superiority rule names a winner: "
-            "add it to the design's rule"
+            "alpha is the rate of false winners, but the design's rule names no winner: add the "
+            "superiority rule to it, or give your own rule a winner method"
         )
     if len(paths) != 1:
         raise InputError(f"alpha sets exactly one number, got {listed(paths) or 'none'}")

@@ -11,7 +11,7 @@ from jax import Array
 from jaxstop.base.checks import InputError
 from jaxstop.base.component import as_arrays
 from jaxstop.base.progress import Report
-from jaxstop.engine import chunks
+from jaxstop.engine import chunks, own_code
 from jaxstop.engine.precision import needs_double, precision
 from jaxstop.numerics.random import Family, run_keys
 from jaxstop.parts.design import Design
@@ -78,12 +78,15 @@ def descend(
     progress: Report,
 ) -> Descent:
     double = needs_double(design)
-    size = min(chunks.chunk_size(design, keeps_batches=True), max(runs // 2, 1))
+    kept = 4 * design.max_batches * chunks.floats_a_batch(design)
+    size = min(chunks.lane_count(design, 0 if chunks.on_cpu() else kept), max(runs // 2, 1))
     kernel, pieces = chunks.compiled(gradient_chunk, tuple(parameters)), -(-runs // size)
     with precision(double):
         fixed = jax.device_put(as_arrays((design, objective)))
         free = as_arrays([p.free(design.get(p.path)) for p in parameters])
         state = _optimiser(steps).init(free)
+        inputs = (fixed, free, np.ones(3), np.zeros((2, 2), np.uint32))
+        own_code.watch(gradient_chunk, tuple(parameters), arguments=inputs)
 
     def work(job: tuple[Any, np.ndarray, np.ndarray]) -> Any:
         with precision(double):

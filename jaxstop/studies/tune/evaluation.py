@@ -3,16 +3,23 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxstop.base.checks import InputError
-from jaxstop.base.component import as_arrays
+from jaxstop.base.component import unchecked
 from jaxstop.base.figures import Figure, Moments
-from jaxstop.engine import chunks
-from jaxstop.engine.precision import needs_double, precision
-from jaxstop.engine.shared_runs import Record, Stack, settings_of, shared_runs, without_rule
+from jaxstop.engine.ensemble import record_runs
+from jaxstop.engine.looks import last_look
+from jaxstop.engine.outcomes import future_contexts
+from jaxstop.engine.recording import Recorder
+from jaxstop.engine.shared_runs import endings_of, record_of, with_settings_of
+from jaxstop.engine.state import State
+from jaxstop.engine.step import Info
 from jaxstop.parts.design import Design
-from jaxstop.studies.tune.objectives import Cost, Objective, RegretTarget, SampleBudget, if_stopped
+from jaxstop.parts.rules.base import Joined
+from jaxstop.studies.tune.objectives import Objective, if_stopped
 
 MEASURES = ("cost", "usage", "regret", "samples", "stop_batch", "hit_horizon")
 
@@ -30,38 +37,40 @@ def cheapest_allowed(options: list[dict[str, Figure]]) -> int | None:
     return min(allowed, key=lambda n: options[n - 1]["cost"].mean, default=None)
 
 
-def _by_batch(design: Design, objective: Objective, record: Record) -> Any:
-    at = if_stopped(design, record)
-    usage = objective.usage(at)
-    return (
-        objective.cost(design, at),
-        0 * at.batch if usage is None else usage,
-        at.regret,
-        at.samples,
-        at.batch,
-    )
+class _Evaluating(Recorder):
+    """The measures after each batch, where each setting stops, and whether the run is finite."""
+
+    objective: Objective
+
+    def start(self, design: Design, state: State) -> Any:
+        return future_contexts(design, state)
+
+    def record(self, design: Design, memory: Any, state: State, info: Info) -> tuple[Any, Any]:
+        return memory, record_of(design, state, memory, with_variance=True)
+
+    def result(self, design: Design, memory: Any, state: State, entries: Any) -> Any:
+        assert isinstance(design.stop, Joined)
+        ended, first = last_look(design, state)[0], unchecked(design, stop=design.stop.rules[0])
+        at = if_stopped(design, jax.tree.map(lambda part: part[None], entries))
+        usage, stops = self.objective.usage(at), endings_of(ended).stop
+        usage = 0 * at.batch if usage is None else usage
+        values = (self.objective.cost(first, at), usage, at.regret, at.samples, at.batch)
+        return jnp.stack(values, -1)[0], stops, (stops >= 0).all() & (ended.fault == 0)
 
 
 def evaluate(designs: Sequence[Design], objective: Objective, runs: int, seed: int) -> Evaluation:
     """``designs`` differ only in their rule's numbers. The first one sets the objective's."""
-    design, double = designs[0], needs_double(designs[0])
-    with_variance = type(objective) not in (Cost, SampleBudget, RegretTarget)
-    stack, settings = Stack.of([without_rule(design)]), settings_of(designs, to_horizon=True)
+    design, recorder = with_settings_of(designs, to_horizon=True), _Evaluating(objective)
     stopped, fixed = Moments.empty(), Moments.empty()
-    for part in shared_runs(
-        stack, settings, range(runs), seed=seed, double=double, with_variance=with_variance
-    ):
-        if not part.finite.all() or np.isnan(part.record.regret).any():
+    for values, stops, finite in record_runs(design, recorder, range(runs), seed=seed):
+        if not finite.all() or np.isnan(values).any():
             raise InputError(
                 "a run met NaN or infinity in the problem, policy or rule; simulate counts such "
                 "runs"
             )
-        with precision(double):
-            values = np.stack(
-                chunks.compiled(_by_batch)(*as_arrays((design, objective, part.record))), -1
-            )
-        at_stop = np.take_along_axis(values, part.stop_batch[..., None] - 1, 1)
-        stopped = stopped.merged(Moments.of(np.dstack([at_stop, ~part.fired])))
+        last = np.where(stops > 0, stops, design.max_batches)
+        at_stop = np.take_along_axis(values, last[..., None] - 1, 1)
+        stopped = stopped.merged(Moments.of(np.dstack([at_stop, stops == 0])))
         fixed = fixed.merged(Moments.of(values))
     return Evaluation(*(_figures(moments) for moments in (stopped, fixed)))
 

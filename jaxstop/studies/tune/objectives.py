@@ -10,8 +10,6 @@ from jax import Array
 from jaxstop import bounds
 from jaxstop.base.checks import InputError, check_number
 from jaxstop.base.component import Component, static
-from jaxstop.engine.identity import notice
-from jaxstop.engine.runs import batch_numbers
 from jaxstop.engine.shared_runs import Record
 from jaxstop.parts.design import Design
 from jaxstop.parts.rules.base import flat_rules
@@ -28,6 +26,10 @@ class IfStopped(NamedTuple):
     regret: Array
     experiment_regret: Array
     variance: Array  # The largest ‖S‖ of any arm, or 0 while an arm has no fit.
+
+
+def batch_numbers(design: Design) -> Array:
+    return jnp.arange(1, design.max_batches + 1, dtype=jnp.int32)
 
 
 def if_stopped(design: Design, record: Record) -> IfStopped:
@@ -147,11 +149,6 @@ class RegretTarget(Objective):
 
 class OwnObjective(Objective):
     function: Callable[[IfStopped], Array]
-
-    def completed(self, design: Design) -> Objective:
-        at = IfStopped(*[jnp.ones((2, design.max_batches))] * 5)
-        notice((self, at), lambda own: own[0].cost(design, own[1]))
-        return self
 
     def cost(self, design: Design, at: IfStopped) -> Array:
         costs = jnp.asarray(self.function(at), float)

@@ -9,10 +9,11 @@ import numpy as np
 from scipy import special
 
 from jaxstop.base.checks import InputError, is_traced, listed
+from jaxstop.base.component import method_of
+from jaxstop.base.paths import current_path
 from jaxstop.parts.design import Design
-from jaxstop.parts.policies import EXP3, UCB, options_of
+from jaxstop.parts.policies import UCB, Policy, options_of
 from jaxstop.parts.rules.base import Rule
-from jaxstop.parts.rules.trials import Superiority, TrialRule
 from jaxstop.parts.schedules import Decay, value_at
 from jaxstop.studies.tune.relaxation import UCB_HAS_NO_GRADIENT
 
@@ -34,7 +35,7 @@ class Setting(NamedTuple):
         if self.ceiling is None:
             return value
         if np.isinf(self.ceiling):
-            return np.asarray(np.log(value))
+            return np.asarray(np.log(value - self.floor))
         share = (value - self.floor) / (self.ceiling - self.floor)
         return np.asarray(special.logit(np.clip(share, self.edge, 1 - self.edge)))
 
@@ -42,7 +43,7 @@ class Setting(NamedTuple):
         if self.ceiling is None:
             return free
         if np.isinf(self.ceiling):
-            return jnp.exp(free)
+            return self.floor + jnp.exp(free)
         return self.floor + (self.ceiling - self.floor) * jax.nn.sigmoid(jnp.clip(free, -12, 12))
 
     def value(self, free: Any, like: Any) -> Any:
@@ -103,38 +104,43 @@ def choose_parameters(design: Design, paths: str | Sequence[str]) -> tuple[Param
 
 
 def _parameter(design: Design, path: str) -> Parameter:
-    value, parts = design.get(path), path.split(".")
+    value = design.get(path)
     _check_has_gradient(design, path, value)
     if not jax.tree_util.all_leaves([value]):
         return Weights(path)
-    if parts[-1] == "power" and not np.all(value > 0):
-        raise InputError(f"{path} must start above 0")
-    if bounded := _bounded(design, path):
-        return bounded
-    return Setting(path, np.inf if np.all(value > 0) and parts[-1] != "growth" else None)
+    low, high = limits_of(design, path) or ((0, np.inf) if np.all(value > 0) else (-np.inf, np.inf))
+    if np.isfinite(low) and np.isfinite(high):
+        # A probability may start very near 1. Others would start where the slope has vanished.
+        return Setting(
+            path, high, low, edge=1e-5 if path.startswith("stop") and high == 1 else 0.01
+        )
+    if np.isinf(low) and np.isfinite(high):
+        raise InputError(f"{path} has an upper limit only: give it a lower one too")
+    if np.isfinite(low) and not np.all(value > low):
+        raise InputError(f"{path} must start above {low:g}")
+    return Setting(path, None) if np.isinf(low) else Setting(path, np.inf, low)
 
 
-def _bounded(design: Design, path: str) -> Setting | None:
-    """The built-in settings that have an upper limit."""
-    head, _, name = path.rpartition(".")
-    owner, others = design.get(head), design.world.shape[0] - 1
-    if isinstance(owner, Decay) and name != "power":  # It has the limits of what it schedules.
-        head, _, name = head.rpartition(".")
-        owner = design.get(head)
-    if name == "probability" and isinstance(owner, TrialRule):
-        return Setting(path, 1.0, 0.5 * isinstance(owner, Superiority), edge=1e-5)
-    if name == "shape" and isinstance(owner, Superiority):
-        return Setting(path, 2.0)
-    if head != "policy":
-        return None
-    share = options_of(design.policy).control_share
-    ceilings = {
-        "clip": 1 / (others + 1) if share is None else min((1 - share) / others, 0.5),
-        "epsilon": 1.0,
-        "control_share": 1 - others * _largest_clip(design),
-        **({"gamma": 1.0} if isinstance(owner, EXP3) else {}),
-    }
-    return Setting(path, ceilings[name]) if name in ceilings else None
+def limits_of(design: Design, path: str) -> tuple[float, float] | None:
+    """The limits that a setting's part gives it. They hold for each element or step of it too."""
+    names = current_path(design, path).split(".")
+    for end in range(len(names) - 1, 0, -1):
+        part, name = design.get(".".join(names[:end])), names[end]
+        if isinstance(part, Decay) and name == "power":
+            return 0, np.inf
+        if isinstance(part, Policy | Rule):
+            own = method_of(part, "limits")
+            limits = _limits_of_options(design) if part is design.policy else {}
+            return {**limits, **(own() if own else {})}.get(name)
+    return None
+
+
+def _limits_of_options(design: Design) -> dict[str, tuple[float, float]]:
+    share, others = options_of(design.policy).control_share, design.world.shape[0] - 1
+    if share is None:
+        return {"clip": (0, 1 / (others + 1))}
+    most_share = 1 - others * _largest_clip(design)
+    return {"clip": (0, min((1 - share) / others, 0.5)), "control_share": (0, most_share)}
 
 
 def _largest_clip(design: Design) -> float:
@@ -151,7 +157,7 @@ def _check_has_gradient(design: Design, path: str, value: Any) -> None:
         )
     if isinstance(design.policy, UCB) and parts[:2] == ["policy", "c"]:
         raise InputError(UCB_HAS_NO_GRADIENT)
-    if path == "policy.drop_below":
+    if path == "policy.drop_below" and options_of(design.policy).drop_below is not None:
         raise InputError("drop_below closes arms by jumps, so it has no gradient: sweep over it")
     if value is None:
         raise InputError(f"{path} has no value in the design: give it one to start from")

@@ -1,6 +1,6 @@
 """The expected cost as a smooth function of a design's numbers."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,17 +9,23 @@ from jax.lax import stop_gradient
 from jax.typing import ArrayLike
 
 from jaxstop.base.checks import InputError, check_number, check_whole
-from jaxstop.base.component import refuse_gradient, unchecked
+from jaxstop.base.component import as_arrays, refuse_gradient, unchecked
+from jaxstop.engine.judging import FAR, Margins, Verdict, first_memory, judge
+from jaxstop.engine.learning import settled
+from jaxstop.engine.outcomes import arm_losses, arm_scores, future_contexts
 from jaxstop.engine.precision import check_precision
-from jaxstop.engine.runs import Run, batch_numbers, run_chunk
-from jaxstop.engine.sampling import Batch
+from jaxstop.engine.recording import Recorder, recorded_run
+from jaxstop.engine.sampling import counts_units
 from jaxstop.engine.shared_runs import record_of
-from jaxstop.numerics.layout import sum_rows, total
+from jaxstop.engine.state import State
+from jaxstop.engine.step import Info
+from jaxstop.numerics.assignment import assigned_total, at_assigned
+from jaxstop.numerics.layout import total
 from jaxstop.numerics.random import key_words
 from jaxstop.parts.design import Design, check_design
 from jaxstop.parts.policies import UCB, EpsilonGreedy, options_of
-from jaxstop.parts.rules.base import FAR, Detail, Progress, Rule, Verdict
-from jaxstop.studies.tune.objectives import IfStopped, as_objective, if_stopped
+from jaxstop.parts.rules.base import Joined, Progress
+from jaxstop.studies.tune.objectives import IfStopped, as_objective, batch_numbers, if_stopped
 
 NEGLIGIBLE = -10.0
 """A run ends once the log of its chance of still running is below this."""
@@ -27,29 +33,26 @@ JUDGED_ON = 128
 """Future contexts for each run's regret. Their error averages out over the runs."""
 
 
-class Hazard(Rule):
-    """Turns a rule's margin into the log odds of stopping, which it shows as its statistic."""
+class Hazard(Joined):
+    """Turns its one rule's margin into the log odds of stopping, which are its statistic."""
 
-    rule: Rule
     temperature: Any
 
-    def window(self) -> int:
-        return self.rule.window()
+    _is_smoothed: ClassVar[bool] = True
 
-    @property
-    def _inner(self) -> Rule:
-        return self.rule
 
-    def _start(self, arms: int, terms: int) -> Any:
-        return jnp.zeros(()), self.rule._start(arms, terms)
+@first_memory.register
+def _first_of_hazard(hazard: Hazard, arms: int, terms: int) -> Any:
+    return jnp.zeros(()), first_memory(hazard.rules[0], arms, terms)
 
-    def judge(
-        self, memory: Any, progress: Progress, detail: Detail = Detail.GAP
-    ) -> tuple[Any, Verdict]:
-        own_memory, verdict = self.rule.judge(memory[1], progress, Detail.SMOOTH)
-        odds = verdict.margin / self.temperature
-        running = memory[0] + jax.nn.log_sigmoid(-stop_gradient(odds))
-        return (running, own_memory), Verdict(odds, jnp.zeros(()), NEGLIGIBLE - running)
+
+@judge.register
+def _judge_hazard(hazard: Hazard, memory: Any, progress: Progress) -> tuple[Any, Verdict]:
+    own_memory, verdict = judge(hazard.rules[0], memory[1], progress)
+    odds = verdict.margins.smooth / hazard.temperature
+    running = memory[0] + jax.nn.log_sigmoid(-stop_gradient(odds))
+    margins = Margins._make([NEGLIGIBLE - running] * 4)
+    return (running, own_memory), Verdict(odds, jnp.zeros(()), margins, winner=jnp.int32(-1))
 
 
 class Relaxed(NamedTuple):
@@ -77,16 +80,40 @@ class Relaxed(NamedTuple):
         return jnp.where(self.fires, costs, 0).sum(1).mean()
 
 
-def _observe(design: Design, run: Run, batch: Batch, verdict: Verdict) -> Any:
-    if batch.rewards is not None and batch.rewards.ndim == 2:
-        taken = jnp.where(batch.assigned > 0, batch.probabilities, 1)
-        log_likelihood = total(sum_rows(batch.assigned * jnp.log(taken)))
-    else:  # One logarithm a unit is cheaper than one an arm.
-        taken = sum_rows(batch.probabilities * batch.assigned)
-        log_likelihood = total(jnp.log(jnp.where(taken > 0, taken, 1)))
-    # Shrinking changes which arm the fit picks, so regret must have a gradient in the fit.
-    record = record_of(design, run, smooth=design.model.shrink is not None)
-    return record, verdict.statistic, log_likelihood
+class _Relaxing(Recorder):
+    def start(self, design: Design, state: State) -> Array:
+        return future_contexts(design, state, JUDGED_ON)
+
+    def record(self, design: Design, memory: Any, state: State, info: Info) -> tuple[Any, Any]:
+        record = record_of(design, state, memory, with_variance=True)
+        if state.model_fit is not None:
+            # The model changes which arm the fit picks, so regret must have a gradient in the fit.
+            blurred = _blurred_regret(design, settled(design, state), memory)
+            record = record._replace(regret=stop_gradient(record.regret - blurred) + blurred)
+        return memory, (record, info.statistic, _log_likelihood(design, info))
+
+    def result(self, design: Design, memory: Any, state: State, entries: Any) -> Any:
+        return state.batches, state.fault == 0, entries
+
+
+def _log_likelihood(design: Design, info: Info) -> Array:
+    probabilities, assigned = info.probabilities.T, info.assigned.T
+    if counts_units(design):
+        return assigned_total(jnp.log(jnp.where(assigned > 0, probabilities, 1)), assigned)
+    taken = at_assigned(probabilities, assigned)  # One logarithm a unit is cheaper than one an arm.
+    return total(jnp.log(jnp.where(taken > 0, taken, 1)))
+
+
+def _blurred_regret(design: Design, state: State, columns: Array) -> Array:
+    scores = arm_scores(design, state, columns)
+    is_open = jnp.isfinite(scores)
+    gaps = jnp.where(is_open, scores - scores.max(0, keepdims=True), 0)
+    # In proportion to the gaps, since scaling them all alike changes no choice.
+    blur = 0.1 * jnp.sqrt((gaps**2).mean() + 1e-20)
+    choice = jax.nn.softmax(jnp.where(is_open, gaps / blur, -1e4), 0)
+    lost = at_assigned(arm_losses(design, state.beta, columns, state.batches), choice)
+    weights = design.world.regret_weights()
+    return lost.mean() if weights is None else total(lost * weights)
 
 
 def _without_jumps(design: Design) -> Design:
@@ -107,19 +134,15 @@ def _without_jumps(design: Design) -> Design:
 def relax(design: Design, keys: Array, temperature: ArrayLike, through_fit: bool) -> Relaxed:
     """A gradient ``through_fit`` would keep so much of each batch that redrawing it is faster."""
     design = _without_jumps(design)
-    smoothed = unchecked(design, stop=Hazard(design.stop, temperature))
-    # Derived from the keys only so that the compiler cannot fold it.
-    wanted = jnp.ones(len(keys), bool) | (keys[0, 0] > 0)
-    runs, (record, odds, log_likelihood) = run_chunk(
-        smoothed, keys, wanted, _observe, judged_on=JUDGED_ON, recompute=through_fit
-    )
-    numbers, last = batch_numbers(design)[None], runs.state.batches[:, None]
+    smoothed = unchecked(design, stop=Hazard((design.stop,), temperature))
+    stops, finite, (record, odds, log_likelihood) = jax.vmap(
+        lambda key: recorded_run(smoothed, _Relaxing(), key, recompute=through_fit)
+    )(keys)
+    numbers, last = batch_numbers(design)[None], stops[:, None]
     odds = jnp.where(numbers < last, odds, FAR)
     going_on = jax.nn.log_sigmoid(-odds)
     reached = jnp.pad(jnp.cumsum(going_on[:, :-1], 1), ((0, 0), (1, 0)))
-    chance = jnp.where(
-        runs.state.finite[:, None], jnp.exp(reached + jax.nn.log_sigmoid(odds)), jnp.nan
-    )
+    chance = jnp.where(finite[:, None], jnp.exp(reached + jax.nn.log_sigmoid(odds)), jnp.nan)
     fires = numbers == jnp.argmax(odds >= 0, 1)[:, None] + 1
     return Relaxed(
         if_stopped(design, record), chance, fires, jnp.where(numbers <= last, log_likelihood, 0)
@@ -151,7 +174,7 @@ def smooth_cost(
             c=policy.c if callable(policy.c) else refuse_gradient(policy.c, UCB_HAS_NO_GRADIENT),
         )
     problem = refuse_gradient(design.world, "smooth_cost has no gradient in the problem's numbers")
-    design = unchecked(design, policy=policy, problem=problem)
+    design = as_arrays(unchecked(design, policy=policy, problem=problem))
     keys = jax.vmap(lambda run: key_words(jax.random.fold_in(key, run)))(jnp.arange(runs))
     relaxed = relax(design, keys, temperature, through_fit=design.model.shrink is not None)
     if chosen.usage(relaxed.at) is not None:

@@ -7,28 +7,30 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxstop.base.machine import check_fits, cores
+from jaxstop.base.component import as_numpy, unchecked
+from jaxstop.base.describe import Describer
+from jaxstop.base.machine import check_fits
+from jaxstop.base.stack import Stack
 from jaxstop.engine import chunks
 from jaxstop.engine.precision import needs_double
-from jaxstop.engine.shared_runs import Settings, Stack, settings_of, without_rule
+from jaxstop.engine.shared_runs import with_settings_of, without_rule
 from jaxstop.parts.design import Design
-from jaxstop.studies.sweep.describe import Describer
 
 CHUNK_RUNS = 16_384
 """Simulated runs in a saved chunk. It is part of the stored format."""
-_DEVICE_CALLS_A_JOB = 4
+_LANEFULS_A_JOB = 16
+_BYTES_A_SETTING = 20_000
+"""For the summaries of one setting that are on their way to the host."""
 _LARGE = 4096
 """A leaf with more numbers than this, such as a trial's table, is not copied for each run."""
 
 
 class Family(NamedTuple):
-    """Grid points that one program serves: each of ``designs`` under each of ``settings``."""
+    """Grid points that one program serves: each of ``designs`` under each setting of its rule."""
 
     points: np.ndarray  # (designs, settings): places in the list of designs
-    example: Design
     designs: Stack
-    settings: Settings
-    unit_costs: np.ndarray
+    estimating: dict[str, Any]
     double: bool
 
 
@@ -56,7 +58,7 @@ class Job(NamedTuple):
 
 def _identity(tree: Any, small_values: bool = True) -> Any:
     leaves, structure = jax.tree.flatten(tree)
-    arrays = [np.asarray(leaf) for leaf in leaves]
+    arrays = [as_numpy(leaf) for leaf in leaves]
     # Grid points share their large leaves, so those are compared by address.
     values = [
         id(leaf) if a.size > _LARGE else small_values and a.tobytes()
@@ -65,39 +67,46 @@ def _identity(tree: Any, small_values: bool = True) -> Any:
     return structure, tuple((a.shape, a.dtype.kind) for a in arrays), tuple(values)
 
 
-def plan_families(designs: Sequence[Design]) -> list[Family]:
+def plan_families(designs: Sequence[Design], estimating: dict[str, Any]) -> list[Family]:
+    """Settings of a rule share their runs, unless each stop needs intervals of its own."""
+    families: dict[Any, list[list[int]]] = {}
+    if estimating:
+        for place, design in enumerate(designs):
+            families.setdefault((_identity(design, False), needs_double(design)), []).append(
+                [place]
+            )
     sharing: dict[Any, list[int]] = {}
     rules = [(design.stop, design.unit_cost) for design in designs]
-    for place, design in enumerate(designs):
-        sharing.setdefault(
-            (_identity(without_rule(design)), _identity(rules[place], False)), []
-        ).append(place)
-    families: dict[Any, list[list[int]]] = {}
+    for place, design in enumerate(() if estimating else designs):
+        key: Any = _identity(without_rule(design)), _identity(rules[place], False)
+        sharing.setdefault(key, []).append(place)
     for places in sharing.values():
         first = designs[places[0]]
         key = _identity(without_rule(first), False), tuple(_identity(rules[p]) for p in places)
         families.setdefault((*key, needs_double(first)), []).append(places)
     planned = []
     for key, points in families.items():
-        stack = Stack.of([without_rule(designs[row[0]]) for row in points])
-        settings = [designs[place] for place in points[0]]
-        bytes_each = 200 * chunks.chunk_size(settings[0]) * cores()
-        check_fits("settings of one rule", len(settings), bytes_each, "Split the sweep.")
-        unit_costs = np.array([design.unit_cost for design in settings], float)
-        planned.append(
-            Family(np.array(points), settings[0], stack, settings_of(settings), unit_costs, key[-1])
-        )
+        rows = [designs[row[0]] for row in points]
+        if len(points[0]) > 1:
+            check_fits("settings of one rule", len(points[0]), _BYTES_A_SETTING, "Split the sweep.")
+            settings = with_settings_of([designs[place] for place in points[0]]).stop
+            rows = [unchecked(design, stop=settings) for design in rows]
+        planned.append(Family(np.array(points), Stack.of(rows), estimating, key[-1]))
     return planned
 
 
-def plan_jobs(points: Mapping[str, Design], stages: Sequence[Stage]) -> list[Job]:
+def plan_jobs(
+    points: Mapping[str, Design], stages: Sequence[Stage], estimating: dict[str, Any]
+) -> list[Job]:
     """The work of all ``stages``, for the designs in ``points`` under their fingerprints.
 
     It does not depend on what is finished, so hosts that start at different times agree on it.
     """
     keys, designs, jobs = list(points), list(points.values()), []
     for number, (places, runs) in enumerate(_blocks(stages)):
-        for count, family in enumerate(plan_families([designs[place] for place in places])):
+        for count, family in enumerate(
+            plan_families(designs[places.start : places.stop], estimating)
+        ):
             family = family._replace(points=family.points + places.start)
             owner = Describer().fingerprint(keys[place] for place in family.points.ravel())
             size = max(CHUNK_RUNS // family.designs.size, 16)
@@ -127,5 +136,5 @@ def _chunk(runs: range, owner: str, family_number: int | None) -> Chunk:
 
 def _chunks_a_job(family: Family, runs_a_chunk: int) -> int:
     """An accelerator takes more runs at once than a saved chunk holds."""
-    at_once = chunks.chunk_size(family.example) * jax.local_device_count()
-    return max(_DEVICE_CALLS_A_JOB * at_once // (runs_a_chunk * family.designs.size), 1)
+    lanes = chunks.lane_count(family.designs.first) * jax.local_device_count()
+    return max(_LANEFULS_A_JOB * lanes // (runs_a_chunk * family.designs.size), 1)

@@ -10,9 +10,7 @@ import sysconfig
 from collections.abc import Iterable
 from typing import Any
 
-import numpy as np
-
-from jaxstop.base.component import Component, fields_of
+from jaxstop.base.component import Component, as_numpy, fields_of, is_built_in
 
 
 class Describer:
@@ -48,7 +46,7 @@ class Describer:
             return {str(key): self(item) for key, item in value.items()}
         if callable(value):
             return self._code(value)
-        array = np.asarray(value)
+        array = as_numpy(value)
         if array.dtype.kind not in "biuf":
             return self._code(value)
         return (
@@ -85,10 +83,6 @@ class Describer:
 
     def fingerprint(self, values: Iterable[Any]) -> str:
         return _digest(json.dumps([self(value) for value in values]).encode())
-
-
-def is_built_in(named: Any) -> bool:
-    return str(named.__module__).startswith("jaxstop.")
 
 
 def _held(value: Any) -> list[Any]:

@@ -1,0 +1,108 @@
+"""Dotted paths into parts, lists, dicts and arrays, such as ``problem.beta.1.0``."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxstop.base.checks import InputError, check_numbers, is_traced, unknown
+
+
+def _settings(value: Any) -> dict[str, Any]:
+    """A part's settings by name, or the members of a tuple of parts."""
+    if dataclasses.is_dataclass(value):
+        fields = dataclasses.fields(value)
+        return {field.name: getattr(value, field.name) for field in fields if field.init}
+    if isinstance(value, tuple) and value and dataclasses.is_dataclass(value[0]):
+        return {str(place): part for place, part in enumerate(value)}
+    return {}
+
+
+def _is_array(value: Any) -> bool:
+    return isinstance(value, np.ndarray | jax.Array) and value.ndim > 0
+
+
+def _child(value: Any, name: str) -> Any:
+    if isinstance(value, Mapping):
+        return value[name]
+    if isinstance(value, list | tuple) or _is_array(value):
+        if not name.isdecimal() or int(name) >= len(value):
+            raise IndexError(f"its places there are 0 to {len(value) - 1}")
+        item = value[int(name)]
+        return item.item() if isinstance(item, np.generic) else item
+    if name.isdecimal() and not dataclasses.is_dataclass(value):
+        raise IndexError(f"there is only {value!r} there, and no list")
+    return _settings(value)[name]
+
+
+def setting_paths(value: Any) -> list[str]:
+    paths = []
+    for name, part in _settings(value).items():
+        if not name.startswith("_"):
+            paths += [f"{name}.{below}" for below in setting_paths(part)] or [name]
+    return paths
+
+
+def current_path(value: Any, path: str) -> str:
+    """``path`` as it is spelled today. A part that has been rearranged has a ``_respelled``."""
+    if respelled := getattr(value, "_respelled", None):
+        return str(respelled(path))
+    name, _, below = path.partition(".")
+    part = _settings(value).get(name)
+    return f"{name}.{current_path(part, below)}" if below and part is not None else path
+
+
+def setting_at(root: Any, path: str) -> Any:
+    value = root
+    for name in current_path(root, path).split("."):
+        try:
+            value = _child(value, name)
+        except KeyError:
+            raise unknown("setting", path, setting_paths(root)) from None
+        except IndexError as error:
+            raise InputError(f"{path} names no element: {error}") from None
+    return value
+
+
+def with_settings(root: Any, changes: Mapping[str, Any]) -> Any:
+    """A copy of ``root`` with other values at the paths. Each changed part validates itself."""
+    for path in changes:
+        setting_at(root, path)
+    return _changed(root, {current_path(root, path): new for path, new in changes.items()})
+
+
+def _changed(value: Any, changes: Mapping[str, Any]) -> Any:
+    # All changes to one part are made together, since they may only be valid together.
+    children = {}
+    for name in dict.fromkeys(path.partition(".")[0] for path in changes):
+        prefix = f"{name}."
+        below = {p.removeprefix(prefix): new for p, new in changes.items() if p.startswith(prefix)}
+        child = changes[name] if name in changes else _child(value, name)
+        children[name] = _changed(child, below) if below else child
+    if dataclasses.is_dataclass(value):
+        return type(value)(**_settings(value) | children)  # type: ignore[misc]
+    if isinstance(value, Mapping):
+        return {**value, **children}
+    if _is_array(value):
+        return _with_elements(value, children)
+    items = [children.get(str(place), item) for place, item in enumerate(value)]
+    return value._make(items) if hasattr(value, "_make") else type(value)(items)
+
+
+def _with_elements(array: Any, elements: Mapping[str, Any]) -> Any:
+    for place, element in elements.items():
+        check_numbers(f"element {place}", element)
+        if np.shape(element) != array.shape[1:]:
+            raise InputError(
+                f"element {place} must have shape {array.shape[1:]}, got {np.shape(element)}"
+            )
+    places = np.array([int(place) for place in elements])
+    if is_traced((array, elements)):
+        return jnp.asarray(array, float).at[places].set(jnp.array(list(elements.values())))
+    values = np.array(list(elements.values()))
+    changed = np.array(array, np.result_type(array, values))
+    changed[places] = values
+    return changed

@@ -1,0 +1,33 @@
+"""Many pytrees of one structure, without copying what they share."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from jaxstop.base.component import Component, static
+
+
+class Stack(Component):
+    """Pytrees of one structure. Only the leaves in which they differ have a leading axis."""
+
+    first: Any
+    varying: dict[int, Any]  # From a leaf's place to its stacked values.
+    size: int = static()
+
+    @classmethod
+    def of(cls, trees: Sequence[Any]) -> Self:
+        columns = enumerate(zip(*(jax.tree.leaves(tree) for tree in trees), strict=True))
+        varying = {
+            place: np.array(leaves)
+            for place, leaves in columns
+            if not all(leaf is leaves[0] or np.array_equal(leaf, leaves[0]) for leaf in leaves)
+        }
+        return cls(trees[0], varying, len(trees))
+
+    def with_leaves(self, varying: dict[int, Any]) -> Any:
+        leaves, structure = jax.tree.flatten(self.first)
+        return jax.tree.unflatten(
+            structure, [varying.get(n, leaf) for n, leaf in enumerate(leaves)]
+        )

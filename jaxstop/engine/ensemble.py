@@ -1,0 +1,223 @@
+"""Many runs: in chunks, over all cores and local devices, and summed up where they ran."""
+
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxstop.base.component import as_arrays, unchecked
+from jaxstop.base.figures import Moments
+from jaxstop.base.stack import Stack
+from jaxstop.engine import chunks, own_code
+from jaxstop.engine.lanes import map_first, run_to_end
+from jaxstop.engine.precision import needs_double, precision
+from jaxstop.engine.recording import Recorder, Run, advance_run, recorded_run, start_run
+from jaxstop.numerics.platform import target
+from jaxstop.numerics.random import run_keys
+from jaxstop.parts.design import Design
+
+
+class Layout(NamedTuple):
+    """The shape of a chunk on one device."""
+
+    lanes: int  # the runs that advance together
+    capacity: int  # the most runs in a chunk
+    in_lockstep: bool  # whether the recorder keeps an entry for each batch
+
+
+class Shared(NamedTuple):
+    """What all runs have in common."""
+
+    designs: Stack  # without the leaves that differ by run
+    horizon: Any  # `max_batches`, unless the designs still hold it
+    recorder: Recorder
+
+    def design(self, varying: dict[int, Array]) -> Design:
+        design: Design = self.designs.with_leaves(varying)
+        return design if self.horizon is None else unchecked(design, max_batches=self.horizon)
+
+
+def run_chunk(layout: Layout, shared: Shared, by_run: tuple[Array, Array, Any]) -> Any:
+    """The recorder's results for the first ``count`` keys. Each run has its ``varying`` leaves."""
+    ((count,), keys, varying), recorder = by_run, shared.recorder
+    if layout.in_lockstep:
+        return jax.vmap(lambda own, key: recorded_run(shared.design(own), recorder, key))(
+            varying, keys
+        )
+
+    def advance(own: Any, run: Run) -> Run:
+        return advance_run(shared.design(own), recorder, run)[0]
+
+    def result(own: Any, run: Run) -> Any:
+        return recorder.result(shared.design(own), run.memory, run.state, None)
+
+    pool = jax.vmap(lambda own, key: start_run(shared.design(own), recorder, key))(varying, keys)
+    pool = run_to_end(advance, varying, pool, count, layout.lanes)
+    return map_first(result, (varying, pool), count, layout.lanes)
+
+
+def _one_batch(shared: Shared, key: Array) -> tuple[Run, Any]:
+    design = shared.design({})
+    return advance_run(design, shared.recorder, start_run(design, shared.recorder, key))
+
+
+def _one_run(shared: Shared, key: Array) -> Any:
+    """Everything that a chunk computes, for one run."""
+    if shared.horizon is None:
+        return recorded_run(shared.design({}), shared.recorder, key)
+    run = _one_batch(shared, key)[0]
+    return shared.recorder.result(shared.design({}), run.memory, run.state, None)
+
+
+_shapes: dict[Any, tuple[int, int]] = {}
+_compiled: set[Any] = set()
+
+
+def _bytes_of(shapes: Any) -> int:
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
+
+
+class Ensemble:
+    """Runs of some designs of one structure. Run i depends on the seed and on i alone."""
+
+    def __init__(
+        self, designs: Stack, recorder: Recorder, seed: int, double: bool, runs: int
+    ) -> None:
+        self._designs, self._seed, self._double = designs, seed, double
+        example, horizon = designs.first, None
+        if not recorder.needs_horizon and not isinstance(example.batch_size, tuple):
+            example, horizon = unchecked(example, max_batches=None), example.max_batches
+        common = unchecked(
+            designs, first=example, size=0, varying=dict.fromkeys(designs.varying, 0)
+        )
+        with precision(double), target("cpu"):
+            shared, key = as_arrays(Shared(common, horizon, recorder)), np.zeros(2, np.uint32)
+            own_code.watch(_one_run, arguments=(shared, key))
+            self._form = own_code.form_of(shared)
+            if self._form not in _shapes:
+                shapes = jax.eval_shape(lambda *inputs: _one_batch(*inputs), shared, key)
+                _shapes[self._form] = _bytes_of(shapes[0]), _bytes_of(shapes[1])
+            carried, entry = _shapes[self._form]
+            lanes = chunks.lane_count(
+                designs.first, carried + entry * designs.first.max_batches, runs
+            )
+            capacity = lanes if entry else chunks.capacity(lanes, carried, runs)
+            self.layout = Layout(lanes, capacity, bool(entry))
+            self._shared = chunks.on_every_device(shared)
+
+    def chunk(self, which: np.ndarray, numbers: np.ndarray) -> tuple[Any, np.ndarray]:
+        """Results on the devices, for these runs of those designs, and the row of each run."""
+        devices, capacity = jax.local_device_count(), self.layout.capacity
+        counts = np.diff(np.arange(devices + 1) * len(numbers) // devices).astype(np.int32)
+        rows = np.flatnonzero(np.arange(capacity) < counts[:, None])
+        # A spare row repeats a run, so that it ends no later than the real ones.
+        source = np.minimum(np.searchsorted(rows, np.arange(devices * capacity)), len(rows) - 1)
+        keys = run_keys(self._seed, numbers)[source]
+        varying = {place: leaves[which[source]] for place, leaves in self._designs.varying.items()}
+        with precision(self._double):
+            kernel = chunks.sharded(run_chunk, self.layout)
+            return kernel(self._shared, (counts, keys, as_arrays(varying))), rows
+
+    def map(
+        self, work: Callable[[Any], Any], items: Sequence[Any], workers: int | None
+    ) -> Iterator[Any]:
+        """``work`` on each item, in threads that do not all compile the same program."""
+        if len(items) > 1 and (self._form, self.layout) not in _compiled:
+            self.chunk(np.zeros(1, int), np.zeros(1, int))
+        _compiled.add((self._form, self.layout))
+        return chunks.in_threads(work, items, workers, is_compiled=True)
+
+    def spans(self, runs: int, workers: int | None, most: int | None = None) -> list[range]:
+        """Chunks of even size, as many as give each worker the same number."""
+        devices, workers = jax.local_device_count(), workers or chunks.default_workers()
+        most = min(most or runs, self.layout.capacity * devices)
+        count = -(-runs // most)
+        if not self.layout.in_lockstep and chunks.on_cpu():
+            count = max(count, min(-(-count // workers) * workers, runs // self.layout.lanes))
+        edges = [runs * place // count for place in range(count + 1)]
+        return list(itertools.starmap(range, itertools.pairwise(edges)))
+
+
+def record_runs(
+    design: Design,
+    recorder: Recorder,
+    numbers: np.ndarray | range,
+    *,
+    seed: int,
+    workers: int | None = None,
+) -> Iterator[Any]:
+    """The recorder's results for the numbered runs, chunk by chunk, as NumPy arrays."""
+    if not len(numbers):
+        return iter(())
+    ensemble = Ensemble(Stack.of([design]), recorder, seed, needs_double(design), len(numbers))
+
+    def work(span: range) -> Any:
+        own = np.asarray(numbers[span.start : span.stop])
+        results, rows = ensemble.chunk(np.zeros_like(own), own)
+        # All copies to the host start before any is waited for.
+        return jax.tree.map(lambda part: part[rows], jax.device_get(results))
+
+    return ensemble.map(work, ensemble.spans(len(numbers), workers), workers)
+
+
+def _group_moments(groups: int, _: None, by_run: tuple[Array, Array]) -> Array:
+    """Counts, means and summed squared deviations of each group's numbers, as (1, 3, groups, …)."""
+    values, group = by_run
+    used = ~jnp.isnan(values)
+    values = jnp.where(used, values, 0).astype(float)
+
+    def sums(terms: Array) -> Array:
+        return jax.ops.segment_sum(terms, group, groups, indices_are_sorted=True)
+
+    counts = sums(used.astype(float))
+    means = sums(values) / jnp.maximum(counts, 1)
+    deviations = jnp.where(used, values - means.at[group].get(mode="clip"), 0)
+    return jnp.stack([counts, means, sums(deviations**2)])[None]
+
+
+def summarise_runs(
+    designs: Stack,
+    recorder: Recorder,
+    spans: Sequence[range],
+    *,
+    seed: int,
+    double: bool,
+    width: int,
+) -> Moments:
+    """Each design's moments in each of the consecutive ``spans`` of runs, as (designs, spans, …).
+
+    The recorder's result is one array of ``width`` numbers, in which NaN is left out. Only its
+    moments leave the device.
+    """
+    first, runs = spans[0].start, spans[-1].stop - spans[0].start
+    ensemble = Ensemble(designs, recorder, seed, double, designs.size * runs)
+    devices, starts = jax.local_device_count(), np.array([span.start for span in spans])
+    groups = max(ensemble.layout.capacity // width, 8)
+
+    def work(span: range) -> tuple[int, np.ndarray]:
+        which, numbers = np.divmod(np.arange(span.start, span.stop), runs)
+        group = which * len(spans) + np.searchsorted(starts, first + numbers, "right") - 1
+        results, rows = ensemble.chunk(which, first + numbers)
+        by_row = np.full(devices * ensemble.layout.capacity, groups, np.int32)
+        by_row[rows] = group - group[0]
+        with precision():
+            moments = chunks.sharded(_group_moments, groups)(None, (results, by_row))
+        return int(group[0]), np.asarray(moments)[:, :, : group[-1] - group[0] + 1]
+
+    # A chunk of this many runs touches no more groups, though a design's last span may be short.
+    most = max((groups - 4) * runs // len(spans), 1)
+    totals = None
+    for start, by_device in ensemble.map(
+        work, ensemble.spans(designs.size * runs, None, most), None
+    ):
+        if totals is None:
+            totals = np.zeros((3, designs.size * len(spans), *by_device.shape[3:]))
+        for moments in by_device:
+            own = totals[:, start : start + moments.shape[1]]
+            own[:] = Moments(*own).merged(Moments(*moments))
+    assert totals is not None
+    return Moments(*totals.reshape(3, designs.size, len(spans), *totals.shape[2:]))

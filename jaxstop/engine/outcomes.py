@@ -1,0 +1,136 @@
+"""What a run has come to: its regret, its estimates, and what it decided."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxstop.base.component import method_of
+from jaxstop.data.statistics import Fit
+from jaxstop.engine.looks import is_at_horizon
+from jaxstop.engine.state import State, Status, seen_fit
+from jaxstop.numerics.assignment import mean_at_best, shortfalls
+from jaxstop.numerics.linalg import linear_forms
+from jaxstop.numerics.random import Stream
+from jaxstop.parts.design import Design
+from jaxstop.parts.model import SMALL_BATCH
+from jaxstop.parts.rules.base import Rule, deciders_of, naming_rule
+
+REGRET_CONTEXTS = 512
+"""Future contexts on which a run's regret is measured. Each run draws its own: no bias."""
+
+
+class Outcome(NamedTuple):
+    """How one run ended. In an environment of your own, what needs the truth is None."""
+
+    stop_batch: Array
+    samples: Array
+    status: Array
+    hit_horizon: Array
+    regret: Any  # the mean loss per future context of acting on the fit
+    experiment_regret: Any  # what the run's own units lost
+    coefficients: Array  # (K, d)
+    standard_errors: Array  # (K, d)
+    counts: Array  # (K,)
+    beta: Any  # (K, d): the truth in this run
+
+
+class Decision(NamedTuple):
+    """What one finished run decided."""
+
+    reason: Array  # the place of the rule that fired among the deciders; −1 at the horizon
+    selected: Array  # the arm that led at the last look
+    winner: Array  # the arm that the rule named, or −1
+    is_right: Array  # whether it was right to name that arm
+
+
+def outcome_of(design: Design, state: State) -> Outcome:
+    """For a state that has all its outcomes."""
+    fit, fitted = state.fit, state.fit.ready[:, None]
+    status = jnp.where(state.fired, Status.STOPPED, Status.HORIZON)
+    status = jnp.where(seen_fit(design, state).ready.all(), status, Status.SINGULAR)
+    status = jnp.where(state.running, Status.RUNNING, status)
+    variances = jnp.diagonal(reported_covariance(design, fit), 0, 1, 2)
+    return Outcome(
+        stop_batch=state.batches,
+        samples=fit.counts.sum(),
+        status=jnp.where(state.fault == 0, status, state.fault).astype(jnp.int8),
+        hit_horizon=is_at_horizon(state),
+        regret=None if state.beta is None else learned_regret(design, state),
+        experiment_regret=state.experiment_regret,
+        coefficients=jnp.where(fitted, fit.coefficients, jnp.nan),
+        standard_errors=jnp.sqrt(jnp.where(fitted, variances, jnp.nan)),
+        counts=fit.counts,
+        beta=state.beta,
+    )
+
+
+def reported_covariance(design: Design, fit: Fit) -> Array:
+    """Levels are measured from the first batch, whose error then stays in every intercept."""
+    if not design.model.batch_levels:
+        return fit.covariance()
+    unshared = 1 / jnp.maximum(design.size_of(1), SMALL_BATCH) - 1 / jnp.maximum(
+        fit.counts.sum(), 1
+    )
+    return fit.covariance().at[:, 0, 0].add(fit.noise_variance("pooled") * unshared)
+
+
+def arm_losses(design: Design, beta: Array, columns: Array, batch: Array) -> Array:
+    """What each arm loses against the best at each of the contexts (d, n), as (K, n)."""
+    return shortfalls(design.world.gains(beta, columns, batch), design.sign)
+
+
+def arm_scores(design: Design, state: State, columns: Array) -> Array:
+    """How good each arm looks at the contexts (d, n). Until all have a fit, the open ones tie."""
+    fit = seen_fit(design, state)
+    leads = jnp.where(fit.ready.all(), fit.coefficients - fit.coefficients[:1], 0)
+    scores = linear_forms(leads, columns)
+    return (
+        scores if state.open_arms is None else jnp.where(state.open_arms[:, None], scores, -jnp.inf)
+    )
+
+
+def future_contexts(design: Design, state: State, count: int = REGRET_CONTEXTS) -> Array:
+    return design.world.regret_contexts(state.own_draws, count)
+
+
+def learned_regret(design: Design, state: State, columns: Array | None = None) -> Array:
+    """The mean loss from acting on the fit, at the run's future contexts (d, m)."""
+    columns = future_contexts(design, state) if columns is None else columns
+    losses = arm_losses(design, state.beta, columns, state.batches)
+    regret = mean_at_best(arm_scores(design, state, columns), losses, design.world.regret_weights())
+    return jnp.where(state.fault == 0, regret, jnp.nan)
+
+
+def leading_arm(design: Design, state: State) -> Array:
+    """The open arm that looks best at the average context. A tie is broken at random."""
+    average = jnp.asarray(design.world.average_context(), float)[:, None]
+    scores = arm_scores(design, state, average)[:, 0]
+    lots = state.own_draws.few_normals(Stream.TIES, len(scores))
+    return jax.lax.argmax(jnp.where(scores >= scores.max(), lots, -jnp.inf), 0, jnp.int32)
+
+
+def is_right(design: Design, rule: Rule, state: State, reason: Any, winner: Array) -> Array:
+    """Whether the decider of ``rule`` at place ``reason`` is right to name ``winner`` now."""
+    means = design.sign * design.world.average_means(state.beta, state.batches)
+
+    def right_winners(decider: Rule) -> Array:
+        naming = naming_rule(decider)
+        judge = method_of(naming, "right_winners")
+        return judge(means) if judge else Rule.right_winners(decider, means)
+
+    right = jnp.stack([right_winners(decider) for decider in deciders_of(rule)])
+    return (winner >= 0) & right[0 if reason is None else reason, winner]
+
+
+def decision_of(design: Design, stopped: State, ended: State) -> Decision:
+    """``stopped`` is the run after its last batch, and ``ended`` after its last look."""
+    selected = leading_arm(design, stopped)
+    if design.delay:
+        selected = jnp.where(is_at_horizon(stopped), leading_arm(design, ended), selected)
+    reason = jnp.where(ended.fired, jnp.int32(0) if ended.reason is None else ended.reason, -1)
+    if ended.winner is None:
+        return Decision(reason, selected, jnp.int32(-1), jnp.array(False))
+    winner = jnp.where(ended.fired, ended.winner, -1)
+    return Decision(reason, selected, winner, is_right(design, design.stop, ended, reason, winner))

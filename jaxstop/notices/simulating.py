@@ -1,0 +1,52 @@
+"""Notices about designs, simulations and sweeps."""
+
+from jaxstop.notices.notice import notice
+
+
+@notice()
+def sigma_off_scale(whose: str, sigma: float, noise: float) -> str:
+    return (
+        f"{whose} sigma is {sigma:.3g}, but the rewards' noise is about {noise:.2g}. Use that, or "
+        "leave sigma out to have it estimated."
+    )
+
+
+@notice()
+def threshold_off_scale(name: str, value: float, too_loose: bool, fitting: float) -> str:
+    fires = "fires at once" if too_loose else "cannot fire before the horizon"
+    return (
+        f"{name} = {value:.3g} is far off the rewards' scale, so the rule {fires}. With {name} = "
+        f"{fitting:.2g} it would fire about halfway."
+    )
+
+
+@notice()
+def ambiguous_rule_path(path: str, place: int, rules: int) -> str:
+    return (
+        f"{path} belongs to rule {place} of these {rules}, counting from 0. In version 0.1.0 it "
+        f"meant the {('left', 'right')[place]} side of the last | or &. List the rules in "
+        "AnyOf([...]) or AllOf([...]) to leave no doubt."
+    )
+
+
+@notice()
+def singular_runs(count: int, runs: int) -> str:
+    return (
+        f"{count:,} of {runs:,} runs ended with an arm that has no fit; their regret is that of "
+        "choosing at random. Use more units, a larger clip, or less collinear contexts."
+    )
+
+
+@notice()
+def non_finite_runs(count: int, runs: int) -> str:
+    return (
+        f"{count:,} of {runs:,} runs met a non-finite value and are left out of the means. A "
+        "sampler, policy or rule gave NaN or infinity, probabilities did not sum to 1, a Bernoulli "
+        "mean left [0, 1], or a rule named an arm that does not exist."
+    )
+
+
+@notice()
+def in_source(source: str, message: str) -> str:
+    """Another notice, about one of several designs or files."""
+    return f"in {source}, {message}"
