@@ -59,7 +59,18 @@ _TOP = (
     "delay",
     "model",
 )
-_LINEAR = ("beta", "sigma", "contexts", "noise", "df", "prior", "drift", "curvature", "link")
+_LINEAR = (
+    "beta",
+    "sigma",
+    "contexts",
+    "noise",
+    "df",
+    "prior",
+    "drift",
+    "curvature",
+    "link",
+    "large_batch",
+)
 _TRIAL = {
     **dict.fromkeys(("data", "arm", "reward", "decimal", "encoding", "sheet"), str),
     **{
@@ -178,6 +189,7 @@ class DesignFile:
                     _TRIAL if is_trial else _LINEAR,
                     [] if is_trial else ["beta"],
                 )
+            costs = _section("cost", content.get("cost", {}), ["unit", "batch"])
             return Design(
                 policy=_by_kind("policy", content["policy"]),
                 stop=_by_kind("stop", content["stop"]),
@@ -186,7 +198,8 @@ class DesignFile:
                 problem=self._problem(problem)
                 if problem and (with_trial or not is_trial)
                 else None,
-                unit_cost=_section("cost", content.get("cost", {}), ["unit"]).get("unit"),
+                unit_cost=costs.get("unit"),
+                batch_cost=costs.get("batch"),
                 lower_is_better=content.get("lower_is_better", False),
                 delay=content.get("delay", 0),
                 model=_construct("model", Model, content.get("model", {})),

@@ -66,6 +66,7 @@ def _problem_content(problem: World, folder: Path) -> dict[str, Any]:
         "curvature": problem.curvature,
         "link": None if problem.link == "identity" else problem.link,
         "mean": problem.mean,
+        "large_batch": problem.large_batch or None,
         "df": getattr(problem.noise, "df", None),
     }
     content = {key: _content(value, {}) for key, value in numbers.items() if value is not None}
@@ -98,8 +99,9 @@ def design_text(design: Design, folder: Path = Path()) -> str:
         content["model"] = _content(design.model, {})
     if design.problem is not None:
         content["problem"] = _problem_content(design.problem, folder)
-    if design.unit_cost is not None:
-        content["cost"] = {"unit": float(design.unit_cost)}
+    if design.is_priced:
+        costs = {"unit": design.unit_cost, "batch": design.batch_cost}
+        content["cost"] = {key: float(cost) for key, cost in costs.items() if cost is not None}
     return _NUMBERS.sub(_on_few_lines, tomli_w.dumps(content))
 
 

@@ -34,6 +34,7 @@ class Design(Component):
         unit_cost: the cost c of one observation, in units of regret.
         lower_is_better: the best arm is the one with the smallest mean reward.
         delay: a batch's outcomes arrive this many batches late.
+        batch_cost: the cost of a batch, on top of its units'.
         model: the :class:`Model` that policy and rule see.
     """
 
@@ -46,6 +47,7 @@ class Design(Component):
     lower_is_better: bool = static(default=False)
     delay: int = static(default=0, kw_only=True)
     model: Model = field(default=Model(), kw_only=True)
+    batch_cost: float | None = field(default=None, kw_only=True)
     _control: int = static(default=0, kw_only=True)
 
     def validate(self) -> None:
@@ -64,6 +66,8 @@ class Design(Component):
         object.__setattr__(self, "delay", int(self.delay))
         if self.unit_cost is not None:
             check_number("unit_cost", self.unit_cost, at_least=0)
+        if self.batch_cost is not None:
+            check_number("batch_cost", self.batch_cost, at_least=0)
         if not isinstance(self.lower_is_better, bool):
             raise InputError(f"lower_is_better must be true or false, got {self.lower_is_better!r}")
         self.validate_for(None if self.problem is None else self.problem.shape[0])
@@ -165,6 +169,15 @@ class Design(Component):
     def size_of(self, batch: ArrayLike) -> Array:
         """The planned size of batch number ``batch``."""
         return value_at(np.asarray(self.batch_size), batch)
+
+    @property
+    def is_priced(self) -> bool:
+        return self.unit_cost is not None or self.batch_cost is not None
+
+    def sampling_cost(self, samples: Any, batches: Any) -> Any:
+        """What so many units in so many batches cost."""
+        priced = ((self.unit_cost, samples), (self.batch_cost, batches))
+        return sum(price * count for price, count in priced if price is not None)
 
     def units_by(self, batch: Array) -> Array:
         """The units of the batches up to number ``batch``."""

@@ -63,9 +63,12 @@ class Simulation(Result):
 
     @property
     def cost(self) -> np.ndarray | None:
-        """Regret plus the cost of the samples, if the design has a unit cost."""
-        price = self.design.unit_cost
-        return None if price is None else self.regret + float(price) * self.samples.astype(float)
+        """Regret plus the cost of the samples and the batches, if the design gives either."""
+        if not self.design.is_priced:
+            return None
+        return np.asarray(
+            self.regret + self.design.sampling_cost(1.0 * self.samples, self.stop_batch)
+        )
 
     @functools.cached_property
     def _finite(self) -> np.ndarray:

@@ -58,6 +58,7 @@ class Problem(World):
     curvature: Any = field(default=None, kw_only=True)
     link: str = static(default="identity", kw_only=True)
     mean: Callable[..., Array] | None = static(default=None, kw_only=True)
+    large_batch: bool = static(default=False, kw_only=True)
 
     def validate(self) -> None:
         check_numbers("beta", self.beta)

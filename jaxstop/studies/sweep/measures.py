@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxstop.base.component import unchecked
 from jaxstop.base.figures import Moments
 from jaxstop.engine.ensemble import summarise_runs
 from jaxstop.engine.looks import is_at_horizon, last_look
@@ -131,7 +132,7 @@ def _measures(
         "samples": samples,
         "regret": record.regret,
         "experiment_regret": record.experiment_regret,
-        "cost": record.regret + (0 if unit_cost is None else unit_cost * samples),
+        "cost": record.regret + unchecked(design, unit_cost=unit_cost).sampling_cost(samples, stop),
         "hit_horizon": decision.reason < 0,
         "power": decision.is_right,
         "false_winner": (decision.winner >= 0) & ~decision.is_right,
@@ -198,7 +199,7 @@ class Totals:
         """The table's columns, with a row for each of ``places``."""
         measured = {name: Moments(*whole[:, places]) for name, whole in self._moments.items()}
         singular, columns = measured.pop("singular"), {}
-        priced = np.array([design.unit_cost is not None for design in designs])
+        priced = np.array([design.is_priced for design in designs])
         naming = np.array([names_winner(design.stop) for design in designs])
         applies = {"cost": priced, "power": naming, "false_winner": naming}
         if "reasons.horizon" in measured:
