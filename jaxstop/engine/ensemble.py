@@ -13,7 +13,7 @@ from jaxstop.base.component import as_arrays, unchecked
 from jaxstop.base.figures import Moments
 from jaxstop.base.stack import Stack
 from jaxstop.engine import chunks, own_code
-from jaxstop.engine.lanes import map_first, run_to_end
+from jaxstop.engine.lanes import Pool, by_lanefuls, run_to_end
 from jaxstop.engine.precision import needs_double, precision
 from jaxstop.engine.recording import Recorder, Run, advance_run, recorded_run, start_run
 from jaxstop.numerics.platform import target
@@ -55,22 +55,29 @@ def run_chunk(layout: Layout, shared: Shared, by_run: tuple[Array, Array, Any]) 
     def result(own: Any, run: Run) -> Any:
         return recorder.result(shared.design(own), run.memory, run.state, None)
 
-    pool = jax.vmap(lambda own, key: start_run(shared.design(own), recorder, key))(varying, keys)
-    pool = run_to_end(advance, varying, pool, count, layout.lanes)
-    return map_first(result, (varying, pool), count, layout.lanes)
+    def start(own: Any, key: Array) -> tuple[Any, Run]:
+        return own, start_run(shared.design(own), recorder, key)
+
+    lanes = layout.lanes
+    pool = by_lanefuls(lambda rows: Pool.of(jax.vmap(start)(*rows)), (varying, keys), count, lanes)
+    pool = run_to_end(advance, pool, count, lanes)
+    return by_lanefuls(lambda rows: jax.vmap(result)(*rows.runs()), pool, count, lanes)
 
 
-def _one_batch(shared: Shared, key: Array) -> tuple[Run, Any]:
-    design = shared.design({})
-    return advance_run(design, shared.recorder, start_run(design, shared.recorder, key))
+def _kept(shared: Shared, key: Array) -> tuple[Run, Any]:
+    """What a run carries, and what its recorder enters for each batch."""
+    design, recorder = shared.design({}), shared.recorder
+    run = start_run(design, recorder, key)
+    return advance_run(design, recorder, run) if recorder.needs_horizon else (run, None)
 
 
 def _one_run(shared: Shared, key: Array) -> Any:
     """Everything that a chunk computes, for one run."""
     if shared.horizon is None:
         return recorded_run(shared.design({}), shared.recorder, key)
-    run = _one_batch(shared, key)[0]
-    return shared.recorder.result(shared.design({}), run.memory, run.state, None)
+    design, recorder = shared.design({}), shared.recorder
+    run = advance_run(design, recorder, start_run(design, recorder, key))[0]
+    return recorder.result(design, run.memory, run.state, None)
 
 
 _shapes: dict[Any, tuple[int, int]] = {}
@@ -99,7 +106,7 @@ class Ensemble:
             own_code.watch(_one_run, arguments=(shared, key))
             self._form = own_code.form_of(shared)
             if self._form not in _shapes:
-                shapes = jax.eval_shape(lambda *inputs: _one_batch(*inputs), shared, key)
+                shapes = jax.eval_shape(lambda *inputs: _kept(*inputs), shared, key)
                 _shapes[self._form] = _bytes_of(shapes[0]), _bytes_of(shapes[1])
             carried, entry = _shapes[self._form]
             lanes = chunks.lane_count(

@@ -5,61 +5,82 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxstop.base.component import Component, static
 from jaxstop.engine.recording import Run
 
 _IDLE_SHARE = 8
 """Lanes are refilled once one in this many is idle. Sooner, copying costs more than it saves."""
 
 
-def _taken(tree: Any, places: Array) -> Any:
-    return jax.tree.map(lambda part: part.at[places].get(mode="clip"), tree)
+class Pool(Component):
+    """A pytree for each run, as one table of each dtype, since few are quick to copy."""
+
+    tables: dict[str, Array]  # each (runs, columns)
+    structure: Any = static()
+    forms: tuple[tuple[str, tuple[int, ...]], ...] = static()  # each leaf's dtype and shape
+
+    @classmethod
+    def of(cls, runs: Any) -> "Pool":
+        leaves, structure = jax.tree.flatten(runs)
+        columns: dict[str, list[Array]] = {}
+        for leaf in leaves:
+            columns.setdefault(leaf.dtype.name, []).append(leaf.reshape(len(leaf), -1))
+        tables = {dtype: jnp.concatenate(parts, 1) for dtype, parts in columns.items()}
+        return cls(tables, structure, tuple((leaf.dtype.name, leaf.shape[1:]) for leaf in leaves))
+
+    def runs(self) -> Any:
+        tables, leaves = dict(self.tables), []
+        for dtype, shape in self.forms:
+            leaf, tables[dtype] = jnp.split(tables[dtype], [int(np.prod(shape))], 1)
+            leaves.append(leaf.reshape(len(leaf), *shape))
+        return jax.tree.unflatten(self.structure, leaves)
+
+    def put(self, places: Array, runs: Any) -> "Pool":
+        def put(table: Array, rows: Array) -> Array:
+            return table.at[places].set(rows, mode="drop", unique_indices=True)
+
+        return Pool(
+            jax.tree.map(put, self.tables, Pool.of(runs).tables), self.structure, self.forms
+        )
 
 
-def run_to_end(
-    advance: Callable[[Any, Run], Run], inputs: Any, pool: Run, count: Array, lanes: int
-) -> Run:
+def run_to_end(advance: Callable[[Any, Run], Run], pool: Pool, count: Array, lanes: int) -> Pool:
     """Advance the first ``count`` runs of ``pool`` until each has ended, ``lanes`` at a time.
 
     Between stretches of batches, the lane of a run that has ended goes to the next that waits.
-    ``advance`` takes one run, after its row of ``inputs``.
+    The pool holds each run behind its inputs, and ``advance`` takes one such pair.
     """
 
-    def stretch(carry: tuple[Run, Array, Array]) -> tuple[Run, Array, Array]:
+    def stretch(carry: tuple[Pool, Array, Array]) -> tuple[Pool, Array, Array]:
         pool, places, started = carry
-        own_inputs, runs = _taken((inputs, pool), places)
-        runs = runs._replace(state=runs.state._replace(running=places < count))
+        inputs, runs = jax.tree.map(lambda table: table.at[places].get(mode="clip"), pool).runs()
         least = jnp.where(started < count, lanes - max(lanes // _IDLE_SHARE, 1), 0)
-        later = jax.lax.while_loop(
+        runs = jax.lax.while_loop(
             lambda runs: runs.state.running.sum() > least,
-            lambda runs: jax.vmap(advance)(own_inputs, runs),
-            runs,
+            lambda runs: jax.vmap(advance)(inputs, runs),
+            runs._replace(state=runs.state._replace(running=places < count)),
         )
-
-        def put_back(whole: Array, before: Array, after: Array) -> Array:
-            if after is before:
-                return whole
-            return whole.at[places].set(after, mode="drop", unique_indices=True)
-
-        idle = ~later.state.running
+        idle = ~runs.state.running
         waiting = started + jnp.cumsum(idle, dtype=jnp.int32)
-        pool = jax.tree.map(put_back, pool, runs, later)
-        return pool, jnp.where(idle, waiting - 1, places), waiting[-1]
+        return pool.put(places, (inputs, runs)), jnp.where(idle, waiting - 1, places), waiting[-1]
 
     start = (pool, jnp.arange(lanes, dtype=jnp.int32), jnp.int32(lanes))
-    ended: Run = jax.lax.while_loop(lambda carry: (carry[1] < count).any(), stretch, start)[0]
+    ended: Pool = jax.lax.while_loop(lambda carry: (carry[1] < count).any(), stretch, start)[0]
     return ended
 
 
-def map_first(function: Callable[..., Any], rows: Any, count: Array, lanes: int) -> Any:
-    """``vmap(function)(*rows)``, but only for as many lanefuls as hold the first ``count`` rows."""
+def by_lanefuls(function: Callable[[Any], Any], rows: Any, count: Array, lanes: int) -> Any:
+    """``function`` on ``lanes`` of the ``rows`` at a time, until the first ``count`` are done."""
     length = len(jax.tree.leaves(rows)[0])
 
     @jax.jit(inline=True)  # So that finding its shapes and running it share one trace.
     def laneful(start: Array) -> Any:
-        part = jax.tree.map(lambda whole: jax.lax.dynamic_slice_in_dim(whole, start, lanes), rows)
-        return jax.vmap(function)(*part)
+        return function(
+            jax.tree.map(lambda part: jax.lax.dynamic_slice_in_dim(part, start, lanes), rows)
+        )
 
     def fill(index: Array, results: Any) -> Any:
         def put(whole: Array, part: Array) -> Array:

@@ -74,6 +74,7 @@ def shortfalls(values: Array, sign: int) -> Array:
 
 def mean_at_best(scores: Array, values: Array, weights: Array | None) -> Array:
     """The mean over the columns of the value that has the best score. Ties are split."""
+    scores, values = stored((scores, values))
     best = (scores >= max_rows(scores)[None]).astype(values.dtype)
     chosen = sum_rows(best * values) / sum_rows(best)
     return total(chosen) / len(chosen) if weights is None else total(chosen * weights)
