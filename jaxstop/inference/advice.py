@@ -34,6 +34,8 @@ def _against_replay(evidence: Evidence) -> str | None:
         return "the experiment is still running, and these intervals are safe to peek at"
     if partial_batches(log) or len(history.fired) > len(log.batch_names):
         return "some outcomes are still pending"
+    if log.looks is not None:
+        return "the rows are running totals whose earlier outcomes change"
     if log.units is not None:
         return "people have several rows"
     if log.unvarying_arms:

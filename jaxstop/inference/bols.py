@@ -11,21 +11,12 @@ from scipy import special
 
 from jaxstop.data.statistics import Fit
 from jaxstop.engine.logged import padded_length
+from jaxstop.inference.batch_sums import BatchSums
 from jaxstop.inference.method import Answers, Question, SigmaMethod, answers_from
 from jaxstop.inference.scanning import estimate_log
 from jaxstop.notices import inferring
 from jaxstop.numerics.singular import invert_grams, times
 from jaxstop.parts.estimator import Estimator, Intervals, Observed, Setup
-
-
-class BatchSums(NamedTuple):
-    """Every batch's own sums, since its weight depends on the σ that is estimated at the end."""
-
-    counts: Array  # (batches, K)
-    grams: Array  # (batches, K, d, d)
-    scores: Array  # (batches, K, d)
-    origin: Array  # (K, d)
-    batches: Array
 
 
 class BatchMean(NamedTuple):
@@ -58,34 +49,26 @@ class BOLS(SigmaMethod, Estimator):
         return False
 
     def initial_state(self, arms: int, terms: int) -> BatchSums:
-        grams = jnp.zeros((self._setup.batches, arms, terms, terms))
-        return BatchSums(grams[..., 0, 0], grams, grams[..., 0], grams[0, :, 0], jnp.int32(0))
+        return BatchSums.empty(self._setup.batches, arms, terms)
 
     def next_state(self, state: BatchSums, outcomes: Observed) -> BatchSums:
-        sums, place = outcomes.statistics, state.batches
-        return BatchSums(
-            state.counts.at[place].set(sums.counts),
-            state.grams.at[place].set(sums.gram),
-            state.scores.at[place].set(sums.score),
-            outcomes.origin,
-            place + (sums.counts.sum() > 0),
-        )
+        return state.after(outcomes)
 
     def _details(self, fit: Fit, state: BatchSums, contrasts: Array) -> BatchMean:
-        inverses, ranks, _ = invert_grams(state.grams, state.counts)
+        inverses, ranks, _ = invert_grams(state.sums.gram, state.sums.counts)
         variances, regular = self.noise_variances(fit), ranks == contrasts.shape[2]
         scale = jnp.sqrt(jnp.diagonal(fit.gram, 0, 1, 2))
         rounding = 1e-6 if scale.dtype == jnp.float64 else 1e-3
 
         def combine(weights: Array) -> tuple[Array, Array, Array]:
             solved = times(inverses, weights[None])
-            missed = jnp.abs((times(state.grams, solved) - weights[None]) / scale[None]).max(2)
+            missed = jnp.abs((times(state.sums.gram, solved) - weights[None]) / scale[None]).max(2)
             usable = (regular | (missed <= rounding * jnp.abs(weights / scale).max())).all(1)
             spread = (solved * (weights * variances[:, None])[None]).sum((1, 2))
             precision = jnp.where(usable, jax.lax.rsqrt(spread), 0)
-            shift = (precision * (solved * state.scores).sum((1, 2))).sum() / precision.sum()
+            shift = (precision * (solved * state.sums.score).sum((1, 2))).sum() / precision.sum()
             silent = (weights.any(1) & (variances == 0)).any()
-            unknown = silent | (state.batches > len(usable))
+            unknown = silent | state.overflowed
             estimate = jnp.where(unknown, jnp.nan, (weights * state.origin).sum() + shift)
             return estimate, jnp.sqrt(usable.sum()) / precision.sum(), state.batches - usable.sum()
 

@@ -21,7 +21,7 @@ from jaxstop.inference.anytime import Anytime
 from jaxstop.inference.bols import BOLS
 from jaxstop.inference.contrasts import Contrast, choose_contrasts
 from jaxstop.inference.evidence import Evidence
-from jaxstop.inference.method import Method, Question
+from jaxstop.inference.method import Method, Question, check_log
 from jaxstop.inference.replay.method import Replay
 from jaxstop.inference.result import Inference, Interval
 from jaxstop.inference.truncated.method import Truncated
@@ -79,13 +79,9 @@ class Request(NamedTuple):
         level: float = 0.95,
         seed: int = 0,
     ) -> "Request":
-        if not isinstance(log, Log):
-            raise InputError(
-                f"log must be a jaxstop Log, got {type(log).__name__}; read_log makes one"
-            )
         check_number("level", level, above=0, below=1)
         check_seed(seed)
-        log.check_arms_can_be_fitted()
+        check_log(log)
         wanted = choose_contrasts(log, contrasts, baseline, null)
         weights = np.reshape([contrast.matrix(log) for contrast in wanted], (-1, *log.shape))
         return cls(wanted, weights, _joint_point(joint, log), level, seed)

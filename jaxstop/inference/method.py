@@ -73,6 +73,12 @@ class Question:
         return self.design, self.history
 
 
+def check_log(log: Any) -> None:
+    if not isinstance(log, Log):
+        raise InputError(f"log must be a jaxstop Log, got {type(log).__name__}; read_log makes one")
+    log.check_arms_can_be_fitted()
+
+
 def name_batch(history: History, number: int) -> str:
     """Batch ``number``, counted from 1, by the user's own label."""
     label = history.batch_names[number - 1]

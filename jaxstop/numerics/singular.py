@@ -43,6 +43,17 @@ def invert_grams(grams: Array, rows: Array | float = jnp.inf) -> Inverted:
     return Inverted(*invert(grams, limits))
 
 
+def cholesky(matrices: Array) -> Array:
+    """The lower factor of each of (K, d, d), in plain arithmetic: a GPU needs no library for it."""
+    places = jnp.arange(matrices.shape[-1])
+
+    def eliminate(rest: Array, k: Array) -> tuple[Array, Array]:
+        column = (places >= k)[None] * rest[:, k] * jax.lax.rsqrt(rest[:, k, k])[:, None]
+        return rest - column[:, :, None] * column[:, None], column
+
+    return jnp.moveaxis(jax.lax.scan(eliminate, matrices, places)[1], 0, -1)
+
+
 def times(matrices: Array, vectors: Array) -> Array:
     """Each of (..., d, d) times its own one of (..., d), without a library call for each."""
     return (matrices * vectors[..., None, :]).sum(-1)

@@ -40,9 +40,12 @@ class Intervals(NamedTuple):
     @classmethod
     def around(cls, estimate: Array, reach: Array) -> "Intervals":
         """``estimate`` ± ``reach``, unbounded where either is NaN."""
-        unknown = jnp.isnan(estimate + reach)
-        lower = jnp.where(unknown, -jnp.inf, estimate - reach)
-        return cls(estimate, lower, jnp.where(unknown, jnp.inf, estimate + reach))
+        ends = cls(estimate, estimate - reach, estimate + reach)
+        return ends.unbounded_where(jnp.isnan(estimate + reach))
+
+    def unbounded_where(self, unknown: Array) -> "Intervals":
+        lower = jnp.where(unknown, -jnp.inf, self.lower)
+        return Intervals(self.estimate, lower, jnp.where(unknown, jnp.inf, self.upper))
 
 
 class Setup(Component):
@@ -67,7 +70,6 @@ class Setup(Component):
     shuffle: Any = None
     """Distinct whole numbers in a random order, at least one for each row of a log."""
     design: Any = None
-    key: Any = None
 
 
 class Estimator(Component):

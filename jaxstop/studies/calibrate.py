@@ -1,34 +1,47 @@
-"""``calibrate``: simulate a design, analyse each run's log, and compare with the truth."""
+"""``calibrate``: simulate a design, infer from each run, and compare with the truth."""
 
+import functools
 import itertools
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxstop.base.checks import InputError, check_choice, check_number, check_whole
-from jaxstop.base.progress import ProgressOption, reporting
+from jaxstop.base.progress import ProgressOption, Report, reporting
+from jaxstop.data.arrays import default_term_names
 from jaxstop.data.log import Log
-from jaxstop.engine import chunks
+from jaxstop.engine.ensemble import record_runs
+from jaxstop.engine.estimating import Estimates, Estimating
 from jaxstop.engine.state import Status
+from jaxstop.inference.aipw.method import AIPW
 from jaxstop.inference.contrasts import Contrast
-from jaxstop.inference.evidence import Evidence
-from jaxstop.inference.infer import METHODS, Request, as_method
+from jaxstop.inference.infer import METHODS, as_method
 from jaxstop.inference.method import Method
+from jaxstop.inference.moments import MOST_TERMS
 from jaxstop.inference.replay.method import Replay
 from jaxstop.inference.truncated.method import Truncated
+from jaxstop.inference.truncated.scope import MAX_BATCHES
+from jaxstop.inference.wald import Wald
+from jaxstop.notices import inferring
+from jaxstop.notices.notice import Notice
 from jaxstop.parts.design import Design
-from jaxstop.studies.calibration import Calibration, Group
-from jaxstop.studies.calibration_run import Default, Record, Run, Truths
+from jaxstop.parts.estimator import Estimator, name_of
+from jaxstop.studies.calibrating import Calibrating
+from jaxstop.studies.calibration import Calibration, Columns, Group
+from jaxstop.studies.calibration_logs import Default, Study, judge_logs
 from jaxstop.studies.simulate import check_request, simulate
-from jaxstop.studies.unit_logs import simulate_logs
 
 MOST_RUNS_SEARCHED = 2_000_000
+_CHECKED_RUNS = 100
+"""The checks of a log cost hundreds of times its run, so only this many runs get them."""
+_CHECKED_UNITS = 5_000_000
+"""Fewer runs get them where their logs would take more than a few seconds in all."""
 
 
-def _lighter(method: str | Method | Default) -> Method | Default:
+def _lighter(method: str | Method | Estimator | Default) -> Method | Estimator | Default:
     """Named methods take fewer draws: the error in single intervals averages out over the logs."""
-    if isinstance(method, Method | Default):
+    if isinstance(method, Method | Estimator | Default):
         return method
     check_choice("method", method, [*METHODS, "default"])
     replay = Replay(kept=400, max_runs=50_000)
@@ -38,6 +51,47 @@ def _lighter(method: str | Method | Default) -> Method | Default:
         "default": Default(replay),
     }
     return lighter.get(method) or as_method(method)
+
+
+def _fits_in_a_run(estimator: Estimator, design: Design) -> bool:
+    """Whether the estimator's state can be carried. If not, each run becomes a log."""
+    if isinstance(estimator, Truncated):
+        return design.max_batches <= MAX_BATCHES
+    if isinstance(estimator, AIPW) and estimator.estimate_probabilities:
+        return False
+    has_moments = isinstance(estimator, AIPW | Wald) and estimator.needs_units
+    return not has_moments or design.world.shape[1] <= MOST_TERMS
+
+
+class _Endings(NamedTuple):
+    """How the runs that were searched ended."""
+
+    stop_batch: np.ndarray
+    singular: np.ndarray
+    non_finite: np.ndarray
+
+    @classmethod
+    def simulated(cls, design: Design, runs: int, seed: int) -> "_Endings":
+        simulation = simulate(design, runs, seed=seed)
+        status = simulation.status
+        return cls(simulation.stop_batch, status == Status.SINGULAR, status > Status.SINGULAR)
+
+    @property
+    def usable(self) -> np.ndarray:
+        return np.asarray(~self.singular & ~self.non_finite)
+
+    @property
+    def notices(self) -> tuple[Notice, ...]:
+        counts = int(self.singular.sum()), int(self.non_finite.sum())
+        return (inferring.runs_without_fit(len(self.singular), *counts),) if any(counts) else ()
+
+    def groups(self, starts: Sequence[int] | None, horizon: int) -> tuple[Group, ...]:
+        stops = self.stop_batch[self.usable]
+        if not len(stops):
+            raise InputError(f"no run can be analysed: {self.notices[0]}")
+        edges = sorted({1, *(_default_starts(stops) if starts is None else starts), horizon + 1})
+        spans = [Group(first, after - 1, 0) for first, after in itertools.pairwise(edges)]
+        return tuple(span._replace(share=float(span.holds(stops).mean())) for span in spans)
 
 
 def _default_starts(stops: np.ndarray) -> list[int]:
@@ -51,101 +105,60 @@ def _default_starts(stops: np.ndarray) -> list[int]:
 
 def _choose_runs(
     design: Design, runs: int, seed: int, starts: Sequence[int] | None, fill: int
-) -> tuple[np.ndarray, tuple[Group, ...], tuple[str, ...]]:
+) -> tuple[np.ndarray, tuple[Group, ...], tuple[Notice, ...]]:
+    """The usable ones among the first ``runs``, and as many more as fill each group."""
     searched = max(runs, 25 * fill)
     while True:
-        simulation = simulate(design, searched, seed=seed)
-        usable = simulation.status <= Status.HORIZON
-        stops = np.where(usable, simulation.stop_batch, 0)
-        if not usable[:runs].any():
-            raise InputError(f"no run can be analysed: {simulation.warnings[0]}")
-        starts = _default_starts(stops[usable]) if starts is None else starts
-        edges = sorted({1, *starts, design.max_batches + 1})
-        groups = [Group(first, after - 1, 0) for first, after in itertools.pairwise(edges)]
-        members = [np.flatnonzero(group.holds(stops)) for group in groups]
-        fewest = min(len(own) for own in members)
+        endings = _Endings.simulated(design, searched, seed)
+        groups = endings.groups(starts, design.max_batches)
+        starts = [group.first for group in groups]
+        members = [np.flatnonzero(g.holds(endings.stop_batch) & endings.usable) for g in groups]
+        fewest = min(map(len, members))
         if fewest >= fill or searched >= MOST_RUNS_SEARCHED:
             break
-        searched = min(
-            int(searched * 1.2 * fill / (fewest + 1)) + searched // 5, MOST_RUNS_SEARCHED
-        )
-    chosen = np.union1d(
-        np.flatnonzero(usable[:runs]), np.concatenate([own[:fill] for own in members])
+        wanted = int(searched * 1.2 * fill / (fewest + 1)) + searched // 5
+        searched = min(wanted, MOST_RUNS_SEARCHED)
+    filling = np.concatenate([numbers[:fill] for numbers in members])
+    unfilled = (inferring.group_unfilled(fewest, searched),) if fewest < fill else ()
+    chosen = np.union1d(np.flatnonzero(endings.usable[:runs]), filling)
+    return chosen, groups, endings.notices + unfilled
+
+
+def _on_device(study: Study, estimator: Estimator, numbers: np.ndarray, report: Report) -> Columns:
+    recorder = Calibrating(Estimating(estimator, study.weights[None], study.level))
+    parts, done = [], 0
+    for part in record_runs(study.design, recorder, numbers, seed=study.seed):
+        parts.append(part)
+        done += len(part["truth"])
+        report(done, len(numbers))
+    columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    ends = Estimates(
+        columns["estimate"], columns.pop("lower"), columns.pop("upper"), columns["truth"]
     )
-    counts = simulation.status_counts()
-    warnings: tuple[str, ...] = ()
-    if not usable.all():
-        left_out = f"{counts['singular']:,} singular and {counts['non_finite']:,} non-finite"
-        warnings += (f"of {searched:,} runs, {left_out} runs have no interval and are left out.",)
-    if fewest < fill:
-        warnings += (
-            f"a group has only {fewest:,} runs among the {searched:,} that were searched.",
-        )
-    shares = [len(own) / usable.sum() for own in members]
-    return (
-        chosen,
-        tuple(g._replace(share=float(s)) for g, s in zip(groups, shares, strict=True)),
-        warnings,
-    )
+    null, invalid = study.contrast.null if study.intervals else ends.truth, ends.invalid
+    with np.errstate(invalid="ignore"):
+        width = np.where(invalid, np.nan, ends.width)
+    return columns | {
+        "width": width if study.intervals else np.full_like(width, np.nan),
+        "covered": ends.covers,
+        "rejected": ~invalid & ((null < ends.lower) | (null > ends.upper)),
+        "unresolved": np.isinf(width),
+        "invalid": invalid,
+    }
 
 
-def calibrate_together(
-    design: Design,
-    methods: Sequence[str | Method | Default],
-    runs: int = 1000,
-    *,
-    contrast: Contrast | None = None,
-    level: float = 0.95,
-    groups: Sequence[int] | None = None,
-    fill: int = 0,
-    intervals: bool = True,
-    seed: int = 0,
-    workers: int | None = None,
-    progress: ProgressOption = None,
-) -> list[Calibration]:
-    """:func:`calibrate` for several methods on the same logs."""
-    check_request(design, runs, seed)
-    check_number("level", level, above=0, below=1)
-    check_whole("fill", fill, at_least=0, at_most=MOST_RUNS_SEARCHED // 25)
-    for start in groups or ():
-        check_whole("the first batch of a group", start, at_most=design.max_batches)
-    chosen = [_lighter(method) for method in methods]
-    names = design.world.arm_names or ("0", "1")
-    wanted = contrast or Contrast(names[1], names[0])
-    numbers, found, warnings = _choose_runs(design, runs, seed, groups, fill)
-    truths = Truths(design)
-
-    def assess(job: tuple[int, tuple[Log, np.ndarray]]) -> tuple[str, list[Record]]:
-        number, (log, beta) = job
-        evidence = Evidence(log, design)
-        follows = any(isinstance(m, Default) or m.needs_design for m in chosen)
-        if follows and evidence.history and evidence.history.overrun:
-            # Double precision can tip a verdict that was within rounding of its threshold.
-            evidence = Evidence(log.first(evidence.history.stop_batch or 0), design)
-        own_seed = (seed * 1_000_003 + int(number)) % 2**32
-        request = Request([wanted], wanted.matrix(log)[None], None, level, own_seed)
-        run = Run(evidence, request, truths.of(beta, len(evidence.log.batch_names)), intervals)
-        return wanted.label(log), [run.record(method) for method in chosen]
-
-    rows = []
-    jobs = zip(numbers, simulate_logs(design, numbers, seed), strict=True)
-    with reporting(progress, "Calibrating") as report:
-        for row in chunks.in_threads(assess, jobs, workers):
-            rows.append(row)
-            report(len(rows), len(numbers))
-    results = []
-    for index, method in enumerate(chosen):
-        records = [own[index] for _, own in rows]
-        trials = {name: np.array([record[name] for record in records]) for name in records[0]}
-        results.append(
-            Calibration(method.name, level, rows[0][0], intervals, trials, found, warnings)
-        )
-    return results
+def _names_of(design: Design) -> Log:
+    """A log with no rewards, in which a contrast finds the design's arms and terms."""
+    world = design.world
+    contexts = np.asarray(world.typical_contexts(), float)
+    arms = world.arm_names or tuple(str(arm) for arm in range(world.shape[0]))
+    terms, zeros = world.term_names or tuple(default_term_names(contexts)), np.zeros(len(contexts))
+    return Log(contexts, zeros.astype(int), zeros, zeros.astype(int), arms, terms, ("1",))
 
 
 def calibrate(
     design: Design,
-    method: str | Method = "replay",
+    method: str | Method | Estimator | Default = "replay",
     runs: int = 1000,
     *,
     contrast: Contrast | None = None,
@@ -156,20 +169,53 @@ def calibrate(
     seed: int = 0,
     progress: ProgressOption = None,
 ) -> Calibration:
-    """Simulate ``design``, analyse each run's log by ``method``, and compare with the truth.
+    """Simulate ``design``, infer from each run by ``method``, and compare with the truth.
 
-    Where the world drifts or curves, the truth is its best linear summary over the run's batches.
+    An estimator runs inside the simulation, on all devices. Where the world drifts or curves, the
+    truth is its best linear summary over the run's batches.
 
     Args:
-        method: a method or its name, or ``"default"`` for whichever :func:`infer` would choose.
-            That and ``"aipw"`` also judge the average effects.
+        method: an estimator, a method or its name, or ``"default"`` for whichever :func:`infer`
+            would choose. That and ``"aipw"`` also judge the average effects.
         contrast: by default, the second arm's intercept less the first's. Its ``null`` is what
             the rejection rate is about.
         groups: the first stop batch of each group. By default early, middle and late (last 5%).
         fill: search further runs until every group has this many.
-        intervals: if false, only test at the true value, which gives coverage alone but faster.
+        intervals: if false, only test at the true value, which makes ``replay`` much faster.
+
+    >>> import jaxstop as js
+    >>> design = js.Design(js.UniformPolicy(), js.Fixed(), 50, 2, js.Problem([[0.0], [2.0]]))
+    >>> round(js.calibrate(design, "wald", 20_000).coverage.mean, 2)
+    0.95
     """
-    options: dict[str, Any] = {"contrast": contrast, "level": level, "groups": groups, "fill": fill}
-    return calibrate_together(
-        design, [method], runs, intervals=intervals, seed=seed, progress=progress, **options
-    )[0]
+    check_request(design, runs, seed)
+    check_number("level", level, above=0, below=1)
+    check_whole("fill", fill, at_least=0, at_most=MOST_RUNS_SEARCHED // 25)
+    for start in groups or ():
+        check_whole("the first batch of a group", start, at_most=design.max_batches)
+    chosen, names = _lighter(method), _names_of(design)
+    contrast = contrast or Contrast(names.arm_names[1], names.arm_names[0])
+    study = Study(design, contrast, contrast.matrix(names), level, intervals, seed)
+    name = name_of(chosen) if isinstance(chosen, Estimator) else chosen.name
+    checks = None
+    with reporting(progress, "Calibrating") as report:
+        if not (isinstance(chosen, Estimator) and _fits_in_a_run(chosen, design)):
+            numbers, spans, notices = _choose_runs(design, runs, seed, groups, fill)
+            columns = judge_logs(study, chosen, numbers, report)
+        else:
+            numbers = np.arange(runs)
+            if fill:
+                numbers, spans, notices = _choose_runs(design, runs, seed, groups, fill)
+            columns = _on_device(study, chosen, numbers, report)
+            endings = _Endings(columns["stop_batch"], *map(columns.pop, _Endings._fields[1:]))
+            if not fill:
+                spans, notices = endings.groups(groups, design.max_batches), endings.notices
+            if not endings.usable.all():
+                columns = {key: column[endings.usable] for key, column in columns.items()}
+            affordable = min(_CHECKED_RUNS, _CHECKED_UNITS // int(design.sizes.sum()))
+            checked = numbers[endings.usable][:affordable].copy()
+            checks = functools.partial(judge_logs, study, chosen, checked)
+    if invalid := int(columns["invalid"].sum()):
+        notices += (inferring.invalid_intervals(name, invalid, len(columns["invalid"])),)
+    label = contrast.label(names)
+    return Calibration(name, level, label, intervals, columns, spans, notices, checks)

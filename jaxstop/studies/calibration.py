@@ -1,7 +1,8 @@
 """A method's record over simulated runs, overall and by stop time."""
 
 import dataclasses
-from collections.abc import Mapping
+import functools
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -14,10 +15,14 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure as Plot
 
+Columns = dict[str, np.ndarray]
+"""Each thing that was recorded, for every analysed run."""
+
 _MEANS = {
     "coverage": "covered",
     "fixed_coverage": "fixed_covered",
     "unresolved": "unresolved",
+    "invalid": "invalid",
     "warned": "warned",
     "by_replay": "by_replay",
     "wald_coverage": "wald_covered",
@@ -43,25 +48,46 @@ class Group(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Calibration(Result):
-    """A method's record over simulated runs. An unbounded interval counts as covering."""
+    """A method's record over simulated runs.
+
+    An unbounded interval covers, and is ``unresolved``. One with NaN or crossed ends does not, and
+    is ``invalid``.
+
+    >>> import jaxstop as js
+    >>> design = js.Design(js.UniformPolicy(), js.Fixed(), 50, 2, js.Problem([[0.0], [2.0]]))
+    >>> js.calibrate(design, "wald", 20_000).contrast
+    '1 − 0: intercept'
+    """
 
     method: str
     level: float
     contrast: str
     intervals: bool
-    _trials: Mapping[str, np.ndarray]
-    """A column for each thing that was recorded of the analysed runs."""
+    _columns: Columns
     _groups: tuple[Group, ...]
     _warnings: tuple[str, ...]
+    _check_logs: Callable[[], Columns] | None = None
+    """Records the first runs from their logs. That is slow, so it waits until it is needed."""
+
+    @functools.cached_property
+    def _trials(self) -> Columns:
+        """The columns, with what only a log's checks can tell: NaN for a run that had none."""
+        checked, runs = self._check_logs() if self._check_logs else {}, len(self._columns["truth"])
+        return self._columns | {
+            name: np.append(column, np.full(runs - len(column), np.nan))
+            for name, column in checked.items()
+            if name not in self._columns
+        }
 
     def _figures(self, weights: np.ndarray) -> dict[str, Figure]:
         trials = self._trials
-        strata = [group.holds(trials["stop_batch"]) for group in self._groups]
         means = {name: trials[column] for name, column in _MEANS.items() if column in trials}
         if self.intervals:
             means["rejection_rate"] = trials["rejected"]
             means["bias"] = trials["estimate"] - trials["truth"]
-        figures = {name: _stratified_mean(own, weights, strata) for name, own in means.items()}
+        figures = {
+            name: _stratified_mean(values, weights, self._strata) for name, values in means.items()
+        }
         if self.intervals:
             figures["width"] = _median(trials["width"], weights)
             with np.errstate(invalid="ignore"):
@@ -71,17 +97,24 @@ class Calibration(Result):
             figures["effects_se_over_wald"] = _median(trials["effects_se_over_wald"], weights)
         return figures
 
+    def _overall_weights(self) -> np.ndarray:
+        weights = np.zeros(len(self._columns["truth"]))
+        for group in self._groups:
+            inside = group.holds(self._columns["stop_batch"])
+            weights[inside] = group.share / max(inside.sum(), 1)
+        return weights
+
     def summary(self) -> dict[str, Figure]:
         """Figures over all runs. A group that was filled counts only with its true share."""
-        weights = np.zeros(len(self._trials["truth"]))
-        for group in self._groups:
-            inside = group.holds(self._trials["stop_batch"])
-            weights[inside] = group.share / max(inside.sum(), 1)
-        return self._figures(weights)
+        return self._figures(self._overall_weights())
 
     @property
     def coverage(self) -> Figure:
-        return self.summary()["coverage"]
+        return _stratified_mean(self._columns["covered"], self._overall_weights(), self._strata)
+
+    @functools.cached_property
+    def _strata(self) -> list[np.ndarray]:
+        return [group.holds(self._columns["stop_batch"]) for group in self._groups]
 
     @property
     def by_stop_batch(self) -> list[dict[str, Any]]:
@@ -125,7 +158,8 @@ class Calibration(Result):
         return Table(["stop batch", "runs", *header], rows)
 
     def _blocks(self) -> list[str | Table]:
-        names = [name for name in self.summary() if name != "warned"]
+        hidden = {"warned"} if self._columns["invalid"].any() else {"warned", "invalid"}
+        names = [name for name in self.summary() if name not in hidden]
         wald = [name for name in names if name.startswith("wald_")]
         effects = [name for name in names if name.startswith("effects_")]
         blocks: list[str | Table] = [

@@ -12,18 +12,15 @@ from jaxstop.base.checks import InputError
 from jaxstop.base.component import static
 from jaxstop.data.statistics import Fit
 from jaxstop.inference.aipw import guards
-from jaxstop.inference.aipw.comparison import Comparison
+from jaxstop.inference.aipw.by_rows import ScoreRegression, joint_p_value
 from jaxstop.inference.aipw.predictions import Predictor, Window, predict
 from jaxstop.inference.aipw.running import Comparisons, Scored, Sums
-from jaxstop.inference.aipw.scores import Scores
-from jaxstop.inference.aipw.sequence import Boundary, ends
-from jaxstop.inference.method import Answer, Answers, Method, Question
+from jaxstop.inference.aipw.sequence import Boundary
+from jaxstop.inference.method import Answers, Method, Question
 from jaxstop.inference.moments import Units, is_binary, weighted_sums, whitening
-from jaxstop.inference.rows import sums_by
 from jaxstop.notices import inferring
 from jaxstop.numerics.layout import sum_rows, total
 from jaxstop.numerics.linalg import linear_forms
-from jaxstop.numerics.regression import generalised_inverse
 from jaxstop.numerics.singular import times
 from jaxstop.parts.estimator import Estimator, Intervals, Observed, differences
 
@@ -185,14 +182,18 @@ class AIPW(Method, Estimator):
 
     def answer(self, question: Question) -> Answers:
         scores = question.known.scores(self.estimate_probabilities)
-        regression = functools.lru_cache(1)(lambda arms: _Regression(scores, arms))
+        regression = functools.lru_cache(1)(lambda arms: ScoreRegression(scores, arms))
         answers = [
             regression(tuple(np.flatnonzero(involved))).answer(weights, null, question.alpha)
             for involved, weights, null in zip(
                 question.involved, question.weights, question.nulls, strict=True
             )
         ]
-        joint = None if question.joint is None else _joint(scores, question.joint, question.alpha)
+        joint = (
+            None
+            if question.joint is None
+            else joint_p_value(scores, question.joint, question.alpha)
+        )
         involved = np.flatnonzero(question.involved.any(0))
         propensities = scores.propensities
         notices = [each.message for each in propensities.obstacles if each.arm in involved]
@@ -207,70 +208,3 @@ class AIPW(Method, Estimator):
             noise="noise of any size",
             assumes=f"{self.assumes}, and {SOURCES[source]}",
         )
-
-
-class _Regression:
-    """Some arms' scores on a log's contexts, over the batches in which all can be judged.
-
-    A log has its rows at hand, so its residuals need no moments, and can be summed by person.
-    """
-
-    def __init__(self, scores: Scores, arms: tuple[int, ...]) -> None:
-        self.scores, self.log, self.arms = scores, scores.log, list(arms)
-        self.comparison = Comparison.of_arms(scores, self.arms)
-        self.weighted = self.log.contexts.T * (self.comparison.weights * self.log.weights)
-        self.gram = self.weighted @ self.log.contexts
-        self.inverse = generalised_inverse(self.gram)[0]
-        # With the arms first, since NumPy is slow along a short last axis.
-        self.values = scores.values.T[self.arms]
-
-    def answer(self, weights: np.ndarray, null: float, alpha: float) -> Answer:
-        by_arm = weights[self.arms].T
-        estimate, se = self._estimate(by_arm) if self._is_estimable(by_arm) else (np.nan, np.nan)
-        boundary = Boundary(alpha, self.comparison.progress[-1])
-        lower, upper = map(float, ends(estimate, boundary.multiplier * se))
-        fixed_lower, fixed_upper = map(float, ends(estimate, boundary.fixed_multiplier * se))
-        details = {"se": se, "fixed_lower": fixed_lower, "fixed_upper": fixed_upper}
-        return Answer(estimate, lower, upper, boundary.p_value((estimate - null) / se), details)
-
-    def _is_estimable(self, weights: np.ndarray) -> bool:
-        """A term may never vary in the batches that are used."""
-        scale = np.sqrt(np.diagonal(self.log.totals.gram, 0, 1, 2).sum(0))[:, None]
-        missed = (self.gram @ (self.inverse @ weights) - weights) / scale
-        return bool(np.abs(missed).max() <= 1e-3 * np.abs(weights / scale).max())
-
-    def _estimate(self, weights: np.ndarray) -> tuple[float, float]:
-        """Σ ``weights`` · coefficients, both (d, arms), and its sandwich error."""
-        log, comparison = self.log, self.comparison
-        values = self.values + self.scores.centre if weights.sum(1).any() else self.values
-        coefficients = self.inverse @ (self.weighted @ values.T)
-        influence = (self.inverse @ weights).T @ log.contexts.T
-        influence *= comparison.weights
-        misfit = coefficients.T @ log.contexts.T
-        misfit -= values
-        errors = np.einsum("kn,kn->n", influence, misfit)
-        if log.units is None:
-            variance = log.weights @ errors**2
-        else:
-            variance = (sums_by(log, log.units, errors) ** 2).sum()
-        units = log.batch_sizes @ comparison.used
-        variance *= (units - 1) / max(units - len(weights), 1)
-        sizes = np.abs(influence, out=misfit)
-        sizes /= sizes.max(1, keepdims=True)
-        sizes *= sizes
-        evenness = (sizes @ log.weights) ** 2 / (units * (sizes**2 @ log.weights))
-        implied = comparison.implied_by_noise(influence.T)
-        se = comparison.support.standard_error(variance, implied, evenness)[-1]
-        return float((weights * coefficients).sum()), float(se)
-
-
-def _joint(scores: Scores, point: np.ndarray, alpha: float) -> float:
-    """Bonferroni's bound over the coefficients, which lets each arm use its own batches."""
-    p_values = []
-    for arm, nulls in enumerate(point):
-        regression = _Regression(scores, (arm,))
-        for term, null in enumerate(nulls):
-            weights = np.zeros(point.shape)
-            weights[arm, term] = 1
-            p_values.append(regression.answer(weights, null, alpha / point.size).p_value)
-    return float(np.minimum(point.size * np.fmin.reduce(p_values), 1))

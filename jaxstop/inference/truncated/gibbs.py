@@ -10,13 +10,18 @@ from jax.scipy.special import log_ndtr, ndtri
 from numpyro.infer import MCMC
 from numpyro.infer.mcmc import MCMCKernel
 
+from jaxstop.inference.truncated.stop_region import standard_normal
 from jaxstop.numerics.layout import einsum
 
 _EDGE = 1e3
 """Stands for infinity, in standard deviations."""
+_TRIES, _ROUNDS = 4, 12
+"""A region with a tenth of the normal is missed by all these draws in under 1% of steps."""
 
 
 class Region(Protocol):
+    def contains(self, point: Array) -> Array: ...
+
     def along(
         self, point: Array, block: Array, direction: Array
     ) -> tuple[Array, Callable[[Array], Array]]:
@@ -64,17 +69,19 @@ def draw_on_intervals(uniforms: Array, edges: Array, allowed: Array) -> Array:
 class GibbsState(NamedTuple):
     point: Array  # (blocks, size)
     rng_key: Array
+    sweeps_due: Array
 
 
 class TruncatedGibbs(MCMCKernel):
-    """Each sweep redraws every coordinate of every block from its exact conditional.
+    """Each step tries fresh normal draws, and one that lands in the region is exact.
 
-    The coordinates are reflected at random in each sweep. That leaves the normal unchanged, and
-    lets the chain travel round a thin shell.
+    Where that is rare, ``sweeps`` makes each step a Gibbs sweep, which redraws every coordinate
+    from its exact conditional. The coordinates are reflected at random in each sweep. That leaves
+    the normal unchanged, and lets the chain travel round a thin shell.
     """
 
-    def __init__(self, region: Region) -> None:
-        self.region = region
+    def __init__(self, region: Region, sweeps: Array, warm_up: Array) -> None:
+        self.region, self.sweeps, self.warm_up = region, sweeps, warm_up
 
     @property
     def sample_field(self) -> str:
@@ -83,12 +90,39 @@ class TruncatedGibbs(MCMCKernel):
     def init(
         self, rng_key: Array, num_warmup: int, init_params: Array, *_: Any, **__: Any
     ) -> GibbsState:
-        return GibbsState(init_params, rng_key)
+        return GibbsState(init_params, rng_key, jnp.asarray(self.warm_up + 1, jnp.int32))
 
     def sample(self, state: GibbsState, *_: Any, **__: Any) -> GibbsState:
-        blocks, size = state.point.shape
-        key, subkey = jax.random.split(state.rng_key)
-        uniforms = jax.random.uniform(subkey, (blocks * size, 3))
+        key, fresh_key, sweep_key = jax.random.split(state.rng_key, 3)
+
+        def swept(point: Array) -> Array:
+            def sweep(number: Array, point: Array) -> Array:
+                return self._sweep(jax.random.fold_in(sweep_key, number), point)
+
+            moved: Array = jax.lax.fori_loop(jnp.int32(0), state.sweeps_due, sweep, point)
+            return moved
+
+        point = jax.lax.cond(
+            self.sweeps, swept, lambda point: self._fresh(fresh_key, point), state.point
+        )
+        return GibbsState(point, key, jnp.int32(1))
+
+    def _fresh(self, key: Array, point: Array) -> Array:
+        """The first of some standard normal draws that lies in the region, or else ``point``."""
+
+        def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            number, _, kept = state
+            fresh = standard_normal(jax.random.fold_in(key, number), (_TRIES, *kept.shape))
+            inside = jax.vmap(self.region.contains)(fresh)
+            return number + 1, inside.any(), jnp.where(inside.any(), fresh[inside.argmax()], kept)
+
+        start = (jnp.int32(0), jnp.array(False), point)
+        moved: Array = jax.lax.while_loop(lambda s: (s[0] < _ROUNDS) & ~s[1], attempt, start)[2]
+        return moved
+
+    def _sweep(self, key: Array, start: Array) -> Array:
+        blocks, size = start.shape
+        uniforms = jax.random.uniform(key, (blocks * size, 3))
         mirrors = uniforms[:, 2].reshape(blocks, size) - 0.5
         mirrors /= jnp.linalg.norm(mirrors, axis=1, keepdims=True)
 
@@ -104,16 +138,21 @@ class TruncatedGibbs(MCMCKernel):
             )
             return foot.at[block].add(jnp.where(jnp.isnan(value), current, value) * direction)
 
-        return GibbsState(jax.lax.fori_loop(0, blocks * size, redraw, state.point), key)
+        moved: Array = jax.lax.fori_loop(0, blocks * size, redraw, start)
+        return moved
 
 
-def sample_chains(warmup: int, draws: int, region: Region, keys: Array, starts: Array) -> Array:
-    """``draws`` points from each start, as (chains, draws, blocks, size)."""
+def sample_chains(
+    region: Region, sweeps: Array, warm_up: Array, draws: int, keys: Array, starts: Array
+) -> Array:
+    """``draws`` points from each start, as (chains, draws, blocks, size).
+
+    The ``warm_up`` sweeps are part of the first step, so that their number is no shape.
+    """
 
     def chain(key: Array, start: Array) -> Array:
-        mcmc = MCMC(
-            TruncatedGibbs(region), num_warmup=warmup, num_samples=draws, progress_bar=False
-        )
+        kernel = TruncatedGibbs(region, sweeps, warm_up)
+        mcmc = MCMC(kernel, num_warmup=0, num_samples=draws, progress_bar=False)
         mcmc.run(key, init_params=start)
         points: Array = mcmc.get_samples()
         return points

@@ -1,56 +1,52 @@
 """The paper's section 4.2.4: a normal around the fit, cut to where the rule stops as it did."""
 
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstop.base.checks import check_whole
+from jaxstop.base.checks import InputError, check_whole
 from jaxstop.base.component import as_arrays, static
-from jaxstop.engine.chunks import compiled
-from jaxstop.engine.history import for_logs
-from jaxstop.engine.logged import pad, padded_length
-from jaxstop.engine.precision import precision
-from jaxstop.inference.method import Answer, Answers, Question, SigmaMethod
-from jaxstop.inference.truncated.scope import check_covered
+from jaxstop.data.log import Log
+from jaxstop.data.statistics import Fit, fit_statistics
+from jaxstop.engine.history import Ending, for_logs
+from jaxstop.engine.logged import padded_length
+from jaxstop.inference.batch_sums import BatchSums
+from jaxstop.inference.evidence import Evidence
+from jaxstop.inference.method import Answer, Answers, Question, SigmaMethod, check_log
+from jaxstop.inference.scanning import final_state, fit_of, in_double
+from jaxstop.inference.truncated import scope
+from jaxstop.inference.truncated.chains import CHAINS, CutNormal, Starts, few_runs_at_a_time
 from jaxstop.inference.truncated.stop_region import StopRegion
 from jaxstop.notices import inferring
-from jaxstop.numerics.random import Family, as_jax_key, run_keys
+from jaxstop.numerics.layout import einsum
+from jaxstop.numerics.singular import cholesky, invert_grams, times
+from jaxstop.parts.design import Design, check_design
+from jaxstop.parts.estimator import Estimator, Intervals, Observed, Setup
 
-CHAINS = 32
-_PROPOSALS = 1024
-
-
-def _contains(region: StopRegion, points: Array) -> Array:
-    return jax.lax.map(region.contains, points, batch_size=128)
-
-
-def _starts(
-    region: StopRegion, shape: tuple[int, int], random: np.random.Generator
-) -> tuple[np.ndarray, float]:
-    """Points in the region, and the share of the normal that it holds (0 if none was drawn)."""
-
-    def propose(spread: float) -> np.ndarray:
-        points = spread * random.standard_normal((_PROPOSALS, *shape))
-        return points[np.asarray(compiled(_contains)(region, points))]
-
-    exact = [propose(1)]
-    while sum(map(len, exact)) < CHAINS and len(exact) < 32:
-        exact.append(propose(1))
-    if len(found := np.concatenate(exact)):
-        return found, len(found) / (len(exact) * _PROPOSALS)
-    for spread in (0.5, 2, 2, 2, 0.1, 4, 4, 8, 16, 0):
-        if len(found := propose(spread)):
-            break
-    return found, 0.0
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
 
 
-class Truncated(SigmaMethod):
-    """The paper's truncated normal, by Gibbs sampling. It covers less than its stated level.
+def _key(seed: Any, state: BatchSums) -> Array:
+    """It follows the arms' counts, so a run and its log share it, while different runs do not."""
+    counts = state.sums.counts.astype(jnp.uint32).ravel()
+    multipliers = np.random.default_rng(0).integers(2**32, size=len(counts), dtype=np.uint32)
+    return jax.random.fold_in(jax.random.key(seed), (counts * multipliers).sum(dtype=jnp.uint32))
+
+
+class Truncated(SigmaMethod, Estimator):
+    """The truncated normal of Cui (2025), section 4.2.4. It covers less than its stated level.
 
     Args:
         draws: how many, over all 32 chains.
+
+    >>> import jaxstop as js
+    >>> design = js.Design(js.Thompson(), js.Fixed(), 50, 2, js.Problem([[0.0], [2.0]]))
+    >>> js.Truncated().posterior(js.simulate_log(design), design).event_shape
+    (2, 1)
     """
 
     draws: int = static(default=8000, kw_only=True)
@@ -66,43 +62,80 @@ class Truncated(SigmaMethod):
         super().validate()
         check_whole("draws", self.draws, at_least=320, at_most=10_000_000)
 
-    def _region(self, question: Question, roots: np.ndarray) -> StopRegion:
-        design, history = question.stopped_by(self.name)
-        fits, batches = history.fits, len(history.fired)
-        centres = np.linalg.solve(
-            roots, (fits.coefficients - question.log.coefficients)[..., None]
-        )[..., 0]
-        curvature = roots.swapaxes(1, 2) @ np.asarray(fits.gram) @ roots
-        by_batch = pad((fits, centres, curvature), padded_length(batches, 8))
-        inputs = as_arrays((for_logs(design), history.ending, *by_batch))
-        region: StopRegion = compiled(StopRegion.of)(*inputs)
-        return region
+    @property
+    def needs_units(self) -> bool:
+        return False
+
+    def initial_state(self, arms: int, terms: int) -> BatchSums:
+        if self._setup.design is None:
+            raise InputError("truncated needs the design: give it to run(infer=), or to infer")
+        scope.check_design_covered(self._setup.design)
+        scope.check_batches(self._setup.batches)
+        return BatchSums.empty(self._setup.batches, arms, terms)
+
+    def next_state(self, state: BatchSums, outcomes: Observed) -> BatchSums:
+        return state.after(outcomes)
+
+    def _normal(self, design: Design, ending: Ending, fit: Fit, state: BatchSums) -> CutNormal:
+        sums = state.sums
+        so_far = jax.tree.map(lambda part: part.cumsum(0), sums)._replace(
+            lowest=jax.lax.cummin(sums.lowest), highest=jax.lax.cummax(sums.highest)
+        )
+        fits = jax.vmap(fit_statistics, (0, None))(so_far, state.origin)
+        covariance = fit.inverse_gram * self.noise_variances(fit)[:, None, None]
+        roots = cholesky(covariance)
+        unroots = einsum("kji,kjl->kil", roots, invert_grams(covariance).inverse)
+        centres = times(unroots[None], fits.coefficients - fit.coefficients[None])
+        curvature = einsum("kia,tkij,kjb->tkab", roots, fits.gram, roots)
+        region = StopRegion.of(design, ending, fits, centres, curvature)
+        return CutNormal(fit.coefficients, roots, region)
+
+    def interval(self, fit: Fit, state: BatchSums, contrasts: Array, level: float) -> Intervals:
+        def quantiles(normal: CutNormal, key: Array, contrasts: Array, shares: Array) -> Array:
+            draws, _ = normal.sample(key, self.draws // CHAINS)
+            values = einsum("cnkd,mkd->mcn", draws, contrasts).reshape(len(contrasts), -1)
+            return jnp.quantile(values, shares, axis=1)
+
+        design = self._setup.design
+        ending = Ending(state.batches, jnp.array(True), state.batches == design.max_batches)
+        normal, shares = self._normal(design, ending, fit, state), [1, 1 - level, 1 + level]
+        median, lower, upper = few_runs_at_a_time(quantiles)(
+            normal, _key(0, state), contrasts, jnp.array(shares) / 2
+        )
+        return Intervals(median, lower, upper).unbounded_where(jnp.isnan(median))
+
+    def _of_log(self, question: Question) -> tuple[CutNormal, BatchSums]:
+        log, (design, history) = question.log, scope.check_covered(question)
+        self.check_noise_is_seen(log)
+        design, room = for_logs(design), padded_length(len(history.fired))
+        state = final_state(self, Setup(batches=room, pooled_rows=False, design=design), log)
+        inputs = (self, design, history.ending, fit_of(log), state)
+        return in_double(Truncated._normal, *inputs), state
+
+    def posterior(self, log: Log, design: Design) -> "Distribution":
+        """β given the stop, as a NumPyro distribution with event shape (K, d)."""
+        from jaxstop.inference.truncated.posterior import TruncatedPosterior
+
+        check_log(log)
+        evidence = Evidence(log, check_design(design))
+        nothing = np.zeros((0, *log.shape)), np.zeros(0)
+        normal, _ = self._of_log(Question(log, *nothing, 0.05, None, design, evidence.history))
+        share, found = in_double(_share, normal)
+        if not found:
+            raise InputError(inferring.empty_region())
+        return TruncatedPosterior(*jax.tree.map(jnp.asarray, as_arrays((normal, share))))
+
+    def _chains(self, normal: CutNormal, state: BatchSums, seed: Array) -> tuple[Array, Starts]:
+        return normal.sample(_key(seed, state), self.draws // CHAINS)
 
     def sample(self, question: Question) -> tuple[np.ndarray | None, float]:
         """Draws of β as (chains, draws, K, d), and the share of the normal that is allowed.
 
         There are no draws if no allowed value is found.
         """
-        from jaxstop.inference.truncated.gibbs import sample_chains  # NumPyro is slow to load.
-
-        log = question.log
-        check_covered(question)
-        self.check_noise_is_seen(log)
-        roots, random = (
-            np.linalg.cholesky(self.covariance(log)),
-            np.random.default_rng(question.seed),
-        )
-        with precision():
-            region = self._region(question, roots)
-            starts, share = _starts(region, log.shape, random)
-            if not len(starts):
-                return None, 0.0
-            # A chain that starts from an exact draw of its own has nothing to forget.
-            warmup = 0 if share and len(starts) >= CHAINS else 300
-            keys = as_jax_key(run_keys(question.seed, np.arange(CHAINS), Family.GIBBS))
-            starts = np.resize(starts, (CHAINS, *log.shape))
-            points = compiled(sample_chains, warmup, self.draws // CHAINS)(region, keys, starts)
-        return log.coefficients + np.einsum("kij,cnkj->cnki", roots, np.asarray(points)), share
+        seed = np.uint32(question.seed)
+        draws, starts = in_double(Truncated._chains, self, *self._of_log(question), seed)
+        return draws if starts.found else None, float(starts.share)
 
     def answer(self, question: Question) -> Answers:
         from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
@@ -110,12 +143,8 @@ class Truncated(SigmaMethod):
         draws, share = self.sample(question)
         if draws is None:
             nothing = [Answer(np.nan)] * len(question.weights)
-            return Answers(
-                nothing,
-                None if question.joint is None else np.nan,
-                {"empty": True},
-                (inferring.empty_region(),),
-            )
+            joint = None if question.joint is None else np.nan
+            return Answers(nothing, joint, {"empty": True}, (inferring.empty_region(),))
         answers = []
         for weights, null in zip(question.weights, question.nulls, strict=True):
             values = np.einsum("cnkd,kd->cn", draws, weights)
@@ -130,11 +159,18 @@ class Truncated(SigmaMethod):
             "r_hat": float(split_gelman_rubin(draws).max()),
             "effective_draws": round(float(effective_sample_size(draws).min())),
         }
-        warnings = [inferring.truncated_undercovers()]
+        notices = [inferring.truncated_undercovers()]
         if diagnostics["r_hat"] > 1.05 or diagnostics["effective_draws"] < 100:
-            warnings.append(inferring.chains_unmixed())
+            notices.append(inferring.chains_unmixed())
         joint = None if question.joint is None else _outside_draws(draws, question.joint)
-        return Answers(answers, joint, diagnostics, tuple(warnings))
+        flat = draws.reshape(-1, *question.log.shape)
+        return Answers(answers, joint, diagnostics, tuple(notices), draws=flat)
+
+
+def _share(normal: CutNormal) -> tuple[Array, Array]:
+    """The share of the normal in the region, to about ± 0.002, and whether any β lies in it."""
+    starts = jax.lax.map(normal.starts, jax.random.split(jax.random.key(0), 64))
+    return starts.share.mean(), starts.found.any()
 
 
 def _outside_draws(draws: np.ndarray, point: np.ndarray) -> float:

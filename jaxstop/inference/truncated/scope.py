@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from jaxstop.base.checks import InputError, listed
+from jaxstop.engine.history import History
 from jaxstop.inference.method import Question
 from jaxstop.parts.design import Design
 from jaxstop.parts.policies import options_of
@@ -27,19 +28,29 @@ def _beyond_the_paper(design: Design) -> Iterator[str]:
     yield from (name for name, used in settings.items() if used)
 
 
-def check_covered(question: Question) -> None:
-    if question.design is not None and (others := list(_beyond_the_paper(question.design))):
+def check_design_covered(design: Design) -> None:
+    if others := list(_beyond_the_paper(design)):
         raise InputError(
             "truncated is defined for the paper's rules and model, not for "
             f"{' or '.join(others)}: use replay"
         )
-    _, history = question.stopped_by("truncated")
+
+
+def check_batches(batches: int) -> None:
+    if batches > MAX_BATCHES:
+        raise InputError(
+            f"truncated takes at most {MAX_BATCHES} batches, not {batches:,}: use replay"
+        )
+
+
+def check_covered(question: Question) -> tuple[Design, History]:
+    if question.design is not None:
+        check_design_covered(question.design)
+    design, history = question.stopped_by("truncated")
     if retired := question.known.retired:
         raise InputError(
             f"truncated needs every arm open to the end, but arm {listed(retired)} was retired: "
             "use aipw"
         )
-    if (batches := len(history.fired)) > MAX_BATCHES:
-        raise InputError(
-            f"truncated takes at most {MAX_BATCHES} batches, not {batches:,}: use replay"
-        )
+    check_batches(len(history.fired))
+    return design, history

@@ -11,6 +11,7 @@ from jaxstop.data.statistics import Fit
 from jaxstop.engine.history import Ending
 from jaxstop.engine.looks import progress_after
 from jaxstop.numerics.layout import einsum
+from jaxstop.numerics.singular import times
 from jaxstop.parts.design import Design
 from jaxstop.parts.rules.base import AllOf, Joined, Rule, flat_rules
 
@@ -22,6 +23,11 @@ class Condition(NamedTuple):
     gap: Array  # (T, m): at the logged RSS, for each of the rule's m comparisons
     now: Array  # (T, m, K): its slope in this batch's RSS
     before: Array  # (T, m, K): its slope in the previous batch's RSS
+
+
+def standard_normal(key: Array, shape: tuple[int, ...]) -> Array:
+    """The same draws in either precision, so that a run and its log agree."""
+    return jax.random.normal(key, shape, jnp.float32).astype(float)
 
 
 def _earlier(values: Array, batches: int = 1) -> Array:
@@ -84,8 +90,11 @@ class StopRegion(NamedTuple):
         ]
 
     def _gaps(self, point: Array) -> list[Array]:
-        offsets = point[None] - self.centres
-        rises = (offsets[..., None] * self.curvature * offsets[:, :, None]).sum((2, 3))
+        # As a polynomial in the point, so that many points make one matrix product.
+        pulled = times(self.curvature, self.centres)
+        slopes = jnp.concatenate([self.curvature, -2 * pulled[:, :, None]], 2)
+        powers = jnp.pad(point, ((0, 0), (0, 1)), constant_values=1)[:, :, None] * point[:, None]
+        rises = einsum("tkij,kij->tk", slopes, powers) + (pulled * self.centres).sum(2)
         return [
             c.gap + change for c, change in zip(self.conditions, self._changes(rises), strict=True)
         ]

@@ -1,4 +1,4 @@
-"""One simulated run: what is true in it, and what a method makes of its log."""
+"""Calibrating on simulated logs, for what cannot run inside the scan: replay and the checks."""
 
 import dataclasses
 import functools
@@ -9,7 +9,9 @@ import numpy as np
 from jax import Array
 
 from jaxstop.base.component import as_arrays
-from jaxstop.engine.chunks import compiled
+from jaxstop.base.progress import Report
+from jaxstop.data.log import Log
+from jaxstop.engine.chunks import compiled, in_threads
 from jaxstop.engine.logged import padded_length
 from jaxstop.engine.precision import precision
 from jaxstop.inference.advice import default_method, method_warnings
@@ -17,11 +19,15 @@ from jaxstop.inference.aipw.comparison import Comparison
 from jaxstop.inference.aipw.effects import AverageEffect, average_effects
 from jaxstop.inference.aipw.method import AIPW
 from jaxstop.inference.aipw.scores import Scores
+from jaxstop.inference.contrasts import Contrast
 from jaxstop.inference.evidence import Evidence
-from jaxstop.inference.infer import Request
+from jaxstop.inference.infer import Request, as_method
 from jaxstop.inference.method import Answer, Method
 from jaxstop.inference.wald import Wald
 from jaxstop.parts.design import Design
+from jaxstop.parts.estimator import Estimator
+from jaxstop.studies.calibration import Columns
+from jaxstop.studies.unit_logs import simulate_logs
 
 Record = dict[str, Any]
 
@@ -35,6 +41,17 @@ class Default:
 
     def choose(self, evidence: Evidence) -> Method:
         return self.replay if default_method(evidence)[0] == "replay" else AIPW()
+
+
+class Study(NamedTuple):
+    """What is to be calibrated, whatever the method."""
+
+    design: Design
+    contrast: Contrast
+    weights: np.ndarray  # (K, d)
+    level: float
+    intervals: bool
+    seed: int
 
 
 class Truth(NamedTuple):
@@ -127,6 +144,7 @@ class Run:
             "covered": covered,
             "rejected": rejected,
             "unresolved": unresolved,
+            "invalid": not answer.lower <= answer.upper,
             "warned": warned,
             "wald_covered": wald.lower <= wald_truth <= wald.upper,
             "wald_error": wald.estimate - wald_truth,
@@ -166,3 +184,37 @@ class Run:
             last.estimate - truths[-1],
             last.se / wald_se if wald_se > 0 else np.nan,
         )
+
+
+def judge_logs(
+    study: Study,
+    method: Method | Estimator | Default,
+    numbers: np.ndarray,
+    report: Report | None = None,
+) -> Columns:
+    """A record of each numbered run, from its log."""
+    if not len(numbers):
+        return {"warned": np.zeros(0)}
+    design, truths = study.design, Truths(study.design)
+    asked = method if isinstance(method, Default) else as_method(method)
+
+    def assess(job: tuple[int, tuple[Log, np.ndarray]]) -> Record:
+        number, (log, beta) = job
+        evidence = Evidence(log, design)
+        follows = isinstance(asked, Default) or asked.needs_design
+        if follows and evidence.history and evidence.history.overrun:
+            # Double precision can tip a verdict that was within rounding of its threshold.
+            evidence = Evidence(log.first(evidence.history.stop_batch or 0), design)
+        seed = (study.seed * 1_000_003 + int(number)) % 2**32
+        request = Request([study.contrast], study.weights[None], None, study.level, seed)
+        truth = truths.of(beta, len(evidence.log.batch_names))
+        return Run(evidence, request, truth, study.intervals).record(asked)
+
+    records = []
+    for record in in_threads(
+        assess, zip(numbers, simulate_logs(design, numbers, study.seed), strict=True)
+    ):
+        records.append(record)
+        if report:
+            report(len(records), len(numbers))
+    return {name: np.array([record[name] for record in records]) for name in records[0]}

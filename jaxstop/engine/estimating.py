@@ -1,0 +1,177 @@
+"""An estimator inside the scan: what ``run``, ``calibrate`` and ``sweep`` keep for inference."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxstop.base.carried import first_state, next_state
+from jaxstop.base.checks import InputError, check_number, check_numbers
+from jaxstop.base.component import static
+from jaxstop.data.statistics import Fit, Statistics, fit_statistics
+from jaxstop.engine.recording import Recorder
+from jaxstop.engine.sampling import counts_units
+from jaxstop.engine.state import State
+from jaxstop.engine.step import Info
+from jaxstop.parts.design import Design
+from jaxstop.parts.estimator import (
+    Estimator,
+    Observed,
+    Setup,
+    as_estimator,
+    checked_intervals,
+    differences,
+)
+from jaxstop.parts.problems.noise import BernoulliNoise
+from jaxstop.parts.problems.world import World
+
+
+class Estimates(NamedTuple):
+    """One run's intervals, an entry a contrast. All but the truth are NaN if an arm has no fit."""
+
+    estimate: Any
+    lower: Any
+    upper: Any
+    truth: Any
+
+    @property
+    def invalid(self) -> Any:
+        """NaN or crossed ends. An interval that is the whole line needs no estimate."""
+        whole_line = (self.lower == -np.inf) & (self.upper == np.inf)
+        return ~(self.lower <= self.upper) | ((self.estimate != self.estimate) & ~whole_line)
+
+    @property
+    def covers(self) -> Any:
+        return (self.lower <= self.truth) & (self.truth <= self.upper) & ~self.invalid
+
+    @property
+    def width(self) -> Any:
+        return self.upper - self.lower
+
+
+class Memory(NamedTuple):
+    totals: Statistics  # of all rewards as observed, whatever the design's model and delay
+    state: Any  # the estimator's
+    weights: Array | None  # (batches, m): each batch's part in the truth, where that moves
+
+
+def is_binary_world(world: World) -> bool | None:
+    """Whether all rewards are 0 or 1; None if only the data can tell."""
+    if world.is_continuous:
+        return False
+    return True if isinstance(getattr(world, "noise", None), BernoulliNoise) else None
+
+
+def true_beta(world: World, state: State) -> Array:
+    """The run's β. One that all runs share is known to, so what follows from it is found once."""
+    is_shared = getattr(world, "prior", None) is None
+    return jnp.asarray(world.reference_beta, float) if is_shared else state.beta
+
+
+def _moves(world: World) -> bool:
+    return any(getattr(world, name, None) is not None for name in ("drift", "mean"))
+
+
+class Estimating(Recorder):
+    """A run's :class:`Estimates`.
+
+    Where the world drifts or curves, the truth is its best linear summary over the run's batches,
+    weighted as the estimator weighs them.
+
+    Args:
+        estimator: an estimator, or the name of a built-in one.
+        contrasts: (m, K, d). By default, each arm's coefficients less the first arm's.
+    """
+
+    estimator: Any
+    contrasts: Any = static(default=None)
+    level: float = static(default=0.95)
+
+    def validate(self) -> None:
+        object.__setattr__(self, "estimator", as_estimator(self.estimator))
+        check_number("level", self.level, above=0, below=1)
+        if self.contrasts is not None:
+            check_numbers("contrasts", self.contrasts)
+            array = np.asarray(self.contrasts, float)
+            if array.ndim != 3 or not len(array) or not array.any((1, 2)).all():
+                raise InputError(f"contrasts must be (m, K, d), none all 0, got {self.contrasts!r}")
+            nested = tuple(tuple(map(tuple, contrast)) for contrast in array.tolist())
+            object.__setattr__(self, "contrasts", nested)
+
+    def weights(self, design: Design) -> np.ndarray:
+        """The contrasts, as (m, K, d)."""
+        shape = design.world.shape
+        if self.contrasts is None:
+            return differences(*shape)
+        if np.shape(self.contrasts)[1:] != shape:
+            raise InputError(f"each contrast must be {shape}, got {np.shape(self.contrasts)[1:]}")
+        return np.array(self.contrasts)
+
+    def prepared(self, design: Design, typical_contexts: Any = None) -> Estimator:
+        setup = Setup(
+            batches=design.max_batches,
+            smallest_batch=int(design.sizes.min()),
+            horizon=int(design.sizes.sum()),
+            pooled_rows=counts_units(design),
+            binary=is_binary_world(design.world),
+            contrasts=self.weights(design),
+            design=design,
+        )
+        # Set apart from the constructor, which would check every row of a large table.
+        vars(setup)["typical_contexts"] = typical_contexts
+        prepared: Estimator = self.estimator._prepared(setup)
+        return prepared
+
+    def start(self, design: Design, state: State) -> Memory:
+        world, totals = design.world, Statistics.empty(*design.world.shape)
+        if world.is_continuous:
+            totals = totals._replace(lowest=None, highest=None)
+        typical = world.typical_contexts() if self.estimator.needs_units else None
+        estimator, contrasts = self.prepared(design, typical), self.weights(design)
+        own_state = first_state(estimator, *world.shape)
+        is_weighted = estimator._weight_so_far(own_state, jnp.asarray(contrasts)) is not None
+        weights = jnp.zeros((design.max_batches, len(contrasts)))
+        return Memory(totals, own_state, weights if is_weighted and _moves(world) else None)
+
+    def record(
+        self, design: Design, memory: Memory, state: State, info: Info
+    ) -> tuple[Memory, None]:
+        estimator, later = self.prepared(design), memory.state
+        if later is not None:
+            outcomes = Observed(*(getattr(info, name) for name in Observed._fields))
+            later = next_state(estimator, memory.state, outcomes, True)
+        weights = memory.weights
+        if weights is not None:
+            so_far = estimator._weight_so_far(later, jnp.asarray(self.weights(design)))
+            weights = weights.at[info.batch - 1].set(so_far)
+        return Memory(memory.totals.pooled_with(info.statistics), later, weights), None
+
+    def fit(self, memory: Memory, state: State) -> Fit:
+        """Plain least squares on all the run's rewards."""
+        return fit_statistics(memory.totals, state.origin)
+
+    def truth(self, design: Design, state: State, so_far: Array | None) -> Array:
+        """``so_far`` (batches, m) is the summed weight after each batch; None is the units'."""
+        world, contrasts = design.world, jnp.asarray(self.weights(design))
+
+        def at(batch: Array) -> Array:
+            return (contrasts * world.projection(true_beta(world, state), batch)[None]).sum((1, 2))
+
+        if not _moves(world):
+            return at(jnp.int32(1))
+        numbers = jnp.arange(1, design.max_batches + 1, dtype=jnp.int32)
+        has_run = (numbers <= state.batches)[:, None]
+        weights = jnp.where(has_run, jnp.asarray(design.sizes, float)[:, None], 0)
+        if so_far is not None:
+            own = jnp.where(has_run, jnp.diff(so_far, axis=0, prepend=0), 0)
+            weights = jnp.where(own.any(0, keepdims=True), own, weights)
+        return (weights * jax.lax.map(at, numbers)).sum(0) / weights.sum(0)
+
+    def result(self, design: Design, memory: Memory, state: State, entries: Any) -> Estimates:
+        fit, contrasts = self.fit(memory, state), jnp.asarray(self.weights(design))
+        ends = checked_intervals(self.prepared(design), fit, memory.state, contrasts, self.level)
+        fitted = fit.ready.all() & (state.fault == 0)
+        estimate, lower, upper = (jnp.where(fitted, part, jnp.nan) for part in ends)
+        return Estimates(estimate, lower, upper, self.truth(design, state, memory.weights))

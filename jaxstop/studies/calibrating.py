@@ -1,0 +1,97 @@
+"""What ``calibrate`` keeps of each run, on the device: a few numbers."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxstop.base.component import unchecked
+from jaxstop.engine.estimating import Estimates, Estimating, Memory, true_beta
+from jaxstop.engine.recording import Recorder
+from jaxstop.engine.state import State
+from jaxstop.engine.step import Info
+from jaxstop.inference.aipw.method import AIPW, Look
+from jaxstop.inference.aipw.sequence import Boundary
+from jaxstop.inference.wald import Wald
+from jaxstop.parts.design import Design
+
+
+class Looks(NamedTuple):
+    """How each arm's average effect against the first has fared so far."""
+
+    missed: Array  # (K − 1,): at any look
+    truth: Array  # (K − 1,): its mean over the batches, under aipw's weights
+
+
+class Calibrating(Recorder):
+    """One contrast by an estimator and by Wald. For ``aipw``, the average effects too."""
+
+    estimating: Estimating
+
+    @property
+    def _has_effects(self) -> bool:
+        return type(self.estimating.estimator) is AIPW
+
+    @property
+    def _alpha(self) -> float:
+        return 1 - self.estimating.level
+
+    def start(self, design: Design, state: State) -> tuple[Memory, Looks | None]:
+        zero = jnp.zeros(design.world.shape[0] - 1)
+        looks = Looks(zero > 0, zero) if self._has_effects else None
+        return self.estimating.start(design, state), looks
+
+    def record(self, design: Design, memory: Any, state: State, info: Info) -> tuple[Any, None]:
+        (before, looks), world = memory, design.world
+        after, _ = self.estimating.record(design, before, state, info)
+        if looks is not None:
+            # Where the gaps stay as they are, all lanes can share one batch's means.
+            means = world.average_means(
+                true_beta(world, state), info.batch if world.gaps_move else 1
+            )
+            weight = after.state.effects.weight
+            share = jnp.where(weight > 0, 1 - before.state.effects.weight / weight, 0)
+            truth = looks.truth + share * (means[1:] - means[0] - looks.truth)
+            estimate, se, progress = self._effects(design, after)
+            reach = Boundary(self._alpha, progress, len(truth)).multiplier * se
+            looks = Looks(looks.missed | (jnp.abs(estimate - truth) > reach), truth)
+        return (after, looks), None
+
+    def _effects(self, design: Design, memory: Memory) -> Look:
+        look: Look = self.estimating.prepared(design)._effects(memory.state)  # type: ignore[attr-defined]
+        return look
+
+    def result(self, design: Design, memory: Any, state: State, entries: Any) -> dict[str, Array]:
+        (memory, looks), estimating = memory, self.estimating
+        own = wald = estimating.result(design, memory, state, None)
+        estimator, fit = estimating.estimator, estimating.fit(memory, state)
+        if not (type(estimator) is Wald and estimator.sigma is None and not estimator.robust):
+            plain = memory._replace(state=None, weights=None)
+            wald = unchecked(estimating, estimator=Wald()).result(design, plain, state, None)
+        own, wald = (Estimates(*(part[0] for part in each)) for each in (own, wald))
+        columns = {
+            "stop_batch": state.batches,
+            "singular": ~fit.ready.all() & (state.fault == 0),
+            "non_finite": state.fault != 0,
+            **own._asdict(),
+            "wald_width": wald.width,
+            "wald_covered": wald.covers,
+            "wald_error": wald.estimate - wald.truth,
+        }
+        if looks is None:
+            return columns
+        contrasts = jnp.asarray(estimating.weights(design))
+        se = estimating.prepared(design)._details(fit, memory.state, contrasts).se[0]
+        fixed, effects = Boundary(self._alpha, 1).fixed_multiplier, self._effects(design, memory)
+        typical = memory.state.predictor.context_sum / fit.counts.sum()
+        variances = (fit.covariance() * typical[None, :, None] * typical[None, None]).sum((1, 2))
+        ratios = effects.se / jnp.sqrt(variances[1:] + variances[0])
+        errors = effects.estimate - looks.truth
+        return columns | {
+            "fixed_covered": ~(jnp.abs(own.estimate - own.truth) > fixed * se),
+            "effects_covered": ~looks.missed.any(),
+            "effects_fixed_covered": 1 - (jnp.abs(errors) > fixed * effects.se).mean(),
+            "effects_unresolved": 1 - jnp.isfinite(ratios).mean(),
+            "effects_error": errors.mean(),
+            "effects_se_over_wald": jnp.where(jnp.isfinite(ratios), ratios, jnp.nan).mean(),
+        }
