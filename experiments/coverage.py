@@ -15,8 +15,7 @@ import jaxstop as js
 from experiments import designs, harness
 from jaxstop.base.figures import Figure
 from jaxstop.base.results import plain
-from jaxstop.studies.calibrate import calibrate_together
-from jaxstop.studies.calibration_run import Default
+from jaxstop.studies.calibration_logs import Default
 
 # Fewer reruns than by default: their error in single intervals averages out over the logs.
 REPLAY = js.Replay(kept=200, max_runs=12_000)
@@ -70,12 +69,13 @@ GROUPS = {3: ("early", "middle", "late"), 2: ("early", "late"), 1: ()}
 FIGURES = ("wald_coverage", "unresolved", "warned", "width_over_wald", "bias", "wald_bias")
 
 
-def study_case(name, runs=None, workers=1):
+def study_case(name, runs=None):
     design, methods, intervals, groups, logs = CASES[name]
     runs = runs or logs
-    options = {"groups": groups, "fill": runs, "intervals": intervals, "workers": workers}
+    options = {"groups": groups, "fill": runs, "intervals": intervals}
     found = {}
-    for own in calibrate_together(design, methods, runs, seed=1, **options):
+    for method in methods:
+        own = js.calibrate(design, method, runs, seed=1, **options)
         logs = own.to_frame()
         beyond_usual_cap = logs.wald_error.abs() > 3.75 * logs.wald_width / 3.92
         rows = [{"from": 1, "to": design.max_batches, "share": 1, "runs": len(logs)}]
@@ -126,13 +126,12 @@ def run(quick):
 if __name__ == "__main__":
     parser = harness.parser(__doc__)
     parser.add_argument("--only", nargs="+", choices=CASES, default=list(CASES))
-    parser.add_argument("--workers", type=int, default=1)
     options = parser.parse_args()
     folder = options.out / ("coverage-quick" if options.quick else "coverage")
     folder.mkdir(parents=True, exist_ok=True)
     for name in options.only:
         if not (folder / f"{name}.json").exists():
-            result = study_case(name, 20 if options.quick else None, options.workers)
+            result = study_case(name, 20 if options.quick else None)
             (folder / f"{name}.json").write_text(json.dumps(result))
     paths = {name: folder / f"{name}.json" for name in CASES}
     tables = tabulate(

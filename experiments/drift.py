@@ -9,8 +9,7 @@ import numpy as np
 import jaxstop as js
 from experiments import harness
 from jaxstop.base.figures import Figure
-from jaxstop.studies.calibrate import calibrate_together
-from jaxstop.studies.calibration_run import Default
+from jaxstop.studies.calibration_logs import Default
 
 HORIZON, PLANNED_LOOK = 20, 10
 BATCH = np.arange(HORIZON)
@@ -59,7 +58,7 @@ def planned_look(design, runs):
     """With the design's probabilities and with estimated ones, on the same logs."""
     design = without_rule(design)
     methods = {"design": js.AIPW(), "estimated": js.AIPW(estimate_probabilities=True)}
-    found = calibrate_together(design, list(methods.values()), runs, groups=[], seed=1, workers=1)
+    found = [js.calibrate(design, method, runs, groups=[], seed=1) for method in methods.values()]
     rows = []
     for source, calibration in zip(methods, found, strict=True):
         figures = calibration.summary()
@@ -74,7 +73,7 @@ def planned_look(design, runs):
                 "no_interval": figures["effects_unresolved"].mean,
             }
         )
-    return rows, alarms(found[0])
+    return rows, alarms(found[1])
 
 
 def alarms(calibration):
@@ -85,7 +84,7 @@ def alarms(calibration):
 def default(design, runs):
     """After the rule's stop. Testing at the true value alone gives coverage at little cost."""
     method = Default(js.Replay(kept=200, max_runs=10_000))
-    (found,) = calibrate_together(design, [method], runs, intervals=False, seed=2, workers=1)
+    found = js.calibrate(design, method, runs, intervals=False, seed=2)
     figures = found.summary()
     resolved = found.to_frame().query("not unresolved")
     row = {

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 
 import jaxstop as js
 from experiments import harness
-from jaxstop.studies.calibrate import calibrate_together
 
 
 class ThompsonWithPrior(js.Policy):
@@ -24,7 +23,7 @@ DESIGN = js.Design(ThompsonWithPrior(clip=0.1), js.Fixed(), 25, 25, js.Problem([
 
 def run(quick):
     methods = [js.Wald(sigma=1.0), js.BOLS(sigma=1.0)]
-    results = calibrate_together(DESIGN, methods, 50 if quick else 20_000, groups=[], workers=1)
+    results = [js.calibrate(DESIGN, m, 50 if quick else 200_000, groups=[]) for m in methods]
     rows = [
         {"method": name, "false_rejections": result.summary()["rejection_rate"], "numpy": reference}
         for name, result, reference in zip(("OLS", "BOLS"), results, (0.063, 0.051), strict=True)

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstop.base.carried import first_state, next_state
+from jaxstop.base.carried import first_state, next_state, unpacked
 from jaxstop.base.checks import InputError, check_number, check_numbers
 from jaxstop.base.component import static
 from jaxstop.data.statistics import Fit, Statistics, fit_statistics
 from jaxstop.engine.recording import Recorder
 from jaxstop.engine.sampling import counts_units
 from jaxstop.engine.state import State
-from jaxstop.engine.step import Info
+from jaxstop.engine.step import Info, init, step
 from jaxstop.parts.design import Design
 from jaxstop.parts.estimator import (
     Estimator,
@@ -68,6 +68,29 @@ def true_beta(world: World, state: State) -> Array:
     """The run's β. One that all runs share is known to, so what follows from it is found once."""
     is_shared = getattr(world, "prior", None) is None
     return jnp.asarray(world.reference_beta, float) if is_shared else state.beta
+
+
+def _observed(info: Info) -> Observed:
+    return Observed(*(getattr(info, name) for name in Observed._fields))
+
+
+def _from_first_batches(design: Design, estimator: Estimator, key: Array) -> Any:
+    """The state of an estimator that reads only a run's first batches, or else None.
+
+    Drawing those again is cheaper than doing its work, masked, in every batch.
+    """
+    start = first_state(estimator, *design.world.shape)
+    if start is None:
+        return None
+
+    def read(both: tuple[State, Any]) -> tuple[State, Any]:
+        state, info = step(design, both[0])
+        return state, next_state(estimator, both[1], _observed(info))
+
+    def goes_on(both: tuple[State, Any]) -> Array:
+        return jnp.logical_and(both[0].running, estimator._is_reading(both[1]))
+
+    return jax.lax.while_loop(goes_on, read, (init(design, key), start))[1]
 
 
 def _moves(world: World) -> bool:
@@ -130,18 +153,19 @@ class Estimating(Recorder):
             totals = totals._replace(lowest=None, highest=None)
         typical = world.typical_contexts() if self.estimator.needs_units else None
         estimator, contrasts = self.prepared(design, typical), self.weights(design)
-        own_state = first_state(estimator, *world.shape)
-        is_weighted = estimator._weight_so_far(own_state, jnp.asarray(contrasts)) is not None
+        carried = first_state(estimator, *world.shape)
+        if estimator._is_reading(carried) is not None:
+            return Memory(totals, None, None)
+        is_weighted = estimator._weight_so_far(carried, jnp.asarray(contrasts)) is not None
         weights = jnp.zeros((design.max_batches, len(contrasts)))
-        return Memory(totals, own_state, weights if is_weighted and _moves(world) else None)
+        return Memory(totals, carried, weights if is_weighted and _moves(world) else None)
 
     def record(
         self, design: Design, memory: Memory, state: State, info: Info
     ) -> tuple[Memory, None]:
         estimator, later = self.prepared(design), memory.state
         if later is not None:
-            outcomes = Observed(*(getattr(info, name) for name in Observed._fields))
-            later = next_state(estimator, memory.state, outcomes, True)
+            later = next_state(estimator, memory.state, _observed(info))
         weights = memory.weights
         if weights is not None:
             so_far = estimator._weight_so_far(later, jnp.asarray(self.weights(design)))
@@ -165,13 +189,16 @@ class Estimating(Recorder):
         has_run = (numbers <= state.batches)[:, None]
         weights = jnp.where(has_run, jnp.asarray(design.sizes, float)[:, None], 0)
         if so_far is not None:
-            own = jnp.where(has_run, jnp.diff(so_far, axis=0, prepend=0), 0)
-            weights = jnp.where(own.any(0, keepdims=True), own, weights)
+            added = jnp.where(has_run, jnp.diff(so_far, axis=0, prepend=0), 0)
+            weights = jnp.where(added.any(0, keepdims=True), added, weights)
         return (weights * jax.lax.map(at, numbers)).sum(0) / weights.sum(0)
 
     def result(self, design: Design, memory: Memory, state: State, entries: Any) -> Estimates:
         fit, contrasts = self.fit(memory, state), jnp.asarray(self.weights(design))
-        ends = checked_intervals(self.prepared(design), fit, memory.state, contrasts, self.level)
+        estimator, carried = self.prepared(design), unpacked(memory.state)
+        if carried is None:
+            carried = _from_first_batches(design, estimator, state.key)
+        ends = checked_intervals(estimator, fit, carried, contrasts, self.level)
         fitted = fit.ready.all() & (state.fault == 0)
         estimate, lower, upper = (jnp.where(fitted, part, jnp.nan) for part in ends)
         return Estimates(estimate, lower, upper, self.truth(design, state, memory.weights))

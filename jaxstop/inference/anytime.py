@@ -116,6 +116,11 @@ class Anytime(Method, Estimator):
         binary = state.binary & is_binary(outcomes, setup)
         return AnytimeState(None if first is None else first.after(outcomes), training, binary)
 
+    def _is_reading(self, state: AnytimeState) -> Array | None:
+        if state.training is None or state.first_contexts is not None:
+            return None
+        return ~state.training.done.all()
+
     def _details(
         self, fit: Fit, state: AnytimeState, contrasts: Array
     ) -> tuple[Ellipsoids | None, mixture.Judged | None]:

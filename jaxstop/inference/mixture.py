@@ -12,6 +12,7 @@ from jax import Array
 from jax.scipy.special import gammaln
 
 from jaxstop.data.statistics import Fit
+from jaxstop.numerics.layout import pick_row
 from jaxstop.numerics.linalg import linear_forms, pivot_tolerance, weighted_grams
 from jaxstop.numerics.singular import invert_grams, times
 from jaxstop.parts.estimator import Observed
@@ -49,10 +50,16 @@ def _ranks(*keys: Array) -> Array:
     places = jnp.arange(len(keys[0]), dtype=jnp.int32)
     if len(places) > _PAIRWISE:
         return places.at[jnp.lexsort(keys[::-1])].set(places)
-    before = places[:, None] < places[None]
-    for key in reversed(keys):
-        before = jnp.where(key[:, None] == key[None], before, key[:, None] < key[None])
-    return jnp.matmul(jnp.ones(len(places)), before.astype(float)).astype(jnp.int32)
+
+    def count(other: Array, ranks: Array) -> Array:
+        before = other < places
+        for key in reversed(keys):
+            value = pick_row(key, other)
+            before = (value < key) | ((value == key) & before)
+        return ranks + before
+
+    ranks: Array = jax.lax.fori_loop(0, len(places), count, jnp.zeros_like(places), unroll=4)
+    return ranks
 
 
 def _random_places(outcomes: Observed, earlier: Array, order: Array) -> Array:
@@ -76,6 +83,8 @@ def train(training: Training, outcomes: Observed, order: Array) -> Training:
     upper = jnp.concatenate([batch.gram, batch.score[:, :, None]], 2)
     whole = training.counts + batch.counts, training.sums + jnp.hstack([upper, lower[:, None]])
 
+    places = _random_places(outcomes, training.counts, order)
+
     def due(state: Training) -> Array:
         return ~state.done & (batch.counts > 0) & (state.wanted <= whole[0])
 
@@ -83,9 +92,7 @@ def train(training: Training, outcomes: Observed, order: Array) -> Training:
         assigned, columns = outcomes.assigned.T, outcomes.contexts.T
         fitted = (assigned * linear_forms(outcomes.origin, columns)).sum(0)
         values = jnp.concatenate([columns, (outcomes.rewards.sum(1) - fitted)[None]])
-        # Places that depended on `state` alone would be computed for every batch.
-        earlier = jnp.where(state.done, 0, training.counts)
-        taken = assigned * (_random_places(outcomes, earlier, order)[None] < state.wanted[:, None])
+        taken = assigned * (places[None] < state.wanted[:, None])
         counts, sums = weighted_grams(values, taken)
         # The units of a row of totals cannot be told apart, so such a batch is taken whole.
         single = (assigned.sum(0) <= 1).all()

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstop.base.carried import first_state, next_state
+from jaxstop.base.carried import first_state, next_state, unpacked
 from jaxstop.base.component import as_arrays
 from jaxstop.data.log import Log
 from jaxstop.data.statistics import Fit, Statistics
+from jaxstop.engine import own_code
 from jaxstop.engine.chunks import compiled
 from jaxstop.engine.logged import padded_length
 from jaxstop.engine.precision import precision
@@ -31,6 +32,12 @@ def in_double(function: Callable[..., Any], *arguments: Any) -> Any:
     """``function`` compiled in float64, with NumPy arrays for results."""
     with precision():
         return jax.device_get(compiled(function)(*as_arrays(arguments)))
+
+
+def _watched(kernel: Callable[..., Any], fixed: Any, *arguments: Any) -> Any:
+    """The compiled kernel's result. A user's code is traced again, as its globals may change."""
+    own_code.watch(kernel, fixed, arguments=arguments)
+    return compiled(kernel, fixed)(*arguments)
 
 
 def fit_of(log: Log) -> Fit:
@@ -146,6 +153,7 @@ def scan_log(
     columns = _Block(log.contexts, log.arms, log.weights, log.rewards, propensities)
     with precision():
         constants = jax.device_put(as_arrays(constants))
+    watched = set()
     for first, after, shape in _stretches(lengths):
         rows, present = slice(edges[first], edges[after]), np.zeros(shape, bool)
         present[: after - first] = np.arange(shape[1]) < lengths[first:after, None]
@@ -159,8 +167,11 @@ def scan_log(
 
         with precision():
             block, span = jax.tree.map(padded, columns), np.array([first, after], np.int32)
-            program = compiled(_scan_block, advance)
-            state, kept = program(constants, state, origin, block, span)
+            inputs = (constants, state, origin, block, span)
+            if shape not in watched:
+                own_code.watch(_scan_block, advance, arguments=inputs)
+                watched.add(shape)
+            state, kept = compiled(_scan_block, advance)(*inputs)
         yield Scanned(slice(first, after), rows, present, jax.device_get(kept), state)
 
 
@@ -178,7 +189,7 @@ def final_state(
 ) -> Any:
     """The estimator's state after the last batch of ``log``."""
     with precision():
-        state = compiled(_start, log.shape)(*as_arrays((estimator, setup)))
+        state = _watched(_start, log.shape, *as_arrays((estimator, setup)))
     if state is not None:
         constants, origin = (estimator, setup), log.coefficients
         for block in scan_log(_next_state, constants, state, log, origin, propensities):
@@ -191,7 +202,7 @@ def _conclusions(
 ) -> tuple[Intervals, Any]:
     """The level stays a plain number, so that a user's estimator can hand it to SciPy."""
     estimator = estimator._prepared(setup)
-    intervals = checked_intervals(estimator, fit, state, contrasts, level)
+    intervals = checked_intervals(estimator, fit, unpacked(state), contrasts, level)
     return intervals, estimator._details(fit, state, contrasts)
 
 
@@ -208,6 +219,6 @@ def estimate_log(
     state = final_state(estimator, setup, log, propensities)
     with precision():
         inputs = as_arrays((estimator, setup, fit_of(log), state, contrasts))
-        concluded = compiled(_conclusions, level)(*inputs)
+        concluded = _watched(_conclusions, level, *inputs)
     intervals, details = jax.device_get(concluded)
     return intervals, details

@@ -125,6 +125,10 @@ class Estimator(Component):
         """What a built-in estimator's p-values follow from."""
         return None
 
+    def _is_reading(self, state: Any) -> Array | None:
+        """For a state that only the first batches change: whether more can. Otherwise None."""
+        return None
+
     def _weight_so_far(self, state: Any, contrasts: Array) -> Array | None:
         """The weight (m,) that the batches have had in all; None if every unit counts alike."""
         return None
