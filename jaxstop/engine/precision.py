@@ -24,7 +24,9 @@ def _too_fine(design: Design) -> bool:
 
 
 def _too_long(design: Design) -> bool:
-    return bool(design.planned_units > 2**24 or design.max_batches > 20_000)
+    # Whole counts must stay exact. In the limit, only the standard errors must not be lost.
+    units, most = design.planned_units, 2**32 if design.large_batch else 2**24
+    return bool(design.max_batches > 20_000 or (not is_traced(units) and units > most))
 
 
 def needs_double(design: Design) -> bool:

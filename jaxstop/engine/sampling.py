@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxstop.data.statistics import Statistics, summarise
+from jaxstop.engine.limit import limit_counts
 from jaxstop.engine.state import State
 from jaxstop.numerics.assignment import at_assigned, choose_arms
 from jaxstop.numerics.counts import multinomial
-from jaxstop.numerics.layout import TERMS_LIMIT
+from jaxstop.numerics.layout import TERMS_LIMIT, sum_rows
 from jaxstop.numerics.linalg import correlate, linear_forms, noise_behind, weighted_grams
 from jaxstop.numerics.random import Stream
 from jaxstop.parts.design import Design
@@ -47,6 +48,8 @@ def counts_units(design: Design) -> bool:
 
 def batch_width(design: Design) -> int:
     """The places in a padded batch."""
+    if design.large_batch:
+        return len(design.world.nodes()[1])
     return int(design.world.segments or 0) if counts_units(design) else design.largest_batch
 
 
@@ -69,6 +72,14 @@ def draws_noise_at_once(world: World, width: int) -> bool:
 def draw_batch(design: Design, state: State, propose: Propose) -> Batch:
     """Draw the next batch's units, assign them, and observe their rewards."""
     world, draws = design.world, state.draws
+    if design.large_batch:
+        columns, shares = (jnp.asarray(part, float) for part in world.nodes())
+        probabilities, expected = propose(columns.T).T, design.size_of(draws.batch) * shares
+        assigned = limit_counts(draws, probabilities * expected[None])
+        present = sum_rows(assigned)
+        rewards, scatter, statistics = world.respond_in_sums(draws, columns, assigned, state.beta)
+        return Batch(statistics, columns, present, probabilities, assigned, rewards, scatter)
+
     present = world.logged_units(draws.batch)
     if present is None:
         present = _planned_units(design, draws.batch)

@@ -1,6 +1,7 @@
 """A design: everything that is settled before an experiment starts."""
 
-from dataclasses import field
+import math
+from dataclasses import Field, field
 from typing import Any, Self
 
 import jax
@@ -8,9 +9,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxstop.base.checks import InputError, check_number, check_whole, is_traced
+from jaxstop.base.checks import InputError, check_number, check_numbers, check_whole, is_traced
 from jaxstop.base.component import Component, static
 from jaxstop.data.log import MAX_ARMS
+from jaxstop.parts.allocation import takes_key
 from jaxstop.parts.model import Model
 from jaxstop.parts.policies import Policy, options_of
 from jaxstop.parts.problems.world import World
@@ -21,7 +23,7 @@ from jaxstop.parts.schedules import value_at
 
 MAX_BATCHES = 1_000_000
 MAX_BATCH_SIZE = 10_000_000
-_SIZE_WAY_OUT = "sweep over it"
+_SIZE_WAY_OUT = "give the problem large_batch=True, under which it is a real number"
 
 
 class Design(Component):
@@ -29,13 +31,19 @@ class Design(Component):
 
     Args:
         problem: a :class:`Problem` or :class:`Trial`. Analysing a log needs none.
-        batch_size: units in a batch; one number, or one for each batch.
+        batch_size: units in a batch; one number, or one for each batch. Under the problem's
+            ``large_batch`` they are real numbers, with gradients.
         max_batches: the horizon. A run that reaches it stops there and is flagged.
         unit_cost: the cost c of one observation, in units of regret.
         lower_is_better: the best arm is the one with the smallest mean reward.
         delay: a batch's outcomes arrive this many batches late.
         batch_cost: the cost of a batch, on top of its units'.
         model: the :class:`Model` that policy and rule see.
+
+    >>> import jaxstop as js
+    >>> design = js.Design(js.Thompson(), js.Threshold(0.02), batch_size=100, max_batches=30)
+    >>> design.replace({"stop.k": 0.01}).stop.k
+    0.01
     """
 
     policy: Policy
@@ -50,6 +58,9 @@ class Design(Component):
     batch_cost: float | None = field(default=None, kw_only=True)
     _control: int = static(default=0, kw_only=True)
 
+    def _is_static(self, field: Field[Any]) -> bool:
+        return super()._is_static(field) and not (field.name == "batch_size" and self.large_batch)
+
     def validate(self) -> None:
         for name, kind, noun in (
             ("policy", Policy, "Policy"),
@@ -61,7 +72,8 @@ class Design(Component):
                 raise InputError(f"{name} must be a jaxstop {noun}, got {getattr(self, name)!r}")
         check_whole("max_batches", self.max_batches, at_most=MAX_BATCHES)
         object.__setattr__(self, "max_batches", int(self.max_batches))
-        object.__setattr__(self, "batch_size", _as_sizes(self.batch_size, self.max_batches))
+        as_sizes = _as_real_sizes if self.large_batch else _as_sizes
+        object.__setattr__(self, "batch_size", as_sizes(self.batch_size, self.max_batches))
         check_whole("delay", self.delay, at_least=0, at_most=self.max_batches)
         object.__setattr__(self, "delay", int(self.delay))
         if self.unit_cost is not None:
@@ -78,6 +90,35 @@ class Design(Component):
                 raise self.lacks_intercept()
         if any(isinstance(rule, BoundRule) for rule in flat_rules(self.stop)):
             self._check_bound_falls()
+        if self.large_batch:
+            self._check_limit()
+
+    def _check_limit(self) -> None:
+        """In the limit, a row of contexts stands for many units."""
+        if takes_key(self.policy) and not self.policy.by_context:
+            raise InputError(
+                f"{type(self.policy).__name__} takes a key, and under large_batch a draw for one "
+                "row would serve many units. If it draws once for the whole batch, give it "
+                "by_context = True; otherwise leave large_batch out."
+            )
+        for rule in flat_rules(self.stop):
+            if rule.contexts_needed and not rule.by_context:
+                raise InputError(
+                    f"under large_batch, {type(rule).__name__} must weigh its contexts by "
+                    "context_weights, and say so with by_context = True"
+                )
+
+    @property
+    def large_batch(self) -> bool:
+        """Whether batches are drawn from their normal limit."""
+        return getattr(self.problem, "large_batch", False) is True
+
+    def on_units(self) -> Self:
+        """This design with real units in place of the limit, in batches of a whole size."""
+        if not self.large_batch:
+            return self
+        sizes = np.maximum(np.rint(self.batch_size), 1).astype(int).tolist()
+        return self.replace({"problem.large_batch": False}, batch_size=sizes)
 
     def validate_for(self, arms: int | None) -> None:
         """Check the settings that depend on the number of arms."""
@@ -129,7 +170,7 @@ class Design(Component):
 
     def _check_bound_falls(self) -> None:
         clip = self.policy.clip
-        if is_traced(clip):
+        if is_traced((clip, self.batch_size)):
             return
         with jax.ensure_compile_time_eval():
             clips = np.asarray(
@@ -148,17 +189,20 @@ class Design(Component):
     @property
     def sizes(self) -> np.ndarray:
         """The size of every batch."""
-        return np.broadcast_to(self.batch_size, self.max_batches)
+        sizes = np.broadcast_to(self.batch_size, self.max_batches)
+        return sizes if (sizes % 1).any() else sizes.astype(int)
 
     @property
     def largest_batch(self) -> int:
-        return int(np.max(self.batch_size))
+        return math.ceil(np.max(self.batch_size))
 
     @property
     def planned_units(self) -> Any:
         """The units of all batches. Unlike :attr:`sizes`, it allows a horizon that is traced."""
         if isinstance(self.batch_size, tuple):
             return float(sum(self.batch_size))
+        if np.ndim(self.batch_size):
+            return self.batch_size.sum()
         return self.max_batches * (1.0 * self.batch_size)
 
     @property
@@ -168,7 +212,7 @@ class Design(Component):
 
     def size_of(self, batch: ArrayLike) -> Array:
         """The planned size of batch number ``batch``."""
-        return value_at(np.asarray(self.batch_size), batch)
+        return value_at(self.batch_size, batch)
 
     @property
     def is_priced(self) -> bool:
@@ -181,8 +225,9 @@ class Design(Component):
 
     def units_by(self, batch: Array) -> Array:
         """The units of the batches up to number ``batch``."""
-        if isinstance(self.batch_size, tuple):
-            return value_at(np.cumsum(self.batch_size), batch)
+        if np.ndim(self.batch_size):
+            sizes = self.batch_size if self.large_batch else np.array(self.batch_size)
+            return value_at(sizes.cumsum(), batch)
         return batch.astype(float) * self.batch_size
 
     @property
@@ -202,11 +247,30 @@ def check_design(design: Any) -> Design:
 
 def _as_sizes(batch_size: Any, batches: int) -> int | tuple[int, ...]:
     if not isinstance(batch_size, list | tuple) and np.ndim(batch_size) == 0:
-        check_whole("batch_size", batch_size, at_most=MAX_BATCH_SIZE)
-        return int(batch_size)
-    for size in batch_size:
-        check_whole("batch_size", size, at_most=MAX_BATCH_SIZE)
-    if len(batch_size) != batches:
-        raise InputError(f"batch_size lists {len(batch_size)} sizes, but max_batches is {batches}")
-    sizes = tuple(int(size) for size in batch_size)
+        return _whole_size(batch_size)
+    sizes = tuple(_whole_size(size) for size in batch_size)
+    _check_length(sizes, batches)
     return sizes[0] if len(set(sizes)) == 1 else sizes
+
+
+def _whole_size(size: Any) -> int:
+    # A design that leaves the limit brings its sizes along as real numbers.
+    size = int(size) if isinstance(size, float) and size.is_integer() else size
+    check_whole("batch_size", size, at_most=MAX_BATCH_SIZE)
+    return int(size)
+
+
+def _as_real_sizes(batch_size: Any, batches: int) -> Any:
+    check_numbers("batch_size", batch_size, at_least=1, at_most=MAX_BATCH_SIZE)
+    if np.ndim(batch_size) > 1:
+        raise InputError(f"batch_size must be a number or a list, got shape {np.shape(batch_size)}")
+    if np.ndim(batch_size):
+        _check_length(batch_size, batches)
+    if is_traced(batch_size):
+        return batch_size.astype(float)
+    return np.asarray(batch_size, float) if np.ndim(batch_size) else float(batch_size)
+
+
+def _check_length(sizes: Any, batches: int) -> None:
+    if len(sizes) != batches:
+        raise InputError(f"batch_size lists {len(sizes)} sizes, but max_batches is {batches}")

@@ -12,7 +12,12 @@ from jaxstop.base.component import Component
 
 
 class Decay(Component):
-    """``max(floor, start · t^−power)`` in batch t."""
+    """``max(floor, start · t^−power)`` in batch t.
+
+    >>> import jaxstop as js
+    >>> js.Thompson(clip=js.Decay(0.2, floor=0.05)).clip.power
+    0.5
+    """
 
     start: float
     power: float = 0.5

@@ -12,7 +12,8 @@ from jax.typing import ArrayLike
 from scipy import special
 
 from jaxstop.base.checks import InputError, check_numbers, is_traced
-from jaxstop.base.component import Component, derived, static
+from jaxstop.base.component import Component, derived, static, unchecked
+from jaxstop.numerics import cubature
 from jaxstop.numerics.counts import multinomial
 from jaxstop.numerics.layout import as_columns, computed_once, stored
 from jaxstop.numerics.random import Draws, Stream
@@ -20,6 +21,8 @@ from jaxstop.numerics.random import Draws, Stream
 MAX_SEGMENTS = 256
 """Contexts with at most this many distinct values can be simulated as counts."""
 _TYPICAL = 4096
+_LATTICE_NODES, _TABLE_NODES = 32, 256
+"""The fewest nodes in the large-batch limit. Rows of a table are spread less evenly."""
 _SHORT_TABLE = 32
 """Up to this many rows are used as they are, so that designs of one shape can be stacked."""
 
@@ -61,6 +64,14 @@ class Contexts(Component):
     def sample_segments(self, draws: Draws, present: Array) -> tuple[Array, Array]:
         """The distinct contexts (terms, m), and how many of the ``present`` units have each."""
         raise NotImplementedError
+
+    def nodes(self, terms: int) -> tuple[Any, Any]:
+        """Rows (m, d) and their shares, which stand for all contexts in the large-batch limit."""
+        return cubature.thinned(self.typical(terms), _TABLE_NODES)
+
+    def for_limit(self) -> "Contexts":
+        """These contexts, with what :meth:`nodes` cannot work out once their numbers are traced."""
+        return self
 
     def mean_range(self, beta: np.ndarray) -> tuple[float, float]:
         means = self.examples(beta.shape[1]) @ beta.T
@@ -113,11 +124,29 @@ class IndependentContexts(Contexts):
         return jnp.ones((1, 1)), present
 
     def typical(self, terms: int) -> Any:
-        shares = _lattice(terms - 1, _TYPICAL).T + 0.5 / _TYPICAL
-        return np.column_stack([np.ones(_TYPICAL), self.quantiles(shares)])
+        return self.on_lattice(terms, _TYPICAL)
+
+    def on_lattice(self, terms: int, count: int) -> np.ndarray:
+        shares = _lattice(terms - 1, count).T + 0.5 / count
+        return np.column_stack([np.ones(count), self.quantiles(shares)])
+
+    def nodes(self, terms: int) -> tuple[Any, Any]:
+        rows, shares = _lattice_nodes(type(self), terms)
+        return rows.copy(), shares.copy()  # For the same reason as a lattice is made afresh.
 
     def quantiles(self, shares: np.ndarray) -> np.ndarray:
         raise NotImplementedError
+
+
+@functools.cache
+def _lattice_nodes(kind: type[IndependentContexts], terms: int) -> tuple[np.ndarray, np.ndarray]:
+    contexts, count = kind(), cubature.node_count(terms, _LATTICE_NODES) if terms > 1 else 1
+    moments = np.diag([1.0, *(contexts.mean_square(terms, term) for term in range(1, terms))])
+    while True:
+        rows = contexts.on_lattice(terms, count)
+        if (shares := cubature.raked(rows, np.ones(count), moments)) is not None:
+            return rows, shares
+        count *= 2
 
 
 class UniformContexts(IndependentContexts):
@@ -179,6 +208,7 @@ class ResampledContexts(Contexts):
     distinct: Any = derived()
     shares: Any = derived()
     leading_one: bool = derived(static=True)
+    thinned: Any = derived()
 
     def validate(self) -> None:
         table: Any = self.table
@@ -219,6 +249,20 @@ class ResampledContexts(Contexts):
         shares = jnp.asarray(self.shares, float)[:, None]
         counts = multinomial(draws, Stream.CONTEXTS, present, shares)
         return jnp.asarray(self.distinct, float).T, counts[:, 0]
+
+    def nodes(self, terms: int) -> tuple[Any, Any]:
+        return self.thinned or (self.distinct, self.shares)
+
+    def for_limit(self) -> Contexts:
+        if self.distinct is not None or self.thinned is not None:
+            return self
+        if is_traced(self.table):
+            raise InputError(
+                f"large_batch cannot pick its nodes from a traced table of over {MAX_SEGMENTS} "
+                "contexts: build the problem outside jit, vmap and grad"
+            )
+        rows = np.asarray(self.table, float)
+        return unchecked(self, thinned=cubature.thinned(rows, _TABLE_NODES))
 
 
 def _distinct_rows(table: np.ndarray) -> tuple[Any, Any]:

@@ -9,7 +9,8 @@ from jax import Array
 from jaxstop.base.checks import check_number
 from jaxstop.base.component import Component, static
 from jaxstop.numerics.counts import binomial
-from jaxstop.numerics.random import Draws, Stream
+from jaxstop.numerics.layout import FEW_UNITS, stored, total
+from jaxstop.numerics.random import Draws, Stream, to_normal
 from jaxstop.parts.problems.contexts import check_sampler
 
 
@@ -30,12 +31,30 @@ class Noise(Component):
         """The sums over ``counts`` (K, m) units with those ``means``, and each arm's ``sigma``."""
         raise NotImplementedError
 
+    def limit_sums(self, draws: Draws, means: Array, sigma: Array, counts: Array) -> Sums:
+        """The normal limit of :meth:`sample_sums`, which is smooth in counts of any size."""
+        raise NotImplementedError
+
     def sample(self, draws: Draws, means: Array, sigma: Array, assigned: Array) -> Array:
         """Each unit's reward less its mean. ``means`` and ``sigma`` are (n,), by unit."""
         raise NotImplementedError
 
     def rewards(self, means: Array, residuals: Array) -> Array:
         return means + residuals
+
+
+def _root(values: Array) -> Array:
+    """A square root whose slope is 0, and not infinite, at an arm without units."""
+    is_empty = values < 1e-12
+    return jnp.where(is_empty, 0, jnp.sqrt(jnp.where(is_empty, 1, values)))
+
+
+def cell_normals(draws: Draws, stream: int, counts: Array) -> Array:
+    """One for each of ``counts``. Stored on the way, or a CPU would not vectorise the quantile."""
+    if counts.size <= FEW_UNITS:
+        return draws.few_normals(stream, *counts.shape)
+    normals: Array = stored(to_normal(stored(draws.words(stream, counts.size))))
+    return normals.reshape(counts.shape)
 
 
 class GaussianNoise(Noise):
@@ -51,6 +70,16 @@ class GaussianNoise(Noise):
         shares = draws.chi_square(freedom.ravel(), Stream.SPREADING).reshape(counts.shape)
         scatter = shares * (sigma**2 * within / jnp.maximum(shares.sum(1), 1e-30))[:, None]
         return Sums(sigma[:, None] * jnp.sqrt(counts) * normals, squares, -reach, reach, scatter)
+
+    def limit_sums(self, draws: Draws, means: Array, sigma: Array, counts: Array) -> Sums:
+        normals, roots = cell_normals(draws, Stream.NOISE, counts), _root(counts)
+        # A cell's squares have mean N and variance 2N. One of its units' worth is its sum's square.
+        freedom = jnp.maximum(counts - 1, 0)
+        of_sums = total(counts + jnp.minimum(roots, 1) * (normals**2 - 1))
+        within = _root(2 * total(freedom)) * draws.few_normals(Stream.CHI_SQUARE, len(counts))
+        squares, reach = sigma**2 * (of_sums + within), jnp.full(len(counts), jnp.inf)
+        scatter = sigma[:, None] ** 2 * freedom
+        return Sums(sigma[:, None] * roots * normals, squares, -reach, reach, scatter)
 
     def sample(self, draws: Draws, means: Array, sigma: Array, assigned: Array) -> Array:
         return sigma * draws.normal(Stream.NOISE, len(means))
@@ -82,15 +111,26 @@ class BernoulliNoise(Noise):
     can_be_summed: ClassVar[bool] = True
 
     def sample_sums(self, draws: Draws, means: Array, sigma: Array, counts: Array) -> Sums:
-        possible = self.clip_means | (jnp.abs(means - 0.5) < 0.50001) | (counts == 0)
-        rates = jnp.where(possible, jnp.clip(means, 0, 1), jnp.nan)
-        ones = binomial(draws, Stream.NOISE, counts, rates)
+        ones = binomial(draws, Stream.NOISE, counts, self._rates(means, counts))
         squares = (ones * (1 - means) ** 2 + (counts - ones) * means**2).sum(1)
         has_one, has_zero = ones.sum(1) > 0, (counts - ones).sum(1) > 0
         lowest = jnp.where(has_zero, 0.0, jnp.where(has_one, 1.0, jnp.inf))
         highest = jnp.where(has_one, 1.0, jnp.where(has_zero, 0.0, -jnp.inf))
         scatter = ones * (counts - ones) / jnp.maximum(counts, 1)
         return Sums(ones - counts * means, squares, lowest, highest, scatter)
+
+    def limit_sums(self, draws: Draws, means: Array, sigma: Array, counts: Array) -> Sums:
+        rates = self._rates(means, counts)
+        variances, normals = rates * (1 - rates), cell_normals(draws, Stream.NOISE, counts)
+        noise = counts * (rates - means) + _root(counts * variances) * normals
+        # As y² = y, the squares follow from the sums: a variance moves with its mean.
+        squares = total(counts * means * (1 - means) + noise * (1 - 2 * means))
+        lowest, scatter = jnp.zeros(len(counts)), variances * jnp.maximum(counts - 1, 0)
+        return Sums(noise, squares, lowest, lowest + 1, scatter)
+
+    def _rates(self, means: Array, counts: Array) -> Array:
+        possible = self.clip_means | (jnp.abs(means - 0.5) < 0.50001) | (counts == 0)
+        return jnp.where(possible, jnp.clip(means, 0, 1), jnp.nan)
 
     def sample(self, draws: Draws, means: Array, sigma: Array, assigned: Array) -> Array:
         residuals = (draws.uniform(Stream.NOISE, len(means)) < means) - means

@@ -47,6 +47,12 @@ class Problem(World):
         link: ``"logit"`` makes all of the above the log odds of a Bernoulli reward.
         mean: ``function(contexts, batch)`` that returns (n, K), in place of xᵀβ. If it has an
             argument named ``beta``, it is given the run's own.
+        large_batch: draw each batch's sums from their normal limit, and no units. The cost then
+            ignores the batch size, and :func:`smooth_cost` has a gradient in every real number.
+
+    >>> import jaxstop as js
+    >>> js.Problem([[0, 0], [0.1, 0.5]], prior=[[0, 0], [0.2, 0.2]]).shape
+    (2, 2)
     """
 
     beta: Any
@@ -80,6 +86,16 @@ class Problem(World):
                 )
         self._check_departures()
         self.validate_for(None)
+        if not isinstance(self.large_batch, bool):
+            raise InputError(f"large_batch must be true or false, got {self.large_batch!r}")
+        if self.large_batch:
+            if not self.noise.can_be_summed:
+                kind = "student_t" if isinstance(self.noise, noises.StudentT) else "your own"
+                raise InputError(
+                    f"large_batch needs gaussian or bernoulli noise, since the sums of {kind} "
+                    "noise may be far from normal: leave large_batch out"
+                )
+            object.__setattr__(self, "contexts", self.contexts.for_limit())
 
     def _check_departures(self) -> None:
         arms, terms = self.shape
@@ -304,18 +320,24 @@ class Problem(World):
         found: tuple[Array, Array] = self.contexts.sample_segments(draws, present)
         return found
 
+    def nodes(self) -> tuple[Any, Any]:
+        rows, shares = self.contexts.nodes(self.shape[1])
+        return rows.T, shares
+
     def respond_in_sums(
         self, draws: Draws, columns: Array, assigned: Array, beta: Array
     ) -> tuple[Array, Array, Statistics]:
         means = self.means(beta, columns, draws.batch)
         departures = self._departures(beta, columns, draws.batch)
-        sums = self.noise.sample_sums(draws, means, self._sigmas, assigned)
+        draw = self.noise.limit_sums if self.large_batch else self.noise.sample_sums
+        sums = draw(draws, means, self._sigmas, assigned)
         residuals = sums.noise + assigned * departures
         squares = sums.squares + (departures * (sums.noise + residuals)).sum(1)
         counts, gram = weighted_grams(columns, assigned)
         score = einsum("km,dm->kd", residuals, columns)
         statistics = Statistics(counts, gram, score, squares, sums.lowest, sums.highest)
-        return self.noise.rewards(assigned * means, sums.noise), sums.scatter, statistics
+        add = jnp.add if self.large_batch else self.noise.rewards
+        return add(assigned * means, sums.noise), sums.scatter, statistics
 
     def regret_contexts(self, draws: Draws, count: int) -> Array:
         if self.regret_weights() is not None:

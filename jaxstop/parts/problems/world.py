@@ -30,6 +30,8 @@ class World(Component):
     term_names: tuple[str, ...] = static(default=(), kw_only=True)
     was_too_fine: bool = derived(static=True)
 
+    large_batch = False
+
     def __post_init__(self) -> None:
         super().__post_init__()
         for name, count in zip(("arm_names", "term_names"), self.shape, strict=True):
@@ -155,6 +157,10 @@ class World(Component):
 
     def draw_segments(self, draws: Draws, present: Array) -> tuple[Array, Array]:
         """The distinct contexts (d, m), and how many units have each."""
+        raise NotImplementedError
+
+    def nodes(self) -> tuple[Any, Any]:
+        """The contexts (d, m) that stand for all in the large-batch limit, and their shares."""
         raise NotImplementedError
 
     def respond_in_sums(

@@ -1,0 +1,85 @@
+"""The large-batch limit: a batch's sums come from their normal limit, and no unit is drawn.
+
+A few weighted contexts, the nodes, stand for all. Each arm gets a real number of each node's
+units, so a run is a smooth function of the policy, the problem and the batch size.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxstop.base.checks import InputError
+from jaxstop.notices import tuning as notices
+from jaxstop.notices.notice import Notice
+from jaxstop.numerics.layout import stored, sum_rows, total
+from jaxstop.numerics.random import Draws, Stream
+from jaxstop.parts.design import Design
+from jaxstop.parts.policies import UniformPolicy, options_of
+from jaxstop.parts.problems.noise import BernoulliNoise, cell_normals
+from jaxstop.parts.problems.problem import Problem
+from jaxstop.parts.rules.predetermined import Fixed
+
+UNITS_A_TERM = 8
+"""A fit to N units has about N/(N − d − 1) times the limit's variance: here at most 4/3."""
+LEAST_EVENTS = 10
+"""The usual condition for taking a binomial count to be normal."""
+_SMALLEST_CELL = 0.02
+"""A cell that expects fewer units scatters as if it had this many, which bounds its slope."""
+
+
+def limit_counts(draws: Draws, expected: Array) -> Array:
+    """Real counts (K, m) around the ``expected`` ones, with a multinomial's total and covariance.
+
+    Without this scatter, a rule that waits for its worst arm would stop 5% early at 100 units a
+    batch. Lognormal factors keep the counts positive.
+    """
+    variance = jnp.log1p(1 / (expected + _SMALLEST_CELL))
+    normals = cell_normals(draws, Stream.ARMS, expected)
+    counts = stored(expected * jnp.exp(jnp.sqrt(variance) * normals - variance / 2))
+    scaled: Array = stored(counts * (total(sum_rows(expected)) / total(sum_rows(counts))))
+    return scaled
+
+
+def refuse_in_limit(design: Design, what: str) -> None:
+    """For ``what`` needs single units."""
+    if design.large_batch:
+        raise InputError(
+            f"{what} needs single units, but large_batch draws only each batch's sums: leave "
+            "large_batch out"
+        )
+
+
+def _units_before_deciding(design: Design) -> np.ndarray:
+    """What each arm expects before the data first change an assignment or may stop the run."""
+    policy, arms, options = design.policy, design.world.shape[0], options_of(design.policy)
+    batches, shares = design.stop.min_batches, np.ones(arms)
+    if type(design.stop) is Fixed:
+        batches = max(batches, design.stop.batches or design.max_batches)
+    if type(policy) is not UniformPolicy or options.drop_below is not None:
+        batches = min(batches, options.warm_up or 1)
+    elif policy.shares is not None:
+        shares = np.array(policy.shares)
+    if options.control_share is not None:
+        shares[0] = shares[1:].sum() * options.control_share / (1 - options.control_share)
+    return np.asarray(design.sizes[:batches].sum() * shares / shares.sum())
+
+
+def limit_notices(design: Design) -> list[Notice]:
+    """Whether an arm expects too few units or events for the limit to hold."""
+    problem = design.problem
+    if not (isinstance(problem, Problem) and problem.large_batch):
+        return []
+    units, terms = _units_before_deciding(design), problem.shape[1]
+    needed = float(UNITS_A_TERM * terms)
+    if problem.segments is not None:
+        # A term that only a rare group informs has that group's units alone.
+        rows, shares = (np.asarray(part) for part in problem.contexts.nodes(terms))
+        inverse = np.linalg.pinv(rows.T @ (shares[:, None] * rows), hermitian=True)
+        needed = max(needed, 4 * ((rows @ inverse) * rows).sum(1).max())
+    if units.min() < needed:
+        return [notices.few_units_for_limit(units.min(), needed)]
+    if isinstance(problem.noise, BernoulliNoise):
+        rates = np.asarray(problem.average_means(problem.beta, 1))
+        if (events := (units * np.minimum(rates, 1 - rates)).min()) < LEAST_EVENTS:
+            return [notices.few_events_for_limit(max(events, 0), LEAST_EVENTS)]
+    return []
