@@ -10,6 +10,7 @@ from jax import Array
 from jaxstop.base.carried import first_state, next_state, unpacked
 from jaxstop.base.checks import InputError
 from jaxstop.base.component import method_of
+from jaxstop.numerics.layout import least
 from jaxstop.parts.rules.base import (
     AllOf,
     Joined,
@@ -102,7 +103,7 @@ def judge(rule: Rule, memory: Any, progress: Progress) -> tuple[Any, Verdict]:
     sign = shared = signed(holds, failed, 1.0)
     if type(rule) is Threshold and rule.norm == "spectral":
         sign = signed(rule._holds(progress), False, 1.0)
-    margins = Margins(sign.min(), shared.min(), relative.min(), smooth.min())
+    margins = Margins(least(sign), shared.min(), relative.min(), smooth.min())
     deciding = jnp.argmin(relative)
     verdict = Verdict(
         jnp.where(applies, statistic[deciding], jnp.nan),

@@ -9,7 +9,7 @@ from jaxstop.data.statistics import Fit
 from jaxstop.engine.judging import Verdict, judge
 from jaxstop.engine.learning import contexts_wanted, settled
 from jaxstop.engine.state import Recent, State, Status, seen_fit, where
-from jaxstop.numerics.linalg import traces
+from jaxstop.numerics.linalg import all_finite
 from jaxstop.parts.allocation import arms_left_open
 from jaxstop.parts.design import Design
 from jaxstop.parts.policies import options_of
@@ -114,11 +114,11 @@ def _after_dropping(
 def _fault(state: State, verdict: Verdict) -> Array:
     # A non-finite context shows on the diagonal, and a non-finite reward in the squares.
     sums = state.statistics
-    total = sums.squares + sums.counts + traces(sums.gram) + state.fit.coefficients[:, 0]
+    parts = [sums.squares, sums.counts, state.fit.coefficients[:, 0]]
     if state.waiting is not None:
-        total += state.waiting.statistics.squares[-1] + state.waiting.statistics.counts[-1]
-    fault = jnp.where(jnp.isfinite(total.sum()) & ~verdict.failed, 0, Status.NON_FINITE)
+        parts += [state.waiting.statistics.squares[-1], state.waiting.statistics.counts[-1]]
+    fault = jnp.where(all_finite(sums.gram, *parts) & ~verdict.failed, 0, Status.NON_FINITE)
     if state.winner is not None:
-        exists = (verdict.winner >= -1) & (verdict.winner < len(total))
+        exists = (verdict.winner >= -1) & (verdict.winner < len(sums.counts))
         fault = jnp.where(verdict.fires & ~exists, Status.BAD_ARM, fault)
     return fault.astype(jnp.int8)

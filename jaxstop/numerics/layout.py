@@ -161,6 +161,20 @@ def sum_rows(array: Array) -> Array:
     return functools.reduce(operator.add, list(array))
 
 
+def every(holds: Array) -> Array:
+    """``holds.all()`` for a vector. A GPU would launch a kernel for even the shortest reduction."""
+    return (
+        holds.all() if len(holds) > UNROLL_LIMIT else functools.reduce(operator.and_, list(holds))
+    )
+
+
+def least(values: Array) -> Array:
+    """``values.min()`` for a vector, likewise."""
+    return (
+        values.min() if len(values) > UNROLL_LIMIT else functools.reduce(jnp.minimum, list(values))
+    )
+
+
 def max_rows(array: Array) -> Array:
     """The maximum over the first axis."""
     if len(array) > UNROLL_LIMIT:

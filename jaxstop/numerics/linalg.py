@@ -241,9 +241,10 @@ def _top_eigenvalue_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[
     return value, jnp.sum(projector * tangents[0])
 
 
-def traces(matrices: Array) -> Array:
-    """The trace of each of (K, d, d)."""
-    return sum_rows(_diagonal(jnp.moveaxis(matrices, 0, -1)))
+def all_finite(matrices: Array, *vectors: Array) -> Array:
+    """Whether the diagonals of (K, d, d), and the vectors (K,), hold only finite numbers."""
+    traces = sum_rows(_diagonal(jnp.moveaxis(matrices, 0, -1)))
+    return jnp.isfinite(sum_rows(sum(vectors, traces)))
 
 
 def linear_forms(rows: Array, columns: Array) -> Array:
