@@ -1,11 +1,12 @@
 """What all stored files share: a format version, and writes that never leave half a file."""
 
 import contextlib
+import errno
 import os
 import shutil
 import sys
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -24,23 +25,35 @@ def check_format_version(version: Any, path: Path) -> None:
 
 
 def write_atomically(path: Path, content: bytes, like: Path | None = None) -> None:
-    """A file keeps its permissions, or gets those of ``like``. A link stays a link."""
-    target = Path(os.path.realpath(path))
-    partial = target.with_name(f".{uuid.uuid4().hex}.partial")
+    write_together({path: content}, like)
+
+
+def write_together(files: Mapping[Path, bytes], like: Path | None = None) -> None:
+    """No file is replaced until all are on the disk, so a full one leaves them all as they were.
+
+    A file keeps its permissions, or gets those of ``like``. A link stays a link.
+    """
+    targets = {path: Path(os.path.realpath(path)) for path in files}
+    partials = {path: targets[path].with_name(f".{uuid.uuid4().hex}.partial") for path in files}
     try:
-        target.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            with open(partial, "wb") as file:
+        for path, target in targets.items():
+            target.parent.mkdir(parents=True, exist_ok=True)
+            if target.is_dir():
+                raise IsADirectoryError(errno.EISDIR, os.strerror(errno.EISDIR))
+            with open(partials[path], "wb") as file:
                 if (like or target).exists():
-                    _copy_permissions(like or target, partial)
-                file.write(content)
+                    _copy_permissions(like or target, partials[path])
+                file.write(files[path])
                 file.flush()
                 os.fsync(file.fileno())
-            os.replace(partial, target)
-        finally:
-            partial.unlink(missing_ok=True)
+        for path, target in targets.items():
+            os.replace(partials[path], target)
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}") from None
+    finally:
+        for partial in partials.values():
+            with contextlib.suppress(OSError):
+                partial.unlink()
 
 
 def _copy_permissions(source: Path, copy: Path) -> None:

@@ -39,6 +39,13 @@ def _arms(log: js.Log, texts: list[str] | None) -> list[str]:
     return [arm for arms in lists for arm in arms]
 
 
+def _split(text: str | None) -> list[float] | dict[str, float] | None:
+    if text is None or "=" not in text:
+        return o.numbers("--split", text, "9,1")
+    named = o.pairs("--split", o.split(text), "control=9,new=1")
+    return dict(zip(named, o.numbers("--split", ",".join(named.values()), "9") or (), strict=True))
+
+
 def _contrasts(
     log: js.Log, kind: str, points: list[str] | None, baseline: str | None, null: float
 ) -> list[Any]:
@@ -97,6 +104,10 @@ def analyze(
     retire: Annotated[
         list[str] | None, Option(metavar="ARM", help="Never recommend this arm, or wait for it.")
     ] = None,
+    split: Annotated[
+        str | None, Option(help="The shares that the arms were meant to have, as 9,1 or a=9,b=1.")
+    ] = None,
+    details: Annotated[bool, Option("--details", help="Print every table.")] = False,
     lower_is_better: o.LowerIsBetter = False,
     seed: o.Seed = 0,
     out: o.Out = None,
@@ -129,6 +140,7 @@ def analyze(
             robust=robust,
             lower_is_better=lower_is_better or None,
             retired=_arms(data, retire),
+            split=_split(split),
             contrasts=_contrasts(data, contrasts, at, baseline, null),
             baseline=baseline,
             null=null,
@@ -137,10 +149,14 @@ def analyze(
             seed=seed,
             progress=report,
         )
-    content = result.to_dict()
-    terminal.save(result, out, "analysis", {f"{name}.csv": content[name] for name in _TABLES})
-    terminal.save_report(result, out, invocation)
-    terminal.show(result, json)
+    if out is not None:
+        from jaxstop.report.page import report_files
+
+        content = result.to_dict()
+        page = report_files(result, log.name, reading["reward"], terminal.command_line(invocation))
+        terminal.save(result, out, "analysis", {f"{n}.csv": content[n] for n in _TABLES}, page)
+        terminal.tell(f"The report is {out / 'report.html'}")
+    terminal.show(result, json, details=details)
 
 
 COMMANDS = (analyze,)

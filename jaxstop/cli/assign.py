@@ -84,6 +84,9 @@ def apply(
     policy: Annotated[Path, Argument(metavar="POLICY", help="The policy.json from analyze --out.")],
     units: Annotated[Path, Argument(metavar="UNITS", help="New units, one a row.")],
     out: OutFile = None,
+    unseen: Annotated[
+        str, Option(help="For a level that the log lacked: error, or default for the best arm.")
+    ] = "error",
     sheet: Annotated[str | None, Option(help="The sheet that holds the units.")] = None,
     decimal: Annotated[str | None, Option(help="The decimal mark: . or ,")] = None,
     encoding: Annotated[str | None, Option(help="The text's encoding, such as cp1250.")] = None,
@@ -98,7 +101,7 @@ def apply(
     learned = load_policy(policy)
     table = read_sheet(units, learned.context_names, encoding, sheet)
     path = destination(out, f"{units.stem}-applied.csv", [policy, units])
-    terminal.show(write_application(learned, table, path, decimal), json)
+    terminal.show(write_application(learned, table, path, decimal, unseen), json)
 
 
 COMMANDS = (assign, apply)

@@ -75,6 +75,15 @@ def pairs(option: str, texts: list[str] | None, example: str) -> dict[str, str]:
     return parsed
 
 
+def numbers(option: str, text: str | None, example: str) -> list[float] | None:
+    if text is None:
+        return None
+    try:
+        return [float(word) for word in split(text)]
+    except ValueError:
+        raise InputError(f"{option} takes plain numbers, such as {example}, got {text!r}") from None
+
+
 def values(text: str) -> list[Any]:
     """A list as a design file would spell it, without its brackets. Words need no quotes."""
     try:

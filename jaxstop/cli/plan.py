@@ -12,15 +12,6 @@ from jaxstop.files.saved_designs import save_design
 from jaxstop.studies.plan.plan import plan as plan_trial
 
 
-def _numbers(option: str, text: str | None, example: str) -> list[float] | None:
-    if text is None:
-        return None
-    try:
-        return [float(word) for word in o.split(text)]
-    except ValueError:
-        raise InputError(f"{option} takes plain numbers, such as {example}, got {text!r}") from None
-
-
 def plan(
     batch_size: Annotated[int, Option(help="Units between two looks, over all arms.")],
     rates: Annotated[str | None, Option(help="Each arm's rate, as 0.030,0.036.")] = None,
@@ -39,7 +30,7 @@ def plan(
     json: o.Json = False,
 ) -> None:
     """Plan a trial from its rates or means: its boundary, its horizon and its expected size."""
-    given = _numbers("--rates", rates, "0.030,0.036"), _numbers("--means", means, "10,11.5")
+    given = o.numbers("--rates", rates, "0.030,0.036"), o.numbers("--means", means, "10,11.5")
     if save and save.is_dir():
         raise InputError(f"--save takes a file, such as {save / 'design.toml'}, not a folder")
     for folder in (out, save and save.parent):

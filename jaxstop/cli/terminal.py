@@ -12,9 +12,8 @@ import typer
 from jaxstop.base.checks import InputError
 from jaxstop.base.progress import Report, display
 from jaxstop.base.results import Result
-from jaxstop.base.storage import write_atomically
+from jaxstop.base.storage import write_atomically, write_together
 from jaxstop.base.wording import for_console, printable
-from jaxstop.live.analysis import Analysis
 
 
 def tell(message: str) -> None:
@@ -25,8 +24,8 @@ def progress(task: str) -> contextlib.AbstractContextManager[Report]:
     return display(task, quiet_if_quick=True)
 
 
-def show(result: Result, as_json: bool) -> None:
-    print(result.to_json() if as_json else result.to_text(warnings=False), flush=True)
+def show(result: Result, as_json: bool, **style: bool) -> None:
+    print(result.to_json() if as_json else result.to_text(warnings=False, **style), flush=True)
     for warning in result.warnings:
         tell(f"Warning: {warning}")
 
@@ -37,7 +36,7 @@ def prepare_folder(out: Path | None, names: Sequence[str], inputs: Sequence[Path
         return
     for name in names:
         if (out / name).exists() and any(
-            own and own.exists() and (out / name).samefile(own) for own in inputs
+            given and given.exists() and (out / name).samefile(given) for given in inputs
         ):
             raise InputError(
                 f"{out / name} is an input, and is never overwritten: give another --out"
@@ -55,26 +54,30 @@ def save_figure(figure: Any, path: Path) -> None:
 
 
 def save(
-    result: Result, out: Path | None, name: str, tables: Mapping[str, Any] | None = None
+    result: Result,
+    out: Path | None,
+    name: str,
+    tables: Mapping[str, Any] | None = None,
+    others: Mapping[str, bytes] | None = None,
 ) -> None:
-    """The result's JSON and plot under ``name``, and each list of records as a CSV file."""
+    """The result's JSON and plot under ``name``, each list of records as CSV, and ``others``."""
     if out is None:
         return
-    from jaxstop.files.writing import write_records
+    from jaxstop.base.canvas import as_png
+    from jaxstop.files.writing import records_bytes
 
-    write_atomically(out / f"{name}.json", result.to_json().encode())
-    save_figure(result.plot(), out / f"{name}.png")
-    for file, records in (tables or {}).items():
-        write_records(out / file, records)
+    files = {f"{name}.json": result.to_json().encode(), f"{name}.png": as_png(result.plot())}
+    files |= {file: records_bytes(out / file, rows) for file, rows in (tables or {}).items()}
+    write_together({out / file: content for file, content in {**files, **(others or {})}.items()})
     tell(f"Saved in {out}")
 
 
-def _command_line(invocation: typer.Context) -> str:
+def command_line(invocation: typer.Context) -> str:
     """The command as it was given, without the options that only say where results go."""
     words = ["jaxstop", invocation.info_name or ""]
     for parameter in invocation.command.params:
         given = invocation.params[parameter.name or ""]
-        if given in (None, parameter.default) or parameter.name in ("out", "json"):
+        if given in (None, parameter.default) or parameter.name in ("out", "json", "details"):
             continue
         flag = parameter.opts[0]
         for value in given if isinstance(given, list | tuple) else [given]:
@@ -87,15 +90,3 @@ def _command_line(invocation: typer.Context) -> str:
             else:
                 words += [flag, str(value)]
     return shlex.join(words)
-
-
-def save_report(analysis: Analysis, out: Path | None, invocation: typer.Context) -> None:
-    if out is None:
-        return
-    from jaxstop.report import page
-
-    title, outcome = Path(invocation.params["log"]).name, invocation.params["reward"]
-    path = page.save_report(
-        analysis, out, title=title, outcome=outcome, command=_command_line(invocation)
-    )
-    tell(f"The report is {path}")

@@ -56,6 +56,14 @@ class Looks(NamedTuple):
     def first(self, looks: int) -> Self:
         return self._replace(totals=self.totals.at(slice(looks)))
 
+    def mean_of(self, arm: int) -> tuple[np.ndarray, np.ndarray]:
+        """An arm's mean reward at each look, and the variance of that mean."""
+        totals, cells = self.totals, self.arms == arm
+        units = np.where(totals.counts @ cells > 1, totals.counts @ cells, np.nan)
+        mean = totals.sums @ cells / units
+        scatter = totals.deviations + totals.counts * (totals.means - mean[:, None]) ** 2
+        return mean, scatter @ cells / units / (units - 1)
+
     def differences(self) -> Summaries:
         """What each look adds. It is a batch's own summary if no earlier outcome has changed."""
         totals = self.totals

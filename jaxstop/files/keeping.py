@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxstop.base.checks import InputError
-from jaxstop.base.storage import FORMAT_VERSION, write_atomically
+from jaxstop.base.storage import FORMAT_VERSION, write_atomically, write_together
 from jaxstop.files.sheets import read_sheet
 from jaxstop.files.table import Sheet
 from jaxstop.files.text import read_bytes
@@ -37,7 +37,7 @@ def destination(out: Path | None, name: str, inputs: Sequence[Path]) -> Path:
     """``out`` if it names a table, and otherwise the file ``name`` in that folder."""
     is_file = out is not None and out.suffix.lower() in SUFFIXES
     path = out if out and is_file else (out or Path()) / name
-    if path.exists() and any(own.exists() and path.samefile(own) for own in inputs):
+    if path.exists() and any(given.exists() and path.samefile(given) for given in inputs):
         raise InputError(f"{path} is an input, and is never overwritten: give another --out")
     return path
 
@@ -123,6 +123,5 @@ def keep(earlier: Earlier) -> Path:
 
 
 def write_with_receipt(path: Path, content: bytes, **noted: Any) -> None:
-    write_atomically(path, content)
     receipt = {"format_version": FORMAT_VERSION, "sha256": _checksum(content), **noted}
-    write_atomically(_receipt_path(path), json.dumps(receipt).encode(), like=path)
+    write_together({path: content, _receipt_path(path): json.dumps(receipt).encode()}, like=path)

@@ -1,10 +1,12 @@
 """Writing tables in which users' text stays text."""
 
 import codecs
+import contextlib
 import csv
 import io
 import math
 import re
+import tempfile
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -77,7 +79,7 @@ def _as_text(columns: Columns, delimiter: str) -> bytes:
     return b"".join([mark, *parts])
 
 
-def _as_workbook(columns: Columns) -> bytes:
+def _as_workbook(path: Path, columns: Columns) -> bytes:
     from openpyxl import Workbook
     from openpyxl.cell import WriteOnlyCell
     from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
@@ -104,9 +106,19 @@ def _as_workbook(columns: Columns) -> bytes:
         cell.data_type, cell.quotePrefix = "s", bool(_FORMULA.match(cell.value))
         return cell
 
-    for row in rows:
-        page.append([typed(value) for value in row])
-    book.save(content)
+    try:
+        for row in rows:
+            page.append([typed(value) for value in row])
+        book.save(content)
+    except Exception as error:  # lxml has its own error for a full disk.
+        # Left open, these would fail again when they are collected, and print a traceback.
+        for stream in (page._rows, page._writer):
+            with contextlib.suppress(Exception):
+                stream.close()
+        cause = getattr(error, "strerror", None) or error
+        raise InputError(
+            f"cannot write {path}, which is first put together in {tempfile.gettempdir()}: {cause}"
+        ) from None
     return content.getvalue()
 
 
@@ -124,7 +136,7 @@ def table_bytes(path: Path, columns: Columns, delimiter: str | None = None) -> b
     """A table in the format that the suffix names. A CSV with semicolons gets decimal commas."""
     suffix = path.suffix.lower()
     if suffix in (".xlsx", ".parquet"):
-        return _as_workbook(columns) if suffix == ".xlsx" else _as_parquet(columns)
+        return _as_workbook(path, columns) if suffix == ".xlsx" else _as_parquet(columns)
     return _as_text(columns, "\t" if suffix == ".tsv" else ";" if delimiter == ";" else ",")
 
 
@@ -133,6 +145,10 @@ def write_table(path: Path, columns: Columns, delimiter: str | None = None) -> N
 
 
 def write_records(path: Path, records: Sequence[Mapping[str, Any]]) -> None:
+    write_atomically(path, records_bytes(path, records))
+
+
+def records_bytes(path: Path, records: Sequence[Mapping[str, Any]]) -> bytes:
     """One row a record. A Monte Carlo figure takes two columns."""
     flat = []
     for record in records:
@@ -145,4 +161,4 @@ def write_records(path: Path, records: Sequence[Mapping[str, Any]]) -> None:
             )
         flat.append(row)
     names = dict.fromkeys(name for row in flat for name in row)
-    write_table(path, [(name, [row.get(name) for row in flat]) for name in names])
+    return table_bytes(path, [(name, [row.get(name) for row in flat]) for name in names])

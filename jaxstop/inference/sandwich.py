@@ -24,8 +24,8 @@ def robust_covariance(log: Log) -> np.ndarray:
     """HC1, arm by arm, as (K, d, d)."""
     influences, sandwiches = _influences(log), []
     for arm, units in enumerate(log.totals.counts):
-        own = log.arms == arm
-        sandwich = (influences[own].T * log.weights[own]) @ influences[own]
+        in_arm = log.arms == arm
+        sandwich = (influences[in_arm].T * log.weights[in_arm]) @ influences[in_arm]
         sandwiches.append(sandwich * units / (units - log.shape[1]))
     return np.array(sandwiches) + _borrowed(log)
 

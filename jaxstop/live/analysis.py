@@ -1,6 +1,7 @@
 """``analyze``: whether to stop, what has been learned, and what can be reported."""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Collection
 from typing import TYPE_CHECKING, Any
@@ -11,22 +12,24 @@ from jaxstop.base import drawing
 from jaxstop.base.progress import ProgressOption, reporting
 from jaxstop.base.results import Result, Table
 from jaxstop.data.log import Log
-from jaxstop.data.pending import pending_notices
 from jaxstop.engine.history import History
 from jaxstop.inference.aipw import effects as averages
 from jaxstop.inference.aipw.method import AIPW, SOURCES
 from jaxstop.inference.aipw.scores import Scores
 from jaxstop.inference.checks.check import Check
+from jaxstop.inference.checks.sample_ratio import Split, check_sample_ratio, meant_shares
 from jaxstop.inference.infer import Request, conclude, gather
-from jaxstop.inference.method import Method, describe_overrun
+from jaxstop.inference.method import Method
 from jaxstop.inference.result import Inference, draw_intervals, intervals_height
 from jaxstop.inference.wald import Wald
-from jaxstop.live import analysis_warnings, learned, sentences
+from jaxstop.live import analysis_checks, learned, sentences
 from jaxstop.live.forecast import Forecast, forecast
 from jaxstop.live.panels import draw_allocation, draw_effects, draw_verdicts
-from jaxstop.notices import analysing, reading
-from jaxstop.notices.notice import Notice
+from jaxstop.live.recommendation import Recommendation, recommend
+from jaxstop.notices import reading
+from jaxstop.notices.notice import Notice, option
 from jaxstop.parts.design import Design
+from jaxstop.parts.estimator import Estimator
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -34,24 +37,20 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure as Plot
 
 _BATCHES_SHOWN = 15
+_SUMMARY_LINES = 25
+"""The summary and its notices fit on one screen."""
 
 
 def decide(history: History) -> str:
     return "continue" if history.stop_batch is None else "stop"
 
 
-def log_notices(log: Log, history: History | None) -> tuple[Notice, ...]:
-    overrun = (
-        [analysing.ran_past_the_stop(describe_overrun(log, history))]
-        if history and history.overrun
-        else []
-    )
-    return (*log.reading_warnings, *pending_notices(log), *overrun)
-
-
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Analysis(Result):
-    """A log's decision, effects, estimates and intervals."""
+    """A log's decision, effects, estimates and intervals.
+
+    It prints as a summary, and ``to_text(details=True)`` gives every table.
+    """
 
     log: Log
     design: Design | None
@@ -74,8 +73,8 @@ class Analysis(Result):
     standard_errors: np.ndarray  # (K, d)
     policy_coefficients: np.ndarray  # (K, d)
     """What the learned policy goes by: ``coefficients``, or a fit that allows for drift."""
-    best_arm: str
-    """The one arm to give everyone, if arms are not to be personalised."""
+    best_arm: str | None
+    """The arm that looks best for everyone. A critical notice withholds it, and the winner."""
     best_arm_shares: dict[str, float]
     """The share of the logged contexts for which the learned policy picks each arm."""
     estimated_regret: float
@@ -83,15 +82,17 @@ class Analysis(Result):
     """What personalising is worth; None without contexts."""
     inference: Inference
     wald: Inference
+    notices: tuple[Notice, ...]
+    """What the reader must know to trust the result, with the critical ones first."""
     _history: History | None
     _scores: Scores
     _baseline_named: bool
-    _warnings: tuple[str, ...]
+    _contrasts_wanted: bool
 
     @property
     def probabilities(self) -> str:
         """Where the effects' probabilities are from: the log, the design or an estimate."""
-        return self._scores.chances.source
+        return self._scores.propensities.source
 
     @property
     def effects_assume(self) -> str:
@@ -100,8 +101,8 @@ class Analysis(Result):
     def effects_among(self, rows: np.ndarray) -> tuple[averages.Effect, ...]:
         """The effects among some rows of ``log``, marked True by their contexts alone."""
         baseline, alpha = self.log.arm_index(self.baseline), 1 - self.inference.level
-        found = averages.average_effects(self._scores.among(rows), baseline, alpha)
-        return tuple(effect.last() for effect in found)
+        effects = averages.average_effects(self._scores.among(rows), baseline, alpha)
+        return tuple(effect.last() for effect in effects)
 
     @property
     def path(self) -> list[dict[str, Any]]:
@@ -114,13 +115,6 @@ class Analysis(Result):
             for row, value in zip(rows, getattr(self._history, name).tolist(), strict=True):
                 row[name] = value
         return rows
-
-    @property
-    def notices(self) -> tuple[Notice, ...]:
-        """What the reader must know to trust the result, with the critical ones first."""
-        every = dict.fromkeys(self._warnings + self.inference.warnings)
-        notices = [text if isinstance(text, Notice) else reading.log_note(text) for text in every]
-        return tuple(sorted(notices, key=lambda notice: notice.severity != "critical"))
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -175,21 +169,55 @@ class Analysis(Result):
         """The intervals, one row a contrast."""
         return self.inference.to_frame()
 
+    @functools.cached_property
+    def _advice(self) -> Recommendation:
+        sign = -1 if self.lower_is_better else 1
+        return recommend(
+            self.best_arm, self.winner, self.effects, self.gain, self.dropped_arms, sign
+        )
+
     @property
     def headline(self) -> list[str]:
         """The decision, and then each effect, in plain sentences."""
-        log, level = self.log, self.inference.level
-        decision = sentences.decision(self._history, self.forecast, self.dropped_arms)
-        effects = [sentences.effect(log, own, level, self.lower_is_better) for own in self.effects]
-        return [decision, *effects]
+        margin, withheld = sentences.margin_of(self.design), sentences.why_withheld(self.notices)
+        decision = sentences.decision(
+            self._history, self.winner, margin, self.forecast, self.dropped_arms
+        )
+        style = self.inference.level, self.lower_is_better
+        with_means = sentences.share_a_baseline_mean(self.log, self.effects)
+        effects = [
+            sentences.effect(self.log, e, *style, with_means, not withheld) for e in self.effects
+        ]
+        return [f"{withheld} {decision}" if withheld else decision, *effects]
+
+    def _summary(self) -> list[str | Table]:
+        log, (decision, *effects) = self.log, self.headline
+        trusted, after = self.best_arm is not None, []
+        if not sentences.margin_of(self.design):
+            after += sentences.about_winner(self.winner, self.effects, self.notices)
+        if self.gain is not None and trusted:
+            after.append(sentences.gain(log, self.gain))
+        after.append(
+            sentences.basis(log, self.baseline, self._baseline_named, self.lower_is_better)
+        )
+        after.append(sentences.next_step(self._advice, self.decision, self.notices))
+        if len(effects) <= 2:
+            return [decision, *effects, *after]
+        # Each block is followed by an empty line, and the table has two lines of header.
+        room = max(_SUMMARY_LINES - len(self.notices) - 2 * len(after) - 6, 3)
+        shown = sentences.best_first(self.effects, self.lower_is_better)[:room]
+        if left_out := len(effects) - len(shown):
+            more = option("--details", "to_text(details=True)")
+            after[-2] += f" The {left_out} arms that look worst are shown by {more}."
+        style = self.inference.level, self.lower_is_better, trusted
+        return [decision, sentences.short_effects_table(log, shown, *style), *after]
 
     def _blocks(self) -> list[str | Table]:
-        blocks: list[str | Table] = [*self.headline]
-        blocks += sentences.winner_and_effects(self.winner, self.effects, self.inference.method)
-        if self.gain is not None:
-            blocks.append(sentences.gain(self.log, self.gain, self.best_arm))
+        return [*self._summary(), *(self.inference._blocks() if self._contrasts_wanted else ())]
+
+    def _detailed_blocks(self) -> list[str | Table]:
+        blocks = self._summary()
         blocks += [
-            sentences.basis(self.log, self.baseline, self._baseline_named, self.lower_is_better),
             sentences.effects_table(self.effects),
             f"{sentences.promise()} {self.effects_assume}",
         ]
@@ -198,14 +226,19 @@ class Analysis(Result):
         if self._history:
             blocks.append(Table.of(self.path[-_BATCHES_SHOWN:]))
         blocks += [
-            f"The term {term} is ({term} − {own['centre']:.6g}) / {own['scale']:.6g}."
-            for term, own in self.log.standardised.items()
+            f"The term {term} is ({term} − {scaling['centre']:.6g}) / {scaling['scale']:.6g}."
+            for term, scaling in self.log.standardised.items()
         ]
         blocks += self.inference._blocks()
         if self.wald is not self.inference:
             blocks += [sentences.about_wald(self.checks), *self.wald._blocks()]
-        policy = sentences.learned_policy(self.best_arm_shares, self.estimated_regret)
-        return [*blocks, "Each arm's own fit:", Table.of(self._coefficient_records()), policy]
+        blocks += ["Each arm's own fit:", Table.of(self._coefficient_records())]
+        if self.best_arm is not None:
+            blocks.append(sentences.learned_policy(self.best_arm_shares, self.estimated_regret))
+        return blocks
+
+    def to_text(self, warnings: bool = True, details: bool = False) -> str:
+        return Result.to_text(_Details(self) if details else self, warnings)
 
     def plot(self) -> "Plot":
         figure, axes = drawing.panels(4 if self.decision else 3, intervals_height(self.inference))
@@ -217,6 +250,18 @@ class Analysis(Result):
         return figure
 
 
+class _Details(Result):
+    def __init__(self, analysis: Analysis) -> None:
+        self._analysis = analysis
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return self._analysis.warnings
+
+    def _blocks(self) -> list[str | Table]:
+        return self._analysis._detailed_blocks()
+
+
 def draw_path(axis: "Axes", analysis: Analysis) -> None:
     draw_verdicts(axis, analysis.path, f"Decision: {analysis.decision}")
 
@@ -224,11 +269,12 @@ def draw_path(axis: "Axes", analysis: Analysis) -> None:
 def analyze(
     log: Log,
     design: Design | None = None,
-    method: str | Method | None = None,
+    method: str | Method | Estimator | None = None,
     *,
     robust: bool = False,
     lower_is_better: bool | None = None,
     retired: Collection[Any] = (),
+    split: Split | None = None,
     seed: int = 0,
     progress: ProgressOption = None,
     **options: Any,
@@ -239,39 +285,70 @@ def analyze(
         robust: heteroskedasticity-robust (HC1) errors for the coefficients and for Wald.
         lower_is_better: by default, as the design says.
         retired: arms that get no more units, if the log's probabilities do not show that yet.
+        split: the shares that the arms were meant to have, by name or in the log's order.
         options: as for :func:`infer`, such as ``contrasts``, ``baseline`` and ``level``.
+
+    >>> import jaxstop as js, pandas as pd
+    >>> totals = pd.DataFrame({"batch": 1, "arm": ["a", "b"], "n": 5000, "reward": [200, 350]})
+    >>> analysis = js.analyze(js.read_log(totals, count="n"), split=[1, 1])
+    >>> analysis.best_arm, round(analysis.effects[0].estimate, 3)
+    ('b', 0.03)
     """
+    # Read what is asked.
     request, named = Request.of(log, seed=seed, **options), options.get("baseline")
+    baseline, alpha = 0 if named is None else log.arm_index(named), 1 - request.level
+    shares = None if split is None else meant_shares(log, split)
     if isinstance(design, Design) and lower_is_better is not None:
         design = design.replace(lower_is_better=lower_is_better)
-    evidence = gather(log, design, named, [retired] if isinstance(retired, str) else retired)
-    design, history = evidence.design, evidence.history
     if isinstance(method, Wald) and robust:
         method = dataclasses.replace(method, robust=True)
+    estimates_propensities = isinstance(method, AIPW) and method.estimate_probabilities
+
+    # Follow the design through the log.
+    evidence = gather(log, design, named, [retired] if isinstance(retired, str) else retired)
+    design, history = evidence.design, evidence.history
+    sign = design.sign if design else -1 if lower_is_better else 1
+    dropped = {*evidence.retired, *(history.dropped_arms if history else ())}
+    goes_on = history and history.stop_batch is None and not log.unvarying_arms
+    to_go = forecast(design, log, seed, history) if design and goes_on else None
+
+    # Estimate.
     ordinary = method if isinstance(method, Wald) else Wald(robust=robust)
     inference = wald = conclude(evidence, request, ordinary)
     if method != "wald" and method is not ordinary:
         with reporting(progress, "Analysing") as report:
             inference = conclude(evidence, request, method, report)
-    scores = evidence.scores(isinstance(method, AIPW) and method.estimate_probabilities)
-    baseline, alpha = 0 if named is None else log.arm_index(named), 1 - request.level
-    effects = averages.average_effects(scores, baseline, alpha)
-    sign = design.sign if design else -1 if lower_is_better else 1
-    fit = evidence.level_fit.coefficients if evidence.drift.failed else log.coefficients
-    stop_batch = history.stop_batch if history else None
-    dropped = {*evidence.retired, *(history.dropped_arms if history else ())}
-    going_on = stop_batch is None and not log.unvarying_arms
     errors = np.sqrt(np.diagonal(ordinary.covariance(log), 0, 1, 2))
+    scores = evidence.scores(estimates_propensities)
+    effects = averages.average_effects(scores, baseline, alpha)
+    gain = averages.personalising_gain(scores, sign, alpha, dropped) if log.varying.any() else None
+    fit = evidence.level_fit.coefficients if evidence.drift.failed else log.coefficients
+
+    # Check.
+    notices = [
+        *check_sample_ratio(evidence, shares, trusts_logged=not estimates_propensities),
+        *analysis_checks.about_log(log, design, history),
+        *analysis_checks.about_effects(evidence, scores, effects, inference.method),
+        *analysis_checks.about_tails(evidence, sign),
+        *(
+            text if isinstance(text, Notice) else reading.log_note(text)
+            for text in inference.warnings
+        ),
+    ]
+    notices = sorted(dict.fromkeys(notices), key=lambda notice: notice.severity != "critical")
+    trusted = sentences.why_withheld(notices) is None
+
+    # The analysis words itself when it is shown.
     return Analysis(
         log=log,
         design=design,
         lower_is_better=sign < 0,
         decision=decide(history) if history else None,
-        stop_batch=stop_batch,
+        stop_batch=history.stop_batch if history else None,
         stop_reason=history.stop_reason if history else None,
-        winner=history.winner if history else None,
+        winner=history.winner if history and trusted else None,
         dropped_arms=tuple(arm for arm in log.arm_names if arm in dropped),
-        forecast=forecast(design, log, seed, history) if design and going_on else None,
+        forecast=to_go,
         baseline=log.arm_names[baseline],
         effects=tuple(effect.last() for effect in effects),
         effects_by_batch={log.arm_names[effect.arm]: effect.path for effect in effects},
@@ -279,20 +356,20 @@ def analyze(
         coefficients=log.coefficients,
         standard_errors=np.where(ordinary.variances(log)[:, None] > 0, errors, np.nan),
         policy_coefficients=fit,
-        best_arm=learned.best_single_arm(scores, fit, sign, dropped),
-        best_arm_shares=learned.best_arm_shares(log, sign * fit, dropped),
+        best_arm=learned.best_single_arm(scores, fit, sign, dropped) if trusted else None,
+        best_arm_shares=learned.best_arm_shares(log, sign * fit, dropped)
+        if trusted
+        else dict.fromkeys(log.arm_names, np.nan),
         estimated_regret=learned.estimated_regret(log, sign * fit),
-        gain=averages.personalising_gain(scores, sign, alpha, dropped)
-        if log.varying.any()
-        else None,
+        gain=gain,
         inference=inference,
         wald=wald,
+        notices=tuple(notices),
         _history=history,
         _scores=scores,
         _baseline_named=named is not None,
-        _warnings=(
-            *log_notices(log, history),
-            *analysis_warnings.about_design(log, design),
-            *analysis_warnings.about_effects(evidence, scores, effects, inference),
-        ),
+        _contrasts_wanted=method is not None
+        or request.joint is not None
+        or options.get("null", 0) != 0
+        or options.get("contrasts", "differences") not in ("differences", ["differences"]),
     )

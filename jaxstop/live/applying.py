@@ -23,7 +23,11 @@ from jaxstop.notices.notice import Notice
 
 
 def apply_policy(
-    policy: Analysis | str | os.PathLike[str], units: Any, *, decimal: str | None = None
+    policy: Analysis | str | os.PathLike[str],
+    units: Any,
+    *,
+    decimal: str | None = None,
+    unseen: str = "error",
 ) -> np.ndarray:
     """Each unit's arm, as a label.
 
@@ -31,6 +35,13 @@ def apply_policy(
         policy: an analysis, or the path of the ``policy.json`` that was saved from one.
         units: a data frame or path with the contexts' columns as the log had them, in any order.
         decimal: ``"."`` or ``","``, where the numbers do not settle it.
+        unseen: ``"default"`` gives a level that the log lacked the arm that is best overall.
+
+    >>> import jaxstop as js, pandas as pd
+    >>> totals = pd.DataFrame({"batch": 1, "arm": ["a", "b"], "n": 5000, "reward": [200, 350]})
+    >>> analysis = js.analyze(js.read_log(totals, count="n"))
+    >>> js.apply_policy(analysis, pd.DataFrame({"user": [1, 2]})).tolist()
+    ['b', 'b']
     """
     if not isinstance(policy, Analysis | str | os.PathLike):
         raise InputError(f"policy must be an Analysis or a path, got {type(policy).__name__}")
@@ -39,7 +50,7 @@ def apply_policy(
     )
     table = read_units(units, learned.context_names if learned.personalised else [])
     with naming(table.source):
-        places, doubts = learned.choose(table, decimal)
+        places, doubts = learned.choose(table, decimal, unseen)
     for note in (*table.notes, *doubts):
         warnings.warn(note, stacklevel=2)
     return np.array(learned.arms)[places]
@@ -82,19 +93,19 @@ class Application(Result):
 
 
 def write_application(
-    policy: LearnedPolicy, units: Sheet, path: Path, decimal: str | None
+    policy: LearnedPolicy, units: Sheet, path: Path, decimal: str | None, unseen: str
 ) -> Application:
     """Write the units' columns, and then their ``arm``."""
     with naming(units.source):
         units = read_units(units, ())
-        places, doubts = policy.choose(units, decimal)
+        places, doubts = policy.choose(units, decimal, unseen)
         kept = without_columns(units, ["arm"])
     columns = [
         *zip(kept.header, kept.columns, strict=True),
         ("arm", pa.array(policy.arms).take(places)),
     ]
     content = table_bytes(path, columns, units.delimiter)
-    notices, kept_as = [*units.notes, *doubts, *_warnings(policy, units, decimal)], None
+    notices, kept_as = [*units.notes, *doubts, *_doubts(policy, units, decimal, unseen)], None
     with alone_in(path.parent):
         earlier = keeping.find_earlier(path, [*kept.header, "arm"], "arm")
         repeated = earlier is not None and keeping.is_same_table(earlier.content, content)
@@ -107,13 +118,13 @@ def write_application(
     return Application(policy, path, counts, repeated, kept_as, tuple(notices))
 
 
-def _warnings(policy: LearnedPolicy, units: Sheet, decimal: str | None) -> list[Notice]:
+def _doubts(policy: LearnedPolicy, units: Sheet, decimal: str | None, unseen: str) -> list[Notice]:
     notices = []
     if policy.decision == "continue":
         notices.append(assigning.policy_may_change())
     if not policy.personalised and all(map(units.places, policy.context_names)):
         try:
-            policy.read_contexts(units, decimal)
+            policy.read_contexts(units, decimal, unseen)
         except InputError as error:
             notices.append(assigning.contexts_would_be_refused(str(error)))
     return notices

@@ -7,14 +7,12 @@ import numpy as np
 from jaxstop.base.checks import InputError
 from jaxstop.data import pending
 from jaxstop.engine.history import History
-from jaxstop.files.agreement import design_notices
 from jaxstop.files.batch_order import batch_ranks
 from jaxstop.files.table import Sheet
-from jaxstop.live.analysis import log_notices
+from jaxstop.live.analysis_checks import about_log
 from jaxstop.live.experiment import Experiment
 from jaxstop.notices import assigning
 from jaxstop.notices.notice import Notice
-from jaxstop.parts.scales import scale_warnings
 
 _SURELY_DRAWN = 7
 """An arm that can expect this many units gets none less than once in 1,000 times."""
@@ -28,8 +26,8 @@ def assignment_notices(
     has_batch_column: bool,
 ) -> list[Notice]:
     log, history, design = experiment.log, experiment._history, experiment.design
-    notices, count = [*table.notes, *log_notices(log, history)], len(table.row_numbers)
-    notices += [*design_notices(log, design), *_reopened(experiment, np.nan_to_num(propensities))]
+    notices, count = [*table.notes, *about_log(log, design, history)], len(table.row_numbers)
+    notices += _reopened(experiment, np.nan_to_num(propensities))
     planned = design.sizes[min(experiment.next_batch, design.max_batches) - 1]
     if history and history.stop_batch:
         fired = history.fired[history.stop_batch - 1]
@@ -78,8 +76,7 @@ def _reopened(experiment: Experiment, propensities: np.ndarray) -> list[Notice]:
 
 def _about_the_policy(experiment: Experiment, history: History) -> list[Notice]:
     log, design = experiment.log, experiment.design
-    moments = log.totals.gram.sum(0) / log.rows
-    notices = scale_warnings(design, np.sqrt(log.noise_variances), np.asarray(moments))
+    notices = []
     closed = {*experiment.retired, *history.dropped_arms}
     if dropped := [name for name in history.dropped_arms if name not in experiment.retired]:
         notices.append(assigning.arms_dropped(dropped))

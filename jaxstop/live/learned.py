@@ -12,6 +12,7 @@ from jaxstop.engine.chunks import compiled
 from jaxstop.engine.precision import precision
 from jaxstop.inference.aipw.comparison import Comparison
 from jaxstop.inference.aipw.scores import Scores
+from jaxstop.inference.rows import ROWS_AT_ONCE
 from jaxstop.parts.rules.online import expected_regrets
 
 
@@ -19,11 +20,14 @@ def best_arm_shares(
     log: Log, coefficients: np.ndarray, dropped: Collection[str]
 ) -> dict[str, float]:
     """The share of the units for which each arm has the highest value. Ties are split."""
-    values = log.contexts @ coefficients.T
-    values[:, [name in dropped for name in log.arm_names]] = -np.inf
-    best = values == values.max(1, keepdims=True)
-    shares = log.weights @ (best / best.sum(1, keepdims=True)) / log.rows
-    return dict(zip(log.arm_names, shares.tolist(), strict=True))
+    is_dropped, units = np.isin(log.arm_names, list(dropped)), np.zeros(len(coefficients))
+    for start in range(0, len(log.arms), ROWS_AT_ONCE):
+        rows = slice(start, start + ROWS_AT_ONCE)
+        values = coefficients @ log.contexts[rows].T
+        values[is_dropped] = -np.inf
+        best = values == values.max(0)
+        units += (best / best.sum(0)) @ log.weights[rows]
+    return dict(zip(log.arm_names, (units / log.rows).tolist(), strict=True))
 
 
 def estimated_regret(log: Log, coefficients: np.ndarray) -> float:

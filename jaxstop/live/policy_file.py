@@ -9,23 +9,23 @@ from typing import Any, Self
 
 import numpy as np
 
-from jaxstop.base.checks import InputError, check_choice, check_number, listed
+from jaxstop.base.checks import InputError, check_choice, check_number, check_whole, listed
 from jaxstop.base.results import plain
 from jaxstop.base.storage import FORMAT_VERSION, check_format_version
+from jaxstop.data.log import Log
 from jaxstop.files import coding
 from jaxstop.files.table import Sheet
 from jaxstop.files.text import as_utf8, read_bytes
 from jaxstop.files.values import NumberReader
 from jaxstop.live.analysis import Analysis
 from jaxstop.live.seen_values import Seen
+from jaxstop.live.sentences import why_withheld
 from jaxstop.live.units import log_coding
 from jaxstop.notices import assigning
 from jaxstop.notices.notice import Notice
+from jaxstop.notices.phrases import setting
 
 _NUMBERS_AT_A_TIME = 2**21
-_IF_UNSEEN = (
-    "The policy knows nothing of such units: give them one of its levels, or leave them out."
-)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -34,7 +34,8 @@ class LearnedPolicy:
 
     personalised: bool
     reason: str
-    arm: str
+    arm: str | None
+    """None if the analysis withheld its advice."""
     arms: tuple[str, ...]
     dropped_arms: tuple[str, ...]
     lower_is_better: bool
@@ -43,6 +44,8 @@ class LearnedPolicy:
     decision: str | None
     compared: bool
     """Whether ``arm`` has an interval against another arm. If not, it is a guess."""
+    clear: bool
+    """Whether the log gives a clear reason to follow the policy."""
     seen: Mapping[str, Seen]
 
     @classmethod
@@ -50,20 +53,21 @@ class LearnedPolicy:
         log, contexts = analysis.log, log_coding(analysis.log)
         by_term = dict(zip(log.term_names, analysis.policy_coefficients.T, strict=True))
         by_term.setdefault("intercept", np.zeros(len(log.arm_names)))
-        personalised, reason = _whether_to_personalise(analysis)
+        advice = analysis._advice
         return cls(
-            personalised=personalised,
-            reason=reason,
-            arm=analysis.best_arm,
+            personalised=advice.kind == "personalise",
+            reason=why_withheld(analysis.notices) or _about_personalising(analysis),
+            arm=advice.arm,
             arms=log.arm_names,
             dropped_arms=tuple(analysis.dropped_arms or ()),
             lower_is_better=analysis.lower_is_better,
             contexts=contexts,
             coefficients=np.column_stack([by_term[term] for term in coding.term_names(contexts)]),
             decision=analysis.decision,
-            compared=personalised or _is_compared(analysis),
+            compared=advice.kind not in ("withheld", "unknown"),
+            clear=advice.kind in ("personalise", "one_arm"),
             seen={
-                column.name: Seen.of(column, log.contexts[:, log.term_names.index(column.name)])
+                column.name: Seen.of(column, _given_values(log, column))
                 for column in contexts
                 if column.levels is None
             },
@@ -79,28 +83,51 @@ class LearnedPolicy:
         scores[:, [arm in self.dropped_arms for arm in self.arms]] = -np.inf
         return np.asarray(scores.argmax(1))
 
-    def read_contexts(self, units: Sheet, decimal: str | None) -> list[np.ndarray]:
+    def read_contexts(
+        self, units: Sheet, decimal: str | None, unseen: str
+    ) -> tuple[list[np.ndarray], np.ndarray]:
+        """Each context's values, and which units have a level that the log did not."""
         reader, values = NumberReader(units, self.context_names, decimal), []
+        is_new = np.zeros(len(units.row_numbers), bool)
+        advice = (
+            "The policy knows nothing of such units: give them one of its levels, or the arm that "
+            f"is best overall ({setting('unseen', 'default')})."
+        )
         for column in self.contexts:
-            values.append(coding.read_column(reader, column.name, column, _IF_UNSEEN)[1])
-            coding.check_complete(units, column.name, np.isnan(values[-1]), ": fill them in")
+            _, given = coding.read_column(
+                reader, column.name, column, advice if unseen == "error" else None
+            )
+            if column.fill is None:
+                coding.check_complete(units, column.name, np.isnan(given), ": fill them in")
             if column.name in self.seen:
-                self.seen[column.name].check(units, column.name, values[-1])
-        return values
+                self.seen[column.name].check(units, column.name, given)
+            else:
+                is_new |= given < 0
+            values.append(given)
+        return values, is_new
 
-    def choose(self, units: Sheet, decimal: str | None = None) -> tuple[np.ndarray, list[Notice]]:
+    def choose(
+        self, units: Sheet, decimal: str | None = None, unseen: str = "error"
+    ) -> tuple[np.ndarray, list[Notice]]:
         """Each unit's place among the arms, and any doubts about that."""
-        places = np.full(len(units.row_numbers), self.arms.index(self.arm))
+        check_choice("choice for unseen levels", unseen, ("error", "default"))
+        if self.arm is None:
+            raise InputError(f"the policy gives no arms. {self.reason}")
+        places, doubts = np.full(len(units.row_numbers), self.arms.index(self.arm)), []
         if not self.personalised:
-            return places, [] if self.compared else [assigning.policy_is_a_guess(self.arm)]
-        values, doubts = self.read_contexts(units, decimal), []
+            doubt = assigning.lead_is_unclear if self.compared else assigning.policy_is_a_guess
+            return places, [] if self.clear else [doubt(self.arm)]
+        values, is_new = self.read_contexts(units, decimal, unseen)
         step = _NUMBERS_AT_A_TIME // max(self.coefficients.shape)
         for rows in (slice(start, start + step) for start in range(0, len(places), step)):
-            part, count = [own[rows] for own in values], len(places[rows])
+            part, count = [given[rows] for given in values], len(places[rows])
             terms = coding.build_terms(self.contexts, part, count)
             places[rows] = self.best_places(terms @ self.coefficients.T)
-        for name, own in zip(self.context_names, values, strict=True):
-            doubts += self.seen[name].notices(units, name, own) if name in self.seen else []
+        for name, given in zip(self.context_names, values, strict=True):
+            doubts += self.seen[name].notices(units, name, given) if name in self.seen else []
+        if is_new.any():
+            places[is_new] = self.arms.index(self.arm)
+            doubts.append(assigning.unseen_levels_defaulted(units.rows_at(is_new), self.arm))
         return places, doubts
 
     def to_json(self) -> str:
@@ -113,29 +140,30 @@ class LearnedPolicy:
         return json.dumps(plain(content), allow_nan=False, indent=2) + "\n"
 
 
-def _is_compared(analysis: Analysis) -> bool:
-    own = [found for found in analysis.effects if analysis.best_arm in (found.arm, found.baseline)]
-    is_last_left = len(analysis.dropped_arms) == len(analysis.log.arm_names) - 1
-    return is_last_left or any(math.isfinite(found.upper) for found in own)
+def _given_values(log: Log, column: coding.Column) -> np.ndarray:
+    """A numeric context's term, in the rows in which it was not blank."""
+    term, *blank = (log.contexts[:, log.term_names.index(name)] for name in column.terms)
+    return term[blank[0] == 0] if blank else term
 
 
-def _whether_to_personalise(analysis: Analysis) -> tuple[bool, str]:
+def _about_personalising(analysis: Analysis) -> str:
     gain = analysis.gain
     if gain is None:
-        return False, "The log has no contexts to personalise by."
+        return "The log has no contexts to personalise by."
     if not math.isfinite(gain.lower):
-        return False, "The log is too short to show whether personalising helps."
+        return "The log is too short to show whether personalising helps."
     size = f"{gain.estimate:z.3g} a unit ({gain.lower:z.3g} to {gain.upper:z.3g})"
     if gain.lower > 0:
-        return True, f"Personalising does better than one arm for everyone, by {size}."
-    return False, f"Personalising has not been shown to help: its gain is {size}."
+        return f"Personalising does better than one arm for everyone, by {size}."
+    return f"Personalising has not been shown to help: its gain is {size}."
 
 
 def _context_record(column: coding.Column, seen: Mapping[str, Seen]) -> dict[str, Any]:
+    blanks = {} if column.fill is None else {"fill": column.fill, "flagged": column.flagged}
     if column.levels is None:
         coded = {"name": column.name, "centre": column.centre, "scale": column.scale}
-        return coded | seen[column.name]._asdict()
-    return {"name": column.name, "levels": column.levels, "merged": dict(column.merged)}
+        return coded | seen[column.name]._asdict() | blanks
+    return {"name": column.name, "levels": column.levels, "merged": dict(column.merged)} | blanks
 
 
 def load_policy(path: Path) -> LearnedPolicy:
@@ -171,15 +199,20 @@ def _labels(record: Any, key: str) -> tuple[str, ...]:
 
 def _column(record: Any) -> coding.Column:
     name = _entry(record, "name", str)
+    fill, flagged = record.get("fill"), record.get("flagged") is True
+    if fill is not None:
+        check_number(f"the fill of {name!r}", fill)
     if "levels" not in record:
         centre, scale = (_entry(record, key, int | float) for key in ("centre", "scale"))
         check_number(f"the centre of {name!r}", centre)
         check_number(f"the scale of {name!r}", scale, above=0)
-        return coding.Column(name, None, centre, scale)
+        return coding.Column(name, None, centre, scale, fill=fill, flagged=flagged)
     levels, merged = _labels(record, "levels"), _entry(record, "merged", dict)
     for level in merged.values():
         check_choice(f"level of {name!r}", level, levels)
-    return coding.Column(name, levels, merged=tuple(merged.items()))
+    if fill is not None:
+        check_whole(f"the fill of {name!r}", fill, at_least=0, at_most=len(levels) - 1)
+    return coding.Column(name, levels, merged=tuple(merged.items()), fill=fill)
 
 
 def _seen(record: Any) -> Seen:
@@ -194,8 +227,9 @@ def _from_content(content: Any) -> LearnedPolicy:
     arms, dropped = _labels(content, "arms"), _labels(content, "dropped_arms")
     for name in dropped:
         check_choice("dropped arm", name, arms)
-    arm = _entry(content, "arm", str)
-    check_choice("open arm", arm, [name for name in arms if name not in dropped])
+    arm = _entry(content, "arm", str | None)
+    if arm is not None:
+        check_choice("open arm", arm, [name for name in arms if name not in dropped])
     contexts = tuple(_column(record) for record in _entry(content, "contexts", list))
     terms = coding.term_names(contexts)
     if _labels(content, "terms") != terms:
@@ -218,5 +252,10 @@ def _from_content(content: Any) -> LearnedPolicy:
         coefficients=np.array(coefficients, float),
         decision=_entry(content, "decision", str | None),
         compared=_entry(content, "compared", bool),
-        seen={own["name"]: _seen(own) for own in content["contexts"] if "levels" not in own},
+        clear=bool(content.get("clear", content["compared"])),
+        seen={
+            record["name"]: _seen(record)
+            for record in content["contexts"]
+            if "levels" not in record
+        },
     )

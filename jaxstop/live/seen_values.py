@@ -25,7 +25,7 @@ class Seen(NamedTuple):
         return cls(float(lowest), float(highest), bool(is_yes_no))
 
     def check(self, units: Sheet, name: str, values: np.ndarray) -> None:
-        if self.yes_no and (other := ~np.isin(values, (0, 1))).any():
+        if self.yes_no and (other := ~np.isin(values, (0, 1)) & ~np.isnan(values)).any():
             raise InputError(
                 f"context {name!r} is yes or no, but has {values[other][0]:g}, never seen before "
                 f"({units.rows_at(other)}). Correct such units, or leave them out."

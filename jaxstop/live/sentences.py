@@ -13,7 +13,18 @@ from jaxstop.inference.checks.check import Check
 from jaxstop.inference.method import name_batch
 from jaxstop.inference.wald import Wald
 from jaxstop.live.forecast import Forecast
+from jaxstop.live.recommendation import Recommendation
+from jaxstop.notices.notice import Notice, option
+from jaxstop.notices.phrases import setting
+from jaxstop.parts.design import Design
+from jaxstop.parts.rules.trials import Superiority
 
+VERDICTS = {
+    "better": "Better",
+    "worse": "Worse",
+    "unclear": "No clear difference",
+    "unknown": "Cannot be judged",
+}
 _REASONS = {
     "horizon": "The horizon was reached",
     "superiority": "The superiority rule found a winner",
@@ -22,19 +33,63 @@ _REASONS = {
 }
 
 
-def decision(history: History | None, forecast: Forecast | None, dropped: Sequence[str]) -> str:
+_AGAINST_THE_LEVEL = {
+    *("people_repeat", "effect_varies_by_batch", "totals_may_be_running", "risk_not_borne_out"),
+    *("rewards_too_skewed", "one_row_dominates", "rows_look_like_totals"),
+    *("rows_look_like_summaries", "arms_against_design", "arms_against_logged", "uneven_shares"),
+}
+"""A notice with one of these codes casts doubt on the level of a rule or an interval."""
+_WITHHELD = {
+    "sample_ratio_mismatch": "There is a sample-ratio mismatch: rows have probably been lost",
+    "one_row_decides": "A single row decides the result",
+}
+
+
+def casts_doubt(notices: Sequence[Notice]) -> bool:
+    return any(notice.code in _AGAINST_THE_LEVEL for notice in notices)
+
+
+def why_withheld(notices: Sequence[Notice]) -> str | None:
+    if not notices or notices[0].severity != "critical":
+        return None
+    cause = _WITHHELD.get(notices[0].code, "The log has a fault")
+    return f"{cause}, so no arm is named or recommended."
+
+
+def margin_of(design: Design | None) -> float | None:
+    """By how much an arm may be worse than the control and still win, if by anything."""
+    rules = [design.stop] if design else []
+    while rules:
+        if isinstance(rule := rules.pop(), Superiority) and getattr(rule, "margin", None):
+            return float(getattr(rule, "margin"))  # noqa: B009
+        rules += getattr(rule, "rules", ())
+    return None
+
+
+def decision(
+    history: History | None,
+    winner: str | None,
+    margin: float | None,
+    forecast: Forecast | None,
+    dropped: Sequence[str],
+) -> str:
     parts = ["Decision: continue." if history else "No decision on stopping: that needs a design."]
     if history and history.stop_batch is not None:
-        cause = _REASONS.get(history.stop_reason or "", "The rule fired")
+        reason = history.stop_reason or ""
+        is_plain = reason == "superiority" and (winner is None or margin)
+        cause = _REASONS.get("" if is_plain else reason, "The rule fired")
         parts = [f"Decision: stop. {cause} at {name_batch(history, history.stop_batch)}."]
-    if history and history.winner is not None:
-        parts.append(f"The winner is {history.winner!r}.")
+        if margin and reason == "superiority" and history.winner is None:
+            parts.append(f"The control is better by more than the margin of {margin:g}.")
+    if winner is not None:
+        within = f"{winner!r} is not worse than the control by the margin of {margin or 0:g}."
+        parts.append(within if margin else f"The winner is {winner!r}.")
     if forecast is not None:
-        median, low, high, chance = forecast
-        horizon = f"; {chance:.0%} chance of reaching the horizon" if chance else ""
+        median, low, high, at_horizon = forecast
+        horizon = f"; {at_horizon:.0%} chance of reaching the horizon" if at_horizon else ""
         parts.append(f"Batches to go: about {median} (80% range {low} to {high}{horizon}).")
     if dropped:
-        parts.append(f"Dropped, and given no more units: {listed(dropped, len(dropped))}.")
+        parts.append(f"Dropped, and given no more units: {listed(dropped, 10)}.")
     return " ".join(parts)
 
 
@@ -58,71 +113,137 @@ class _Numbers:
         return f"{self.factor * value:z{self.form}}{self.level_unit}"
 
 
-def _lift(found: Effect) -> str:
-    if math.isnan(found.lift):
+def _lift(effect: Effect) -> str:
+    if math.isnan(effect.lift):
         return ""
-    width = found.lift_upper - found.lift_lower
+    width = effect.lift_upper - effect.lift_lower
     decimals = min(max(1 - math.floor(math.log10(50 * width)), 0), 6) if 0 < width < 1 else 0
     form = f",.{decimals}%"
-    lift = f"{found.lift:+z{form}}"
-    lower, upper = (interval_end(end, form) for end in (found.lift_lower, found.lift_upper))
-    return f", or a lift of {lift} ({lower} to {upper})" if math.isfinite(width) else ""
+    lift = f"{effect.lift:+z{form}}"
+    lower, upper = (interval_end(end, form) for end in (effect.lift_lower, effect.lift_upper))
+    return f"{lift} ({lower} to {upper})" if math.isfinite(width) else ""
 
 
-def effect(log: Log, found: Effect, level: float, lower_is_better: bool) -> str:
-    arm, baseline = repr(found.arm), repr(found.baseline)
-    if math.isnan(found.estimate):
+def standing(effect: Effect, lower_is_better: bool) -> str:
+    if not math.isfinite(effect.upper - effect.lower):
+        return "unknown"
+    if effect.lower <= 0 <= effect.upper:
+        return "unclear"
+    return "better" if (effect.estimate < 0) == lower_is_better else "worse"
+
+
+def best_first(effects: Sequence[Effect], lower_is_better: bool) -> list[Effect]:
+    sign = 1 if lower_is_better else -1
+    return sorted(effects, key=lambda e: math.inf if math.isnan(e.estimate) else sign * e.estimate)
+
+
+def share_a_baseline_mean(log: Log, effects: Sequence[Effect]) -> bool:
+    """Comparisons that weight the batches differently would give the baseline several means."""
+    known = [effect for effect in effects if not math.isnan(effect.estimate)]
+    shown = {_Numbers(log, e.estimate, e.lower, e.upper).level(e.baseline_mean) for e in known}
+    return len(shown) <= 1
+
+
+def effect(
+    log: Log,
+    effect: Effect,
+    level: float,
+    lower_is_better: bool,
+    with_means: bool = True,
+    trusted: bool = True,
+) -> str:
+    arm, baseline = repr(effect.arm), repr(effect.baseline)
+    if math.isnan(effect.estimate):
         return f"This log cannot tell how {arm} compares with {baseline}. The warnings say why."
-    numbers = _Numbers(log, found.estimate, found.lower, found.upper)
-    means = (numbers.level(found.baseline_mean + gap) for gap in (found.estimate, 0))
-    figures = f"{' against '.join(means)}, a difference of {numbers.estimate}{numbers.unit}"
-    if math.isinf(found.upper):
+    numbers = _Numbers(log, effect.estimate, effect.lower, effect.upper)
+    figures = f"a difference of {numbers.estimate}{numbers.unit}"
+    if with_means:
+        means = (numbers.level(effect.baseline_mean + gap) for gap in (effect.estimate, 0))
+        figures = f"{' against '.join(means)}, {figures}"
+    if (place := standing(effect, lower_is_better)) == "unknown":
         return f"There is too little to judge {arm} against {baseline}. So far: {figures}."
-    if found.lower <= 0 <= found.upper:
+    verdict = f"{arm} is {place} than {baseline}"
+    if not trusted:
+        verdict = f"As logged, {arm} beside {baseline}"
+    elif place == "unclear":
         verdict = f"There is no clear difference between {arm} and {baseline}"
-    else:
-        is_better = (found.estimate < 0) == lower_is_better
-        verdict = f"{arm} is {'better' if is_better else 'worse'} than {baseline}"
     interval = f"{100 * level:g}% interval {numbers.lower} to {numbers.upper}"
-    sentence = f"{verdict}: {figures} ({interval}){_lift(found)}."
-    if found.batches < len(log.batch_names):
+    lift = f", or a lift of {lift}" if (lift := _lift(effect)) else ""
+    sentence = f"{verdict}: {figures} ({interval}){lift}."
+    if effect.batches < len(log.batch_names):
         sentence += (
-            f" That is over the {found.batches:,} of {len(log.batch_names):,} batches in which "
+            f" That is over the {effect.batches:,} of {len(log.batch_names):,} batches in which "
             "both were open to everyone."
         )
     return sentence
 
 
-def winner_and_effects(winner: str | None, effects: Sequence[Effect], method: str) -> list[str]:
+def short_effects_table(
+    log: Log, effects: Sequence[Effect], level: float, lower_is_better: bool, trusted: bool
+) -> Table:
+    """One line an arm, where sentences would be too many."""
+    rows = []
+    for each in effects:
+        place = standing(each, lower_is_better)
+        figures = ["", "none", ""]
+        if not math.isnan(each.estimate):
+            numbers = _Numbers(log, each.estimate, each.lower, each.upper)
+            interval = "none" if place == "unknown" else f"{numbers.lower} to {numbers.upper}"
+            figures = [numbers.estimate + numbers.unit, interval, _lift(each)]
+        rows.append([each.arm, VERDICTS[place if trusted else "unknown"].lower(), *figures])
+    against = f"against {effects[0].baseline!r}"
+    return Table(["arm", against, "difference", f"{100 * level:g}% interval", "lift"], rows)
+
+
+def about_winner(
+    winner: str | None, effects: Sequence[Effect], notices: Sequence[Notice]
+) -> list[str]:
     """Why a rule can name a winner whose effect is not clear."""
-    unclear = [own for own in effects if own.lower <= 0 <= own.upper]
-    if not any(winner in (own.arm, own.baseline) for own in unclear):
+    if winner is not None and casts_doubt(notices):
+        return ["The warnings give reason to doubt the rule's winner."]
+    unclear = [each for each in effects if each.lower <= 0 <= each.upper]
+    if not any(winner in (each.arm, each.baseline) for each in unclear):
         return []
-    sharper = " Replay's intervals, below, are made for this very stop." * (method == "replay")
     return [
         "The winner was named at the design's own risk of error. The intervals above ask for more "
-        f"evidence, because they must hold whenever you stop.{sharper}"
+        "evidence, because they must hold whenever you stop."
     ]
 
 
-def gain(log: Log, found: Gain, best_arm: str) -> str:
-    otherwise = f"The best-looking arm for everyone is {best_arm!r}."
-    if math.isinf(found.upper):
-        return f"It is too early to say what personalising is worth. {otherwise}"
-    if found.lower == found.upper:
-        return f"Personalising has never picked another arm, so it gains nothing. {otherwise}"
-    numbers = _Numbers(log, *found)
+def next_step(advice: Recommendation, decision: str | None, notices: Sequence[Notice]) -> str:
+    if advice.kind == "withheld":
+        return "Next: follow the first warning, and analyse again."
+    if decision == "continue":
+        return f"Next: assign another batch ({option('jaxstop assign', 'Experiment.assign')})."
+    first = "Next: settle the warnings. If they do not apply," if casts_doubt(notices) else "Next:"
+    saving = option("--out saves it, for jaxstop apply", "apply_policy")
+    rivals = f"{listed(advice.rivals, 3)} may be as good" if advice.rivals else ""
+    return {
+        "personalise": f"{first} choose each unit's arm by the learned policy ({saving}).",
+        "unknown": "Next: gather more data, as the arms cannot be compared yet.",
+        "unclear": f"Next: there is no clear reason to switch arms. {advice.arm!r} looks best, "
+        f"but {rivals}.",
+        "one_arm": f"{first} give everyone {advice.arm!r}{rivals and f', though {rivals}'}.",
+    }[advice.kind]
+
+
+def gain(log: Log, gain: Gain) -> str:
+    if math.isinf(gain.upper):
+        return "It is too early to say what personalising is worth."
+    if gain.lower == gain.upper:
+        return "Personalising has never picked another arm, so it gains nothing."
+    numbers = _Numbers(log, *gain)
     worth = f"{numbers.estimate}{numbers.unit or ' a unit'} ({numbers.lower} to {numbers.upper})"
-    if found.lower > 0:
+    if gain.lower > 0:
         return f"Personalising pays: picking the arm by context gains {worth} on one arm for all."
-    return f"Personalising has not been shown to pay: it gains {worth}. {otherwise}"
+    return f"Personalising has not been shown to pay: it gains {worth}."
 
 
 def basis(log: Log, baseline: str, named: bool, lower_is_better: bool) -> str:
     names = log.batch_names
     span = f"{len(names):,} batches, from {names[0]} to {names[-1]}"
     order = "in sorted order" if baseline == min(log.arm_names) else "listed"
-    why = "" if named else f", the first arm {order}; --baseline names another"
+    why = "" if named else f", the first arm {order}; {setting('baseline')} names another"
     return (
         f"{log.rows:,} rows in {span if len(names) > 1 else 'one batch'}. The baseline is "
         f"{baseline!r}{why}.{' Lower rewards are better.' * lower_is_better}"
@@ -137,14 +258,14 @@ def effects_table(effects: Sequence[Effect]) -> Table:
     header = ["effect", "estimate", "se", "lower", "upper", "p", "fixed lower", "fixed upper"]
     rows = [
         [
-            f"{own.arm} − {own.baseline}",
-            own.estimate,
-            own.se,
-            *_ends(own.lower, own.upper),
-            PValue(own.p_value),
-            *_ends(own.fixed_lower, own.fixed_upper),
+            f"{each.arm} − {each.baseline}",
+            each.estimate,
+            each.se,
+            *_ends(each.lower, each.upper),
+            PValue(each.p_value),
+            *_ends(each.fixed_lower, each.fixed_upper),
         ]
-        for own in effects
+        for each in effects
     ]
     return Table(header, rows)
 
@@ -157,12 +278,14 @@ def promise() -> str:
 
 
 def about_wald(checks: Sequence[Check]) -> str:
-    found = [check.name for check in checks if check.failed and check.name in Wald.undermined_by]
-    doubt = f" Do not quote them: the checks found {' and '.join(found)}." if found else ""
+    faults = [check.name for check in checks if check.failed and check.name in Wald.undermined_by]
+    doubt = f" Do not quote them: the checks found {' and '.join(faults)}." if faults else ""
     return f"For comparison, the ordinary intervals.{doubt}"
 
 
 def learned_policy(shares: Mapping[str, float], regret: float) -> str:
     picks = ", ".join(f"{arm} for {share:.0%}" for arm, share in shares.items() if share)
     loss = "unknown" if math.isnan(regret) else f"{regret:.3g} a unit"
-    return f"The learned policy picks {picks} of contexts. Its estimated regret is {loss}."
+    return (
+        f"The fitted means are highest under {picks} of contexts. Their estimated regret is {loss}."
+    )

@@ -1,6 +1,9 @@
 """Notices about what a log lets its reader conclude, whichever method gives the intervals."""
 
-from jaxstop.notices.notice import notice
+from collections.abc import Sequence
+
+from jaxstop.notices.notice import notice, option
+from jaxstop.notices.phrases import setting
 
 
 @notice()
@@ -13,4 +16,70 @@ def rewards_drift(finding: str) -> str:
     return (
         f"{finding}. The effects allow for that. Wald's intervals, each arm's own fit and, without "
         "batch_levels, a design's policy and rule credit it to the arms."
+    )
+
+
+@notice("critical")
+def sample_ratio_mismatch(
+    arm: str, units: float, expected: float, source: str, p_value: float
+) -> str:
+    return (
+        f"sample-ratio mismatch: arm {arm!r} has {units:,.0f} units, where {source} would give it "
+        f"{expected:,.0f} (p {'< 1e-300' if p_value == 0 else f'= {p_value:.2g}'}). Rows have "
+        "probably been lost, which can make an effect or hide one, so no arm is recommended. Find "
+        f"the cause. If one person has many rows, give {setting('unit')}."
+    )
+
+
+@notice()
+def uneven_shares(arms: Sequence[str], shares: Sequence[float]) -> str:
+    held = ", ".join(f"{arm!r} {share:.1%}" for arm, share in zip(arms[:6], shares, strict=False))
+    even = option("--split " + ",".join("1" * len(arms)), f"split={[1] * len(arms)}")
+    return (
+        f"the arms hold uneven shares of the units: {held}{' …' * (len(arms) > 6)}. If that was "
+        f"not meant, rows have been lost and the effects may be biased. Give the shares that were "
+        f"meant, such as {even}."
+    )
+
+
+@notice("info")
+def split_unused() -> str:
+    return f"the design's policy sets the arms' shares, so {setting('split')} was not used."
+
+
+def _capping(cap: str | None) -> str:
+    return f", or lower the largest rewards with {setting('cap', cap)}" if cap else ""
+
+
+@notice("critical")
+def one_row_decides(row: str, reward: float, arm: str, cap: str | None) -> str:
+    return (
+        f"{row} decides the result: without its reward of {reward:,.6g} in arm {arm!r}, another "
+        f"arm is clearly ahead. So no arm is recommended. Check that row{_capping(cap)}."
+    )
+
+
+@notice()
+def one_row_dominates(row: str, reward: float, arm: str, share: float, cap: str | None) -> str:
+    return (
+        f"{row}, with a reward of {reward:,.6g}, makes up {share:.0%} of the variance in arm "
+        f"{arm!r}, so the intervals may be wrong. Check that row{_capping(cap)}."
+    )
+
+
+@notice()
+def rewards_too_skewed(arm: str, skewness: float, units_needed: float, cap: str | None) -> str:
+    return (
+        f"the rewards of arm {arm!r} have a skewness of {skewness:.3g}, so the intervals may miss "
+        f"more often than they say. Wait until it has about {float(f'{units_needed:.2g}'):,.0f} "
+        f"units{_capping(cap)}."
+    )
+
+
+@notice()
+def risk_not_borne_out(skewness: float) -> str:
+    return (
+        f"the rewards have a skewness of {skewness:.3g}, and an adaptive policy then names false "
+        "winners more often than a design for normal rewards says. Go by the effects' intervals, "
+        f"and plan the next trial from this log ({option('jaxstop plan --pilot', 'plan(pilot=)')})."
     )

@@ -199,3 +199,8 @@ def people_not_named(column: str) -> str:
         f"the units have no column {column!r}, so each row was drawn on its own. Add it, to keep "
         "each person to one arm."
     )
+
+
+@notice("info")
+def lead_is_unclear(arm: str) -> str:
+    return f"{arm!r} looked best, but was not clearly ahead of the other arms."

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from jaxstop.base.wording import interval_end
 from jaxstop.inference.aipw.effects import Effect
+from jaxstop.live import sentences
 from jaxstop.live.analysis import Analysis
 from jaxstop.live.policy_file import LearnedPolicy
 from jaxstop.report import charts
@@ -16,12 +17,6 @@ _CAUSES = {
     "equivalence": "Its stopping rule found the arms alike",
     "futility": "Its stopping rule found that no arm is likely to beat the control",
 }
-_VERDICTS = {
-    "better": "Better",
-    "worse": "Worse",
-    "unclear": "No clear difference",
-    "unknown": "Cannot be judged",
-}
 
 
 class Statement(NamedTuple):
@@ -32,7 +27,7 @@ class Statement(NamedTuple):
 class EffectRow(NamedTuple):
     arm: str
     standing: str
-    """A key of ``_VERDICTS``."""
+    """A key of ``sentences.VERDICTS``."""
     verdict: str
     means: str | None
     change: str | None
@@ -43,26 +38,22 @@ class EffectRow(NamedTuple):
     batches: int
 
 
-def standing(effect: Effect, lower_is_better: bool) -> str:
-    if not math.isfinite(effect.upper - effect.lower):
-        return "unknown"
-    if effect.lower <= 0 <= effect.upper:
-        return "unclear"
-    return "better" if (effect.estimate < 0) == lower_is_better else "worse"
-
-
 def best_first(analysis: Analysis) -> list[Effect]:
-    sign = 1 if analysis.lower_is_better else -1
-    known = [effect for effect in analysis.effects if not math.isnan(effect.estimate)]
-    unknown = [effect for effect in analysis.effects if math.isnan(effect.estimate)]
-    return sorted(known, key=lambda effect: sign * effect.estimate) + unknown
+    return sentences.best_first(analysis.effects, analysis.lower_is_better)
+
+
+def _standing(effect: Effect, analysis: Analysis) -> str:
+    if analysis.best_arm is None:
+        return "unknown"
+    return sentences.standing(effect, analysis.lower_is_better)
 
 
 def effect_row(
-    effect: Effect, amounts: Amounts, axis: charts.Axis, lower_is_better: bool
+    effect: Effect, amounts: Amounts, axis: charts.Axis, analysis: Analysis
 ) -> EffectRow:
-    own, is_known = standing(effect, lower_is_better), not math.isnan(effect.estimate)
+    standing, is_known = _standing(effect, analysis), not math.isnan(effect.estimate)
     means = (amounts.level(effect.baseline_mean + gap) for gap in (effect.estimate, 0))
+    has_one_mean = sentences.share_a_baseline_mean(analysis.log, analysis.effects)
     width = effect.lift_upper - effect.lift_lower
     decimals = 0 if not 0 < width < 0.2 else 1 if width > 0.02 else 2
     lift, lowest, highest = (
@@ -71,9 +62,9 @@ def effect_row(
     )
     return EffectRow(
         arm=effect.arm,
-        standing=own,
-        verdict=_VERDICTS[own],
-        means=" against ".join(means) if is_known else None,
+        standing=standing,
+        verdict=sentences.VERDICTS[standing],
+        means=" against ".join(means) if is_known and has_one_mean else None,
         change=amounts.change(effect.estimate) if is_known else None,
         span=amounts.span(effect),
         lift=None if math.isnan(effect.lift) else lift,
@@ -85,10 +76,12 @@ def effect_row(
 
 def headline(analysis: Analysis, policy: LearnedPolicy) -> str:
     baseline = named([analysis.baseline])
-    standings = {own.arm: standing(own, analysis.lower_is_better) for own in best_first(analysis)}
+    standings = {effect.arm: _standing(effect, analysis) for effect in best_first(analysis)}
+    if analysis.best_arm is None:
+        return "This log cannot be relied on"
     if policy.personalised:
         return "Different arms are best for different units"
-    if winners := [arm for arm, own in standings.items() if own == "better"]:
+    if winners := [arm for arm, standing in standings.items() if standing == "better"]:
         return f"{named(winners)} beat{'s' * (len(winners) == 1)} {baseline}"
     if set(standings.values()) == {"worse"}:
         return f"{baseline} beats {named(list(standings))}"
@@ -107,7 +100,10 @@ def decision(analysis: Analysis) -> Statement:
         label = analysis.path[analysis.stop_batch - 1]["batch"]
         later = len(analysis.path) - analysis.stop_batch
         more = f" It has run on for {counted(later, 'batch', 'batches')}." * bool(later)
-        if analysis.stop_reason == "superiority" and _rivals(analysis):
+        margin = sentences.margin_of(analysis.design)
+        if analysis.stop_reason == "superiority" and (margin or analysis.winner is None):
+            cause = "Its stopping rule was met"
+        elif analysis.stop_reason == "superiority" and analysis._advice.rivals:
             more += " The intervals below are more cautious, as they hold under any rule."
         return Statement("Stop the experiment", f"{cause} at batch {label}.{more}")
     detail = "Its stopping rule has not been met."
@@ -118,32 +114,29 @@ def decision(analysis: Analysis) -> Statement:
     return Statement("Continue the experiment", detail)
 
 
-def _rivals(analysis: Analysis) -> list[str]:
-    """The arms that the intervals, which hold together, do not put behind the best one."""
-    ends = {own.arm: (own.lower, own.upper) for own in best_first(analysis)}
-    ends[analysis.baseline] = (0, 0)
-    if analysis.lower_is_better:
-        ends = {arm: (-upper, -lower) for arm, (lower, upper) in ends.items()}
-    least = ends.pop(analysis.best_arm)[0]
-    others = (arm for arm in ends if arm not in analysis.dropped_arms)
-    return [arm for arm in others if not ends[arm][1] < least]
-
-
-def advice(analysis: Analysis, policy: LearnedPolicy) -> Statement:
-    if policy.personalised and analysis.gain:
+def advice(analysis: Analysis) -> Statement:
+    kind, arm, rivals = analysis._advice
+    if arm is None:
+        return Statement("Nothing to roll out", str(sentences.why_withheld(analysis.notices)))
+    if kind == "personalise" and analysis.gain:
         amounts = Amounts.fitting([analysis.gain], analysis.log.is_binary)
         gain = f"{amounts.change(analysis.gain.estimate)}{amounts.unit or ' a unit'}"
         detail = f"That gains {gain} ({amounts.span(analysis.gain)}) over one arm for everyone."
         return Statement("Choose each unit's arm by its context", detail)
-    if not policy.compared:
-        detail = f"The log cannot compare the arms, so {named([policy.arm])} would be a guess."
+    if kind == "unknown":
+        detail = f"The log cannot compare the arms, so {named([arm])} would be a guess."
         return Statement("Nothing to roll out yet", detail)
-    rivals = _rivals(analysis)
-    detail = (
-        f"It is clearly ahead of the rest{' that were not dropped' * bool(policy.dropped_arms)}."
+    title, subject = f"Give everyone {named([arm])}", "It"
+    if kind == "unclear":
+        title, subject = "No clear reason to switch arms", named([arm])
+    among = " that were not dropped" * bool(analysis.dropped_arms)
+    detail = f"It is clearly ahead of the rest{among}."
+    if sentences.casts_doubt(analysis.notices):
+        detail = f"It is ahead of the rest{among}, but only if the warnings below do not apply."
+    if analysis.winner and (margin := sentences.margin_of(analysis.design)):
+        detail = f"It is not worse than the control by the margin of {margin:g}."
+    elif rivals:
+        detail = f"{subject} looks best, but {named(rivals, 'or')} may be as good or better."
+    return Statement(
+        title, detail + " Personalising has not been shown to help." * bool(analysis.gain)
     )
-    if rivals:
-        detail = f"It looks best, but {named(rivals, 'or')} may be as good or better."
-    if analysis.gain:
-        detail += " Personalising has not been shown to help."
-    return Statement(f"Give everyone {named([policy.arm])}", detail)

@@ -124,7 +124,7 @@ def splits(analysis: Analysis) -> list[Split]:
     amounts, axis = Amounts.fitting(every, log.is_binary), charts.range_axis(every)
 
     def group(label: str, rows: np.ndarray, effects: list[Effect]) -> Group:
-        shown = [findings.effect_row(e, amounts, axis, analysis.lower_is_better) for e in effects]
+        shown = [findings.effect_row(e, amounts, axis, analysis) for e in effects]
         return Group(label, counted(int(log.weights[rows].sum()), "unit"), shown)
 
     return [

@@ -12,7 +12,7 @@ from markupsafe import Markup
 from jaxstop.base.checks import InputError
 from jaxstop.base.component import unchecked
 from jaxstop.base.results import Table
-from jaxstop.base.storage import write_atomically
+from jaxstop.base.storage import write_together
 from jaxstop.base.wording import cell_text, printable
 from jaxstop.files.saved_designs import design_text
 from jaxstop.live.analysis import Analysis
@@ -46,15 +46,27 @@ def save_report(
         title: the experiment's name.
         outcome: what the page calls the reward.
         command: the command or code that reproduces the analysis, to be shown at the end.
+
+    >>> import jaxstop as js, tempfile
+    >>> log = js.Log.from_arrays([[1]] * 40, [0, 1] * 20, range(40), [1] * 40)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     js.save_report(js.analyze(log), folder).name
+    'report.html'
     """
     if not isinstance(analysis, Analysis):
         raise InputError(f"a report needs the result of analyze, got {type(analysis).__name__}")
+    files = report_files(analysis, title, outcome, command)
+    write_together({Path(folder) / name: content for name, content in files.items()})
+    return Path(folder) / "report.html"
+
+
+def report_files(
+    analysis: Analysis, title: str | None, outcome: str, command: str | None
+) -> dict[str, bytes]:
     policy = LearnedPolicy.of(analysis)
     words = {"title": title, "outcome": outcome, "command": command}
     page = _environment().get_template("page.jinja").render(_content(analysis, policy) | words)
-    write_atomically(Path(folder) / "policy.json", policy.to_json().encode())
-    write_atomically(Path(folder) / "report.html", page.encode())
-    return Path(folder) / "report.html"
+    return {"policy.json": policy.to_json().encode(), "report.html": page.encode()}
 
 
 def _as_shown(value: Any) -> Any:
@@ -85,7 +97,7 @@ def _design_lines(design: Design) -> list[str]:
     """Without the problem, on which no analysis depends."""
     try:
         return design_text(unchecked(design, problem=None)).splitlines()
-    except InputError:  # A design file cannot name a user's own policy or rule.
+    except InputError:  # A design file cannot name a user's block policy or rule.
         return repr(unchecked(design, problem=None)).splitlines()
 
 
@@ -108,8 +120,8 @@ def _content(analysis: Analysis, policy: LearnedPolicy) -> dict[str, Any]:
         "amounts": amounts,
         "headline": findings.headline(analysis, policy),
         "decision": findings.decision(analysis),
-        "advice": findings.advice(analysis, policy),
-        "effects": [findings.effect_row(e, amounts, axis, policy.lower_is_better) for e in effects],
+        "advice": findings.advice(analysis),
+        "effects": [findings.effect_row(e, amounts, axis, analysis) for e in effects],
         "effect_ticks": axis.ticks(lambda value: short(amounts.factor * value)),
         "effect_panels": timelines.effect_panels(analysis, amounts),
         "stop_chart": design and timelines.stop_chart(analysis),
@@ -118,7 +130,7 @@ def _content(analysis: Analysis, policy: LearnedPolicy) -> dict[str, Any]:
         "gain_amounts": gain and Amounts.fitting([gain], log.is_binary),
         "picks": groups.picks(analysis, policy) if policy.personalised else [],
         "splits": groups.splits(analysis) if gain else [],
-        "details": [(isinstance(own, Table), own) for own in analysis.inference._blocks()],
+        "details": [(isinstance(block, Table), block) for block in analysis.inference._blocks()],
         "design_lines": design and _design_lines(design),
         "versions": _versions(),
     }

@@ -105,7 +105,8 @@ def test_people_with_many_rows_name_their_flag(name, keeps_arm):
         frame["arm"] = person % 2
     assert "--unit" in said(frame)
     log = js.read_log(frame, unit=name)
-    assert (log.units.tolist(), log.notes) == (person.tolist(), ())
+    assert log.units.tolist() == person.tolist()
+    assert {note.code for note in log.notes} <= {"people_in_several_arms"}
 
 
 @pytest.mark.parametrize("name", ["mrn", "anonymousId"])

@@ -9,6 +9,7 @@ import pytest
 import jaxstop as js
 from jaxstop.inference import evidence
 from jaxstop.live import sentences
+from tests import metrics
 from tests.inference.bandits import bandit_log, drawn_log, unlogged
 from tests.inference.test_checks import DESIGN, trend
 
@@ -29,7 +30,7 @@ def test_a_ramp_up_on_a_rising_level_finds_no_effect():
         assert found.lower < 0 < found.upper
     assert "no clear difference between 'b' and 'a'" in result.headline[1]
     assert "drift" in result.warnings[0]
-    assert "Do not quote them: the checks found drift." in result.to_text()
+    assert "Do not quote them: the checks found drift." in result.to_text(details=True)
     assert abs(np.diff(result.policy_coefficients[:, 0])[0]) < 0.2
 
 
@@ -138,3 +139,17 @@ def test_the_command_takes_retired_arms(command, tmp_path):
     assert (result["dropped_arms"], result["policy"]["best_arm"]) == (["b", "c"], "a")
     assert result["policy"]["best_arm_shares"]["a"] == 1
     assert "every arm is retired" in command(*start, "--retire", "b,c", "--retire", "a", status=2)
+
+
+@pytest.mark.parametrize("arms", [2, 6, 40])
+def test_the_summary_fits_a_screen_and_the_details_have_the_rest(arms, command, tmp_path):
+    random = np.random.default_rng(0)
+    frame = metrics.units(random, lambda a, t: random.normal(t / 3), shares=[1 / arms] * arms)
+    frame.assign(x1=random.normal(size=len(frame))).to_csv(tmp_path / "log.csv", index=False)
+    call = ["analyze", tmp_path / "log.csv", "--context", "x1"]
+    text = command(*call)
+    assert len((text + command.errors).splitlines()) <= 25
+    assert text.splitlines()[-1].startswith("Next:")
+    assert "intercept" not in text
+    assert "intervals by wald" in command(*call, "--method", "wald")
+    assert "Each arm's own fit" in command(*call, "--details")

@@ -5,8 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxstop.data.summaries import Looks
 from jaxstop.inference.aipw.comparison import Comparison, running_mean
 from jaxstop.inference.aipw.guards import LEAST_UNITS
+from jaxstop.inference.aipw.rare_events import exact_path
 from jaxstop.inference.aipw.scores import Scores
 from jaxstop.inference.aipw.sequence import Boundary, ends
 from jaxstop.notices import inferring
@@ -65,6 +67,23 @@ class AverageEffect:
         self._boundary = Boundary(alpha, self.comparison.progress, others)
         estimate, se = self.comparison.mean(self._differences, np.ones((1, 2)))
         self.path = EffectPath(estimate, se, *ends(estimate, self._boundary.multiplier * se))
+        self._exact = exact_path(self.comparison, [arm, baseline], alpha / others)
+        if self._exact is not None:
+            looks, (lower, upper) = self._exact.looks, self._exact.difference
+            self.path.lower[looks] = np.minimum(lower, estimate[looks])
+            self.path.upper[looks] = np.maximum(upper, estimate[looks])
+        if scores.log.looks is not None:
+            self._show_earlier_looks(scores.log.looks)
+
+    def _show_earlier_looks(self, looks: Looks) -> None:
+        """The rows hold the last running totals, so the path before them is from the totals."""
+        (mean, variance), (baseline, baseline_variance) = map(
+            looks.mean_of, (self.arm, self.baseline)
+        )
+        estimate, se = mean - baseline, np.sqrt(variance + baseline_variance) + 0 * self.path.se
+        earlier = estimate, se, *ends(estimate, self._boundary.multiplier * se)
+        for column, values in zip(self.path, earlier, strict=True):
+            column[:-1] = values[:-1]
 
     def last(self) -> Effect:
         estimate, se, lower, upper = (part[-1] for part in self.path)
@@ -74,7 +93,15 @@ class AverageEffect:
         figures += self._lift(estimate, se, boundary.multiplier)
         names = self.scores.log.arm_names
         fields: list[Any] = [*map(float, figures), int(self.comparison.used.sum())]
-        return Effect(names[self.arm], names[self.baseline], *fields)
+        effect = Effect(names[self.arm], names[self.baseline], *fields)
+        if self._exact is None or self._exact.looks[-1] < len(self.path.se) - 1:
+            return effect
+        if not np.isnan(effect.lift):
+            lowest, highest = self._exact.lift[:, -1].tolist()
+            effect = effect._replace(
+                lift_lower=min(lowest, effect.lift), lift_upper=max(highest, effect.lift)
+            )
+        return effect._replace(p_value=min((len(names) - 1) * float(self._exact.p_values[-1]), 1.0))
 
     def _lift(self, estimate: float, se: float, multiplier: float) -> list[float]:
         """The effect over the baseline's mean, with Fieller's interval, and that mean."""
@@ -114,7 +141,7 @@ class AverageEffect:
         arms = (self.arm, self.baseline)
         faulty = [obstacle.arm for obstacle in self.scores.propensities.obstacles]
         explained = any(arm in faulty and np.isinf(mean_inverses[:, arm]).all() for arm in arms)
-        if explained or not np.isnan(self.path.se[-1]):
+        if explained or np.isfinite(self.path.upper[-1]):
             return None
         names = log.arm_names[self.arm], log.arm_names[self.baseline]
         if not self.comparison.used.any():

@@ -46,6 +46,8 @@ class Propensities:
     mean_inverses: np.ndarray  # (batches, K)
     """Each batch's mean of 1/p. It is infinite where the arm cannot be judged."""
     obstacles: tuple[Obstacle, ...] = ()
+    stated: np.ndarray | None = None
+    """Every arm's in every row, as (rows, K), if the log or the design gives them all."""
 
     def without(self, faults: list[Obstacle]) -> "Propensities":
         """These propensities, with no batch left for the arms at fault."""
@@ -112,7 +114,8 @@ def stated_propensities(log: Log, stated: np.ndarray, source: str) -> Propensiti
             for arm in np.flatnonzero(unreached.any(0)).tolist()
         ]
     given = np.take_along_axis(stated, log.arms[:, None], 1)[:, 0]
-    return Propensities(source, np.where(given > 0, given, np.inf), means, tuple(obstacles))
+    given = np.where(given > 0, given, np.inf)
+    return Propensities(source, given, means, tuple(obstacles), stated)
 
 
 def _closed(log: Log, propensities: np.ndarray) -> np.ndarray:

@@ -38,10 +38,6 @@ class Scores:
     horizon: float | None
     """The most units that the design allows."""
 
-    @property
-    def chances(self) -> Propensities:
-        return self.propensities
-
     @functools.cached_property
     def usual_reward(self) -> float:
         """The reward that nearly all rows have, if there is one."""
@@ -49,10 +45,12 @@ class Scores:
 
     def among(self, rows: np.ndarray) -> "Scores":
         """The scores of some rows, which must have been chosen by their contexts alone."""
-        log = self.log.taking(rows)
+        log, stated = self.log.taking(rows).replace(looks=None), self.propensities.stated
+        given, stated = self.propensities.given[rows], None if stated is None else stated[rows]
         return dataclasses.replace(
             self,
             log=log,
+            propensities=dataclasses.replace(self.propensities, given=given, stated=stated),
             values=self.values[rows],
             residuals=self.residuals[rows],
             predictions=self.predictions[rows],

@@ -15,18 +15,18 @@ Test = tuple[float, str]
 """A p-value, and what was seen."""
 
 
-def check_policy(log: Log, chances: np.ndarray) -> Check:
+def check_policy(log: Log, propensities: np.ndarray) -> Check:
     """Against the design's own probabilities, as (rows, K)."""
-    return _verdict("policy", "the design's policy", _tests_of_all_chances(log, chances))
+    return _verdict("policy", "the design's policy", _tests_of_every_arm(log, propensities))
 
 
 def check_logged(log: Log, logged: np.ndarray) -> Check:
-    # Leaving out the rows that lack their own arm's chance would select rows by their arm.
-    chances = implied(logged)
-    known = ~np.isnan(chances).any(1)
-    tests = _tests_of_all_chances(log, np.where(known[:, None], chances, assigned(log)))
+    # Leaving out the rows that lack their own arm's propensity would select rows by their arm.
+    propensities = implied(logged)
+    known = ~np.isnan(propensities).any(1)
+    tests = _tests_of_every_arm(log, np.where(known[:, None], propensities, assigned(log)))
     if not known.all():
-        tests += _tests_of_given_chances(log, chances[assigned(log)])
+        tests += _tests_of_given_arms(log, propensities[assigned(log)])
     return _verdict("probabilities", "the logged probabilities", tests)
 
 
@@ -68,11 +68,11 @@ def _spans(log: Log, period: np.ndarray) -> list[str]:
     return [*spans, "in all"]
 
 
-def _tests_of_all_chances(log: Log, chances: np.ndarray) -> list[Test]:
+def _tests_of_every_arm(log: Log, propensities: np.ndarray) -> list[Test]:
     """Each statistic is a sum of martingale differences, so it holds under any policy."""
     period = periods(log, max(SMALL_BATCH, log.rows / _MOST_PERIODS))
     got, spans = assigned(log), _spans(log, period)
-    surprises, variances = got - chances, chances * (1 - chances)
+    surprises, variances = got - propensities, propensities * (1 - propensities)
     jump = _repetition(log, surprises)
 
     def totals(values: np.ndarray) -> np.ndarray:
@@ -81,7 +81,7 @@ def _tests_of_all_chances(log: Log, chances: np.ndarray) -> list[Test]:
 
     # With two arms, one's surplus is the other's shortfall.
     names = log.arm_names[:1] if len(log.arm_names) == 2 else log.arm_names
-    counts, expected = totals(got), totals(chances)
+    counts, expected = totals(got), totals(propensities)
     tails = _tail(counts - expected, jump * totals(variances), jump)
     tests = [
         (
@@ -92,9 +92,9 @@ def _tests_of_all_chances(log: Log, chances: np.ndarray) -> list[Test]:
         for place, span in enumerate(spans)
         for arm, name in enumerate(names)
     ]
-    likely = (chances**2).sum(1)
-    spread = np.maximum((chances**3).sum(1) - likely**2, 0)
-    tails = _tail(totals(chances[got] - likely), jump * totals(spread), jump)
+    likely = (propensities**2).sum(1)
+    spread = np.maximum((propensities**3).sum(1) - likely**2, 0)
+    tails = _tail(totals(propensities[got] - likely), jump * totals(spread), jump)
     tests += [
         (tail, f"{span}, the likelier arms were not given as often as stated")
         for tail, span in zip(tails, spans, strict=True)
@@ -109,25 +109,25 @@ def _tests_of_all_chances(log: Log, chances: np.ndarray) -> list[Test]:
     return tests
 
 
-def _tests_of_given_chances(log: Log, given: np.ndarray) -> list[Test]:
+def _tests_of_given_arms(log: Log, given: np.ndarray) -> list[Test]:
     """Weighted by 1/p, an arm's rows must stand for all the units of the time that it was open."""
     tests, known = [], given > 0
     inverses = 1 / np.where(known, given, np.inf)
     for arm, name in enumerate(log.arm_names):
-        own = (log.arms == arm) & known
-        if not own.any():
+        in_arm = (log.arms == arm) & known
+        if not in_arm.any():
             continue
-        usual = np.average(inverses[own], weights=log.weights[own])
+        usual = np.average(inverses[in_arm], weights=log.weights[in_arm])
         # A batch without the arm counts against it only if it was too small to expect it.
-        absent = np.bincount(log.batches, own, len(log.batch_names)) == 0
+        absent = np.bincount(log.batches, in_arm, len(log.batch_names)) == 0
         spell = np.cumsum(~absent)
         closed = absent & (np.bincount(spell, log.batch_sizes * absent)[spell] > 5 * usual)
         rows = known & ~closed[log.batches]
-        surprises = rows * (own * inverses - 1)
+        surprises = rows * (in_arm * inverses - 1)
         jump, units = _repetition(log, surprises[:, None]), log.weights @ rows
         variance = max(log.weights @ surprises**2, units * (usual - 1))
-        tail = _tail(log.weights @ surprises, jump * variance, jump * inverses[own].max())
-        stood_for = log.weights @ (own * inverses)
+        tail = _tail(log.weights @ surprises, jump * variance, jump * inverses[in_arm].max())
+        stood_for = log.weights @ (in_arm * inverses)
         seen = f"by them, the rows of arm {name!r} stand for {stood_for:,.0f} of {units:,.0f} units"
         tests.append((float(tail), seen))
     return tests

@@ -61,6 +61,8 @@ def _seen_variances(log: Log, groups: np.ndarray, terms: np.ndarray) -> np.ndarr
 
 def check_drift(log: Log) -> Check:
     """Whether the residuals differ between periods, or follow a trend."""
+    if log.looks is not None:
+        return not_run("drift", "Drift was not checked: these running totals do not show it.")
     period = _period_of_rows(log)
     if not period.any() or not log.residuals.any():
         return not_run("drift", "Drift was not checked: that takes more batches, and some noise.")
@@ -97,8 +99,8 @@ def _bend_p_value(
     log: Log, arm: int, terms: np.ndarray, bend: Callable[[np.ndarray], np.ndarray], fit: LevelFit
 ) -> float | None:
     """The score test for adding ``bend(terms)`` to the arm's fit; None if that adds nothing."""
-    own = log.arms == arm
-    parts, units = blocks(own), log.weights[own].sum()
+    in_arm = log.arms == arm
+    parts, units = blocks(in_arm), log.weights[in_arm].sum()
     overlap = sum(log.contexts[rows].T * log.weights[rows] @ bend(terms[rows]) for rows in parts)
     explained = log.inverse_grams[arm] @ overlap
     count = explained.shape[1]
@@ -117,7 +119,7 @@ def _bend_p_value(
     adds = np.diag(gram) > 1e-8 * units
     if not adds.any() or not log.totals.squares[arm]:
         return None
-    expected = gram * np.average(fit.residuals[own] ** 2, weights=log.weights[own])
+    expected = gram * np.average(fit.residuals[in_arm] ** 2, weights=log.weights[in_arm])
     inverses, ranks = generalised_inverse(np.array([expected, seen])[:, adds][:, :, adds])
     return float(special.chdtrc(ranks[0], max((inverses @ total[adds] @ total[adds]).min(), 0)))
 

@@ -1,0 +1,141 @@
+"""Whether the arms hold the shares of the units that they were meant to have.
+
+Other shares mean lost rows more often than another split, and no reweighting repairs that
+(Fabijan et al., 2019).
+"""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from scipy import special
+
+from jaxstop.base.checks import InputError, check_numbers, listed
+from jaxstop.data.log import Log
+from jaxstop.data.pending import partial_batches
+from jaxstop.data.probabilities import implied
+from jaxstop.inference.evidence import Evidence
+from jaxstop.notices import analysing
+from jaxstop.notices.notice import Notice
+from jaxstop.parts.policies import UniformPolicy
+
+Split = Sequence[float] | Mapping[str, float]
+
+_BY_CHANCE = 1e-3
+"""The usual level, since a mismatch voids the whole experiment."""
+_SURELY_DRAWN = 7
+"""An arm that can expect this many units and has none was closed."""
+_LEAST_VARIANCE = 5
+"""A count that varies less is too far from normal for a χ² test."""
+
+
+def meant_shares(log: Log, split: Split) -> np.ndarray:
+    """``split`` has a number for each arm, by name or in the order of the log's arms."""
+    if isinstance(split, Mapping):
+        by_place = {log.arm_index(arm): share for arm, share in split.items()}
+        split = [by_place[place] for place in sorted(by_place)]
+    check_numbers("split", split, above=0)
+    if np.shape(split) != log.shape[:1]:
+        raise InputError(f"split needs one share for each of the arms {listed(log.arm_names, 20)}")
+    return np.asarray(split, float) / np.sum(split)
+
+
+def _draws(log: Log) -> np.ndarray:
+    """How many draws of an arm each row stands for. A batch that still lacks rows has none."""
+    draws = log.weights
+    if log.units is not None:
+        draws = np.zeros(len(log.arms))
+        draws[np.unique(log.units * log.shape[0] + log.arms, return_index=True)[1]] = 1
+    if partial := partial_batches(log):
+        return np.asarray(draws * ~np.isin(log.batch_names, partial)[log.batches])
+    return draws
+
+
+def _by_batch(log: Log, draws: np.ndarray) -> np.ndarray:
+    arms, batches = log.shape[0], len(log.batch_names)
+    return np.bincount(log.batches * arms + log.arms, draws, batches * arms).reshape(-1, arms)
+
+
+def _p_value(counts: np.ndarray, shares: np.ndarray, draws: np.ndarray) -> float:
+    """Pearson's χ², for groups of ``draws`` that each have their own ``shares`` (groups, K)."""
+    expected = draws @ shares
+    covariance = np.diag(expected) - shares.T * draws @ shares
+    judged = np.diag(covariance) >= _LEAST_VARIANCE
+    variances, axes = np.linalg.eigh(covariance[judged][:, judged])
+    varies = variances >= _LEAST_VARIANCE
+    chi_square = (((counts - expected)[judged] @ axes[:, varies]) ** 2 / variances[varies]).sum()
+    return float(special.chdtrc(varies.sum(), chi_square)) if varies.any() else 1.0
+
+
+def _among_open_arms(by_batch: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """An arm that was added later, or retired, is no mismatch."""
+    is_closed = (by_batch == 0) & (shares * by_batch.sum(1, keepdims=True) >= _SURELY_DRAWN)
+    shares = np.where(is_closed, 0, shares)
+    return np.asarray(shares / np.maximum(shares.sum(1, keepdims=True), 1e-300))
+
+
+def _designed_shares(evidence: Evidence, by_batch: np.ndarray) -> np.ndarray:
+    """Each batch's shares where they do not depend on earlier rewards, and otherwise 0."""
+    log, design = evidence.log, evidence.design
+    assert design is not None
+    shares = np.asarray(evidence.design_propensities)[log.batch_lengths.cumsum() - 1]
+    if isinstance(design.policy, UniformPolicy):
+        return np.asarray(shares * ~((shares == 0) & (by_batch > 0)).any(1, keepdims=True))
+    # A first batch of another size may be history from before the experiment.
+    as_planned = by_batch[0].all() and 0.5 <= by_batch[0].sum() / design.sizes[0] <= 1
+    is_even = np.ptp(np.asarray(evidence.design_propensities)[: log.batch_lengths[0]]) < 1e-6
+    return np.asarray(shares * (np.arange(len(shares)) == 0)[:, None] * (as_planned and is_even))
+
+
+def check_sample_ratio(
+    evidence: Evidence, split: np.ndarray | None, trusts_logged: bool
+) -> list[Notice]:
+    """Against ``split``, else the logged propensities, else the design."""
+    log, design, draws = evidence.log, evidence.design, _draws(evidence.log)
+    by_batch, notices = _by_batch(log, draws), []
+    if split is not None and design and not isinstance(design.policy, UniformPolicy):
+        split, notices = None, [analysing.split_unused()]
+    logged = None if log.probabilities is None or not trusts_logged else implied(log.probabilities)
+    if split is None and logged is not None and not np.isnan(logged).any():
+        source, shares, counts = "the logged probabilities", logged, by_batch.sum(0)
+    elif split is not None or design is not None:
+        source = "the design" if split is None else "the split"
+        meant = _designed_shares(evidence, by_batch) if split is None else split[None]
+        shares = _among_open_arms(by_batch, meant)
+        counts, draws = shares.any(1) @ by_batch, by_batch.sum(1)
+    else:
+        return [] if log.probabilities is not None else _doubt_uneven_shares(log, by_batch)
+    if (p_value := _p_value(counts, shares, draws)) >= _BY_CHANCE:
+        return notices
+    expected = draws @ shares
+    arm = int(np.argmin((counts - expected) / np.sqrt(np.maximum(expected, 1))))
+    shortfall = log.arm_names[arm], counts[arm], expected[arm]
+    return [analysing.sample_ratio_mismatch(*shortfall, source, p_value), *notices]
+
+
+def _round_splits(shares: np.ndarray) -> list[np.ndarray]:
+    """The splits near ``shares`` that someone might have chosen."""
+    arms, smallest = len(shares), shares.min()
+    steps = [arms, arms + 1, arms + 2, 10]
+    steps += [20] * bool(smallest < 0.3) + [100] * bool(smallest < 0.05)
+    splits = [np.maximum(np.rint(shares * step), 1) for step in steps]
+    for odd in {int(shares.argmin()), int(shares.argmax())} if arms > 2 else ():
+        control = np.clip(np.rint(shares[odd] * 20), 1, 19) / 20
+        splits.append(np.where(np.arange(arms) == odd, control, (1 - control) / (arms - 1)))
+    return [np.ones(arms) / arms, *(split / split.sum() for split in splits)]
+
+
+def _doubt_uneven_shares(log: Log, by_batch: np.ndarray) -> list[Notice]:
+    """Steady shares are no adaptive policy's, and a split is seldom as odd as 56 to 44."""
+    by_batch = by_batch[by_batch.any(1)]
+    counts, sizes = by_batch.sum(0), by_batch.sum(1)
+    if not counts.all():
+        return []
+    shares = counts / counts.sum()
+    splits = _round_splits(shares)
+    if any(_p_value(counts, split[None], sizes.sum()[None]) >= _BY_CHANCE for split in splits):
+        return []
+    expected = np.outer(sizes, shares)
+    freedom = (len(sizes) - 1) * (len(shares) - 1)
+    if freedom and special.chdtrc(freedom, ((by_batch - expected) ** 2 / expected).sum()) < 0.01:
+        return []
+    return [analysing.uneven_shares(log.arm_names, shares.tolist())]

@@ -1,0 +1,56 @@
+"""What an analysis warns of, whichever method gives its contrasts."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxstop.data.log import Log
+from jaxstop.data.pending import pending_notices
+from jaxstop.engine.history import History
+from jaxstop.files.agreement import design_notices
+from jaxstop.inference.advice import probability_warnings
+from jaxstop.inference.aipw.effects import AverageEffect
+from jaxstop.inference.aipw.scores import Scores
+from jaxstop.inference.checks import tails
+from jaxstop.inference.evidence import Evidence
+from jaxstop.inference.method import describe_overrun
+from jaxstop.notices import analysing
+from jaxstop.notices.notice import Notice
+from jaxstop.parts.design import Design
+from jaxstop.parts.policies import UniformPolicy
+from jaxstop.parts.scales import scale_warnings
+
+
+def about_log(log: Log, design: Design | None, history: History | None) -> list[Notice]:
+    """How the log was read, what it awaits, and where it departs from its design."""
+    notices = [*log.reading_warnings, *pending_notices(log), *design_notices(log, design)]
+    if history and history.overrun:
+        notices.append(analysing.ran_past_the_stop(describe_overrun(log, history)))
+    if design is not None and log.rows:
+        moments = np.asarray(log.totals.gram).sum(0) / log.rows
+        notices += scale_warnings(design, np.sqrt(log.noise_variances), moments)
+    return notices
+
+
+def about_effects(
+    evidence: Evidence, scores: Scores, effects: Sequence[AverageEffect], method: str
+) -> list[Notice]:
+    notices = [obstacle.message for obstacle in scores.propensities.obstacles]
+    notices += filter(None, (effect.shortfall() for effect in effects))
+    notices += probability_warnings(evidence, scores)
+    if evidence.drift.failed and method != "wald":
+        notices.append(analysing.rewards_drift(evidence.drift.clause))
+    return notices
+
+
+def about_tails(evidence: Evidence, sign: int) -> list[Notice]:
+    log, design, history = evidence.log, evidence.design, evidence.history
+    skews = tails.skewness(log, log.residuals)
+    notices = tails.check_tails(log, skews, sign)
+    if design and history and history.winner and not isinstance(design.policy, UniformPolicy):
+        # The policy acts on the first batch already. A design from a pilot allows for its skew.
+        planned = 2 * abs(getattr(getattr(design.problem, "noise", None), "skewness", 0))
+        unplanned = np.abs(skews) * (np.abs(skews) > planned)
+        if tails.is_too_skewed(unplanned, log.batch_sizes[0] / len(skews)).any():
+            notices.append(analysing.risk_not_borne_out(unplanned.max()))
+    return notices
