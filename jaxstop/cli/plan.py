@@ -1,5 +1,6 @@
 """The command that plans a trial."""
 
+import warnings
 from pathlib import Path
 from typing import Annotated
 
@@ -9,7 +10,7 @@ from jaxstop.base.checks import InputError
 from jaxstop.cli import options as o
 from jaxstop.cli import terminal
 from jaxstop.files.saved_designs import save_design
-from jaxstop.studies.plan.plan import plan as plan_trial
+from jaxstop.studies.plan.horizon import plan as plan_trial
 
 
 def plan(
@@ -23,6 +24,19 @@ def plan(
         float, Option(help="0.5 is O'Brien and Fleming's boundary, 0 Pocock's.")
     ] = 0.5,
     policy: Annotated[str, Option(help="uniform, or thompson to favour the leader.")] = "uniform",
+    split: Annotated[str | None, Option(help="The arms' shares, as 9,1.")] = None,
+    margin: Annotated[
+        float | None, Option(help="Show that the second arm is not this much worse than the first.")
+    ] = None,
+    pilot: Annotated[
+        Path | None, Option(metavar="FILE", help="Take the rewards' distribution from this log.")
+    ] = None,
+    reward: o.Reward = "reward",
+    missing_as: o.MissingAs = None,
+    cap: o.Cap = None,
+    decimal: o.Decimal = None,
+    encoding: o.Encoding = None,
+    sheet: o.SheetName = None,
     lower_is_better: o.LowerIsBetter = False,
     save: Annotated[Path | None, Option(metavar="FILE", help="Write the design here.")] = None,
     seed: o.Seed = 0,
@@ -33,8 +47,26 @@ def plan(
     given = o.numbers("--rates", rates, "0.030,0.036"), o.numbers("--means", means, "10,11.5")
     if save and save.is_dir():
         raise InputError(f"--save takes a file, such as {save / 'design.toml'}, not a folder")
-    for folder in (out, save and save.parent):
-        terminal.prepare_folder(folder, [], [])
+    terminal.prepare_folder(out, ["design.toml", "boundary.csv"], [pilot])
+    if save:
+        terminal.prepare_folder(save.parent, [save.name], [pilot])
+    rewards = None
+    if pilot is not None:
+        from jaxstop.files.pilots import read_pilot
+
+        rewards, notices = read_pilot(
+            pilot,
+            reward,
+            missing_as=missing_as,
+            cap=cap,
+            decimal=decimal,
+            encoding=encoding,
+            sheet=sheet,
+        )
+        for notice in notices:
+            warnings.warn(notice, stacklevel=1)
+    elif cap is not None:
+        raise InputError("--cap applies to the rewards of a --pilot")
     with terminal.progress("Planning") as report:
         result = plan_trial(
             given[0],
@@ -46,6 +78,9 @@ def plan(
             shape=shape,
             policy=policy,
             lower_is_better=lower_is_better,
+            split=o.numbers("--split", split, "9,1"),
+            margin=margin,
+            pilot=rewards,
             seed=seed,
             progress=report,
         )

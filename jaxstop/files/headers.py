@@ -111,15 +111,16 @@ def _describes(sheet: Sheet, row: int, reward: str, keys: Sequence[str]) -> bool
     return not any(is_number(spell(cell)) for cell in cells if cell is not None)
 
 
-def without_footer(sheet: Sheet, arm: str, batch: str | None) -> Sheet:
+def without_footer(sheet: Sheet, arm: str | None, batch: str | None) -> Sheet:
     """Leave out last rows that sum up the others."""
     while (count := len(sheet.row_numbers)) > 1 and (word := _sums_up(sheet, arm, batch)):
-        holding = f"{word!r} and no {'arm' if sheet.column(arm)[-1].as_py() is None else 'batch'}"
+        has_arm = arm is not None and sheet.column(arm)[-1].is_valid
+        holding = repr(word) + " and no arm" * (not has_arm)
         sheet = sheet.skipping(np.arange(count) == count - 1, holding)
     return sheet
 
 
-def _sums_up(sheet: Sheet, arm: str, batch: str | None) -> str | None:
+def _sums_up(sheet: Sheet, arm: str | None, batch: str | None) -> str | None:
     """The word, new in its column, that marks a last row without an arm or a batch of its own."""
     keys = [sheet.places(name)[0] for name in (arm, batch) if name is not None]
     cells = [column[-1].as_py() for column in sheet.columns]

@@ -227,7 +227,7 @@ def _from_content(content: Any) -> LearnedPolicy:
     arms, dropped = _labels(content, "arms"), _labels(content, "dropped_arms")
     for name in dropped:
         check_choice("dropped arm", name, arms)
-    arm = _entry(content, "arm", str | None)
+    arm = _entry(content, "arm", str | None if content.get("compared") is False else str)
     if arm is not None:
         check_choice("open arm", arm, [name for name in arms if name not in dropped])
     contexts = tuple(_column(record) for record in _entry(content, "contexts", list))

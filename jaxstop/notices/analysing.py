@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from jaxstop.base.checks import listed
 from jaxstop.notices.notice import notice, option
 from jaxstop.notices.phrases import setting
 
@@ -21,13 +22,21 @@ def rewards_drift(finding: str) -> str:
 
 @notice("critical")
 def sample_ratio_mismatch(
-    arm: str, units: float, expected: float, source: str, p_value: float
+    arm: str,
+    units: float,
+    expected: float,
+    source: str,
+    p_value: float,
+    order: Sequence[str] | None,
 ) -> str:
+    other_cause = f"If one person has many rows, give {setting('unit')}."
+    if order:
+        other_cause = f"The shares would fit in another order: list them for {listed(order, 20)}."
     return (
         f"sample-ratio mismatch: arm {arm!r} has {units:,.0f} units, where {source} would give it "
         f"{expected:,.0f} (p {'< 1e-300' if p_value == 0 else f'= {p_value:.2g}'}). Rows have "
         "probably been lost, which can make an effect or hide one, so no arm is recommended. Find "
-        f"the cause. If one person has many rows, give {setting('unit')}."
+        f"the cause. {other_cause}"
     )
 
 

@@ -7,9 +7,14 @@ import pandas as pd
 import pytest
 from scipy import special
 from statsmodels.stats.power import NormalIndPower, TTestIndPower
-from statsmodels.stats.proportion import proportion_effectsize
+from statsmodels.stats.proportion import (
+    proportion_effectsize,
+    samplesize_proportions_2indep_onetail,
+)
 
 import jaxstop as js
+from experiments import metrics
+from experiments.false_winners import thompson_winners
 from experiments.planning import PLANS, equal_looks, integrated_boundary
 from jaxstop.studies.plan import theory
 from jaxstop.studies.tune.alpha import _crossing, with_equal_arms
@@ -73,10 +78,10 @@ def test_bad_requests_for_a_level(changes, options, message):
         js.tune(equal_looks(6, 0).replace(changes), **request)
 
 
-def numpy_trials(design, means, sd, runs=40_000):
-    """Two arms in even shares, with a z test at each look: who wins, and the units used."""
+def numpy_trials(design, means, sd, runs=40_000, share=0.5, margin=0):
+    """Two arms, with a z test at each look: who wins, and the units used."""
     random, sizes = np.random.default_rng(5), design.sizes
-    first = random.binomial(sizes, 0.5, (runs, len(sizes)))
+    first = random.binomial(sizes, share, (runs, len(sizes)))
     counts, means = np.stack([first, sizes - first]), np.reshape(means, (2, 1, 1))
     sums = random.normal(counts * means, sd * counts**0.5) if sd else random.binomial(counts, means)
     counts = counts.cumsum(2)
@@ -84,7 +89,7 @@ def numpy_trials(design, means, sd, runs=40_000):
     spreads = estimates * (1 - estimates)
     pooled = (counts * spreads).sum(0) / counts.sum(0)  # For an arm that has not varied yet.
     variances = (sd**2 if sd else np.where(spreads > 0, spreads, pooled)) / counts
-    scores = (estimates[1] - estimates[0]) / np.sqrt(variances.sum(0))
+    scores = (estimates[1] - estimates[0] + margin) / np.sqrt(variances.sum(0))
     seen = sizes.cumsum() / sizes.sum()
     crossed = abs(scores) >= special.ndtri(design.stop.probability) * seen**-design.stop.shape
     stop = np.where(crossed.any(1), crossed.argmax(1), len(sizes) - 1)
@@ -115,6 +120,46 @@ def test_a_plan_keeps_its_level_and_power_and_saves_units(name):
     assert not plan.warnings
 
 
+def test_a_plan_for_a_split_of_90_to_10():
+    plan = js.plan([0.1, 0.13], batch_size=1600, split=[90, 10])
+    assert 0.04 <= np.mean(numpy_trials(plan.design, [0.1, 0.1], None, share=0.9)[0] != 0) <= 0.056
+    assert 0.79 <= np.mean(numpy_trials(plan.design, [0.1, 0.13], None, share=0.9)[0] == 1) <= 0.86
+    new = samplesize_proportions_2indep_onetail(0.03, 0.1, 0.8, ratio=9)
+    assert plan.fixed_samples == pytest.approx(10 * new, abs=2)
+
+
+@pytest.mark.parametrize("sign", [1, pytest.param(-1, marks=pytest.mark.slow)])
+def test_a_plan_with_a_margin_and_the_analysis_under_it(sign):
+    plan = js.plan([0.2, 0.2], batch_size=800, margin=0.03, lower_is_better=sign < 0)
+
+    def shown(new):
+        return np.mean(numpy_trials(plan.design, [0.2, new], None, margin=sign * 0.03)[0] == sign)
+
+    assert 0.044 <= shown(0.2 - sign * 0.03) <= 0.056
+    assert 0.79 <= shown(0.2) <= 0.86
+    blackwelder = (special.ndtri(0.95) + special.ndtri(0.8)) ** 2 * 2 * 0.2 * 0.8 / 0.03**2
+    assert plan.fixed_samples == 2 * np.ceil(blackwelder)
+    for events, winner, words in (
+        (80, "new", "is not worse than"),
+        (80 - sign * 40, None, "better by"),
+    ):
+        totals = pd.DataFrame({"batch": np.arange(10) // 2, "arm": ["old", "new"] * 5, "n": 400})
+        log = js.read_log(totals.assign(reward=[80, events] * 5), count="n")
+        analysis = js.analyze(log, plan.design, "aipw", baseline="old")
+        assert (analysis.winner, words in analysis.headline[0]) == (winner, True)
+        assert ("give everyone 'new'" in analysis.to_text()) == bool(winner)
+
+
+@pytest.mark.slow
+def test_a_thompson_plan_from_a_pilot_holds_its_level_on_skewed_revenue(command, tmp_path):
+    random = np.random.default_rng(0)
+    pd.DataFrame({"spend": metrics.orders(random, 20_000)}).to_csv(tmp_path / "pilot.csv")
+    options = "--means 2.24,3.59 --sd 28.1 --batch-size 2000 --policy thompson --reward spend"
+    command("plan", *options.split(), "--pilot", tmp_path / "pilot.csv", "--out", tmp_path)
+    design = js.load_design(tmp_path / "design.toml")
+    assert 0.03 < thompson_winners(design, random, 10_000).mean() < 0.06
+
+
 @pytest.mark.slow
 def test_with_few_events_the_level_also_holds_at_the_mean_rate():
     plan = js.plan([0.001, 0.05], batch_size=1000)
@@ -126,7 +171,7 @@ def test_with_few_events_the_level_also_holds_at_the_mean_rate():
 
 
 def test_ordinary_sizes_and_inflation_match_references():
-    assert 2 * theory.size_for_means(1, 1, 0.05, 0.8) == pytest.approx(
+    assert theory.size_for_means(1, 1, np.full(2, 0.5), 0.05, 0.8) == pytest.approx(
         ordinary_size([0, 1], 1), 0.01
     )
     # Jennison and Turnbull's ratios for five looks, after Pocock and after O'Brien and Fleming.
@@ -178,6 +223,11 @@ def test_a_saved_plan_runs_an_experiment_with_the_users_own_arm_names(command, t
         ("--rates 0.1,0.2 --power 80", "power must be at most 0.999"),
         ("--rates 0.1,0.2 --alpha 0", "alpha must be at least 0.001"),
         ("--rates 0.1,0.2 --policy tomson", "Did you mean 'thompson'"),
+        ("--rates 0.1,0.2 --split 1", "one share for each"),
+        ("--rates 0.1,0.2 --split 9,1 --policy thompson", "leave out the split"),
+        ("--rates 0.2,0.1 --margin 0.1", "wider margin"),
+        ("--rates 0.1,0.1 --margin 2", "difference of rates"),
+        ("--rates 0.1,0.1,0.1 --margin 0.02", "two rates"),
         ("--rates 0.03,0.031", "batches of 1,100 or more.*difference of at least"),
         ("--rates 0.03,0.0300001", "units: plan for a difference of at least"),
     ],

@@ -109,7 +109,12 @@ def check_sample_ratio(
     expected = draws @ shares
     arm = int(np.argmin((counts - expected) / np.sqrt(np.maximum(expected, 1))))
     shortfall = log.arm_names[arm], counts[arm], expected[arm]
-    return [analysing.sample_ratio_mismatch(*shortfall, source, p_value), *notices]
+    by_size = np.sort(expected)[np.argsort(np.argsort(counts))] / expected.sum()
+    fits_reordered = (
+        np.ptp(expected) > 1 and _p_value(counts, by_size[None], counts.sum()[None]) > 0.01
+    )
+    order = log.arm_names if fits_reordered and shares is not logged else None
+    return [analysing.sample_ratio_mismatch(*shortfall, source, p_value, order), *notices]
 
 
 def _round_splits(shares: np.ndarray) -> list[np.ndarray]:

@@ -1,14 +1,17 @@
 """What a trial is planned from, checked before anything compiles."""
 
 import math
+import os
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
 from jaxstop.base.checks import InputError, check_choice, check_number, check_numbers, check_whole
+from jaxstop.data.log import Log
 from jaxstop.parts.design import MAX_BATCH_SIZE, Design
 from jaxstop.parts.policies import Thompson, UniformPolicy
+from jaxstop.parts.problems.pilot import PilotNoise
 from jaxstop.parts.problems.problem import Problem
 from jaxstop.parts.rules.trials import Superiority
 from jaxstop.studies.plan import theory
@@ -18,6 +21,8 @@ MOST_UNITS = 10**9
 LEAST_UNITS_AN_ARM = 10
 """With fewer, an arm's variance is too uncertain for any boundary."""
 _FEW_EVENTS = 30
+_LEAST_PILOT = 100
+"""Fewer rewards show too little of their tails."""
 _SLIVER = 0.01
 """A share of the units that a plan can spare."""
 _THOMPSON_FLOOR = 0.4
@@ -33,30 +38,68 @@ class Request(NamedTuple):
     shape: float
     policy: str
     lower_is_better: bool
+    split: np.ndarray | None = None
+    margin: float | None = None
+    noise: PilotNoise | None = None
 
     @property
     def noun(self) -> str:
         return "rates" if self.sd is None else "means"
 
     @property
-    def leaders(self) -> tuple[float, float]:
-        """The best arm's mean, and the runner-up's."""
-        best, second = np.sort(self.means)[:: 1 if self.lower_is_better else -1][:2]
-        return float(best), float(second)
+    def shares(self) -> np.ndarray:
+        split = np.ones(len(self.means)) if self.split is None else self.split
+        return np.asarray(split / split.sum())
+
+    @property
+    def sign(self) -> int:
+        return -1 if self.lower_is_better else 1
+
+    @property
+    def pair(self) -> np.ndarray:
+        """The arm that should win, and the one that it must be told from."""
+        return (
+            np.argsort(-self.sign * self.means, kind="stable")[:2]
+            if self.margin is None
+            else np.array([1, 0])
+        )
+
+    @property
+    def gap(self) -> float:
+        """By how much the first of those two clears what it must be shown to clear."""
+        winner, rival = self.means[self.pair]
+        return float(self.sign * (winner - rival) + (self.margin or 0))
+
+    @property
+    def two_sided(self) -> float:
+        """The level of the two-sided test with the same boundary. With a margin one side counts."""
+        return self.alpha if self.margin is None else 2 * self.alpha
+
+    @property
+    def null_means(self) -> np.ndarray:
+        """Where a winner is false, and most likely."""
+        if self.margin is None:
+            return np.full(len(self.means), self.means[0])
+        return np.array([self.means[0], self.means[0] - self.sign * self.margin])
+
+    @property
+    def least_units(self) -> int:
+        return math.ceil(LEAST_UNITS_AN_ARM / self.shares.min() - 1e-9)
 
     @property
     def fixed_samples(self) -> int:
-        """The size at which one two-sided test tells the two best arms apart, over all arms."""
-        best, second = self.leaders
+        """The size at which one test tells the :attr:`pair` apart, over all arms."""
+        shares, errors = self.shares[self.pair], (self.two_sided, self.power)
         if self.sd is None:
-            each = theory.size_for_rates(best, second, self.alpha, self.power)
+            rates, pools = self.means[self.pair], self.margin is None
+            units = theory.size_for_rates(self.gap, rates, shares, pools, *errors)
         else:
-            each = theory.size_for_means(best - second, self.sd, self.alpha, self.power)
-        return len(self.means) * math.ceil(min(each, 1e30))
+            units = theory.size_for_means(self.gap, self.sd, shares, *errors)
+        return sum(math.ceil(min(units, 1e30) * share) for share in self.shares)
 
     def horizon(self, units: float) -> int:
         """About ``units``, without a last batch that is too small to be worth running."""
-        least = LEAST_UNITS_AN_ARM * len(self.means)
+        least = self.least_units
         whole = max(math.ceil(units), least)
         rest = whole % self.batch_size
         if rest <= min(_SLIVER * whole, self.batch_size / 4):
@@ -65,30 +108,34 @@ class Request(NamedTuple):
 
     def first_guess(self) -> float:
         looks = math.ceil(self.fixed_samples / self.batch_size)
-        return self.fixed_samples * theory.inflation(looks, self.shape, self.alpha, self.power)
+        return self.fixed_samples * theory.inflation(looks, self.shape, self.two_sided, self.power)
 
     def has_few_events(self, units: int) -> bool:
         """Whether an arm's successes or failures are too few for normal theory."""
         rarest = min(self.means.min(), 1 - self.means.max())
-        return self.sd is None and rarest * units / len(self.means) < _FEW_EVENTS
+        return self.sd is None and rarest * units * self.shares.min() < _FEW_EVENTS
 
     def problem(self, means: np.ndarray) -> Problem:
         beta = means[:, None]
-        return Problem(beta, noise="bernoulli") if self.sd is None else Problem(beta, self.sd)
+        if self.sd is None:
+            return Problem(beta, noise="bernoulli")
+        return Problem(beta, self.sd, noise="gaussian" if self.noise is None else self.noise)
+
+    def simulated(self, means: np.ndarray) -> Problem:
+        """Only differences matter, and a large common mean would need slow double precision."""
+        return self.problem(means if self.sd is None else means - self.means[0])
 
     def design(self, units: int) -> Design:
         """With ``units`` at the horizon, and a boundary that is yet to be set."""
         whole, rest = divmod(units, self.batch_size)
         sizes = [self.batch_size] * whole + [rest] * (rest > 0)
-        # Only differences matter, and a large common mean would need slow double precision.
-        means = self.means if self.sd is None else self.means - self.means[0]
         thompson = Thompson(clip=_THOMPSON_FLOOR / len(self.means))
         return Design(
-            policy=thompson if self.policy == "thompson" else UniformPolicy(),
-            stop=Superiority(0.975, self.shape),
+            policy=thompson if self.policy == "thompson" else UniformPolicy(shares=self.split),
+            stop=Superiority(0.975, self.shape, margin=self.margin),
             batch_size=sizes,
             max_batches=len(sizes),
-            problem=self.problem(means),
+            problem=self.simulated(self.means),
             lower_is_better=self.lower_is_better,
         )
 
@@ -96,14 +143,15 @@ class Request(NamedTuple):
         most = min(MOST_LOOKS * self.batch_size, MOST_UNITS)
         if units <= most:
             return
-        best, second = self.leaders
+        best, second = self.means[self.pair]
         shortfall = math.sqrt(1.1 * units / most)
         ways = [
-            f"plan for a difference of at least {_rounded_up(abs(best - second) * shortfall):g}"
+            f"plan for a difference of at least {_rounded_up(self.gap * shortfall):g}"
+            + " with the margin" * (self.margin is not None)
         ]
         if 1.1 * units <= MOST_UNITS:
             ways.insert(0, f"use batches of {_rounded_up(1.1 * units / MOST_LOOKS):,.0f} or more")
-        critical = special.ndtri(1 - self.alpha / 2)
+        critical = special.ndtri(1 - self.two_sided / 2)
         reached = special.ndtr((critical + special.ndtri(self.power)) / shortfall - critical)
         if reached > 0.5:
             ways.append(f"ask for a power of {math.floor(100 * reached) / 100:g}")
@@ -118,6 +166,20 @@ def _rounded_up(value: float) -> float:
     """To two digits."""
     step = 10.0 ** (math.floor(math.log10(value)) - 1)
     return math.ceil(value / step) * step
+
+
+def pilot_rewards(pilot: Any) -> np.ndarray:
+    if isinstance(pilot, Log):
+        if pilot.counts is not None:
+            raise InputError("a pilot needs a row a unit, but this log holds totals")
+        pilot = pilot.rewards
+    if isinstance(pilot, str | os.PathLike) or np.ndim(pilot) != 1:
+        raise InputError("pilot must be a Log, which read_log makes, or a list of rewards")
+    check_numbers("the pilot's rewards", pilot)
+    rewards = np.asarray(pilot, float)
+    if len(rewards) < _LEAST_PILOT or np.ptp(rewards) == 0:
+        raise InputError(f"a pilot needs at least {_LEAST_PILOT} rewards, and they must vary")
+    return rewards
 
 
 def arm_means(rates: Any, means: Any, sd: Any) -> np.ndarray:
@@ -144,14 +206,39 @@ def arm_means(rates: Any, means: Any, sd: Any) -> np.ndarray:
     return values
 
 
+def _check_margin(request: Request) -> None:
+    check_number("margin", request.margin, above=0)
+    if len(request.means) != 2:
+        raise InputError(f"a margin takes two {request.noun}: the control's, then the new arm's")
+    if request.gap <= 1e-9 * float(request.margin or 0):
+        raise InputError(
+            f"the new arm is expected to be {request.margin:g} or more worse than the control, so "
+            "no trial can show that it is not: give the control first, or a wider margin"
+        )
+    if request.sd is None and not 0 < request.null_means[1] < 1:
+        raise InputError(
+            f"a margin of {request.margin:g} takes the control's rate beyond 0 or 1: give it as a "
+            "difference of rates, such as 0.01 for one point"
+        )
+
+
 def checked(request: Request) -> Request:
     check_whole("batch_size", request.batch_size, at_most=MAX_BATCH_SIZE)
     check_number("alpha", request.alpha, at_least=0.001, at_most=0.3)
     check_number("power", request.power, at_least=0.5, at_most=0.999)
     check_number("shape", request.shape, at_least=0, at_most=1)
     check_choice("policy", request.policy, ["uniform", "thompson"])
-    best, second = request.leaders
-    if best == second:
+    if request.split is not None:
+        check_numbers("split", request.split, above=0)
+        if np.shape(request.split) != request.means.shape:
+            raise InputError(f"split must list one share for each of the {len(request.means)} arms")
+        if request.policy != "uniform":
+            raise InputError("Thompson sampling sets the shares itself: leave out the split")
+        request = request._replace(split=np.asarray(request.split, float))
+    if request.margin is not None:
+        _check_margin(request)
+    elif request.gap == 0:
+        best = request.means[request.pair[0]]
         raise InputError(
             f"the two best {request.noun} are equal ({best:g}), so no trial can find a winner: "
             "give the best arm the smallest lead that would be worth finding"

@@ -1,4 +1,7 @@
-"""Sizes for two arms under normal theory: an ordinary test's, and a first guess at a plan's."""
+"""Sizes for two arms under normal theory: an ordinary test's, and a first guess at a plan's.
+
+``alpha`` is two-sided throughout.
+"""
 
 import numpy as np
 from scipy import optimize, special
@@ -8,19 +11,24 @@ _MOST_LOOKS = 40
 """Beyond this, further looks hardly change the size that a trial needs."""
 
 
-def size_for_rates(first: float, second: float, alpha: float, power: float) -> float:
-    """Units an arm for a two-sided z test of two proportions, pooled under the null."""
-    pooled = (first + second) / 2
-    null_spread = np.sqrt(2 * pooled * (1 - pooled))
-    spread = np.sqrt(first * (1 - first) + second * (1 - second))
+def size_for_rates(
+    gap: float, rates: np.ndarray, shares: np.ndarray, pools: bool, alpha: float, power: float
+) -> float:
+    """All the units for a z test of two proportions, in arms with these ``shares``.
+
+    A test of equality ``pools`` the variance under the null. One against a margin does not.
+    """
+    pooled, spread = rates @ shares / shares.sum(), np.sqrt(rates * (1 - rates) @ (1 / shares))
+    null_spread = np.sqrt(pooled * (1 - pooled) * (1 / shares).sum()) if pools else spread
     needed = special.ndtri(1 - alpha / 2) * null_spread + special.ndtri(power) * spread
-    return float((needed / (first - second)) ** 2)
+    return float((needed / gap) ** 2)
 
 
-def size_for_means(gap: float, sd: float, alpha: float, power: float) -> float:
-    """Units an arm for a two-sided t test. The last term is Guenther's, for estimating ``sd``."""
+def size_for_means(gap: float, sd: float, shares: np.ndarray, alpha: float, power: float) -> float:
+    """The same for a t test. The last term is Guenther's, for estimating ``sd``."""
     critical = special.ndtri(1 - alpha / 2)
-    return float(2 * ((critical + special.ndtri(power)) * sd / gap) ** 2 + critical**2 / 4)
+    normal = (1 / shares).sum() * ((critical + special.ndtri(power)) * sd / gap) ** 2
+    return float(normal + critical**2 / 2 / shares.sum())
 
 
 def inflation(looks: int, shape: float, alpha: float, power: float) -> float:
@@ -41,10 +49,10 @@ def inflation(looks: int, shape: float, alpha: float, power: float) -> float:
 def _chance_of_crossing_above(times: np.ndarray, bounds: np.ndarray, drift: float) -> float:
     """For a Brownian motion whose z score is held against ± ``bounds`` at ``times``."""
     step = times[0]
-    places, chances, crossed = np.zeros(1), np.ones(1), 0.0
+    places, masses, crossed = np.zeros(1), np.ones(1), 0.0
     for limit in bounds * np.sqrt(times):
         edges = np.linspace(-limit, limit, _GRID)
-        below = special.ndtr((edges[:, None] - places - drift * step) / np.sqrt(step)) @ chances
-        crossed += chances.sum() - below[-1]
-        places, chances = (edges[1:] + edges[:-1]) / 2, np.diff(below)
+        below = special.ndtr((edges[:, None] - places - drift * step) / np.sqrt(step)) @ masses
+        crossed += masses.sum() - below[-1]
+        places, masses = (edges[1:] + edges[:-1]) / 2, np.diff(below)
     return crossed

@@ -9,6 +9,7 @@ from scipy import special
 from jaxstop.base import drawing
 from jaxstop.base.figures import Figure
 from jaxstop.base.results import Result, Table
+from jaxstop.notices.phrases import setting
 from jaxstop.parts.design import Design
 
 if TYPE_CHECKING:
@@ -26,7 +27,7 @@ class Plan(Result):
     """The size of an ordinary test with one look."""
     power: Figure
     false_winner: Figure
-    """When every arm is like the first."""
+    """When every arm is like the first or, with a margin, the second is that much worse."""
     samples: Figure
     samples_if_equal: Figure
     experiment_regret: Figure
@@ -62,6 +63,10 @@ class Plan(Result):
             for batch, (seen, z) in enumerate(zip(units, scores.tolist(), strict=True), 1)
         ]
 
+    @property
+    def _margin(self) -> float | None:
+        return getattr(self.design.stop, "margin", None)
+
     def to_dict(self) -> dict[str, Any]:
         sizes = ("max_batches", "max_samples", "parameters", "fixed_samples")
         figures = ("power", "false_winner", "samples", "samples_if_equal", "experiment_regret")
@@ -69,11 +74,12 @@ class Plan(Result):
         return content | ({"uniform": self.uniform.to_dict()} if self.uniform else {})
 
     def _figures(self) -> dict[str, Any]:
+        null = "with equal arms" if self._margin is None else "at the margin"
         return {
             "power": self.power,
-            "false winner, with equal arms": self.false_winner,
+            f"false winner, {null}": self.false_winner,
             "mean units": self.samples,
-            "mean units, with equal arms": self.samples_if_equal,
+            f"mean units, {null}": self.samples_if_equal,
             "most units": self.max_samples,
             "outcomes lost to worse arms": self.experiment_regret,
         }
@@ -100,6 +106,14 @@ class Plan(Result):
                 "The level holds when all arms are equal. If only the best few are, one of them "
                 "is named more often."
             )
+        if self._margin is not None:
+            lines.append(
+                f"The control counts as {self._margin:g} worse than it looks, so the new arm wins "
+                f"once it is shown to be less than that behind. Name the control ({setting('baseline')}) "
+                "when you assign and analyse."
+            )
+        if getattr(self.design.policy, "shares", None) is not None:
+            lines.append("The shares go to the arms in the sorted order of their names.")
         if even := self.uniform:
             lines.append(
                 f"Against even shares, Thompson assignment takes "

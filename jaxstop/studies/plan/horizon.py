@@ -1,16 +1,26 @@
 """``plan``: a trial's boundary and horizon, for a level and a power."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
 from jaxstop.base.checks import InputError, check_seed
 from jaxstop.base.progress import ProgressOption, reporting
-from jaxstop.studies.plan.request import LEAST_UNITS_AN_ARM, Request, arm_means, checked
-from jaxstop.studies.plan.result import Plan
+from jaxstop.data.log import Log
+from jaxstop.notices import planning
+from jaxstop.parts.problems.pilot import PilotNoise
+from jaxstop.studies.plan.planned_trial import Plan
+from jaxstop.studies.plan.request import (
+    Request,
+    arm_means,
+    checked,
+    pilot_rewards,
+)
 from jaxstop.studies.tune import alpha as levels
 
 _SPARE_POWER = 0.005, 0.035, 0.1
@@ -44,6 +54,9 @@ def plan(
     shape: float = 0.5,
     policy: str = "uniform",
     lower_is_better: bool = False,
+    split: Sequence[float] | None = None,
+    margin: float | None = None,
+    pilot: Log | ArrayLike | None = None,
     seed: int = 0,
     progress: ProgressOption = None,
 ) -> Plan:
@@ -56,46 +69,68 @@ def plan(
         shape: 0.5 is O'Brien and Fleming's boundary, and 0 is Pocock's.
         policy: ``"uniform"``, or ``"thompson"`` to favour the leader. Its plan is set beside the
             uniform one.
+        split: the arms' shares, such as ``[9, 1]``.
+        margin: show that the second arm is not this much worse than the first. ``alpha`` is then
+            the chance of claiming so when it is, which is one-sided.
+        pilot: a log or a list of real rewards, whose distribution the plan is made for. It gives
+            ``sd`` too, unless that is given.
+
+    The boundaries are Wang and Tsiatis's (1987).
+
+    >>> import jaxstop as js
+    >>> js.plan([0.5, 0.6], batch_size=120).fixed_samples  # doctest: +SKIP
+    776
     """
     check_seed(seed)
-    values = arm_means(rates, means, sd)
-    request = checked(Request(values, sd, batch_size, alpha, power, shape, policy, lower_is_better))
+    noise, doubts = None, []
+    if pilot is not None:
+        if rates is not None:
+            raise InputError(
+                "rates set their tried distribution: leave the pilot out, or give means"
+            )
+        rewards = pilot_rewards(pilot)
+        noise, sd = PilotNoise.like(rewards), float(rewards.std(ddof=1)) if sd is None else sd
+        squares = (rewards - rewards.mean()) ** 2
+        if (share := squares.max() / squares.sum()) > 0.5:
+            doubts.append(planning.pilot_is_small(len(rewards), share))
+    asked = batch_size, alpha, power, shape, policy, lower_is_better
+    shares = None if split is None else np.asarray(split)
+    request = checked(Request(arm_means(rates, means, sd), sd, *asked, shares, margin, noise))
     even, guess, parts = request._replace(policy="uniform"), request.first_guess(), 2
     if policy == "thompson":
         request.check_within_reach(guess * _THOMPSON_GUESS)
         parts = 3
     with reporting(progress, "Planning") as report:
         report(1, parts)
-        found = _measured(even, _search(even, guess, seed), seed, None)
+        planned = _measured(even, _search(even, guess, seed), seed, None)
         report(2, parts)
         if policy == "thompson":
-            guess = found.max_samples * _THOMPSON_GUESS
-            found = _measured(request, _search(request, guess, seed), seed, found)
+            guess = planned.max_samples * _THOMPSON_GUESS
+            planned = _measured(request, _search(request, guess, seed), seed, planned)
             report(3, parts)
-    return found
+    return dataclasses.replace(planned, _warnings=(*planned.warnings, *doubts))
 
 
 def _runs(request: Request, looks: int) -> int:
-    """Fewer where each run is dear: with many looks, or an integral for each rival."""
+    """Fewer where each run is dear: with many looks, an integral for each rival, or a pilot."""
     affordable = min(_BATCHES_A_STUDY // looks, levels.RUNS) // (len(request.means) - 1)
+    affordable //= 1 if request.noise is None else 3
     return levels.default_runs(request.alpha, max(affordable, _LEAST_RUNS))
 
 
 def _try(request: Request, units: int, seed: int) -> Try:
     design = request.design(units)
     runs, notes = _runs(request, design.max_batches), tuple[str, ...]()
-    level = levels.find_level(design, _PATH, request.alpha, runs, seed)
-    if request.has_few_events(units):
+    null = request.simulated(request.null_means)
+    level = levels.find_level(design, _PATH, request.alpha, runs, seed, null)
+    if request.has_few_events(units) and request.margin is None:
         # The level then depends on the common rate, and the first arm's may be the easy one.
         middle = request.problem(np.full(len(request.means), request.means.mean()))
         if level.figures(middle, runs, seed)["false_winner"].mean > _TOLERATED * request.alpha:
             level = levels.find_level(
                 design.replace(problem=middle), _PATH, request.alpha, runs, seed
             )
-            notes = (
-                "with so few events, false winners are more likely if all arms have the mean rate "
-                f"({request.means.mean():.3g}) than the first arm's, so alpha is held there.",
-            )
+            notes = (planning.level_held_at_mean_rate(request.means.mean()),)
     power = level.figures(design.world, runs, seed)["power"].mean
     return Try(units, level, runs, special.ndtri(np.clip(power, 0.5 / runs, 1 - 0.5 / runs)), notes)
 
@@ -103,51 +138,48 @@ def _try(request: Request, units: int, seed: int) -> Try:
 def _search(request: Request, guess: float, seed: int) -> Try:
     """Each horizon compiles anew, so normal theory says where to look next."""
     least, aim, most = special.ndtri(request.power) + np.array(_SPARE_POWER)
-    critical = special.ndtri(1 - request.alpha / 2)
+    critical = special.ndtri(1 - request.two_sided / 2)
 
     def scaled(units: float, power_z: float) -> int:
         ratio = (critical + aim) / max(critical + power_z, 0.5)
         return request.horizon(units * ratio**2)
 
     units, tries = scaled(guess, special.ndtri(request.power)), list[Try]()
-    while len(tries) < _MOST_TRIES and all(units != own.units for own in tries):
+    while len(tries) < _MOST_TRIES and all(units != tried.units for tried in tries):
         request.check_within_reach(units)
         tries.append(latest := _try(request, units, seed))
         if least <= latest.power_z <= most:
             return latest
         units = scaled(units, latest.power_z)
-    enough = [own for own in tries if own.power_z >= least]
+    enough = [tried for tried in tries if tried.power_z >= least]
     if not enough:
-        best = max(tries, key=lambda own: own.power_z)
+        best = max(tries, key=lambda tried: tried.power_z)
         raise InputError(
             f"no horizon that was tried reaches a power of {request.power:g}: {best.units:,} units "
             f"give {special.ndtr(best.power_z):.2f}. Ask for that, or use larger batches."
         )
-    return min(enough, key=lambda own: own.units)
+    return min(enough, key=lambda tried: tried.units)
 
 
 def _measured(request: Request, chosen: Try, seed: int, uniform: Plan | None) -> Plan:
     """The plan, with its figures on runs that did not choose it."""
     design = chosen.level.design.replace(problem=request.problem(request.means))
-    simulated = request.design(chosen.units).world
-    null, own = (
-        chosen.level.figures(problem, chosen.runs, seed ^ 1)
-        for problem in (levels.with_equal_arms(simulated), simulated)
+    null, expected = (
+        chosen.level.figures(request.simulated(means), chosen.runs, seed ^ 1)
+        for means in (request.null_means, request.means)
     )
     notes = chosen.notes or levels.level_warnings(null["false_winner"], request.alpha)
     if design.max_batches == 1:
         smaller = math.ceil(chosen.units / 6)
-        advice = f" Batches of about {smaller:,} would give it six looks."
-        advice *= smaller >= LEAST_UNITS_AN_ARM * len(request.means)
-        notes += (f"the whole trial fits in one batch, so it cannot stop early.{advice}",)
+        notes += (planning.plan_has_one_look(smaller if smaller >= request.least_units else None),)
     return Plan(
         design=design,
         fixed_samples=request.fixed_samples,
-        power=own["power"],
+        power=expected["power"],
         false_winner=null["false_winner"],
-        samples=own["samples"],
+        samples=expected["samples"],
         samples_if_equal=null["samples"],
-        experiment_regret=own["experiment_regret"],
+        experiment_regret=expected["experiment_regret"],
         uniform=uniform,
         _warnings=notes,
     )

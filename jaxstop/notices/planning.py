@@ -1,0 +1,28 @@
+"""Notices about a planned trial."""
+
+from jaxstop.notices.notice import notice
+
+
+@notice()
+def level_held_at_mean_rate(rate: float) -> str:
+    return (
+        "with so few events, false winners are more likely if all arms have the mean rate "
+        f"({rate:.3g}) than the first arm's, so alpha is held there."
+    )
+
+
+@notice()
+def plan_has_one_look(smaller_batch: int | None) -> str:
+    advice = (
+        f" Batches of about {smaller_batch:,} would give it six looks." if smaller_batch else ""
+    )
+    return f"the whole trial fits in one batch, so it cannot stop early.{advice}"
+
+
+@notice()
+def pilot_is_small(rewards: int, share: float) -> str:
+    return (
+        f"one of the pilot's {rewards:,} rewards makes up {share:.0%} of their variance, so the "
+        "plan's size and level are rough. Use a larger pilot, or cap the rewards in both the pilot "
+        "and the analysis."
+    )

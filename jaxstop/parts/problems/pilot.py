@@ -1,0 +1,74 @@
+"""Noise with the shape of real rewards."""
+
+from typing import ClassVar, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxstop.base.checks import InputError, check_numbers, is_traced
+from jaxstop.numerics.counts import multinomial
+from jaxstop.numerics.random import Draws, Stream
+from jaxstop.parts.problems.noise import Noise, Sums
+
+_VALUES = 16
+"""So few keep a lognormal's skewness to within a few percent, and a batch is drawn in four steps."""
+
+
+class PilotNoise(Noise):
+    """One of a few ``values``, each with its share. They have mean 0 and variance 1."""
+
+    values: ArrayLike
+    shares: ArrayLike
+
+    can_be_summed: ClassVar[bool] = True
+
+    @classmethod
+    def like(cls, rewards: np.ndarray) -> Self:
+        """Neighbouring rewards are merged, but least so in the tails, and never a common one."""
+        values, counts = np.unique((rewards - rewards.mean()) / rewards.std(), return_counts=True)
+        shares = counts / counts.sum()
+        weight = sum(part / part.sum() for part in (np.minimum(shares, 0.002), shares * values**2))
+        edges = np.cumsum(weight) - weight
+        is_common = shares > 1 / 4
+        room = _VALUES - 2 * is_common.sum()
+        starts = (np.diff(edges * room // 2, prepend=0) > 0) | is_common
+        starts[1:] |= is_common[:-1]
+        group = np.unique(starts.cumsum(), return_inverse=True)[1]
+        merged = np.bincount(group, shares)
+        means = np.bincount(group, shares * values) / merged
+        return cls(means / np.sqrt(merged @ means**2), merged)
+
+    def validate(self) -> None:
+        check_numbers("the noise's values", self.values)
+        check_numbers("the noise's shares", self.shares, above=0)
+        if is_traced(self):
+            return
+        values, shares = np.asarray(self.values), np.asarray(self.shares)
+        if values.ndim != 1 or values.shape != shares.shape:
+            raise InputError("the noise needs a list of values, and a share for each")
+        if not np.allclose([shares @ values**power for power in range(3)], [1, 0, 1], atol=1e-4):
+            raise InputError("the noise's shares must sum to 1, and give mean 0 and variance 1")
+
+    @property
+    def skewness(self) -> float:
+        return float(np.asarray(self.shares) @ np.asarray(self.values) ** 3)
+
+    def sample(self, draws: Draws, means: Array, sigma: Array, assigned: Array) -> Array:
+        values, edges = jnp.asarray(self.values, float), jnp.cumsum(jnp.asarray(self.shares))[:-1]
+        places = (draws.uniform(Stream.NOISE, len(means))[None] > edges[:, None]).sum(0)
+        return sigma * values[places]
+
+    def sample_sums(self, draws: Draws, means: Array, sigma: Array, counts: Array) -> Sums:
+        shares = jnp.tile(jnp.asarray(self.shares, float)[:, None], (1, counts.size))
+        drawn = multinomial(draws, Stream.NOISE, counts.ravel(), shares).reshape(-1, *counts.shape)
+        noise = jnp.asarray(self.values, float)[:, None, None] * sigma[None, :, None]
+        sums, rewards = (drawn * noise).sum(0), means[None] + noise
+        return Sums(
+            noise=sums,
+            squares=(drawn * noise**2).sum((0, 2)),
+            lowest=jnp.where(drawn > 0, rewards, jnp.inf).min((0, 2)),
+            highest=jnp.where(drawn > 0, rewards, -jnp.inf).max((0, 2)),
+            scatter=(drawn * (noise - (sums / jnp.maximum(counts, 1))[None]) ** 2).sum(0),
+        )
