@@ -5,11 +5,12 @@ import pandas as pd
 from scipy import special
 
 import jaxstop as js
-from experiments import harness, metrics
+from experiments import harness
 from jaxstop.engine.history import follow
 from jaxstop.inference.aipw.effects import AverageEffect
 from jaxstop.inference.checks import tails
 from jaxstop.inference.evidence import Evidence
+from tests import metrics
 
 PLANNED = js.Design(js.UniformPolicy(), js.Superiority(special.ndtr(2.0528), 0.5), 6000, 6)
 """O'Brien and Fleming's boundary for six looks at 5%."""

@@ -50,8 +50,8 @@ from jaxstop.parts.schedules import Decay
 from jaxstop.studies.calibrate import calibrate
 from jaxstop.studies.calibration import Calibration
 from jaxstop.studies.constants import bound_constants, fit_k_prime
-from jaxstop.studies.plan.horizon import plan
-from jaxstop.studies.plan.planned_trial import Plan
+from jaxstop.studies.plan.plan import plan
+from jaxstop.studies.plan.result import Plan
 from jaxstop.studies.simulate import simulate
 from jaxstop.studies.simulation import Simulation
 from jaxstop.studies.sweep.result import Sweep, load_sweep

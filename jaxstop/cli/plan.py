@@ -31,6 +31,9 @@ def plan(
     pilot: Annotated[
         Path | None, Option(metavar="FILE", help="Take the rewards' distribution from this log.")
     ] = None,
+    large_batch: Annotated[
+        bool, Option("--large-batch", help="Simulate batches by their normal limit.")
+    ] = False,
     reward: o.Reward = "reward",
     missing_as: o.MissingAs = None,
     cap: o.Cap = None,
@@ -81,6 +84,7 @@ def plan(
             split=o.numbers("--split", split, "9,1"),
             margin=margin,
             pilot=rewards,
+            large_batch=large_batch,
             seed=seed,
             progress=report,
         )

@@ -28,7 +28,7 @@ from jaxstop.live.panels import draw_allocation, draw_effects, draw_verdicts
 from jaxstop.live.recommendation import Recommendation, recommend
 from jaxstop.notices import reading
 from jaxstop.notices.notice import Notice, option
-from jaxstop.parts.design import Design
+from jaxstop.parts.design import Design, check_design
 from jaxstop.parts.estimator import Estimator
 
 if TYPE_CHECKING:
@@ -298,7 +298,8 @@ def analyze(
     request, named = Request.of(log, seed=seed, **options), options.get("baseline")
     baseline, alpha = 0 if named is None else log.arm_index(named), 1 - request.level
     shares = None if split is None else meant_shares(log, split)
-    if isinstance(design, Design) and lower_is_better is not None:
+    design = design and check_design(design).on_units()
+    if design and lower_is_better is not None:
         design = design.replace(lower_is_better=lower_is_better)
     if isinstance(method, Wald) and robust:
         method = dataclasses.replace(method, robust=True)

@@ -73,7 +73,8 @@ class Experiment:
     def __init__(
         self, design: Design, data: Any = None, *, baseline: Any = None, **options: Any
     ) -> None:
-        log = _starting_log(check_design(design), data, options)
+        design = check_design(design).on_units()
+        log = _starting_log(design, data, options)
         planned = 2 if design.problem is None else design.world.shape[0]
         if len(log.arm_names) < planned and options.get("arms") is None:
             raise InputError(

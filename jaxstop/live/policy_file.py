@@ -252,7 +252,7 @@ def _from_content(content: Any) -> LearnedPolicy:
         coefficients=np.array(coefficients, float),
         decision=_entry(content, "decision", str | None),
         compared=_entry(content, "compared", bool),
-        clear=bool(content.get("clear", content["compared"])),
+        clear=_entry(content, "clear" if "clear" in content else "compared", bool),
         seen={
             record["name"]: _seen(record)
             for record in content["contexts"]

@@ -61,7 +61,9 @@ def test_users_text_stays_text(command, tmp_path):
     frame = js.simulate_log(SIGNAL).to_frame()
     names = {"0": "[red]$5 or $\\bad{", "1": "=cmd\x1b[2J"}
     frame.replace({"arm": names}).to_csv(tmp_path / "log.csv", index=False)
-    output = command("analyze", tmp_path / "log.csv", "--context", "x1,x2", "--out", tmp_path)
+    output = command(
+        "analyze", tmp_path / "log.csv", "--context", "x1,x2", "--out", tmp_path, "--details"
+    )
     assert names["0"] in output
     assert "\x1b" not in output
     assert "\n=" not in (tmp_path / "contrasts.csv").read_text(encoding="utf-8")

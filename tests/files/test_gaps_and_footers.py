@@ -10,8 +10,8 @@ import pytest
 import statsmodels.formula.api as smf
 
 import jaxstop as js
-from experiments import metrics
 from jaxstop.files.batch_order import batch_ranks
+from tests import metrics
 from tests.helpers import field_frame, write_design
 
 

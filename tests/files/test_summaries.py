@@ -8,9 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxstop as js
-from experiments import metrics
-from experiments.metrics import codes
 from jaxstop.data.summaries import Summaries
+from tests import metrics
+from tests.metrics import codes
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 

@@ -8,14 +8,14 @@ import pytest
 from scipy import integrate, stats
 
 import jaxstop as js
-from experiments import metrics
-from experiments.metrics import codes
 from jaxstop.inference.aipw.effects import AverageEffect
 from jaxstop.inference.checks import tails
 from jaxstop.inference.checks.sample_ratio import check_sample_ratio
 from jaxstop.inference.evidence import Evidence
+from tests import metrics
 from tests.inference.bandits import bandit_log, unlogged
 from tests.inference.test_checks import DESIGN
+from tests.metrics import codes
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 EVEN = js.Design(js.UniformPolicy(), js.Superiority(0.999), 1000, 8)

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import jaxstop as js
-from experiments import metrics
 from jaxstop.inference import evidence
 from jaxstop.live import sentences
+from tests import metrics
 from tests.inference.bandits import bandit_log, drawn_log, unlogged
 from tests.inference.test_checks import DESIGN, trend
 

@@ -141,7 +141,10 @@ def test_a_damaged_or_later_policy_file_is_refused(folder):
     policy = json.loads(text)
     rows, (age, *others) = policy["coefficients"], policy["contexts"]
     damaged = [{**policy, key: value} for key in policy for value in (1.5, [[]], {})]
-    damaged += [{name: own for name, own in policy.items() if name != key} for key in policy]
+    damaged += [
+        {name: own for name, own in policy.items() if name != key}
+        for key in policy.keys() - {"clear"}
+    ]
     damaged += [
         {**policy, "coefficients": own}
         for own in (rows[1:], [row[1:] for row in rows], [[np.nan, *row[1:]] for row in rows])
@@ -206,7 +209,9 @@ def test_arms_that_never_ran_together_are_not_recommended(tmp_path):
     found = js.analyze(js.read_log(log))
     js.save_report(found, tmp_path)
     page = (tmp_path / "report.html").read_text("utf-8")
-    assert "inf" not in next(line for line in str(found).splitlines() if "old − new" in line)
+    assert "inf" not in next(
+        line for line in found.to_text(details=True).splitlines() if "old − new" in line
+    )
     assert "Nothing to roll out yet" in page
     assert "Give everyone" not in page
     with pytest.warns(UserWarning, match="only a guess"):

@@ -13,11 +13,11 @@ from statsmodels.stats.proportion import (
 )
 
 import jaxstop as js
-from experiments import metrics
 from experiments.false_winners import thompson_winners
 from experiments.planning import PLANS, equal_looks, integrated_boundary
 from jaxstop.studies.plan import theory
 from jaxstop.studies.tune.alpha import _crossing, with_equal_arms
+from tests import metrics
 from tests.helpers import assert_within_error
 
 

@@ -13,7 +13,7 @@ from jaxstop.numerics.random import Draws, Stream
 from jaxstop.parts.problems.noise import Noise, Sums
 
 _VALUES = 16
-"""So few keep a lognormal's skewness to within a few percent, and a batch is drawn in four steps."""
+"""So few keep the skewness to within a few percent, and a batch is drawn in four halvings."""
 
 
 class PilotNoise(Noise):
@@ -29,11 +29,12 @@ class PilotNoise(Noise):
         """Neighbouring rewards are merged, but least so in the tails, and never a common one."""
         values, counts = np.unique((rewards - rewards.mean()) / rewards.std(), return_counts=True)
         shares = counts / counts.sum()
-        weight = sum(part / part.sum() for part in (np.minimum(shares, 0.002), shares * values**2))
-        edges = np.cumsum(weight) - weight
+        parts = np.minimum(shares, 0.002), shares * values**2, shares * values**4
+        weight = sum(part / part.sum() for part in parts) / len(parts)
+        places = np.cumsum(weight) - weight / 2
         is_common = shares > 1 / 4
         room = _VALUES - 2 * is_common.sum()
-        starts = (np.diff(edges * room // 2, prepend=0) > 0) | is_common
+        starts = (np.diff(np.floor(places * room), prepend=0) > 0) | is_common
         starts[1:] |= is_common[:-1]
         group = np.unique(starts.cumsum(), return_inverse=True)[1]
         merged = np.bincount(group, shares)

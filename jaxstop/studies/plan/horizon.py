@@ -12,6 +12,7 @@ from scipy import special
 from jaxstop.base.checks import InputError, check_seed
 from jaxstop.base.progress import ProgressOption, reporting
 from jaxstop.data.log import Log
+from jaxstop.engine.limit import limit_notices
 from jaxstop.notices import planning
 from jaxstop.parts.problems.pilot import PilotNoise
 from jaxstop.studies.plan.planned_trial import Plan
@@ -57,6 +58,7 @@ def plan(
     split: Sequence[float] | None = None,
     margin: float | None = None,
     pilot: Log | ArrayLike | None = None,
+    large_batch: bool = False,
     seed: int = 0,
     progress: ProgressOption = None,
 ) -> Plan:
@@ -74,11 +76,12 @@ def plan(
             the chance of claiming so when it is, which is one-sided.
         pilot: a log or a list of real rewards, whose distribution the plan is made for. It gives
             ``sd`` too, unless that is given.
+        large_batch: draw each batch's sums from their normal limit.
 
     The boundaries are Wang and Tsiatis's (1987).
 
     >>> import jaxstop as js
-    >>> js.plan([0.5, 0.6], batch_size=120).fixed_samples  # doctest: +SKIP
+    >>> js.plan([0.5, 0.6], batch_size=120).fixed_samples
     776
     """
     check_seed(seed)
@@ -95,7 +98,9 @@ def plan(
             doubts.append(planning.pilot_is_small(len(rewards), share))
     asked = batch_size, alpha, power, shape, policy, lower_is_better
     shares = None if split is None else np.asarray(split)
-    request = checked(Request(arm_means(rates, means, sd), sd, *asked, shares, margin, noise))
+    request = checked(
+        Request(arm_means(rates, means, sd), sd, *asked, shares, margin, noise, large_batch)
+    )
     even, guess, parts = request._replace(policy="uniform"), request.first_guess(), 2
     if policy == "thompson":
         request.check_within_reach(guess * _THOMPSON_GUESS)
@@ -108,7 +113,9 @@ def plan(
             guess = planned.max_samples * _THOMPSON_GUESS
             planned = _measured(request, _search(request, guess, seed), seed, planned)
             report(3, parts)
-    return dataclasses.replace(planned, _warnings=(*planned.warnings, *doubts))
+    return dataclasses.replace(
+        planned, _warnings=(*planned.warnings, *doubts, *limit_notices(planned.design))
+    )
 
 
 def _runs(request: Request, looks: int) -> int:

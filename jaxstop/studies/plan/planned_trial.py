@@ -109,8 +109,8 @@ class Plan(Result):
         if self._margin is not None:
             lines.append(
                 f"The control counts as {self._margin:g} worse than it looks, so the new arm wins "
-                f"once it is shown to be less than that behind. Name the control ({setting('baseline')}) "
-                "when you assign and analyse."
+                "once it is shown to be less than that behind. Name the control "
+                f"({setting('baseline')}) when you assign and analyse."
             )
         if getattr(self.design.policy, "shares", None) is not None:
             lines.append("The shares go to the arms in the sorted order of their names.")

@@ -41,6 +41,7 @@ class Request(NamedTuple):
     split: np.ndarray | None = None
     margin: float | None = None
     noise: PilotNoise | None = None
+    large_batch: bool = False
 
     @property
     def noun(self) -> str:
@@ -118,8 +119,9 @@ class Request(NamedTuple):
     def problem(self, means: np.ndarray) -> Problem:
         beta = means[:, None]
         if self.sd is None:
-            return Problem(beta, noise="bernoulli")
-        return Problem(beta, self.sd, noise="gaussian" if self.noise is None else self.noise)
+            return Problem(beta, noise="bernoulli", large_batch=self.large_batch)
+        noise = "gaussian" if self.noise is None else self.noise
+        return Problem(beta, self.sd, noise=noise, large_batch=self.large_batch)
 
     def simulated(self, means: np.ndarray) -> Problem:
         """Only differences matter, and a large common mean would need slow double precision."""
@@ -228,6 +230,8 @@ def checked(request: Request) -> Request:
     check_number("power", request.power, at_least=0.5, at_most=0.999)
     check_number("shape", request.shape, at_least=0, at_most=1)
     check_choice("policy", request.policy, ["uniform", "thompson"])
+    if request.large_batch and request.noise is not None:
+        raise InputError("the large-batch limit is normal, so it cannot take a pilot's rewards")
     if request.split is not None:
         check_numbers("split", request.split, above=0)
         if np.shape(request.split) != request.means.shape:

@@ -1,0 +1,1 @@
+from jaxstop.studies.plan.horizon import plan as plan

@@ -1,0 +1,1 @@
+from jaxstop.studies.plan.planned_trial import Plan as Plan
