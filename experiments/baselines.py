@@ -7,8 +7,6 @@ gives their final coefficients. All check the threshold rule after every batch.
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy.special import ndtr
 
@@ -19,41 +17,6 @@ class Settings(NamedTuple):
     batches: int
     clip: float
     k: float
-
-
-def plain_jax(s: Settings, runs: int) -> Callable[[], np.ndarray]:
-    """vmap of scan, jax.random, per-unit rewards, jnp.linalg, float32."""
-    beta, n, d = jnp.asarray(s.beta, jnp.float32), s.batch_size, s.beta.shape[1]
-
-    def batch(state, key):
-        gram, moment, squares, count, inverse, fit, ready, stopped = state
-        for_x, for_arm, for_noise = jax.random.split(key, 3)
-        x = jnp.hstack([jnp.ones((n, 1)), jax.random.uniform(for_x, (n, d - 1), minval=-1)])
-        spread = jnp.sqrt(((x @ inverse.sum(0)) * x).sum(1))
-        chance = jnp.clip(
-            jax.scipy.special.ndtr(x @ (fit[1] - fit[0]) / spread), s.clip, 1 - s.clip
-        )
-        arm = jax.random.uniform(for_arm, (n,)) < jnp.where(ready, chance, 0.5)
-        y = jnp.where(arm, x @ beta[1], x @ beta[0]) + jax.random.normal(for_noise, (n,))
-        w = jnp.stack([~arm, arm]) * (1.0 - stopped)
-        gram += jnp.einsum("an,ni,nj->aij", w, x, x)
-        moment += (w * y[None]) @ x
-        squares += w @ y**2
-        count += w.sum(1)
-        ready = (count > d).all()
-        inverse = jnp.linalg.inv(jnp.where(ready, gram, jnp.eye(d)[None]))
-        fit = jnp.einsum("aij,aj->ai", inverse, moment)
-        size = jnp.linalg.eigvalsh(inverse)[:, -1] * (squares - (fit * moment).sum(1)) / count
-        stopped |= ready & (size <= s.k).all()
-        return (gram, moment, squares, count, inverse, fit, ready, stopped), None
-
-    def run(key):
-        gram, vector, zero = jnp.zeros((2, d, d)), jnp.zeros((2, d)), jnp.zeros(2)
-        start = (gram, vector, zero, zero, gram + 1, vector, False, False)
-        return jax.lax.scan(batch, start, jax.random.split(key, s.batches))[0][5]
-
-    compiled = jax.jit(jax.vmap(run))
-    return lambda: np.asarray(compiled(jax.random.split(jax.random.key(0), runs)))
 
 
 def vectorised_numpy(s: Settings, runs: int) -> Callable[[], np.ndarray]:

@@ -15,9 +15,10 @@ import jaxstop as js
 from experiments import analysis_speed, applying, baselines, designs, harness, planning, throughput
 from experiments.measuring import command, in_new_process, peak_gb
 from experiments.throughput import seconds
+from jaxstop.studies.plain_jax import plain_jax
 
 SIGNAL, SPEED = designs.SIGNAL, designs.SPEED
-RELEASE = "37d94e6"
+RELEASE = "138327c"
 
 
 def alternating(works, repeats=3):
@@ -32,7 +33,7 @@ def rivals(quick=False):
     settings = baselines.Settings(np.array(design.problem.beta), 100, design.max_batches, 0.1, 1e-9)
     others = {
         "NumPy": (baselines.vectorised_numpy, runs // 4),
-        "plain JAX": (baselines.plain_jax, runs),
+        "plain JAX": (lambda _, count: plain_jax(design, count), runs),
         "Numba": (baselines.parallel_numba, runs),
         "MABWiser": (baselines.looped_mabwiser, 8),
     }
@@ -61,12 +62,10 @@ SHAPES = {
     "speed": SPEED,
     "n = 10": SPEED.replace(batch_size=10),
     "d = 20": shaped(2, 20),
-    "d = 50": shaped(2, 50),
     "K = 5": shaped(5, 5),
-    "K = 10": shaped(10, 5),
     "email": designs.EMAIL,
 }
-TURNS = {"speed": 9, "K = 5": 9}  # These two lie nearest to their targets, so noise matters most.
+TURNS = 3
 
 
 def in_version(folder, design_file):
@@ -85,7 +84,7 @@ def beside_release():
         subprocess.run(["tar", "-x", "-C", release], input=archive, check=True)
         for name, design in SHAPES.items():
             js.save_design(design, file := Path(release) / "design.toml")
-            turns = range(TURNS.get(name, 3))
+            turns = range(TURNS)
             found = [[in_version(folder, file) for folder in (here, release)] for _ in turns]
             (rate, compiling), (old_rate, old_compiling) = np.median(found, 0)
             rows.append(
@@ -100,26 +99,37 @@ def beside_release():
     return rows
 
 
+def beside_even_stops(design, runs):
+    """Simulating ``design``, and as many batches of it in runs that all have the same length."""
+    batches = js.simulate(design, runs).stop_batch.sum()
+    length = round(batches / runs)
+    even = design.replace({"stop.min_batches": length}, max_batches=length)
+    return lambda: js.simulate(design, runs), lambda: js.simulate(even, round(batches / length))
+
+
 def ratios():
-    never, longer = SIGNAL.replace({"stop.k": 1e-9}), SPEED.replace(max_batches=500)
+    never = SIGNAL.replace({"stop.k": 1e-9})
     grid = {"stop.k": np.geomspace(1e-3, 0.1, 100)}  # The smallest never fires.
+    betas = {"problem.beta.1.0": np.linspace(0, 0.5, 400)}
+    drawn = designs.DRAWN.replace(stop=js.ExpectedRegret(0.005, 0.5))
+    tailed = drawn.replace(stop=js.ExpectedRegret(0.002), batch_size=20, max_batches=1000)
+    rates = js.Problem([[0.5], [0.45], [0.43], [0.4]], noise="bernoulli")
+    best_arm = js.Design(js.TopTwo(), js.GLR(0.1, threshold="practical"), 10, 10_000, rates)
     pairs = {
+        "drawn, over runs that all stop at its mean time": beside_even_stops(drawn, 40_000),
+        "a long tail, over the same": beside_even_stops(tailed, 20_000),
+        "four-arm best-arm identification, over the same": beside_even_stops(best_arm, 10_000),
+        "400 values of β, over one simulation of as many runs": (
+            lambda: js.sweep(SIGNAL, betas, 200),
+            lambda: js.simulate(SIGNAL.replace({"problem.beta.1.0": 0.25}), 80_000),
+        ),
         "100 values of k, over one full-length simulation": (
             lambda: js.sweep(SIGNAL, grid, 10_000),
             lambda: js.simulate(never, 10_000),
         ),
-        "a rule that never fires, over signal's": (
-            lambda: js.simulate(never, 10_000),
-            lambda: js.simulate(SIGNAL, 10_000),
-        ),
-        "10 times the runs": (lambda: js.simulate(SPEED, 20_480), lambda: js.simulate(SPEED, 2048)),
-        "10 times the batches": (
-            lambda: js.simulate(longer, 2048),
-            lambda: js.simulate(SPEED, 2048),
-        ),
     }
     return [
-        {"time of": name, "ratio": np.divide(*alternating(two, 7)[0])}
+        {"time of": name, "ratio": np.divide(*alternating(two, 3)[0])}
         for name, two in pairs.items()
     ]
 

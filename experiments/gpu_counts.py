@@ -50,6 +50,7 @@ H100 = {  # From NVIDIA's specification of the H100 SXM5.
     "block_dim_limit_z": 2**16 - 1,
     "cuda_compute_capability": "{ major: 9 }",
 }
+ESTIMATORS = {"wald": js.Wald(), "aipw": js.AIPW(), "truncated": js.Truncated(draws=1024)}
 LAUNCHED = {"fusion", "custom-call", "copy"}
 
 
@@ -131,6 +132,10 @@ def programs(design):
     settings = with_settings_of([design.replace({"stop.k": k}) for k in (1e-9, 2e-9)])
     return {
         "run": (lambda own: js.run(design, jax.random.wrap_key_data(own)), keys),
+        **{
+            f"run with {name}": (functools.partial(js.run, design, infer=estimator), keys)
+            for name, estimator in ESTIMATORS.items()
+        },
         "simulate": lanes(design, Simulating()),
         "sweep": lanes(design, Measuring({})),
         "sweep over k": lanes(settings, Measuring({})),
@@ -152,8 +157,9 @@ def count(design, name, device):
         as_arrays(arguments),
     )
     start = time.process_time()
-    with target(None if name == "run" else device.platform):
+    with target(None if name.startswith("run") else device.platform):
         text = jax.jit(function).lower(*shapes).compile().as_text()
+    assert "callback" not in text, f"{name} calls back to the host"
     kernels, moved = launches(parse(text))
     return {
         "kernels_a_batch": kernels / design.max_batches,

@@ -3,6 +3,7 @@
 import functools
 import math
 import os
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -19,11 +20,20 @@ def cores() -> int:
 
 
 def memory_bytes() -> int:
-    """The memory that this process may use: the machine's, or its container's limit."""
+    """What this process may use: the machine's memory, or less in a container or under ulimit."""
     installed = 64 * 2**30
     if hasattr(os, "sysconf"):
         installed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    return min([installed, *memory_limits(_ROOT)])
+    return min([installed, *memory_limits(_ROOT), *_room_under_ulimit()])
+
+
+def _room_under_ulimit() -> Iterator[int]:
+    """These limits count address space, of which JAX has reserved gigabytes before any work."""
+    limits = _text(_ROOT / "proc/self/limits")
+    for limit, used in (("address space", "VmSize"), ("data size", "VmData")):
+        if most := re.search(rf"Max {limit} +(\d+)", limits):
+            taken = re.search(rf"{used}:\s+(\d+) kB", _text(_ROOT / "proc/self/status"))
+            yield max(int(most[1]) - 1024 * int(taken[1] if taken else 0), 0)
 
 
 @functools.cache

@@ -1,6 +1,7 @@
 """The ``jaxstop`` command."""
 
 import io
+import os
 import sys
 import warnings
 from typing import Annotated, Any
@@ -13,6 +14,7 @@ from jaxstop.base.checks import InputError
 from jaxstop.cli import (
     analyze,
     assign,
+    benchmark,
     cache,
     calibrate,
     demo,
@@ -25,7 +27,7 @@ from jaxstop.cli import (
 from jaxstop.notices.notice import worded_for_command
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for module in (demo, plan, analyze, assign, simulate, calibrate, tune, sweep):
+for module in (demo, plan, analyze, assign, simulate, calibrate, tune, sweep, benchmark):
     for command in module.COMMANDS:
         app.command()(command)
 
@@ -63,9 +65,19 @@ def run(arguments: list[str] | None = None) -> None:
         sys.exit(2)
 
 
+def keep_logs_on_the_cpu(command: str) -> None:
+    """Reading a log needs no accelerator, and JAX would reserve most of one's memory."""
+    if command in ("assign", "apply"):
+        jax.config.update("jax_platforms", "cpu")
+    elif command == "analyze":  # Only its reruns go to the accelerator.
+        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+        jax.config.update("jax_default_device", "cpu")
+
+
 def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # Old consoles lack ± and β.
+    keep_logs_on_the_cpu("".join(sys.argv[1:2]))
     with cache.compile_cache():
         run()

@@ -34,7 +34,7 @@ class Demo(Result):
             *self.simulation._blocks(),
             "2. Analyse a typical run. The arm that got more of the later units looks better in "
             "an ordinary comparison, which is Wald's below. The true difference is 0.",
-            *self.analysis._blocks(),
+            *self.analysis._detailed_blocks(),
             f"The plot is {self.picture}. To plan your own experiment, see jaxstop plan --help.",
         ]
 

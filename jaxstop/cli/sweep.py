@@ -1,10 +1,12 @@
 """The command that simulates a grid of designs."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
+import numpy as np
 from typer import Option
 
+from jaxstop.base.checks import InputError, check_numbers, check_whole
 from jaxstop.cli import options as o
 from jaxstop.cli import terminal
 from jaxstop.files.designs import DesignFile
@@ -13,12 +15,32 @@ from jaxstop.studies.sweep.hosts import meet
 from jaxstop.studies.sweep.sweep import sweep_grid
 
 
+def _values(text: str) -> list[Any]:
+    """A list, or evenly spaced numbers."""
+    if text.count(":") != 2:
+        return o.values(text)
+    first, last, count = o.values(text.replace(":", ","))
+    check_numbers(f"the ends of {text}", [first, last])
+    check_whole(f"the count of {text}", count, at_least=2, at_most=1_000_000)
+    values = [float(f"{value:.12g}") for value in np.linspace(first, last, count)]
+    is_whole = isinstance(first + last, int) and all(value.is_integer() for value in values)
+    return [int(value) for value in values] if is_whole else values
+
+
 def sweep(
     design: o.DesignPath,
     vary: Annotated[
-        list[str], Option(help="A key and its values, as stop.k=0.01,0.02. May be repeated.")
+        list[str],
+        Option(
+            help="A key and its values, as stop.k=0.01,0.02 or FIRST:LAST:COUNT. May be repeated."
+        ),
     ],
     runs: o.Runs = 1000,
+    infer: Annotated[
+        str, Option(help="Estimators whose intervals are judged too, such as wald,aipw.")
+    ] = "",
+    level: o.Level = 0.95,
+    plot: Annotated[str, Option(help="The columns that the plot in --out shows.")] = "",
     out: Annotated[
         Path | None,
         Option(
@@ -39,17 +61,19 @@ def sweep(
     json: o.Json = False,
 ) -> None:
     """Simulate a grid of designs on common random numbers."""
-    file = DesignFile(design)
-    grid = {
-        key: o.values(text) for key, text in o.pairs("--vary", vary, "stop.k=0.01,0.02").items()
-    }
+    if plot and out is None:
+        raise InputError("--plot chooses the panels of the plot that --out saves: give --out too")
+    file, estimators = DesignFile(design), o.split(infer) if infer else []
+    grid = {key: _values(text) for key, text in o.pairs("--vary", vary, "stop.k=0.01,0.02").items()}
     if distributed or (coordinator, hosts, host) != (None, None, None):
         meet(coordinator, hosts, host, detect=distributed)
     check_request(loaded := file.build(), runs, seed)
     terminal.prepare_folder(out, ["results.csv", "results.parquet"], file.inputs)
     with terminal.progress("Sweeping") as report:
-        result = sweep_grid(loaded, file.build, grid, runs, out, seed, report)
+        result = sweep_grid(loaded, file.build, grid, runs, out, seed, report, estimators, level)
     terminal.save(result, out, "results", {"results.csv": result._points()})
+    if plot and out:
+        terminal.save_figure(result.plot(*o.split(plot)), out / "results.png")
     terminal.show(result, json)
 
 

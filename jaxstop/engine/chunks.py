@@ -24,7 +24,9 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _UNITS_TO_FILL_A_DEVICE = 2**22
-_MOST_CPU_LANES = 256
+_MOST_CPU_LANES = 128
+"""More are no faster, and more of them wait for a chunk's last runs."""
+_FLOATS_IN_CACHE = 2**20
 _BYTES_KEPT = 2**26
 """By the runs of one core's chunk, so that memory does not grow with the cores by much."""
 _SKIPPED_PASSES = (
@@ -63,12 +65,12 @@ def _known_options() -> dict[str, Any]:
 
 
 @functools.cache
-def compiled(kernel: Callable[..., Any], *fixed: Any) -> Callable[..., Any]:
-    """``kernel`` under ``jit``, with its first arguments fixed."""
-    platform, options = ("cpu", _known_options()) if on_cpu() else ("gpu", None)
+def _program(on_host: bool, kernel: Callable[..., Any], *fixed: Any) -> Callable[..., Any]:
+    platform, options = ("cpu", _known_options()) if on_host else ("gpu", None)
 
     @functools.wraps(kernel)
     def program(*arguments: Any) -> Any:
+        # Without the precision, a GPU would round the factors in users' own parts to 10 bits.
         with target(target.value or platform), jax.default_matmul_precision("highest"):
             return kernel(*fixed, *arguments)
 
@@ -78,8 +80,25 @@ def compiled(kernel: Callable[..., Any], *fixed: Any) -> Callable[..., Any]:
     return lambda *inputs: (with_own_code if has_own_code(inputs) else built_in)(*inputs)
 
 
+def compiled(kernel: Callable[..., Any], *fixed: Any) -> Callable[..., Any]:
+    """``kernel`` under ``jit`` on the default device, with its first arguments fixed."""
+
+    def call(*inputs: Any) -> Any:
+        if _platform() == "tpu" and jax.config.values["jax_enable_x64"]:
+            with jax.default_device("cpu"):  # A TPU has no double precision.
+                return _program(True, kernel, *fixed)(*inputs)
+        chosen = jax.config.values["jax_default_device"] or _platform()
+        return _program(getattr(chosen, "platform", chosen) == "cpu", kernel, *fixed)(*inputs)
+
+    return call
+
+
+def _platform() -> str:
+    return str(jax.local_devices()[0].platform)
+
+
 def on_cpu() -> bool:
-    return jax.local_devices()[0].platform == "cpu"
+    return _platform() == "cpu"
 
 
 def default_workers() -> int:
@@ -105,7 +124,14 @@ def lane_count(design: Design, kept: float = 0, runs: int = 2**31) -> int:
     if on_cpu():
         check_fits("units in a batch", width, 8 * floats / width * cores(), "Use smaller batches.")
         check_fits("batches of one run", design.max_batches, 2 * (kept + 1) / design.max_batches)
-        return _power_of_two(min(2**19 / floats, _BYTES_KEPT / (kept + 1)), _MOST_CPU_LANES)
+        return _power_of_two(
+            min(_FLOATS_IN_CACHE / floats, _BYTES_KEPT / (kept + 1)), _MOST_CPU_LANES
+        )
+    if size == 8 and _platform() == "tpu":
+        raise InputError(
+            "this design needs double precision, which a TPU lacks: centre and scale it, or set "
+            "JAX_PLATFORMS=cpu"
+        )
     room = device_memory() / 8 / (size * (floats + REGRET_CONTEXTS * (terms + arms)) + kept)
     if room < 1:
         raise InputError(
@@ -176,20 +202,25 @@ def _mesh() -> Mesh:
 def on_every_device(tree: Any) -> Any:
     """Copy what all chunks share to the devices once."""
     if jax.local_device_count() == 1:
-        return jax.device_put(tree)
+        return jax.device_put(tree, jax.local_devices()[0])
     return jax.device_put(tree, NamedSharding(_mesh(), PartitionSpec()))
 
 
 @functools.cache
 def sharded(kernel: Callable[..., Any], *fixed: Any) -> Callable[[Any, Any], Any]:
     """Compile ``kernel(*fixed, shared, by_run)``; each local device takes a slice of ``by_run``."""
-
     if jax.local_device_count() == 1:
-        return compiled(kernel, *fixed)
+        return _program(on_cpu(), kernel, *fixed)
     whole, sliced = PartitionSpec(), PartitionSpec("runs")
-    chunk = functools.partial(kernel, *fixed)
-    return compiled(
-        jax.shard_map(
-            chunk, mesh=_mesh(), in_specs=(whole, sliced), out_specs=sliced, check_vma=False
-        )
-    )
+
+    def on_each_device(shared: Any, by_run: Any) -> Any:
+        # Made afresh for each trace, or JAX would keep the first meaning of a user's own code.
+        return jax.shard_map(
+            functools.partial(kernel, *fixed),
+            mesh=_mesh(),
+            in_specs=(whole, sliced),
+            out_specs=sliced,
+            check_vma=False,
+        )(shared, by_run)
+
+    return _program(on_cpu(), on_each_device)

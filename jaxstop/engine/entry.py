@@ -13,6 +13,7 @@ from jaxstop.base.checks import InputError, check_numbers, check_whole, is_trace
 from jaxstop.base.component import as_arrays, has_own_code, is_key, refuse_gradient
 from jaxstop.data.log import MAX_ARMS, MAX_TERMS
 from jaxstop.engine import own_code
+from jaxstop.engine.limit import refuse_in_limit
 from jaxstop.engine.precision import check_precision
 from jaxstop.engine.state import State
 from jaxstop.numerics.platform import target
@@ -35,7 +36,9 @@ def public(
 
     def decorate(function: Function) -> Function:
         signature = inspect.signature(function)
-        jitted = jax.jit(function, static_argnames=static, inline=True)
+        # Without the precision, a GPU would round the factors in users' own parts to 10 bits.
+        exact = _in_full_precision(function)
+        jitted = jax.jit(exact, static_argnames=static, inline=True)
 
         @functools.wraps(function)
         def call(*positional: Any, **named: Any) -> Any:
@@ -49,13 +52,22 @@ def public(
             if not has_own_code(arguments):
                 return jitted(**arguments, **fixed)
             if is_traced((arguments, jax.lax.neg(np.float32(0)))):
-                return function(**arguments, **fixed)
-            own_code.watch(_by_name, function, tuple(fixed.items()), arguments=(arguments,))
-            return own_code.executable(_by_name, function, tuple(fixed.items()))(arguments)
+                return exact(**arguments, **fixed)
+            own_code.watch(_by_name, exact, tuple(fixed.items()), arguments=(arguments,))
+            return own_code.executable(_by_name, exact, tuple(fixed.items()))(arguments)
 
         return call  # type: ignore[return-value]
 
     return decorate
+
+
+def _in_full_precision(function: Callable[..., Any]) -> Callable[..., Any]:
+    @functools.wraps(function)
+    def call(*positional: Any, **named: Any) -> Any:
+        with jax.default_matmul_precision("highest"):
+            return function(*positional, **named)
+
+    return call
 
 
 def _by_name(function: Callable[..., Any], fixed: Any, arguments: Arguments) -> Any:
@@ -84,6 +96,7 @@ def checked_start(arguments: Arguments) -> None:
         return
     if arms is None or terms is None:
         raise InputError("for an environment of your own, give init both arms= and terms=")
+    refuse_in_limit(design, "an environment of your own")
     check_whole("arms", arms, at_least=2, at_most=MAX_ARMS)
     check_whole("terms", terms, at_most=MAX_TERMS)
     design.validate_for(arms)

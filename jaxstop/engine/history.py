@@ -184,7 +184,7 @@ def _has_clip(design: Design) -> bool:
 
 def for_logs(design: Design) -> Design:
     """Only what compiled code needs for a log, so that designs that differ elsewhere share it."""
-    return unchecked(design, problem=None)
+    return unchecked(design.on_units(), problem=None)
 
 
 def follow(design: Design, log: Log, retired: Collection[int] = ()) -> History:
@@ -192,6 +192,7 @@ def follow(design: Design, log: Log, retired: Collection[int] = ()) -> History:
 
     ``retired`` holds the places of arms that get no more units.
     """
+    design = design.on_units()
     design.validate_for(len(log.arm_names))
     design.validate_for_terms(log.shape[1], has_intercept(log))
     labels = assigned_batches(log)

@@ -28,7 +28,7 @@ def contexts_wanted(design: Design) -> int:
 
 def batches_wanted(design: Design) -> int:
     """The most batches that it can take to hold those contexts."""
-    if getattr(design.problem, "large_batch", False):  # Every batch has the same nodes.
+    if design.large_batch:  # Every batch has the same nodes.
         return min(contexts_wanted(design), 1)
     return math.ceil(contexts_wanted(design) / np.min(design.batch_size))
 

@@ -9,6 +9,7 @@ from jax import Array
 from jaxstop.base.checks import InputError
 from jaxstop.base.component import static
 from jaxstop.engine import entry
+from jaxstop.engine.estimating import Estimating
 from jaxstop.engine.outcomes import Outcome
 from jaxstop.engine.precision import check_precision
 from jaxstop.engine.recording import Recorder, recorded_run
@@ -16,6 +17,7 @@ from jaxstop.engine.state import State
 from jaxstop.engine.step import Info, finish
 from jaxstop.numerics.random import key_words
 from jaxstop.parts.design import Design
+from jaxstop.parts.estimator import as_estimator
 
 Detailed = collections.namedtuple("Detailed", [*Outcome._fields, "trace", "inference"])  # type: ignore[misc]
 """An outcome with what else was asked for. What was not is None."""
@@ -23,7 +25,7 @@ Detailed = collections.namedtuple("Detailed", [*Outcome._fields, "trace", "infer
 
 class _Asked(Recorder):
     trace: bool = static()
-    estimating: Any
+    estimating: Estimating | None
 
     def start(self, design: Design, state: State) -> Any:
         return self.estimating and self.estimating.start(design, state)
@@ -44,6 +46,8 @@ class _Asked(Recorder):
 def _checked(arguments: entry.Arguments) -> None:
     entry.check_key(arguments["key"])
     check_precision(arguments["design"], "run")
+    if arguments.get("infer") is not None:
+        arguments["infer"] = as_estimator(arguments["infer"])
     if not isinstance(arguments.get("trace", False), bool):
         raise InputError("trace must be True or False. Under jit, give static_argnames='trace'.")
 
@@ -66,8 +70,10 @@ def run(design: Design, key: Array, *, trace: bool = False, infer: Any = None) -
     [50.0, 50.0]
     """
 
+    asked = _Asked(trace, None if infer is None else Estimating(infer))
+
     def one_run(words: Array) -> Any:
-        return recorded_run(design, _Asked(trace, infer), words, skip=False)
+        return recorded_run(design, asked, words, skip=False)
 
     keys = key_words(key)
     for _ in keys.shape[:-1]:

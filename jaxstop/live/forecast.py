@@ -72,7 +72,7 @@ def forecast(design: Design, log: Log, seed: int, history: History | None = None
     """
     history = history or follow(design, log)
     problem = Problem(log.coefficients, np.sqrt(log.noise_variances), log.typical_contexts(4096))
-    design = _in_rows(design.replace(problem=problem), log)
+    design = _in_rows(design.on_units().replace(problem=problem), log)
     state, size = _start(design, log, history), min(lane_count(design), RUNS)
     covariance = log.inverse_grams * log.noise_variances[:, None, None]
     normals = np.random.default_rng(seed).standard_normal((RUNS, *log.shape))

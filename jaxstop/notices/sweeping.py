@@ -1,4 +1,4 @@
-"""Notices about a sweep's folder, its hosts and its intervals."""
+"""Notices about a sweep's folder, its intervals, and the hosts and devices that it runs on."""
 
 from jaxstop.notices.notice import notice
 
@@ -35,8 +35,16 @@ def listening_everywhere(name: str, variable: str) -> str:
 
 
 @notice()
-def broken_intervals(estimator: str, count: int, runs: int) -> str:
+def invalid_intervals_in_sweep(estimator: str, count: int, runs: int) -> str:
     return (
-        f"{estimator} gave NaN or crossed ends in {count:,} of {runs:,} runs. They count as not "
-        "covering, and are left out of its width and bias."
+        f"{estimator} gave NaN or crossed ends, or had no fit, in {count:,} of {runs:,} runs. "
+        "They count as not covering, and are left out of its width and bias."
+    )
+
+
+@notice("critical")
+def device_disagrees(device: str) -> str:
+    return (
+        f"the results on {device} differ from the CPU's by more than rounding. Do not use its "
+        "numbers: set JAX_PLATFORMS=cpu, or try another version of JAX."
     )

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxstop.numerics.layout import runs_last, stored
+from jaxstop.numerics.platform import by_platform
 from jaxstop.numerics.random import Draws, threefry, to_unit_interval
 
 _LEAST_MEAN = 10
@@ -14,9 +15,13 @@ _TERMS_SUMMED = 32
 """Under that mean, more successes than this have a chance below 1e-8."""
 
 
-def _uniform_pair(key: Array, high: Array, low: Array) -> Array:
-    # As one complex array, both numbers come out of one loop.
-    pair: Array = stored(lax.complex(*map(to_unit_interval, threefry(key, high, low))))
+def _uniform_pair(key: Array, high: Array, low: Array) -> tuple[Array, Array]:
+    def in_one_loop(first: Array, second: Array) -> tuple[Array, Array]:
+        pair = stored(lax.complex(first, second))  # Two arrays would take a CPU two loops.
+        return pair.real, pair.imag
+
+    uniforms = map(to_unit_interval, threefry(key, high, low))
+    pair: tuple[Array, Array] = by_platform(*uniforms, cpu=in_one_loop, gpu=lambda *both: both)
     return pair
 
 
@@ -71,7 +76,7 @@ def _binomial(key: Array, high: Array, offset: Array, trials: Array, chance: Arr
     trials, rarer = stored((trials, rarer))
     mean = trials * rarer
 
-    def uniforms(attempt: Array) -> Array:
+    def uniforms(attempt: Array) -> tuple[Array, Array]:
         return _uniform_pair(key, high, places + (offset + (attempt << 20))[None])
 
     def propose(state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -79,9 +84,9 @@ def _binomial(key: Array, high: Array, offset: Array, trials: Array, chance: Arr
         # Tied to the attempt, so that XLA does not make a kernel of each constant term.
         attempt, count, own = stored((attempt, trials, rarer))
         pair = uniforms(attempt)
-        return attempt + 1, jnp.where(found < 0, _proposal(count, own, pair.real, pair.imag), found)
+        return attempt + 1, jnp.where(found < 0, _proposal(count, own, *pair), found)
 
-    summed = _by_summing(trials, rarer, uniforms(jnp.uint32(0)).real)
+    summed = _by_summing(trials, rarer, uniforms(jnp.uint32(0))[0])
     start = jnp.where((mean >= _LEAST_MEAN) & jnp.isfinite(mean), -1, summed)
     found = lax.while_loop(lambda state: jnp.any(state[1] < 0), propose, (jnp.uint32(1), start))[1]
     return jnp.where(jnp.isnan(mean), jnp.nan, jnp.where(chance > 0.5, trials - found, found))

@@ -2,6 +2,7 @@
 
 A CPU compiles each small loop apart, and wants results kept in memory between loops. A GPU pays
 for every launch, and wants long stretches of arithmetic that it can join into one kernel.
+Those are plain real arithmetic, and serve every other accelerator too.
 """
 
 from collections.abc import Callable

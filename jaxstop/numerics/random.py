@@ -111,12 +111,20 @@ class Draws(NamedTuple):
 
     def word_pairs(self, stream: int, count: int) -> tuple[Array, Array]:
         """Two arrays of ``count`` random 32-bit words."""
-        high = self.counter(stream)
-        pairs = computed_once(lambda *a: _word_pairs(*a, count), self.batch, self.key, high)
-        return (
-            lax.bitcast_convert_type(pairs.real, jnp.uint32),
-            lax.bitcast_convert_type(pairs.imag, jnp.uint32),
-        )
+
+        def in_one_loop(draws: Draws) -> tuple[Array, Array]:
+            high = draws.counter(stream)
+            pairs = computed_once(lambda *a: _word_pairs(*a, count), draws.batch, draws.key, high)
+            first, second = (
+                lax.bitcast_convert_type(p, jnp.uint32) for p in (pairs.real, pairs.imag)
+            )
+            return first, second
+
+        def plain(draws: Draws) -> tuple[Array, Array]:
+            return threefry(draws.key, draws.counter(stream), jnp.arange(count, dtype=jnp.uint32))
+
+        pair: tuple[Array, Array] = by_platform(self, cpu=in_one_loop, gpu=plain)
+        return pair
 
     def words(self, stream: int, *shape: int) -> Array:
         count = math.prod(shape)

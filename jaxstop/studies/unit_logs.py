@@ -10,6 +10,7 @@ from jaxstop.base.machine import check_fits
 from jaxstop.data.arrays import default_term_names
 from jaxstop.data.log import Log
 from jaxstop.engine.ensemble import record_runs
+from jaxstop.engine.limit import refuse_in_limit
 from jaxstop.engine.recording import Recorder
 from jaxstop.engine.state import State
 from jaxstop.engine.step import Info
@@ -59,6 +60,7 @@ def _as_log(design: Design, trace: Any, random: np.random.Generator) -> Log:
 
 def simulate_logs(design: Design, runs: np.ndarray, seed: int) -> Iterator[tuple[Log, np.ndarray]]:
     """The log and the true β of each numbered run."""
+    refuse_in_limit(design, "simulate_log")
     check_fits("units of one run", int(design.planned_units), 32 * sum(design.world.shape, 2))
     numbers = iter(runs)
     for betas, stops, faults, traces in record_runs(design, _Units(), runs, seed=seed, workers=1):

@@ -45,3 +45,13 @@ def test_memory_respects_the_limit_of_a_job(pretend):
     limit = {f"{GROUPS}/memory/job/memory.limit_in_bytes": "5000\n"}
     pretend({"proc/self/cgroup": "4:memory:/job\n1:cpu,cpuacct:/\n", **limit})
     assert machine.memory_bytes() == 5000
+
+
+def test_memory_is_what_ulimit_leaves(pretend):
+    limits = (
+        "Max data size  unlimited  unlimited  bytes\nMax address space  4096000  unlimited  bytes"
+    )
+    pretend({"proc/self/limits": limits, "proc/self/status": "VmSize:\t  3000 kB\nVmData:\t 9 kB"})
+    assert machine.memory_bytes() == 1_024_000
+    with pytest.raises(machine.InputError, match="at most 512 fit"):
+        machine.check_fits("runs", 513, 1000)

@@ -25,7 +25,11 @@ def test_the_coordinator_listens_only_where_told_and_flags_switch_detection_off(
         with pytest.raises(js.InputError, match="another port"):
             hosts.meet(address, 2, 0, detect=False)
     hosts.meet(address, 2, 0, detect=False)
-    assert asked == {"cluster_detection_method": "deactivate", "coordinator_bind_address": address}
+    assert asked == {
+        "cluster_detection_method": "deactivate",
+        "coordinator_bind_address": address,
+        "local_device_ids": None,
+    }
     hosts.meet(address, 2, 1, detect=True)
     assert asked["cluster_detection_method"] is None
 
@@ -53,3 +57,11 @@ def test_sigterm_is_taken_back_from_jax_but_not_from_the_program(monkeypatch):
         monkeypatch.setattr(signal, "getsignal", lambda number, current=current: current)
         hosts.end_at_sigterm()
     assert handlers == [signal.SIG_DFL]
+
+
+@pytest.mark.parametrize(("tasks", "expected"), [("2", [0, 1, 2]), ("6", None)])
+def test_a_task_that_has_a_node_to_itself_sees_all_its_gpus(tasks, expected, monkeypatch):
+    cluster = {"SLURM_NTASKS": tasks, "SLURM_STEP_NUM_NODES": "2", "CUDA_VISIBLE_DEVICES": "1,2,3"}
+    for name, value in cluster.items():
+        monkeypatch.setenv(name, value)
+    assert hosts._gpus_of_a_lone_task() == expected

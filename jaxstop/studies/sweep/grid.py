@@ -66,6 +66,10 @@ class Grid:
                 self._traced[form] = own_code.watch(recorded_run, arguments=inputs)
         return self._traced[form]
 
+    @property
+    def _level(self) -> float:
+        return float(next(iter(self.estimating.values())).level)
+
     def _about(self) -> dict[str, Any]:
         describe, libraries = Describer(), ("jaxstop", "jax", "jaxlib", "numpy")
         labels = {key: _labels([describe(v) for v in values]) for key, values in self.axes.items()}
@@ -76,7 +80,11 @@ class Grid:
             "seed": self.seed,
             "vary": labels,
             "design": describe(self.design),
-            **({"infer": describe(self.estimating)} if self.estimating else {}),
+            **(
+                {"infer": describe(self.estimating), "level": self._level}
+                if self.estimating
+                else {}
+            ),
             "versions": {name: importlib.metadata.version(name) for name in libraries},
         }
 

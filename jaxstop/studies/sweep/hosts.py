@@ -33,6 +33,7 @@ def meet(coordinator: str | None, hosts: int | None, host: int | None, detect: b
             coordinator,
             hosts,
             host,
+            local_device_ids=_gpus_of_a_lone_task(),
             cluster_detection_method="deactivate" if is_explicit else None,
             coordinator_bind_address=listen_on,
         )
@@ -43,6 +44,15 @@ def meet(coordinator: str | None, hosts: int | None, host: int | None, detect: b
     jax.devices()  # The hosts tell each other about their devices, and need the coordinator for it.
     # While they are connected, JAX ends every host when one dies.
     jax.distributed.shutdown()
+
+
+def _gpus_of_a_lone_task() -> list[int] | None:
+    """Under SLURM, JAX gives each task one GPU, even a task that has its node to itself."""
+    tasks, nodes = (os.environ.get(f"SLURM_{name}") for name in ("NTASKS", "STEP_NUM_NODES"))
+    visible = os.environ.get("CUDA_VISIBLE_DEVICES")
+    if not (tasks and tasks == nodes and visible) or "JAX_LOCAL_DEVICE_IDS" in os.environ:
+        return None
+    return list(range(len(visible.split(","))))
 
 
 def _listening_address(coordinator: str, host: int | None) -> str | None:

@@ -11,6 +11,7 @@ from jax import Array
 from jaxstop.base.component import unchecked
 from jaxstop.base.figures import Moments
 from jaxstop.engine.ensemble import summarise_runs
+from jaxstop.engine.estimating import Estimates, Estimating
 from jaxstop.engine.looks import is_at_horizon, last_look
 from jaxstop.engine.outcomes import Decision, decision_of, future_contexts, is_right, leading_arm
 from jaxstop.engine.recording import Recorder
@@ -25,7 +26,7 @@ Measured = dict[str, Moments]
 """Each measure's moments over the finite runs, with an entry for each point."""
 
 _OF_EVERY_RUN = ("stop_batch", "samples", "regret", "experiment_regret", "cost", "hit_horizon")
-_OF_AN_INTERVAL = ("coverage", "width", "bias", "unbounded", "broken")
+_OF_AN_INTERVAL = ("coverage", "width", "bias", "unbounded", "invalid")
 
 
 def _rule_of(design: Design) -> Rule:
@@ -38,7 +39,7 @@ class Measuring(Recorder):
     ``estimating`` holds a recorder for each estimator, by its name.
     """
 
-    estimating: dict[str, Any]
+    estimating: dict[str, Estimating]
 
     @property
     def needs_horizon(self) -> bool:
@@ -142,17 +143,16 @@ def _measures(
     }
 
 
-def _of_interval(intervals: Any) -> dict[str, Array]:
+def _of_interval(intervals: Estimates) -> dict[str, Array]:
     """For the first difference, which is the one that ``calibrate`` judges."""
-    names = ("estimate", "lower", "upper", "truth")
-    estimate, lower, upper, truth = (getattr(intervals, name)[0] for name in names)
-    is_whole, width = lower <= upper, upper - lower
+    first = Estimates(*(part[0] for part in intervals))
+    is_bounded = jnp.isfinite(first.width) & ~first.invalid
     return {
-        "coverage": (lower <= truth) & (truth <= upper),
-        "width": jnp.where(is_whole & jnp.isfinite(width), width, jnp.nan),
-        "bias": jnp.where(is_whole & jnp.isfinite(estimate), estimate - truth, jnp.nan),
-        "unbounded": is_whole & ~jnp.isfinite(width),
-        "broken": ~is_whole,
+        "coverage": first.covers,
+        "width": jnp.where(is_bounded, first.width, jnp.nan),
+        "bias": jnp.where(first.invalid, jnp.nan, first.estimate - first.truth),
+        "unbounded": ~first.invalid & ~is_bounded,
+        "invalid": first.invalid,
     }
 
 

@@ -1,6 +1,6 @@
 """A sweep's plot: lines while they can be told apart, and a map of two keys beyond that."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,10 +13,16 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure as Plot
 
 _MOST_LINES, _MOST_TICKS, _MOST_MARKED = 6, 10, 25
+_FEW_LINES = 3
 _MARKERS = "os^vDP"
 
 
-def plot_grid(vary: Mapping[str, list[Any]], columns: Mapping[str, list[Any]]) -> "Plot":
+def plot_grid(
+    vary: Mapping[str, list[Any]],
+    columns: Mapping[str, list[Any]],
+    asked: Sequence[str],
+    level: float | None,
+) -> "Plot":
     """One key runs along x: the numeric one with the most values. The others share y."""
     vary = vary or {"design": [""]}
     along = max(vary, key=lambda key: _claim_to_x(vary[key]))
@@ -32,19 +38,25 @@ def plot_grid(vary: Mapping[str, list[Any]], columns: Mapping[str, list[Any]]) -
         values = values[np.ix_(*map(_order, vary.values()))]
         return np.moveaxis(values, list(vary).index(along), -1).reshape(len(rows), -1)
 
-    names = _shown_measures(columns)
+    names = asked or _shown_measures(columns)
+    two_numbers = len(others) == 1 and all(map(_is_numeric, (places, *others.values())))
+    as_map = len(rows) > _MOST_LINES or (two_numbers and (bool(asked) or len(rows) > _FEW_LINES))
     figure, axes = drawing.panels(len(names))
     for axis, name in zip(axes, names, strict=True):
         title = name.replace("_", " ")
-        if len(rows) <= _MOST_LINES:
-            _draw_lines(axis, places, rows, table(name), table(f"{name}_se"))
+        centre = level if name.startswith("coverage_") else None
+        if not as_map:
+            errors = table(f"{name}_se") if f"{name}_se" in columns else 0 * table(name)
+            _draw_lines(axis, places, rows, table(name), errors)
+            if centre:
+                axis.axhline(centre, color="0.6", linewidth=0.8)
             axis.set_ylabel(f"mean {title} ± 2 se")
         else:
-            _draw_map(axis, places, rows, table(name), mark_lowest=name == "cost")
+            _draw_map(axis, places, rows, table(name), name == "cost", centre)
             axis.set(title=f"mean {title}", ylabel=across)
         axis.set_xlabel(drawing.text(along))
-    if 1 < len(rows) <= _MOST_LINES:
-        lines = axes[0].get_lines()
+    if len(rows) > 1 and not as_map:
+        lines = axes[0].get_lines()[: len(rows)]
         labels = [drawing.text(row) for row in rows]
         figure.legend(lines, labels, title=across, loc="outside right center", frameon=False)
     return figure
@@ -56,6 +68,8 @@ def has_winners(columns: Mapping[str, list[Any]]) -> bool:
 
 
 def _shown_measures(columns: Mapping[str, list[Any]]) -> list[str]:
+    if covered := [n for n in columns if n.startswith("coverage_") and f"{n}_se" in columns]:
+        return covered
     if has_winners(columns):
         return ["power", "false_winner", "samples"]
     return [name for name in ("cost", "regret", "stop_batch") if name in columns]
@@ -99,14 +113,29 @@ def _draw_lines(
 
 
 def _draw_map(
-    axis: "Axes", places: list[Any], rows: list[str], means: np.ndarray, mark_lowest: bool
+    axis: "Axes",
+    places: list[Any],
+    rows: list[str],
+    means: np.ndarray,
+    mark_lowest: bool,
+    centre: float | None,
 ) -> None:
     from matplotlib.colors import LogNorm, Normalize
 
     known = means[np.isfinite(means)]
     is_wide = len(known) > 0 and known.min() > 0 and known.max() > 15 * known.min()
     scale = LogNorm() if is_wide else Normalize()
-    image = axis.imshow(means, norm=scale, origin="lower", aspect="auto", interpolation="nearest")
+    if centre:
+        reach = max(1 - centre, np.abs(known - centre).max(initial=0))
+        scale = Normalize(centre - reach, centre + reach)
+    image = axis.imshow(
+        means,
+        cmap="RdBu" if centre else None,
+        norm=scale,
+        origin="lower",
+        aspect="auto",
+        interpolation="nearest",
+    )
     axis.figure.colorbar(image, ax=axis)
     _label_cells(axis.xaxis, [_short(place) for place in places], slanted=True)
     _label_cells(axis.yaxis, rows, slanted=False)

@@ -9,10 +9,13 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from jaxstop.base.checks import InputError
+import numpy as np
+
+from jaxstop.base.checks import InputError, check_choice
 from jaxstop.base.figures import Figure
 from jaxstop.base.results import Result, Table
 from jaxstop.base.storage import check_format_version, write_atomically
+from jaxstop.notices import sweeping as notices
 from jaxstop.studies.simulation import status_warnings
 from jaxstop.studies.sweep.plots import has_winners, plot_grid
 
@@ -41,7 +44,12 @@ class Sweep(Result):
     @property
     def warnings(self) -> tuple[str, ...]:
         counts = (sum(self._columns[name]) for name in ("singular", "non_finite", "runs"))
-        return self._notes + status_warnings(*counts)
+        invalid = []
+        for name in self.about.get("infer", ()):
+            finite = np.subtract(self._columns["runs"], self._columns["non_finite"])
+            if count := round(np.nansum(finite * self._columns[f"invalid_{name}"])):
+                invalid.append(notices.invalid_intervals_in_sweep(name, count, int(finite.sum())))
+        return (*self._notes, *status_warnings(*counts), *invalid)
 
     def _points(self) -> list[dict[str, Any]]:
         rows = [
@@ -70,13 +78,18 @@ class Sweep(Result):
         measures = ["stop_batch", "regret", "cost", "hit_horizon"]
         if has_winners(self._columns):
             measures = ["power", "false_winner", "samples", "cost", "hit_horizon"]
+        measures += [f"coverage_{name}" for name in self.about.get("infer", ())]
         names = [*self.about["vary"], *(name for name in measures if name in self._columns)]
         shown = f"; the first 40 of {len(points):,} points" if len(points) > 40 else ""
         rows = [[point[name] for name in names] for point in points[:40]]
         return [f"{self.about['runs']:,} runs at each point{shown}", Table(names, rows)]
 
-    def plot(self) -> "Plot":
-        return plot_grid(self.about["vary"], self._columns)
+    def plot(self, *columns: str) -> "Plot":
+        """A panel for each of ``columns``, or the main ones. Two varied numbers give heat maps."""
+        measures = [name for name in self._columns if name not in self.about["vary"]]
+        for name in columns:
+            check_choice("column", name, measures)
+        return plot_grid(self.about["vary"], self._columns, columns, self.about.get("level"))
 
 
 def _nested(point: dict[str, Any]) -> dict[str, Any]:

@@ -8,11 +8,14 @@ from typing import Any
 import jax
 
 from jaxstop.base import released
-from jaxstop.base.checks import InputError
+from jaxstop.base.checks import InputError, listed
 from jaxstop.base.figures import Figure
 from jaxstop.base.progress import ProgressOption, Report, reporting
 from jaxstop.engine.chunks import in_threads
+from jaxstop.engine.estimating import Estimating
+from jaxstop.engine.limit import limit_notices
 from jaxstop.parts.design import Design
+from jaxstop.parts.estimator import Estimator, as_estimator, name_of
 from jaxstop.studies.simulate import check_request
 from jaxstop.studies.sweep import hosts, measures
 from jaxstop.studies.sweep.families import Job, Stage, plan_jobs
@@ -32,6 +35,8 @@ def sweep(
     vary: Mapping[str, Iterable[Any]],
     runs: int = 1000,
     *,
+    infer: str | Estimator | Sequence[str | Estimator] = (),
+    level: float = 0.95,
     out: str | os.PathLike[str] | None = None,
     seed: int = 0,
     progress: ProgressOption = None,
@@ -42,10 +47,20 @@ def sweep(
     chunks are saved in that folder. The same call then resumes, and one with more runs or more
     values computes only what is new. Under ``jax.distributed``, the hosts share the work through
     ``out``, and each returns the whole result.
+
+    Args:
+        infer: estimators, or their names. Each adds ``coverage_NAME``, ``width_NAME`` and
+            ``bias_NAME``, for the second arm's first coefficient less the first arm's.
+        level: that of their intervals.
+
+    >>> import jaxstop as js
+    >>> design = js.Design(js.Thompson(), js.Fixed(), 50, 2, js.Problem([[0.0], [2.0]]))
+    >>> js.sweep(design, {"problem.beta.1.0": [-2, 2]}, runs=10).to_frame()["selected.1"].tolist()
+    [0.0, 1.0]
     """
     check_request(design, runs, seed)
     with reporting(progress, "Sweeping") as report:
-        return sweep_grid(design, design.replace, vary, runs, out, seed, report)
+        return sweep_grid(design, design.replace, vary, runs, out, seed, report, infer, level)
 
 
 def sweep_grid(
@@ -56,12 +71,14 @@ def sweep_grid(
     out: str | os.PathLike[str] | None,
     seed: int,
     progress: Report,
+    infer: str | Estimator | Sequence[str | Estimator] = (),
+    level: float = 0.95,
 ) -> Sweep:
     """:func:`sweep`, where ``build`` makes each point's design from its values."""
     if out is None and jax.process_count() > 1:
         raise InputError("several hosts need a folder that they all see: give out")
     hosts.end_at_sigterm()
-    estimating: dict[str, Any] = {}
+    estimating = _by_name(infer, level)
     grid = Grid(design, build, vary, int(runs), int(seed), estimating)
     designs = dict(zip(grid.keys, grid.designs, strict=True))
     # Planned before the folder is touched, so that a request that is refused leaves no trace.
@@ -80,10 +97,23 @@ def sweep_grid(
         means, errors = zip(*linear_regrets(grid.designs, grid.runs, grid.seed), strict=True)
         columns |= {"linear_regret": list(means), "linear_regret_se": list(errors)}
     notes = store.warnings(has_new_measures) if store else ()
-    result = Sweep(grid.about, grid.columns() | columns, notes)
+    in_limit = {note.code: note for own in grid.designs[::-1] for note in limit_notices(own)}
+    result = Sweep(grid.about, grid.columns() | columns, (*notes, *in_limit.values()))
     if store:
         save_sweep(result, store.folder / RESULTS)  # By every host, since any other may have died.
     return result
+
+
+def _by_name(infer: Any, level: float) -> dict[str, Estimating]:
+    asked = infer if isinstance(infer, list | tuple) else [] if infer is None else [infer]
+    estimators = [as_estimator(one) for one in asked]
+    names = [name_of(estimator) for estimator in estimators]
+    if len(set(names)) < len(names):
+        raise InputError(
+            f"two of the estimators {listed(names)} share a name, and so would their columns: "
+            "subclass one to give it another name"
+        )
+    return {name: Estimating(one, level=level) for name, one in zip(names, estimators, strict=True)}
 
 
 def figures_of(designs: Sequence[Design], runs: int, seed: int) -> list[dict[str, Figure]]:

@@ -1,0 +1,83 @@
+"""A run's result depends on its seed and its number, however the runs are packed."""
+
+import jax
+import numpy as np
+import pytest
+
+import jaxstop as js
+from jaxstop.engine import chunks, ensemble
+from jaxstop.numerics.random import run_keys
+from jaxstop.studies import device_check
+from jaxstop.studies.simulate import Simulating
+
+TAILED = js.Design(
+    js.Thompson(1.0, clip=0.1), js.ExpectedRegret(0.002), 10, 200, js.Problem([[0], [0]], prior=0.3)
+)
+
+
+@pytest.mark.numerics
+def test_refilled_lanes_give_each_run_what_it_gives_alone(monkeypatch):
+    alone = js.run(TAILED, run_keys(7, np.arange(700)))
+    assert np.ptp(alone.stop_batch) > 100
+    whole = js.simulate(TAILED, 700, seed=7, workers=1)
+    monkeypatch.setattr(chunks, "lane_count", lambda *_: 16)
+    monkeypatch.setattr(chunks, "capacity", lambda *_: 96)
+    for packed in (whole, js.simulate(TAILED, 700, seed=7)):
+        np.testing.assert_array_equal(packed.stop_batch, alone.stop_batch)
+        np.testing.assert_allclose(packed.coefficients, alone.coefficients, atol=1e-5)
+        np.testing.assert_allclose(packed.regret, alone.regret, atol=1e-6)
+
+
+def test_another_horizon_compiles_nothing(compilations):
+    js.simulate(TAILED, 10)
+    js.sweep(TAILED, {"stop.r": [0.01, 0.02, 0.03]}, 10)
+    compilations.clear()
+    assert js.simulate(TAILED.replace(max_batches=7), 300).stop_batch.max() == 7
+    swept = js.sweep(TAILED, {"max_batches": [1, 2], "stop.r": [1e-30, 2e-30, 3e-30]}, 10)
+    assert swept.to_frame().stop_batch.tolist() == [1, 1, 1, 2, 2, 2]
+    assert not compilations
+
+
+@pytest.mark.parametrize("runs", [3, 30_000])
+def test_each_device_gets_an_even_share(runs, monkeypatch):
+    shares = np.zeros(4, int)
+
+    def count(shared, by_run):
+        shares[:] += by_run[0]
+        return np.zeros(len(by_run[1]))
+
+    monkeypatch.setattr(jax, "local_device_count", lambda: 4)
+    monkeypatch.setattr(chunks, "on_every_device", lambda tree: tree)
+    monkeypatch.setattr(chunks, "sharded", lambda *_: count)
+    recorder = Simulating()
+    assert sum(map(len, ensemble.record_runs(TAILED, recorder, range(runs), seed=0))) == runs
+    assert np.ptp(shares) <= 3
+
+
+def test_an_accelerator_takes_no_more_room_than_its_runs_need(monkeypatch):
+    monkeypatch.setattr(chunks, "_platform", lambda: "gpu")
+    monkeypatch.setattr(chunks, "device_memory", lambda: 2**30)
+    assert chunks.lane_count(TAILED, runs=10) <= 64 < chunks.lane_count(TAILED)
+    assert chunks.lane_count(TAILED, kept=2**25, runs=10) <= 4
+    monkeypatch.setattr(chunks, "_platform", lambda: "tpu")
+    with pytest.raises(js.InputError, match="which a TPU lacks"):
+        chunks.lane_count(TAILED.replace({"problem.beta.0.0": 1e6}))
+
+
+def test_an_accelerators_kernels_hold_no_complex_numbers():
+    counted = device_check.CHECKED["four arms, counts of 0/1 rewards"]
+    for design in (device_check.TIMED, counted):
+        with chunks.target("gpu"):
+            assert "complex" not in str(
+                jax.make_jaxpr(lambda key, d=design: js.run(d, key))(jax.random.key(0))
+            )
+
+
+@pytest.mark.slow
+def test_the_device_check_passes_here_and_notices_other_results(command, monkeypatch):
+    monkeypatch.setattr(device_check.check_device, "__defaults__", (0.0,))
+    checked = command("benchmark", "--json")
+    assert checked["agrees"]
+    assert min(checked["units_per_second"].values()) > 0
+    monkeypatch.setattr(device_check, "run_keys", lambda _, numbers: run_keys(1, numbers))
+    assert device_check._share_alike(device_check.CHECKED["two arms, five terms"]) == 0

@@ -1,0 +1,59 @@
+"""Sweeps that also judge intervals."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxstop as js
+from tests.helpers import assert_within_error
+
+EVEN = js.Design(js.UniformPolicy(), js.Fixed(), 50, 2, js.Problem([[0.0], [0.0]]))
+GRID = {"problem.beta.1.0": [0.0, 0.3], "problem.sigma": [1.0, 2.0]}
+
+
+class Known(js.Estimator):
+    """Takes σ for 1, and crosses its ends where the first arm has more than 55 units."""
+
+    def interval(self, fit, state, contrasts, level):
+        estimate = (contrasts * fit.coefficients[None]).sum((1, 2))
+        reach = stats.norm.ppf(0.5 + level / 2) * jnp.sqrt(fit.inverse_gram.sum())
+        reach = jnp.where(fit.counts[0] > 55, -reach, reach)
+        return estimate, estimate - reach, estimate + reach
+
+
+def test_coverage_and_invalid_intervals_have_their_closed_forms():
+    result = js.sweep(EVEN, GRID, 4000, infer=["wald", Known()], level=0.9)
+    crossed = stats.binom.sf(55, 100, 0.5)
+    for point in result.to_dict()["points"]:
+        held = 2 * stats.norm.cdf(stats.norm.ppf(0.95) / point["problem.sigma"]) - 1
+        assert_within_error(point["coverage_wald"], 0.9)
+        assert_within_error(point["bias_wald"], 0)
+        assert_within_error(point["invalid_known"], crossed)
+        assert_within_error(point["coverage_known"], (1 - crossed) * held)
+        assert point["width_wald"].mean == pytest.approx(0.667 * point["problem.sigma"], rel=0.01)
+    (notice,) = result.warnings
+    assert (notice.code, notice.values["estimator"]) == ("invalid_intervals_in_sweep", "known")
+    image = result.plot("coverage_known").axes[0].images[0]
+    assert np.mean(image.get_clim()) == pytest.approx(0.9)
+    with pytest.raises(js.InputError, match="Did you mean 'coverage_wald'"):
+        result.plot("coverage_wold")
+
+
+def test_the_command_maps_coverage_over_ranges_and_keeps_other_estimators_out(command, tmp_path):
+    js.save_design(EVEN, file := tmp_path / "design.toml")
+    start = [
+        "sweep",
+        file,
+        "--vary",
+        "problem.beta.1.0=0:0.3:4",
+        "--runs",
+        50,
+        "--out",
+        tmp_path / "out",
+    ]
+    points = command(*start, "--infer", "wald", "--plot", "width_wald", "--json")["points"]
+    assert [point["problem.beta.1.0"] for point in points] == [0, 0.1, 0.2, 0.3]
+    assert all(point["coverage_wald"]["mean"] > 0.8 for point in points)
+    assert "differs in infer" in command(*start, status=2)
+    assert "share a name" in command(*start, "--infer", "wald,wald", status=2)
