@@ -90,6 +90,12 @@ def needs_redoing(manifest: dict[str, Any], grid: Any, is_recognised: bool) -> b
     )
 
 
+def favours_first_arm(chunk: Collection[str], measured: dict[str, Any]) -> bool:
+    """In version 0.2.0 the first arm led in runs without a fit. Such a chunk is computed again."""
+    is_second_release = "measures" in chunk and "ties" not in chunk
+    return is_second_release and bool(measured["singular"].mean.any())
+
+
 def can_be_used(manifest: dict[str, Any], designs: list[Any]) -> bool:
     """Whether the chunks can be matched to their points, and still hold for them."""
     # Designs with different tables of contexts no longer share a chunk.

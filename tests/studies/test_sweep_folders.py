@@ -1,4 +1,4 @@
-"""Extending a sweep, and taking over one from version 0.1.0."""
+"""Extending a sweep, and taking over one from an earlier release."""
 
 import json
 import shutil
@@ -13,6 +13,7 @@ import pytest
 import jaxstop as js
 from experiments.designs import SIGNAL
 from jaxstop.studies.sweep import families, measures
+from tests.studies.stored.own_rule import Enough
 from tests.studies.test_devices import DESIGN
 from tests.studies.test_sweep import GRID
 
@@ -167,3 +168,37 @@ def test_the_releases_runs_with_rare_successes_are_redone_and_kept(tmp_path):
     assert "were redone" in resumed.warnings[0]
     assert_same_table(resumed, js.sweep(design, grid, 500))
     assert set(before.values()) <= set(contents(tmp_path).values())
+
+
+def test_a_sweep_that_the_second_release_began_keeps_its_work(tmp_path, computed):
+    before = released("sweep-1-second-release", tmp_path)
+    resumed = js.sweep(DESIGN, GRID, 9000, out=tmp_path)
+    assert computed == [4 * (9000 - 8192)]
+    assert not resumed.warnings
+    assert before.items() <= contents(tmp_path).items()
+    assert_within_error(resumed.to_frame(), js.sweep(DESIGN, GRID, 9000, seed=1).to_frame())
+    assert resumed.to_frame().power.isna().all()
+
+
+def test_the_second_releases_runs_of_own_code_are_redone_once_and_kept(tmp_path, computed):
+    before = released("sweep-1-own-code", tmp_path)
+    design, grid = DESIGN.replace(stop=Enough(100)), {"stop.units": [100, 200]}
+    with pytest.raises(js.InputError, match="differs in design"):
+        js.sweep(design.replace(batch_size=20), grid, 50, out=tmp_path)
+    for _ in range(2):
+        resumed = js.sweep(design, grid, 50, out=tmp_path)
+        assert resumed.to_frame().samples.tolist() == [100, 200]
+        assert "version-0.2.0" in resumed.warnings[0]
+    assert computed == [100]
+    assert set(before.values()) <= set(contents(tmp_path).values())
+
+
+def test_a_chunk_in_which_runs_without_a_fit_favoured_the_first_arm_is_redone(tmp_path, computed):
+    js.sweep(DESIGN, GRID, 50, out=tmp_path)
+    (path,) = tmp_path.glob("chunks/*")
+    saved = {name: value for name, value in np.load(path).items() if name != "ties"}
+    for share, calls in ((0, 1), (0.1, 2)):
+        saved["moments"][1, :, saved["measures"] == "singular"] = share
+        np.savez(path, **saved)
+        assert not js.sweep(DESIGN, GRID, 50, out=tmp_path).warnings
+        assert len(computed) == calls

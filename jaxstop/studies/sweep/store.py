@@ -77,7 +77,7 @@ class Store:
 
     def _keep_released_files(self, version: str) -> None:
         """Today's random numbers could not make that table again."""
-        for name in (MANIFEST, RESULTS):
+        for name in (MANIFEST, LEDGER, RESULTS):
             original, copy = self.folder / name, self.folder / f"version-{version}" / name
             if original.exists() and not copy.exists():
                 write_atomically(copy, original.read_bytes())
@@ -102,7 +102,8 @@ class Store:
     def save(self, chunk: Chunk, measured: Measured, host: int) -> None:
         content = io.BytesIO()
         moments = np.stack(list(measured.values()), -1)  # (3, points, measures)
-        np.savez(content, owner=chunk.name, host=host, measures=list(measured), moments=moments)
+        about: dict[str, Any] = {"owner": chunk.name, "host": host, "ties": "random"}
+        np.savez(content, **about, measures=list(measured), moments=moments)
         write_atomically(self.folder / CHUNKS / f"{chunk.name}.npz", content.getvalue())
 
     def load(self, chunk: Chunk, points: int) -> Measured | None:
@@ -122,7 +123,8 @@ class Store:
                 names = saved["measures"].tolist() if "measures" in saved else released.MEASURES
                 is_whole = saved.zip.testzip() is None and saved["owner"] == owner
                 if is_whole and saved["moments"].shape == (3, points, len(names)):
-                    return named(names, saved["moments"].swapaxes(1, 2))
+                    measured = named(names, saved["moments"].swapaxes(1, 2))
+                    return None if released.favours_first_arm(saved, measured) else measured
         except _DAMAGE:
             pass
         self._damaged.add(path)
