@@ -39,6 +39,7 @@ from jaxstop.parts.problems.noise import StudentT
 from jaxstop.parts.problems.problem import Problem
 from jaxstop.parts.problems.trial import Trial
 from jaxstop.parts.rules.base import AllOf, AnyOf, Progress, Rule
+from jaxstop.parts.rules.identification import GLR
 from jaxstop.parts.rules.online import ExpectedRegret, OpportunityCost, Threshold
 from jaxstop.parts.rules.predetermined import (
     Fixed,
@@ -47,6 +48,7 @@ from jaxstop.parts.rules.predetermined import (
 )
 from jaxstop.parts.rules.trials import Equivalence, Futility, Superiority
 from jaxstop.parts.schedules import Decay
+from jaxstop.parts.top_two import ExplorationSampling, TopTwo
 from jaxstop.studies.calibrate import calibrate
 from jaxstop.studies.calibration import Calibration
 from jaxstop.studies.constants import bound_constants, fit_k_prime
@@ -76,6 +78,7 @@ __all__ = [
     "AIPW",
     "BOLS",
     "EXP3",
+    "GLR",
     "UCB",
     "AllOf",
     "Analysis",
@@ -92,6 +95,7 @@ __all__ = [
     "Estimator",
     "ExpectedRegret",
     "Experiment",
+    "ExplorationSampling",
     "Figure",
     "Fit",
     "Fixed",
@@ -119,6 +123,7 @@ __all__ = [
     "Sweep",
     "Thompson",
     "Threshold",
+    "TopTwo",
     "Trial",
     "Truncated",
     "Tuning",

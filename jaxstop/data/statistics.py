@@ -49,6 +49,11 @@ class Statistics(NamedTuple):
             None if self.highest is None else jnp.maximum(self.highest, other.highest),
         )
 
+    @property
+    def is_binary(self) -> Array | None:
+        """Whether each arm's extreme rewards are 0 or 1, with a 1 among them. None if continuous."""
+        return None if self.lowest is None else _zero_one(self).all() & (self.highest.max() == 1)
+
     def summed(self) -> "Statistics":
         """Several batches' statistics, stacked on a first axis, pooled into one."""
         sums = Statistics(*(part.sum(0) for part in self))
@@ -92,10 +97,18 @@ def summarise(
 
 
 class Fit(NamedTuple):
-    """Each arm's least-squares fit: what policies and stopping rules see.
+    """Each arm's fit, as policies and stopping rules see it. By default it is least squares.
 
     Fitted to pooled sums, ``coefficients`` is the paper's inverse-variance weighted estimator.
-    An arm whose Gram matrix is singular has zeros there and in ``inverse_gram``.
+    An arm whose Gram matrix is singular has zeros there and in ``inverse_gram``. Under
+    ``Model(features=)`` the arms are correlated: compare them by :meth:`difference_variance`.
+
+    >>> import jax, jaxstop as js
+    >>> design = js.Design(js.Thompson(), js.Fixed(), batch_size=4, max_batches=2)
+    >>> state = js.init(design, jax.random.key(0), arms=2, terms=1)
+    >>> fit = js.update(design, state, [[1.0]] * 4, [0, 0, 1, 1], [1.0, 3.0, 4.0, 6.0]).fit
+    >>> fit.noise_variance().round(3).tolist()
+    [2.0, 2.0]
     """
 
     coefficients: Array  # (K, d)
@@ -118,6 +131,14 @@ class Fit(NamedTuple):
         pools = self.varied & (self.rss == 0) if sigma is None else True
         rss, freedom = (jnp.where(pools, own.sum(), own) for own in (self.rss, freedom))
         return rss / jnp.maximum(freedom, 1)
+
+    def degrees_of_freedom(self) -> Array:
+        """Each arm's units, less the coefficients that they were spent on."""
+        return jnp.maximum(self.counts - self.coefficients.shape[-1], 0)
+
+    def inflated(self, factors: Array) -> "Fit":
+        """The fit if the variance of each arm's sums were ``factors`` (K,) times as large."""
+        return self._replace(inverse_gram=self.inverse_gram * factors[:, None, None])
 
     def average_context(self) -> Array:
         """The mean of the contexts so far, whose first term must be an intercept."""
@@ -146,6 +167,12 @@ class Fit(NamedTuple):
         """xᵀG⁻¹x for contexts (n, d), as (n, K). Times σ², it is a prediction's variance."""
         return jnp.maximum(quadratic_forms(self.inverse_gram, contexts.T), 0).T
 
+    def difference_variance(self, contexts: Array, arms: Array, sigma: Any = None) -> Array:
+        """The variance of each arm's difference from ``arms`` (n,) at the contexts, as (n, K)."""
+        variances = self.leverage(contexts) * self.noise_variance(sigma)[None]
+        is_base = arms[:, None] == jnp.arange(len(self.counts))[None]
+        return jnp.where(is_base, 0, variances + (variances * is_base).sum(1, keepdims=True))
+
     def inverse_gram_norm(self, norm: str = "spectral") -> Array:
         """Each arm's ‖G⁻¹‖ in the spectral, Frobenius or trace norm."""
         if norm == "spectral":
@@ -170,11 +197,14 @@ def _without_rounding(coefficients: Array, statistics: Statistics, levelled: boo
     return jnp.where(exact[:, None], flat, coefficients)
 
 
-def _borrows_variance(statistics: Statistics, rss: Array) -> Array:
-    """The arms whose rewards are all alike, if every arm's are 0/1 and some have varied."""
+def _zero_one(statistics: Statistics) -> Array:
     low, high = ((end == 0) | (end == 1) for end in (statistics.lowest, statistics.highest))
-    binary = (low & high) | (statistics.counts == 0)
-    pooled = jnp.where(binary, rss, -jnp.inf).sum()
+    return (low & high) | (statistics.counts == 0)  # type: ignore[no-any-return]
+
+
+def borrows_variance(statistics: Statistics, rss: Array) -> Array:
+    """The arms whose rewards are all alike, if every arm's are 0/1 and some have varied."""
+    pooled = jnp.where(_zero_one(statistics), rss, -jnp.inf).sum()
     alike: Array = ~(statistics.highest > statistics.lowest)
     return alike & (pooled > 0)
 
@@ -189,7 +219,7 @@ def fit_statistics(statistics: Statistics, origin: Array, levelled: bool = False
     if statistics.lowest is not None:
         coefficients = _without_rounding(coefficients, statistics, levelled)
         rss = jnp.where(statistics.highest > statistics.lowest, rss, 0)
-        varied = (rss > 0) | _borrows_variance(statistics, rss)
+        varied = (rss > 0) | borrows_variance(statistics, rss)
     return Fit(
         coefficients=jnp.where(regular[:, None], coefficients, 0),
         gram=statistics.gram,

@@ -94,7 +94,7 @@ def judge(rule: Rule, memory: Any, progress: Progress) -> tuple[Any, Verdict]:
             margins = jnp.where(progress.open_arms, margins, FAR)
         return jnp.where(applies & failed, jnp.nan, margins)
 
-    holds = statistic >= threshold if rule._fires_above else statistic <= threshold
+    holds = statistic >= threshold if rule.fires_above else statistic <= threshold
     failed = jnp.isnan(statistic) | jnp.isnan(threshold)
     relative, smooth = (
         signed(holds, failed, jnp.where(usable, jnp.clip(jnp.abs(gap), 1e-30, FAR), FAR))

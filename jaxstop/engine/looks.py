@@ -25,7 +25,8 @@ def look(
         state = _after_dropping(design, state, contexts, weights)
     fits = seen_fit(design, state), seen_fit(design, before)
     progress = progress_after(design, state.batches, *fits, _arms_compared(state))
-    progress = progress._replace(contexts=contexts, context_weights=weights)
+    binary = None if design.model.batch_levels else state.statistics.is_binary
+    progress = progress._replace(contexts=contexts, context_weights=weights, binary=binary)
     if state.design_effect is not None:
         # A plan may count people, where the log has several rows for each.
         planned = design.sizes.cumsum().astype(float)

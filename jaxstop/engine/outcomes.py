@@ -9,12 +9,14 @@ from jax import Array
 from jaxstop.base.component import method_of
 from jaxstop.data.statistics import Fit
 from jaxstop.engine.looks import is_at_horizon
+from jaxstop.engine.sampling import Batch
 from jaxstop.engine.state import State, Status, seen_fit
-from jaxstop.numerics.assignment import mean_at_best, shortfalls
+from jaxstop.numerics.assignment import assigned_total, mean_at_best, shortfalls
 from jaxstop.numerics.linalg import linear_forms
 from jaxstop.numerics.random import Stream
 from jaxstop.parts.design import Design
 from jaxstop.parts.model import SMALL_BATCH
+from jaxstop.parts.problems.trial import Trial
 from jaxstop.parts.rules.base import Rule, deciders_of, naming_rule
 
 REGRET_CONTEXTS = 512
@@ -30,7 +32,7 @@ class Outcome(NamedTuple):
     hit_horizon: Array
     regret: Any  # the mean loss per future context of acting on the fit
     experiment_regret: Any  # what the run's own units lost
-    coefficients: Array  # (K, d)
+    coefficients: Array  # (K, d): by least squares, or by the model's ridge or features
     standard_errors: Array  # (K, d)
     counts: Array  # (K,)
     beta: Any  # (K, d): the truth in this run
@@ -47,7 +49,8 @@ class Decision(NamedTuple):
 
 def outcome_of(design: Design, state: State) -> Outcome:
     """For a state that has all its outcomes."""
-    fit, fitted = state.fit, state.fit.ready[:, None]
+    fit = reported_fit(design, state)
+    fitted = fit.ready[:, None]
     status = jnp.where(state.fired, Status.STOPPED, Status.HORIZON)
     status = jnp.where(seen_fit(design, state).ready.all(), status, Status.SINGULAR)
     status = jnp.where(state.running, Status.RUNNING, status)
@@ -66,6 +69,12 @@ def outcome_of(design: Design, state: State) -> Outcome:
     )
 
 
+def reported_fit(design: Design, state: State) -> Fit:
+    """Least squares, unless the model is one under which the arms need not have such fits."""
+    is_replaced = design.model.replaces_least_squares and state.model_fit is not None
+    return state.model_fit if is_replaced else state.fit  # type: ignore[return-value]
+
+
 def reported_covariance(design: Design, fit: Fit) -> Array:
     """Levels are measured from the first batch, whose error then stays in every intercept."""
     if not design.model.batch_levels:
@@ -76,16 +85,31 @@ def reported_covariance(design: Design, fit: Fit) -> Array:
     return fit.covariance().at[:, 0, 0].add(fit.noise_variance("pooled") * unshared)
 
 
+def has_real_regret(design: Design) -> bool:
+    """Whether regret is in a table's own rewards, as it is for labels, instead of in means."""
+    return isinstance(design.problem, Trial) and design.problem.labelled
+
+
 def arm_losses(design: Design, beta: Array, columns: Array, batch: Array) -> Array:
-    """What each arm loses against the best at each of the contexts (d, n), as (K, n)."""
+    """What each arm loses against the best at each of the future contexts, as (K, m)."""
+    if has_real_regret(design):
+        return shortfalls(columns[beta.shape[1] :], design.sign)
     return shortfalls(design.world.gains(beta, columns, batch), design.sign)
+
+
+def batch_regret(design: Design, state: State, batch: Batch) -> Array:
+    """What the units of the batch after ``state`` have lost."""
+    if has_real_regret(design):  # Each row has an arm that earns 1, and one that earns 0.
+        return (design.sign > 0) * batch.assigned.sum() - design.sign * batch.rewards.sum()  # type: ignore[no-any-return]
+    losses = arm_losses(design, state.beta, batch.columns, state.batches + 1)
+    return assigned_total(losses, batch.assigned)
 
 
 def arm_scores(design: Design, state: State, columns: Array) -> Array:
     """How good each arm looks at the contexts (d, n). Until all have a fit, the open ones tie."""
     fit = seen_fit(design, state)
     leads = jnp.where(fit.ready.all(), fit.coefficients - fit.coefficients[:1], 0)
-    scores = linear_forms(leads, columns)
+    scores = linear_forms(leads, columns[: leads.shape[1]])
     return (
         scores if state.open_arms is None else jnp.where(state.open_arms[:, None], scores, -jnp.inf)
     )

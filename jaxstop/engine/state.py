@@ -53,9 +53,10 @@ class Recent(NamedTuple):
 
 
 class State(NamedTuple):
-    """One run between two batches. ``running``, ``batches`` and ``fit`` are public.
+    """One run between two batches. ``running``, ``batches``, ``fit`` and ``model_fit`` are public.
 
-    What a design does not use is None, and costs nothing.
+    ``fit`` is each arm's least squares. Under a ridge, features or shrinkage, policy and rule see
+    ``model_fit`` in its place. What a design does not use is None, and costs nothing.
     """
 
     running: Array
@@ -106,7 +107,7 @@ def seen_fit(design: Design, state: State) -> Fit:
     """The fit as policies and rules see it: by the design's model, and with more being better."""
     fit = state.fit if state.model_fit is None else state.model_fit
     if state.design_effect is not None:
-        fit = fit._replace(inverse_gram=fit.inverse_gram * state.design_effect[:, None, None])
+        fit = fit.inflated(state.design_effect)
     return oriented(design, fit)
 
 

@@ -15,10 +15,9 @@ from jaxstop.engine import entry
 from jaxstop.engine.judging import Verdict, first_memory
 from jaxstop.engine.learning import learn, near_rewards, nothing_learned, padded, settled
 from jaxstop.engine.looks import last_look, look
-from jaxstop.engine.outcomes import Outcome, arm_losses, learned_regret, outcome_of
+from jaxstop.engine.outcomes import Outcome, batch_regret, learned_regret, outcome_of
 from jaxstop.engine.sampling import Batch, batch_width, draw_batch, given_batch
 from jaxstop.engine.state import State, Status, knowledge_of, where
-from jaxstop.numerics.assignment import assigned_total
 from jaxstop.numerics.random import Draws, key_words
 from jaxstop.parts.allocation import assignment_probabilities
 from jaxstop.parts.design import Design
@@ -154,8 +153,7 @@ def absorb(design: Design, state: State, batch: Batch) -> tuple[State, Verdict]:
     """Learn from a batch and ask the rule, whether it was simulated, given or logged."""
     later, recent = learn(design, state, batch)
     if state.beta is not None:
-        losses = arm_losses(design, state.beta, batch.columns, later.batches)
-        lost = assigned_total(losses, batch.assigned)
+        lost = batch_regret(design, state, batch)
         later = later._replace(experiment_regret=state.experiment_regret + lost)
     later, verdict = look(design, later, state, recent)
     return where(state.running, later, _as_wide(state, later)), verdict

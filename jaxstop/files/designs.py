@@ -15,14 +15,14 @@ from jaxstop.base.component import Component, fields_of
 from jaxstop.base.storage import FORMAT_VERSION, check_format_version
 from jaxstop.files.text import as_utf8, plain_name, read_bytes
 from jaxstop.notices import simulating as notices
-from jaxstop.parts import policies
+from jaxstop.parts import policies, top_two
 from jaxstop.parts.design import Design
 from jaxstop.parts.model import Model
 from jaxstop.parts.problems import noise
 from jaxstop.parts.problems.problem import Problem
 from jaxstop.parts.problems.trial import Trial
 from jaxstop.parts.problems.world import World
-from jaxstop.parts.rules import base, online, predetermined, trials
+from jaxstop.parts.rules import base, identification, online, predetermined, trials
 from jaxstop.parts.schedules import Decay
 
 KINDS: dict[str, dict[str, type[Component]]] = {
@@ -32,6 +32,8 @@ KINDS: dict[str, dict[str, type[Component]]] = {
         "ucb": policies.UCB,
         "uniform": policies.UniformPolicy,
         "exp3": policies.EXP3,
+        "top_two": top_two.TopTwo,
+        "exploration": top_two.ExplorationSampling,
     },
     "stop": {
         "threshold": online.Threshold,
@@ -42,6 +44,7 @@ KINDS: dict[str, dict[str, type[Component]]] = {
         "superiority": trials.Superiority,
         "equivalence": trials.Equivalence,
         "futility": trials.Futility,
+        "glr": identification.GLR,
         "fixed": predetermined.Fixed,
         "any": base.AnyOf,
         "all": base.AllOf,

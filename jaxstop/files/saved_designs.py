@@ -95,7 +95,7 @@ def design_text(design: Design, folder: Path = Path()) -> str:
     # Options that are not used are left out, so that earlier releases can read the file.
     if design.delay:
         content["delay"] = design.delay
-    if design.model.batch_levels or design.model.shrink is not None:
+    if design.model.batch_levels or design.model.changes_fit:
         content["model"] = _content(design.model, {})
     if design.problem is not None:
         content["problem"] = _problem_content(design.problem, folder)

@@ -33,7 +33,17 @@ def ambiguous_rule_path(path: str, place: int, rules: int) -> str:
 def singular_runs(count: int, runs: int) -> str:
     return (
         f"{count:,} of {runs:,} runs ended with an arm that has no fit; their regret is that of "
-        "choosing at random. Use more units, a larger clip, or less collinear contexts."
+        "choosing at random. Use more units, a larger clip, less collinear contexts, or a ridge "
+        "in the design's model."
+    )
+
+
+@notice()
+def needs_epsilon() -> str:
+    return (
+        "GLR reached the horizon. With epsilon = 0 it cannot stop where the best arms tie or "
+        "cross, and is slow where they nearly do: set epsilon to the largest gap that you would "
+        "accept."
     )
 
 

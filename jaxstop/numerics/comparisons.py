@@ -40,7 +40,8 @@ def lead_as_z(means: Array, variances: Array, is_open: Array, leader: Array) -> 
     if len(means) == 2:
         return nearest
 
-    doubt = _chance_of_a_rival(leads, variances, rival, leader)
+    passes_leader, passes_rest = rivals_passing(leads, variances, rival, leader)
+    doubt = jnp.clip(jnp.where(rival, passes_leader * passes_rest, 0).sum(), 1e-35, 1 - 1e-6)
     z = jnp.where(
         nearest > 1, -ndtri(doubt), ndtri(_chance_of_leader(means, variances, rival, leader))
     )
@@ -58,11 +59,13 @@ def _chance_of_leader(means: Array, variances: Array, rival: Array, leader: Arra
     return jnp.clip((weights * span * pdf(points / own) / own * below).sum(), 1e-12, 1 - 1e-6)
 
 
-def _chance_of_a_rival(leads: Array, variances: Array, rival: Array, leader: Array) -> Array:
-    """With a small relative error, as long as the leader is well ahead of each rival.
+def rivals_passing(
+    leads: Array, variances: Array, rival: Array, leader: Array
+) -> tuple[Array, Array]:
+    """Each rival's chance of passing the leader, and then of passing all the others too.
 
-    A rival is best if it passes the leader, which has a closed form, and then all the others. Its
-    value, given that it passes, lies around the point where the two would meet.
+    The relative error is small as long as the leader is well ahead of each rival. A rival's value,
+    given that it passes, lies around the point where the two would meet.
     """
     joint = variances + variances[leader]
     spreads, leads = jnp.sqrt(variances), jnp.clip(leads, 0, _UNDERFLOW)
@@ -78,8 +81,7 @@ def _chance_of_a_rival(leads: Array, variances: Array, rival: Array, leader: Arr
     passing *= weights * growth
     passing /= at_least(passing.sum(1, keepdims=True), 1e-36)
     others = rival[None] & ~jnp.eye(len(means), dtype=bool)
-    is_best = _tail(leads) * (passing * _rivals_below(points, means, spreads, others)).sum(1)
-    return jnp.clip(jnp.where(rival, is_best, 0).sum(), 1e-35, 1 - 1e-6)
+    return _tail(leads), (passing * _rivals_below(points, means, spreads, others)).sum(1)
 
 
 def chance_all_within(means: Array, variances: Array, is_open: Array, margin: Array) -> Array:

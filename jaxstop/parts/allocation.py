@@ -12,7 +12,14 @@ from jaxstop.base.checks import InputError
 from jaxstop.data.statistics import Fit
 from jaxstop.numerics import assignment
 from jaxstop.numerics.random import Draws, Stream
-from jaxstop.parts.policies import Policy, Thompson, UniformPolicy, chance_of_best, options_of
+from jaxstop.parts.policies import (
+    Policy,
+    PosteriorPolicy,
+    Thompson,
+    UniformPolicy,
+    chance_of_best,
+    options_of,
+)
 from jaxstop.parts.schedules import value_at
 
 
@@ -83,7 +90,7 @@ def arms_left_open(
 ) -> Array:
     """The open arms, less those that fall under ``drop_below`` at each of the recent contexts."""
     fit, (warm_up, _, drop_below) = fit.among(is_open), options_of(policy)
-    sigma = policy.sigma if isinstance(policy, Thompson) else None
+    sigma = policy.sigma if isinstance(policy, PosteriorPolicy) else None
     best = jnp.where(weights[:, None] > 0, chance_of_best(fit, contexts, sigma), 0)
     judged = (fit.ready & (fit.varied | (sigma is not None))).all() & (weights > 0).any()
     if warm_up is not None:

@@ -1,6 +1,7 @@
 """Policies: each gives every arm's probability for a batch of contexts."""
 
 import inspect
+import math
 from dataclasses import field
 from typing import Any, ClassVar, NamedTuple
 
@@ -20,7 +21,8 @@ from jaxstop.base.checks import (
 )
 from jaxstop.base.component import Component, fields_hidden
 from jaxstop.data.statistics import Fit
-from jaxstop.numerics import gaussian
+from jaxstop.data.structured import SharedFit
+from jaxstop.numerics import correlated, gaussian, tails
 from jaxstop.numerics.assignment import share_among_best
 from jaxstop.parts.schedules import Schedule, check_schedule, value_at
 
@@ -193,12 +195,10 @@ class UCB(Policy):
         return share_among_best(fit.predict(contexts).T + bonus).T
 
 
-class Thompson(Policy):
-    """Each arm's chance of being best under N(β̂, σ²G⁻¹). Without ``sigma``, σ is estimated."""
+class PosteriorPolicy(Policy):
+    """A policy that goes by :func:`chance_of_best`, with a known ``sigma`` or an estimated one."""
 
-    sigma: ArrayLike | list[float] | None = None
-
-    by_context: ClassVar[bool] = True
+    sigma: ArrayLike | list[float] | None = field(default=None, kw_only=True)
 
     def validate(self) -> None:
         if self.sigma is not None:
@@ -207,6 +207,21 @@ class Thompson(Policy):
     def _check_for(self, arms: int | None, batches: int) -> None:
         super()._check_for(arms, batches)
         check_per_arm("the policy's sigma", self.sigma, arms)
+
+
+class Thompson(PosteriorPolicy):
+    """Each arm's probability of being the best under N(β̂, σ²G⁻¹), after Thompson (1933).
+
+    Without ``sigma``, σ is estimated.
+
+    >>> import jaxstop as js
+    >>> js.Thompson(sigma=1, clip=0.1).clip
+    0.1
+    """
+
+    sigma: ArrayLike | list[float] | None = None
+
+    by_context: ClassVar[bool] = True
 
     def probabilities(self, contexts: Array, fit: Fit, batch: Array) -> Array:
         return chance_of_best(fit, contexts, self.sigma)
@@ -245,10 +260,15 @@ class EXP3(Policy):
         return state + (outcomes.rewards / probabilities).sum(0)
 
 
-def chance_of_best(fit: Fit, contexts: Array, sigma: Any = None) -> Array:
+@jax.named_scope("continuous")  # Tuning may trust its gradient, whatever it compares inside.
+def chance_of_best(fit: Fit, contexts: Array, sigma: Any = None, *, log: bool = False) -> Array:
     """Each arm's chance of being the best at contexts (n, d), as (n, K), under N(β̂, σ²G⁻¹).
 
-    Without ``sigma``, each arm's σ is estimated.
+    The absolute error is about 2e-5, and a few in a thousand if the arms share parameters.
+
+    Args:
+        sigma: the noise's standard deviation. Without it, σ is estimated.
+        log: give logarithms, which also tell tiny chances apart, at several times the cost.
 
     >>> import jax, jax.numpy as jnp, jaxstop as js
     >>> design = js.Design(js.Thompson(), js.Fixed(), 50, 2, js.Problem([[0.0], [2.0]]))
@@ -261,8 +281,19 @@ def chance_of_best(fit: Fit, contexts: Array, sigma: Any = None) -> Array:
         raise InputError(
             f"contexts must have shape (n, {fit.coefficients.shape[1]}), got {contexts.shape}"
         )
+    if (log or isinstance(fit, SharedFit)) and contexts.shape[1] == 1 and len(contexts) > 2:
+        # With one term only the context's sign matters, so this dear work is done just twice.
+        up, down = chance_of_best(fit, jnp.array([[1], [-1]]), sigma, log=log)[:, None]
+        tie = -math.log(len(fit.counts)) if log else 1 / len(fit.counts)
+        return jnp.where(contexts > 0, up, jnp.where(contexts < 0, down, tie + 0 * contexts))
+    if isinstance(fit, SharedFit):
+        values = fit.predict(contexts), fit.loadings(contexts, sigma)
+        logs = jax.vmap(correlated.log_best_probabilities)(*values)
+        return logs if log else jnp.exp(logs)
     inputs = (fit.coefficients, fit.covariance(sigma), contexts.T)
     means, variances = gaussian.predictions(*inputs, witness=jnp.int32(fit.ready[0]))
+    if log:
+        return tails.log_best_probabilities(means, variances).T
     if len(fit.counts) == 2:
         return gaussian.both_sides(means[0], variances[0]).T
     return gaussian.best_probabilities(means, variances).T

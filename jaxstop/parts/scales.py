@@ -6,8 +6,9 @@ from jaxstop.notices import simulating as notices
 from jaxstop.notices.notice import Notice
 from jaxstop.numerics.regression import generalised_inverse
 from jaxstop.parts.design import Design
-from jaxstop.parts.policies import Thompson, UniformPolicy
+from jaxstop.parts.policies import PosteriorPolicy, UniformPolicy
 from jaxstop.parts.rules.base import flat_rules
+from jaxstop.parts.rules.identification import GLR
 from jaxstop.parts.rules.online import NoiseRule, OpportunityCost, Threshold, VarianceRule, is_known
 
 _FAR_OFF = 4.0
@@ -19,21 +20,27 @@ def scale_warnings(design: Design, spreads: np.ndarray, moments: np.ndarray) -> 
     """``spreads`` holds each arm's σ as the rewards show it, and ``moments`` is E[xxᵀ]."""
     if not (np.isfinite(spreads).all() and np.isfinite(moments).all() and spreads.max() > 0):
         return []
-    found, rules = [], flat_rules(design.stop)
+    warnings, rules = [], flat_rules(design.stop)
     stated = [
         ("the rule's", r.sigma) for r in rules if isinstance(r, NoiseRule) and is_known(r.sigma)
     ]
-    if isinstance(design.policy, Thompson) and design.policy.sigma is not None:
+    if isinstance(design.policy, PosteriorPolicy) and design.policy.sigma is not None:
         stated.insert(0, ("the policy's", design.policy.sigma))
     for whose, sigma in stated:
         ratio = float(np.mean(sigma) / spreads.mean())
         if not 1 / _FAR_OFF < ratio < _FAR_OFF:
-            found.append(notices.sigma_off_scale(whose, float(np.mean(sigma)), spreads.mean()))
-    if design.max_batches > 1 and design.model.shrink is None:
+            warnings.append(notices.sigma_off_scale(whose, float(np.mean(sigma)), spreads.mean()))
+    if design.max_batches > 1 and not design.model.changes_fit:
         for rule in rules:
             if type(rule) in (Threshold, OpportunityCost) and isinstance(rule, VarianceRule):
-                found += _threshold_warnings(design, rule, spreads, moments)
-    return found
+                warnings += _threshold_warnings(design, rule, spreads, moments)
+    return warnings
+
+
+def horizon_warnings(design: Design) -> list[Notice]:
+    """For an experiment that has reached its horizon."""
+    is_exact = any(isinstance(rule, GLR) and rule.epsilon == 0 for rule in flat_rules(design.stop))
+    return [notices.needs_epsilon()] if is_exact else []
 
 
 def _threshold_warnings(

@@ -9,19 +9,28 @@ from jax.typing import ArrayLike
 
 from jaxstop.base.checks import InputError, check_numbers, check_seed, is_traced
 from jaxstop.base.component import derived, static
-from jaxstop.data.log import Log
+from jaxstop.data.log import MAX_ARMS, Log
 from jaxstop.numerics.assignment import at_assigned
 from jaxstop.numerics.layout import as_columns
 from jaxstop.numerics.random import Draws, Stream
 from jaxstop.numerics.regression import check_independent, shortest_fit
 from jaxstop.parts.problems.world import Units, World, assigned_means, check_arms_and_terms
 
+_ROWS_JUDGED = 4096
+"""A labelled table up to this long gives each run its exact accuracy. Longer ones are sampled."""
+
 
 class Trial(World):
     """Rows with a reward under every arm, which runs draw with replacement.
 
-    Build one with :meth:`from_log` or :meth:`from_table`. Rewards need not be linear; regret is
-    measured against ``beta``, the table's least-squares fit.
+    Build one with :meth:`from_log`, :meth:`from_table` or :meth:`from_labels`. Rewards need not be
+    linear. Regret is measured against ``beta``, the table's least-squares fit, but in a table of
+    labels it is 1 − accuracy.
+
+    >>> import jaxstop as js
+    >>> trial = js.Trial.from_labels([[0.2], [0.9], [0.4]], ["cat", "dog", "cat"])
+    >>> trial.arm_names, trial.rewards.tolist()
+    (('cat', 'dog'), [[1.0, 0.0], [0.0, 1.0], [1.0, 0.0]])
     """
 
     contexts: Any
@@ -29,6 +38,7 @@ class Trial(World):
     beta: Any
     source: str = static(default="")
     """The design file's section that it was read by, as JSON, so that it can be saved again."""
+    labelled: bool = static(default=False, kw_only=True)
     leading_one: bool = derived(static=True)
 
     @classmethod
@@ -44,6 +54,26 @@ class Trial(World):
         terms = [f"column {index}" for index in range(x.shape[1])]
         check_independent(x.T @ x, terms, "the table")
         return cls(x, y, shortest_fit(x, y).T)
+
+    @classmethod
+    def from_labels(cls, features: ArrayLike, labels: ArrayLike) -> Self:
+        """A classification table: an arm for each label, and a reward of 1 for the right one.
+
+        The contexts are an intercept, unless ``features`` (rows, columns) starts with one, and then
+        the features as they are. Constant and rare columns need ``Model(ridge=)``.
+        """
+        is_boolean = getattr(features, "dtype", None) == np.bool_
+        check_numbers("features", 1.0 * np.asarray(features) if is_boolean else features)
+        x, labels = np.asarray(features, float), np.asarray(labels)
+        if x.ndim != 2 or labels.shape != x.shape[:1] or not x.size:
+            raise InputError(
+                "features must be a table (rows, columns) with one label for each row, got shapes "
+                f"{x.shape} and {labels.shape}"
+            )
+        names, arms = _classes(labels)
+        x = x if (x[:, 0] == 1).all() else np.column_stack([np.ones(len(x)), x])
+        rewards = np.eye(len(names))[arms]
+        return cls(x, rewards, shortest_fit(x, rewards).T, labelled=True, arm_names=names)
 
     @classmethod
     def from_log(cls, log: Log, seed: int = 0) -> Self:
@@ -110,7 +140,28 @@ class Trial(World):
         return rewards, rewards - assigned_means(beta, units.columns, assigned)
 
     def regret_contexts(self, draws: Draws, count: int) -> Array:
-        return jnp.asarray(self.contexts)[draws.indices(Stream.REGRET, count, len(self.contexts))].T
+        """A labelled table's have their rows' rewards stacked underneath, as (d + K, m)."""
+        table, rows = jnp.asarray(self.contexts), len(self.contexts)
+        if self.labelled:
+            table, count = jnp.hstack([table, jnp.asarray(self.rewards)]), _ROWS_JUDGED
+            if rows <= count:
+                return table.T
+        return table[draws.indices(Stream.REGRET, count, rows)].T
+
+
+def _classes(labels: np.ndarray) -> tuple[tuple[str, ...], np.ndarray]:
+    """The distinct labels in sorted order, and each row's place among them."""
+    import pandas as pd
+
+    if (missing := np.flatnonzero(pd.isna(labels))).size:
+        raise InputError(f"{missing.size:,} labels are missing, the first in row {missing[0]}")
+    try:
+        names, places = np.unique(labels, return_inverse=True)
+    except TypeError:
+        raise InputError("labels must be all numbers or all text") from None
+    if not 2 <= len(names) <= MAX_ARMS:
+        raise InputError(f"labels must take from 2 to {MAX_ARMS} values, got {len(names):,}")
+    return tuple(map(str, names)), places
 
 
 def _nearest(donors: np.ndarray, points: np.ndarray, random: np.random.Generator) -> np.ndarray:

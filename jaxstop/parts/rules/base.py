@@ -33,6 +33,7 @@ class Progress(NamedTuple):
     open_arms: Any = None  # (K,): false for an arm that has been dropped or retired
     control: int = 0  # the control arm's place
     state: Any = None  # the rule's own, if it has any
+    binary: Any = None  # whether the rewards are 0/1; None where they are known to be continuous
 
 
 class Rule(Component):
@@ -59,7 +60,8 @@ class Rule(Component):
     """``Progress.contexts`` holds the latest batches: enough of them to have this many rows."""
     by_context: ClassVar[bool] = False
     """Whether it weighs those rows by ``context_weights``, so that one may stand for many units."""
-    _fires_above: ClassVar[bool] = False
+    fires_above: ClassVar[bool] = False
+    """Whether the rule fires when its statistic is at least the threshold, instead of at most."""
     _is_smoothed: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:

@@ -11,7 +11,8 @@ from jax.typing import ArrayLike
 from jaxstop.base.checks import check_choice, check_number, check_numbers, check_per_arm
 from jaxstop.base.component import static
 from jaxstop.data.statistics import NORMS, Fit
-from jaxstop.numerics import gaussian
+from jaxstop.data.structured import SharedFit
+from jaxstop.numerics import correlated, gaussian
 from jaxstop.numerics.layout import einsum
 from jaxstop.numerics.linalg import norm_is_under
 from jaxstop.parts.rules.base import Progress, Rule
@@ -134,6 +135,9 @@ class ExpectedRegret(NoiseRule):
 
 def expected_regrets(fit: Fit, contexts: Array, sigma: Any = None) -> Array:
     """What choosing the best-looking arm is expected to lose at each of contexts (n, d)."""
+    if isinstance(fit, SharedFit):
+        values = fit.predict(contexts), fit.loadings(contexts, sigma)
+        return jax.vmap(correlated.expected_regret)(*values)
     means, variances = gaussian.predictions(fit.coefficients, fit.covariance(sigma), contexts.T)
     if len(fit.counts) == 2:
         return gaussian.two_arm_regret(means[0], variances[0])

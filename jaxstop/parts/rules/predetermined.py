@@ -31,6 +31,9 @@ class Fixed(PlannedRule):
     def compare(self, progress: Progress) -> tuple[ArrayLike, ArrayLike]:
         return jnp.inf if self.batches is None else self.batches, progress.batch
 
+    def margin(self, statistic: Array, threshold: Array) -> Array:
+        return jnp.full_like(statistic, 1e4)  # A planned stop has nothing to smooth.
+
 
 class BoundRule(PlannedRule):
     """A rule on Corollary 2's bound U = K′·(units · clip²)^(−(1 + λ)/2).

@@ -12,7 +12,8 @@ from jax.scipy.special import logit, ndtri
 from jax.typing import ArrayLike
 
 from jaxstop.base.checks import check_number
-from jaxstop.numerics import comparisons
+from jaxstop.data.structured import SharedFit
+from jaxstop.numerics import comparisons, correlated
 from jaxstop.numerics.gaussian import cdf
 from jaxstop.parts.rules.base import Progress
 from jaxstop.parts.rules.online import NoiseRule
@@ -20,8 +21,19 @@ from jaxstop.parts.rules.online import NoiseRule
 
 class Posterior(NamedTuple):
     means: Array
-    variances: Array
+    errors: Array  # variances (K,) of independent arms, or loadings (K, p) of correlated ones
     is_open: Array
+
+    def lead_as_z(self, arm: Array) -> Array:
+        """Φ⁻¹ of the probability that ``arm`` is the best."""
+        return (comparisons if self.errors.ndim == 1 else correlated).lead_as_z(*self, arm)
+
+    def chance_all_within(self, margin: Array) -> Array:
+        kernels = comparisons if self.errors.ndim == 1 else correlated
+        return kernels.chance_all_within(*self, margin)
+
+    def raised(self, arm: int, amount: ArrayLike) -> "Posterior":
+        return self._replace(means=self.means.at[arm].add(amount))
 
     @property
     def leader(self) -> Array:
@@ -31,12 +43,15 @@ class Posterior(NamedTuple):
 class TrialRule(NoiseRule):
     """A rule that fires once its statistic is at least its threshold."""
 
-    _fires_above: ClassVar[bool] = True
+    fires_above: ClassVar[bool] = True
 
     def _posterior(self, progress: Progress) -> Posterior:
         fit, average = progress.fit, progress.fit.average_context()[None]
-        variances = fit.leverage(average)[0] * fit.noise_variance(self.sigma)
-        return Posterior(fit.predict(average)[0], variances, progress.open_arms)
+        if isinstance(fit, SharedFit):
+            errors = fit.loadings(average, self.sigma)[0]
+        else:
+            errors = fit.leverage(average)[0] * fit.noise_variance(self.sigma)
+        return Posterior(fit.predict(average)[0], errors, progress.open_arms)
 
 
 class Superiority(TrialRule):
@@ -64,7 +79,7 @@ class Superiority(TrialRule):
     def compare(self, progress: Progress) -> tuple[ArrayLike, ArrayLike]:
         posterior = self._posterior(progress)
         boundary = self.boundary(progress.fit.counts.sum() / progress.planned_units)
-        return comparisons.lead_as_z(*posterior, posterior.leader), boundary
+        return posterior.lead_as_z(posterior.leader), boundary
 
     def boundary(self, share: ArrayLike) -> Array:
         """The z that the leader needs once ``share`` of the planned outcomes are in."""
@@ -76,9 +91,9 @@ class Superiority(TrialRule):
 
     def _posterior(self, progress: Progress) -> Posterior:
         posterior = super()._posterior(progress)
-        if self.margin is None:
-            return posterior
-        return posterior._replace(means=posterior.means.at[progress.control].add(-self.margin))
+        return (
+            posterior if self.margin is None else posterior.raised(progress.control, -self.margin)
+        )
 
     def winner(self, progress: Progress) -> ArrayLike:
         leader = self._posterior(progress).leader
@@ -117,7 +132,7 @@ class Equivalence(MarginRule):
 
     def compare(self, progress: Progress) -> tuple[ArrayLike, ArrayLike]:
         posterior = self._posterior(progress)
-        chance = comparisons.chance_all_within(*posterior, jnp.asarray(self.margin, float))
+        chance = posterior.chance_all_within(jnp.asarray(self.margin, float))
         # One arm that is left alone has won. It is not equivalent to anything.
         return jnp.where(posterior.is_open.sum() > 1, chance, 0), self.probability
 
@@ -130,7 +145,5 @@ class Futility(MarginRule):
         check_number("margin", self.margin, at_least=0)
 
     def compare(self, progress: Progress) -> tuple[ArrayLike, ArrayLike]:
-        means, variances, is_open = self._posterior(progress)
-        raised = means.at[progress.control].add(self.margin)
-        lead = comparisons.lead_as_z(raised, variances, is_open, jnp.int32(progress.control))
-        return cdf(lead), self.probability
+        posterior = self._posterior(progress).raised(progress.control, self.margin)
+        return cdf(posterior.lead_as_z(jnp.int32(progress.control))), self.probability
