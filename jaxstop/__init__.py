@@ -51,9 +51,10 @@ from jaxstop.parts.schedules import Decay
 from jaxstop.parts.top_two import ExplorationSampling, TopTwo
 from jaxstop.studies.calibrate import calibrate
 from jaxstop.studies.calibration import Calibration
+from jaxstop.studies.comparison import Comparison, compare
 from jaxstop.studies.constants import bound_constants, fit_k_prime
-from jaxstop.studies.plan.plan import plan
-from jaxstop.studies.plan.result import Plan
+from jaxstop.studies.plan.horizon import plan
+from jaxstop.studies.plan.planned_trial import Plan
 from jaxstop.studies.simulate import simulate
 from jaxstop.studies.simulation import Simulation
 from jaxstop.studies.sweep.result import Sweep, load_sweep
@@ -86,6 +87,7 @@ __all__ = [
     "Anytime",
     "BoundCost",
     "Calibration",
+    "Comparison",
     "Contrast",
     "Cost",
     "Decay",
@@ -135,6 +137,7 @@ __all__ = [
     "bounds",
     "calibrate",
     "chance_of_best",
+    "compare",
     "finish",
     "fit_k_prime",
     "infer",

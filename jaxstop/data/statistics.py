@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxstop.numerics.layout import every, sum_rows
 from jaxstop.numerics.linalg import (
     least_squares,
     linear_forms,
@@ -51,7 +52,7 @@ class Statistics(NamedTuple):
 
     @property
     def is_binary(self) -> Array | None:
-        """Whether each arm's extreme rewards are 0 or 1, with a 1 among them. None if continuous."""
+        """Whether each arm's extreme rewards are 0 or 1, and one is 1. None if continuous."""
         return None if self.lowest is None else _zero_one(self).all() & (self.highest.max() == 1)
 
     def summed(self) -> "Statistics":
@@ -129,8 +130,12 @@ class Fit(NamedTuple):
             return jnp.broadcast_to(jnp.square(sigma), self.rss.shape)
         freedom = jnp.maximum(self.counts - (self.coefficients.shape[-1] if ddof else 0), 0)
         pools = self.varied & (self.rss == 0) if sigma is None else True
-        rss, freedom = (jnp.where(pools, own.sum(), own) for own in (self.rss, freedom))
+        rss, freedom = (jnp.where(pools, sum_rows(part), part) for part in (self.rss, freedom))
         return rss / jnp.maximum(freedom, 1)
+
+    def is_ready(self, with_noise: bool = False) -> Array:
+        """Whether every arm has a fit and, if asked, an estimate of its noise."""
+        return every(self.ready & self.varied if with_noise else self.ready)
 
     def degrees_of_freedom(self) -> Array:
         """Each arm's units, less the coefficients that they were spent on."""

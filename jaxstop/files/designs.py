@@ -19,6 +19,7 @@ from jaxstop.parts import policies, top_two
 from jaxstop.parts.design import Design
 from jaxstop.parts.model import Model
 from jaxstop.parts.problems import noise
+from jaxstop.parts.problems.pilot import PilotNoise
 from jaxstop.parts.problems.problem import Problem
 from jaxstop.parts.problems.trial import Trial
 from jaxstop.parts.problems.world import World
@@ -186,6 +187,11 @@ class DesignFile:
             is_trial = isinstance(problem, dict) and "data" in problem
             if problem is not None:
                 _section("problem", problem, [*_LINEAR, *_TRIAL])
+                if is_trial and (linear := [key for key in problem if key in _LINEAR]):
+                    raise InputError(
+                        f"problem.{linear[0]} does not go with problem.data: a trial's units and "
+                        "rewards come from its table"
+                    )
                 _section(
                     "problem",
                     problem,
@@ -245,6 +251,8 @@ def _linear(content: dict[str, Any]) -> Problem:
         if values.get("noise") != "student_t":
             raise InputError('problem.df needs noise = "student_t"')
         values["noise"] = noise.StudentT(values.pop("df"))
+    if isinstance(values.get("noise"), dict):
+        values["noise"] = _construct("problem.noise", PilotNoise, values["noise"])
     return Problem(**values)
 
 

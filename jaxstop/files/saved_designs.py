@@ -18,6 +18,7 @@ from jaxstop.files.designs import KINDS
 from jaxstop.parts.design import Design, check_design
 from jaxstop.parts.model import Model
 from jaxstop.parts.problems import contexts
+from jaxstop.parts.problems.pilot import PilotNoise
 from jaxstop.parts.problems.problem import CONTEXTS, NOISES, Problem
 from jaxstop.parts.problems.trial import Trial
 from jaxstop.parts.problems.world import World
@@ -42,9 +43,9 @@ def _content(value: Any, kinds: Mapping[str, type]) -> Any:
         return [_content(item, kinds) for item in value]
     if not isinstance(value, Component) and not callable(value):
         return np.asarray(value).tolist()
-    head = {} if isinstance(value, Decay | Model) else {"kind": _name_of(value, kinds)}
-    own = {field.name: getattr(value, field.name) for field in fields_of(value)}
-    return head | {key: _content(part, kinds) for key, part in own.items() if part is not None}
+    head = {} if isinstance(value, Decay | Model | PilotNoise) else {"kind": _name_of(value, kinds)}
+    settings = {field.name: getattr(value, field.name) for field in fields_of(value)}
+    return head | {key: _content(part, kinds) for key, part in settings.items() if part is not None}
 
 
 def _problem_content(problem: World, folder: Path) -> dict[str, Any]:
@@ -74,6 +75,8 @@ def _problem_content(problem: World, folder: Path) -> dict[str, Any]:
     content["contexts"] = (
         _content(problem.contexts.table, {}) if is_table else _name_of(problem.contexts, CONTEXTS)
     )
+    if isinstance(problem.noise, PilotNoise):
+        return {**content, "noise": _content(problem.noise, {})}
     return {**content, "noise": _name_of(problem.noise, NOISES)}
 
 
@@ -84,12 +87,12 @@ def save_design(design: Design, path: str | os.PathLike[str]) -> None:
 
 def design_text(design: Design, folder: Path = Path()) -> str:
     """The TOML for a file in ``folder``, which a trial's path is relative to."""
+    sizes = np.asarray(check_design(design).batch_size)  # Only large batches need not be whole.
     content = {
         "format_version": FORMAT_VERSION,
-        **{
-            key: _content(getattr(check_design(design), key), {})
-            for key in ("batch_size", "max_batches", "lower_is_better")
-        },
+        "batch_size": (sizes if (sizes % 1).any() else sizes.astype(int)).tolist(),
+        "max_batches": design.max_batches,
+        "lower_is_better": design.lower_is_better,
         **{name: _content(getattr(design, name), kinds) for name, kinds in KINDS.items()},
     }
     # Options that are not used are left out, so that earlier releases can read the file.
@@ -105,8 +108,8 @@ def design_text(design: Design, folder: Path = Path()) -> str:
     return _NUMBERS.sub(_on_few_lines, tomli_w.dumps(content))
 
 
-def _on_few_lines(found: re.Match[str]) -> str:
-    indent, numbers = found[1], " ".join(found[0].split()[1:-1])
+def _on_few_lines(match: re.Match[str]) -> str:
+    indent, numbers = match[1], " ".join(match[0].split()[1:-1])
     if len(numbers) <= _LINE:
         return f"[{numbers.removesuffix(',')}]"
     lines = textwrap.indent(textwrap.fill(numbers, _LINE, break_on_hyphens=False), indent + "    ")

@@ -63,7 +63,7 @@ def _shared_out(policy: Policy, known: Knowledge, contexts: Array, floor: Array)
         probabilities = assignment.among_open(probabilities, is_open)
         even = is_open / jnp.maximum(is_open.sum(), 1)
     # Fixed shares need no fit.
-    adapts = jnp.array(True) if type(policy) is UniformPolicy else fit.ready.all()
+    adapts = jnp.array(True) if type(policy) is UniformPolicy else fit.is_ready()
     if (warm_up := options_of(policy).warm_up) is not None:
         adapts &= known.draws.batch > warm_up
     clipped = assignment.clip_probabilities(probabilities, floor, is_open)
@@ -92,7 +92,7 @@ def arms_left_open(
     fit, (warm_up, _, drop_below) = fit.among(is_open), options_of(policy)
     sigma = policy.sigma if isinstance(policy, PosteriorPolicy) else None
     best = jnp.where(weights[:, None] > 0, chance_of_best(fit, contexts, sigma), 0)
-    judged = (fit.ready & (fit.varied | (sigma is not None))).all() & (weights > 0).any()
+    judged = fit.is_ready(with_noise=sigma is None) & (weights > 0).any()
     if warm_up is not None:
         judged &= batch >= warm_up
     return is_open & ~(judged & (best.max(0) < drop_below))

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from jaxstop.base import drawing
+from jaxstop.base.figures import Figure
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -18,45 +19,56 @@ class Course(NamedTuple):
     """Each run after each batch, as (runs, batches, …). Entries after a run's stop are NaN."""
 
     regret: Any
+    cumulative_regret: Any  # the experiment regret so far
     shares: Any  # of the batch's units, by arm
 
 
 def _with_band(name: str, values: np.ndarray) -> dict[str, float]:
     low, high = np.quantile(values, _BAND)
-    return {name: float(values.mean()), f"{name}_low": float(low), f"{name}_high": float(high)}
+    mean = float(values.mean(dtype=float))
+    return {name: mean, f"{name}_low": float(low), f"{name}_high": float(high)}
 
 
 def course_records(
-    course: Course, stop_batch: np.ndarray, arms: Sequence[str]
+    course: Course, stop_batch: np.ndarray, sizes: np.ndarray, arms: Sequence[str]
 ) -> list[dict[str, Any]]:
-    """One record a batch. A run that has stopped keeps its regret, and has no shares."""
-    records = []
+    """One record a batch. A run that has stopped keeps its samples and regrets, but no shares."""
+    records, samples = [], 0.0
     for batch in range(1, int(stop_batch.max(initial=0)) + 1):
-        regrets = course.regret[np.arange(len(stop_batch)), np.minimum(stop_batch, batch) - 1]
-        running = stop_batch >= batch
-        record = {"batch": batch, "running": float(running.mean()), **_with_band("regret", regrets)}
+        running, latest = stop_batch >= batch, np.minimum(stop_batch, batch) - 1
+        samples += float(running.mean() * sizes[batch - 1])
+        record = {"batch": batch, "running": float(running.mean()), "samples": samples}
+        for name in ("regret", "cumulative_regret"):
+            values = getattr(course, name)[np.arange(len(latest)), latest]
+            record |= _with_band(name, values) | {f"{name}_se": Figure.of(values).se}
         for arm, shares in zip(arms, course.shares[running, batch - 1].T, strict=True):
             record |= _with_band(f"share_{arm}", shares)
         records.append(record)
     return records
 
 
+def line_style(label: str, place: int) -> dict[str, Any]:
+    """Lines differ in their dashes too, so that they can be told apart in print."""
+    # The leading space keeps matplotlib from hiding a label that starts with an underscore.
+    dashes = _STYLES[place % len(_STYLES)]
+    return {"color": f"C{place}", "linestyle": dashes, "label": " " + drawing.text(label)}
+
+
 def _draw_band(
     axis: "Axes", records: list[dict[str, Any]], name: str, label: str, place: int
 ) -> None:
     columns = ("batch", name, f"{name}_low", f"{name}_high")
-    batches, mean, low, high = ([record[own] for record in records] for own in columns)
-    # The leading space keeps matplotlib from hiding a label that starts with an underscore.
-    style: dict[str, Any] = {"color": f"C{place}", "label": " " + drawing.text(label)}
-    axis.plot(batches, mean, _STYLES[place % len(_STYLES)], **style)
+    batches, mean, low, high = ([record[key] for record in records] for key in columns)
+    axis.plot(batches, mean, **line_style(label, place))
     axis.fill_between(batches, low, high, color=f"C{place}", alpha=0.15, linewidth=0)
     drawing.count_batches(axis)
 
 
-def draw_regrets(axis: "Axes", courses: Mapping[str, list[dict[str, Any]]]) -> None:
+def draw_regrets(axis: "Axes", courses: Mapping[str, list[dict[str, Any]]], name: str) -> None:
     for place, (label, records) in enumerate(courses.items()):
-        _draw_band(axis, records, "regret", label, place)
-    axis.set(title="Regret: mean, and 80% of runs", ylabel="regret of the fit so far")
+        _draw_band(axis, records, name, label, place)
+    meaning = "regret of the fit so far" if name == "regret" else "lost by the units so far"
+    axis.set(title=f"{name.replace('_', ' ').capitalize()}: mean, and 80% of runs", ylabel=meaning)
     axis.set_ylim(bottom=0)
     if len(courses) > 1:
         axis.legend(frameon=False)

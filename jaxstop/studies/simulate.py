@@ -19,6 +19,7 @@ from jaxstop.engine.outcomes import (
     future_contexts,
     learned_regret,
     reported_covariance,
+    reported_fit,
 )
 from jaxstop.engine.precision import needs_double
 from jaxstop.engine.recording import Recorder
@@ -46,7 +47,7 @@ class Simulating(Recorder):
         if not self.needs_horizon:
             return None, None
         state, counts = settled(design, state), info.statistics.counts
-        fit, regret = state.fit, learned_regret(design, state, memory)
+        fit, regret = reported_fit(design, state), learned_regret(design, state, memory)
         path = Path(
             info.statistic,
             info.threshold,
@@ -57,7 +58,7 @@ class Simulating(Recorder):
             fit.gram,
             fit.counts,
         )
-        course = Course(regret, counts / counts.sum())
+        course = Course(regret, info.experiment_regret, counts / counts.sum())
         return memory, (path if self.path else None, course if self.by_batch else None)
 
     def result(self, design: Design, memory: Any, state: State, entries: Any) -> Any:
@@ -98,15 +99,20 @@ def simulate(
     Args:
         runs: how many. Run i depends on ``seed`` and i alone.
         path: also keep every run's fit and statistic batch by batch.
-        by_batch: also give regret and the arms' shares batch by batch, with bands.
+        by_batch: also give regret, cumulative regret and the arms' shares batch by batch.
         workers: how many chunks run at a time; by default one for each core.
         progress: True, or a function that is called with the runs done and the runs in all.
+
+    >>> import jaxstop as js
+    >>> design = js.Design(js.Thompson(), js.Fixed(), 50, 2, js.Problem([[0.0], [2.0]]))
+    >>> js.simulate(design, runs=2).samples.tolist()
+    [100, 100]
     """
     check_request(design, runs, seed)
     if workers is not None:
         check_whole("workers", workers)
     arms, terms = design.world.shape
-    floats = 3 * arms * terms + arms + 16 + by_batch * design.max_batches * 2 * (arms + 1)
+    floats = 3 * arms * terms + arms + 16 + by_batch * design.max_batches * 2 * (arms + 2)
     floats += path * design.max_batches * (2 * arms * terms**2 + arms * terms + arms + 4)
     check_fits(
         "runs", runs, floats * (8 if needs_double(design) else 4), "A sweep keeps only summaries."

@@ -11,13 +11,15 @@ from jaxstop.base import drawing
 from jaxstop.base.checks import InputError
 from jaxstop.base.figures import Figure
 from jaxstop.base.results import Result, Table
+from jaxstop.engine.limit import limit_notices
+from jaxstop.engine.outcomes import has_real_regret
 from jaxstop.engine.state import Status
 from jaxstop.notices import simulating as notices
 from jaxstop.notices.notice import Notice
 from jaxstop.parts.design import Design
 from jaxstop.parts.problems.trial import Trial
 from jaxstop.parts.rules.base import names_winner, reasons_of
-from jaxstop.parts.scales import scale_warnings
+from jaxstop.parts.scales import horizon_warnings, scale_warnings
 from jaxstop.studies.course import Course, course_records, draw_regrets, draw_shares
 from jaxstop.studies.linear_regret import linear_regret
 from jaxstop.studies.traces import mean_probabilities
@@ -26,6 +28,9 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure as Plot
+
+_OFTEN = 0.05
+"""If fewer runs than this reach the horizon, it says little about the rule."""
 
 
 class Path(NamedTuple):
@@ -43,7 +48,16 @@ class Path(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Simulation(Result):
-    """Every run's outcome, one row a run. Estimates are NaN for an arm that has no fit."""
+    """Every run's outcome, one row a run. Estimates are NaN for an arm that has no fit.
+
+    ``coefficients`` and ``standard_errors`` are each arm's least squares, or else those of the
+    model's ridge or features.
+
+    >>> import jaxstop as js
+    >>> design = js.Design(js.Thompson(), js.Fixed(), 50, 2, js.Problem([[0.0], [2.0]]))
+    >>> js.simulate(design, runs=2).summary()["regret"]
+    Figure(mean=0.0, se=0.0)
+    """
 
     design: Design
     seed: int
@@ -133,16 +147,16 @@ class Simulation(Result):
 
     @functools.cached_property
     def by_batch(self) -> list[dict[str, Any]]:
-        """Regret and each arm's share after each batch: the mean, and the 10% and 90% points."""
+        """The two regrets and each arm's share after each batch, with 10% and 90% points."""
         if self._course is None:
             raise InputError("simulate with by_batch=True to follow the runs batch by batch")
         course = Course(*(part[self._finite] for part in self._course))
-        return course_records(course, self.stop_batch[self._finite], self._arms)
+        return course_records(course, self.stop_batch[self._finite], self.design.sizes, self._arms)
 
     def _measures(self) -> dict[str, np.ndarray]:
         names = ("stop_batch", "samples", "regret", "experiment_regret", "cost", "hit_horizon")
-        found = {name: value for name in names if (value := getattr(self, name)) is not None}
-        return found | self._verdicts()
+        measures = {name: value for name in names if (value := getattr(self, name)) is not None}
+        return measures | self._verdicts()
 
     def summary(self) -> dict[str, Figure]:
         """Means over the runs. Non-finite runs have no numbers: :meth:`status_counts` has them."""
@@ -160,7 +174,12 @@ class Simulation(Result):
     @property
     def warnings(self) -> tuple[str, ...]:
         singular, failed = self.status_counts()["singular"], int((~self._finite).sum())
-        return (*status_warnings(singular, failed, len(self.status)), *self._scale_warnings())
+        return (
+            *status_warnings(singular, failed, len(self.status)),
+            *(horizon_warnings(self.design) if self.hit_horizon.mean() > _OFTEN else ()),
+            *self._scale_warnings(),
+            *limit_notices(self.design),
+        )
 
     def _scale_warnings(self) -> list[Notice]:
         world = self.design.world
@@ -168,8 +187,10 @@ class Simulation(Result):
         return scale_warnings(self.design, world.spreads(), rows.T @ rows / len(rows))
 
     @property
-    def _is_trial(self) -> bool:
-        return isinstance(self.design.world, Trial)
+    def _regret_against(self) -> str:
+        if not isinstance(self.design.world, Trial):
+            return "the true mean"
+        return "the table's labels" if has_real_regret(self.design) else "the table's linear fit"
 
     def to_dict(self) -> dict[str, Any]:
         head = {"runs": len(self.status), "seed": self.seed, "status": self.status_counts()}
@@ -178,7 +199,7 @@ class Simulation(Result):
             **head,
             **self.summary(),
             **{name: getattr(self, name) for name in names},
-            "regret_against": "the table's linear fit" if self._is_trial else "the true mean",
+            "regret_against": self._regret_against,
             **({} if self._course is None else {"by_batch": self.by_batch}),
             "warnings": self.warnings,
         }
@@ -214,9 +235,13 @@ class Simulation(Result):
         ended = ", ".join(
             f"{count:,} {name}" for name, count in self.status_counts().items() if count
         )
-        note = "A trial has no true mean, so regret is measured against the table's linear fit."
+        note = f"A trial has no true mean, so regret is measured against {self._regret_against}."
         head = f"{len(self.status):,} runs: {ended}"
-        return [head, Table(("figure", "mean ± se"), rows), *[note] * self._is_trial]
+        return [
+            head,
+            Table(("figure", "mean ± se"), rows),
+            *[note] * isinstance(self.design.world, Trial),
+        ]
 
     def plot(
         self, against: Mapping[str, "Simulation"] | None = None, label: str = "this design"
@@ -225,18 +250,20 @@ class Simulation(Result):
         if label in (against or {}):
             raise InputError(f"two designs are labelled {label!r}: give this one another label")
         every = {label: self, **(against or {})}
-        followed = all(own._course is not None for own in every.values())
+        followed = all(one._course is not None for one in every.values())
         with_shares = list(every.items())[: 3 * followed]
-        figure, (stops, regrets, *shares) = drawing.panels(2 + len(with_shares))
+        figure, (stops, regrets, *rest) = drawing.panels(2 + followed + len(with_shares))
         draw_stops(stops, every)
         if followed:
-            draw_regrets(regrets, {name: own.by_batch for name, own in every.items()})
+            courses = {name: simulation.by_batch for name, simulation in every.items()}
+            draw_regrets(regrets, courses, "regret")
+            draw_regrets(rest.pop(0), courses, "cumulative_regret")
         else:
-            values = [own.regret[own._finite] for own in every.values()]
+            values = [one.regret[one._finite] for one in every.values()]
             regrets.hist(values, bins=40, histtype="step" if against else "bar")
             regrets.set(title="Regret of the learned policy", xlabel="regret", ylabel="runs")
-        for axis, (name, own) in zip(shares, with_shares, strict=True):
-            draw_shares(axis, own.by_batch, own._arms, f"Shares: {name}" if against else "Shares")
+        for axis, (name, one) in zip(rest, with_shares, strict=True):
+            draw_shares(axis, one.by_batch, one._arms, f"Shares: {name}" if against else "Shares")
         return figure
 
 

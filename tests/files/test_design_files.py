@@ -3,10 +3,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from jaxstop.studies.sweep.describe import Describer
 
 import jaxstop as js
 from experiments import designs
+from jaxstop.base.describe import Describer
+from jaxstop.parts.problems.pilot import PilotNoise
 from tests.helpers import SIGNAL_FILE, field_frame, write_design
 
 TITLED = "# Étude pilote\n\n\n" + SIGNAL_FILE
@@ -50,6 +51,7 @@ def test_forms(content, tmp_path):
         ("k = 0.02", "k = -2", "in stop, k must be above 0, got -2"),
         ("k = 0.02", "k = true", "k must be numeric"),
         ("k = 0.02", "k = 2024-01-01", "k must be numeric"),
+        ("sigma = 1.0", 'data = "log.csv"', "problem.beta does not go with problem.data"),
         ("batch_size", "format_version = 9\nbatch_size", "upgrade jaxstop"),
     ],
 )
@@ -64,6 +66,23 @@ def test_a_saved_design_loads_the_same_and_so_does_one_of_format_1(tmp_path):
         assert_same(js.load_design(path), EVERYTHING)
     with pytest.raises(js.InputError, match="your own code"):
         js.save_design(EVERYTHING.replace(stop=designs.FirstSignificance()), tmp_path / "own.toml")
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"policy": js.TopTwo("adaptive", sigma=2), "stop": js.GLR(0.1, 0.2, "practical")},
+        {"policy": js.ExplorationSampling(), "model": js.Model(ridge=[0, 1, 2])},
+        {"policy": js.TopTwo(0.4), "model": js.Model(features=np.eye(6).reshape(2, 3, 6))},
+        {"problem.noise": PilotNoise([-1, 1], [0.5, 0.5])},
+        {"problem.large_batch": True, "batch_size": 137.5},
+        {"problem.large_batch": True, "batch_size": np.arange(100.0, 130)},
+    ],
+)
+def test_other_parts_are_saved_and_loaded(changes, tmp_path):
+    design = designs.SIGNAL.replace(changes)
+    js.save_design(design, tmp_path / "saved.toml")
+    assert_same(js.load_design(tmp_path / "saved.toml"), design)
 
 
 def test_a_world_a_model_and_a_trials_rules_are_saved_and_loaded(tmp_path):

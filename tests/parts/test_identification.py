@@ -66,13 +66,14 @@ def test_log_chances_have_the_slope_of_a_finite_difference(shared):
     fit = jax.tree.map(lambda part: part[-1], follow(design, log).knowledge.fit)
 
     def total(sigma):
-        return js.chance_of_best(fit, log.contexts[:4], sigma, log=True).sum()
+        logs = js.chance_of_best(fit, log.contexts[:4], sigma, log=True)
+        return jax.numpy.maximum(logs, -1e4).sum()  # Some arms can never be the best.
 
     with jax.enable_x64():
         both = jax.jit(jax.value_and_grad(total))
         for sigma in (1.0, 0.05):
             slope = (both(sigma + 1e-7)[0] - both(sigma - 1e-7)[0]) / 2e-7
-            assert both(sigma)[1] == pytest.approx(slope, rel=1e-4)
+            assert float(both(sigma)[1]) == pytest.approx(float(slope), rel=1e-4)
 
 
 def scipy_ratio(rate, count, rival_rate, rival_count, epsilon):

@@ -8,11 +8,12 @@ from scipy import stats
 import jaxstop as js
 from experiments import literature
 from jaxstop.engine.history import follow
+from jaxstop.engine.looks import progress_after
 from jaxstop.engine.model_fit import learned_fit
 from jaxstop.engine.precision import precision
 from jaxstop.engine.propensities import upcoming_probabilities
 from jaxstop.parts.rules.online import expected_regrets
-from tests.helpers import random_log
+from tests.helpers import fit_of, random_log
 
 LOG = random_log(arms=3)
 CONTEXTS = LOG.contexts[:20]
@@ -91,15 +92,24 @@ def test_integrals_over_correlated_arms_match_draws(arms):
         np.testing.assert_allclose(jax.jit(expected_regrets)(fit, CONTEXTS[:5]), regrets, rtol=0.03)
 
 
-def test_a_shared_model_without_sharing_decides_as_least_squares_does():
+@jax.jit
+def statistics(design, fit, is_open):
+    progress = progress_after(design, jax.numpy.int32(6), fit, fit, is_open)
+    progress = progress._replace(contexts=CONTEXTS, context_weights=np.full(20, 0.05))
     rules = [js.Superiority(0.99), js.Equivalence(0.3, 0.99), js.Futility(0.1, 0.99)]
-    for rule in [*rules, js.ExpectedRegret(1e-9), js.GLR(0.1, 0.1)]:
-        rule = rule.replace(sigma="pooled")
+    rules += [js.ExpectedRegret(1), js.GLR(0.1, 0.1, "practical")]
+    return [rule.replace(sigma="pooled").compare(progress)[0] for rule in rules]
+
+
+@pytest.mark.parametrize("closed", [0, 2])
+def test_a_shared_model_without_sharing_decides_as_least_squares_does(closed):
+    design, is_open = design_of(js.Model(features=APART)), np.arange(3) != (closed or None)
+    with precision():
         plain, shared = (
-            follow(design_of(model, stop=rule), LOG, retired=[1]).statistic
-            for model in (js.Model(), js.Model(features=APART))
+            statistics(design, fit, is_open)
+            for fit in (fit_of(LOG), learned_fit(design, follow(design, LOG)))
         )
-        np.testing.assert_allclose(shared, plain, rtol=0.02)
+    np.testing.assert_allclose(shared, plain, rtol=0.02)
 
 
 def test_two_correlated_arms_are_compared_by_their_difference():
@@ -150,7 +160,8 @@ def test_regret_on_labels_is_one_less_accuracy():
     np.testing.assert_allclose(simulation.regret, (guesses != labels).mean(1), atol=1e-6)
     assert simulation.experiment_regret[3] == 100 - js.simulate_log(design, run=3).rewards.sum()
     assert simulation.status_counts()["singular"] == 0
-    assert simulation.by_batch[-1]["cumulative_regret"] == simulation.experiment_regret.mean()
+    last = simulation.by_batch[-1]
+    assert last["cumulative_regret"] == pytest.approx(simulation.experiment_regret.mean())
 
 
 @pytest.mark.parametrize(

@@ -79,6 +79,12 @@ def test_regret_and_shares_batch_by_batch_and_beside_another_design(command, tmp
     result = command("simulate", write_design(tmp_path), *options)
     first, *_, last = result["by_batch"]
     assert last["regret"] == pytest.approx(result["regret"]["mean"], rel=1e-5)
+    ends = [result[name]["mean"] for name in ("samples", "experiment_regret")]
+    assert [last["samples"], last["cumulative_regret"]] == pytest.approx(ends, rel=1e-5)
+    # Half of the first 100 units get the worse arm, which loses 0.5·|x|.
+    assert_within_error(js.Figure(first["cumulative_regret"], first["cumulative_regret_se"]), 12.5)
+    table, gap = pd.read_csv(tmp_path / "comparison.csv"), result["against"][str(other)]
+    assert table.cost.diff()[1] == pytest.approx(gap["differences"]["cost"]["mean"], rel=1e-4)
     assert (first["share_0_low"], first["share_0_high"]) == pytest.approx((0.44, 0.56), abs=0.021)
     second = result["against"][str(other)]["by_batch"][1]
     assert_within_error(js.Figure(second["share_1"], 0.03 / 20), 0.9, 0.003)

@@ -78,7 +78,7 @@ class Rule(Component):
 
     def applies(self, progress: Progress) -> Array:
         """Whether the rule may fire yet: every arm has a fit, and rewards that vary."""
-        return (progress.fit.ready & progress.fit.varied).all()
+        return progress.fit.is_ready(with_noise=True)
 
     def winner(self, progress: Progress) -> ArrayLike:
         """The arm that the rule names as it fires, or −1 for none."""

@@ -58,7 +58,7 @@ class GLR(NoiseRule):
 
     def applies(self, progress: Progress) -> Array:
         # The proof starts at the last look that no reward has influenced.
-        return progress.fit.ready.all()
+        return progress.fit.is_ready()
 
     def initial_state(self, arms: int, terms: int) -> Any:
         return time_uniform.Start.unknown(arms) if self.threshold == "proved" else None

@@ -42,7 +42,7 @@ class NoiseRule(Rule):
         check_per_arm("the rule's sigma", self.sigma, arms)
 
     def _usable(self, fit: Fit) -> Array:
-        return (fit.ready if is_known(self.sigma) else fit.ready & fit.varied).all()
+        return fit.is_ready(with_noise=not is_known(self.sigma))
 
     def applies(self, progress: Progress) -> Array:
         return self._usable(progress.fit)

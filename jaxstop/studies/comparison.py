@@ -1,0 +1,147 @@
+"""``compare``: several designs on the same random numbers."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxstop.base import drawing
+from jaxstop.base.checks import InputError
+from jaxstop.base.figures import Figure
+from jaxstop.base.progress import ProgressOption
+from jaxstop.base.results import Result, Table
+from jaxstop.notices import simulating as notices
+from jaxstop.parts.design import Design
+from jaxstop.studies.course import line_style
+from jaxstop.studies.simulate import check_request, simulate
+from jaxstop.studies.simulation import Simulation
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure as Plot
+
+_MARKERS = "os^Dv<>"
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Comparison(Result):
+    """The ``simulations`` of several designs by name. :func:`compare` makes one."""
+
+    simulations: dict[str, Simulation]
+
+    @property
+    def _first(self) -> Simulation:
+        return next(iter(self.simulations.values()))
+
+    @property
+    def differences(self) -> dict[str, dict[str, Figure]]:
+        """Each later design's figures less the first one's, paired run by run."""
+        first, base = self._first, self._first._measures()
+        return {
+            label: {
+                name: Figure.of((1.0 * values - base[name])[first._finite & simulation._finite])
+                for name, values in simulation._measures().items()
+                if name in base
+            }
+            for label, simulation in list(self.simulations.items())[1:]
+        }
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return tuple(
+            notices.in_source(label, warning)
+            for label, simulation in self.simulations.items()
+            for warning in simulation.warnings
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        against = {
+            label: {**self.simulations[label].to_dict(), "differences": differences}
+            for label, differences in self.differences.items()
+        }
+        return {**self._first.to_dict(), "against": against, "warnings": self.warnings}
+
+    def _records(self) -> list[dict[str, Any]]:
+        rows: list[dict[str, Any]] = [{"design": label} for label in self.simulations]
+        for row, simulation in zip(rows, self.simulations.values(), strict=True):
+            for name, figure in simulation.summary().items():
+                row |= {name: figure.mean, f"{name}_se": figure.se}
+        return rows
+
+    def to_frame(self) -> "pd.DataFrame":
+        """One row a design, with each figure's mean and standard error."""
+        import pandas as pd
+
+        return pd.DataFrame(self._records())
+
+    def _blocks(self) -> list[str | Table]:
+        columns = [simulation._figures() for simulation in self.simulations.values()]
+        for column, gaps in zip(columns[1:], self.differences.values(), strict=True):
+            shown = [name for name in ("samples", "regret", "cost") if name in gaps]
+            column |= {f"{name} less the first's": gaps[name] for name in shown}
+        names = dict.fromkeys(name for column in columns for name in column)
+        rows = [[name, *(str(column.get(name, "")) for column in columns)] for name in names]
+        head = f"{len(self._first.status):,} runs of each design, as mean ± se"
+        return [head, Table(["figure", *self.simulations], rows)]
+
+    def plot(self) -> "Plot":
+        """Mean regret against mean samples, within two standard errors."""
+        figure, (learned, cumulative) = drawing.panels(2)
+        for place, (label, simulation) in enumerate(self.simulations.items()):
+            _draw(learned, simulation, ("regret", "regret"), label, place)
+            _draw(cumulative, simulation, ("experiment_regret", "cumulative_regret"), label, place)
+        for axis, name in (
+            (learned, "regret of the learned policy"),
+            (cumulative, "cumulative regret"),
+        ):
+            axis.set(xlabel="samples", ylabel=name, xlim=(0, None), ylim=(0, None))
+        learned.legend(frameon=False)
+        return figure
+
+
+def _draw(
+    axis: "Axes", simulation: Simulation, names: tuple[str, str], label: str, place: int
+) -> None:
+    """A point for the stop and, if the runs were followed, the curve that leads there."""
+    summary, style = simulation.summary(), line_style(label, place)
+    x, y = summary["samples"], summary[names[0]]
+    marker = _MARKERS[place % len(_MARKERS)]
+    axis.errorbar(x.mean, y.mean, 2 * y.se, 2 * x.se, marker, color=style["color"], zorder=3)
+    samples, means, errors = np.array([[x.mean], [y.mean], [y.se]])
+    if simulation._course is not None and simulation.by_batch:
+        keys = ("samples", names[1], f"{names[1]}_se")
+        samples, means, errors = (
+            np.array([row[key] for row in simulation.by_batch]) for key in keys
+        )
+    axis.plot(samples, means, marker=marker, markevery=[-1], **style)
+    band = means - 2 * errors, means + 2 * errors
+    axis.fill_between(samples, *band, color=style["color"], alpha=0.15, linewidth=0)
+
+
+def compare(
+    designs: Mapping[str, Design],
+    runs: int = 1000,
+    *,
+    seed: int = 0,
+    by_batch: bool = True,
+    progress: ProgressOption = None,
+) -> Comparison:
+    """Simulate named designs with one seed, for one table and one figure.
+
+    Run i of each design has the same random numbers, so differences are paired. Without
+    ``by_batch``, which is dear for long horizons, the figure has only the points at the stop.
+
+    >>> import jaxstop as js
+    >>> long = js.Design(js.Thompson(), js.Fixed(2), 50, 2, js.Problem([[0.0], [2.0]]))
+    >>> both = js.compare({"long": long, "short": long.replace(stop=js.Fixed(1))}, 2)
+    >>> both.differences["short"]["samples"].mean
+    -50.0
+    """
+    if not (isinstance(designs, Mapping) and designs and all(isinstance(n, str) for n in designs)):
+        raise InputError('designs must map names to designs, as in {"mine": design, "GLR": other}')
+    for design in designs.values():
+        check_request(design, runs, seed)
+    options: dict[str, Any] = {"seed": seed, "by_batch": by_batch, "progress": progress}
+    return Comparison({label: simulate(one, runs, **options) for label, one in designs.items()})

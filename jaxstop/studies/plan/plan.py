@@ -1,1 +1,0 @@
-from jaxstop.studies.plan.horizon import plan as plan

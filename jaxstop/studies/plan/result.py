@@ -1,1 +1,0 @@
-from jaxstop.studies.plan.planned_trial import Plan as Plan
