@@ -1,6 +1,7 @@
 """How long the default `analyze` takes from a cold start, and how aipw grows with the rows.
 
 Run it on an idle machine. Without --hillstrom, a made-up trial of that file's shape stands in.
+With --against CHECKOUT, it only sets this code beside that checkout's on ten million rows.
 """
 
 import os
@@ -13,6 +14,8 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.csv
 
 import jaxstop as js
 from experiments import harness
@@ -22,13 +25,52 @@ from experiments.throughput import seconds
 TRIAL_OPTIONS = "--arm segment --reward visit --context recency,mens,womens --batch-size 5000"
 
 
-def cold_analyze(*arguments):
+def cold_analyze(*arguments, checkout=Path(js.__file__).parents[1]):
     """The whole command in a new process, with no compiled program to reuse."""
-    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
-    command = [sys.executable, "-m", "jaxstop", "analyze", *map(str, arguments)]
+    environment = os.environ | {
+        "JAX_ENABLE_COMPILATION_CACHE": "false",
+        "PYTHONPATH": str(checkout),
+    }
+    command = [sys.executable, "-P", "-m", "jaxstop", "analyze", *map(str, arguments)]
     start = time.perf_counter()
-    subprocess.run(command, env=environment, check=True, capture_output=True)
-    return time.perf_counter() - start
+    process = subprocess.Popen(command, env=environment, stdout=subprocess.DEVNULL)
+    _, status, usage = os.wait4(process.pid, 0)
+    assert status == 0
+    kilobytes = usage.ru_maxrss / (1024 if sys.platform == "darwin" else 1)
+    seconds, working = time.perf_counter() - start, usage.ru_utime + usage.ru_stime
+    return {"seconds": seconds, "CPU_seconds": working, "GB": kilobytes / 2**20}
+
+
+def write_large_log(path, rows, piece=100_000):
+    """Fifty batches of three arms, with an ID, two numbers and a category."""
+    random, writer = np.random.default_rng(0), None
+    for start in range(0, rows, piece):
+        places, (x1, x2, noise) = np.arange(start, start + piece), random.normal(size=(3, piece))
+        arms, regions = random.integers(3, size=(2, piece))
+        table = pa.table(
+            {
+                "user_id": places,
+                "batch": places * 50 // rows + 1,
+                "arm": np.array(["control", "call", "sms"])[arms],
+                "x1": x1.round(4),
+                "x2": x2.round(4),
+                "region": np.array(["north", "south", "east"])[regions],
+                "reward": (0.2 * x1 + 0.01 * arms + noise).round(4),
+            }
+        )
+        plain = pyarrow.csv.WriteOptions(quoting_style="none")
+        writer = writer or pyarrow.csv.CSVWriter(path, table.schema, write_options=plain)
+        writer.write(table)
+    writer.close()
+
+
+def side_by_side(other, rows):
+    with tempfile.TemporaryDirectory() as folder:
+        write_large_log(log := Path(folder) / "log.csv", rows)
+        options = log, "--context", "x1,x2,region", "--json"
+        here, there = cold_analyze(*options), cold_analyze(*options, checkout=other)
+    ratios = {name: here[name] / there[name] for name in here}
+    return [{"code": "this"} | here, {"code": "the other"} | there, {"code": "ratio"} | ratios]
 
 
 def made_up_trial(rows=64_000):
@@ -50,7 +92,7 @@ def cold_starts(hillstrom=None):
             js.save_design(EMAIL.replace(max_batches=horizon), design)
             state = "at its horizon" if batches == horizon else "still running"
             found[f"a mailing of {so_far.rows:,} rows, {state}"] = cold_analyze(*mailing)
-    return [{"log": log, "seconds": elapsed} for log, elapsed in found.items()]
+    return [{"log": log} | figures for log, figures in found.items()]
 
 
 def random_log(rows, batch_size):
@@ -102,5 +144,12 @@ def run(quick, hillstrom=None):
 if __name__ == "__main__":
     parser = harness.parser(__doc__)
     parser.add_argument("--hillstrom", type=Path, help="the CSV file of Hillstrom's e-mail trial")
+    parser.add_argument("--against", type=Path, help="another checkout of jaxstop")
+    parser.add_argument("--rows", type=int, default=10_000_000)
     options = parser.parse_args()
-    harness.save("analysis_speed", run(options.quick, options.hillstrom), options.out)
+    if options.against:
+        harness.show(
+            f"analyze on {options.rows:,} rows", side_by_side(options.against, options.rows)
+        )
+    else:
+        harness.save("analysis_speed", run(options.quick, options.hillstrom), options.out)

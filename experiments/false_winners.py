@@ -62,7 +62,7 @@ def tail_case(random, size, buyers, sigmas):
     rewards = metrics.orders(random, len(arm), buyers, 3 - sigma**2 / 2, sigma)
     frame = pd.DataFrame({"arm": arm, "reward": rewards})
     effect = _effect(log := js.read_log(frame, batch_size=size // 5))
-    warned = tails.check_tails(log, tails.skewness(log, log.residuals), 1)
+    warned = tails.check_tails(log, tails.skewness(log), 1)
     return not effect.lower < 0 < effect.upper, bool(warned)
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -10,7 +10,13 @@ import numpy as np
 from jaxstop.base.checks import InputError, check_numbers, listed, unknown
 from jaxstop.data import people
 from jaxstop.data.arrays import arm_places, default_term_names
-from jaxstop.data.grouping import statistics_by_group
+from jaxstop.data.grouping import (
+    blocks,
+    blocks_by_group,
+    columns_at,
+    fits_by_group,
+    statistics_by_group,
+)
 from jaxstop.data.provenance import Provenance
 from jaxstop.data.released_log import POSITIONAL_FIELDS, ReleasedNames
 from jaxstop.data.statistics import Statistics
@@ -21,7 +27,6 @@ from jaxstop.numerics.regression import (
     check_independent,
     generalised_inverse,
     inverse,
-    shortest_fit,
 )
 
 if TYPE_CHECKING:
@@ -31,6 +36,8 @@ MAX_ARMS = 100
 MAX_TERMS = 200
 MAX_BATCH_CELLS = 50_000_000
 """The most numbers (batches × arms × terms²) that a batch-by-batch analysis may hold."""
+_WORTH_SORTING = 2**19
+"""A sample of this many rows stands for any more."""
 _ROW_COLUMNS = (
     "contexts",
     "arms",
@@ -184,17 +191,27 @@ class Log(ReleasedNames):
     @functools.cached_property
     def batch_sizes(self) -> np.ndarray:
         """The units in each batch."""
+        if self.counts is None:
+            return self.batch_lengths
         return np.bincount(self.batches, self.counts, len(self.batch_names)).astype(int)
 
     @functools.cached_property
     def batch_lengths(self) -> np.ndarray:
         """The places that each batch takes in the arrays."""
-        return np.bincount(self.batches, minlength=len(self.batch_names))
+        return np.diff(np.searchsorted(self.batches, np.arange(len(self.batch_names) + 1)))
 
     @functools.cached_property
     def varying(self) -> np.ndarray:
         """Which terms are not constant."""
         return np.asarray((self.contexts != self.contexts[:1]).any(0))
+
+    @functools.cached_property
+    def term_moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each term's mean and standard deviation over the units."""
+        means, squares = self.weights @ self.contexts / self.rows, np.zeros(self.shape[1])
+        for rows in blocks(len(self.arms)):
+            squares += self.weights[rows] @ (self.contexts[rows] - means) ** 2
+        return means, np.sqrt(squares / self.rows)
 
     @functools.cached_property
     def is_binary(self) -> bool:
@@ -262,31 +279,41 @@ class Log(ReleasedNames):
 
     def typical_contexts(self, count: int) -> np.ndarray:
         """``count`` rows that stand for all contexts, whatever order the log's rows are in."""
-        mixing = np.random.default_rng(0).standard_normal(self.shape[1])
-        order = np.argsort(self.contexts @ (mixing / (np.abs(self.contexts).max(0) + 1e-300)))
-        ranks = (np.arange(count) + 0.5) * self.rows / count
-        return self.contexts[order[np.searchsorted(self.weights[order].cumsum(), ranks, "right")]]
+        contexts, weights, random = self.contexts, self.weights, np.random.default_rng(0)
+        mixing = random.standard_normal(self.shape[1])
+        if self.counts is None and len(contexts) > _WORTH_SORTING:
+            rows = np.sort(random.integers(len(contexts), size=_WORTH_SORTING))
+            contexts, weights = columns_at(contexts, rows).T, weights[rows]
+        order = np.argsort(contexts @ (mixing / (np.abs(contexts).max(0) + 1e-300)))
+        ranks = (np.arange(count) + 0.5) * weights.sum() / count
+        return contexts[order[np.searchsorted(weights[order].cumsum(), ranks, "right")]]
 
     @functools.cached_property
     def coefficients(self) -> np.ndarray:
         """Each arm's fit to the whole log, as (K, d); the shortest such fit if it has several."""
-        contexts, rewards = self._weighted(self.contexts), self._weighted(self.rewards)
-        by_arm = (self.arms == arm for arm in range(len(self.arm_names)))
-        return np.array([shortest_fit(contexts[rows], rewards[rows]) for rows in by_arm])
+        return fits_by_group(self._contexts_and(self.rewards), self.arms, len(self.arm_names))
 
-    def _weighted(self, values: np.ndarray) -> np.ndarray:
-        """Rows scaled so that sums of their products count every unit."""
-        return values if self.counts is None else (values.T * np.sqrt(self.counts)).T
+    def _contexts_and(self, last: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """Some rows as (d + 1, rows), scaled so that sums of their products count every unit."""
+
+        def columns(rows: np.ndarray) -> np.ndarray:
+            values = np.vstack([columns_at(self.contexts, rows), last[rows]])
+            return values if self.counts is None else values * np.sqrt(self.counts[rows])
+
+        return columns
 
     @functools.cached_property
     def residuals(self) -> np.ndarray:
-        residuals = np.empty(len(self.rewards))
-        for arm, beta in enumerate(self.coefficients):
-            rows = self.arms == arm
-            left = self.rewards[rows] - self.contexts[rows] @ beta
-            # What an exact fit leaves is rounding, which must not pass for a tiny variance.
-            exact = np.abs(left).max(initial=0) <= 1e-13 * np.abs(self.rewards[rows]).max(initial=0)
-            residuals[rows] = 0 if exact else left
+        residuals, largest = np.empty(len(self.rewards)), np.zeros((2, len(self.arm_names)))
+        for arm, rows in blocks_by_group(self.arms):
+            rewards = self.rewards[rows]
+            residuals[rows] = left = rewards - self.coefficients[arm] @ columns_at(
+                self.contexts, rows
+            )
+            largest[:, arm] = np.maximum(largest[:, arm], [abs(left).max(), abs(rewards).max()])
+        # What an exact fit leaves is rounding, which must not pass for a tiny variance.
+        if (is_exact := largest[0] <= 1e-13 * largest[1]).any():
+            residuals[is_exact[self.arms]] = 0
         return residuals
 
     @functools.cached_property
@@ -319,18 +346,22 @@ class Log(ReleasedNames):
         return self._sums(self.batches * arms + self.arms, (batches, arms))
 
     @functools.cached_property
+    def visits(self) -> people.Visits:
+        return people.Visits.of(np.asarray(self.units), self.batches, len(self.batch_names))
+
+    @functools.cached_property
     def design_effects(self) -> np.ndarray | None:
         """By how much people with many rows multiply each arm's variance, as (batches, K)."""
         if self.units is None:
             return None
-        values = np.column_stack([self.contexts, self.residuals])
+        columns = [np.ones(len(self.arms)), *self.contexts.T, self.residuals]
         return people.design_effects(
-            values, self.weights, self.units, self.arms, self.batches, self.batch_statistics
+            self.visits, columns, self.weights, self.arms, self.batch_statistics
         )
 
     def _sums(self, groups: np.ndarray, shape: tuple[int, ...]) -> Statistics:
-        values = self._weighted(np.column_stack([self.contexts, self.residuals]))
-        return statistics_by_group(values, self.rewards, self.counts, groups, shape)
+        columns = self._contexts_and(self.residuals)
+        return statistics_by_group(columns, self.rewards, self.counts, groups, shape)
 
     def check_arms_can_be_fitted(self) -> None:
         """Name the first column or arm that keeps least squares from having one answer."""

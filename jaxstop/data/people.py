@@ -1,5 +1,8 @@
 """People with several rows, whose totals are what varies by chance."""
 
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple, Self
+
 import numpy as np
 
 from jaxstop.data.grouping import products_by_group
@@ -10,12 +13,46 @@ _LEAST_PEOPLE = 10
 """The totals of fewer say too little, so each person's rows are then taken to be all alike."""
 
 
+class Visits(NamedTuple):
+    """A visit is one person's rows in one batch. A person's visits follow each other in time."""
+
+    of_row: np.ndarray  # (rows,)
+    batches: np.ndarray  # (visits,)
+    first: np.ndarray  # (visits,): the same person's first visit
+    looks: int
+
+    @classmethod
+    def of(cls, people: np.ndarray, batches: np.ndarray, looks: int) -> Self:
+        visits, of_row = np.unique(people * looks + batches, return_inverse=True)
+        is_first = np.diff(visits // looks, prepend=-1) > 0
+        return cls(of_row, visits % looks, np.flatnonzero(is_first)[is_first.cumsum() - 1], looks)
+
+    def _before(self, added: np.ndarray) -> np.ndarray:
+        before = added.cumsum() - added
+        return np.asarray(before - before[self.first])
+
+    def products(self, columns: Iterable[np.ndarray]) -> np.ndarray:
+        """After each batch, Σ t tᵀ over the people, where t is a person's totals of ``columns``."""
+        added = np.array([np.bincount(self.of_row, column) for column in columns])
+        before = np.array([self._before(column) for column in added])
+        with_visit, without = (
+            products_by_group(lambda rows, t=totals: t.take(rows, axis=1), self.batches, self.looks)  # type: ignore[misc]
+            for totals in (before + added, before)
+        )
+        return np.asarray((with_visit - without).cumsum(0))
+
+    def people(self, chosen: np.ndarray) -> np.ndarray:
+        """After each batch, how many different people the ``chosen`` rows hold."""
+        met = np.bincount(self.of_row[chosen], minlength=len(self.first)) > 0
+        is_new = met & (self._before(met) == 0)
+        return np.bincount(self.batches[is_new], minlength=self.looks).cumsum()
+
+
 def design_effects(
-    values: np.ndarray,
+    visits: Visits,
+    columns: Sequence[np.ndarray],
     weights: np.ndarray,
-    people: np.ndarray,
     arms: np.ndarray,
-    batches: np.ndarray,
     by_batch: Statistics,
 ) -> np.ndarray:
     """The variance of each arm's mean by people, over that by units, as (batches, K).
@@ -24,29 +61,16 @@ def design_effects(
     uses the rows and the fit up to it alone.
 
     Args:
-        values: each row's contexts and then its residual, as (rows, d + 1).
-        by_batch: the batches' statistics, around the same fit as those residuals.
+        columns: ones, the contexts, and the residuals around the origin of ``by_batch``.
     """
-    looks, arm_count = by_batch.counts.shape
-    # A visit is one person's rows in one arm and batch. A person's visits follow each other.
-    visits, visit = np.unique((people * arm_count + arms) * looks + batches, return_inverse=True)
-    person, group = visits // looks, visits % looks * arm_count + visits // looks % arm_count
-    added = np.column_stack([np.bincount(visit, weights * column) for column in (1, *values.T)])
-    first = np.searchsorted(person, person)
-    before = added.cumsum(0) - added
-    before -= before[first]
-
-    def so_far(by_group: np.ndarray) -> np.ndarray:
-        return np.asarray(by_group.reshape(looks, arm_count, *by_group.shape[1:]).cumsum(0))
-
-    groups = looks * arm_count
-    squares = so_far(
-        products_by_group(before + added, group, groups) - products_by_group(before, group, groups)
+    members = [arms == arm for arm in range(by_batch.counts.shape[1])]
+    count = np.column_stack([visits.people(rows) for rows in members])
+    squares = np.stack(
+        [visits.products(weights * rows * c for c in columns) for rows in members], 1
     )
-    count = so_far(np.bincount(group, first == np.arange(len(first)), groups))
     units, gram, score, total = (np.cumsum(part, 0) for part in by_batch[:4])
     shift = np.einsum("tkij,tkj->tki", generalised_inverse(gram)[0], score)
-    to_residual = np.concatenate([-shift, np.ones((looks, arm_count, 1))], -1)
+    to_residual = np.concatenate([-shift, np.ones((*units.shape, 1))], -1)
     by_people = np.einsum("tki,tkij,tkj->tk", to_residual, squares[..., 1:, 1:], to_residual)
     by_units = total - (shift * score).sum(-1)
     is_known = (count >= _LEAST_PEOPLE) & (np.minimum(by_people, by_units) > 1e-12 * total)

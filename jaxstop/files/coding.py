@@ -65,6 +65,8 @@ def read_column(
 
 def _holds_numbers(numbers: Numbers, categories: Categories | None) -> bool:
     """A few words among numbers are mistakes. A word such as "no" can also be a level."""
+    if categories is None and not numbers.unreadable.any():
+        return True
     beyond_yes_no = np.isfinite(numbers.values) & (numbers.values != 0) & (numbers.values != 1)
     if categories is not None:
         return not (beyond_yes_no.any() or numbers.unreadable.any())
@@ -174,8 +176,8 @@ def build_terms(coding: Sequence[Column], values: Sequence[np.ndarray], rows: in
     count = len(term_names(coding))
     if count > MAX_TERMS:
         raise InputError(f"the contexts make {count:,} terms; the limit is {MAX_TERMS}")
-    check_fits(f"rows of {count} terms", rows, 32 * count)
-    terms, place = np.ones((rows, count)), 1
+    check_fits(f"rows of {count} terms", rows, 16 * count)
+    terms, place = np.ones((count, rows)).T, 1  # NumPy is quick along a term's values.
     for column, given in zip(coding, values, strict=True):
         known = given if column.fill is None else np.where(np.isnan(given), column.fill, given)
         if column.levels is None:

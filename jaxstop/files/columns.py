@@ -1,17 +1,17 @@
 """Reading the columns that make a log, for every row of a table."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import pyarrow as pa
 
 from jaxstop.base.checks import InputError, unknown
 from jaxstop.data.log import MAX_ARMS
 from jaxstop.data.provenance import Roster
 from jaxstop.files import coding, outcomes, suspect_values
 from jaxstop.files.categories import Coded
-from jaxstop.files.table import Sheet, spell
+from jaxstop.files.table import Sheet, joined, spell
 from jaxstop.files.values import (
     Labels,
     NumberReader,
@@ -65,7 +65,7 @@ class Rows(NamedTuple):
     @property
     def weights(self) -> np.ndarray:
         if self.counts is None:
-            return np.ones(len(self.rewards))
+            return np.broadcast_to(1.0, len(self.rewards))
         return np.nan_to_num(self.counts, nan=1)
 
     @property
@@ -146,7 +146,7 @@ def incomplete(
             listing = setting(lists[name])
             advice += f" 'NA' counts as missing, unless it is listed with the rest ({listing})."
         coding.check_complete(table, str(name), missing, advice)
-    return np.asarray(np.logical_or.reduce([missing for _, missing in gaps]))
+    return functools.reduce(np.logical_or, (missing for _, missing in gaps))
 
 
 def roster_of(table: Sheet, name: str, rows: Rows, kept: np.ndarray) -> Roster:
@@ -158,7 +158,7 @@ def roster_of(table: Sheet, name: str, rows: Rows, kept: np.ndarray) -> Roster:
     row, has_rows = latest % max(count, 1), np.bincount(people[kept], minlength=len(latest)) > 0
     return Roster(
         name,
-        pa.chunked_array([table.column(name).take(row)]).combine_chunks(),
+        joined(table.column(name).take(row)),
         np.where(latest < 0, -1, rows.arms.places[row]),
         None if rows.probabilities is None else rows.probabilities[row],
         np.where(has_rows, has_rows.cumsum() - 1, -1),

@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxstop.base.checks import InputError
-from jaxstop.files.table import Categories, Sheet, check_rows, column_of, spell, tidy
+from jaxstop.files.table import Categories, Sheet, check_rows, chunks_of, column_of, spell, tidy
 from jaxstop.files.text import check_size
 
 Typed = tuple[Any, Categories | None]
@@ -69,7 +69,7 @@ def _from_series(series: Any) -> Typed:
 
 def _decoded(column: Any) -> Typed:
     """A column without its dictionary or its runs. Arrow cannot cast every kind of those."""
-    chunks = column.chunks if isinstance(column, pa.ChunkedArray) else [column]
+    chunks = chunks_of(column)
     if pa.types.is_run_end_encoded(column.type):
         return pc.run_end_decode(column), None
     if not pa.types.is_dictionary(column.type):

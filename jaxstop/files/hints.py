@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection, Iterator
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -11,7 +12,7 @@ from jaxstop.base.checks import InputError
 from jaxstop.data.log import Log
 from jaxstop.files import dates
 from jaxstop.files.batching import seconds_since_1970
-from jaxstop.files.table import Sheet, is_text, spell
+from jaxstop.files.table import Sheet, chunks_of, is_text, spell
 from jaxstop.files.text import plain_name
 from jaxstop.files.values import NumberReader, distinct_values, is_word, read_identifiers
 from jaxstop.notices import reading
@@ -40,14 +41,12 @@ _LEAST_PEOPLE = 10
 _BY_CHANCE = 1e-4
 
 
-def spare_columns(table: Sheet, used: Collection[str]) -> list[str]:
-    """The columns that the log was not read from, but for those that cannot be read."""
-    taken = {place for name in used for place in table.places(name)}
+def spare_columns(table: Sheet) -> list[str]:
+    """Of the columns that the log was not read from, those that can be read."""
     return [
         name
-        for place, (name, column) in enumerate(zip(table.header, table.columns, strict=True))
-        if place not in taken
-        and table.header.count(name) == 1
+        for name, column in zip(table.header, table.columns, strict=True)
+        if table.header.count(name) == 1
         and not (pa.types.is_nested(column.type) or plain_name(name).startswith("probability_"))
     ]
 
@@ -56,9 +55,18 @@ def rows_behind(log: Log, table: Sheet, rows: slice | np.ndarray) -> Sheet:
     """The table's rows that some of the log's were read from."""
     numbers = np.asarray(log.row_numbers)[rows]
     places = np.searchsorted(table.row_numbers, numbers)
-    # Taking from a long column joins all its chunks first.
-    columns = [column[: places.max(initial=0) + 1].take(places) for column in table.columns]
+    columns = [_taken(column, places) for column in table.columns]
     return Sheet(table.header, columns, numbers, table.delimiter)
+
+
+def _taken(column: Any, places: np.ndarray) -> Any:
+    """Arrow's own way would first join all the chunks of a long column."""
+    order, parts, start = np.argsort(places), [], 0
+    for chunk in chunks_of(column):
+        first, after = np.searchsorted(places, [start, start + len(chunk)], sorter=order)
+        parts.append(chunk.take(places[order[first:after]] - start))
+        start += len(chunk)
+    return pa.chunked_array(parts, column.type).take(np.argsort(order))
 
 
 def _numeric(sheet: Sheet, names: Collection[str]) -> Iterator[tuple[str, np.ndarray]]:

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxstop.base.checks import InputError, check_number
@@ -138,6 +139,11 @@ def read_log(
             elif times:
                 counted &= ~running_totals.superseded(rows, times)
 
+        # The text of a large table takes more memory than its log.
+        table = table.without(
+            name for name in names.all if not (unit and table.places(name) == table.places(unit))
+        )
+        pa.default_memory_pool().release_unused()
         log, kept = _assemble(table, names, rows, counted, pending, dropped)
         read = [(column, values[kept]) for column, values in rows.contexts]
         log = _with_contexts(log, read, declared, standardise, fill_contexts)
@@ -150,6 +156,8 @@ def read_log(
         else:
             notes += _notes_on_gaps(log, table, names, rows, pending, dropped)
             log, doubts = _doubted(log, table, names, has_period=period is not None)
+    del table
+    pa.default_memory_pool().release_unused()
     return log.replace(notes=(*notes, *doubts))
 
 
@@ -227,7 +235,7 @@ def _assemble(
     used, batches = renumbered(places[kept], len(labels))
     roster = None if names.unit is None else roster_of(table, names.unit, rows, kept)
     log = Log(
-        contexts=np.ones((len(rewards), 1)),
+        contexts=np.broadcast_to(1.0, (len(rewards), 1)),
         arms=rows.arms.places[kept],
         rewards=np.require(rewards, requirements="W"),
         batches=batches,
@@ -305,7 +313,8 @@ def _notes_on_gaps(
 
 def _doubted(log: Log, table: Sheet, names: Names, has_period: bool) -> tuple[Log, list[Notice]]:
     """What the log, and the columns that were not read, say about the options that it needs."""
-    spare = hints.spare_columns(table, names.all)
+    table = table.without(filter(None, [names.unit]))
+    spare = hints.spare_columns(table)
     notes = [] if names.spread else hints.suggest_summaries(spare, names.counts)
     if names.counts is not None:
         notes += hints.doubt_totals(log, names.reward)

@@ -21,11 +21,11 @@ def read_sheet(
     if isinstance(source, str | os.PathLike):
         path = Path(source)
         with naming(path.name):
-            found = _read_file(path, wanted, encoding, sheet)
-        found = dataclasses.replace(found, source=found.source or path.name)
+            table = _read_file(path, wanted, encoding, sheet)
+        table = dataclasses.replace(table, source=table.source or path.name)
     else:
-        found = frames.read_frame(source)
-    return headers.without_survey_labels(headers.without_repeated_headers(found))
+        table = frames.read_frame(source)
+    return headers.without_survey_labels(headers.without_repeated_headers(table))
 
 
 def _read_file(path: Path, wanted: Sequence[str], encoding: str | None, sheet: str | None) -> Sheet:
@@ -46,7 +46,7 @@ def _read_file(path: Path, wanted: Sequence[str], encoding: str | None, sheet: s
         raise InputError(f"{path} is an old or protected workbook: save it as plain CSV or xlsx")
     content, note = as_utf8(content, path, encoding, wanted)
     if delimited.is_json(content, path):
-        found = delimited.read_json(content, path)
+        table = delimited.read_json(content, path)
     else:
-        found = delimited.read_delimited(content, path, wanted)
-    return found.noting(note) if note else found
+        table = delimited.read_delimited(content, path, wanted)
+    return table.noting(note) if note else table

@@ -14,6 +14,7 @@ from jaxstop.notices import reading
 from jaxstop.notices.notice import Notice
 
 _CODE = re.compile(r"-[1789]|9|-?(9+[6-9]|66+|77+|88+)")
+_ROWS_JUDGED = 200_000
 _LEAST_OTHERS = 10
 _BLANK_BY_CHANCE = 1e-4
 _HARMLESS_MIXING = 0.01
@@ -27,6 +28,7 @@ def leading_zeros(table: Sheet, name: str) -> list[Notice]:
     column = table.column(name)
     if not is_text(column):
         return []
+    column = column[:_ROWS_JUDGED]
     padded = column.filter(pc.and_(pc.starts_with(column, "0"), pc.ascii_is_decimal(column)))
     codes = [code for code in pc.unique(padded).to_pylist() if code != "0"]
     if not codes:
@@ -36,13 +38,16 @@ def leading_zeros(table: Sheet, name: str) -> list[Notice]:
 
 def missing_value_codes(table: Sheet, name: str, values: np.ndarray) -> list[Notice]:
     """Surveys write −999, 99 and the like for no answer: far from all the real ones."""
-    candidates = np.unique(values[(values == np.round(values)) & (np.abs(values) < 1e10)])
+    whole = values[values == np.round(values)]
+    candidates = np.unique(whole[(np.abs(whole) < 1e10) & ((whole < 0) | (whole >= 9))])
     # A cheap test first, as a column may hold millions of whole numbers.
     candidates = candidates[(np.abs(candidates) % 10 >= 6) | (candidates == -1)]
     ends = [*candidates[:10], *candidates[10:][-10:]]
     codes = [value for value in ends if _CODE.fullmatch(f"{value:.0f}")]
+    if not codes:
+        return []
     others = values[~np.isnan(values) & ~np.isin(values, codes)]
-    if not codes or len(others) < _LEAST_OTHERS:
+    if len(others) < _LEAST_OTHERS:
         return []
     codes = [code for code in codes if _stands_apart(code, others.min(), others.max())]
     if not codes:
@@ -90,6 +95,8 @@ def filled_batches(
 
 def uneven_losses(log: Log, lost: np.ndarray) -> list[Notice]:
     """A note if the arms' ``lost`` units are clearly different shares of their own."""
+    if not lost.any():
+        return []
     sizes = np.bincount(log.arms, log.counts, len(log.arm_names)) + lost
     arms = np.flatnonzero(sizes)
     if not 0 < lost.sum() < sizes.sum() or len(arms) < 2:

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import datetime
+import functools
 import itertools
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -46,6 +47,11 @@ class Sheet:
     source: str = ""
     """The file, and the sheet of a workbook that has several, as messages name them."""
 
+    @functools.cached_property
+    def encodings(self) -> dict[str, tuple[Any, np.ndarray]]:
+        """The distinct values of the columns that have been asked for, and each row's place."""
+        return {}
+
     def places(self, name: str) -> list[int]:
         exact = [place for place, own in enumerate(self.header) if own == name]
         return exact or [
@@ -65,8 +71,14 @@ class Sheet:
         return self.categories.get(self.header[places[0]]) if places else None
 
     def rows_at(self, chosen: np.ndarray) -> str:
-        numbers = self.row_numbers[chosen]
+        numbers = self.row_numbers[chosen].tolist()
         return f"row{'s' * (len(numbers) > 1)} {listed(numbers)}"
+
+    def without(self, names: Iterable[str]) -> Self:
+        removed = {place for name in names for place in self.places(name)}
+        kept = [place for place in range(len(self.header)) if place not in removed]
+        header, columns = [self.header[p] for p in kept], [self.columns[p] for p in kept]
+        return dataclasses.replace(self, header=header, columns=columns)
 
     def noting(self, *notes: Notice) -> Self:
         return dataclasses.replace(self, notes=(*self.notes, *notes))
@@ -102,6 +114,15 @@ def spell(cell: Any) -> str:
 
 def is_filled(cell: Any) -> bool:
     return cell is not None and bool(str(cell).strip())
+
+
+def joined(column: Any) -> Any:
+    """An Arrow column in one piece."""
+    return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
+
+
+def chunks_of(column: Any) -> list[Any]:
+    return list(column.chunks) if isinstance(column, pa.ChunkedArray) else [column]
 
 
 def is_text(column: Any) -> bool:
@@ -149,11 +170,12 @@ def tidy(header: list[str], columns: list[Any], first: int, unescape: bool = Fal
             columns[place] = _trimmed(column.cast(pa.string()), unescape)
         elif column.type == pa.float16():  # Arrow computes little with these.
             columns[place] = column.cast(pa.float64())
-        filled |= ~np.asarray(pc.is_null(columns[place], nan_is_null=True))
+        if not filled.all():
+            filled |= ~np.asarray(pc.is_null(columns[place], nan_is_null=True))
     if not filled.all():
         columns = [column.filter(filled) for column in columns]
     names = [re.sub(_ESCAPED, r"\1", name.strip()) if unescape else name.strip() for name in header]
-    return Sheet(names, columns, first + np.flatnonzero(filled))
+    return Sheet(names, columns, (first + np.flatnonzero(filled)).astype(np.int32))
 
 
 def _trimmed(column: Any, unescape: bool) -> Any:

@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 
 from jaxstop.base.checks import InputError, check_choice
 from jaxstop.base.wording import YES_NO
-from jaxstop.files.table import Sheet, is_text, spell
+from jaxstop.files.table import Sheet, chunks_of, is_text, spell
 from jaxstop.notices import reading
 from jaxstop.notices.notice import Notice
 
@@ -47,7 +47,7 @@ def _encoded(sheet: Sheet, name: str) -> tuple[Any, np.ndarray]:
         )
     if pa.types.is_floating(column.type):
         column = pc.if_else(pc.is_nan(column), None, column)
-    coded = pa.chunked_array([column]).dictionary_encode()
+    coded = pa.chunked_array(chunks_of(column), column.type).dictionary_encode()
     if not coded.num_chunks:
         return pa.array([], column.type), np.zeros(0, np.int32)
     # All chunks share the last one's dictionary.
@@ -56,7 +56,9 @@ def _encoded(sheet: Sheet, name: str) -> tuple[Any, np.ndarray]:
 
 
 def distinct_values(sheet: Sheet, name: str) -> tuple[list[Any], np.ndarray]:
-    values, places = _encoded(sheet, name)
+    if name not in sheet.encodings:
+        sheet.encodings[name] = _encoded(sheet, name)
+    values, places = sheet.encodings[name]
     return values.to_pylist(), places
 
 
@@ -107,6 +109,16 @@ def is_word(text: str) -> bool:
     return all(read_number(text, mark) is None for mark in ".,")
 
 
+def _as_floats(column: Any) -> np.ndarray:
+    """Chunk by chunk, which needs no second copy and meets a word at once."""
+    values, start = np.empty(len(column)), 0
+    for chunk in chunks_of(column):
+        numbers = pc.cast(chunk, pa.float64(), safe=False)
+        values[start : start + len(chunk)] = numbers.to_numpy(zero_copy_only=False)
+        start += len(chunk)
+    return values
+
+
 class Numbers(NamedTuple):
     values: np.ndarray  # NaN where missing or unreadable
     unreadable: np.ndarray
@@ -137,7 +149,7 @@ class NumberReader:
         has_points = self._decimal == "." or not (self._decimal or self._may_be_european)
         if has_points or not is_text(column):
             try:
-                values = pc.cast(column, pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+                values = _as_floats(column)
                 return Numbers(values, np.isinf(values))
             except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
                 pass

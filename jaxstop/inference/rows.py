@@ -3,12 +3,11 @@
 import numpy as np
 
 from jaxstop.base.checks import listed
+from jaxstop.data.grouping import blocks, columns_at
 from jaxstop.data.log import Log
 
 SMALL_BATCH = 30
 """A batch with fewer units says too little alone, and is taken together with its neighbours."""
-ROWS_AT_ONCE = 2**13
-"""Few enough to stay in a core's cache through several passes."""
 
 
 def sums_by(log: Log, groups: np.ndarray, values: np.ndarray, count: int = 0) -> np.ndarray:
@@ -19,13 +18,29 @@ def sums_by(log: Log, groups: np.ndarray, values: np.ndarray, count: int = 0) ->
 
 
 def batch_sums(log: Log, values: np.ndarray) -> np.ndarray:
-    return sums_by(log, log.batches, values, len(log.batch_names))
+    """:func:`sums_by` the batches, whose rows lie together."""
+    lengths = log.batch_lengths
+    counted = values if log.counts is None else (values.T * log.counts).T
+    sums = np.zeros((len(lengths), *values.shape[1:]))
+    starts = (lengths.cumsum() - lengths)[lengths > 0]
+    sums[lengths > 0] = np.add.reduceat(counted, starts, dtype=float) if len(starts) else 0
+    return sums
 
 
-def blocks(chosen: np.ndarray) -> list[np.ndarray]:
-    """The places of the ``chosen`` rows, a few at a time."""
-    places = np.flatnonzero(chosen)
-    return np.split(places, range(ROWS_AT_ONCE, len(places), ROWS_AT_ONCE))
+def cell_sums(log: Log, values: np.ndarray | None = None) -> np.ndarray:
+    """The sum of ``values``, or the units, in each batch and arm, as (batches, K)."""
+    shape = len(log.batch_names), len(log.arm_names)
+    sums = np.zeros(shape[0] * shape[1])
+    for rows in blocks(len(log.arms)):
+        start = log.batches[rows.start] * shape[1]
+        counted = log.weights[rows] if values is None else log.weights[rows] * values[rows]
+        part = np.bincount(log.batches[rows] * shape[1] - start + log.arms[rows], counted)
+        sums[start : start + len(part)] += part
+    return sums.reshape(shape)
+
+
+def by_row(log: Log, by_batch: np.ndarray) -> np.ndarray:
+    return np.repeat(by_batch, log.batch_lengths, axis=0)
 
 
 def assigned(log: Log) -> np.ndarray:
@@ -57,12 +72,13 @@ def periods(log: Log, least: float, alone: float = np.inf) -> np.ndarray:
     return np.minimum(numbers, max(period - 1, 0))
 
 
-def varying_terms(log: Log) -> np.ndarray:
-    """The terms that are not constant, each with mean 0 and standard deviation 1."""
-    terms = log.contexts.compress(log.varying, axis=1)
-    terms -= log.weights @ terms / log.rows
-    terms /= np.sqrt(np.einsum("n,nd,nd->d", log.weights, terms, terms) / log.rows)
-    return terms
+def varying_terms(log: Log, rows: slice | np.ndarray = slice(None)) -> np.ndarray:
+    """The terms that are not constant, with mean 0 and standard deviation 1, as (terms, rows)."""
+    columns = log.contexts[rows].T if isinstance(rows, slice) else columns_at(log.contexts, rows)
+    means, spreads = (moment[log.varying, None] for moment in log.term_moments)
+    terms = columns[log.varying] - means
+    terms /= spreads
+    return np.asarray(terms)
 
 
 def name_rows(log: Log, chosen: np.ndarray) -> str:

@@ -39,7 +39,7 @@ def clustered_covariance(log: Log) -> np.ndarray:
     rows, columns = units.repeat(terms), (log.arms[:, None] * terms + np.arange(terms)).ravel()
     moves = (_influences(log) * log.weights[:, None]).ravel()
     by_person = sparse.csr_array((moves, (rows, columns)), (units.max() + 1, arms * terms))
-    people = len(np.unique(units))
+    people = count_people(log)[0]
     correction = people / max(people - 1, 1) * (log.rows - 1) / (log.rows - arms * terms)
     sandwich = (by_person.T @ by_person).toarray() * correction
     return np.asarray(sandwich + linalg.block_diag(*_borrowed(log)))
@@ -47,6 +47,7 @@ def clustered_covariance(log: Log) -> np.ndarray:
 
 def count_people(log: Log) -> tuple[int, np.ndarray]:
     """The people in the log, and in each arm."""
-    arms, units = len(log.arm_names), np.asarray(log.units)
-    meetings = np.unique(units * arms + log.arms)
-    return len(np.unique(units)), np.bincount(meetings % arms, minlength=arms)
+    units = np.asarray(log.units)
+    met = np.zeros((len(log.arm_names), units.max() + 1), bool)
+    met[log.arms, units] = True
+    return int(met.any(0).sum()), met.sum(1)

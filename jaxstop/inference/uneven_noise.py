@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxstop.data.grouping import blocks_by_group, columns_at
 from jaxstop.data.log import Log
 
 TOLERATED = 1.25
@@ -10,23 +11,22 @@ TOLERATED = 1.25
 
 def understated(log: Log, weights: np.ndarray) -> np.ndarray:
     """For each contrast, whether its robust variance is clearly above its classical one."""
-    totals = np.zeros((len(weights), 3))
-    for arm, inverse_gram in enumerate(log.inverse_grams):
-        in_arm = log.arms == arm
-        contexts, squares, counts = (
-            log.contexts[in_arm],
-            log.residuals[in_arm] ** 2,
-            log.weights[in_arm],
-        )
-        mean_square = np.average(squares, weights=counts)
-        spread = np.average((squares - mean_square) ** 2, weights=counts)
-        rows, row_of = np.unique(weights[:, arm], axis=0, return_inverse=True)
-        parts = []
-        for row in rows:
-            influence = (contexts @ (inverse_gram @ row)) ** 2
-            centred = influence - np.average(influence, weights=counts)
-            classical, excess = counts @ influence * mean_square, counts @ (centred * squares)
-            parts.append((classical, excess, counts @ centred**2 * spread))
-        totals += np.reshape(parts, (-1, 3))[row_of.ravel()]
-    classical, excess, variance = totals.T
-    return np.asarray((excess > (TOLERATED - 1) * classical) & (excess > 3.5 * np.sqrt(variance)))
+    if not log.varying.any():
+        return np.zeros(len(weights), bool)
+    units = np.asarray(log.totals.counts)
+    mean_squares = np.asarray(log.totals.squares) / units
+    directions = np.einsum("kij,ckj->kci", log.inverse_grams, weights)
+    # With u a unit's squared influence, these are the means of u over each arm's units.
+    typical = np.einsum("kci,cki->kc", directions, weights) / units[:, None]
+    excess, squares, spreads = np.zeros(len(weights)), np.zeros(typical.shape), np.zeros(len(units))
+    involved = [np.flatnonzero(by_contrast) for by_contrast in weights.any(2).T]
+    for arm, rows in blocks_by_group(log.arms):
+        at, counts = involved[arm], log.weights[rows]
+        centred = (directions[arm, at] @ columns_at(log.contexts, rows)) ** 2
+        centred -= typical[arm, at, None]
+        surprises = log.residuals[rows] ** 2 - mean_squares[arm]
+        excess[at] += centred @ (counts * surprises)
+        squares[arm, at] += centred**2 @ counts
+        spreads[arm] += counts @ surprises**2 / units[arm]
+    classical, error = (units * mean_squares) @ typical, np.sqrt(spreads @ squares)
+    return np.asarray((excess > (TOLERATED - 1) * classical) & (excess > 3.5 * error))

@@ -45,7 +45,7 @@ def about_effects(
 
 def about_tails(evidence: Evidence, sign: int) -> list[Notice]:
     log, design, history = evidence.log, evidence.design, evidence.history
-    skews = tails.skewness(log, log.residuals)
+    skews = tails.skewness(log)
     notices = tails.check_tails(log, skews, sign)
     if design and history and history.winner and not isinstance(design.policy, UniformPolicy):
         # The policy acts on the first batch already. A design from a pilot allows for its skew.

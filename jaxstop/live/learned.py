@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 
 from jaxstop.base.component import as_arrays
+from jaxstop.data.grouping import blocks
 from jaxstop.data.log import Log
 from jaxstop.data.statistics import Fit
 from jaxstop.engine.chunks import compiled
 from jaxstop.engine.precision import precision
 from jaxstop.inference.aipw.comparison import Comparison
 from jaxstop.inference.aipw.scores import Scores
-from jaxstop.inference.rows import ROWS_AT_ONCE
+from jaxstop.inference.rows import batch_sums
 from jaxstop.parts.rules.online import expected_regrets
 
 
@@ -21,8 +22,7 @@ def best_arm_shares(
 ) -> dict[str, float]:
     """The share of the units for which each arm has the highest value. Ties are split."""
     is_dropped, units = np.isin(log.arm_names, list(dropped)), np.zeros(len(coefficients))
-    for start in range(0, len(log.arms), ROWS_AT_ONCE):
-        rows = slice(start, start + ROWS_AT_ONCE)
+    for rows in blocks(len(log.arms)):
         values = coefficients @ log.contexts[rows].T
         values[is_dropped] = -np.inf
         best = values == values.max(0)
@@ -47,11 +47,11 @@ def best_single_arm(
 ) -> str:
     """The arm for everyone. The fit decides between two that aipw cannot compare."""
     log = scores.log
-    fitted = sign * coefficients @ (log.weights @ log.contexts)
+    fitted = sign * coefficients @ log.term_moments[0]
     ranked = np.argsort(-fitted, kind="stable").tolist()
     best, *rivals = [arm for arm in ranked if log.arm_names[arm] not in dropped] or ranked
     for rival in rivals:
-        weights = Comparison.of_arms(scores, [rival, best]).weights * log.weights
-        if sign * weights @ (scores.values[:, rival] - scores.values[:, best]) > 0:
+        weights = Comparison.of_arms(scores, [rival, best]).batch_weights
+        if sign * weights @ batch_sums(log, scores.values[:, rival] - scores.values[:, best]) > 0:
             best = rival
     return str(log.arm_names[best])

@@ -8,7 +8,7 @@ import numpy as np
 from jaxstop.base import drawing
 from jaxstop.data.log import Log
 from jaxstop.inference.aipw.effects import EffectPath
-from jaxstop.inference.rows import assigned, batch_sums
+from jaxstop.inference.rows import cell_sums
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -50,7 +50,7 @@ def draw_verdicts(axis: "Axes", path: list[dict[str, Any]], title: str) -> None:
 
 
 def draw_allocation(axis: "Axes", log: Log) -> None:
-    counts = batch_sums(log, assigned(log))
+    counts = cell_sums(log)
     tops, edges = counts.cumsum(1) / counts.sum(1, keepdims=True), np.arange(len(counts) + 1) + 0.5
     bottoms = np.column_stack([np.zeros(len(tops)), tops])
     bands = [

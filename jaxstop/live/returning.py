@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 
 from jaxstop.data.provenance import Roster
 from jaxstop.files import coding
-from jaxstop.files.table import Sheet
+from jaxstop.files.table import Sheet, joined
 from jaxstop.files.values import read_identifiers
 
 
@@ -28,7 +28,7 @@ def people_in(units: Sheet, name: str) -> Any:
     """Each unit's person, as Arrow text."""
     missing = read_identifiers(units, name) < 0
     coding.check_complete(units, name, missing, ": every unit needs its person")
-    return pa.chunked_array([_spelled(units.column(name))]).combine_chunks()
+    return joined(_spelled(units.column(name)))
 
 
 def _places(people: Any, among: Any) -> np.ndarray:

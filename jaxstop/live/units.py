@@ -1,6 +1,5 @@
 """New units, from a file, a data frame or an array."""
 
-import dataclasses
 import os
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -63,10 +62,7 @@ def without_columns(table: Sheet, names: Sequence[str]) -> Sheet:
             raise InputError(
                 f"the units already have values in the column {name!r}: remove or rename it"
             )
-    removed = {place for name in names for place in table.places(name)}
-    kept = [place for place in range(len(table.header)) if place not in removed]
-    header, columns = [table.header[p] for p in kept], [table.columns[p] for p in kept]
-    return dataclasses.replace(table, header=header, columns=columns)
+    return table.without(names)
 
 
 def as_units(source: Any, log: Log, options: Mapping[str, Any]) -> Units:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxstop.inference.rows import cell_sums
 from jaxstop.live.analysis import Analysis
 from jaxstop.parts.rules.predetermined import Fixed
 from jaxstop.report.amounts import Amounts, counted, share, short
@@ -62,8 +63,7 @@ def stop_chart(analysis: Analysis) -> Chart:
 
 def share_panels(analysis: Analysis) -> list[Panel]:
     log = analysis.log
-    counts = np.zeros((len(log.arm_names), len(log.batch_names)))
-    np.add.at(counts, (log.arms, log.batches), log.weights)
+    counts = cell_sums(log).T
     shares, totals = counts / counts.sum(0), counts.sum(1)
     timeline = Timeline(log.batch_names, Axis(0, min(1.0, 1.25 * shares.max())))
     panels = []

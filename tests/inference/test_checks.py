@@ -64,7 +64,8 @@ def test_the_fit_with_levels_is_least_squares_with_a_dummy_for_each_batch():
     by_arm = [log.contexts * (log.arms == arm)[:, None] for arm in (0, 1)]
     expected = sm.OLS(log.rewards, np.hstack([*by_arm, np.eye(10)[log.batches, 1:]])).fit()
     found = fit_with_levels(log)
-    np.testing.assert_allclose(found.residuals, expected.resid, atol=1e-9)
+    rows = np.flatnonzero(log.arms == 1)
+    np.testing.assert_allclose(found.residuals(log, 1, rows), expected.resid[rows], atol=1e-9)
     np.testing.assert_allclose(
         [-1, 1] @ found.coefficients, [-1, 1] @ expected.params[:4].reshape(2, 2)
     )

@@ -148,7 +148,7 @@ def test_an_unclear_lead_is_no_advice_to_switch(tmp_path):
 def tail_notices(random, size, rewards):
     arms = np.arange(2 * size) % 2
     log = js.Log.from_arrays(np.ones((2 * size, 1)), arms, rewards(arms), arms * 0)
-    skews = tails.skewness(log, log.residuals)
+    skews = tails.skewness(log)
     for arm in np.flatnonzero(skews):
         assert skews[arm] == pytest.approx(stats.skew(log.rewards[arms == arm]))
     return log, tails.check_tails(log, skews, 1)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxstop.data.grouping import blocks
 from jaxstop.inference.aipw.comparison import Comparison
 from jaxstop.inference.aipw.scores import Scores
 from jaxstop.inference.aipw.sequence import Boundary, ends
@@ -19,11 +20,20 @@ class ScoreRegression:
     def __init__(self, scores: Scores, arms: tuple[int, ...]) -> None:
         self.scores, self.log, self.arms = scores, scores.log, list(arms)
         self.comparison = Comparison.of_arms(scores, self.arms)
-        self.weighted = self.log.contexts.T * (self.comparison.weights * self.log.weights)
-        self.gram = self.weighted @ self.log.contexts
+        terms = self.log.shape[1]
+        sums = np.zeros((terms, terms + len(arms) + 1))
+        for rows in blocks(len(self.log.arms)):
+            contexts, scores_there, weights = self._block(rows)
+            columns = np.vstack([contexts, scores_there, np.ones(len(weights))])
+            sums += contexts * (weights * self.log.weights[rows]) @ columns.T
+        self.gram = sums[:, :terms]
         self.inverse = generalised_inverse(self.gram)[0]
-        # With the arms first, since NumPy is slow along a short last axis.
-        self.values = scores.values.T[self.arms]
+        self.fits, self.fit_of_one = self.inverse @ sums[:, terms:-1], self.inverse @ sums[:, -1]
+
+    def _block(self, rows: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Contexts, scores and weights, with the rows last, along which NumPy is quick."""
+        weights = self.comparison.batch_weights[self.log.batches[rows]]
+        return self.log.contexts[rows].T, self.scores.values[rows].T[self.arms], weights
 
     def answer(self, weights: np.ndarray, null: float, alpha: float) -> Answer:
         by_arm = weights[self.arms].T
@@ -43,24 +53,35 @@ class ScoreRegression:
     def _estimate(self, weights: np.ndarray) -> tuple[float, float]:
         """Σ ``weights`` · coefficients, both (d, arms), and its sandwich error."""
         log, comparison = self.log, self.comparison
-        values = self.values + self.scores.centre if weights.sum(1).any() else self.values
-        coefficients = self.inverse @ (self.weighted @ values.T)
-        influence = (self.inverse @ weights).T @ log.contexts.T
-        influence *= comparison.weights
-        misfit = coefficients.T @ log.contexts.T
-        misfit -= values
-        errors = np.einsum("kn,kn->n", influence, misfit)
+        centre = self.scores.centre if weights.sum(1).any() else 0
+        coefficients = self.fits + centre * self.fit_of_one[:, None]
+        # Two arms' difference is one regression, of the difference of their scores.
+        is_difference = len(self.arms) == 2 and not weights.sum(1).any()
+        mixing = np.array([[1.0, -1.0]]) if is_difference else np.eye(len(self.arms))
+        directions = (self.inverse @ weights).T[: len(mixing)]
+        scale = np.sqrt(np.einsum("ki,ij,kj->k", directions, self.gram, directions))[:, None]
+        errors, squares = np.zeros(len(log.arms)), np.zeros((len(log.batch_names), len(mixing)))
+        fourths = np.zeros(len(mixing))
+        for rows in blocks(len(log.arms)):
+            contexts, values, batch_weights = self._block(rows)
+            influence = directions @ contexts * batch_weights
+            misfit = mixing @ coefficients.T @ contexts - mixing @ values
+            errors[rows] = (influence * (misfit - centre)).sum(0)
+            sizes, batches = (influence / scale) ** 2, log.batches[rows]
+            counted, starts = (
+                sizes * log.weights[rows],
+                np.flatnonzero(np.diff(batches, prepend=-1)),
+            )
+            squares[batches[starts]] += np.add.reduceat(counted, starts, 1).T
+            fourths += np.einsum("kn,kn->k", counted, sizes)
         if log.units is None:
-            variance = log.weights @ errors**2
+            variance = log.weights @ np.square(errors, out=errors)
         else:
             variance = (sums_by(log, log.units, errors) ** 2).sum()
         units = log.batch_sizes @ comparison.used
         variance *= (units - 1) / max(units - len(weights), 1)
-        sizes = np.abs(influence, out=misfit)
-        sizes /= sizes.max(1, keepdims=True)
-        sizes *= sizes
-        evenness = (sizes @ log.weights) ** 2 / (units * (sizes**2 @ log.weights))
-        implied = comparison.implied_by_noise(influence.T)
+        evenness = squares.sum(0) ** 2 / (units * fourths)
+        implied = (squares * scale.T**2 * comparison.mean_inverses).cumsum(0)
         se = comparison.support.standard_error(variance, implied, evenness)[-1]
         return float((weights * coefficients).sum()), float(se)
 

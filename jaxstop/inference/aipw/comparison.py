@@ -9,49 +9,24 @@ import numpy as np
 from jaxstop.data.log import Log
 from jaxstop.inference.aipw.guards import Support, progress, ratio
 from jaxstop.inference.aipw.scores import Scores
-from jaxstop.inference.rows import SMALL_BATCH, batch_sums
+from jaxstop.inference.rows import SMALL_BATCH, batch_sums, by_row
 
 
 def running_mean(log: Log, weights: np.ndarray, values: np.ndarray) -> tuple[Any, Any]:
-    """After each batch, Σh·D / Σh and its variance Σh²(D − mean)² / (Σh)², for row weights h."""
-    total = batch_sums(log, weights).cumsum()
-    mean = ratio(batch_sums(log, weights * values).cumsum(), total)
+    """After each batch, Σh·D / Σh and its variance Σh²(D − mean)² / (Σh)², for batch weights h."""
+    total = (weights * log.batch_sizes).cumsum()
+    mean = ratio((weights * batch_sums(log, values)).cumsum(), total)
     last = np.nan_to_num(mean[-1])
     # Sums around the last mean do not cancel.
-    terms, shift = weights * (values - last), mean - last
-    squares = (
-        _running_products(log, terms, terms)
-        - 2 * shift * _running_products(log, terms, weights)
-        + shift**2 * _running_products(log, weights, weights)
-    )
-    return mean, ratio(np.maximum(squares, 0), total**2)
-
-
-def _running_products(log: Log, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """After each batch, the sum over people of the product of their two totals."""
+    terms, shift = values - last, mean - last
     if log.units is None:
-        return batch_sums(log, first * second).cumsum()
-    first, second = first * log.weights, second * log.weights
-    before_first, before_second = (_earlier_totals(log.units, part) for part in (first, second))
-    added = first * second + first * before_second + second * before_first
-    return np.bincount(log.batches, added, len(log.batch_names)).cumsum()
-
-
-def _earlier_totals(people: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """For each row, the sum of ``values`` over its person's earlier rows."""
-    order = np.argsort(people, kind="stable")
-    before = values[order].cumsum() - values[order]
-    totals = np.empty(len(values))
-    totals[order] = before - before[np.searchsorted(people[order], people[order])]
-    return totals
-
-
-def running_people(log: Log, rows: np.ndarray) -> np.ndarray:
-    """After each batch, how many different people the chosen ``rows`` hold."""
-    if log.units is None:
-        return batch_sums(log, rows).cumsum()
-    firsts = np.unique(log.units[rows], return_index=True)[1]
-    return np.bincount(log.batches[rows][firsts], minlength=len(log.batch_names)).cumsum()
+        sums = batch_sums(log, terms), batch_sums(log, np.square(terms, out=terms)), log.batch_sizes
+        crossed, squares, units = ((weights**2 * part).cumsum() for part in sums)
+    else:
+        counted = by_row(log, weights) * log.weights
+        products = log.visits.products([terms * counted, counted])
+        crossed, squares, units = products[:, 0, 1], products[:, 0, 0], products[:, 1, 1]
+    return mean, ratio(np.maximum(squares - 2 * shift * crossed + shift**2 * units, 0), total**2)
 
 
 class Comparison:
@@ -69,8 +44,7 @@ class Comparison:
         self.batch_weights = mean_inverses.sum(1) ** -0.5 * (self.log.batch_sizes > 0)
         self.used = self.batch_weights > 0
         self.mean_inverses = np.where(self.used[:, None], mean_inverses, 0)
-        self.weights = self.batch_weights[self.log.batches]
-        self._members = [side & (self.weights > 0) for side in members]
+        self.members = [side & by_row(self.log, self.used) for side in members]
 
     @classmethod
     def of_arms(cls, scores: Scores, arms: Sequence[int]) -> "Comparison":
@@ -80,7 +54,9 @@ class Comparison:
     @functools.cached_property
     def seen(self) -> np.ndarray:
         """The people on each side after each batch, as (batches, sides)."""
-        return np.column_stack([running_people(self.log, side) for side in self._members])
+        if self.log.units is not None:
+            return np.column_stack([self.log.visits.people(side) for side in self.members])
+        return np.column_stack([batch_sums(self.log, side) for side in self.members]).cumsum(0)
 
     @property
     def progress(self) -> np.ndarray:
@@ -92,27 +68,22 @@ class Comparison:
     @functools.cached_property
     def support(self) -> Support:
         """What the comparison rests on after each batch."""
-        log, rows = self.log, np.logical_or.reduce(self._members)
-        squares = self.scores.residuals**2 * rows
-        scale, units = squares.max() or 1, batch_sums(log, rows).cumsum()
-        second, fourth = (batch_sums(log, (squares / scale) ** p).cumsum() for p in (1, 2))
-        outcomes = units
-        if not log.is_binary:
-            outcomes = batch_sums(log, rows & (log.rewards != self.scores.usual_reward)).cumsum()
+        log, rows = self.log, np.logical_or.reduce(self.members)
+        scale, telling = self.scores.noise_terms
+        powers = self.scores.residuals / np.sqrt(scale)
+        powers *= rows
+        second, fourth = (batch_sums(log, np.square(powers, out=powers)).cumsum() for _ in "24")
+        units, outcomes = (batch_sums(log, part).cumsum() for part in (rows, rows & telling))
         noise, kurtosis = scale * ratio(second, units), ratio(fourth * units, second**2)
         return Support(self.seen, outcomes, noise, kurtosis, log.is_binary)
-
-    def implied_by_noise(self, influence: np.ndarray) -> np.ndarray:
-        """What noise of variance 1 on each side adds to the variance of Σ ``influence`` · score."""
-        return np.asarray((batch_sums(self.log, influence**2) * self.mean_inverses).cumsum(0))
 
     def mean(self, values: np.ndarray, involved: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The weighted mean of ``values`` after each batch, and its standard error.
 
         Args:
-            involved: whether each side's noise enters ``values``, as (rows or 1, sides).
+            involved: the units whose value has each side's noise, as (batches, sides).
         """
-        mean, variance = running_mean(self.log, self.weights, values)
-        total = batch_sums(self.log, self.weights).cumsum()[:, None]
-        implied = ratio(self.implied_by_noise(self.weights[:, None] * involved), total**2)
-        return mean, self.support.standard_error(variance, implied)
+        mean, variance = running_mean(self.log, self.batch_weights, values)
+        total = (self.batch_weights * self.log.batch_sizes).cumsum()[:, None]
+        implied = (self.batch_weights[:, None] ** 2 * involved * self.mean_inverses).cumsum(0)
+        return mean, self.support.standard_error(variance, ratio(implied, total**2))

@@ -5,12 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxstop.data.grouping import blocks
 from jaxstop.data.summaries import Looks
 from jaxstop.inference.aipw.comparison import Comparison, running_mean
 from jaxstop.inference.aipw.guards import LEAST_UNITS
 from jaxstop.inference.aipw.rare_events import exact_path
 from jaxstop.inference.aipw.scores import Scores
 from jaxstop.inference.aipw.sequence import Boundary, ends
+from jaxstop.inference.rows import batch_sums
 from jaxstop.notices import inferring
 from jaxstop.notices.notice import Notice
 
@@ -62,10 +64,9 @@ class AverageEffect:
     def __init__(self, scores: Scores, arm: int, baseline: int, alpha: float) -> None:
         self.scores, self.arm, self.baseline = scores, arm, baseline
         self.comparison = Comparison.of_arms(scores, [arm, baseline])
-        self._differences = scores.values[:, arm] - scores.values[:, baseline]
         others = len(scores.log.arm_names) - 1
         self._boundary = Boundary(alpha, self.comparison.progress, others)
-        estimate, se = self.comparison.mean(self._differences, np.ones((1, 2)))
+        estimate, se = self.comparison.mean(self._differences(), scores.log.batch_sizes[:, None])
         self.path = EffectPath(estimate, se, *ends(estimate, self._boundary.multiplier * se))
         self._exact = exact_path(self.comparison, [arm, baseline], alpha / others)
         if self._exact is not None:
@@ -74,6 +75,9 @@ class AverageEffect:
             self.path.upper[looks] = np.maximum(upper, estimate[looks])
         if scores.log.looks is not None:
             self._show_earlier_looks(scores.log.looks)
+
+    def _differences(self) -> np.ndarray:
+        return np.asarray(self.scores.values[:, self.arm] - self.scores.values[:, self.baseline])
 
     def _show_earlier_looks(self, looks: Looks) -> None:
         """The rows hold the last running totals, so the path before them is from the totals."""
@@ -107,9 +111,11 @@ class AverageEffect:
         """The effect over the baseline's mean, with Fieller's interval, and that mean."""
         log, comparison = self.scores.log, self.comparison
         baseline_scores = self.scores.values[:, self.baseline]
-        mean, mean_se = (part[-1] for part in comparison.mean(baseline_scores, np.array([[0, 1]])))
+        mean, mean_se = (
+            part[-1] for part in comparison.mean(baseline_scores, np.outer(log.batch_sizes, [0, 1]))
+        )
         mean += self.scores.centre
-        rewards = log.rewards[(log.arms == self.baseline) & (comparison.weights > 0)]
+        rewards = log.rewards.compress(comparison.members[1])
         clearly_positive = mean > multiplier * mean_se
         has_earned = len(rewards) and rewards.min() >= 0 and rewards.max() > 0
         if not (clearly_positive or (has_earned and mean > 0)):
@@ -129,8 +135,8 @@ class AverageEffect:
     def _correlation(self, baseline_scores: np.ndarray) -> float:
         """Between the effect and the baseline's mean."""
         effect, baseline, both = (
-            running_mean(self.scores.log, self.comparison.weights, values)[1][-1]
-            for values in (self._differences, baseline_scores, self._differences + baseline_scores)
+            running_mean(self.scores.log, self.comparison.batch_weights, values)[1][-1]
+            for values in (self._differences(), baseline_scores, self.scores.values[:, self.arm])
         )
         scale = 2 * np.sqrt(effect) * np.sqrt(baseline)
         return float(np.clip((both - effect - baseline) / scale, -1, 1)) if scale > 0 else 0.0
@@ -165,16 +171,24 @@ def personalising_gain(
     if remaining.sum() < 2:
         return Gain(0.0, 0.0, 0.0)
     is_open = np.isfinite(mean_inverses) & ~np.isnan(scores.averages) & remaining
-    common = np.where(is_open, sign * scores.averages, -np.inf).argmax(1)[log.batches]
-    personal = np.where(is_open[log.batches], sign * scores.predictions, -np.inf).argmax(1)
-    differs, choices = personal != common, is_open.sum(1)
+    common = np.where(is_open, sign * scores.averages, -np.inf).argmax(1)
+    gains, members = np.zeros(len(log.arms)), np.zeros((2, len(log.arms)), bool)
+    differs, choices = np.zeros(len(log.arms), bool), is_open.sum(1)
+    handicaps = np.where(is_open, 0, -np.inf)
+    for rows in blocks(len(log.arms)):
+        batches = log.batches[rows]
+        picks = (
+            (sign * scores.predictions[rows] + handicaps.take(batches, 0)).argmax(1),
+            common[batches],
+        )
+        personal, usual = (scores.values[rows][np.arange(len(batches)), pick] for pick in picks)
+        gains[rows], differs[rows] = sign * (personal - usual), picks[0] != picks[1]
+        members[:, rows] = differs[rows] & (log.arms[rows] == picks)
     typical = np.where(is_open, mean_inverses, 0).sum(1) / np.maximum(choices, 1)
     sides = np.column_stack([np.where(choices > 1, typical, np.inf)] * 2)
-    members = [differs & (log.arms == picked) for picked in (personal, common)]
-    comparison, rows = Comparison(scores, sides, members), np.arange(len(common))
-    if comparison.used.any() and not differs[comparison.weights > 0].any():
+    comparison, involved = Comparison(scores, sides, list(members)), batch_sums(log, differs)
+    if comparison.used.any() and not involved[comparison.used].any():
         return Gain(0.0, 0.0, 0.0)
-    gains = sign * (scores.values[rows, personal] - scores.values[rows, common])
-    estimate, se = (part[-1] for part in comparison.mean(gains, np.column_stack([differs] * 2)))
+    estimate, se = (part[-1] for part in comparison.mean(gains, involved[:, None]))
     lower, upper = ends(estimate, Boundary(alpha, comparison.progress[-1]).multiplier * se)
     return Gain(float(estimate), float(lower), float(upper))

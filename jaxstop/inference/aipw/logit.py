@@ -1,4 +1,4 @@
-"""Estimating the chances of arms: a lightly penalised logit on the contexts, period by period."""
+"""Estimating propensities: a lightly penalised logit on the contexts, period by period."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -6,85 +6,101 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from jaxstop.data.grouping import ROWS_AT_ONCE, blocks
 from jaxstop.data.log import Log
-from jaxstop.inference.rows import ROWS_AT_ONCE, assigned, varying_terms
+from jaxstop.inference.rows import varying_terms
 
 _PRIOR_VARIANCE = 2.0
 """Of the log-odds across contexts, however many terms share it."""
 _MOST_STEPS = 30
 _LONGEST_STEP = 4.0
 """In log-odds. Newton's full step overshoots where an arm is rare."""
+_LAST_STEP = 1e-3
+"""What a step of Newton's leaves is about its square."""
 
 
 class Logits(NamedTuple):
     given: np.ndarray
-    """Each row's fitted chance of the arm that it got."""
+    """Each row's fitted propensity for the arm that it got."""
     p_values: np.ndarray
-    """For each period and arm, against the arm's having one chance at all contexts."""
+    """For each period and arm, against the arm's having one propensity at all contexts."""
     split: np.ndarray
     """For each period and arm, whether the contexts tell exactly which rows got the arm."""
 
 
 def fit_logits(log: Log, period_of_row: np.ndarray) -> Logits:
     """Each arm against the rest. Periods of one length are fitted together."""
-    terms = np.column_stack([np.ones(len(log.arms)), _whitened(log)])
-    lengths, got, weights = np.bincount(period_of_row), assigned(log), log.weights
+    lengths, whitening, draws = np.bincount(period_of_row), _whitening(log), 1.0
     if log.units is not None:
         # A person's rows in one period are one draw of an arm.
-        draws = np.unique(log.units * len(lengths) + period_of_row)
-        weights = weights * len(draws) / log.rows
+        pairs = np.sort(log.units * len(lengths) + period_of_row)
+        draws = (1 + np.count_nonzero(np.diff(pairs))) / log.rows
     starts = lengths.cumsum() - lengths
     given, p_values = np.ones(len(log.arms)), np.ones((len(lengths), len(log.arm_names)))
     split = np.zeros(p_values.shape, bool)
     for alike in _of_one_length(lengths):
         places = starts[alike, None] + np.arange(lengths[alike[0]])
-        for arm, own in enumerate(got.T):
-            mixed = own[places].any(1) & ~own[places].all(1)
-            rows = places[mixed]
-            chances, p_values[alike[mixed], arm] = _fit(terms[rows], own[rows], weights[rows])
-            given[rows[own[rows]]] = chances[own[rows]]
-            lowest_given = np.where(own[rows], chances, 1).min(1)
-            split[alike[mixed], arm] = lowest_given > np.where(own[rows], 0, chances).max(1)
+        rows = slice(places[0, 0], places[0, -1] + 1) if len(alike) == 1 else places.ravel()
+        terms = np.ones((len(whitening) + 1, places.size))
+        np.matmul(whitening, varying_terms(log, rows), out=terms[1:])
+        terms = terms.reshape(-1, *places.shape).swapaxes(0, 1)
+        arms, weights = (part[rows].reshape(places.shape) for part in (log.arms, log.weights))
+        fitted, weights = np.ones(places.shape), weights * draws
+        gram = terms * weights[:, None] @ terms.swapaxes(1, 2)
+        for arm in range(len(log.arm_names)):
+            got = arms == arm
+            is_mixed = got.any(1) & ~got.all(1)
+            mixed = slice(None) if is_mixed.all() else is_mixed
+            got, at = got[mixed], (alike[mixed], arm)
+            propensities, p_values[at] = _fit(terms[mixed], gram[mixed], got, weights[mixed])
+            fitted[mixed] += got * (propensities - 1)
+            split[at] = (propensities + ~got).min(1) > (propensities - got).max(1)
+        given[rows] = fitted.ravel()
     return Logits(given, p_values, split)
 
 
 def _of_one_length(lengths: np.ndarray) -> Iterator[np.ndarray]:
-    """The periods, in groups that can be fitted together."""
-    for length in np.unique(lengths):
-        alike, most = np.flatnonzero(lengths == length), max(ROWS_AT_ONCE // max(length, 1), 1)
+    """The periods that have rows, in groups that can be fitted together."""
+    for length in np.unique(lengths[lengths > 0]):
+        alike, most = np.flatnonzero(lengths == length), max(ROWS_AT_ONCE // length, 1)
         yield from np.split(alike, range(most, len(alike), most))
 
 
-def _whitened(log: Log) -> np.ndarray:
-    """Uncorrelated terms, so that the penalty is the same however contexts are coded."""
-    terms = varying_terms(log)
-    variances, axes = np.linalg.eigh(terms.T * log.weights @ terms / log.rows)
+def _whitening(log: Log) -> np.ndarray:
+    """To uncorrelated terms, so that the penalty is the same however contexts are coded."""
+    moments = np.zeros((log.varying.sum(),) * 2)
+    for rows in blocks(len(log.arms)):
+        terms = varying_terms(log, rows)
+        moments += terms * log.weights[rows] @ terms.T
+    variances, axes = np.linalg.eigh(moments / log.rows)
     spanned = variances > 1e-10
-    return np.asarray(terms @ (axes[:, spanned] / np.sqrt(variances[spanned])))
+    return np.asarray((axes[:, spanned] / np.sqrt(variances[spanned])).T)
 
 
-def _fit(terms: np.ndarray, got: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Chances as (periods, rows) and each period's p-value, from terms (periods, rows, d)."""
-    slopes = terms.shape[2] - 1
-    shares = (weights * got).sum(1) / weights.sum(1)
-    odds = flat = np.broadcast_to(special.logit(shares)[:, None], got.shape)
+def _fit(
+    terms: np.ndarray, gram: np.ndarray, got: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Propensities (periods, rows) and each period's p-value, from terms (periods, d, rows)."""
+    slopes, units = terms.shape[1] - 1, weights.sum(1, keepdims=True)
+    shares = (weights * got).sum(1, keepdims=True) / units
     if not slopes or not len(got):
-        return special.expit(odds), np.ones(len(got))
+        return np.broadcast_to(shares, got.shape), np.ones(len(got))
     penalty = np.append(1e-9, np.full(slopes, slopes / _PRIOR_VARIANCE))
-    columns, coefficients = terms.swapaxes(1, 2), np.zeros((len(got), slopes + 1))
+    coefficients, odds, propensities = np.zeros(gram.shape[:2]), special.logit(shares), shares
+    information = gram * (shares * (1 - shares))[..., None]
     for _ in range(_MOST_STEPS):
-        chances = special.expit(odds)
-        gradient = (columns @ (weights * (got - chances))[..., None])[..., 0]
-        information = columns * (weights * chances * (1 - chances))[:, None] @ terms
+        gradient = (terms @ (weights * (got - propensities))[..., None])[..., 0]
         pull = gradient - penalty * coefficients
-        step = np.linalg.solve(information + np.diag(penalty), pull[..., None])
-        change = (terms @ step)[..., 0]
+        step = np.linalg.solve(information + np.diag(penalty), pull[..., None])[..., 0]
+        change = (step[:, None] @ terms)[:, 0]
         longest = np.abs(change).max(1, keepdims=True)
         part = _LONGEST_STEP / np.maximum(longest, _LONGEST_STEP)
-        coefficients, odds = coefficients + part * step[..., 0], odds + part * change
-        if longest.max() < 1e-6:
+        coefficients, odds = coefficients + part * step, odds + part * change
+        propensities = 1 / (1 + np.exp(-odds))  # Several times as fast as SciPy's expit.
+        if longest.max() < _LAST_STEP:
             break
-    signs = 2 * got - 1
-    gained = special.log_expit(signs * odds) - special.log_expit(signs * flat)
-    deviance = np.maximum(2 * (weights * gained).sum(1), 0)
-    return special.expit(odds), special.chdtrc(slopes, deviance)
+        curvature = weights * propensities * (1 - propensities)
+        information = terms * curvature[:, None] @ terms.swapaxes(1, 2)
+    fitted = (weights * np.log(np.maximum(np.abs(propensities - ~got), 1e-300))).sum(1)
+    flat = -(units * (special.entr(shares) + special.entr(1 - shares)))[:, 0]
+    return propensities, special.chdtrc(slopes, np.maximum(2 * (fitted - flat), 0))

@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxstop.data.grouping import blocks
 from jaxstop.data.log import Log
-from jaxstop.data.probabilities import implied, possible
+from jaxstop.data.probabilities import implied, is_complete, possible
 from jaxstop.inference.aipw.guards import RAREST, inverse_propensities, mean_inverses
 from jaxstop.inference.aipw.logit import fit_logits
 from jaxstop.inference.checks.check import ALARM
@@ -15,9 +16,10 @@ from jaxstop.inference.rows import (
     SMALL_BATCH,
     assigned,
     batch_sums,
+    by_row,
+    cell_sums,
     name_rows,
     periods,
-    sums_by,
     window_sums,
 )
 from jaxstop.notices import inferring
@@ -59,6 +61,8 @@ class Propensities:
 
 def completed(log: Log, logged: np.ndarray) -> np.ndarray:
     """As :func:`implied`, but a row's propensity for its own arm must have been logged."""
+    if is_complete(logged):
+        return logged
     return np.where(assigned(log), possible(logged), implied(logged))
 
 
@@ -66,14 +70,14 @@ def logged_propensities(log: Log, logged: np.ndarray) -> Propensities:
     propensities, given = completed(log, logged), logged[assigned(log)]
     faults = _faults(log, given)
     unknown = np.isnan(propensities)
-    stated = stated_propensities(log, np.where(unknown, 1, propensities), "logged")
+    known = np.where(unknown, 1, propensities) if unknown.any() else propensities
+    stated = stated_propensities(log, known, "logged")
     if not unknown.any():
         return stated.without(faults)
     given = np.where((given > 0) & (given <= 1), given, np.inf)
     period = _periods(log)
-    inverses = assigned(log) / given[:, None]
     means = np.where(
-        np.isinf(stated.mean_inverses), np.inf, _seen_inverses(log, period, inverses)[period]
+        np.isinf(stated.mean_inverses), np.inf, _seen_inverses(log, period, given)[period]
     )
     return Propensities("logged", given, means, stated.obstacles).without(
         faults + _gaps(log, means)
@@ -102,9 +106,12 @@ def _faults(log: Log, given: np.ndarray) -> list[Obstacle]:
 def stated_propensities(log: Log, stated: np.ndarray, source: str) -> Propensities:
     """From every arm's propensity in every row, as (rows, K)."""
     units = window_sums(log, log.batch_sizes)[:, None]
-    inverses, hopeless = inverse_propensities(stated, units[log.batches])
-    sums = (window_sums(log, batch_sums(log, part)) for part in (inverses, hopeless))
-    means = mean_inverses(next(sums), next(sums), units)
+    inverses, hopeless = np.zeros((2, *units.shape[:1], log.shape[0]))
+    limits = by_row(log, units[:, 0])
+    for arm, column in enumerate(stated.T):
+        parts = inverse_propensities(column, limits)
+        inverses[:, arm], hopeless[:, arm] = (batch_sums(log, part) for part in parts)
+    means = mean_inverses(window_sums(log, inverses), window_sums(log, hopeless), units)
     usable, obstacles = np.isfinite(means), []
     if not usable.all():
         unreached = stated < (1 / np.maximum(units, RAREST))[log.batches]
@@ -135,20 +142,21 @@ def _no_overlap(log: Log, arm: int, rows: np.ndarray, usable: np.ndarray) -> Obs
 
 def estimated_propensities(log: Log) -> Propensities:
     period = _periods(log)
-    period_of_row = period[log.batches]
-    logits = fit_logits(log, period_of_row)
-    inverses = assigned(log) / logits.given[:, None]
-    reach = sums_by(log, period_of_row, inverses) / np.bincount(period, log.batch_sizes)[:, None]
+    logits = fit_logits(log, by_row(log, period))
+    given = logits.given
+    reach = (
+        _by_period(period, cell_sums(log, 1 / given))
+        / np.bincount(period, log.batch_sizes)[:, None]
+    )
     # Weights that sum to the period's size cancel any constant error in an arm's predictions.
-    given = logits.given * reach[period_of_row, log.arms]
+    for rows in blocks(len(given)):
+        given[rows] *= reach[period[log.batches[rows]], log.arms[rows]]
     separated = (logits.split | (reach < _LEAST_REACH)) & (logits.p_values * reach.size < ALARM)
-    means = _seen_inverses(log, period, assigned(log) / given[:, None])
-    means = np.where(separated, np.inf, means)[period]
-    unreached = separated[period_of_row] & ~assigned(log)
-    obstacles = [
-        _no_overlap(log, arm, unreached[:, arm], np.isfinite(means[:, arm]))
-        for arm in np.flatnonzero(separated.any(0)).tolist()
-    ]
+    means = np.where(separated, np.inf, _seen_inverses(log, period, given))[period]
+    obstacles = []
+    for arm in np.flatnonzero(separated.any(0)).tolist():
+        unreached = by_row(log, separated[period, arm]) & (log.arms != arm)
+        obstacles.append(_no_overlap(log, arm, unreached, np.isfinite(means[:, arm])))
     return Propensities("estimated", given, means, tuple(obstacles)).without(_gaps(log, means))
 
 
@@ -158,9 +166,15 @@ def _periods(log: Log) -> np.ndarray:
     return periods(log, 3 * alone, alone)
 
 
-def _seen_inverses(log: Log, period: np.ndarray, inverses: np.ndarray) -> np.ndarray:
+def _by_period(period: np.ndarray, by_batch: np.ndarray) -> np.ndarray:
+    return np.add.reduceat(by_batch, np.flatnonzero(np.diff(period, prepend=-1)))
+
+
+def _seen_inverses(log: Log, period: np.ndarray, given: np.ndarray) -> np.ndarray:
     """Each period's mean of 1/p, from the rows that got the arm. Without any, it was closed."""
-    units, squares = (sums_by(log, period[log.batches], inverses**power) for power in (1, 2))
+    inverses = 1 / given
+    units = _by_period(period, cell_sums(log, inverses))
+    squares = _by_period(period, cell_sums(log, np.square(inverses, out=inverses)))
     return np.asarray(np.divide(squares, units, out=np.full(units.shape, np.inf), where=units > 0))
 
 
@@ -171,7 +185,7 @@ def _gaps(log: Log, means: np.ndarray) -> list[Obstacle]:
         people = people / np.bincount(log.units, people)[log.units]
     gaps = []
     for arm, name in enumerate(log.arm_names):
-        judged = np.isfinite(means[:, arm])[log.batches]
+        judged = by_row(log, np.isfinite(means[:, arm]))
         for where, rows, least in _never_given(log, arm, judged):
             expected = people[rows] @ np.minimum(1 / means[log.batches[rows], arm], least)
             if expected >= _TELLING_GAP and people[rows].sum() > _NEGLIGIBLE * people[judged].sum():
@@ -186,8 +200,8 @@ def _never_given(log: Log, arm: int, judged: np.ndarray) -> Iterator[tuple[str, 
     if log.unserved is not None:
         yield "the contexts", log.unserved[:, arm] & judged, 0.25
     given = np.flatnonzero(judged & (log.arms == arm))
-    for name, column in zip(log.term_names, log.contexts.T, strict=True) if len(given) else ():
-        term = np.ascontiguousarray(column)
-        seen = term[given]
+    for place in np.flatnonzero(log.varying) if len(given) else ():
+        term = log.contexts[:, place]
+        seen = term.take(given) if term.flags.contiguous else term[given]
         beyond = (term < seen.min()) | (term > seen.max())
-        yield f"the values that {name!r} has", beyond & judged, 0.1
+        yield f"the values that {log.term_names[place]!r} has", beyond & judged, 0.1

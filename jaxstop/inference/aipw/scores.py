@@ -47,6 +47,12 @@ class Scores:
         """The reward that nearly all rows have, if there is one."""
         return float(np.median(self.log.rewards))
 
+    @functools.cached_property
+    def noise_terms(self) -> tuple[float, np.ndarray]:
+        """The largest squared residual, and whether each reward shows its possible size."""
+        largest = float(max(self.residuals.max(), -self.residuals.min()) ** 2)
+        return largest or 1.0, self.log.is_binary | (self.log.rewards != self.usual_reward)
+
     def among(self, rows: np.ndarray) -> "Scores":
         """The scores of some rows, which must have been chosen by their contexts alone."""
         log, stated = self.log.taking(rows).replace(looks=None), self.propensities.stated
@@ -70,7 +76,7 @@ def _predict_batch(_: None, state: Predictor, outcomes: Observed) -> tuple[Predi
 
 def score_units(log: Log, propensities: Propensities, horizon: float | None = None) -> Scores:
     rows, (arms, terms) = len(log.arms), log.shape
-    predictions, values = np.empty((rows, arms)), np.empty((rows, arms))
+    predictions, values = np.empty((arms, rows)).T, np.empty((arms, rows)).T
     residuals, averages = np.empty(rows), np.empty((len(log.batch_names), arms))
     with precision():
         state = compiled(Predictor.empty, arms, terms, 1)()
@@ -96,7 +102,7 @@ def with_curved_predictions(scores: Scores) -> Scores:
     """
     log = scores.log
     # The square of a term with two values says nothing new.
-    graded = [term for term in varying_terms(log).T if len(np.unique(term)) > 2]
+    graded = [term for term in varying_terms(log) if len(np.unique(term)) > 2]
     squares = [np.minimum(term**2, _LARGEST_SQUARE) for term in graded]
     wider = np.column_stack([log.contexts, *squares])[:, :MAX_TERMS]
     names = tuple(str(place) for place in range(wider.shape[1]))

@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 from scipy import special
 
+from jaxstop.data.grouping import blocks
 from jaxstop.data.log import Log
 from jaxstop.data.probabilities import implied
 from jaxstop.inference.checks.check import Check, judged
@@ -24,8 +25,10 @@ def check_logged(log: Log, logged: np.ndarray) -> Check:
     # Leaving out the rows that lack their own arm's propensity would select rows by their arm.
     propensities = implied(logged)
     known = ~np.isnan(propensities).any(1)
-    tests = _tests_of_every_arm(log, np.where(known[:, None], propensities, assigned(log)))
-    if not known.all():
+    if known.all():
+        tests = _tests_of_every_arm(log, propensities)
+    else:
+        tests = _tests_of_every_arm(log, np.where(known[:, None], propensities, assigned(log)))
         tests += _tests_of_given_arms(log, propensities[assigned(log)])
     return _verdict("probabilities", "the logged probabilities", tests)
 
@@ -40,7 +43,7 @@ def _verdict(name: str, source: str, tests: list[Test]) -> Check:
     )
 
 
-def _tail(surprise: np.ndarray, variance: np.ndarray, jump: float = 1.0) -> np.ndarray:
+def _tail(surprise: np.ndarray, variance: np.ndarray, jump: float | np.ndarray = 1.0) -> np.ndarray:
     """Two-sided p-values for sums of steps up to ``jump``, with a Poisson's tail for rare ones."""
     # One unit of slack, so that a single tie broken the other way is no finding.
     mean = variance / jump**2 + 1
@@ -71,18 +74,29 @@ def _spans(log: Log, period: np.ndarray) -> list[str]:
 def _tests_of_every_arm(log: Log, propensities: np.ndarray) -> list[Test]:
     """Each statistic is a sum of martingale differences, so it holds under any policy."""
     period = periods(log, max(SMALL_BATCH, log.rows / _MOST_PERIODS))
-    got, spans = assigned(log), _spans(log, period)
-    surprises, variances = got - propensities, propensities * (1 - propensities)
-    jump = _repetition(log, surprises)
-
-    def totals(values: np.ndarray) -> np.ndarray:
-        by_period = sums_by(log, period[log.batches], values)
-        return np.concatenate([by_period, by_period.sum(0, keepdims=True)])
+    spans, arms, terms = _spans(log, period), log.shape[0], log.varying.sum()
+    jump = 1.0 if log.units is None else _repetition(log, assigned(log) - propensities)
+    sums, largest = np.zeros((period[-1] + 1, 3 * arms + 2)), np.zeros(terms)
+    leanings, spreads = np.zeros((2, terms, arms))
+    for rows in blocks(len(log.arms)):
+        stated, got = propensities[rows].T.copy(), log.arms[rows] == np.arange(arms)[:, None]
+        variances, likely = stated * (1 - stated), (stated * stated).sum(0)
+        luck = (stated * got).sum(0) - likely
+        luck_variance = np.maximum((stated * stated * stated).sum(0) - likely**2, 0)
+        parts = np.vstack([got, stated, variances, luck, luck_variance]) * log.weights[rows]
+        periods_here = period[log.batches[rows]]
+        starts = np.flatnonzero(np.diff(periods_here, prepend=-1))
+        sums[periods_here[starts]] += np.add.reduceat(parts, starts, 1).T
+        values = varying_terms(log, rows)
+        leanings += values @ (parts[:arms] - parts[arms : 2 * arms]).T
+        spreads += values**2 @ parts[2 * arms : 3 * arms].T
+        largest = np.maximum(largest, np.abs(values).max(1))
+    totals = np.vstack([sums, sums.sum(0)])
+    counts, expected, variances, lucks = np.split(totals, [arms, 2 * arms, 3 * arms], 1)
 
     # With two arms, one's surplus is the other's shortfall.
     names = log.arm_names[:1] if len(log.arm_names) == 2 else log.arm_names
-    counts, expected = totals(got), totals(propensities)
-    tails = _tail(counts - expected, jump * totals(variances), jump)
+    tails = _tail(counts - expected, jump * variances, jump)
     tests = [
         (
             tails[place, arm],
@@ -92,16 +106,12 @@ def _tests_of_every_arm(log: Log, propensities: np.ndarray) -> list[Test]:
         for place, span in enumerate(spans)
         for arm, name in enumerate(names)
     ]
-    likely = (propensities**2).sum(1)
-    spread = np.maximum((propensities**3).sum(1) - likely**2, 0)
-    tails = _tail(totals(propensities[got] - likely), jump * totals(spread), jump)
+    tails = _tail(lucks[:, 0], jump * lucks[:, 1], jump)
     tests += [
         (tail, f"{span}, the likelier arms were not given as often as stated")
         for tail, span in zip(tails, spans, strict=True)
     ]
-    for term in varying_terms(log).T:
-        leaning, spread = log.weights * term @ surprises, log.weights * term**2 @ variances
-        tails = _tail(leaning, jump * spread, jump * np.abs(term).max())
+    for tails in _tail(leanings, jump * spreads, jump * largest[:, None]):
         tests += [
             (tail, f"arm {name!r} went to other contexts than stated")
             for tail, name in zip(tails, names, strict=False)

@@ -4,16 +4,24 @@ Each test takes the larger of two variances. The rows' own squares miss a rare o
 not occurred, and the arm's variance misses uneven noise and people with many rows.
 """
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from jaxstop.base.checks import listed
+from jaxstop.data.grouping import blocks, blocks_by_group, columns_at
 from jaxstop.data.log import Log
 from jaxstop.inference.checks.check import ALARM, Check, judged, not_run
-from jaxstop.inference.rows import SMALL_BATCH, blocks, periods, sums_by, varying_terms
+from jaxstop.inference.rows import (
+    SMALL_BATCH,
+    batch_sums,
+    cell_sums,
+    periods,
+    sums_by,
+    varying_terms,
+)
 from jaxstop.numerics.regression import generalised_inverse
 
 _MOST_PERIODS = 100
@@ -25,57 +33,71 @@ class LevelFit(NamedTuple):
     """Least squares with a level for each period beside β."""
 
     coefficients: np.ndarray  # (K, d), at the average level
-    residuals: np.ndarray
+    levels: np.ndarray  # (batches,)
+
+    def residuals(self, log: Log, arm: int, rows: np.ndarray) -> np.ndarray:
+        """Of some ``rows`` of one arm."""
+        restored = (log.coefficients - self.coefficients)[arm] @ columns_at(log.contexts, rows)
+        return np.asarray(log.residuals[rows] + restored - self.levels[log.batches[rows]])
 
 
-def _period_of_rows(log: Log) -> np.ndarray:
-    return np.asarray(periods(log, max(SMALL_BATCH, log.rows / _MOST_PERIODS))[log.batches])
+def _periods(log: Log) -> np.ndarray:
+    return np.asarray(periods(log, max(SMALL_BATCH, log.rows / _MOST_PERIODS)))
 
 
 def fit_with_levels(log: Log) -> LevelFit:
-    period, (arms, terms) = _period_of_rows(log), log.shape
-    units = np.bincount(period, log.weights)
-    cells = sums_by(log, log.arms * len(units) + period, log.contexts, arms * len(units))
-    cells = cells.reshape(arms, len(units), terms)
+    period = _periods(log)
+    units, starts = (
+        np.bincount(period, log.batch_sizes),
+        np.flatnonzero(np.diff(period, prepend=-1)),
+    )
+    cells = np.stack(
+        [np.add.reduceat(cell_sums(log, term), starts).T for term in log.contexts.T], -1
+    )
     solved = cells @ log.inverse_grams
     shares = np.sqrt(np.outer(units, units))
     information = (np.diag(units) - np.einsum("kpi,kqi->pq", solved, cells)) / shares
     values, axes = np.linalg.eigh(information)
     # A level that the arms' own coefficients can mimic is left at 0.
     inverse = (axes / np.where(values > 1e-6, values, np.inf)) @ axes.T / shares
-    levels = inverse @ sums_by(log, period, log.residuals)
+    levels = inverse @ np.bincount(period, batch_sums(log, log.residuals))
     levels -= units @ levels / log.rows
     shift = np.einsum("kpi,p->ki", solved, levels)
-    restored = np.einsum("nd,nd->n", log.contexts, shift[log.arms])
-    return LevelFit(log.coefficients - shift, log.residuals + restored - levels[period])
+    return LevelFit(log.coefficients - shift, levels[period])
 
 
-def _seen_variances(log: Log, groups: np.ndarray, terms: np.ndarray) -> np.ndarray:
-    """For each group, the variance of its sum of ``terms``, from its people's own sums."""
+def _seen_variances(
+    log: Log, groups: np.ndarray, pattern: np.ndarray, residuals: np.ndarray
+) -> np.ndarray:
+    """For each group of batches, the variance of Σ ``pattern`` · residual, from people's sums."""
     if log.units is None:
-        return sums_by(log, groups, terms**2)
-    people = int(log.units.max()) + 1
-    pairs, places = np.unique(groups * people + log.units, return_inverse=True)
-    return np.bincount(pairs // people, sums_by(log, places, terms) ** 2)
+        return np.bincount(groups, pattern**2 * batch_sums(log, residuals**2))
+    visits = log.visits
+    sums, group = (
+        sums_by(log, visits.of_row, residuals) * pattern[visits.batches],
+        groups[visits.batches],
+    )
+    starts = np.flatnonzero(np.diff(visits.first * (groups[-1] + 1) + group, prepend=-1))
+    return np.bincount(group[starts], np.add.reduceat(sums, starts) ** 2)
 
 
 def check_drift(log: Log) -> Check:
     """Whether the residuals differ between periods, or follow a trend."""
     if log.looks is not None:
         return not_run("drift", "Drift was not checked: these running totals do not show it.")
-    period = _period_of_rows(log)
+    period = _periods(log)
     if not period.any() or not log.residuals.any():
         return not_run("drift", "Drift was not checked: that takes more batches, and some noise.")
     residuals = log.residuals - log.weights @ log.residuals / log.rows
-    noise = log.noise_variances[log.arms]
+    noise, by_batch = cell_sums(log) @ log.noise_variances, batch_sums(log, residuals)
 
     def chi_square(groups: np.ndarray, pattern: np.ndarray) -> float:
-        expected = sums_by(log, groups, noise * pattern**2)
-        variances = np.maximum(expected, _seen_variances(log, groups, residuals * pattern))
-        sums = sums_by(log, groups, residuals * pattern)
+        expected = np.bincount(groups, noise * pattern**2)
+        variances = np.maximum(expected, _seen_variances(log, groups, pattern, residuals))
+        sums = np.bincount(groups, by_batch * pattern)
         return float((sums**2 / np.where(variances > 0, variances, np.inf)).sum())
 
-    time = period - log.weights @ period / log.rows
+    time = period - log.batch_sizes @ period / log.rows
     any_change = special.chdtrc(period[-1], chi_square(period, np.ones(len(period))))
     trend = special.chdtrc(1, chi_square(np.zeros_like(period), time))
     return judged(
@@ -86,53 +108,65 @@ def check_drift(log: Log) -> Check:
     )
 
 
-def _squares(terms: np.ndarray) -> np.ndarray:
-    return terms**2
+def _with_bends(log: Log, rows: np.ndarray) -> np.ndarray:
+    """The terms, then their squares, then some of their products, as (columns, rows)."""
+    terms = varying_terms(log, rows)
+    first, second = np.triu_indices(min(len(terms), _MOST_MULTIPLIED), 1)
+    # Beside an intercept, standardised terms span the same, and their moments keep more digits.
+    linear = [columns_at(log.contexts, rows)] if log.varying.all() else [np.ones(len(rows)), terms]
+    return np.vstack([*linear, terms * terms, terms[first] * terms[second]])
 
 
-def _products(terms: np.ndarray) -> np.ndarray:
-    first, second = np.triu_indices(min(terms.shape[1], _MOST_MULTIPLIED), 1)
-    return np.asarray(terms[:, first] * terms[:, second])
+def _bend_p_values(log: Log, fit: LevelFit) -> Iterator[tuple[float, str]]:
+    """For each arm, the score tests for adding the squares and the products, if they add any."""
+    (arms, _), size, varying = log.shape, len(_with_bends(log, np.zeros(0, int))), log.varying.sum()
+    linear = varying + (not log.varying.all())
+    (grams, seen), scores, squares = (
+        np.zeros((2, arms, size, size)),
+        np.zeros((arms, size)),
+        np.zeros(arms),
+    )
+    for arm, rows in blocks_by_group(log.arms):
+        roots = np.sqrt(log.weights[rows])
+        columns, residuals = _with_bends(log, rows), fit.residuals(log, arm, rows)
+        columns *= roots
+        grams[arm] += columns @ columns.T
+        squares[arm] += log.weights[rows] @ residuals**2
+        columns *= residuals
+        scores[arm] += columns @ roots
+        seen[arm] += columns @ columns.T
+    for arm in np.flatnonzero(log.totals.squares).tolist():
+        units, gram = log.totals.counts[arm], grams[arm]
+        explained = generalised_inverse(gram[:linear, :linear])[0] @ gram[:linear, linear:]
+        new = np.hstack([-explained.T, np.eye(size - linear)])
+        adds = np.einsum("ij,ij->i", new @ gram, new) > 1e-8 * units
+        variance = seen[arm] if log.units is None else _by_people(log, fit, arm)
+        is_square = np.arange(len(new)) < varying
+        for tested in (new[adds & is_square], new[adds & ~is_square]):
+            if len(tested):
+                variances = tested @ np.array([gram * squares[arm] / units, variance]) @ tested.T
+                (inverses, ranks), total = generalised_inverse(variances), tested @ scores[arm]
+                statistic = max((inverses @ total @ total).min(), 0)
+                yield float(special.chdtrc(ranks[0], statistic)), log.arm_names[arm]
 
 
-def _bend_p_value(
-    log: Log, arm: int, terms: np.ndarray, bend: Callable[[np.ndarray], np.ndarray], fit: LevelFit
-) -> float | None:
-    """The score test for adding ``bend(terms)`` to the arm's fit; None if that adds nothing."""
-    in_arm = log.arms == arm
-    parts, units = blocks(in_arm), log.weights[in_arm].sum()
-    overlap = sum(log.contexts[rows].T * log.weights[rows] @ bend(terms[rows]) for rows in parts)
-    explained = log.inverse_grams[arm] @ overlap
-    count = explained.shape[1]
-    total, (gram, seen) = np.zeros(count), np.zeros((2, count, count))
-    people = np.zeros((0 if log.units is None else log.units.max() + 1, count))
-    for rows in parts:
-        new, weights = bend(terms[rows]) - log.contexts[rows] @ explained, log.weights[rows]
-        scores = new * fit.residuals[rows, None]
-        total += weights @ scores
-        gram += new.T * weights @ new
-        if log.units is None:
-            seen += scores.T * weights @ scores
-        else:
-            np.add.at(people, log.units[rows], weights[:, None] * scores)
-    seen += people.T @ people
-    adds = np.diag(gram) > 1e-8 * units
-    if not adds.any() or not log.totals.squares[arm]:
-        return None
-    expected = gram * np.average(fit.residuals[in_arm] ** 2, weights=log.weights[in_arm])
-    inverses, ranks = generalised_inverse(np.array([expected, seen])[:, adds][:, :, adds])
-    return float(special.chdtrc(ranks[0], max((inverses @ total[adds] @ total[adds]).min(), 0)))
+def _by_people(log: Log, fit: LevelFit, arm: int) -> np.ndarray:
+    """The variance of an arm's scores, from its people's totals."""
+    rows = np.flatnonzero(log.arms == arm)
+    rows = rows[np.argsort(np.asarray(log.units)[rows], kind="stable")]
+    starts = np.flatnonzero(np.diff(np.asarray(log.units)[rows], prepend=-1))
+    edges, variance = np.append(starts, len(rows)), np.zeros(())
+    for block in blocks(len(starts)):
+        some = rows[edges[block.start] : edges[min(block.stop, len(starts))]]
+        scores = _with_bends(log, some) * (fit.residuals(log, arm, some) * log.weights[some])
+        totals = np.add.reduceat(scores, starts[block] - starts[block.start], 1)
+        variance = variance + totals @ totals.T
+    return variance
 
 
 def check_curvature(log: Log, fit: LevelFit) -> Check:
     """Levels are taken out first: under an adaptive policy, drift can pass for curvature."""
-    terms = varying_terms(log)
-    tests = [
-        (p_value, name)
-        for arm, name in enumerate(log.arm_names)
-        for bend in (_squares, _products)
-        if (p_value := _bend_p_value(log, arm, terms, bend, fit)) is not None
-    ]
+    tests = list(_bend_p_values(log, fit)) if log.varying.any() else []
     if not tests:
         return not_run("curvature", "Curvature was not checked: these terms leave none to find.")
     curved = dict.fromkeys(name for p_value, name in tests if p_value * len(tests) < ALARM)

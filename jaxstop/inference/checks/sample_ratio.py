@@ -14,6 +14,7 @@ from jaxstop.data.log import Log
 from jaxstop.data.pending import partial_batches
 from jaxstop.data.probabilities import implied
 from jaxstop.inference.evidence import Evidence
+from jaxstop.inference.rows import cell_sums
 from jaxstop.notices import analysing
 from jaxstop.notices.notice import Notice
 from jaxstop.parts.policies import UniformPolicy
@@ -48,11 +49,6 @@ def _draws(log: Log) -> np.ndarray:
     if partial := partial_batches(log):
         return np.asarray(draws * ~np.isin(log.batch_names, partial)[log.batches])
     return draws
-
-
-def _by_batch(log: Log, draws: np.ndarray) -> np.ndarray:
-    arms, batches = log.shape[0], len(log.batch_names)
-    return np.bincount(log.batches * arms + log.arms, draws, batches * arms).reshape(-1, arms)
 
 
 def _p_value(counts: np.ndarray, shares: np.ndarray, draws: np.ndarray) -> float:
@@ -91,7 +87,10 @@ def check_sample_ratio(
 ) -> list[Notice]:
     """Against ``split``, else the logged propensities, else the design."""
     log, design, draws = evidence.log, evidence.design, _draws(evidence.log)
-    by_batch, notices = _by_batch(log, draws), []
+    by_batch, notices = (
+        cell_sums(log, None if draws is log.weights else draws / log.weights).round(),
+        [],
+    )
     if split is not None and design and not isinstance(design.policy, UniformPolicy):
         split, notices = None, [analysing.split_unused()]
     logged = None if log.probabilities is None or not trusts_logged else implied(log.probabilities)

@@ -15,15 +15,18 @@ _LEAST_UNITS = 30
 _PERCENTILES = (99.9, 99.5, 99, 98, 95, 90)
 
 
-def skewness(log: Log, residuals: np.ndarray) -> np.ndarray:
+def skewness(log: Log) -> np.ndarray:
     """Each arm's, and 0 where chance explains it or the log does not show single rewards."""
-    units = np.asarray(log.totals.counts)
+    units, residuals = np.asarray(log.totals.counts), log.residuals
     if log.counts is not None or log.is_binary or not residuals.any():
         return np.zeros(len(units))
-    scaled = residuals - (np.bincount(log.arms, residuals) / units)[log.arms]
-    scaled /= np.abs(residuals).max()
-    squares = scaled * scaled
-    second, third = (np.bincount(log.arms, part) / units for part in (squares, squares * scaled))
+    scaled = residuals / max(residuals.max(), -residuals.min())
+    powers, moments = np.ones(len(scaled)), []
+    for _ in range(3):
+        powers *= scaled
+        moments.append(np.bincount(log.arms, powers) / units)
+    mean, second, third = moments
+    second, third = second - mean**2, third - 3 * mean * second + 2 * mean**3
     skews = third / np.maximum(second, 1e-100) ** 1.5
     return np.where((units * skews**2 / 6 > _SURELY_SKEWED) & (units >= _LEAST_UNITS), skews, 0)
 
@@ -38,7 +41,7 @@ def _cap_that_helps(log: Log) -> str | None:
         capped = log.replace(rewards=np.minimum(log.rewards, cap))
         if cap <= np.median(log.rewards):
             break
-        if not is_too_skewed(skewness(capped, capped.residuals), log.totals.counts).any():
+        if not is_too_skewed(skewness(capped), log.totals.counts).any():
             return f"p{percentile:g}"
     return None
 
