@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -13,7 +12,6 @@ from jaxstop.engine.sampling import Batch
 from jaxstop.engine.state import State, Status, seen_fit
 from jaxstop.numerics.assignment import assigned_total, mean_at_best, shortfalls
 from jaxstop.numerics.linalg import linear_forms
-from jaxstop.numerics.random import Stream
 from jaxstop.parts.design import Design
 from jaxstop.parts.model import SMALL_BATCH
 from jaxstop.parts.problems.trial import Trial
@@ -131,8 +129,9 @@ def leading_arm(design: Design, state: State) -> Array:
     """The open arm that looks best at the average context. A tie is broken at random."""
     average = jnp.asarray(design.world.average_context(), float)[:, None]
     scores = arm_scores(design, state, average)[:, 0]
-    lots = state.own_draws.few_normals(Stream.TIES, len(scores))
-    return jax.lax.argmax(jnp.where(scores >= scores.max(), lots, -jnp.inf), 0, jnp.int32)
+    tied = jnp.cumsum(scores >= scores.max(), dtype=jnp.uint32)
+    lot = (state.key[0] ^ state.key[1]) % jnp.maximum(tied[-1], 1)  # A key's words are random.
+    return (tied <= lot).sum(dtype=jnp.int32) % len(scores)
 
 
 def is_right(design: Design, rule: Rule, state: State, reason: Any, winner: Array) -> Array:
