@@ -33,6 +33,11 @@ HARD_PROBLEMS = {
     "shared θ, unknown σ": soare(js.UniformPolicy(), js.GLR(DELTA), 50, 2000, angle=0.3),
 }
 
+CONTEXTUAL = {  # A prior without spread lets both share their compiled programs.
+    "one known β": designs.SIGNAL.replace({"problem.prior": np.zeros((2, 3))}),
+    "β drawn for each run": designs.DRAWN,
+}
+
 
 def _figures(simulation, *names):
     summary = simulation.summary()
@@ -54,7 +59,7 @@ def bernoulli(quick):
     for name, policy, size in cases:
         stop, batches = js.GLR(DELTA, threshold="practical"), 20_000 if size == 1 else 6000
         design = js.Design(policy, stop, size, batches, RATES)
-        simulation = js.simulate(design, 8 if quick else 4000)
+        simulation = js.simulate(design, 8 if quick else 3000)
         yield (
             {"policy": name, "batch_size": size}
             | _figures(simulation, "samples", "false_winner", "hit_horizon")
@@ -64,7 +69,7 @@ def bernoulli(quick):
 
 def proved():
     for name, design in HARD_PROBLEMS.items():
-        simulation = js.simulate(design, 1000)
+        simulation = js.simulate(design, 500)
         yield {"problem": name} | _figures(simulation, "false_winner", "samples", "hit_horizon")
 
 
@@ -144,9 +149,9 @@ def run(quick):
         return harness.Study(tables, js.compare(rules, 20).plot())
     tables["Proved threshold"] = list(proved())
     tables["Soare's instance"], tables["Digits"] = list(linear()), list(digits())
-    for name, design in {"signal": designs.SIGNAL, "drawn": designs.DRAWN}.items():
+    for name, design in CONTEXTUAL.items():
         comparison = contextual(design)
-        tables[f"Rules on {name}"] = list(_comparison_rows(comparison))
+        tables[f"Rules, with {name}"] = list(_comparison_rows(comparison))
     return harness.Study(tables, comparison.plot())
 
 

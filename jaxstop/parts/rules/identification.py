@@ -35,8 +35,8 @@ class GLR(NoiseRule):
             which papers simulate and nobody has proved.
 
     >>> import jaxstop as js
-    >>> js.GLR(delta=0.05, epsilon=0.1).right_winners(js.Problem([[0], [0.95], [1]]).beta[:, 0])
-    Array([False,  True,  True], dtype=bool)
+    >>> js.GLR(delta=0.05, epsilon=0.1).right_winners([0, 0.95, 1]).tolist()
+    [False, True, True]
     """
 
     delta: float
@@ -67,46 +67,35 @@ class GLR(NoiseRule):
         return state.or_now(progress.fit, self.sigma)
 
     def compare(self, progress: Progress) -> tuple[ArrayLike, ArrayLike]:
-        fit, (threshold, sigma) = progress.fit, self._threshold_and_sigma(progress)
+        threshold, sigma = self._threshold_and_sigma(progress)
         ratios = self._ratios(progress, progress.contexts, sigma)
         statistic = jnp.where(progress.context_weights[:, None] > 0, ratios, _SETTLED).min()
-        statistic = jnp.where(self._usable(fit), statistic, 0)
-        if progress.binary is None or is_known(self.sigma) or fit.coefficients.shape[1] > 1:
+        statistic = jnp.where(self._usable(progress.fit), statistic, 0)
+        if progress.binary is None or is_known(self.sigma) or progress.contexts.shape[1] > 1:
             return statistic, threshold
-        if self.threshold == "proved":  # Garivier and Kaufmann's theorem 10.
-            exact = jnp.log(2 * (len(fit.counts) - 1) * at_least(fit.counts.sum(), 1) / self.delta)
-        else:
-            exact = threshold
         are_rates = progress.binary & _holds_plain_means(progress)
-        statistic = jnp.where(are_rates, self._ratio_of_rates(progress), statistic)
-        return statistic, jnp.where(are_rates, exact, threshold)
+        if self.threshold == "proved":
+            for_rates = time_uniform.threshold_for_rates(progress.fit, self.delta)
+            threshold = jnp.where(are_rates, for_rates, threshold)
+        return jnp.where(are_rates, self._ratio_of_rates(progress), statistic), threshold
 
     def winner(self, progress: Progress) -> ArrayLike:
         """The leader. Where the arms cross, only if its lead holds on average over contexts too."""
-        fit, weights = progress.fit, progress.context_weights
-        leaders = fit.predict(progress.contexts).argmax(1)
-        latest = leaders[jnp.argmax(weights)]
-        units = at_least(fit.counts.sum(), 1)
-        moments = fit.gram.sum(0) / units
-        has_intercept = jnp.abs(moments[0, 0] - 1) + jnp.abs(weights @ progress.contexts[:, 0] - 1)
-        has_intercept = has_intercept < 1e-4
-        average = jnp.where(
-            has_intercept, moments[0], einsum("n,ni->i", weights, progress.contexts)
+        leaders, weights = (
+            progress.fit.predict(progress.contexts).argmax(1),
+            progress.context_weights,
         )
-        means = fit.predict(average[None])[0]
-        # The average context is itself an estimate, whose error adds to the lead's.
-        gaps = fit.coefficients[means.argmax()][None] - fit.coefficients
-        gaps = jnp.where(progress.open_arms[:, None], gaps, 0)
-        scatter = einsum("ki,ij,kj->k", gaps, moments - jnp.outer(average, average), gaps)
-        error = jnp.maximum(scatter, 0) / jnp.where(has_intercept, units, self.contexts_needed)
+        first = leaders[weights.argmax()]
+        leads_everywhere = ((leaders == first) | (weights == 0)).all()
+        average, leader, variances = _average_context(progress)
         threshold, sigma = self._threshold_and_sigma(progress)
-        holds = self._ratios(progress, average[None], sigma, error[None]).min() >= threshold
-        is_sole = ((leaders == latest) | (weights == 0)).all()
-        return jnp.where(is_sole, latest, jnp.where(holds, means.argmax(), -1))
+        holds = self._ratios(progress, average[None], sigma, variances[None]).min() >= threshold
+        return jnp.where(leads_everywhere, first, jnp.where(holds, leader, -1))
 
     def right_winners(self, means: Array) -> Array:
-        rounding = 8 * jnp.finfo(jnp.asarray(means).dtype).eps * jnp.abs(means).max()
-        return jnp.asarray(means) >= means.max() - self.epsilon - rounding
+        means = jnp.asarray(means)
+        rounding = 8 * jnp.finfo(means.dtype).eps * jnp.abs(means).max()
+        return means >= means.max() - self.epsilon - rounding
 
     def _threshold_and_sigma(self, progress: Progress) -> tuple[Array, Any]:
         if self.threshold == "proved":
@@ -130,6 +119,23 @@ class GLR(NoiseRule):
         ratios = log_likelihood_ratio(rates[leader], counts[leader], rates, counts, self.epsilon)
         is_rival = progress.open_arms & (jnp.arange(len(rates)) != leader)
         return jnp.where(is_rival, ratios, _SETTLED).min()
+
+
+def _average_context(progress: Progress) -> tuple[Array, Array, Array]:
+    """Its estimate, the leader there, and the variance that its own error adds to each lead."""
+    fit, recent = progress.fit, einsum("n,ni->i", progress.context_weights, progress.contexts)
+    units = at_least(fit.counts.sum(), 1)
+    moments = fit.gram.sum(0) / units
+    # Only with an intercept do the Gram matrices hold the sum of all contexts.
+    has_intercept = jnp.abs(moments[0, 0] - 1) + jnp.abs(recent[0] - 1) < 1e-4
+    average = jnp.where(has_intercept, moments[0], recent)
+    leader = fit.predict(average[None]).argmax()
+    gaps = jnp.where(
+        progress.open_arms[:, None], fit.coefficients - fit.coefficients[leader][None], 0
+    )
+    scatter = einsum("ki,ij,kj->k", gaps, moments - jnp.outer(average, average), gaps)
+    rows = jnp.where(has_intercept, units, jnp.minimum(units, GLR.contexts_needed))
+    return average, leader, jnp.maximum(scatter, 0) / rows
 
 
 def _holds_plain_means(progress: Progress) -> Array:

@@ -69,6 +69,14 @@ def _information(fit: Fit) -> Array:
     return jnp.broadcast_to(-volumes * (len(volumes) / arms), (arms,))
 
 
+def threshold_for_rates(fit: Fit, delta: Any) -> Array:
+    """For the likelihood ratio of 0/1 rewards, from Krichevsky and Trofimov's mixture.
+
+    Each of two arms pays log(2√n), and the K − 1 wrong arms share δ (Garivier and Kaufmann 2016).
+    """
+    return jnp.log(2 * (len(fit.counts) - 1) * at_least(fit.counts.sum(), 1) / delta)
+
+
 def threshold_and_sigma(progress: Progress, delta: Any, sigma: Any) -> tuple[Array, Any]:
     """T, and the σ that goes with it: the known one, ½ for 0/1 rewards, or a raised estimate."""
     fit, start = progress.fit, progress.state
