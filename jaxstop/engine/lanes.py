@@ -1,5 +1,6 @@
 """Running many runs side by side, with no lane left to wait for the slowest run."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -7,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.lax import bitcast_convert_type
 
 from jaxstop.base.component import Component, static
 from jaxstop.engine.recording import Run
@@ -16,35 +18,39 @@ _IDLE_SHARE = 8
 
 
 class Pool(Component):
-    """A pytree for each run, as one table of each dtype, since few are quick to copy."""
+    """A pytree for each run, as one table of 32-bit words, which is quick to compile and copy."""
 
-    tables: dict[str, Array]  # each (runs, columns)
+    table: Array  # (runs, words)
     structure: Any = static()
-    forms: tuple[tuple[str, tuple[int, ...]], ...] = static()  # each leaf's dtype and shape
+    forms: tuple[tuple[np.dtype, tuple[int, ...]], ...] = static()  # each leaf's dtype and shape
 
     @classmethod
     def of(cls, runs: Any) -> "Pool":
         leaves, structure = jax.tree.flatten(runs)
-        columns: dict[str, list[Array]] = {}
-        for leaf in leaves:
-            columns.setdefault(leaf.dtype.name, []).append(leaf.reshape(len(leaf), -1))
-        tables = {dtype: jnp.concatenate(parts, 1) for dtype, parts in columns.items()}
-        return cls(tables, structure, tuple((leaf.dtype.name, leaf.shape[1:]) for leaf in leaves))
+        wide = (leaf.astype(_at_least_a_word(leaf.dtype)) for leaf in leaves)
+        words = [bitcast_convert_type(leaf, jnp.uint32).reshape(len(leaf), -1) for leaf in wide]
+        forms = tuple((leaf.dtype, leaf.shape[1:]) for leaf in leaves)
+        return cls(jnp.concatenate(words, 1), structure, forms)
 
     def runs(self) -> Any:
-        tables, leaves = dict(self.tables), []
+        leaves, start = [], 0
         for dtype, shape in self.forms:
-            leaf, tables[dtype] = jnp.split(tables[dtype], [int(np.prod(shape))], 1)
-            leaves.append(leaf.reshape(len(leaf), *shape))
+            wide = _at_least_a_word(dtype)
+            shape += (2,) * (wide.itemsize == 8)
+            words = self.table[:, start : start + math.prod(shape)].reshape(len(self.table), *shape)
+            leaves.append(bitcast_convert_type(words, wide).astype(dtype))
+            start += math.prod(shape)
         return jax.tree.unflatten(self.structure, leaves)
 
     def put(self, places: Array, runs: Any) -> "Pool":
-        def put(table: Array, rows: Array) -> Array:
-            return table.at[places].set(rows, mode="drop", unique_indices=True)
+        table = self.table.at[places].set(Pool.of(runs).table, mode="drop", unique_indices=True)
+        return Pool(table, self.structure, self.forms)
 
-        return Pool(
-            jax.tree.map(put, self.tables, Pool.of(runs).tables), self.structure, self.forms
-        )
+
+def _at_least_a_word(dtype: np.dtype) -> np.dtype:
+    if dtype.itemsize >= 4:
+        return dtype
+    return np.dtype(np.float32 if jnp.issubdtype(dtype, jnp.floating) else np.int32)
 
 
 def run_to_end(advance: Callable[[Any, Run], Run], pool: Pool, count: Array, lanes: int) -> Pool:
