@@ -11,6 +11,7 @@ from jaxstop.base.carried import first_state, next_state, unpacked
 from jaxstop.base.checks import InputError, check_number, check_numbers
 from jaxstop.base.component import static
 from jaxstop.data.statistics import Fit, Statistics, fit_statistics
+from jaxstop.engine.limit import refuse_in_limit
 from jaxstop.engine.recording import Recorder
 from jaxstop.engine.sampling import counts_units
 from jaxstop.engine.state import State
@@ -23,6 +24,7 @@ from jaxstop.parts.estimator import (
     as_estimator,
     checked_intervals,
     differences,
+    name_of,
 )
 from jaxstop.parts.problems.noise import BernoulliNoise
 from jaxstop.parts.problems.world import World
@@ -133,10 +135,12 @@ class Estimating(Recorder):
         return np.array(self.contrasts)
 
     def prepared(self, design: Design, typical_contexts: Any = None) -> Estimator:
+        # In the large-batch limit the sizes may be traced, and no estimator that runs needs them.
+        sizes = np.ones(1) if design.large_batch else design.sizes
         setup = Setup(
             batches=design.max_batches,
-            smallest_batch=int(design.sizes.min()),
-            horizon=int(design.sizes.sum()),
+            smallest_batch=int(sizes.min()),
+            horizon=int(sizes.sum()),
             pooled_rows=counts_units(design),
             binary=is_binary_world(design.world),
             contrasts=self.weights(design),
@@ -148,6 +152,8 @@ class Estimating(Recorder):
         return prepared
 
     def start(self, design: Design, state: State) -> Memory:
+        if self.estimator.needs_units:
+            refuse_in_limit(design, name_of(self.estimator))
         world, totals = design.world, Statistics.empty(*design.world.shape)
         if world.is_continuous:
             totals = totals._replace(lowest=None, highest=None)
@@ -187,7 +193,7 @@ class Estimating(Recorder):
             return at(jnp.int32(1))
         numbers = jnp.arange(1, design.max_batches + 1, dtype=jnp.int32)
         has_run = (numbers <= state.batches)[:, None]
-        weights = jnp.where(has_run, jnp.asarray(design.sizes, float)[:, None], 0)
+        weights = jnp.where(has_run, jax.vmap(design.size_of)(numbers).astype(float)[:, None], 0)
         if so_far is not None:
             added = jnp.where(has_run, jnp.diff(so_far, axis=0, prepend=0), 0)
             weights = jnp.where(added.any(0, keepdims=True), added, weights)

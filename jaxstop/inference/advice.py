@@ -3,24 +3,60 @@
 import numpy as np
 
 from jaxstop.base.checks import listed
+from jaxstop.base.component import is_built_in
+from jaxstop.data.log import Log
 from jaxstop.data.pending import partial_batches
 from jaxstop.inference.aipw.method import AIPW
 from jaxstop.inference.aipw.scores import Scores
 from jaxstop.inference.evidence import Evidence
 from jaxstop.inference.method import EVEN_NOISE, Answers, Method, Question, describe_overrun
+from jaxstop.inference.replay.method import is_affordable
 from jaxstop.inference.uneven_noise import understated
 from jaxstop.notices import inferring
 from jaxstop.notices.notice import Notice
+from jaxstop.parts.design import Design
+from jaxstop.parts.policies import UniformPolicy, options_of
+from jaxstop.parts.rules.base import flat_rules
+from jaxstop.parts.rules.predetermined import PlannedRule
+
+_ENOUGH_EVENTS = 20
+"""With so many of the rarer outcome in each arm, a rate's normal interval is close to exact."""
 
 
-def default_method(evidence: Evidence) -> tuple[str, str]:
-    """The name of the method that fits the log, and why."""
-    if against := _against_replay(evidence):
+def default_method(evidence: Evidence, contrasts: int | None = None) -> tuple[str, str]:
+    """The name of the method that fits the log, and why. By default, for all the differences."""
+    (arms, terms), design = evidence.log.shape, evidence.design
+    if not _misfit(evidence) and design and _is_ordinary_trial(design, evidence.log):
+        if evidence.drift.failed:
+            return "aipw", evidence.drift.clause
+        return "wald", "neither the assignments nor the stop depended on the rewards"
+    if against := against_replay(evidence, (arms - 1) * terms if contrasts is None else contrasts):
         return "aipw", against
     return "replay", "the experiment ended as its design says, and the log agrees with the design"
 
 
-def _against_replay(evidence: Evidence) -> str | None:
+def _is_ordinary_trial(design: Design, log: Log) -> bool:
+    """Whether reruns would only find the normal distribution again."""
+    policy, rules = design.policy, flat_rules(design.stop)
+    adapts = type(policy) is not UniformPolicy or options_of(policy).drop_below is not None
+    if adapts or not all(
+        isinstance(rule, PlannedRule) and is_built_in(type(rule)) for rule in rules
+    ):
+        return False
+    ones = np.bincount(log.arms, log.weights * log.rewards)
+    return not log.is_binary or np.minimum(ones, log.totals.counts - ones).min() >= _ENOUGH_EVENTS
+
+
+def against_replay(evidence: Evidence, contrasts: int) -> str | None:
+    """Why replay should not be chosen for so many contrasts, if there is a reason."""
+    if misfit := _misfit(evidence):
+        return misfit
+    if evidence.design and not is_affordable(evidence.design, evidence.log, contrasts):
+        return "replay would take more than about a minute on a log of this size"
+    return None
+
+
+def _misfit(evidence: Evidence) -> str | None:
     log, history = evidence.log, evidence.history
     if history is None:
         return "no design was given"

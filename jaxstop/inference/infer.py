@@ -25,6 +25,7 @@ from jaxstop.inference.method import Method, Question, check_log
 from jaxstop.inference.replay.method import Replay
 from jaxstop.inference.result import Inference, Interval
 from jaxstop.inference.truncated.method import Truncated
+from jaxstop.inference.uneven_noise import understated
 from jaxstop.inference.users import UsersMethod
 from jaxstop.inference.wald import Wald
 from jaxstop.parts.design import Design, check_design
@@ -110,7 +111,11 @@ def conclude(
     """The answer to ``request`` by ``method``, or by the default if that is None."""
     log, reason = evidence.log, None
     if method is None:
-        method, reason = default_method(evidence)
+        method, reason = default_method(
+            evidence, len(request.weights) + (request.joint is not None)
+        )
+        if method == "wald":
+            method = Wald(robust=bool(understated(log, request.weights).any()))
     chosen = as_method(method)
     question = request.question(evidence, chosen, progress=report)
     answers = chosen.answer(question)
@@ -144,7 +149,8 @@ def gather(
     log: Log, design: Design | None, baseline: Any, retired: Collection[Any] = ()
 ) -> Evidence:
     """The evidence of ``log``, under a design whose control, if it has one, is the baseline."""
-    if design is not None and check_design(design).needs_control:
+    design = None if design is None else check_design(design).on_units()
+    if design is not None and design.needs_control:
         if baseline is None:
             raise InputError(
                 "the design has a control arm, and a log does not say which that is: name it with "
@@ -175,7 +181,8 @@ def infer(
     Args:
         method: a name, or a method with its options such as ``Wald(robust=True)``. By default,
             ``replay`` if the experiment ended as ``design`` says and the log agrees with it and
-            with linearity, and otherwise ``aipw``.
+            with linearity; ``wald`` if nothing in it adapted; and otherwise, or if ``replay``
+            would take minutes, ``aipw``.
         contrasts: ``"differences"`` from ``baseline`` (by default the first arm), every arm's
             ``"coefficients"``, a :class:`Contrast`, or a list of these.
         null: the value that differences and coefficients are tested against.

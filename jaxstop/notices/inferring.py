@@ -243,6 +243,14 @@ def joint_unresolved() -> str:
     )
 
 
+@notice()
+def winner_uncorrected(arm: str, reason: str) -> str:
+    return (
+        f"the effect of {arm!r} could not be corrected for its having won, because {reason}. Its "
+        "plain estimate tends to be too favourable."
+    )
+
+
 # truncated.
 
 

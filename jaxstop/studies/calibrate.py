@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,9 @@ from jaxstop.base.progress import ProgressOption, Report, reporting
 from jaxstop.data.arrays import default_term_names
 from jaxstop.data.log import Log
 from jaxstop.engine.ensemble import record_runs
-from jaxstop.engine.estimating import Estimates, Estimating
+from jaxstop.engine.estimating import Estimates, Estimating, is_binary_world
+from jaxstop.engine.limit import limit_notices, refuse_in_limit
+from jaxstop.engine.recording import Recorder
 from jaxstop.engine.state import Status
 from jaxstop.inference.aipw.method import AIPW
 from jaxstop.inference.contrasts import Contrast
@@ -27,12 +29,14 @@ from jaxstop.notices import inferring
 from jaxstop.notices.notice import Notice
 from jaxstop.parts.design import Design
 from jaxstop.parts.estimator import Estimator, name_of
-from jaxstop.studies.calibrating import Calibrating
+from jaxstop.studies.calibrating import Calibrating, Deciding
 from jaxstop.studies.calibration import Calibration, Columns, Group
 from jaxstop.studies.calibration_logs import Default, Study, judge_logs
 from jaxstop.studies.simulate import check_request, simulate
 
 MOST_RUNS_SEARCHED = 2_000_000
+_LONGEST_DECIDED = 128
+"""On the device each rerun has a fixed effect for every batch up to the horizon."""
 _CHECKED_RUNS = 100
 """The checks of a log cost hundreds of times its run, so only this many runs get them."""
 _CHECKED_UNITS = 5_000_000
@@ -53,8 +57,16 @@ def _lighter(method: str | Method | Estimator | Default) -> Method | Estimator |
     return lighter.get(method) or as_method(method)
 
 
-def _fits_in_a_run(estimator: Estimator, design: Design) -> bool:
-    """Whether the estimator's state can be carried. If not, each run becomes a log."""
+def _fits_in_a_run(estimator: Method | Estimator | Default, study: Study) -> bool:
+    """Whether the method can work inside the simulation. If not, each run becomes a log."""
+    design, world = study.design, study.design.world
+    if isinstance(estimator, Replay):
+        noise = {True: "bernoulli", False: "gaussian", None: "unknown"}[is_binary_world(world)]
+        is_plain = world.has_intercept and noise != "unknown" and estimator.noise in (None, noise)
+        is_plain &= not design.large_batch
+        return is_plain and not study.intervals and design.max_batches <= _LONGEST_DECIDED
+    if not isinstance(estimator, Estimator):
+        return False
     if isinstance(estimator, Truncated):
         return design.max_batches <= MAX_BATCHES
     if isinstance(estimator, AIPW) and estimator.estimate_probabilities:
@@ -124,14 +136,40 @@ def _choose_runs(
     return chosen, groups, endings.notices + unfilled
 
 
-def _on_device(study: Study, estimator: Estimator, numbers: np.ndarray, report: Report) -> Columns:
-    recorder = Calibrating(Estimating(estimator, study.weights[None], study.level))
+def _recorded(study: Study, recorder: Recorder, numbers: np.ndarray, report: Report) -> Columns:
     parts, done = [], 0
     for part in record_runs(study.design, recorder, numbers, seed=study.seed):
         parts.append(part)
         done += len(part["truth"])
         report(done, len(numbers))
-    columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def _decided(study: Study, method: Replay, numbers: np.ndarray, report: Report) -> Columns:
+    """Replay's test at the truth. The few runs that the device cannot settle become logs."""
+    wald = Calibrating(Estimating(Wald(), study.weights[None], study.level))
+    columns = _recorded(study, Deciding(method, wald), numbers, report)
+    covered, unresolved = columns.pop("accepts"), np.zeros(len(numbers), bool)
+    unsettled = ~columns.pop("settled") & ~columns["singular"] & ~columns["non_finite"]
+    if unsettled.any():
+        records = judge_logs(study, method, numbers[unsettled])
+        covered[unsettled], unresolved[unsettled] = records["covered"], records["unresolved"]
+    nothing = np.full(len(numbers), np.nan)
+    return {name: columns[name] for name in columns if name not in ("lower", "upper", "winner")} | {
+        "estimate": nothing,
+        "width": nothing,
+        "covered": covered,
+        "rejected": ~covered,
+        "unresolved": unresolved,
+        "invalid": np.zeros_like(covered),
+    }
+
+
+def _on_device(study: Study, estimator: Any, numbers: np.ndarray, report: Report) -> Columns:
+    if isinstance(estimator, Replay):
+        return _decided(study, estimator, numbers, report)
+    recorder = Calibrating(Estimating(estimator, study.weights[None], study.level))
+    columns = _recorded(study, recorder, numbers, report)
     ends = Estimates(
         columns["estimate"], columns.pop("lower"), columns.pop("upper"), columns["truth"]
     )
@@ -199,7 +237,8 @@ def calibrate(
     name = name_of(chosen) if isinstance(chosen, Estimator) else chosen.name
     checks = None
     with reporting(progress, "Calibrating") as report:
-        if not (isinstance(chosen, Estimator) and _fits_in_a_run(chosen, design)):
+        if not _fits_in_a_run(chosen, study):
+            refuse_in_limit(design, name)
             numbers, spans, notices = _choose_runs(design, runs, seed, groups, fill)
             columns = judge_logs(study, chosen, numbers, report)
         else:
@@ -213,9 +252,10 @@ def calibrate(
             if not endings.usable.all():
                 columns = {key: column[endings.usable] for key, column in columns.items()}
             affordable = min(_CHECKED_RUNS, _CHECKED_UNITS // int(design.sizes.sum()))
-            checked = numbers[endings.usable][:affordable].copy()
+            checked = numbers[endings.usable][: 0 if design.large_batch else affordable].copy()
             checks = functools.partial(judge_logs, study, chosen, checked)
     if invalid := int(columns["invalid"].sum()):
         notices += (inferring.invalid_intervals(name, invalid, len(columns["invalid"])),)
+    notices += tuple(limit_notices(design))
     label = contrast.label(names)
     return Calibration(name, level, label, intervals, columns, spans, notices, checks)

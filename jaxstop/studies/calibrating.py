@@ -3,17 +3,28 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxstop.base.component import unchecked
-from jaxstop.engine.estimating import Estimates, Estimating, Memory, true_beta
+from jaxstop.engine.estimating import Estimates, Estimating, Memory, is_binary_world, true_beta
+from jaxstop.engine.history import Ending
+from jaxstop.engine.looks import last_look
 from jaxstop.engine.recording import Recorder
+from jaxstop.engine.sampling import counts_units
 from jaxstop.engine.state import State
 from jaxstop.engine.step import Info
 from jaxstop.inference.aipw.method import AIPW, Look
 from jaxstop.inference.aipw.sequence import Boundary
+from jaxstop.inference.replay.deciding import Observation, decide
+from jaxstop.inference.replay.method import Replay
+from jaxstop.inference.replay.reruns import rerun_design
 from jaxstop.inference.wald import Wald
+from jaxstop.numerics.random import Stream
+from jaxstop.numerics.uneven_work import few_runs_at_a_time
 from jaxstop.parts.design import Design
+from jaxstop.parts.problems.contexts import LoggedContexts
+from jaxstop.parts.problems.noise import BernoulliNoise, GaussianNoise
 
 
 class Looks(NamedTuple):
@@ -95,3 +106,41 @@ class Calibrating(Recorder):
             "effects_error": errors.mean(),
             "effects_se_over_wald": jnp.where(jnp.isfinite(ratios), ratios, jnp.nan).mean(),
         }
+
+
+class Deciding(Recorder):
+    """Whether replay's test accepts the truth, beside Wald's record of the same contrast."""
+
+    method: Replay
+    wald: Calibrating
+
+    def start(self, design: Design, state: State) -> Any:
+        return self.wald.start(design, state)
+
+    def record(self, design: Design, memory: Any, state: State, info: Info) -> tuple[Any, Any]:
+        entry = info.contexts.T, info.assigned, info.statistics
+        return self.wald.record(design, memory, state, info)[0], entry
+
+    def tested(
+        self, design: Design, state: State, truth: Array, winner: Array
+    ) -> tuple[Array, Array]:
+        """The contrast (K, d), and its true value."""
+        return jnp.asarray(self.wald.estimating.weights(design)[0]), truth
+
+    def result(self, design: Design, memory: Any, state: State, entries: Any) -> dict[str, Array]:
+        columns = self.wald.result(design, memory, state, None)
+        (contexts, assigned, statistics), (ended, _) = entries, last_look(design, state)
+        winner = jnp.int32(-1) if ended.winner is None else jnp.where(ended.fired, ended.winner, -1)
+        ending = Ending(state.batches, jnp.array(True), state.batches == design.max_batches)
+        seen = Observation(statistics, assigned, state.origin, ending, winner)
+        logged = LoggedContexts(contexts, assigned.sum(2), counts_units(design), True)
+        binary = bool(is_binary_world(design.world))
+        method = unchecked(self.method, noise="bernoulli" if binary else "gaussian")
+        noise = BernoulliNoise(True) if binary else GaussianNoise()
+        reruns = rerun_design(design, np.zeros(design.world.shape), 1.0, logged, noise)
+        weights, truth = self.tested(design, state, columns["truth"], winner)
+        key, alpha = state.own_draws.jax_key(Stream.RESAMPLING), 1 - self.wald.estimating.level
+        verdict = few_runs_at_a_time(lambda method, *rest: decide(method, alpha, *rest))(
+            method, reruns, seen, weights, truth, key
+        )
+        return columns | verdict._asdict() | {"winner": winner}

@@ -40,7 +40,8 @@ class Default:
     name: ClassVar[str] = "default"
 
     def choose(self, evidence: Evidence) -> Method:
-        return self.replay if default_method(evidence)[0] == "replay" else AIPW()
+        name = default_method(evidence)[0]
+        return self.replay if name == "replay" else as_method(name)
 
 
 class Study(NamedTuple):

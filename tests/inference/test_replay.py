@@ -164,11 +164,11 @@ def test_batch_levels_keep_drift_from_being_credited_to_an_arm():
 def test_warns_of_people_and_of_a_retired_arm():
     log, method = js.simulate_log(SIGNAL), js.Replay(kept=40)
     people = dataclasses.replace(log, units=np.arange(log.rows) // 3)
-    assert any("cannot honour --unit" in w for w in js.infer(people, method, SIGNAL).warnings)
+    assert any("cannot honour unit=" in w for w in js.infer(people, method, SIGNAL).warnings)
     history, weights = follow(SIGNAL, log), js.Contrast(1, 0).matrix(log)[None]
     evidence = Evidence(log, SIGNAL, history, retired=[0])
     question = Question(log, weights, np.zeros(1), 0.05, None, SIGNAL, history, evidence=evidence)
-    assert "arm '0' was retired" in method.answer(question).warnings[0]
+    assert "arm '0' was retired" in method.answer(question).notices[0]
 
 
 def test_reported_error_matches_the_spread_between_seeds():

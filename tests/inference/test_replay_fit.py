@@ -9,9 +9,10 @@ from hypothesis import given, strategies
 from scipy import stats
 
 import jaxstop as js
+from experiments.designs import SIGNAL
+from jaxstop.inference.fixed_effects import Periods
 from jaxstop.inference.replay import cautions
 from jaxstop.inference.replay.cap import Cap, conditional_level
-from jaxstop.inference.replay.levels import group_batches
 from jaxstop.inference.replay.method import fit_log
 from jaxstop.inference.replay.sizing import cap_for
 from tests.helpers import random_log
@@ -51,7 +52,9 @@ def test_the_fit_with_levels_matches_statsmodels(seed, sigma):
 
 @given(strategies.lists(strategies.integers(1, 50), min_size=1, max_size=40))
 def test_periods_are_as_short_as_their_least_size_allows(sizes):
-    starts = group_batches(np.array(sizes), 20)
+    batches = np.repeat(np.arange(len(sizes)), sizes)
+    log = js.Log.from_arrays(np.ones((len(batches), 1)), batches % 2, batches, batches)
+    starts = np.unique(Periods.of(log, 20).of_batch, return_index=True)[1]
     units = np.add.reduceat(sizes, starts)
     assert starts[0] == 0
     assert units.min() >= min(20, sum(sizes))
@@ -131,7 +134,7 @@ def test_the_cap_follows_a_group_whose_chances_vary_more_than_the_rest():
     rewards = random.random(rows) < np.where(group, 0.5, 0.01)
     log = js.Log.from_arrays(np.column_stack([np.ones(rows), group]), arms, rewards * 1, arms * 0)
     fit, weights = fit_log(log), js.Contrast(1, 0, at=[1, 1]).matrix(log)
-    reach = np.sqrt(cap_for(fit, weights[None], 0).square(0.05))
+    reach = np.sqrt(cap_for(fit, weights[None], SIGNAL, fit.rate_grams).square(0.05))
     se = np.sqrt(weights.ravel() @ fit.covariance @ weights.ravel())
     assert reach * se == pytest.approx(3.75 * np.sqrt(1 / group.sum()), rel=0.03)
 

@@ -8,7 +8,7 @@ from scipy import optimize, special, stats
 
 import jaxstop as js
 from jaxstop.engine.history import follow
-from jaxstop.inference.replay.levels import Regression
+from jaxstop.inference.fixed_effects import Regression
 from jaxstop.inference.replay.method import fit_log
 from jaxstop.inference.replay.reruns import Replayer
 from jaxstop.inference.replay.scenarios import Scenario
@@ -39,7 +39,7 @@ def stopped(logs):
 
 def test_reruns_are_the_experiment_given_its_stop(logs, stopped):
     fit, history = fit_log(stopped[0]), follow(EVERYTHING, stopped[0])
-    replayer = Replayer(EVERYTHING, fit, history, "bernoulli", 0, 1)
+    replayer = Replayer(EVERYTHING, fit, history.ending, "bernoulli", 0, 1, 10_000)
     beta = EVERYTHING.problem.beta
     worlds = Scenario(
         np.array([beta, beta + 0.02 * np.eye(3)[:, 1:2]]), np.tile(LEVELS[:STOP], (2, 1))
@@ -51,7 +51,7 @@ def test_reruns_are_the_experiment_given_its_stop(logs, stopped):
     for source in (0, 1):
         sums = []
         for group in replayer.draw(worlds, [source] * 24):
-            errors = Regression(group.noise, fit.estimator.periods, group.variances).beta
+            errors = Regression(group.noise, fit.statistic.periods, group.variances).beta
             ours = np.column_stack(
                 [(errors + worlds.beta[source] - beta)[..., 0], group.noise.counts]
             )

@@ -105,7 +105,7 @@ def test_refuses_a_retired_arm_and_warns_of_people():
     with pytest.raises(js.InputError, match="arm '1' was retired: use aipw"):
         js.Truncated().answer(question)
     people = dataclasses.replace(LOG, units=np.arange(LOG.rows) // 3)
-    assert any("cannot honour --unit" in w for w in js.infer(people, "truncated", design).warnings)
+    assert any("cannot honour unit=" in w for w in js.infer(people, "truncated", design).warnings)
 
 
 def test_an_empty_region_is_reported():

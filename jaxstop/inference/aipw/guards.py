@@ -4,12 +4,11 @@ Runs and logs share these formulas: they take JAX arrays inside a run, and NumPy
 looks of a log at once.
 """
 
-from types import ModuleType
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
+
+from jaxstop.numerics.namespace import namespace
 
 LEAST_UNITS = 10
 """With fewer units in an arm, the normal approximation is not trusted."""
@@ -17,10 +16,6 @@ RAREST = 200
 """A propensity is as good as none if it gives an arm under one unit in this many, and its batch."""
 _UNITS_A_KURTOSIS = 20
 """An arm's own variance is trusted from this many units for each unit of kurtosis."""
-
-
-def namespace(*values: Any) -> ModuleType:
-    return jnp if any(isinstance(value, jax.Array) for value in values) else np
 
 
 def ratio(above: Any, below: Any) -> Any:

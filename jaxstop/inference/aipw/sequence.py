@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from jaxstop.inference.aipw.guards import namespace
+from jaxstop.numerics.namespace import namespace
 
 
 class Boundary(NamedTuple):

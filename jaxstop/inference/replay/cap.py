@@ -7,14 +7,17 @@ is the hybrid method of Andrews, Kitagawa and McCloskey.
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize, special
 
+from jaxstop.numerics.namespace import namespace
+from jaxstop.numerics.student import upper_quantile
+
 SPENT = 0.1
 """The share of α that the cap takes."""
-_OVER_LOOKS = 283
+OVER_LOOKS = 283
 """At one look the cap is passed with chance α / this: 3.75 standard errors at α = 0.05."""
 _PAST_BOUNDARY = 50
 """Likewise for the room above a boundary, which a run that crosses it exceeds with chance α/10."""
@@ -30,30 +33,36 @@ class Cap(NamedTuple):
     """The cap on t², or on Wald's statistic for ``tested`` coefficients."""
 
     tested: int
-    freedom: float
-    boundary: float = 0.0
-    """The z that the rule needed to stop. Equal arms must stay plausible just above it."""
-    stretch: float = 1.0
+    freedom: Any
+    boundary: Any = 0.0
+    """The z by which a winner is ahead. The cap alone must not rule out equal arms."""
+    stretch: Any = 1.0
     """How much more the statistic varies than noise of one size would make it."""
+    over_looks: Any = OVER_LOOKS
 
     def _tail(self, square: float) -> float:
         freedom = min(self.freedom, _MOST_FREEDOM)
         return float(special.fdtrc(self.tested, freedom, max(square, 0) / self.tested))
 
-    def _quantile(self, tail: float) -> float:
+    def _quantile(self, tail: Any) -> Any:
+        if (xp := namespace(*self)) is not np:  # Inside a run, one contrast is tested.
+            return upper_quantile(tail / 2, xp.asarray(self.freedom, float)) ** 2
         # F's upper quantile is the inverse of a lower one, which stays exact for tiny tails.
         lower = special.fdtri(min(self.freedom, _MOST_FREEDOM), self.tested, tail)
         return float(self.tested / max(lower, 1e-300))
 
-    def square(self, alpha: float) -> float:
-        past_boundary = self.boundary**2 + self._quantile(alpha / _PAST_BOUNDARY)
-        return self.stretch * max(self._quantile(alpha / _OVER_LOOKS), past_boundary)
+    def square(self, alpha: float) -> Any:
+        past_boundary = (self.boundary**2 + self._quantile(alpha / _PAST_BOUNDARY)) * (
+            self.boundary > 0
+        )
+        usual = self._quantile(alpha / self.over_looks)
+        return self.stretch * namespace(*self).maximum(usual, past_boundary)
 
     def bound(self, square: float) -> float:
         """The smallest α at which the cap alone rejects a statistic of this size."""
-        square /= self.stretch
-        past_boundary = _PAST_BOUNDARY * self._tail(square - self.boundary**2)
-        return min(1.0, max(_OVER_LOOKS * self._tail(square), past_boundary, 1e-300))
+        square = square / self.stretch
+        past_boundary = _PAST_BOUNDARY * self._tail(square - self.boundary**2) * (self.boundary > 0)
+        return float(min(1.0, max(self.over_looks * self._tail(square), past_boundary, 1e-300)))
 
     def rough_bound(self, square: float) -> float:
         """:meth:`bound`, rounded up to one digit, since more would pass for an exact p-value."""
@@ -78,12 +87,12 @@ class Cap(NamedTuple):
         def at_level(level: float) -> float:
             if bound <= level:
                 return bound
-            found = inside(self.square(level))
-            return found / (1 - SPENT + SPENT * found)
+            p_value = inside(self.square(level))
+            return p_value / (1 - SPENT + SPENT * p_value)
 
         def excess(log_level: float) -> float:
-            found = np.nan_to_num(at_level(np.exp(log_level)), nan=bound)
-            return float(np.log(found) - log_level)
+            p_value = np.nan_to_num(at_level(np.exp(log_level)), nan=bound)
+            return float(np.log(p_value) - log_level)
 
         first = at_level(alpha)
         if np.isnan(first) or bound < 1e-30:

@@ -24,7 +24,7 @@ def about_noise(fit: LogFit, noise: str) -> list[Notice]:
 
 
 def about_levels(fit: LogFit, wanted: bool, confounded: np.ndarray) -> list[Notice]:
-    if wanted and len(fit.log.batch_names) > 1 and not fit.estimator.periods.constant.any():
+    if wanted and len(fit.log.batch_names) > 1 and not fit.statistic.periods.constant.any():
         return [inferring.no_fixed_effects()]
     if confounded.any():
         return [inferring.confounded_with_batches(int(confounded.sum()), len(confounded))]

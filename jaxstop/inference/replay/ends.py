@@ -33,11 +33,11 @@ def find_end(
     ``ranks`` are those at the line's nodes, and ``target`` is the precision wanted, in runs.
     """
 
-    def excess(place: float, found: Rank) -> float:
+    def excess(place: float, ranked: Rank) -> float:
         if side * place >= cap:
             return _AT_THE_CAP
         # On the normal scale, the share is close to a straight line.
-        share = found.below if side > 0 else found.above
+        share = ranked.below if side > 0 else ranked.above
         return float(special.ndtri(min(share, 1 - 1e-9)) - special.ndtri(level))
 
     def unresolved(node: int) -> End:
@@ -57,10 +57,10 @@ def find_end(
     place = optimize.brentq(
         lambda u: np.nan_to_num(excess(u, line.rank_at(u, cap)), nan=1), near, far, xtol=2e-3
     )
-    found = line.rank_at(place, cap)
+    ranked = line.rank_at(place, cap)
     slope = (excess(near, ranks[inner]) - excess(far, ranks[outer])) / abs(far - near)
     density = np.exp(-(special.ndtri(level) ** 2) / 2) / np.sqrt(2 * np.pi)
-    se = np.sqrt(level * (1 - level) / max(found.worth, 1)) / (density * slope)
+    se = np.sqrt(level * (1 - level) / max(ranked.worth, 1)) / (density * slope)
     # Where the share falls steeply, fewer runs place the end as precisely.
-    shortfall = found.shortfall(target / max(slope, 1) ** 2)
-    return End(place, se, [inner, outer], shortfall, found.beyond)
+    shortfall = ranked.shortfall(target / max(slope, 1) ** 2)
+    return End(place, se, [inner, outer], shortfall, ranked.beyond)

@@ -9,8 +9,10 @@ from jax import Array
 from jaxstop.base.component import unchecked
 from jaxstop.data.statistics import Statistics, fit_statistics
 from jaxstop.engine.history import Ending
+from jaxstop.engine.looks import last_look
 from jaxstop.engine.state import State
 from jaxstop.engine.step import Info, blank_state, step
+from jaxstop.inference.fixed_effects import Periods, Sums
 from jaxstop.inference.replay.scenarios import Scenario
 from jaxstop.numerics.random import Draws, Stream
 from jaxstop.parts.design import Design
@@ -40,11 +42,29 @@ class Ended(NamedTuple):
     """A group after its last batch."""
 
     kept: Any  # (runs,): whether each ended as the log did
+    founders: Any  # (runs,): the starting run that each descends from
     totals: Statistics
+    contexts: Any  # (batches, runs, K, d): Σ x
+    residuals: Any  # (batches, runs, K): Σ e
     log_likelihoods: Any
-    trace: Trace
-    log_weight: Any
+    log_weight: Any  # the log of the estimated chance of reaching the last batch
     non_finite: Any
+
+    def sums(self, periods: Periods) -> Sums:
+        return Sums.of_batches(self.totals, self.contexts, self.residuals, periods)
+
+
+def _trace_back(trace: Trace, batches: Array) -> tuple[Array, Trace]:
+    """Each run's founder, and the trace of the slots that it held."""
+
+    def back(done: Array, state: tuple[Array, Trace]) -> tuple[Array, Trace]:
+        (slots, trace), batch = state, batches - 1 - done
+        held = jax.tree.map(lambda part: part[batch][slots], trace)
+        return held.parents, jax.tree.map(lambda part, row: part.at[batch].set(row), trace, held)
+
+    slots = jnp.arange(trace.parents.shape[1], dtype=jnp.int32)
+    traced: tuple[Array, Trace] = jax.lax.fori_loop(jnp.int32(0), batches, back, (slots, trace))
+    return traced
 
 
 def _parents(alive: Array, draws: Draws) -> Array:
@@ -56,16 +76,16 @@ def _parents(alive: Array, draws: Draws) -> Array:
     return ranked[(jnp.arange(size) + start) % survivors]
 
 
-def _bernoulli_ratios(batch: Info, own: Scenario, others: Scenario, number: Array) -> Array:
+def _bernoulli_ratios(batch: Info, scenario: Scenario, others: Scenario, number: Array) -> Array:
     """The log likelihood ratio of each of ``others`` to ``own``, for one batch of 0/1 rewards."""
 
-    def chances(scenario: Scenario) -> tuple[Array, Array]:
-        means = jnp.einsum("kd,dn->kn", scenario.beta, batch.contexts.T, precision="highest")
-        means += scenario.levels[number - 1]
+    def rates(world: Scenario) -> tuple[Array, Array]:
+        means = jnp.einsum("kd,dn->kn", world.beta, batch.contexts.T, precision="highest")
+        means += world.levels[number - 1]
         return jnp.clip(means, _LEAST_CHANCE, 1), jnp.clip(1 - means, _LEAST_CHANCE, 1)
 
     counts = batch.rewards.T, (batch.assigned - batch.rewards).T
-    by_outcome = zip(counts, jax.vmap(chances)(others), chances(own), strict=True)
+    by_outcome = zip(counts, jax.vmap(rates)(others), rates(scenario), strict=True)
     successes, failures = (
         jnp.einsum("kn,jkn->j", count, jnp.log(moved / base[None]), precision="highest")
         for count, moved, base in by_outcome
@@ -75,10 +95,10 @@ def _bernoulli_ratios(batch: Info, own: Scenario, others: Scenario, number: Arra
 
 def replay_group(
     design: Design,
-    present: Array,
     ending: Ending,
+    winner: Array,
     constant: Array,
-    own: Scenario,
+    scenario: Scenario,
     others: Scenario | None,
     keys: Array,
 ) -> Ended:
@@ -86,19 +106,26 @@ def replay_group(
 
     Copies draw with their own keys from there on. Carrying the share that survived as a
     weight keeps averages exact, however rare the observed stop is. The scenarios have a level for
-    each batch, and ``others`` are those under which 0/1 rewards' likelihood is wanted.
+    each batch, and ``others`` are those under which 0/1 rewards' likelihood is wanted. Unless
+    ``winner`` is −1, only the runs that name that arm are kept.
     """
-    size, (arms, terms) = len(keys), own.beta.shape
+    size, (arms, terms) = len(keys), scenario.beta.shape
+    present = design.world.contexts.present  # type: ignore[attr-defined]
     if design.world.drift is not None:  # type: ignore[attr-defined]
-        design = unchecked(design, problem=unchecked(design.world, drift=own.levels))
+        design = unchecked(design, problem=unchecked(design.world, drift=scenario.levels))
 
     def rerun(run: _Run, key: Array, number: Array) -> tuple[_Run, tuple[Array, Array]]:
         # All reruns are in one batch and one world, which the compiler can only know from this.
-        shared = {"running": True, "batches": number - 1, "beta": own.beta, "origin": own.beta}
+        shared = {
+            "running": True,
+            "batches": number - 1,
+            "beta": scenario.beta,
+            "origin": scenario.beta,
+        }
         state, batch = step(design, run.state._replace(key=key, **shared))
         sums, log_likelihoods = batch.statistics, run.log_likelihoods
         if others is not None:
-            log_likelihoods += _bernoulli_ratios(batch, own, others, number)
+            log_likelihoods += _bernoulli_ratios(batch, scenario, others, number)
         drawn = (sums.gram * constant[None, None]).sum(2), (sums.score * constant[None]).sum(1)
         return _Run(state, run.totals.pooled_with(sums), log_likelihoods), drawn
 
@@ -112,9 +139,11 @@ def replay_group(
         log_weight += jnp.log(alive.sum() / size)
         return number + 1, runs, trace, log_weight, non_finite | runs.state.fault.any()
 
-    state = blank_state(design, keys[0], own.beta, present.shape[1])
-    state = state._replace(beta=own.beta, experiment_regret=jnp.zeros(()))
-    first = _Run(state, Statistics.empty(arms, terms), jnp.zeros(SCENARIOS))
+    state = blank_state(design, keys[0], scenario.beta, present.shape[1])
+    state = state._replace(beta=scenario.beta, experiment_regret=jnp.zeros(()))
+    first = _Run(
+        state, Statistics.empty(arms, terms), jnp.zeros(0 if others is None else SCENARIOS)
+    )
     runs = jax.tree.map(lambda part: jnp.broadcast_to(part, (size, *jnp.shape(part))), first)
     slots = (len(present), size)
     blank = Trace(
@@ -125,9 +154,14 @@ def replay_group(
         advance,
         (jnp.int32(1), runs, blank, jnp.zeros(()), False),
     )
-    # The last look after a delay is left out: at the horizon, a run ends whatever it shows.
     ends_alike = jnp.where(runs.state.fired, ending.may_fire, ending.may_go_on)
-    fit = jax.vmap(fit_statistics, (0, None))(runs.totals, own.beta)
+    if runs.state.winner is not None:
+        # At the horizon a run ends whatever its last look shows, but that may name the winner.
+        ended = jax.vmap(lambda state: last_look(design, state)[0])(runs.state)
+        ends_alike &= (winner < 0) | (ended.fired & (ended.winner == winner))
+    fit = jax.vmap(fit_statistics, (0, None))(runs.totals, scenario.beta)
     can_be_analysed = (runs.state.fault == 0) & fit.ready.all(1) & fit.varied.any(1)
     kept = (number > ending.batches) & ends_alike & can_be_analysed
-    return Ended(kept, runs.totals, runs.log_likelihoods, trace, log_weight, non_finite)
+    founders, (_, *by_batch) = _trace_back(trace, number - 1)
+    ending_parts = (runs.log_likelihoods, log_weight, non_finite)
+    return Ended._make([kept, founders, runs.totals, *by_batch, *ending_parts])

@@ -4,14 +4,18 @@ Places on the line are in standard errors from the estimate. At place u, the obs
 (estimate − θ)/se is −u.
 """
 
-from typing import NamedTuple
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxstop.inference.replay.reruns import Group
+from jaxstop.numerics.namespace import namespace
 
 LEAST_WORTH = 40
 """A rank is resolved once its reruns are worth this many independent ones."""
+_CLEAR = 4
+"""Standard errors. A count this far above its mean is rare even where few are expected."""
 _POOR_YIELD = 24
 """Where a group keeps fewer runs than this, its neighbours are tried too."""
 
@@ -19,14 +23,14 @@ _POOR_YIELD = 24
 class Rank(NamedTuple):
     """Where the observed statistic falls among the reruns of one null value."""
 
-    above: float = np.nan  # the share of reruns at or above it
-    below: float = np.nan  # the share at or below it
-    kept: float = 0.0  # how many independent, equally weighted runs they amount to
-    worth: float = 0.0  # how many such runs would give these shares as precisely
-    beyond: float = 0.0  # the share of reruns that the cap left out
+    above: Any = np.nan  # the share of reruns at or above it
+    below: Any = np.nan  # the share at or below it
+    kept: Any = 0.0  # how many independent, equally weighted runs they amount to
+    worth: Any = 0.0  # how many such runs would give these shares as precisely
+    beyond: Any = 0.0  # the share of reruns that the cap left out
 
     @property
-    def resolved(self) -> bool:
+    def resolved(self) -> Any:
         return self.kept >= LEAST_WORTH
 
     @property
@@ -34,41 +38,48 @@ class Rank(NamedTuple):
         share = min(self.above, self.below)
         return float(np.sqrt(share * (1 - share) / self.worth)) if self.resolved else np.nan
 
-    def shortfall(self, target: float) -> float:
+    def shortfall(self, target: Any) -> Any:
         """How many times more reruns it takes to be worth ``target``."""
+        xp = namespace(*self)
         # A tail that few families reach looks more precise than it is, so runs are counted too.
-        least = max(LEAST_WORTH, target / 10, min(target, 150))
-        return max(target / max(self.worth, 1), least / max(self.kept, 1))
+        least = xp.maximum(xp.clip(target, LEAST_WORTH, 150), target / 10)
+        return xp.maximum(target / xp.maximum(self.worth, 1), least / xp.maximum(self.kept, 1))
+
+    def precision_needed(self, tail: float, most: float) -> Any:
+        """To tell only whether both shares exceed ``tail``: none more, once they clearly do."""
+        xp = namespace(*self)
+        se = (tail * (1 - tail) / xp.maximum(self.worth, 1)) ** 0.5
+        return xp.where(xp.minimum(self.above, self.below) > tail + _CLEAR * se, 0, most)
 
 
-def rank(
-    values: np.ndarray, observed: float, log_weights: np.ndarray, founders: np.ndarray, cap: float
-) -> Rank:
+def rank(values: Any, observed: Any, log_weights: Any, founders: Any, cap: Any) -> Rank:
     """The rank among values within ±``cap``. Errors are summed over the runs of each founder."""
-    inside = np.abs(values) <= cap
-    if not inside.any():
+    xp, inside = namespace(values), (abs(values) <= cap) & (log_weights > -np.inf)
+    if xp is np and not inside.any():
         return Rank()
-    every = np.exp(log_weights - log_weights.max())
-    beyond = float(every[~inside].sum() / every.sum())
-    values, log_weights, founders = values[inside], log_weights[inside], founders[inside]
-    founders = founders - founders.min()
-    weights = np.exp(log_weights - log_weights.max())
-    weights /= weights.sum()
+    every = xp.exp(log_weights - log_weights.max())
+    beyond = (every * ~inside).sum() / every.sum()
+    log_weights, values = xp.where(inside, log_weights, -np.inf), xp.where(inside, values, 0)
+    weights = xp.exp(log_weights - log_weights.max())
+    weights = weights / weights.sum()
+    length = {} if xp is np else {"length": len(values)}
 
-    def variance_of_mean(centred: np.ndarray) -> float:
-        return float((np.bincount(founders, weights * centred) ** 2).sum())
+    def worth_of(terms: Any) -> Any:
+        """The variance of ``terms`` over that of their mean; NaN if they are all alike."""
+        centred = terms - weights @ terms
+        spread = (xp.bincount(founders - founders.min(), weights * centred, **length) ** 2).sum()
+        return weights @ centred**2 / xp.where(spread > 1e-20, spread, np.nan)
 
-    centred = values - weights @ values
+    families = xp.bincount(founders - founders.min(), weights, **length)
     # A few families can look alike by chance, so they never count for more than 10 runs each.
-    kept = min(1 / (weights @ weights), 10 / variance_of_mean(np.ones(1)))
-    if (spread := variance_of_mean(centred)) > 0:
-        kept = min(kept, weights @ centred**2 / spread)
+    kept = xp.fmin(
+        xp.minimum(1 / (weights @ weights), 10 / (families @ families)), worth_of(values)
+    )
     slack = 1e-5 * (1 + abs(observed))
     sides = values >= observed - slack, values <= observed + slack
-    shares = [float(weights @ side) for side in sides]
-    tail = int(shares[1] < shares[0])
-    spread = variance_of_mean(sides[tail] - shares[tail])
-    worth = max(kept, shares[tail] * (1 - shares[tail]) / spread if spread > 0 else 0)
+    shares = [weights @ side for side in sides]
+    worth = xp.fmax(kept, worth_of(xp.where(shares[1] < shares[0], sides[1], sides[0]) * 1.0))
+    kept, worth = (xp.where(inside.any(), count, 0)[()] for count in (kept, worth))
     # The observed run counts as half a run on each side, so that no share is ever 0.
     above, below = ((0.5 + worth * share) / (1 + worth) for share in shares)
     return Rank(above, below, kept, worth, beyond)
@@ -99,7 +110,7 @@ class Line:
     def runs_kept(self) -> int:
         return len(self._runs.node)
 
-    def add(self, drawn: list[tuple[int, Group, np.ndarray, np.ndarray]]) -> None:
+    def add(self, drawn: Iterable[tuple[int, Group, np.ndarray, np.ndarray]]) -> None:
         """Take in groups, each with its node and its runs' errors and standard errors."""
         for node, group, error, se in drawn:
             self.groups_at[node] += 1

@@ -1,5 +1,6 @@
 """Reruns of a logged experiment in a given scenario, and their sums."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -7,20 +8,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstop.base.component import as_arrays, unchecked
+from jaxstop.base.component import as_arrays, has_own_code, unchecked
 from jaxstop.base.machine import check_fits, cores
+from jaxstop.data.log import Log
 from jaxstop.engine import chunks
-from jaxstop.engine.history import History, for_logs
-from jaxstop.engine.logged import has_intercept, logged_contexts, padded_length
+from jaxstop.engine.history import Ending, for_logs
+from jaxstop.engine.logged import has_intercept, logged_contexts, padded_length, places_of
 from jaxstop.engine.precision import precision
 from jaxstop.engine.sampling import UNITS_A_COUNT
+from jaxstop.inference.fixed_effects import Sums
 from jaxstop.inference.replay.kernel import SCENARIOS, Ended, replay_group
-from jaxstop.inference.replay.levels import Sums
 from jaxstop.inference.replay.scenarios import LogFit, Scenario
 from jaxstop.numerics.random import Draws, Stream
 from jaxstop.numerics.regression import too_fine_for_single
 from jaxstop.parts.design import Design
 from jaxstop.parts.problems import noise as noises
+from jaxstop.parts.problems.contexts import LoggedContexts
 from jaxstop.parts.problems.problem import Problem
 
 
@@ -45,48 +48,64 @@ class Group(NamedTuple):
     log_likelihoods: np.ndarray  # (scenarios,): under each one, less that under its own
 
 
-class Replayer:
-    """Reruns one log in any scenario, and counts what it has drawn.
+def work_of_a_rerun(design: Design, log: Log, may_count: bool = True) -> float:
+    """Roughly in proportion to its time: a unit of work takes about a nanosecond of one core."""
+    (arms, terms), places = log.shape, places_of(design, log, may_count)
+    by_unit = places.width * (UNITS_A_COUNT if places.counted else 1) * arms**2 * terms
+    by_batch = arms * (200 + 20 * terms**2) + (arms * terms) ** 2
+    return len(log.batch_names) * (by_unit + by_batch) + (arms * terms) ** 3
 
-    ``size`` is the runs in a group, and ``work`` is roughly proportional to one run's time.
-    """
+
+def rerun_design(
+    design: Design, origin: Any, sigma: Any, contexts: LoggedContexts, noise: noises.Noise
+) -> Design:
+    """``design`` on the logged contexts, with room for a level in each batch."""
+    problem = Problem(origin, sigma, contexts, noise)
+    drift = np.zeros(len(contexts.present))
+    return unchecked(for_logs(design), problem=unchecked(problem, drift=drift))
+
+
+class Replayer:
+    """Reruns one log in any scenario, in groups of ``size``, which the devices take in turn."""
 
     def __init__(
         self,
         design: Design,
         fit: LogFit,
-        history: History,
+        ending: Ending,
         noise: str,
         seed: int,
         workers: int | None,
+        most_runs: int,
     ) -> None:
-        self.fit, self.noise, self._seed, self._workers = fit, noise, seed, workers
+        self.fit, self.noise, self._seed = fit, noise, seed
+        self._workers = workers or max(chunks.default_workers(), jax.local_device_count())
         self.groups_drawn, self.non_finite = 0, False
         log, source = fit.log.in_canonical_order(), _noise(noise, fit)
-        self._batches, self._length = len(log.batch_names), padded_length(len(log.batch_names))
+        self._length = padded_length(len(log.batch_names))
         contexts, present = logged_contexts(design, log, self._length, source.can_be_summed)
         (arms, terms), width = log.shape, present.shape[1]
         floats = arms * (width * (terms + 12) + self._length * (terms + 2) + 4 * arms * terms**2)
-        most = 256 if chunks.on_cpu() else 8192
-        self.size = int(np.clip(2 ** int(np.log2(2**24 / floats + 1)), 32, most))
+        # A search starts with a group at each of its places, so that many must be affordable.
+        most = min(256 if chunks.on_cpu() else 8192, max(2**24 / floats, 32), most_runs / SCENARIOS)
+        self.size = 2 ** int(np.log2(most))
         check_fits("units in a batch", width, 8 * self.size * floats / width * cores())
-        places = self._batches * width * (UNITS_A_COUNT if contexts.counted else 1)
-        self.work = places * arms**2 * terms
         self._double = _needs_double(fit)
-        problem = Problem(log.coefficients, np.sqrt(fit.variances), contexts, source)
-        if has_intercept(log) or len(fit.levels) > 1:
-            problem = unchecked(problem, drift=np.zeros(self._length))
+        rerun = rerun_design(design, log.coefficients, np.sqrt(fit.variances), contexts, source)
+        if not has_intercept(log) and len(fit.levels) == 1:
+            rerun = unchecked(rerun, problem=unchecked(rerun.world, drift=None))
         with precision(self._double):
-            rerun = unchecked(for_logs(design), problem=problem)
-            inputs = (rerun, present, history.ending, fit.estimator.periods.constant)
-            self._inputs = jax.device_put(as_arrays(inputs))
+            inputs = as_arrays((rerun, ending, fit.winner, fit.statistic.periods.constant))
+            # Code of a user's own is compiled for the first device alone.
+            devices = jax.local_devices()[: 1 if has_own_code(inputs) else None]
+            self._inputs = [jax.device_put(inputs, device) for device in devices]
 
     @property
     def reweights(self) -> bool:
         """Whether reruns have a likelihood, so that those of one scenario can serve another."""
         return self.noise != "residuals"
 
-    def draw(self, scenarios: Scenario, chosen: list[int]) -> list[Group]:
+    def draw(self, scenarios: Scenario, chosen: list[int]) -> Iterator[Group]:
         """A group from each ``chosen`` one of the ``scenarios``, with its likelihood under all."""
 
         def group(job: tuple[int, int]) -> Group:
@@ -94,62 +113,48 @@ class Replayer:
 
         jobs, is_compiled = enumerate(chosen, self.groups_drawn), self.groups_drawn > 0
         self.groups_drawn += len(chosen)
-        return list(chunks.in_threads(group, jobs, self._workers, is_compiled))
+        return chunks.in_threads(group, jobs, self._workers, is_compiled)
 
     def _run(self, number: int, index: int, scenarios: Scenario) -> Ended:
-        levels = self.fit.estimator.periods.by_batch(scenarios.levels, self._length)
-        by_batch = Scenario(scenarios.beta, levels)
-        others = by_batch.at(np.arange(SCENARIOS) % len(levels))
+        of_batch = self.fit.statistic.periods.of_batch
+        padded = np.pad(of_batch, (0, self._length - len(of_batch)))
+        by_batch = Scenario(scenarios.beta, scenarios.levels[:, padded])
+        others = by_batch.at(np.arange(SCENARIOS) % len(scenarios.beta))
         # Threefry gives unrelated draws for any two keys, so they can simply be counted off.
         keys = np.full((self.size, 2), self._seed, np.uint32)
         keys[:, 1] = number * self.size + np.arange(self.size)
         with precision(self._double):
             worlds = as_arrays((by_batch.at(index), others if self.noise == "bernoulli" else None))
-            ended = chunks.compiled(replay_group)(*self._inputs, *worlds, keys)
-        found: Ended = jax.tree.map(np.asarray, ended)
-        return found
+            inputs = self._inputs[number % len(self._inputs)]
+            ended: Ended = jax.device_get(chunks.compiled(replay_group)(*inputs, *worlds, keys))
+        return ended
 
     def _group(self, number: int, index: int, scenarios: Scenario) -> Group:
-        own, ended = scenarios.at(index), self._run(number, index, scenarios)
-        if ended.non_finite:
-            self.non_finite = True
-        founders, sums = self._trace_back(ended)
-        noise = sums.less_levels(own.levels)
-        variances = self.fit.estimator.variances(noise)
-        log_likelihoods = ended.log_likelihoods[ended.kept, : len(scenarios.beta)].astype(float)
+        source, ended = scenarios.at(index), self._run(number, index, scenarios)
+        self.non_finite |= bool(ended.non_finite)
+        statistic, kept = self.fit.statistic, ended.kept
+        sums = Sums(*(part[kept] for part in ended.sums(statistic.periods)))
+        noise = sums.less_levels(source.levels)
+        variances = statistic.variances(noise)
+        log_likelihoods = ended.log_likelihoods[kept, : len(scenarios.beta)].astype(float)
         if self.noise == "gaussian":
-            moves = (scenarios.beta - own.beta)[:, None], (scenarios.levels - own.levels)[:, None]
-            gains = noise.squares - noise.squares_less(*moves)
+            moves = (part - start for part, start in zip(scenarios, source, strict=True))
+            gains = noise.squares - noise.squares_less(*(move[:, None] for move in moves))
             log_likelihoods = (gains @ (0.5 / self.fit.variances)).T
         usable = (variances > 0).all(1)
         return Group(
-            number * self.size + founders[usable],
+            number * self.size + ended.founders[kept][usable].astype(int),
             float(ended.log_weight),
             Sums(*(part[usable] for part in noise)),
             variances[usable],
             log_likelihoods[usable],
         )
 
-    def _trace_back(self, ended: Ended) -> tuple[np.ndarray, Sums]:
-        """The kept runs' founders, and their sums along the slots that they held."""
-        slots, totals, trace = np.flatnonzero(ended.kept), ended.totals, ended.trace
-        parts = (totals.counts, totals.gram, totals.score, totals.squares)
-        whole = [np.asarray(part[slots], float) for part in parts]
-        path = np.empty((self._batches, len(slots)), int)
-        for batch in reversed(range(self._batches)):
-            path[batch], slots = slots, trace.parents[batch, slots]
-        periods, batches = self.fit.estimator.periods, np.arange(self._batches)[:, None]
-        contexts, residuals = (
-            periods.add_up(part[batches, path]).swapaxes(0, 1)
-            for part in (trace.contexts, trace.residuals)
-        )
-        return slots, Sums._make([*whole, contexts @ periods.constant, contexts, residuals])
-
 
 def _needs_double(fit: LogFit) -> bool:
     """As in simulations, and where the levels dwarf the noise or nearly repeat a term."""
     log, sigma = fit.log, np.sqrt(fit.variances.min())
-    unlevelled = np.einsum("kii->ki", fit.unlevelled_covariance).ravel()
+    unlevelled = (np.einsum("kii->ki", fit.inverse_grams) * fit.variances[:, None]).ravel()
     return bool(
         too_fine_for_single(log.contexts, fit.beta, sigma)
         or log.rows > 2**20
@@ -165,6 +170,6 @@ def _noise(kind: str, fit: LogFit) -> noises.Noise:
     residuals, counts = log.rewards - fit.means, np.bincount(log.arms)
     table = np.zeros((len(counts), padded_length(log.rows)))
     for arm, count in enumerate(counts):
-        own = np.sort(residuals[log.arms == arm])
-        table[arm, :count] = (own - own.mean()) / (own.std() or 1)
+        values = np.sort(residuals[log.arms == arm])
+        table[arm, :count] = (values - values.mean()) / (values.std() or 1)
     return ResampledNoise(table, counts)

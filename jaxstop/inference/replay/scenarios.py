@@ -1,4 +1,4 @@
-"""The worlds that reruns are drawn from: the log's fit, moved to meet a null hypothesis."""
+"""The worlds that reruns are drawn from: the observed fit, moved to meet a null hypothesis."""
 
 import functools
 from typing import Any, NamedTuple
@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxstop.data.log import Log
-from jaxstop.inference.method import contrast_variances
-from jaxstop.inference.replay.levels import RIDGE, Estimator, Regression, Sums
-from jaxstop.numerics.regression import inverse
+from jaxstop.inference.fixed_effects import RIDGE, Periods, Regression, Sums
+from jaxstop.numerics.namespace import inverse, namespace
 
 SHRINKAGE = 2
 """Times James and Stein's amount. After a late stop, chance differences are larger than usual."""
 _REWEIGHINGS = 8
+_ABOUT_THE_WINNER = 0.3
+"""A contrast that correlates this much with the winner's lead is tested by moving that lead."""
 
 
 class Scenario(NamedTuple):
@@ -25,81 +26,155 @@ class Scenario(NamedTuple):
         return Scenario(self.beta[index], self.levels[index])
 
 
-class LogFit:
-    """A log's fit with levels, and the scenarios near it."""
+class Statistic(NamedTuple):
+    """How the ranked t statistic is formed. The log and every rerun get the same one."""
 
-    def __init__(self, log: Log, estimator: Estimator, sums: Sums, variances: np.ndarray) -> None:
-        self.log, self.estimator, self.sums, self.variances = log, estimator, sums, variances
-        self.regression = Regression(sums, estimator.periods, variances)
-        self.beta = log.coefficients + self.regression.beta
+    periods: Periods
+    sigma: Any
+    binary: bool
+
+    @property
+    def knows_sigma(self) -> bool:
+        return not (self.sigma is None or isinstance(self.sigma, str))
+
+    def variances(self, sums: Sums) -> Any:
+        """Each arm's σ², around the unweighted fit."""
+        xp, shape = namespace(sums.counts), sums.counts.shape
+        if self.knows_sigma:
+            return xp.broadcast_to(xp.asarray(self.sigma, float) ** 2, shape)
+        plain = Regression(sums, self.periods, xp.ones(shape))
+        rss = xp.maximum(sums.squares_less(plain.beta, plain.levels_given(plain.beta)), 0)
+        freedom = sums.freedom
+        pooled = rss.sum(-1, keepdims=True) / freedom.sum(-1, keepdims=True)
+        if self.sigma is not None:
+            return xp.broadcast_to(pooled, shape)
+        if self.binary:
+            # One event more, at the pooled rate: an arm with few successes is not known exactly.
+            return (rss + 1) * pooled / (freedom * pooled + 1)
+        return rss / freedom
+
+    def errors(self, noise: Sums, variances: Any, weights: Any) -> tuple[Any, Any]:
+        """Each rerun's error in the contrast ``weights`` (Kd,), and its standard error."""
+        fits = Regression(noise, self.periods, variances)
+        errors = fits.beta.reshape(-1, len(weights)) @ weights
+        return errors, abs(fits.covariance @ weights @ weights) ** 0.5
+
+
+class ObservedFit:
+    """The fit with fixed effects of a log or a run, and the scenarios near it.
+
+    ``sums`` are taken around ``origin``. ``winner`` is the arm that the rule named, or −1.
+    """
+
+    def __init__(
+        self, origin: Any, statistic: Statistic, sums: Sums, variances: Any, winner: Any = -1
+    ) -> None:
+        self.origin, self.statistic, self.sums, self.winner = origin, statistic, sums, winner
+        self.variances, self.xp = variances, namespace(origin, variances)
+        self.regression = Regression(sums, statistic.periods, variances)
+        self.beta = origin + self.regression.beta
         self.covariance = self.regression.covariance
         self.levels = self.regression.levels_given(self.regression.beta)
 
-    @property
-    def means(self) -> np.ndarray:
-        """Each row's fitted mean reward."""
-        log = self.log
-        levels = self.estimator.periods.by_batch(self.levels, len(log.batch_names))
-        by_terms = np.einsum("nd,nd->n", log.contexts, self.beta[log.arms])
-        return np.asarray(by_terms + levels[log.batches])
+    @functools.cached_property
+    def inverse_grams(self) -> Any:
+        return inverse(self.sums.gram)
 
-    @property
-    def unlevelled_covariance(self) -> np.ndarray:
-        """Each arm's covariance (K, d, d) if the levels were known."""
-        return np.asarray(self.log.inverse_grams * self.variances[:, None, None])
+    def arm_variances(self, weights: Any) -> Any:
+        """What each arm would add to the variance of (m, K, d) if the levels were known."""
+        forms = self.xp.einsum("mki,kij,mkj->mk", weights, self.inverse_grams, weights)
+        return forms * self.variances
 
-    def confounded(self, weights: np.ndarray) -> np.ndarray:
+    def confounded(self, weights: Any) -> Any:
         """Which contrasts cannot be told from the levels, so that only the ridge bounds them."""
         flat = weights.reshape(len(weights), self.beta.size)
-        with_levels = np.einsum("ci,ij,cj->c", flat, self.covariance, flat)
-        without = contrast_variances(weights, self.unlevelled_covariance).sum(1)
-        return np.asarray(with_levels > without * 1e-4 / RIDGE)
+        with_levels = (flat @ self.covariance * flat).sum(1)
+        return with_levels > self.arm_variances(weights).sum(1) * 1e-4 / RIDGE
 
-    def scenario(self, beta: np.ndarray) -> Scenario:
+    @property
+    def leads(self) -> Any:
+        """The winner's mean reward less each arm's, at the average context, as (K, Kd)."""
+        arms, average = len(self.beta), self.sums.period_contexts.sum((0, 1))
+        sides = (self.xp.arange(arms) == self.winner) - np.eye(arms)
+        return self.xp.kron(sides, average[None] / self.sums.counts.sum())
+
+    def scenario(self, beta: Any) -> Scenario:
         """The world with coefficients ``beta`` (..., K, d), and the levels that suit them."""
-        return Scenario(beta, self.regression.levels_given(beta - self.log.coefficients))
+        return Scenario(beta, self.regression.levels_given(beta - self.origin))
 
-    def scenarios_along(self, weights: np.ndarray, places: np.ndarray) -> Scenario:
+    def scenarios_along(self, weights: Any, places: Any) -> Scenario:
         """The worlds in which the contrast ``weights`` (Kd,) exceeds its estimate by ``places``."""
-        pull = self.covariance @ weights
-        start = self.beta.ravel() - self._chance_differences(pull)
+        moved = self._moved_for(weights)
+        pull = self.covariance @ moved
+        start = -self._chance_differences(pull)
+        places = places - weights @ start
         moves = places[:, None] * pull / (weights @ pull)
         # A 0/1 arm with few successes has a small variance only so long as its rate stays low.
-        for _ in range(_REWEIGHINGS if self.estimator.binary else 0):
-            pulls = self._covariances_at(moves) @ weights
+        for _ in range(_REWEIGHINGS if self.statistic.binary else 0):
+            pulls = self._covariances_at(moves) @ moved
             moves = (moves + pulls * (places / (pulls @ weights))[:, None]) / 2
-        return self.scenario((start + moves).reshape(-1, *self.beta.shape))
+        return self.scenario(self.beta + (start + moves).reshape(-1, *self.beta.shape))
 
-    @functools.cached_property
-    def _averages(self) -> np.ndarray:
-        """Each arm's mean reward and mean context, as (K, 1 + d)."""
-        log = self.log
-        sums = [np.bincount(log.arms, log.weights * own) for own in (log.rewards, *log.contexts.T)]
-        return np.asarray(np.column_stack(sums) / self.sums.counts[:, None])
+    def _moved_for(self, weights: Any) -> Any:
+        """The contrast along which the fit is moved.
 
-    def _covariances_at(self, moves: np.ndarray) -> np.ndarray:
+        Winning has raised the winner above all arms. If only its lead over one were taken back,
+        the two would stay ahead of the rest, and winning would look easier than it was.
+        """
+        lead = self.leads.mean(0)
+        shared, sizes = lead @ self.covariance @ weights, weights @ self.covariance @ weights
+        sizes = sizes * (lead @ self.covariance @ lead)
+        is_about = (self.winner >= 0) & (shared**2 > _ABOUT_THE_WINNER**2 * sizes)
+        return self.xp.where(is_about, lead, weights)
+
+    def _covariances_at(self, moves: Any) -> Any:
         """The fit's covariance if each of ``moves`` (m, Kd) were added to 0/1 rewards' true β."""
-        counts = self.sums.counts
-        rates, typical = self._averages[:, 0], self._averages[:, 1:]
-        changes = np.einsum("mkd,kd->mk", moves.reshape(-1, *self.beta.shape), typical)
-        moved = np.clip(rates + changes, 0, 1)
+        xp, counts = self.xp, self.sums.counts
+        typical = self.sums.period_contexts.sum(0) / counts[:, None]
+        rates = self.sums.period_residuals.sum(0) / counts + (typical * self.origin).sum(1)
+        moved = xp.clip(rates + (moves.reshape(-1, *self.beta.shape) * typical).sum(2), 0, 1)
         growth = (counts * moved * (1 - moved) + 1) / (counts * rates * (1 - rates) + 1)
-        sums = Sums(*(np.broadcast_to(part, (len(moves), *part.shape)) for part in self.sums))
-        return Regression(sums, self.estimator.periods, self.variances * growth).covariance
+        sums = Sums(*(xp.broadcast_to(part, (len(moves), *part.shape)) for part in self.sums))
+        return Regression(sums, self.statistic.periods, self.variances * growth).covariance
 
-    def _chance_differences(self, pull: np.ndarray) -> np.ndarray:
+    def _chance_differences(self, pull: Any) -> Any:
         """The part of the arms' differences that looks like noise, apart from along ``pull``.
 
         Left in the reruns, it would be a true cause to starve an arm and stop late. They would
         then understate how far chance must have moved the contrast in a run that stopped so.
         """
-        arms, terms = self.beta.shape
+        xp, (arms, terms) = self.xp, self.beta.shape
         differences = np.kron(np.eye(arms)[1:] - np.eye(arms)[:1], np.eye(terms))
         towards = self.covariance @ differences.T
         metric = inverse(differences @ towards)
         seen, tested = differences @ self.beta.ravel(), differences @ pull
-        if (length := tested @ metric @ tested) > 0:
-            seen = seen - tested * (tested @ metric @ seen) / length
+        length = tested @ metric @ tested
+        seen = seen - tested * (tested @ metric @ seen) / xp.where(length > 0, length, 1)
         size, expected = seen @ metric @ seen, SHRINKAGE * (len(seen) - 1)
-        share = expected / size if size > expected else 1.0
-        return np.asarray(share * towards @ metric @ seen)
+        share = xp.where(size > expected, expected / xp.maximum(size, 1e-30), 1)
+        return share * towards @ metric @ seen
+
+
+class LogFit(ObservedFit):
+    def __init__(
+        self, log: Log, statistic: Statistic, sums: Sums, variances: np.ndarray, winner: int = -1
+    ) -> None:
+        super().__init__(log.coefficients, statistic, sums, variances, winner)
+        self.log = log
+
+    @functools.cached_property
+    def means(self) -> np.ndarray:
+        """Each row's fitted mean reward."""
+        log = self.log
+        by_terms = np.einsum("nd,nd->n", log.contexts, self.beta[log.arms])
+        return np.asarray(by_terms + self.levels[self.statistic.periods.of_batch[log.batches]])
+
+    @functools.cached_property
+    def rate_grams(self) -> np.ndarray | None:
+        """For 0/1 rewards, each arm's Σ p(1 − p) x xᵀ under the fitted rates p."""
+        if not self.statistic.binary:
+            return None
+        log, rates = self.log, np.clip(self.means, 0, 1)
+        weighted = log.contexts.T * (log.weights * rates * (1 - rates))
+        members = (log.arms == arm for arm in range(len(self.beta)))
+        return np.array([weighted[:, rows] @ log.contexts[rows] for rows in members])

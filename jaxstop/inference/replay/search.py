@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxstop.inference.fixed_effects import Regression
 from jaxstop.inference.method import Answer
 from jaxstop.inference.replay.cap import Cap, conditional_level
 from jaxstop.inference.replay.ends import End, find_end
 from jaxstop.inference.replay.kernel import SCENARIOS
-from jaxstop.inference.replay.levels import Regression
 from jaxstop.inference.replay.ranks import Line, Rank, rank
-from jaxstop.inference.replay.reruns import Group, Replayer
+from jaxstop.inference.replay.reruns import Replayer
 from jaxstop.inference.replay.scenarios import Scenario
 
 
@@ -70,24 +70,22 @@ class Search(NamedTuple):
             needs = [(node, grid[-1], end.shortfall) for end in ends for node in end.deciding]
             if null is not None:
                 reach = np.sqrt(self._room_for(cap, null**2))
-                found = line.rank_at(null, reach)
-                shortfall = found.shortfall(self._precision_of_test(found, intervals))
+                test = line.rank_at(null, reach)
+                shortfall = test.shortfall(self._precision_of_test(test, intervals))
                 needs.append((int(np.searchsorted(line.nodes, null)), reach, shortfall))
             nodes = _next_nodes(line, needs, limit - self.replayer.groups_drawn)
             if not nodes:
                 return line, ends
 
-    def _precision_of_test(self, found: Rank, intervals: bool) -> float:
+    def _precision_of_test(self, ranked: Rank, intervals: bool) -> float:
         if intervals:
             return self.kept / 4  # The ends decide whether the test rejects.
-        # A test alone serves calibration, which asks only on which side of α the p-value lies.
-        clear = min(found.above, found.below) - 3 * found.se > self.alpha / 2
-        return 0 if clear else self.kept
+        return float(ranked.precision_needed(conditional_level(self.alpha) / 2, self.kept))
 
     def _room_for(self, cap: Cap, square: float) -> float:
         """The cap at this level, or else at a smaller one at which the statistic is inside it."""
         bound = cap.bound(square)
-        return cap.square(self.alpha if bound > self.alpha else bound / 10)
+        return float(cap.square(self.alpha if bound > self.alpha else bound / 10))
 
     def _ends(self, line: Line, reach: float) -> list[End]:
         """The lower end, the median and the upper end."""
@@ -102,27 +100,21 @@ class Search(NamedTuple):
 
     def _test(self, line: Line, null: float, cap: Cap) -> tuple[float, Rank]:
         def inside(square: float) -> float:
-            found = line.rank_at(null, np.sqrt(square))
-            return min(1.0, 2 * min(found.above, found.below)) if found.resolved else np.nan
+            test = line.rank_at(null, np.sqrt(square))
+            return min(1.0, 2 * float(min(test.above, test.below))) if test.resolved else np.nan
 
-        found = line.rank_at(null, np.sqrt(self._room_for(cap, null**2)))
-        return cap.p_value(null**2, inside, self.alpha), found
-
-    def _regression(self, group: Group) -> Regression:
-        return Regression(group.noise, self.replayer.fit.estimator.periods, group.variances)
+        test = line.rank_at(null, np.sqrt(self._room_for(cap, null**2)))
+        return cap.p_value(null**2, inside, self.alpha), test
 
     def _extend(
         self, line: Line, nodes: list[int], scenarios: Scenario, weights: np.ndarray
     ) -> None:
         """Draw a group at each of ``nodes``."""
-        groups = self.replayer.draw(scenarios, nodes)
-        drawn = []
-        for node, group in zip(nodes, groups, strict=True):
-            fits = self._regression(group)
-            errors = fits.beta.reshape(-1, len(weights)) @ weights
-            variances = np.abs(fits.covariance @ weights @ weights)
-            drawn.append((node, group, errors, np.sqrt(variances)))
-        line.add(drawn)
+        errors, groups = self.replayer.fit.statistic.errors, self.replayer.draw(scenarios, nodes)
+        line.add(
+            (node, group, *errors(group.noise, group.variances, weights))
+            for node, group in zip(nodes, groups, strict=True)
+        )
 
     def joint(self, beta: np.ndarray, cap: Cap) -> tuple[float, Rank]:
         """The p-value of Wald's statistic against ``beta``, and its rank among the reruns."""
@@ -135,24 +127,24 @@ class Search(NamedTuple):
         parts: list[np.ndarray] = []
 
         def ranked(square: float) -> Rank:
-            values, log_weights, founders = np.concatenate(parts, axis=1)
-            return rank(values, observed, log_weights, founders.astype(int), square)
+            values, log_weights, testers = np.concatenate(parts, axis=1)
+            return rank(values, observed, log_weights, testers.astype(int), square)
 
         def inside(square: float) -> float:
-            found = ranked(square)
-            return found.above if found.resolved else np.nan
+            test = ranked(square)
+            return float(test.above) if test.resolved else np.nan
 
-        found, more = Rank(), 1
-        while found.kept < self.kept and more > 0:
+        test, more = Rank(), 1
+        while test.kept < self.kept and more > 0:
             for group in self.replayer.draw(scenario, [0] * more):
-                fits = self._regression(group)
+                fits = Regression(group.noise, fit.statistic.periods, group.variances)
                 errors = fits.beta.reshape(-1, beta.size)
                 values = np.einsum("ri,rij,rj->r", errors, fits.information, errors)
-                columns = np.broadcast_arrays(values, group.log_weight, group.founders)
+                columns = np.broadcast_arrays(values, group.log_weight, group.testers)
                 parts.append(np.array(columns))
-            found = ranked(self._room_for(cap, observed))
+            test = ranked(self._room_for(cap, observed))
             more = min(len(parts), limit - self.replayer.groups_drawn)
-        return cap.p_value(observed, inside, self.alpha), found
+        return cap.p_value(observed, inside, self.alpha), test
 
 
 def _next_nodes(line: Line, needs: list[tuple[int, float, float]], room: int) -> list[int]:

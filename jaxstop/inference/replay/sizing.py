@@ -1,53 +1,63 @@
-"""How wide the cap must be for a given log, design and test."""
+"""How wide the cap must be for a given fit, design and test."""
+
+from typing import Any
 
 import numpy as np
-from scipy import linalg
 
-from jaxstop.engine.history import History
-from jaxstop.inference.method import contrast_variances
-from jaxstop.inference.replay.cap import Cap
-from jaxstop.inference.replay.scenarios import LogFit
-from jaxstop.numerics.regression import inverse
+from jaxstop.inference.replay.cap import OVER_LOOKS, SPENT, Cap
+from jaxstop.inference.replay.scenarios import ObservedFit
+from jaxstop.numerics.namespace import inverse
 from jaxstop.parts.design import Design
-from jaxstop.parts.rules.base import flat_rules
-from jaxstop.parts.rules.trials import Superiority
+from jaxstop.parts.rules.base import flat_rules, naming_rule
 
-_HIGHEST_BOUNDARY = 6.0
+_RARE_LEAD = 1.96
+"""Equal arms often show a smaller z, so a win by less is no rare event."""
+_HIGHEST_LEAD = 6.0
 """Equal arms pass it in two runs of a billion, so the cap need follow no higher one."""
 
 
-def boundary_crossed(design: Design, history: History) -> float:
-    """The z that ``superiority`` needed to stop before the horizon, or else 0."""
-    if history.winner is None or history.stop_batch == history.horizon:
-        return 0.0
-    share = float(history.fits.counts[-1].sum() / design.sizes.sum())
-    rules = [rule for rule in flat_rules(design.stop) if isinstance(rule, Superiority)]
-    highest = max((float(rule.boundary(share)) for rule in rules), default=0.0)
-    return min(highest, _HIGHEST_BOUNDARY)
+def cap_for(fit: ObservedFit, weights: Any, design: Design, rate_grams: Any = None) -> Cap:
+    """The cap for testing the contrasts ``weights`` (m, K, d) together.
+
+    For 0/1 rewards, ``rate_grams`` is each arm's Σ p(1 − p) x xᵀ under the fitted rates p.
+    """
+    xp, statistic, by_arm = fit.xp, fit.statistic, fit.sums.freedom
+    if statistic.binary or statistic.knows_sigma:
+        freedom = np.inf
+    elif statistic.sigma is not None:
+        freedom = by_arm.sum()
+    else:
+        parts = fit.arm_variances(weights)
+        freedom = (parts.sum(1) ** 2 / (parts**2 / by_arm).sum(1)).min()
+    stretch = _stretch(fit, weights, rate_grams) if statistic.binary else 1.0
+    # After a winner the cap holds for every arm that could have won, at every look.
+    candidates = len(fit.beta) / SPENT
+    over_winners = min(candidates * design.max_batches, max(OVER_LOOKS, candidates))
+    over_looks = xp.where(fit.winner >= 0, over_winners, OVER_LOOKS)
+    return Cap(len(weights), freedom, _winning_lead(fit, design), stretch, over_looks)
 
 
-def cap_for(fit: LogFit, weights: np.ndarray, boundary: float) -> Cap:
-    """The cap for testing the contrasts ``weights`` (m, K, d) together."""
-    estimator, freedom = fit.estimator, fit.sums.freedom
-    if estimator.binary:
-        return Cap(len(weights), np.inf, boundary, _stretch(fit, weights))
-    if estimator.knows_sigma:
-        return Cap(len(weights), np.inf, boundary)
-    if estimator.sigma is not None:
-        return Cap(len(weights), freedom.sum(), boundary)
-    parts = contrast_variances(weights, fit.unlevelled_covariance)
-    welch = parts.sum(1) ** 2 / (parts**2 / freedom).sum(1)
-    return Cap(len(weights), welch.min(), boundary)
+def _winning_lead(fit: ObservedFit, design: Design) -> Any:
+    """The largest z by which the winner is ahead, if that is rare among equal arms; or else 0.
+
+    A rule's margin counts as lead: it is at that distance that its win is rare.
+    """
+    xp, leads, margin = fit.xp, fit.leads, 0.0
+    for rule in flat_rules(design.stop):
+        if naming_rule(rule) is not None:
+            for value in (getattr(rule, name, None) for name in ("margin", "epsilon")):
+                margin = margin if value is None else xp.maximum(margin, xp.max(value))
+    variances = (leads @ fit.covariance * leads).sum(1)
+    gaps = abs(leads @ fit.beta.ravel()) + margin
+    z = (gaps / xp.where(variances > 0, variances, np.inf) ** 0.5).max()
+    return xp.where((fit.winner >= 0) & (z > _RARE_LEAD), xp.minimum(z, _HIGHEST_LEAD), 0)
 
 
-def _stretch(fit: LogFit, weights: np.ndarray) -> float:
-    """How much more the contrasts vary than their t says, where 0/1 rewards' chances differ."""
-    log, chances = fit.log, np.clip(fit.means, 0, 1)
-    variances, sandwiches = log.weights * chances * (1 - chances), []
-    for arm, bread in enumerate(log.inverse_grams):
-        influence = log.contexts[log.arms == arm] @ bread
-        sandwiches.append(influence.T @ (influence * variances[log.arms == arm, None]))
-    flat = weights.reshape(len(weights), -1)
-    actual = flat @ linalg.block_diag(*sandwiches) @ flat.T
-    assumed = flat @ linalg.block_diag(*fit.unlevelled_covariance) @ flat.T
-    return max(1.0, float(np.linalg.eigvals(inverse(assumed) @ actual).real.max()))
+def _stretch(fit: ObservedFit, weights: Any, rate_grams: Any) -> Any:
+    """How much more the contrasts vary than their t says, where 0/1 rewards' rates differ."""
+    xp = fit.xp
+    influences = xp.einsum("kij,mkj->mki", fit.inverse_grams, weights)
+    actual = xp.einsum("mki,kij,nkj->mn", influences, rate_grams, influences)
+    assumed = xp.einsum("mki,nki,k->mn", influences, weights, fit.variances)
+    ratios = inverse(assumed) @ actual
+    return xp.maximum(1, ratios[0, 0] if len(ratios) == 1 else xp.linalg.eigvals(ratios).real.max())

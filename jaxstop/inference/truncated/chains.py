@@ -1,7 +1,6 @@
 """Draws of β from the truncated normal, for one log or for every run under a ``vmap``."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +9,6 @@ from jax import Array
 
 from jaxstop.inference.truncated.stop_region import StopRegion, standard_normal
 from jaxstop.numerics.layout import einsum
-from jaxstop.numerics.platform import by_platform
 
 CHAINS = 32
 _PROPOSALS = 1024
@@ -20,8 +18,6 @@ _SPREADS = np.array([1.0] * _EXACT_ROUNDS + [0.5, 2, 2, 2, 0.1, 4, 4, 8, 16, 0])
 _WARM_UP = 300
 _LEAST_SHARE = 0.1
 """Below this share of the normal, fresh draws miss the region too often, and chains need sweeps."""
-_RUNS_AT_ONCE = 256
-"""On an accelerator: with their chains, enough to fill it."""
 
 
 class Starts(NamedTuple):
@@ -72,22 +68,3 @@ class CutNormal(NamedTuple):
         points = sample_chains(self.region, sweeps, warm_up, length, keys, starts.points)
         draws = self.mean[None, None] + einsum("kij,cnkj->cnki", self.roots, points)
         return jnp.where(is_empty, jnp.nan, draws), starts
-
-
-def few_runs_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Bound the memory of a ``vmap``. On a CPU, only runs that need sweeps then pay for them."""
-    mapped = jax.custom_batching.custom_vmap(function)
-
-    @mapped.def_vmap
-    def _rule(size: int, batched: Any, *arguments: Any) -> tuple[Any, Any]:
-        def with_runs(part: Array, has_runs: bool) -> Array:
-            return part if has_runs else jnp.broadcast_to(part, (size, *jnp.shape(part)))
-
-        def in_groups(group: int | None) -> Callable[[Any], Any]:
-            return lambda by_run: jax.lax.map(lambda one: function(*one), by_run, batch_size=group)
-
-        by_run = jax.tree.map(with_runs, arguments, tuple(batched))
-        results = by_platform(by_run, cpu=in_groups(None), gpu=in_groups(min(size, _RUNS_AT_ONCE)))
-        return results, jax.tree.map(lambda _: True, results)
-
-    return mapped

@@ -18,11 +18,12 @@ from jaxstop.inference.evidence import Evidence
 from jaxstop.inference.method import Answer, Answers, Question, SigmaMethod, check_log
 from jaxstop.inference.scanning import final_state, fit_of, in_double
 from jaxstop.inference.truncated import scope
-from jaxstop.inference.truncated.chains import CHAINS, CutNormal, Starts, few_runs_at_a_time
+from jaxstop.inference.truncated.chains import CHAINS, CutNormal, Starts
 from jaxstop.inference.truncated.stop_region import StopRegion
 from jaxstop.notices import inferring
 from jaxstop.numerics.layout import einsum
 from jaxstop.numerics.singular import cholesky, invert_grams, times
+from jaxstop.numerics.uneven_work import few_runs_at_a_time
 from jaxstop.parts.design import Design, check_design
 from jaxstop.parts.estimator import Estimator, Intervals, Observed, Setup
 

@@ -1,0 +1,69 @@
+"""The winner's effect, corrected for its having won."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxstop.base.checks import InputError
+from jaxstop.inference.advice import against_replay, method_warnings
+from jaxstop.inference.evidence import Evidence
+from jaxstop.inference.method import Question
+from jaxstop.inference.replay.method import Replay
+from jaxstop.notices import inferring
+from jaxstop.notices.notice import Notice
+
+
+class WinnerEffect(NamedTuple):
+    """The winner's mean reward less the baseline's, given that this arm won at this batch.
+
+    The estimate is median-unbiased. Where replay cannot be used, it is NaN and the ends are
+    infinite, and ``notices`` says why.
+    """
+
+    arm: str
+    baseline: str
+    estimate: float
+    lower: float
+    upper: float
+    notices: tuple[Notice, ...] = ()
+
+    def to_dict(self) -> dict[str, Any]:
+        return dict(zip(self._fields[:-1], self, strict=False))
+
+
+def winner_effect(
+    evidence: Evidence, baseline: int = 0, level: float = 0.95, seed: int = 0
+) -> WinnerEffect | None:
+    """By replay, after the hybrid method of Andrews, Kitagawa and McCloskey (2024).
+
+    A winner that is itself the baseline is compared with the first other arm: to choose the
+    runner-up would be to select once more. A log that goes on is taken as it stood at its stop.
+    """
+    history = evidence.history
+    if history is None or history.winner is None:
+        return None
+    winner = evidence.log.arm_index(history.winner)
+    other = baseline if baseline != winner else int(winner == 0)
+    names = history.winner, evidence.log.arm_names[other]
+
+    def unknown(reason: str) -> WinnerEffect:
+        notice = inferring.winner_uncorrected(names[0], reason)
+        return WinnerEffect(*names, np.nan, -np.inf, np.inf, (notice,))
+
+    if history.overrun:
+        evidence = Evidence(evidence.log.first(history.stop_batch or 0), evidence.design)
+    log, method = evidence.log, Replay()
+    weights = np.zeros((1, *log.shape))
+    weights[0, [winner, other]] = np.outer([1, -1], log.weights @ log.contexts / log.rows)
+    asked = (evidence.design, evidence.history, seed)
+    question = Question(log, weights, np.zeros(1), 1 - level, None, *asked, evidence=evidence)
+    try:
+        log.check_arms_can_be_fitted()
+        if reason := against_replay(evidence, contrasts=1):
+            return unknown(reason)
+        answers = method.answer(question)
+    except InputError as error:
+        return unknown(str(error))
+    notices = (*answers.notices, *method_warnings(question, method, answers, [" − ".join(names)]))
+    estimate, lower, upper = map(float, answers.contrasts[0][:3])
+    return WinnerEffect(*names, estimate, lower, upper, notices)

@@ -1,0 +1,56 @@
+"""Work that is large, and far larger in some runs than in others."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxstop.numerics.platform import by_platform
+
+_RUNS_AT_ONCE = 256
+"""On an accelerator: with each one's own chains or reruns, enough to fill it."""
+
+
+def few_runs_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Bound the memory of a ``vmap``. A CPU takes one run at a time, so none waits for another."""
+    mapped = jax.custom_batching.custom_vmap(function)
+
+    @mapped.def_vmap
+    def _rule(size: int, batched: Any, *arguments: Any) -> tuple[Any, Any]:
+        leaves, structure = jax.tree.flatten(arguments)
+        by_run = {
+            at: leaves[at] for at, has_runs in enumerate(jax.tree.leaves(batched)) if has_runs
+        }
+
+        @jax.jit(inline=True)  # So that finding its shapes and running it share one trace.
+        def of_run(own: dict[int, Array]) -> Any:
+            return function(*structure.unflatten([own.get(*pair) for pair in enumerate(leaves)]))
+
+        def in_groups(by_run: dict[int, Array]) -> Any:
+            return jax.lax.map(of_run, by_run, batch_size=min(size, _RUNS_AT_ONCE))
+
+        results = by_platform(by_run, cpu=lambda runs: _one_by_one(of_run, runs), gpu=in_groups)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return mapped
+
+
+def _one_by_one(of_run: Any, by_run: dict[int, Array]) -> Any:
+    """A run that repeats the one before it, as the padding of a chunk does, is not done again."""
+
+    def differs(part: Array) -> Array:
+        if jax.dtypes.issubdtype(part.dtype, jax.dtypes.prng_key):
+            part = jax.random.key_data(part)
+        before, after = part[:-1], part[1:]
+        changed = (before != after) & ((before == before) | (after == after))
+        return changed.any(tuple(range(1, part.ndim)))
+
+    def next_result(last: Any, run: tuple[Array, dict[int, Array]]) -> tuple[Any, Any]:
+        result = jax.lax.cond(run[0], of_run, lambda _: last, run[1])
+        return result, result
+
+    is_new = jnp.append(True, jnp.stack([differs(part) for part in by_run.values()]).any(0))
+    shapes = of_run.eval_shape({at: part[0] for at, part in by_run.items()})
+    return jax.lax.scan(next_result, jax.tree.map(jnp.zeros_like, shapes), (is_new, by_run))[1]
