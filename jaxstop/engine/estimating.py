@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxstop.base.carried import first_state, next_state, unpacked
 from jaxstop.base.checks import InputError, check_number, check_numbers
-from jaxstop.base.component import static
+from jaxstop.base.component import static, unchecked
 from jaxstop.data.statistics import Fit, Statistics, fit_statistics
 from jaxstop.engine.limit import refuse_in_limit
 from jaxstop.engine.recording import Recorder
@@ -134,20 +134,25 @@ class Estimating(Recorder):
             raise InputError(f"each contrast must be {shape}, got {np.shape(self.contrasts)[1:]}")
         return np.array(self.contrasts)
 
+    @property
+    def needs_horizon(self) -> bool:
+        return bool(self.estimator._needs_horizon)
+
     def prepared(self, design: Design, typical_contexts: Any = None) -> Estimator:
-        # In the large-batch limit the sizes may be traced, and no estimator that runs needs them.
-        sizes = np.ones(1) if design.large_batch else design.sizes
-        setup = Setup(
-            batches=design.max_batches,
-            smallest_batch=int(sizes.min()),
-            horizon=int(sizes.sum()),
+        # Built without the constructor, which would check every row of a large table.
+        setup = unchecked(
+            Setup(),
             pooled_rows=counts_units(design),
             binary=is_binary_world(design.world),
             contrasts=self.weights(design),
+            typical_contexts=typical_contexts,
             design=design,
         )
-        # Set apart from the constructor, which would check every row of a large table.
-        vars(setup)["typical_contexts"] = typical_contexts
+        if self.needs_horizon:
+            setup = unchecked(setup, batches=design.max_batches)
+        if self.needs_horizon and not design.large_batch:  # There the sizes may be traced.
+            sizes = design.sizes
+            setup = unchecked(setup, smallest_batch=int(sizes.min()), horizon=int(sizes.sum()))
         prepared: Estimator = self.estimator._prepared(setup)
         return prepared
 
@@ -162,9 +167,9 @@ class Estimating(Recorder):
         carried = first_state(estimator, *world.shape)
         if estimator._is_reading(carried) is not None:
             return Memory(totals, None, None)
-        is_weighted = estimator._weight_so_far(carried, jnp.asarray(contrasts)) is not None
-        weights = jnp.zeros((design.max_batches, len(contrasts)))
-        return Memory(totals, carried, weights if is_weighted and _moves(world) else None)
+        if not _moves(world) or estimator._weight_so_far(carried, jnp.asarray(contrasts)) is None:
+            return Memory(totals, carried, None)
+        return Memory(totals, carried, jnp.zeros((design.max_batches, len(contrasts))))
 
     def record(
         self, design: Design, memory: Memory, state: State, info: Info
@@ -191,13 +196,18 @@ class Estimating(Recorder):
 
         if not _moves(world):
             return at(jnp.int32(1))
-        numbers = jnp.arange(1, design.max_batches + 1, dtype=jnp.int32)
-        has_run = (numbers <= state.batches)[:, None]
-        weights = jnp.where(has_run, jax.vmap(design.size_of)(numbers).astype(float)[:, None], 0)
-        if so_far is not None:
-            added = jnp.where(has_run, jnp.diff(so_far, axis=0, prepend=0), 0)
-            weights = jnp.where(added.any(0, keepdims=True), added, weights)
-        return (weights * jax.lax.map(at, numbers)).sum(0) / weights.sum(0)
+
+        def add(batch: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+            weight = jnp.asarray(design.size_of(batch), float)
+            if so_far is not None:
+                added = so_far[batch - 1] - jnp.where(batch > 1, so_far[batch - 2], 0)
+                weight = jnp.where(so_far[state.batches - 1] > 0, added, weight)
+            weight = jnp.where(batch <= state.batches, weight, 0)
+            return sums[0] + weight * at(batch), sums[1] + weight
+
+        zero, after = jnp.zeros(len(contrasts)), jnp.int32(design.max_batches + 1)
+        total, weight = jax.lax.fori_loop(jnp.int32(1), after, add, (zero, zero))
+        return jnp.asarray(total / weight)
 
     def result(self, design: Design, memory: Memory, state: State, entries: Any) -> Estimates:
         fit, contrasts = self.fit(memory, state), jnp.asarray(self.weights(design))

@@ -85,6 +85,7 @@ class Anytime(Method, Estimator):
 
     noise_bound: float | None = dataclasses.field(default=None, kw_only=True)
 
+    _needs_horizon: ClassVar[bool] = True
     name: ClassVar[str] = "anytime"
     assumes: ClassVar[str] = "nothing about the assignments or the stop"
 

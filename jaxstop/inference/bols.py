@@ -38,6 +38,7 @@ class BOLS(SigmaMethod, Estimator):
     2.0
     """
 
+    _needs_horizon: ClassVar[bool] = True
     name: ClassVar[str] = "bols"
     assumes: ClassVar[str] = (
         "large batches whose number did not depend on the rewards; the assignments may have"

@@ -133,8 +133,8 @@ class Regression:
         *runs, arms, terms = sums.score.shape
         flat = (*runs, len(periods.shares), arms * terms)
         self._shares = periods.shares[:, None]
-        self._mass = sums.period_counts @ weights[..., None]
-        self._mass = xp.where(self._mass > 0, self._mass, 1e-12 * self._mass.max(-2, keepdims=True))
+        mass = sums.period_counts @ weights[..., None]
+        self._mass = xp.where(mass > 0, mass, 1)  # An empty period has no sums and no share.
         self._contexts = (sums.period_contexts * weights[..., None, :, None]).reshape(flat)
         self._residuals = sums.period_residuals @ weights[..., None]
         blocks = xp.einsum("...k,...kij,kl->...kilj", weights, sums.gram, np.eye(arms))

@@ -89,6 +89,8 @@ class Estimator(Component):
     """
 
     _setup: ClassVar[Setup] = Setup()
+    _needs_horizon: ClassVar[bool] = False
+    """Whether it reads the setup's sizes, so that another horizon is another program."""
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()

@@ -40,6 +40,10 @@ class Calibrating(Recorder):
     estimating: Estimating
 
     @property
+    def needs_horizon(self) -> bool:
+        return self.estimating.needs_horizon
+
+    @property
     def _has_effects(self) -> bool:
         return type(self.estimating.estimator) is AIPW
 

@@ -282,7 +282,7 @@ def test_people_with_many_rows_are_not_taken_for_a_lack_of_overlap():
         people = drawn_log(lambda x, t: (0.5, 0.5), lambda x, t, a: 0, 20, seed, terms=3).first(3)
         people = dataclasses.replace(unlogged(people), units=np.arange(60))
         visits = people.taking(np.repeat(np.arange(60), 60))
-        assert not Evidence(visits).scores().chances.obstacles
+        assert not Evidence(visits).scores().propensities.obstacles
         assert 0.2 < effect_of(visits).last().se < 0.5
 
 
@@ -292,7 +292,7 @@ def test_a_logged_certainty_rules_out_the_other_arms():
 
     effect = effect_of(given_only(drawn_log(chances, lambda x, t, a: 0)))
     assert np.isnan(effect.last().estimate)
-    assert "not identified there" in effect.scores.chances.obstacles[0].message
+    assert "not identified there" in effect.scores.propensities.obstacles[0].message
 
 
 @pytest.mark.parametrize("labels", [("DE", "US"), (0, 1)])

@@ -73,6 +73,7 @@ class AIPW(Method, Estimator):
 
     estimate_probabilities: bool = static(default=False, kw_only=True)
 
+    _needs_horizon: ClassVar[bool] = True
     name: ClassVar[str] = "aipw"
     assumes: ClassVar[str] = "enough units for a normal approximation"
     honours_units: ClassVar[bool] = True

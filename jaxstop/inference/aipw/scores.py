@@ -38,10 +38,6 @@ class Scores:
     horizon: float | None
     """The most units that the design allows."""
 
-    @property
-    def chances(self) -> Propensities:
-        return self.propensities
-
     @functools.cached_property
     def usual_reward(self) -> float:
         """The reward that nearly all rows have, if there is one."""

@@ -1,5 +1,6 @@
 """Reruns of a logged experiment in a given scenario, and their sums."""
 
+import itertools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstop.base.component import as_arrays, has_own_code, unchecked
+from jaxstop.base.component import as_arrays, unchecked
 from jaxstop.base.machine import check_fits, cores
 from jaxstop.data.log import Log
 from jaxstop.engine import chunks
@@ -65,8 +66,18 @@ def rerun_design(
     return unchecked(for_logs(design), problem=unchecked(problem, drift=drift))
 
 
+def _device_group(shared: Any, by_device: tuple[Scenario, Array]) -> Any:
+    ((design, ending, winner, constant), others), (scenarios, keys) = shared, by_device
+    ended = replay_group(design, ending, winner, constant, scenarios.at(0), others, keys)
+    return jax.tree.map(lambda part: part[None], ended)
+
+
+def _on_device(ended: Ended, device: int) -> Any:
+    return jax.tree.map(lambda part: part[device], ended)
+
+
 class Replayer:
-    """Reruns one log in any scenario, in groups of ``size``, which the devices take in turn."""
+    """Reruns one log in any scenario, in groups of ``size``, one at a time on each device."""
 
     def __init__(
         self,
@@ -78,8 +89,7 @@ class Replayer:
         workers: int | None,
         most_runs: int,
     ) -> None:
-        self.fit, self.noise, self._seed = fit, noise, seed
-        self._workers = workers or max(chunks.default_workers(), jax.local_device_count())
+        self.fit, self.noise, self._seed, self._workers = fit, noise, seed, workers
         self.groups_drawn, self.non_finite = 0, False
         log, source = fit.log.in_canonical_order(), _noise(noise, fit)
         self._length = padded_length(len(log.batch_names))
@@ -96,9 +106,7 @@ class Replayer:
             rerun = unchecked(rerun, problem=unchecked(rerun.world, drift=None))
         with precision(self._double):
             inputs = as_arrays((rerun, ending, fit.winner, fit.statistic.periods.constant))
-            # Code of a user's own is compiled for the first device alone.
-            devices = jax.local_devices()[: 1 if has_own_code(inputs) else None]
-            self._inputs = [jax.device_put(inputs, device) for device in devices]
+            self._inputs = chunks.on_every_device(inputs)
 
     @property
     def reweights(self) -> bool:
@@ -108,29 +116,38 @@ class Replayer:
     def draw(self, scenarios: Scenario, chosen: list[int]) -> Iterator[Group]:
         """A group from each ``chosen`` one of the ``scenarios``, with its likelihood under all."""
 
-        def group(job: tuple[int, int]) -> Group:
-            return self._group(*job, scenarios)
+        def groups(start: int) -> list[Group]:
+            indices = chosen[start : start + devices]
+            ended = self._run(first + start, np.resize(indices, devices), scenarios)
+            return [
+                self._group(first + start + at, index, scenarios, _on_device(ended, at))
+                for at, index in enumerate(indices)
+            ]
 
-        jobs, is_compiled = enumerate(chosen, self.groups_drawn), self.groups_drawn > 0
+        first, devices = self.groups_drawn, jax.local_device_count()
         self.groups_drawn += len(chosen)
-        return chunks.in_threads(group, jobs, self._workers, is_compiled)
+        starts = range(0, len(chosen), devices)
+        return itertools.chain.from_iterable(
+            chunks.in_threads(groups, starts, self._workers, is_compiled=first > 0)
+        )
 
-    def _run(self, number: int, index: int, scenarios: Scenario) -> Ended:
+    def _run(self, first: int, indices: np.ndarray, scenarios: Scenario) -> Ended:
+        """A group on each device, numbered from ``first``."""
         of_batch = self.fit.statistic.periods.of_batch
         padded = np.pad(of_batch, (0, self._length - len(of_batch)))
         by_batch = Scenario(scenarios.beta, scenarios.levels[:, padded])
         others = by_batch.at(np.arange(SCENARIOS) % len(scenarios.beta))
         # Threefry gives unrelated draws for any two keys, so they can simply be counted off.
-        keys = np.full((self.size, 2), self._seed, np.uint32)
-        keys[:, 1] = number * self.size + np.arange(self.size)
+        keys = np.full((len(indices) * self.size, 2), self._seed, np.uint32)
+        keys[:, 1] = first * self.size + np.arange(len(keys))
         with precision(self._double):
-            worlds = as_arrays((by_batch.at(index), others if self.noise == "bernoulli" else None))
-            inputs = self._inputs[number % len(self._inputs)]
-            ended: Ended = jax.device_get(chunks.compiled(replay_group)(*inputs, *worlds, keys))
-        return ended
+            shared = (self._inputs, as_arrays(others) if self.noise == "bernoulli" else None)
+            ended = chunks.sharded(_device_group)(shared, (as_arrays(by_batch.at(indices)), keys))
+        on_host: Ended = jax.device_get(ended)
+        return on_host
 
-    def _group(self, number: int, index: int, scenarios: Scenario) -> Group:
-        source, ended = scenarios.at(index), self._run(number, index, scenarios)
+    def _group(self, number: int, index: int, scenarios: Scenario, ended: Ended) -> Group:
+        source = scenarios.at(index)
         self.non_finite |= bool(ended.non_finite)
         statistic, kept = self.fit.statistic, ended.kept
         sums = Sums(*(part[kept] for part in ended.sums(statistic.periods)))

@@ -127,8 +127,8 @@ class Search(NamedTuple):
         parts: list[np.ndarray] = []
 
         def ranked(square: float) -> Rank:
-            values, log_weights, testers = np.concatenate(parts, axis=1)
-            return rank(values, observed, log_weights, testers.astype(int), square)
+            values, log_weights, founders = np.concatenate(parts, axis=1)
+            return rank(values, observed, log_weights, founders.astype(int), square)
 
         def inside(square: float) -> float:
             test = ranked(square)
@@ -140,7 +140,7 @@ class Search(NamedTuple):
                 fits = Regression(group.noise, fit.statistic.periods, group.variances)
                 errors = fits.beta.reshape(-1, beta.size)
                 values = np.einsum("ri,rij,rj->r", errors, fits.information, errors)
-                columns = np.broadcast_arrays(values, group.log_weight, group.testers)
+                columns = np.broadcast_arrays(values, group.log_weight, group.founders)
                 parts.append(np.array(columns))
             test = ranked(self._room_for(cap, observed))
             more = min(len(parts), limit - self.replayer.groups_drawn)

@@ -52,6 +52,7 @@ class Truncated(SigmaMethod, Estimator):
 
     draws: int = static(default=8000, kw_only=True)
 
+    _needs_horizon: ClassVar[bool] = True
     name: ClassVar[str] = "truncated"
     needs_design: ClassVar[bool] = True
     assumes: ClassVar[str] = (
