@@ -132,12 +132,15 @@ def conclude(
         for contrast, answer in zip(request.contrasts, answers.contrasts, strict=True)
     )
     labels = [interval.label for interval in intervals]
+    assumes = answers.assumes or f"a linear mean, {answers.noise}, and {chosen.assumes}"
+    if evidence.design is not None and evidence.design.model.changes_fit:
+        assumes += "; it rests on the rewards as observed, and not on the design's model"
     return Inference(
         chosen.name,
         request.level,
         intervals,
         None if answers.joint_p_value is None else float(answers.joint_p_value),
-        answers.assumes or f"a linear mean, {answers.noise}, and {chosen.assumes}",
+        assumes,
         reason,
         answers.diagnostics,
         (*answers.notices, *method_warnings(question, chosen, answers, labels)),

@@ -163,8 +163,9 @@ def test_batch_levels_keep_drift_from_being_credited_to_an_arm():
 
 def test_warns_of_people_and_of_a_retired_arm():
     log, method = js.simulate_log(SIGNAL), js.Replay(kept=40)
+    fixed = SIGNAL.replace(stop=js.Fixed(len(log.batch_names)))
     people = dataclasses.replace(log, units=np.arange(log.rows) // 3)
-    assert any("cannot honour unit=" in w for w in js.infer(people, method, SIGNAL).warnings)
+    assert any("cannot honour unit=" in w for w in js.infer(people, method, fixed).warnings)
     history, weights = follow(SIGNAL, log), js.Contrast(1, 0).matrix(log)[None]
     evidence = Evidence(log, SIGNAL, history, retired=[0])
     question = Question(log, weights, np.zeros(1), 0.05, None, SIGNAL, history, evidence=evidence)

@@ -104,8 +104,9 @@ def test_refuses_a_retired_arm_and_warns_of_people():
     )
     with pytest.raises(js.InputError, match="arm '1' was retired: use aipw"):
         js.Truncated().answer(question)
+    fixed = design.replace(stop=js.Fixed(5))
     people = dataclasses.replace(LOG, units=np.arange(LOG.rows) // 3)
-    assert any("cannot honour unit=" in w for w in js.infer(people, "truncated", design).warnings)
+    assert any("cannot honour unit=" in w for w in js.infer(people, "truncated", fixed).warnings)
 
 
 def test_an_empty_region_is_reported():

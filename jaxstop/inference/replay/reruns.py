@@ -153,8 +153,10 @@ class Replayer:
         sums = Sums(*(part[kept] for part in ended.sums(statistic.periods)))
         noise = sums.less_levels(source.levels)
         variances = statistic.variances(noise)
-        log_likelihoods = ended.log_likelihoods[kept, : len(scenarios.beta)].astype(float)
-        if self.noise == "gaussian":
+        log_likelihoods = np.zeros((len(variances), len(scenarios.beta)))
+        if self.noise == "bernoulli":
+            log_likelihoods += ended.log_likelihoods[kept, : len(scenarios.beta)]
+        elif self.noise == "gaussian":
             moves = (part - start for part, start in zip(scenarios, source, strict=True))
             gains = noise.squares - noise.squares_less(*(move[:, None] for move in moves))
             log_likelihoods = (gains @ (0.5 / self.fit.variances)).T

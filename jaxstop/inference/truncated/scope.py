@@ -22,6 +22,8 @@ def _beyond_the_paper(design: Design) -> Iterator[str]:
     settings = {
         "delay": design.delay > 0,
         "shrink": design.model.shrink is not None,
+        "ridge": design.model.ridge is not None,
+        "features": design.model.features is not None,
         "batch_levels": design.model.batch_levels,
         "drop_below": options_of(design.policy).drop_below is not None,
     }
