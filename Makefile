@@ -3,6 +3,8 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 # Passed to pip beside the project, such as jax==0.9.2.
 PINS ?=
+# `make docs NOTEBOOKS=off` builds the site in seconds, without the notebooks' outputs.
+NOTEBOOKS ?= force
 INSTALL ?= $(BIN)/python -m pip install --quiet --no-compile
 # With a process on each core, BLAS's own threads would only wait for each other.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest
@@ -10,7 +12,7 @@ PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest
 # Installing skips bytecode, and Python caches it for the few modules in use, which is far quicker.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-numerics browser lint experiments
+.PHONY: demo test test-slow test-all test-numerics browser docs lint experiments
 
 demo: $(VENV)/installed
 	$(BIN)/jaxstop demo
@@ -21,6 +23,9 @@ test: $(VENV)/installed-test
 test-slow: $(VENV)/installed-test
 	$(PYTEST) -n 2 --dist worksteal -m slow
 
+test-all: $(VENV)/installed-test
+	$(PYTEST) -n 2 --dist worksteal
+
 # What can differ between versions of JAX: the kernels, the step and its gradients.
 test-numerics: $(VENV)/installed-test
 	$(BIN)/python -c 'import jax; print("JAX", jax.__version__)'
@@ -29,6 +34,12 @@ test-numerics: $(VENV)/installed-test
 # `make test` skips this where there is no Chromium.
 browser: $(VENV)/installed-test
 	REQUIRE_BROWSER=1 $(BIN)/python -m pytest tests/report/test_browser.py
+
+# Runs every notebook. Any warning, such as a dead link, is an error.
+docs: $(VENV)/installed-docs
+	rm -rf build/site docs/api
+	$(BIN)/python -m sphinx --fail-on-warning --quiet -D nb_execution_mode=$(NOTEBOOKS) docs build/site
+	@echo "Open build/site/index.html"
 
 lint: $(VENV)/installed-lint
 	$(BIN)/ruff check .

@@ -1,0 +1,51 @@
+"""The settings of the site, which ``make docs`` builds. Neither step needs a network."""
+
+from docutils import nodes
+from latex2mathml.converter import convert
+
+import jaxstop
+
+project = html_title = "jaxstop"
+release = jaxstop.__version__
+extensions = [
+    "myst_nb",
+    "sphinx.ext.autodoc",
+    "sphinx.ext.autosummary",
+    "sphinx.ext.napoleon",
+    "sphinx.ext.viewcode",
+    "sphinx_copybutton",
+]
+templates_path = ["_templates"]
+exclude_patterns = ["_templates", "**.ipynb_checkpoints"]
+
+myst_enable_extensions = ["dollarmath"]
+myst_dmath_allow_digits = False  # So that two prices in one line are not a formula.
+myst_heading_anchors = 3
+smartquotes = False  # It would turn a flag's two hyphens into a dash.
+
+nb_execution_in_temp = True
+nb_execution_raise_on_error = nb_execution_show_tb = True
+nb_execution_timeout = 600
+nb_output_stderr = "remove"
+
+autodoc_member_order = "bysource"
+autodoc_typehints = "none"
+autodoc_inherit_docstrings = False
+copybutton_exclude = ".linenos, .gp, .go"
+
+html_theme = "furo"
+html_show_copyright = False
+html_static_path = ["_static"]
+html_css_files = ["site.css"]
+html_math_renderer = "mathml"
+
+
+def write_mathml(translator, node):
+    """Browsers typeset MathML themselves, so the pages load no script or font for formulas."""
+    display = "block" if isinstance(node, nodes.math_block) else "inline"
+    translator.body.append(convert(node.astext(), display=display))
+    raise nodes.SkipNode
+
+
+def setup(app):
+    app.add_html_math_renderer("mathml", (write_mathml, None), (write_mathml, None))
