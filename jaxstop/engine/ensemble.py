@@ -45,18 +45,18 @@ def run_chunk(layout: Layout, shared: Shared, by_run: tuple[Array, Array, Any]) 
     """The recorder's results for the first ``count`` keys. Each run has its ``varying`` leaves."""
     ((count,), keys, varying), recorder = by_run, shared.recorder
     if layout.in_lockstep:
-        return jax.vmap(lambda own, key: recorded_run(shared.design(own), recorder, key))(
+        return jax.vmap(lambda leaves, key: recorded_run(shared.design(leaves), recorder, key))(
             varying, keys
         )
 
-    def advance(own: Any, run: Run) -> Run:
-        return advance_run(shared.design(own), recorder, run)[0]
+    def advance(leaves: Any, run: Run) -> Run:
+        return advance_run(shared.design(leaves), recorder, run)[0]
 
-    def result(own: Any, run: Run) -> Any:
-        return recorder.result(shared.design(own), run.memory, run.state, None)
+    def result(leaves: Any, run: Run) -> Any:
+        return recorder.result(shared.design(leaves), run.memory, run.state, None)
 
-    def start(own: Any, key: Array) -> tuple[Any, Run]:
-        return own, start_run(shared.design(own), recorder, key)
+    def start(leaves: Any, key: Array) -> tuple[Any, Run]:
+        return leaves, start_run(shared.design(leaves), recorder, key)
 
     lanes = layout.lanes
     pool = by_lanefuls(lambda rows: Pool.of(jax.vmap(start)(*rows)), (varying, keys), count, lanes)
@@ -103,7 +103,6 @@ class Ensemble:
         )
         with precision(double), target("cpu"):
             shared, key = as_arrays(Shared(common, horizon, recorder)), np.zeros(2, np.uint32)
-            own_code.watch(_one_run, arguments=(shared, key))
             self._form = own_code.form_of(shared)
             if self._form not in _shapes:
                 shapes = jax.eval_shape(lambda *inputs: _kept(*inputs), shared, key)
@@ -115,6 +114,11 @@ class Ensemble:
             capacity = lanes if entry else chunks.capacity(lanes, carried, runs)
             self.layout = Layout(lanes, capacity, bool(entry))
             self._shared = chunks.on_every_device(shared)
+
+    def watch(self) -> None:
+        """Call once before the runs, so that a change in a user's own code is noticed."""
+        with precision(self._double):
+            own_code.watch(_one_run, arguments=(self._shared, np.zeros(2, np.uint32)))
 
     def chunk(self, which: np.ndarray, numbers: np.ndarray) -> tuple[Any, np.ndarray]:
         """Results on the devices, for these runs of those designs, and the row of each run."""
@@ -161,10 +165,11 @@ def record_runs(
     if not len(numbers):
         return iter(())
     ensemble = Ensemble(Stack.of([design]), recorder, seed, needs_double(design), len(numbers))
+    ensemble.watch()
 
     def work(span: range) -> Any:
-        own = np.asarray(numbers[span.start : span.stop])
-        results, rows = ensemble.chunk(np.zeros_like(own), own)
+        in_span = np.asarray(numbers[span.start : span.stop])
+        results, rows = ensemble.chunk(np.zeros_like(in_span), in_span)
         # All copies to the host start before any is waited for.
         return jax.tree.map(lambda part: part[rows], jax.device_get(results))
 
@@ -198,7 +203,7 @@ def summarise_runs(
     """Each design's moments in each of the consecutive ``spans`` of runs, as (designs, spans, …).
 
     The recorder's result is one array of ``width`` numbers, in which NaN is left out. Only its
-    moments leave the device.
+    moments leave the device. :meth:`Ensemble.watch` is left to the caller, who may call this often.
     """
     first, runs = spans[0].start, spans[-1].stop - spans[0].start
     ensemble = Ensemble(designs, recorder, seed, double, designs.size * runs)
@@ -224,7 +229,7 @@ def summarise_runs(
         if totals is None:
             totals = np.zeros((3, designs.size * len(spans), *by_device.shape[3:]))
         for moments in by_device:
-            own = totals[:, start : start + moments.shape[1]]
-            own[:] = Moments(*own).merged(Moments(*moments))
+            so_far = totals[:, start : start + moments.shape[1]]
+            so_far[:] = Moments(*so_far).merged(Moments(*moments))
     assert totals is not None
     return Moments(*totals.reshape(3, designs.size, len(spans), *totals.shape[2:]))

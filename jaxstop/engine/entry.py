@@ -96,6 +96,8 @@ def checked_start(arguments: Arguments) -> None:
         return
     if arms is None or terms is None:
         raise InputError("for an environment of your own, give init both arms= and terms=")
+    if is_traced((arms, terms)):
+        raise InputError("arms and terms are shapes: under jit, give them as static_argnames")
     refuse_in_limit(design, "an environment of your own")
     check_whole("arms", arms, at_least=2, at_most=MAX_ARMS)
     check_whole("terms", terms, at_most=MAX_TERMS)

@@ -23,7 +23,7 @@ from jaxstop.engine.looks import last_look
 from jaxstop.engine.precision import precision
 from jaxstop.engine.sampling import Batch
 from jaxstop.engine.state import State, Status, knowledge_of, where
-from jaxstop.engine.step import absorb, blank_state, propose
+from jaxstop.engine.step import absorb, blank_state, propose, update
 from jaxstop.parts.design import Design
 from jaxstop.parts.policies import UniformPolicy
 from jaxstop.parts.rules.base import reasons_of
@@ -187,6 +187,18 @@ def for_logs(design: Design) -> Design:
     return unchecked(design.on_units(), problem=None)
 
 
+def _one_update(design: Design, origin: Array) -> State:
+    units = design.largest_batch
+    state = blank_state(design, jnp.asarray(LOG_KEY), origin, units)
+    return update(design, state, jnp.ones((units, origin.shape[1])), *jnp.zeros((2, units)))
+
+
+def watch_for_logs(design: Design, arms: int, terms: int) -> None:
+    """Notice a change in a user's policy or rule, for every program that works on such a log."""
+    with precision():
+        own_code.watch(_one_update, arguments=(for_logs(design), np.zeros((arms, terms))))
+
+
 def follow(design: Design, log: Log, retired: Collection[int] = ()) -> History:
     """Ask the design's rule after every batch of ``log``, in double precision.
 
@@ -195,6 +207,7 @@ def follow(design: Design, log: Log, retired: Collection[int] = ()) -> History:
     design = design.on_units()
     design.validate_for(len(log.arm_names))
     design.validate_for_terms(log.shape[1], has_intercept(log))
+    watch_for_logs(design, *log.shape)
     labels = assigned_batches(log)
     pending = labels[labels.index(log.batch_names[-1]) + 1 :]
     names = (*log.batch_names, *pending[: design.delay])
@@ -205,7 +218,6 @@ def follow(design: Design, log: Log, retired: Collection[int] = ()) -> History:
         inputs = as_arrays(
             (for_logs(design), log.coefficients, batches, allowed, effects, len(log.batch_names))
         )
-        own_code.watch(absorb_batches, arguments=inputs)
         state, seen, (ended, at_end) = jax.device_get(compiled(absorb_batches)(*inputs))
     verdicts, fits, faults, knowledge = jax.tree.map(lambda part: np.array(part[:count]), seen)
     if faults.any():

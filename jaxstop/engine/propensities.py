@@ -11,9 +11,8 @@ from jax import Array
 from jaxstop.base.checks import InputError
 from jaxstop.base.component import as_arrays
 from jaxstop.data.log import Log
-from jaxstop.engine import own_code
 from jaxstop.engine.chunks import compiled
-from jaxstop.engine.history import LOG_KEY, History, for_logs
+from jaxstop.engine.history import LOG_KEY, History, for_logs, watch_for_logs
 from jaxstop.engine.logged import padded_length
 from jaxstop.engine.precision import precision
 from jaxstop.engine.state import knowledge_of
@@ -51,7 +50,6 @@ def probabilities_for(design: Design, known: Knowledge, contexts: np.ndarray) ->
     rows = np.resize(contexts, (padded_length(len(contexts)), contexts.shape[1]))
     with precision():
         inputs = as_arrays((for_logs(design), known, rows))
-        own_code.watch(_in_one_batch, arguments=inputs)
         probabilities = np.asarray(compiled(_in_one_batch)(*inputs))
     return _checked(probabilities.T[: len(contexts)], known.draws.batch)
 
@@ -67,6 +65,7 @@ def upcoming_probabilities(
 ) -> np.ndarray:
     """Every arm's probability, as (n, K), for new units in batch number ``batch``."""
     shape = (arms, contexts.shape[1])
+    watch_for_logs(design, *shape)
     if history is None:
         known = _before_any_batch(design, *shape)
     else:
@@ -103,8 +102,6 @@ def design_probabilities(design: Design, log: Log, history: History) -> np.ndarr
             part = jax.tree.map(lambda leaf, at=group: leaf[at], known)
             with precision():
                 inputs = as_arrays((for_logs(design), part, log.contexts[rows]))
-                if not group[0]:
-                    own_code.watch(_by_batch, arguments=inputs)
                 by_batch = np.asarray(compiled(_by_batch)(*inputs)).swapaxes(1, 2)
             real = np.arange(width) < lengths[group, None]
             probabilities[rows[real]] = by_batch[real]

@@ -126,10 +126,10 @@ def update(design: Design, state: State, contexts: Array, arms: Array, rewards: 
     centred = near_rewards(state, contexts, rewards) if state.beta is None else state
     batch = given_batch(centred, contexts, propose(design, state, contexts), arms, rewards)
     later, _ = absorb(design, centred, batch)
-    refused = state._replace(running=jnp.array(False), fault=jnp.int8(Status.BAD_ARM))
-    exist = batch.assigned.sum() == len(arms)
-    unchanged = _as_wide(where(state.running, refused, state), later)
-    return where(state.running & exist, later, unchanged)
+    fault = jnp.where(jnp.isnan(batch.probabilities).any(), Status.NON_FINITE, 0)
+    fault = jnp.where(batch.assigned.sum() == len(arms), fault, Status.BAD_ARM).astype(jnp.int8)
+    refused = where(state.running, state._replace(running=jnp.array(False), fault=fault), state)
+    return where(state.running & (fault == 0), later, _as_wide(refused, later))
 
 
 @entry.public(entry.checked_state)

@@ -36,7 +36,6 @@ class Stream(enum.IntEnum):
     SEARCH = 7
     POLICY = 8
     SPREADING = 9
-    TIES = 10
 
 
 class Family(enum.IntEnum):

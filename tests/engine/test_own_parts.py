@@ -202,3 +202,15 @@ def test_a_path_reaches_one_element():
             design.replace({path: value})
     swept = js.sweep(TWO, {"problem.beta.1.0": [0, 3]}, 20).to_frame()
     assert swept["selected.1"][0] < swept["selected.1"][1] == 1
+
+
+def test_probabilities_that_are_no_distribution_end_a_run_in_your_own_environment():
+    class Doubled(js.Policy):
+        def probabilities(self, contexts, fit, batch):
+            return jnp.ones((len(contexts), 2))
+
+    design = TWO.replace(policy=Doubled())
+    state = js.init(design, KEY, arms=2, terms=1)
+    for _ in range(2):  # The policy is followed once each arm has a fit.
+        state = js.update(design, state, np.ones((4, 1)), [0, 0, 1, 1], [0, 1, 2, 3])
+    assert (js.finish(design, state).status, state.batches) == (js.Status.NON_FINITE, 1)

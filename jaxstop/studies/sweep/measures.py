@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstop.base.component import unchecked
+from jaxstop.base.component import has_own_code, unchecked
 from jaxstop.base.figures import Moments
-from jaxstop.engine.ensemble import summarise_runs
+from jaxstop.engine.ensemble import Ensemble, summarise_runs
 from jaxstop.engine.estimating import Estimates, Estimating
 from jaxstop.engine.looks import is_at_horizon, last_look
 from jaxstop.engine.outcomes import Decision, decision_of, future_contexts, is_right, leading_arm
@@ -154,6 +154,11 @@ def _of_interval(intervals: Estimates) -> dict[str, Array]:
         "unbounded": ~first.invalid & ~is_bounded,
         "invalid": first.invalid,
     }
+
+
+def watch(family: Family, seed: int) -> None:
+    if has_own_code((family.designs, family.estimating)):
+        Ensemble(family.designs, Measuring(family.estimating), seed, family.double, 1).watch()
 
 
 def compute(family: Family, spans: Sequence[range], seed: int) -> list[Measured]:

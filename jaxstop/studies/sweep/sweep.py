@@ -14,8 +14,10 @@ from jaxstop.base.progress import ProgressOption, Report, reporting
 from jaxstop.engine.chunks import in_threads
 from jaxstop.engine.estimating import Estimating
 from jaxstop.engine.limit import limit_notices
+from jaxstop.notices.notice import Notice
 from jaxstop.parts.design import Design
 from jaxstop.parts.estimator import Estimator, as_estimator, name_of
+from jaxstop.parts.scales import horizon_warnings
 from jaxstop.studies.simulate import check_request
 from jaxstop.studies.sweep import hosts, measures
 from jaxstop.studies.sweep.families import Job, Stage, plan_jobs
@@ -26,6 +28,8 @@ from jaxstop.studies.sweep.misfit import linear_regrets
 from jaxstop.studies.sweep.result import RESULTS, Sweep, save_sweep
 from jaxstop.studies.sweep.store import Store
 
+_OFTEN = 0.05
+"""When more runs than this reach the horizon, the rule may be unable to stop them."""
 _JOBS_AT_ONCE = 2
 """While the host sums up and saves one job, the devices work on the next."""
 
@@ -97,11 +101,20 @@ def sweep_grid(
         means, errors = zip(*linear_regrets(grid.designs, grid.runs, grid.seed), strict=True)
         columns |= {"linear_regret": list(means), "linear_regret_se": list(errors)}
     notes = store.warnings(has_new_measures) if store else ()
-    in_limit = {note.code: note for own in grid.designs[::-1] for note in limit_notices(own)}
-    result = Sweep(grid.about, grid.columns() | columns, (*notes, *in_limit.values()))
+    result = Sweep(grid.about, grid.columns() | columns, (*notes, *_about_points(grid, columns)))
     if store:
         save_sweep(result, store.folder / RESULTS)  # By every host, since any other may have died.
     return result
+
+
+def _about_points(grid: Grid, columns: dict[str, list[Any]]) -> list[Notice]:
+    """Of each kind of notice, the first point's."""
+    by_code: dict[str, Notice] = {}
+    for design, at_horizon in zip(grid.designs, columns["hit_horizon"], strict=True):
+        unfinished = horizon_warnings(design) if at_horizon > _OFTEN else []
+        for notice in (*limit_notices(design), *unfinished):
+            by_code.setdefault(notice.code, notice)
+    return list(by_code.values())
 
 
 def _by_name(infer: Any, level: float) -> dict[str, Estimating]:
@@ -134,6 +147,8 @@ def _run_jobs(
     jobs: list[Job], totals: Totals, seed: int, store: Store | None, progress: Report
 ) -> Totals:
     finished: set[int] = set()
+    for family in {id(job.family): job.family for job in jobs}.values():
+        measures.watch(family, seed)
 
     def obtain(number: int) -> tuple[int, list[Measured]]:
         return number, _load_or_compute(jobs[number], seed, store)
