@@ -28,6 +28,17 @@ def _objective(name: str, weight: float, budget: float | None, target: float | N
     return js.Cost(weight) if name == "cost" else js.BoundCost(weight, summed=name != "bound")
 
 
+def _box(texts: list[str] | None) -> dict[str, tuple[float, float]] | None:
+    example, box = "problem.beta.1.0=0:0.3", {}
+    for path, ends in o.pairs("--worst-case", texts, example).items():
+        try:
+            low, high = map(float, ends.split(":"))
+        except ValueError:
+            raise InputError(f"--worst-case takes a form like {example}, got {ends!r}") from None
+        box[path] = low, high
+    return box or None
+
+
 def tune(
     design: o.DesignPath,
     param: Annotated[list[str], Option(help="A key to tune, such as stop.k. May be repeated.")],
@@ -42,9 +53,17 @@ def tune(
     alpha: Annotated[
         float | None, Option(help="Instead, set the key for this rate of false winners.")
     ] = None,
+    worst_case: Annotated[
+        list[str] | None,
+        Option(
+            metavar="KEY=LOW:HIGH",
+            help="Minimise the largest cost over this range of the problem. May be repeated.",
+        ),
+    ] = None,
     steps: Annotated[int, Option(help="Steps of gradient descent.")] = 200,
+    runs_per_step: Annotated[int | None, Option(help="Runs behind each step's gradient.")] = None,
     runs: Annotated[
-        int | None, Option(help="Fresh runs that measure the result: 10,000, or more with --alpha.")
+        int | None, Option(help="Fresh runs that measure the result: 10,000 or more.")
     ] = None,
     save: Annotated[
         Path | None, Option(metavar="FILE", help="Write the tuned design here.")
@@ -57,19 +76,28 @@ def tune(
     loaded = (source := DesignFile(design)).build()
     goal = _objective(objective, experiment_weight, sample_budget, regret_target)
     measure = "cost" if alpha is None else "false_winner"
-    terminal.prepare_folder(out, [f"{measure}_curve.csv"], source.inputs)
+    box = _box(worst_case)
+    terminal.prepare_folder(out, [f"{measure}_curve.csv", "worst_case.csv"], source.inputs)
     files = [*([out / "tuned.toml"] if out else []), *([save] if save else [])]
     for file in files:
         terminal.prepare_folder(file.parent, [file.name], source.inputs)
     paths = [path for text in param for path in o.split(text)]
     with terminal.progress("Tuning") as report:
+        effort: dict[str, Any] = {"steps": steps, "runs_per_step": runs_per_step, "runs": runs}
         result = js.tune(
-            loaded, paths, goal, alpha=alpha, steps=steps, runs=runs, seed=seed, progress=report
+            loaded, paths, goal, alpha=alpha, worst_case=box, **effort, seed=seed, progress=report
         )
     for file in files:
         save_design(result.design, file)
     curve = [{paths[0]: value, measure: figure} for value, figure in result.curve]
-    terminal.save(result, out, "tuning", {f"{measure}_curve.csv": curve})
+    tables = {f"{measure}_curve.csv": curve}
+    if box:
+        tables["worst_case.csv"] = [
+            {"key": path, "value": value, "cost": cost}
+            for path, profile in result.profiles.items()
+            for value, cost in profile
+        ]
+    terminal.save(result, out, "tuning", tables)
     terminal.show(result, json)
 
 

@@ -246,6 +246,8 @@ def check_design(design: Any) -> Design:
 
 
 def _as_sizes(batch_size: Any, batches: int) -> int | tuple[int, ...]:
+    if isinstance(batch_size, np.ndarray):
+        batch_size = batch_size.tolist()
     if not isinstance(batch_size, list | tuple) and np.ndim(batch_size) == 0:
         return _whole_size(batch_size)
     sizes = tuple(_whole_size(size) for size in batch_size)

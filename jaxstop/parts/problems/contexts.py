@@ -322,6 +322,15 @@ class SampledContexts(Contexts):
     def average(self, terms: int) -> Any:
         return self._rows(262_144).mean(0)
 
+    def for_limit(self) -> Contexts:
+        with jax.ensure_compile_time_eval():
+            if is_traced(self.function(jax.random.key(0), 7)):
+                raise InputError(
+                    "large_batch picks fixed nodes from the contexts function, which therefore "
+                    "cannot close over a traced value"
+                )
+        return self
+
     def _rows(self, count: int) -> np.ndarray:
         with jax.ensure_compile_time_eval():
             return np.asarray(self.function(jax.random.key(0), count), float)

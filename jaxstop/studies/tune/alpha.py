@@ -12,6 +12,9 @@ from jaxstop.base.checks import InputError, check_number, listed
 from jaxstop.base.figures import Figure
 from jaxstop.base.progress import Report
 from jaxstop.base.results import Table
+from jaxstop.engine.limit import limit_notices
+from jaxstop.notices import tuning as notices
+from jaxstop.notices.notice import Notice
 from jaxstop.parts.design import Design
 from jaxstop.parts.policies import options_of
 from jaxstop.parts.problems.noise import BernoulliNoise
@@ -19,7 +22,7 @@ from jaxstop.parts.problems.problem import Problem
 from jaxstop.parts.rules.base import names_winner
 from jaxstop.studies.sweep.sweep import figures_of
 from jaxstop.studies.tune.parameters import limits_of
-from jaxstop.studies.tune.result import Tuning
+from jaxstop.studies.tune.tuning import Tuning, draw_curve
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure as Plot
@@ -115,7 +118,7 @@ def find_level(
     null = design.replace(problem=problem)
 
     def measured(values: np.ndarray, count: int) -> tuple[list[Figure], np.ndarray]:
-        figures = [own["false_winner"] for own in _at_each(null, path, values, count, seed)]
+        figures = [each["false_winner"] for each in _at_each(null, path, values, count, seed)]
         return figures, np.array([figure.mean for figure in figures])
 
     wide, pilot_runs = _wide_range(design, path), max(runs // 10, 1)
@@ -135,13 +138,9 @@ def find_level(
     return Level(design.replace({path: float(value)}), path, values, figures)
 
 
-def level_warnings(found: Figure, alpha: float) -> tuple[str, ...]:
-    if abs(found.mean - alpha) <= max(5 * found.se, 0.05 * alpha):
-        return ()
-    return (
-        f"the false-winner rate is {found} on fresh runs, not {alpha:g}. With few 0/1 outcomes it "
-        "moves in jumps, and some rates cannot be reached.",
-    )
+def level_warnings(rate: Figure, alpha: float) -> tuple[Notice, ...]:
+    is_met = abs(rate.mean - alpha) <= max(5 * rate.se, 0.05 * alpha)
+    return () if is_met else (notices.level_missed(rate, alpha),)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -155,7 +154,7 @@ class AlphaTuning(Tuning):
 
     def to_dict(self) -> dict[str, Any]:
         head = {"parameters": self.parameters, "alpha": self.alpha}
-        return {**head, **self.figures, "warnings": self.warnings}
+        return {**head, **self.figures, **self._noted()}
 
     def _blocks(self) -> list[str | Table]:
         ((path, value),) = self.parameters.items()
@@ -167,10 +166,7 @@ class AlphaTuning(Tuning):
     def plot(self) -> "Plot":
         figure, (axis,) = drawing.panels(1)
         ((path, value),) = self.parameters.items()
-        places = [place for place, _ in self.curve]
-        means, errors = np.array([rate for _, rate in self.curve]).T
-        axis.plot(places, means, label="with equal arms ± 2 se")
-        axis.fill_between(places, means - 2 * errors, means + 2 * errors, alpha=0.3)
+        draw_curve(axis, self.curve, "with equal arms")
         axis.plot(value, self.figures["false_winner"].mean, "o", label="tuned, on fresh runs")
         axis.axhline(self.alpha, color="0.4", linestyle="--", label="alpha")
         axis.set(xlabel=drawing.text(path), ylabel="false-winner rate")
@@ -211,22 +207,25 @@ def tune_to_alpha(
             f"{int(np.ceil(20 / alpha)):,}"
         )
     report(0, 3)
-    level, equal = find_level(design, path, alpha, runs, seed), with_equal_arms(design.world)
+    level = find_level(design, path, alpha, runs, seed)
     report(1, 3)
-    null = level.figures(equal, runs, seed ^ 1)
+    # The limit may set the number, but real units judge it.
+    real = level._replace(design=level.design.on_units())
+    null = real.figures(with_equal_arms(real.design.world), runs, seed ^ 1)
     report(2, 3)
-    own = level.figures(design.world, runs, seed ^ 1)
+    stated = real.figures(real.design.world, runs, seed ^ 1)
     report(3, 3)
-    figures = {"false_winner": null["false_winner"]} | {n: own[n] for n in _SHOWN if n in own}
+    figures = {"false_winner": null["false_winner"]} | {n: stated[n] for n in _SHOWN if n in stated}
     return AlphaTuning(
         design=level.design,
         parameters={path: level.design.get(path)},
-        cost=own.get("cost", Figure(np.nan, np.nan)),
+        cost=stated.get("cost", Figure(np.nan, np.nan)),
         figures=figures,
         best_fixed_batches=None,
         best_fixed_cost=None,
         descent={},
         curve=list(zip(level.values.tolist(), level.rates, strict=True)),
-        _warnings=level_warnings(null["false_winner"], alpha),
+        _warnings=(*level_warnings(null["false_winner"], alpha), *limit_notices(design)),
+        large_batch=design.large_batch,
         alpha=alpha,
     )

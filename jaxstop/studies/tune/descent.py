@@ -18,6 +18,7 @@ from jaxstop.parts.design import Design
 from jaxstop.studies.tune.objectives import Objective
 from jaxstop.studies.tune.parameters import Parameter, with_parameters
 from jaxstop.studies.tune.relaxation import relax
+from jaxstop.studies.tune.worst_case import Adversary
 
 FIRST_TEMPERATURE, LAST_TEMPERATURE = 0.5, 0.03
 
@@ -31,29 +32,32 @@ class Descent(NamedTuple):
 
     def settled(self) -> list[np.ndarray]:
         """The mean of the last quarter of the steps, which averages out their noise."""
-        return [np.mean(own, 0) for own in zip(*self.free[-len(self.free) // 4 :], strict=True)]
+        return [np.mean(trail, 0) for trail in zip(*self.free[-len(self.free) // 4 :], strict=True)]
 
 
 def gradient_chunk(
     parameters: tuple[Parameter, ...],
-    fixed: tuple[Design, Objective],
-    free: Any,
-    dials: Array,
-    keys: Array,
+    shared: tuple[tuple[Design, Objective], Any, Array],
+    by_run: tuple[Array, Array, dict[str, Array]],
 ) -> Any:
-    """The gradient of a weighted sum of cost and usage, and the hard rule's means of both."""
-    (start, objective), (temperature, cost_weight, usage_weight) = fixed, dials
-    through_fit = any(own.path.startswith("model") for own in parameters)
+    """One device's gradient and hard means of cost and usage, each as a row, and each run's cost.
 
-    def loss(free: Any) -> tuple[Array, Array]:
+    The gradient is that of a weighted sum of cost and usage, in which each run has a weight too.
+    """
+    (start, objective), free, (temperature, cost_weight, usage_weight) = shared
+    keys, weights, problems = by_run
+
+    def loss(free: Any) -> tuple[Array, tuple[Array, Array]]:
         design = with_parameters(start, parameters, free)
-        relaxed = relax(design, keys, temperature, through_fit)
+        relaxed = relax(design, keys, temperature, problems)
         costs, usage = objective.cost(design, relaxed.at), objective.usage(relaxed.at)
         usage = jnp.zeros_like(costs) if usage is None else usage
-        smooth = relaxed.mean(cost_weight * costs + usage_weight * usage)
-        return smooth, jnp.stack([relaxed.hard_mean(costs), relaxed.hard_mean(usage), smooth])
+        smooth = relaxed.mean(weights[:, None] * (cost_weight * costs + usage_weight * usage))
+        means = [relaxed.hard_mean(weights[:, None] * costs), relaxed.hard_mean(usage), smooth]
+        return smooth, (jnp.stack(means), relaxed.weighted(costs).sum(1))
 
-    return jax.grad(loss, has_aux=True)(free)
+    gradient, (means, costs) = jax.grad(loss, has_aux=True)(free)
+    return jax.tree.map(lambda part: part[None], (gradient, means)), costs
 
 
 def _optimiser(steps: int) -> Any:
@@ -68,6 +72,17 @@ def _update(steps: int, gradient: Any, state: Any, free: Any) -> Any:
     return jax.tree.map(jnp.add, free, changes), state
 
 
+def _split(design: Design, runs: int) -> tuple[int, int]:
+    """How many pieces a step's runs make, and the runs in one. All devices share each piece."""
+    devices, kept = jax.local_device_count(), 4 * design.max_batches * chunks.floats_a_batch(design)
+    if chunks.on_cpu():  # A single CPU device fills two cores only if it is given two pieces.
+        most = min(chunks.lane_count(design), -(-runs // max(devices, 2)))
+    else:
+        most = chunks.lane_count(design, kept)
+    pieces = -(-runs // (most * devices))
+    return pieces, devices * -(-runs // (pieces * devices))
+
+
 def descend(
     design: Design,
     parameters: Sequence[Parameter],
@@ -76,42 +91,55 @@ def descend(
     runs: int,
     seed: int,
     progress: Report,
+    adversary: Adversary | None = None,
 ) -> Descent:
-    double = needs_double(design)
-    kept = 4 * design.max_batches * chunks.floats_a_batch(design)
-    size = min(chunks.lane_count(design, 0 if chunks.on_cpu() else kept), max(runs // 2, 1))
-    kernel, pieces = chunks.compiled(gradient_chunk, tuple(parameters)), -(-runs // size)
+    """With an ``adversary``, each run meets a problem of its choice, and has a weight."""
+    double = adversary.box.needs_double(design) if adversary else needs_double(design)
+    (pieces, size), kernel = _split(design, runs), chunks.sharded(gradient_chunk, tuple(parameters))
+
+    def runs_of(step: int) -> Any:
+        count = pieces * size
+        keys = run_keys(seed, step * count + np.arange(count), Family.TUNING)
+        return keys, *(adversary.deal(count) if adversary else (np.ones(count), {}))
+
     with precision(double):
-        fixed = jax.device_put(as_arrays((design, objective)))
+        fixed = chunks.on_every_device(as_arrays((design, objective)))
         free = as_arrays([p.free(design.get(p.path)) for p in parameters])
         state = _optimiser(steps).init(free)
-        inputs = (fixed, free, np.ones(3), np.zeros((2, 2), np.uint32))
+        inputs = ((fixed, free, np.ones(3)), jax.tree.map(lambda part: part[:2], runs_of(0)))
         own_code.watch(gradient_chunk, tuple(parameters), arguments=inputs)
 
-    def work(job: tuple[Any, np.ndarray, np.ndarray]) -> Any:
+    def work(job: tuple[Any, np.ndarray, Any, int]) -> Any:
+        free, dials, by_run, piece = job
+        by_run = jax.tree.map(lambda part: part[piece * size :][:size], by_run)
         with precision(double):
-            return jax.device_get(kernel(fixed, job[0], as_arrays(job[1]), job[2]))
+            return jax.device_get(kernel((fixed, free, as_arrays(dials)), as_arrays(by_run)))
 
     trail, costs = [], []
     scale, price, excess = 1.0, 1.0, 0.0
     for step in range(steps):
         cooled = min(step / (0.7 * steps), 1)
         temperature = FIRST_TEMPERATURE * (LAST_TEMPERATURE / FIRST_TEMPERATURE) ** cooled
-        dials = np.array([temperature, 1 / scale, price * np.exp(4 * excess)])
-        keys = run_keys(seed, (step * pieces * size + np.arange(pieces * size)), Family.TUNING)
-        jobs = [(free, dials, own) for own in np.split(keys, pieces)]
-        parts = list(chunks.in_threads(work, jobs, is_compiled=step > 0))
-        gradient, (cost, usage, smooth) = jax.tree.map(lambda *own: np.mean(own, 0), *parts)
+        dials, by_run = (
+            np.array([temperature, 1 / scale, price * np.exp(4 * excess)]),
+            runs_of(step),
+        )
+        jobs = [(free, dials, by_run, piece) for piece in range(pieces)]
+        parts = chunks.in_threads(work, jobs, is_compiled=step > 0)
+        rows, run_costs = jax.tree.map(lambda *part: np.concatenate(part), *parts)
+        gradient, (cost, usage, smooth) = jax.tree.map(lambda part: part.mean(0), rows)
         if not all(np.isfinite(part).all() for part in (smooth, *gradient)):
             raise InputError(
                 f"the cost or its gradient is not finite at step {step + 1}: a run met NaN or "
                 "infinity in the problem, policy, rule or objective"
             )
-        trail.append([np.asarray(own, float) for own in free])
+        trail.append([np.asarray(numbers, float) for numbers in free])
         costs.append(float(cost))
         if step > 0:
             with precision(double):
                 free, state = jax.device_get(chunks.compiled(_update, steps)(gradient, state, free))
+        if adversary:
+            adversary.learn(run_costs, step)
         # The price of the constraint rises while the hard rule breaks it, and falls otherwise.
         excess += 0.3 * (min(usage - 1, 1) - excess)
         price = float(np.clip(price * np.exp(0.3 * excess), 0.02, 50))

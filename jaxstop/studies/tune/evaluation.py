@@ -10,9 +10,11 @@ import numpy as np
 from jaxstop.base.checks import InputError
 from jaxstop.base.component import unchecked
 from jaxstop.base.figures import Figure, Moments
-from jaxstop.engine.ensemble import record_runs
+from jaxstop.base.stack import Stack
+from jaxstop.engine.ensemble import record_runs, summarise_runs
 from jaxstop.engine.looks import last_look
 from jaxstop.engine.outcomes import future_contexts
+from jaxstop.engine.precision import needs_double
 from jaxstop.engine.recording import Recorder
 from jaxstop.engine.shared_runs import endings_of, record_of, with_settings_of
 from jaxstop.engine.state import State
@@ -22,6 +24,7 @@ from jaxstop.parts.rules.base import Joined
 from jaxstop.studies.tune.objectives import Objective, if_stopped
 
 MEASURES = ("cost", "usage", "regret", "samples", "stop_batch", "hit_horizon")
+_NOT_FINITE = "a run met NaN or infinity in the problem, policy or rule; simulate counts such runs"
 
 
 class Evaluation(NamedTuple):
@@ -33,7 +36,7 @@ class Evaluation(NamedTuple):
 
 def cheapest_allowed(options: list[dict[str, Figure]]) -> int | None:
     """The cheapest option that meets the objective's constraint, counting from 1, if any does."""
-    allowed = [n for n, own in enumerate(options, 1) if own["usage"].mean <= 1 + 1e-6]
+    allowed = [n for n, figures in enumerate(options, 1) if figures["usage"].mean <= 1 + 1e-6]
     return min(allowed, key=lambda n: options[n - 1]["cost"].mean, default=None)
 
 
@@ -64,15 +67,31 @@ def evaluate(designs: Sequence[Design], objective: Objective, runs: int, seed: i
     stopped, fixed = Moments.empty(), Moments.empty()
     for values, stops, finite in record_runs(design, recorder, range(runs), seed=seed):
         if not finite.all() or np.isnan(values).any():
-            raise InputError(
-                "a run met NaN or infinity in the problem, policy or rule; simulate counts such "
-                "runs"
-            )
+            raise InputError(_NOT_FINITE)
         last = np.where(stops > 0, stops, design.max_batches)
         at_stop = np.take_along_axis(values, last[..., None] - 1, 1)
         stopped = stopped.merged(Moments.of(np.dstack([at_stop, stops == 0])))
         fixed = fixed.merged(Moments.of(values))
     return Evaluation(*(_figures(moments) for moments in (stopped, fixed)))
+
+
+class _Costing(_Evaluating):
+    def result(self, design: Design, memory: Any, state: State, entries: Any) -> Any:
+        values, (stop,), finite = super().result(design, memory, state, entries)
+        costs = values[:, 0]
+        return jnp.where(finite, jnp.append(costs[stop - 1], costs), jnp.nan)  # 0 is the horizon.
+
+
+def costs_of(designs: Sequence[Design], objective: Objective, runs: int, seed: int) -> Moments:
+    """A row for each design: its rule's cost, then every fixed horizon's. All share their draws."""
+    stack = Stack.of([with_settings_of([design], to_horizon=True) for design in designs])
+    double, width = any(map(needs_double, designs)), 1 + designs[0].max_batches
+    moments = summarise_runs(
+        stack, _Costing(objective), [range(runs)], seed=seed, double=double, width=width
+    )
+    if (moments.counts < runs).any():
+        raise InputError(_NOT_FINITE)
+    return Moments(*(part[:, 0] for part in moments))
 
 
 def _figures(moments: Moments) -> list[dict[str, Figure]]:

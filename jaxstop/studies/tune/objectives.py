@@ -19,7 +19,13 @@ from jaxstop.studies.constants import bound_constants
 
 
 class IfStopped(NamedTuple):
-    """What stopping after each batch would give. The arrays broadcast to (runs, batches)."""
+    """What stopping after each batch would give. The arrays broadcast to (runs, batches).
+
+    >>> import jaxstop as js
+    >>> objective = lambda at: at.regret + 0.001 * at.batch
+    >>> objective(js.IfStopped(batch=2, samples=200, regret=0.5, experiment_regret=9, variance=1))
+    0.502
+    """
 
     batch: Array
     samples: Array
@@ -33,7 +39,8 @@ def batch_numbers(design: Design) -> Array:
 
 
 def if_stopped(design: Design, record: Record) -> IfStopped:
-    counted = (batch_numbers(design).astype(float), jnp.asarray(design.sizes.cumsum(), float))
+    numbers = batch_numbers(design)
+    counted = (numbers.astype(float), design.units_by(numbers))
     batch, samples = (jnp.broadcast_to(part, record.regret.shape) for part in counted)
     return IfStopped(batch, samples, record.regret, record.experiment_regret, record.variance)
 
@@ -53,7 +60,12 @@ class Objective(Component):
 
 
 class Cost(Objective):
-    """Simulated regret + c·samples + ``experiment_weight``·in-experiment regret."""
+    """Simulated regret + the cost of units and batches + ``experiment_weight``·the units' regret.
+
+    >>> import jaxstop as js
+    >>> js.Cost(experiment_weight=0.01)
+    Cost(experiment_weight=0.01)
+    """
 
     experiment_weight: float = 0.0
 
@@ -61,25 +73,30 @@ class Cost(Objective):
         check_number("experiment_weight", self.experiment_weight, at_least=0)
 
     def cost(self, design: Design, at: IfStopped) -> Array:
-        if design.unit_cost is None:
+        if not design.is_priced:
             raise InputError(
                 "this objective needs the cost of one unit: give unit_cost ([cost] unit in a file)"
             )
-        sampling = design.unit_cost * at.samples + self.experiment_weight * at.experiment_regret
-        return self.final_regret(design, at) + sampling
+        regret = self.final_regret(design, at) + self.experiment_weight * at.experiment_regret
+        cost: Array = regret + design.sampling_cost(at.samples, at.batch)
+        return cost
 
     def final_regret(self, design: Design, at: IfStopped) -> Array:
         return at.regret
 
 
 class BoundCost(Cost):
-    """The paper's cReg: a bound U on regret takes the place of simulated regret.
+    """The cReg of Cui (2025): a bound U on regret takes the place of simulated regret.
 
     U is Corollary 2's under a pre-determined rule, and otherwise Theorem 2's at the observed ‖S‖.
 
     Args:
         constants: L, M and λ for Theorem 2. ``tune`` estimates them unless they are given.
         summed: add up U over the batches so far, as the paper's worked example does.
+
+    >>> import jaxstop as js
+    >>> js.BoundCost(delta=0.05).summed
+    False
     """
 
     delta: float = 0.1
@@ -93,8 +110,8 @@ class BoundCost(Cost):
     def completed(self, design: Design) -> Objective:
         if self.constants is not None or _bound_rule(design):
             return self
-        found = bound_constants(design.world, lower_is_better=design.lower_is_better)
-        return self.replace(constants=list(found))
+        constants = bound_constants(design.world, lower_is_better=design.lower_is_better)
+        return self.replace(constants=list(constants))
 
     def final_regret(self, design: Design, at: IfStopped) -> Array:
         if rule := _bound_rule(design):
@@ -118,7 +135,12 @@ def _bound_rule(design: Design) -> BoundRule | None:
 
 
 class SampleBudget(Objective):
-    """The lowest regret with at most ``samples`` units on average."""
+    """The lowest regret with at most ``samples`` units on average.
+
+    >>> import jaxstop as js
+    >>> js.SampleBudget(900)
+    SampleBudget(samples=900.0)
+    """
 
     samples: float
 
@@ -133,7 +155,12 @@ class SampleBudget(Objective):
 
 
 class RegretTarget(Objective):
-    """The fewest units on average that bring mean regret down to ``regret``."""
+    """The fewest units on average that bring mean regret down to ``regret``.
+
+    >>> import jaxstop as js
+    >>> js.RegretTarget(0.01)
+    RegretTarget(regret=0.01)
+    """
 
     regret: float
 

@@ -1,5 +1,6 @@
 """A design's tunable numbers, on scales where a step of any size is valid."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -11,11 +12,10 @@ from scipy import special
 from jaxstop.base.checks import InputError, is_traced, listed
 from jaxstop.base.component import method_of
 from jaxstop.base.paths import current_path
-from jaxstop.parts.design import Design
-from jaxstop.parts.policies import UCB, Policy, options_of
+from jaxstop.parts.design import MAX_BATCH_SIZE, Design
+from jaxstop.parts.policies import Policy, options_of
 from jaxstop.parts.rules.base import Rule
 from jaxstop.parts.schedules import Decay, value_at
-from jaxstop.studies.tune.relaxation import UCB_HAS_NO_GRADIENT
 
 _WEIGHT_STEP = 0.3
 """Many weights move at once, so each takes smaller steps than a single setting does."""
@@ -29,6 +29,8 @@ class Setting(NamedTuple):
     floor: float = 0.0
     edge: float = 0.01
     """How near to a limit it may start, as a share of the range. There the slope vanishes."""
+    cap: float = np.inf
+    """Where a setting on the log scale stops growing."""
 
     def free(self, value: Any) -> np.ndarray:
         value = np.asarray(value, float)
@@ -43,7 +45,7 @@ class Setting(NamedTuple):
         if self.ceiling is None:
             return free
         if np.isinf(self.ceiling):
-            return self.floor + jnp.exp(free)
+            return jnp.minimum(self.floor + jnp.exp(free), self.cap)
         return self.floor + (self.ceiling - self.floor) * jax.nn.sigmoid(jnp.clip(free, -12, 12))
 
     def value(self, free: Any, like: Any) -> Any:
@@ -94,11 +96,25 @@ def is_real(leaf: Any) -> bool:
     return isinstance(leaf, float) or jnp.issubdtype(getattr(leaf, "dtype", int), jnp.floating)
 
 
-def choose_parameters(design: Design, paths: str | Sequence[str]) -> tuple[Parameter, ...]:
+def listed_paths(paths: str | Sequence[str]) -> list[str]:
     paths = [paths] if isinstance(paths, str) else list(dict.fromkeys(paths))
-    if not paths:
+    if not paths or not all(isinstance(path, str) for path in paths):
         raise InputError("name at least one setting to tune, such as stop.k")
-    if {"policy.clip", "policy.control_share"} <= set(paths):
+    return paths
+
+
+def check_apart(paths: Sequence[str], others: Sequence[str], complaint: str) -> None:
+    """Refuse a path that is, holds or lies within one of the ``others``."""
+    for path, other in itertools.product(paths, others):
+        if f"{path}.".startswith(f"{other}.") or f"{other}.".startswith(f"{path}."):
+            raise InputError(f"{max(path, other, key=len)} {complaint}")
+
+
+def choose_parameters(design: Design, paths: str | Sequence[str]) -> tuple[Parameter, ...]:
+    paths = listed_paths(paths)
+    for place, path in enumerate(paths):
+        check_apart([path], paths[:place], "is named twice, by itself and within its setting")
+    if "policy.control_share" in paths and any(f"{p}.".startswith("policy.clip.") for p in paths):
         raise InputError("clip and control_share limit each other: tune one of them at a time")
     return tuple(_parameter(design, path) for path in paths)
 
@@ -108,6 +124,11 @@ def _parameter(design: Design, path: str) -> Parameter:
     _check_has_gradient(design, path, value)
     if not jax.tree_util.all_leaves([value]):
         return Weights(path)
+    if path.startswith("batch_size"):
+        arms, terms = design.world.shape
+        if not np.all(value > (least := arms * (terms + 1))):
+            raise InputError(f"{path} must start above {least}, so that each arm gets a fit")
+        return Setting(path, np.inf, least, cap=MAX_BATCH_SIZE)
     low, high = limits_of(design, path) or ((0, np.inf) if np.all(value > 0) else (-np.inf, np.inf))
     if np.isfinite(low) and np.isfinite(high):
         # A probability may start very near 1. Others would start where the slope has vanished.
@@ -129,9 +150,9 @@ def limits_of(design: Design, path: str) -> tuple[float, float] | None:
         if isinstance(part, Decay) and name == "power":
             return 0, np.inf
         if isinstance(part, Policy | Rule):
-            own = method_of(part, "limits")
+            stated = method_of(part, "limits")
             limits = _limits_of_options(design) if part is design.policy else {}
-            return {**limits, **(own() if own else {})}.get(name)
+            return {**limits, **(stated() if stated else {})}.get(name)
     return None
 
 
@@ -150,19 +171,17 @@ def _largest_clip(design: Design) -> float:
 
 def _check_has_gradient(design: Design, path: str, value: Any) -> None:
     parts = path.split(".")
-    if parts[0] not in ("stop", "policy", "model"):
+    if parts[0] not in ("stop", "policy", "model", "batch_size"):
         raise InputError(
-            f"{path} cannot be tuned by gradient, only the numbers of the rule, the policy and the "
-            "model: sweep over it"
+            f"{path} cannot be tuned by gradient, only the batch size and the numbers of the rule, "
+            "the policy and the model: sweep over it"
         )
-    if isinstance(design.policy, UCB) and parts[:2] == ["policy", "c"]:
-        raise InputError(UCB_HAS_NO_GRADIENT)
     if path == "policy.drop_below" and options_of(design.policy).drop_below is not None:
         raise InputError("drop_below closes arms by jumps, so it has no gradient: sweep over it")
     if value is None:
         raise InputError(f"{path} has no value in the design: give it one to start from")
-    if len(parts) == 1 or parts[-1] == "rules" or isinstance(value, Rule | Decay):
-        inside = [own for own in design.paths() if own.startswith(f"{path}.")]
+    if parts[-1] == "rules" or isinstance(value, Rule | Decay) or path in ("policy", "model"):
+        inside = [inner for inner in design.paths() if inner.startswith(f"{path}.")]
         raise InputError(f"{path} is a whole part: name its settings, among {listed(inside, 12)}")
     if not any(is_real(leaf) for leaf in jax.tree.leaves(value)):
         raise InputError(
@@ -172,4 +191,4 @@ def _check_has_gradient(design: Design, path: str, value: Any) -> None:
 
 def with_parameters(design: Design, parameters: Sequence[Parameter], free: Sequence[Any]) -> Design:
     pairs = zip(parameters, free, strict=True)
-    return design.replace({p.path: p.value(own, design.get(p.path)) for p, own in pairs})
+    return design.replace({p.path: p.value(numbers, design.get(p.path)) for p, numbers in pairs})

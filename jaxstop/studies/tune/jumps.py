@@ -1,0 +1,87 @@
+"""Finding the inputs that move a function by jumps, which its derivative would leave out.
+
+The function's operations are followed in order. An input causes a jump if it reaches the result
+through a comparison or a rounding. A choice between values that themselves move with that input is
+let pass, since that is how code guards against a division by 0.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxstop.base.checks import is_traced
+
+_ROUNDING = {"floor", "ceil", "round", "sign"}
+_TRUSTED_SCOPE = "continuous"
+"""Code under ``jax.named_scope`` of this name promises that its result has no jump."""
+
+
+class _Reach(NamedTuple):
+    """The inputs that reach a value, by their place. For a whole number, all are ``jumping``."""
+
+    smooth: frozenset[int] = frozenset()
+    jumping: frozenset[int] = frozenset()
+
+
+class Dependence(NamedTuple):
+    jumps_with_argument: bool
+    jumping: list[Any]  # the traced values that the function closes over and jumps with
+    closed_over: list[Any]  # all that it closes over
+
+
+def dependence_of(function: Callable[[Any], Any], argument: Any = None) -> Dependence:
+    """How ``function(argument)`` depends on real numbers. ``argument`` counts as one input."""
+    program = jax.make_jaxpr(function)(argument)
+    body, constants = program.jaxpr, program.consts
+    held = {place: value for place, value in enumerate(constants) if is_traced(value)}
+    sources = [_source(var, n if n in held else None) for n, var in enumerate(body.constvars)]
+    results = _follow(body, [_source(var, -1) for var in body.invars], sources)
+    jumping = _joined(results).jumping
+    return Dependence(-1 in jumping, [held[n] for n in held if n in jumping], list(held.values()))
+
+
+def _is_real(variable: Any) -> bool:
+    return bool(jnp.issubdtype(getattr(variable.aval, "dtype", int), jnp.floating))
+
+
+def _source(variable: Any, place: int | None) -> _Reach:
+    return _Reach(frozenset([place])) if place is not None and _is_real(variable) else _Reach()
+
+
+def _joined(reaches: Sequence[_Reach]) -> _Reach:
+    return _Reach(*(frozenset().union(*part) for part in zip(_Reach(), *reaches, strict=True)))
+
+
+def _follow(body: Any, inputs: list[_Reach], constants: Sequence[_Reach] = ()) -> list[_Reach]:
+    known = dict(zip(body.invars, inputs, strict=True))
+    known.update(zip(body.constvars, constants, strict=False))
+
+    def read(variables: Sequence[Any]) -> list[_Reach]:
+        return [_Reach() if hasattr(v, "val") else known.get(v, _Reach()) for v in variables]
+
+    for operation in body.eqns:
+        known.update(zip(operation.outvars, _after(operation, read(operation.invars)), strict=True))
+    return read(body.outvars)
+
+
+def _after(operation: Any, inputs: list[_Reach]) -> list[_Reach]:
+    name, settings = operation.primitive.name, operation.params
+    is_trusted = _TRUSTED_SCOPE in str(operation.source_info.name_stack) or name == "is_finite"
+    if "jaxpr" in settings and not is_trusted:  # A jit, a scan or a checkpoint.
+        inner = getattr(settings["jaxpr"], "jaxpr", settings["jaxpr"])
+        if (len(inner.invars), len(inner.outvars)) == (len(inputs), len(operation.outvars)):
+            return _follow(inner, inputs)
+    if name == "cond" and not is_trusted:
+        branches = [_follow(getattr(b, "jaxpr", b), inputs[1:]) for b in settings["branches"]]
+        return [_chosen(inputs[0], _joined(results)) for results in zip(*branches, strict=True)]
+    pairs = list(zip(inputs, map(_is_real, operation.invars), strict=True))
+    real, whole = (_joined([r for r, kind in pairs if kind is wanted]) for wanted in (True, False))
+    moved, steps = _chosen(whole, real), real.jumping | whole.jumping
+    stepped = _Reach(jumping=steps if is_trusted else steps | real.smooth)
+    return [moved if _is_real(v) and name not in _ROUNDING else stepped for v in operation.outvars]
+
+
+def _chosen(choice: _Reach, values: _Reach) -> _Reach:
+    return _Reach(values.smooth, values.jumping | (choice.jumping - values.smooth))

@@ -1,0 +1,125 @@
+"""The gradients that the smooth cost would get wrong, and so refuses.
+
+Each function returns a 0 to add to the cost. Differentiating that 0 in a refused value raises.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxstop.base.carried import first_state, next_state
+from jaxstop.base.checks import is_traced
+from jaxstop.base.component import has_own_code, is_built_in, refuse_gradient
+from jaxstop.engine.state import State, knowledge_of
+from jaxstop.engine.step import blank_state
+from jaxstop.numerics.random import Draws
+from jaxstop.parts.allocation import Knowledge, arms_left_open, assignment_probabilities
+from jaxstop.parts.design import Design
+from jaxstop.parts.policies import UCB, EpsilonGreedy, Outcomes, options_of
+from jaxstop.parts.problems.world import World
+from jaxstop.parts.rules.base import Progress, Rule, flat_rules
+from jaxstop.studies.tune.jumps import Dependence, dependence_of
+
+
+def _refused(values: Any, message: str) -> Array:
+    guarded = jax.tree.leaves(refuse_gradient(values, message))
+    return jnp.where(False, sum(jnp.sum(leaf) for leaf in guarded if is_traced(leaf)), 0.0)
+
+
+def _refused_settings(part: Any, values: list[Any], effect: str) -> Any:
+    kind = type(part).__name__
+    names = {
+        id(leaf): f"{kind}'s {jax.tree_util.keystr(path, simple=True, separator='.')}"
+        for path, leaf in jax.tree.leaves_with_path(part)
+    }
+    return sum(
+        _refused(
+            value,
+            f"{names.get(id(value), f'a value that {kind} closes over')} changes {effect} by "
+            "jumps, so it has no gradient: sweep over it",
+        )
+        for value in values
+    )
+
+
+def _policy_dependences(design: Design, state: State) -> list[Dependence]:
+    """How all that decides the assignments depends on the data, and on the policy's settings."""
+    policy, (arms, terms), known = design.policy, state.origin.shape, knowledge_of(design, state)
+    rows, by_arm, dependences = jnp.ones((arms, terms)), jnp.ones((arms, arms)), []
+
+    def ask(function: Callable[[Any], Any], data: Any) -> None:
+        dependences.append(dependence_of(function, data))
+
+    def dropping(known: Knowledge) -> Array:
+        return arms_left_open(policy, known.fit, known.open_arms, state.batches, rows, by_arm[0])
+
+    is_greedy = isinstance(policy, EpsilonGreedy | UCB)
+    if is_greedy or has_own_code(policy):
+        ask(lambda known: assignment_probabilities(policy, known, rows), known)
+        if is_built_in(type(policy).probabilities) and not is_greedy:
+            dependences[0] = dependences[0]._replace(jumps_with_argument=False)
+    if has_own_code(policy) and state.policy_state is not None:
+        outcomes = Outcomes(rows, by_arm, by_arm, by_arm, state.batches)
+        ask(lambda both: next_state(policy, *both), (state.policy_state, outcomes))
+    if options_of(policy).drop_below is not None:
+        ask(dropping, known)
+    return dependences
+
+
+def jumps_with_data(design: Design) -> bool:
+    """Whether the assignments do, so that the limit has no gradient in what changes the data."""
+    state = blank_state(design, jnp.zeros(2, jnp.uint32), jnp.zeros(design.world.shape), 1)
+    return any(each.jumps_with_argument for each in _policy_dependences(design, state))
+
+
+def for_policy(design: Design, state: State) -> Any:
+    dependences, name = _policy_dependences(design, state), type(design.policy).__name__
+    jumping = [value for dependence in dependences for value in dependence.jumping]
+    zero = _refused_settings(design.policy, jumping, "the assignments")
+    if not any(dependence.jumps_with_argument for dependence in dependences):
+        return zero
+    message = (
+        f"{name} changes its assignments by jumps as the fit moves, so what moves the fit has no "
+        "gradient: sweep over it. That is the model and, under large_batch, the problem, the batch "
+        "size and the policy. On real units, the policy's own settings have a gradient."
+    )
+    return zero + _refused(knowledge_of(design, state).fit, message)
+
+
+def for_rule(stop: Rule, progress: Progress) -> Any:
+    zero = 0.0
+    for rule in flat_rules(stop):
+        if has_own_code(rule) and first_state(rule, *progress.fit.coefficients.shape) is None:
+            seen = progress._replace(clip=None)  # A schedule may be a function.
+
+            def compare(seen: Progress, rule: Rule = rule) -> Any:
+                returned = rule.compare(seen._replace(clip=progress.clip, control=progress.control))
+                return jax.tree.map(lambda part: jnp.asarray(part, float), returned)
+
+            zero += _refused_settings(rule, dependence_of(compare, seen).jumping, "the stop")
+    return zero
+
+
+def for_problem(world: World, key: Array) -> Any:
+    """Its numbers, and those that its functions close over."""
+    draws, (arms, terms) = Draws(key, jnp.int32(1)), world.shape
+
+    def drawn(_: None) -> Any:
+        beta = world.draw_beta(draws)
+        if world.large_batch:
+            return beta, world.gains(beta, jnp.ones((terms, 1)), draws.batch)
+        return world.respond(draws, world.draw_units(draws, 1), jnp.ones((arms, 1)), beta)
+
+    used = dependence_of(drawn) if has_own_code(world) else Dependence(False, [], [])
+    if world.large_batch:
+        message = "smooth_cost has no gradient in a table of contexts"
+        zero = _refused_settings(world, used.jumping, "the rewards")
+        return zero + _refused(world.get("contexts"), message)
+    return _refused(
+        (world, used.closed_over),
+        "on real units, smooth_cost has no gradient in the problem's numbers, nor in what its "
+        "functions close over: give the problem large_batch=True",
+    )
