@@ -4,8 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxstop as js
+from experiments.designs import DRAWN
 from tests.helpers import assert_within_error
 
 
@@ -85,14 +87,159 @@ def test_a_policys_gradient(design, path):
     assert abs(difference.mean()) > 8 * gap.se
 
 
-def test_gradients_that_would_be_wrong_are_refused():
-    def through(design, path):
-        def cost(value):
-            return js.smooth_cost(design.replace({path: value}), KEYS[0], 2)
+LIMIT = js.Design(
+    js.Thompson(1.2, clip=0.1),
+    js.ExpectedRegret(0.004, 0.3),
+    batch_size=80,
+    max_batches=8,
+    problem=js.Problem([[0.0, 0.1], [0.2, 0.3]], prior=0.1, drift=0.02, large_batch=True),
+    unit_cost=2e-5,
+    batch_cost=1e-3,
+    delay=1,
+)
 
-        return jax.eval_shape(jax.grad(cost), 1.0)
 
-    with pytest.raises(js.InputError, match="UCB's c"):
-        through(GREEDY.replace(policy=js.UCB()), "policy.c")
-    with pytest.raises(js.InputError, match="problem's numbers"):
-        through(GREEDY, "problem.sigma")
+@jax.jit
+def in_limit(design):
+    def cost(design):
+        return js.smooth_cost(design, KEYS[0], 2048, 0.3, js.Cost(1e-4))
+
+    return jax.value_and_grad(cost, allow_int=True)(design)
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        *["stop.r", "stop.growth", "policy.clip", "policy.sigma", "batch_size", "batch_cost"],
+        *["problem.beta.1.0", "problem.beta.0.1", "problem.sigma", "problem.prior"],
+    ],
+)
+def test_in_the_limit_every_real_number_has_a_pathwise_gradient(path):
+    value = LIMIT.get(path)
+    up, down = (in_limit(LIMIT.replace({path: value * factor}))[0] for factor in (1.02, 0.98))
+    gradient = in_limit(LIMIT)[1].get(path)
+    assert gradient == pytest.approx((up - down) / (0.04 * value), rel=0.03)
+    assert gradient != 0
+
+
+def test_slopes_of_a_fixed_experiment_against_its_closed_form():
+    def cost(gap, sigma, size):
+        units = 8 * size
+        return gap * stats.norm.sf(gap * np.sqrt(units) / 2 / sigma) + 2e-5 * units + 8e-3
+
+    at = np.array([0.2, 2.5, 200.0])
+    problem = js.Problem([[0], [at[0]]], at[1], large_batch=True)
+    design = js.Design(js.UniformPolicy(), js.Fixed(8), at[2], 9, problem, 2e-5, batch_cost=1e-3)
+    gradient = jax.jit(jax.grad(js.smooth_cost, allow_int=True), static_argnums=2)
+    gradients = [gradient(design, key, 4096) for key in KEYS]
+    paths = ["problem.beta.1.0", "problem.sigma", "batch_size"]
+    for path, step in zip(paths, 0.01 * np.diag(at), strict=True):
+        expected = (cost(*at + step) - cost(*at - step)) / (2 * step.sum())
+        slope = js.Figure.of([each.get(path) for each in gradients])
+        assert_within_error(slope, expected)
+        assert slope.se < 0.05 * abs(expected)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"problem.beta": np.zeros((2, 2)), "problem.prior": 0, "policy.clip": 0.5},
+        {"problem.beta.1.0": 50, "policy.clip": 0, "stop.min_batches": 99},
+        {"stop.r": 1e6},
+        {"batch_size": 1},
+    ],
+    ids=["equal arms", "an empty arm", "stopped at once", "no fit"],
+)
+def test_no_gradient_is_nan(changes):
+    value, gradient = in_limit(LIMIT.replace(changes))
+    real = [leaf for leaf in jax.tree.leaves(gradient) if leaf.dtype.kind == "f"]
+    assert all(np.isfinite(leaf).all() for leaf in [value, *real])
+
+
+@pytest.mark.slow
+def test_the_gradient_holds_only_a_small_state_for_each_run_and_batch():
+    design = DRAWN.replace({"problem.large_batch": True}, max_batches=1000)
+    gradient = jax.jit(jax.grad(js.smooth_cost, allow_int=True))
+    memory = gradient.lower(design, KEYS[0]).compile().memory_analysis()
+    # A batch's probabilities, counts and two normals alone would take 1,024 bytes.
+    assert memory.temp_size_in_bytes / (256 * 1000) < 500
+
+
+class Greedy(js.Policy):
+    bonus: float = 0.0
+    share: float = 0.9
+
+    def probabilities(self, contexts, fit, batch):
+        second_leads = jnp.diff(fit.predict(contexts))[:, 0] + self.bonus > 0
+        share = jnp.where(second_leads, self.share, 1 - self.share)
+        return jnp.stack([1 - share, share], 1)
+
+
+class Tempered(js.Policy):
+    power: float = 1.0
+
+    def probabilities(self, contexts, fit, batch):
+        return jax.nn.softmax(self.power * jnp.log(js.chance_of_best(fit, contexts) + 1e-6))
+
+
+class Late(js.Rule):
+    switch: float
+
+    def compare(self, progress):
+        return jnp.where(progress.batch > self.switch, 1.0, 2.0), 1.5
+
+
+def traced_gradient(design, changes):
+    def cost(value):
+        return js.smooth_cost(design.replace(changes(value)), KEYS[0], 2)
+
+    return jax.eval_shape(jax.grad(jax.jit(cost)), 0.2)
+
+
+def closed_over(name):
+    functions = {
+        "mean": lambda v: lambda contexts, batch: v * contexts[:, :1] * jnp.arange(2.0)[None],
+        "prior": lambda v: lambda key: 1.0 * jax.random.bernoulli(key, v, (2, 1)),
+        "noise": lambda v: lambda key, n: v * jax.random.normal(key, (n,)),
+    }
+    return lambda value: {f"problem.{name}": functions[name](value)}
+
+
+PLAIN = GREEDY.replace(policy=js.Thompson(), max_batches=3)
+SMOOTH = PLAIN.replace({"problem.large_batch": True})
+
+
+@pytest.mark.parametrize(
+    ("design", "changes", "message"),
+    [
+        (PLAIN, lambda v: {"policy": js.UCB(v)}, "UCB's c changes"),
+        (PLAIN, lambda v: {"policy": js.UCB(lambda t: v / t)}, "that UCB closes over"),
+        (PLAIN, lambda v: {"policy": Greedy(v)}, "Greedy's bonus"),
+        (PLAIN, lambda v: {"policy": js.Thompson(v, drop_below=0.1)}, "Thompson's sigma"),
+        (PLAIN, lambda v: {"stop": Late(v)}, "Late's switch changes the stop"),
+        (PLAIN, lambda v: {"problem.sigma": v}, "problem's numbers"),
+        (PLAIN, lambda v: {"batch_size": 100 * v}, "large_batch"),
+        *[(PLAIN, closed_over(name), "close over") for name in ("mean", "prior", "noise")],
+        (SMOOTH, closed_over("prior"), "by jumps"),
+        (SMOOTH, lambda v: {"policy": js.EpsilonGreedy(v)}, "EpsilonGreedy changes"),
+        (SMOOTH, lambda v: {"policy": Greedy(), "problem.sigma": v}, "Greedy changes"),
+        (SMOOTH, lambda v: {"policy.drop_below": 0.1, "batch_size": 100 * v}, "by jumps"),
+    ],
+)
+def test_gradients_that_would_be_wrong_are_refused(design, changes, message):
+    with pytest.raises(js.InputError, match=message):
+        traced_gradient(design, changes)
+
+
+@pytest.mark.parametrize(
+    ("design", "changes"),
+    [
+        (PLAIN, lambda v: {"policy": Greedy(share=v)}),
+        (PLAIN, lambda v: {"policy.clip": lambda t: v / t}),
+        (SMOOTH, lambda v: {"policy": js.UCB(), "stop.k": v}),
+        (SMOOTH, lambda v: {"policy": Tempered(v), "problem.beta": np.eye(3, 1)}),
+        (SMOOTH, closed_over("mean")),
+    ],
+)
+def test_gradients_that_pass_no_jump_are_not_refused(design, changes):
+    assert traced_gradient(design, changes).shape == ()

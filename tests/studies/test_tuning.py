@@ -5,9 +5,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxstop as js
 from experiments.designs import NULL_THOMPSON, SIGNAL
+from experiments.worst_case import GAP, minimax, poor_start
 from jaxstop.studies.tune.objectives import as_objective
 from tests.helpers import assert_within_error, write_design
 
@@ -58,6 +60,7 @@ def test_objectives_against_hand_calculation():
         (design, js.BoundCost(constants=[1.5, 2, 1]), bound + sampling),
         (design, js.BoundCost(constants=[1.5, 2, 1], summed=True), bound.cumsum(1) + sampling),
         (planned, js.BoundCost(0.01), 0.4 / t + sampling + 0.05 * t),
+        (design.replace(batch_cost=0.2), js.Cost(), 0.1 / t + sampling + 0.2 * t),
         (design, js.RegretTarget(0.05), 100 * t),
         (design, lambda at: at.regret * at.batch, 0.1 + 0 * t),
     ]:
@@ -113,8 +116,99 @@ def test_a_trial_rule_and_the_shrinking_scale_are_tuned_under_delay():
         ("stop", "whole part.*stop.k"),
         ("stop.min_batches", "not a real number"),
         ("problem.sigma", "sweep over it"),
+        (["stop.k", "policy.clip", "policy.clip.2"], "names no element|named twice"),
     ],
 )
 def test_what_has_no_gradient_is_refused(path, message):
     with pytest.raises(js.InputError, match=message):
         js.tune(SIGNAL, path)
+
+
+@pytest.mark.parametrize(
+    ("box", "message"),
+    [
+        ({}, "a range for each"),
+        ({GAP: (0.2, 0.2)}, "is empty"),
+        ({GAP: (0.3, 0)}, "is reversed"),
+        ({GAP: (0, np.inf)}, "must be finite"),
+        ({GAP: 0.3}, "a low and a high end"),
+        ({"stop.k": (0.1, 1)}, "both tuned and varied"),
+        ({"policy.clip": (0, 0.1)}, "only the problem's numbers"),
+        ({"problem.beta": (0, 1)}, "such as problem.beta.0.0"),
+        ({"problem.sigma": (0, 1)}, "corner.*sigma must be above 0"),
+    ],
+)
+def test_a_bad_box_is_refused(box, message):
+    with pytest.raises(js.InputError, match=message):
+        js.tune(SIGNAL, "stop.k", worst_case=box)
+
+
+@pytest.mark.slow
+def test_the_worst_case_finds_adusumillis_rule_in_a_box_that_is_far_too_wide():
+    start, (_, gap, cost) = poor_start(8e-5, 1.0, 0.2), minimax(8e-5, 1.0)
+    result = js.tune(start, "stop.height", worst_case={GAP: (-7, 20)}, steps=80, runs=16_000)
+    assert result.cost.mean == pytest.approx(cost, abs=0.01 * cost + 4 * result.cost.se)
+    assert abs(result.least_favourable[GAP]) == pytest.approx(gap, rel=0.25)
+    assert_within_error(result.best_fixed_cost, cost * 0.92053 / 0.77549, 0.005 * cost)
+    assert result.plot().axes[3].get_xlabel() == GAP
+
+
+ONE_BATCH = """batch_size = 40
+max_batches = 1
+
+[problem]
+beta = [[0], [0.2]]
+
+[policy]
+kind = "uniform"
+
+[stop]
+kind = "fixed"
+
+[cost]
+unit = 1e-5
+"""
+
+
+@pytest.mark.slow
+def test_the_command_tunes_the_size_of_a_fixed_experiment_for_the_worst_case(command, tmp_path):
+    options = ["--param", "batch_size", "--worst-case", f"{GAP}=0:1", "--out", tmp_path / "out"]
+    result = command("tune", write_design(tmp_path, ONE_BATCH), *options, "--json")
+    # The worst regret is 2·max z·Φ(−z)/√N, at a gap of 2z/√N.
+    z = 0.7518
+    size = (z * stats.norm.sf(z) / 1e-5) ** (2 / 3)
+    assert result["parameters"]["batch_size"] == pytest.approx(size, rel=0.15)
+    assert result["least_favourable"][GAP] == pytest.approx(2 * z / np.sqrt(size), rel=0.25)
+    for name in ("cost", "limit_cost"):
+        assert_within_error(js.Figure(**result[name]), 3e-5 * size)
+    assert result["large_batch"]
+    assert not result["notices"]
+    tuned = js.load_design(tmp_path / "out/tuned.toml")
+    assert (tuned.batch_size, tuned.large_batch) == (result["parameters"]["batch_size"], False)
+    assert (tmp_path / "out/worst_case.csv").read_text().count(GAP) == 25
+
+
+class Tilted(js.Policy):
+    """Its epsilon is no probability. Even shares are best, at 3."""
+
+    epsilon: Any
+
+    def probabilities(self, contexts, fit, batch):
+        return jnp.tile(jax.nn.softmax(jnp.array([0.0, 3 - self.epsilon[1]])), (len(contexts), 1))
+
+
+@pytest.mark.slow
+def test_one_element_of_a_policys_setting_descends_in_the_limit():
+    start = js.Design(Tilted([7, 0.8]), js.Fixed(), 60, 4, js.Problem([[0], [0.2]]), 1e-4)
+    result = js.tune(start, "policy.epsilon.1", steps=100, runs=2000)
+    assert result.design.policy.epsilon.tolist() == [7, pytest.approx(3, abs=0.3)]
+    assert "descent ran in the large-batch limit" in str(result)
+    assert not result.design.large_batch
+
+
+@pytest.mark.slow
+def test_warns_where_the_limit_and_real_units_disagree():
+    problem = js.Problem([[0.01], [0.03]], noise="bernoulli", large_batch=True)
+    start = js.Design(js.UniformPolicy(), js.ExpectedRegret(0.01), 10, 30, problem, 1e-4)
+    codes = {notice.code for notice in js.tune(start, "stop.r", steps=4, runs=4000).warnings}
+    assert codes >= {"limit_disagrees", "few_units_for_limit"}
