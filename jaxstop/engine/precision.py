@@ -17,7 +17,9 @@ def _too_fine(design: Design) -> bool:
     shrink = design.model.shrink
     if is_traced((world, shrink)):
         return False
-    sigma = world.scales()[1]
+    contexts, sigma = world.scales()
+    if design.model.too_fine(contexts, design.planned_units):
+        return True
     # So strong a prior would leave differences between arms that are lost beside their means.
     erased = shrink is not None and np.max(shrink) < 1e-3 * sigma
     return bool(erased or world.largest_mean(design.max_batches) > 300 * sigma)

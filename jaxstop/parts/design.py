@@ -127,6 +127,7 @@ class Design(Component):
             "the control's place", self._control, at_least=0, at_most=(arms or MAX_ARMS) - 1
         )
         self.stop._check_for(arms, self.unit_cost)
+        self.model.validate_for(None, arms)
 
     def validate_for_terms(self, terms: int, has_intercept: bool) -> None:
         """Check the settings that depend on a log's terms."""

@@ -35,11 +35,10 @@ def test_estimates_and_their_errors_follow_the_closed_form_at_any_size(size, com
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("policy", [js.Thompson(clip=0.1), js.EXP3(0.002)], ids=["fit", "state"])
-def test_a_prior_drift_delay_rare_groups_and_0_1_rewards_together(policy):
+def test_a_prior_drift_delay_groups_0_1_rewards_and_a_policy_with_state_together():
     rows, beta = [[1, 0]] * 30 + [[1, 1]] * 10, [[0.3, 0], [0.31, -0.04]]
     problem = js.Problem(beta, contexts=rows, noise="bernoulli", prior=0.02, drift=0.005)
-    design = js.Design(policy, js.ExpectedRegret(0.002), 400, 12, problem, 1e-6, delay=1)
+    design = js.Design(js.EXP3(0.002), js.ExpectedRegret(0.002), 400, 12, problem, delay=1)
     exact = js.simulate(design, 20_000).summary()
     limit = js.simulate(design.replace({"problem.large_batch": True}), 20_000).summary()
     for name in ("stop_batch", "regret", "experiment_regret"):

@@ -118,10 +118,11 @@ def test_in_the_limit_every_real_number_has_a_pathwise_gradient(path):
     value = LIMIT.get(path)
     up, down = (in_limit(LIMIT.replace({path: value * factor}))[0] for factor in (1.02, 0.98))
     gradient = in_limit(LIMIT)[1].get(path)
-    assert gradient == pytest.approx((up - down) / (0.04 * value), rel=0.03)
+    assert gradient == pytest.approx(float(up - down) / (0.04 * value), rel=0.03)
     assert gradient != 0
 
 
+@pytest.mark.slow
 def test_slopes_of_a_fixed_experiment_against_its_closed_form():
     def cost(gap, sigma, size):
         units = 8 * size

@@ -89,11 +89,10 @@ class Problem(World):
         if not isinstance(self.large_batch, bool):
             raise InputError(f"large_batch must be true or false, got {self.large_batch!r}")
         if self.large_batch:
-            if not self.noise.can_be_summed:
-                kind = "student_t" if isinstance(self.noise, noises.StudentT) else "your own"
+            if not isinstance(self.noise, noises.GaussianNoise | noises.BernoulliNoise):
                 raise InputError(
-                    f"large_batch needs gaussian or bernoulli noise, since the sums of {kind} "
-                    "noise may be far from normal: leave large_batch out"
+                    "large_batch needs gaussian or bernoulli noise, since the sums of "
+                    f"{type(self.noise).__name__} may be far from normal: leave large_batch out"
                 )
             object.__setattr__(self, "contexts", self.contexts.for_limit())
 

@@ -105,7 +105,7 @@ class _Relaxing(Recorder):
 
 def _fit_moves(design: Design) -> bool:
     """Whether the fit is a smooth function of some of the design's numbers."""
-    return design.large_batch or bool(jax.tree.leaves(design.model))
+    return design.large_batch or design.model.changes_fit
 
 
 def _log_likelihood(design: Design, info: Info) -> Array:
