@@ -32,7 +32,7 @@ def after_walk(values, grids, variances):
     for axis, (grid, variance) in enumerate(zip(grids, variances, strict=True)):
         cells = variance / grid[1] ** 2
         reach = int(6 * np.sqrt(cells)) + 4
-        # The discrete normal law has the right variance even for a step that is shorter than a cell.
+        # The discrete normal law has the right variance even for a step shorter than a cell.
         kernel = special.ive(np.abs(np.arange(-reach, reach + 1)), cells)
         values = ndimage.convolve1d(values, kernel / kernel.sum(), axis, mode="mirror")
     return values

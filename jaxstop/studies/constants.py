@@ -35,6 +35,12 @@ def bound_constants(
     L is the largest norm seen. The gap is that between the best two arms. λ is the slope of its
     log distribution function between the 1% and 20% points, unless given; it is 1 if the gap stays
     away from 0. M is the smallest constant for which P(gap ≤ h) ≤ M·h^λ from the 1% point on.
+    These are the constants of Theorem 2 in Cui (2025).
+
+    >>> import jaxstop as js
+    >>> constants = js.bound_constants(js.Problem([[0, 0], [0, 0.5]]), margin_exponent=1)
+    >>> round(constants.context_bound, 2), round(constants.margin_constant)
+    (1.41, 2)
     """
     check_seed(seed)
     sign = -1 if lower_is_better else 1
@@ -69,7 +75,13 @@ def fit_k_prime(
     margin_exponent: float = 1.0,
     seed: int = 0,
 ) -> float:
-    """The smallest K′ for which Corollary 2 holds in 1 − δ of a pilot's runs, after every batch."""
+    """The smallest K′ for which Corollary 2 of Cui (2025) holds in 1 − δ of a pilot's runs.
+
+    >>> import jaxstop as js
+    >>> design = js.Design(js.Thompson(clip=0.1), js.Fixed(), 50, 2, js.Problem([[0], [0.1]]))
+    >>> round(js.fit_k_prime(design, runs=200), 3)  # The gap, times 100 units and the clip squared.
+    0.1
+    """
     check_number("delta", delta, above=0, below=1)
     endless = check_design(design).replace({"stop.min_batches": design.max_batches})
     path = simulate(endless, runs, seed=seed, path=True).path

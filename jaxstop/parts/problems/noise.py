@@ -86,7 +86,12 @@ class GaussianNoise(Noise):
 
 
 class StudentT(Noise):
-    """Student t noise with ``df`` degrees of freedom, scaled to standard deviation σ."""
+    """Student t noise with ``df`` degrees of freedom, scaled to standard deviation σ.
+
+    >>> import jaxstop as js
+    >>> js.Problem([[0], [1]], noise=js.StudentT(df=4)).noise
+    StudentT(df=4.0)
+    """
 
     df: float = 5.0
 
