@@ -1,7 +1,11 @@
-"""The settings of the site, which ``make docs`` builds. Neither step needs a network."""
+"""The settings of the site, which ``make docs`` builds. Building and reading need no network."""
+
+import inspect
+import re
 
 from docutils import nodes
 from latex2mathml.converter import convert
+from sphinx.ext.napoleon import GoogleDocstring
 
 import jaxstop
 
@@ -11,7 +15,6 @@ extensions = [
     "myst_nb",
     "sphinx.ext.autodoc",
     "sphinx.ext.autosummary",
-    "sphinx.ext.napoleon",
     "sphinx.ext.viewcode",
     "sphinx_copybutton",
 ]
@@ -21,7 +24,6 @@ exclude_patterns = ["_templates", "**.ipynb_checkpoints"]
 myst_enable_extensions = ["dollarmath"]
 myst_dmath_allow_digits = False  # So that two prices in one line are not a formula.
 myst_heading_anchors = 3
-smartquotes = False  # It would turn a flag's two hyphens into a dash.
 
 nb_execution_in_temp = True
 nb_execution_raise_on_error = nb_execution_show_tb = True
@@ -47,5 +49,17 @@ def write_mathml(translator, node):
     raise nodes.SkipNode
 
 
+def read_docstring(app, kind, name, thing, options, lines):
+    """Napoleon gets only lists of arguments: elsewhere it takes text before a colon for a type."""
+    if "Args:" in lines:
+        lines[:] = GoogleDocstring(lines).lines()
+    elif lines and lines[0].startswith("Alias for field number"):
+        # A named tuple's fields are described by the comments beside them.
+        owner, field = name.split(".")[-2:]
+        source = inspect.getsource(getattr(jaxstop, owner))
+        lines[:] = re.findall(rf"^    {field}: .*  # (.*)", source, re.M)
+
+
 def setup(app):
+    app.connect("autodoc-process-docstring", read_docstring)
     app.add_html_math_renderer("mathml", (write_mathml, None), (write_mathml, None))
