@@ -20,6 +20,10 @@ def sums_by(log: Log, groups: np.ndarray, values: np.ndarray, count: int = 0) ->
 def batch_sums(log: Log, values: np.ndarray) -> np.ndarray:
     """:func:`sums_by` the batches, whose rows lie together."""
     lengths = log.batch_lengths
+    if values.dtype == bool and values.ndim == 1 and log.counts is None and len(lengths) < 1000:
+        return np.array(
+            [np.count_nonzero(part) for part in np.split(values, lengths.cumsum()[:-1])], float
+        )
     counted = values if log.counts is None else (values.T * log.counts).T
     sums = np.zeros((len(lengths), *values.shape[1:]))
     starts = (lengths.cumsum() - lengths)[lengths > 0]

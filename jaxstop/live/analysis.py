@@ -72,7 +72,7 @@ class Analysis(Result):
     coefficients: np.ndarray  # (K, d)
     standard_errors: np.ndarray  # (K, d)
     policy_coefficients: np.ndarray  # (K, d)
-    """What the learned policy goes by: ``coefficients``, or a fit that allows for drift."""
+    """What the learned policy goes by: ``coefficients``, a fit with drift, or the design's model."""
     best_arm: str | None
     """The arm that looks best for everyone. A critical notice withholds it, and the winner."""
     best_arm_shares: dict[str, float]
@@ -200,6 +200,8 @@ class Analysis(Result):
         after.append(
             sentences.basis(log, self.baseline, self._baseline_named, self.lower_is_better)
         )
+        if self.design and self.design.model.changes_fit:
+            after[-1] += f" {sentences.ABOUT_THE_MODEL}"
         after.append(sentences.next_step(self._advice, self.decision, self.notices))
         if len(effects) <= 2:
             return [decision, *effects, *after]
@@ -323,7 +325,7 @@ def analyze(
     scores = evidence.scores(estimates_propensities)
     effects = averages.average_effects(scores, baseline, alpha)
     gain = averages.personalising_gain(scores, sign, alpha, dropped) if log.varying.any() else None
-    fit = evidence.level_fit.coefficients if evidence.drift.failed else log.coefficients
+    policy = learned.learn(evidence, scores, sign, dropped)
 
     # Check.
     notices = [
@@ -356,12 +358,10 @@ def analyze(
         checks=evidence.checks,
         coefficients=log.coefficients,
         standard_errors=np.where(ordinary.variances(log)[:, None] > 0, errors, np.nan),
-        policy_coefficients=fit,
-        best_arm=learned.best_single_arm(scores, fit, sign, dropped) if trusted else None,
-        best_arm_shares=learned.best_arm_shares(log, sign * fit, dropped)
-        if trusted
-        else dict.fromkeys(log.arm_names, np.nan),
-        estimated_regret=learned.estimated_regret(log, sign * fit),
+        policy_coefficients=policy.coefficients,
+        best_arm=policy.best_arm if trusted else None,
+        best_arm_shares=policy.shares if trusted else dict.fromkeys(log.arm_names, np.nan),
+        estimated_regret=policy.regret,
         gain=gain,
         inference=inference,
         wald=wald,

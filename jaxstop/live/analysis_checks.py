@@ -18,7 +18,7 @@ from jaxstop.notices import analysing
 from jaxstop.notices.notice import Notice
 from jaxstop.parts.design import Design
 from jaxstop.parts.policies import UniformPolicy
-from jaxstop.parts.scales import scale_warnings
+from jaxstop.parts.scales import horizon_warnings, scale_warnings
 
 
 def about_log(log: Log, design: Design | None, history: History | None) -> list[Notice]:
@@ -26,6 +26,8 @@ def about_log(log: Log, design: Design | None, history: History | None) -> list[
     notices = [*log.reading_warnings, *pending_notices(log), *design_notices(log, design)]
     if history and history.overrun:
         notices.append(analysing.ran_past_the_stop(describe_overrun(log, history)))
+    if design and history and history.stop_reason == "horizon":
+        notices += horizon_warnings(design)
     if design is not None and log.rows:
         moments = np.asarray(log.totals.gram).sum(0) / log.rows
         notices += scale_warnings(design, np.sqrt(log.noise_variances), moments)

@@ -80,7 +80,7 @@ def _about_the_policy(experiment: Experiment, history: History) -> list[Notice]:
     closed = {*experiment.retired, *history.dropped_arms}
     if dropped := [name for name in history.dropped_arms if name not in experiment.retired]:
         notices.append(assigning.arms_dropped(dropped))
-    unfitted = np.array(log.arm_names)[~history.fits.ready[-1]].tolist()
+    unfitted = np.array(log.arm_names)[~history.knowledge.fit.ready[-1]].tolist()
     if waited_for := [name for name in unfitted if name not in closed]:
         notices.append(assigning.arms_without_a_fit(waited_for, design.delay))
     return notices

@@ -19,6 +19,10 @@ from jaxstop.notices.phrases import setting
 from jaxstop.parts.design import Design
 from jaxstop.parts.rules.trials import Superiority
 
+ABOUT_THE_MODEL = (
+    "The decision and the learned policy rest on the design's model. The effects and the other "
+    "intervals do not use it."
+)
 VERDICTS = {
     "better": "Better",
     "worse": "Worse",
@@ -60,8 +64,8 @@ def margin_of(design: Design | None) -> float | None:
     """By how much an arm may be worse than the control and still win, if by anything."""
     rules = [design.stop] if design else []
     while rules:
-        if isinstance(rule := rules.pop(), Superiority) and getattr(rule, "margin", None):
-            return float(getattr(rule, "margin"))  # noqa: B009
+        if isinstance(rule := rules.pop(), Superiority) and rule.margin:
+            return float(rule.margin)
         rules += getattr(rule, "rules", ())
     return None
 

@@ -28,6 +28,7 @@ _MEASURES = {
     "Superiority": "how sure it is that the leading arm is the best",
     "Equivalence": "how sure it is that the arms are alike",
     "Futility": "how sure it is that no arm beats the control",
+    "GLR": "the evidence that the leading arm beats each rival",
     "Fixed": "the number of batches",
 }
 

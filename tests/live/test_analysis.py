@@ -153,3 +153,20 @@ def test_the_summary_fits_a_screen_and_the_details_have_the_rest(arms, command, 
     assert "intercept" not in text
     assert "intervals by wald" in command(*call, "--method", "wald")
     assert "Each arm's own fit" in command(*call, "--details")
+
+
+def test_the_recommendation_and_the_saved_policy_follow_the_design_s_model(tmp_path):
+    log = unlogged(drawn_log(even, lambda x, t, a: 2 * a * x[:, 1] + 0.3 * a))
+    design = js.Design(js.UniformPolicy(), js.Fixed(8), 100, 8, model=js.Model(ridge=50.0))
+    analysis = js.analyze(log, design, "aipw", lower_is_better=True)
+    js.save_report(analysis, tmp_path)
+    saved = json.loads((tmp_path / "policy.json").read_text())
+    for arm in (0, 1):
+        x, y = log.contexts[log.arms == arm], log.rewards[log.arms == arm]
+        ridge = np.linalg.solve(x.T @ x + 50 * np.eye(2), x.T @ y)
+        np.testing.assert_allclose(saved["coefficients"][arm], ridge, rtol=1e-6)
+        np.testing.assert_allclose(analysis.coefficients[arm], np.linalg.lstsq(x, y)[0])
+    assert (analysis.best_arm, "the design's model" in analysis.to_text()) == ("a", True)
+    # The model can assign before least squares has a fit.
+    few = js.Experiment(design.replace(policy=js.Thompson(1.0)), log.taking(np.arange(2)).first(1))
+    assert few.probabilities(log.contexts[:5]).sum(1) == pytest.approx(1)

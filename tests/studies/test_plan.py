@@ -223,6 +223,7 @@ def test_a_saved_plan_runs_an_experiment_with_the_users_own_arm_names(command, t
         ("--rates 0.1,0.2 --power 80", "power must be at most 0.999"),
         ("--rates 0.1,0.2 --alpha 0", "alpha must be at least 0.001"),
         ("--rates 0.1,0.2 --policy tomson", "Did you mean 'thompson'"),
+        ("--rates 0.1,0.2 --cap 5", "--pilot"),
         ("--rates 0.1,0.2 --split 1", "one share for each"),
         ("--rates 0.1,0.2 --split 9,1 --policy thompson", "leave out the split"),
         ("--rates 0.2,0.1 --margin 0.1", "wider margin"),

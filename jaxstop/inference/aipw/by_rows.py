@@ -1,13 +1,15 @@
 """aipw's contrasts from a log's rows, whose residuals can be summed by person."""
 
+import itertools
+
 import numpy as np
 
 from jaxstop.data.grouping import blocks
 from jaxstop.inference.aipw.comparison import Comparison
+from jaxstop.inference.aipw.guards import Support
 from jaxstop.inference.aipw.scores import Scores
 from jaxstop.inference.aipw.sequence import Boundary, ends
 from jaxstop.inference.method import Answer
-from jaxstop.inference.rows import sums_by
 from jaxstop.numerics.regression import generalised_inverse
 
 
@@ -36,13 +38,23 @@ class ScoreRegression:
         return self.log.contexts[rows].T, self.scores.values[rows].T[self.arms], weights
 
     def answer(self, weights: np.ndarray, null: float, alpha: float) -> Answer:
-        by_arm = weights[self.arms].T
-        estimate, se = self._estimate(by_arm) if self._is_estimable(by_arm) else (np.nan, np.nan)
-        boundary = Boundary(alpha, self.comparison.progress[-1])
-        lower, upper = map(float, ends(estimate, boundary.multiplier * se))
-        fixed_lower, fixed_upper = map(float, ends(estimate, boundary.fixed_multiplier * se))
-        details = {"se": se, "fixed_lower": fixed_lower, "fixed_upper": fixed_upper}
-        return Answer(estimate, lower, upper, boundary.p_value((estimate - null) / se), details)
+        return self.answers(weights[None], np.array([null]), alpha)[0]
+
+    def answers(self, contrasts: np.ndarray, nulls: np.ndarray, alpha: float) -> list[Answer]:
+        """For contrasts (m, K, d) among these arms, which share one pass over the rows."""
+        weights, boundary = contrasts[:, self.arms], Boundary(alpha, self.comparison.progress[-1])
+        estimable = np.array([self._is_estimable(by_arm.T) for by_arm in weights])
+        estimates, errors = np.full((2, len(weights)), np.nan)
+        if estimable.any():
+            estimates[estimable], errors[estimable] = self._estimate(weights[estimable])
+        answers = []
+        for estimate, se, null in zip(estimates.tolist(), errors.tolist(), nulls, strict=True):
+            lower, upper = map(float, ends(estimate, boundary.multiplier * se))
+            fixed_lower, fixed_upper = map(float, ends(estimate, boundary.fixed_multiplier * se))
+            details = {"se": se, "fixed_lower": fixed_lower, "fixed_upper": fixed_upper}
+            p_value = boundary.p_value((estimate - null) / se)
+            answers.append(Answer(estimate, lower, upper, p_value, details))
+        return answers
 
     def _is_estimable(self, weights: np.ndarray) -> bool:
         """A term may never vary in the batches that are used."""
@@ -50,49 +62,59 @@ class ScoreRegression:
         missed = (self.gram @ (self.inverse @ weights) - weights) / scale
         return bool(np.abs(missed).max() <= 1e-3 * np.abs(weights / scale).max())
 
-    def _estimate(self, weights: np.ndarray) -> tuple[float, float]:
-        """Σ ``weights`` · coefficients, both (d, arms), and its sandwich error."""
+    def _estimate(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Σ ``weights`` · coefficients, for weights (m, arms, d), and its sandwich error."""
         log, comparison = self.log, self.comparison
-        centre = self.scores.centre if weights.sum(1).any() else 0
-        coefficients = self.fits + centre * self.fit_of_one[:, None]
+        cancels = not weights.sum(1).any()
+        centre = 0 if cancels else self.scores.centre
+        coefficients = (self.fits + centre * self.fit_of_one[:, None]).T
         # Two arms' difference is one regression, of the difference of their scores.
-        is_difference = len(self.arms) == 2 and not weights.sum(1).any()
+        is_difference = cancels and len(self.arms) == 2
         mixing = np.array([[1.0, -1.0]]) if is_difference else np.eye(len(self.arms))
-        directions = (self.inverse @ weights).T[: len(mixing)]
-        scale = np.sqrt(np.einsum("ki,ij,kj->k", directions, self.gram, directions))[:, None]
-        errors, squares = np.zeros(len(log.arms)), np.zeros((len(log.batch_names), len(mixing)))
-        fourths = np.zeros(len(mixing))
+        directions = weights[:, : len(mixing)] @ self.inverse
+        # Influences of about 1 have fourth powers that neither overflow nor vanish.
+        scale = np.sqrt(((directions @ self.gram) * directions).sum((1, 2)))
+        directions = directions / scale[:, None, None]
+        variance, fourths = np.zeros(len(weights)), np.zeros(directions.shape[:2])
+        squares, implied = np.zeros(fourths.shape), np.zeros(weights.shape[:2])
+        by_person = np.zeros((len(weights), 0 if log.units is None else log.units.max() + 1))
         for rows in blocks(len(log.arms)):
-            contexts, values, batch_weights = self._block(rows)
-            influence = directions @ contexts * batch_weights
-            misfit = mixing @ coefficients.T @ contexts - mixing @ values
-            errors[rows] = (influence * (misfit - centre)).sum(0)
-            sizes, batches = (influence / scale) ** 2, log.batches[rows]
-            counted, starts = (
-                sizes * log.weights[rows],
-                np.flatnonzero(np.diff(batches, prepend=-1)),
-            )
-            squares[batches[starts]] += np.add.reduceat(counted, starts, 1).T
-            fourths += np.einsum("kn,kn->k", counted, sizes)
-        if log.units is None:
-            variance = log.weights @ np.square(errors, out=errors)
-        else:
-            variance = (sums_by(log, log.units, errors) ** 2).sum()
+            (contexts, values, batch_weights), counts = self._block(rows), log.weights[rows]
+            influence = directions.reshape(-1, len(contexts)) @ (contexts * batch_weights)
+            influence = influence.reshape(*fourths.shape, -1)
+            misfit = mixing @ coefficients @ contexts - mixing @ values - centre
+            errors = np.einsum("mkn,kn->mn", influence, misfit)
+            if log.units is None:
+                variance += np.square(errors, out=errors) @ counts
+            else:
+                for totals, row_errors in zip(by_person, errors, strict=True):
+                    np.add.at(totals, log.units[rows], row_errors * counts)
+            sizes = np.square(influence, out=influence)
+            noise = comparison.mean_inverses.T.take(log.batches[rows], axis=1) * counts
+            implied += np.einsum("mkn,kn->mk", sizes, noise)
+            squares += sizes @ counts
+            fourths += np.square(sizes, out=sizes) @ counts
         units = log.batch_sizes @ comparison.used
-        variance *= (units - 1) / max(units - len(weights), 1)
-        evenness = squares.sum(0) ** 2 / (units * fourths)
-        implied = (squares * scale.T**2 * comparison.mean_inverses).cumsum(0)
-        se = comparison.support.standard_error(variance, implied, evenness)[-1]
-        return float((weights * coefficients).sum()), float(se)
+        variance += np.einsum("mp,mp->m", by_person, by_person)
+        variance *= (units - 1) / max(units - log.shape[1], 1)
+        last = Support(*(part[-1:] for part in comparison.support[:4]), log.is_binary)
+        se = last.standard_error(variance, implied, squares**2 / (units * fourths))
+        return (weights * coefficients).sum((1, 2)), se * scale
+
+
+def answer_contrasts(
+    scores: Scores, contrasts: np.ndarray, nulls: np.ndarray, alpha: float
+) -> list[Answer]:
+    answers, involved = [], [tuple(np.flatnonzero(arms).tolist()) for arms in contrasts.any(2)]
+    for arms, group in itertools.groupby(range(len(contrasts)), involved.__getitem__):
+        places = list(group)
+        answers += ScoreRegression(scores, arms).answers(contrasts[places], nulls[places], alpha)
+    return answers
 
 
 def joint_p_value(scores: Scores, point: np.ndarray, alpha: float) -> float:
     """Bonferroni's bound over the coefficients, which lets each arm use its own batches."""
-    p_values = []
-    for arm, nulls in enumerate(point):
-        regression = ScoreRegression(scores, (arm,))
-        for term, null in enumerate(nulls):
-            weights = np.zeros(point.shape)
-            weights[arm, term] = 1
-            p_values.append(regression.answer(weights, null, alpha / point.size).p_value)
+    contrasts = np.eye(point.size).reshape(-1, *point.shape)
+    answers = answer_contrasts(scores, contrasts, point.ravel(), alpha / point.size)
+    p_values = [answer.p_value for answer in answers]
     return float(np.minimum(point.size * np.fmin.reduce(p_values), 1))

@@ -78,10 +78,13 @@ def score_units(log: Log, propensities: Propensities, horizon: float | None = No
         state = compiled(Predictor.empty, arms, terms, 1)()
     for block in scan_log(_predict_batch, None, state, log, np.zeros(log.shape)):
         state, at = block.state, block.rows
-        predictions[at], levels, residuals[at] = (part[block.present] for part in block.kept[:3])
+        # A long batch has a block to itself, and a slice of that is quicker than a mask.
+        present = (0, slice(at.stop - at.start)) if len(block.present) == 1 else block.present
+        predictions[at], levels, residuals[at] = (part[present] for part in block.kept[:3])
         averages[block.batches] = block.kept[3][: len(averages[block.batches])]
-        np.add(predictions[at], levels[:, None], out=values[at])
-        values[at][np.arange(len(levels)), log.arms[at]] += residuals[at] / propensities.given[at]
+        corrections = residuals[at] / propensities.given[at]
+        for arm in range(arms):
+            values[at, arm] = predictions[at, arm] + levels + (log.arms[at] == arm) * corrections
     if log.batch_sizes[0] == 1:
         # A first unit on its own has nothing to be compared with.
         means = np.vstack([np.full(arms, np.inf), propensities.mean_inverses[1:]])
