@@ -24,6 +24,11 @@ class Contrast:
     - ``Contrast(weights=w)`` is Σ w·β, with one row of ``w`` for each arm.
 
     Without ``term`` or ``at``, the first term is meant. ``name`` is shown in place of the term.
+
+    >>> import jaxstop as js
+    >>> log = js.Log.from_arrays([[1]] * 4, ["A", "A", "B", "B"], [1, 2, 4, 5], [1] * 4)
+    >>> js.Contrast("B", "A").matrix(log).tolist()
+    [[-1.0], [1.0]]
     """
 
     arm: Any = None

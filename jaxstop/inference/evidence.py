@@ -12,7 +12,8 @@ from jaxstop.inference.aipw import overlap
 from jaxstop.inference.aipw.scores import Scores, score_units, with_curved_predictions
 from jaxstop.inference.checks.assignment import check_logged, check_policy
 from jaxstop.inference.checks.check import Check, not_run
-from jaxstop.inference.checks.mean import LevelFit, check_curvature, check_drift, fit_with_levels
+from jaxstop.inference.checks.mean import check_curvature, check_drift, fit_with_period_levels
+from jaxstop.inference.fixed_effects import LevelFit
 from jaxstop.inference.rows import SMALL_BATCH
 from jaxstop.parts.design import Design
 
@@ -62,7 +63,7 @@ class Evidence:
 
     @functools.cached_property
     def level_fit(self) -> LevelFit:
-        return fit_with_levels(self.log)
+        return fit_with_period_levels(self.log)
 
     @functools.cached_property
     def drift(self) -> Check:

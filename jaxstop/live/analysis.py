@@ -20,13 +20,13 @@ from jaxstop.inference.checks.check import Check
 from jaxstop.inference.checks.sample_ratio import Split, check_sample_ratio, meant_shares
 from jaxstop.inference.infer import Request, conclude, gather
 from jaxstop.inference.method import Method
+from jaxstop.inference.replay.winner import WinnerEffect, winner_effect
 from jaxstop.inference.result import Inference, draw_intervals, intervals_height
 from jaxstop.inference.wald import Wald
 from jaxstop.live import analysis_checks, learned, sentences
 from jaxstop.live.forecast import Forecast, forecast
 from jaxstop.live.panels import draw_allocation, draw_effects, draw_verdicts
 from jaxstop.live.recommendation import Recommendation, recommend
-from jaxstop.notices import reading
 from jaxstop.notices.notice import Notice, option
 from jaxstop.parts.design import Design, check_design
 from jaxstop.parts.estimator import Estimator
@@ -61,7 +61,9 @@ class Analysis(Result):
     stop_reason: str | None
     """The kind of the rule that fired, or ``"horizon"``."""
     winner: str | None
-    """The arm that a superiority rule named."""
+    """The arm that the rule named."""
+    winner_effect: WinnerEffect | None
+    """Its effect, given that it won at this batch."""
     dropped_arms: tuple[str, ...]
     """Those that the design dropped, and those retired by hand."""
     forecast: Forecast | None
@@ -72,7 +74,7 @@ class Analysis(Result):
     coefficients: np.ndarray  # (K, d)
     standard_errors: np.ndarray  # (K, d)
     policy_coefficients: np.ndarray  # (K, d)
-    """What the learned policy goes by: ``coefficients``, a fit with drift, or the design's model."""
+    """What the learned policy goes by: ``coefficients``, a fit with drift, or the model's."""
     best_arm: str | None
     """The arm that looks best for everyone. A critical notice withholds it, and the winner."""
     best_arm_shares: dict[str, float]
@@ -143,6 +145,7 @@ class Analysis(Result):
             "stop_batch": self.stop_batch,
             "stop_reason": self.stop_reason,
             "winner": self.winner,
+            "winner_effect": self.winner_effect and self.winner_effect.to_dict(),
             "dropped_arms": self.dropped_arms,
             "forecast": self.forecast and self.forecast._asdict(),
             "effects": [effect._asdict() for effect in self.effects],
@@ -193,8 +196,10 @@ class Analysis(Result):
     def _summary(self) -> list[str | Table]:
         log, (decision, *effects) = self.log, self.headline
         trusted, after = self.best_arm is not None, []
+        about_winner = sentences.winner_effect(log, self.winner_effect, self.inference.level)
         if not sentences.margin_of(self.design):
-            after += sentences.about_winner(self.winner, self.effects, self.notices)
+            about_winner += sentences.about_winner(self.winner, self.effects, self.notices)
+        after += [" ".join(about_winner)] if about_winner else []
         if self.gain is not None and trusted:
             after.append(sentences.gain(log, self.gain))
         after.append(
@@ -321,6 +326,8 @@ def analyze(
     if method != "wald" and method is not ordinary:
         with reporting(progress, "Analysing") as report:
             inference = conclude(evidence, request, method, report)
+        if method is None and inference.method == "wald":
+            inference = wald = dataclasses.replace(wald, reason=inference.reason)
     errors = np.sqrt(np.diagonal(ordinary.covariance(log), 0, 1, 2))
     scores = evidence.scores(estimates_propensities)
     effects = averages.average_effects(scores, baseline, alpha)
@@ -333,13 +340,12 @@ def analyze(
         *analysis_checks.about_log(log, design, history),
         *analysis_checks.about_effects(evidence, scores, effects, inference.method),
         *analysis_checks.about_tails(evidence, sign),
-        *(
-            text if isinstance(text, Notice) else reading.log_note(text)
-            for text in inference.warnings
-        ),
+        *inference.warnings,
     ]
+    trusted = not any(notice.severity == "critical" for notice in notices)
+    given_win = winner_effect(evidence, baseline, request.level, seed) if trusted else None
+    notices += given_win.notices if given_win else ()
     notices = sorted(dict.fromkeys(notices), key=lambda notice: notice.severity != "critical")
-    trusted = sentences.why_withheld(notices) is None
 
     # The analysis words itself when it is shown.
     return Analysis(
@@ -350,6 +356,7 @@ def analyze(
         stop_batch=history.stop_batch if history else None,
         stop_reason=history.stop_reason if history else None,
         winner=history.winner if history and trusted else None,
+        winner_effect=given_win,
         dropped_arms=tuple(arm for arm in log.arm_names if arm in dropped),
         forecast=to_go,
         baseline=log.arm_names[baseline],

@@ -11,6 +11,7 @@ from jaxstop.engine.history import History
 from jaxstop.inference.aipw.effects import Effect, Gain
 from jaxstop.inference.checks.check import Check
 from jaxstop.inference.method import name_batch
+from jaxstop.inference.replay.winner import WinnerEffect
 from jaxstop.inference.wald import Wald
 from jaxstop.live.forecast import Forecast
 from jaxstop.live.recommendation import Recommendation
@@ -199,6 +200,21 @@ def short_effects_table(
     return Table(["arm", against, "difference", f"{100 * level:g}% interval", "lift"], rows)
 
 
+def winner_effect(log: Log, given_win: WinnerEffect | None, level: float) -> list[str]:
+    if given_win is None or not math.isfinite(given_win.upper - given_win.lower):
+        return []
+    numbers = _Numbers(log, given_win.estimate, given_win.lower, given_win.upper)
+    interval = f"{100 * level:g}% interval {numbers.lower} to {numbers.upper}"
+    estimate = (
+        "an unknown amount" if math.isnan(given_win.estimate) else numbers.estimate + numbers.unit
+    )
+    size = f"{estimate} ({interval})"
+    return [
+        f"A winner tends to look better than it is. Given that it won, {given_win.arm!r} differs "
+        f"from {given_win.baseline!r} by {size}."
+    ]
+
+
 def about_winner(
     winner: str | None, effects: Sequence[Effect], notices: Sequence[Notice]
 ) -> list[str]:
@@ -209,7 +225,7 @@ def about_winner(
     if not any(winner in (each.arm, each.baseline) for each in unclear):
         return []
     return [
-        "The winner was named at the design's own risk of error. The intervals above ask for more "
+        "The winner was named at the design's own risk of error. The first intervals ask for more "
         "evidence, because they must hold whenever you stop."
     ]
 

@@ -101,6 +101,8 @@ def decision(analysis: Analysis) -> Statement:
         later = len(analysis.path) - analysis.stop_batch
         more = f" It has run on for {counted(later, 'batch', 'batches')}." * bool(later)
         margin = sentences.margin_of(analysis.design)
+        if analysis.winner and not margin:
+            more = f" The winner is {named([analysis.winner])}.{more}"
         if analysis.stop_reason == "superiority" and (margin or analysis.winner is None):
             cause = "Its stopping rule was met"
         elif analysis.stop_reason == "superiority" and analysis._advice.rivals:

@@ -15,6 +15,7 @@ from jaxstop.base.results import Table
 from jaxstop.base.storage import write_together
 from jaxstop.base.wording import cell_text, printable
 from jaxstop.files.saved_designs import design_text
+from jaxstop.live import sentences
 from jaxstop.live.analysis import Analysis
 from jaxstop.live.policy_file import LearnedPolicy
 from jaxstop.parts.design import Design
@@ -123,6 +124,9 @@ def _content(analysis: Analysis, policy: LearnedPolicy) -> dict[str, Any]:
         "decision": findings.decision(analysis),
         "advice": findings.advice(analysis),
         "effects": [findings.effect_row(e, amounts, axis, analysis) for e in effects],
+        "winner_effect": sentences.winner_effect(
+            log, analysis.winner_effect, analysis.inference.level
+        ),
         "effect_ticks": axis.ticks(lambda value: short(amounts.factor * value)),
         "effect_panels": timelines.effect_panels(analysis, amounts),
         "stop_chart": design and timelines.stop_chart(analysis),

@@ -9,7 +9,7 @@ from scipy import stats
 
 import jaxstop as js
 from jaxstop.inference.advice import default_method
-from jaxstop.inference.checks.mean import check_curvature, fit_with_levels
+from jaxstop.inference.checks.mean import check_curvature, fit_with_period_levels
 from jaxstop.inference.evidence import Evidence
 from tests.inference.bandits import bandit_log, drawn_log, given_only, unlogged
 
@@ -63,11 +63,10 @@ def test_the_fit_with_levels_is_least_squares_with_a_dummy_for_each_batch():
     log = bandit_log(0, trend)
     by_arm = [log.contexts * (log.arms == arm)[:, None] for arm in (0, 1)]
     expected = sm.OLS(log.rewards, np.hstack([*by_arm, np.eye(10)[log.batches, 1:]])).fit()
-    found = fit_with_levels(log)
-    rows = np.flatnonzero(log.arms == 1)
-    np.testing.assert_allclose(found.residuals(log, 1, rows), expected.resid[rows], atol=1e-9)
+    found = fit_with_period_levels(log)
+    np.testing.assert_allclose(found.residuals, expected.resid, atol=1e-8)
     np.testing.assert_allclose(
-        [-1, 1] @ found.coefficients, [-1, 1] @ expected.params[:4].reshape(2, 2)
+        [-1, 1] @ found.coefficients, [-1, 1] @ expected.params[:4].reshape(2, 2), atol=1e-8
     )
 
 
@@ -87,7 +86,7 @@ def test_curvature_in_a_long_log_is_the_score_test_of_the_added_square(people):
         statistics.append(scores.sum() ** 2 / variance)
     expected = 2 * stats.chi2.sf(max(statistics), 1)
     assert expected < 1
-    assert check_curvature(log, fit_with_levels(log)).p_value == pytest.approx(expected)
+    assert check_curvature(log, fit_with_period_levels(log)).p_value == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("prepare", [lambda log: log, given_only])

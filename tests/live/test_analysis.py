@@ -170,3 +170,16 @@ def test_the_recommendation_and_the_saved_policy_follow_the_design_s_model(tmp_p
     # The model can assign before least squares has a fit.
     few = js.Experiment(design.replace(policy=js.Thompson(1.0)), log.taking(np.arange(2)).first(1))
     assert few.probabilities(log.contexts[:5]).sum(1) == pytest.approx(1)
+
+
+def test_the_winner_s_corrected_effect_is_in_the_text_the_json_and_the_report(tmp_path):
+    design = js.Design(js.UniformPolicy(), js.Superiority(0.99), 100, 8)
+    log = unlogged(drawn_log(even, lambda x, t, a: 0.3 * a, terms=1))
+    log = log.first(js.analyze(log.first(8), design, "aipw").stop_batch)
+    analysis = js.analyze(log, design, "aipw")
+    given_win = analysis.to_dict()["winner_effect"]
+    assert (given_win["arm"], given_win["baseline"]) == ("b", "a")
+    assert given_win["lower"] < given_win["estimate"] < analysis.effects[0].estimate
+    assert "Given that it won" in analysis.to_text()
+    assert "Given that it won" in js.save_report(analysis, tmp_path).read_text(encoding="utf-8")
+    assert js.analyze(log).to_dict()["winner_effect"] is None

@@ -5,7 +5,6 @@ not occurred, and the arm's variance misses uneven noise and people with many ro
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -14,6 +13,7 @@ from jaxstop.base.checks import listed
 from jaxstop.data.grouping import blocks, blocks_by_group, columns_at
 from jaxstop.data.log import Log
 from jaxstop.inference.checks.check import ALARM, Check, judged, not_run
+from jaxstop.inference.fixed_effects import LevelFit, fit_with_levels
 from jaxstop.inference.rows import (
     SMALL_BATCH,
     batch_sums,
@@ -29,41 +29,12 @@ _MOST_MULTIPLIED = 6
 """The products of only this many terms are tried, since their number grows as its square."""
 
 
-class LevelFit(NamedTuple):
-    """Least squares with a level for each period beside β."""
-
-    coefficients: np.ndarray  # (K, d), at the average level
-    levels: np.ndarray  # (batches,)
-
-    def residuals(self, log: Log, arm: int, rows: np.ndarray) -> np.ndarray:
-        """Of some ``rows`` of one arm."""
-        restored = (log.coefficients - self.coefficients)[arm] @ columns_at(log.contexts, rows)
-        return np.asarray(log.residuals[rows] + restored - self.levels[log.batches[rows]])
+def _least_units(log: Log) -> float:
+    return max(SMALL_BATCH, log.rows / _MOST_PERIODS)
 
 
-def _periods(log: Log) -> np.ndarray:
-    return np.asarray(periods(log, max(SMALL_BATCH, log.rows / _MOST_PERIODS)))
-
-
-def fit_with_levels(log: Log) -> LevelFit:
-    period = _periods(log)
-    units, starts = (
-        np.bincount(period, log.batch_sizes),
-        np.flatnonzero(np.diff(period, prepend=-1)),
-    )
-    cells = np.stack(
-        [np.add.reduceat(cell_sums(log, term), starts).T for term in log.contexts.T], -1
-    )
-    solved = cells @ log.inverse_grams
-    shares = np.sqrt(np.outer(units, units))
-    information = (np.diag(units) - np.einsum("kpi,kqi->pq", solved, cells)) / shares
-    values, axes = np.linalg.eigh(information)
-    # A level that the arms' own coefficients can mimic is left at 0.
-    inverse = (axes / np.where(values > 1e-6, values, np.inf)) @ axes.T / shares
-    levels = inverse @ np.bincount(period, batch_sums(log, log.residuals))
-    levels -= units @ levels / log.rows
-    shift = np.einsum("kpi,p->ki", solved, levels)
-    return LevelFit(log.coefficients - shift, levels[period])
+def fit_with_period_levels(log: Log) -> LevelFit:
+    return fit_with_levels(log, _least_units(log))
 
 
 def _seen_variances(
@@ -85,7 +56,7 @@ def check_drift(log: Log) -> Check:
     """Whether the residuals differ between periods, or follow a trend."""
     if log.looks is not None:
         return not_run("drift", "Drift was not checked: these running totals do not show it.")
-    period = _periods(log)
+    period = periods(log, _least_units(log))
     if not period.any() or not log.residuals.any():
         return not_run("drift", "Drift was not checked: that takes more batches, and some noise.")
     residuals = log.residuals - log.weights @ log.residuals / log.rows
@@ -128,7 +99,7 @@ def _bend_p_values(log: Log, fit: LevelFit) -> Iterator[tuple[float, str]]:
     )
     for arm, rows in blocks_by_group(log.arms):
         roots = np.sqrt(log.weights[rows])
-        columns, residuals = _with_bends(log, rows), fit.residuals(log, arm, rows)
+        columns, residuals = _with_bends(log, rows), fit.residuals[rows]
         columns *= roots
         grams[arm] += columns @ columns.T
         squares[arm] += log.weights[rows] @ residuals**2
@@ -158,7 +129,7 @@ def _by_people(log: Log, fit: LevelFit, arm: int) -> np.ndarray:
     edges, variance = np.append(starts, len(rows)), np.zeros(())
     for block in blocks(len(starts)):
         some = rows[edges[block.start] : edges[min(block.stop, len(starts))]]
-        scores = _with_bends(log, some) * (fit.residuals(log, arm, some) * log.weights[some])
+        scores = _with_bends(log, some) * (fit.residuals[some] * log.weights[some])
         totals = np.add.reduceat(scores, starts[block] - starts[block.start], 1)
         variance = variance + totals @ totals.T
     return variance
