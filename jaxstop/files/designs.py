@@ -282,5 +282,11 @@ def _changed(content: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, A
 
 
 def load_design(path: str | os.PathLike[str]) -> Design:
-    """Read a design file (TOML)."""
+    """Read a design file (TOML).
+
+    >>> import jaxstop as js
+    >>> js.save_design(js.Design(js.Thompson(), js.Threshold(0.02), 100, 30), "design.toml")
+    >>> js.load_design("design.toml").stop.k
+    0.02
+    """
     return DesignFile(path).build()

@@ -81,7 +81,13 @@ def _problem_content(problem: World, folder: Path) -> dict[str, Any]:
 
 
 def save_design(design: Design, path: str | os.PathLike[str]) -> None:
-    """Write a design file that :func:`load_design` reads back."""
+    """Write a design file that :func:`load_design` reads back.
+
+    >>> import jaxstop as js
+    >>> js.save_design(js.Design(js.TopTwo(), js.GLR(delta=0.05), 100, 30), "design.toml")
+    >>> js.load_design("design.toml").stop.threshold
+    'proved'
+    """
     write_atomically(Path(path), design_text(design, Path(path).parent).encode())
 
 

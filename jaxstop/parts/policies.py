@@ -60,6 +60,14 @@ class Policy(Component):
         control_share: the first arm always gets this share, and is never dropped.
         drop_below: an arm is dropped for good once its chance of being best is below this at
             every context.
+
+    >>> import jax, jaxstop as js
+    >>> class Softmax(js.Policy):
+    ...     temperature: float = 0.2
+    ...     def probabilities(self, contexts, fit, batch):
+    ...         return jax.nn.softmax(fit.predict(contexts) / self.temperature, axis=1)
+    >>> Softmax(clip=0.1).temperature
+    0.2
     """
 
     clip: Schedule = field(default=0.0, kw_only=True)
@@ -130,7 +138,12 @@ class Policy(Component):
 
 
 class UniformPolicy(Policy):
-    """An ordinary randomised trial: even shares, or shares in proportion to ``shares``."""
+    """An ordinary randomised trial: even shares, or shares in proportion to ``shares``.
+
+    >>> import jaxstop as js
+    >>> js.UniformPolicy(shares=[2, 1, 1]).shares.tolist()
+    [2.0, 1.0, 1.0]
+    """
 
     shares: ArrayLike | list[float] | None = field(default=None, kw_only=True)
 
@@ -154,7 +167,12 @@ class UniformPolicy(Policy):
 
 
 class EpsilonGreedy(Policy):
-    """The best-looking arm, except for a share ``epsilon`` spread evenly over all arms."""
+    """The best-looking arm, except for a share ``epsilon`` spread evenly over all arms.
+
+    >>> import jaxstop as js
+    >>> js.EpsilonGreedy(js.Decay(start=0.5, power=0.3, floor=0.05)).get("epsilon.floor")
+    0.05
+    """
 
     epsilon: Schedule = 0.1
 
@@ -177,7 +195,14 @@ class EpsilonGreedy(Policy):
 
 
 class UCB(Policy):
-    """The arm with the largest xᵀβ̂ + c·√(xᵀG⁻¹x)."""
+    """The arm with the largest xᵀβ̂ + c·√(xᵀG⁻¹x).
+
+    Under ``Model(ridge=1)`` it is LinUCB (Li, Chu, Langford and Schapire 2010).
+
+    >>> import jaxstop as js
+    >>> js.UCB(c=2, clip=0.05).c
+    2.0
+    """
 
     c: Schedule = 1.0
 
@@ -232,6 +257,10 @@ class EXP3(Policy):
 
     Its state is each arm's summed reward over the chance of having been chosen. An arm's
     probability goes with exp(``rate`` × that), apart from a share ``gamma`` that is spread evenly.
+
+    >>> import jaxstop as js
+    >>> js.EXP3(rate=0.02).gamma
+    0.1
     """
 
     rate: float = 0.01

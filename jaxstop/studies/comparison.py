@@ -27,7 +27,13 @@ _MARKERS = "os^Dv<>"
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Comparison(Result):
-    """The ``simulations`` of several designs by name. :func:`compare` makes one."""
+    """The ``simulations`` of several designs by name. :func:`compare` makes one.
+
+    >>> import jaxstop as js
+    >>> design = js.Design(js.Thompson(), js.Fixed(2), 50, 2, js.Problem([[0.0], [2.0]]))
+    >>> js.compare({"mine": design}, 2).to_frame().samples.tolist()
+    [100.0]
+    """
 
     simulations: dict[str, Simulation]
 

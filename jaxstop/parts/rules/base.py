@@ -18,7 +18,13 @@ from jaxstop.parts.schedules import Schedule
 
 
 class Progress(NamedTuple):
-    """The experiment after its latest batch, as a rule sees it."""
+    """The experiment after its latest batch, as a rule sees it.
+
+    >>> import jaxstop as js
+    >>> class Precise(js.Rule):
+    ...     def compare(self, progress: js.Progress):
+    ...         return progress.fit.covariance()[:, 0, 0].sum() ** 0.5, 0.15
+    """
 
     batch: Array  # the number of batches so far
     fit: Fit
@@ -178,11 +184,21 @@ class Joined(Rule):
 
 
 class AnyOf(Joined):
-    """Fires when any of ``rules`` does. Also written ``a | b``."""
+    """Fires when any of ``rules`` does. Also written ``a | b``.
+
+    >>> import jaxstop as js
+    >>> type(js.Threshold(0.02) | js.Fixed(10)) is js.AnyOf
+    True
+    """
 
 
 class AllOf(Joined):
-    """Fires when all of ``rules`` do in the same batch. Also written ``a & b``."""
+    """Fires when all of ``rules`` do in the same batch. Also written ``a & b``.
+
+    >>> import jaxstop as js
+    >>> (js.Threshold(0.02) & js.Fixed(3)).get("rules.1.batches")
+    3
+    """
 
 
 def flat_rules(rule: Rule) -> list[Rule]:

@@ -67,7 +67,15 @@ class VarianceRule(NoiseRule):
 
 
 class Threshold(VarianceRule):
-    """Stop once every arm's ‖S‖ is at most ``k``, so that √k bounds every standard error."""
+    """Stop once every arm's ‖S‖ is at most ``k``, so that √k bounds every standard error.
+
+    S = G⁻¹·RSS/N estimates the covariance of an arm's coefficients. The rule is from
+    Cui (2025), *Early Stopping in Contextual Bandits and Inferences*.
+
+    >>> import jaxstop as js
+    >>> js.Threshold(k=0.1**2, sigma="pooled").norm
+    'spectral'
+    """
 
     k: float
 
@@ -86,7 +94,14 @@ class Threshold(VarianceRule):
 
 
 class OpportunityCost(VarianceRule):
-    """Stop once the latest batch lowered no arm's ‖S‖ by more than ``c_prime``."""
+    """Stop once the latest batch lowered no arm's ‖S‖ by more than ``c_prime``.
+
+    S is as for :class:`Threshold`. The rule is from Cui (2025).
+
+    >>> import jaxstop as js
+    >>> js.OpportunityCost(c_prime=0.001, patience=2).patience
+    2
+    """
 
     c_prime: float
 
@@ -111,6 +126,10 @@ class ExpectedRegret(NoiseRule):
 
     The regret is averaged over the latest batch's contexts, or over the latest few batches when
     they have fewer than 100 units.
+
+    >>> import jaxstop as js
+    >>> js.ExpectedRegret(r=0.003).replace(growth=0.5).growth
+    0.5
     """
 
     r: float

@@ -20,7 +20,12 @@ class PlannedRule(Rule):
 
 
 class Fixed(PlannedRule):
-    """Stop after ``batches`` batches. Without it, run to the design's ``max_batches``."""
+    """Stop after ``batches`` batches. Without it, run to the design's ``max_batches``.
+
+    >>> import jaxstop as js
+    >>> js.Fixed(batches=8).batches
+    8
+    """
 
     batches: int | None = None
 
@@ -58,7 +63,14 @@ class BoundRule(PlannedRule):
 
 
 class PredeterminedThreshold(BoundRule):
-    """Stop once the bound on regret is at most ``k``."""
+    """Stop once Cui's (2025) bound on regret, K′·(units·clip²)^(−(1 + λ)/2), is at most ``k``.
+
+    ``k_prime`` is K′, which :func:`fit_k_prime` finds, and ``margin_exponent`` is λ.
+
+    >>> import jaxstop as js
+    >>> js.PredeterminedThreshold(k=0.01, k_prime=2).margin_exponent
+    1.0
+    """
 
     k: float
 
@@ -72,9 +84,14 @@ class PredeterminedThreshold(BoundRule):
 
 
 class PredeterminedOpportunityCost(BoundRule):
-    """Stop once the next batch would lower the bound by no more than it costs.
+    """Stop once the next batch would lower Cui's (2025) bound by no more than it costs.
 
-    One unit costs ``c``, which is the design's ``unit_cost`` unless given.
+    The bound is that of :class:`PredeterminedThreshold`. One unit costs ``c``, which is the
+    design's ``unit_cost`` unless given.
+
+    >>> import jaxstop as js
+    >>> js.PredeterminedOpportunityCost(c=1e-5, k_prime=2).c
+    1e-05
     """
 
     c: float | None = None

@@ -63,6 +63,10 @@ class Superiority(TrialRule):
     A ``margin`` makes it a test of non-inferiority: the control counts as that much worse than it
     looks, so another arm wins once it is shown to be no more than ``margin`` behind. If it is
     shown to be further behind, the rule fires and names no arm.
+
+    >>> import jaxstop as js
+    >>> round(float(js.Superiority(0.975, shape=0.5).boundary(share=0.25)), 2)
+    3.92
     """
 
     probability: float
@@ -124,7 +128,12 @@ class MarginRule(TrialRule):
 
 
 class Equivalence(MarginRule):
-    """Stop once all open arms lie within ``margin`` of each other with ``probability``."""
+    """Stop once all open arms lie within ``margin`` of each other with ``probability``.
+
+    >>> import jaxstop as js
+    >>> js.Equivalence(margin=0.05, probability=0.9).margin
+    0.05
+    """
 
     def validate(self) -> None:
         super().validate()
@@ -138,7 +147,12 @@ class Equivalence(MarginRule):
 
 
 class Futility(MarginRule):
-    """Stop once, with ``probability``, no open arm beats the first by ``margin``."""
+    """Stop once, with ``probability``, no open arm beats the first by ``margin``.
+
+    >>> import jaxstop as js
+    >>> js.Futility(margin=0.02, probability=0.9, min_batches=3).min_batches
+    3
+    """
 
     def validate(self) -> None:
         super().validate()
