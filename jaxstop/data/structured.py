@@ -1,6 +1,5 @@
 """Fits with more structure than each arm's least squares: a ridge, or one θ for all arms."""
 
-from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import jax
@@ -88,22 +87,22 @@ def _squared(root: Array) -> Array:
     return einsum("kip,kjp->kij", root, root)
 
 
-def _solved(
-    step: Callable[[Array, Array], Array], start: Array, lift: Any, sums: Statistics, origin: Array
-) -> Array:
-    """Two Newton steps from zero, of which the second restores the digits that the first lost.
+def _only_zeros(sums: Statistics, levelled: bool) -> Array:
+    """The arms whose Xᵀy is exactly 0, whatever rounding has left in their sums."""
+    if sums.lowest is None or levelled:
+        return sums.counts == 0
+    return (sums.counts == 0) | ((sums.lowest == 0) & (sums.highest == 0))  # type: ignore[no-any-return]
 
-    A simulation's origin is the truth. Starting there would let its rounding errors order the
-    arms about which nothing is known yet.
+
+def _score_at(sums: Statistics, origin: Array, only_zeros: Array, beta: Array) -> Array:
+    """Each arm's Xᵀ(y − Xβ).
+
+    The fits take two Newton steps from zero, of which the second restores lost digits. One step
+    from the origin would do, but a simulation's origin is the truth, whose rounding errors would
+    then order the arms about which nothing is known yet.
     """
-    silent = sums.counts == 0
-    if sums.lowest is not None:
-        silent |= (sums.lowest == 0) & (sums.highest == 0)
-    origin, score = (jnp.where(silent[:, None], 0, part) for part in (origin, sums.score))
-    estimate = start
-    for _ in range(2):
-        estimate += step(estimate, score - solve(sums.gram, lift(estimate) - origin))
-    return estimate
+    origin, score = (jnp.where(only_zeros[:, None], 0, part) for part in (origin, sums.score))
+    return score - solve(sums.gram, beta - origin)
 
 
 def _residuals(
@@ -114,38 +113,36 @@ def _residuals(
     return rss, jnp.maximum(sums.counts - (sums.gram * inverse_gram).sum((1, 2)), 0)
 
 
-def fit_ridge(sums: Statistics, origin: Array, ridge: Array) -> RidgeFit:
+def fit_ridge(sums: Statistics, origin: Array, ridge: Array, levelled: bool) -> RidgeFit:
     """Each arm's (G + diag(``ridge``))⁻¹·Xᵀy, from sums around ``origin`` (K, d)."""
     inverse, regular = jax.vmap(invert)(sums.gram + jnp.diag(ridge)[None])
-
-    def step(beta: Array, score: Array) -> Array:
-        return solve(inverse, score - ridge[None] * beta)
-
-    coefficients = _solved(step, jnp.zeros_like(origin), lambda beta: beta, sums, origin)
+    coefficients, only_zeros = jnp.zeros_like(origin), _only_zeros(sums, levelled)
+    for _ in range(2):
+        score = _score_at(sums, origin, only_zeros, coefficients)
+        coefficients += solve(inverse, score - ridge[None] * coefficients)
     rss, freedom = _residuals(sums, origin, coefficients, inverse)
+    rss = jnp.where(only_zeros, 0, rss)
     varied = (rss > 0) & (freedom >= 1)
     if sums.lowest is not None:
-        rss = jnp.where((sums.lowest == 0) & (sums.highest == 0), 0, rss)
         varied &= sums.highest > sums.lowest
         varied |= borrows_variance(sums, jnp.where(varied, rss, 0))
     parts = (coefficients, sums.gram, inverse, sums.counts, rss, regular, varied, freedom)
     return RidgeFit.tree_unflatten(None, parts)
 
 
-def fit_shared(sums: Statistics, origin: Array, features: Array, ridge: Array) -> SharedFit:
+def fit_shared(
+    sums: Statistics, origin: Array, features: Array, ridge: Array, levelled: bool
+) -> SharedFit:
     """β_a = M_a·θ for ``features`` M (K, d, p), with θ = (Σ MᵀGM + diag(``ridge``))⁻¹·Σ MᵀXᵀy."""
     information = einsum("kip,kij,kjq->pq", features, sums.gram, features) + jnp.diag(ridge)
     inverse, regular = invert(information)
     factor = jnp.linalg.cholesky(jnp.where(regular, information, jnp.eye(len(ridge))))
     root = einsum("kip,pq->kiq", features, einsum("pq,qr->pr", inverse, factor))
-
-    def lift(theta: Array) -> Array:
-        return einsum("kip,p->ki", features, theta)
-
-    def step(theta: Array, score: Array) -> Array:
-        return einsum("pq,q->p", inverse, einsum("kip,ki->p", features, score) - ridge * theta)
-
-    coefficients = lift(_solved(step, jnp.zeros_like(ridge), lift, sums, origin))
+    theta, only_zeros = jnp.zeros_like(ridge), _only_zeros(sums, levelled)
+    for _ in range(2):
+        score = _score_at(sums, origin, only_zeros, einsum("kip,p->ki", features, theta))
+        theta += einsum("pq,q->p", inverse, einsum("kip,ki->p", features, score) - ridge * theta)
+    coefficients = einsum("kip,p->ki", features, theta)
     rss, freedom = _residuals(sums, origin, coefficients, _squared(root))
     ready = regular & ((sums.counts.sum() > len(ridge)) | (ridge > 0).any())
     varied = (rss.sum() > 0) & (freedom.sum() > 0.99)  # One whole degree, but for rounding.

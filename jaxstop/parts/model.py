@@ -102,9 +102,10 @@ class Model(Component):
     def level_of(self, batch: Statistics, fit: Fit, origin: Array, before: Array) -> Array:
         """A batch's mean residual under the fit so far. A small one only moves that ``before``."""
         fitted = (batch.gram[:, 0] * (fit.coefficients - origin)).sum(1)
-        # An arm that has no fit yet says nothing about the level.
-        residuals = jnp.where(fit.ready, batch.score[:, 0] - fitted, 0).sum()
-        units = jnp.where(fit.ready, batch.counts, 0).sum()
+        # An arm that has no fit yet, or only a prior, says nothing about the level.
+        known = fit.ready & (fit.counts > 0) if self.replaces_least_squares else fit.ready
+        residuals = jnp.where(known, batch.score[:, 0] - fitted, 0).sum()
+        units = jnp.where(known, batch.counts, 0).sum()
         moved = before + (residuals - units * before) / _UNITS_A_LEVEL
         return jnp.where(batch.counts.sum() < SMALL_BATCH, moved, residuals / jnp.maximum(units, 1))
 
@@ -117,10 +118,12 @@ class Model(Component):
             return None if self.shrink is None else self._shrunk(fit)
         ridge = jnp.asarray(0 if self.ridge is None else self.ridge, float)
         if self.features is None:
-            return fit_ridge(statistics, origin, jnp.broadcast_to(ridge, origin.shape[1:]))
+            ridge = jnp.broadcast_to(ridge, origin.shape[1:])
+            return fit_ridge(statistics, origin, ridge, self.batch_levels)
         self.validate_for(*origin.shape[::-1])
         features = jnp.asarray(self.features, float)
-        return fit_shared(statistics, origin, features, jnp.broadcast_to(ridge, features.shape[2:]))
+        ridge = jnp.broadcast_to(ridge, features.shape[2:])
+        return fit_shared(statistics, origin, features, ridge, self.batch_levels)
 
     def _shrunk(self, fit: Fit) -> Fit:
         """The posterior when each arm is a common β plus its own normal departure."""

@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -184,3 +185,34 @@ def test_regret_on_labels_is_one_less_accuracy():
 def test_bad_input_is_named(build, cause):
     with pytest.raises(js.InputError, match=cause):
         build()
+
+
+@pytest.mark.slow
+def test_a_live_experiment_needs_only_the_models_fit_and_recommends_by_it():
+    random, design = np.random.default_rng(0), design_of(js.Model(ridge=40), js.TopTwo(sigma=1))
+    units = pd.DataFrame({"x1": random.uniform(-1, 1, 4), "x2": 0.0})
+    rewards, arms = random.normal(size=4), np.array(list("aabb"))
+    experiment = js.Experiment(design, arms=list("abc"), context=["x1", "x2"])
+    experiment, x = experiment.observe(units, arms, rewards), np.column_stack([np.ones(4), units])
+    grams = np.array([x[arms == arm].T @ x[arms == arm] + 40 * np.eye(3) for arm in "abc"])
+    scores = np.array([x[arms == arm].T @ rewards[arms == arm] for arm in "abc"])
+    inverses, yes = np.linalg.inv(grams), np.ones(3, bool)
+    fit = js.Fit(
+        np.einsum("kij,kj->ki", inverses, scores), grams, inverses, *[np.ones(3)] * 2, yes, yes
+    )
+    expected = jax.jit(js.TopTwo.probabilities)(design.policy, x, fit, 2)
+    np.testing.assert_allclose(experiment.probabilities(units), expected, atol=1e-4)
+
+    analysis = js.analyze(LOG, design_of(js.Model(features=FEATURES)), "wald")
+    beta = numpy_shared(FEATURES)[0]
+    np.testing.assert_allclose(analysis.policy_coefficients, beta, atol=1e-9)
+    assert analysis.best_arm == str((beta @ LOG.contexts.mean(0)).argmax())
+
+
+def test_levels_are_taken_out_where_only_the_ridge_has_a_fit():
+    model, random = js.Model(batch_levels=True, ridge=1e-3), np.random.default_rng(0)
+    batches, contexts = np.arange(600) // 100, LOG.contexts * [1, 1, 0]
+    arms = np.where((batches > 0) & (random.random(600) < 0.8), 2, LOG.arms)
+    log = js.Log.from_arrays(contexts, arms, batches + random.normal(0, 0.1, 600), batches)
+    fit = learned_fit(design_of(model), follow(design_of(model), log))
+    assert np.ptp(fit.coefficients[:, 0]) < 0.1  # Without levels, the last arm leads by over 1.
