@@ -61,8 +61,8 @@ from jaxstop.studies.sweep.result import Sweep, load_sweep
 from jaxstop.studies.sweep.sweep import sweep
 from jaxstop.studies.tune.objectives import BoundCost, Cost, IfStopped, RegretTarget, SampleBudget
 from jaxstop.studies.tune.relaxation import smooth_cost
-from jaxstop.studies.tune.result import Tuning
 from jaxstop.studies.tune.tune import tune
+from jaxstop.studies.tune.tuning import Tuning
 from jaxstop.studies.unit_logs import simulate_log
 
 if TYPE_CHECKING:
