@@ -17,9 +17,9 @@ def soare(policy, stop, batch_size, max_batches, angle=0.1):
     return js.Design(policy, stop, batch_size, max_batches, problem, model=model)
 
 
-def _proved(beta, epsilon=0.0, policy=None, known=None, **world):
+def _proved(beta, epsilon=0.0, known=None, **world):
     stop, problem = js.GLR(DELTA, epsilon, sigma=known), js.Problem(beta, **world)
-    return js.Design(policy or js.TopTwo(), stop, 50, 2000, problem)
+    return js.Design(js.TopTwo(clip=0.05), stop, 50, 2000, problem)
 
 
 # With ε above 0, an arm lies just beyond ε, where naming it is easiest and still false.

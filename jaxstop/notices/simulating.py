@@ -48,6 +48,15 @@ def needs_epsilon() -> str:
 
 
 @notice()
+def needs_clip(policy: str) -> str:
+    return (
+        f"GLR reached the horizon. {policy} gives few units to arms that are behind, above all "
+        "while the best arms tie, but GLR must rule those out too: give the policy a clip, or "
+        "raise max_batches."
+    )
+
+
+@notice()
 def non_finite_runs(count: int, runs: int) -> str:
     return (
         f"{count:,} of {runs:,} runs met a non-finite value and are left out of the means. A "

@@ -39,8 +39,13 @@ def scale_warnings(design: Design, spreads: np.ndarray, moments: np.ndarray) -> 
 
 def horizon_warnings(design: Design) -> list[Notice]:
     """For an experiment that has reached its horizon."""
-    is_exact = any(isinstance(rule, GLR) and rule.epsilon == 0 for rule in flat_rules(design.stop))
-    return [notices.needs_epsilon()] if is_exact else []
+    epsilons = [rule.epsilon for rule in flat_rules(design.stop) if isinstance(rule, GLR)]
+    if 0 in epsilons:
+        return [notices.needs_epsilon()]
+    policy = design.policy
+    is_unclipped = isinstance(policy.clip, float) and policy.clip == 0
+    starves = isinstance(policy, PosteriorPolicy) and is_unclipped
+    return [notices.needs_clip(type(policy).__name__)] if epsilons and starves else []
 
 
 def _threshold_warnings(

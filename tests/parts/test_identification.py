@@ -139,6 +139,7 @@ def test_tied_arms_without_epsilon_reach_the_horizon_and_are_told_why():
     assert "set epsilon" in tied.warnings[0]
     settled = js.simulate(design.replace({"stop.epsilon": 0.3}), 200)
     assert (settled.power.mean, settled.warnings) == (1, ())
+    assert "a clip" in js.simulate(design.replace({"stop.epsilon": 0.01}), 200).warnings[0]
 
 
 def test_arms_that_cross_and_tie_on_average_have_no_winner():
