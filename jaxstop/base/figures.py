@@ -6,7 +6,12 @@ import numpy as np
 
 
 class Figure(NamedTuple):
-    """A Monte Carlo mean and its standard error."""
+    """A Monte Carlo mean and its standard error.
+
+    >>> import jaxstop as js
+    >>> print(js.Figure.of([1, 2, 3, 4]))
+    2.50 ± 0.65
+    """
 
     mean: float
     se: float

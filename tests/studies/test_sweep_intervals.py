@@ -34,8 +34,9 @@ def test_coverage_and_invalid_intervals_have_their_closed_forms():
         assert point["width_wald"].mean == pytest.approx(0.667 * point["problem.sigma"], rel=0.01)
     (notice,) = result.warnings
     assert (notice.code, notice.values["estimator"]) == ("invalid_intervals_in_sweep", "known")
-    image = result.plot("coverage_known").axes[0].images[0]
-    assert np.mean(image.get_clim()) == pytest.approx(0.9)
+    for axis in result.plot("coverage_known", "coverage_wald").axes[:2]:
+        lowest = result.to_frame().coverage_known.min()
+        assert axis.images[0].norm([lowest, 0.9, 1]).tolist() == [0, 0.5, 1]
     with pytest.raises(js.InputError, match="Did you mean 'coverage_wald'"):
         result.plot("coverage_wold")
 

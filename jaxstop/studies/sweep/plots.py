@@ -41,10 +41,11 @@ def plot_grid(
     names = asked or _shown_measures(columns)
     two_numbers = len(others) == 1 and all(map(_is_numeric, (places, *others.values())))
     as_map = len(rows) > _MOST_LINES or (two_numbers and (bool(asked) or len(rows) > _FEW_LINES))
+    coverages = level and _coverage_scale([columns[n] for n in names if _is_coverage(n)], level)
     figure, axes = drawing.panels(len(names))
     for axis, name in zip(axes, names, strict=True):
         title = name.replace("_", " ")
-        centre = level if name.startswith("coverage_") else None
+        centre = level if _is_coverage(name) else None
         if not as_map:
             errors = table(f"{name}_se") if f"{name}_se" in columns else 0 * table(name)
             _draw_lines(axis, places, rows, table(name), errors)
@@ -52,7 +53,9 @@ def plot_grid(
                 axis.axhline(centre, color="0.6", linewidth=0.8)
             axis.set_ylabel(f"mean {title} ± 2 se")
         else:
-            _draw_map(axis, places, rows, table(name), name == "cost", centre)
+            _draw_map(
+                axis, places, rows, table(name), name == "cost", coverages if centre else None
+            )
             axis.set(title=f"mean {title}", ylabel=across)
         axis.set_xlabel(drawing.text(along))
     if len(rows) > 1 and not as_map:
@@ -62,13 +65,24 @@ def plot_grid(
     return figure
 
 
+def _is_coverage(column: str) -> bool:
+    return column.startswith("coverage_") and not column.endswith("_se")
+
+
+def _coverage_scale(coverages: list[list[float]], level: float) -> Any:
+    """One for all panels, with the level in its middle."""
+    from matplotlib.colors import TwoSlopeNorm
+
+    return TwoSlopeNorm(level, np.nanmin(coverages, initial=2 * level - 1), 1)
+
+
 def has_winners(columns: Mapping[str, list[Any]]) -> bool:
     """Whether any point's rule has named a winner."""
     return any(share > 0 for name in ("power", "false_winner") for share in columns.get(name, ()))
 
 
 def _shown_measures(columns: Mapping[str, list[Any]]) -> list[str]:
-    if covered := [n for n in columns if n.startswith("coverage_") and f"{n}_se" in columns]:
+    if covered := [n for n in columns if _is_coverage(n)]:
         return covered
     if has_winners(columns):
         return ["power", "false_winner", "samples"]
@@ -118,20 +132,17 @@ def _draw_map(
     rows: list[str],
     means: np.ndarray,
     mark_lowest: bool,
-    centre: float | None,
+    coverages: Any,
 ) -> None:
     from matplotlib.colors import LogNorm, Normalize
 
     known = means[np.isfinite(means)]
     is_wide = len(known) > 0 and known.min() > 0 and known.max() > 15 * known.min()
     scale = LogNorm() if is_wide else Normalize()
-    if centre:
-        reach = max(1 - centre, np.abs(known - centre).max(initial=0))
-        scale = Normalize(centre - reach, centre + reach)
     image = axis.imshow(
         means,
-        cmap="RdBu" if centre else None,
-        norm=scale,
+        cmap="RdBu" if coverages else None,
+        norm=coverages or scale,
         origin="lower",
         aspect="auto",
         interpolation="nearest",

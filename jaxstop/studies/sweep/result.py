@@ -120,7 +120,14 @@ def save_sweep(sweep: Sweep, path: Path) -> None:
 
 
 def load_sweep(path: str | os.PathLike[str]) -> Sweep:
-    """Open a finished sweep from its folder or its Parquet file."""
+    """Open a finished sweep from its folder or its Parquet file.
+
+    >>> import jaxstop as js
+    >>> design = js.Design(js.Thompson(), js.Fixed(), 50, 2, js.Problem([[0.0], [2.0]]))
+    >>> _ = js.sweep(design, {"problem.beta.1.0": [-2, 2]}, runs=10, out="two-points")
+    >>> js.load_sweep("two-points").to_frame().samples.tolist()
+    [100.0, 100.0]
+    """
     import pyarrow as pa
     import pyarrow.parquet as pq
 
