@@ -108,11 +108,13 @@ class Estimating(Recorder):
     Args:
         estimator: an estimator, or the name of a built-in one.
         contrasts: (m, K, d). By default, each arm's coefficients less the first arm's.
+        matches_log: see :class:`Setup`. Summaries over many runs do not need it.
     """
 
     estimator: Any
     contrasts: Any = static(default=None)
     level: float = static(default=0.95)
+    matches_log: bool = static(default=True)
 
     def validate(self) -> None:
         object.__setattr__(self, "estimator", as_estimator(self.estimator))
@@ -146,6 +148,7 @@ class Estimating(Recorder):
             binary=is_binary_world(design.world),
             contrasts=self.weights(design),
             typical_contexts=typical_contexts,
+            matches_log=self.matches_log,
             design=design,
         )
         if self.needs_horizon:

@@ -110,7 +110,7 @@ class Anytime(Method, Estimator):
         first, training, setup = state.first_contexts, state.training, self._setup
         if training is not None:
             order = setup.shuffle
-            if order is None:
+            if order is None and setup.matches_log:
                 length = min(setup.horizon or _SHUFFLED, max(_SHUFFLED, len(outcomes.contexts)))
                 order = jnp.asarray(mixture.shuffle(length, seed=0))
             training = mixture.train(training, outcomes, order)

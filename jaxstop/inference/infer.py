@@ -182,7 +182,8 @@ def infer(
     """Intervals and tests from ``log``.
 
     Args:
-        method: a name, or a method with its options such as ``Wald(robust=True)``. By default,
+        method: a name, a method with its options such as ``Wald(robust=True)``, or an
+            :class:`Estimator` of your own. By default,
             ``replay`` if the experiment ended as ``design`` says and the log agrees with it and
             with linearity; ``wald`` if nothing in it adapted; and otherwise, or if ``replay``
             would take minutes, ``aipw``.
@@ -190,6 +191,11 @@ def infer(
             ``"coefficients"``, a :class:`Contrast`, or a list of these.
         null: the value that differences and coefficients are tested against.
         joint: also test that all of β equals this number or (K, d) array.
+
+    >>> import jaxstop as js
+    >>> log = js.Log.from_arrays([[1]] * 4, [0, 0, 1, 1], [1, 2, 4, 5], [1, 1, 1, 1])
+    >>> round(js.infer(log, "wald").contrasts[0].estimate, 6)
+    3.0
     """
     request = Request.of(
         log, contrasts=contrasts, baseline=baseline, null=null, joint=joint, level=level, seed=seed

@@ -12,7 +12,7 @@ from jax import Array
 from jax.scipy.special import gammaln
 
 from jaxstop.data.statistics import Fit
-from jaxstop.numerics.layout import pick_row
+from jaxstop.numerics.layout import einsum, pick_row, stored, sum_rows, total
 from jaxstop.numerics.linalg import linear_forms, pivot_tolerance, weighted_grams
 from jaxstop.numerics.singular import invert_grams, times
 from jaxstop.parts.estimator import Observed
@@ -62,13 +62,18 @@ def _ranks(*keys: Array) -> Array:
     return ranks
 
 
-def _random_places(outcomes: Observed, earlier: Array, order: Array) -> Array:
-    """Each unit's place among its arm's, at random, whatever order the rows came in."""
-    counts = outcomes.statistics.counts
-    arms = jnp.where(outcomes.assigned.any(1), outcomes.assigned.argmax(1), len(counts))
+def _places(outcomes: Observed, earlier: Array, order: Array | None) -> Array:
+    """Each unit's place among its arm's, as (K, n). With an ``order``, the rows' own is ignored."""
+    counts, assigned = outcomes.statistics.counts, outcomes.assigned.T
+    if order is None:
+        width = assigned.shape[1]
+        if width > _PAIRWISE:
+            return earlier[:, None] + assigned.cumsum(1) - assigned
+        return earlier[:, None] + einsum("kn,nm->km", assigned, 1 - np.tri(width))
+    arms = jnp.where(assigned.any(0), assigned.argmax(0), len(counts))
     offset = jnp.append(earlier - (counts.cumsum() - counts), 0).astype(jnp.int32)[arms]
-    by_value = _ranks(arms, *outcomes.contexts.T[::-1], outcomes.rewards.sum(1)) + offset
-    return _ranks(arms, order[by_value % len(order)]) + offset
+    by_value = _ranks(arms, *outcomes.contexts.T[::-1], sum_rows(outcomes.rewards.T)) + offset
+    return (_ranks(arms, order[by_value % len(order)]) + offset)[None]
 
 
 def _determined(counts: Array, sums: Array) -> Array:
@@ -76,26 +81,26 @@ def _determined(counts: Array, sums: Array) -> Array:
     return invert_grams(sums, counts).rank == sums.shape[-1]
 
 
-def train(training: Training, outcomes: Observed, order: Array) -> Training:
+def train(training: Training, outcomes: Observed, order: Array | None) -> Training:
     """Take from one more batch what each arm still needs. ``order`` is a :func:`shuffle`."""
     batch, terms = outcomes.statistics, outcomes.origin.shape[1]
     lower = jnp.concatenate([batch.score, batch.squares[:, None]], 1)
     upper = jnp.concatenate([batch.gram, batch.score[:, :, None]], 2)
     whole = training.counts + batch.counts, training.sums + jnp.hstack([upper, lower[:, None]])
 
-    places = _random_places(outcomes, training.counts, order)
+    places = _places(outcomes, training.counts, order)
 
     def due(state: Training) -> Array:
         return ~state.done & (batch.counts > 0) & (state.wanted <= whole[0])
 
     def attempt(state: Training) -> Training:
         assigned, columns = outcomes.assigned.T, outcomes.contexts.T
-        fitted = (assigned * linear_forms(outcomes.origin, columns)).sum(0)
-        values = jnp.concatenate([columns, (outcomes.rewards.sum(1) - fitted)[None]])
-        taken = assigned * (places[None] < state.wanted[:, None])
+        fitted = sum_rows(assigned * linear_forms(outcomes.origin, columns))
+        values = jnp.concatenate([columns, stored(sum_rows(outcomes.rewards.T) - fitted)[None]])
+        taken = assigned * (places < state.wanted[:, None])
         counts, sums = weighted_grams(values, taken)
         # The units of a row of totals cannot be told apart, so such a batch is taken whole.
-        single = (assigned.sum(0) <= 1).all()
+        single = total((sum_rows(assigned) > 1).astype(float)) == 0
         counts = jnp.where(single, training.counts + counts, whole[0])
         sums = jnp.where(single, training.sums + sums, whole[1])
         enough = due(state) & _determined(counts, sums)

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxstop.base.checks import InputError
-from jaxstop.numerics.layout import UNROLL_LIMIT, einsum
+from jaxstop.numerics.layout import UNROLL_LIMIT, einsum, stored, sum_rows
 from jaxstop.parts.estimator import Observed, Setup
 
 MOST_TERMS = 12
@@ -33,8 +33,8 @@ class Units(NamedTuple):
     def of(cls, outcomes: Observed, setup: Setup) -> "Units":
         columns, counts, sums = outcomes.contexts.T, outcomes.assigned.T, outcomes.rewards.T
         if not setup.pooled_rows:
-            rewards = sums.sum(0) / jnp.maximum(counts.sum(0), 1)
-            return cls(columns, counts, rewards, outcomes.probabilities.T)
+            rewards = sum_rows(sums) / jnp.maximum(sum_rows(counts), 1)
+            return cls(columns, counts, stored(rewards), outcomes.probabilities.T)
         # A cell of 0/1 rewards is its successes and its failures. Any other cell is three points
         # with its mean, its variance and a normal's kurtosis.
         means = sums / jnp.maximum(counts, 1)
@@ -106,7 +106,7 @@ def monomials(columns: Array, degree: int) -> list[Array]:
             column[None] * products[-1][: math.comb(term + below, below)]
             for term, column in enumerate(columns)
         ]
-        products.append(jnp.concatenate(parts))
+        products.append(stored(jnp.concatenate(parts)))
     return products
 
 

@@ -62,6 +62,9 @@ class Setup(Component):
     """Whether a row may hold several arms, or units with different rewards."""
     binary: bool | None = static(default=None)
     """Whether all rewards are 0 or 1; None if only the data can tell."""
+    matches_log: bool = static(default=True)
+    """Whether a random choice of units must be the one that their log would make. Units arrive in
+    a random order, so taking the first has the same distribution, and is several times faster."""
     contrasts: Any = static(default=None)
     """As (m, K, d), known when tracing. None stands for the differences from the first arm."""
     typical_contexts: Any = None  # (rows, d)

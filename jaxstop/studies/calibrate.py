@@ -168,7 +168,7 @@ def _decided(study: Study, method: Replay, numbers: np.ndarray, report: Report) 
 def _on_device(study: Study, estimator: Any, numbers: np.ndarray, report: Report) -> Columns:
     if isinstance(estimator, Replay):
         return _decided(study, estimator, numbers, report)
-    recorder = Calibrating(Estimating(estimator, study.weights[None], study.level))
+    recorder = Calibrating(Estimating(estimator, study.weights[None], study.level, False))
     columns = _recorded(study, recorder, numbers, report)
     ends = Estimates(
         columns["estimate"], columns.pop("lower"), columns.pop("upper"), columns["truth"]

@@ -238,11 +238,13 @@ def test_the_gain_is_what_the_best_policy_adds(sign):
     def mean(x, batch, arms):
         return batch + arms * (2 + 4 * x[:, 1])
 
-    logs = [drawn_log(lambda x, t: (0.5, 0.5), mean, seed=seed) for seed in range(20)]
+    logs = [drawn_log(lambda x, t: (0.5, 0.5), mean, seed=seed) for seed in range(200)]
     gains = [personalising_gain(Evidence(log).scores(), sign, 0.05) for log in logs]
     # A quarter of the contexts favour the other arm, by 1 on average.
     assert_within_error(js.Figure.of([gain.estimate for gain in gains]), 0.25, 0.005)
-    assert sum(0 < gain.lower < 0.25 < gain.upper for gain in gains) >= 17
+    # It holds at every look, so at this one it should cover more than its level.
+    assert np.mean([gain.lower < 0.25 < gain.upper for gain in gains]) >= 0.95
+    assert np.median([gain.lower for gain in gains]) > 0
 
 
 def test_coefficients_and_the_joint_test_find_each_arms_own_mean():

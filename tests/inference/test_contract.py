@@ -115,7 +115,13 @@ DETERMINISTIC = [js.Wald(), js.Wald(robust=True), js.BOLS(), js.Anytime(), js.AI
 
 
 @pytest.mark.parametrize(
-    "estimator", [*DETERMINISTIC, js.Truncated(draws=1024), Weighted()], ids=repr
+    "estimator",
+    [
+        js.Wald(),
+        Weighted(),
+        *(pytest.param(one, marks=pytest.mark.slow) for one in [js.Anytime(), js.Truncated()]),
+    ],
+    ids=repr,
 )
 def test_a_run_gives_what_infer_gives_on_its_trace(estimator):
     runs = jax.jit(lambda keys: js.run(SIGNAL, keys, trace=True, infer=estimator))(

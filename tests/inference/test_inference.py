@@ -1,5 +1,7 @@
 """Wald, BOLS and anytime, and calibrating a method."""
 
+import dataclasses
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -63,6 +65,36 @@ def test_the_phone_experiment_has_its_waves_and_means(shared):
     assert dates.is_monotonic_increasing
     means = [139 / 867, 624 / 3188, 324 / 1766, 48 / 334, 166 / 987, 222 / 1258]
     np.testing.assert_allclose(log.coefficients[:, 0], means)
+
+
+RELEASED = {  # Release 0.2.0's estimate, ends and p-value, by the log's batches and their size.
+    (6, 100, "wald"): (-0.0820509115, -0.263097143, 0.0989953205, 4.79110065e-13),
+    (6, 100, "bols"): (-0.10152738, -0.285269245, 0.0822144843, 7.25605832e-14),
+    (6, 100, "anytime"): (-0.0820509115, -0.628690681, 0.570097443, 0.0090406105),
+    (6, 100, "aipw"): (-0.0758848007, -0.363588556, 0.211818955, 1.2626493e-09),
+    (30, 9, "wald"): (-0.207044388, -0.449574424, 0.0354856482, 3.34389008e-10),
+    (30, 9, "bols"): (-0.112405544, -0.555427742, 0.330616653, 0.00162302692),
+    (30, 9, "anytime"): (-0.207044388, -1.03465227, 0.727848189, 1),
+    (30, 9, "aipw"): (-0.207531363, -0.60711747, 0.192054744, 1.91424969e-07),
+}
+
+
+@pytest.mark.parametrize(("batches", "size", "method"), RELEASED)
+def test_the_estimators_give_the_released_numbers(batches, size, method):
+    found = js.infer(random_log(batches=batches, size=size), method, null=0.6).contrasts[0]
+    assert found[3:7] == pytest.approx(RELEASED[batches, size, method], rel=1e-7)
+
+
+@pytest.mark.parametrize("method", ["wald", "bols", "anytime", "aipw"])
+def test_rows_with_counts_give_what_their_units_give(method):
+    log = dataclasses.replace(random_log(), probabilities=np.full((600, 2), 0.5))
+    counts = np.arange(600) % 3 + 1
+    counted = js.infer(dataclasses.replace(log, counts=counts * 1.0), method).to_frame()
+    units = js.infer(log.taking(np.repeat(np.arange(600), counts)), method).to_frame()
+    np.testing.assert_allclose(counted.estimate, units.estimate)
+    # The mixture cannot split a row, so it learns from the whole first batch and not from half.
+    widths = (frame.upper - frame.lower for frame in (counted, units))
+    np.testing.assert_allclose(*widths, rtol=0.2 if method == "anytime" else 1e-7)
 
 
 def test_a_difference_in_means_is_welchs_test():
@@ -168,25 +200,26 @@ def test_the_test_at_an_end_of_the_interval_has_the_level(method):
 
 
 def test_calibrate_fills_a_rare_group_and_weighs_it_back():
-    result = js.calibrate(NULL_THOMPSON, "wald", 300, groups=[8], fill=300)
+    result = js.calibrate(NULL_THOMPSON, "wald", 3000, groups=[8], fill=3000)
     late = result.by_stop_batch[-1]
-    assert (late["from"], late["to"], late["runs"]) == (8, 30, 300)
+    assert (late["from"], late["to"], late["runs"]) == (8, 30, 3000)
     assert_within_error(late["coverage"], 0.65, 0.017)
     assert_within_error(result.coverage, 0.935, 0.002)
     assert result.summary()["rejection_rate"].mean == pytest.approx(1 - result.coverage.mean)
+    assert result.to_frame().warned.count() == 100
 
 
 def test_calibrate_judges_aipw_and_the_effects_against_a_world_that_bends_and_drifts():
     problem = js.Problem([[-1, 0], [-1, 2]], noise="bernoulli", link="logit", drift=0.5)
     design = js.Design(js.Thompson(clip=0.1), js.Fixed(), 150, 4, problem)
-    result = js.calibrate(design, "aipw", 100)
+    result = js.calibrate(design, "aipw", 4000)
     figures, x = result.summary(), np.linspace(-1, 1, 2001)
     by_batch = [special.expit(level + 2 * x).mean() - special.expit(level) for level in (-1, 0.5)]
     assert min(by_batch) < result.to_frame().truth.mean() < max(by_batch)
     for name in ("bias", "effects_bias"):
         assert_within_error(figures[name], 0)
     for name in ("fixed_coverage", "effects_fixed_coverage"):
-        assert_within_error(figures[name], 0.95, 0.01)
+        assert_within_error(figures[name], 0.955, 0.002)  # 0/1 rewards err on the safe side.
     assert figures["effects_coverage"].mean >= 0.95 > 0.9 > figures["wald_coverage"].mean
 
 

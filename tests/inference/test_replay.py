@@ -10,7 +10,7 @@ from experiments.designs import NULL_THOMPSON, SIGNAL
 from jaxstop.engine.history import follow
 from jaxstop.inference.evidence import Evidence
 from jaxstop.inference.method import Question
-from tests.helpers import numpy_fit, variance_norms
+from jaxstop.studies.calibration_logs import Study, judge_logs
 
 HALF = 50
 STEP_SE = np.sqrt(2 / HALF)  # Of one batch's difference in means.
@@ -116,49 +116,31 @@ def test_equals_wald_when_nothing_adapts(noise):
     assert found.diagnostics["noise"] == noise
 
 
+def assert_covers(row):
+    """At a true 0.95 each side fails less than once in a thousand. The cap may add 0.005."""
+    error = 3.1 * np.sqrt(0.95 * 0.05 / row["runs"])
+    assert 0.95 - error <= row["coverage"].mean <= 0.955 + error
+
+
 @pytest.mark.slow
-def test_restores_the_level_after_late_stops():
-    def late(method):
-        result = js.calibrate(NULL_THOMPSON, method, 1, groups=[8], fill=120, intervals=False)
-        return result.by_stop_batch[-1]["coverage"].mean
-
-    # Each fails by chance less than once in a thousand.
-    assert late("wald") < 0.8
-    assert late(js.Replay(kept=200, max_runs=5000)) >= 0.88
+@pytest.mark.parametrize(("trend", "first"), [(0.0, 8), (0.4, 1)])
+def test_holds_its_level_after_late_stops_and_under_drift(trend, first):
+    design, method = NULL_THOMPSON.replace({"problem.drift": trend}), js.Replay(kept=200)
+    result = js.calibrate(design, method, 1, groups=[first], fill=800, intervals=False)
+    assert_covers(result.by_stop_batch[-1])
+    assert result.by_stop_batch[-1]["wald_coverage"].mean < 0.75
 
 
-def drifting_log(random, trend):
-    """Equal arms under NULL_THOMPSON's policy and rule, by a plain loop."""
-    contexts, arms, rewards = np.zeros((0, 3)), np.zeros(0, int), np.zeros(0)
-    for batch in range(NULL_THOMPSON.max_batches):
-        x, chance = np.column_stack([np.ones(100), random.uniform(-1, 1, (100, 2))]), 0.5
-        if batch:
-            fit = numpy_fit(contexts, arms, rewards, 2)
-            if variance_norms(fit).max() <= NULL_THOMPSON.stop.k:
-                break
-            spread = np.sqrt(np.einsum("ni,kij,nj->n", x, fit.inverse_gram, x))
-            lead = x @ (fit.coefficients[1] - fit.coefficients[0])
-            chance = np.clip(stats.norm.cdf(lead / spread), 0.1, 0.9)
-        contexts, arms = np.vstack([contexts, x]), np.append(arms, random.random(100) < chance)
-        rewards = np.append(rewards, trend * batch + random.normal(size=100))
-    return js.Log.from_arrays(contexts, arms, rewards, np.arange(len(arms)) // 100)
-
-
-def test_batch_levels_keep_drift_from_being_credited_to_an_arm():
-    random = np.random.default_rng(0)
-    logs = [drifting_log(random, 0.4) for _ in range(60)]
-
-    def p_values(method):
-        weights, found = js.Contrast(1, 0).matrix(logs[0])[None], []
-        for seed, log in enumerate(logs):
-            asked = (NULL_THOMPSON, follow(NULL_THOMPSON, log), seed, False)
-            question = Question(log, weights, np.zeros(1), 0.05, None, *asked)
-            found.append(method.answer(question).contrasts[0].p_value)
-        return np.array(found)
-
-    # Each fails by chance less than once in a thousand.
-    assert (p_values(js.Replay(kept=200, max_runs=2000)) <= 0.05).sum() <= 9
-    assert (p_values(js.Wald()) <= 0.05).sum() > 20
+@pytest.mark.slow
+def test_the_device_decides_as_each_log_does():
+    design, method = NULL_THOMPSON.replace({"problem.drift": 0.1}), js.Replay(kept=200)
+    options = {"level": 0.6, "intervals": False}
+    on_device = js.calibrate(design, method, 60, **options)._columns["covered"]
+    study = Study(design, js.Contrast(1, 0), np.array([[-1.0, 0, 0], [1, 0, 0]]), **options, seed=0)
+    by_log = judge_logs(study, method, np.arange(60))["covered"]
+    assert 0.35 < by_log.mean() < 0.85
+    # They differ by Monte Carlo error where p is within about 0.06 of the level.
+    assert (on_device != by_log).sum() <= 9
 
 
 def test_warns_of_people_and_of_a_retired_arm():

@@ -2,8 +2,12 @@ import dataclasses
 
 import jax
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pytest
-from scipy import stats
+from numpyro.diagnostics import effective_sample_size
+from numpyro.infer import MCMC, NUTS
+from scipy import linalg, stats
 
 import jaxstop as js
 from jaxstop.engine.history import follow
@@ -76,6 +80,34 @@ def test_reports_intervals_diagnostics_and_the_joint_test():
     assert result.diagnostics["r_hat"] < 1.02
     assert result.joint_p_value < 0.001
     assert "covers less than its level" in result.warnings[0]
+    assert result.draws.shape == (8000, 2, 2)
+    assert np.median(np.diff(result.draws[..., 0])) == pytest.approx(result.contrasts[0].estimate)
+
+
+@pytest.mark.slow
+def test_the_posterior_is_a_distribution_for_a_users_own_model():
+    rule = js.Threshold(1.02 * SIZES[-1].max())
+    posterior = js.Truncated().posterior(LOG, js.Design(js.UniformPolicy(), rule, 30, 30))
+    exact, last = rejection_sample(rule, 100_000), FITS[-1]
+    covariances = last.inverse_gram * (last.rss / (last.counts - 2))[:, None, None]
+    normal = stats.multivariate_normal(last.coefficients.ravel(), linalg.block_diag(*covariances))
+    expected = normal.logpdf(exact[:5].reshape(5, 4)) - np.log(len(exact) / 100_000)
+    np.testing.assert_allclose(
+        jax.jit(type(posterior).log_prob)(posterior, exact[:5]), expected, atol=0.05
+    )
+    assert posterior.log_prob(last.coefficients + 1) == -np.inf
+
+    def model():
+        beta = numpyro.sample("beta", posterior)
+        numpyro.sample("later", dist.Normal(beta[1, 0], 0.1), obs=0.3)
+
+    mcmc = MCMC(NUTS(model, max_tree_depth=4), num_warmup=200, num_samples=3000, progress_bar=False)
+    mcmc.run(jax.random.key(0))
+    draws = np.asarray(mcmc.get_samples()["beta"][:, 1, 0])
+    mean = np.average(exact[:, 1, 0], weights=stats.norm.pdf(exact[:, 1, 0], 0.3, 0.1))
+    assert abs(draws.mean() - mean) < 4 * draws.std() / np.sqrt(effective_sample_size(draws[None]))
+    prior = np.asarray(posterior.sample(jax.random.key(1), (40, 50)))
+    assert stats.ks_2samp(prior[..., 1, 0].ravel(), exact[:, 1, 0]).pvalue > 1e-4
 
 
 @pytest.mark.parametrize(
@@ -84,6 +116,7 @@ def test_reports_intervals_diagnostics_and_the_joint_test():
         ({"stop": js.ExpectedRegret(1e-9)}, "ExpectedRegret"),
         ({"stop": js.Threshold(1) | js.Superiority(0.99)}, "Superiority"),
         ({"delay": 1}, "delay"),
+        ({"model": js.Model(ridge=1.0)}, "ridge"),
         ({"model": js.Model(batch_levels=True, shrink=0.1)}, "shrink or batch_levels"),
         ({"policy": js.Thompson(drop_below=0.01)}, "drop_below"),
     ],

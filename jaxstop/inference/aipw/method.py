@@ -19,7 +19,7 @@ from jaxstop.inference.aipw.sequence import Boundary
 from jaxstop.inference.method import Answers, Method, Question
 from jaxstop.inference.moments import Units, is_binary, weighted_sums, whitening
 from jaxstop.notices import inferring
-from jaxstop.numerics.layout import sum_rows, total
+from jaxstop.numerics.layout import stored, sum_rows, total
 from jaxstop.numerics.linalg import linear_forms
 from jaxstop.numerics.singular import times
 from jaxstop.parts.estimator import Estimator, Intervals, Observed, differences
@@ -127,7 +127,7 @@ class AIPW(Method, Estimator):
 
         residuals, binary = predicted.residuals, state.binary & is_binary(outcomes, self._setup)
         corrections = jnp.where(units.assigned > 0, inverses * residuals[None], 0)
-        scores = predicted.predictions + predicted.levels[None] + corrections
+        scores = stored(predicted.predictions + predicted.levels[None] + corrections)
         telling = binary | (units.rewards != self._setup.usual_reward)
         noise = weighted_sums(units.assigned, jnp.stack([telling, residuals**2, residuals**4]))
 
@@ -136,7 +136,7 @@ class AIPW(Method, Estimator):
             return Scored(weights, values, mean_inverses, counts, noise)
 
         (contrasts, effects), origin = self._comparisons(*state.origin.shape), outcomes.origin
-        whitened = linear_forms(state.whitening, units.columns)
+        whitened = stored(linear_forms(state.whitening, units.columns))
         means, ones = times(origin, state.average_context)[:, None], jnp.ones_like(weights)[None]
         by_context = scored(linear_forms(origin, units.columns))
         return state._replace(

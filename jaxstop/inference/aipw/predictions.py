@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxstop.inference.moments import Units, weighted_sums
 from jaxstop.inference.rows import SMALL_BATCH
-from jaxstop.numerics.layout import sum_rows, total
+from jaxstop.numerics.layout import stored, sum_rows, total
 from jaxstop.numerics.linalg import linear_forms, quadratic_forms
 from jaxstop.numerics.singular import invert_grams, times
 
@@ -110,7 +110,7 @@ def predict(state: Predictor, units: Units, grams: Array) -> tuple[Predictor, Pr
         leverage = sum_rows(jnp.where(member, quadratic_forms(inverses, columns), 0))
         return errors / jnp.maximum(1 - leverage, 1e-12)
 
-    errors = jax.lax.cond(fits_itself, without_itself, lambda: errors)
+    errors = stored(jax.lax.cond(fits_itself, without_itself, lambda: errors))
     predictions = jnp.where(fits_itself & member, (rewards - errors)[None], predictions)
     error_sum = total(weights * errors)[None]
     recent_sum = state.window.sums_with(counts.sum(), error_sum)[0]

@@ -10,19 +10,22 @@ from jax import Array
 from jaxstop.data.statistics import Fit
 from jaxstop.engine.history import Ending
 from jaxstop.engine.looks import progress_after
-from jaxstop.numerics.layout import einsum
+from jaxstop.numerics.layout import einsum, sum_rows, total
 from jaxstop.numerics.singular import times
 from jaxstop.parts.design import Design
 from jaxstop.parts.rules.base import AllOf, Joined, Rule, flat_rules
 
 
 class Condition(NamedTuple):
-    """One simple rule's statistic less its threshold, which is linear in the arms' RSS."""
+    """One simple rule's statistic less its threshold, which is linear in the arms' RSS.
+
+    The batches come last, where they fill the vector registers.
+    """
 
     applies: Array  # (T,)
-    gap: Array  # (T, m): at the logged RSS, for each of the rule's m comparisons
-    now: Array  # (T, m, K): its slope in this batch's RSS
-    before: Array  # (T, m, K): its slope in the previous batch's RSS
+    gap: Array  # (m, T): at the logged RSS, for each of the rule's m comparisons
+    now: Array  # (K, m, T): its slope in this batch's RSS
+    before: Array  # (K, m, T): its slope in the previous batch's RSS
 
 
 def standard_normal(key: Array, shape: tuple[int, ...]) -> Array:
@@ -46,7 +49,10 @@ def _condition(design: Design, rule: Rule, fits: Fit) -> Condition:
         applies = rule.applies(progress_after(design, number, fit, previous))
         return Condition(applies, gap(fit.rss, previous.rss), *slopes)
 
-    return jax.vmap(at_batch)(jnp.arange(len(fits.rss)) + 1, fits, jax.tree.map(_earlier, fits))
+    numbers = jnp.arange(len(fits.rss)) + 1
+    return Condition(
+        *(part.T for part in jax.vmap(at_batch)(numbers, fits, jax.tree.map(_earlier, fits)))
+    )
 
 
 def _fires(rule: Rule, simple: Iterator[Array]) -> Array:
@@ -83,9 +89,9 @@ class StopRegion(NamedTuple):
         return cls(design.stop, ending, conditions, centres, curvature)
 
     def _changes(self, rises: Array) -> list[Array]:
-        """How each condition's gap changes when the RSS (T, K) rises."""
+        """How each condition's gap changes when the RSS (K, T) rises."""
         return [
-            (c.now * rises[:, None] + c.before * _earlier(rises)[:, None]).sum(2)
+            sum_rows(c.now * rises[:, None] + c.before * _earlier(rises.T).T[:, None])
             for c in self.conditions
         ]
 
@@ -94,19 +100,21 @@ class StopRegion(NamedTuple):
         pulled = times(self.curvature, self.centres)
         slopes = jnp.concatenate([self.curvature, -2 * pulled[:, :, None]], 2)
         powers = jnp.pad(point, ((0, 0), (0, 1)), constant_values=1)[:, :, None] * point[:, None]
-        rises = einsum("tkij,kij->tk", slopes, powers) + (pulled * self.centres).sum(2)
+        rises = einsum("tkij,kij->kt", slopes, powers) + (pulled * self.centres).sum(2).T
         return [
             c.gap + change for c, change in zip(self.conditions, self._changes(rises), strict=True)
         ]
 
     def _allows(self, gaps: list[Array]) -> Array:
         holds = (
-            c.applies & (gap <= 0).all(1) for c, gap in zip(self.conditions, gaps, strict=True)
+            c.applies & (sum_rows((~(gap <= 0)).astype(float)) == 0)
+            for c, gap in zip(self.conditions, gaps, strict=True)
         )
         fires, last = _fires(self.rule, holds), self.ending.batches
         numbers = jnp.arange(len(fires)) + 1
         at_end = jnp.where(fires, self.ending.may_fire, self.ending.may_go_on)
-        return jnp.where(numbers < last, ~fires, (numbers > last) | at_end).all()
+        otherwise = jnp.where(numbers < last, fires, (numbers == last) & ~at_end)
+        return total(otherwise.astype(float)) == 0
 
     def contains(self, point: Array) -> Array:
         return self._allows(self._gaps(point))
@@ -121,8 +129,8 @@ class StopRegion(NamedTuple):
         terms: Any = list(
             zip(
                 self._gaps(point),
-                self._changes(slope * moved),
-                self._changes(bend * moved),
+                self._changes((slope * moved).T),
+                self._changes((bend * moved).T),
                 strict=True,
             )
         )
@@ -133,7 +141,7 @@ class StopRegion(NamedTuple):
         # Unless σ is pooled, only the moving arm's own comparison changes along the line.
         pooled = [isinstance(getattr(rule, "sigma", None), str) for rule in flat_rules(self.rule)]
         moving = [
-            jnp.stack(one).reshape(3, -1) if shared else jnp.stack(one).take(block, 2, mode="clip")
+            jnp.stack(one).reshape(3, -1) if shared else jnp.stack(one).take(block, 1, mode="clip")
             for one, shared in zip(terms, pooled, strict=True)
         ]
         return jnp.concatenate(moving, axis=1), inside
