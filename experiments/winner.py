@@ -14,7 +14,7 @@ from jaxstop.engine.ensemble import record_runs
 from jaxstop.engine.estimating import Estimating
 from jaxstop.inference.evidence import Evidence
 from jaxstop.inference.replay.winner import winner_effect
-from jaxstop.studies.calibrating import Calibrating, Deciding
+from jaxstop.studies.calibration_recorders import Calibrating, Deciding
 from jaxstop.studies.unit_logs import simulate_logs
 
 LOOKS = 6

@@ -13,14 +13,14 @@ from jaxstop.data.statistics import Fit
 from jaxstop.engine.runs import run
 from jaxstop.engine.state import Status
 from jaxstop.engine.step import finish, init, propose, step, update
-from jaxstop.inference.aipw.method import AIPW
+from jaxstop.inference.aipw.aipw import AIPW
 from jaxstop.inference.anytime import Anytime
 from jaxstop.inference.bols import BOLS
 from jaxstop.inference.contrasts import Contrast
 from jaxstop.inference.infer import infer
-from jaxstop.inference.replay.method import Replay
+from jaxstop.inference.replay.replay import Replay
 from jaxstop.inference.result import Inference
-from jaxstop.inference.truncated.method import Truncated
+from jaxstop.inference.truncated.truncated import Truncated
 from jaxstop.inference.wald import Wald
 from jaxstop.live.analysis import Analysis, analyze
 from jaxstop.parts.design import Design

@@ -6,11 +6,11 @@ from jaxstop.base.checks import listed
 from jaxstop.base.component import is_built_in
 from jaxstop.data.log import Log
 from jaxstop.data.pending import partial_batches
-from jaxstop.inference.aipw.method import AIPW
+from jaxstop.inference.aipw.aipw import AIPW
 from jaxstop.inference.aipw.scores import Scores
 from jaxstop.inference.evidence import Evidence
 from jaxstop.inference.method import EVEN_NOISE, Answers, Method, Question, describe_overrun
-from jaxstop.inference.replay.method import is_affordable
+from jaxstop.inference.replay.replay import is_affordable
 from jaxstop.inference.uneven_noise import understated
 from jaxstop.notices import inferring
 from jaxstop.notices.notice import Notice

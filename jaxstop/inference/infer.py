@@ -16,15 +16,15 @@ from jaxstop.base.checks import (
 from jaxstop.base.progress import ProgressOption, Report, reporting
 from jaxstop.data.log import Log
 from jaxstop.inference.advice import default_method, method_warnings
-from jaxstop.inference.aipw.method import AIPW
+from jaxstop.inference.aipw.aipw import AIPW
 from jaxstop.inference.anytime import Anytime
 from jaxstop.inference.bols import BOLS
 from jaxstop.inference.contrasts import Contrast, choose_contrasts
 from jaxstop.inference.evidence import Evidence
 from jaxstop.inference.method import Method, Question, check_log
-from jaxstop.inference.replay.method import Replay
+from jaxstop.inference.replay.replay import Replay
 from jaxstop.inference.result import Inference, Interval
-from jaxstop.inference.truncated.method import Truncated
+from jaxstop.inference.truncated.truncated import Truncated
 from jaxstop.inference.uneven_noise import understated
 from jaxstop.inference.users import UsersMethod
 from jaxstop.inference.wald import Wald

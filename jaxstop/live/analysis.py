@@ -14,7 +14,7 @@ from jaxstop.base.results import Result, Table
 from jaxstop.data.log import Log
 from jaxstop.engine.history import History
 from jaxstop.inference.aipw import effects as averages
-from jaxstop.inference.aipw.method import AIPW, SOURCES
+from jaxstop.inference.aipw.aipw import AIPW, SOURCES
 from jaxstop.inference.aipw.scores import Scores
 from jaxstop.inference.checks.check import Check
 from jaxstop.inference.checks.sample_ratio import Split, check_sample_ratio, meant_shares

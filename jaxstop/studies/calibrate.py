@@ -16,22 +16,22 @@ from jaxstop.engine.estimating import Estimates, Estimating, is_binary_world
 from jaxstop.engine.limit import limit_notices, refuse_in_limit
 from jaxstop.engine.recording import Recorder
 from jaxstop.engine.state import Status
-from jaxstop.inference.aipw.method import AIPW
+from jaxstop.inference.aipw.aipw import AIPW
 from jaxstop.inference.contrasts import Contrast
 from jaxstop.inference.infer import METHODS, as_method
 from jaxstop.inference.method import Method
 from jaxstop.inference.moments import MOST_TERMS
-from jaxstop.inference.replay.method import Replay
-from jaxstop.inference.truncated.method import Truncated
+from jaxstop.inference.replay.replay import Replay
 from jaxstop.inference.truncated.scope import MAX_BATCHES
+from jaxstop.inference.truncated.truncated import Truncated
 from jaxstop.inference.wald import Wald
 from jaxstop.notices import inferring
 from jaxstop.notices.notice import Notice
 from jaxstop.parts.design import Design
 from jaxstop.parts.estimator import Estimator, name_of
-from jaxstop.studies.calibrating import Calibrating, Deciding
 from jaxstop.studies.calibration import Calibration, Columns, Group
 from jaxstop.studies.calibration_logs import Default, Study, judge_logs
+from jaxstop.studies.calibration_recorders import Calibrating, Deciding
 from jaxstop.studies.simulate import check_request, simulate
 
 MOST_RUNS_SEARCHED = 2_000_000

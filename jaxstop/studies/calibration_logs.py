@@ -15,9 +15,9 @@ from jaxstop.engine.chunks import compiled, in_threads
 from jaxstop.engine.logged import padded_length
 from jaxstop.engine.precision import precision
 from jaxstop.inference.advice import default_method, method_warnings
+from jaxstop.inference.aipw.aipw import AIPW
 from jaxstop.inference.aipw.comparison import Comparison
 from jaxstop.inference.aipw.effects import AverageEffect, average_effects
-from jaxstop.inference.aipw.method import AIPW
 from jaxstop.inference.aipw.scores import Scores
 from jaxstop.inference.contrasts import Contrast
 from jaxstop.inference.evidence import Evidence

@@ -13,7 +13,7 @@ from experiments.designs import SIGNAL
 from jaxstop.inference.fixed_effects import Periods
 from jaxstop.inference.replay import cautions
 from jaxstop.inference.replay.cap import Cap, conditional_level
-from jaxstop.inference.replay.method import fit_log
+from jaxstop.inference.replay.replay import fit_log
 from jaxstop.inference.replay.sizing import cap_for
 from tests.helpers import random_log
 

@@ -9,7 +9,7 @@ from scipy import optimize, special, stats
 import jaxstop as js
 from jaxstop.engine.history import follow
 from jaxstop.inference.fixed_effects import Regression
-from jaxstop.inference.replay.method import fit_log
+from jaxstop.inference.replay.replay import fit_log
 from jaxstop.inference.replay.reruns import Replayer
 from jaxstop.inference.replay.scenarios import Scenario
 from jaxstop.studies.unit_logs import simulate_logs

@@ -10,7 +10,7 @@ from experiments import winner
 from experiments.designs import SIGNAL
 from jaxstop.inference.advice import default_method
 from jaxstop.inference.evidence import Evidence
-from jaxstop.inference.replay.method import is_affordable
+from jaxstop.inference.replay.replay import is_affordable
 from jaxstop.inference.replay.winner import winner_effect
 from tests.helpers import random_log
 

@@ -128,7 +128,7 @@ def test_lowers_for_cuda_without_a_host_callback(kernel, work, monkeypatch):
 
         return export if function.__name__ == kernel else original(function, *fixed)
 
-    for module in ("engine.chunks", "engine.history", "inference.truncated.method"):
+    for module in ("engine.chunks", "engine.history", "inference.truncated.truncated"):
         monkeypatch.setattr(sys.modules[f"jaxstop.{module}"], "compiled", exporting)
     monkeypatch.setattr(chunks, "sharded", exporting)
     with pytest.raises(LoweredError, match=r"stablehlo\.while") as lowered:

@@ -37,9 +37,6 @@ class ScoreRegression:
         weights = self.comparison.batch_weights[self.log.batches[rows]]
         return self.log.contexts[rows].T, self.scores.values[rows].T[self.arms], weights
 
-    def answer(self, weights: np.ndarray, null: float, alpha: float) -> Answer:
-        return self.answers(weights[None], np.array([null]), alpha)[0]
-
     def answers(self, contrasts: np.ndarray, nulls: np.ndarray, alpha: float) -> list[Answer]:
         """For contrasts (m, K, d) among these arms, which share one pass over the rows."""
         weights, boundary = contrasts[:, self.arms], Boundary(alpha, self.comparison.progress[-1])

@@ -16,8 +16,8 @@ from jaxstop.engine.history import Ending
 from jaxstop.inference.fixed_effects import Periods, Sums, least_units
 from jaxstop.inference.replay.cap import conditional_level
 from jaxstop.inference.replay.kernel import replay_group
-from jaxstop.inference.replay.method import Replay
 from jaxstop.inference.replay.ranks import Rank, rank
+from jaxstop.inference.replay.replay import Replay
 from jaxstop.inference.replay.scenarios import ObservedFit, Scenario, Statistic
 from jaxstop.inference.replay.sizing import cap_for
 from jaxstop.numerics.layout import einsum

@@ -26,6 +26,8 @@ from jaxstop.parts.design import Design
 from jaxstop.parts.problems import noise as noises
 from jaxstop.parts.problems.contexts import LoggedContexts
 from jaxstop.parts.problems.problem import Problem
+from jaxstop.parts.rules.base import flat_rules
+from jaxstop.parts.rules.trials import TrialRule
 
 
 class ResampledNoise(noises.Noise):
@@ -54,6 +56,8 @@ def work_of_a_rerun(design: Design, log: Log, may_count: bool = True) -> float:
     (arms, terms), places = log.shape, places_of(design, log, may_count)
     by_unit = places.width * (UNITS_A_COUNT if places.counted else 1) * arms**2 * terms
     by_batch = arms * (200 + 20 * terms**2) + (arms * terms) ** 2
+    if arms > 2 and any(isinstance(rule, TrialRule) for rule in flat_rules(design.stop)):
+        by_batch += 700 * arms**2  # Each look integrates every arm's chance of being best.
     return len(log.batch_names) * (by_unit + by_batch) + (arms * terms) ** 3
 
 

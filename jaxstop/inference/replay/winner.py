@@ -8,7 +8,7 @@ from jaxstop.base.checks import InputError
 from jaxstop.inference.advice import against_replay, method_warnings
 from jaxstop.inference.evidence import Evidence
 from jaxstop.inference.method import Question
-from jaxstop.inference.replay.method import Replay
+from jaxstop.inference.replay.replay import Replay
 from jaxstop.notices import inferring
 from jaxstop.notices.notice import Notice
 

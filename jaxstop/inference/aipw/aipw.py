@@ -1,6 +1,5 @@
 """Contrasts by the weighted regression of the scores on the contexts."""
 
-import functools
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -12,7 +11,7 @@ from jaxstop.base.checks import InputError
 from jaxstop.base.component import static
 from jaxstop.data.statistics import Fit
 from jaxstop.inference.aipw import guards
-from jaxstop.inference.aipw.by_rows import ScoreRegression, joint_p_value
+from jaxstop.inference.aipw.by_rows import answer_contrasts, joint_p_value
 from jaxstop.inference.aipw.predictions import Predictor, Window, predict
 from jaxstop.inference.aipw.running import Comparisons, Scored, Sums
 from jaxstop.inference.aipw.sequence import Boundary
@@ -183,13 +182,7 @@ class AIPW(Method, Estimator):
 
     def answer(self, question: Question) -> Answers:
         scores = question.known.scores(self.estimate_probabilities)
-        regression = functools.lru_cache(1)(lambda arms: ScoreRegression(scores, arms))
-        answers = [
-            regression(tuple(np.flatnonzero(involved))).answer(weights, null, question.alpha)
-            for involved, weights, null in zip(
-                question.involved, question.weights, question.nulls, strict=True
-            )
-        ]
+        answers = answer_contrasts(scores, question.weights, question.nulls, question.alpha)
         joint = (
             None
             if question.joint is None

@@ -14,10 +14,10 @@ from jaxstop.engine.recording import Recorder
 from jaxstop.engine.sampling import counts_units
 from jaxstop.engine.state import State
 from jaxstop.engine.step import Info
-from jaxstop.inference.aipw.method import AIPW, Look
+from jaxstop.inference.aipw.aipw import AIPW, Look
 from jaxstop.inference.aipw.sequence import Boundary
 from jaxstop.inference.replay.deciding import Observation, decide
-from jaxstop.inference.replay.method import Replay
+from jaxstop.inference.replay.replay import Replay
 from jaxstop.inference.replay.reruns import rerun_design
 from jaxstop.inference.wald import Wald
 from jaxstop.numerics.random import Stream
