@@ -126,9 +126,16 @@ def lanes(design, recorder):
     return batches, design, jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), runs)
 
 
+def gradient(design, paths):
+    tuned = choose_parameters(design, paths)
+    shared = ((design, js.Cost()), [np.zeros(())] * len(tuned), np.ones(3))
+    by_run = (np.zeros((RUNS, 2), np.uint32), np.ones(RUNS), {})
+    return functools.partial(gradient_chunk, tuned), shared, by_run
+
+
 def programs(design):
     """What users run, each as a function and its arguments."""
-    keys, tuned = np.zeros((RUNS, 2), np.uint32), choose_parameters(design, "stop.k")
+    keys, limit = np.zeros((RUNS, 2), np.uint32), design.replace({"problem.large_batch": True})
     settings = with_settings_of([design.replace({"stop.k": k}) for k in (1e-9, 2e-9)])
     return {
         "run": (lambda own: js.run(design, jax.random.wrap_key_data(own)), keys),
@@ -139,13 +146,8 @@ def programs(design):
         "simulate": lanes(design, Simulating()),
         "sweep": lanes(design, Measuring({})),
         "sweep over k": lanes(settings, Measuring({})),
-        "gradient": (
-            functools.partial(gradient_chunk, tuned),
-            (design, js.Cost()),
-            [np.zeros(())],
-            np.ones(3),
-            keys,
-        ),
+        "gradient": gradient(design, ["stop.k"]),
+        "gradient in the limit": gradient(limit, ["stop.k", "policy.clip", "batch_size"]),
     }
 
 
@@ -178,6 +180,7 @@ def run(quick):
         {"design": case, "program": name, **count(design, name, device)}
         for case, design in cases.items()
         for name in names
+        if case != "five arms" or name in ("run", "simulate", "sweep")
     ]
     figure, axes = harness.panels(2)
     for axis, key in zip(axes, ("kernels_a_batch", "bytes_a_unit"), strict=True):

@@ -85,7 +85,9 @@ MISTAKES = {
     "arm '1' has too few rows: 1": lambda: js.infer(
         js.Log.from_arrays(np.ones((4, 1)), [0, 0, 0, 1], [1, 2, 3, 4], [1] * 4)
     ),
-    "batch_size cannot be tuned": lambda: js.tune(SIGNAL, "batch_size"),
+    "batch_size cannot be tuned": lambda: js.tune(
+        SIGNAL.replace({"problem.noise": "student_t"}), "batch_size"
+    ),
     "so it has no gradient": lambda: js.tune(SIGNAL.replace(policy=js.UCB()), "policy.c"),
     "needs a list of values": lambda: js.sweep(SIGNAL, {"stop.k": 0.1}),
     "grid points need about": lambda: js.sweep(

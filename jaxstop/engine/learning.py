@@ -104,7 +104,9 @@ def padded(array: Array, shape: tuple[int, ...]) -> Array:
 def _refitted(design: Design, state: State, batch: Statistics) -> State:
     model, level = design.model, state.level
     if level is not None:
-        level = model.level_of(batch, state.fit, state.origin, level)
+        so_far = state.model_fit if model.replaces_least_squares else state.fit
+        assert so_far is not None
+        level = model.level_of(batch, so_far, state.origin, level)
         batch = batch.shifted(-level)
     statistics = state.statistics.pooled_with(batch)
     fit = fit_statistics(statistics, state.origin, model.batch_levels)

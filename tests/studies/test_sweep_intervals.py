@@ -1,7 +1,6 @@
 """Sweeps that also judge intervals."""
 
 import jax.numpy as jnp
-import numpy as np
 import pytest
 from scipy import stats
 
