@@ -66,7 +66,7 @@ def tail_case(random, size, buyers, sigmas):
     return not effect.lower < 0 < effect.upper, bool(warned)
 
 
-def run(quick):
+def run(quick, pilots=(None, 5000, 20_000)):
     random, logs = np.random.default_rng(0), 3 if quick else 400
     cases = {
         "ten views a person, planned in views": lambda: repeat_views(random, False),
@@ -80,7 +80,7 @@ def run(quick):
         "light tails: a warning": lambda: tail_case(random, 5000, 0.1, (0.7, 0.7))[1],
     }
     rates = {name: [case() for _ in range(logs)] for name, case in cases.items()}
-    for pilot in () if quick else (None, 5000, 20_000):
+    for pilot in () if quick else pilots:
         rewards = pilot and metrics.orders(random, pilot)
         plan = js.plan(
             means=[2.24, 3.59], sd=28.1, batch_size=2000, policy="thompson", pilot=rewards

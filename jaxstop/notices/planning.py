@@ -20,9 +20,9 @@ def plan_has_one_look(smaller_batch: int | None) -> str:
 
 
 @notice()
-def pilot_is_small(rewards: int, share: float) -> str:
+def pilot_is_small(rewards: int, skewness: float) -> str:
     return (
-        f"one of the pilot's {rewards:,} rewards makes up {share:.0%} of their variance, so the "
+        f"the pilot's {rewards:,} rewards are too few for their skewness of {skewness:.3g}, so the "
         "plan's size and level are rough. Use a larger pilot, or cap the rewards in both the pilot "
         "and the analysis."
     )

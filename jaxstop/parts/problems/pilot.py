@@ -14,6 +14,37 @@ from jaxstop.parts.problems.noise import Noise, Sums
 
 _VALUES = 16
 """So few keep the skewness to within a few percent, and a batch is drawn in four halvings."""
+_REACH = 10
+"""The tail is continued to what a pilot this many times as large would show."""
+_LEAST_TAIL = 10
+_HEAVIEST_SHAPE = 0.6
+"""A small sample can suggest any shape. Above 1/2 an endless tail has no variance."""
+
+
+def _with_longer_tail(rewards: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Rewards and their weights, with a generalised Pareto tail in place of the largest ones.
+
+    Most samples lack the largest rewards that a trial will meet, so they understate the skew.
+    """
+    from scipy import stats
+
+    ordered, weights = np.sort(rewards), np.ones(len(rewards))
+    count = min((rewards > np.median(rewards)).sum() // 2, int(3 * np.sqrt(len(rewards))))
+    is_capped = ordered[-1] == ordered[-2]
+    if count < _LEAST_TAIL or is_capped:
+        return ordered, weights
+    excess = ordered[-count:] - ordered[-count - 1]
+    shape, _, scale = stats.genpareto.fit(excess / excess.mean(), 0.1, floc=0)
+    shape += (1 + shape) / np.sqrt(count)  # One standard error, to be on the safe side.
+    if shape <= 0 or len(np.unique(excess)) < _LEAST_TAIL:
+        return ordered, weights
+    levels = (np.arange(_REACH * count) + 0.5) / (_REACH * count)
+    fitted = stats.genpareto.ppf(levels, min(shape, _HEAVIEST_SHAPE), 0, scale * excess.mean())
+    fitted[-_REACH:] = np.maximum(fitted[-_REACH:], excess[-1])
+    tail = ordered[-count - 1] + fitted
+    return np.append(ordered[:-count], tail), np.append(
+        weights[count:], np.full(len(tail), 1 / _REACH)
+    )
 
 
 class PilotNoise(Noise):
@@ -27,8 +58,11 @@ class PilotNoise(Noise):
     @classmethod
     def like(cls, rewards: np.ndarray) -> Self:
         """Neighbouring rewards are merged, but least so in the tails, and never a common one."""
-        values, counts = np.unique((rewards - rewards.mean()) / rewards.std(), return_counts=True)
-        shares = counts / counts.sum()
+        side = 1 if ((rewards - rewards.mean()) ** 3).sum() >= 0 else -1
+        extended, weights = _with_longer_tail(side * rewards)
+        values, place = np.unique(side * extended, return_inverse=True)
+        shares = np.bincount(place, weights) / weights.sum()
+        values = (values - shares @ values) / rewards.std()
         parts = np.minimum(shares, 0.002), shares * values**2, shares * values**4
         weight = sum(part / part.sum() for part in parts) / len(parts)
         places = np.cumsum(weight) - weight / 2

@@ -13,6 +13,7 @@ from jaxstop.base.checks import InputError, check_seed
 from jaxstop.base.progress import ProgressOption, reporting
 from jaxstop.data.log import Log
 from jaxstop.engine.limit import limit_notices
+from jaxstop.inference.checks.tails import is_too_skewed
 from jaxstop.notices import planning
 from jaxstop.parts.problems.pilot import PilotNoise
 from jaxstop.studies.plan.planned_trial import Plan
@@ -93,9 +94,9 @@ def plan(
             )
         rewards = pilot_rewards(pilot)
         noise, sd = PilotNoise.like(rewards), float(rewards.std(ddof=1)) if sd is None else sd
-        squares = (rewards - rewards.mean()) ** 2
-        if (share := squares.max() / squares.sum()) > 0.5:
-            doubts.append(planning.pilot_is_small(len(rewards), share))
+        skewness = float(np.mean(((rewards - rewards.mean()) / rewards.std()) ** 3))
+        if is_too_skewed(np.array(skewness), np.array(len(rewards))):
+            doubts.append(planning.pilot_is_small(len(rewards), skewness))
     asked = batch_size, alpha, power, shape, policy, lower_is_better
     shares = None if split is None else np.asarray(split)
     request = checked(
