@@ -1,20 +1,17 @@
 """What the winner's effect covers, given that a winner was named before the horizon.
 
-Trials have even shares, six looks and 0/1 rewards. Replay's test at the true effect is decided on
-the device. The whole study takes about three minutes of one core.
+Trials have even shares, six looks and 0/1 rewards. Coverage is that of replay's test at the true
+effect. The whole study takes about eight minutes of one core.
 """
 
-import jax
-import jax.numpy as jnp
+import dataclasses
+
 import numpy as np
 
 import jaxstop as js
 from experiments import harness
-from jaxstop.engine.ensemble import record_runs
-from jaxstop.engine.estimating import Estimating
 from jaxstop.inference.evidence import Evidence
-from jaxstop.inference.replay.winner import winner_effect
-from jaxstop.studies.calibration_recorders import Calibrating, Deciding
+from jaxstop.inference.replay.winner import effect_question, winner_effect
 from jaxstop.studies.unit_logs import simulate_logs
 
 LOOKS = 6
@@ -31,45 +28,35 @@ def trial(rates):
     return js.Design(js.UniformPolicy(), js.Superiority(0.98), 150 * len(rates), LOOKS, problem)
 
 
-class WinnersEffect(Deciding):
-    def tested(self, design, state, truth, winner):
-        arms = len(state.beta)
-        weights = jax.nn.one_hot(winner, arms) - jax.nn.one_hot(jnp.where(winner == 0, 1, 0), arms)
-        return weights[:, None], weights @ state.beta[:, 0]
-
-
 def early_winners(design, count):
-    simulation = js.simulate(design, 150 * count, seed=1)
-    return np.flatnonzero(simulation.stop_batch < LOOKS)[:count]
+    """The evidence and the true rates of the first ``count`` runs that name a winner early."""
+    runs = 4 * count
+    while len(numbers := np.flatnonzero(js.simulate(design, runs).stop_batch < LOOKS)) < count:
+        runs = int(1.2 * runs * count / (len(numbers) + 1)) + count
+    logs = simulate_logs(design, numbers[:count], 0)
+    every = [(Evidence(log, design), beta[:, 0]) for log, beta in logs]
+    # Double precision can tip a verdict that was within rounding of its threshold.
+    return [(one, rates) for one, rates in every if one.history.winner and not one.history.overrun]
 
 
-def coverage(design, numbers):
-    """The runs that the device cannot settle get their whole interval, as ``analyze`` gives it."""
-    recorder = WinnersEffect(js.Replay(kept=400), Calibrating(Estimating("wald")))
-    parts = list(record_runs(design, recorder, numbers, seed=1))
-    covered, settled = (np.concatenate([p[key] for p in parts]) for key in ("accepts", "settled"))
-    covered[~settled] = [ends[0] <= 0 <= ends[2] for ends in errors(design, numbers[~settled])]
-    return js.Figure.of(covered), int((~settled).sum())
+def covers(evidence, rates, seed):
+    """An unresolved test does not reject: the interval then reaches its cap."""
+    arm = int(evidence.history.winner)
+    question = effect_question(evidence, arm, int(arm == 0), 0.95, seed)
+    truth = question.weights[:, :, 0] @ rates
+    question = dataclasses.replace(question, nulls=truth, intervals=False, workers=1)
+    return not js.Replay(kept=200, max_runs=30_000).answer(question).contrasts[0].p_value <= 0.05
 
 
-def errors(design, numbers):
-    """Each log's lower end, estimate and upper end, less the truth."""
-    for number, (log, beta) in zip(numbers, simulate_logs(design, numbers, 1), strict=True):
-        effect = winner_effect(Evidence(log, design), seed=int(number))
-        truth = beta[log.arm_index(effect.arm), 0] - beta[log.arm_index(effect.baseline), 0]
-        yield np.array([effect.lower, effect.estimate, effect.upper]) - truth
-
-
-def run(quick, runs=1500, whole=20):
+def run(quick, runs=400, whole=10, cases=tuple(RATES)):
     rows = []
-    for name, rates in list(RATES.items())[: 1 if quick else None]:
-        design = trial(rates)
-        numbers = early_winners(design, 8 if quick else runs)
-        covered, unsettled = coverage(design, numbers)
-        ends = np.array(list(errors(design, numbers[: 1 if quick else whole])))
+    for name in cases[: 1 if quick else None]:
+        trials = early_winners(trial(RATES[name]), 4 if quick else runs)
+        covered = [covers(*one, seed) for seed, one in enumerate(trials)]
+        effects = [winner_effect(evidence) for evidence, _ in trials[: 1 if quick else whole]]
         rows.append(
-            {"arms": name, "runs": len(numbers), "coverage": covered, "unsettled": unsettled}
-            | {"widest": np.ptp(ends[:, ::2], axis=1).max(), "no_estimate": np.isnan(ends).sum()}
+            {"arms": name, "runs": len(trials), "coverage": js.Figure.of(covered)}
+            | {"widest": max(effect.upper - effect.lower for effect in effects)}
         )
         print(rows[-1], flush=True)
     figure, (axis,) = harness.panels(1)

@@ -155,7 +155,7 @@ def _decided(study: Study, method: Replay, numbers: np.ndarray, report: Report) 
         records = judge_logs(study, method, numbers[unsettled])
         covered[unsettled], unresolved[unsettled] = records["covered"], records["unresolved"]
     nothing = np.full(len(numbers), np.nan)
-    return {name: columns[name] for name in columns if name not in ("lower", "upper", "winner")} | {
+    return {name: columns[name] for name in columns if name not in ("lower", "upper")} | {
         "estimate": nothing,
         "width": nothing,
         "covered": covered,

@@ -125,12 +125,6 @@ class Deciding(Recorder):
         entry = info.contexts.T, info.assigned, info.statistics
         return self.wald.record(design, memory, state, info)[0], entry
 
-    def tested(
-        self, design: Design, state: State, truth: Array, winner: Array
-    ) -> tuple[Array, Array]:
-        """The contrast (K, d), and its true value."""
-        return jnp.asarray(self.wald.estimating.weights(design)[0]), truth
-
     def result(self, design: Design, memory: Any, state: State, entries: Any) -> dict[str, Array]:
         columns = self.wald.result(design, memory, state, None)
         (contexts, assigned, statistics), (ended, _) = entries, last_look(design, state)
@@ -142,9 +136,9 @@ class Deciding(Recorder):
         method = unchecked(self.method, noise="bernoulli" if binary else "gaussian")
         noise = BernoulliNoise(True) if binary else GaussianNoise()
         reruns = rerun_design(design, np.zeros(design.world.shape), 1.0, logged, noise)
-        weights, truth = self.tested(design, state, columns["truth"], winner)
+        weights, truth = jnp.asarray(self.wald.estimating.weights(design)[0]), columns["truth"]
         key, alpha = state.own_draws.jax_key(Stream.RESAMPLING), 1 - self.wald.estimating.level
         verdict = few_runs_at_a_time(lambda method, *rest: decide(method, alpha, *rest))(
             method, reruns, seen, weights, truth, key
         )
-        return columns | verdict._asdict() | {"winner": winner}
+        return columns | verdict._asdict()

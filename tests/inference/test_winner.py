@@ -56,10 +56,12 @@ def test_one_look_gives_the_values_of_andrews_kitagawa_and_mccloskey():
 @pytest.mark.slow
 def test_the_effect_of_an_early_winner_among_six_equal_arms_is_covered():
     design = winner.trial(winner.RATES["six equal arms"]).replace({"stop.probability": 0.9})
-    numbers = np.flatnonzero(js.simulate(design, 4000, seed=1).stop_batch < winner.LOOKS)[:400]
-    coverage, _ = winner.coverage(design, numbers)
+    trials = winner.early_winners(design, 150)
+    covered = [winner.covers(*one, seed) for seed, one in enumerate(trials)]
     # At a true 0.95, this fails less than once in a thousand.
-    assert coverage.mean >= 0.95 - 3.1 * np.sqrt(0.95 * 0.05 / len(numbers))
+    assert np.mean(covered) >= 0.95 - 3.1 * np.sqrt(0.95 * 0.05 / len(covered))
+    plain = [js.infer(evidence.log, "wald") for evidence, _ in trials[:40]]
+    assert np.mean([min(c.p_value for c in one.contrasts) > 0.05 for one in plain]) < 0.5
 
 
 def test_there_is_no_effect_without_a_winner_and_a_reason_where_replay_does_not_fit():

@@ -31,6 +31,16 @@ class WinnerEffect(NamedTuple):
         return dict(zip(self._fields[:-1], self, strict=False))
 
 
+def effect_question(
+    evidence: Evidence, arm: int, baseline: int, level: float, seed: int
+) -> Question:
+    """About the effect of ``arm`` at the log's average context."""
+    log, asked = evidence.log, (evidence.design, evidence.history, seed)
+    weights = np.zeros((1, *log.shape))
+    weights[0, [arm, baseline]] = np.outer([1, -1], log.weights @ log.contexts / log.rows)
+    return Question(log, weights, np.zeros(1), 1 - level, None, *asked, evidence=evidence)
+
+
 def winner_effect(
     evidence: Evidence, baseline: int = 0, level: float = 0.95, seed: int = 0
 ) -> WinnerEffect | None:
@@ -52,13 +62,9 @@ def winner_effect(
 
     if history.overrun:
         evidence = Evidence(evidence.log.first(history.stop_batch or 0), evidence.design)
-    log, method = evidence.log, Replay()
-    weights = np.zeros((1, *log.shape))
-    weights[0, [winner, other]] = np.outer([1, -1], log.weights @ log.contexts / log.rows)
-    asked = (evidence.design, evidence.history, seed)
-    question = Question(log, weights, np.zeros(1), 1 - level, None, *asked, evidence=evidence)
+    method, question = Replay(), effect_question(evidence, winner, other, level, seed)
     try:
-        log.check_arms_can_be_fitted()
+        evidence.log.check_arms_can_be_fitted()
         if reason := against_replay(evidence, contrasts=1):
             return unknown(reason)
         answers = method.answer(question)

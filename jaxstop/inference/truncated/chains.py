@@ -15,7 +15,8 @@ _PROPOSALS = 1024
 _EXACT_ROUNDS = 32
 _SPREADS = np.array([1.0] * _EXACT_ROUNDS + [0.5, 2, 2, 2, 0.1, 4, 4, 8, 16, 0])
 """Each round's scale of proposals. Those after the exact ones only search for a remote region."""
-_WARM_UP = 300
+_WARM_UP, _TO_PART = 300, 20
+"""Sweeps for chains that start anywhere in the region, and for those that share an exact start."""
 _LEAST_SHARE = 0.1
 """Below this share of the normal, fresh draws miss the region too often, and chains need sweeps."""
 
@@ -63,7 +64,7 @@ class CutNormal(NamedTuple):
         # A chain that starts from an exact draw of its own has nothing to forget.
         is_exact, is_empty = (starts.share > 0) & (starts.found >= CHAINS), starts.found == 0
         sweeps = (starts.share < _LEAST_SHARE) & ~is_empty
-        warm_up = jnp.where(is_exact | is_empty, 0, _WARM_UP)
+        warm_up = jnp.where(is_exact | is_empty, 0, jnp.where(starts.share > 0, _TO_PART, _WARM_UP))
         keys = jax.random.split(chain_key, CHAINS)
         points = sample_chains(self.region, sweeps, warm_up, length, keys, starts.points)
         draws = self.mean[None, None] + einsum("kij,cnkj->cnki", self.roots, points)
