@@ -99,7 +99,7 @@ class Inference(Result):
         why = f", because {self.reason}" if self.reason else ""
         title = f"{100 * self.level:g}% intervals by {self.method}{why}. It assumes {self.assumes}."
         notes = [
-            f"{name.replace('_', ' ')} {_short(value)}"
+            f"{name.replace('_', ' ')} = {_short(value)}"
             for name, value in self.diagnostics.items()
             if name not in ("probabilities", _JOINT_ERROR)
         ]
@@ -113,7 +113,11 @@ class Inference(Result):
                 0,
                 f"joint test p = {PValue(self.joint_p_value, self.diagnostics.get(_JOINT_ERROR))}",
             )
-        return [title, Table(header, rows), *(["; ".join(notes)] if notes else [])]
+        return [
+            title,
+            Table(header, rows),
+            *([f"Diagnostics: {'; '.join(notes)}."] if notes else []),
+        ]
 
     def plot(self) -> "Plot":
         figure, (axis,) = drawing.panels(1, intervals_height(self))

@@ -230,9 +230,9 @@ def too_few_reruns(unresolved: int, contrasts: int) -> str:
 @notice()
 def null_beyond_cap(capped: int, contrasts: int) -> str:
     return (
-        f"for {capped} of {contrasts} contrasts, the null value lies beyond an end that is held "
-        "in by its cap. Rejecting it keeps the level over all stops together, but not after a "
-        "stop that is rare under that value."
+        f"{capped} of {contrasts} intervals exclude the null value only because an end is held in "
+        "by its cap. That rejection keeps its level over all experiments, but not among those "
+        "that stop at this batch."
     )
 
 

@@ -38,7 +38,9 @@ def given_winning(alpha, reach=np.inf):
 def test_one_look_gives_the_values_of_andrews_kitagawa_and_mccloskey():
     assert given_winning(0.05) == pytest.approx((0.68628, -2.93257, 2.93267), abs=2e-3)
     hybrid = given_winning(0.045 / 0.995, stats.norm.isf(0.005 / 4))
-    assert hybrid == pytest.approx((0.6895, -1.861, 2.977), abs=2e-3)
+    # Their hybrid's values are those of a bound of 2.98, where the exact one is 3.023.
+    assert given_winning(0.045 / 0.995, 2.98) == pytest.approx((0.6895, -1.861, 2.977), abs=2e-3)
+    assert hybrid == pytest.approx((0.6895, -1.861, 2.977), abs=0.04)
     # They condition on the loser's estimate. A loser with next to no noise does the same.
     arms, signs = np.arange(4000) % 2, np.tile([1, 1, -1, -1], 1000)
     rewards = arms + signs * np.where(arms, 1, 0.01) * np.sqrt(2000)
