@@ -28,6 +28,7 @@ myst_heading_anchors = 3
 nb_execution_in_temp = True
 nb_execution_raise_on_error = nb_execution_show_tb = True
 nb_execution_timeout = 600
+nb_merge_streams = True
 nb_output_stderr = "remove"
 
 autodoc_member_order = "bysource"
