@@ -8,7 +8,7 @@ import jaxstop as js
 from experiments import harness
 from jaxstop.engine.history import follow
 from jaxstop.inference.aipw.effects import AverageEffect
-from jaxstop.inference.checks import tails
+from jaxstop.inference.checks import skew
 from jaxstop.inference.evidence import Evidence
 from tests import metrics
 
@@ -62,7 +62,7 @@ def tail_case(random, size, buyers, sigmas):
     rewards = metrics.orders(random, len(arm), buyers, 3 - sigma**2 / 2, sigma)
     frame = pd.DataFrame({"arm": arm, "reward": rewards})
     effect = _effect(log := js.read_log(frame, batch_size=size // 5))
-    warned = tails.check_tails(log, tails.skewness(log), 1)
+    warned = skew.check_tails(log, skew.skewness(log), 1)
     return not effect.lower < 0 < effect.upper, bool(warned)
 
 

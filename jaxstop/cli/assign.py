@@ -46,7 +46,7 @@ def assign(
     from jaxstop.files.batch_order import label_after
     from jaxstop.files.keeping import destination
     from jaxstop.files.sheets import read_sheet
-    from jaxstop.live.assignment import Names, write_assignment
+    from jaxstop.live.assigned_file import Names, write_assignment
     from jaxstop.live.experiment import Experiment
 
     file = DesignFile(design)

@@ -63,11 +63,11 @@ def fits_by_group(
     for group, rows in blocks_by_group(groups):
         # The triangle of a QR decomposition stands for all the rows that went into it.
         triangles[group] = np.linalg.qr(np.hstack([triangles[group].T, columns(rows)]).T, "r")
-    for group, rows in enumerate(np.bincount(groups, minlength=count).tolist()):
+    for group, length in enumerate(np.bincount(groups, minlength=count).tolist()):
         terms, rewards = triangles[group, :, :-1], triangles[group, :, -1]
         scale = np.linalg.norm(terms, axis=0)
         scale[scale == 0] = 1
-        rounding = np.finfo(float).eps * max(rows, size)
+        rounding = np.finfo(float).eps * max(length, size)
         fits[group] = np.linalg.lstsq(terms / scale, rewards, rounding)[0] / scale
     return fits
 

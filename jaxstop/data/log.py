@@ -23,6 +23,7 @@ from jaxstop.data.statistics import Statistics
 from jaxstop.data.summaries import Looks
 from jaxstop.notices import reading
 from jaxstop.notices.notice import Notice
+from jaxstop.notices.phrases import setting
 from jaxstop.numerics.regression import (
     check_independent,
     generalised_inverse,
@@ -162,8 +163,9 @@ class Log(ReleasedNames):
             raise InputError(f"{len(self.term_names)} term names were given for {terms} terms")
 
     def __repr__(self) -> str:
+        batches = len(self.batch_names)
         return (
-            f"Log({self.rows:,} rows, {len(self.batch_names)} batches, arms "
+            f"Log({self.rows:,} rows, {batches} batch{'es' * (batches != 1)}, arms "
             f"{listed(self.arm_names)}, terms {listed(self.term_names)})"
         )
 
@@ -241,7 +243,7 @@ class Log(ReleasedNames):
     @property
     def reading_warnings(self) -> list[Notice]:
         notes, dropped = self.provenance.notes, self.provenance.dropped_rows
-        notices = [note if isinstance(note, Notice) else reading.log_note(note) for note in notes]
+        notices = [reading.as_notice(note) for note in notes]
         return [*notices, reading.rows_dropped(dropped)] if dropped else notices
 
     @property
@@ -339,7 +341,7 @@ class Log(ReleasedNames):
             raise InputError(
                 f"{batches:,} batches with {arms} arms and {terms} terms are too many to follow "
                 "one by one. Is the batch column an ID? Group rows into larger batches, or "
-                "times into periods (--period)."
+                f"times into periods ({setting('period')})."
             )
         if self.looks is not None:
             return self.looks.batch_statistics(self.coefficients)
@@ -385,7 +387,7 @@ class Log(ReleasedNames):
                 raise InputError(
                     f"arm {self.arm_names[arm]!r} has no rows at the level "
                     f"{self.term_names[term]!r}, so that term is constant there: wait for some, "
-                    "or leave out that level (--levels) or its context"
+                    f"or leave out that level ({setting('levels')}) or its context"
                 )
         check_independent(gram.sum(0), self.term_names, "the log")
         for name, arm_gram in zip(self.arm_names, gram, strict=True):

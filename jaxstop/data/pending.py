@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxstop.base.checks import InputError
 from jaxstop.data.log import Log
 from jaxstop.notices import reading
 from jaxstop.notices.notice import Notice
@@ -46,6 +47,8 @@ def partial_batches(log: Log) -> tuple[str, ...]:
 
 def with_outcomes(log: Log, label: str, arrived: Log) -> Log:
     """``log`` with the rows of ``arrived`` in the batch ``label``, which is pending or new."""
+    if log.looks is not None:
+        raise InputError("these running totals change later, so read them afresh with each look")
     awaited = {name: log.awaited.get(name, 0) for name in (*assigned_batches(log), label)}
     awaited[label] = max(awaited[label] - arrived.rows, 0)
     observed = {*log.batch_names, label}

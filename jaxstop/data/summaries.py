@@ -67,7 +67,8 @@ class Looks(NamedTuple):
     def differences(self) -> Summaries:
         """What each look adds. It is a batch's own summary if no earlier outcome has changed."""
         totals = self.totals
-        added = Summaries(*(np.diff(part, axis=0, prepend=0) for part in totals[:2]), None)
+        counts, sums = (np.diff(part, axis=0, prepend=0) for part in (totals.counts, totals.sums))
+        added = Summaries(counts, sums, None)
         if totals.scatter is None:
             return added
         earlier = totals.counts - added.counts

@@ -12,10 +12,10 @@ from typing import Any
 
 from jaxstop.base.checks import InputError, check_choice, listed
 from jaxstop.files import counters, dates
+from jaxstop.notices.phrases import setting
 
 Readings = Sequence[Sequence[Any]]
 
-GIVE_THE_ORDER = "list them from first to last (--batch-order)"
 _NUMBER = re.compile(r"[+-]?\d+([.,]\d+)?([eE][+-]?\d+)?")
 _YEAR = re.compile(r"(19|20)\d\d")
 _HALF_A_YEAR = datetime.timedelta(days=184)
@@ -34,10 +34,14 @@ def batch_ranks(labels: Sequence[str], date_order: str | None = None) -> list[in
         readings = _date_readings(labels, date_order) or counters.readings(labels)
     if not readings or not agree(readings):
         raise InputError(
-            f"the batches {listed(labels)} have no clear order: {GIVE_THE_ORDER}, or label them "
+            f"the batches {listed(labels)} have no clear order: {_give_the_order()}, or label them "
             "all with numbers or with dates such as 2024-06-30"
         )
     return ranks(readings[0])
+
+
+def _give_the_order() -> str:
+    return f"list them from first to last ({setting('batch_order')})"
 
 
 def ranks(keys: Sequence[Any]) -> list[int]:
@@ -52,14 +56,14 @@ def agree(readings: Readings) -> bool:
 def _unclear_dates(labels: Sequence[str]) -> InputError:
     return InputError(
         f"day, month and year cannot be told apart in the batches {listed(labels)}, and their "
-        f"order depends on it: give --date-order dmy, mdy or ymd, or {GIVE_THE_ORDER}"
+        f"order depends on it: give {setting('date_order')} dmy, mdy or ymd, or {_give_the_order()}"
     )
 
 
 def _unknown_year(labels: Sequence[str]) -> InputError:
     return InputError(
         f"the batches {listed(labels)} may run across a new year: give each its year, or "
-        + GIVE_THE_ORDER
+        + _give_the_order()
     )
 
 
@@ -150,18 +154,18 @@ def _dotted_readings(labels: Sequence[str], date_order: str | None) -> Readings:
     """1.10 may be a decimal, the tenth part of the first, or a day in October."""
     wholes, fractions = zip(*(label.split(".") for label in labels), strict=True)
     lengths = {len(fraction) for fraction in fractions}
-    if (date_order or lengths == {2}) and (found := _date_readings(labels, date_order)):
-        return found
+    if (date_order or lengths == {2}) and (readings := _date_readings(labels, date_order)):
+        return readings
     if all(map(_YEAR.fullmatch, fractions)) or any(re.match(r"0\d", whole) for whole in wholes):
         return counters.readings(labels)
     decimals = [float(label) for label in labels]
-    parts = [(int(whole), int(own)) for whole, own in zip(wholes, fractions, strict=True)]
-    if len(lengths) > 1 and any(re.fullmatch(r"[1-9]\d*0", own) for own in fractions):
+    parts = [(int(whole), int(fraction)) for whole, fraction in zip(wholes, fractions, strict=True)]
+    if len(lengths) > 1 and any(re.fullmatch(r"[1-9]\d*0", fraction) for fraction in fractions):
         return [parts, *_as_days_of_months(labels, parts)]  # Nobody pads only some decimals.
     if all(map(_YEAR.fullmatch, wholes)):
         may_count = max(part for _, part in parts) <= 53
     else:
-        longer = {own for own in fractions if len(own) > 1} - {"25", "75"}
+        longer = {fraction for fraction in fractions if len(fraction) > 1} - {"25", "75"}
         may_count = max(lengths) == 2 and min(longer, default="0") >= "10"
     return [decimals, *[parts] * may_count, *_as_days_of_months(labels, parts)]
 
@@ -179,12 +183,12 @@ def _as_days_of_months(labels: Sequence[str], parts: Sequence[tuple[int, int]]) 
 
 def _taken_apart(labels: Sequence[str]) -> list[dates.Dated]:
     """Empty unless every label may hold a date."""
-    found = []
+    dated = []
     for label in labels:
         if (parts := dates.take_apart(label)) is None:
             return []
-        found.append(parts)
-    return found
+        dated.append(parts)
+    return dated
 
 
 def _date_readings(labels: Sequence[str], date_order: str | None) -> Readings:
@@ -194,10 +198,10 @@ def _date_readings(labels: Sequence[str], date_order: str | None) -> Readings:
     )
     if not parts or (is_version and not date_order):
         return []
-    if not any(own.numbers for own in parts):
+    if not any(dated.numbers for dated in parts):
         _check_within_one_day(labels, parts)
     tried = dates.attempts(parts, date_order)
-    days = [[dates.in_utc(moment) for moment in own] for own in dates.possible(tried)]
+    days = [[dates.in_utc(moment) for moment in moments] for moments in dates.possible(tried)]
     months = None if date_order else dates.as_months(parts)
     if not days and not months:
         _check_none_is_mistyped(labels, parts, tried, date_order)
@@ -211,15 +215,15 @@ def _date_readings(labels: Sequence[str], date_order: str | None) -> Readings:
     readings = [*days, *filter(None, [months])]
     if not agree(readings):
         raise _unclear_dates(labels)
-    return _with_ties_broken(readings[0], [own.rest for own in parts])
+    return _with_ties_broken(readings[0], [dated.rest for dated in parts])
 
 
 def _check_within_one_day(labels: Sequence[str], clocks: Sequence[dates.Dated]) -> None:
-    moments = list(filter(None, (own.moment("") for own in clocks)))
+    moments = list(filter(None, (dated.moment("") for dated in clocks)))
     if dates.longest_gap(moments) > _NIGHT_SHIFT_GAP:
         raise InputError(
             f"the batches {listed(labels)} may run across midnight: give each its date, or "
-            + GIVE_THE_ORDER
+            + _give_the_order()
         )
 
 
@@ -232,7 +236,7 @@ def _check_none_is_mistyped(
         order = f" ({date_order})" if date_order else ""
         raise InputError(
             f"the batch {labels[closest.index(None)]!r} is not a date in the same order of day "
-            f"and month as the others{order}: correct it, or {GIVE_THE_ORDER}"
+            f"and month as the others{order}: correct it, or {_give_the_order()}"
         )
 
 
@@ -241,7 +245,7 @@ def _lacks_a_year(moments: Sequence[datetime.datetime], parts: Sequence[dates.Da
     yearless = [moment for moment in moments if moment.year == dates.NO_YEAR]
     if len(yearless) < len(moments):
         return bool(yearless)
-    years = {tuple(re.findall(r"fy ?\d+|'\d\d|\d{4}", own.rest)) for own in parts}
+    years = {tuple(re.findall(r"fy ?\d+|'\d\d|\d{4}", dated.rest)) for dated in parts}
     return len(years) > 1 or max(yearless) - min(yearless) >= _HALF_A_YEAR
 
 
@@ -257,12 +261,12 @@ def next_label(labels: Sequence[str]) -> str | None:
     """A new label to follow the last, if the batches are counted."""
     if not labels:
         return "1"
-    found = re.fullmatch(r"(\D*)(\d{1,6})(?:\.0)?", labels[-1])
-    if not found or dates.names_a_month(labels[-1]) or _is_packed_date(labels[-1]):
+    match = re.fullmatch(r"(\D*)(\d{1,6})(?:\.0)?", labels[-1])
+    if not match or dates.names_a_month(labels[-1]) or _is_packed_date(labels[-1]):
         return None
-    stem, digits = found.groups()
+    stem, digits = match.groups()
     alike = (re.fullmatch(rf"{re.escape(stem)}(\d{{1,6}})(?:\.0)?", label) for label in labels)
-    highest = max(int(own[1]) for own in alike if own)
+    highest = max(int(earlier[1]) for earlier in alike if earlier)
     return f"{stem}{highest + 1:0{len(digits)}d}"
 
 
@@ -277,4 +281,4 @@ def _is_packed_date(label: str) -> bool:
     if not re.fullmatch(r"\d{6}", label):
         return False
     spellings = _taken_apart([label, f"{label[:4]}-{label[4:]}"]) or _taken_apart([label])
-    return any(own.moment(order) for own in spellings for order in dates.DATE_ORDERS)
+    return any(dated.moment(order) for dated in spellings for order in dates.DATE_ORDERS)

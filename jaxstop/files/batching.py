@@ -17,6 +17,7 @@ from jaxstop.files import dates
 from jaxstop.files.batch_order import agree, batch_ranks, check_no_new_year, ranks
 from jaxstop.files.table import Sheet, is_text, spell
 from jaxstop.files.values import Labels, read_labels
+from jaxstop.notices.phrases import setting
 
 PERIODS = {"hour": "%Y-%m-%d %H:00", "day": "%Y-%m-%d", "week": "%G-W%V", "month": "%Y-%m"}
 """How each period is labelled. Labels of these forms sort as text."""
@@ -56,9 +57,10 @@ def labelled_batches(
     if unlisted := [label for label in labels.names if label not in place]:
         rows = table.rows_at(labels.places == labels.names.index(unlisted[0]))
         raise InputError(
-            f"the batch order lacks {listed(unlisted)} ({rows}): list every batch (--batch-order)"
+            f"the batch order lacks {listed(unlisted)} ({rows}): list every batch "
+            f"({setting('batch_order')})"
         )
-    return _ranked(labels.names, ranks([place[own] for own in labels.names]), labels.places)
+    return _ranked(labels.names, ranks([place[label] for label in labels.names]), labels.places)
 
 
 def _odd_one_out(table: Sheet, labels: Labels) -> str:
@@ -90,23 +92,26 @@ def batches_by_period(table: Sheet, name: str, period: str, date_order: str | No
     hours = _to_the_hour(table.column(name))
     labels = read_labels(dataclasses.replace(table, header=[name], columns=[hours]), name)
     parts = [dates.take_apart(label) for label in labels.names]
-    dated = [own for own in parts if own and (len(own.numbers) == 3 or "y" in (own.order or ""))]
+    dated = [
+        time for time in parts if time and (len(time.numbers) == 3 or "y" in (time.order or ""))
+    ]
     tried = dates.attempts(dated, date_order)
     readings = dates.possible(tried) if len(dated) == len(parts) else []
     if not readings:
-        closest = dict(zip(dated, min(tried, key=lambda own: own.count(None)), strict=True))
-        place = next(n for n, own in enumerate(parts) if not (own and closest.get(own)))
+        closest = dict(zip(dated, min(tried, key=lambda moments: moments.count(None)), strict=True))
+        place = next(n for n, time in enumerate(parts) if not (time and closest.get(time)))
         rows = labels.places == place
         raise InputError(
-            f"--period needs dates or times such as 2024-06-30 14:05 in column {name!r}, which has "
+            f"{setting('period')} needs dates or times such as 2024-06-30 14:05 in "
+            f"column {name!r}, which has "
             f"{spell(table.column(name)[int(rows.argmax())].as_py())!r} ({table.rows_at(rows)})"
         )
     readings.sort(key=dates.longest_gap)
-    periods = [[moment.strftime(PERIODS[period]) for moment in own] for own in readings]
+    periods = [[moment.strftime(PERIODS[period]) for moment in moments] for moments in readings]
     if not agree(periods):
         raise InputError(
             f"day, month and year cannot be told apart in column {name!r}, and the batches depend "
-            "on it: give --date-order dmy, mdy or ymd"
+            f"on it: give {setting('date_order')} dmy, mdy or ymd"
         )
     return _ranked(periods[0], ranks(periods[0]), labels.places)
 

@@ -11,6 +11,7 @@ from jaxstop.files.coding import Column, without_unused_levels
 from jaxstop.files.values import lookalikes
 from jaxstop.notices import reading
 from jaxstop.notices.notice import Notice
+from jaxstop.notices.phrases import setting
 
 Coded = tuple[Column, np.ndarray]
 
@@ -85,7 +86,7 @@ def _settle_category(
     if len(levels) == 1:
         raise InputError(
             f"{column.name!r} is constant: it is {listed(levels)} in every row. Leave it out, or "
-            "declare its levels (--levels)."
+            f"declare its levels ({setting('levels')})."
         )
     tally = _tally(values, len(levels), log)
     sizes, supported = tally.sum(1), np.asarray(tally[:, judged].all(1))

@@ -69,8 +69,8 @@ def guess_code_page(content: bytes, expected: Sequence[str]) -> tuple[str, str]:
     """The likeliest code page that decodes ``content``, and a word as it reads there."""
     first = re.search(rb"[\x80-\xff]", content)
     start = max(first.start() - 20, 0) if first else 0
-    found = _WORD.findall(content, start, start + 2**20)
-    words = list(dict.fromkeys(word[:200] for word in found))[:_WORDS_JUDGED]
+    matches = _WORD.findall(content, start, start + 2**20)
+    words = list(dict.fromkeys(word[:200] for word in matches))[:_WORDS_JUDGED]
 
     def doubt(page: str) -> tuple[int, float]:
         texts = [word.decode(page, "replace") for word in words]
@@ -128,7 +128,7 @@ def _pair_surprise(first: str, second: str) -> float:
         return 0
     is_latin = [_script(character) == "LATIN" for character in (first, second)]
     if is_latin[0] != is_latin[1]:
-        is_wide = any(unicodedata.east_asian_width(own) == "W" for own in (first, second))
+        is_wide = any(unicodedata.east_asian_width(letter) == "W" for letter in (first, second))
         return 2 if is_wide and (first + second).isupper() else 8  # As in "A组", group A.
     accents = all(is_latin) and not first.isascii() and not second.isascii()
     return 4 * accents + 8 * (first.islower() and second.isupper())

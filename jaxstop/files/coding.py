@@ -16,7 +16,6 @@ from jaxstop.files.values import NumberReader, Numbers, read_labels
 from jaxstop.notices.phrases import setting
 
 BLANK_LEVEL = "(missing)"
-_DECLARE_LEVELS = "To allow for it, declare every level when the log is read (--levels)."
 
 
 def term_names(coding: Sequence[Column]) -> tuple[str, ...]:
@@ -25,31 +24,34 @@ def term_names(coding: Sequence[Column]) -> tuple[str, ...]:
 
 def declare(names: Sequence[str], levels: Mapping[str, Sequence[Any]]) -> dict[str, Column]:
     """The columns whose levels the user has given."""
-    for name, own in levels.items():
+    for name, labels in levels.items():
         if name not in names:
             raise InputError(
-                f"levels are given for {name!r}, which is not among the contexts (--context)"
+                f"levels are given for {name!r}, which is not among the contexts "
+                f"({setting('context')})"
             )
         if (
-            isinstance(own, str)
-            or not isinstance(own, Collection)
-            or len({spell(level) for level in own}) != len(own)
-            or len(own) < 2
+            isinstance(labels, str)
+            or not isinstance(labels, Collection)
+            or len({spell(level) for level in labels}) != len(labels)
+            or len(labels) < 2
         ):
             raise InputError(
-                f"the levels of {name!r} must be a list of at least 2 different labels, got {own!r}"
+                f"the levels of {name!r} must be a list of at least 2 different labels, "
+                f"got {labels!r}"
             )
     return {
-        name: Column(name, tuple(spell(level) for level in own)) for name, own in levels.items()
+        name: Column(name, tuple(spell(level) for level in labels))
+        for name, labels in levels.items()
     }
 
 
 def read_column(
-    reader: NumberReader, name: str, known: Column | None, if_unseen: str | None = _DECLARE_LEVELS
+    reader: NumberReader, name: str, known: Column | None, if_unseen: str | None = ""
 ) -> tuple[Column, np.ndarray]:
     """A column's coding, and each row's number or place among the levels; NaN where missing.
 
-    A level that ``known`` lacks is an error with the advice ``if_unseen``, or without advice −1.
+    A level that ``known`` lacks is an error with the advice ``if_unseen``, or −1 if that is None.
     """
     if known is not None and known.levels is not None:
         return known, _level_places(reader.sheet, known, if_unseen)
@@ -57,7 +59,7 @@ def read_column(
     if known is not None:
         return known, reader.require(name, numbers)
     if _holds_numbers(numbers, reader.sheet.categories_of(name)):
-        advice = ": correct it or, if this is a category, give its levels (--levels)"
+        advice = f": correct it or, if this is a category, give its levels ({setting('levels')})"
         return Column(name), reader.require(name, numbers, advice)
     column = Column(name, _levels_found(reader.sheet, name))
     return column, _level_places(reader.sheet, column)
@@ -87,16 +89,21 @@ def _levels_found(sheet: Sheet, name: str) -> tuple[str, ...]:
     return tuple(sorted(labels, key=lambda label: rank.get(label, len(rank))))
 
 
-def _level_places(sheet: Sheet, column: Column, advice: str | None = _DECLARE_LEVELS) -> np.ndarray:
+def _level_places(sheet: Sheet, column: Column, advice: str | None = "") -> np.ndarray:
     place = {level: number for number, level in enumerate(column.levels or ())}
     place |= {rare: place[level] for rare, level in column.merged}
     labels = read_labels(sheet, column.name, place)
     # A data frame's 1.0 is the level "1", and is saved as "1.0".
     spelled = [
-        own if own in place else re.sub(r"^(-?\d+)\.0+$", r"\1", own) for own in labels.names
+        level if level in place else re.sub(r"^(-?\d+)\.0+$", r"\1", level)
+        for level in labels.names
     ]
-    unseen = [label for label, own in zip(labels.names, spelled, strict=True) if own not in place]
+    unseen = [
+        label for label, level in zip(labels.names, spelled, strict=True) if level not in place
+    ]
     if unseen and advice is not None:
+        declaring = f"declare every level when the log is read ({setting('levels')})"
+        advice = advice or f"To allow for it, {declaring}."
         raise InputError(
             f"context {column.name!r} has the level {listed(unseen)}, never seen before "
             f"({sheet.rows_at(labels.places == labels.names.index(unseen[0]))}); its levels are "
@@ -150,7 +157,7 @@ def standardised(
     if np.ptp(first_values) == 0:
         raise InputError(
             f"{column.name!r} is constant in the first batch, so it cannot be standardised: "
-            "leave out --standardise, or this context"
+            f"leave out {setting('standardise')}, or this context"
         )
     order = np.argsort(first_values)  # So that row order cannot change even the last digit.
     values, weights = first_values[order], None if counts is None else counts[order]
@@ -167,8 +174,8 @@ def standardise_afresh(
     for index, column in enumerate(coding):
         if column.levels is None:
             values = terms[:, names.index(column.name)] * column.scale + column.centre
-            fresh[index] = own = standardised(column._replace(centre=0.0, scale=1.0), values)
-            terms[:, names.index(column.name)] = (values - own.centre) / own.scale
+            fresh[index] = scaled = standardised(column._replace(centre=0.0, scale=1.0), values)
+            terms[:, names.index(column.name)] = (values - scaled.centre) / scaled.scale
     return tuple(fresh), terms
 
 

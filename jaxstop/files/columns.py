@@ -9,7 +9,7 @@ import numpy as np
 from jaxstop.base.checks import InputError, unknown
 from jaxstop.data.log import MAX_ARMS
 from jaxstop.data.provenance import Roster
-from jaxstop.files import coding, outcomes, suspect_values
+from jaxstop.files import coding, reward_columns, suspect_values
 from jaxstop.files.categories import Coded
 from jaxstop.files.table import Sheet, joined, spell
 from jaxstop.files.values import (
@@ -79,8 +79,9 @@ def check_columns(table: Sheet, names: Names, batch_was_named: bool) -> None:
     for name in names.all:
         if name == names.batch and not batch_was_named and not table.places(name):
             raise InputError(
-                f"{unknown('column', name, table.header)}. Name the batch column (--batch), or cut "
-                "the rows into batches (--batch-size)."
+                f"{unknown('column', name, table.header)}. Name the batch column "
+                f"({setting('batch')}), or cut "
+                f"the rows into batches ({setting('batch_size')})."
             )
         table.column(name)
     # People may be told apart by a column that also serves otherwise, such as the day.
@@ -101,9 +102,11 @@ def read_rows(
     numeric = [names.reward, *names.contexts, *filter(None, [names.counts, names.spread])]
     reader, arms = NumberReader(table, numeric, decimal), _read_arms(table, names.arm, arm_names)
     are_totals = names.counts is not None and names.spread is None
-    rewards, notes = outcomes.read_rewards(reader, names.reward, are_totals and not names.unit)
+    rewards, notes = reward_columns.read_rewards(
+        reader, names.reward, are_totals and not names.unit
+    )
     contexts = [coding.read_column(reader, name, declared.get(name)) for name in names.contexts]
-    propensities, on_propensities = outcomes.read_probabilities(
+    propensities, on_propensities = reward_columns.read_probabilities(
         table, names.probability, arms, decimal
     )
     notes += on_propensities + lookalikes("the arms", arms.names)
@@ -113,10 +116,10 @@ def read_rows(
         if column.levels is None:
             notes += suspect_values.leading_zeros(table, column.name)
             notes += suspect_values.missing_value_codes(table, column.name, values)
-    counts = None if names.counts is None else outcomes.read_counts(reader, names.counts)
+    counts = None if names.counts is None else reward_columns.read_counts(reader, names.counts)
     scatter = None
     if counts is not None and names.spread is not None:
-        scatter = outcomes.read_scatter(reader, names.spread, names.sd is None, counts)
+        scatter = reward_columns.read_scatter(reader, names.spread, names.sd is None, counts)
         rewards = np.where(counts == 0, 0, rewards)  # No units have no mean, and await none.
     units = None if names.unit is None else read_identifiers(table, names.unit)
     return Rows(batches, arms, rewards, contexts, counts, scatter, units, propensities, notes)
@@ -185,5 +188,7 @@ def _read_arms(table: Sheet, name: str, arms: Sequence[Any] | None) -> Labels:
     for label in labels.names:
         if label not in declared:
             rows = table.rows_at(labels.places == labels.names.index(label))
-            raise InputError(f"{unknown('arm', label, declared)}. Correct {rows}, or --arms.")
+            raise InputError(
+                f"{unknown('arm', label, declared)}. Correct {rows}, or {setting('arms')}."
+            )
     return Labels(declared, np.array([*map(declared.index, labels.names), -1])[labels.places])

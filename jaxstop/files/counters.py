@@ -42,7 +42,7 @@ class _Counter(NamedTuple):
 
     @property
     def values(self) -> list[int]:
-        return [int(own) for own in self.digits]
+        return [int(digits) for digits in self.digits]
 
     @property
     def words(self) -> set[str]:
@@ -71,7 +71,9 @@ def readings(labels: Sequence[str]) -> list[list[tuple[int, ...]]]:
 
 def _in_digits(labels: list[str]) -> list[str]:
     """With digits for spelled numbers, Roman numerals and letters that count."""
-    labels = [re.sub(r"[a-z]+", lambda w: str(_NUMBER_OF.get(w[0], w[0])), own) for own in labels]
+    labels = [
+        re.sub(r"[a-z]+", lambda w: str(_NUMBER_OF.get(w[0], w[0])), label) for label in labels
+    ]
     labels = [re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", label) for label in labels]
     ends = [re.fullmatch(r"(.*?)([a-z]*)", label, re.DOTALL) for label in labels]
     stems, words = zip(*(end.groups() for end in ends if end), strict=True)
@@ -97,10 +99,13 @@ def _counters(labels: Sequence[str]) -> list[_Counter]:
     # A dash is a minus sign if it stands apart from the text, and only in some labels.
     signed = not all(" -" in label for label in labels)
     pieces = [re.split(r"((?<= )-\d+|\d+)" if signed else r"(\d+)", label) for label in labels]
-    shapes = {tuple(re.sub(r"[\s_\-#'’]+", "", text) for text in own[::2]) for own in pieces}
-    if len(shapes) > 1 or any(len(digits) > 100 for own in pieces for digits in own[1::2]):
+    shapes = {tuple(re.sub(r"[\s_\-#'’]+", "", text) for text in parts[::2]) for parts in pieces}
+    if len(shapes) > 1 or any(len(digits) > 100 for parts in pieces for digits in parts[1::2]):
         return []
-    texts, columns = min(own[::2] for own in pieces), zip(*(p[1::2] for p in pieces), strict=True)
+    texts, columns = (
+        min(parts[::2] for parts in pieces),
+        zip(*(p[1::2] for p in pieces), strict=True),
+    )
     return [_Counter(digits, texts[n], texts[n + 1]) for n, digits in enumerate(columns)]
 
 
@@ -109,9 +114,9 @@ def _namings(counters: list[_Counter]) -> list[list[_Counter]]:
     before = [re.findall(r"[^\W_]+", counter.before)[-1:] for counter in counters]
     after = [re.findall(r"[^\W_]+", counter.after)[:1] for counter in counters]
     sides = [before] if not counters or before[0] else [after] if after[-1] else [before, after]
-    namings = [_named(counters, ["".join(own) for own in words]) for words in sides]
+    namings = [_named(counters, ["".join(word) for word in words]) for words in sides]
     fitting = [named for named in namings if all(map(_fits_in_a_year, named))]
-    dated = [named for named in fitting if any(own.unit == "date" for own in named)]
+    dated = [named for named in fitting if any(counter.unit == "date" for counter in named)]
     return (dated or fitting or namings) if counters else []
 
 

@@ -103,32 +103,32 @@ def take_apart(label: str) -> Dated | None:
         return Dated(packed.group(1, 2, 3), "ymd", ":".join(filter(None, packed.groups()[3:])), "")
     if packed := _PACKED_YEAR_LAST.fullmatch(text):
         return Dated(packed.groups(), None, "", "")
-    if found := _TIME.search(text):
-        time = (found["clock"] + (found["zone"] or "").strip()).upper()
-        text = _without(found)
+    if match := _TIME.search(text):
+        time = (match["clock"] + (match["zone"] or "").strip()).upper()
+        text = _without(match)
     if names_a_month(text):
         return _with_named_month(_FILLER.sub("", text).strip(), time)
-    if found := _THREE_NUMBERS.search(text):
-        order = "ymd" if len(found[1]) == 4 else None
-        return Dated(found.group(1, 3, 4), order, time, _without(found))
-    if found := _YEAR_AND_MONTH.fullmatch(text):
-        return Dated(found.groups(), "ym", time, "")
-    if found := _TWO_NUMBERS.search(text):
-        return Dated(found.group(1, 3), None, time, _without(found))
+    if match := _THREE_NUMBERS.search(text):
+        order = "ymd" if len(match[1]) == 4 else None
+        return Dated(match.group(1, 3, 4), order, time, _without(match))
+    if match := _YEAR_AND_MONTH.fullmatch(text):
+        return Dated(match.groups(), "ym", time, "")
+    if match := _TWO_NUMBERS.search(text):
+        return Dated(match.group(1, 3), None, time, _without(match))
     return Dated((), "", time, "") if time and not text else None
 
 
-def _without(found: re.Match[str]) -> str:
-    return " ".join(f"{found.string[: found.start()]} {found.string[found.end() :]}".split())
+def _without(match: re.Match[str]) -> str:
+    return " ".join(f"{match.string[: match.start()]} {match.string[match.end() :]}".split())
 
 
 def _with_named_month(text: str, time: str) -> Dated | None:
     counter = _COUNTER.match(text)  # In "wave 2 March 11", the 2 is no day.
     start = counter.end() if counter else 0
-    matches = [found for form in _NAMED_FORMS if (found := form.search(text, start))]
+    matches = [match for form in _NAMED_FORMS if (match := form.search(text, start))]
     if not matches:
         return None
-    best = min(matches, key=lambda found: (found.start(), -found.end()))
+    best = min(matches, key=lambda match: (match.start(), -match.end()))
     parts = best.groupdict()
     month = _NAMES.month(parts["month"])
     numbers = {"m": str(month), "d": parts.get("day")}
@@ -144,7 +144,7 @@ def attempts(labels: Sequence[Dated], order: str | None) -> list[list[datetime.d
     """The labels in each order of day, month and year; None for one that is no date in it."""
     if order or all(label.order is not None for label in labels):
         return [[label.moment(order or "ymd") for label in labels]]
-    return [[label.moment(own) for label in labels] for own in DATE_ORDERS]
+    return [[label.moment(letters) for label in labels] for letters in DATE_ORDERS]
 
 
 def possible(tried: Sequence[Sequence[datetime.datetime | None]]) -> list[list[datetime.datetime]]:
@@ -159,7 +159,7 @@ def is_plausible(moments: Sequence[datetime.datetime]) -> bool:
 
 def looks_like_new_year(moments: Sequence[datetime.datetime]) -> bool:
     """Whether dates without a year lie at both its ends, as December and January do."""
-    return all(own.year == NO_YEAR for own in moments) and longest_gap(moments).days > 270
+    return all(moment.year == NO_YEAR for moment in moments) and longest_gap(moments).days > 270
 
 
 def longest_gap(moments: Sequence[datetime.datetime]) -> datetime.timedelta:

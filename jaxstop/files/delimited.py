@@ -101,7 +101,7 @@ def read_json(content: bytes, path: Path) -> Sheet:
                 check_size(path, 8 * count * len(cells))  # Keys may differ from row to row.
             column = cells.setdefault(name, [])
             column += [None] * (count - 1 - len(column)) + [value]
-    columns = [column_of(own + [None] * (count - len(own))) for own in cells.values()]
+    columns = [column_of(values + [None] * (count - len(values))) for values in cells.values()]
     return tidy(list(cells), columns, 1)
 
 

@@ -61,7 +61,7 @@ def fingerprint(rows: np.ndarray) -> tuple[str, np.ndarray]:
 def identifiers(units: Sheet, contexts: Sequence[str]) -> list[str]:
     """The columns that seem to name each unit."""
     taken = {place for name in contexts for place in units.places(name)}
-    count, found = len(units.row_numbers), []
+    count, names = len(units.row_numbers), []
     for place, (name, column) in enumerate(zip(units.header, units.columns, strict=True)):
         texts = _as_text(column)
         if place in taken or column.null_count or len(pc.unique(texts)) < count:
@@ -70,8 +70,8 @@ def identifiers(units: Sheet, contexts: Sequence[str]) -> list[str]:
             continue  # A measurement.
         # A few values are distinct whatever they mean, so then the name must say it.
         if count >= _ROWS_THAT_TELL_APART or _IDENTIFYING_NAME.search(name):
-            found.append(name)
-    return found
+            names.append(name)
+    return names
 
 
 def are_anonymous(units: Sheet, rows: np.ndarray, contexts: Sequence[str]) -> bool:

@@ -37,7 +37,11 @@ def read_frame(frame: Any) -> Sheet:
 
 def _sheet(names: Sequence[Any], typed: Sequence[Typed]) -> Sheet:
     sheet = tidy([str(name) for name in names], [column for column, _ in typed], 1)
-    marked = {name: own for name, (_, own) in zip(sheet.header, typed, strict=True) if own}
+    marked = {
+        name: categories
+        for name, (_, categories) in zip(sheet.header, typed, strict=True)
+        if categories
+    }
     return dataclasses.replace(sheet, categories=marked)
 
 

@@ -70,7 +70,9 @@ def _form(text: str) -> str:
 
 def without_repeated_headers(sheet: Sheet) -> Sheet:
     """Files that were joined end to end have the header of each."""
-    named = [(name, own) for name, own in zip(sheet.header, sheet.columns, strict=True) if name]
+    named = [
+        (name, column) for name, column in zip(sheet.header, sheet.columns, strict=True) if name
+    ]
     repeats = np.full(len(sheet.row_numbers), len(named) > 1)
     for name, column in named:
         if not (repeats.any() and is_text(column)):
@@ -84,7 +86,7 @@ def without_survey_labels(sheet: Sheet) -> Sheet:
     last = -1
     for column in filter(is_text, sheet.columns):
         marked = pc.starts_with(column[:_MOST_LABEL_ROWS], '{"ImportId"').fill_null(False)
-        last = np.flatnonzero(marked).max(initial=last)
+        last = int(np.flatnonzero(marked).max(initial=last))
     return sheet.skipping(np.arange(len(sheet.row_numbers)) <= last, _LABELS)
 
 

@@ -145,9 +145,9 @@ def suggest_period(log: Log, name: str) -> list[Notice]:
     if len(labels) < 8:
         return []
     examples = labels[:: max(len(labels) // 50, 1)]
-    parts = [own for label in examples if (own := dates.take_apart(label))]
-    times = {own.time for own in parts if own.time}
-    is_dated = len(parts) == len(examples) and all(own.time or own.numbers[2:] for own in parts)
+    parts = [time for label in examples if (time := dates.take_apart(label))]
+    times = {time.time for time in parts if time.time}
+    is_dated = len(parts) == len(examples) and all(time.time or time.numbers[2:] for time in parts)
     if not is_dated and seconds_since_1970(pa.array(examples)) is None:
         return []
     if log.rows >= 3 * len(labels) and not (len(labels) > 100 and len(times) > 24):
@@ -171,7 +171,7 @@ def suggest_unit(log: Log, table: Sheet, spare: Collection[str]) -> list[Notice]
         codes = read_identifiers(sheet, name)
         known = np.flatnonzero(codes >= 0)
         people = np.unique(codes[known], return_inverse=True)[1]
-        count = people.max(initial=-1) + 1
+        count = int(people.max(initial=-1)) + 1
         if count < _LEAST_PEOPLE or len(known) - count < 0.05 * rows:
             continue
         # Logs from assign carry the units' own columns, whose numbers may restart in each batch.
@@ -182,7 +182,7 @@ def suggest_unit(log: Log, table: Sheet, spare: Collection[str]) -> list[Notice]
         else:  # An age explains rewards too, but does not keep to one arm.
             fits = count >= _LEAST_PEOPLE * len(log.arm_names) and _keep_their_arm(people, arms)
         if fits:
-            return [reading.people_repeat(name, int(count), len(known))]
+            return [reading.people_repeat(name, count, len(known))]
     return []
 
 
@@ -205,7 +205,7 @@ def _may_name_people(sheet: Sheet, name: str) -> bool:
 def _holds_codes(sheet: Sheet, name: str) -> bool:
     """Whether the first values are whole numbers, or text that is no number and no date."""
     first = [spell(value) for value in sheet.column(name)[:20].drop_null().to_pylist()]
-    return all(own.isdigit() or (is_word(own) and not dates.take_apart(own)) for own in first)
+    return all(text.isdigit() or (is_word(text) and not dates.take_apart(text)) for text in first)
 
 
 def _keep_their_arm(people: np.ndarray, arms: np.ndarray) -> bool:

@@ -13,7 +13,7 @@ from jaxstop.data.capping import cap_value
 from jaxstop.data.log import Log
 from jaxstop.data.pending import awaiting, blanks_are_spread, pending_among
 from jaxstop.data.summaries import Summaries
-from jaxstop.files import coding, hints, outcomes, running_totals, suspect_values
+from jaxstop.files import coding, hints, reward_columns, running_totals, suspect_values
 from jaxstop.files.batching import batches_by_period, cut_batches, labelled_batches
 from jaxstop.files.categories import Coded, settle_levels
 from jaxstop.files.columns import (
@@ -80,7 +80,8 @@ def read_log(
         batch: the column of batch labels, ``"batch"`` by default.
         batch_size: instead of ``batch``, cut the rows into batches in the order they stand in.
         context: the columns of contexts: numbers, yes/no, or text categories.
-        arms: every arm's label, if some have no rows yet.
+        arms: every arm's label, if some have no rows yet. A log keeps them in sorted order, so
+            name the control as the ``baseline`` when you analyse.
         levels: a category's levels by column, the first being the reference.
         standardise: centre and scale numeric contexts as in the first batch.
         drop_missing: leave out and count rows with a missing value.
@@ -101,7 +102,7 @@ def read_log(
     >>> import jaxstop as js, pandas as pd
     >>> totals = pd.DataFrame({"batch": 1, "arm": ["a", "b"], "n": 500, "reward": [20, 35]})
     >>> js.read_log(totals, count="n")
-    Log(1,000 rows, 1 batches, arms 'a', 'b', terms 'intercept')
+    Log(1,000 rows, 1 batch, arms 'a', 'b', terms 'intercept')
     """
     contexts = [context] if isinstance(context, str) else list(context)
     batch_column = (batch or "batch") if batch_size is None else None
@@ -167,7 +168,10 @@ def _check_batch_options(batch: Any, size: Any, period: Any, order: Any) -> None
             "give either a batch column, with its period or order, or a batch size, not both"
         )
     if period is not None and order is not None:
-        raise InputError("periods have their own order: give --period or --batch-order, not both")
+        raise InputError(
+            f"periods have their own order: give {setting('period')} or "
+            f"{setting('batch_order')}, not both"
+        )
 
 
 def _check_summary_options(names: Names, cumulative: Any, cap: Any) -> None:
@@ -203,9 +207,9 @@ def _summaries(table: Sheet, names: Names, rows: Rows, kept: np.ndarray) -> tupl
     """The ``kept`` rows of a table with counts, and whether they are sums of unknown spread."""
     counts, rewards = rows.weights[kept], rows.rewards[kept]
     if rows.scatter is not None:
-        return outcomes.summaries_of_means(rewards, counts, rows.scatter[kept]), False
+        return reward_columns.summaries_of_means(rewards, counts, rows.scatter[kept]), False
     columns = names.reward, rows.rewards, str(names.counts), np.asarray(rows.counts)
-    if outcomes.are_successes(table, *columns, by_person=names.unit is not None):
+    if reward_columns.are_successes(table, *columns, by_person=names.unit is not None):
         return Summaries(counts, rewards, None), False
     return Summaries(counts, rewards, np.zeros(len(counts))), True
 

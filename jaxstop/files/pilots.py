@@ -8,7 +8,7 @@ from jaxstop.base.checks import check_number
 from jaxstop.data.capping import cap_value
 from jaxstop.files.coding import check_complete
 from jaxstop.files.headers import without_footer
-from jaxstop.files.outcomes import read_rewards
+from jaxstop.files.reward_columns import read_rewards
 from jaxstop.files.sheets import read_sheet
 from jaxstop.files.table import naming
 from jaxstop.files.values import NumberReader

@@ -17,6 +17,7 @@ from jaxstop.base.checks import InputError, listed, unknown
 from jaxstop.files.text import plain_name
 from jaxstop.notices import reading
 from jaxstop.notices.notice import Notice
+from jaxstop.notices.phrases import setting
 
 MAX_ROWS = 50_000_000
 _ESCAPED = r"^'('*[=+\-@])"
@@ -53,9 +54,9 @@ class Sheet:
         return {}
 
     def places(self, name: str) -> list[int]:
-        exact = [place for place, own in enumerate(self.header) if own == name]
+        exact = [place for place, title in enumerate(self.header) if title == name]
         return exact or [
-            p for p, own in enumerate(self.header) if plain_name(own) == plain_name(name)
+            p for p, title in enumerate(self.header) if plain_name(title) == plain_name(name)
         ]
 
     def column(self, name: str) -> Any:
@@ -156,7 +157,8 @@ def columns_of(rows: Iterable[Sequence[Any]], width: int, first: int) -> list[An
 def check_rows(count: int) -> None:
     if count > MAX_ROWS:
         raise InputError(
-            f"the table has {count:,} rows; the limit is {MAX_ROWS:,}. Totals (--count) have none."
+            f"the table has {count:,} rows; the limit is {MAX_ROWS:,}. Totals "
+            f"({setting('count')}) have none."
         )
 
 

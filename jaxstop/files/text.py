@@ -17,6 +17,7 @@ from jaxstop.base.machine import memory_bytes
 from jaxstop.files.code_pages import guess_code_page
 from jaxstop.notices import reading
 from jaxstop.notices.notice import Notice
+from jaxstop.notices.phrases import setting
 
 MAX_FILE_BYTES = 4 * 2**30
 
@@ -51,7 +52,7 @@ def read_bytes(path: Path) -> bytes:
 
 def unpacked(content: bytes, path: Path) -> bytes:
     """What a gzip, bzip2 or xz file holds. Other content is returned as it is."""
-    opener = next((own for mark, own in _PACKINGS.items() if content.startswith(mark)), None)
+    opener = next((opens for mark, opens in _PACKINGS.items() if content.startswith(mark)), None)
     if opener is None:
         return content
     whole = io.BytesIO()
@@ -83,7 +84,7 @@ def _check_is_not_damaged_utf8(content: bytes, path: Path, first_fault: int) -> 
         line = content.count(b"\n", 0, first_fault) + 1
         raise InputError(
             f"{path} is UTF-8 apart from a stray byte in line {line}: retype that line, or give "
-            "the encoding (--encoding)"
+            f"the encoding ({setting('encoding')})"
         )
 
 
@@ -112,7 +113,8 @@ def as_utf8(
         except UnicodeError as error:
             line = content.count(b"\n", 0, getattr(error, "start", 0)) + 1
             raise InputError(
-                f"{path} is not valid {encoding} in line {line}: give its encoding (--encoding)"
+                f"{path} is not valid {encoding} in line {line}: give its encoding "
+                f"({setting('encoding')})"
             ) from None
     if b"\0" in content:
         line = content.count(b"\n", 0, content.index(b"\0")) + 1

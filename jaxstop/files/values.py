@@ -16,6 +16,7 @@ from jaxstop.base.wording import YES_NO
 from jaxstop.files.table import Sheet, chunks_of, is_text, spell
 from jaxstop.notices import reading
 from jaxstop.notices.notice import Notice
+from jaxstop.notices.phrases import setting
 
 _NO_LABEL = {"NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>"}
 _NO_NUMBER = {word.casefold() for word in _NO_LABEL} | {"none", "-", "–", "—", ".", "?"}
@@ -135,9 +136,13 @@ class NumberReader:
     @functools.cached_property
     def _may_be_european(self) -> bool:
         """Whether 1.234 may be over a thousand, as semicolons or a decimal comma suggest."""
-        texts = [own for own in map(self.sheet.column, self._names) if is_text(own)]
-        with_commas = (own.filter(pc.match_substring(own, ","))[:100].to_pylist() for own in texts)
-        return self.sheet.delimiter == ";" or any("," in _evidence(own)[0] for own in with_commas)
+        texts = [column for column in map(self.sheet.column, self._names) if is_text(column)]
+        with_commas = (
+            column.filter(pc.match_substring(column, ","))[:100].to_pylist() for column in texts
+        )
+        return self.sheet.delimiter == ";" or any(
+            "," in _evidence(words)[0] for words in with_commas
+        )
 
     def read(self, name: str, whole: bool = False) -> Numbers:
         """Where numbers must be ``whole``, 1,234 is over a thousand unless others say otherwise."""
@@ -171,7 +176,7 @@ class NumberReader:
             if len(marks) != 1:
                 raise InputError(
                     f"in column {name!r}, {doubtful!r} could have a decimal mark or a thousands "
-                    "separator: say which mark is decimal (--decimal)"
+                    f"separator: say which mark is decimal ({setting('decimal')})"
                 )
         if len(marks) > 1:
             raise InputError(

@@ -10,9 +10,9 @@ from jaxstop.engine.history import History, follow
 from jaxstop.engine.propensities import design_probabilities
 from jaxstop.inference.aipw import overlap
 from jaxstop.inference.aipw.scores import Scores, score_units, with_curved_predictions
-from jaxstop.inference.checks.assignment import check_logged, check_policy
 from jaxstop.inference.checks.check import Check, not_run
 from jaxstop.inference.checks.mean import check_curvature, check_drift, fit_with_period_levels
+from jaxstop.inference.checks.propensity_fit import check_logged, check_policy
 from jaxstop.inference.fixed_effects import LevelFit
 from jaxstop.inference.rows import SMALL_BATCH
 from jaxstop.parts.design import Design

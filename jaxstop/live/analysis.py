@@ -28,6 +28,7 @@ from jaxstop.live.forecast import Forecast, forecast
 from jaxstop.live.panels import draw_allocation, draw_effects, draw_verdicts
 from jaxstop.live.recommendation import Recommendation, recommend
 from jaxstop.notices.notice import Notice, option
+from jaxstop.notices.reading import as_notice
 from jaxstop.parts.design import Design, check_design
 from jaxstop.parts.estimator import Estimator
 
@@ -340,7 +341,7 @@ def analyze(
         *analysis_checks.about_log(log, design, history),
         *analysis_checks.about_effects(evidence, scores, effects, inference.method),
         *analysis_checks.about_tails(evidence, sign),
-        *inference.warnings,
+        *map(as_notice, inference.warnings),
     ]
     trusted = not any(notice.severity == "critical" for notice in notices)
     given_win = winner_effect(evidence, baseline, request.level, seed) if trusted else None

@@ -11,7 +11,7 @@ from jaxstop.files.agreement import design_notices
 from jaxstop.inference.advice import probability_warnings
 from jaxstop.inference.aipw.effects import AverageEffect
 from jaxstop.inference.aipw.scores import Scores
-from jaxstop.inference.checks import tails
+from jaxstop.inference.checks import skew
 from jaxstop.inference.evidence import Evidence
 from jaxstop.inference.method import describe_overrun
 from jaxstop.notices import analysing
@@ -47,12 +47,12 @@ def about_effects(
 
 def about_tails(evidence: Evidence, sign: int) -> list[Notice]:
     log, design, history = evidence.log, evidence.design, evidence.history
-    skews = tails.skewness(log)
-    notices = tails.check_tails(log, skews, sign)
+    skews = skew.skewness(log)
+    notices = skew.check_tails(log, skews, sign)
     if design and history and history.winner and not isinstance(design.policy, UniformPolicy):
         # The policy acts on the first batch already. A design from a pilot allows for its skew.
         planned = 2 * abs(getattr(getattr(design.problem, "noise", None), "skewness", 0))
         unplanned = np.abs(skews) * (np.abs(skews) > planned)
-        if tails.is_too_skewed(unplanned, log.batch_sizes[0] / len(skews)).any():
+        if skew.is_too_skewed(unplanned, log.batch_sizes[0] / len(skews)).any():
             notices.append(analysing.risk_not_borne_out(unplanned.max()))
     return notices

@@ -24,6 +24,7 @@ from jaxstop.live.returning import Drawn
 from jaxstop.live.units import Units, as_units
 from jaxstop.notices import assigning
 from jaxstop.notices.notice import Notice
+from jaxstop.notices.phrases import setting
 from jaxstop.parts.design import Design, check_design
 from jaxstop.parts.policies import UniformPolicy
 
@@ -79,7 +80,7 @@ class Experiment:
         if len(log.arm_names) < planned and options.get("arms") is None:
             raise InputError(
                 f"the log has only {len(log.arm_names)} of the design's {planned} arms, and the "
-                "others would never be assigned: list them all (--arms)"
+                f"others would never be assigned: list them all ({setting('arms')})"
             )
         design.validate_for(len(log.arm_names))
         if baseline is not None:
@@ -87,7 +88,7 @@ class Experiment:
         elif design.needs_control:
             if data is not None or options.get("arms") is not None:
                 raise InputError(
-                    "the design has a control arm: name it (--baseline), as one of "
+                    f"the design has a control arm: name it ({setting('baseline')}), as one of "
                     f"{listed(log.arm_names, 20)}"
                 )
             baseline = (design.world.arm_names or log.arm_names)[0]
@@ -280,7 +281,7 @@ def _starting_log(design: Design, data: Any, options: dict[str, Any]) -> Log:
         check_choice("option for an empty experiment", name, OPTIONS_WITHOUT_A_LOG)
     arms = options.get("arms")
     if arms is None and design.problem is None:
-        raise InputError("without a log or a problem, list the arms (--arms)")
+        raise InputError(f"without a log or a problem, list the arms ({setting('arms')})")
     if arms is None:
         arms = design.world.arm_names or range(design.world.shape[0])
     none, unit, cap = np.zeros(0, int), options.get("unit"), options.get("cap")

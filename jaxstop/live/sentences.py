@@ -248,6 +248,10 @@ def next_step(advice: Recommendation, decision: str | None, notices: Sequence[No
 
 
 def gain(log: Log, gain: Gain) -> str:
+    if len(log.batch_names) == 1:
+        return (
+            f"What personalising is worth takes several batches to judge ({setting('batch_size')})."
+        )
     if math.isinf(gain.upper):
         return "It is too early to say what personalising is worth."
     if gain.lower == gain.upper:

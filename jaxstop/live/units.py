@@ -99,5 +99,5 @@ def _from_array(contexts: Any, log: Log) -> Units:
             f"{terms.shape}"
         )
     names = [f"x{place}" for place in range(terms.shape[1])]
-    table = Sheet(names, [pa.array(own) for own in terms.T], np.arange(len(terms)) + 1)
+    table = Sheet(names, [pa.array(term) for term in terms.T], np.arange(len(terms)) + 1)
     return Units(table, log.coding if log.rows else None, terms, names)

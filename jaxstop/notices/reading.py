@@ -6,7 +6,7 @@
 from collections.abc import Sequence
 
 from jaxstop.base.checks import listed
-from jaxstop.notices.notice import notice, option
+from jaxstop.notices.notice import Notice, notice, option
 from jaxstop.notices.phrases import name_batches, setting
 
 
@@ -14,6 +14,10 @@ from jaxstop.notices.phrases import name_batches, setting
 def log_note(text: str) -> str:
     """What a program has put among a log's notes as plain text."""
     return text
+
+
+def as_notice(text: str) -> Notice:
+    return text if isinstance(text, Notice) else log_note(text)
 
 
 # The file.

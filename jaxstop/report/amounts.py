@@ -27,9 +27,9 @@ class Amounts(NamedTuple):
     @classmethod
     def fitting(cls, estimates: Iterable[Estimate], are_rates: bool) -> Self:
         every = list(estimates)
-        reaches = [(own.upper - own.lower) / 2 for own in every]
-        sizes = [abs(own.estimate) for own in every]
-        usable = [[size for size in own if 0 < size < math.inf] for own in (reaches, sizes)]
+        reaches = [(each.upper - each.lower) / 2 for each in every]
+        sizes = [abs(each.estimate) for each in every]
+        usable = [[size for size in group if 0 < size < math.inf] for group in (reaches, sizes)]
         finest = min(usable[0] or usable[1] or [1.0]) * (100 if are_rates else 1)
         decimals = 1 - math.floor(math.log10(finest))
         return cls(are_rates, f",.{max(decimals, 0)}f" if -9 < decimals < 7 else ".3g")
@@ -50,10 +50,12 @@ class Amounts(NamedTuple):
             return f"{100 * min(max(value, 0), 1):z{self.form}}%"
         return with_minus(f"{value:z{self.form}}")
 
-    def span(self, found: Estimate) -> str:
-        if not math.isfinite(found.upper - found.lower):
+    def span(self, estimate: Estimate) -> str:
+        if not math.isfinite(estimate.upper - estimate.lower):
             return "no interval"
-        ends = (interval_end(self.factor * end, self.form) for end in (found.lower, found.upper))
+        ends = (
+            interval_end(self.factor * end, self.form) for end in (estimate.lower, estimate.upper)
+        )
         return with_minus(" to ".join(ends))
 
 

@@ -38,8 +38,8 @@ class Axis(NamedTuple):
     def place(self, values: np.ndarray | float) -> np.ndarray:
         """From 0 to 100. What lies far outside is drawn just outside, and is cut off."""
         with np.errstate(divide="ignore", invalid="ignore"):
-            own = np.log10(values) if self.is_logarithmic else np.asarray(values)
-        return np.clip(100 * (own - self.low) / (self.high - self.low), -400, 500).round(2)
+            scaled = np.log10(values) if self.is_logarithmic else np.asarray(values)
+        return np.clip(100 * (scaled - self.low) / (self.high - self.low), -400, 500).round(2)
 
     def ticks(self, label: Callable[[float], str] = short) -> list[Tick]:
         values = MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(self.low, self.high)
@@ -59,17 +59,17 @@ class Range(NamedTuple):
     end: float | None
 
     @classmethod
-    def of(cls, found: Estimate, axis: Axis) -> Self:
-        places = axis.place(np.array([0, found.estimate, found.lower, found.upper])).tolist()
+    def of(cls, effect: Estimate, axis: Axis) -> Self:
+        places = axis.place(np.array([0, effect.estimate, effect.lower, effect.upper])).tolist()
         zero, estimate, start, end = places
-        if math.isfinite(found.upper - found.lower):
+        if math.isfinite(effect.upper - effect.lower):
             return cls(zero, estimate, start, end)
         return cls(zero, estimate if 0 <= estimate <= 100 else None, None, None)
 
 
 def range_axis(estimates: Sequence[Estimate]) -> Axis:
-    ends = [end for own in estimates for end in (own.lower, own.upper) if math.isfinite(end)]
-    return Axis.around([0, *(ends or (own.estimate for own in estimates))])
+    ends = [end for each in estimates for end in (each.lower, each.upper) if math.isfinite(end)]
+    return Axis.around([0, *(ends or (each.estimate for each in estimates))])
 
 
 class Shape(NamedTuple):
@@ -110,7 +110,7 @@ class Timeline:
         return [self._shown[part] for part in parts if len(part)]
 
     def line(self, values: np.ndarray, kind: str = "line") -> Shape:
-        parts = ("L".join(self._points(values, own)) for own in self._stretches(values))
+        parts = ("L".join(self._points(values, batches)) for batches in self._stretches(values))
         return Shape(kind, "".join(f"M{part}h0" for part in parts))
 
     def dots(self, values: np.ndarray) -> Shape:
@@ -120,16 +120,16 @@ class Timeline:
 
     def band(self, lower: np.ndarray, upper: np.ndarray) -> Shape:
         outlines = (
-            self._points(upper, own) + self._points(lower, own[::-1])
-            for own in self._stretches(upper - lower)
+            self._points(upper, batches) + self._points(lower, batches[::-1])
+            for batches in self._stretches(upper - lower)
         )
         return Shape("band", "".join(f"M{'L'.join(outline)}Z" for outline in outlines))
 
     def steps(self, values: np.ndarray) -> Shape:
         """A filled step a batch or, for very many batches, one for the mean of several."""
         groups = np.array_split(np.arange(len(values)), min(len(values), _MOST_POINTS))
-        tops = [100 - float(self._axis.place(values[own].mean())) for own in groups]
-        ends = [float(self._across(own[-1] + 0.5)) for own in groups]
+        tops = [100 - float(self._axis.place(values[batches].mean())) for batches in groups]
+        ends = [float(self._across(batches[-1] + 0.5)) for batches in groups]
         outline = "".join(f"V{top:.2f}H{end:g}" for top, end in zip(tops, ends, strict=True))
         return Shape("steps", f"M0 100{outline}V100Z")
 

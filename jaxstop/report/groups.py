@@ -86,7 +86,9 @@ def _unevenness(by_group: list[list[Effect]]) -> float:
     """Cochran's Q over the groups, as a normal score. It only decides which contexts are shown."""
     total, freedom = 0.0, 0
     for effects in zip(*by_group, strict=True):
-        known = np.array([(own.estimate, own.se) for own in effects if own.se > 0]).reshape(-1, 2)
+        known = np.array(
+            [(effect.estimate, effect.se) for effect in effects if effect.se > 0]
+        ).reshape(-1, 2)
         if len(known) > 1:
             estimates, weights = known[:, 0], known[:, 1] ** -2.0
             total += weights @ (estimates - np.average(estimates, weights=weights)) ** 2
@@ -116,11 +118,11 @@ def splits(analysis: Analysis) -> list[Split]:
         groups = _groups(log, column)
         shown = _largest(log, groups)
         by_arm = [{e.arm: e for e in analysis.effects_among(rows)} for rows in shown.values()]
-        effects = [[own[arm] for arm in arms] for own in by_arm]
+        effects = [[in_group[arm] for arm in arms] for in_group in by_arm]
         if (score := _unevenness(effects)) > -np.inf:
             tried.append((score, column.name, shown, effects, len(groups) - len(shown)))
-    chosen = sorted(tried, key=lambda own: -own[0])[:_MOST_CONTEXTS]
-    every = [effect for *_, effects, _ in chosen for own in effects for effect in own]
+    chosen = sorted(tried, key=lambda split: -split[0])[:_MOST_CONTEXTS]
+    every = [effect for *_, effects, _ in chosen for in_group in effects for effect in in_group]
     amounts, axis = Amounts.fitting(every, log.is_binary), charts.range_axis(every)
 
     def group(label: str, rows: np.ndarray, effects: list[Effect]) -> Group:

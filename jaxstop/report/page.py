@@ -45,6 +45,7 @@ def save_report(
     """Write ``report.html`` and ``policy.json`` in ``folder``, and return the page's path.
 
     Args:
+        folder: a folder, or the page's own path if it ends in ``.html``.
         title: the experiment's name.
         outcome: what the page calls the reward.
         command: the command or code that reproduces the analysis, to be shown at the end.
@@ -58,8 +59,13 @@ def save_report(
     if not isinstance(analysis, Analysis):
         raise InputError(f"a report needs the result of analyze, got {type(analysis).__name__}")
     files = report_files(analysis, title, outcome, command)
-    write_together({Path(folder) / name: content for name, content in files.items()})
-    return Path(folder) / "report.html"
+    page = Path(folder) / "report.html"
+    if Path(folder).suffix.lower() == ".html" and not Path(folder).is_dir():
+        page = Path(folder)
+    write_together(
+        {page.with_name("policy.json"): files["policy.json"], page: files["report.html"]}
+    )
+    return page
 
 
 def report_files(

@@ -21,7 +21,9 @@ class Panel(NamedTuple):
 
 
 def effect_panels(analysis: Analysis, amounts: Amounts) -> list[Panel]:
-    effects = [own for own in best_first(analysis) if not np.isnan(own.estimate)][:MOST_PANELS]
+    effects = [effect for effect in best_first(analysis) if not np.isnan(effect.estimate)][
+        :MOST_PANELS
+    ]
     paths = [analysis.effects_by_batch[effect.arm] for effect in effects]
     values = [0.0]
     for path in paths:

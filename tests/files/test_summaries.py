@@ -8,7 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxstop as js
+from experiments import false_winners
 from jaxstop.data.summaries import Summaries
+from jaxstop.engine.history import follow
 from tests import metrics
 from tests.metrics import codes
 
@@ -245,3 +247,25 @@ def test_the_share_of_people_in_both_arms_is_told():
     assert codes(js.read_log(frame, unit="user")) == []
     frame.loc[:199, "arm"] = np.arange(200) % 2
     assert js.read_log(frame, unit="user").notes[0].startswith("25% of the people in 'user' (100)")
+
+
+@pytest.mark.parametrize("planned", [600, 6000])
+def test_the_rule_sees_people_whether_the_plan_counts_them_or_their_rows(planned):
+    frame = metrics.clicks_of_views(np.random.default_rng(10), 600, 6)
+    views = frame.loc[frame.index.repeat(frame.views)]
+    views = views.assign(reward=1.0 * (views.groupby("user").cumcount() < views.reward))
+    design = false_winners.PLANNED.replace(batch_size=planned)
+    for log in (js.read_log(frame, count="views", unit="user"), js.read_log(views, unit="user")):
+        history = follow(design, log)
+        scores = [np.divide(*metrics.delta_method(frame[frame.batch <= t])) for t in range(1, 7)]
+        np.testing.assert_allclose(history.statistic, np.abs(scores), rtol=1e-3)
+        np.testing.assert_allclose(
+            history.threshold, 2.0528 * (np.arange(1, 7) / 6) ** -0.5, rtol=0.03
+        )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [false_winners.repeat_views, false_winners.running_totals])
+def test_a_plan_holds_its_level_on_400_logs_of_equal_arms(kind):
+    random = np.random.default_rng(11)
+    assert 8 <= sum(kind(random, True) for _ in range(400)) <= 31  # 5%, within 2.5 errors.

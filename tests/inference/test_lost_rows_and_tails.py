@@ -9,9 +9,10 @@ from scipy import integrate, stats
 
 import jaxstop as js
 from jaxstop.inference.aipw.effects import AverageEffect
-from jaxstop.inference.checks import tails
+from jaxstop.inference.checks import skew
 from jaxstop.inference.checks.sample_ratio import check_sample_ratio
 from jaxstop.inference.evidence import Evidence
+from jaxstop.parts.problems.pilot import PilotNoise
 from tests import metrics
 from tests.inference.bandits import bandit_log, unlogged
 from tests.inference.test_checks import DESIGN
@@ -99,8 +100,12 @@ def test_clean_logs_are_seldom_called_mismatched():
             alarms.append(check_sample_ratio(evidence, np.array(shares), True))
     assert sum(map(bool, alarms)) <= 0.02 * len(alarms)
     adaptive = [bandit_log(seed, lambda x, t: (0, 0.1)) for seed in range(40)]
-    cases = [case for log in adaptive for case in (Evidence(log), Evidence(unlogged(log), DESIGN))]
-    assert sum(bool(check_sample_ratio(case, None, True)) for case in cases) <= 1
+    cases = [
+        case
+        for log in adaptive
+        for case in (Evidence(log), Evidence(unlogged(log), DESIGN), Evidence(unlogged(log)))
+    ]
+    assert sum(bool(check_sample_ratio(case, None, True)) for case in cases) <= 2
 
 
 def test_one_huge_order_is_named_and_the_advised_cap_gives_the_plain_difference(command, tmp_path):
@@ -148,10 +153,10 @@ def test_an_unclear_lead_is_no_advice_to_switch(tmp_path):
 def tail_notices(random, size, rewards):
     arms = np.arange(2 * size) % 2
     log = js.Log.from_arrays(np.ones((2 * size, 1)), arms, rewards(arms), arms * 0)
-    skews = tails.skewness(log)
+    skews = skew.skewness(log)
     for arm in np.flatnonzero(skews):
         assert skews[arm] == pytest.approx(stats.skew(log.rewards[arms == arm]))
-    return log, tails.check_tails(log, skews, 1)
+    return log, skew.check_tails(log, skews, 1)
 
 
 def test_skew_is_named_where_intervals_miss_and_seldom_elsewhere():
@@ -174,6 +179,22 @@ def test_skew_is_named_where_intervals_miss_and_seldom_elsewhere():
         (500, lambda arms: random.exponential(size=len(arms))),
     ):
         assert sum(bool(tail_notices(random, size, clean)[1]) for _ in range(100)) <= 2
+
+
+def test_an_adaptive_design_s_risk_is_claimed_only_if_the_rewards_bear_it_out():
+    random = np.random.default_rng(6)
+    frame = metrics.units(
+        random, lambda arm, _: metrics.orders(random, len(arm), 0.03 + 0.03 * arm)
+    )
+    log = js.read_log(frame[frame.batch == 1], cap=300)
+    design = js.Design(js.Thompson(clip=0.2), js.Superiority(0.9), 1000, 1)
+    unplanned = js.analyze(log, design, "aipw")
+    assert (unplanned.winner, "risk_not_borne_out" in codes(unplanned)) == ("new", True)
+    assert "own risk" not in unplanned.to_text()
+    problem = js.Problem([[0], [1]], log.rewards.std(), noise=PilotNoise.like(log.rewards))
+    assert "risk_not_borne_out" not in codes(
+        js.analyze(log, design.replace(problem=problem), "aipw")
+    )
 
 
 def events_log(events, units):

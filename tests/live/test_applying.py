@@ -207,8 +207,8 @@ def test_a_category_of_fractions_is_read_from_its_own_export(tmp_path):
 def test_arms_that_never_ran_together_are_not_recommended(tmp_path):
     log = trial().assign(arm=lambda own: np.where(own.batch < 3, "old", "new"))
     found = js.analyze(js.read_log(log))
-    js.save_report(found, tmp_path)
-    page = (tmp_path / "report.html").read_text("utf-8")
+    js.save_report(found, tmp_path / "spring.html")
+    page = (tmp_path / "spring.html").read_text("utf-8")
     assert "inf" not in next(
         line for line in found.to_text(details=True).splitlines() if "old − new" in line
     )

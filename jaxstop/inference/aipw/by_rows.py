@@ -94,9 +94,8 @@ class ScoreRegression:
         units = log.batch_sizes @ comparison.used
         variance += np.einsum("mp,mp->m", by_person, by_person)
         variance *= (units - 1) / max(units - log.shape[1], 1)
-        last = Support(
-            *(part[[-1] * len(weights)] for part in comparison.support[:4]), log.is_binary
-        )
+        at_end = [part[[-1] * len(weights)] for part in comparison.support[:4]]
+        last = Support._make([*at_end, log.is_binary])
         se = last.standard_error(variance, implied, squares**2 / (units * fourths))
         return (weights * coefficients).sum((1, 2)), se * scale
 

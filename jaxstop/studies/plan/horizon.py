@@ -13,7 +13,7 @@ from jaxstop.base.checks import InputError, check_seed
 from jaxstop.base.progress import ProgressOption, reporting
 from jaxstop.data.log import Log
 from jaxstop.engine.limit import limit_notices
-from jaxstop.inference.checks.tails import is_too_skewed
+from jaxstop.inference.checks.skew import is_too_skewed
 from jaxstop.notices import planning
 from jaxstop.parts.problems.pilot import PilotNoise
 from jaxstop.studies.plan.planned_trial import Plan

@@ -36,7 +36,8 @@ def read_counts(reader: NumberReader, name: str) -> np.ndarray:
     if (wrong := (counts < 0) | (counts % 1 > 0) | (counts > _MOST_UNITS)).any():
         raise InputError(
             f"column {name!r} must count units, but has {counts[wrong][0]:g} "
-            f"({sheet.rows_at(wrong)}): give whole numbers, or the decimal mark (--decimal)"
+            f"({sheet.rows_at(wrong)}): give whole numbers, or the decimal mark "
+            f"({setting('decimal')})"
         )
     return counts
 

@@ -1,6 +1,7 @@
 """Whether a few large rewards are too much for a normal approximation."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxstop.data.log import Log
 from jaxstop.inference.rows import name_rows
@@ -31,8 +32,8 @@ def skewness(log: Log) -> np.ndarray:
     return np.where((units * skews**2 / 6 > _SURELY_SKEWED) & (units >= _LEAST_UNITS), skews, 0)
 
 
-def is_too_skewed(skews: np.ndarray, units: np.ndarray) -> np.ndarray:
-    return np.asarray(_UNITS_A_SKEWNESS * skews**2 > units)
+def is_too_skewed(skews: np.ndarray, units: ArrayLike) -> np.ndarray:
+    return np.asarray(_UNITS_A_SKEWNESS * skews**2 > np.asarray(units))
 
 
 def _cap_that_helps(log: Log) -> str | None:
