@@ -8,7 +8,9 @@ from jaxstop.inference.replay.cap import OVER_LOOKS, SPENT, Cap
 from jaxstop.inference.replay.scenarios import ObservedFit
 from jaxstop.numerics.namespace import inverse
 from jaxstop.parts.design import Design
-from jaxstop.parts.rules.base import flat_rules, naming_rule
+from jaxstop.parts.rules.base import flat_rules
+from jaxstop.parts.rules.identification import GLR
+from jaxstop.parts.rules.trials import Superiority
 
 _RARE_LEAD = 1.96
 """Equal arms often show a smaller z, so a win by less is no rare event."""
@@ -44,9 +46,9 @@ def _winning_lead(fit: ObservedFit, design: Design) -> Any:
     """
     xp, leads, margin = fit.xp, fit.leads, 0.0
     for rule in flat_rules(design.stop):
-        if naming_rule(rule) is not None:
-            for value in (getattr(rule, name, None) for name in ("margin", "epsilon")):
-                margin = margin if value is None else xp.maximum(margin, xp.max(value))
+        if isinstance(rule, Superiority | GLR):
+            allowed = rule.epsilon if isinstance(rule, GLR) else rule.margin
+            margin = xp.maximum(margin, 0 if allowed is None else allowed)
     variances = (leads @ fit.covariance * leads).sum(1)
     gaps = abs(leads @ fit.beta.ravel()) + margin
     z = (gaps / xp.where(variances > 0, variances, np.inf) ** 0.5).max()
