@@ -26,6 +26,8 @@ def about_log(log: Log, design: Design | None, history: History | None) -> list[
     notices = [*log.reading_warnings, *pending_notices(log), *design_notices(log, design)]
     if history and history.overrun:
         notices.append(analysing.ran_past_the_stop(describe_overrun(log, history)))
+    if history and history.winner and log.looks is not None:
+        notices.append(analysing.rule_met_late_outcomes())
     if design and history and history.stop_reason == "horizon":
         notices += horizon_warnings(design)
     if design is not None and log.rows:

@@ -40,7 +40,7 @@ _REASONS = {
 
 _AGAINST_THE_LEVEL = {
     *("people_repeat", "effect_varies_by_batch", "totals_may_be_running", "risk_not_borne_out"),
-    *("rewards_too_skewed", "one_row_dominates", "rows_look_like_totals"),
+    *("rule_met_late_outcomes", "rewards_too_skewed", "one_row_dominates", "rows_look_like_totals"),
     *("rows_look_like_summaries", "arms_against_design", "arms_against_logged", "uneven_shares"),
 }
 """A notice with one of these codes casts doubt on the level of a rule or an interval."""

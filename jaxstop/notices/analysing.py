@@ -92,3 +92,12 @@ def risk_not_borne_out(skewness: float) -> str:
         "winners more often than a design for normal rewards says. Go by the effects' intervals, "
         f"and plan the next trial from this log ({option('jaxstop plan --pilot', 'plan(pilot=)')})."
     )
+
+
+@notice()
+def rule_met_late_outcomes() -> str:
+    return (
+        "the rule takes each outcome as final, but these change later. Its early looks then know "
+        "less than planned, and false winners are somewhat more likely. Go by the effects' "
+        "intervals."
+    )

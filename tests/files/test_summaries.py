@@ -109,6 +109,8 @@ def test_running_totals_are_refused_until_named_and_then_give_the_last_row_s_res
     assert log.rows == totals.groupby("arm").n.max().sum()
     assert analysis.effects[0].estimate == pytest.approx(estimate, abs=0.05 * se)
     assert analysis.effects[0].se == pytest.approx(se, rel=0.02)
+    hasty = js.analyze(log, design.replace({"stop.probability": 0.51}), "aipw")
+    assert ("rule_met_late_outcomes" in codes(hasty)) == late
     # The rule and the path see each look as it was.
     earlier, earlier_se = pooled_difference(totals[totals.batch <= 5])
     assert analysis.path[4]["statistic"] == pytest.approx(abs(earlier / earlier_se), rel=1e-3)
