@@ -1,7 +1,7 @@
 """What replay's 95% interval for the difference in intercepts covers, by stop time.
 
 Each group of stops is filled to 1,000 logs, or 200 for widths.
-The whole study takes about 40 minutes of one core, so each case is saved as it finishes, and
+The whole study is long, so each case is saved as it finishes, and
 cases can be shared between processes with --only.
 """
 

@@ -1,7 +1,7 @@
 """What aipw, the effects and the default cover when the world drifts or curves.
 
-The arms are equal on average in every world, which is the hardest case. Each figure has 1,000
-logs behind it, and the whole study takes about 17 minutes of one core.
+The arms are equal on average in every world, which is the hardest case. Each figure has at least
+1,000 runs behind it. The whole study takes about 20 minutes of one core.
 """
 
 import numpy as np
@@ -55,10 +55,14 @@ def without_rule(design):
 
 
 def planned_look(design, runs):
-    """With the design's probabilities and with estimated ones, on the same logs."""
+    """With the design's probabilities and with estimated ones."""
     design = without_rule(design)
     methods = {"design": js.AIPW(), "estimated": js.AIPW(estimate_probabilities=True)}
-    found = [js.calibrate(design, method, runs, groups=[], seed=1) for method in methods.values()]
+    # The design's probabilities need no log, so they get many more runs in less time.
+    found = [
+        js.calibrate(design, method, count, groups=[], seed=1)
+        for method, count in zip(methods.values(), (10 * runs, runs), strict=True)
+    ]
     rows = []
     for source, calibration in zip(methods, found, strict=True):
         figures = calibration.summary()

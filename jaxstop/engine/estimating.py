@@ -90,7 +90,7 @@ def _from_first_batches(design: Design, estimator: Estimator, key: Array) -> Any
         return state, next_state(estimator, both[1], _observed(info))
 
     def goes_on(both: tuple[State, Any]) -> Array:
-        return jnp.logical_and(both[0].running, estimator._is_reading(both[1]))
+        return both[0].running & jnp.asarray(estimator._is_reading(both[1]))
 
     return jax.lax.while_loop(goes_on, read, (init(design, key), start))[1]
 

@@ -103,7 +103,7 @@ class Answer(NamedTuple):
 def answers_from(intervals: Iterable[Any], p_values: Any, **details: Any) -> list[Answer]:
     """From estimates, lower ends, upper ends and all else, as arrays over the contrasts."""
     return [
-        Answer(*row, {name: values[index].item() for name, values in details.items()})
+        Answer._make([*row, {name: values[index].item() for name, values in details.items()}])
         for index, row in enumerate(zip(*intervals, p_values, strict=True))
     ]
 

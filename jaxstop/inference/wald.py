@@ -208,7 +208,7 @@ def _given_variances(
 def _tested(question: Question, errors: Errors) -> list[Answer]:
     # Padded, so that the quantile is compiled once for all logs.
     count = len(errors.se)
-    padded = Errors(*(np.resize(part, padded_length(count, 64)) for part in errors))
+    padded = Errors._make(np.resize(part, padded_length(count, 64)) for part in errors)
     intervals = [part[:count] for part in in_double(_student, padded, question.level)]
     t = np.abs(errors.estimate - question.nulls) / errors.se
     return answers_from(intervals, 2 * special.stdtr(np.minimum(errors.freedom, 1e12), -t))

@@ -25,8 +25,10 @@ def few_runs_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
         }
 
         @jax.jit(inline=True)  # So that finding its shapes and running it share one trace.
-        def of_run(own: dict[int, Array]) -> Any:
-            return function(*structure.unflatten([own.get(*pair) for pair in enumerate(leaves)]))
+        def of_run(run: dict[int, Array]) -> Any:
+            return function(
+                *jax.tree.unflatten(structure, [run.get(*pair) for pair in enumerate(leaves)])
+            )
 
         def in_groups(by_run: dict[int, Array]) -> Any:
             return jax.lax.map(of_run, by_run, batch_size=min(size, _RUNS_AT_ONCE))
