@@ -149,7 +149,7 @@ class Calibration(Result):
 
     def _table(self, names: list[str]) -> Table:
         everything = {"runs": len(self._trials["truth"]), **self.summary()}
-        groups = {f"{row['from']} to {row['to']}": row for row in self.by_stop_batch}
+        groups = {_span(row): row for row in self.by_stop_batch}
         rows = [
             [label, *(row[name] for name in ("runs", *names))]
             for label, row in {"all": everything, **groups}.items()
@@ -177,7 +177,7 @@ class Calibration(Result):
         rows = [self.summary(), *self.by_stop_batch]
         names = [name for name in ("coverage", "width_over_wald", "bias") if name in rows[0]]
         figure, axes = drawing.panels(len(names))
-        labels = ["all", *(f"{row['from']} to {row['to']}" for row in rows[1:])]
+        labels = ["all", *map(_span, rows[1:])]
         for axis, name, ideal in zip(axes, names, (self.level, 1, 0), strict=False):
             means, errors = np.array([row[name] for row in rows]).T
             axis.errorbar(
@@ -187,6 +187,10 @@ class Calibration(Result):
             axis.set(xlabel="stop batch", ylabel=f"{name.replace('_', ' ')} ± 2 se")
         figure.suptitle(f"{self.method} for {drawing.text(self.contrast)}")
         return figure
+
+
+def _span(row: dict[str, Any]) -> str:
+    return str(row["from"]) if row["from"] == row["to"] else f"{row['from']} to {row['to']}"
 
 
 def _stratified_mean(values: np.ndarray, weights: np.ndarray, strata: list[np.ndarray]) -> Figure:
