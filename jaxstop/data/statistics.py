@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxstop.base.checks import InputError
 from jaxstop.numerics.layout import every, sum_rows
 from jaxstop.numerics.linalg import (
     least_squares,
@@ -97,6 +98,15 @@ def summarise(
     )
 
 
+def given(contexts: Array | None) -> Array:
+    if contexts is None:
+        raise InputError(
+            "progress.contexts is None until the rule's class sets contexts_needed to a number of "
+            "rows"
+        )
+    return contexts
+
+
 class Fit(NamedTuple):
     """Each arm's fit, as policies and stopping rules see it. By default it is least squares.
 
@@ -166,11 +176,11 @@ class Fit(NamedTuple):
 
     def predict(self, contexts: Array) -> Array:
         """Each arm's estimated mean reward at contexts (n, d), as (n, K)."""
-        return linear_forms(self.coefficients, contexts.T).T
+        return linear_forms(self.coefficients, given(contexts).T).T
 
     def leverage(self, contexts: Array) -> Array:
         """xᵀG⁻¹x for contexts (n, d), as (n, K). Times σ², it is a prediction's variance."""
-        return jnp.maximum(quadratic_forms(self.inverse_gram, contexts.T), 0).T
+        return jnp.maximum(quadratic_forms(self.inverse_gram, given(contexts).T), 0).T
 
     def difference_variance(self, contexts: Array, arms: Array, sigma: Any = None) -> Array:
         """The variance of each arm's difference from ``arms`` (n,) at the contexts, as (n, K)."""

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstop.data.statistics import Fit, Statistics, borrows_variance
+from jaxstop.data.statistics import Fit, Statistics, borrows_variance, given
 from jaxstop.numerics.layout import einsum
 from jaxstop.numerics.linalg import invert, solve
 
@@ -76,7 +76,7 @@ class SharedFit(RidgeFit):
 
     def loadings(self, contexts: Array, sigma: Any = None) -> Array:
         """How each arm's error at contexts (n, d) is made of p standard normals, as (n, K, p)."""
-        return einsum("ni,kip->nkp", contexts, self._scaled_root(sigma))
+        return einsum("ni,kip->nkp", given(contexts), self._scaled_root(sigma))
 
     def difference_variance(self, contexts: Array, arms: Array, sigma: Any = None) -> Array:
         loadings = self.loadings(contexts, sigma)

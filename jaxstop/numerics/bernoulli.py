@@ -11,12 +11,12 @@ _LOG_ODDS, _HALVINGS = 24.0, 20
 def _divergence(rate: Array, other: Array, complement: Array) -> Array:
     """KL(rate, other), where ``complement`` is 1 − other. It keeps its digits for close rates."""
     gap = jnp.where(other < 0.5, rate - other, complement - (1 - rate))
-    parts = ((rate, gap / other), (1 - rate, -gap / complement))
-    return sum(share * jnp.log1p(jnp.maximum(change, 1e-7 - 1)) for share, change in parts)
+    ones, zeros = (jnp.log1p(jnp.maximum(x, 1e-7 - 1)) for x in (gap / other, -gap / complement))
+    return rate * ones + (1 - rate) * zeros
 
 
 def log_likelihood_ratio(
-    rate: Array, count: Array, rival_rate: Array, rival_count: Array, epsilon: Array
+    rate: Array, count: Array, rival_rate: Array, rival_count: Array, epsilon: Array | float
 ) -> Array:
     """Of the best fit, against the best one in which the rival is ahead by ``epsilon``."""
     epsilon = jnp.minimum(epsilon, 1 - 1e-6)

@@ -20,7 +20,7 @@ from jaxstop.base.checks import (
     is_traced,
 )
 from jaxstop.base.component import Component, fields_hidden
-from jaxstop.data.statistics import Fit
+from jaxstop.data.statistics import Fit, given
 from jaxstop.data.structured import SharedFit
 from jaxstop.numerics import correlated, gaussian, tails
 from jaxstop.numerics.assignment import share_among_best
@@ -305,7 +305,7 @@ def chance_of_best(fit: Fit, contexts: Array, sigma: Any = None, *, log: bool = 
     >>> js.chance_of_best(state.fit, jnp.ones((1, 1))).round(2).tolist()
     [[0.0, 1.0]]
     """
-    contexts = jnp.asarray(contexts, fit.coefficients.dtype)
+    contexts = jnp.asarray(given(contexts), fit.coefficients.dtype)
     if contexts.shape[1:] != fit.coefficients.shape[1:]:
         raise InputError(
             f"contexts must have shape (n, {fit.coefficients.shape[1]}), got {contexts.shape}"

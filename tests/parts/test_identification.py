@@ -156,6 +156,7 @@ def test_arms_that_cross_and_tie_on_average_have_no_winner():
         (lambda: js.GLR(1), "delta must be below 1"),
         (lambda: js.GLR(0.1, -1), "epsilon must be at least 0"),
         (lambda: js.GLR(0.1, threshold="proven"), "Did you mean 'proved'"),
+        (lambda: js.chance_of_best(fit_with([0, 1], [1, 1]), None), "sets contexts_needed"),
         (lambda: js.TopTwo(1.5), "leader_share must be at most 1"),
     ],
 )

@@ -102,6 +102,7 @@ def statistics(design, fit, is_open):
     return [rule.replace(sigma="pooled").compare(progress)[0] for rule in rules]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("closed", [0, 2])
 def test_a_shared_model_without_sharing_decides_as_least_squares_does(closed):
     design, is_open = design_of(js.Model(features=APART)), np.arange(3) != (closed or None)
@@ -209,6 +210,7 @@ def test_a_live_experiment_needs_only_the_models_fit_and_recommends_by_it():
     assert analysis.best_arm == str((beta @ LOG.contexts.mean(0)).argmax())
 
 
+@pytest.mark.slow
 def test_levels_are_taken_out_where_only_the_ridge_has_a_fit():
     model, random = js.Model(batch_levels=True, ridge=1e-3), np.random.default_rng(0)
     batches, contexts = np.arange(600) // 100, LOG.contexts * [1, 1, 0]

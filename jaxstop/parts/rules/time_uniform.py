@@ -38,8 +38,10 @@ class Start(NamedTuple):
         return cls(jnp.array(False), jnp.zeros(arms), jnp.zeros(arms))
 
     def or_now(self, fit: Fit, sigma: Any) -> "Start":
-        now = (True, _information(fit), _log_freedom(fit, sigma))
-        return Start(*(jnp.where(self.is_set, *both) for both in zip(self, now, strict=True)))
+        now = Start(jnp.array(True), _information(fit), _log_freedom(fit, sigma))
+        return Start(
+            *(jnp.where(self.is_set, old, new) for old, new in zip(self, now, strict=True))
+        )
 
 
 def _has_one_sigma(fit: Fit, sigma: Any) -> bool:
@@ -48,7 +50,7 @@ def _has_one_sigma(fit: Fit, sigma: Any) -> bool:
 
 def _freedom(fit: Fit, sigma: Any) -> Array:
     freedom = fit.degrees_of_freedom()
-    return at_least(freedom * 0 + freedom.sum() if _has_one_sigma(fit, sigma) else freedom, 1)
+    return at_least(jnp.where(_has_one_sigma(fit, sigma), freedom.sum(), freedom), 1)
 
 
 def _log_freedom(fit: Fit, sigma: Any) -> Array:
