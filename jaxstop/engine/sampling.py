@@ -76,9 +76,9 @@ def draw_batch(design: Design, state: State, propose: Propose) -> Batch:
         columns, shares = (jnp.asarray(part, float) for part in world.nodes())
         probabilities, expected = propose(columns.T).T, design.size_of(draws.batch) * shares
         assigned = limit_counts(draws, probabilities * expected[None])
-        present = sum_rows(assigned)
         rewards, scatter, statistics = world.respond_in_sums(draws, columns, assigned, state.beta)
-        return Batch(statistics, columns, present, probabilities, assigned, rewards, scatter)
+        at_nodes = sum_rows(assigned)
+        return Batch(statistics, columns, at_nodes, probabilities, assigned, rewards, scatter)
 
     present = world.logged_units(draws.batch)
     if present is None:

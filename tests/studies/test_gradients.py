@@ -190,6 +190,17 @@ class Late(js.Rule):
         return jnp.where(progress.batch > self.switch, 1.0, 2.0), 1.5
 
 
+class Streak(js.Rule):
+    def initial_state(self, arms, terms):
+        return 1
+
+    def next_state(self, state, progress):
+        return state + (progress.fit.coefficients[1, 0] > 0)
+
+    def compare(self, progress):
+        return 3, progress.state
+
+
 def traced_gradient(design, changes):
     def cost(value):
         return js.smooth_cost(design.replace(changes(value)), KEYS[0], 2)
@@ -222,8 +233,9 @@ SMOOTH = PLAIN.replace({"problem.large_batch": True})
         (PLAIN, lambda v: {"batch_size": 100 * v}, "large_batch"),
         *[(PLAIN, closed_over(name), "close over") for name in ("mean", "prior", "noise")],
         (SMOOTH, closed_over("prior"), "by jumps"),
-        (SMOOTH, lambda v: {"policy": js.EpsilonGreedy(v)}, "EpsilonGreedy changes"),
-        (SMOOTH, lambda v: {"policy": Greedy(), "problem.sigma": v}, "Greedy changes"),
+        (SMOOTH, lambda v: {"policy": js.EpsilonGreedy(v)}, "EpsilonGreedy's choice"),
+        (SMOOTH, lambda v: {"policy": Greedy(), "problem.sigma": v}, "Greedy's choice"),
+        (SMOOTH, lambda v: {"stop": Streak(), "problem.sigma": v}, "Streak's statistic"),
         (SMOOTH, lambda v: {"policy.drop_below": 0.1, "batch_size": 100 * v}, "by jumps"),
     ],
 )
@@ -240,6 +252,7 @@ def test_gradients_that_would_be_wrong_are_refused(design, changes, message):
         (SMOOTH, lambda v: {"policy": js.UCB(), "stop.k": v}),
         (SMOOTH, lambda v: {"policy": Tempered(v), "problem.beta": np.eye(3, 1)}),
         (SMOOTH, closed_over("mean")),
+        (SMOOTH, lambda v: {"stop": Precise(0.3), "problem.sigma": v}),
     ],
 )
 def test_gradients_that_pass_no_jump_are_not_refused(design, changes):

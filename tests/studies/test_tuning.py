@@ -1,4 +1,5 @@
 import json
+import sys
 from typing import Any
 
 import jax
@@ -204,6 +205,19 @@ def test_one_element_of_a_policys_setting_descends_in_the_limit():
     assert result.design.policy.epsilon.tolist() == [7, pytest.approx(3, abs=0.3)]
     assert "descent ran in the large-batch limit" in str(result)
     assert not result.design.large_batch
+
+
+@pytest.mark.slow
+def test_a_greedy_policy_descends_on_real_units(monkeypatch):
+    monkeypatch.setattr(sys.modules["jaxstop.studies.tune.tune"], "measured", raise_studied)
+    start = js.Design(js.EpsilonGreedy(0.5), js.Fixed(), 60, 2, js.Problem([[0], [0.2]]), 1e-4)
+    with pytest.raises(StopIteration, match="False"):
+        js.tune(start, "policy.epsilon", steps=4, runs_per_step=8)
+
+
+def raise_studied(design, *rest):
+    """Ends the work before the measuring, which is slow to compile."""
+    raise StopIteration(design.large_batch)
 
 
 @pytest.mark.slow

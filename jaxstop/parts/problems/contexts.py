@@ -131,7 +131,7 @@ class IndependentContexts(Contexts):
         return np.column_stack([np.ones(count), self.quantiles(shares)])
 
     def nodes(self, terms: int) -> tuple[Any, Any]:
-        rows, shares = _lattice_nodes(type(self), terms)
+        rows, shares = _lattice_nodes(type(self), terms)  # type: ignore[arg-type]
         return rows.copy(), shares.copy()  # For the same reason as a lattice is made afresh.
 
     def quantiles(self, shares: np.ndarray) -> np.ndarray:

@@ -78,7 +78,7 @@ _OPTIONAL = ("problem.prior", "problem.drift")
 def _knots(design: Design, path: str, low: float, high: float) -> np.ndarray:
     """The cost peaks a few standard errors from a tie, which even steps could miss altogether."""
     world, (_, name, *element) = design.world, path.split(".")
-    knots = [np.linspace(low, high, 9), np.geomspace(low, high, 9) if low > 0 else []]
+    knots: list[Any] = [np.linspace(low, high, 9), np.geomspace(low, high, 9) if low > 0 else []]
     ties, scale = np.zeros(1), world.spreads().max() or 1.0
     if name == "beta":
         arm, term = map(int, element)

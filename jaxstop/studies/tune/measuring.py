@@ -49,8 +49,8 @@ def measured(
         # Descent meets a constraint to about 1%, and a search on other runs closes that gap.
         # The extra 0 gives it as many settings as the cost curve, so both share one program.
         shifts = np.append(0, _CURVE * np.abs(_CURVE) / 10)
-        nearby = evaluate([near.on_units() for near in shifted(shifts)], goal, runs, seed ^ 1)
-        free[0] = first.moved(free[0], np.append(0, shifts)[cheapest_allowed(nearby.settings) or 0])
+        trials = evaluate([near.on_units() for near in shifted(shifts)], goal, runs, seed ^ 1)
+        free[0] = first.moved(free[0], np.append(0, shifts)[cheapest_allowed(trials.settings) or 0])
     shifts = _CURVE[:: 1 if shared else 6]
     tuned, *others = shifted([0, *shifts])
     worst = search(tuned, adversary, goal, runs, seed ^ 1) if adversary else None

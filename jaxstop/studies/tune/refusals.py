@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstop.base.carried import first_state, next_state
+from jaxstop.base.carried import first_state, next_state, unpacked
 from jaxstop.base.checks import is_traced
 from jaxstop.base.component import has_own_code, is_built_in, refuse_gradient
+from jaxstop.data.statistics import Fit
 from jaxstop.engine.state import State, knowledge_of
-from jaxstop.engine.step import blank_state
 from jaxstop.numerics.random import Draws
 from jaxstop.parts.allocation import Knowledge, arms_left_open, assignment_probabilities
 from jaxstop.parts.design import Design
@@ -22,6 +22,12 @@ from jaxstop.parts.policies import UCB, EpsilonGreedy, Outcomes, options_of
 from jaxstop.parts.problems.world import World
 from jaxstop.parts.rules.base import Progress, Rule, flat_rules
 from jaxstop.studies.tune.jumps import Dependence, dependence_of
+
+_FIT_JUMPS = (
+    "{} changes by jumps as the fit moves, so what moves the fit has no gradient: sweep over it. "
+    "That is the model and, under large_batch, the problem, the batch size and the policy. On real "
+    "units, the policy's own settings have a gradient."
+)
 
 
 def _refused(values: Any, message: str) -> Array:
@@ -69,38 +75,43 @@ def _policy_dependences(design: Design, state: State) -> list[Dependence]:
     return dependences
 
 
-def jumps_with_data(design: Design) -> bool:
-    """Whether the assignments do, so that the limit has no gradient in what changes the data."""
-    state = blank_state(design, jnp.zeros(2, jnp.uint32), jnp.zeros(design.world.shape), 1)
-    return any(each.jumps_with_argument for each in _policy_dependences(design, state))
-
-
 def for_policy(design: Design, state: State) -> Any:
     dependences, name = _policy_dependences(design, state), type(design.policy).__name__
     jumping = [value for dependence in dependences for value in dependence.jumping]
     zero = _refused_settings(design.policy, jumping, "the assignments")
     if not any(dependence.jumps_with_argument for dependence in dependences):
         return zero
-    message = (
-        f"{name} changes its assignments by jumps as the fit moves, so what moves the fit has no "
-        "gradient: sweep over it. That is the model and, under large_batch, the problem, the batch "
-        "size and the policy. On real units, the policy's own settings have a gradient."
-    )
+    message = _FIT_JUMPS.format(f"{name}'s choice of arms")
     return zero + _refused(knowledge_of(design, state).fit, message)
 
 
 def for_rule(stop: Rule, progress: Progress) -> Any:
     zero = 0.0
-    for rule in flat_rules(stop):
-        if has_own_code(rule) and first_state(rule, *progress.fit.coefficients.shape) is None:
-            seen = progress._replace(clip=None)  # A schedule may be a function.
-
-            def compare(seen: Progress, rule: Rule = rule) -> Any:
-                returned = rule.compare(seen._replace(clip=progress.clip, control=progress.control))
-                return jax.tree.map(lambda part: jnp.asarray(part, float), returned)
-
-            zero += _refused_settings(rule, dependence_of(compare, seen).jumping, "the stop")
+    for rule in filter(has_own_code, flat_rules(stop)):
+        name, dependence = type(rule).__name__, _rule_dependence(rule, progress)
+        zero += _refused_settings(rule, dependence.jumping, "the stop")
+        # A built-in statistic picks the leading arm, which looks like a jump but is none.
+        extends = any(is_built_in(kind.compare) for kind in _comparing_parents(rule))
+        if dependence.jumps_with_argument and not extends:
+            zero += _refused(progress.fit, _FIT_JUMPS.format(f"{name}'s statistic"))
     return zero
+
+
+def _comparing_parents(rule: Rule) -> list[type[Rule]]:
+    kinds = [kind for kind in type(rule).__mro__ if issubclass(kind, Rule) and kind is not Rule]
+    return [kind for kind in kinds if "compare" in vars(kind)]
+
+
+def _rule_dependence(rule: Rule, progress: Progress) -> Dependence:
+    state = first_state(rule, *progress.fit.coefficients.shape)
+
+    def compare(fits: tuple[Fit, Fit]) -> Any:
+        seen = progress._replace(fit=fits[0], previous_fit=fits[1])
+        if state is not None:
+            seen = seen._replace(state=unpacked(next_state(rule, state, seen)))
+        return [jnp.asarray(part, float) for part in rule.compare(seen)]
+
+    return dependence_of(compare, (progress.fit, progress.previous_fit))
 
 
 def for_problem(world: World, key: Array) -> Any:

@@ -16,7 +16,6 @@ from jaxstop.studies.tune.descent import descend
 from jaxstop.studies.tune.measuring import measured
 from jaxstop.studies.tune.objectives import RegretTarget, SampleBudget, as_objective
 from jaxstop.studies.tune.parameters import choose_parameters, listed_paths
-from jaxstop.studies.tune.refusals import jumps_with_data
 from jaxstop.studies.tune.tuning import Tuning
 from jaxstop.studies.tune.worst_case import Adversary
 
@@ -76,14 +75,20 @@ def tune(
     if box and isinstance(goal, SampleBudget | RegretTarget):
         raise InputError("the worst case needs a cost, and cannot keep to a budget or a target")
     only_rule = all(path.startswith("stop") for path in paths)
-    studied = design if only_rule else _limit_or_units(design, paths, box)
-    chosen = choose_parameters(studied, paths)
-    if runs_per_step is None:
-        runs_per_step = 2048 if not (only_rule or studied.large_batch) else 1024 if box else 256
-    check_whole("runs_per_step", runs_per_step, at_least=2, at_most=2**32 // steps // 2)
-    goal, adversary = goal.completed(design), Adversary(box, seed) if box else None
+    if runs_per_step is not None:
+        check_whole("runs_per_step", runs_per_step, at_least=2, at_most=2**32 // steps // 2)
+    goal, options = goal.completed(design), [design] if only_rule else _options(design, paths, box)
     with reporting(progress, "Tuning") as report:
-        descent = descend(studied, chosen, goal, steps, runs_per_step, seed, report, adversary)
+        for studied in options:
+            chosen, adversary = choose_parameters(studied, paths), box and Adversary(box, seed)
+            is_noisy = not (only_rule or studied.large_batch)
+            size = runs_per_step or (2048 if is_noisy else 1024 if box else 256)
+            try:
+                descent = descend(studied, chosen, goal, steps, size, seed, report, adversary)
+                break
+            except InputError:  # The limit refuses choices that jump, which real units allow.
+                if studied is options[-1]:
+                    raise
     runs = runs or (_WORST_CASE_RUNS if box else _RUNS)
     tuning = measured(studied, chosen, goal, descent, adversary, runs, seed)
     # The tuned design draws its batches as the given one did.
@@ -91,8 +96,8 @@ def tune(
     return dataclasses.replace(tuning, design=tuned, parameters={p: tuned.get(p) for p in paths})
 
 
-def _limit_or_units(design: Design, paths: list[str], box: Box | None) -> Design:
-    """The design to descend on, for settings that change the run itself."""
+def _options(design: Design, paths: list[str], box: Box | None) -> list[Design]:
+    """The designs to descend on, the best first, for settings that change the run itself."""
     needs_limit = any(path.startswith("batch_size") for path in paths)
     try:
         if not isinstance(design.world, Problem):
@@ -104,9 +109,9 @@ def _limit_or_units(design: Design, paths: list[str], box: Box | None) -> Design
                 f"batch_size cannot be tuned here, since that takes the large-batch limit ({error})"
                 ". Sweep over it."
             ) from None
-        return design
+        return [design]
     if needs_limit:
-        return limit
+        return [limit]
     problems = box.designs(limit, box.corners()) if box else [limit]
     is_accurate = design.large_batch or not any(map(limit_notices, problems))
-    return limit if is_accurate and not jumps_with_data(limit) else design.on_units()
+    return [limit, design.on_units()] if is_accurate else [design]

@@ -70,7 +70,8 @@ def search(
     design: Design, adversary: Adversary, objective: Objective, runs: int, seed: int
 ) -> Worst:
     """From the dearest of the adversary's places, move along each side to the top of the cost."""
-    box, tried, horizons = adversary.box, [], []
+    box, tried = adversary.box, []
+    horizons: list[np.ndarray] = []
 
     def costs(problems: list[dict[str, float]], share: int) -> Moments:
         designs = [design.replace(problem) for problem in problems]
@@ -89,9 +90,9 @@ def search(
         figures = map(Figure, profile.mean.tolist(), profile.se.tolist())
         profiles[path] = list(zip(values.tolist(), figures, strict=True))
         # The top is flat, so a curve through it places it better than its highest point does.
-        near = np.linspace(*values[_plateau(profile)], 9)
+        low, high = values[_plateau(profile)]
+        near, fine = np.linspace(low, high, 9), np.linspace(low, high, 201)
         top = costs([worst | {path: value} for value in near], 4).mean
-        fine = np.linspace(near[0], near[-1], 201)
         worst = worst | {path: fine[np.polynomial.Polynomial.fit(near, top, 3)(fine).argmax()]}
     best = int(np.max(horizons, 0).argmin())
     for_fixed = tried[np.array(horizons)[:, best].argmax()]
@@ -105,4 +106,4 @@ def _plateau(profile: Moments) -> list[int]:
     top, last = int(profile.mean.argmax()), len(profile.mean) - 1
     drop = max(_PLATEAU * np.ptp(profile.mean), 2 * profile.se[top])
     lower = np.flatnonzero(profile.mean < profile.mean[top] - drop)
-    return [lower[lower < top].max(initial=0), lower[lower > top].min(initial=last)]
+    return [int(lower[lower < top].max(initial=0)), int(lower[lower > top].min(initial=last))]
