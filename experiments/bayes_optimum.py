@@ -64,8 +64,10 @@ def run(quick):
     for case in CASES[1:2] if quick else CASES:
         design = design_for(*case)
         if not quick:  # Its gradient is slow to compile.
-            design = js.tune(design, ["stop.r", "stop.growth"], runs_per_step=1024).design
-        cost = js.simulate(design, 100 if quick else 1_000_000, seed=9).summary()["cost"]
+            design = js.tune(
+                design, ["stop.r", "stop.growth"], steps=100, runs_per_step=1024, runs=100
+            ).design
+        cost = js.simulate(design, 100 if quick else 500_000, seed=9).summary()["cost"]
         least = optimum(*case)
         rows.append(
             dict(zip(("prior", "c", "horizon"), (str(case[0]), *case[1:]), strict=True))

@@ -10,7 +10,7 @@ from experiments import designs, harness
 DRAWN = designs.DRAWN.replace(stop=js.ExpectedRegret(0.005, 0.5))
 CASES = {
     "signal": (designs.SIGNAL, 100_000),
-    "drawn": (DRAWN, 300_000),
+    "drawn": (DRAWN, 200_000),
     "drawn, 1,000 a batch": (DRAWN.replace(batch_size=1000), 50_000),
     "email": (designs.EMAIL.replace(unit_cost=0.0), 50_000),  # Its cost is its regret.
 }

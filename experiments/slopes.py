@@ -25,11 +25,11 @@ def run(quick):
     rows = []
     for path, value, step in CASES[: 1 if quick else None]:
         moved = [START.replace({path: value + sign * step}) for sign in (1, -1)]
-        up, down = (js.simulate(design, 100 if quick else 200_000).cost for design in moved)
+        up, down = (js.simulate(design, 100 if quick else 100_000).cost for design in moved)
         rows.append({"path": path, "at": value, "difference": js.Figure.of((up - down) / 2 / step)})
         if not quick:  # The gradient is slow to compile, and the tests check it apart.
             limit = START.replace({"problem.large_batch": True, path: value})
-            slopes = np.array([gradient(limit, jax.random.key(n)).get(path) for n in range(24)])
+            slopes = np.array([gradient(limit, jax.random.key(n)).get(path) for n in range(16)])
             rows[-1] |= {"gradient": js.Figure.of(slopes), "sd_of_1000_runs": slopes.std(ddof=1)}
     figure, (axis,) = harness.panels(1)
     for name in ("difference", "gradient")[: 2 - quick]:
