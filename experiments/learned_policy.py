@@ -10,8 +10,8 @@ import numpy as np
 import jaxstop as js
 from experiments import harness
 
-PRIORS = {"five arms": (5, [0.3]), "four arms, two contexts": (4, [0.5, 0.15, 0.15])}
-"""The arms, and the prior sd of a difference between two of them in each term."""
+PRIORS = {"five arms": (5, [0.3], 200), "four arms, two contexts": (4, [0.5, 0.15, 0.15], 80)}
+"""The arms, the prior sd of a difference between two of them in each term, and the steps."""
 RULE, WIDTH = ["stop.r", "stop.growth"], 12
 
 
@@ -46,20 +46,20 @@ def design_for(arms, prior, policy):
     return js.Design(policy, rule, 100, 40, problem, 1e-5, model=model)
 
 
-def compare(arms, prior, quick):
+def compare(arms, prior, steps, quick):
     policies = {"network": untrained(), "thompson": js.Thompson(), "even": js.UniformPolicy()}
     costs, seconds = {}, 0.0
     for name, policy in policies.items():
         design, start = design_for(arms, prior, policy), time.process_time()
         if name == "network":
-            effort = {"steps": 4, "runs_per_step": 16} if quick else {}
+            effort = {"steps": steps, "runs_per_step": 16 if quick else None}
             design = js.tune(design, [*RULE, "policy.layers"], runs=100, **effort).design
             seconds = time.process_time() - start
         elif quick:
             continue
         else:  # The limit spares these boundaries the cost of drawing units.
             limit = design.replace({"problem.large_batch": True})
-            design = js.tune(limit, RULE, steps=100, runs=100).design.on_units()
+            design = js.tune(limit, RULE, steps=steps // 2, runs=100).design.on_units()
         costs[name] = js.simulate(design, 100 if quick else 40_000, seed=9).cost
     row = {name: js.Figure.of(cost) for name, cost in costs.items()} | {"tuning_cpu_s": seconds}
     network = costs.pop("network")
@@ -70,7 +70,7 @@ def compare(arms, prior, quick):
 
 
 def run(quick):
-    cases = {"two arms": (2, [0.3])} if quick else PRIORS
+    cases = {"two arms": (2, [0.3], 4)} if quick else PRIORS
     rows = [{"prior": name} | compare(*case, quick) for name, case in cases.items()]
     figure, (axis,) = harness.panels(1)
     for name in ("network", "thompson", "even")[: 1 if quick else None]:
