@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxstop.base.checks import InputError
-from jaxstop.base.component import Component, is_key, method_of, static
+from jaxstop.base.component import Component, PyTree, is_key, method_of, static
 
 
 class _KeyWords(Component):
@@ -17,7 +17,7 @@ class _KeyWords(Component):
     generator: str = static()
 
 
-def _packed(state: Any) -> Any:
+def _packed(state: PyTree) -> PyTree:
     def pack(leaf: Any) -> Any:
         if is_key(leaf):
             return _KeyWords(jax.random.key_data(leaf), str(jax.random.key_impl(leaf)))
@@ -28,7 +28,7 @@ def _packed(state: Any) -> Any:
     return jax.tree.map(pack, state)
 
 
-def unpacked(state: Any) -> Any:
+def unpacked(state: PyTree) -> PyTree:
     """The state as its part wrote it."""
 
     def unpack(leaf: Any) -> Any:
@@ -38,16 +38,16 @@ def unpacked(state: Any) -> Any:
     return jax.tree.map(unpack, state, is_leaf=lambda node: isinstance(node, _KeyWords))
 
 
-def first_state(part: Component, arms: int, terms: int) -> Any:
+def first_state(part: Component, arms: int, terms: int) -> PyTree:
     initial_state = method_of(part, "initial_state")
     return _packed(initial_state(arms, terms)) if initial_state else None
 
 
-def next_state(part: Any, state: Any, seen: Any, applies: Array | bool = True) -> Any:
+def next_state(part: Any, state: PyTree, seen: Any, applies: Array | bool = True) -> PyTree:
     """The part's state after it has ``seen`` a batch, where that ``applies``."""
     name, later = type(part).__name__, part.next_state(unpacked(state), seen)
 
-    def shapes(tree: Any) -> Any:
+    def shapes(tree: PyTree) -> Any:
         return jax.tree.map(lambda leaf: str(jnp.shape(leaf)), tree)
 
     if (wanted := shapes(unpacked(state))) != shapes(later):

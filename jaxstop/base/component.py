@@ -8,7 +8,7 @@ import inspect
 import itertools
 import numbers
 from collections.abc import Callable, Collection, Iterator, Mapping
-from typing import Any, Literal, Self, TypeVar, dataclass_transform
+from typing import Any, Literal, Self, TypeAlias, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
@@ -17,6 +17,8 @@ from jaxstop.base.checks import InputError, check_numbers, is_traced
 from jaxstop.base.paths import setting_at, setting_paths, with_settings
 
 Tree = TypeVar("Tree")
+PyTree: TypeAlias = Any
+"""Arrays in containers of any kind, whose structure only their maker knows."""
 
 
 def static(*, default: Any = dataclasses.MISSING, kw_only: bool = False) -> Any:

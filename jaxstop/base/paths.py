@@ -61,10 +61,26 @@ def setting_at(root: Any, path: str) -> Any:
         try:
             value = _child(value, name)
         except KeyError:
-            raise unknown("setting", path, setting_paths(root)) from None
+            raise _no_such_setting(root, path, value, name) from None
         except IndexError as error:
             raise InputError(f"{path} names no element: {error}") from None
     return value
+
+
+def _no_such_setting(root: Any, path: str, part: Any, name: str) -> InputError:
+    known = setting_paths(root)
+    if "[" in path:
+        dotted = path.replace("[", ".").replace("]", "").replace(",", ".").replace(" ", "")
+        return InputError(f"unknown setting {path!r}: an element is written {dotted}")
+    if isinstance(default := getattr(type(part), name, None), int | float):
+        return InputError(
+            f"{path} is not a setting: annotate it in {type(part).__name__}, as in "
+            f"`{name}: float = {default}`"
+        )
+    same_name = [other for other in known if other.split(".")[-1] == path.split(".")[-1]]
+    if same_name:
+        return InputError(f"unknown setting {path!r}. Did you mean {same_name[0]!r}?")
+    return unknown("setting", path, known)
 
 
 def with_settings(root: Any, changes: Mapping[str, Any]) -> Any:

@@ -11,7 +11,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxstop.base.checks import InputError
-from jaxstop.base.component import has_own_code
+from jaxstop.base.component import PyTree, has_own_code
 from jaxstop.base.machine import check_fits, cores
 from jaxstop.engine import own_code
 from jaxstop.engine.outcomes import REGRET_CONTEXTS
@@ -199,7 +199,7 @@ def _mesh() -> Mesh:
     return Mesh(np.array(jax.local_devices()), ("runs",))
 
 
-def on_every_device(tree: Any) -> Any:
+def on_every_device(tree: PyTree) -> PyTree:
     """Copy what all chunks share to the devices once."""
     if jax.local_device_count() == 1:
         return jax.device_put(tree, jax.local_devices()[0])
@@ -213,7 +213,7 @@ def sharded(kernel: Callable[..., Any], *fixed: Any) -> Callable[[Any, Any], Any
         return _program(on_cpu(), kernel, *fixed)
     whole, sliced = PartitionSpec(), PartitionSpec("runs")
 
-    def on_each_device(shared: Any, by_run: Any) -> Any:
+    def on_each_device(shared: PyTree, by_run: PyTree) -> Any:
         # Made afresh for each trace, or JAX would keep the first meaning of a user's own code.
         return jax.shard_map(
             functools.partial(kernel, *fixed),

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstop.base.component import as_arrays, unchecked
+from jaxstop.base.component import PyTree, as_arrays, unchecked
 from jaxstop.base.figures import Moments
 from jaxstop.base.stack import Stack
 from jaxstop.engine import chunks, own_code
@@ -41,7 +41,7 @@ class Shared(NamedTuple):
         return design if self.horizon is None else unchecked(design, max_batches=self.horizon)
 
 
-def run_chunk(layout: Layout, shared: Shared, by_run: tuple[Array, Array, Any]) -> Any:
+def run_chunk(layout: Layout, shared: Shared, by_run: tuple[Array, Array, Any]) -> PyTree:
     """The recorder's results for the first ``count`` keys. Each run has its ``varying`` leaves."""
     ((count,), keys, varying), recorder = by_run, shared.recorder
     if layout.in_lockstep:
@@ -49,13 +49,13 @@ def run_chunk(layout: Layout, shared: Shared, by_run: tuple[Array, Array, Any]) 
             varying, keys
         )
 
-    def advance(leaves: Any, run: Run) -> Run:
+    def advance(leaves: PyTree, run: Run) -> Run:
         return advance_run(shared.design(leaves), recorder, run)[0]
 
-    def result(leaves: Any, run: Run) -> Any:
+    def result(leaves: PyTree, run: Run) -> PyTree:
         return recorder.result(shared.design(leaves), run.memory, run.state, None)
 
-    def start(leaves: Any, key: Array) -> tuple[Any, Run]:
+    def start(leaves: PyTree, key: Array) -> tuple[Any, Run]:
         return leaves, start_run(shared.design(leaves), recorder, key)
 
     lanes = layout.lanes
@@ -64,14 +64,14 @@ def run_chunk(layout: Layout, shared: Shared, by_run: tuple[Array, Array, Any]) 
     return by_lanefuls(lambda rows: jax.vmap(result)(*rows.runs()), pool, count, lanes)
 
 
-def _kept(shared: Shared, key: Array) -> tuple[Run, Any]:
+def _kept(shared: Shared, key: Array) -> tuple[Run, PyTree]:
     """What a run carries, and what its recorder enters for each batch."""
     design, recorder = shared.design({}), shared.recorder
     run = start_run(design, recorder, key)
     return advance_run(design, recorder, run) if recorder.needs_horizon else (run, None)
 
 
-def _one_run(shared: Shared, key: Array) -> Any:
+def _one_run(shared: Shared, key: Array) -> PyTree:
     """Everything that a chunk computes, for one run."""
     if shared.horizon is None:
         return recorded_run(shared.design({}), shared.recorder, key)
@@ -84,7 +84,7 @@ _shapes: dict[Any, tuple[int, int]] = {}
 _compiled: set[Any] = set()
 
 
-def _bytes_of(shapes: Any) -> int:
+def _bytes_of(shapes: PyTree) -> int:
     return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
 
 

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxstop.base.carried import first_state, next_state, unpacked
 from jaxstop.base.checks import InputError
-from jaxstop.base.component import method_of
+from jaxstop.base.component import PyTree, method_of
 from jaxstop.numerics.layout import least
 from jaxstop.parts.rules.base import (
     AllOf,
@@ -58,17 +58,17 @@ class Verdict(NamedTuple):
 
 class Memory(NamedTuple):
     recent: Margins | None  # those that patience still counts
-    state: Any  # the rule's own, or its members' memories
+    state: PyTree  # the rule's own, or its members' memories
 
 
 @functools.singledispatch
-def first_memory(rule: Rule, arms: int, terms: int) -> Any:
+def first_memory(rule: Rule, arms: int, terms: int) -> PyTree:
     """What :func:`judge` carries into the first batch."""
     return Memory(_no_margins(rule), first_state(rule, arms, terms))
 
 
 @first_memory.register
-def _first_of_joined(rule: Joined, arms: int, terms: int) -> Any:
+def _first_of_joined(rule: Joined, arms: int, terms: int) -> PyTree:
     return Memory(_no_margins(rule), tuple(first_memory(part, arms, terms) for part in rule.rules))
 
 
@@ -77,7 +77,7 @@ def _no_margins(rule: Rule) -> Margins | None:
 
 
 @functools.singledispatch
-def judge(rule: Rule, memory: Any, progress: Progress) -> tuple[Any, Verdict]:
+def judge(rule: Rule, memory: PyTree, progress: Progress) -> tuple[PyTree, Verdict]:
     """The memory to carry to the next batch, and the verdict after this one."""
     applies, state = _applies(rule, progress), memory.state
     if state is not None:
@@ -115,7 +115,7 @@ def judge(rule: Rule, memory: Any, progress: Progress) -> tuple[Any, Verdict]:
 
 
 @judge.register
-def _judge_joined(rule: Joined, memory: Any, progress: Progress) -> tuple[Any, Verdict]:
+def _judge_joined(rule: Joined, memory: PyTree, progress: Progress) -> tuple[PyTree, Verdict]:
     answers = [judge(*both, progress) for both in zip(rule.rules, memory.state, strict=True)]
     memories, verdicts = zip(*answers, strict=True)
     statistics, thresholds, margins = jax.tree.map(
@@ -131,7 +131,7 @@ def _judge_joined(rule: Joined, memory: Any, progress: Progress) -> tuple[Any, V
     return _with_patience(rule, memory._replace(state=memories), verdict, progress)
 
 
-def _first_that_fires(rule: Joined, verdicts: tuple[Verdict, ...]) -> tuple[Any, Any]:
+def _first_that_fires(rule: Joined, verdicts: tuple[Verdict, ...]) -> tuple[PyTree, PyTree]:
     """Its reason, and the arm that it names."""
     reason, winner, place = jnp.int32(0), jnp.int32(-1), len(deciders_of(rule))
     for part, verdict in zip(rule.rules[::-1], verdicts[::-1], strict=True):

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.lax import bitcast_convert_type
 
-from jaxstop.base.component import Component, static
+from jaxstop.base.component import Component, PyTree, static
 from jaxstop.engine.recording import Run
 
 _IDLE_SHARE = 8
@@ -25,14 +25,14 @@ class Pool(Component):
     forms: tuple[tuple[np.dtype, tuple[int, ...]], ...] = static()  # each leaf's dtype and shape
 
     @classmethod
-    def of(cls, runs: Any) -> "Pool":
+    def of(cls, runs: PyTree) -> "Pool":
         leaves, structure = jax.tree.flatten(runs)
         wide = (leaf.astype(_at_least_a_word(leaf.dtype)) for leaf in leaves)
         words = [bitcast_convert_type(leaf, jnp.uint32).reshape(len(leaf), -1) for leaf in wide]
         forms = tuple((leaf.dtype, leaf.shape[1:]) for leaf in leaves)
         return cls(jnp.concatenate(words, 1), structure, forms)
 
-    def runs(self) -> Any:
+    def runs(self) -> PyTree:
         leaves, start = [], 0
         for dtype, shape in self.forms:
             wide = _at_least_a_word(dtype)
@@ -42,7 +42,7 @@ class Pool(Component):
             start += math.prod(shape)
         return jax.tree.unflatten(self.structure, leaves)
 
-    def put(self, places: Array, runs: Any) -> "Pool":
+    def put(self, places: Array, runs: PyTree) -> "Pool":
         table = self.table.at[places].set(Pool.of(runs).table, mode="drop", unique_indices=True)
         return Pool(table, self.structure, self.forms)
 
@@ -78,17 +78,17 @@ def run_to_end(advance: Callable[[Any, Run], Run], pool: Pool, count: Array, lan
     return ended
 
 
-def by_lanefuls(function: Callable[[Any], Any], rows: Any, count: Array, lanes: int) -> Any:
+def by_lanefuls(function: Callable[[Any], Any], rows: PyTree, count: Array, lanes: int) -> Any:
     """``function`` on ``lanes`` of the ``rows`` at a time, until the first ``count`` are done."""
     length = len(jax.tree.leaves(rows)[0])
 
     @jax.jit(inline=True)  # So that finding its shapes and running it share one trace.
-    def laneful(start: Array) -> Any:
+    def laneful(start: Array) -> PyTree:
         return function(
             jax.tree.map(lambda part: jax.lax.dynamic_slice_in_dim(part, start, lanes), rows)
         )
 
-    def fill(index: Array, results: Any) -> Any:
+    def fill(index: Array, results: PyTree) -> PyTree:
         def put(whole: Array, part: Array) -> Array:
             return jax.lax.dynamic_update_slice_in_dim(whole, part, index * lanes, 0)
 

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxstop.base.carried import first_state, next_state
+from jaxstop.base.component import PyTree
 from jaxstop.data.statistics import Fit, Statistics, fit_statistics
 from jaxstop.engine.sampling import Batch
 from jaxstop.engine.state import Arrival, Recent, State
@@ -82,11 +83,11 @@ def learn(design: Design, state: State, batch: Batch) -> tuple[State, Recent | N
     return later, later.recent if design.delay else recent
 
 
-def _part_of(stacked: Any, index: int | slice | None) -> Any:
+def _part_of(stacked: PyTree, index: int | slice | None) -> PyTree:
     return jax.tree.map(lambda part: part[index], stacked)
 
 
-def _appended(queue: Any, newest: Any) -> Any:
+def _appended(queue: PyTree, newest: PyTree) -> PyTree:
     def append(old: Array, new: Array) -> Array:
         shape = tuple(np.maximum(old.shape[1:], new.shape))
         return jnp.concatenate([padded(old, (len(old), *shape)), padded(new, shape)[None]])

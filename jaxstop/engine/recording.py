@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstop.base.component import Component
+from jaxstop.base.component import Component, PyTree
 from jaxstop.engine.state import State, where
 from jaxstop.engine.step import Info, init, step
 from jaxstop.numerics.layout import in_any_run
@@ -21,11 +21,13 @@ class Recorder(Component):
         """Whether a shape depends on ``max_batches``. If none does, one program serves all."""
         return True
 
-    def start(self, design: Design, state: State) -> Any:
+    def start(self, design: Design, state: State) -> PyTree:
         """The memory before the first batch."""
         return None
 
-    def record(self, design: Design, memory: Any, state: State, info: Info) -> tuple[Any, Any]:
+    def record(
+        self, design: Design, memory: PyTree, state: State, info: Info
+    ) -> tuple[PyTree, PyTree]:
         """The memory after a batch, and that batch's entry or None.
 
         The memory is frozen once the run has ended. Entries are stacked over ``max_batches``, which
@@ -33,14 +35,14 @@ class Recorder(Component):
         """
         return memory, None
 
-    def result(self, design: Design, memory: Any, state: State, entries: Any) -> Any:
+    def result(self, design: Design, memory: PyTree, state: State, entries: PyTree) -> PyTree:
         """What is returned for the run, given its state after its last batch."""
         raise NotImplementedError
 
 
 class Run(NamedTuple):
     state: State
-    memory: Any
+    memory: PyTree
 
 
 def start_run(design: Design, recorder: Recorder, key: Array) -> Run:
@@ -48,7 +50,7 @@ def start_run(design: Design, recorder: Recorder, key: Array) -> Run:
     return Run(state, recorder.start(design, state))
 
 
-def advance_run(design: Design, recorder: Recorder, run: Run) -> tuple[Run, Any]:
+def advance_run(design: Design, recorder: Recorder, run: Run) -> tuple[Run, PyTree]:
     state, info = step(design, run.state)
     memory, entry = recorder.record(design, run.memory, state, info)
     return Run(state, where(run.state.running, memory, run.memory)), entry
@@ -65,15 +67,15 @@ def recorded_run(
     """
 
     @jax.jit(inline=True)  # So that finding its shapes and running it share one trace.
-    def advance(run: Run) -> tuple[Run, Any]:
+    def advance(run: Run) -> tuple[Run, PyTree]:
         return advance_run(design, recorder, run)
 
-    def rest(run: Run) -> tuple[Run, Any]:
+    def rest(run: Run) -> tuple[Run, PyTree]:
         return run, jax.tree.map(jnp.zeros_like, advance.eval_shape(run)[1])
 
     work = jax.checkpoint(advance, prevent_cse=False) if recompute else advance
 
-    def scanned(run: Run, _: None) -> tuple[Run, Any]:
+    def scanned(run: Run, _: None) -> tuple[Run, PyTree]:
         return jax.lax.cond(in_any_run(run.state.running), work, rest, run) if skip else work(run)
 
     run, entries = jax.lax.scan(scanned, start_run(design, recorder, key), None, design.max_batches)

@@ -7,7 +7,7 @@ import jax
 from jax import Array
 
 from jaxstop.base.checks import InputError
-from jaxstop.base.component import static
+from jaxstop.base.component import PyTree, static
 from jaxstop.engine import entry
 from jaxstop.engine.estimating import Estimating
 from jaxstop.engine.outcomes import Outcome
@@ -27,16 +27,18 @@ class _Asked(Recorder):
     trace: bool = static()
     estimating: Estimating | None
 
-    def start(self, design: Design, state: State) -> Any:
+    def start(self, design: Design, state: State) -> PyTree:
         return self.estimating and self.estimating.start(design, state)
 
-    def record(self, design: Design, memory: Any, state: State, info: Info) -> tuple[Any, Any]:
+    def record(
+        self, design: Design, memory: PyTree, state: State, info: Info
+    ) -> tuple[PyTree, PyTree]:
         entry = None
         if self.estimating:
             memory, entry = self.estimating.record(design, memory, state, info)
         return memory, (info if self.trace else None, entry)
 
-    def result(self, design: Design, memory: Any, state: State, entries: Any) -> Any:
+    def result(self, design: Design, memory: PyTree, state: State, entries: PyTree) -> PyTree:
         outcome, (trace, kept) = finish(design, state), entries
         inference = self.estimating and self.estimating.result(design, memory, state, kept)
         is_plain = not (self.trace or self.estimating)

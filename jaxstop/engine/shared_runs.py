@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstop.base.component import static, unchecked
+from jaxstop.base.component import PyTree, static, unchecked
 from jaxstop.base.stack import Stack
 from jaxstop.engine.judging import Margins, Verdict, first_memory, judge
 from jaxstop.engine.learning import settled
@@ -55,12 +55,12 @@ def endings_of(state: State) -> Endings:
 
 
 @first_memory.register
-def _first_of_settings(settings: Settings, arms: int, terms: int) -> Any:
+def _first_of_settings(settings: Settings, arms: int, terms: int) -> PyTree:
     stack, (rule,) = settings.stack, settings.rules
     zeros = jnp.zeros(stack.size, jnp.int32)
     reason = zeros if len(deciders_of(rule)) > 1 else None
 
-    def start(varying: dict[int, Array]) -> Any:
+    def start(varying: dict[int, Array]) -> PyTree:
         return first_memory(stack.with_leaves(varying)[0], arms, terms)
 
     memories = jax.vmap(start, axis_size=stack.size)(stack.varying)
@@ -68,11 +68,13 @@ def _first_of_settings(settings: Settings, arms: int, terms: int) -> Any:
 
 
 @judge.register
-def _judge_settings(settings: Settings, memory: Any, progress: Progress) -> tuple[Any, Verdict]:
+def _judge_settings(
+    settings: Settings, memory: PyTree, progress: Progress
+) -> tuple[PyTree, Verdict]:
     (before, memories), stack = memory, settings.stack
 
     # What no varying leaf touches, such as the rule's statistic, vmap computes only once.
-    def judge_one(varying: dict[int, Array], own_memory: Any) -> tuple[Any, Endings]:
+    def judge_one(varying: dict[int, Array], own_memory: PyTree) -> tuple[Any, Endings]:
         rule, unit_cost = stack.with_leaves(varying)
         own_memory, verdict = judge(rule, own_memory, progress._replace(unit_cost=unit_cost))
         margin = verdict.margins.shared if stack.size > _FEW_SETTINGS else verdict.margins.sign

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxstop.base.component import PyTree
 from jaxstop.data.statistics import Fit, Statistics
 from jaxstop.numerics.random import Draws
 from jaxstop.parts.allocation import Knowledge
@@ -67,8 +68,8 @@ class State(NamedTuple):
     key: Array  # the two words of the run's key
     fired: Array
     fault: Array  # 0, or the status that says what went wrong
-    rule_memory: Any = None
-    policy_state: Any = None
+    rule_memory: PyTree = None
+    policy_state: PyTree = None
     beta: Any = None  # (K, d): the truth, in a simulation
     experiment_regret: Any = None
     model_fit: Fit | None = None  # the fit by the design's model, if that is not least squares

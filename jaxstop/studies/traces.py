@@ -1,9 +1,8 @@
 """The probabilities that simulated runs were assigned with."""
 
-from typing import Any
-
 import numpy as np
 
+from jaxstop.base.component import PyTree
 from jaxstop.base.machine import check_fits
 from jaxstop.engine.ensemble import record_runs
 from jaxstop.engine.recording import Recorder
@@ -13,11 +12,13 @@ from jaxstop.parts.design import Design
 
 
 class _MeanProbabilities(Recorder):
-    def record(self, design: Design, memory: Any, state: State, info: Info) -> tuple[Any, Any]:
+    def record(
+        self, design: Design, memory: PyTree, state: State, info: Info
+    ) -> tuple[PyTree, PyTree]:
         units = info.assigned.sum(1, keepdims=True)
         return None, (units * info.probabilities).sum(0) / units.sum()
 
-    def result(self, design: Design, memory: Any, state: State, entries: Any) -> Any:
+    def result(self, design: Design, memory: PyTree, state: State, entries: PyTree) -> PyTree:
         return entries
 
 

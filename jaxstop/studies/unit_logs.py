@@ -1,11 +1,11 @@
 """Simulated runs as logs, with a row for each unit."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
 from jaxstop.base.checks import InputError, check_whole
+from jaxstop.base.component import PyTree
 from jaxstop.base.machine import check_fits
 from jaxstop.data.arrays import default_term_names
 from jaxstop.data.log import Log
@@ -20,14 +20,16 @@ from jaxstop.studies.simulate import check_request
 
 
 class _Units(Recorder):
-    def record(self, design: Design, memory: Any, state: State, info: Info) -> tuple[Any, Any]:
+    def record(
+        self, design: Design, memory: PyTree, state: State, info: Info
+    ) -> tuple[PyTree, PyTree]:
         return None, (info.contexts, info.assigned, info.rewards, info.scatter, info.probabilities)
 
-    def result(self, design: Design, memory: Any, state: State, entries: Any) -> Any:
+    def result(self, design: Design, memory: PyTree, state: State, entries: PyTree) -> PyTree:
         return state.beta, state.batches, state.fault, entries
 
 
-def _as_log(design: Design, trace: Any, random: np.random.Generator) -> Log:
+def _as_log(design: Design, trace: PyTree, random: np.random.Generator) -> Log:
     """Units that have the counts and sums of the trace's cells, in a random order if counted."""
     contexts, assigned, sums, scatter, probabilities = trace
     sizes = assigned.ravel().astype(int)

@@ -194,6 +194,9 @@ def test_a_path_reaches_one_element():
     for path, value, cause in [
         ("problem.beta.2.0", 1, "0 to 1"),
         ("problem.beta.-1.0", 1, "0 to 1"),
+        ("problem.beta[1][0]", 1, r"is written problem\.beta\.1\.0"),
+        ("rule.batches", 1, r"Did you mean 'stop\.batches'"),
+        ("stop.contexts_needed", 1, "annotate it in Fixed"),
         ("problem.sigma.0", 1, "no list"),
         ("problem.beta.1", [1, 2], r"shape \(1,\)"),
         ("problem.beta.1.0", "a", "numeric"),

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstop.base.component import has_own_code, unchecked
+from jaxstop.base.component import PyTree, has_own_code, unchecked
 from jaxstop.base.figures import Moments
 from jaxstop.engine.ensemble import Ensemble, summarise_runs
 from jaxstop.engine.estimating import Estimates, Estimating
@@ -60,14 +60,16 @@ class Measuring(Recorder):
             ),
         ]
 
-    def start(self, design: Design, state: State) -> Any:
+    def start(self, design: Design, state: State) -> PyTree:
         if not isinstance(design.stop, Settings):
             return {name: own.start(design, state) for name, own in self.estimating.items()}
         zeros = jnp.zeros(design.stop.stack.size)
         records = Record(zeros, zeros, None, zeros > 0, zeros.astype(jnp.int32))
         return future_contexts(design, state), records
 
-    def record(self, design: Design, memory: Any, state: State, info: Info) -> tuple[Any, Any]:
+    def record(
+        self, design: Design, memory: PyTree, state: State, info: Info
+    ) -> tuple[PyTree, PyTree]:
         if not isinstance(design.stop, Settings):
             both = {
                 n: own.record(design, memory[n], state, info) for n, own in self.estimating.items()
@@ -83,7 +85,7 @@ class Measuring(Recorder):
         records = jax.tree.map(lambda new, old: jnp.where(was_running, new, old), latest, records)
         return (future, records), None
 
-    def result(self, design: Design, memory: Any, state: State, entries: Any) -> Array:
+    def result(self, design: Design, memory: PyTree, state: State, entries: PyTree) -> Array:
         ended = last_look(design, state)[0]
         if isinstance(design.stop, Settings):
             measures = _of_settings(design, design.stop, memory[1], state, ended)

@@ -124,7 +124,7 @@ def _by_name(infer: Any, level: float) -> dict[str, Estimating]:
     if len(set(names)) < len(names):
         raise InputError(
             f"two of the estimators {listed(names)} share a name, and so would their columns: "
-            "subclass one to give it another name"
+            "give each a field or class attribute called name"
         )
     return {name: Estimating(one, level=level) for name, one in zip(names, estimators, strict=True)}
 
