@@ -61,8 +61,9 @@ class Evidence:
             closed |= _shut_after_random_draws(log, log.probabilities)
         return [log.arm_names[arm] for arm in np.flatnonzero(closed)]
 
-    @functools.cached_property
+    @property
     def level_fit(self) -> LevelFit:
+        """It is not kept, as its residuals are as long as the log and seldom needed twice."""
         return fit_with_period_levels(self.log)
 
     @functools.cached_property

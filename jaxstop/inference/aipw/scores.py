@@ -72,7 +72,8 @@ def _predict_batch(_: None, state: Predictor, outcomes: Observed) -> tuple[Predi
 
 def score_units(log: Log, propensities: Propensities, horizon: float | None = None) -> Scores:
     rows, (arms, terms) = len(log.arms), log.shape
-    predictions, values = np.empty((arms, rows)).T, np.empty((arms, rows)).T
+    # Predictions are kept only to rank the arms, which needs few digits.
+    predictions, values = np.empty((arms, rows), np.float32).T, np.empty((arms, rows)).T
     residuals, averages = np.empty(rows), np.empty((len(log.batch_names), arms))
     with precision():
         state = compiled(Predictor.empty, arms, terms, 1)()
@@ -80,11 +81,12 @@ def score_units(log: Log, propensities: Propensities, horizon: float | None = No
         state, at = block.state, block.rows
         # A long batch has a block to itself, and a slice of that is quicker than a mask.
         present = (0, slice(at.stop - at.start)) if len(block.present) == 1 else block.present
-        predictions[at], levels, residuals[at] = (part[present] for part in block.kept[:3])
+        predicted, levels, residuals[at] = (part[present] for part in block.kept[:3])
+        predictions[at] = predicted
         averages[block.batches] = block.kept[3][: len(averages[block.batches])]
         corrections = residuals[at] / propensities.given[at]
         for arm in range(arms):
-            values[at, arm] = predictions[at, arm] + levels + (log.arms[at] == arm) * corrections
+            values[at, arm] = predicted[:, arm] + levels + (log.arms[at] == arm) * corrections
     if log.batch_sizes[0] == 1:
         # A first unit on its own has nothing to be compared with.
         means = np.vstack([np.full(arms, np.inf), propensities.mean_inverses[1:]])

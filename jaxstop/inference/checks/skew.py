@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxstop.data.grouping import blocks
 from jaxstop.data.log import Log
 from jaxstop.inference.rows import name_rows
 from jaxstop.notices import analysing
@@ -21,12 +22,12 @@ def skewness(log: Log) -> np.ndarray:
     units, residuals = np.asarray(log.totals.counts), log.residuals
     if log.counts is not None or log.is_binary or not residuals.any():
         return np.zeros(len(units))
-    scaled = residuals / max(residuals.max(), -residuals.min())
-    powers, moments = np.ones(len(scaled)), []
-    for _ in range(3):
-        powers *= scaled
-        moments.append(np.bincount(log.arms, powers) / units)
-    mean, second, third = moments
+    largest, moments = max(residuals.max(), -residuals.min()), np.zeros((3, len(units)))
+    for rows in blocks(len(residuals)):
+        scaled = residuals[rows] / largest
+        powers = scaled, scaled * scaled, scaled * scaled * scaled
+        moments += [np.bincount(log.arms[rows], power, len(units)) for power in powers]
+    mean, second, third = moments / units
     second, third = second - mean**2, third - 3 * mean * second + 2 * mean**3
     skews = third / np.maximum(second, 1e-100) ** 1.5
     return np.where((units * skews**2 / 6 > _SURELY_SKEWED) & (units >= _LEAST_UNITS), skews, 0)
