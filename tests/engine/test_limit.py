@@ -112,3 +112,10 @@ class Unweighted(js.Rule):
 def test_what_the_limit_cannot_do_is_refused_by_name(changes, message):
     with pytest.raises(js.InputError, match=message):
         LIMIT.replace(changes)
+
+
+def test_a_sweep_over_batch_sizes_gives_what_simulate_gives():
+    swept = js.sweep(LIMIT, {"batch_size": [20, 137.5]}, runs=200)
+    alone = js.simulate(LIMIT.replace(batch_size=137.5), 200).summary()
+    assert swept.to_frame().cost[1] == pytest.approx(alone["cost"].mean, rel=1e-3)
+    assert any("large-batch limit needs" in warning for warning in swept.warnings)
