@@ -53,7 +53,7 @@ def write_mathml(translator, node):
 def read_docstring(app, kind, name, thing, options, lines):
     """Napoleon gets only lists of arguments: elsewhere it takes text before a colon for a type."""
     # reST sees code that directly follows a symbol only after an escaped space.
-    lines[:] = [re.sub(r"(?<=[\w^])(?=``\w[^` ]*``)", r"\\ ", line) for line in lines]
+    lines[:] = [re.sub(r"(?<=[\w^−])(?=``\w[^` ]*``)", r"\\ ", line) for line in lines]
     if "Args:" in lines:
         lines[:] = GoogleDocstring(lines).lines()
     elif lines and lines[0].startswith("Alias for field number"):
