@@ -51,14 +51,14 @@ from jaxstop.parts.schedules import Decay
 from jaxstop.parts.top_two import ExplorationSampling, TopTwo
 from jaxstop.studies.calibrate import calibrate
 from jaxstop.studies.calibration import Calibration
-from jaxstop.studies.comparison import Comparison, compare
 from jaxstop.studies.constants import bound_constants, fit_k_prime
 from jaxstop.studies.plan.horizon import plan
 from jaxstop.studies.plan.planned_trial import Plan
+from jaxstop.studies.side_by_side import Comparison, compare
 from jaxstop.studies.simulate import simulate
 from jaxstop.studies.simulation import Simulation
-from jaxstop.studies.sweep.result import Sweep, load_sweep
 from jaxstop.studies.sweep.sweep import sweep
+from jaxstop.studies.sweep.sweep_table import Sweep, load_sweep
 from jaxstop.studies.tune.objectives import BoundCost, Cost, IfStopped, RegretTarget, SampleBudget
 from jaxstop.studies.tune.relaxation import smooth_cost
 from jaxstop.studies.tune.tune import tune

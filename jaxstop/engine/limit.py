@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxstop.base.checks import InputError
-from jaxstop.notices import tuning as notices
+from jaxstop.notices import optimising as notices
 from jaxstop.notices.notice import Notice
 from jaxstop.numerics.layout import stored, sum_rows, total
 from jaxstop.numerics.random import Draws, Stream

@@ -19,7 +19,7 @@ def understated(log: Log, weights: np.ndarray) -> np.ndarray:
     # With u a unit's squared influence, these are the means of u over each arm's units.
     typical = np.einsum("kci,cki->kc", directions, weights) / units[:, None]
     excess, squares, spreads = np.zeros(len(weights)), np.zeros(typical.shape), np.zeros(len(units))
-    involved = [np.flatnonzero(by_contrast) for by_contrast in weights.any(2).T]
+    involved = [np.flatnonzero(by_contrast) for by_contrast in np.asarray(weights.any(2)).T]
     for arm, rows in blocks_by_group(log.arms):
         at, counts = involved[arm], log.weights[rows]
         centred = (directions[arm, at] @ columns_at(log.contexts, rows)) ** 2

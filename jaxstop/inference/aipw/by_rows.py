@@ -103,7 +103,10 @@ class ScoreRegression:
 def answer_contrasts(
     scores: Scores, contrasts: np.ndarray, nulls: np.ndarray, alpha: float
 ) -> list[Answer]:
-    answers, involved = [], [tuple(np.flatnonzero(arms).tolist()) for arms in contrasts.any(2)]
+    answers, involved = (
+        [],
+        [tuple(np.flatnonzero(arms).tolist()) for arms in np.asarray(contrasts.any(2))],
+    )
     for arms, group in itertools.groupby(range(len(contrasts)), involved.__getitem__):
         places = list(group)
         answers += ScoreRegression(scores, arms).answers(contrasts[places], nulls[places], alpha)

@@ -19,7 +19,7 @@ from jaxstop.studies.sweep.families import Chunk
 from jaxstop.studies.sweep.grid import Grid
 from jaxstop.studies.sweep.ledger import Ledger, another_sweep
 from jaxstop.studies.sweep.measures import Measured, named
-from jaxstop.studies.sweep.result import RESULTS
+from jaxstop.studies.sweep.sweep_table import RESULTS
 
 MANIFEST, LEDGER, CHUNKS = "sweep.json", "points.json", "chunks"
 Content = TypeVar("Content")

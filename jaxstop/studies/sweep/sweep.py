@@ -25,8 +25,8 @@ from jaxstop.studies.sweep.grid import Build, Grid
 from jaxstop.studies.sweep.ledger import Ledger
 from jaxstop.studies.sweep.measures import Measured, Totals
 from jaxstop.studies.sweep.misfit import linear_regrets
-from jaxstop.studies.sweep.result import RESULTS, Sweep, save_sweep
 from jaxstop.studies.sweep.store import Store
+from jaxstop.studies.sweep.sweep_table import RESULTS, Sweep, save_sweep
 
 _OFTEN = 0.05
 """When more runs than this reach the horizon, the rule may be unable to stop them."""

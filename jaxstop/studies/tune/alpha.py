@@ -13,7 +13,7 @@ from jaxstop.base.figures import Figure
 from jaxstop.base.progress import Report
 from jaxstop.base.results import Table
 from jaxstop.engine.limit import limit_notices
-from jaxstop.notices import tuning as notices
+from jaxstop.notices import optimising as notices
 from jaxstop.notices.notice import Notice
 from jaxstop.parts.design import Design
 from jaxstop.parts.policies import options_of

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxstop.base.figures import Figure
 from jaxstop.engine.limit import limit_notices
-from jaxstop.notices import tuning as notices
+from jaxstop.notices import optimising as notices
 from jaxstop.notices.notice import Notice
 from jaxstop.parts.design import Design
 from jaxstop.parts.rules.predetermined import Fixed
