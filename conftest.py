@@ -1,5 +1,6 @@
 """Fixtures for the tests and for the examples in docstrings."""
 
+import gc
 import json
 import os
 from pathlib import Path
@@ -8,7 +9,9 @@ import jax
 import pytest
 from hypothesis import settings
 
+from jaxstop.base.machine import mappings_used
 from jaxstop.cli.app import run
+from jaxstop.engine import own_code
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -24,6 +27,15 @@ def _strict_jax(tmp_path_factory):
     jax.config.update("jax_compilation_cache_dir", cache)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.5)
     jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _room_for_compiled_programs():
+    """One process compiles more programs than Linux lets it map at once."""
+    if mappings_used() > 0.4:
+        own_code.forget()
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(autouse=True)

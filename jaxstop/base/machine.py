@@ -83,6 +83,12 @@ def _text(path: Path) -> str:
         return ""
 
 
+def mappings_used() -> float:
+    """The share of the memory mappings that Linux allows a process which this one has taken."""
+    most = _numbers(_ROOT / "proc/sys/vm/max_map_count")
+    return _text(_ROOT / "proc/self/maps").count("\n") / most[0] if most else 0.0
+
+
 def check_fits(what: str, count: int, bytes_each: float, advice: str = "") -> None:
     """Refuse at once a request that would take more than half of the memory."""
     most = int(memory_bytes() / 2 / bytes_each)

@@ -2,6 +2,7 @@
 
 import collections
 import functools
+import gc
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -12,7 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxstop.base.checks import InputError
 from jaxstop.base.component import PyTree, has_own_code
-from jaxstop.base.machine import check_fits, cores
+from jaxstop.base.machine import check_fits, cores, mappings_used
 from jaxstop.engine import own_code
 from jaxstop.engine.outcomes import REGRET_CONTEXTS
 from jaxstop.engine.precision import needs_double
@@ -29,6 +30,7 @@ _MOST_CPU_LANES = 128
 _FLOATS_IN_CACHE = 2**20
 _BYTES_KEPT = 2**26
 """By the runs of one core's chunk, so that memory does not grow with the cores by much."""
+_MOST_MAPPINGS = 0.8
 _SKIPPED_PASSES = (
     # Each core has its own chunk. XLA's splitting of a loop between cores would only add waiting.
     "cpu-parallel-task-assigner",
@@ -70,6 +72,7 @@ def _program(on_host: bool, kernel: Callable[..., Any], *fixed: Any) -> Callable
 
     @functools.wraps(kernel)
     def program(*arguments: Any) -> Any:
+        _make_room()
         # Without the precision, a GPU would round the factors in users' own parts to 10 bits.
         with target(target.value or platform), jax.default_matmul_precision("highest"):
             return kernel(*fixed, *arguments)
@@ -78,6 +81,18 @@ def _program(on_host: bool, kernel: Callable[..., Any], *fixed: Any) -> Callable
     built_in = jax.jit(program, compiler_options=options)
     with_own_code = own_code.executable(program, options=options)
     return lambda *inputs: (with_own_code if has_own_code(inputs) else built_in)(*inputs)
+
+
+def _make_room() -> None:
+    """Each CPU program takes hundreds of memory mappings, and XLA aborts when none is left.
+
+    So before that, jaxstop lets go of its own programs. A user's are not touched.
+    """
+    if mappings_used() > _MOST_MAPPINGS:
+        _program.cache_clear()
+        sharded.cache_clear()
+        own_code.forget()
+        gc.collect()
 
 
 def compiled(kernel: Callable[..., Any], *fixed: Any) -> Callable[..., Any]:

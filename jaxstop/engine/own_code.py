@@ -52,6 +52,11 @@ def executable(kernel: Callable[..., Any], *fixed: Any, options: Any = None) -> 
     return call
 
 
+def forget() -> None:
+    with _lock:
+        _executables.clear()
+
+
 def watch(kernel: Callable[..., Any], *fixed: Any, arguments: tuple[Any, ...]) -> str | None:
     """A digest of what the call computes now, or None if it has only built-in parts.
 
@@ -65,7 +70,7 @@ def watch(kernel: Callable[..., Any], *fixed: Any, arguments: tuple[Any, ...]) -
         _add_program(digest, jax.make_jaxpr(lambda *own: kernel(*fixed, *own))(*arguments), {})
         name, text = (kernel, fixed, form_of(arguments)), digest.hexdigest()[:20]
         if _digests.get(name, text) != text:
-            _executables.clear()
+            forget()
         _digests[name] = text
     return text
 

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import jaxstop as js
+from jaxstop.base.machine import mappings_used
 from jaxstop.engine import chunks, ensemble
 from jaxstop.numerics.random import run_keys
 from jaxstop.studies import device_check
@@ -81,3 +82,15 @@ def test_the_device_check_passes_here_and_notices_other_results(command, monkeyp
     assert min(checked["units_per_second"].values()) > 0
     monkeypatch.setattr(device_check, "run_keys", lambda _, numbers: run_keys(1, numbers))
     assert device_check._share_alike(device_check.CHECKED["two arms, five terms"]) == 0
+
+
+@pytest.mark.skipif(not mappings_used(), reason="only Linux limits memory mappings")
+def test_programs_are_let_go_before_the_mappings_run_out(monkeypatch):
+    def running_sums(length, values):
+        return [jax.lax.cumsum(values[:end]) for end in range(2, length)]
+
+    chunks.compiled(running_sums, 40)(np.ones(40))
+    before = mappings_used()
+    monkeypatch.setattr(chunks, "_MOST_MAPPINGS", 0)
+    assert chunks.compiled(running_sums, 3)(np.ones(40))[0].tolist() == [1, 2]
+    assert mappings_used() < before

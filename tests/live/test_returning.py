@@ -42,7 +42,7 @@ def test_from_python_across_calls_and_batches():
     for batch in range(4):
         units = visits(random)
         units["arm"] = np.concatenate(
-            [experiment.assign(half) for half in (units[:99], units[99:])]
+            [experiment.assign(half, seed=batch) for half in (units[:99], units[99:])]
         )
         frames.append(units.assign(batch=batch, reward=random.normal(size=200) + units.user % 3))
         experiment = experiment.observe(units, units.arm, frames[-1].reward)

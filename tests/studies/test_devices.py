@@ -112,25 +112,26 @@ LOG = random_log(terms=2, batches=5, size=30)
         ("run_chunk", lambda: js.simulate(SMALL)),
         ("gradient_chunk", lambda: js.tune(SMALL, ["stop.k", "policy.clip"])),
         ("absorb_batches", lambda: js.infer(LOG, "replay", SMALL)),
-        ("replay_group", lambda: js.infer(LOG, "replay", SMALL)),
-        ("sample_chains", lambda: js.infer(LOG, "truncated", SMALL)),
+        ("_device_group", lambda: js.infer(LOG, "replay", SMALL)),
+        ("run_chunk", lambda: js.sweep(SMALL, {}, infer=["aipw", "truncated"])),
     ],
 )
 def test_lowers_for_cuda_without_a_host_callback(kernel, work, monkeypatch):
-    original = chunks.compiled
+    original = chunks._program
 
-    def exporting(function, *fixed):
+    def exporting(on_host, function, *fixed):
         def export(*arguments):
             jitted = jax.jit(functools.partial(function, *fixed))
-            leaves, structure = jax.tree.flatten(arguments)
+            leaves, structure = jax.tree.flatten(jax.device_get(arguments))
             flat = jax.jit(lambda *own: jax.tree.leaves(jitted(*structure.unflatten(own))))
-            raise LoweredError(jax.export.export(flat, platforms=["cuda"])(*leaves).mlir_module())
+            with chunks.target("gpu"):
+                exported = jax.export.export(flat, platforms=["cuda"])(*leaves)
+            raise LoweredError(exported.mlir_module())
 
-        return export if function.__name__ == kernel else original(function, *fixed)
+        return export if function.__name__ == kernel else original(on_host, function, *fixed)
 
-    for module in ("engine.chunks", "engine.history", "inference.truncated.truncated"):
-        monkeypatch.setattr(sys.modules[f"jaxstop.{module}"], "compiled", exporting)
-    monkeypatch.setattr(chunks, "sharded", exporting)
+    monkeypatch.setattr(chunks, "_program", exporting)
+    monkeypatch.setattr(chunks, "sharded", chunks.sharded.__wrapped__)
     with pytest.raises(LoweredError, match=r"stablehlo\.while") as lowered:
         work()
     assert "callback" not in "".join(

@@ -63,7 +63,7 @@ def test_equal_arms_keep_the_world_but_no_difference():
 @pytest.mark.parametrize(
     ("changes", "options", "message"),
     [
-        ({"stop": js.Threshold(0.1)}, {"parameters": "stop.k"}, "only the superiority rule"),
+        ({"stop": js.Threshold(0.1)}, {"parameters": "stop.k"}, "names no winner"),
         ({}, {"parameters": ["stop.probability", "stop.shape"]}, "exactly one"),
         ({}, {"parameters": "policy.clip"}, "such as 'stop.probability'"),
         ({}, {"alpha": 5}, "alpha must be below 1"),
