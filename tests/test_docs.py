@@ -24,6 +24,7 @@ def blocks(page, language):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "(?:python|sh)")])
+@pytest.mark.slow
 def test_examples_run_and_print(page, command, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     Path("design.toml").write_text(blocks("reference.md", "toml")[0])

@@ -12,6 +12,7 @@ STUDIES = sorted({path.stem for path in Path(experiments.__file__).parent.glob("
 
 
 @pytest.mark.parametrize("name", STUDIES)
+@pytest.mark.slow
 def test_quick_mode_saves_a_figure_and_its_numbers(name, tmp_path):
     harness.save(name, importlib.import_module(f"experiments.{name}").run(True), tmp_path)
     tables = json.loads((tmp_path / f"{name}.json").read_text(encoding="utf-8"))

@@ -11,6 +11,7 @@ from tests.helpers import write_design
 FIGURE = {"mean", "se"}
 
 
+@pytest.mark.slow
 def test_demo(command, tmp_path):
     output = command("demo", "--out", tmp_path)
     assert "intervals by replay" in output
@@ -48,6 +49,7 @@ def test_analyze_chooses_its_method_and_says_why(command, tmp_path):
     assert len(pd.read_csv(tmp_path / "out/contrasts.csv")) == 3
 
 
+@pytest.mark.slow
 def test_calibrate(command, tmp_path):
     options = ["--method", "bols", "--runs", 60, "--out", tmp_path, "--json"]
     result = command("calibrate", write_design(tmp_path), *options)

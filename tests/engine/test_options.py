@@ -103,6 +103,7 @@ def test_agrees_with_a_numpy_loop(name):
 
 
 @pytest.mark.parametrize("name", ["drift", "delay", "shrink", "warm up"])
+@pytest.mark.slow
 def test_the_comparison_notices_an_option_that_is_left_out(name):
     plain = BASE.replace({"stop.k": CASES[name].stop.k})
     with pytest.raises(AssertionError):
@@ -140,6 +141,7 @@ def test_counts_cost_no_memory_for_a_large_batch():
     assert_within_error(js.Figure.of((errors[:, :, 0] ** 2).mean(1)), 0.95, 0.03)
 
 
+@pytest.mark.slow
 def test_batch_levels_keep_regret_as_it_is_without_a_trend():
     def regret(design, drift, levels):
         changes = {"problem.drift": drift, "model.batch_levels": levels}

@@ -140,6 +140,7 @@ def test_a_state_that_changes_its_form_is_named():
 STATEFUL = SMALL.replace(policy=Forgetful(clip=0.1), stop=Streak(4), delay=1)
 
 
+@pytest.mark.slow
 def test_the_manuals_policy_with_state_is_swept_as_it_is_simulated():
     frame = js.sweep(STATEFUL, {"policy.memory": [0.2, 0.9]}, 300).to_frame()
     assert frame.experiment_regret.nunique() == 2
@@ -150,6 +151,7 @@ def test_the_manuals_policy_with_state_is_swept_as_it_is_simulated():
 
 
 @pytest.mark.filterwarnings("ignore:these units have no identifier")
+@pytest.mark.slow
 def test_it_is_followed_through_a_live_log_and_replayed():
     random, experiment = np.random.default_rng(1), js.Experiment(STATEFUL)
     policy, units, waiting, used = STATEFUL.policy, np.ones((12, 1)), [], []

@@ -29,6 +29,7 @@ class ZTest(js.Rule):
         return progress.fit.coefficients[:, 0].argmax()
 
 
+@pytest.mark.slow
 def test_a_rule_that_names_a_winner_is_tuned_to_pococks_boundary():
     design = TWO.replace({"problem.beta.1.0": 0.2}, stop=ZTest(2.0), batch_size=200)
     tuned = js.tune(design, "stop.z", alpha=0.05)

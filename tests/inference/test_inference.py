@@ -174,6 +174,7 @@ def test_bols_is_the_sum_of_batch_statistics_and_counts_what_it_leaves_out():
 
 
 @pytest.mark.parametrize("binary", [False, True])
+@pytest.mark.slow
 def test_anytime_holds_at_every_look_where_wald_does_not(binary):
     random, misses = np.random.default_rng(0), []
     for _ in range(60):
@@ -199,6 +200,7 @@ def test_the_test_at_an_end_of_the_interval_has_the_level(method):
     assert js.infer(log, method, null=end).contrasts[0].p_value == pytest.approx(0.05)
 
 
+@pytest.mark.slow
 def test_calibrate_fills_a_rare_group_and_weighs_it_back():
     result = js.calibrate(NULL_THOMPSON, "wald", 3000, groups=[8], fill=3000)
     late = result.by_stop_batch[-1]
@@ -209,6 +211,7 @@ def test_calibrate_fills_a_rare_group_and_weighs_it_back():
     assert result.to_frame().warned.count() == 100
 
 
+@pytest.mark.slow
 def test_calibrate_judges_aipw_and_the_effects_against_a_world_that_bends_and_drifts():
     problem = js.Problem([[-1, 0], [-1, 2]], noise="bernoulli", link="logit", drift=0.5)
     design = js.Design(js.Thompson(clip=0.1), js.Fixed(), 150, 4, problem)

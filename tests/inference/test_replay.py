@@ -72,6 +72,7 @@ def exact_share_above(theta, leads, boundary, ending, cap=3.75):
         ((0.0001, 0.5), 0.00125, 2, "horizon"),
     ],
 )
+@pytest.mark.slow
 def test_matches_numerical_integration(leads, boundary, horizon, ending):
     design = js.Design(Alternate(), ZBoundary(boundary), 2 * HALF, horizon)
     method = js.Replay(sigma=1.0, kept=2000 if boundary < 1 else 10_000, max_runs=3_000_000)

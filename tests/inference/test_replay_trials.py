@@ -66,6 +66,7 @@ def test_reruns_are_the_experiment_given_its_stop(logs, stopped):
     assert np.abs(theirs.mean(0) / stats.sem(theirs))[:3].max() > 4
 
 
+@pytest.mark.slow
 def test_totals_give_the_result_of_one_row_a_unit(stopped):
     log = next(own for own in stopped if follow(EVERYTHING, own).dropped_arms)
     cells = np.column_stack([log.batches, log.arms, log.rewards])

@@ -57,6 +57,7 @@ def test_a_thousand_like_units_one_at_a_time_from_python(seed, design, entropy):
     assert_independent_draws(arms, SHARE_OF_B)
 
 
+@pytest.mark.slow
 def test_a_thousand_units_one_at_a_time_from_the_command(
     command, design, tmp_path, entropy, monkeypatch
 ):

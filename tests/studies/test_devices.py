@@ -51,6 +51,7 @@ def assert_same_results(folder):
     pd.testing.assert_frame_equal(found, one_device(), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_four_devices(tmp_path):
     finish(launch(tmp_path, JAX_PLATFORMS="cpu", JAX_NUM_CPU_DEVICES="4"))
     assert_same_results(tmp_path)
@@ -84,6 +85,7 @@ def test_two_hosts_finish_what_one_left_when_it_was_killed(tmp_path):
     assert_same_results(tmp_path)
 
 
+@pytest.mark.slow
 def test_a_host_finishes_alone_after_sigterm_has_ended_the_coordinator(tmp_path):
     coordinator, other = launch_two_hosts(tmp_path)
     try:
@@ -116,6 +118,7 @@ LOG = random_log(terms=2, batches=5, size=30)
         ("run_chunk", lambda: js.sweep(SMALL, {}, infer=["aipw", "truncated"])),
     ],
 )
+@pytest.mark.slow
 def test_lowers_for_cuda_without_a_host_callback(kernel, work, monkeypatch):
     original = chunks._program
 

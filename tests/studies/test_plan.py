@@ -120,6 +120,7 @@ def test_a_plan_keeps_its_level_and_power_and_saves_units(name):
     assert not plan.warnings
 
 
+@pytest.mark.slow
 def test_a_plan_for_a_split_of_90_to_10():
     plan = js.plan([0.1, 0.13], batch_size=1600, split=[90, 10])
     assert 0.04 <= np.mean(numpy_trials(plan.design, [0.1, 0.1], None, share=0.9)[0] != 0) <= 0.056
@@ -129,6 +130,7 @@ def test_a_plan_for_a_split_of_90_to_10():
 
 
 @pytest.mark.parametrize("sign", [1, pytest.param(-1, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_a_plan_with_a_margin_and_the_analysis_under_it(sign):
     plan = js.plan([0.2, 0.2], batch_size=800, margin=0.03, lower_is_better=sign < 0)
 

@@ -216,6 +216,7 @@ def test_noise_drawn_at_once_matches_noise_drawn_unit_by_unit(terms, size, k):
         assert stats.ks_2samp(*samples, nan_policy="omit").pvalue.min() > 1e-5
 
 
+@pytest.mark.slow
 def test_a_winner_is_judged_by_the_best_arm_at_its_stop():
     def mean(contexts, batch):
         return contexts * jnp.array([[0, 1]]) * jnp.where(batch <= 4, 1.0, -1.0)
@@ -229,6 +230,7 @@ def test_a_winner_is_judged_by_the_best_arm_at_its_stop():
 
 
 @pytest.mark.parametrize("size", [20, 4, 1])
+@pytest.mark.slow
 def test_levels_in_small_batches_name_no_more_false_winners(size):
     # One look, after 240 units, for a nominal 5%.
     rule, problem = js.Superiority(0.975, min_batches=240 // size), js.Problem([[0], [0]], drift=0)

@@ -55,6 +55,7 @@ class FailsLate(js.Rule):
         return jnp.where(progress.fit.counts[0] > self.limit, jnp.nan, 1.0), 0.0
 
 
+@pytest.mark.slow
 def test_joined_and_patient_rules_stop_and_fail_as_they_do_alone():
     both = js.Threshold(0.02, patience=2) & js.Threshold(0.05, norm="trace", min_batches=6)
     design = SIGNAL.replace(stop=both | FailsLate(400), max_batches=9)
