@@ -51,10 +51,14 @@ def _folder() -> Path | None:
 
 
 def _silence_loading() -> None:
-    """In JAX 0.9, XLA logs a warning for every program that it loads."""
+    """In JAX 0.9, XLA logs a warning, and on some CPUs a false error, for each program it loads.
+
+    A real failure is raised as an exception, whatever is logged.
+    """
     # Importing JAX sets XLA's variable to 1, unless the user has set it.
-    if "JAX_LOGGING_LEVEL" not in os.environ and os.environ.get("TF_CPP_MIN_LOG_LEVEL") == "1":
-        jax.config.update("jax_logging_level", "ERROR")
+    unset = "JAX_LOGGING_LEVEL" not in os.environ and os.environ.get("TF_CPP_MIN_LOG_LEVEL") == "1"
+    if unset and jax.__version_info__ < (0, 10):
+        jax.config.update("jax_logging_level", "CRITICAL")
         # This leaves XLA's level, and brings back JAX's own warnings, as of a GPU left unused.
         jax.config.update("jax_logging_level", None)
 
