@@ -43,7 +43,6 @@ class Family(enum.IntEnum):
 
     SIMULATION = 0
     TUNING = 1
-    GIBBS = 2
 
 
 def _encrypt(ops: Any, first: Any, second: Any, high: Any, low: Any) -> tuple[Any, Any]:

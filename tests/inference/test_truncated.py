@@ -13,7 +13,9 @@ import jaxstop as js
 from jaxstop.engine.history import follow
 from jaxstop.inference.evidence import Evidence
 from jaxstop.inference.method import Question
+from jaxstop.inference.truncated import chains
 from jaxstop.inference.truncated.gibbs import draw_on_intervals
+from jaxstop.numerics.quantiles import quantiles
 from tests.helpers import fit_of, random_log, variance_norms
 
 LOG = random_log(terms=2, batches=5, size=30, seed=1)
@@ -45,6 +47,7 @@ def rejection_sample(rule, proposals):
     ("rule", "rare"),
     [
         (js.Threshold(1.02 * SIZES[-1].max()), False),
+        (js.Threshold(1.002 * SIZES[-1].max()), False),
         (js.Threshold(1.0001 * SIZES[-1].max()), True),
         (js.OpportunityCost(1.05 * FALLS[-1].max()), False),
         (js.OpportunityCost(0.997 * FALLS[-1].max()), True),
@@ -56,19 +59,51 @@ def test_gibbs_draws_match_rejection_sampling(rule, rare):
     # The rule fired at the last batch, even where the fit itself lies outside the region.
     history = history._replace(fired=np.arange(5) == 4)
     question = Question(LOG, np.zeros((0, 2, 2)), np.zeros(0), 0.05, None, design, history)
-    draws, _ = js.Truncated().sample(question)
+    draws, share = js.Truncated().sample(question)
     exact = rejection_sample(rule, 400_000)
     assert (len(exact) < 4000) == rare
     assert len(exact) > 300
+    assert share == pytest.approx(
+        len(exact) / 400_000, rel=5 / np.sqrt(min(len(exact), 100 if rare else 4000))
+    )
 
     def features(betas):
         centred = (betas - FITS[-1].coefficients).reshape(*betas.shape[:-2], 4)
         return np.concatenate([centred, centred**2, centred[..., :2] * centred[..., 1:3]], -1)
 
-    chains, direct = features(draws).mean(1), features(exact)
-    error = np.hypot(stats.sem(chains), stats.sem(direct))
+    by_chain, direct = features(draws).mean(1), features(exact)
+    error = np.hypot(stats.sem(by_chain), stats.sem(direct))
     # With 32 chains and 10 features, a correct sampler fails about once in 1,000 times.
-    assert (np.abs(chains.mean(0) - direct.mean(0)) < 4.5 * error).all()
+    assert (np.abs(by_chain.mean(0) - direct.mean(0)) < 4.5 * error).all()
+
+
+@pytest.mark.parametrize("alternative", [False, True])
+def test_only_a_comparison_that_the_stop_needs_narrows_the_proposals(alternative):
+    tight, loose = (js.Threshold(factor * SIZES[-1].max()) for factor in (1.002, 1.02))
+    design = js.Design(js.UniformPolicy(), tight | loose if alternative else tight & loose, 30, 30)
+    draws = js.infer(LOG, "truncated", design).draws
+    exact = rejection_sample(loose if alternative else tight, 200_000)
+    for arm in range(2):
+        assert stats.ks_2samp(draws[:, arm, 0], exact[:, arm, 0]).pvalue > 1e-4
+
+
+def test_gibbs_sweeps_alone_reach_the_truncated_normal(monkeypatch):
+    monkeypatch.setattr(chains, "_PROPOSALS", 2)  # So few that the exact draws run out at once.
+    rule = js.Threshold(1.02 * SIZES[-1].max())
+    result = js.infer(LOG, js.Truncated(draws=6400), js.Design(js.UniformPolicy(), rule, 30, 30))
+    exact = rejection_sample(rule, 100_000)
+    for arm in range(2):
+        assert stats.ks_2samp(result.draws[::3, arm, 0], exact[:, arm, 0]).pvalue > 1e-4
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_bisected_quantiles_are_numpys_also_among_ties(seed):
+    random = np.random.default_rng(seed)
+    values = (random.normal(size=999) * 10.0 ** (4 * seed - 4)).round(2).astype(np.float32)
+    shares = np.float32([0, 0.025, 0.5, random.random(), 0.975, 1])
+    found = jax.jit(quantiles)(values, shares)
+    np.testing.assert_allclose(found, np.quantile(values, shares), rtol=1e-4)
+    assert np.isnan(jax.jit(quantiles)(np.append(values[1:], np.float32("nan")), shares)).all()
 
 
 def test_reports_intervals_diagnostics_and_the_joint_test():

@@ -7,24 +7,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstop.inference.truncated.stop_region import StopRegion, standard_normal
-from jaxstop.numerics.layout import einsum
+from jaxstop.inference.truncated.stop_region import StopRegion
+from jaxstop.numerics.layout import einsum, stored, sum_rows
+from jaxstop.numerics.random import Draws, Stream, key_words
 
 CHAINS = 32
 _PROPOSALS = 1024
 _EXACT_ROUNDS = 32
 _SPREADS = np.array([1.0] * _EXACT_ROUNDS + [0.5, 2, 2, 2, 0.1, 4, 4, 8, 16, 0])
 """Each round's scale of proposals. Those after the exact ones only search for a remote region."""
+_LEAST_A_ROUND = 4
+"""Where a round of proposals yields fewer draws than this, a Gibbs sweep costs less."""
 _WARM_UP, _TO_PART = 300, 20
 """Sweeps for chains that start anywhere in the region, and for those that share an exact start."""
-_LEAST_SHARE = 0.1
-"""Below this share of the normal, fresh draws miss the region too often, and chains need sweeps."""
 
 
-class Starts(NamedTuple):
-    points: Array  # (chains, K, d), in whitened coordinates
-    found: Array  # how many different ones they are
-    share: Array  # of the normal that the region holds; 0 if no exact draw met it
+class Accepted(NamedTuple):
+    """Proposals that lie in the region, in whitened coordinates."""
+
+    points: Array  # (wanted, K, d)
+    found: Array  # how many there are; the rows beyond that are blank
+    exact: Array  # whether they are independent draws from the truncated normal
+    share: Array  # of the normal that the region holds; 0 unless they are exact
 
 
 class CutNormal(NamedTuple):
@@ -34,38 +38,56 @@ class CutNormal(NamedTuple):
     roots: Array  # (K, d, d)
     region: StopRegion
 
-    def starts(self, key: Array) -> Starts:
-        def wanted(state: tuple[Array, Starts]) -> Array:
-            number, starts = state
-            enough = jnp.where(number < _EXACT_ROUNDS, CHAINS, 1)
-            return (starts.found < enough) & (number < len(_SPREADS))
+    def accepted(self, key: Array, wanted: int = 1) -> Accepted:
+        """Rejection sampling, for as long as it pays.
 
-        def propose(state: tuple[Array, Starts]) -> tuple[Array, Starts]:
-            number, (points, found, share) = state
-            shape, spread = (_PROPOSALS, *self.mean.shape), jnp.asarray(_SPREADS, float)[number]
-            fresh = spread * standard_normal(jax.random.fold_in(key, number), shape)
-            inside = jax.lax.map(self.region.contains, fresh, batch_size=256)
-            places = jnp.where(inside, found + inside.cumsum() - 1, CHAINS)
-            found += inside.sum(dtype=jnp.int32)
-            share = jnp.where(number < _EXACT_ROUNDS, found / (number + 1) / _PROPOSALS, share)
-            return number + 1, Starts(points.at[places].set(fresh, mode="drop"), found, share)
+        An arm that the stop confines to a small radius R is proposed with s² = R²/d in place of 1.
+        The target's density over the proposal's is then largest at that radius.
+        """
+        arms, terms = self.mean.shape
+        scales = jnp.minimum(self.region.radii() / terms**0.5, 1)
+        lost = (1 - scales**2) / 2
+        largest_ratio = jnp.exp(terms * (jnp.log(scales) + lost).sum())
 
-        nothing = Starts(jnp.zeros((CHAINS, *self.mean.shape)), jnp.int32(0), jnp.zeros(()))
-        starts: Starts = jax.lax.while_loop(wanted, propose, (jnp.int32(0), nothing))[1]
-        repeated = starts.points[jnp.arange(CHAINS) % jnp.maximum(starts.found, 1)]
-        return starts._replace(points=repeated)
+        def goes_on(state: tuple[Array, Accepted]) -> Array:
+            number, (_, found, exact, _) = state
+            pays = (number < _EXACT_ROUNDS) | (exact & (found >= _LEAST_A_ROUND * number))
+            return jnp.where(found == 0, number < len(_SPREADS), pays & (found < wanted))
 
-    def sample(self, key: Array, length: int) -> tuple[Array, Starts]:
+        def propose(state: tuple[Array, Accepted]) -> tuple[Array, Accepted]:
+            number, (points, found, exact, _) = state
+            draws, searches = Draws(key_words(key), number), ~exact & (number >= _EXACT_ROUNDS)
+            normals = stored(draws.normal(Stream.BETA, arms, terms, _PROPOSALS))
+            spread = jnp.where(searches, jnp.asarray(_SPREADS, float)[number], 1)
+            fresh = spread * scales[:, None, None] * normals
+            log_ratio = sum_rows(lost[:, None] * (sum_rows(normals.swapaxes(0, 1) ** 2) - terms))
+            passes = searches | (draws.uniform(Stream.RESAMPLING, _PROPOSALS) < jnp.exp(log_ratio))
+            inside = stored(passes & self.region.contains(fresh))
+            places = found + inside.cumsum(dtype=jnp.int32)
+            points = points.at[jnp.where(inside, places - 1, wanted)].set(
+                jnp.moveaxis(fresh, -1, 0), mode="drop"
+            )
+            found, exact = places[-1], ~searches & (places[-1] > 0)
+            share = jnp.where(exact, largest_ratio * found / (number + 1) / _PROPOSALS, 0)
+            return number + 1, Accepted(points, found, exact, share)
+
+        blank = jnp.zeros((wanted, arms, terms))
+        nothing = Accepted(blank, jnp.int32(0), jnp.array(False), jnp.zeros(()))
+        accepted: Accepted = jax.lax.while_loop(goes_on, propose, (jnp.int32(0), nothing))[1]
+        return accepted
+
+    def sample(self, key: Array, length: int) -> tuple[Array, Accepted]:
         """Chains of β as (chains, ``length``, K, d). They are NaN if no allowed β is found."""
-        from jaxstop.inference.truncated.gibbs import sample_chains  # NumPyro is slow to load.
+        from jaxstop.inference.truncated.gibbs import Schedule, sample_chains  # Slow to load.
 
-        start_key, chain_key = jax.random.split(key)
-        starts = self.starts(start_key)
-        # A chain that starts from an exact draw of its own has nothing to forget.
-        is_exact, is_empty = (starts.share > 0) & (starts.found >= CHAINS), starts.found == 0
-        sweeps = (starts.share < _LEAST_SHARE) & ~is_empty
-        warm_up = jnp.where(is_exact | is_empty, 0, jnp.where(starts.share > 0, _TO_PART, _WARM_UP))
-        keys = jax.random.split(chain_key, CHAINS)
-        points = sample_chains(self.region, sweeps, warm_up, length, keys, starts.points)
-        draws = self.mean[None, None] + einsum("kij,cnkj->cnki", self.roots, points)
-        return jnp.where(is_empty, jnp.nan, draws), starts
+        proposal_key, chain_key = jax.random.split(key)
+        points, found, exact, _ = accepted = self.accepted(proposal_key, CHAINS * length)
+        schedule = Schedule(
+            exact_steps=jnp.where(found == 0, length, jnp.where(exact, found // CHAINS, 0)),
+            warm_up=jnp.where(exact, _TO_PART, _WARM_UP),
+        )
+        starts = points[jnp.arange(CHAINS) % jnp.maximum(found, 1)]
+        by_step = points.reshape(length, CHAINS, *self.mean.shape)
+        chains = sample_chains(self.region, by_step, schedule, chain_key, starts)
+        draws = self.mean[None, None] + einsum("kij,cnkj->cnki", self.roots, chains)
+        return jnp.where(found == 0, jnp.nan, draws), accepted

@@ -1,7 +1,6 @@
 """A NumPyro kernel for a standard normal restricted to a region with quadratic boundaries."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,26 +9,11 @@ from jax.scipy.special import log_ndtr, ndtri
 from numpyro.infer import MCMC
 from numpyro.infer.mcmc import MCMCKernel
 
-from jaxstop.inference.truncated.stop_region import standard_normal
+from jaxstop.inference.truncated.stop_region import StopRegion
 from jaxstop.numerics.layout import einsum
 
 _EDGE = 1e3
 """Stands for infinity, in standard deviations."""
-_TRIES, _ROUNDS = 4, 12
-"""A region with a tenth of the normal is missed by all these draws in under 1% of steps."""
-
-
-class Region(Protocol):
-    def contains(self, point: Array) -> Array: ...
-
-    def along(
-        self, point: Array, block: Array, direction: Array
-    ) -> tuple[Array, Callable[[Array], Array]]:
-        """The region on the line ``point`` + x·``direction``, which moves one row of ``point``.
-
-        Returns the coefficients (3, m) of the quadratics in x at whose roots membership can
-        change, and a function that says whether x is inside.
-        """
 
 
 def _roots(constant: Array, linear: Array, square: Array) -> Array:
@@ -66,59 +50,47 @@ def draw_on_intervals(uniforms: Array, edges: Array, allowed: Array) -> Array:
     return jnp.where(cumulative[-1] > 0, value, jnp.nan)
 
 
+class Schedule(NamedTuple):
+    exact_steps: Array  # the first so many steps have exact draws
+    warm_up: Array  # further sweeps in the first step, if that has none
+
+
 class GibbsState(NamedTuple):
-    point: Array  # (blocks, size)
+    points: Array  # (chains, K, d)
+    step: Array
     rng_key: Array
-    sweeps_due: Array
 
 
 class TruncatedGibbs(MCMCKernel):
-    """Each step tries fresh normal draws, and one that lands in the region is exact.
+    """Each step takes the next of the ``exact`` draws, and when they have run out, a Gibbs sweep.
 
-    Where that is rare, ``sweeps`` makes each step a Gibbs sweep, which redraws every coordinate
-    from its exact conditional. The coordinates are reflected at random in each sweep. That leaves
-    the normal unchanged, and lets the chain travel round a thin shell.
+    A sweep redraws every coordinate from its exact conditional. The coordinates are reflected at
+    random in each. That leaves the normal unchanged, and lets a chain travel round a thin shell.
     """
 
-    def __init__(self, region: Region, sweeps: Array, warm_up: Array) -> None:
-        self.region, self.sweeps, self.warm_up = region, sweeps, warm_up
+    def __init__(self, region: StopRegion, exact: Array, schedule: Schedule) -> None:
+        self.region, self.exact, self.schedule = region, exact, schedule
 
     @property
     def sample_field(self) -> str:
-        return "point"
+        return "points"
 
     def init(
         self, rng_key: Array, num_warmup: int, init_params: Array, *_: Any, **__: Any
     ) -> GibbsState:
-        return GibbsState(init_params, rng_key, jnp.asarray(self.warm_up + 1, jnp.int32))
+        return GibbsState(init_params, jnp.int32(0), rng_key)
 
     def sample(self, state: GibbsState, *_: Any, **__: Any) -> GibbsState:
-        key, fresh_key, sweep_key = jax.random.split(state.rng_key, 3)
+        points, step, key = state
 
-        def swept(point: Array) -> Array:
-            def sweep(number: Array, point: Array) -> Array:
-                return self._sweep(jax.random.fold_in(sweep_key, number), point)
+        def sweep(number: Array, points: Array) -> Array:
+            own_key = jax.random.fold_in(key, step - number)  # Warm-up counts back from 0.
+            return jax.vmap(self._sweep)(jax.random.split(own_key, len(points)), points)
 
-            moved: Array = jax.lax.fori_loop(jnp.int32(0), state.sweeps_due, sweep, point)
-            return moved
-
-        point = jax.lax.cond(
-            self.sweeps, swept, lambda point: self._fresh(fresh_key, point), state.point
-        )
-        return GibbsState(point, key, jnp.int32(1))
-
-    def _fresh(self, key: Array, point: Array) -> Array:
-        """The first of some standard normal draws that lies in the region, or else ``point``."""
-
-        def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            number, _, kept = state
-            fresh = standard_normal(jax.random.fold_in(key, number), (_TRIES, *kept.shape))
-            inside = jax.vmap(self.region.contains)(fresh)
-            return number + 1, inside.any(), jnp.where(inside.any(), fresh[inside.argmax()], kept)
-
-        start = (jnp.int32(0), jnp.array(False), point)
-        moved: Array = jax.lax.while_loop(lambda s: (s[0] < _ROUNDS) & ~s[1], attempt, start)[2]
-        return moved
+        is_exact = step < self.schedule.exact_steps
+        sweeps = jnp.where(is_exact, 0, 1 + (step == 0) * self.schedule.warm_up).astype(jnp.int32)
+        points = jnp.where(is_exact, self.exact[step], points)
+        return GibbsState(jax.lax.fori_loop(jnp.int32(0), sweeps, sweep, points), step + 1, key)
 
     def _sweep(self, key: Array, start: Array) -> Array:
         blocks, size = start.shape
@@ -133,9 +105,7 @@ class TruncatedGibbs(MCMCKernel):
             foot = point.at[block].add(-current * direction)
             quadratics, inside = self.region.along(foot, block, direction)
             edges = jnp.sort(jnp.append(_roots(*quadratics), jnp.array([-_EDGE, 0, _EDGE])))
-            value = draw_on_intervals(
-                uniforms[index], edges, jax.vmap(inside)((edges[:-1] + edges[1:]) / 2)
-            )
+            value = draw_on_intervals(uniforms[index], edges, inside((edges[:-1] + edges[1:]) / 2))
             return foot.at[block].add(jnp.where(jnp.isnan(value), current, value) * direction)
 
         moved: Array = jax.lax.fori_loop(0, blocks * size, redraw, start)
@@ -143,18 +113,10 @@ class TruncatedGibbs(MCMCKernel):
 
 
 def sample_chains(
-    region: Region, sweeps: Array, warm_up: Array, draws: int, keys: Array, starts: Array
+    region: StopRegion, exact: Array, schedule: Schedule, key: Array, starts: Array
 ) -> Array:
-    """``draws`` points from each start, as (chains, draws, blocks, size).
-
-    The ``warm_up`` sweeps are part of the first step, so that their number is no shape.
-    """
-
-    def chain(key: Array, start: Array) -> Array:
-        kernel = TruncatedGibbs(region, sweeps, warm_up)
-        mcmc = MCMC(kernel, num_warmup=0, num_samples=draws, progress_bar=False)
-        mcmc.run(key, init_params=start)
-        points: Array = mcmc.get_samples()
-        return points
-
-    return jax.vmap(chain)(keys, starts)
+    """A point of each chain for each step of ``exact`` (steps, chains, K, d), chain by chain."""
+    kernel = TruncatedGibbs(region, exact, schedule)
+    mcmc = MCMC(kernel, num_warmup=0, num_samples=len(exact), progress_bar=False)
+    mcmc.run(key, init_params=starts)
+    return jnp.swapaxes(mcmc.get_samples(), 0, 1)

@@ -27,11 +27,12 @@ class StoppedAlike(constraints.Constraint):  # type: ignore[type-arg]
         self.normal = normal
 
     def __call__(self, beta: Any) -> Any:
-        contains = jnp.vectorize(self.normal.region.contains, signature="(k,d)->()")
-        return contains(_whitened(self.normal, beta))
+        points = _whitened(self.normal, beta)
+        columns = jnp.moveaxis(points.reshape(-1, *self.normal.mean.shape), 0, -1)
+        return self.normal.region.contains(columns).reshape(points.shape[:-2])
 
     def feasible_like(self, prototype: Any) -> Any:
-        point = self.normal.starts(jax.random.key(0)).points[0]
+        point = self.normal.accepted(jax.random.key(0)).points[0]
         beta = self.normal.mean + einsum("kij,kj->ki", self.normal.roots, point)
         return jnp.broadcast_to(beta, jnp.shape(prototype))
 

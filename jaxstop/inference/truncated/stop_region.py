@@ -1,36 +1,39 @@
 """The values of β at which the paper's rules would have stopped exactly when they did."""
 
+import functools
+import itertools
+import operator
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxstop.data.statistics import Fit
 from jaxstop.engine.history import Ending
 from jaxstop.engine.looks import progress_after
-from jaxstop.numerics.layout import einsum, sum_rows, total
+from jaxstop.numerics.layout import einsum, sum_rows
 from jaxstop.numerics.singular import times
 from jaxstop.parts.design import Design
 from jaxstop.parts.rules.base import AllOf, Joined, Rule, flat_rules
 
 
 class Condition(NamedTuple):
-    """One simple rule's statistic less its threshold, which is linear in the arms' RSS.
-
-    The batches come last, where they fill the vector registers.
-    """
+    """One simple rule's statistic less its threshold, which is linear in the arms' RSS."""
 
     applies: Array  # (T,)
     gap: Array  # (m, T): at the logged RSS, for each of the rule's m comparisons
     now: Array  # (K, m, T): its slope in this batch's RSS
     before: Array  # (K, m, T): its slope in the previous batch's RSS
 
-
-def standard_normal(key: Array, shape: tuple[int, ...]) -> Array:
-    """The same draws in either precision, so that a run and its log agree."""
-    return jax.random.normal(key, shape, jnp.float32).astype(float)
+    def change(self, rises: Array) -> Array:
+        """How the gap changes when the RSS rises by each of (K, T, n), as (m, T, n)."""
+        earlier = jax.vmap(_earlier)(rises)
+        return sum_rows(
+            self.now[..., None] * rises[:, None] + self.before[..., None] * earlier[:, None]
+        )
 
 
 def _earlier(values: Array, batches: int = 1) -> Array:
@@ -62,10 +65,18 @@ def _fires(rule: Rule, simple: Iterator[Array]) -> Array:
         holds = parts.all(0) if isinstance(rule, AllOf) else parts.any(0)
     else:
         holds = next(simple)
-    fires = holds & (jnp.arange(len(holds)) + 1 >= rule.min_batches)
+    fires = holds & (jnp.arange(len(holds))[:, None] + 1 >= rule.min_batches)
     for wait in range(1, rule.patience):
         fires &= _earlier(holds, wait)
     return fires
+
+
+def _needed(rule: Rule) -> list[bool]:
+    """For each simple rule, whether ``rule`` can fire only when its comparison holds."""
+    if not isinstance(rule, Joined):
+        return [True]
+    needs_all = isinstance(rule, AllOf) or len(rule.rules) == 1
+    return [needs_all and needed for part in rule.rules for needed in _needed(part)]
 
 
 class StopRegion(NamedTuple):
@@ -88,60 +99,74 @@ class StopRegion(NamedTuple):
         conditions = tuple(_condition(design, rule, fits) for rule in flat_rules(design.stop))
         return cls(design.stop, ending, conditions, centres, curvature)
 
-    def _changes(self, rises: Array) -> list[Array]:
-        """How each condition's gap changes when the RSS (K, T) rises."""
-        return [
-            sum_rows(c.now * rises[:, None] + c.before * _earlier(rises.T).T[:, None])
-            for c in self.conditions
-        ]
-
-    def _gaps(self, point: Array) -> list[Array]:
-        # As a polynomial in the point, so that many points make one matrix product.
+    def _gaps(self, points: Array) -> list[Array]:
+        # As a polynomial in a point, so that many points make one matrix product.
+        rows, columns = np.triu_indices(points.shape[1])
         pulled = times(self.curvature, self.centres)
-        slopes = jnp.concatenate([self.curvature, -2 * pulled[:, :, None]], 2)
-        powers = jnp.pad(point, ((0, 0), (0, 1)), constant_values=1)[:, :, None] * point[:, None]
-        rises = einsum("tkij,kij->kt", slopes, powers) + (pulled * self.centres).sum(2).T
-        return [
-            c.gap + change for c, change in zip(self.conditions, self._changes(rises), strict=True)
-        ]
+        squares = self.curvature[..., rows, columns] * np.where(rows == columns, 1, 2)[None, None]
+        slopes = jnp.concatenate([squares, -2 * pulled], 2)
+        powers = jnp.concatenate([points[:, rows] * points[:, columns], points], 1)
+        at_fit = (pulled * self.centres).sum(2).T[..., None]
+        rises = einsum("tki,kin->ktn", slopes, powers) + at_fit
+        return [c.gap[..., None] + c.change(rises) for c in self.conditions]
 
     def _allows(self, gaps: list[Array]) -> Array:
         holds = (
-            c.applies & (sum_rows((~(gap <= 0)).astype(float)) == 0)
+            c.applies[:, None] & functools.reduce(operator.and_, list(gap <= 0))
             for c, gap in zip(self.conditions, gaps, strict=True)
         )
         fires, last = _fires(self.rule, holds), self.ending.batches
-        numbers = jnp.arange(len(fires)) + 1
+        numbers = jnp.arange(len(fires))[:, None] + 1
         at_end = jnp.where(fires, self.ending.may_fire, self.ending.may_go_on)
         otherwise = jnp.where(numbers < last, fires, (numbers == last) & ~at_end)
-        return total(otherwise.astype(float)) == 0
+        return einsum("t,tn->n", jnp.ones(len(fires)), otherwise.astype(float)) == 0
 
-    def contains(self, point: Array) -> Array:
-        return self._allows(self._gaps(point))
+    def contains(self, points: Array) -> Array:
+        """Which of ``points`` (K, d, n) lie in the region."""
+        return self._allows(self._gaps(points))
+
+    def radii(self) -> Array:
+        """For each arm, a length that no point of the region exceeds. It may be infinite."""
+        last = self.ending.batches - 1
+        most_rise = jnp.full(self.centres.shape[1], jnp.inf)
+        for condition in itertools.compress(self.conditions, _needed(self.rule)):
+            _, gap, now, before = (part[..., last] for part in condition)
+            # The RSS can only rise. If no rise helps a comparison, each must fit into its slack.
+            limits = (((now >= 0) & (before >= 0)).all(0) & (gap < 0))[None] & (now > 0)
+            most_rise = jnp.minimum(most_rise, jnp.where(limits, -gap[None] / now, jnp.inf).min(1))
+        curvature = self.curvature[last]
+        # Gershgorin's bound on the least eigenvalue. At the stop the curvature is a multiple of I.
+        least = (2 * jnp.diagonal(curvature, 0, 1, 2) - jnp.abs(curvature).sum(2)).min(1)
+        radii = jnp.linalg.norm(self.centres[last], axis=1) + jnp.sqrt(most_rise / least)
+        return jnp.where((least > 0) & ~self.ending.may_go_on, radii, jnp.inf)
 
     def along(
         self, point: Array, block: Array, direction: Array
     ) -> tuple[Array, Callable[[Array], Array]]:
+        """The region on the line ``point`` + x·``direction``, which moves one row of ``point``.
+
+        Returns the coefficients (3, m) of the quadratics in x at whose roots membership can
+        change, and a function that says which of some x are inside.
+        """
         pulled = einsum("tij,j->ti", self.curvature[:, block], direction)
-        moved = (jnp.arange(len(point)) == block)[None]
+        moved = (jnp.arange(len(point)) == block)[:, None, None]
         slope = 2 * (pulled * (point[block][None] - self.centres[:, block])).sum(1, keepdims=True)
         bend = (pulled * direction[None]).sum(1, keepdims=True)
-        terms: Any = list(
-            zip(
-                self._gaps(point),
-                self._changes((slope * moved).T),
-                self._changes((bend * moved).T),
-                strict=True,
-            )
-        )
+        terms = [
+            (gap, condition.change(slope[None] * moved), condition.change(bend[None] * moved))
+            for condition, gap in zip(self.conditions, self._gaps(point[..., None]), strict=True)
+        ]
 
         def inside(x: Array) -> Array:
+            x = x[None, None]
             return self._allows([a + x * (b + x * c) for a, b, c in terms])
 
         # Unless σ is pooled, only the moving arm's own comparison changes along the line.
         pooled = [isinstance(getattr(rule, "sigma", None), str) for rule in flat_rules(self.rule)]
         moving = [
-            jnp.stack(one).reshape(3, -1) if shared else jnp.stack(one).take(block, 1, mode="clip")
+            (jnp.stack(one) if shared else jnp.stack(one).take(block, 1, mode="clip")).reshape(
+                3, -1
+            )
             for one, shared in zip(terms, pooled, strict=True)
         ]
         return jnp.concatenate(moving, axis=1), inside

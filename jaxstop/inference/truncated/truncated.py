@@ -18,10 +18,11 @@ from jaxstop.inference.evidence import Evidence
 from jaxstop.inference.method import Answer, Answers, Question, SigmaMethod, check_log
 from jaxstop.inference.scanning import final_state, fit_of, in_double
 from jaxstop.inference.truncated import scope
-from jaxstop.inference.truncated.chains import CHAINS, CutNormal, Starts
+from jaxstop.inference.truncated.chains import CHAINS, Accepted, CutNormal
 from jaxstop.inference.truncated.stop_region import StopRegion
 from jaxstop.notices import inferring
 from jaxstop.numerics.layout import einsum
+from jaxstop.numerics.quantiles import quantiles
 from jaxstop.numerics.singular import cholesky, invert_grams, times
 from jaxstop.numerics.uneven_work import few_runs_at_a_time
 from jaxstop.parts.design import Design, check_design
@@ -93,15 +94,15 @@ class Truncated(SigmaMethod, Estimator):
         return CutNormal(fit.coefficients, roots, region)
 
     def interval(self, fit: Fit, state: BatchSums, contrasts: Array, level: float) -> Intervals:
-        def quantiles(normal: CutNormal, key: Array, contrasts: Array, shares: Array) -> Array:
+        def ends(normal: CutNormal, key: Array, contrasts: Array, shares: Array) -> Array:
             draws, _ = normal.sample(key, self.draws // CHAINS)
             values = einsum("cnkd,mkd->mcn", draws, contrasts).reshape(len(contrasts), -1)
-            return jnp.quantile(values, shares, axis=1)
+            return jax.vmap(quantiles, (0, None), 1)(values, shares)
 
         design = self._setup.design
         ending = Ending(state.batches, jnp.array(True), state.batches == design.max_batches)
         normal, shares = self._normal(design, ending, fit, state), [1, 1 - level, 1 + level]
-        median, lower, upper = few_runs_at_a_time(quantiles)(
+        median, lower, upper = few_runs_at_a_time(ends)(
             normal, _key(0, state), contrasts, jnp.array(shares) / 2
         )
         return Intervals(median, lower, upper).unbounded_where(jnp.isnan(median))
@@ -127,7 +128,7 @@ class Truncated(SigmaMethod, Estimator):
             raise InputError(inferring.empty_region())
         return TruncatedPosterior(*jax.tree.map(jnp.asarray, as_arrays((normal, share))))
 
-    def _chains(self, normal: CutNormal, state: BatchSums, seed: Array) -> tuple[Array, Starts]:
+    def _chains(self, normal: CutNormal, state: BatchSums, seed: Array) -> tuple[Array, Accepted]:
         return normal.sample(_key(seed, state), self.draws // CHAINS)
 
     def sample(self, question: Question) -> tuple[np.ndarray | None, float]:
@@ -136,8 +137,8 @@ class Truncated(SigmaMethod, Estimator):
         There are no draws if no allowed value is found.
         """
         seed = np.uint32(question.seed)
-        draws, starts = in_double(Truncated._chains, self, *self._of_log(question), seed)
-        return draws if starts.found else None, float(starts.share)
+        draws, accepted = in_double(Truncated._chains, self, *self._of_log(question), seed)
+        return draws if accepted.found else None, float(accepted.share)
 
     def answer(self, question: Question) -> Answers:
         from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
@@ -171,8 +172,8 @@ class Truncated(SigmaMethod, Estimator):
 
 def _share(normal: CutNormal) -> tuple[Array, Array]:
     """The share of the normal in the region, to about ± 0.002, and whether any β lies in it."""
-    starts = jax.lax.map(normal.starts, jax.random.split(jax.random.key(0), 64))
-    return starts.share.mean(), starts.found.any()
+    accepted = jax.lax.map(normal.accepted, jax.random.split(jax.random.key(0), 64))
+    return accepted.share.mean(), accepted.found.any()
 
 
 def _outside_draws(draws: np.ndarray, point: np.ndarray) -> float:

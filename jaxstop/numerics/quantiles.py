@@ -1,0 +1,45 @@
+"""A few quantiles of many numbers. XLA sorts slowly on a CPU, so there they are bisected."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxstop.numerics.layout import total
+from jaxstop.numerics.platform import by_platform
+
+
+def _bisected(values: Array, shares: Array) -> Array:
+    places = shares * (len(values) - 1)
+    ranks = jnp.floor(places) + 1
+
+    def middle(low: Array, high: Array) -> Array:
+        return low / 2 + high / 2
+
+    def is_open(state: tuple[Array, Array, Array]) -> Array:
+        low, high, count = state
+        return ((count > ranks) & (low < middle(low, high)) & (middle(low, high) < high)).any()
+
+    def halve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        low, high, count = state
+        cut = middle(low, high)
+        below = total((values[None] <= cut[:, None]).astype(values.dtype))
+        enough = below >= ranks
+        return (
+            jnp.where(enough, low, cut),
+            jnp.where(enough, cut, high),
+            jnp.where(enough, below, count),
+        )
+
+    ones, least = jnp.ones_like(places), values.min()
+    start = ones * (least - jnp.abs(least) - 1), ones * values.max(), ones * len(values)
+    _, high, count = jax.lax.while_loop(is_open, halve, start)
+    lower = jnp.where(values[None] <= high[:, None], values[None], -jnp.inf).max(1)
+    upper = jnp.where(values[None] > high[:, None], values[None], jnp.inf).min(1)
+    upper = jnp.where((count > ranks) | (ranks == len(values)), lower, upper)
+    return jnp.where(jnp.isnan(least), jnp.nan, lower + (places - ranks + 1) * (upper - lower))
+
+
+def quantiles(values: Array, shares: Array) -> Array:
+    """``jnp.quantile`` of a vector of finite numbers; NaN if any of them is."""
+    found: Array = by_platform(values, shares, cpu=_bisected, gpu=jnp.quantile)
+    return found
