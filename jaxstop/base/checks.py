@@ -1,12 +1,17 @@
 """Errors for bad input, raised before anything compiles."""
 
 import difflib
+import math
 import numbers
+import operator
 from collections.abc import Iterable
 from typing import Any
 
 import jax
 import numpy as np
+
+PLAIN = frozenset({float, int, bool, str, type(None), np.ndarray})
+"""Types that hold nothing else. A sweep builds thousands of designs, so checks skip these early."""
 
 
 class InputError(ValueError):
@@ -15,6 +20,8 @@ class InputError(ValueError):
 
 def is_traced(value: Any) -> bool:
     """Whether ``value`` holds a number that is unknown until compiled code runs."""
+    if type(value) in PLAIN:
+        return False
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
@@ -30,24 +37,29 @@ def check_numbers(
     """Require finite numbers within the given limits. Traced values pass unchecked."""
     if is_traced(value):
         return
-    try:
-        array = np.asarray(value)
-    except ValueError:
-        raise InputError(f"{name} has rows of different lengths") from None
-    if array.dtype.kind not in "iuf":
-        raise InputError(f"{name} must be numeric, got {value!r}")
-    demands = [("finite", np.isfinite(array))]
-    for words, limit, compare in (
-        ("above", above, np.greater),
-        ("at least", at_least, np.greater_equal),
-        ("below", below, np.less),
-        ("at most", at_most, np.less_equal),
+    if type(value) is float:
+        least = most = value
+    else:
+        try:
+            array = np.asarray(value)
+        except ValueError:
+            raise InputError(f"{name} has rows of different lengths") from None
+        if array.dtype.kind not in "iuf":
+            raise InputError(f"{name} must be numeric, got {value!r}")
+        if not array.size:
+            return
+        least, most = array.min(), array.max()
+    for end in (least, most):
+        if not math.isfinite(end):
+            raise InputError(f"{name} must be finite, got {end:g}")
+    for words, limit, compare, end in (
+        ("above", above, operator.gt, least),
+        ("at least", at_least, operator.ge, least),
+        ("below", below, operator.lt, most),
+        ("at most", at_most, operator.le, most),
     ):
-        if limit is not None:
-            demands.append((f"{words} {limit:g}", compare(array, limit)))
-    for demand, met in demands:
-        if not met.all():
-            raise InputError(f"{name} must be {demand}, got {array[~met].flat[0]:g}")
+        if limit is not None and not compare(end, limit):
+            raise InputError(f"{name} must be {words} {limit:g}, got {end:g}")
 
 
 def check_number(name: str, value: Any, **limits: float) -> None:
@@ -66,7 +78,7 @@ def check_per_arm(name: str, value: Any, arms: int | None) -> None:
 
 
 def check_whole(name: str, value: Any, at_least: int = 1, at_most: int = 2**31 - 1) -> None:
-    if is_traced(value):
+    if (type(value) is int and at_least <= value <= at_most) or is_traced(value):
         return
     if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0:
         value = value.item()

@@ -1,7 +1,6 @@
 """The base of every part of a design: an immutable pytree whose numbers are leaves."""
 
 import contextlib
-import copy
 import dataclasses
 import functools
 import inspect
@@ -13,9 +12,10 @@ from typing import Any, Literal, Self, TypeAlias, TypeVar, dataclass_transform
 import jax
 import numpy as np
 
-from jaxstop.base.checks import InputError, check_numbers, is_traced
+from jaxstop.base.checks import PLAIN, InputError, check_numbers, is_traced
 from jaxstop.base.paths import setting_at, setting_paths, with_settings
 
+_WHOLE = (int, "int", int | None, "int | None")
 Tree = TypeVar("Tree")
 PyTree: TypeAlias = Any
 """Arrays in containers of any kind, whose structure only their maker knows."""
@@ -53,12 +53,15 @@ class Component:
             if name not in vars(cls) and inspect.isfunction(getattr(cls, name, None)):
                 setattr(cls, name, dataclasses.field())  # Or that method would be its default.
         dataclasses.dataclass(frozen=True, eq=False)(cls)
-        jax.tree_util.register_pytree_with_keys(cls, _flatten, cls._rebuild)
+        jax.tree_util.register_pytree_with_keys(cls, _flatten_with_keys, cls._rebuild, _flatten)
 
     def __post_init__(self) -> None:
+        static_names = self._static_names()
         for field in fields_of(self):
             value = getattr(self, field.name)
-            if not self._is_static(field):
+            if value is None:
+                continue
+            if field.name not in static_names:
                 object.__setattr__(self, field.name, _as_leaf(field, value))
             elif is_traced(value):
                 raise InputError(
@@ -70,8 +73,8 @@ class Component:
         if validate := method_of(self, "validate"):
             validate()
 
-    def _is_static(self, field: dataclasses.Field[Any]) -> bool:
-        return bool(field.metadata.get("static"))
+    def _static_names(self) -> frozenset[str]:
+        return _declared_static(self.__class__)
 
     def validate(self) -> None:
         """Raise :class:`InputError` for a bad setting. Runs on construction only."""
@@ -107,7 +110,8 @@ def method_of(part: Any, name: str) -> Callable[..., Any] | None:
 def has_own_code(tree: Any) -> bool:
     """Whether ``tree`` holds a user's function, or a part of a user's class."""
     if isinstance(tree, tuple | list | dict):
-        return any(map(has_own_code, tree.values() if isinstance(tree, dict) else tree))
+        items = tree.values() if isinstance(tree, dict) else tree
+        return any(has_own_code(item) for item in items if type(item) not in PLAIN)
     if not isinstance(tree, Component):
         return callable(tree) and not is_built_in(tree)
     return not is_built_in(type(tree)) or has_own_code(vars(tree))
@@ -139,8 +143,8 @@ def fields_hidden(kind: type, names: Collection[str], first_in: type) -> Iterato
 
 def unchecked(original: Tree, **fields: Any) -> Tree:
     """A copy with other fields and no validation, for use inside compiled code."""
-    changed = copy.copy(original)
-    vars(changed).update(fields)
+    changed = object.__new__(type(original))
+    vars(changed).update(vars(original), **fields)
     return changed
 
 
@@ -157,22 +161,33 @@ def _settings(kind: type) -> tuple[dataclasses.Field[Any], ...]:
     return tuple(field for field in _fields(kind) if field.init)
 
 
-def _flatten(component: Component) -> tuple[list[tuple[Any, Any]], Any]:
-    children, fixed = {}, []
+@functools.cache
+def _declared_static(kind: type) -> frozenset[str]:
+    return frozenset(field.name for field in _fields(kind) if field.metadata.get("static"))
+
+
+def _flatten(component: Component) -> tuple[list[Any], Any]:
+    children, fixed, static_names = {}, [], component._static_names()
     for field in _fields(component.__class__):  # type: ignore[arg-type]
-        value = getattr(component, field.name)
+        name, value = field.name, getattr(component, field.name)
         is_function = callable(value) and jax.tree_util.all_leaves([value])
-        if component._is_static(field) or isinstance(value, str) or is_function:
-            fixed.append((field.name, value))
+        if name in static_names or is_function or isinstance(value, str):
+            fixed.append((name, value))
         else:
-            children[field.name] = value
-    keyed = [(jax.tree_util.GetAttrKey(name), value) for name, value in children.items()]
-    return keyed, (tuple(children), tuple(fixed))
+            children[name] = value
+    return list(children.values()), (tuple(children), tuple(fixed))
+
+
+def _flatten_with_keys(component: Component) -> tuple[list[tuple[Any, Any]], Any]:
+    children, structure = _flatten(component)
+    return list(zip(map(jax.tree_util.GetAttrKey, structure[0]), children, strict=True)), structure
 
 
 def _as_leaf(field: dataclasses.Field[Any], value: Any) -> Any:
     """Give numbers one type, so that ``k=1`` and ``k=0.5`` share a compiled program."""
-    whole = field.type in (int, "int", int | None, "int | None")
+    if isinstance(value, Component):
+        return value
+    whole = field.type in _WHOLE
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
         check_numbers(field.name, value)
         return int(value) if whole and isinstance(value, numbers.Integral) else float(value)
@@ -203,7 +218,9 @@ def is_key(leaf: Any) -> bool:
 
 def as_numpy(leaf: Any) -> np.ndarray:
     """A leaf's numbers. Those of a random key are its words."""
-    return np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
+    return np.asarray(
+        leaf if type(leaf) in PLAIN or not is_key(leaf) else jax.random.key_data(leaf)
+    )
 
 
 def as_arrays(tree: Tree) -> Tree:

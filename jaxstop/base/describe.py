@@ -12,6 +12,8 @@ from typing import Any
 
 from jaxstop.base.component import Component, as_numpy, fields_of, is_built_in
 
+_SCALARS = (str, bool, int, float)
+
 
 class Describer:
     """Remembers what it has described, since grid points share most of their parts.
@@ -25,7 +27,7 @@ class Describer:
         self._seen: dict[int, tuple[Any, Any]] = {}
 
     def __call__(self, value: Any) -> Any:
-        if value is None or isinstance(value, str | bool | int | float):
+        if value is None or isinstance(value, _SCALARS):
             return value
         if id(value) not in self._seen:
             # Holding the value keeps its address from being used again.
@@ -56,14 +58,11 @@ class Describer:
         )
 
     def is_default(self, component: Component, field: dataclasses.Field[Any]) -> bool:
-        built_in = next(kind for kind in type(component).__mro__ if is_built_in(kind))
-        if built_in is Component or field not in fields_of(built_in):
-            return False  # A user may edit a default, and the sweep must then be another.
-        made = field.default_factory
-        default = field.default if made is dataclasses.MISSING else made()
-        if default is dataclasses.MISSING:
-            return False
-        return bool(self(getattr(component, field.name)) == self(default))
+        default = _built_in_defaults(component.__class__).get(field.name, dataclasses.MISSING)
+        value = getattr(component, field.name)
+        return value is default or (
+            default is not dataclasses.MISSING and self(value) == self(default)
+        )
 
     def _code(self, value: Any) -> str:
         """Users' own code goes by its text and by all that it holds or refers to."""
@@ -83,6 +82,20 @@ class Describer:
 
     def fingerprint(self, values: Iterable[Any]) -> str:
         return _digest(json.dumps([self(value) for value in values]).encode())
+
+
+@functools.cache
+def _built_in_defaults(kind: type) -> dict[str, Any]:
+    """Not those of a user's own fields: one may be edited, and the sweep must then be another."""
+    built_in = next(parent for parent in kind.__mro__ if is_built_in(parent))
+    inherited = () if built_in is Component else fields_of(built_in)
+    return {
+        field.name: field.default
+        if (made := field.default_factory) is dataclasses.MISSING
+        else made()
+        for field in fields_of(kind)
+        if field in inherited
+    }
 
 
 def _held(value: Any) -> list[Any]:

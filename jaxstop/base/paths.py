@@ -1,6 +1,7 @@
 """Dotted paths into parts, lists, dicts and arrays, such as ``problem.beta.1.0``."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,11 +12,16 @@ import numpy as np
 from jaxstop.base.checks import InputError, check_numbers, is_traced, unknown
 
 
+@functools.cache
+def _setting_names(kind: type) -> tuple[str, ...]:
+    fields = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
+    return tuple(field.name for field in fields if field.init)
+
+
 def _settings(value: Any) -> dict[str, Any]:
     """A part's settings by name, or the members of a tuple of parts."""
-    if dataclasses.is_dataclass(value):
-        fields = dataclasses.fields(value)
-        return {field.name: getattr(value, field.name) for field in fields if field.init}
+    if names := _setting_names(value.__class__):
+        return {name: getattr(value, name) for name in names}
     if isinstance(value, tuple) and value and dataclasses.is_dataclass(value[0]):
         return {str(place): part for place, part in enumerate(value)}
     return {}
@@ -26,6 +32,8 @@ def _is_array(value: Any) -> bool:
 
 
 def _child(value: Any, name: str) -> Any:
+    if name in _setting_names(value.__class__):
+        return getattr(value, name)
     if isinstance(value, Mapping):
         return value[name]
     if isinstance(value, list | tuple) or _is_array(value):
@@ -35,7 +43,7 @@ def _child(value: Any, name: str) -> Any:
         return item.item() if isinstance(item, np.generic) else item
     if name.isdecimal() and not dataclasses.is_dataclass(value):
         raise IndexError(f"there is only {value!r} there, and no list")
-    return _settings(value)[name]
+    raise KeyError(name)
 
 
 def setting_paths(value: Any) -> list[str]:
@@ -56,14 +64,18 @@ def current_path(value: Any, path: str) -> str:
 
 
 def setting_at(root: Any, path: str) -> Any:
+    return _followed(root, current_path(root, path), path)
+
+
+def _followed(root: Any, path: str, as_written: str) -> Any:
     value = root
-    for name in current_path(root, path).split("."):
+    for name in path.split("."):
         try:
             value = _child(value, name)
         except KeyError:
-            raise _no_such_setting(root, path, value, name) from None
+            raise _no_such_setting(root, as_written, value, name) from None
         except IndexError as error:
-            raise InputError(f"{path} names no element: {error}") from None
+            raise InputError(f"{as_written} names no element: {error}") from None
     return value
 
 
@@ -85,19 +97,28 @@ def _no_such_setting(root: Any, path: str, part: Any, name: str) -> InputError:
 
 def with_settings(root: Any, changes: Mapping[str, Any]) -> Any:
     """A copy of ``root`` with other values at the paths. Each changed part validates itself."""
-    for path in changes:
-        setting_at(root, path)
-    return _changed(root, {current_path(root, path): new for path, new in changes.items()})
+    current = {}
+    for as_written, new in changes.items():
+        path = current_path(root, as_written)
+        _followed(root, path, as_written)
+        current[path] = new
+    return _changed(root, current)
 
 
 def _changed(value: Any, changes: Mapping[str, Any]) -> Any:
     # All changes to one part are made together, since they may only be valid together.
-    children = {}
-    for name in dict.fromkeys(path.partition(".")[0] for path in changes):
-        prefix = f"{name}."
-        below = {p.removeprefix(prefix): new for p, new in changes.items() if p.startswith(prefix)}
-        child = changes[name] if name in changes else _child(value, name)
-        children[name] = _changed(child, below) if below else child
+    children: dict[str, Any] = {}
+    deeper: dict[str, dict[str, Any]] = {}
+    for path, new in changes.items():
+        name, _, below = path.partition(".")
+        if below:
+            deeper.setdefault(name, {})[below] = new
+        else:
+            children[name] = new
+    for name, inside in deeper.items():
+        children[name] = _changed(
+            children[name] if name in children else _child(value, name), inside
+        )
     if dataclasses.is_dataclass(value):
         return type(value)(**_settings(value) | children)  # type: ignore[misc]
     if isinstance(value, Mapping):
@@ -116,7 +137,7 @@ def _with_elements(array: Any, elements: Mapping[str, Any]) -> Any:
                 f"element {place} must have shape {array.shape[1:]}, got {np.shape(element)}"
             )
     places = np.array([int(place) for place in elements])
-    if is_traced((array, elements)):
+    if any(map(is_traced, (array, *elements.values()))):
         return jnp.asarray(array, float).at[places].set(jnp.array(list(elements.values())))
     values = np.array(list(elements.values()))
     changed = np.array(array, np.result_type(array, values))

@@ -19,11 +19,12 @@ class Stack(Component):
     @classmethod
     def of(cls, trees: Sequence[Any]) -> Self:
         columns = enumerate(zip(*(jax.tree.leaves(tree) for tree in trees), strict=True))
-        varying = {
-            place: np.array(leaves)
-            for place, leaves in columns
-            if not all(leaf is leaves[0] or np.array_equal(leaf, leaves[0]) for leaf in leaves)
-        }
+        varying = {}
+        for place, leaves in columns:
+            if any(leaf is not leaves[0] for leaf in leaves):
+                stacked = np.array(leaves)
+                if (stacked != stacked[0]).any():
+                    varying[place] = stacked
         return cls(trees[0], varying, len(trees))
 
     def with_leaves(self, varying: dict[int, Any]) -> Any:

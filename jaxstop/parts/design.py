@@ -1,7 +1,7 @@
 """A design: everything that is settled before an experiment starts."""
 
 import math
-from dataclasses import Field, field
+from dataclasses import field
 from typing import Any, Self
 
 import jax
@@ -58,8 +58,9 @@ class Design(Component):
     batch_cost: float | None = field(default=None, kw_only=True)
     _control: int = static(default=0, kw_only=True)
 
-    def _is_static(self, field: Field[Any]) -> bool:
-        return super()._is_static(field) and not (field.name == "batch_size" and self.large_batch)
+    def _static_names(self) -> frozenset[str]:
+        names = super()._static_names()
+        return names - {"batch_size"} if self.large_batch else names
 
     def validate(self) -> None:
         for name, kind, noun in (

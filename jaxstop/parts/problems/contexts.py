@@ -41,7 +41,7 @@ class Contexts(Component):
 
     def examples(self, terms: int) -> np.ndarray:
         """Rows that show the contexts' range and conditioning, for checks before compiling."""
-        return _axis_points(terms, 1)
+        return _axis_points(terms, 1).copy()
 
     def typical(self, terms: int) -> Any:
         """Fixed rows whose average of any smooth function is close to its expectation."""
@@ -78,11 +78,11 @@ class Contexts(Component):
         return means.min(), means.max()
 
 
+@functools.cache
 def _axis_points(terms: int, reach: float) -> np.ndarray:
-    others = reach * np.concatenate(
-        [np.zeros((1, terms - 1)), np.eye(terms - 1), -np.eye(terms - 1)]
-    )
-    return np.column_stack([np.ones(len(others)), others])
+    points = reach * (np.eye(2 * terms - 1, terms) - np.eye(2 * terms - 1, terms, 1 - terms))
+    points[:, 0] = 1
+    return points
 
 
 def _after_intercept(rows: Array) -> Array:
@@ -192,7 +192,7 @@ class GaussianContexts(IndependentContexts):
         return _after_intercept(draws.normal(stream, terms - 1, count))
 
     def examples(self, terms: int) -> np.ndarray:
-        return _axis_points(terms, 5)
+        return _axis_points(terms, 5).copy()
 
     def quantiles(self, shares: np.ndarray) -> np.ndarray:
         return np.asarray(special.ndtri(shares))

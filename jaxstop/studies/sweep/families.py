@@ -1,13 +1,13 @@
 """How a grid of designs is split into programs to compile and chunks to save."""
 
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxstop.base.component import as_numpy, unchecked
+from jaxstop.base.component import PyTree, as_numpy, unchecked
 from jaxstop.base.describe import Describer
 from jaxstop.base.machine import check_fits
 from jaxstop.base.stack import Stack
@@ -56,34 +56,40 @@ class Job(NamedTuple):
     chunks: list[Chunk]
 
 
-def _identity(tree: Any, small_values: bool = True) -> Any:
-    leaves, structure = jax.tree.flatten(tree)
-    arrays = [as_numpy(leaf) for leaf in leaves]
-    # Grid points share their large leaves, so those are compared by address.
-    values = [
-        id(leaf) if a.size > _LARGE else small_values and a.tobytes()
-        for leaf, a in zip(leaves, arrays, strict=True)
-    ]
-    return structure, tuple((a.shape, a.dtype.kind) for a in arrays), tuple(values)
+class _Flat(NamedTuple):
+    """A pytree as keys to group by."""
+
+    form: Hashable  # all that a compiled program depends on
+    numbers: Hashable
+
+    @classmethod
+    def of(cls, tree: PyTree) -> "_Flat":
+        leaves, structure = jax.tree.flatten(tree)
+        forms, numbers = [], []
+        for leaf in leaves:
+            array = as_numpy(leaf)
+            is_large = array.size > _LARGE  # Grid points share those, so their address will do.
+            forms.append((array.shape, array.dtype.kind, is_large and id(leaf)))
+            numbers.append(is_large or array.tobytes())
+        return cls((structure, *forms), tuple(numbers))
 
 
 def plan_families(designs: Sequence[Design], estimating: dict[str, Any]) -> list[Family]:
     """Settings of a rule share their runs, unless each stop needs intervals of its own."""
-    families: dict[Any, list[list[int]]] = {}
-    if estimating:
-        for place, design in enumerate(designs):
-            families.setdefault((_identity(design, False), needs_double(design)), []).append(
-                [place]
+    pairs = [(design.stop, design.unit_cost) for design in designs]
+    distinct = {tuple(map(id, pair)): pair for pair in pairs}
+    flat = {ids: _Flat.of(pair) for ids, pair in distinct.items()}
+    rules = [flat[tuple(map(id, pair))] for pair in pairs]
+    sharing: dict[tuple[_Flat, Hashable], list[int]] = {}
+    for place, design in enumerate(designs):
+        sharing.setdefault((_Flat.of(without_rule(design)), rules[place].form), []).append(place)
+    families: dict[tuple[Hashable, bool], list[list[int]]] = {}
+    for (rest, rule_form), places in sharing.items():
+        for row in [[place] for place in places] if estimating else [places]:
+            settings = rule_form if estimating else tuple(rules[place] for place in row)
+            families.setdefault(((rest.form, settings), needs_double(designs[row[0]])), []).append(
+                row
             )
-    sharing: dict[Any, list[int]] = {}
-    rules = [(design.stop, design.unit_cost) for design in designs]
-    for place, design in enumerate(() if estimating else designs):
-        key: Any = _identity(without_rule(design)), _identity(rules[place], False)
-        sharing.setdefault(key, []).append(place)
-    for places in sharing.values():
-        first = designs[places[0]]
-        key = _identity(without_rule(first), False), tuple(_identity(rules[p]) for p in places)
-        families.setdefault((*key, needs_double(first)), []).append(places)
     planned = []
     for key, points in families.items():
         rows = [designs[row[0]] for row in points]

@@ -1,5 +1,6 @@
 """What a sweep is asked for: every combination of some values, each with a fingerprint."""
 
+import functools
 import importlib.metadata
 import itertools
 import json
@@ -24,6 +25,7 @@ from jaxstop.studies.sweep.measures import Measuring
 
 Build = Callable[[dict[str, Any]], Design]
 """Makes a point's design from its values."""
+_version = functools.cache(importlib.metadata.version)
 
 
 class Grid:
@@ -71,7 +73,7 @@ class Grid:
         return float(next(iter(self.estimating.values())).level)
 
     def _about(self) -> dict[str, Any]:
-        describe, libraries = Describer(), ("jaxstop", "jax", "jaxlib", "numpy")
+        describe = Describer()
         labels = {key: _labels([describe(v) for v in values]) for key, values in self.axes.items()}
         return {
             "format_version": FORMAT_VERSION,
@@ -85,7 +87,7 @@ class Grid:
                 if self.estimating
                 else {}
             ),
-            "versions": {name: importlib.metadata.version(name) for name in libraries},
+            "versions": {name: _version(name) for name in ("jaxstop", "jax", "jaxlib", "numpy")},
         }
 
     def columns(self) -> dict[str, list[Any]]:
