@@ -13,19 +13,12 @@ import pandas as pd
 
 import jaxstop as js
 from experiments import analysis_speed, applying, baselines, designs, harness, planning, throughput
-from experiments.measuring import command, in_new_process, peak_gb
+from experiments.measuring import alternating, command, in_new_process, peak_gb
 from experiments.throughput import seconds
 from jaxstop.studies.plain_jax import plain_jax
 
 SIGNAL, SPEED = designs.SIGNAL, designs.SPEED
 RELEASE = "138327c"
-
-
-def alternating(works, repeats=3):
-    """Each work's median time once compiled, and what its first call took beyond that."""
-    times = np.array([[seconds(work) for work in works] for _ in range(repeats + 1)])
-    typical = np.median(times[1:], 0)
-    return typical, np.maximum(times[0] - typical, 0)
 
 
 def rivals(quick=False):

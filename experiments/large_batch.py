@@ -1,11 +1,10 @@
 """The large-batch limit against real units: its figures, and its speed at 5,000 units a batch."""
 
-import time
-
 import numpy as np
 
 import jaxstop as js
 from experiments import designs, harness
+from experiments.measuring import alternating
 
 DRAWN = designs.DRAWN.replace(stop=js.ExpectedRegret(0.005, 0.5))
 CASES = {
@@ -31,17 +30,11 @@ def accuracy(design, runs):
     return row
 
 
-def seconds_a_run(design, runs):
-    js.simulate(design, runs)
-    start = time.perf_counter()
-    js.simulate(design, runs)
-    return (time.perf_counter() - start) / runs
-
-
 def speed(design, batches):
-    """Each way gets enough runs for the start of a call not to count."""
+    """The two ways take turns. Each gets enough runs for the start of a call not to count."""
     runs = max(batches // round(js.simulate(in_limit(design), 100).stop_batch.mean()), 2)
-    exact, limit = seconds_a_run(design, runs), seconds_a_run(in_limit(design), 20 * runs)
+    works = lambda: js.simulate(design, runs), lambda: js.simulate(in_limit(design), 20 * runs)
+    exact, limit = alternating(works, 5)[0] / [runs, 20 * runs]
     return {"exact_us_a_run": 1e6 * exact, "limit_us_a_run": 1e6 * limit, "times": exact / limit}
 
 

@@ -9,8 +9,17 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import jax
+import numpy as np
 
+from experiments.throughput import seconds
 from jaxstop.cli import app
+
+
+def alternating(works, repeats=3):
+    """Each work's median time once compiled, and what its first call took beyond that."""
+    times = np.array([[seconds(work) for work in works] for _ in range(repeats + 1)])
+    typical = np.median(times[1:], 0)
+    return typical, np.maximum(times[0] - typical, 0)
 
 
 def peak_gb():

@@ -124,14 +124,14 @@ class Ensemble:
         """Results on the devices, for these runs of those designs, and the row of each run."""
         devices, capacity = jax.local_device_count(), self.layout.capacity
         counts = np.diff(np.arange(devices + 1) * len(numbers) // devices).astype(np.int32)
-        rows = np.flatnonzero(np.arange(capacity) < counts[:, None])
+        is_real = np.arange(capacity) < counts[:, None]
         # A spare row repeats a run, so that it ends no later than the real ones.
-        source = np.minimum(np.searchsorted(rows, np.arange(devices * capacity)), len(rows) - 1)
-        keys = run_keys(self._seed, numbers)[source]
+        source = np.maximum(is_real.cumsum() - 1, 0)
+        keys = run_keys(self._seed, numbers).take(source, 0)
         varying = {place: leaves[which[source]] for place, leaves in self._designs.varying.items()}
         with precision(self._double):
             kernel = chunks.sharded(run_chunk, self.layout)
-            return kernel(self._shared, (counts, keys, as_arrays(varying))), rows
+            return kernel(self._shared, (counts, keys, as_arrays(varying))), np.flatnonzero(is_real)
 
     def map(
         self, work: Callable[[Any], Any], items: Sequence[Any], workers: int | None
@@ -171,7 +171,7 @@ def record_runs(
         in_span = np.asarray(numbers[span.start : span.stop])
         results, rows = ensemble.chunk(np.zeros_like(in_span), in_span)
         # All copies to the host start before any is waited for.
-        return jax.tree.map(lambda part: part[rows], jax.device_get(results))
+        return jax.tree.map(lambda part: part.take(rows, 0), jax.device_get(results))
 
     return ensemble.map(work, ensemble.spans(len(numbers), workers), workers)
 

@@ -23,8 +23,6 @@ UNITS_A_TERM = 8
 """A fit to N units has about N/(N − d − 1) times the limit's variance: here at most 4/3."""
 LEAST_EVENTS = 10
 """The usual condition for taking a binomial count to be normal."""
-_SMALLEST_CELL = 0.02
-"""A cell that expects fewer units scatters as if it had this many, which bounds its slope."""
 
 
 def limit_counts(draws: Draws, expected: Array) -> Array:
@@ -33,7 +31,8 @@ def limit_counts(draws: Draws, expected: Array) -> Array:
     Without this scatter, a rule that waits for its worst arm would stop 5% early at 100 units a
     batch. Lognormal factors keep the counts positive.
     """
-    variance = jnp.log1p(1 / (expected + _SMALLEST_CELL))
+    # Within 2% of log(1 + 1/expected) from a third of a unit on, and bounded at an empty cell.
+    variance = (expected + 0.5) / (expected * (expected + 1) + 1 / 6)
     normals = cell_normals(draws, Stream.ARMS, expected)
     counts = stored(expected * jnp.exp(jnp.sqrt(variance) * normals - variance / 2))
     scaled: Array = stored(counts * (total(sum_rows(expected)) / total(sum_rows(counts))))

@@ -3,6 +3,7 @@
 import itertools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -74,9 +75,13 @@ def shortfalls(values: Array, sign: int) -> Array:
 
 def mean_at_best(scores: Array, values: Array, weights: Array | None) -> Array:
     """The mean over the columns of the value that has the best score. Ties are split."""
-    scores, values = stored((scores, values))
-    best = (scores >= max_rows(scores)[None]).astype(values.dtype)
-    chosen = sum_rows(best * values) / sum_rows(best)
+    if len(scores) == 2:  # Then one loop does it all, and nothing need be stored.
+        second = 0.5 + 0.5 * jax.lax.stop_gradient(jnp.sign(scores[1] - scores[0]))
+        chosen = (1 - second) * values[0] + second * values[1]
+    else:
+        scores, values = stored((scores, values))
+        best = (scores >= max_rows(scores)[None]).astype(values.dtype)
+        chosen = sum_rows(best * values) / sum_rows(best)
     return total(chosen) / len(chosen) if weights is None else total(chosen * weights)
 
 

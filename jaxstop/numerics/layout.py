@@ -117,6 +117,21 @@ def as_columns(rows: Array, witness: Array) -> Array:
     return flat.reshape(rows.shape[::-1])
 
 
+def copied_for_each_run(shared: Array, of_run: Array) -> Array:
+    """``shared``, tied to a finite number ``of_run``, so that ``vmap`` gives each run a copy.
+
+    On a CPU, one small matrix product for all runs goes to a library, which takes longer to wake
+    than each run's own matrix-vector product takes.
+    """
+    copied: Array = by_platform(
+        shared,
+        jax.lax.stop_gradient(of_run),
+        cpu=lambda array, number: array + 0 * number,
+        gpu=lambda array, _: array,
+    )
+    return copied
+
+
 def is_row(index: Array, like: Array) -> Array:
     """A mask of row ``index`` that broadcasts against ``like``."""
     return (jnp.arange(len(like)) == index).reshape(-1, *[1] * (like.ndim - 1))

@@ -5,6 +5,7 @@ It is written out here because JAX's CPU version loops over the rounds and is se
 """
 
 import enum
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -18,6 +19,18 @@ from jaxstop.numerics.platform import by_platform
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _KEY_PARITY = np.uint32(0x1BD11BDA)
+_GILES = (
+    (2.81022636e-08, -0.000200214257),
+    (3.43273939e-07, 0.000100950558),
+    (-3.5233877e-06, 0.00134934322),
+    (-4.39150654e-06, -0.00367342844),
+    (0.00021858087, 0.00573950773),
+    (-0.00125372503, -0.0076224613),
+    (-0.00417768164, 0.00943887047),
+    (0.246640727, 1.00167406),
+    (1.50140941, 2.83297682),
+)
+"""Giles (2011), *Approximating the erfinv function*: the central and the tail polynomial."""
 _STREAM_BITS = 4
 _CHI_SQUARE_TRIES = 8
 """All are rejected less than once in 10¹⁰ times, which is finer than a draw's 32 bits."""
@@ -95,7 +108,14 @@ def to_normal(words: Array) -> Array:
 
 
 def _normal_quantile(share: Array) -> Array:
-    return math.sqrt(2) * lax.erf_inv(2 * share - 1)
+    """In single precision, XLA's own formula but without log1p, which saves a quarter."""
+    if share.dtype == jnp.float64:
+        return math.sqrt(2) * lax.erf_inv(2 * share - 1)
+    depth = -lax.log(4 * share * (1 - share))
+    is_central = depth < 5
+    place = lax.select(is_central, depth - 2.5, lax.sqrt(depth) - 3)
+    terms = (jnp.where(is_central, central, tail) for central, tail in _GILES)
+    return math.sqrt(2) * (2 * share - 1) * functools.reduce(lambda a, b: a * place + b, terms)
 
 
 class Draws(NamedTuple):
@@ -162,7 +182,7 @@ class Draws(NamedTuple):
         @runs_last
         def draw(key: Array, high: Array) -> Array:
             words, _ = threefry(key, high, _counters(math.prod(shape), high))
-            return to_normal(words).reshape(*shape, *high.shape)
+            return stored(to_normal(words).reshape(*shape, *high.shape))
 
         return draw(self.key, self.counter(stream))
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import integrate, stats
 
 from jaxstop.numerics import gaussian, linalg
-from jaxstop.numerics.random import Draws, Stream, run_keys, threefry
+from jaxstop.numerics.random import Draws, Stream, run_keys, threefry, to_normal
 from jaxstop.parts.problems.noise import StudentT
 from jaxstop.parts.problems.problem import Problem
 
@@ -115,3 +115,10 @@ def test_integrals_over_arms_match_quadrature(arms):
             chances[:, column], integrate.simpson(density, x=grid), atol=1e-4
         )
         assert regrets[column] == pytest.approx(regret, rel=1e-3, abs=1e-5)
+
+
+def test_normals_are_scipys_quantiles_of_their_words_out_to_the_last():
+    words = np.append(np.random.default_rng(0).integers(2**32, size=9999), [0, 2**32 - 1, 2**20])
+    expected = stats.norm.ppf(((words >> 9) + 0.5) / 2**23)
+    found = jax.jit(to_normal)(words.astype(np.uint32))
+    np.testing.assert_allclose(found, expected, rtol=2e-6, atol=1e-6)
