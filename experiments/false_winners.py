@@ -1,4 +1,4 @@
-"""False winners between equal arms on the metrics that experimenters have, and false alarms."""
+"""False winners between equal arms on the metrics that experimenters have."""
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,10 @@ from tests import metrics
 
 PLANNED = js.Design(js.UniformPolicy(), js.Superiority(special.ndtr(2.0528), 0.5), 6000, 6)
 """O'Brien and Fleming's boundary for six looks at 5%."""
+DWINDLING = PLANNED.replace(
+    {"stop.probability": special.ndtr(2.0849)}, batch_size=[4000, 3000, 2250, 1690, 1265, 950]
+)
+"""The same for looks that bring fewer and fewer units."""
 
 
 def thompson_winners(design, random, runs):
@@ -45,7 +49,7 @@ def repeat_views(random, planned_in_people):
 
 def running_totals(random, late):
     log = js.read_log(metrics.running_totals(random, 6, late), count="n", cumulative=True)
-    design = PLANNED.replace(batch_size=[4000, 3000, 2250, 1690, 1265, 950] if late else 2000)
+    design = DWINDLING if late else PLANNED.replace(batch_size=2000)
     return follow(design, log).winner is not None
 
 
@@ -67,7 +71,7 @@ def tail_case(random, size, buyers, sigmas):
 
 
 def run(quick, pilots=(None, 5000, 20_000)):
-    random, logs = np.random.default_rng(0), 3 if quick else 400
+    random, logs = np.random.default_rng(0), 3 if quick else 2000
     cases = {
         "ten views a person, planned in views": lambda: repeat_views(random, False),
         "ten views a person, planned in people": lambda: repeat_views(random, True),

@@ -17,6 +17,7 @@ from jaxstop.data.statistics import Fit
 from jaxstop.engine import own_code
 from jaxstop.engine.chunks import compiled
 from jaxstop.engine.judging import Verdict
+from jaxstop.engine.late_outcomes import allowing_for_late_outcomes
 from jaxstop.engine.learning import contexts_wanted
 from jaxstop.engine.logged import has_intercept, pad, padded_length, places_of
 from jaxstop.engine.looks import last_look
@@ -214,9 +215,12 @@ def follow(design: Design, log: Log, retired: Collection[int] = ()) -> History:
     count, length = len(names), padded_length(len(names))
     batches, allowed = _as_batches(design, log, length), _allowed(design, log, retired, length)
     effects = _design_effects(design, log, length)
+    followed = for_logs(design)
+    if log.looks is not None:
+        followed = allowing_for_late_outcomes(followed, log.looks, length)
     with precision():
         inputs = as_arrays(
-            (for_logs(design), log.coefficients, batches, allowed, effects, len(log.batch_names))
+            (followed, log.coefficients, batches, allowed, effects, len(log.batch_names))
         )
         state, seen, (ended, at_end) = jax.device_get(compiled(absorb_batches)(*inputs))
     verdicts, fits, faults, knowledge = jax.tree.map(lambda part: np.array(part[:count]), seen)

@@ -18,6 +18,8 @@ from jaxstop.notices import analysing
 from jaxstop.notices.notice import Notice
 from jaxstop.parts.design import Design
 from jaxstop.parts.policies import UniformPolicy
+from jaxstop.parts.rules.base import flat_rules
+from jaxstop.parts.rules.trials import Superiority
 from jaxstop.parts.scales import horizon_warnings, scale_warnings
 
 
@@ -26,8 +28,11 @@ def about_log(log: Log, design: Design | None, history: History | None) -> list[
     notices = [*log.reading_warnings, *pending_notices(log), *design_notices(log, design)]
     if history and history.overrun:
         notices.append(analysing.ran_past_the_stop(describe_overrun(log, history)))
-    if history and history.winner and log.looks is not None:
-        notices.append(analysing.rule_met_late_outcomes())
+    if design and history and log.looks is not None:
+        if any(type(rule) is Superiority for rule in flat_rules(design.stop)):
+            notices.append(analysing.boundary_raised())
+        if history.winner and history.stop_reason != "superiority":
+            notices.append(analysing.rule_met_late_outcomes())
     if design and history and history.stop_reason == "horizon":
         notices += horizon_warnings(design)
     if design is not None and log.rows:

@@ -95,6 +95,14 @@ def risk_not_borne_out(skewness: float) -> str:
 
 
 @notice()
+def boundary_raised() -> str:
+    return (
+        "outcomes change after they are first counted, so early looks know less than planned. The "
+        "boundary was raised to keep the plan's risk of a false winner, at some cost in power."
+    )
+
+
+@notice()
 def rule_met_late_outcomes() -> str:
     return (
         "the rule takes each outcome as final, but these change later. Its early looks then know "

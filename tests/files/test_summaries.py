@@ -6,11 +6,13 @@ import pytest
 import statsmodels.formula.api as smf
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import stats
 
 import jaxstop as js
 from experiments import false_winners
 from jaxstop.data.summaries import Summaries
 from jaxstop.engine.history import follow
+from jaxstop.engine.late_outcomes import allowing_for_late_outcomes
 from tests import metrics
 from tests.metrics import codes
 
@@ -109,8 +111,7 @@ def test_running_totals_are_refused_until_named_and_then_give_the_last_row_s_res
     assert log.rows == totals.groupby("arm").n.max().sum()
     assert analysis.effects[0].estimate == pytest.approx(estimate, abs=0.05 * se)
     assert analysis.effects[0].se == pytest.approx(se, rel=0.02)
-    hasty = js.analyze(log, design.replace({"stop.probability": 0.51}), "aipw")
-    assert ("rule_met_late_outcomes" in codes(hasty)) == late
+    assert ("boundary_raised" in codes(analysis)) == late
     # The rule and the path see each look as it was.
     earlier, earlier_se = pooled_difference(totals[totals.batch <= 5])
     assert analysis.path[4]["statistic"] == pytest.approx(abs(earlier / earlier_se), rel=1e-3)
@@ -224,6 +225,33 @@ def test_any_ratio_of_person_totals_can_be_read():
     assert analysis.effects[0].se == pytest.approx(se, rel=0.02)
     with pytest.raises(js.InputError, match="rates into successes"):
         js.read_log(frame.assign(reward=random.random(len(frame))), count="views", unit="user")
+
+
+@pytest.mark.parametrize("delay", [0, 2])
+def test_a_plan_keeps_its_level_on_running_totals_that_convert_late(delay):
+    days, arrivals = np.arange(20), np.rint(40_000 * 0.75 ** np.arange(20))
+    converted = 0.1 * (1 - (6 / 7) ** np.maximum(days[:, None] - days + 1, 0))  # by day and cohort
+    counts = {"n": arrivals.cumsum(), "reward": np.rint(converted @ arrivals)}
+    frame = pd.concat(pd.DataFrame({"batch": days, "arm": arm} | counts) for arm in "ab")
+    rule = js.Superiority(0.983, 0.5) | js.Equivalence(1e-4, 0.99)
+    design = js.Design(js.UniformPolicy(), rule, (2 * arrivals).tolist(), 20, delay=delay)
+    log = js.read_log(frame, count="n", cumulative=True)
+    bounds = allowing_for_late_outcomes(design, log.looks, 20).stop.rules[0].bounds
+    alone = follow(design.replace(stop=rule.rules[0]), log)
+    np.testing.assert_allclose(alone.threshold[delay:-1], bounds[delay:-1])
+    seen = days[: 20 - delay]
+    planned = stats.norm.ppf(0.983) / np.sqrt(arrivals.cumsum() / arrivals.sum())[seen]
+
+    def false_winners(covariance, bounds):
+        sums = np.random.default_rng(0).multivariate_normal(0 * seen, covariance, 100_000)
+        return (np.abs(sums) >= bounds * np.sqrt(np.diag(covariance))).any(1).mean()
+
+    earlier, later = np.minimum.outer(seen, seen), np.maximum.outer(seen, seen)
+    late = (converted[earlier] * (1 - converted[later])) @ arrivals
+    level = false_winners(arrivals.cumsum()[earlier], planned)
+    assert false_winners(late, planned) > level + 0.03
+    # Three standard errors of the difference are 0.003.
+    assert false_winners(late, bounds[delay:]) == pytest.approx(level, abs=0.004)
 
 
 def test_design_effects_are_those_of_statsmodels_at_each_look():

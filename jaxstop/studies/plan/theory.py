@@ -6,7 +6,8 @@
 import numpy as np
 from scipy import optimize, special
 
-_GRID = 101
+from jaxstop.numerics.boundaries import crossings
+
 _MOST_LOOKS = 40
 """Beyond this, further looks hardly change the size that a trial needs."""
 
@@ -37,22 +38,10 @@ def inflation(looks: int, shape: float, alpha: float, power: float) -> float:
     outline = times**-shape
 
     def excess_alpha(last: float) -> float:
-        return 2 * _chance_of_crossing_above(times, last * outline, 0) - alpha
+        return 2 * crossings(times, last * outline).sum() - alpha
 
     bounds = optimize.brentq(excess_alpha, 0.1, 8, xtol=1e-4) * outline
     drift = optimize.brentq(
-        lambda drift: _chance_of_crossing_above(times, bounds, drift) - power, 0, 15, xtol=1e-4
+        lambda drift: crossings(times, bounds, drift).sum() - power, 0, 15, xtol=1e-4
     )
     return float((drift / (special.ndtri(1 - alpha / 2) + special.ndtri(power))) ** 2)
-
-
-def _chance_of_crossing_above(times: np.ndarray, bounds: np.ndarray, drift: float) -> float:
-    """For a Brownian motion whose z score is held against ± ``bounds`` at ``times``."""
-    step = times[0]
-    places, masses, crossed = np.zeros(1), np.ones(1), 0.0
-    for limit in bounds * np.sqrt(times):
-        edges = np.linspace(-limit, limit, _GRID)
-        below = special.ndtr((edges[:, None] - places - drift * step) / np.sqrt(step)) @ masses
-        crossed += masses.sum() - below[-1]
-        places, masses = (edges[1:] + edges[:-1]) / 2, np.diff(below)
-    return crossed
