@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 import jax
@@ -100,10 +101,18 @@ def beside_even_stops(design, runs):
     return lambda: js.simulate(design, runs), lambda: js.simulate(even, round(batches / length))
 
 
+def beside_one_simulation(runs):
+    """A sweep over β, and as many runs at the β that has the sweep's mean stop time."""
+    betas, typical = np.linspace(0, 0.5, 400), SIGNAL.replace({"problem.beta.1.0": 0.29})
+    return (
+        lambda: js.sweep(SIGNAL, {"problem.beta.1.0": betas}, runs),
+        lambda: js.simulate(typical, len(betas) * runs),
+    )
+
+
 def ratios():
     never = SIGNAL.replace({"stop.k": 1e-9})
     grid = {"stop.k": np.geomspace(1e-3, 0.1, 100)}  # The smallest never fires.
-    betas = {"problem.beta.1.0": np.linspace(0, 0.5, 400)}
     drawn = designs.DRAWN.replace(stop=js.ExpectedRegret(0.005, 0.5))
     tailed = drawn.replace(stop=js.ExpectedRegret(0.002), batch_size=20, max_batches=1000)
     rates = js.Problem([[0.5], [0.45], [0.43], [0.4]], noise="bernoulli")
@@ -112,17 +121,18 @@ def ratios():
         "drawn, over runs that all stop at its mean time": beside_even_stops(drawn, 40_000),
         "a long tail, over the same": beside_even_stops(tailed, 20_000),
         "four-arm best-arm identification, over the same": beside_even_stops(best_arm, 10_000),
-        "400 values of β, over one simulation of as many runs": (
-            lambda: js.sweep(SIGNAL, betas, 200),
-            lambda: js.simulate(SIGNAL.replace({"problem.beta.1.0": 0.25}), 80_000),
-        ),
+        **{
+            f"400 values of β at {runs} runs, over one simulation": beside_one_simulation(runs)
+            for runs in (200, 1000)
+        },
         "100 values of k, over one full-length simulation": (
             lambda: js.sweep(SIGNAL, grid, 10_000),
             lambda: js.simulate(never, 10_000),
         ),
     }
     return [
-        {"time of": name, "ratio": np.divide(*alternating(two, 3)[0])}
+        {"time of": name, "ratio": np.divide(*alternating(two, 5)[0])}
+        | {"in_CPU_time": np.divide(*alternating(two, 5, time.process_time)[0])}
         for name, two in pairs.items()
     ]
 

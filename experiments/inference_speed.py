@@ -44,12 +44,18 @@ def a_run(method, runs, repeats=3):
 
 
 def over_simulate(runs, methods=MOST_OVER_SIMULATE):
-    simulating = cpu_seconds(lambda: js.simulate(DESIGN, runs)) / runs
-    seconds = {method: a_run(method, runs) for method in methods}
+    from experiments.measuring import alternating
+
+    works = [
+        lambda method=method: js.calibrate(DESIGN, method, runs).coverage for method in methods
+    ]
+    simulating, *seconds = alternating(
+        [lambda: js.simulate(DESIGN, runs), *works], 7, time.process_time
+    )[0]
     return [
-        {"method": method, "microseconds": 1e6 * own, "over_simulate": own / simulating}
+        {"method": method, "microseconds": 1e6 * own / runs, "over_simulate": own / simulating}
         | {"at_most": MOST_OVER_SIMULATE[method]}
-        for method, own in seconds.items()
+        for method, own in zip(methods, seconds, strict=True)
     ]
 
 

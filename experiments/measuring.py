@@ -5,6 +5,7 @@ import io
 import multiprocessing
 import resource
 import sys
+import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
@@ -15,9 +16,9 @@ from experiments.throughput import seconds
 from jaxstop.cli import app
 
 
-def alternating(works, repeats=3):
+def alternating(works, repeats=3, clock=time.perf_counter):
     """Each work's median time once compiled, and what its first call took beyond that."""
-    times = np.array([[seconds(work) for work in works] for _ in range(repeats + 1)])
+    times = np.array([[seconds(work, clock) for work in works] for _ in range(repeats + 1)])
     typical = np.median(times[1:], 0)
     return typical, np.maximum(times[0] - typical, 0)
 

@@ -10,10 +10,10 @@ import time
 import jaxstop as js
 
 
-def seconds(work):
-    start = time.perf_counter()
+def seconds(work, clock=time.perf_counter):
+    start = clock()
     work()
-    return time.perf_counter() - start
+    return clock() - start
 
 
 def measure(design, target_seconds=1.0):

@@ -186,6 +186,10 @@ class Estimating(Recorder):
             weights = weights.at[info.batch - 1].set(so_far)
         return Memory(memory.totals.pooled_with(info.statistics), later, weights), None
 
+    def masked(self, was_running: Array, memory: Memory, before: Memory) -> Memory:
+        kept: Memory = super().masked(was_running, memory, before)
+        return kept._replace(state=memory.state) if self.estimator._skips_empty_batches else kept
+
     def fit(self, memory: Memory, state: State) -> Fit:
         """Plain least squares on all the run's rewards."""
         return fit_statistics(memory.totals, state.origin)

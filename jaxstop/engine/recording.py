@@ -35,6 +35,10 @@ class Recorder(Component):
         """
         return memory, None
 
+    def masked(self, was_running: Array, memory: PyTree, before: PyTree) -> PyTree:
+        """``memory``, or ``before`` for a run that had already ended."""
+        return where(was_running, memory, before)
+
     def result(self, design: Design, memory: PyTree, state: State, entries: PyTree) -> PyTree:
         """What is returned for the run, given its state after its last batch."""
         raise NotImplementedError
@@ -53,7 +57,7 @@ def start_run(design: Design, recorder: Recorder, key: Array) -> Run:
 def advance_run(design: Design, recorder: Recorder, run: Run) -> tuple[Run, PyTree]:
     state, info = step(design, run.state)
     memory, entry = recorder.record(design, run.memory, state, info)
-    return Run(state, where(run.state.running, memory, run.memory)), entry
+    return Run(state, recorder.masked(run.state.running, memory, run.memory)), entry
 
 
 def recorded_run(

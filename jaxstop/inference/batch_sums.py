@@ -6,25 +6,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstop.data.statistics import Statistics
+from jaxstop.base.component import PyTree
 from jaxstop.parts.estimator import Observed
 
 
 class BatchSums(NamedTuple):
-    sums: Statistics  # with the batches first, padded to the horizon with empty ones
+    sums: PyTree  # with the batches first, padded to the horizon with empty ones
     origin: Array  # (K, d)
     batches: Array
 
     @classmethod
-    def empty(cls, room: int, arms: int, terms: int) -> "BatchSums":
-        sums = jax.vmap(lambda: Statistics.empty(arms, terms), axis_size=room)()
+    def empty(cls, room: int, no_sums: PyTree, arms: int, terms: int) -> "BatchSums":
+        sums = jax.vmap(lambda: no_sums, axis_size=room)()
         return cls(sums, jnp.zeros((arms, terms)), jnp.int32(0))
 
-    @property
-    def overflowed(self) -> Array:
-        return self.batches > len(self.sums.counts)
-
-    def after(self, outcomes: Observed) -> "BatchSums":
-        batch = outcomes.statistics
-        sums = jax.tree.map(lambda kept, new: kept.at[self.batches].set(new), self.sums, batch)
-        return BatchSums(sums, outcomes.origin, self.batches + (batch.counts.sum() > 0))
+    def after(self, outcomes: Observed, its_sums: PyTree) -> "BatchSums":
+        sums = jax.tree.map(lambda kept, new: kept.at[self.batches].set(new), self.sums, its_sums)
+        has_units = outcomes.statistics.counts.sum() > 0
+        return BatchSums(sums, outcomes.origin, self.batches + has_units)

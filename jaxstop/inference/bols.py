@@ -9,12 +9,13 @@ from jax import Array
 from jax.scipy.special import ndtri
 from scipy import special
 
-from jaxstop.data.statistics import Fit
+from jaxstop.data.statistics import Fit, Statistics
 from jaxstop.engine.logged import padded_length
 from jaxstop.inference.batch_sums import BatchSums
 from jaxstop.inference.method import Answers, Question, SigmaMethod, answers_from
 from jaxstop.inference.scanning import estimate_log
 from jaxstop.notices import inferring
+from jaxstop.numerics.layout import in_any_run
 from jaxstop.numerics.singular import invert_grams, times
 from jaxstop.parts.estimator import Estimator, Intervals, Observed, Setup
 
@@ -24,6 +25,11 @@ class BatchMean(NamedTuple):
     se: Array  # (m,)
     left_out: Array  # (m,): the batches in which the contrast cannot be estimated
     fitted: Array  # (batches,): whether every arm has a fit of its own
+
+
+def _kept(sums: Statistics) -> tuple[Array, Array, Array]:
+    """Every run carries these for each batch up to the horizon, so nothing else is kept."""
+    return sums.counts, sums.score, sums.gram
 
 
 class BOLS(SigmaMethod, Estimator):
@@ -49,27 +55,40 @@ class BOLS(SigmaMethod, Estimator):
     def needs_units(self) -> bool:
         return False
 
+    @property
+    def _skips_empty_batches(self) -> bool:
+        return type(self).next_state is BOLS.next_state
+
     def initial_state(self, arms: int, terms: int) -> BatchSums:
-        return BatchSums.empty(self._setup.batches, arms, terms)
+        return BatchSums.empty(
+            self._setup.batches, _kept(Statistics.empty(arms, terms)), arms, terms
+        )
 
     def next_state(self, state: BatchSums, outcomes: Observed) -> BatchSums:
-        return state.after(outcomes)
+        return state.after(outcomes, _kept(outcomes.statistics))
 
     def _details(self, fit: Fit, state: BatchSums, contrasts: Array) -> BatchMean:
-        inverses, ranks, _ = invert_grams(state.sums.gram, state.sums.counts)
+        counts, scores, grams = state.sums
+        inverses, ranks, _ = invert_grams(grams, counts)
         variances, regular = self.noise_variances(fit), ranks == contrasts.shape[2]
         scale = jnp.sqrt(jnp.diagonal(fit.gram, 0, 1, 2))
         rounding = 1e-6 if scale.dtype == jnp.float64 else 1e-3
 
+        def is_estimable(weights: Array, solved: Array) -> Array:
+            missed = jnp.abs((times(grams, solved) - weights[None]) / scale[None]).max(2)
+            return (regular | (missed <= rounding * jnp.abs(weights / scale).max())).all(1)
+
         def combine(weights: Array) -> tuple[Array, Array, Array]:
             solved = times(inverses, weights[None])
-            missed = jnp.abs((times(state.sums.gram, solved) - weights[None]) / scale[None]).max(2)
-            usable = (regular | (missed <= rounding * jnp.abs(weights / scale).max())).all(1)
+            is_doubtful = in_any_run((~regular.all(1) & counts.any(1)).any())
+            usable = jax.lax.cond(
+                is_doubtful, is_estimable, lambda *_: regular.all(1), weights, solved
+            )
             spread = (solved * (weights * variances[:, None])[None]).sum((1, 2))
             precision = jnp.where(usable, jax.lax.rsqrt(spread), 0)
-            shift = (precision * (solved * state.sums.score).sum((1, 2))).sum() / precision.sum()
+            shift = (precision * (solved * scores).sum((1, 2))).sum() / precision.sum()
             silent = (weights.any(1) & (variances == 0)).any()
-            unknown = silent | state.overflowed
+            unknown = silent | (state.batches > len(counts))
             estimate = jnp.where(unknown, jnp.nan, (weights * state.origin).sum() + shift)
             return estimate, jnp.sqrt(usable.sum()) / precision.sum(), state.batches - usable.sum()
 

@@ -122,6 +122,11 @@ class Estimator(Component):
         """Whether :meth:`next_state` reads single rows, and not only a batch's ``statistics``."""
         return type(self).next_state is not Estimator.next_state
 
+    @property
+    def _skips_empty_batches(self) -> bool:
+        """Whether a batch without units leaves the state as it is, which then needs no mask."""
+        return False
+
     def _prepared(self, setup: Setup) -> Self:
         """For use within one trace: the setup is no field, so it does not survive flattening."""
         return unchecked(self, _setup=setup)

@@ -72,6 +72,10 @@ class Calibrating(Recorder):
             looks = Looks(looks.missed | (jnp.abs(estimate - truth) > reach), truth)
         return (after, looks), None
 
+    def masked(self, was_running: Array, memory: Any, before: Any) -> Any:
+        looks = super().masked(was_running, memory[1], before[1])
+        return self.estimating.masked(was_running, memory[0], before[0]), looks
+
     def _effects(self, design: Design, memory: Memory) -> Look:
         look: Look = self.estimating.prepared(design)._effects(memory.state)  # type: ignore[attr-defined]
         return look

@@ -10,7 +10,7 @@ from jax import Array
 from jaxstop.base.checks import InputError, check_whole
 from jaxstop.base.component import as_arrays, static
 from jaxstop.data.log import Log
-from jaxstop.data.statistics import Fit, fit_statistics
+from jaxstop.data.statistics import Fit, Statistics, fit_statistics
 from jaxstop.engine.history import Ending, for_logs
 from jaxstop.engine.logged import padded_length
 from jaxstop.inference.batch_sums import BatchSums
@@ -74,10 +74,10 @@ class Truncated(SigmaMethod, Estimator):
             raise InputError("truncated needs the design: give it to run(infer=), or to infer")
         scope.check_design_covered(self._setup.design)
         scope.check_batches(self._setup.batches)
-        return BatchSums.empty(self._setup.batches, arms, terms)
+        return BatchSums.empty(self._setup.batches, Statistics.empty(arms, terms), arms, terms)
 
     def next_state(self, state: BatchSums, outcomes: Observed) -> BatchSums:
-        return state.after(outcomes)
+        return state.after(outcomes, outcomes.statistics)
 
     def _normal(self, design: Design, ending: Ending, fit: Fit, state: BatchSums) -> CutNormal:
         sums = state.sums
