@@ -74,7 +74,7 @@ class Component:
             validate()
 
     def _static_names(self) -> frozenset[str]:
-        return _declared_static(self.__class__)
+        return _declared_static(self.__class__)  # type: ignore[arg-type]
 
     def validate(self) -> None:
         """Raise :class:`InputError` for a bad setting. Runs on construction only."""

@@ -58,7 +58,8 @@ class Describer:
         )
 
     def is_default(self, component: Component, field: dataclasses.Field[Any]) -> bool:
-        default = _built_in_defaults(component.__class__).get(field.name, dataclasses.MISSING)
+        kind: type = type(component)
+        default = _built_in_defaults(kind).get(field.name, dataclasses.MISSING)
         value = getattr(component, field.name)
         return value is default or (
             default is not dataclasses.MISSING and self(value) == self(default)
