@@ -18,7 +18,7 @@ class InputError(ValueError):
     """The input cannot be used. The message names the value and the cause."""
 
 
-def is_traced(value: Any) -> bool:
+def is_traced(value: object) -> bool:
     """Whether ``value`` holds a number that is unknown until compiled code runs."""
     if type(value) in PLAIN:
         return False
@@ -27,7 +27,7 @@ def is_traced(value: Any) -> bool:
 
 def check_numbers(
     name: str,
-    value: Any,
+    value: object,
     *,
     above: float | None = None,
     at_least: float | None = None,
@@ -77,7 +77,7 @@ def check_per_arm(name: str, value: Any, arms: int | None) -> None:
         )
 
 
-def check_whole(name: str, value: Any, at_least: int = 1, at_most: int = 2**31 - 1) -> None:
+def check_whole(name: str, value: object, at_least: int = 1, at_most: int = 2**31 - 1) -> None:
     if (type(value) is int and at_least <= value <= at_most) or is_traced(value):
         return
     if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0:
@@ -90,11 +90,11 @@ def check_whole(name: str, value: Any, at_least: int = 1, at_most: int = 2**31 -
         raise InputError(f"{name} must be at most {at_most:,}, got {value}")
 
 
-def check_seed(seed: Any) -> None:
+def check_seed(seed: object) -> None:
     check_whole("seed", seed, at_least=0, at_most=2**32 - 1)
 
 
-def unknown(what: str, name: Any, known: Iterable[Any]) -> InputError:
+def unknown(what: str, name: object, known: Iterable[Any]) -> InputError:
     """The error for a name that is not among ``known``, with the nearest known one."""
     options = [str(option) for option in known]
     nearest = difflib.get_close_matches(str(name), options, n=1, cutoff=0.5)
@@ -102,7 +102,7 @@ def unknown(what: str, name: Any, known: Iterable[Any]) -> InputError:
     return InputError(f"unknown {what} {name!r}.{hint} Known: {listed(options, 20) or 'none'}")
 
 
-def check_choice(what: str, name: Any, known: Iterable[str]) -> None:
+def check_choice(what: str, name: object, known: Iterable[str]) -> None:
     options = list(known)
     if not isinstance(name, str) or name not in options:
         raise unknown(what, name, options)

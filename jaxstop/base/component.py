@@ -101,13 +101,13 @@ class Component:
         return replaced
 
 
-def method_of(part: Any, name: str) -> Callable[..., Any] | None:
+def method_of(part: object, name: str) -> Callable[..., Any] | None:
     """A documented method of ``part``, unless the part has a setting of that name instead."""
     method = getattr(part, name, None)
     return method if inspect.ismethod(method) else None
 
 
-def has_own_code(tree: Any) -> bool:
+def has_own_code(tree: object) -> bool:
     """Whether ``tree`` holds a user's function, or a part of a user's class."""
     if isinstance(tree, tuple | list | dict):
         items = tree.values() if isinstance(tree, dict) else tree
@@ -117,7 +117,7 @@ def has_own_code(tree: Any) -> bool:
     return not is_built_in(type(tree)) or has_own_code(vars(tree))
 
 
-def is_built_in(named: Any) -> bool:
+def is_built_in(named: object) -> bool:
     return str(getattr(named, "__module__", "")).startswith("jaxstop.")
 
 
@@ -148,7 +148,7 @@ def unchecked(original: Tree, **fields: Any) -> Tree:
     return changed
 
 
-def fields_of(component: Any) -> tuple[dataclasses.Field[Any], ...]:
+def fields_of(component: object) -> tuple[dataclasses.Field[Any], ...]:
     """The fields that a component is built from."""
     return _settings(component if isinstance(component, type) else type(component))
 
@@ -212,7 +212,7 @@ def _holds_unlike_arrays(items: Any) -> bool:
     return any(array.ndim for array in arrays) and len({array.shape for array in arrays}) > 1
 
 
-def is_key(leaf: Any) -> bool:
+def is_key(leaf: object) -> bool:
     return bool(jax.dtypes.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key))
 
 

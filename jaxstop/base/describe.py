@@ -115,7 +115,7 @@ def _held(value: Any) -> list[Any]:
     return [type(value), *getattr(value, "__dict__", {}).values()]
 
 
-def _is_library_code(value: Any) -> bool:
+def _is_library_code(value: object) -> bool:
     """Following an installed library's functions would never end."""
     if not callable(value) or isinstance(value, functools.partial):
         return False

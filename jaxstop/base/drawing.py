@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 MOST_LINES = 12
 
 
-def text(label: Any) -> str:
+def text(label: object) -> str:
     """Users' text as it is: a dollar sign would otherwise start a formula."""
     text = printable(str(label))
     return (text if len(text) <= 60 else text[:59] + "…").replace("$", r"\$")

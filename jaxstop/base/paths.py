@@ -27,7 +27,7 @@ def _settings(value: Any) -> dict[str, Any]:
     return {}
 
 
-def _is_array(value: Any) -> bool:
+def _is_array(value: object) -> bool:
     return isinstance(value, np.ndarray | jax.Array) and value.ndim > 0
 
 
@@ -46,7 +46,7 @@ def _child(value: Any, name: str) -> Any:
     raise KeyError(name)
 
 
-def setting_paths(value: Any) -> list[str]:
+def setting_paths(value: object) -> list[str]:
     paths = []
     for name, part in _settings(value).items():
         if not name.startswith("_"):
@@ -54,7 +54,7 @@ def setting_paths(value: Any) -> list[str]:
     return paths
 
 
-def current_path(value: Any, path: str) -> str:
+def current_path(value: object, path: str) -> str:
     """``path`` as it is spelled today. A part that has been rearranged has a ``_respelled``."""
     if respelled := getattr(value, "_respelled", None):
         return str(respelled(path))
@@ -63,7 +63,7 @@ def current_path(value: Any, path: str) -> str:
     return f"{name}.{current_path(part, below)}" if below and part is not None else path
 
 
-def setting_at(root: Any, path: str) -> Any:
+def setting_at(root: object, path: str) -> Any:
     return _followed(root, current_path(root, path), path)
 
 
@@ -95,7 +95,7 @@ def _no_such_setting(root: Any, path: str, part: Any, name: str) -> InputError:
     return unknown("setting", path, known)
 
 
-def with_settings(root: Any, changes: Mapping[str, Any]) -> Any:
+def with_settings(root: object, changes: Mapping[str, Any]) -> Any:
     """A copy of ``root`` with other values at the paths. Each changed part validates itself."""
     current = {}
     for as_written, new in changes.items():

@@ -112,7 +112,7 @@ def _still_holds(design: Any) -> bool:
     return design.world.is_continuous and not has_own_code(design)
 
 
-def _has_label(value: Any, label: Any) -> bool:
+def _has_label(value: object, label: object) -> bool:
     if isinstance(value, str) or not isinstance(label, str):
         return bool(Describer()(value) == label)
     try:

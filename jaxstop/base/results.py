@@ -65,7 +65,7 @@ def _paragraph(text: str, lead: str = "") -> str:
     return f"<p>{lead}{html.escape(printable(text))}</p>"
 
 
-def plain(value: Any) -> Any:
+def plain(value: object) -> Any:
     """``value`` in the types of strict JSON, where infinity and NaN become None."""
     if isinstance(value, Figure):
         return plain(value._asdict())

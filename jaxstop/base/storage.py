@@ -8,7 +8,6 @@ import sys
 import uuid
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
 
 from jaxstop.base.checks import InputError
 
@@ -16,7 +15,7 @@ FORMAT_VERSION = 1
 """The version of everything that jaxstop stores. Raise it only together with a migration."""
 
 
-def check_format_version(version: Any, path: Path) -> None:
+def check_format_version(version: object, path: Path) -> None:
     if version != FORMAT_VERSION or isinstance(version, bool):
         raise InputError(
             f"{path} has format version {version!r}, and this jaxstop reads version "

@@ -41,7 +41,7 @@ def interval_end(value: float, form: str) -> str:
     return f"{value:+.{max(decimals, 1)}{unit}}"
 
 
-def cell_text(value: Any) -> str:
+def cell_text(value: object) -> str:
     """A value as a table shows it."""
     if isinstance(value, str):
         return printable(value)

@@ -4,7 +4,7 @@ import io
 import os
 import sys
 import warnings
-from typing import Annotated, Any
+from typing import Annotated
 
 import jax
 import typer
@@ -50,7 +50,7 @@ def _root(
     """When to stop a batched contextual bandit experiment, and what to conclude afterwards."""
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     if not cache.recover(str(message)):
         terminal.tell(f"Warning: {message}")
 

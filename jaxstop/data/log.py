@@ -255,7 +255,7 @@ class Log(ReleasedNames):
             if (column.centre, column.scale) != (0, 1)
         }
 
-    def arm_index(self, name: Any) -> int:
+    def arm_index(self, name: object) -> int:
         if str(name) not in self.arm_names:
             raise unknown("arm", str(name), self.arm_names)
         return self.arm_names.index(str(name))

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxstop.base.carried import first_state, next_state, unpacked
 from jaxstop.base.checks import InputError, check_number, check_numbers
-from jaxstop.base.component import static, unchecked
+from jaxstop.base.component import PyTree, static, unchecked
 from jaxstop.data.statistics import Fit, Statistics, fit_statistics
 from jaxstop.engine.limit import refuse_in_limit
 from jaxstop.engine.recording import Recorder
@@ -216,7 +216,7 @@ class Estimating(Recorder):
         total, weight = jax.lax.fori_loop(jnp.int32(1), after, add, (zero, zero))
         return jnp.asarray(total / weight)
 
-    def result(self, design: Design, memory: Memory, state: State, entries: Any) -> Estimates:
+    def result(self, design: Design, memory: Memory, state: State, entries: PyTree) -> Estimates:
         fit, contrasts = self.fit(memory, state), jnp.asarray(self.weights(design))
         estimator, carried = self.prepared(design), unpacked(memory.state)
         if carried is None:

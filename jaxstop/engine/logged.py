@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jaxstop.base.checks import InputError
+from jaxstop.base.component import PyTree
 from jaxstop.data.log import MAX_BATCH_CELLS, Log
 from jaxstop.engine.sampling import UNITS_A_COUNT
 from jaxstop.parts.design import Design
@@ -17,7 +18,7 @@ def padded_length(count: int, least: int = 32) -> int:
     return max(least, 1 << (count - 1).bit_length())
 
 
-def pad(tree: Any, length: int) -> Any:
+def pad(tree: PyTree, length: int) -> Any:
     """Lengthen every array's first axis with zeros."""
 
     def lengthen(part: np.ndarray) -> np.ndarray:

@@ -134,7 +134,7 @@ def leading_arm(design: Design, state: State) -> Array:
     return (tied <= lot).sum(dtype=jnp.int32) % len(scores)
 
 
-def is_right(design: Design, rule: Rule, state: State, reason: Any, winner: Array) -> Array:
+def is_right(design: Design, rule: Rule, state: State, reason: object, winner: Array) -> Array:
     """Whether the decider of ``rule`` at place ``reason`` is right to name ``winner`` now."""
     means = design.sign * design.world.average_means(state.beta, state.batches)
 

@@ -24,7 +24,7 @@ _executables: collections.OrderedDict[Any, Any] = collections.OrderedDict()
 _lock = threading.RLock()
 
 
-def form_of(arguments: Any) -> Any:
+def form_of(arguments: object) -> Any:
     leaves, structure = jax.tree.flatten(arguments)
     return structure, tuple(map(jax.typeof, leaves)), jax.config.jax_enable_x64  # type: ignore[attr-defined]
 

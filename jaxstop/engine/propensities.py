@@ -1,7 +1,6 @@
 """The probabilities that a design's policy gave a log's rows, and that it gives new units."""
 
 from collections.abc import Collection
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -38,7 +37,7 @@ def _by_batch(design: Design, known: Knowledge, contexts: Array) -> Array:
     return jax.vmap(_in_one_batch, (None, 0, 0))(design, known, contexts)
 
 
-def _checked(probabilities: np.ndarray, batch: Any) -> np.ndarray:
+def _checked(probabilities: np.ndarray, batch: object) -> np.ndarray:
     if np.isnan(probabilities).any():
         raise InputError(
             f"the policy's probabilities in batch {batch} are negative or do not sum to 1"

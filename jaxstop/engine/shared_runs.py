@@ -96,10 +96,10 @@ class Record(NamedTuple):
     """What stopping after a batch would give, with all outcomes in."""
 
     regret: Any
-    experiment_regret: Any
+    experiment_regret: Array
     variance: Any  # The largest ‖S‖ of any arm, or 0 while an arm has no fit.
-    fitted: Any
-    selected: Any  # The arm that leads at the look.
+    fitted: Array
+    selected: Array  # The arm that leads at the look.
 
 
 def record_of(design: Design, state: State, future: Array, with_variance: bool = False) -> Record:

@@ -75,7 +75,7 @@ def _odd_one_out(table: Sheet, labels: Labels) -> str:
     )
 
 
-def _plain(label: Any) -> str:
+def _plain(label: object) -> str:
     return unicodedata.normalize("NFC", spell(label).strip())
 
 

@@ -103,7 +103,7 @@ def _section(
     return dict(content)
 
 
-def _plain_keys(content: Any) -> Any:
+def _plain_keys(content: object) -> Any:
     if isinstance(content, list):
         return [_plain_keys(item) for item in content]
     if not isinstance(content, dict):

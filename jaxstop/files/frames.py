@@ -18,7 +18,7 @@ from jaxstop.files.text import check_size
 Typed = tuple[Any, Categories | None]
 
 
-def is_frame(source: Any) -> bool:
+def is_frame(source: object) -> bool:
     return any(
         hasattr(type(source), name) for name in ("columns", "__arrow_c_stream__", "to_arrow")
     )

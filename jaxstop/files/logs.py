@@ -162,7 +162,7 @@ def read_log(
     return log.replace(notes=(*notes, *doubts))
 
 
-def _check_batch_options(batch: Any, size: Any, period: Any, order: Any) -> None:
+def _check_batch_options(batch: object, size: object, period: object, order: object) -> None:
     if size is not None and any(option is not None for option in (batch, period, order)):
         raise InputError(
             "give either a batch column, with its period or order, or a batch size, not both"
@@ -174,7 +174,7 @@ def _check_batch_options(batch: Any, size: Any, period: Any, order: Any) -> None
         )
 
 
-def _check_summary_options(names: Names, cumulative: Any, cap: Any) -> None:
+def _check_summary_options(names: Names, cumulative: object, cap: object) -> None:
     count = setting("count")
     if names.sd is not None and names.variance is not None:
         raise InputError(f"give {setting('sd')} or {setting('variance')}, not both")

@@ -104,7 +104,7 @@ def naming(source: str) -> Iterator[None]:
         raise InputError(f"{source}: {error}") from None
 
 
-def spell(cell: Any) -> str:
+def spell(cell: object) -> str:
     """A typed value as a person would have typed it."""
     if isinstance(cell, float):
         return str(int(cell)) if cell.is_integer() else repr(float(cell))
@@ -113,7 +113,7 @@ def spell(cell: Any) -> str:
     return str(cell)
 
 
-def is_filled(cell: Any) -> bool:
+def is_filled(cell: object) -> bool:
     return cell is not None and bool(str(cell).strip())
 
 

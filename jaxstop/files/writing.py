@@ -30,7 +30,7 @@ Columns = Sequence[tuple[str, Any]]
 """Each column's name, and its cells as a list, a NumPy array or an Arrow array."""
 
 
-def _is_missing(cell: Any) -> bool:
+def _is_missing(cell: object) -> bool:
     return cell is None or (isinstance(cell, float) and math.isnan(cell))
 
 
@@ -40,7 +40,7 @@ def _as_list(cells: Any) -> list[Any]:
     return cells.tolist() if hasattr(cells, "tolist") else list(cells)
 
 
-def _text_cell(cell: Any, decimal: str) -> str:
+def _text_cell(cell: object, decimal: str) -> str:
     if _is_missing(cell):
         return ""
     if isinstance(cell, str) and _FORMULA.match(cell) and not _NEGATIVE_NUMBER.fullmatch(cell):
@@ -95,7 +95,7 @@ def _as_workbook(path: Path, columns: Columns) -> bytes:
     book, content = Workbook(write_only=True), io.BytesIO()
     page = book.create_sheet()
 
-    def typed(value: Any) -> Any:
+    def typed(value: object) -> Any:
         if (
             _is_missing(value)
             or isinstance(value, float)

@@ -73,7 +73,7 @@ class Question:
         return self.design, self.history
 
 
-def check_log(log: Any) -> None:
+def check_log(log: object) -> None:
     if not isinstance(log, Log):
         raise InputError(f"log must be a jaxstop Log, got {type(log).__name__}; read_log makes one")
     log.check_arms_can_be_fitted()

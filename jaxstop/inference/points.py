@@ -37,7 +37,7 @@ def _level(column: Any, value: Any) -> str:
     raise unknown(f"level of {column.name!r}:", spelled, column.levels)
 
 
-def _is_an_answer(value: Any, term: np.ndarray) -> bool:
+def _is_an_answer(value: object, term: np.ndarray) -> bool:
     return str(value).casefold() in YES_NO and bool(np.isin(term, (0, 1)).all())
 
 

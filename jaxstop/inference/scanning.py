@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxstop.base.carried import first_state, next_state, unpacked
-from jaxstop.base.component import as_arrays
+from jaxstop.base.component import PyTree, as_arrays
 from jaxstop.data.log import Log
 from jaxstop.data.statistics import Fit, Statistics
 from jaxstop.engine import own_code
@@ -110,10 +110,10 @@ def _observed(block: _Block, origin: Array, number: Array) -> Observed:
 
 
 def _scan_block(
-    advance: Advance, constants: Any, state: Any, origin: Array, block: _Block, span: Array
+    advance: Advance, constants: Any, state: PyTree, origin: Array, block: _Block, span: Array
 ) -> tuple[Any, Any]:
     @jax.jit(inline=True)  # So that finding its shapes and running it share one trace.
-    def at(place: Array, state: Any) -> tuple[Any, Any]:
+    def at(place: Array, state: PyTree) -> tuple[Any, Any]:
         batch = jax.tree.map(lambda part: part[place], block)
         return advance(constants, state, _observed(batch, origin, span[0] + place + 1))
 
@@ -142,7 +142,7 @@ class Scanned(NamedTuple):
 def scan_log(
     advance: Advance,
     constants: Any,
-    state: Any,
+    state: PyTree,
     log: Log,
     origin: np.ndarray,
     propensities: np.ndarray | None = None,
@@ -179,7 +179,7 @@ def _start(shape: tuple[int, int], estimator: Estimator, setup: Setup) -> Any:
     return first_state(estimator._prepared(setup), *shape)
 
 
-def _next_state(constants: tuple[Estimator, Setup], state: Any, outcomes: Observed) -> Any:
+def _next_state(constants: tuple[Estimator, Setup], state: PyTree, outcomes: Observed) -> Any:
     estimator = constants[0]._prepared(constants[1])
     return next_state(estimator, state, outcomes), None
 
@@ -198,7 +198,7 @@ def final_state(
 
 
 def _conclusions(
-    level: float, estimator: Estimator, setup: Setup, fit: Fit, state: Any, contrasts: Array
+    level: float, estimator: Estimator, setup: Setup, fit: Fit, state: PyTree, contrasts: Array
 ) -> tuple[Intervals, Any]:
     """The level stays a plain number, so that a user's estimator can hand it to SciPy."""
     estimator = estimator._prepared(setup)

@@ -220,7 +220,7 @@ class Design(Component):
     def is_priced(self) -> bool:
         return self.unit_cost is not None or self.batch_cost is not None
 
-    def sampling_cost(self, samples: Any, batches: Any) -> Any:
+    def sampling_cost(self, samples: ArrayLike, batches: ArrayLike) -> Any:
         """What so many units in so many batches cost."""
         priced = ((self.unit_cost, samples), (self.batch_cost, batches))
         return sum(price * count for price, count in priced if price is not None)
@@ -239,7 +239,7 @@ class Design(Component):
         return self.problem
 
 
-def check_design(design: Any) -> Design:
+def check_design(design: object) -> Design:
     if not isinstance(design, Design):
         raise InputError(
             f"design must be a jaxstop Design, got {design!r}; load_design reads a file"

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxstop.base.checks import InputError, check_choice
-from jaxstop.base.component import Component, static, unchecked
+from jaxstop.base.component import Component, PyTree, static, unchecked
 from jaxstop.data.statistics import Fit, Statistics
 
 BUILT_IN: dict[str, type["Estimator"]] = {}
@@ -104,12 +104,12 @@ class Estimator(Component):
         """Any pytree of arrays to carry from batch to batch, or None."""
         return None
 
-    def next_state(self, state: Any, outcomes: Observed) -> Any:
+    def next_state(self, state: PyTree, outcomes: Observed) -> Any:
         """The state after one more batch."""
         return state
 
     def interval(
-        self, fit: Fit, state: Any, contrasts: Array, level: float
+        self, fit: Fit, state: PyTree, contrasts: Array, level: float
     ) -> tuple[Array, Array, Array]:
         """The estimate, lower end and upper end, each (m,), of ``contrasts`` (m, K, d).
 
@@ -131,15 +131,15 @@ class Estimator(Component):
         """For use within one trace: the setup is no field, so it does not survive flattening."""
         return unchecked(self, _setup=setup)
 
-    def _details(self, fit: Fit, state: Any, contrasts: Array) -> Any:
+    def _details(self, fit: Fit, state: PyTree, contrasts: Array) -> Any:
         """What a built-in estimator's p-values follow from."""
         return None
 
-    def _is_reading(self, state: Any) -> Array | None:
+    def _is_reading(self, state: PyTree) -> Array | None:
         """For a state that only the first batches change: whether more can. Otherwise None."""
         return None
 
-    def _weight_so_far(self, state: Any, contrasts: Array) -> Array | None:
+    def _weight_so_far(self, state: PyTree, contrasts: Array) -> Array | None:
         """The weight (m,) that the batches have had in all; None if every unit counts alike."""
         return None
 
@@ -171,7 +171,7 @@ def as_estimator(estimator: "str | Estimator") -> Estimator:
 
 
 def checked_intervals(
-    estimator: Estimator, fit: Fit, state: Any, contrasts: Array, level: float
+    estimator: Estimator, fit: Fit, state: PyTree, contrasts: Array, level: float
 ) -> Intervals:
     """The estimator's intervals, once they are seen to have the right form."""
     returned = estimator.interval(fit, state, contrasts, level)

@@ -19,7 +19,7 @@ from jaxstop.base.checks import (
     check_whole,
     is_traced,
 )
-from jaxstop.base.component import Component, fields_hidden
+from jaxstop.base.component import Component, PyTree, fields_hidden
 from jaxstop.data.statistics import Fit, given
 from jaxstop.data.structured import SharedFit
 from jaxstop.numerics import correlated, gaussian, tails
@@ -99,7 +99,7 @@ class Policy(Component):
         """Any pytree of arrays to carry from batch to batch, or None."""
         return None
 
-    def next_state(self, state: Any, outcomes: Outcomes) -> Any:
+    def next_state(self, state: PyTree, outcomes: Outcomes) -> Any:
         """The state once a batch's outcomes have arrived."""
         raise NotImplementedError(
             f"{type(self).__name__} has state, so it must define next_state()"
@@ -278,7 +278,7 @@ class EXP3(Policy):
     def initial_state(self, arms: int, terms: int) -> Array:
         return jnp.zeros(arms)
 
-    def probabilities(self, contexts: Array, fit: Fit, batch: Array, state: Any = None) -> Array:
+    def probabilities(self, contexts: Array, fit: Fit, batch: Array, state: PyTree = None) -> Array:
         probabilities = (1 - self.gamma) * jax.nn.softmax(self.rate * state) + self.gamma / len(
             state
         )

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstop.base.component import unchecked
+from jaxstop.base.component import PyTree, unchecked
 from jaxstop.engine.estimating import Estimates, Estimating, Memory, is_binary_world, true_beta
 from jaxstop.engine.history import Ending
 from jaxstop.engine.looks import last_look
@@ -56,7 +56,7 @@ class Calibrating(Recorder):
         looks = Looks(zero > 0, zero) if self._has_effects else None
         return self.estimating.start(design, state), looks
 
-    def record(self, design: Design, memory: Any, state: State, info: Info) -> tuple[Any, None]:
+    def record(self, design: Design, memory: PyTree, state: State, info: Info) -> tuple[Any, None]:
         (before, looks), world = memory, design.world
         after, _ = self.estimating.record(design, before, state, info)
         if looks is not None:
@@ -72,7 +72,7 @@ class Calibrating(Recorder):
             looks = Looks(looks.missed | (jnp.abs(estimate - truth) > reach), truth)
         return (after, looks), None
 
-    def masked(self, was_running: Array, memory: Any, before: Any) -> Any:
+    def masked(self, was_running: Array, memory: PyTree, before: Any) -> Any:
         looks = super().masked(was_running, memory[1], before[1])
         return self.estimating.masked(was_running, memory[0], before[0]), looks
 
@@ -80,7 +80,9 @@ class Calibrating(Recorder):
         look: Look = self.estimating.prepared(design)._effects(memory.state)  # type: ignore[attr-defined]
         return look
 
-    def result(self, design: Design, memory: Any, state: State, entries: Any) -> dict[str, Array]:
+    def result(
+        self, design: Design, memory: PyTree, state: State, entries: PyTree
+    ) -> dict[str, Array]:
         (memory, looks), estimating = memory, self.estimating
         own = wald = estimating.result(design, memory, state, None)
         estimator, fit = estimating.estimator, estimating.fit(memory, state)
@@ -125,11 +127,13 @@ class Deciding(Recorder):
     def start(self, design: Design, state: State) -> Any:
         return self.wald.start(design, state)
 
-    def record(self, design: Design, memory: Any, state: State, info: Info) -> tuple[Any, Any]:
+    def record(self, design: Design, memory: PyTree, state: State, info: Info) -> tuple[Any, Any]:
         entry = info.contexts.T, info.assigned, info.statistics
         return self.wald.record(design, memory, state, info)[0], entry
 
-    def result(self, design: Design, memory: Any, state: State, entries: Any) -> dict[str, Array]:
+    def result(
+        self, design: Design, memory: PyTree, state: State, entries: PyTree
+    ) -> dict[str, Array]:
         columns = self.wald.result(design, memory, state, None)
         (contexts, assigned, statistics), (ended, _) = entries, last_look(design, state)
         winner = jnp.int32(-1) if ended.winner is None else jnp.where(ended.fired, ended.winner, -1)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxstop.base.component import PyTree
 from jaxstop.parts.design import Design
 
 
@@ -20,7 +21,7 @@ def plain_jax(design: Design, runs: int) -> Callable[[], np.ndarray]:
     beta, clip, k = (design.get(path) for path in ("problem.beta", "policy.clip", "stop.k"))
     beta, n, d = jnp.asarray(beta, jnp.float32), design.batch_size, beta.shape[1]
 
-    def batch(state: Any, key: Array) -> tuple[Any, None]:
+    def batch(state: PyTree, key: Array) -> tuple[Any, None]:
         gram, moment, squares, count, inverse, fit, ready, stopped = state
         for_x, for_arm, for_noise = jax.random.split(key, 3)
         x = jnp.hstack([jnp.ones((n, 1)), jax.random.uniform(for_x, (n, d - 1), minval=-1)])

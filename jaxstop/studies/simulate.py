@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxstop.base.checks import check_seed, check_whole
-from jaxstop.base.component import static
+from jaxstop.base.component import PyTree, static
 from jaxstop.base.machine import check_fits
 from jaxstop.base.progress import ProgressOption, Report, reporting
 from jaxstop.engine.ensemble import record_runs
@@ -43,7 +43,7 @@ class Simulating(Recorder):
     def start(self, design: Design, state: State) -> Any:
         return future_contexts(design, state) if self.needs_horizon else None
 
-    def record(self, design: Design, memory: Any, state: State, info: Info) -> tuple[Any, Any]:
+    def record(self, design: Design, memory: PyTree, state: State, info: Info) -> tuple[Any, Any]:
         if not self.needs_horizon:
             return None, None
         state, counts = settled(design, state), info.statistics.counts
@@ -61,7 +61,7 @@ class Simulating(Recorder):
         course = Course(regret, info.experiment_regret, counts / counts.sum())
         return memory, (path if self.path else None, course if self.by_batch else None)
 
-    def result(self, design: Design, memory: Any, state: State, entries: Any) -> Any:
+    def result(self, design: Design, memory: PyTree, state: State, entries: PyTree) -> Any:
         decision = decision_of(design, state, last_look(design, state)[0])
         return finish(design, state), decision, *(entries or (None, None))
 

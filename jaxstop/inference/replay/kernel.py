@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstop.base.component import unchecked
+from jaxstop.base.component import PyTree, unchecked
 from jaxstop.data.statistics import Statistics, fit_statistics
 from jaxstop.engine.history import Ending
 from jaxstop.engine.looks import last_look
@@ -33,22 +33,22 @@ class _Run(NamedTuple):
 class Trace(NamedTuple):
     """What each slot of a group drew in each batch, as (batches, runs, ...)."""
 
-    parents: Any  # the slot that the run held in the batch before
+    parents: Array  # the slot that the run held in the batch before
     contexts: Any  # (K, d): Σ x
-    residuals: Any  # (K,): Σ e
+    residuals: Array  # (K,): Σ e
 
 
 class Ended(NamedTuple):
     """A group after its last batch."""
 
-    kept: Any  # (runs,): whether each ended as the log did
-    founders: Any  # (runs,): the starting run that each descends from
+    kept: Array  # (runs,): whether each ended as the log did
+    founders: Array  # (runs,): the starting run that each descends from
     totals: Statistics
     contexts: Any  # (batches, runs, K, d): Σ x
-    residuals: Any  # (batches, runs, K): Σ e
-    log_likelihoods: Any
-    log_weight: Any  # the log of the estimated chance of reaching the last batch
-    non_finite: Any
+    residuals: Array  # (batches, runs, K): Σ e
+    log_likelihoods: Array
+    log_weight: Array  # the log of the estimated chance of reaching the last batch
+    non_finite: Array
 
     def sums(self, periods: Periods) -> Sums:
         return Sums.of_batches(self.totals, self.contexts, self.residuals, periods)
@@ -129,7 +129,7 @@ def replay_group(
         drawn = (sums.gram * constant[None, None]).sum(2), (sums.score * constant[None]).sum(1)
         return _Run(state, run.totals.pooled_with(sums), log_likelihoods), drawn
 
-    def advance(carry: Any) -> Any:
+    def advance(carry: PyTree) -> Any:
         number, runs, trace, log_weight, non_finite = carry
         alive = runs.state.running
         parents = _parents(alive, Draws(keys[0], number))

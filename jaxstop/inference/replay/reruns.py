@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
-from jaxstop.base.component import as_arrays, unchecked
+from jaxstop.base.component import PyTree, as_arrays, unchecked
 from jaxstop.base.machine import check_fits, cores
 from jaxstop.data.log import Log
 from jaxstop.engine import chunks
@@ -62,7 +63,7 @@ def work_of_a_rerun(design: Design, log: Log, may_count: bool = True) -> float:
 
 
 def rerun_design(
-    design: Design, origin: Any, sigma: Any, contexts: LoggedContexts, noise: noises.Noise
+    design: Design, origin: ArrayLike, sigma: Any, contexts: LoggedContexts, noise: noises.Noise
 ) -> Design:
     """``design`` on the logged contexts, with room for a level in each batch."""
     problem = Problem(origin, sigma, contexts, noise)
@@ -70,7 +71,7 @@ def rerun_design(
     return unchecked(for_logs(design), problem=unchecked(problem, drift=drift))
 
 
-def _device_group(shared: Any, by_device: tuple[Scenario, Array]) -> Any:
+def _device_group(shared: PyTree, by_device: tuple[Scenario, Array]) -> Any:
     ((design, ending, winner, constant), others), (scenarios, keys) = shared, by_device
     ended = replay_group(design, ending, winner, constant, scenarios.at(0), others, keys)
     return jax.tree.map(lambda part: part[None], ended)

@@ -1,6 +1,6 @@
 """A NumPyro kernel for a standard normal restricted to a region with quadratic boundaries."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -76,11 +76,11 @@ class TruncatedGibbs(MCMCKernel):
         return "points"
 
     def init(
-        self, rng_key: Array, num_warmup: int, init_params: Array, *_: Any, **__: Any
+        self, rng_key: Array, num_warmup: int, init_params: Array, *_: object, **__: object
     ) -> GibbsState:
         return GibbsState(init_params, jnp.int32(0), rng_key)
 
-    def sample(self, state: GibbsState, *_: Any, **__: Any) -> GibbsState:
+    def sample(self, state: GibbsState, *_: object, **__: object) -> GibbsState:
         points, step, key = state
 
         def sweep(number: Array, points: Array) -> Array:

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxstop.base.checks import InputError, check_choice, check_numbers, check_per_arm, is_traced
 from jaxstop.base.component import static
@@ -268,14 +269,14 @@ class Problem(World):
         departures = self._departures(beta, columns, batch)
         return linear + (departures - departures[:1])
 
-    def average_means(self, beta: Any, batch: Any) -> Array:
+    def average_means(self, beta: ArrayLike, batch: ArrayLike) -> Array:
         beta, batch = jnp.asarray(beta, float), jnp.asarray(batch)
         if self.link == "logit" or self.mean is not None:
             return self.means(beta, jnp.asarray(self.typical_contexts(), float).T, batch).mean(1)
         level = self.level(batch)  # Curvature has a mean of 0.
         return super().average_means(beta, batch) + (0 if level is None else level)
 
-    def projection(self, beta: Any, batch: Any) -> Array:
+    def projection(self, beta: ArrayLike, batch: ArrayLike) -> Array:
         beta, rows = jnp.asarray(beta, float), jnp.asarray(self.typical_contexts(), float)
         if self._is_linear and self.drift is None:
             return beta

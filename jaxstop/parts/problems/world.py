@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxstop.base.checks import InputError, is_traced, listed
 from jaxstop.base.component import Component, derived, static
@@ -134,11 +135,11 @@ class World(Component):
         # Differences first, so that a large common mean does not cost precision.
         return linear_forms(beta - beta[:1], columns)
 
-    def average_means(self, beta: Any, batch: Any) -> Array:
+    def average_means(self, beta: ArrayLike, batch: ArrayLike) -> Array:
         """Each arm's true mean reward over all contexts, as (K,)."""
         return einsum("kd,d->k", beta, jnp.asarray(self.average_context(), float))
 
-    def projection(self, beta: Any, batch: Any) -> Array:
+    def projection(self, beta: ArrayLike, batch: ArrayLike) -> Array:
         """The linear means that are closest to the true ones, as (K, d)."""
         return jnp.asarray(beta)
 

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxstop.base import released
 from jaxstop.base.checks import InputError, check_whole, is_traced
-from jaxstop.base.component import Component, method_of, static, unchecked
+from jaxstop.base.component import Component, PyTree, method_of, static, unchecked
 from jaxstop.data.statistics import Fit
 from jaxstop.notices import simulating as notices
 from jaxstop.parts.schedules import Schedule
@@ -100,7 +100,7 @@ class Rule(Component):
         """Any pytree of arrays to carry from batch to batch, or None."""
         return None
 
-    def next_state(self, state: Any, progress: Progress) -> Any:
+    def next_state(self, state: PyTree, progress: Progress) -> Any:
         """The state after a batch in which the rule applies. ``compare`` finds it in progress."""
         raise NotImplementedError(
             f"{type(self).__name__} has state, so it must define next_state()"

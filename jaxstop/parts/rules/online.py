@@ -18,7 +18,7 @@ from jaxstop.numerics.linalg import norm_is_under
 from jaxstop.parts.rules.base import Progress, Rule
 
 
-def check_sigma(sigma: Any) -> None:
+def check_sigma(sigma: object) -> None:
     """``sigma`` is None (each arm's estimate), ``"pooled"``, or the known value."""
     if isinstance(sigma, str):
         check_choice("sigma", sigma, ["pooled"])
@@ -26,7 +26,7 @@ def check_sigma(sigma: Any) -> None:
         check_numbers("sigma", sigma, above=0)
 
 
-def is_known(sigma: Any) -> bool:
+def is_known(sigma: object) -> bool:
     return not (sigma is None or isinstance(sigma, str))
 
 

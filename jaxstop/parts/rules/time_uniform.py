@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxstop.data.statistics import Fit
 from jaxstop.data.structured import SharedFit
@@ -44,7 +45,7 @@ class Start(NamedTuple):
         )
 
 
-def _has_one_sigma(fit: Fit, sigma: Any) -> bool:
+def _has_one_sigma(fit: Fit, sigma: object) -> bool:
     return isinstance(fit, SharedFit) or isinstance(sigma, str)
 
 
@@ -71,7 +72,7 @@ def _information(fit: Fit) -> Array:
     return jnp.broadcast_to(-volumes * (len(volumes) / arms), (arms,))
 
 
-def threshold_for_rates(fit: Fit, delta: Any) -> Array:
+def threshold_for_rates(fit: Fit, delta: ArrayLike) -> Array:
     """For the likelihood ratio of 0/1 rewards, from Krichevsky and Trofimov's mixture.
 
     Each of two arms pays log(2√n), and the K − 1 wrong arms share δ (Garivier and Kaufmann 2016).
@@ -79,7 +80,7 @@ def threshold_for_rates(fit: Fit, delta: Any) -> Array:
     return jnp.log(2 * (len(fit.counts) - 1) * at_least(fit.counts.sum(), 1) / delta)
 
 
-def threshold_and_sigma(progress: Progress, delta: Any, sigma: Any) -> tuple[Array, Any]:
+def threshold_and_sigma(progress: Progress, delta: ArrayLike, sigma: Any) -> tuple[Array, Any]:
     """T, and the σ that goes with it: the known one, ½ for 0/1 rewards, or a raised estimate."""
     fit, start = progress.fit, progress.state
     arms, terms = fit.coefficients.shape

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxstop.base.checks import InputError
-from jaxstop.base.component import as_arrays
+from jaxstop.base.component import PyTree, as_arrays
 from jaxstop.base.progress import Report
 from jaxstop.engine import chunks, own_code
 from jaxstop.engine.precision import needs_double, precision
@@ -67,7 +67,7 @@ def _optimiser(steps: int) -> Any:
     return optax.adam(optax.cosine_decay_schedule(0.15, steps, 0.1), b1=0.7, b2=0.95, eps=1e-12)
 
 
-def _update(steps: int, gradient: Any, state: Any, free: Any) -> Any:
+def _update(steps: int, gradient: Any, state: PyTree, free: Any) -> Any:
     changes, state = _optimiser(steps).update(gradient, state)
     return jax.tree.map(jnp.add, free, changes), state
 

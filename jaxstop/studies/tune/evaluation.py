@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxstop.base.checks import InputError
-from jaxstop.base.component import unchecked
+from jaxstop.base.component import PyTree, unchecked
 from jaxstop.base.figures import Figure, Moments
 from jaxstop.base.stack import Stack
 from jaxstop.engine.ensemble import record_runs, summarise_runs
@@ -48,10 +48,10 @@ class _Evaluating(Recorder):
     def start(self, design: Design, state: State) -> Any:
         return future_contexts(design, state)
 
-    def record(self, design: Design, memory: Any, state: State, info: Info) -> tuple[Any, Any]:
+    def record(self, design: Design, memory: PyTree, state: State, info: Info) -> tuple[Any, Any]:
         return memory, record_of(design, state, memory, with_variance=True)
 
-    def result(self, design: Design, memory: Any, state: State, entries: Any) -> Any:
+    def result(self, design: Design, memory: PyTree, state: State, entries: PyTree) -> Any:
         assert isinstance(design.stop, Joined)
         ended, first = last_look(design, state)[0], unchecked(design, stop=design.stop.rules[0])
         at = if_stopped(design, jax.tree.map(lambda part: part[None], entries))
@@ -76,7 +76,7 @@ def evaluate(designs: Sequence[Design], objective: Objective, runs: int, seed: i
 
 
 class _Costing(_Evaluating):
-    def result(self, design: Design, memory: Any, state: State, entries: Any) -> Any:
+    def result(self, design: Design, memory: PyTree, state: State, entries: PyTree) -> Any:
         values, (stop,), finite = super().result(design, memory, state, entries)
         costs = values[:, 0]
         return jnp.where(finite, jnp.append(costs[stop - 1], costs), jnp.nan)  # 0 is the horizon.

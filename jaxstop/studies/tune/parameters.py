@@ -92,7 +92,7 @@ class Weights(NamedTuple):
 Parameter = Setting | Weights
 
 
-def is_real(leaf: Any) -> bool:
+def is_real(leaf: object) -> bool:
     return isinstance(leaf, float) or jnp.issubdtype(getattr(leaf, "dtype", int), jnp.floating)
 
 
@@ -169,7 +169,7 @@ def _largest_clip(design: Design) -> float:
     return float(np.max(value_at(clip, 1) if callable(clip) or isinstance(clip, Decay) else clip))
 
 
-def _check_has_gradient(design: Design, path: str, value: Any) -> None:
+def _check_has_gradient(design: Design, path: str, value: object) -> None:
     parts = path.split(".")
     if parts[0] not in ("stop", "policy", "model", "batch_size"):
         raise InputError(

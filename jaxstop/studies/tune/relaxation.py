@@ -10,7 +10,7 @@ from jax.lax import stop_gradient
 from jax.typing import ArrayLike
 
 from jaxstop.base.checks import InputError, check_number, check_whole
-from jaxstop.base.component import as_arrays, unchecked
+from jaxstop.base.component import PyTree, as_arrays, unchecked
 from jaxstop.data.statistics import Fit
 from jaxstop.engine.judging import FAR, Margins, Verdict, first_memory, judge
 from jaxstop.engine.learning import settled
@@ -53,7 +53,7 @@ def _first_of_hazard(hazard: Hazard, arms: int, terms: int) -> Any:
 
 
 @judge.register
-def _judge_hazard(hazard: Hazard, memory: Any, progress: Progress) -> tuple[Any, Verdict]:
+def _judge_hazard(hazard: Hazard, memory: PyTree, progress: Progress) -> tuple[Any, Verdict]:
     rule_memory, verdict = judge(hazard.rules[0], memory[1], progress)
     odds = verdict.margins.smooth / hazard.temperature
     odds += refusals.for_rule(hazard.rules[0], progress)
@@ -91,7 +91,7 @@ class Relaxed(NamedTuple):
 
 
 class _Relaxing(Recorder):
-    def record(self, design: Design, memory: Any, state: State, info: Info) -> tuple[Any, Any]:
+    def record(self, design: Design, memory: PyTree, state: State, info: Info) -> tuple[Any, Any]:
         future = future_contexts(design, state, JUDGED_ON)
         record = record_of(design, state, future, with_variance=True)
         if _fit_moves(design):
@@ -99,7 +99,7 @@ class _Relaxing(Recorder):
         odds = info.statistic + refusals.for_policy(design, state)
         return None, (record, odds, _log_likelihood(design, info))
 
-    def result(self, design: Design, memory: Any, state: State, entries: Any) -> Any:
+    def result(self, design: Design, memory: PyTree, state: State, entries: PyTree) -> Any:
         return state.batches, state.fault == 0, entries
 
 

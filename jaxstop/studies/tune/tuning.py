@@ -125,7 +125,7 @@ def _assignments(values: dict[str, Any]) -> str:
     return ", ".join(f"{path} = {_shown(value)}" for path, value in values.items())
 
 
-def _is_tree(value: Any) -> bool:
+def _is_tree(value: object) -> bool:
     return not jax.tree_util.all_leaves([value])
 
 
