@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxstop.base.checks import InputError
-from jaxstop.base.component import Component, PyTree, is_key, method_of, static
+from jaxstop.base.component import Component, PyTree, is_built_in, is_key, method_of, static
 
 
 class _KeyWords(Component):
@@ -40,7 +40,15 @@ def unpacked(state: PyTree) -> PyTree:
 
 def first_state(part: Component, arms: int, terms: int) -> PyTree:
     initial_state = method_of(part, "initial_state")
-    return _packed(initial_state(arms, terms)) if initial_state else None
+    state = initial_state(arms, terms) if initial_state else None
+    if state is None and _is_own(part, "next_state") and not _is_own(part, "initial_state"):
+        raise InputError(f"{type(part).__name__} has next_state, so it needs initial_state too")
+    return _packed(state)
+
+
+def _is_own(part: Component, name: str) -> bool:
+    method = method_of(part, name)
+    return method is not None and not is_built_in(method)
 
 
 def next_state(part: Any, state: PyTree, seen: Any, applies: Array | bool = True) -> PyTree:

@@ -25,7 +25,7 @@ class Figure(NamedTuple):
         return cls(float(mean), float(spread))
 
     def __str__(self) -> str:
-        if not self.se > 0:
+        if not self.se > 1e-12 * abs(self.mean):  # Less is rounding.
             return f"{self.mean:z.6g}"
         digits = max(0, 1 - int(np.floor(np.log10(self.se))))
         return f"{self.mean:z.{digits}f} ± {self.se:.{digits}f}"

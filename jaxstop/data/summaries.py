@@ -46,6 +46,14 @@ class Summaries(NamedTuple):
         return groups, rewards[groups, sides], counts[groups, sides]
 
 
+def _without_standstills(so_far: np.ndarray) -> np.ndarray:
+    """A batch needs rows, so looks that bring no units share those of the last that brought any."""
+    units, looks = so_far.sum(1), np.arange(len(so_far))
+    ends = np.flatnonzero((units == 0) | (units < np.append(units[1:], np.inf)))
+    knots = np.vstack([np.zeros_like(so_far[:1]), so_far[ends]])
+    return np.column_stack([np.rint(np.interp(looks, [-1, *ends], cell)) for cell in knots.T])
+
+
 class Looks(NamedTuple):
     """Running totals. A cell is an arm at one context, and each look holds its units so far."""
 
@@ -81,6 +89,7 @@ class Looks(NamedTuple):
         last = self.totals.at(-1)
         # Units that were removed later never count.
         so_far = np.minimum.accumulate(self.totals.counts[::-1])[::-1]
+        so_far = _without_standstills(so_far)
         counts = np.diff(so_far, axis=0, prepend=0)
         if last.scatter is None:
             return Summaries(counts, np.diff(np.rint(so_far * last.means), axis=0, prepend=0), None)

@@ -52,7 +52,8 @@ def public(
             if not has_own_code(arguments):
                 return jitted(**arguments, **fixed)
             if is_traced((arguments, jax.lax.neg(np.float32(0)))):
-                return exact(**arguments, **fixed)
+                # Made afresh, so that JAX keeps no earlier meaning of the user's code.
+                return jax.jit(lambda given: exact(**given, **fixed), inline=True)(arguments)
             own_code.watch(_by_name, exact, tuple(fixed.items()), arguments=(arguments,))
             return own_code.executable(_by_name, exact, tuple(fixed.items()))(arguments)
 

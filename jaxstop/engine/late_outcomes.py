@@ -1,8 +1,8 @@
 """A plan's boundary on running totals in which earlier units go on converting.
 
 Successive looks then share less information than their units suggest, so the planned boundary is
-crossed too often. It is raised until each look spends the error that the plan meant it to
-(Lan and DeMets 1983).
+crossed too often. It is raised until each look spends no more error than the plan gave to the look
+of that number (Lan and DeMets 1983), however many units have come by then.
 """
 
 import numpy as np
@@ -37,8 +37,14 @@ def _information(looks: Looks) -> np.ndarray:
 
 def allowing_for_late_outcomes(design: Design, looks: Looks, length: int) -> Design:
     """``design``, with a bound for each of ``length`` looks in its superiority rules."""
-    seen = np.clip(np.arange(length) - design.delay, 0, len(looks.totals.counts) - 1)
-    units, information = looks.totals.counts.sum(1)[seen], _information(looks)[seen]
+    numbers = np.arange(length) - design.delay
+    seen = np.clip(numbers, 0, len(looks.totals.counts) - 1)
+    shares, information = (
+        looks.totals.counts.sum(1)[seen] / design.planned_units,
+        _information(looks),
+    )
+    last = min(length, design.max_batches)
+    planned = design.sizes.cumsum()[np.maximum(numbers[:last], 0)] / design.planned_units
 
     def respent(rule: Rule, first: int) -> Rule:
         first = max(first, rule.min_batches - 1)
@@ -47,9 +53,10 @@ def allowing_for_late_outcomes(design: Design, looks: Looks, length: int) -> Des
         if type(rule) is not Superiority:
             return rule
         with precision():
-            bounds = np.array(rule.boundary(units / design.planned_units))
-        spent = crossings(np.maximum.accumulate(units)[first:], bounds[first:]).cumsum()
-        bounds[first:] = spending_bounds(information[first:], spent, bounds[first:])
+            bounds, as_planned = (np.array(rule.boundary(part)) for part in (shares, planned))
+        counted = slice(first, last)
+        spent = crossings(planned[counted], as_planned[counted]).cumsum()
+        bounds[counted] = spending_bounds(information[seen][counted], spent, bounds[counted])
         return _Respent(**vars(rule), bounds=bounds)
 
     return unchecked(design, stop=respent(design.stop, design.delay))

@@ -11,6 +11,7 @@ from jaxstop.base.component import PyTree, static
 from jaxstop.engine import entry
 from jaxstop.engine.estimating import Estimating
 from jaxstop.engine.outcomes import Outcome
+from jaxstop.engine.pooled_rows import warn_if_pooling_matters
 from jaxstop.engine.precision import check_precision
 from jaxstop.engine.recording import Recorder, recorded_run
 from jaxstop.engine.state import State
@@ -50,6 +51,7 @@ def _checked(arguments: entry.Arguments) -> None:
     check_precision(arguments["design"], "run")
     if arguments.get("infer") is not None:
         arguments["infer"] = as_estimator(arguments["infer"])
+        warn_if_pooling_matters(arguments["infer"], arguments["design"])
     if not isinstance(arguments.get("trace", False), bool):
         raise InputError("trace must be True or False. Under jit, give static_argnames='trace'.")
 

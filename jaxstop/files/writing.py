@@ -144,10 +144,6 @@ def write_table(path: Path, columns: Columns, delimiter: str | None = None) -> N
     write_atomically(path, table_bytes(path, columns, delimiter))
 
 
-def write_records(path: Path, records: Sequence[Mapping[str, Any]]) -> None:
-    write_atomically(path, records_bytes(path, records))
-
-
 def records_bytes(path: Path, records: Sequence[Mapping[str, Any]]) -> bytes:
     """One row a record. A Monte Carlo figure takes two columns."""
     flat = []

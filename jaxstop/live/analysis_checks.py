@@ -18,7 +18,7 @@ from jaxstop.notices import analysing
 from jaxstop.notices.notice import Notice
 from jaxstop.parts.design import Design
 from jaxstop.parts.policies import UniformPolicy
-from jaxstop.parts.rules.base import flat_rules
+from jaxstop.parts.rules.base import flat_rules, names_winner
 from jaxstop.parts.rules.trials import Superiority
 from jaxstop.parts.scales import horizon_warnings, scale_warnings
 
@@ -29,9 +29,10 @@ def about_log(log: Log, design: Design | None, history: History | None) -> list[
     if history and history.overrun:
         notices.append(analysing.ran_past_the_stop(describe_overrun(log, history)))
     if design and history and log.looks is not None:
-        if any(type(rule) is Superiority for rule in flat_rules(design.stop)):
+        naming = {type(rule) for rule in flat_rules(design.stop) if names_winner(rule)}
+        if Superiority in naming:
             notices.append(analysing.boundary_raised())
-        if history.winner and history.stop_reason != "superiority":
+        if history.winner and naming != {Superiority}:
             notices.append(analysing.rule_met_late_outcomes())
     if design and history and history.stop_reason == "horizon":
         notices += horizon_warnings(design)

@@ -66,6 +66,15 @@ def non_finite_runs(count: int, runs: int) -> str:
 
 
 @notice()
+def rows_are_pooled(estimator: str) -> str:
+    return (
+        f"this design is simulated as counts, so a row holds many units, but {estimator} gets "
+        "another state from such rows than from single units. Count units by outcomes.assigned, "
+        "and take squared rewards as outcomes.scatter + outcomes.rewards**2 / outcomes.assigned."
+    )
+
+
+@notice()
 def in_source(source: str, message: str) -> str:
     """Another notice, about one of several designs or files."""
     return f"in {source}, {message}"

@@ -241,9 +241,8 @@ class Design(Component):
 
 def check_design(design: object) -> Design:
     if not isinstance(design, Design):
-        raise InputError(
-            f"design must be a jaxstop Design, got {design!r}; load_design reads a file"
-        )
+        got = type(design).__name__ if isinstance(design, tuple) else repr(design)
+        raise InputError(f"design must be a jaxstop Design, got {got}; load_design reads a file")
     return design
 
 

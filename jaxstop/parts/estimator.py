@@ -161,6 +161,8 @@ def as_estimator(estimator: "str | Estimator") -> Estimator:
         return estimator
     if isinstance(estimator, type) and issubclass(estimator, Estimator):
         raise InputError(f"infer takes an estimator, not its class: write {estimator.__name__}()")
+    if isinstance(estimator, list | tuple):
+        raise InputError("only sweep takes a list of estimators: give one at a time here")
     if getattr(estimator, "name", estimator) in ("replay", "default"):
         raise InputError(
             "replay, and so the default, reruns each log until its answer is precise, which no "

@@ -14,6 +14,7 @@ from jaxstop.data.log import Log
 from jaxstop.engine.ensemble import record_runs
 from jaxstop.engine.estimating import Estimates, Estimating, is_binary_world
 from jaxstop.engine.limit import limit_notices, refuse_in_limit
+from jaxstop.engine.pooled_rows import warn_if_pooling_matters
 from jaxstop.engine.recording import Recorder
 from jaxstop.engine.state import Status
 from jaxstop.inference.aipw.aipw import AIPW
@@ -168,6 +169,7 @@ def _decided(study: Study, method: Replay, numbers: np.ndarray, report: Report) 
 def _on_device(study: Study, estimator: Any, numbers: np.ndarray, report: Report) -> Columns:
     if isinstance(estimator, Replay):
         return _decided(study, estimator, numbers, report)
+    warn_if_pooling_matters(estimator, study.design)
     recorder = Calibrating(Estimating(estimator, study.weights[None], study.level, False))
     columns = _recorded(study, recorder, numbers, report)
     ends = Estimates(

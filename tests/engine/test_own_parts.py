@@ -1,5 +1,7 @@
 """What a user's policy or rule may ask for, and what it is told when it answers wrongly."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -218,3 +220,70 @@ def test_probabilities_that_are_no_distribution_end_a_run_in_your_own_environmen
     for _ in range(2):  # The policy is followed once each arm has a fit.
         state = js.update(design, state, np.ones((4, 1)), [0, 0, 1, 1], [0, 1, 2, 3])
     assert (js.finish(design, state).status, state.batches) == (js.Status.NON_FINITE, 1)
+
+
+class AfterThree(js.Rule):
+    fires_above: bool = True
+
+    def compare(self, progress):
+        return progress.batch, 3.0
+
+    def limits(self):
+        return {"stop.min_batches": (1, 2)}
+
+
+def test_a_users_rule_works_in_update_under_vmap_and_grad_without_jit():
+    design = js.Design(js.UniformPolicy(), AfterThree(), 4, 12)
+
+    def second_mean(rewards):
+        state = js.init(design, jax.random.key(0), arms=2, terms=1)
+        state = js.update(design, state, np.ones((4, 1)), np.array([0, 0, 1, 1]), rewards)
+        return state.fit.coefficients[1, 0]
+
+    rewards = jnp.array([1.0, 3, 4, 6])
+    np.testing.assert_allclose(jax.vmap(second_mean)(rewards[None]), [5], rtol=1e-6)
+    np.testing.assert_allclose(jax.grad(second_mean)(rewards), [0, 0, 0.5, 0.5], atol=1e-5)
+
+
+def test_slips_in_writing_a_part_are_named():
+    class Stateless(AfterThree):
+        def next_state(self, state, progress):
+            return state + 1
+
+    class Limited(AfterThree):
+        z: float = 2.0
+
+    design = js.Design(js.UniformPolicy(), Stateless(), 4, 12, js.Problem([[0.0], [0.0]]), 1e-3)
+    with pytest.raises(js.InputError, match="needs initial_state"):
+        js.init(design, jax.random.key(0))
+    with pytest.raises(js.InputError, match=r"Limited.limits: 'stop.min_batches'"):
+        js.tune(design.replace(stop=Limited()), "stop.z")
+    with pytest.raises(js.InputError, match="one at a time"):
+        js.run(design, jax.random.key(0), infer=[js.Wald()])
+
+
+def test_an_estimator_that_takes_counted_rows_for_units_is_warned_and_the_advice_ends_that():
+    class Squares(js.Estimator):
+        pooled: bool = js.static(default=False)
+
+        def initial_state(self, arms, terms):
+            return jnp.zeros(arms)
+
+        def next_state(self, state, outcomes):
+            squares = outcomes.rewards**2
+            if self.pooled:
+                squares = outcomes.scatter + squares / jnp.maximum(outcomes.assigned, 1)
+            return state + squares.sum(0)
+
+        def interval(self, fit, state, contrasts, level):
+            return state[:1], state[:1], state[1:]
+
+    problem = js.Problem([[0.3], [0.4]], noise="bernoulli")
+    design, key = js.Design(js.UniformPolicy(), js.Fixed(), 500, 3, problem), jax.random.key(0)
+    with pytest.warns(UserWarning, match="a row holds many units"):
+        js.run(design, key, infer=Squares())
+    with pytest.warns(UserWarning, match="a row holds many units"):
+        js.calibrate(design, Squares(), 2)
+    with warnings.catch_warnings(action="error"):
+        out = js.run(design, key, infer=Squares(pooled=True), trace=True)
+    assert out.inference.lower[0] == pytest.approx(out.trace.rewards[..., 0].sum())

@@ -151,7 +151,7 @@ def test_running_totals_of_other_shapes():
     corrected.loc[40, "n"] = corrected.n[39] - 5
     assert read(corrected).rows == last
     cohort = read(totals.assign(n=50_000))
-    assert (cohort.rows, cohort.batch_names) == (100_000, ("48",))
+    assert (cohort.rows, len(cohort.batch_names)) == (100_000, 48)
     waiting = read(totals.assign(reward=totals.reward.where(totals.batch < 48)))
     assert (waiting.rows + waiting.pending_rows, waiting.pending_batch) == (last, "48")
     with pytest.raises(js.InputError, match="cannot fall"):
@@ -252,6 +252,30 @@ def test_a_plan_keeps_its_level_on_running_totals_that_convert_late(delay):
     assert false_winners(late, planned) > level + 0.03
     # Three standard errors of the difference are 0.003.
     assert false_winners(late, bounds[delay:]) == pytest.approx(level, abs=0.004)
+
+
+def test_days_after_enrolment_has_closed_are_looks_and_the_horizon_comes():
+    days, arrivals = np.arange(14), np.array([1000] * 3 + [0] * 11)
+    converted = 0.1 * (1 - (6 / 7) ** np.maximum(days[:, None] - days + 1, 0))
+    frame = pd.concat(
+        pd.DataFrame({"batch": days, "arm": arm, "n": arrivals.cumsum()}).assign(
+            reward=np.rint(lift * converted @ arrivals)
+        )
+        for arm, lift in (("a", 1), ("b", 1.15))
+    )
+    design = js.Design(js.UniformPolicy(), js.Superiority(0.98, 0.5) & js.Fixed(1), 1000, 6)
+    log = js.read_log(frame, count="n", cumulative=True)
+    analysis, last = js.analyze(log, design), frame[frame.batch == 13].reward.to_numpy() / 3000
+    assert (len(log.batch_names), follow(design, log).stop_batch) == (14, 6)
+    assert {"ran_past_the_stop", "boundary_raised"} <= set(codes(analysis))
+    assert analysis.effects[0].estimate == pytest.approx(last[1] - last[0], abs=2e-4)
+    bounds = allowing_for_late_outcomes(design, log.looks, 6).stop.rules[0].bounds
+    earlier, later = np.minimum.outer(days[:6], days[:6]), np.maximum.outer(days[:6], days[:6])
+    covariance = (converted[earlier] * (1 - converted[later])) @ arrivals
+    sums = np.random.default_rng(0).multivariate_normal(np.zeros(6), covariance, 100_000)
+    crossed = np.abs(sums) >= bounds * np.sqrt(np.diag(covariance))
+    assert crossed.any(1).mean() == pytest.approx(0.05, abs=0.003)  # Four standard errors.
+    assert bounds[-1] < 2.3
 
 
 def test_design_effects_are_those_of_statsmodels_at_each_look():

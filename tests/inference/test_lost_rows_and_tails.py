@@ -65,6 +65,21 @@ def test_a_mismatch_comes_first_and_withholds_all_advice(source, command, tmp_pa
     assert "sample-ratio mismatch" in refusal
 
 
+@pytest.mark.parametrize(
+    ("sizes", "is_odd"),
+    [
+        *(([2000] * arms + [short], True) for arms in (2, 3, 4) for short in (1500, 1600, 1740)),
+        *((sizes, False) for sizes in ([2000, 1500, 1500], [2000, 2000, 1000], [400, 1800, 1800])),
+    ],
+)
+def test_one_short_arm_among_several_is_doubted_but_a_round_split_is_not(sizes, is_odd):
+    rows = [(batch, arm, n, n // 10) for batch in range(6) for arm, n in enumerate(sizes)]
+    log = js.read_log(pd.DataFrame(rows, columns=["batch", "arm", "n", "reward"]), count="n")
+    assert [n.code for n in check_sample_ratio(Evidence(log), None, True)] == [
+        "uneven_shares"
+    ] * is_odd
+
+
 def test_odd_shares_ask_for_the_split_and_the_true_one_ends_the_doubt():
     analysis = js.analyze(js.read_log(with_lost_failures()))
     assert (codes(analysis), "split=[1, 1]" in analysis.warnings[0]) == (["uneven_shares"], True)

@@ -121,11 +121,19 @@ def _round_splits(shares: np.ndarray) -> list[np.ndarray]:
     arms, smallest = len(shares), shares.min()
     steps = [arms, arms + 1, arms + 2, 10]
     steps += [20] * bool(smallest < 0.3) + [100] * bool(smallest < 0.05)
-    splits = [np.maximum(np.rint(shares * step), 1) for step in steps]
+    parts = {step: np.maximum(np.rint(shares * step), 1) for step in steps}
+    splits = [split for step, split in parts.items() if split.sum() == step]
     for odd in {int(shares.argmin()), int(shares.argmax())} if arms > 2 else ():
         control = np.clip(np.rint(shares[odd] * 20), 1, 19) / 20
         splits.append(np.where(np.arange(arms) == odd, control, (1 - control) / (arms - 1)))
-    return [np.ones(arms) / arms, *(split / split.sum() for split in splits)]
+    chosen = [split / split.sum() for split in splits if not _is_one_arm_short(split)]
+    return [np.ones(arms) / arms, *chosen]
+
+
+def _is_one_arm_short(split: np.ndarray) -> bool:
+    """Even shares but for one that is a little smaller are what lost rows look like."""
+    least, *others = np.sort(split)
+    return bool(0.7 * others[0] < least < others[0] and np.allclose(others, others[0]))
 
 
 def _doubt_uneven_shares(log: Log, by_batch: np.ndarray) -> list[Notice]:

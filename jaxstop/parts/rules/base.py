@@ -1,5 +1,6 @@
 """What a stopping rule sees, what it answers, and how rules are joined."""
 
+import inspect
 import re
 import warnings
 from dataclasses import field
@@ -73,6 +74,8 @@ class Rule(Component):
     def __init_subclass__(cls) -> None:
         if "compare" in vars(cls) and "by_context" not in vars(cls):
             cls.by_context = False  # A parent's promise does not cover new code.
+        if inspect.get_annotations(cls).get("fires_above") in (bool, "bool"):
+            cls.fires_above = static(default=vars(cls).get("fires_above", False))
         super().__init_subclass__()
 
     def compare(self, progress: Progress) -> tuple[ArrayLike, ArrayLike]:

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from jaxstop.base.checks import InputError, is_traced, listed
-from jaxstop.base.component import method_of
+from jaxstop.base.checks import InputError, is_traced, listed, unknown
+from jaxstop.base.component import fields_of, method_of
 from jaxstop.base.paths import current_path
 from jaxstop.parts.design import MAX_BATCH_SIZE, Design
 from jaxstop.parts.policies import Policy, options_of
@@ -150,9 +150,12 @@ def limits_of(design: Design, path: str) -> tuple[float, float] | None:
         if isinstance(part, Decay) and name == "power":
             return 0, np.inf
         if isinstance(part, Policy | Rule):
-            stated = method_of(part, "limits")
+            stated: dict[str, tuple[float, float]] = (method_of(part, "limits") or dict)()
+            for field in stated.keys() - {field.name for field in fields_of(part)}:
+                known = (field.name for field in fields_of(part))
+                raise unknown(f"field in {type(part).__name__}.limits:", field, known)
             limits = _limits_of_options(design) if part is design.policy else {}
-            return {**limits, **(stated() if stated else {})}.get(name)
+            return {**limits, **stated}.get(name)
     return None
 
 

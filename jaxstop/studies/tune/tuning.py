@@ -95,7 +95,8 @@ class Tuning(Result):
         first, value = next(iter(self.parameters.items()))
         along, tuned = (f"multiple of {first}", 1) if _is_tree(value) else (first, np.mean(value))
         self._draw_costs(curve, self.curve, along, float(tuned), "tuned")
-        curve.set(title="Cost on fresh runs")
+        where = "the least favourable problem" if self.least_favourable else "fresh runs"
+        curve.set(title=f"Cost on {where}")
         drawing.log_x_if_wide(curve, [place for place, _ in self.curve])
         for axis, (path, worst) in zip(sides, (self.least_favourable or {}).items(), strict=True):
             self._draw_costs(axis, self.profiles[path], path, worst, "least favourable")
