@@ -6,6 +6,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pandas as pd
+import pytest
 
 import jaxstop as js
 
@@ -94,3 +95,18 @@ def manual_class(name):
     names = {"js": js, "jax": jax, "jnp": jax.numpy, "__name__": __name__}
     exec(source, names)
     return names[name]
+
+
+def marked(names, **words_by_mark):
+    """The names as parameters. Each gets the marks that have a word in it."""
+    return [
+        pytest.param(
+            name,
+            marks=[
+                getattr(pytest.mark, mark)
+                for mark, words in words_by_mark.items()
+                if any(word in name for word in words)
+            ],
+        )
+        for name in names
+    ]

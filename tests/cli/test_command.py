@@ -31,6 +31,7 @@ def test_simulate(command, tmp_path):
     assert command("simulate", design, "--runs", 1, "--json")["regret"]["se"] is None
 
 
+@pytest.mark.slow
 def test_analyze_chooses_its_method_and_says_why(command, tmp_path):
     js.simulate_log(SIGNAL).to_frame().to_csv(tmp_path / "log.csv", index=False)
     start = ["analyze", tmp_path / "log.csv", "--context", "x1,x2", "--json"]

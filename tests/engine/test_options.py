@@ -8,7 +8,7 @@ from experiments import trials
 from experiments.designs import EMAIL, SIGNAL, THREE_ARM_TRIAL
 from jaxstop.engine.sampling import counts_units
 from tests.engine import numpy_loop
-from tests.helpers import assert_within_error
+from tests.helpers import assert_within_error, marked
 
 BASE = js.Design(js.Thompson(clip=0.1), js.Threshold(0.05), 40, 8, js.Problem([[0, 0], [0.2, 0.4]]))
 GROUPS = [[1, 0], [1, 1], [1, 1], [1, 3]] * 10
@@ -96,7 +96,7 @@ def assert_agree(ours, theirs):
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.numerics] * ("world" in name)) for name in CASES]
+    "name", marked(CASES, numerics=["world"], slow=["mixed", "counts", "other rates"])
 )
 def test_agrees_with_a_numpy_loop(name):
     assert_agree(outcomes(CASES[name], 12_000), numpy_loop.simulate(CASES[name], 2000))
@@ -117,6 +117,7 @@ class UnitByUnit(js.Thompson):
 
 @pytest.mark.numerics
 @pytest.mark.parametrize("rate", [0.001, 0.03, 0.5])
+@pytest.mark.slow
 def test_counts_agree_with_units_and_with_numpy(rate):
     beta = rate * np.array([[1, 0], [1.3, -0.2], [0.8, 0.1], [1, 0]])
     problem = js.Problem(beta, contexts=GROUPS, noise="bernoulli")

@@ -67,6 +67,7 @@ def test_a_changed_setting_changes_the_digest(path, change_setting):
     assert own_code_digest(SMALL) is None
 
 
+@pytest.mark.slow
 def test_simulating_and_following_use_a_changed_setting(change_setting):
     design, log = SMALL.replace(policy=Tilted(), stop=After()), random_log(terms=1, batches=7)
     assert np.median(js.simulate(design, 200).stop_batch) == follow(design, log).stop_batch == 2
@@ -76,6 +77,7 @@ def test_simulating_and_following_use_a_changed_setting(change_setting):
     assert simulation.counts[:, 0].sum() / simulation.samples.sum() == pytest.approx(0.7, abs=0.03)
 
 
+@pytest.mark.slow
 def test_an_array_that_is_changed_in_place_is_noticed(monkeypatch, compilations):
     users_own = jax.jit(lambda x: 2 * x)
     users_own(1.0)
@@ -93,6 +95,7 @@ def test_an_array_that_is_changed_in_place_is_noticed(monkeypatch, compilations)
     assert not compilations
 
 
+@pytest.mark.slow
 def test_own_code_may_read_one_array_in_both_precisions():
     design, log = SMALL.replace(stop=After()), random_log(terms=1, batches=7)
     assert follow(design, log).stop_batch == np.median(js.simulate(design, 50).stop_batch) == 2
@@ -175,6 +178,7 @@ def test_it_is_followed_through_a_live_log_and_replayed():
     assert found.lower < 0.3 < found.upper < found.lower + 4
 
 
+@pytest.mark.slow
 def test_run_takes_an_array_of_keys():
     keys = jax.vmap(lambda run: jax.random.fold_in(jax.random.key(0), run))(jnp.arange(6))
     found = jax.jit(lambda own: js.run(SMALL, own))(keys.reshape(2, 3))

@@ -43,6 +43,7 @@ def test_a_rule_that_names_a_winner_is_tuned_to_pococks_boundary():
     assert js.analyze(log, design, "wald").winner == "0"
 
 
+@pytest.mark.slow
 def test_a_rule_without_a_winner_has_no_power():
     simulation = js.simulate(TWO, 20)
     assert np.isnan([simulation.power.mean, simulation.false_winner.mean]).all()
@@ -60,6 +61,7 @@ def test_non_inferiority_is_one_sided():
     assert_within_error(js.simulate(design, 20_000).power, expected)
 
 
+@pytest.mark.slow
 def test_runs_without_a_fit_or_with_a_tie_favour_no_arm():
     def rare(key, n):
         return jnp.stack([jnp.ones(n), 1.0 * jax.random.bernoulli(key, 0.002, (n,))], 1)
@@ -87,6 +89,7 @@ class Coin(js.Policy):
         return jnp.tile(jnp.array([1 - second, second]), (len(contexts), 1))
 
 
+@pytest.mark.slow
 def test_a_policy_gets_a_fresh_key_and_may_hold_and_carry_its_own():
     design = TWO.replace(policy=Coin(KEY), delay=1)
     simulation = js.simulate(design, 500)
@@ -262,6 +265,7 @@ def test_slips_in_writing_a_part_are_named():
         js.run(design, jax.random.key(0), infer=[js.Wald()])
 
 
+@pytest.mark.slow
 def test_an_estimator_that_takes_counted_rows_for_units_is_warned_and_the_advice_ends_that():
     class Squares(js.Estimator):
         pooled: bool = js.static(default=False)

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import jaxstop as js
-from tests.helpers import numpy_fit
+from tests.helpers import marked, numpy_fit
 
 KEY = jax.random.key(3)
 KEYS = jax.random.split(KEY, 8)
@@ -48,8 +48,7 @@ def scanned(design, key):
 
 
 @pytest.mark.parametrize(
-    "name",
-    [pytest.param(name, marks=[pytest.mark.numerics] * ("counts" in name)) for name in DESIGNS],
+    "name", marked(DESIGNS, numerics=["counts"], slow=["counts", "exp3", "ucb"])
 )
 def test_a_scan_of_step_is_run_and_its_trace_gives_its_fit(name):
     design = DESIGNS[name]

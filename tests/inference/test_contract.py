@@ -157,6 +157,7 @@ def test_an_estimator_can_be_driven_by_hand_from_the_step():
     assert_equals_infer(found, jax.tree.map(lambda *all: np.stack(all), *infos), estimator, SIGNAL)
 
 
+@pytest.mark.slow
 def test_a_users_estimator_is_calibrated_and_its_settings_reach_it():
     design = NULL_THOMPSON.replace(stop=js.Fixed(), max_batches=4)
     for stretch in (1, 0.5):
@@ -166,6 +167,7 @@ def test_a_users_estimator_is_calibrated_and_its_settings_reach_it():
     assert result.method == "weighted"
 
 
+@pytest.mark.slow
 def test_nan_and_crossed_ends_are_counted_and_never_cover():
     result = js.calibrate(NULL_THOMPSON, Faulty(), 2000)
     faulty = js.simulate(NULL_THOMPSON, 2000).counts[:, 0] % 4 < 2

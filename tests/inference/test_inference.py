@@ -226,6 +226,7 @@ def test_calibrate_judges_aipw_and_the_effects_against_a_world_that_bends_and_dr
     assert figures["effects_coverage"].mean >= 0.95 > 0.9 > figures["wald_coverage"].mean
 
 
+@pytest.mark.slow
 def test_calibrate_judges_the_default_with_its_switching():
     design = drift.without_rule(drift.world(curvature=3.0))
     figures = js.calibrate(design, "default", 20).summary()

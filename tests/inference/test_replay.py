@@ -144,6 +144,7 @@ def test_the_device_decides_as_each_log_does():
     assert (on_device != by_log).sum() <= 9
 
 
+@pytest.mark.slow
 def test_warns_of_people_and_of_a_retired_arm():
     log, method = js.simulate_log(SIGNAL), js.Replay(kept=40)
     fixed = SIGNAL.replace(stop=js.Fixed(len(log.batch_names)))

@@ -37,6 +37,7 @@ def stopped(logs):
     return [log for log in logs if len(log.batch_names) == STOP]
 
 
+@pytest.mark.slow
 def test_reruns_are_the_experiment_given_its_stop(logs, stopped):
     fit, history = fit_log(stopped[0]), follow(EVERYTHING, stopped[0])
     replayer = Replayer(EVERYTHING, fit, history.ending, "bernoulli", 0, 1, 10_000)

@@ -35,6 +35,7 @@ def given_winning(alpha, reach=np.inf):
     return place(0.5), place(alpha / 2), place(1 - alpha / 2)
 
 
+@pytest.mark.slow
 def test_one_look_gives_the_values_of_andrews_kitagawa_and_mccloskey():
     assert given_winning(0.05) == pytest.approx((0.68628, -2.93257, 2.93267), abs=2e-3)
     hybrid = given_winning(0.045 / 0.995, stats.norm.isf(0.005 / 4))

@@ -155,6 +155,7 @@ def test_the_summary_fits_a_screen_and_the_details_have_the_rest(arms, command, 
     assert "Each arm's own fit" in command(*call, "--details")
 
 
+@pytest.mark.slow
 def test_the_recommendation_and_the_saved_policy_follow_the_design_s_model(tmp_path):
     log = unlogged(drawn_log(even, lambda x, t, a: 2 * a * x[:, 1] + 0.3 * a))
     design = js.Design(js.UniformPolicy(), js.Fixed(8), 100, 8, model=js.Model(ridge=50.0))

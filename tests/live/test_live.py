@@ -10,6 +10,7 @@ from tests.helpers import field_frame, fit_of, variance_norms, write_design
 CONTEXTS = ["--context", "x1,x2"]
 
 
+@pytest.mark.slow
 def test_a_whole_experiment_through_files_equals_the_simulator(command, tmp_path):
     """A simulated run's units arrive wave by wave, and each is first put to `assign`."""
     simulation = js.simulate(SIGNAL, 1, seed=3, path=True)

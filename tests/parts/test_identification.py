@@ -59,6 +59,7 @@ def test_shares_follow_their_formulas_however_far_ahead_the_leader_is(arms):
 
 
 @pytest.mark.parametrize("shared", [False, True])
+@pytest.mark.slow
 def test_log_chances_have_the_slope_of_a_finite_difference(shared):
     log = random_log(arms=4)
     model = js.Model(features=np.random.default_rng(0).normal(size=(4, 3, 5))) if shared else None
@@ -142,6 +143,7 @@ def test_tied_arms_without_epsilon_reach_the_horizon_and_are_told_why():
     assert "a clip" in js.simulate(design.replace({"stop.epsilon": 0.01}), 200).warnings[0]
 
 
+@pytest.mark.slow
 def test_arms_that_cross_and_tie_on_average_have_no_winner():
     problem = js.Problem([[0, 0], [0, 1.0]], 0.1, [[1, -1], [1, 1]])
     simulation = js.simulate(js.Design(js.UniformPolicy(), js.GLR(0.1), 50, 100, problem), 200)

@@ -150,6 +150,7 @@ def test_under_a_ridge_the_policy_acts_at_once_and_knows_nothing_of_the_truth():
     assert (runs.status == js.Status.HORIZON).all()
 
 
+@pytest.mark.slow
 def test_regret_on_labels_is_one_less_accuracy():
     random = np.random.default_rng(0)
     x = np.column_stack([random.normal(size=(300, 2)), np.zeros(300), np.full(300, 7.0)])

@@ -114,11 +114,14 @@ def in_limit(design):
         *["problem.beta.1.0", "problem.beta.0.1", "problem.sigma", "problem.prior"],
     ],
 )
+@pytest.mark.slow
 def test_in_the_limit_every_real_number_has_a_pathwise_gradient(path):
     value = LIMIT.get(path)
-    up, down = (in_limit(LIMIT.replace({path: value * factor}))[0] for factor in (1.02, 0.98))
-    gradient = in_limit(LIMIT)[1].get(path)
-    assert gradient == pytest.approx(float(up - down) / (0.04 * value), rel=0.03)
+    # The clip puts kinks into each run, so the step must be short, and that needs the digits.
+    with jax.enable_x64():
+        up, down = (in_limit(LIMIT.replace({path: value * f}))[0] for f in (1 + 1e-6, 1 - 1e-6))
+        gradient, difference = float(in_limit(LIMIT)[1].get(path)), float(up - down)
+    assert gradient == pytest.approx(difference / (2e-6 * value), rel=1e-3)
     assert gradient != 0
 
 

@@ -103,6 +103,7 @@ def ordinary_size(means, sd):
 
 
 @pytest.mark.parametrize("name", ["3% and 3.6%", "50% and 60%", "means 10 and 11, sd 6"])
+@pytest.mark.slow
 def test_a_plan_keeps_its_level_and_power_and_saves_units(name):
     plan, sd = js.plan(**PLANS[name]), PLANS[name].get("sd")
     means = PLANS[name]["means" if sd else "rates"]
@@ -181,6 +182,7 @@ def test_ordinary_sizes_and_inflation_match_references():
     assert found == pytest.approx([1.229, 1.028], abs=0.002)
 
 
+@pytest.mark.slow
 def test_a_saved_plan_runs_an_experiment_with_the_users_own_arm_names(command, tmp_path):
     design, log, units = (tmp_path / name for name in ("plan.toml", "log.csv", "units.csv"))
     options = ["--rates", "0.5,0.6", "--batch-size", 120, "--save", design, "--out", tmp_path]

@@ -24,6 +24,7 @@ def test_reproduces_the_reference_figures(name):
 
 
 @pytest.mark.numerics
+@pytest.mark.slow
 def test_one_program_of_34_000_runs_agrees_with_numpy():
     """Some JAX versions sum squares wrongly past 32,768 rows, so these runs are not chunked."""
     problem = js.Problem(np.zeros((3, 2)), [1, 2, 0.5], "gaussian", js.StudentT(5), prior=0.5)
@@ -167,6 +168,7 @@ OWN = js.Design(
 )
 
 
+@pytest.mark.slow
 def test_own_policy_rule_and_samplers_in_batches_of_one():
     hot = js.simulate(OWN.replace({"policy.temperature": 1e6}), 4000)
     # A fair coin's waiting time for 12 heads and 12 tails.
@@ -203,6 +205,7 @@ def test_a_trial_matches_rows_and_resamples_them():
 @pytest.mark.parametrize(
     ("terms", "size", "k"), [(3, 8, 0.5), pytest.param(16, 34, 1.0, marks=pytest.mark.slow)]
 )
+@pytest.mark.slow
 def test_noise_drawn_at_once_matches_noise_drawn_unit_by_unit(terms, size, k):
     # Batches this small often give an arm fewer rows than terms, the shortcut's hard case.
     beta = np.pad(SIGNAL.problem.beta, [(0, 0), (0, terms - 3)])

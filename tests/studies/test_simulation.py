@@ -41,6 +41,7 @@ def test_a_winner_is_false_unless_it_is_strictly_the_best():
 
 
 @pytest.mark.parametrize("noise", ["bernoulli", pytest.param("gaussian", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_a_log_spells_out_the_counts_of_its_run(noise):
     two_arms = {"problem.beta": EMAIL.problem.beta[:2], "problem.noise": noise}
     design = EMAIL.replace(two_arms, max_batches=2)

@@ -41,6 +41,7 @@ def assert_same_table(found, expected):
     pd.testing.assert_frame_equal(found.to_frame(), expected.to_frame(), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_an_extended_sweep_computes_only_what_is_new_and_equals_a_whole_one(tmp_path, computed):
     design = DESIGN.replace({"policy.clip": 0.1})
     requests = [
@@ -103,6 +104,7 @@ class Hidden(js.Rule):
         return jnp.asarray(settings.batches), progress.batch
 
 
+@pytest.mark.slow
 def test_own_code_is_known_by_what_it_computes(tmp_path, monkeypatch, computed):
     design, grid = DESIGN.replace(stop=Hidden()), {"unit_cost": [1e-4]}
     for _ in range(2):
