@@ -94,7 +94,7 @@ def check_seed(seed: object) -> None:
     check_whole("seed", seed, at_least=0, at_most=2**32 - 1)
 
 
-def unknown(what: str, name: object, known: Iterable[Any]) -> InputError:
+def unknown(what: str, name: object, known: Iterable[object]) -> InputError:
     """The error for a name that is not among ``known``, with the nearest known one."""
     options = [str(option) for option in known]
     nearest = difflib.get_close_matches(str(name), options, n=1, cutoff=0.5)
@@ -108,7 +108,7 @@ def check_choice(what: str, name: object, known: Iterable[str]) -> None:
         raise unknown(what, name, options)
 
 
-def listed(items: Iterable[Any], most: int = 5) -> str:
+def listed(items: Iterable[object], most: int = 5) -> str:
     """The first few items, for a message."""
     every = list(items)
     rest = f" and {len(every) - most:,} more" if len(every) > most else ""

@@ -19,6 +19,8 @@ _WHOLE = (int, "int", int | None, "int | None")
 Tree = TypeVar("Tree")
 PyTree: TypeAlias = Any
 """Arrays in containers of any kind, whose structure only their maker knows."""
+Numeric: TypeAlias = jax.Array | np.ndarray
+"""JAX's array inside compiled code, and NumPy's on the host."""
 
 
 def static(*, default: Any = dataclasses.MISSING, kw_only: bool = False) -> Any:

@@ -1,6 +1,9 @@
 """What plots share. No window is opened, and matplotlib is loaded only once one is drawn."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
 
 from jaxstop.base.wording import printable
 
@@ -34,7 +37,7 @@ def count_batches(axis: "Axes", label: str = "batch") -> None:
     axis.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
 
 
-def log_x_if_wide(axis: "Axes", values: Any) -> None:
+def log_x_if_wide(axis: "Axes", values: Sequence[float] | np.ndarray) -> None:
     from matplotlib.ticker import LogLocator, NullFormatter
 
     if min(values) > 0 and max(values) > 15 * min(values):

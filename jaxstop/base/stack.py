@@ -6,18 +6,18 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from jaxstop.base.component import Component, static
+from jaxstop.base.component import Component, PyTree, static
 
 
 class Stack(Component):
     """Pytrees of one structure. Only the leaves in which they differ have a leading axis."""
 
-    first: Any
-    varying: dict[int, Any]  # From a leaf's place to its stacked values.
+    first: PyTree
+    varying: dict[int, PyTree]  # From a leaf's place to its stacked values.
     size: int = static()
 
     @classmethod
-    def of(cls, trees: Sequence[Any]) -> Self:
+    def of(cls, trees: Sequence[PyTree]) -> Self:
         columns = enumerate(zip(*(jax.tree.leaves(tree) for tree in trees), strict=True))
         varying = {}
         for place, leaves in columns:
@@ -27,7 +27,7 @@ class Stack(Component):
                     varying[place] = stacked
         return cls(trees[0], varying, len(trees))
 
-    def with_leaves(self, varying: dict[int, Any]) -> Any:
+    def with_leaves(self, varying: dict[int, Any]) -> PyTree:
         leaves, structure = jax.tree.flatten(self.first)
         return jax.tree.unflatten(
             structure, [varying.get(n, leaf) for n, leaf in enumerate(leaves)]

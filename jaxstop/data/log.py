@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
+import numpy.typing as npt
 
 from jaxstop.base.checks import InputError, check_numbers, listed, unknown
 from jaxstop.data import people
@@ -115,10 +116,10 @@ class Log(ReleasedNames):
     @classmethod
     def from_arrays(
         cls,
-        contexts: Any,
-        arms: Any,
-        rewards: Any,
-        batches: Any,
+        contexts: npt.ArrayLike,
+        arms: npt.ArrayLike,
+        rewards: npt.ArrayLike,
+        batches: npt.ArrayLike,
         *,
         arm_names: Sequence[str] | None = None,
         term_names: Sequence[str] | None = None,

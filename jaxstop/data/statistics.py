@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxstop.base.checks import InputError
 from jaxstop.numerics.layout import every, sum_rows
@@ -19,6 +20,9 @@ from jaxstop.numerics.linalg import (
 )
 
 NORMS = ("spectral", "frobenius", "trace")
+
+Sigma = ArrayLike | list[float] | str | None
+"""A known σ for all arms or for each, ``"pooled"`` for one estimate, or None for each arm's own."""
 
 
 class Statistics(NamedTuple):
@@ -130,14 +134,14 @@ class Fit(NamedTuple):
     ready: Array  # (K,): an invertible Gram matrix, and more units than terms
     varied: Array  # (K,): the noise has an estimate: the rewards vary, or are 0/1 as others'
 
-    def noise_variance(self, sigma: Any = None, ddof: bool = True) -> Array:
+    def noise_variance(self, sigma: Sigma = None, ddof: bool = True) -> Array:
         """Each arm's σ²: its own estimate, one ``"pooled"`` over arms, or a known ``sigma``.
 
         Estimates divide the RSS by N − d, or by N when ``ddof`` is false. A 0/1 arm whose rewards
         are all alike so far takes the pooled one.
         """
         if sigma is not None and not isinstance(sigma, str):
-            return jnp.broadcast_to(jnp.square(sigma), self.rss.shape)
+            return jnp.broadcast_to(jnp.square(jnp.asarray(sigma)), self.rss.shape)
         freedom = jnp.maximum(self.counts - (self.coefficients.shape[-1] if ddof else 0), 0)
         pools = self.varied & (self.rss == 0) if sigma is None else True
         rss, freedom = (jnp.where(pools, sum_rows(part), part) for part in (self.rss, freedom))
@@ -170,7 +174,7 @@ class Fit(NamedTuple):
             varied=self.varied | ~is_open,
         )
 
-    def covariance(self, sigma: Any = None) -> Array:
+    def covariance(self, sigma: Sigma = None) -> Array:
         """The estimated covariance of each arm's coefficients, as (K, d, d)."""
         return self.inverse_gram * self.noise_variance(sigma)[:, None, None]
 
@@ -182,7 +186,7 @@ class Fit(NamedTuple):
         """xᵀG⁻¹x for contexts (n, d), as (n, K). Times σ², it is a prediction's variance."""
         return jnp.maximum(quadratic_forms(self.inverse_gram, given(contexts).T), 0).T
 
-    def difference_variance(self, contexts: Array, arms: Array, sigma: Any = None) -> Array:
+    def difference_variance(self, contexts: Array, arms: Array, sigma: Sigma = None) -> Array:
         """The variance of each arm's difference from ``arms`` (n,) at the contexts, as (n, K)."""
         variances = self.leverage(contexts) * self.noise_variance(sigma)[None]
         is_base = arms[:, None] == jnp.arange(len(self.counts))[None]

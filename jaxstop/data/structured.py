@@ -4,9 +4,10 @@ from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxstop.data.statistics import Fit, Statistics, borrows_variance, given
+from jaxstop.data.statistics import Fit, Sigma, Statistics, borrows_variance, given
 from jaxstop.numerics.layout import einsum
 from jaxstop.numerics.linalg import invert, solve
 
@@ -37,7 +38,7 @@ class RidgeFit(Fit):
     def degrees_of_freedom(self) -> Array:
         return self.freedom
 
-    def noise_variance(self, sigma: Any = None, ddof: bool = True) -> Array:
+    def noise_variance(self, sigma: Sigma = None, ddof: bool = True) -> Array:
         """As for least squares, but an arm takes the pooled σ² until it has its own."""
         if sigma is not None and not isinstance(sigma, str):
             return super().noise_variance(sigma)
@@ -54,7 +55,7 @@ class SharedFit(RidgeFit):
     root: Array  # (K, d, p): the covariance of arms a and b is σ²·root[a]·root[b]ᵀ
     _extras: ClassVar[tuple[str, ...]] = ("freedom", "root")
 
-    def noise_variance(self, sigma: Any = None, ddof: bool = True) -> Array:
+    def noise_variance(self, sigma: Sigma = None, ddof: bool = True) -> Array:
         return super().noise_variance("pooled" if sigma is None else sigma, ddof)
 
     def inflated(self, factors: Array) -> Self:
@@ -65,20 +66,20 @@ class SharedFit(RidgeFit):
         root = einsum("kip,pq->kiq", self.root, jnp.linalg.cholesky(filling))
         return self._replace(root=root, inverse_gram=_squared(root))
 
-    def _scaled_root(self, sigma: Any) -> Array:
+    def _scaled_root(self, sigma: Sigma) -> Array:
         variances = self.noise_variance(sigma)
-        if sigma is not None and not isinstance(sigma, str) and jnp.ndim(sigma):
+        if sigma is not None and not isinstance(sigma, str) and np.ndim(sigma):
             return self.inflated(variances).root
         return self.root * jnp.sqrt(jnp.where(variances[0] > 0, variances[0], 1e-24))
 
-    def covariance(self, sigma: Any = None) -> Array:
+    def covariance(self, sigma: Sigma = None) -> Array:
         return _squared(self._scaled_root(sigma))
 
-    def loadings(self, contexts: Array, sigma: Any = None) -> Array:
+    def loadings(self, contexts: Array, sigma: Sigma = None) -> Array:
         """How each arm's error at contexts (n, d) is made of p standard normals, as (n, K, p)."""
         return einsum("ni,kip->nkp", given(contexts), self._scaled_root(sigma))
 
-    def difference_variance(self, contexts: Array, arms: Array, sigma: Any = None) -> Array:
+    def difference_variance(self, contexts: Array, arms: Array, sigma: Sigma = None) -> Array:
         loadings = self.loadings(contexts, sigma)
         return ((loadings - jnp.take_along_axis(loadings, arms[:, None, None], 1)) ** 2).sum(2)
 

@@ -51,10 +51,10 @@ _CPU_OPTIONS = {
 
 
 @functools.cache
-def _known_options() -> dict[str, Any]:
+def _known_options() -> dict[str, object]:
     """The options that this XLA has. They only affect speed, and XLA renames them at times."""
 
-    def accepted(options: dict[str, Any]) -> bool:
+    def accepted(options: dict[str, object]) -> bool:
         try:
             jax.jit(lambda: (), compiler_options=options).lower().compile()
         except jax.errors.JaxRuntimeError:
@@ -228,7 +228,7 @@ def sharded(kernel: Callable[..., Any], *fixed: Any) -> Callable[[Any, Any], Any
         return _program(on_cpu(), kernel, *fixed)
     whole, sliced = PartitionSpec(), PartitionSpec("runs")
 
-    def on_each_device(shared: PyTree, by_run: PyTree) -> Any:
+    def on_each_device(shared: PyTree, by_run: PyTree) -> PyTree:
         # Made afresh for each trace, or JAX would keep the first meaning of a user's own code.
         return jax.shard_map(
             functools.partial(kernel, *fixed),

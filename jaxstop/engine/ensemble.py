@@ -1,7 +1,7 @@
 """Many runs: in chunks, over all cores and local devices, and summed up where they ran."""
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -33,7 +33,7 @@ class Shared(NamedTuple):
     """What all runs have in common."""
 
     designs: Stack  # without the leaves that differ by run
-    horizon: Any  # `max_batches`, unless the designs still hold it
+    horizon: Array | int | None  # `max_batches`, unless the designs still hold it
     recorder: Recorder
 
     def design(self, varying: dict[int, Array]) -> Design:
@@ -41,7 +41,7 @@ class Shared(NamedTuple):
         return design if self.horizon is None else unchecked(design, max_batches=self.horizon)
 
 
-def run_chunk(layout: Layout, shared: Shared, by_run: tuple[Array, Array, Any]) -> PyTree:
+def run_chunk(layout: Layout, shared: Shared, by_run: tuple[Array, Array, PyTree]) -> PyTree:
     """The recorder's results for the first ``count`` keys. Each run has its ``varying`` leaves."""
     ((count,), keys, varying), recorder = by_run, shared.recorder
     if layout.in_lockstep:
@@ -55,7 +55,7 @@ def run_chunk(layout: Layout, shared: Shared, by_run: tuple[Array, Array, Any]) 
     def result(leaves: PyTree, run: Run) -> PyTree:
         return recorder.result(shared.design(leaves), run.memory, run.state, None)
 
-    def start(leaves: PyTree, key: Array) -> tuple[Any, Run]:
+    def start(leaves: PyTree, key: Array) -> tuple[PyTree, Run]:
         return leaves, start_run(shared.design(leaves), recorder, key)
 
     lanes = layout.lanes
@@ -80,8 +80,8 @@ def _one_run(shared: Shared, key: Array) -> PyTree:
     return recorder.result(design, run.memory, run.state, None)
 
 
-_shapes: dict[Any, tuple[int, int]] = {}
-_compiled: set[Any] = set()
+_shapes: dict[Hashable, tuple[int, int]] = {}
+_compiled: set[Hashable] = set()
 
 
 def _bytes_of(shapes: PyTree) -> int:
@@ -120,7 +120,7 @@ class Ensemble:
         with precision(self._double):
             own_code.watch(_one_run, arguments=(self._shared, np.zeros(2, np.uint32)))
 
-    def chunk(self, which: np.ndarray, numbers: np.ndarray) -> tuple[Any, np.ndarray]:
+    def chunk(self, which: np.ndarray, numbers: np.ndarray) -> tuple[PyTree, np.ndarray]:
         """Results on the devices, for these runs of those designs, and the row of each run."""
         devices, capacity = jax.local_device_count(), self.layout.capacity
         counts = np.diff(np.arange(devices + 1) * len(numbers) // devices).astype(np.int32)
@@ -160,14 +160,14 @@ def record_runs(
     *,
     seed: int,
     workers: int | None = None,
-) -> Iterator[Any]:
+) -> Iterator[PyTree]:
     """The recorder's results for the numbered runs, chunk by chunk, as NumPy arrays."""
     if not len(numbers):
         return iter(())
     ensemble = Ensemble(Stack.of([design]), recorder, seed, needs_double(design), len(numbers))
     ensemble.watch()
 
-    def work(span: range) -> Any:
+    def work(span: range) -> PyTree:
         in_span = np.asarray(numbers[span.start : span.stop])
         results, rows = ensemble.chunk(np.zeros_like(in_span), in_span)
         # All copies to the host start before any is waited for.

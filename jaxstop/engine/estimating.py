@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxstop.base.carried import first_state, next_state, unpacked
 from jaxstop.base.checks import InputError, check_number, check_numbers
-from jaxstop.base.component import PyTree, static, unchecked
+from jaxstop.base.component import Numeric, PyTree, static, unchecked
 from jaxstop.data.statistics import Fit, Statistics, fit_statistics
 from jaxstop.engine.limit import refuse_in_limit
 from jaxstop.engine.recording import Recorder
@@ -33,10 +33,10 @@ from jaxstop.parts.problems.world import World
 class Estimates(NamedTuple):
     """One run's intervals, an entry a contrast. All but the truth are NaN if an arm has no fit."""
 
-    estimate: Any
-    lower: Any
-    upper: Any
-    truth: Any
+    estimate: Numeric
+    lower: Numeric
+    upper: Numeric
+    truth: Numeric
 
     @property
     def invalid(self) -> Any:
@@ -55,7 +55,7 @@ class Estimates(NamedTuple):
 
 class Memory(NamedTuple):
     totals: Statistics  # of all rewards as observed, whatever the design's model and delay
-    state: Any  # the estimator's
+    state: PyTree  # the estimator's
     weights: Array | None  # (batches, m): each batch's part in the truth, where that moves
 
 
@@ -76,7 +76,7 @@ def _observed(info: Info) -> Observed:
     return Observed(*(getattr(info, name) for name in Observed._fields))
 
 
-def _from_first_batches(design: Design, estimator: Estimator, key: Array) -> Any:
+def _from_first_batches(design: Design, estimator: Estimator, key: Array) -> PyTree:
     """The state of an estimator that reads only a run's first batches, or else None.
 
     Drawing those again is cheaper than doing its work, masked, in every batch.
@@ -85,11 +85,11 @@ def _from_first_batches(design: Design, estimator: Estimator, key: Array) -> Any
     if start is None:
         return None
 
-    def read(both: tuple[State, Any]) -> tuple[State, Any]:
+    def read(both: tuple[State, PyTree]) -> tuple[State, PyTree]:
         state, info = step(design, both[0])
         return state, next_state(estimator, both[1], _observed(info))
 
-    def goes_on(both: tuple[State, Any]) -> Array:
+    def goes_on(both: tuple[State, PyTree]) -> Array:
         return both[0].running & jnp.asarray(estimator._is_reading(both[1]))
 
     return jax.lax.while_loop(goes_on, read, (init(design, key), start))[1]
@@ -140,7 +140,7 @@ class Estimating(Recorder):
     def needs_horizon(self) -> bool:
         return bool(self.estimator._needs_horizon)
 
-    def prepared(self, design: Design, typical_contexts: Any = None) -> Estimator:
+    def prepared(self, design: Design, typical_contexts: Numeric | None = None) -> Estimator:
         # Built without the constructor, which would check every row of a large table.
         setup = unchecked(
             Setup(),

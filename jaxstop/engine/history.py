@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxstop.base.carried import first_state
 from jaxstop.base.checks import InputError
-from jaxstop.base.component import as_arrays, unchecked
+from jaxstop.base.component import PyTree, as_arrays, unchecked
 from jaxstop.data.log import Log
 from jaxstop.data.pending import assigned_batches
 from jaxstop.data.statistics import Fit
@@ -36,9 +36,9 @@ LOG_KEY = np.zeros(2, np.uint32)
 class Ending(NamedTuple):
     """What conditioning on a log's stop means: no firing before ``batches``, and this at it."""
 
-    batches: Any
-    may_fire: Any
-    may_go_on: Any
+    batches: Array | int
+    may_fire: Array | bool
+    may_go_on: Array | bool
 
 
 class History(NamedTuple):
@@ -58,7 +58,7 @@ class History(NamedTuple):
     dropped_arms: tuple[str, ...] = ()
     knowledge: Any = None  # what the policy knew after each look
     state: Any = None  # after the last batch that has outcomes
-    allowed: Any = None  # (K,): the arms that have not been retired, if any has
+    allowed: np.ndarray | None = None  # (K,): the arms that have not been retired, if any has
 
     @property
     def stop_batch(self) -> int | None:
@@ -99,10 +99,12 @@ def absorb_batches(
     allowed: Array | None,
     design_effects: Array | None,
     count: Array,
-) -> Any:
+) -> tuple[State, PyTree, tuple[State, Verdict | None]]:
     """The state after ``count`` of the padded batches, what each look saw, and the last look."""
 
-    def follow_one(states: tuple[State, State], inputs: tuple[Batch, Any, Any]) -> tuple[Any, Any]:
+    def follow_one(
+        states: tuple[State, State], inputs: tuple[Batch, Array | None, Array | None]
+    ) -> tuple[tuple[State, State], PyTree]:
         (state, kept), (batch, is_allowed, design_effect) = states, inputs
         if state.policy_state is not None:
             # The logged ones are the true ones: outcomes may have been late when they were set.

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxstop.base.carried import first_state, next_state, unpacked
 from jaxstop.base.checks import InputError
@@ -44,7 +45,7 @@ class Verdict(NamedTuple):
     statistic: Array
     threshold: Array
     margins: Margins
-    reason: Any = None  # If there are several deciders: the place of the first that fires.
+    reason: Array | None = None  # If there are several deciders: the place of the first that fires.
     winner: Any = None  # If the rule can name one: the arm, or −1.
 
     @property
@@ -173,7 +174,7 @@ def _winner(rule: Rule, progress: Progress) -> Array | None:
     return arm.astype(jnp.int32)
 
 
-def _one_value(rule: Rule, method: str, value: Any) -> Array:
+def _one_value(rule: Rule, method: str, value: ArrayLike | None) -> Array:
     if value is None or jnp.asarray(value).size != 1:
         got = "None" if value is None else f"shape {jnp.asarray(value).shape}"
         raise InputError(f"{type(rule).__name__}.{method} must return one value, got {got}")

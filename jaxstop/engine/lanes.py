@@ -53,7 +53,7 @@ def _at_least_a_word(dtype: np.dtype) -> np.dtype:
     return np.dtype(np.float32 if jnp.issubdtype(dtype, jnp.floating) else np.int32)
 
 
-def run_to_end(advance: Callable[[Any, Run], Run], pool: Pool, count: Array, lanes: int) -> Pool:
+def run_to_end(advance: Callable[[PyTree, Run], Run], pool: Pool, count: Array, lanes: int) -> Pool:
     """Advance the first ``count`` runs of ``pool`` until each has ended, ``lanes`` at a time.
 
     Between stretches of batches, the lane of a run that has ended goes to the next that waits.
@@ -78,7 +78,9 @@ def run_to_end(advance: Callable[[Any, Run], Run], pool: Pool, count: Array, lan
     return ended
 
 
-def by_lanefuls(function: Callable[[Any], Any], rows: PyTree, count: Array, lanes: int) -> Any:
+def by_lanefuls(
+    function: Callable[[PyTree], PyTree], rows: PyTree, count: Array, lanes: int
+) -> PyTree:
     """``function`` on ``lanes`` of the ``rows`` at a time, until the first ``count`` are done."""
     length = len(jax.tree.leaves(rows)[0])
 

@@ -1,6 +1,6 @@
 """A log's units as padded batches, with those of one context counted together where that pays."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -18,7 +18,7 @@ def padded_length(count: int, least: int = 32) -> int:
     return max(least, 1 << (count - 1).bit_length())
 
 
-def pad(tree: PyTree, length: int) -> Any:
+def pad(tree: PyTree, length: int) -> PyTree:
     """Lengthen every array's first axis with zeros."""
 
     def lengthen(part: np.ndarray) -> np.ndarray:

@@ -1,6 +1,6 @@
 """What a run has come to: its regret, its estimates, and what it decided."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -28,12 +28,12 @@ class Outcome(NamedTuple):
     samples: Array
     status: Array
     hit_horizon: Array
-    regret: Any  # the mean loss per future context of acting on the fit
-    experiment_regret: Any  # what the run's own units lost
+    regret: Array | None  # the mean loss per future context of acting on the fit
+    experiment_regret: Array | None  # what the run's own units lost
     coefficients: Array  # (K, d): by least squares, or by the model's ridge or features
     standard_errors: Array  # (K, d)
     counts: Array  # (K,)
-    beta: Any  # (K, d): the truth in this run
+    beta: Array | None  # (K, d): the truth in this run
 
 
 class Decision(NamedTuple):

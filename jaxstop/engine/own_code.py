@@ -9,7 +9,7 @@ import gc
 import hashlib
 import re
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -19,12 +19,12 @@ from jaxstop.base.component import as_arrays, as_numpy, has_own_code
 from jaxstop.numerics.platform import target
 
 _MOST_PROGRAMS = 64
-_digests: dict[Any, str] = {}
-_executables: collections.OrderedDict[Any, Any] = collections.OrderedDict()
+_digests: dict[Hashable, str] = {}
+_executables: collections.OrderedDict[Hashable, jax.stages.Compiled] = collections.OrderedDict()
 _lock = threading.RLock()
 
 
-def form_of(arguments: object) -> Any:
+def form_of(arguments: object) -> Hashable:
     leaves, structure = jax.tree.flatten(arguments)
     return structure, tuple(map(jax.typeof, leaves)), jax.config.jax_enable_x64  # type: ignore[attr-defined]
 

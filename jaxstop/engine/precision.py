@@ -1,7 +1,6 @@
 """Single precision where it is enough, and double where it would lose digits."""
 
 import contextlib
-from typing import Any
 
 import jax
 import numpy as np
@@ -52,6 +51,6 @@ def check_precision(design: Design, name: str) -> None:
     )
 
 
-def precision(double: bool = True) -> contextlib.AbstractContextManager[Any]:
+def precision(double: bool = True) -> contextlib.AbstractContextManager[object]:
     """Set the precision for this thread and this block only, never for the user's program."""
     return jax.enable_x64(double)

@@ -1,6 +1,6 @@
 """Loops over the step, and what they keep of each run."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -62,7 +62,7 @@ def advance_run(design: Design, recorder: Recorder, run: Run) -> tuple[Run, PyTr
 
 def recorded_run(
     design: Design, recorder: Recorder, key: Array, skip: bool = True, recompute: bool = False
-) -> Any:
+) -> PyTree:
     """The recorder's result for one run, by a scan over all of ``max_batches``.
 
     Args:

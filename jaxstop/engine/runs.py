@@ -18,7 +18,7 @@ from jaxstop.engine.state import State
 from jaxstop.engine.step import Info, finish
 from jaxstop.numerics.random import key_words
 from jaxstop.parts.design import Design
-from jaxstop.parts.estimator import as_estimator
+from jaxstop.parts.estimator import Estimator, as_estimator
 
 Detailed = collections.namedtuple("Detailed", [*Outcome._fields, "trace", "inference"])  # type: ignore[misc]
 """An outcome with what else was asked for. What was not is None."""
@@ -57,7 +57,9 @@ def _checked(arguments: entry.Arguments) -> None:
 
 
 @entry.public(_checked, static=("trace",))
-def run(design: Design, key: Array, *, trace: bool = False, infer: Any = None) -> Any:
+def run(
+    design: Design, key: Array, *, trace: bool = False, infer: Estimator | str | None = None
+) -> Any:
     """One whole run: ``init``, a scan of ``step``, and ``finish``.
 
     With ``jax.random.fold_in(jax.random.key(seed), i)`` it is run i of ``simulate(seed=seed)``.
@@ -76,7 +78,7 @@ def run(design: Design, key: Array, *, trace: bool = False, infer: Any = None) -
 
     asked = _Asked(trace, None if infer is None else Estimating(infer))
 
-    def one_run(words: Array) -> Any:
+    def one_run(words: Array) -> PyTree:
         return recorded_run(design, asked, words, skip=False)
 
     keys = key_words(key)

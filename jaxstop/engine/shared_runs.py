@@ -23,9 +23,9 @@ _FEW_SETTINGS = 2
 class Endings(NamedTuple):
     """How each setting has ended. Its stop is 0 until it fires, and negative after a fault."""
 
-    stop: Any
-    reason: Any  # None where a rule can give only one answer, as in a Verdict.
-    winner: Any
+    stop: Array
+    reason: Array | None  # None where a rule can give only one answer, as in a Verdict.
+    winner: Array | None
 
 
 class Settings(Joined):
@@ -74,7 +74,7 @@ def _judge_settings(
     (before, memories), stack = memory, settings.stack
 
     # What no varying leaf touches, such as the rule's statistic, vmap computes only once.
-    def judge_one(varying: dict[int, Array], own_memory: PyTree) -> tuple[Any, Endings]:
+    def judge_one(varying: dict[int, Array], own_memory: PyTree) -> tuple[PyTree, Endings]:
         rule, unit_cost = stack.with_leaves(varying)
         own_memory, verdict = judge(rule, own_memory, progress._replace(unit_cost=unit_cost))
         margin = verdict.margins.shared if stack.size > _FEW_SETTINGS else verdict.margins.sign
@@ -95,7 +95,7 @@ def _judge_settings(
 class Record(NamedTuple):
     """What stopping after a batch would give, with all outcomes in."""
 
-    regret: Any
+    regret: Array
     experiment_regret: Array
     variance: Any  # The largest ‖S‖ of any arm, or 0 while an arm has no fit.
     fitted: Array

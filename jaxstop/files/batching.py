@@ -5,7 +5,7 @@ import dataclasses
 import datetime
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 from jaxstop.base.checks import InputError, check_choice, check_whole, listed
 from jaxstop.files import dates
 from jaxstop.files.batch_order import agree, batch_ranks, check_no_new_year, ranks
-from jaxstop.files.table import Sheet, is_text, spell
+from jaxstop.files.table import Cells, Sheet, is_text, spell
 from jaxstop.files.values import Labels, read_labels
 from jaxstop.notices.phrases import setting
 
@@ -35,7 +35,7 @@ def cut_batches(rows: int, size: Any) -> Labels:
 
 
 def labelled_batches(
-    table: Sheet, name: str, order: Sequence[Any] | None, date_order: str | None
+    table: Sheet, name: str, order: Sequence[Hashable] | None, date_order: str | None
 ) -> Labels:
     """In the given ``order``, else in that of an ordered category, else as the labels mean."""
     categories = table.categories_of(name)
@@ -116,7 +116,7 @@ def batches_by_period(table: Sheet, name: str, period: str, date_order: str | No
     return _ranked(periods[0], ranks(periods[0]), labels.places)
 
 
-def _to_the_hour(column: Any) -> Any:
+def _to_the_hour(column: Cells) -> Cells:
     """Without minutes and seconds, a million times are a few hundred labels to read."""
     if (seconds := seconds_since_1970(column)) is not None:
         column = pa.array(seconds.round(3) // 1, from_pandas=True).cast(pa.int64())
@@ -129,7 +129,7 @@ def _to_the_hour(column: Any) -> Any:
     return pc.replace_substring_regex(column, minutes_and_zone, ":00")
 
 
-def seconds_since_1970(column: Any) -> np.ndarray | None:
+def seconds_since_1970(column: Cells) -> np.ndarray | None:
     """The times, if a column holds Unix times at any resolution, or a spreadsheet's day numbers."""
     if pa.types.is_temporal(column.type):
         return None

@@ -1,8 +1,7 @@
 """How a table's context columns become terms, in the same way for every batch."""
 
 import re
-from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+from collections.abc import Collection, Hashable, Mapping, Sequence
 
 import numpy as np
 
@@ -22,7 +21,7 @@ def term_names(coding: Sequence[Column]) -> tuple[str, ...]:
     return ("intercept", *(term for column in coding for term in column.terms))
 
 
-def declare(names: Sequence[str], levels: Mapping[str, Sequence[Any]]) -> dict[str, Column]:
+def declare(names: Sequence[str], levels: Mapping[str, Sequence[Hashable]]) -> dict[str, Column]:
     """The columns whose levels the user has given."""
     for name, labels in levels.items():
         if name not in names:

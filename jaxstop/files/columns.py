@@ -1,8 +1,8 @@
 """Reading the columns that make a log, for every row of a table."""
 
 import functools
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -95,7 +95,7 @@ def read_rows(
     table: Sheet,
     names: Names,
     batches: Labels,
-    arm_names: Sequence[Any] | None,
+    arm_names: Sequence[Hashable] | None,
     declared: Mapping[str, coding.Column],
     decimal: str | None,
 ) -> Rows:
@@ -168,7 +168,7 @@ def roster_of(table: Sheet, name: str, rows: Rows, kept: np.ndarray) -> Roster:
     )
 
 
-def arm_labels(arms: Sequence[Any]) -> list[str]:
+def arm_labels(arms: Sequence[Hashable]) -> list[str]:
     """The arms that a user lists, in the order that logs keep them."""
     names = [] if isinstance(arms, str) else [spell(label) for label in arms]
     if not 2 <= len(set(names)) == len(names) <= MAX_ARMS or "" in names:
@@ -176,7 +176,7 @@ def arm_labels(arms: Sequence[Any]) -> list[str]:
     return sort_labels(names)
 
 
-def _read_arms(table: Sheet, name: str, arms: Sequence[Any] | None) -> Labels:
+def _read_arms(table: Sheet, name: str, arms: Sequence[Hashable] | None) -> Labels:
     declared = [] if arms is None else arm_labels(arms)
     labels = read_labels(table, name, declared)
     if len(labels.names) > MAX_ARMS:

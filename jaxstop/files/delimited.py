@@ -16,7 +16,7 @@ import pyarrow.csv
 
 from jaxstop.base.checks import InputError
 from jaxstop.files.headers import HEADER_WITHIN, find_header
-from jaxstop.files.table import Sheet, column_of, columns_of, tidy
+from jaxstop.files.table import Cells, Sheet, column_of, columns_of, tidy
 from jaxstop.files.text import check_size
 
 
@@ -65,7 +65,7 @@ def _checked_quotes(
         yield row
 
 
-def _parse_regular(content: bytes, delimiter: str, skipped: int, width: int) -> list[Any] | None:
+def _parse_regular(content: bytes, delimiter: str, skipped: int, width: int) -> list[Cells] | None:
     """The fast way, which serves if every line is one full row."""
     names = [str(place) for place in range(width)]
     if re.search(b'(?:^|[\n%b]) +"' % re.escape(delimiter.encode()), content[:100_000]):

@@ -5,13 +5,12 @@ import contextlib
 import hashlib
 import re
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxstop.files.table import Sheet, spell
+from jaxstop.files.table import Cells, Sheet, spell
 
 _IDENTIFYING_NAME = re.compile(
     r"(?i)id$|^id|(^|[\W_])(key|no|nr|number|code)$|name|mail|phone|user|unit|customer|visitor"
@@ -28,7 +27,7 @@ def _rounded(numbers: np.ndarray) -> np.ndarray:
     return np.where(np.abs(numbers) < 1e6, rounded, numbers) + 0.0
 
 
-def _as_text(column: Any) -> Any:
+def _as_text(column: Cells) -> Cells:
     """One spelling for each value, so that 1.50 in a file equals 1.5 in a data frame."""
     if pa.types.is_dictionary(column.type):
         column = column.cast(column.type.value_type)
@@ -44,7 +43,7 @@ def _as_text(column: Any) -> Any:
     return pa.array(["" if cell is None else spell(cell) for cell in cells], pa.string())
 
 
-def row_texts(columns: Sequence[Any]) -> np.ndarray:
+def row_texts(columns: Sequence[Cells]) -> np.ndarray:
     """Each row's cells as one string."""
     joined = pc.binary_join_element_wise(*map(_as_text, columns), "\x1f")
     return np.asarray(joined.to_numpy(zero_copy_only=False))

@@ -4,7 +4,7 @@ import dataclasses
 import io
 import tempfile
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,10 +12,19 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxstop.base.checks import InputError
-from jaxstop.files.table import Categories, Sheet, check_rows, chunks_of, column_of, spell, tidy
+from jaxstop.files.table import (
+    Categories,
+    Cells,
+    Sheet,
+    check_rows,
+    chunks_of,
+    column_of,
+    spell,
+    tidy,
+)
 from jaxstop.files.text import check_size
 
-Typed = tuple[Any, Categories | None]
+Typed = tuple[Cells, Categories | None]
 
 
 def is_frame(source: object) -> bool:
@@ -35,7 +44,7 @@ def read_frame(frame: Any) -> Sheet:
     raise InputError(f"expected a path or a data frame, got {type(frame).__name__}")
 
 
-def _sheet(names: Sequence[Any], typed: Sequence[Typed]) -> Sheet:
+def _sheet(names: Sequence[Hashable], typed: Sequence[Typed]) -> Sheet:
     sheet = tidy([str(name) for name in names], [column for column, _ in typed], 1)
     marked = {
         name: categories
@@ -71,7 +80,7 @@ def _from_series(series: Any) -> Typed:
     return column, None
 
 
-def _decoded(column: Any) -> Typed:
+def _decoded(column: Cells) -> Typed:
     """A column without its dictionary or its runs. Arrow cannot cast every kind of those."""
     chunks = chunks_of(column)
     if pa.types.is_run_end_encoded(column.type):

@@ -3,12 +3,12 @@
 import collections
 import re
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow.compute as pc
 
-from jaxstop.files.table import Sheet, is_filled, is_text, spell
+from jaxstop.files.table import Cells, Sheet, is_filled, is_text, spell
 from jaxstop.files.text import plain_name
 from jaxstop.files.values import is_number, is_word
 
@@ -31,7 +31,7 @@ class Header(NamedTuple):
         return self.named, self.width
 
 
-def find_header(rows: Sequence[Sequence[Any]], wanted: Sequence[str]) -> Header:
+def find_header(rows: Sequence[Sequence[object]], wanted: Sequence[str]) -> Header:
     """The first of the rows that name most of ``wanted``, and are as wide as the table."""
     names = {plain_name(name) for name in wanted}
     widths = [_width(row) for row in rows]
@@ -44,7 +44,7 @@ def find_header(rows: Sequence[Sequence[Any]], wanted: Sequence[str]) -> Header:
     return max(candidates, key=lambda header: header.merit, default=Header(0, 0, 0))
 
 
-def _width(row: Sequence[Any]) -> int:
+def _width(row: Sequence[object]) -> int:
     filled = [is_filled(cell) for cell in row]
     # A saved index has no name above it, which must not make the first unit a better header.
     return len(filled) if any(filled) and all(filled[1:]) else sum(filled)
@@ -136,7 +136,7 @@ def _sums_up(sheet: Sheet, arm: str | None, batch: str | None) -> str | None:
     return None
 
 
-def _recurs(column: Any, count: int) -> bool:
+def _recurs(column: Cells, count: int) -> bool:
     """Whether one of the first ``count`` values is also among the others."""
     first = pc.unique(column[:count]).drop_null()
     return bool(pc.any(pc.is_in(column[count:], first)).as_py())

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Collection, Iterator
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -12,7 +11,7 @@ from jaxstop.base.checks import InputError
 from jaxstop.data.log import Log
 from jaxstop.files import dates
 from jaxstop.files.batching import seconds_since_1970
-from jaxstop.files.table import Sheet, chunks_of, is_text, spell
+from jaxstop.files.table import Cells, Sheet, chunks_of, is_text, spell
 from jaxstop.files.text import plain_name
 from jaxstop.files.values import NumberReader, distinct_values, is_word, read_identifiers
 from jaxstop.notices import reading
@@ -59,7 +58,7 @@ def rows_behind(log: Log, table: Sheet, rows: slice | np.ndarray) -> Sheet:
     return Sheet(table.header, columns, numbers, table.delimiter)
 
 
-def _taken(column: Any, places: np.ndarray) -> Any:
+def _taken(column: Cells, places: np.ndarray) -> Cells:
     """Arrow's own way would first join all the chunks of a long column."""
     order, parts, start = np.argsort(places), [], 0
     for chunk in chunks_of(column):

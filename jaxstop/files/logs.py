@@ -1,6 +1,6 @@
 """``read_log``: a log as people save it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -51,8 +51,8 @@ def read_log(
     arm: str = "arm",
     reward: str = "reward",
     context: str | Sequence[str] = (),
-    arms: Sequence[Any] | None = None,
-    levels: Mapping[str, Sequence[Any]] | None = None,
+    arms: Sequence[Hashable] | None = None,
+    levels: Mapping[str, Sequence[Hashable]] | None = None,
     standardise: bool = False,
     drop_missing: bool = False,
     date_order: str | None = None,
@@ -61,7 +61,7 @@ def read_log(
     sheet: str | None = None,
     count: str | None = None,
     period: str | None = None,
-    batch_order: Sequence[Any] | None = None,
+    batch_order: Sequence[Hashable] | None = None,
     missing_as: float | None = None,
     unit: str | None = None,
     probability: str | None = None,

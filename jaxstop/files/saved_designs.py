@@ -29,7 +29,7 @@ _NUMBERS = re.compile(r"\[\n(?: +[-+.e\d]+,\n)+( *)\]")
 _LINE = 80
 
 
-def _name_of(value: Any, names: Mapping[str, type]) -> str:
+def _name_of(value: object, names: Mapping[str, type]) -> str:
     for name, kind in names.items():
         if type(value) is kind:
             return name

@@ -7,7 +7,7 @@ import functools
 import itertools
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 import pyarrow as pa
@@ -22,6 +22,9 @@ from jaxstop.notices.phrases import setting
 MAX_ROWS = 50_000_000
 _ESCAPED = r"^'('*[=+\-@])"
 _BLANKS = " \t\r\n\u00a0\u200b\u202f\u3000\ufeff"
+
+Cells: TypeAlias = pa.Array | pa.ChunkedArray
+"""One column of a table."""
 
 
 class Categories(NamedTuple):
@@ -40,7 +43,7 @@ class Sheet:
     """Columns as Arrow arrays: trimmed text, or the types that the source gave them."""
 
     header: list[str]
-    columns: list[Any]
+    columns: list[Cells]
     row_numbers: np.ndarray  # As a spreadsheet would number the rows.
     delimiter: str | None = None
     notes: tuple[Notice, ...] = ()
@@ -49,7 +52,7 @@ class Sheet:
     """The file, and the sheet of a workbook that has several, as messages name them."""
 
     @functools.cached_property
-    def encodings(self) -> dict[str, tuple[Any, np.ndarray]]:
+    def encodings(self) -> dict[str, tuple[Cells, np.ndarray]]:
         """The distinct values of the columns that have been asked for, and each row's place."""
         return {}
 
@@ -59,7 +62,7 @@ class Sheet:
             p for p, title in enumerate(self.header) if plain_name(title) == plain_name(name)
         ]
 
-    def column(self, name: str) -> Any:
+    def column(self, name: str) -> Cells:
         places = self.places(name)
         if not places:
             raise unknown("column", name, filter(None, self.header))
@@ -117,20 +120,20 @@ def is_filled(cell: object) -> bool:
     return cell is not None and bool(str(cell).strip())
 
 
-def joined(column: Any) -> Any:
+def joined(column: Cells) -> Cells:
     """An Arrow column in one piece."""
     return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
 
 
-def chunks_of(column: Any) -> list[Any]:
+def chunks_of(column: Cells) -> list[Cells]:
     return list(column.chunks) if isinstance(column, pa.ChunkedArray) else [column]
 
 
-def is_text(column: Any) -> bool:
+def is_text(column: Cells) -> bool:
     return bool(pa.types.is_string(column.type))
 
 
-def column_of(cells: list[Any]) -> Any:
+def column_of(cells: list[Any]) -> Cells:
     """Numbers if all the cells are, and otherwise text."""
     kinds = set(map(type, cells)) - {type(None)}
     if kinds and kinds <= {int, float}:
@@ -141,7 +144,7 @@ def column_of(cells: list[Any]) -> Any:
     return pa.array([None if cell is None else spell(cell) for cell in cells], pa.string())
 
 
-def columns_of(rows: Iterable[Sequence[Any]], width: int, first: int) -> list[Any]:
+def columns_of(rows: Iterable[Sequence[object]], width: int, first: int) -> list[Cells]:
     cells: list[list[Any]] = [[] for _ in range(width)]
     for number, row in enumerate(rows, first):
         if any(map(is_filled, row[width:])):
@@ -162,7 +165,7 @@ def check_rows(count: int) -> None:
         )
 
 
-def tidy(header: list[str], columns: list[Any], first: int, unescape: bool = False) -> Sheet:
+def tidy(header: list[str], columns: list[Cells], first: int, unescape: bool = False) -> Sheet:
     """Trim text, make empty cells null, and leave out rows that are wholly empty."""
     count = len(columns[0]) if columns else 0
     check_rows(count)
@@ -180,7 +183,7 @@ def tidy(header: list[str], columns: list[Any], first: int, unescape: bool = Fal
     return Sheet(names, columns, (first + np.flatnonzero(filled)).astype(np.int32))
 
 
-def _trimmed(column: Any, unescape: bool) -> Any:
+def _trimmed(column: Cells, unescape: bool) -> Cells:
     """Chunk by chunk, since most have nothing to trim and then need no copy."""
     if isinstance(column, pa.ChunkedArray):
         return pa.chunked_array([_trimmed(chunk, unescape) for chunk in column.chunks], pa.string())

@@ -4,7 +4,7 @@ import functools
 import itertools
 import re
 import unicodedata
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 
 from jaxstop.base.checks import InputError, check_choice
 from jaxstop.base.wording import YES_NO
-from jaxstop.files.table import Sheet, chunks_of, is_text, spell
+from jaxstop.files.table import Cells, Sheet, chunks_of, is_text, spell
 from jaxstop.notices import reading
 from jaxstop.notices.notice import Notice
 from jaxstop.notices.phrases import setting
@@ -39,7 +39,7 @@ class Labels(NamedTuple):
     places: np.ndarray
 
 
-def _encoded(sheet: Sheet, name: str) -> tuple[Any, np.ndarray]:
+def _encoded(sheet: Sheet, name: str) -> tuple[Cells, np.ndarray]:
     """A column's distinct values in Arrow, as they come, and each row's place among them or −1."""
     column = sheet.column(name)
     if pa.types.is_nested(column.type):
@@ -110,7 +110,7 @@ def is_word(text: str) -> bool:
     return all(read_number(text, mark) is None for mark in ".,")
 
 
-def _as_floats(column: Any) -> np.ndarray:
+def _as_floats(column: Cells) -> np.ndarray:
     """Chunk by chunk, which needs no second copy and meets a word at once."""
     values, start = np.empty(len(column)), 0
     for chunk in chunks_of(column):
@@ -209,7 +209,7 @@ def _evidence(words: list[str]) -> tuple[dict[str, str], str | None]:
 
 def lookalikes(what: str, names: Sequence[str]) -> list[Notice]:
     """A note for labels that are kept apart, though they differ only in spelling."""
-    groups: dict[Any, list[str]] = {}
+    groups: dict[Hashable, list[str]] = {}
     for name in names:
         same = (
             read_number(name, ".")

@@ -84,11 +84,11 @@ def _choose_sheet(
     ]
 
 
-def _has_data(rows: Sequence[Sequence[Any]], header: Header) -> bool:
+def _has_data(rows: Sequence[Sequence[object]], header: Header) -> bool:
     return any(any(map(is_filled, row)) for row in rows[header.place + 1 :])
 
 
-def _continues(rows: Sequence[Sequence[Any]], header: Header, chosen: Header) -> bool:
+def _continues(rows: Sequence[Sequence[object]], header: Header, chosen: Header) -> bool:
     """Whether a sheet is as wide as the chosen one, with nearly its header or with none."""
     headless = any(isinstance(cell, int | float) for cell in rows[header.place])
     return header.width == chosen.width and (headless or header.named >= max(chosen.named - 1, 2))

@@ -1,12 +1,13 @@
 """Confidence sequences: intervals that hold whenever, and why ever, the experiment stopped."""
 
 import dataclasses
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxstop.base.checks import check_number
 from jaxstop.data.statistics import Fit
@@ -49,7 +50,7 @@ class Ellipsoids(NamedTuple):
     prices: Array  # (K,)
 
     @classmethod
-    def of(cls, fit: Fit, first: FirstContexts, bound: Any) -> "Ellipsoids":
+    def of(cls, fit: Fit, first: FirstContexts, bound: ArrayLike) -> "Ellipsoids":
         ridge = first.gram[None] / (4 * len(fit.gram))
         volumes = invert_grams(jnp.concatenate([ridge, fit.gram + ridge])).log_determinant
         shapes = einsum("kij,kjl,klm->kim", fit.inverse_gram, fit.gram + ridge, fit.inverse_gram)

@@ -1,10 +1,11 @@
 """Contrasts: the linear functions of β that intervals and tests are about."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import numpy.typing as npt
 
 from jaxstop.base.checks import InputError, check_choice, check_number, check_numbers
 from jaxstop.data.log import Log
@@ -31,12 +32,12 @@ class Contrast:
     [[-1.0], [1.0]]
     """
 
-    arm: Any = None
-    baseline: Any = None
+    arm: Hashable = None
+    baseline: Hashable = None
     _: dataclasses.KW_ONLY
     term: str | None = None
     at: Mapping[str, Any] | Sequence[float] | np.ndarray | None = None
-    weights: Any = None
+    weights: npt.ArrayLike | None = None
     null: float = 0.0
     name: str | None = None
 
@@ -83,20 +84,23 @@ class Contrast:
         return join_labels(*self.labels(log))
 
 
+Wanted = str | Contrast | Sequence[str | Contrast]
+"""``"differences"``, ``"coefficients"``, a contrast, or a list of those."""
+
+
 def join_labels(arm: str | None, baseline: str | None, term: str) -> str:
     arms = " − ".join(name for name in (arm, baseline) if name is not None)
     return f"{arms}: {term}" if arms else term
 
 
-def _shaped(name: str, values: Any, shape: tuple[int, ...]) -> np.ndarray:
+def _shaped(name: str, values: npt.ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
     check_numbers(name, values)
     if np.shape(values) != shape:
         raise InputError(f"{name} must have shape {shape}, got {np.shape(values)}")
     return np.array(values, float)
 
 
-def choose_contrasts(log: Log, wanted: Any, baseline: Any, null: float) -> list[Contrast]:
-    """``wanted`` is ``"differences"``, ``"coefficients"``, a contrast, or a list of those."""
+def choose_contrasts(log: Log, wanted: Wanted, baseline: Hashable, null: float) -> list[Contrast]:
     base = log.arm_names[0 if baseline is None else log.arm_index(baseline)]
     if isinstance(wanted, Contrast):
         return [wanted]

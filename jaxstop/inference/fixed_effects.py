@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxstop.base.component import Numeric
 from jaxstop.data.log import Log
 from jaxstop.data.statistics import Statistics
 from jaxstop.inference.rows import periods, sums_by
@@ -20,7 +21,7 @@ RIDGE = 1e-9
 """Leaves to the terms what the levels could explain as well, such as a day of the week."""
 
 
-def least_units(rate: Any = None) -> Any:
+def least_units(rate: Numeric | float | None = None) -> Any:
     """The units that a period needs. ``rate`` is the mean of rewards that are all 0 or 1."""
     if rate is None:
         return LEAST_UNITS
@@ -41,7 +42,7 @@ class Periods(NamedTuple):
     """The stretches of batches that share a level."""
 
     of_batch: Any  # (batches,): each one's period, never falling
-    shares: Any  # (P,): each period's share of the units
+    shares: Numeric  # (P,): each period's share of the units
     constant: Any  # (d,): adding a level is adding this multiple of it to every arm's β
 
     @classmethod
@@ -50,7 +51,7 @@ class Periods(NamedTuple):
         shares = np.bincount(of_batch, log.batch_sizes) / log.rows
         return cls(of_batch, shares, np.zeros(log.shape[1]) if constant is None else constant)
 
-    def add_up(self, by_batch: Any) -> Any:
+    def add_up(self, by_batch: Numeric) -> Numeric:
         """Sums with the batches first, as sums with the periods first."""
         xp, count = namespace(by_batch, self.of_batch), len(self.shares)
         if xp is not np:
@@ -62,13 +63,13 @@ class Periods(NamedTuple):
 class Sums(NamedTuple):
     """All that the fit needs, with any axes before these. Rewards enter as residuals e."""
 
-    counts: Any  # (K,)
-    gram: Any  # (K, d, d)
-    score: Any  # (K, d): Σ x e
-    squares: Any  # (K,): Σ e²
-    period_counts: Any  # (P, K)
-    period_contexts: Any  # (P, K, d): Σ x
-    period_residuals: Any  # (P, K): Σ e
+    counts: Numeric  # (K,)
+    gram: Numeric  # (K, d, d)
+    score: Numeric  # (K, d): Σ x e
+    squares: Numeric  # (K,): Σ e²
+    period_counts: Numeric  # (P, K)
+    period_contexts: Numeric  # (P, K, d): Σ x
+    period_residuals: Numeric  # (P, K): Σ e
 
     @classmethod
     def of(cls, log: Log, periods: Periods) -> "Sums":
@@ -83,7 +84,7 @@ class Sums(NamedTuple):
 
     @classmethod
     def of_batches(
-        cls, totals: Statistics, contexts: Any, residuals: Any, periods: Periods
+        cls, totals: Statistics, contexts: Numeric, residuals: Numeric, periods: Periods
     ) -> "Sums":
         """From each batch's Σ x (batches, ..., K, d) and Σ e (batches, ..., K)."""
         xp = namespace(contexts)
@@ -92,7 +93,7 @@ class Sums(NamedTuple):
         whole = (xp.asarray(part, float) for part in totals[:4])
         return cls._make([*whole, (contexts * periods.constant).sum(-1), contexts, residuals])
 
-    def squares_less(self, beta: Any, levels: Any) -> Any:
+    def squares_less(self, beta: Numeric, levels: Numeric) -> Numeric:
         """Each arm's Σ (e − xᵀ``beta`` − level)²."""
         einsum = namespace(self.gram).einsum
         pulled = einsum("...kij,...kj->...ki", self.gram, beta)
@@ -103,7 +104,7 @@ class Sums(NamedTuple):
         )
         return self.squares + by_terms + by_levels
 
-    def less_levels(self, levels: Any) -> "Sums":
+    def less_levels(self, levels: Numeric) -> "Sums":
         """The sums once ``levels`` (P,) are taken off the rewards."""
         xp = namespace(self.gram)
         return self._replace(
@@ -113,7 +114,7 @@ class Sums(NamedTuple):
         )
 
     @property
-    def freedom(self) -> Any:
+    def freedom(self) -> Numeric:
         """Each arm's degrees of freedom. Arms pay for a level by their shares of its period."""
         xp = namespace(self.counts)
         units = xp.maximum(self.period_counts.sum(-1, keepdims=True), 1)
@@ -128,7 +129,7 @@ class Regression:
     ``beta`` is (..., K, d), and ``covariance`` and its inverse ``information`` are (..., Kd, Kd).
     """
 
-    def __init__(self, sums: Sums, periods: Periods, variances: Any) -> None:
+    def __init__(self, sums: Sums, periods: Periods, variances: Numeric) -> None:
         xp, weights = namespace(sums.gram), 1 / variances
         *runs, arms, terms = sums.score.shape
         flat = (*runs, len(periods.shares), arms * terms)
@@ -145,14 +146,14 @@ class Regression:
         solved = self.covariance @ (score - explained @ self._residuals)
         self.beta = solved.reshape(sums.score.shape)
 
-    def _as_levels(self, totals: Any) -> Any:
+    def _as_levels(self, totals: Numeric) -> Numeric:
         """The levels that best explain the weighted ``totals`` (..., P, m), and average 0."""
         means, give = totals / self._mass, self._shares / self._mass
         average = (self._shares * means).sum(-2, keepdims=True)
         centred = means - give * average / (self._shares * give).sum(-2, keepdims=True)
         return (1 - RIDGE) * centred
 
-    def levels_given(self, beta: Any) -> Any:
+    def levels_given(self, beta: Numeric) -> Numeric:
         column = beta.reshape(*beta.shape[:-2], self._contexts.shape[-1], 1)
         return self._as_levels(self._residuals - self._contexts @ column)[..., 0]
 

@@ -1,9 +1,10 @@
 """``infer``: intervals and tests from a log, by the method that fits it or by one named."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
+import numpy.typing as npt
 
 from jaxstop.base.checks import (
     InputError,
@@ -19,7 +20,7 @@ from jaxstop.inference.advice import default_method, method_warnings
 from jaxstop.inference.aipw.aipw import AIPW
 from jaxstop.inference.anytime import Anytime
 from jaxstop.inference.bols import BOLS
-from jaxstop.inference.contrasts import Contrast, choose_contrasts
+from jaxstop.inference.contrasts import Contrast, Wanted, choose_contrasts
 from jaxstop.inference.evidence import Evidence
 from jaxstop.inference.method import Method, Question, check_log
 from jaxstop.inference.replay.replay import Replay
@@ -48,7 +49,7 @@ def as_method(method: str | Method | Estimator) -> Method:
     return METHODS[str(method)]()
 
 
-def _joint_point(joint: Any, log: Log) -> np.ndarray | None:
+def _joint_point(joint: npt.ArrayLike | None, log: Log) -> np.ndarray | None:
     if joint is None:
         return None
     check_numbers("joint", joint)
@@ -73,10 +74,10 @@ class Request(NamedTuple):
         cls,
         log: Log,
         *,
-        contrasts: Any = "differences",
-        baseline: Any = None,
+        contrasts: Wanted = "differences",
+        baseline: Hashable = None,
         null: float = 0.0,
-        joint: Any = None,
+        joint: npt.ArrayLike | None = None,
         level: float = 0.95,
         seed: int = 0,
     ) -> "Request":
@@ -149,7 +150,7 @@ def conclude(
 
 
 def gather(
-    log: Log, design: Design | None, baseline: Any, retired: Collection[Any] = ()
+    log: Log, design: Design | None, baseline: Hashable, retired: Collection[Hashable] = ()
 ) -> Evidence:
     """The evidence of ``log``, under a design whose control, if it has one, is the baseline."""
     design = None if design is None else check_design(design).on_units()
@@ -171,10 +172,10 @@ def infer(
     method: str | Method | Estimator | None = None,
     design: Design | None = None,
     *,
-    contrasts: Any = "differences",
-    baseline: Any = None,
+    contrasts: Wanted = "differences",
+    baseline: Hashable = None,
     null: float = 0.0,
-    joint: Any = None,
+    joint: npt.ArrayLike | None = None,
     level: float = 0.95,
     seed: int = 0,
     progress: ProgressOption = None,

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ from jaxstop.base.checks import InputError, check_per_arm, listed
 from jaxstop.base.component import Component, fields_of
 from jaxstop.base.progress import Report
 from jaxstop.data.log import Log
-from jaxstop.data.statistics import Fit
+from jaxstop.data.statistics import Fit, Sigma
 from jaxstop.engine.history import History
 from jaxstop.inference.evidence import Evidence
 from jaxstop.notices.notice import Notice
@@ -134,7 +134,7 @@ class Method(Component):
     def answer(self, question: Question) -> Answers:
         raise NotImplementedError
 
-    def _settings(self) -> tuple[Any, ...]:
+    def _settings(self) -> tuple[Hashable, ...]:
         values = (np.asarray(getattr(self, field.name)) for field in fields_of(self))
         return type(self), *(tuple(value.ravel().tolist()) for value in values)
 
@@ -148,7 +148,7 @@ class Method(Component):
 class SigmaMethod(Method):
     """A method that needs σ: each arm's estimate by default, ``"pooled"``, or a known value."""
 
-    sigma: Any = dataclasses.field(default=None, kw_only=True)
+    sigma: Sigma = dataclasses.field(default=None, kw_only=True)
 
     def validate(self) -> None:
         check_sigma(self.sigma)

@@ -156,5 +156,5 @@ def intervals_height(result: Inference) -> float:
     return max(3.6, 1 + 0.32 * min(len(result.contrasts), _MOST_INTERVALS))
 
 
-def _short(value: Any) -> str:
+def _short(value: object) -> str:
     return f"{value:.3g}" if isinstance(value, float) else str(value)

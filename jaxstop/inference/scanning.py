@@ -1,7 +1,7 @@
 """A log through an estimator's own code: a scan over its batches, in double precision."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -24,17 +24,17 @@ _ROWS_A_CALL = 2**13
 _FREE_PADDING = 2**20
 """So many padded rows take less time than compiling for one more width does."""
 
-Advance = Callable[[Any, Any, Observed], tuple[Any, Any]]
+Advance = Callable[[PyTree, PyTree, Observed], tuple[PyTree, PyTree]]
 """From constants, a state and a batch: the next state, and a pytree of what to keep."""
 
 
-def in_double(function: Callable[..., Any], *arguments: Any) -> Any:
+def in_double(function: Callable[..., Any], *arguments: PyTree) -> PyTree:
     """``function`` compiled in float64, with NumPy arrays for results."""
     with precision():
         return jax.device_get(compiled(function)(*as_arrays(arguments)))
 
 
-def _watched(kernel: Callable[..., Any], fixed: Any, *arguments: Any) -> Any:
+def _watched(kernel: Callable[..., Any], fixed: Hashable, *arguments: PyTree) -> PyTree:
     """The compiled kernel's result. A user's code is traced again, as its globals may change."""
     own_code.watch(kernel, fixed, arguments=arguments)
     return compiled(kernel, fixed)(*arguments)
@@ -110,20 +110,20 @@ def _observed(block: _Block, origin: Array, number: Array) -> Observed:
 
 
 def _scan_block(
-    advance: Advance, constants: Any, state: PyTree, origin: Array, block: _Block, span: Array
-) -> tuple[Any, Any]:
+    advance: Advance, constants: PyTree, state: PyTree, origin: Array, block: _Block, span: Array
+) -> tuple[PyTree, PyTree]:
     @jax.jit(inline=True)  # So that finding its shapes and running it share one trace.
-    def at(place: Array, state: PyTree) -> tuple[Any, Any]:
+    def at(place: Array, state: PyTree) -> tuple[PyTree, PyTree]:
         batch = jax.tree.map(lambda part: part[place], block)
         return advance(constants, state, _observed(batch, origin, span[0] + place + 1))
 
-    def step(place: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+    def step(place: Array, carry: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
         state, entry = at(place, carry[0])
         return state, jax.tree.map(lambda kept, new: kept.at[place].set(new), carry[1], entry)
 
     shapes = at.eval_shape(jnp.int32(0), state)[1]
     blank = jax.tree.map(lambda one: jnp.zeros((len(block.arms), *one.shape), one.dtype), shapes)
-    scanned: tuple[Any, Any] = jax.lax.fori_loop(
+    scanned: tuple[PyTree, PyTree] = jax.lax.fori_loop(
         jnp.int32(0), span[1] - span[0], step, (state, blank)
     )
     return scanned
@@ -135,13 +135,13 @@ class Scanned(NamedTuple):
     batches: slice
     rows: slice
     present: np.ndarray  # (padded batches, width): the places that hold those rows
-    kept: Any
-    state: Any
+    kept: PyTree
+    state: PyTree
 
 
 def scan_log(
     advance: Advance,
-    constants: Any,
+    constants: PyTree,
     state: PyTree,
     log: Log,
     origin: np.ndarray,
@@ -175,18 +175,20 @@ def scan_log(
         yield Scanned(slice(first, after), rows, present, jax.device_get(kept), state)
 
 
-def _start(shape: tuple[int, int], estimator: Estimator, setup: Setup) -> Any:
+def _start(shape: tuple[int, int], estimator: Estimator, setup: Setup) -> PyTree:
     return first_state(estimator._prepared(setup), *shape)
 
 
-def _next_state(constants: tuple[Estimator, Setup], state: PyTree, outcomes: Observed) -> Any:
+def _next_state(
+    constants: tuple[Estimator, Setup], state: PyTree, outcomes: Observed
+) -> tuple[PyTree, None]:
     estimator = constants[0]._prepared(constants[1])
     return next_state(estimator, state, outcomes), None
 
 
 def final_state(
     estimator: Estimator, setup: Setup, log: Log, propensities: np.ndarray | None = None
-) -> Any:
+) -> PyTree:
     """The estimator's state after the last batch of ``log``."""
     with precision():
         state = _watched(_start, log.shape, *as_arrays((estimator, setup)))
@@ -199,7 +201,7 @@ def final_state(
 
 def _conclusions(
     level: float, estimator: Estimator, setup: Setup, fit: Fit, state: PyTree, contrasts: Array
-) -> tuple[Intervals, Any]:
+) -> tuple[Intervals, PyTree]:
     """The level stays a plain number, so that a user's estimator can hand it to SciPy."""
     estimator = estimator._prepared(setup)
     intervals = checked_intervals(estimator, fit, unpacked(state), contrasts, level)
@@ -213,7 +215,7 @@ def estimate_log(
     level: float,
     setup: Setup | None = None,
     propensities: np.ndarray | None = None,
-) -> tuple[Intervals, Any]:
+) -> tuple[Intervals, PyTree]:
     """The estimator's intervals for ``log``, and the details from which its tests follow."""
     setup = setup or Setup(pooled_rows=False)
     state = final_state(estimator, setup, log, propensities)

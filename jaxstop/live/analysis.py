@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import itertools
-from collections.abc import Collection
+from collections.abc import Collection, Hashable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -281,7 +281,7 @@ def analyze(
     *,
     robust: bool = False,
     lower_is_better: bool | None = None,
-    retired: Collection[Any] = (),
+    retired: Collection[Hashable] = (),
     split: Split | None = None,
     seed: int = 0,
     progress: ProgressOption = None,

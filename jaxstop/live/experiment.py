@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import warnings
+from collections.abc import Hashable
 from typing import Any, Self
 
 import numpy as np
@@ -17,7 +18,7 @@ from jaxstop.files.batch_order import next_label
 from jaxstop.files.columns import arm_labels
 from jaxstop.files.fingerprints import are_anonymous, row_texts
 from jaxstop.files.logs import STANDARDISED_ON, read_log
-from jaxstop.files.table import spell
+from jaxstop.files.table import Cells, spell
 from jaxstop.live import arrivals, draws, returning
 from jaxstop.live.analysis import Analysis, analyze, decide
 from jaxstop.live.returning import Drawn
@@ -134,7 +135,7 @@ class Experiment:
         """The seed behind the latest :meth:`assign`, with which that call can be repeated."""
         return self._calls.last_seed
 
-    def retire(self, *arms: Any) -> Self:
+    def retire(self, *arms: Hashable) -> Self:
         """The experiment in which these arms get no more units. Their rows still count."""
         names = self.log.arm_names
         closed = {*self.retired, *(names[self.log.arm_index(spell(arm))] for arm in arms)}
@@ -151,7 +152,7 @@ class Experiment:
             self._followed, self._history, terms, self.next_batch, arms=arms, retired=retired
         )
 
-    def _people(self, units: Units) -> Any:
+    def _people(self, units: Units) -> Cells | None:
         """Each unit's person, if the experiment has people and the units name them."""
         roster = self._calls.roster
         if roster is None or not units.table.places(roster.column):

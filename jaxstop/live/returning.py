@@ -1,6 +1,6 @@
 """People who come back, and keep the arm that they were first given."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 
 from jaxstop.data.provenance import Roster
 from jaxstop.files import coding
-from jaxstop.files.table import Sheet, joined
+from jaxstop.files.table import Cells, Sheet, joined
 from jaxstop.files.values import read_identifiers
 
 
@@ -17,26 +17,28 @@ class Drawn(NamedTuple):
     propensities: np.ndarray  # (n, K)
 
 
-def _spelled(labels: Any) -> Any:
+def _spelled(labels: Cells) -> Cells:
     """One spelling for an identifier, be it 17 in a data frame or 17.0 in a file."""
     if pa.types.is_floating(labels.type) and pc.all(pc.equal(pc.floor(labels), labels)).as_py():
         labels = labels.cast(pa.int64(), safe=False)
     return pc.replace_substring_regex(labels.cast(pa.string()), r"^(-?\d+)\.0+$", r"\1")
 
 
-def people_in(units: Sheet, name: str) -> Any:
+def people_in(units: Sheet, name: str) -> Cells:
     """Each unit's person, as Arrow text."""
     missing = read_identifiers(units, name) < 0
     coding.check_complete(units, name, missing, ": every unit needs its person")
     return joined(_spelled(units.column(name)))
 
 
-def _places(people: Any, among: Any) -> np.ndarray:
+def _places(people: Cells, among: Cells) -> np.ndarray:
     """Where each person first stands in ``among``, or −1."""
     return np.asarray(pc.index_in(people, _spelled(among)).fill_null(-1))
 
 
-def keep_arms(people: Any, drawn: Drawn, roster: Roster, is_open: np.ndarray) -> tuple[Drawn, int]:
+def keep_arms(
+    people: Cells, drawn: Drawn, roster: Roster, is_open: np.ndarray
+) -> tuple[Drawn, int]:
     """The draws with one arm a person, and how many people's arm has been closed since.
 
     A person's propensities are those of the draw that gave the arm. They are NaN if the log
@@ -52,7 +54,7 @@ def keep_arms(people: Any, drawn: Drawn, roster: Roster, is_open: np.ndarray) ->
     return Drawn(arms, propensities), len(np.unique(first[(earlier >= 0) & ~stays]))
 
 
-def enrolled(roster: Roster, people: Any, drawn: Drawn) -> Roster:
+def enrolled(roster: Roster, people: Cells, drawn: Drawn) -> Roster:
     """The roster with these people and their arms. Propensities that it has already stay."""
     labels = pc.unique(pa.chunked_array([_spelled(roster.labels), people]))
     old, place = _places(_spelled(roster.labels), labels), _places(people, labels)
@@ -69,7 +71,9 @@ def enrolled(roster: Roster, people: Any, drawn: Drawn) -> Roster:
     return Roster(roster.column, labels, arms, propensities, codes)
 
 
-def with_codes(roster: Roster, people: Any, taken: np.ndarray | None) -> tuple[Roster, np.ndarray]:
+def with_codes(
+    roster: Roster, people: Cells, taken: np.ndarray | None
+) -> tuple[Roster, np.ndarray]:
     """The code that a log gives each of these enrolled people, who now have an outcome."""
     place, codes = _places(people, roster.labels), roster.codes.copy()
     new = np.unique(place[codes[place] < 0])

@@ -1,12 +1,12 @@
 """Kernels for assigning units. Arrays are (K, n): a row for each arm, a column for each unit."""
 
 import itertools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxstop.numerics.layout import UNROLL_LIMIT, each_row, max_rows, stored, sum_rows, total
 from jaxstop.numerics.platform import by_platform
@@ -97,8 +97,8 @@ def _by_number(probabilities: Array, uniforms: Array) -> Array:
 def _between_bounds(probabilities: Array, uniforms: Array) -> Array:
     arms = np.arange(len(probabilities))[:, None]
     probabilities = stored(probabilities) if len(probabilities) > 2 else probabilities
-    lower: Any
-    upper: Any
+    lower: ArrayLike
+    upper: ArrayLike
     if len(probabilities) > UNROLL_LIMIT:
         upper = jnp.cumsum(probabilities, 0)
         lower = jnp.roll(upper, 1, 0) * (arms > 0)

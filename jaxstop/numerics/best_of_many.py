@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from jaxstop.base.component import PyTree
 from jaxstop.numerics import unrolled
 from jaxstop.numerics.layout import (
     UNROLL_LIMIT,
@@ -119,7 +120,7 @@ def _quick_integrals(means: Array, variances: Array) -> Array:
 
 
 @functools.partial(_quick_integrals.defjvp, symbolic_zeros=True)
-def _quick_integrals_jvp(primals: Any, tangents: Any) -> Any:
+def _quick_integrals_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
     """Joining the runs has no reverse derivative of its own.
 
     Inputs that stay still are left out, since JAX 0.12 cannot transpose a barrier around zeros.

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxstop.base.component import PyTree
 from jaxstop.numerics.platform import by_platform, target
 
 UNROLL_LIMIT = 8
@@ -26,7 +27,7 @@ einsum = functools.partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
 _RECENT_JAX = jax.__version_info__ >= (0, 12)
 
 
-def stored(tree: Any) -> Any:
+def stored(tree: PyTree) -> PyTree:
     """``tree``, kept in memory on a CPU, where each reader would otherwise compute it again."""
     return by_platform(tree, cpu=jax.lax.optimization_barrier, gpu=lambda same: same)
 
@@ -42,7 +43,7 @@ def _in_any_run_rule(size: int, batched: list[bool], holds: Array) -> tuple[Arra
     return in_any_run(holds.any(0) if batched[0] else holds), False
 
 
-def computed_once(function: Callable[..., Any], witness: Array, *arguments: Any) -> Any:
+def computed_once(function: Callable[..., Any], witness: Array, *arguments: PyTree) -> PyTree:
     """``stored(function(*arguments))``, for results that are costly to compute again.
 
     Under a user's own ``jit``, JAX 0.9 ignores :func:`stored`, but it never moves work out of a
@@ -51,7 +52,7 @@ def computed_once(function: Callable[..., Any], witness: Array, *arguments: Any)
     if _RECENT_JAX or target.value is not None:
         return stored(function(*arguments))
 
-    def behind_branch(*inputs: Any) -> Any:
+    def behind_branch(*inputs: PyTree) -> PyTree:
         shapes = jax.eval_shape(function, *inputs)
         return jax.lax.cond(
             in_any_run(witness >= 0),
@@ -72,14 +73,14 @@ def runs_last(kernel: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.cache
     def for_target(platform: str | None) -> Callable[..., Any]:
-        def on_target(*arguments: Array) -> Any:
+        def on_target(*arguments: Array) -> PyTree:
             with target(platform):  # JAX may trace it again long after the first call.
                 return kernel(*arguments)
 
         mapped = jax.custom_batching.custom_vmap(on_target)
 
         @mapped.def_vmap
-        def _rule(size: int, batched: list[bool], *arguments: Array) -> tuple[Any, Any]:
+        def _rule(size: int, batched: list[bool], *arguments: Array) -> tuple[PyTree, PyTree]:
             moved = [
                 jnp.moveaxis(a, 0, -1) if has else jnp.broadcast_to(a[..., None], (*a.shape, size))
                 for a, has in zip(arguments, batched, strict=True)

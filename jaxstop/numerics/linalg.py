@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxstop.base.component import PyTree
 from jaxstop.numerics import unrolled
 from jaxstop.numerics.layout import (
     FEW_UNITS,
@@ -300,7 +301,7 @@ def _grams_across_runs(columns: Array, weights: Array) -> Array:
 
 
 @_grams_across_runs.defjvp
-def _grams_jvp(primals: Any, tangents: Any) -> Any:
+def _grams_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
     return jax.jvp(lambda x, w: einsum("kn,in,jn->kij", w, x, x), primals, tangents)
 
 

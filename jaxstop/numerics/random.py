@@ -259,6 +259,6 @@ def run_keys(seed: int, runs: np.ndarray, family: int = Family.SIMULATION) -> np
     return np.column_stack(_encrypt(ops, *words))
 
 
-def as_jax_key(key: Any) -> Array:
+def as_jax_key(key: Array) -> Array:
     """An ordinary JAX key, the same whatever JAX's default generator is."""
     return jax.random.wrap_key_data(key, impl="threefry2x32")

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxstop.base.component import PyTree
 from jaxstop.numerics.platform import by_platform
 
 _RUNS_AT_ONCE = 256
@@ -18,19 +19,19 @@ def few_runs_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
     mapped = jax.custom_batching.custom_vmap(function)
 
     @mapped.def_vmap
-    def _rule(size: int, batched: Any, *arguments: Any) -> tuple[Any, Any]:
+    def _rule(size: int, batched: PyTree, *arguments: PyTree) -> tuple[PyTree, PyTree]:
         leaves, structure = jax.tree.flatten(arguments)
         by_run = {
             at: leaves[at] for at, has_runs in enumerate(jax.tree.leaves(batched)) if has_runs
         }
 
         @jax.jit(inline=True)  # So that finding its shapes and running it share one trace.
-        def of_run(run: dict[int, Array]) -> Any:
+        def of_run(run: dict[int, Array]) -> PyTree:
             return function(
                 *jax.tree.unflatten(structure, [run.get(*pair) for pair in enumerate(leaves)])
             )
 
-        def in_groups(by_run: dict[int, Array]) -> Any:
+        def in_groups(by_run: dict[int, Array]) -> PyTree:
             return jax.lax.map(of_run, by_run, batch_size=min(size, _RUNS_AT_ONCE))
 
         results = by_platform(by_run, cpu=lambda runs: _one_by_one(of_run, runs), gpu=in_groups)
@@ -49,7 +50,7 @@ def _one_by_one(of_run: Any, by_run: dict[int, Array]) -> Any:
         changed = (before != after) & ((before == before) | (after == after))
         return changed.any(tuple(range(1, part.ndim)))
 
-    def next_result(last: Any, run: tuple[Array, dict[int, Array]]) -> tuple[Any, Any]:
+    def next_result(last: PyTree, run: tuple[Array, dict[int, Array]]) -> tuple[PyTree, PyTree]:
         result = jax.lax.cond(run[0], of_run, lambda _: last, run[1])
         return result, result
 

@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxstop.base.component import PyTree
+
 _MOST_OUTPUTS = 80
 """More sums than this would not fit in one kernel's registers."""
 
@@ -85,7 +87,7 @@ def sums(terms: Sequence[Array]) -> list[Array]:
 
 
 @sums.defjvp
-def _sums_jvp(primals: Any, tangents: Any) -> tuple[list[Array], list[Array]]:
+def _sums_jvp(primals: PyTree, tangents: PyTree) -> tuple[list[Array], list[Array]]:
     return sums(*primals), [tangent.sum(-1) for tangent in tangents[0]]
 
 

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxstop.base.carried import unpacked
 from jaxstop.base.checks import InputError
+from jaxstop.base.component import PyTree
 from jaxstop.data.statistics import Fit
 from jaxstop.numerics import assignment
 from jaxstop.numerics.random import Draws, Stream
@@ -28,7 +29,7 @@ class Knowledge(NamedTuple):
 
     draws: Draws  # the run's key, and the number of the batch
     fit: Fit
-    policy_state: Any = None
+    policy_state: PyTree = None
     open_arms: Any = None  # (K,), or None if no arm can close
 
 

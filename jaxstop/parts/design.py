@@ -199,7 +199,7 @@ class Design(Component):
         return math.ceil(np.max(self.batch_size))
 
     @property
-    def planned_units(self) -> Any:
+    def planned_units(self) -> Array | float:
         """The units of all batches. Unlike :attr:`sizes`, it allows a horizon that is traced."""
         if isinstance(self.batch_size, tuple):
             return float(sum(self.batch_size))

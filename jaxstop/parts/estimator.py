@@ -5,9 +5,10 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxstop.base.checks import InputError, check_choice
-from jaxstop.base.component import Component, PyTree, static, unchecked
+from jaxstop.base.component import Component, Numeric, PyTree, static, unchecked
 from jaxstop.data.statistics import Fit, Statistics
 
 BUILT_IN: dict[str, type["Estimator"]] = {}
@@ -67,8 +68,8 @@ class Setup(Component):
     a random order, so taking the first has the same distribution, and is several times faster."""
     contrasts: Any = static(default=None)
     """As (m, K, d), known when tracing. None stands for the differences from the first arm."""
-    typical_contexts: Any = None  # (rows, d)
-    usual_reward: Any = 0.0
+    typical_contexts: Numeric | None = None  # (rows, d)
+    usual_reward: ArrayLike = 0.0
     """The reward that nearly all units have, if there is one: 0 where few buy."""
     shuffle: Any = None
     """Distinct whole numbers in a random order, at least one for each row of a log."""
@@ -100,11 +101,11 @@ class Estimator(Component):
         if cls.__module__.startswith("jaxstop.") and "name" in vars(cls):
             BUILT_IN[vars(cls)["name"]] = cls
 
-    def initial_state(self, arms: int, terms: int) -> Any:
+    def initial_state(self, arms: int, terms: int) -> PyTree:
         """Any pytree of arrays to carry from batch to batch, or None."""
         return None
 
-    def next_state(self, state: PyTree, outcomes: Observed) -> Any:
+    def next_state(self, state: PyTree, outcomes: Observed) -> PyTree:
         """The state after one more batch."""
         return state
 
@@ -131,7 +132,7 @@ class Estimator(Component):
         """For use within one trace: the setup is no field, so it does not survive flattening."""
         return unchecked(self, _setup=setup)
 
-    def _details(self, fit: Fit, state: PyTree, contrasts: Array) -> Any:
+    def _details(self, fit: Fit, state: PyTree, contrasts: Array) -> PyTree:
         """What a built-in estimator's p-values follow from."""
         return None
 

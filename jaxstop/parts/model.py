@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 from jax import Array
 
 from jaxstop.base.checks import InputError, check_numbers, is_traced
@@ -87,7 +88,7 @@ class Model(Component):
         """Whether policy and rule see another fit than least squares."""
         return self.replaces_least_squares or self.shrink is not None
 
-    def too_fine(self, contexts: np.ndarray, units: float) -> bool:
+    def too_fine(self, contexts: np.ndarray, units: Array | float) -> bool:
         """Whether its fit to so many ``units`` like ``contexts`` needs double precision."""
         if not self.replaces_least_squares or is_traced((self, units)):
             return False
@@ -153,7 +154,7 @@ def _check_one_or_each(name: str, value: Any, count: int | None, each: str) -> N
         )
 
 
-def _check_features(features: Any) -> None:
+def _check_features(features: npt.ArrayLike) -> None:
     check_numbers("features", features)
     if len(shape := np.shape(features)) != 3 or shape[0] < 2 or 0 in shape:
         raise InputError(

@@ -20,7 +20,7 @@ from jaxstop.base.checks import (
     is_traced,
 )
 from jaxstop.base.component import Component, PyTree, fields_hidden
-from jaxstop.data.statistics import Fit, given
+from jaxstop.data.statistics import Fit, Sigma, given
 from jaxstop.data.structured import SharedFit
 from jaxstop.numerics import correlated, gaussian, tails
 from jaxstop.numerics.assignment import share_among_best
@@ -40,7 +40,7 @@ class Outcomes(NamedTuple):
 class Options(NamedTuple):
     """What jaxstop adds to any policy. None where it is not used."""
 
-    warm_up: Any
+    warm_up: int | None
     control_share: Any
     drop_below: Any
 
@@ -95,11 +95,11 @@ class Policy(Component):
         """
         raise NotImplementedError(f"{type(self).__name__} must define probabilities()")
 
-    def initial_state(self, arms: int, terms: int) -> Any:
+    def initial_state(self, arms: int, terms: int) -> PyTree:
         """Any pytree of arrays to carry from batch to batch, or None."""
         return None
 
-    def next_state(self, state: PyTree, outcomes: Outcomes) -> Any:
+    def next_state(self, state: PyTree, outcomes: Outcomes) -> PyTree:
         """The state once a batch's outcomes have arrived."""
         raise NotImplementedError(
             f"{type(self).__name__} has state, so it must define next_state()"
@@ -290,7 +290,7 @@ class EXP3(Policy):
 
 
 @jax.named_scope("continuous")  # Tuning may trust its gradient, whatever it compares inside.
-def chance_of_best(fit: Fit, contexts: Array, sigma: Any = None, *, log: bool = False) -> Array:
+def chance_of_best(fit: Fit, contexts: Array, sigma: Sigma = None, *, log: bool = False) -> Array:
     """Each arm's chance of being the best at contexts (n, d), as (n, K), under N(β̂, σ²G⁻¹).
 
     The absolute error is about 2e-5, and a few in a thousand if the arms share parameters.

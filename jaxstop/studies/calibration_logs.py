@@ -26,6 +26,7 @@ from jaxstop.inference.method import Answer, Method
 from jaxstop.inference.wald import Wald
 from jaxstop.parts.design import Design
 from jaxstop.parts.estimator import Estimator
+from jaxstop.parts.problems.world import World
 from jaxstop.studies.calibration import Columns
 from jaxstop.studies.unit_logs import simulate_logs
 
@@ -62,7 +63,7 @@ class Truth(NamedTuple):
     means: np.ndarray  # (batches, K)
 
 
-def _truth_by_batch(world: Any, beta: Array, batches: Array) -> tuple[Array, Array]:
+def _truth_by_batch(world: World, beta: Array, batches: Array) -> tuple[Array, Array]:
     return jax.lax.map(lambda t: (world.projection(beta, t), world.average_means(beta, t)), batches)
 
 

@@ -1,6 +1,6 @@
 """What ``calibrate`` keeps of each run, on the device: a few numbers."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -56,7 +56,9 @@ class Calibrating(Recorder):
         looks = Looks(zero > 0, zero) if self._has_effects else None
         return self.estimating.start(design, state), looks
 
-    def record(self, design: Design, memory: PyTree, state: State, info: Info) -> tuple[Any, None]:
+    def record(
+        self, design: Design, memory: PyTree, state: State, info: Info
+    ) -> tuple[PyTree, None]:
         (before, looks), world = memory, design.world
         after, _ = self.estimating.record(design, before, state, info)
         if looks is not None:
@@ -72,7 +74,7 @@ class Calibrating(Recorder):
             looks = Looks(looks.missed | (jnp.abs(estimate - truth) > reach), truth)
         return (after, looks), None
 
-    def masked(self, was_running: Array, memory: PyTree, before: Any) -> Any:
+    def masked(self, was_running: Array, memory: PyTree, before: PyTree) -> PyTree:
         looks = super().masked(was_running, memory[1], before[1])
         return self.estimating.masked(was_running, memory[0], before[0]), looks
 
@@ -124,10 +126,12 @@ class Deciding(Recorder):
     method: Replay
     wald: Calibrating
 
-    def start(self, design: Design, state: State) -> Any:
+    def start(self, design: Design, state: State) -> PyTree:
         return self.wald.start(design, state)
 
-    def record(self, design: Design, memory: PyTree, state: State, info: Info) -> tuple[Any, Any]:
+    def record(
+        self, design: Design, memory: PyTree, state: State, info: Info
+    ) -> tuple[PyTree, PyTree]:
         entry = info.contexts.T, info.assigned, info.statistics
         return self.wald.record(design, memory, state, info)[0], entry
 

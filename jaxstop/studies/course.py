@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from jaxstop.base import drawing
+from jaxstop.base.component import Numeric
 from jaxstop.base.figures import Figure
 
 if TYPE_CHECKING:
@@ -18,9 +19,9 @@ _STYLES = ("-", "--", ":", "-.")
 class Course(NamedTuple):
     """Each run after each batch, as (runs, batches, …). Entries after a run's stop are NaN."""
 
-    regret: Any
-    cumulative_regret: Any  # the experiment regret so far
-    shares: Any  # of the batch's units, by arm
+    regret: Numeric
+    cumulative_regret: Numeric  # the experiment regret so far
+    shares: Numeric  # of the batch's units, by arm
 
 
 def _with_band(name: str, values: np.ndarray) -> dict[str, float]:

@@ -80,7 +80,7 @@ def _share_alike(design: Design) -> float:
 
 
 def _units_per_second(
-    work_for: Callable[[int], Callable[[], Any]], runs: int, seconds: float
+    work_for: Callable[[int], Callable[[], object]], runs: int, seconds: float
 ) -> float:
     """On as many runs as take about that long, once compiled."""
     while True:

@@ -5,7 +5,6 @@ each unit, and ``jnp.linalg``.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +20,7 @@ def plain_jax(design: Design, runs: int) -> Callable[[], np.ndarray]:
     beta, clip, k = (design.get(path) for path in ("problem.beta", "policy.clip", "stop.k"))
     beta, n, d = jnp.asarray(beta, jnp.float32), design.batch_size, beta.shape[1]
 
-    def batch(state: PyTree, key: Array) -> tuple[Any, None]:
+    def batch(state: PyTree, key: Array) -> tuple[PyTree, None]:
         gram, moment, squares, count, inverse, fit, ready, stopped = state
         for_x, for_arm, for_noise = jax.random.split(key, 3)
         x = jnp.hstack([jnp.ones((n, 1)), jax.random.uniform(for_x, (n, d - 1), minval=-1)])
@@ -41,7 +40,7 @@ def plain_jax(design: Design, runs: int) -> Callable[[], np.ndarray]:
         stopped |= ready & (size <= k).all()
         return (gram, moment, squares, count, inverse, fit, ready, stopped), None
 
-    def run(key: Array) -> Any:
+    def run(key: Array) -> PyTree:
         gram, vector, zero = jnp.zeros((2, d, d)), jnp.zeros((2, d)), jnp.zeros(2)
         start = (gram, vector, zero, zero, gram + 1, vector, False, False)
         return jax.lax.scan(batch, start, jax.random.split(key, design.max_batches))[0][5]

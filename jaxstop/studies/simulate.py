@@ -1,11 +1,11 @@
 """``simulate``: many runs of one design."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxstop.base.checks import check_seed, check_whole
 from jaxstop.base.component import PyTree, static
@@ -40,10 +40,12 @@ class Simulating(Recorder):
     def needs_horizon(self) -> bool:
         return self.path or self.by_batch
 
-    def start(self, design: Design, state: State) -> Any:
+    def start(self, design: Design, state: State) -> Array | None:
         return future_contexts(design, state) if self.needs_horizon else None
 
-    def record(self, design: Design, memory: PyTree, state: State, info: Info) -> tuple[Any, Any]:
+    def record(
+        self, design: Design, memory: PyTree, state: State, info: Info
+    ) -> tuple[Array | None, PyTree]:
         if not self.needs_horizon:
             return None, None
         state, counts = settled(design, state), info.statistics.counts
@@ -61,7 +63,7 @@ class Simulating(Recorder):
         course = Course(regret, info.experiment_regret, counts / counts.sum())
         return memory, (path if self.path else None, course if self.by_batch else None)
 
-    def result(self, design: Design, memory: PyTree, state: State, entries: PyTree) -> Any:
+    def result(self, design: Design, memory: PyTree, state: State, entries: PyTree) -> PyTree:
         decision = decision_of(design, state, last_look(design, state)[0])
         return finish(design, state), decision, *(entries or (None, None))
 
@@ -72,7 +74,7 @@ def check_request(design: Design, runs: int, seed: int) -> None:
     check_seed(seed)
 
 
-def _gathered(parts: Iterator[Any], runs: int, report: Report) -> Any:
+def _gathered(parts: Iterator[PyTree], runs: int, report: Report) -> PyTree:
     """The chunks' arrays end to end, without holding them twice."""
     whole, filled = None, 0
     for part in parts:

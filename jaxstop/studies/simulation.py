@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxstop.base import drawing
 from jaxstop.base.checks import InputError
+from jaxstop.base.component import Numeric
 from jaxstop.base.figures import Figure
 from jaxstop.base.results import Result, Table
 from jaxstop.engine.limit import limit_notices
@@ -36,14 +37,14 @@ _OFTEN = 0.05
 class Path(NamedTuple):
     """Runs batch by batch, as (runs, batches, …). Entries after a run's stop are NaN."""
 
-    statistic: Any
-    threshold: Any
-    regret: Any
-    experiment_regret: Any
-    coefficients: Any
-    covariance: Any
-    gram: Any
-    counts: Any
+    statistic: Numeric
+    threshold: Numeric
+    regret: Numeric
+    experiment_regret: Numeric
+    coefficients: Numeric
+    covariance: Numeric
+    gram: Numeric
+    counts: Numeric
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -12,7 +11,9 @@ from jaxstop.inference.aipw.scores import Scores
 from jaxstop.inference.rows import SMALL_BATCH, batch_sums, by_row
 
 
-def running_mean(log: Log, weights: np.ndarray, values: np.ndarray) -> tuple[Any, Any]:
+def running_mean(
+    log: Log, weights: np.ndarray, values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """After each batch, Σh·D / Σh and its variance Σh²(D − mean)² / (Σh)², for batch weights h."""
     total = (weights * log.batch_sizes).cumsum()
     mean = ratio((weights * batch_sums(log, values)).cumsum(), total)

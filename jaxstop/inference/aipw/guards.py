@@ -4,11 +4,12 @@ Runs and logs share these formulas: they take JAX arrays inside a run, and NumPy
 looks of a log at once.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxstop.numerics.namespace import namespace
+from jaxstop.base.component import Numeric
+from jaxstop.numerics.namespace import Values, namespace
 
 LEAST_UNITS = 10
 """With fewer units in an arm, the normal approximation is not trusted."""
@@ -18,25 +19,25 @@ _UNITS_A_KURTOSIS = 20
 """An arm's own variance is trusted from this many units for each unit of kurtosis."""
 
 
-def ratio(above: Any, below: Any) -> Any:
+def ratio(above: Values, below: Values) -> Values:
     """NaN where there is nothing to divide by."""
     return above / namespace(above, below).where(below > 0, below, np.nan)
 
 
-def inverse_propensities(propensities: Any, units: Any) -> tuple[Any, Any]:
+def inverse_propensities(propensities: Values, units: Values) -> tuple[Values, Values]:
     """1/p, and where p is so small that it rules out its window of ``units``; 1/p is 0 there."""
     xp = namespace(propensities)
     hopeless = propensities < 1 / xp.maximum(units, RAREST) / units
     return 1 / xp.where(hopeless, np.inf, propensities), hopeless
 
 
-def mean_inverses(inverse_sums: Any, hopeless_units: Any, units: Any) -> Any:
+def mean_inverses(inverse_sums: Values, hopeless_units: Values, units: Values) -> Values:
     """A window's mean of 1/p. It is infinite where the arm cannot be judged."""
     xp, means = namespace(inverse_sums), inverse_sums / units
     return xp.where((hopeless_units == 0) & (means <= xp.maximum(units, RAREST)), means, np.inf)
 
 
-def progress(units: Any, first_batch: Any, horizon: float | None) -> Any:
+def progress(units: Values, first_batch: Values | int, horizon: float | None) -> Values:
     """The units over the number at which the confidence sequence is tightest."""
     if horizon is None:
         return units / (10 * first_batch)
@@ -48,13 +49,15 @@ def progress(units: Any, first_batch: Any, horizon: float | None) -> Any:
 class Support(NamedTuple):
     """What a comparison rests on so far. Any axes come before the one for its sides."""
 
-    people: Any  # (..., sides)
-    outcomes: Any  # the rewards that show their possible size: purchases, among zeros
-    noise: Any  # the residuals' variance, pooled over the sides
-    kurtosis: Any
-    binary: Any
+    people: Numeric  # (..., sides)
+    outcomes: Numeric  # the rewards that show their possible size: purchases, among zeros
+    noise: Numeric  # the residuals' variance, pooled over the sides
+    kurtosis: Numeric
+    binary: Numeric | bool
 
-    def standard_error(self, variance: Any, implied: Any, evenness: Any = 1.0) -> Any:
+    def standard_error(
+        self, variance: Values, implied: Values, evenness: Values | float = 1.0
+    ) -> Values:
         """NaN where there is too little to go on.
 
         A small arm that has not yet met a rare outcome looks far too steady, so the variance is

@@ -1,12 +1,13 @@
 """The weighted regression of doubly robust scores on contexts, from sums that a run can carry."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxstop.base.component import Numeric
 from jaxstop.inference.aipw.guards import Support, ratio
 from jaxstop.inference.moments import Moments, as_tensor, monomials, weighted_sums
 from jaxstop.inference.rows import SMALL_BATCH
@@ -18,9 +19,9 @@ from jaxstop.numerics.singular import invert_grams, times
 class Comparisons(NamedTuple):
     """Each set of arms that some contrast involves. Every set has its own weights on batches."""
 
-    arms: Any  # (sets, sides): a set with fewer repeats its first arm
-    real: Any  # (sets, sides): false for those repeats
-    mixes: Any  # (sets, R, K): orthonormal combinations of arms, which span the set's contrasts
+    arms: Numeric  # (sets, sides): a set with fewer repeats its first arm
+    real: Numeric  # (sets, sides): false for those repeats
+    mixes: Numeric  # (sets, R, K): orthonormal combinations of arms, which span the set's contrasts
 
     @classmethod
     def of(cls, contrasts: np.ndarray) -> "Comparisons":
@@ -90,7 +91,7 @@ class Sums(NamedTuple):
         products, size = monomials(columns, 4), batch.counts.sum()
         gram = weighted_sums(batch.weights[None], products[1])[0]
 
-        def of_set(real: Array, mixes: Array, first: Array, by_side: tuple[Array, ...]) -> Sums:
+        def of_set(real: Numeric, mixes: Array, first: Array, by_side: tuple[Array, ...]) -> Sums:
             mean_inverses, counts, noise = by_side
             h = jax.lax.rsqrt(jnp.where(real, mean_inverses, 0).sum())
             used = (h > 0) & (size > 0)

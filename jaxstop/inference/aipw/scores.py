@@ -6,10 +6,10 @@ reward. Good ones only make it less noisy.
 
 import dataclasses
 import functools
-from typing import Any
 
 import numpy as np
 
+from jaxstop.base.component import PyTree
 from jaxstop.data.log import MAX_TERMS, Log
 from jaxstop.engine.chunks import compiled
 from jaxstop.engine.precision import precision
@@ -64,7 +64,7 @@ class Scores:
         )
 
 
-def _predict_batch(_: None, state: Predictor, outcomes: Observed) -> tuple[Predictor, Any]:
+def _predict_batch(_: None, state: Predictor, outcomes: Observed) -> tuple[Predictor, PyTree]:
     units = Units.of(outcomes, Setup(pooled_rows=False))
     state, (predictions, levels, residuals) = predict(state, units, outcomes.statistics.gram)
     return state, (predictions.T, levels, residuals, state.averages)

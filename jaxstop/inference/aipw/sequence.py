@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
+from jaxstop.base.component import Numeric
 from jaxstop.numerics.namespace import namespace
 
 
@@ -17,11 +18,11 @@ class Boundary(NamedTuple):
     shared_by: int = 1
 
     @property
-    def _surprise(self) -> Any:
+    def _surprise(self) -> Numeric:
         return -2 * namespace(self.alpha).log(self.alpha / self.shared_by)
 
     @property
-    def _information(self) -> Any:
+    def _information(self) -> Numeric:
         xp = namespace(self.alpha, self.progress)
         return xp.maximum(self.progress, 1e-12) * (self._surprise + xp.log1p(self._surprise))
 
@@ -35,7 +36,7 @@ class Boundary(NamedTuple):
         """For one effect, at one look that was planned in advance."""
         return float(-special.ndtri(self.alpha / 2))
 
-    def p_value(self, z: Any) -> Any:
+    def p_value(self, z: np.ndarray | float) -> Any:
         """It is at most ``alpha`` just where ``z`` is beyond :attr:`multiplier`."""
         information = self._information
         evidence = (z**2 * information / (1 + information) - np.log1p(information)) / 2

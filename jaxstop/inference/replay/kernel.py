@@ -1,6 +1,6 @@
 """The compiled part of replay: a group of reruns, conditioned on lasting as long as the log."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -34,7 +34,7 @@ class Trace(NamedTuple):
     """What each slot of a group drew in each batch, as (batches, runs, ...)."""
 
     parents: Array  # the slot that the run held in the batch before
-    contexts: Any  # (K, d): Σ x
+    contexts: Array  # (K, d): Σ x
     residuals: Array  # (K,): Σ e
 
 
@@ -44,7 +44,7 @@ class Ended(NamedTuple):
     kept: Array  # (runs,): whether each ended as the log did
     founders: Array  # (runs,): the starting run that each descends from
     totals: Statistics
-    contexts: Any  # (batches, runs, K, d): Σ x
+    contexts: Array  # (batches, runs, K, d): Σ x
     residuals: Array  # (batches, runs, K): Σ e
     log_likelihoods: Array
     log_weight: Array  # the log of the estimated chance of reaching the last batch
@@ -116,7 +116,7 @@ def replay_group(
 
     def rerun(run: _Run, key: Array, number: Array) -> tuple[_Run, tuple[Array, Array]]:
         # All reruns are in one batch and one world, which the compiler can only know from this.
-        shared = {
+        shared: dict[str, PyTree] = {
             "running": True,
             "batches": number - 1,
             "beta": scenario.beta,
@@ -129,7 +129,7 @@ def replay_group(
         drawn = (sums.gram * constant[None, None]).sum(2), (sums.score * constant[None]).sum(1)
         return _Run(state, run.totals.pooled_with(sums), log_likelihoods), drawn
 
-    def advance(carry: PyTree) -> Any:
+    def advance(carry: PyTree) -> PyTree:
         number, runs, trace, log_weight, non_finite = carry
         alive = runs.state.running
         parents = _parents(alive, Draws(keys[0], number))

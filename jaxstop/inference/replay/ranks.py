@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxstop.base.component import Numeric
 from jaxstop.inference.replay.reruns import Group
-from jaxstop.numerics.namespace import namespace
+from jaxstop.numerics.namespace import Values, namespace
 
 LEAST_WORTH = 40
 """A rank is resolved once its reruns are worth this many independent ones."""
@@ -52,7 +53,13 @@ class Rank(NamedTuple):
         return xp.where(xp.minimum(self.above, self.below) > tail + _CLEAR * se, 0, most)
 
 
-def rank(values: Any, observed: Any, log_weights: Any, founders: Any, cap: Any) -> Rank:
+def rank(
+    values: Values,
+    observed: Values | float,
+    log_weights: Values,
+    founders: Values,
+    cap: Values | float,
+) -> Rank:
     """The rank among values within ±``cap``. Errors are summed over the runs of each founder."""
     xp, inside = namespace(values), (abs(values) <= cap) & (log_weights > -np.inf)
     if xp is np and not inside.any():
@@ -64,7 +71,7 @@ def rank(values: Any, observed: Any, log_weights: Any, founders: Any, cap: Any) 
     weights = weights / weights.sum()
     length = {} if xp is np else {"length": len(values)}
 
-    def worth_of(terms: Any) -> Any:
+    def worth_of(terms: Numeric) -> Numeric:
         """The variance of ``terms`` over that of their mean; NaN if they are all alike."""
         centred = terms - weights @ terms
         spread = (xp.bincount(founders - founders.min(), weights * centred, **length) ** 2).sum()
@@ -75,7 +82,7 @@ def rank(values: Any, observed: Any, log_weights: Any, founders: Any, cap: Any) 
     kept = xp.fmin(
         xp.minimum(1 / (weights @ weights), 10 / (families @ families)), worth_of(values)
     )
-    slack = 1e-5 * (1 + abs(observed))
+    slack = 1e-5 * (1 + xp.abs(observed))
     sides = values >= observed - slack, values <= observed + slack
     shares = [weights @ side for side in sides]
     worth = xp.fmax(kept, worth_of(xp.where(shares[1] < shares[0], sides[1], sides[0]) * 1.0))

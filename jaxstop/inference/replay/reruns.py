@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxstop.base.component import PyTree, as_arrays, unchecked
+from jaxstop.base.component import Numeric, PyTree, as_arrays, unchecked
 from jaxstop.base.machine import check_fits, cores
 from jaxstop.data.log import Log
 from jaxstop.engine import chunks
@@ -34,8 +34,8 @@ from jaxstop.parts.rules.trials import TrialRule
 class ResampledNoise(noises.Noise):
     """σ times an arm's own scaled residuals: the first ``counts[a]`` of row a of ``table``."""
 
-    table: Any
-    counts: Any
+    table: Numeric
+    counts: Numeric
 
     def sample(self, draws: Draws, means: Array, sigma: Array, assigned: Array) -> Array:
         arm = jax.lax.argmax(assigned, 0, jnp.int32)
@@ -63,7 +63,11 @@ def work_of_a_rerun(design: Design, log: Log, may_count: bool = True) -> float:
 
 
 def rerun_design(
-    design: Design, origin: ArrayLike, sigma: Any, contexts: LoggedContexts, noise: noises.Noise
+    design: Design,
+    origin: ArrayLike,
+    sigma: ArrayLike,
+    contexts: LoggedContexts,
+    noise: noises.Noise,
 ) -> Design:
     """``design`` on the logged contexts, with room for a level in each batch."""
     problem = Problem(origin, sigma, contexts, noise)
@@ -71,13 +75,13 @@ def rerun_design(
     return unchecked(for_logs(design), problem=unchecked(problem, drift=drift))
 
 
-def _device_group(shared: PyTree, by_device: tuple[Scenario, Array]) -> Any:
+def _device_group(shared: PyTree, by_device: tuple[Scenario, Array]) -> Ended:
     ((design, ending, winner, constant), others), (scenarios, keys) = shared, by_device
     ended = replay_group(design, ending, winner, constant, scenarios.at(0), others, keys)
     return jax.tree.map(lambda part: part[None], ended)
 
 
-def _on_device(ended: Ended, device: int) -> Any:
+def _on_device(ended: Ended, device: int) -> Ended:
     return jax.tree.map(lambda part: part[device], ended)
 
 

@@ -5,9 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxstop.base.component import Numeric
 from jaxstop.data.log import Log
+from jaxstop.data.statistics import Sigma
 from jaxstop.inference.fixed_effects import RIDGE, Periods, Regression, Sums
-from jaxstop.numerics.namespace import inverse, namespace
+from jaxstop.numerics.namespace import Values, inverse, namespace
 
 SHRINKAGE = 2
 """Times James and Stein's amount. After a late stop, chance differences are larger than usual."""
@@ -20,7 +22,7 @@ class Scenario(NamedTuple):
     """One world, or several along a first axis."""
 
     beta: Any  # (K, d)
-    levels: Any  # (P,)
+    levels: Numeric  # (P,)
 
     def at(self, index: int | np.ndarray) -> "Scenario":
         return Scenario(self.beta[index], self.levels[index])
@@ -30,7 +32,7 @@ class Statistic(NamedTuple):
     """How the ranked t statistic is formed. The log and every rerun get the same one."""
 
     periods: Periods
-    sigma: Any
+    sigma: Sigma
     binary: bool
 
     @property
@@ -53,7 +55,7 @@ class Statistic(NamedTuple):
             return (rss + 1) * pooled / (freedom * pooled + 1)
         return rss / freedom
 
-    def errors(self, noise: Sums, variances: Any, weights: Any) -> tuple[Any, Any]:
+    def errors(self, noise: Sums, variances: Values, weights: Values) -> tuple[Values, Values]:
         """Each rerun's error in the contrast ``weights`` (Kd,), and its standard error."""
         fits = Regression(noise, self.periods, variances)
         errors = fits.beta.reshape(-1, len(weights)) @ weights
@@ -67,7 +69,12 @@ class ObservedFit:
     """
 
     def __init__(
-        self, origin: Any, statistic: Statistic, sums: Sums, variances: Any, winner: Any = -1
+        self,
+        origin: Any,
+        statistic: Statistic,
+        sums: Sums,
+        variances: Any,
+        winner: Numeric | int = -1,
     ) -> None:
         self.origin, self.statistic, self.sums, self.winner = origin, statistic, sums, winner
         self.variances, self.xp = variances, namespace(origin, variances)
@@ -77,32 +84,32 @@ class ObservedFit:
         self.levels = self.regression.levels_given(self.regression.beta)
 
     @functools.cached_property
-    def inverse_grams(self) -> Any:
+    def inverse_grams(self) -> Numeric:
         return inverse(self.sums.gram)
 
-    def arm_variances(self, weights: Any) -> Any:
+    def arm_variances(self, weights: Numeric) -> Numeric:
         """What each arm would add to the variance of (m, K, d) if the levels were known."""
         forms = self.xp.einsum("mki,kij,mkj->mk", weights, self.inverse_grams, weights)
         return forms * self.variances
 
-    def confounded(self, weights: Any) -> Any:
+    def confounded(self, weights: Values) -> Values:
         """Which contrasts cannot be told from the levels, so that only the ridge bounds them."""
         flat = weights.reshape(len(weights), self.beta.size)
         with_levels = (flat @ self.covariance * flat).sum(1)
         return with_levels > self.arm_variances(weights).sum(1) * 1e-4 / RIDGE
 
     @property
-    def leads(self) -> Any:
+    def leads(self) -> Numeric:
         """The winner's mean reward less each arm's, at the average context, as (K, Kd)."""
         arms, average = len(self.beta), self.sums.period_contexts.sum((0, 1))
         sides = (self.xp.arange(arms) == self.winner) - np.eye(arms)
         return self.xp.kron(sides, average[None] / self.sums.counts.sum())
 
-    def scenario(self, beta: Any) -> Scenario:
+    def scenario(self, beta: Numeric) -> Scenario:
         """The world with coefficients ``beta`` (..., K, d), and the levels that suit them."""
         return Scenario(beta, self.regression.levels_given(beta - self.origin))
 
-    def scenarios_along(self, weights: Any, places: Any) -> Scenario:
+    def scenarios_along(self, weights: Numeric, places: Numeric) -> Scenario:
         """The worlds in which the contrast ``weights`` (Kd,) exceeds its estimate by ``places``."""
         moved = self._moved_for(weights)
         pull = self.covariance @ moved
@@ -115,7 +122,7 @@ class ObservedFit:
             moves = (moves + pulls * (places / (pulls @ weights))[:, None]) / 2
         return self.scenario(self.beta + (start + moves).reshape(-1, *self.beta.shape))
 
-    def _moved_for(self, weights: Any) -> Any:
+    def _moved_for(self, weights: Numeric) -> Numeric:
         """The contrast along which the fit is moved.
 
         Winning has raised the winner above all arms. If only its lead over one were taken back,
@@ -127,7 +134,7 @@ class ObservedFit:
         is_about = (self.winner >= 0) & (shared**2 > _ABOUT_THE_WINNER**2 * sizes)
         return self.xp.where(is_about, lead, weights)
 
-    def _covariances_at(self, moves: Any) -> Any:
+    def _covariances_at(self, moves: Numeric) -> Numeric:
         """The fit's covariance if each of ``moves`` (m, Kd) were added to 0/1 rewards' true β."""
         xp, counts = self.xp, self.sums.counts
         typical = self.sums.period_contexts.sum(0) / counts[:, None]
@@ -137,7 +144,7 @@ class ObservedFit:
         sums = Sums(*(xp.broadcast_to(part, (len(moves), *part.shape)) for part in self.sums))
         return Regression(sums, self.statistic.periods, self.variances * growth).covariance
 
-    def _chance_differences(self, pull: Any) -> Any:
+    def _chance_differences(self, pull: Numeric) -> Numeric:
         """The part of the arms' differences that looks like noise, apart from along ``pull``.
 
         Left in the reruns, it would be a true cause to starve an arm and stop late. They would

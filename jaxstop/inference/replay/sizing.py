@@ -1,9 +1,8 @@
 """How wide the cap must be for a given fit, design and test."""
 
-from typing import Any
-
 import numpy as np
 
+from jaxstop.base.component import Numeric
 from jaxstop.inference.replay.cap import OVER_LOOKS, SPENT, Cap
 from jaxstop.inference.replay.scenarios import ObservedFit
 from jaxstop.numerics.namespace import inverse
@@ -18,12 +17,15 @@ _HIGHEST_LEAD = 6.0
 """Equal arms pass it in two runs of a billion, so the cap need follow no higher one."""
 
 
-def cap_for(fit: ObservedFit, weights: Any, design: Design, rate_grams: Any = None) -> Cap:
+def cap_for(
+    fit: ObservedFit, weights: Numeric, design: Design, rate_grams: Numeric | None = None
+) -> Cap:
     """The cap for testing the contrasts ``weights`` (m, K, d) together.
 
     For 0/1 rewards, ``rate_grams`` is each arm's Σ p(1 − p) x xᵀ under the fitted rates p.
     """
     xp, statistic, by_arm = fit.xp, fit.statistic, fit.sums.freedom
+    freedom: Numeric | float
     if statistic.binary or statistic.knows_sigma:
         freedom = np.inf
     elif statistic.sigma is not None:
@@ -39,7 +41,7 @@ def cap_for(fit: ObservedFit, weights: Any, design: Design, rate_grams: Any = No
     return Cap(len(weights), freedom, _winning_lead(fit, design), stretch, over_looks)
 
 
-def _winning_lead(fit: ObservedFit, design: Design) -> Any:
+def _winning_lead(fit: ObservedFit, design: Design) -> Numeric:
     """The largest z by which the winner is ahead, if that is rare among equal arms; or else 0.
 
     A rule's margin counts as lead: it is at that distance that its win is rare.
@@ -50,12 +52,12 @@ def _winning_lead(fit: ObservedFit, design: Design) -> Any:
             allowed = rule.epsilon if isinstance(rule, GLR) else rule.margin
             margin = xp.maximum(margin, 0 if allowed is None else allowed)
     variances = (leads @ fit.covariance * leads).sum(1)
-    gaps = abs(leads @ fit.beta.ravel()) + margin
+    gaps = xp.abs(leads @ fit.beta.ravel()) + margin
     z = (gaps / xp.where(variances > 0, variances, np.inf) ** 0.5).max()
     return xp.where((fit.winner >= 0) & (z > _RARE_LEAD), xp.minimum(z, _HIGHEST_LEAD), 0)
 
 
-def _stretch(fit: ObservedFit, weights: Any, rate_grams: Any) -> Any:
+def _stretch(fit: ObservedFit, weights: Numeric, rate_grams: Numeric | None) -> Numeric:
     """How much more the contrasts vary than their t says, where 0/1 rewards' rates differ."""
     xp = fit.xp
     influences = xp.einsum("kij,mkj->mki", fit.inverse_grams, weights)

@@ -26,12 +26,12 @@ class StoppedAlike(constraints.Constraint):  # type: ignore[type-arg]
     def __init__(self, normal: CutNormal) -> None:
         self.normal = normal
 
-    def __call__(self, beta: Any) -> Any:
+    def __call__(self, beta: Array) -> Array:
         points = _whitened(self.normal, beta)
         columns = jnp.moveaxis(points.reshape(-1, *self.normal.mean.shape), 0, -1)
         return self.normal.region.contains(columns).reshape(points.shape[:-2])
 
-    def feasible_like(self, prototype: Any) -> Any:
+    def feasible_like(self, prototype: Array) -> Array:
         point = self.normal.accepted(jax.random.key(0)).points[0]
         beta = self.normal.mean + einsum("kij,kj->ki", self.normal.roots, point)
         return jnp.broadcast_to(beta, jnp.shape(prototype))
@@ -65,13 +65,13 @@ class TruncatedPosterior(Distribution):
     def support(self) -> StoppedAlike:  # type: ignore[override]
         return StoppedAlike(self.normal)
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         count = math.prod(sample_shape)
         chains, _ = _sample(self.normal, key, max(math.ceil(count / CHAINS), 1))
         draws = chains.swapaxes(0, 1).reshape(-1, *self.event_shape)[:count]
         return jnp.reshape(draws, (*sample_shape, *self.event_shape))
 
-    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+    def log_prob(self, value: Array, intermediates: object = None) -> Array:
         density = jax.scipy.stats.norm.logpdf(_whitened(self.normal, value)).sum((-2, -1))
         volume = jnp.log(jnp.diagonal(self.normal.roots, 0, 1, 2)).sum()
         mass = jnp.log(jnp.where(self.share > 0, self.share, 1))

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxstop.base.checks import InputError, check_whole
 from jaxstop.base.component import as_arrays, static
@@ -32,7 +33,7 @@ if TYPE_CHECKING:
     from numpyro.distributions import Distribution
 
 
-def _key(seed: Any, state: BatchSums) -> Array:
+def _key(seed: ArrayLike, state: BatchSums) -> Array:
     """It follows the arms' counts, so a run and its log share it, while different runs do not."""
     counts = state.sums.counts.astype(jnp.uint32).ravel()
     multipliers = np.random.default_rng(0).integers(2**32, size=len(counts), dtype=np.uint32)

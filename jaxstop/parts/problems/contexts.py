@@ -8,11 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 from scipy import special
 
 from jaxstop.base.checks import InputError, check_numbers, is_traced
-from jaxstop.base.component import Component, derived, static, unchecked
+from jaxstop.base.component import Component, Numeric, derived, static, unchecked
 from jaxstop.numerics import cubature
 from jaxstop.numerics.counts import multinomial
 from jaxstop.numerics.layout import as_columns, computed_once, stored
@@ -43,14 +42,14 @@ class Contexts(Component):
         """Rows that show the contexts' range and conditioning, for checks before compiling."""
         return _axis_points(terms, 1).copy()
 
-    def typical(self, terms: int) -> Any:
+    def typical(self, terms: int) -> Numeric:
         """Fixed rows whose average of any smooth function is close to its expectation."""
         return self.examples(terms)
 
-    def average(self, terms: int) -> Any:
+    def average(self, terms: int) -> Numeric:
         return self.typical(terms).mean(0)
 
-    def mean_square(self, terms: int, term: int) -> Any:
+    def mean_square(self, terms: int, term: int) -> Numeric | float:
         return (self.typical(terms)[:, term] ** 2).mean()
 
     def has_intercept(self, terms: int) -> bool:
@@ -65,9 +64,9 @@ class Contexts(Component):
         """The distinct contexts (terms, m), and how many of the ``present`` units have each."""
         raise NotImplementedError
 
-    def nodes(self, terms: int) -> tuple[Any, Any]:
+    def nodes(self, terms: int) -> tuple[Numeric, Numeric]:
         """Rows (m, d) and their shares, which stand for all contexts in the large-batch limit."""
-        return cubature.thinned(self.typical(terms), _TABLE_NODES)
+        return cubature.thinned(np.asarray(self.typical(terms)), _TABLE_NODES)
 
     def for_limit(self) -> "Contexts":
         """These contexts, with what :meth:`nodes` cannot work out once their numbers are traced."""
@@ -114,7 +113,7 @@ def _best_base(dimensions: int, count: int) -> int:
 class IndependentContexts(Contexts):
     """A leading 1, then independent terms with mean 0."""
 
-    def average(self, terms: int) -> Any:
+    def average(self, terms: int) -> Numeric:
         return np.eye(terms)[0]
 
     def segments(self, terms: int) -> int | None:
@@ -123,14 +122,14 @@ class IndependentContexts(Contexts):
     def sample_segments(self, draws: Draws, present: Array) -> tuple[Array, Array]:
         return jnp.ones((1, 1)), present
 
-    def typical(self, terms: int) -> Any:
+    def typical(self, terms: int) -> Numeric:
         return self.on_lattice(terms, _TYPICAL)
 
     def on_lattice(self, terms: int, count: int) -> np.ndarray:
         shares = _lattice(terms - 1, count).T + 0.5 / count
         return np.column_stack([np.ones(count), self.quantiles(shares)])
 
-    def nodes(self, terms: int) -> tuple[Any, Any]:
+    def nodes(self, terms: int) -> tuple[Numeric, Numeric]:
         rows, shares = _lattice_nodes(type(self), terms)  # type: ignore[arg-type]
         return rows.copy(), shares.copy()  # For the same reason as a lattice is made afresh.
 
@@ -171,7 +170,7 @@ class UniformContexts(IndependentContexts):
     def quantiles(self, shares: np.ndarray) -> np.ndarray:
         return 2 * shares - 1
 
-    def mean_square(self, terms: int, term: int) -> Any:
+    def mean_square(self, terms: int, term: int) -> float:
         return 1 / 3
 
     def mean_range(self, beta: np.ndarray) -> tuple[float, float]:
@@ -197,30 +196,30 @@ class GaussianContexts(IndependentContexts):
     def quantiles(self, shares: np.ndarray) -> np.ndarray:
         return np.asarray(special.ndtri(shares))
 
-    def mean_square(self, terms: int, term: int) -> Any:
+    def mean_square(self, terms: int, term: int) -> float:
         return 1.0
 
 
 class ResampledContexts(Contexts):
     """Rows of a table, drawn with replacement."""
 
-    table: ArrayLike
+    table: Numeric
     distinct: Any = derived()
     shares: Any = derived()
     leading_one: bool = derived(static=True)
     thinned: Any = derived()
 
     def validate(self) -> None:
-        table: Any = self.table
+        table = self.table
         if np.ndim(table) != 2 or not np.size(table):
             return  # `validate_for` names the fault.
-        if is_traced(table) or len(table) <= _SHORT_TABLE:
-            few, rows = len(table) <= MAX_SEGMENTS, len(table)
-            found = (table, np.full(rows, 1 / rows)) if few else (None, None)
-        else:
-            found = _distinct_rows(np.asarray(table, float))
+        if not is_traced(table) and len(table) > _SHORT_TABLE:
+            distinct, shares = _distinct_rows(np.asarray(table, float))
+            vars(self).update(distinct=distinct, shares=shares)
+        elif len(table) <= MAX_SEGMENTS:
+            vars(self).update(distinct=table, shares=np.full(len(table), 1 / len(table)))
         leading_one = is_traced(table) or bool((np.asarray(table)[:, 0] == 1).all())
-        vars(self).update(distinct=found[0], shares=found[1], leading_one=leading_one)
+        vars(self).update(leading_one=leading_one)
 
     def validate_for(self, terms: int) -> None:
         shape = np.shape(self.table)
@@ -236,7 +235,7 @@ class ResampledContexts(Contexts):
     def examples(self, terms: int) -> np.ndarray:
         return np.asarray(self.table, float)
 
-    def typical(self, terms: int) -> Any:
+    def typical(self, terms: int) -> Numeric:
         return self.table
 
     def has_intercept(self, terms: int) -> bool:
@@ -250,7 +249,7 @@ class ResampledContexts(Contexts):
         counts = multinomial(draws, Stream.CONTEXTS, present, shares)
         return jnp.asarray(self.distinct, float).T, counts[:, 0]
 
-    def nodes(self, terms: int) -> tuple[Any, Any]:
+    def nodes(self, terms: int) -> tuple[Numeric, Numeric]:
         return self.thinned or (self.distinct, self.shares)
 
     def for_limit(self) -> Contexts:
@@ -265,7 +264,7 @@ class ResampledContexts(Contexts):
         return unchecked(self, thinned=cubature.thinned(rows, _TABLE_NODES))
 
 
-def _distinct_rows(table: np.ndarray) -> tuple[Any, Any]:
+def _distinct_rows(table: np.ndarray) -> tuple[np.ndarray | None, np.ndarray | None]:
     """The distinct rows in the order that they come in, and their shares; None if they are many."""
     if len(np.unique(table[: 8 * MAX_SEGMENTS], axis=0)) > MAX_SEGMENTS:
         return None, None  # Settled without sorting a long table.
@@ -282,8 +281,8 @@ class LoggedContexts(Contexts):
     If they are ``counted``, a column stands for as many units as are present at its place.
     """
 
-    columns: Any  # (batches, d, n)
-    present: Any  # (batches, n)
+    columns: Numeric  # (batches, d, n)
+    present: Numeric  # (batches, n)
     counted: bool = static(default=False)
     leading_one: bool = static(default=True)
 
@@ -316,10 +315,10 @@ class SampledContexts(Contexts):
     def examples(self, terms: int) -> np.ndarray:
         return self._rows(4096)
 
-    def typical(self, terms: int) -> Any:
+    def typical(self, terms: int) -> np.ndarray:
         return self._rows(65_536)
 
-    def average(self, terms: int) -> Any:
+    def average(self, terms: int) -> np.ndarray:
         return self._rows(262_144).mean(0)
 
     def for_limit(self) -> Contexts:

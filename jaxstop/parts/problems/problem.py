@@ -12,7 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxstop.base.checks import InputError, check_choice, check_numbers, check_per_arm, is_traced
-from jaxstop.base.component import static
+from jaxstop.base.component import Numeric, static
 from jaxstop.data.statistics import Statistics
 from jaxstop.numerics.assignment import at_assigned
 from jaxstop.numerics.layout import copied_for_each_run, einsum
@@ -181,7 +181,7 @@ class Problem(World):
         )
 
     @property
-    def reference_beta(self) -> Any:
+    def reference_beta(self) -> Numeric:
         return self.beta
 
     @property
@@ -218,10 +218,10 @@ class Problem(World):
     def _is_linear(self) -> bool:
         return self.best_is_linear and self.link == "identity"
 
-    def typical_contexts(self) -> Any:
+    def typical_contexts(self) -> Numeric:
         return self.contexts.typical(self.shape[1])
 
-    def average_context(self) -> Any:
+    def average_context(self) -> Numeric:
         return self.contexts.average(self.shape[1])
 
     def origin(self, beta: Array) -> Array:
@@ -233,7 +233,7 @@ class Problem(World):
         drift = jnp.asarray(self.drift, float)
         return drift[batch - 1] if drift.ndim else drift * (batch - 1)
 
-    def _bends(self, columns: Any) -> Any:
+    def _bends(self, columns: Numeric) -> Numeric:
         first = int(self.has_intercept)
         centred = columns[first] ** 2 - self.contexts.mean_square(self.shape[1], first)
         return self.curvature[:, None] * centred[None]
@@ -320,7 +320,7 @@ class Problem(World):
         found: tuple[Array, Array] = self.contexts.sample_segments(draws, present)
         return found
 
-    def nodes(self) -> tuple[Any, Any]:
+    def nodes(self) -> tuple[Numeric, Numeric]:
         rows, shares = self.contexts.nodes(self.shape[1])
         return rows.T, shares
 

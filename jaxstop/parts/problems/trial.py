@@ -1,6 +1,6 @@
 """A real trial as a problem."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxstop.base.checks import InputError, check_numbers, check_seed, is_traced
-from jaxstop.base.component import derived, static
+from jaxstop.base.component import Numeric, derived, static
 from jaxstop.data.log import MAX_ARMS, Log
 from jaxstop.numerics.assignment import at_assigned
 from jaxstop.numerics.layout import as_columns
@@ -33,9 +33,9 @@ class Trial(World):
     (('cat', 'dog'), [[1.0, 0.0], [0.0, 1.0], [1.0, 0.0]])
     """
 
-    contexts: Any
-    rewards: Any
-    beta: Any
+    contexts: Numeric
+    rewards: Numeric
+    beta: Numeric
     source: str = static(default="")
     """The design file's section that it was read by, as JSON, so that it can be saved again."""
     labelled: bool = static(default=False, kw_only=True)
@@ -114,11 +114,11 @@ class Trial(World):
     def has_intercept(self) -> bool:
         return self.leading_one
 
-    def typical_contexts(self) -> Any:
+    def typical_contexts(self) -> Numeric:
         return self.contexts
 
     @property
-    def reference_beta(self) -> Any:
+    def reference_beta(self) -> Numeric:
         return self.beta
 
     def spreads(self) -> np.ndarray:

@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxstop.base.checks import InputError, is_traced, listed
-from jaxstop.base.component import Component, derived, static
+from jaxstop.base.component import Component, Numeric, derived, static
 from jaxstop.data.log import MAX_ARMS, MAX_TERMS
 from jaxstop.data.statistics import Statistics
 from jaxstop.numerics.assignment import at_assigned
@@ -63,7 +63,7 @@ class World(Component):
         return arms, terms
 
     @property
-    def reference_beta(self) -> Any:
+    def reference_beta(self) -> Numeric:
         raise NotImplementedError
 
     @property
@@ -112,17 +112,17 @@ class World(Component):
         """The size of the means that the world adds to its linear ones, or puts in their place."""
         return 0.0
 
-    def typical_contexts(self) -> Any:
+    def typical_contexts(self) -> Numeric:
         """Fixed rows that stand for all contexts."""
         raise NotImplementedError
 
-    def average_context(self) -> Any:
+    def average_context(self) -> Numeric:
         return self.typical_contexts().mean(0)
 
     def draw_beta(self, draws: Draws) -> Array:
         return jnp.asarray(self.reference_beta, float)
 
-    def origin(self, beta: Any) -> Array:
+    def origin(self, beta: Array) -> Array:
         """The coefficients from which a run with this β takes its residuals."""
         return beta
 
@@ -160,7 +160,7 @@ class World(Component):
         """The distinct contexts (d, m), and how many units have each."""
         raise NotImplementedError
 
-    def nodes(self) -> tuple[Any, Any]:
+    def nodes(self) -> tuple[Numeric, Numeric]:
         """The contexts (d, m) that stand for all in the large-batch limit, and their shares."""
         raise NotImplementedError
 

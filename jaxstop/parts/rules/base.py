@@ -39,8 +39,10 @@ class Progress(NamedTuple):
     planned_units: Any = None  # in all batches up to the horizon
     open_arms: Any = None  # (K,): false for an arm that has been dropped or retired
     control: int = 0  # the control arm's place
-    state: Any = None  # the rule's own, if it has any
-    binary: Any = None  # whether the rewards are 0/1; None where they are known to be continuous
+    state: PyTree = None  # the rule's own, if it has any
+    binary: Array | None = (
+        None  # whether the rewards are 0/1; None where they are known to be continuous
+    )
 
 
 class Rule(Component):
@@ -99,11 +101,11 @@ class Rule(Component):
         leaders = means >= means.max() - rounding
         return leaders & (leaders.sum() == 1)
 
-    def initial_state(self, arms: int, terms: int) -> Any:
+    def initial_state(self, arms: int, terms: int) -> PyTree:
         """Any pytree of arrays to carry from batch to batch, or None."""
         return None
 
-    def next_state(self, state: PyTree, progress: Progress) -> Any:
+    def next_state(self, state: PyTree, progress: Progress) -> PyTree:
         """The state after a batch in which the rule applies. ``compare`` finds it in progress."""
         raise NotImplementedError(
             f"{type(self).__name__} has state, so it must define next_state()"

@@ -1,7 +1,7 @@
 """Best-arm identification at a fixed confidence."""
 
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxstop.base.checks import check_choice, check_number
 from jaxstop.base.component import static
+from jaxstop.data.statistics import Sigma
 from jaxstop.numerics.bernoulli import log_likelihood_ratio
 from jaxstop.numerics.gaussian import at_least
 from jaxstop.numerics.layout import einsum
@@ -60,10 +61,10 @@ class GLR(NoiseRule):
         # The proof starts at the last look that no reward has influenced.
         return progress.fit.is_ready()
 
-    def initial_state(self, arms: int, terms: int) -> Any:
+    def initial_state(self, arms: int, terms: int) -> time_uniform.Start | None:
         return time_uniform.Start.unknown(arms) if self.threshold == "proved" else None
 
-    def next_state(self, state: time_uniform.Start, progress: Progress) -> Any:
+    def next_state(self, state: time_uniform.Start, progress: Progress) -> time_uniform.Start:
         return state.or_now(progress.fit, self.sigma)
 
     def compare(self, progress: Progress) -> tuple[ArrayLike, ArrayLike]:
@@ -97,13 +98,15 @@ class GLR(NoiseRule):
         rounding = 8 * jnp.finfo(means.dtype).eps * jnp.abs(means).max()
         return means >= means.max() - self.epsilon - rounding
 
-    def _threshold_and_sigma(self, progress: Progress) -> tuple[Array, Any]:
+    def _threshold_and_sigma(self, progress: Progress) -> tuple[Array, Sigma]:
         if self.threshold == "proved":
             return time_uniform.threshold_and_sigma(progress, self.delta, self.sigma)
         units = at_least(progress.fit.counts.sum(), 1)
         return jnp.log((jnp.log(units) + 1) / self.delta), self.sigma
 
-    def _ratios(self, progress: Progress, contexts: Array, sigma: Any, more: Any = 0) -> Array:
+    def _ratios(
+        self, progress: Progress, contexts: Array, sigma: Sigma, more: ArrayLike = 0
+    ) -> Array:
         """Each context's leader against each arm, as (n, K), with ``more`` added to variances."""
         means = progress.fit.predict(contexts)
         variances = progress.fit.difference_variance(contexts, means.argmax(1), sigma) + more

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxstop.base.checks import check_choice, check_number, check_numbers, check_per_arm
 from jaxstop.base.component import static
-from jaxstop.data.statistics import NORMS, Fit
+from jaxstop.data.statistics import NORMS, Fit, Sigma
 from jaxstop.data.structured import SharedFit
 from jaxstop.numerics import correlated, gaussian
 from jaxstop.numerics.layout import einsum
@@ -152,7 +152,7 @@ class ExpectedRegret(NoiseRule):
         return average, self.r * progress.batch.astype(float) ** self.growth
 
 
-def expected_regrets(fit: Fit, contexts: Array, sigma: Any = None) -> Array:
+def expected_regrets(fit: Fit, contexts: Array, sigma: Sigma = None) -> Array:
     """What choosing the best-looking arm is expected to lose at each of contexts (n, d)."""
     if isinstance(fit, SharedFit):
         values = fit.predict(contexts), fit.loadings(contexts, sigma)

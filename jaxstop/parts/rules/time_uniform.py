@@ -12,14 +12,14 @@ start) + 1/6 to T, which then bounds Σ ν/2·log(1 + 2·Q̂/ν), where Q̂ has 
 also bounds Q̂ itself, once σ̂² is raised by the factor (exp(2T/ν) − 1)/(2T/ν).
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxstop.data.statistics import Fit
+from jaxstop.data.statistics import Fit, Sigma
 from jaxstop.data.structured import SharedFit
 from jaxstop.numerics.gaussian import at_least
 from jaxstop.numerics.layout import einsum
@@ -38,7 +38,7 @@ class Start(NamedTuple):
     def unknown(cls, arms: int) -> "Start":
         return cls(jnp.array(False), jnp.zeros(arms), jnp.zeros(arms))
 
-    def or_now(self, fit: Fit, sigma: Any) -> "Start":
+    def or_now(self, fit: Fit, sigma: Sigma) -> "Start":
         now = Start(jnp.array(True), _information(fit), _log_freedom(fit, sigma))
         return Start(
             *(jnp.where(self.is_set, old, new) for old, new in zip(self, now, strict=True))
@@ -49,12 +49,12 @@ def _has_one_sigma(fit: Fit, sigma: object) -> bool:
     return isinstance(fit, SharedFit) or isinstance(sigma, str)
 
 
-def _freedom(fit: Fit, sigma: Any) -> Array:
+def _freedom(fit: Fit, sigma: Sigma) -> Array:
     freedom = fit.degrees_of_freedom()
     return at_least(jnp.where(_has_one_sigma(fit, sigma), freedom.sum(), freedom), 1)
 
 
-def _log_freedom(fit: Fit, sigma: Any) -> Array:
+def _log_freedom(fit: Fit, sigma: Sigma) -> Array:
     return jnp.log(_freedom(fit, sigma)) / (len(fit.counts) if _has_one_sigma(fit, sigma) else 1)
 
 
@@ -80,7 +80,7 @@ def threshold_for_rates(fit: Fit, delta: ArrayLike) -> Array:
     return jnp.log(2 * (len(fit.counts) - 1) * at_least(fit.counts.sum(), 1) / delta)
 
 
-def threshold_and_sigma(progress: Progress, delta: ArrayLike, sigma: Any) -> tuple[Array, Any]:
+def threshold_and_sigma(progress: Progress, delta: ArrayLike, sigma: Sigma) -> tuple[Array, Sigma]:
     """T, and the σ that goes with it: the known one, ½ for 0/1 rewards, or a raised estimate."""
     fit, start = progress.fit, progress.state
     arms, terms = fit.coefficients.shape

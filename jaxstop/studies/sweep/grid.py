@@ -5,7 +5,7 @@ import importlib.metadata
 import itertools
 import json
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any
 
 import jax
@@ -46,7 +46,7 @@ class Grid:
         size = math.prod(map(len, self.axes.values()))
         check_fits("grid points", size, 20_000, "Split the sweep.")
         self._describe = Describer(defaults=False)
-        self._traced: dict[Any, str | None] = {}
+        self._traced: dict[Hashable, str | None] = {}
         self.designs = [build(point) for point in combinations(self.axes)]
         self.keys = [self.key_of(point) for point in self.designs]
         self.about = self._about()

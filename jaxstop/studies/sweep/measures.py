@@ -114,7 +114,9 @@ def _of_settings(
     reason = jnp.where(stops > 0, 0 if reason is None else reason, -1)
     winner = jnp.where(stops > 0, -1 if winner is None else winner, -1)
 
-    def of_one(varying: dict[int, Array], stop: Array, *ending: Array) -> tuple[Any, Array]:
+    def of_one(
+        varying: dict[int, Array], stop: Array, *ending: Array
+    ) -> tuple[Array | None, Array]:
         rule, unit_cost = stack.with_leaves(varying)
         # Where the gaps stay as they are, one batch's truth serves every setting.
         at_stop = ended._replace(batches=stop) if design.world.gaps_move else ended
@@ -126,7 +128,12 @@ def _of_settings(
 
 
 def _measures(
-    design: Design, unit_cost: Any, stop: Array, finite: Array, record: Record, decision: Decision
+    design: Design,
+    unit_cost: Array | float | None,
+    stop: Array,
+    finite: Array,
+    record: Record,
+    decision: Decision,
 ) -> dict[str, Array]:
     kinds, samples = np.array([*reasons_of(_rule_of(design)), "horizon"]), design.units_by(stop)
     return {

@@ -101,7 +101,7 @@ def _order(values: list[Any]) -> np.ndarray:
     return np.argsort(values) if _is_numeric(values) else np.arange(len(values))
 
 
-def _short(value: Any) -> str:
+def _short(value: object) -> str:
     text = f"{value:.4g}" if isinstance(value, float) else str(value)
     return text if len(text) <= 28 else f"{text[:13]}…{text[-14:]}"
 

@@ -120,8 +120,10 @@ def _about_points(grid: Grid, columns: dict[str, list[Any]]) -> list[Notice]:
     return list(by_code.values())
 
 
-def _by_name(infer: Any, level: float) -> dict[str, Estimating]:
-    asked = infer if isinstance(infer, list | tuple) else [] if infer is None else [infer]
+def _by_name(
+    infer: str | Estimator | Sequence[str | Estimator] | None, level: float
+) -> dict[str, Estimating]:
+    asked: Any = infer if isinstance(infer, list | tuple) else [] if infer is None else [infer]
     estimators = [as_estimator(one) for one in asked]
     names = [name_of(estimator) for estimator in estimators]
     if len(set(names)) < len(names):

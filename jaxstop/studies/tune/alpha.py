@@ -72,7 +72,7 @@ def default_runs(alpha: float, at_five_percent: int = RUNS) -> int:
 
 
 def _at_each(
-    design: Design, path: str, values: Any, runs: int, seed: int
+    design: Design, path: str, values: Sequence[float] | np.ndarray, runs: int, seed: int
 ) -> list[dict[str, Figure]]:
     return figures_of([design.replace({path: float(value)}) for value in values], runs, seed)
 

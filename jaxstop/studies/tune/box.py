@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import numpy.typing as npt
 
 from jaxstop.base.checks import InputError, check_numbers
 from jaxstop.engine.precision import needs_double
@@ -37,7 +38,9 @@ class Box(NamedTuple):
         return any(map(needs_double, self.designs(design, self.corners())))
 
 
-def checked_box(design: Design, ranges: Any, tuned: Sequence[str]) -> Box:
+def checked_box(
+    design: Design, ranges: Mapping[str, tuple[float, float]], tuned: Sequence[str]
+) -> Box:
     is_table = isinstance(ranges, Mapping) and all(isinstance(path, str) for path in ranges)
     if not is_table or not 0 < len(ranges) <= MOST_SIDES:
         raise InputError(
@@ -53,7 +56,7 @@ def checked_box(design: Design, ranges: Any, tuned: Sequence[str]) -> Box:
     return box
 
 
-def _ends(design: Design, path: str, ends: Any) -> tuple[float, float]:
+def _ends(design: Design, path: str, ends: tuple[float, float]) -> tuple[float, float]:
     value = design.get(path)
     if not path.startswith("problem."):
         raise InputError(f"the worst case varies only the problem's numbers, not {path}")
@@ -78,7 +81,10 @@ _OPTIONAL = ("problem.prior", "problem.drift")
 def _knots(design: Design, path: str, low: float, high: float) -> np.ndarray:
     """The cost peaks a few standard errors from a tie, which even steps could miss altogether."""
     world, (_, name, *element) = design.world, path.split(".")
-    knots: list[Any] = [np.linspace(low, high, 9), np.geomspace(low, high, 9) if low > 0 else []]
+    knots: list[npt.ArrayLike] = [
+        np.linspace(low, high, 9),
+        np.geomspace(low, high, 9) if low > 0 else [],
+    ]
     ties, scale = np.zeros(1), world.spreads().max() or 1.0
     if name == "beta":
         arm, term = map(int, element)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxstop.base.checks import InputError
-from jaxstop.base.component import PyTree, as_arrays
+from jaxstop.base.component import Numeric, PyTree, as_arrays
 from jaxstop.base.progress import Report
 from jaxstop.engine import chunks, own_code
 from jaxstop.engine.precision import needs_double, precision
@@ -37,9 +37,9 @@ class Descent(NamedTuple):
 
 def gradient_chunk(
     parameters: tuple[Parameter, ...],
-    shared: tuple[tuple[Design, Objective], Any, Array],
+    shared: tuple[tuple[Design, Objective], list[Numeric], Array],
     by_run: tuple[Array, Array, dict[str, Array]],
-) -> Any:
+) -> PyTree:
     """One device's gradient and hard means of cost and usage, each as a row, and each run's cost.
 
     The gradient is that of a weighted sum of cost and usage, in which each run has a weight too.
@@ -47,7 +47,7 @@ def gradient_chunk(
     (start, objective), free, (temperature, cost_weight, usage_weight) = shared
     keys, weights, problems = by_run
 
-    def loss(free: Any) -> tuple[Array, tuple[Array, Array]]:
+    def loss(free: list[Numeric]) -> tuple[Array, tuple[Array, Array]]:
         design = with_parameters(start, parameters, free)
         relaxed = relax(design, keys, temperature, problems)
         costs, usage = objective.cost(design, relaxed.at), objective.usage(relaxed.at)
@@ -67,7 +67,7 @@ def _optimiser(steps: int) -> Any:
     return optax.adam(optax.cosine_decay_schedule(0.15, steps, 0.1), b1=0.7, b2=0.95, eps=1e-12)
 
 
-def _update(steps: int, gradient: Any, state: PyTree, free: Any) -> Any:
+def _update(steps: int, gradient: PyTree, state: PyTree, free: PyTree) -> PyTree:
     changes, state = _optimiser(steps).update(gradient, state)
     return jax.tree.map(jnp.add, free, changes), state
 
@@ -97,7 +97,7 @@ def descend(
     double = adversary.box.needs_double(design) if adversary else needs_double(design)
     (pieces, size), kernel = _split(design, runs), chunks.sharded(gradient_chunk, tuple(parameters))
 
-    def runs_of(step: int) -> Any:
+    def runs_of(step: int) -> PyTree:
         count = pieces * size
         keys = run_keys(seed, step * count + np.arange(count), Family.TUNING)
         return keys, *(adversary.deal(count) if adversary else (np.ones(count), {}))
@@ -109,7 +109,7 @@ def descend(
         inputs = ((fixed, free, np.ones(3)), jax.tree.map(lambda part: part[:2], runs_of(0)))
         own_code.watch(gradient_chunk, tuple(parameters), arguments=inputs)
 
-    def work(job: tuple[Any, np.ndarray, Any, int]) -> Any:
+    def work(job: tuple[PyTree, np.ndarray, PyTree, int]) -> PyTree:
         free, dials, by_run, piece = job
         by_run = jax.tree.map(lambda part: part[piece * size :][:size], by_run)
         with precision(double):

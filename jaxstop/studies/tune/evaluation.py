@@ -1,11 +1,12 @@
 """The hard rule's cost, and every fixed horizon's, on the same fresh runs."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxstop.base.checks import InputError
 from jaxstop.base.component import PyTree, unchecked
@@ -16,7 +17,7 @@ from jaxstop.engine.looks import last_look
 from jaxstop.engine.outcomes import future_contexts
 from jaxstop.engine.precision import needs_double
 from jaxstop.engine.recording import Recorder
-from jaxstop.engine.shared_runs import endings_of, record_of, with_settings_of
+from jaxstop.engine.shared_runs import Record, endings_of, record_of, with_settings_of
 from jaxstop.engine.state import State
 from jaxstop.engine.step import Info
 from jaxstop.parts.design import Design
@@ -45,13 +46,15 @@ class _Evaluating(Recorder):
 
     objective: Objective
 
-    def start(self, design: Design, state: State) -> Any:
+    def start(self, design: Design, state: State) -> Array:
         return future_contexts(design, state)
 
-    def record(self, design: Design, memory: PyTree, state: State, info: Info) -> tuple[Any, Any]:
+    def record(
+        self, design: Design, memory: PyTree, state: State, info: Info
+    ) -> tuple[Array, Record]:
         return memory, record_of(design, state, memory, with_variance=True)
 
-    def result(self, design: Design, memory: PyTree, state: State, entries: PyTree) -> Any:
+    def result(self, design: Design, memory: PyTree, state: State, entries: PyTree) -> PyTree:
         assert isinstance(design.stop, Joined)
         ended, first = last_look(design, state)[0], unchecked(design, stop=design.stop.rules[0])
         at = if_stopped(design, jax.tree.map(lambda part: part[None], entries))
@@ -76,7 +79,7 @@ def evaluate(designs: Sequence[Design], objective: Objective, runs: int, seed: i
 
 
 class _Costing(_Evaluating):
-    def result(self, design: Design, memory: PyTree, state: State, entries: PyTree) -> Any:
+    def result(self, design: Design, memory: PyTree, state: State, entries: PyTree) -> Array:
         values, (stop,), finite = super().result(design, memory, state, entries)
         costs = values[:, 0]
         return jnp.where(finite, jnp.append(costs[stop - 1], costs), jnp.nan)  # 0 is the horizon.

@@ -10,8 +10,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from jaxstop.base.checks import is_traced
+from jaxstop.base.component import PyTree
 
 _ROUNDING = {"floor", "ceil", "round", "sign"}
 _TRUSTED_SCOPE = "continuous"
@@ -27,11 +29,11 @@ class _Reach(NamedTuple):
 
 class Dependence(NamedTuple):
     jumps_with_argument: bool
-    jumping: list[Any]  # the traced values that the function closes over and jumps with
-    closed_over: list[Any]  # all that it closes over
+    jumping: list[Array]  # the traced values that the function closes over and jumps with
+    closed_over: list[Array]  # all that it closes over
 
 
-def dependence_of(function: Callable[[Any], Any], argument: Any = None) -> Dependence:
+def dependence_of(function: Callable[[PyTree], PyTree], argument: PyTree = None) -> Dependence:
     """How ``function(argument)`` depends on real numbers. ``argument`` counts as one input."""
     program = jax.make_jaxpr(function)(argument)
     body, constants = program.jaxpr, program.consts

@@ -1,7 +1,6 @@
 """After the descent: what the tuned design really costs, and what its user should know."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import numpy as np
@@ -39,7 +38,7 @@ def measured(
     """``design`` is the one that the descent ran on, which may be in the limit."""
     free, first = descent.settled(), chosen[0]
 
-    def shifted(shifts: Any) -> list[Design]:
+    def shifted(shifts: Sequence[float] | np.ndarray) -> list[Design]:
         moved = ([first.moved(free[0], shift), *free[1:]] for shift in shifts)
         return [_rounded(with_parameters(design, chosen, numbers), chosen) for numbers in moved]
 

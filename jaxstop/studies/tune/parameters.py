@@ -2,15 +2,16 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 from scipy import special
 
 from jaxstop.base.checks import InputError, is_traced, listed, unknown
-from jaxstop.base.component import fields_of, method_of
+from jaxstop.base.component import Numeric, PyTree, fields_of, method_of
 from jaxstop.base.paths import current_path
 from jaxstop.parts.design import MAX_BATCH_SIZE, Design
 from jaxstop.parts.policies import Policy, options_of
@@ -32,7 +33,7 @@ class Setting(NamedTuple):
     cap: float = np.inf
     """Where a setting on the log scale stops growing."""
 
-    def free(self, value: Any) -> np.ndarray:
+    def free(self, value: npt.ArrayLike) -> np.ndarray:
         value = np.asarray(value, float)
         if self.ceiling is None:
             return value
@@ -41,14 +42,14 @@ class Setting(NamedTuple):
         share = (value - self.floor) / (self.ceiling - self.floor)
         return np.asarray(special.logit(np.clip(share, self.edge, 1 - self.edge)))
 
-    def numbers(self, free: Any) -> Any:
+    def numbers(self, free: Numeric) -> Numeric:
         if self.ceiling is None:
             return free
         if np.isinf(self.ceiling):
             return jnp.minimum(self.floor + jnp.exp(free), self.cap)
         return self.floor + (self.ceiling - self.floor) * jax.nn.sigmoid(jnp.clip(free, -12, 12))
 
-    def value(self, free: Any, like: Any) -> Any:
+    def value(self, free: Numeric, like: PyTree) -> PyTree:
         numbers = self.numbers(free)
         return numbers if is_traced(numbers) else np.asarray(numbers, float).tolist()
 
@@ -65,14 +66,14 @@ class Weights(NamedTuple):
 
     path: str
 
-    def free(self, value: Any) -> np.ndarray:
+    def free(self, value: PyTree) -> np.ndarray:
         leaves = [np.ravel(leaf) for leaf in jax.tree.leaves(value) if is_real(leaf)]
         return np.concatenate(leaves, dtype=float) / _WEIGHT_STEP
 
-    def numbers(self, free: Any) -> Any:
+    def numbers(self, free: Numeric) -> Numeric:
         return free * _WEIGHT_STEP
 
-    def value(self, free: Any, like: Any) -> Any:
+    def value(self, free: Numeric, like: PyTree) -> PyTree:
         leaves, structure = jax.tree.flatten(like)
         numbers, start = self.numbers(free), 0
         for place, leaf in enumerate(leaves):
@@ -192,6 +193,8 @@ def _check_has_gradient(design: Design, path: str, value: object) -> None:
         )
 
 
-def with_parameters(design: Design, parameters: Sequence[Parameter], free: Sequence[Any]) -> Design:
+def with_parameters(
+    design: Design, parameters: Sequence[Parameter], free: Sequence[Numeric]
+) -> Design:
     pairs = zip(parameters, free, strict=True)
     return design.replace({p.path: p.value(numbers, design.get(p.path)) for p, numbers in pairs})

@@ -4,7 +4,6 @@ Each function returns a 0 to add to the cost. Differentiating that 0 in a refuse
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +11,13 @@ from jax import Array
 
 from jaxstop.base.carried import first_state, next_state, unpacked
 from jaxstop.base.checks import is_traced
-from jaxstop.base.component import has_own_code, is_built_in, refuse_gradient
+from jaxstop.base.component import PyTree, has_own_code, is_built_in, refuse_gradient
 from jaxstop.data.statistics import Fit
 from jaxstop.engine.state import State, knowledge_of
 from jaxstop.numerics.random import Draws
 from jaxstop.parts.allocation import Knowledge, arms_left_open, assignment_probabilities
 from jaxstop.parts.design import Design
-from jaxstop.parts.policies import UCB, EpsilonGreedy, Outcomes, options_of
+from jaxstop.parts.policies import UCB, EpsilonGreedy, Outcomes, Policy, options_of
 from jaxstop.parts.problems.world import World
 from jaxstop.parts.rules.base import Progress, Rule, flat_rules
 from jaxstop.studies.tune.jumps import Dependence, dependence_of
@@ -30,12 +29,14 @@ _FIT_JUMPS = (
 )
 
 
-def _refused(values: Any, message: str) -> Array:
+def _refused(values: PyTree, message: str) -> Array:
     guarded = jax.tree.leaves(refuse_gradient(values, message))
     return jnp.where(False, sum(jnp.sum(leaf) for leaf in guarded if is_traced(leaf)), 0.0)
 
 
-def _refused_settings(part: Any, values: list[Any], effect: str) -> Any:
+def _refused_settings(
+    part: Policy | Rule | World, values: list[Array], effect: str
+) -> Array | float:
     kind = type(part).__name__
     names = {
         id(leaf): f"{kind}'s {jax.tree_util.keystr(path, simple=True, separator='.')}"
@@ -56,7 +57,7 @@ def _policy_dependences(design: Design, state: State) -> list[Dependence]:
     policy, (arms, terms), known = design.policy, state.origin.shape, knowledge_of(design, state)
     rows, by_arm, dependences = jnp.ones((arms, terms)), jnp.ones((arms, arms)), []
 
-    def ask(function: Callable[[Any], Any], data: Any) -> None:
+    def ask(function: Callable[[PyTree], PyTree], data: PyTree) -> None:
         dependences.append(dependence_of(function, data))
 
     def dropping(known: Knowledge) -> Array:
@@ -75,7 +76,7 @@ def _policy_dependences(design: Design, state: State) -> list[Dependence]:
     return dependences
 
 
-def for_policy(design: Design, state: State) -> Any:
+def for_policy(design: Design, state: State) -> Array | float:
     dependences, name = _policy_dependences(design, state), type(design.policy).__name__
     jumping = [value for dependence in dependences for value in dependence.jumping]
     zero = _refused_settings(design.policy, jumping, "the assignments")
@@ -85,8 +86,8 @@ def for_policy(design: Design, state: State) -> Any:
     return zero + _refused(knowledge_of(design, state).fit, message)
 
 
-def for_rule(stop: Rule, progress: Progress) -> Any:
-    zero = 0.0
+def for_rule(stop: Rule, progress: Progress) -> Array | float:
+    zero: Array | float = 0.0
     for rule in filter(has_own_code, flat_rules(stop)):
         name, dependence = type(rule).__name__, _rule_dependence(rule, progress)
         zero += _refused_settings(rule, dependence.jumping, "the stop")
@@ -105,7 +106,7 @@ def _comparing_parents(rule: Rule) -> list[type[Rule]]:
 def _rule_dependence(rule: Rule, progress: Progress) -> Dependence:
     state = first_state(rule, *progress.fit.coefficients.shape)
 
-    def compare(fits: tuple[Fit, Fit]) -> Any:
+    def compare(fits: tuple[Fit, Fit]) -> list[Array]:
         seen = progress._replace(fit=fits[0], previous_fit=fits[1])
         if state is not None:
             seen = seen._replace(state=unpacked(next_state(rule, state, seen)))
@@ -114,11 +115,11 @@ def _rule_dependence(rule: Rule, progress: Progress) -> Dependence:
     return dependence_of(compare, (progress.fit, progress.previous_fit))
 
 
-def for_problem(world: World, key: Array) -> Any:
+def for_problem(world: World, key: Array) -> Array | float:
     """Its numbers, and those that its functions close over."""
     draws, (arms, terms) = Draws(key, jnp.int32(1)), world.shape
 
-    def drawn(_: None) -> Any:
+    def drawn(_: None) -> PyTree:
         beta = world.draw_beta(draws)
         if world.large_batch:
             return beta, world.gains(beta, jnp.ones((terms, 1)), draws.batch)

@@ -1,7 +1,8 @@
 """The expected cost as a smooth function of a design's numbers."""
 
 import math
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +29,13 @@ from jaxstop.numerics.random import key_words
 from jaxstop.parts.design import Design, check_design
 from jaxstop.parts.rules.base import Joined, Progress
 from jaxstop.studies.tune import refusals
-from jaxstop.studies.tune.objectives import IfStopped, as_objective, batch_numbers, if_stopped
+from jaxstop.studies.tune.objectives import (
+    IfStopped,
+    Objective,
+    as_objective,
+    batch_numbers,
+    if_stopped,
+)
 
 NEGLIGIBLE = -10.0
 """A run ends once the log of its probability of still running is below this."""
@@ -42,18 +49,18 @@ _LOGISTIC_SD = math.pi / math.sqrt(3)
 class Hazard(Joined):
     """Turns its one rule's margin into the log odds of stopping, which are its statistic."""
 
-    temperature: Any
+    temperature: ArrayLike
 
     _is_smoothed: ClassVar[bool] = True
 
 
 @first_memory.register
-def _first_of_hazard(hazard: Hazard, arms: int, terms: int) -> Any:
+def _first_of_hazard(hazard: Hazard, arms: int, terms: int) -> PyTree:
     return jnp.zeros(()), first_memory(hazard.rules[0], arms, terms)
 
 
 @judge.register
-def _judge_hazard(hazard: Hazard, memory: PyTree, progress: Progress) -> tuple[Any, Verdict]:
+def _judge_hazard(hazard: Hazard, memory: PyTree, progress: Progress) -> tuple[PyTree, Verdict]:
     rule_memory, verdict = judge(hazard.rules[0], memory[1], progress)
     odds = verdict.margins.smooth / hazard.temperature
     odds += refusals.for_rule(hazard.rules[0], progress)
@@ -91,7 +98,9 @@ class Relaxed(NamedTuple):
 
 
 class _Relaxing(Recorder):
-    def record(self, design: Design, memory: PyTree, state: State, info: Info) -> tuple[Any, Any]:
+    def record(
+        self, design: Design, memory: PyTree, state: State, info: Info
+    ) -> tuple[None, PyTree]:
         future = future_contexts(design, state, JUDGED_ON)
         record = record_of(design, state, future, with_variance=True)
         if _fit_moves(design):
@@ -99,7 +108,7 @@ class _Relaxing(Recorder):
         odds = info.statistic + refusals.for_policy(design, state)
         return None, (record, odds, _log_likelihood(design, info))
 
-    def result(self, design: Design, memory: PyTree, state: State, entries: PyTree) -> Any:
+    def result(self, design: Design, memory: PyTree, state: State, entries: PyTree) -> PyTree:
         return state.batches, state.fault == 0, entries
 
 
@@ -148,7 +157,7 @@ def relax(
     # A gradient through the fit keeps so much of each batch that redrawing it is faster.
     recompute = _fit_moves(design) or design.max_batches > _LONGEST_KEPT
 
-    def one_run(key: Array, numbers: dict[str, Array]) -> Any:
+    def one_run(key: Array, numbers: dict[str, Array]) -> PyTree:
         varied = design.replace(numbers) if numbers else design
         smoothed = unchecked(varied, stop=Hazard((design.stop,), temperature))
         return recorded_run(smoothed, _Relaxing(), key, recompute=recompute)
@@ -166,7 +175,11 @@ def relax(
 
 
 def smooth_cost(
-    design: Design, key: Array, runs: int = 256, temperature: ArrayLike = 0.1, objective: Any = None
+    design: Design,
+    key: Array,
+    runs: int = 256,
+    temperature: ArrayLike = 0.1,
+    objective: Objective | Callable[[IfStopped], Array] | None = None,
 ) -> Array:
     """A pure estimate of the mean cost, for your own ``jax.grad``, ``jit`` and ``vmap``.
 

@@ -1,8 +1,9 @@
 """``tune``: a design's numbers by gradient descent, or for a rate of false winners."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+
+from jax import Array
 
 from jaxstop.base.checks import InputError, check_whole
 from jaxstop.base.progress import ProgressOption, reporting
@@ -14,7 +15,13 @@ from jaxstop.studies.tune.alpha import tune_to_alpha
 from jaxstop.studies.tune.box import Box, checked_box
 from jaxstop.studies.tune.descent import descend
 from jaxstop.studies.tune.measuring import measured
-from jaxstop.studies.tune.objectives import RegretTarget, SampleBudget, as_objective
+from jaxstop.studies.tune.objectives import (
+    IfStopped,
+    Objective,
+    RegretTarget,
+    SampleBudget,
+    as_objective,
+)
 from jaxstop.studies.tune.parameters import choose_parameters, listed_paths
 from jaxstop.studies.tune.tuning import Tuning
 from jaxstop.studies.tune.worst_case import Adversary
@@ -25,7 +32,7 @@ _RUNS, _WORST_CASE_RUNS = 10_000, 40_000
 def tune(
     design: Design,
     parameters: str | Sequence[str],
-    objective: Any = None,
+    objective: Objective | Callable[[IfStopped], Array] | None = None,
     *,
     alpha: float | None = None,
     worst_case: Mapping[str, tuple[float, float]] | None = None,
