@@ -106,6 +106,8 @@ def with_settings(root: object, changes: Mapping[str, Any]) -> Any:
 
 
 def _changed(value: Any, changes: Mapping[str, Any]) -> Any:
+    if _is_array(value):
+        return _with_elements(value, changes)
     # All changes to one part are made together, since they may only be valid together.
     children: dict[str, Any] = {}
     deeper: dict[str, dict[str, Any]] = {}
@@ -123,23 +125,20 @@ def _changed(value: Any, changes: Mapping[str, Any]) -> Any:
         return type(value)(**_settings(value) | children)  # type: ignore[misc]
     if isinstance(value, Mapping):
         return {**value, **children}
-    if _is_array(value):
-        return _with_elements(value, children)
     items = [children.get(str(place), item) for place, item in enumerate(value)]
     return value._make(items) if hasattr(value, "_make") else type(value)(items)
 
 
 def _with_elements(array: Any, elements: Mapping[str, Any]) -> Any:
-    for place, element in elements.items():
-        check_numbers(f"element {place}", element)
-        if np.shape(element) != array.shape[1:]:
-            raise InputError(
-                f"element {place} must have shape {array.shape[1:]}, got {np.shape(element)}"
-            )
-    places = np.array([int(place) for place in elements])
-    if any(map(is_traced, (array, *elements.values()))):
-        return jnp.asarray(array, float).at[places].set(jnp.array(list(elements.values())))
-    values = np.array(list(elements.values()))
-    changed = np.array(array, np.result_type(array, values))
-    changed[places] = values
-    return changed
+    # A row comes before its own elements, which then overwrite it.
+    for path in sorted(elements, key=lambda path: path.count(".")):
+        index, element = tuple(map(int, path.split("."))), elements[path]
+        check_numbers(f"element {path}", element)
+        if np.shape(element) != (shape := array.shape[len(index) :]):
+            raise InputError(f"element {path} must have shape {shape}, got {np.shape(element)}")
+        if is_traced(array) or is_traced(element):
+            array = jnp.asarray(array, float).at[index].set(jnp.asarray(element))
+        else:
+            array = np.array(array, np.result_type(array, np.asarray(element)))
+            array[index] = element
+    return array

@@ -78,7 +78,7 @@ def is_same_design(manifest: dict[str, Any], grid: Any) -> bool:
 
 def revisions(design: Any) -> list[str]:
     """What version 0.2.0 computed otherwise for ``design``. It enters a point's fingerprint."""
-    return ["levels of small batches"] * design.model.has_small_levels(design.sizes)
+    return ["levels of small batches"] * design.model.has_small_levels(design.batch_size)
 
 
 def needs_redoing(manifest: dict[str, Any], grid: Any, is_recognised: bool) -> bool:

@@ -195,6 +195,8 @@ def test_a_path_reaches_one_element():
         {"problem.beta.1.0": 2, "problem.beta.0": [1]}, batch_size=[1, 2, 3, 4, 5, 6]
     )
     assert design.problem.beta.tolist() == [[1], [2]]
+    element_and_its_row = design.replace({"problem.beta.1.0": 5, "problem.beta.1": [4]})
+    assert element_and_its_row.problem.beta.tolist() == [[1], [5]]
     assert design.replace({"batch_size.2": 9}).batch_size == (1, 2, 9, 4, 5, 6)
     assert (design.get("problem.beta.1.0"), TWO.get("problem.beta.1.0")) == (2, 0)
     for path, value, cause in [

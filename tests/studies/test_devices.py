@@ -20,7 +20,7 @@ from tests.helpers import random_log
 from tests.studies.test_sweep import GRID
 
 DESIGN = js.Design(js.EpsilonGreedy(), js.Threshold(0.02), 50, 6, js.Problem([[0], [0.1]]), 1e-4)
-RUNS = 8 * families.CHUNK_RUNS + 100  # Seventeen saved chunks.
+RUNS = 16 * families.CHUNK_RUNS + 100  # Thirty-three saved chunks, in five jobs on one host.
 
 
 @functools.cache

@@ -155,7 +155,7 @@ class Problem(World):
         return np.array([0, (batches - 1) * float(0 if self.drift is None else self.drift)])
 
     def largest_mean(self, batches: int) -> float:
-        largest = float(np.abs(self._levels(batches)).max())
+        largest = 0.0 if self.drift is None else float(np.abs(self._levels(batches)).max())
         if self.mean is None:
             return largest
         with jax.ensure_compile_time_eval():
@@ -176,9 +176,9 @@ class Problem(World):
         return sigma
 
     def scales(self) -> tuple[np.ndarray, float]:
-        return self.contexts.examples(self.shape[1]), 1.0 if is_traced(self.sigma) else float(
-            np.min(self.sigma)
-        )
+        sigma = 1.0 if is_traced(self.sigma) else self.sigma
+        least = sigma if isinstance(sigma, float) else float(np.min(sigma))
+        return self.contexts.examples(self.shape[1]), least
 
     @property
     def reference_beta(self) -> Numeric:

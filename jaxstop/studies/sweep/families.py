@@ -19,6 +19,8 @@ from jaxstop.parts.design import Design
 CHUNK_RUNS = 16_384
 """Simulated runs in a saved chunk. It is part of the stored format."""
 _LANEFULS_A_JOB = 16
+_FLOATS_A_JOB, _MOST_LIGHT_CHUNKS = 2**34, 8
+"""About two seconds of a CPU's work, which is what an interruption can cost."""
 _BYTES_A_SETTING = 20_000
 """For the summaries of one setting that are on their way to the host."""
 _LARGE = 4096
@@ -141,6 +143,10 @@ def _chunk(runs: range, owner: str, family_number: int | None) -> Chunk:
 
 
 def _chunks_a_job(family: Family, runs_a_chunk: int) -> int:
-    """An accelerator takes more runs at once than a saved chunk holds."""
-    lanes = chunks.lane_count(family.designs.first) * jax.local_device_count()
-    return max(_LANEFULS_A_JOB * lanes // (runs_a_chunk * family.designs.size), 1)
+    """A job ends with idle lanes, so chunks are joined if they are light, or to fill a device."""
+    design, runs = family.designs.first, runs_a_chunk * family.designs.size
+    to_fill = _LANEFULS_A_JOB * chunks.lane_count(design) * jax.local_device_count() // runs
+    if jax.process_count() > 1:  # Hosts need many jobs to share.
+        return max(to_fill, 1)
+    affordable = int(_FLOATS_A_JOB / (runs * chunks.floats_a_batch(design) * design.max_batches))
+    return max(to_fill, min(affordable, _MOST_LIGHT_CHUNKS), 1)
