@@ -59,8 +59,8 @@ def current_path(value: object, path: str) -> str:
     if respelled := getattr(value, "_respelled", None):
         return str(respelled(path))
     name, _, below = path.partition(".")
-    part = _settings(value).get(name)
-    return f"{name}.{current_path(part, below)}" if below and part is not None else path
+    part = _settings(value).get(name) if below else None
+    return path if part is None else f"{name}.{current_path(part, below)}"
 
 
 def setting_at(root: object, path: str) -> Any:

@@ -28,6 +28,13 @@ def test_each_point_has_the_runs_that_simulate_gives_it():
             assert (row[name], row[f"{name}_se"]) == pytest.approx(figure, rel=1e-4)
 
 
+def test_a_repeated_value_gets_the_same_row_with_and_without_a_folder(tmp_path):
+    grid = GRID | {"policy.clip": [0.1, 0.2, 0.1]}
+    alone, saved = (js.sweep(SIGNAL, grid, 300, out=out).to_frame() for out in (None, tmp_path))
+    pd.testing.assert_frame_equal(alone, saved, rtol=1e-9)
+    np.testing.assert_allclose(alone.iloc[0], alone.iloc[2], rtol=1e-9)
+
+
 @pytest.mark.slow
 def test_trial_figures_under_delay_and_curvature_are_those_of_simulate(command, tmp_path):
     problem = js.Problem([[0, 0], [0.15, 0], [0, 0.1]], curvature=[0, 0, 0.6])

@@ -29,7 +29,7 @@ _version = functools.cache(importlib.metadata.version)
 
 
 class Grid:
-    """``keys`` has each point's fingerprint, which covers its design, its own code and the seed."""
+    """A design for each combination of the values."""
 
     def __init__(
         self,
@@ -48,8 +48,12 @@ class Grid:
         self._describe = Describer(defaults=False)
         self._traced: dict[Hashable, str | None] = {}
         self.designs = [build(point) for point in combinations(self.axes)]
-        self.keys = [self.key_of(point) for point in self.designs]
         self.about = self._about()
+
+    @functools.cached_property
+    def keys(self) -> list[str]:
+        """What a folder knows each point by. It covers its design, its own code and the seed."""
+        return [self.key_of(point) for point in self.designs]
 
     def key_of(self, design: Design) -> str:
         asked: list[Any] = [self.estimating] if self.estimating else []
@@ -75,9 +79,10 @@ class Grid:
     def _about(self) -> dict[str, Any]:
         describe = Describer()
         labels = {key: _labels([describe(v) for v in values]) for key, values in self.axes.items()}
+        asked = [self.runs, self.seed, labels, self.design, self.estimating]
         return {
             "format_version": FORMAT_VERSION,
-            "fingerprint": describe.fingerprint([self.runs, list(labels), *self.keys]),
+            "fingerprint": describe.fingerprint(asked),
             "runs": self.runs,
             "seed": self.seed,
             "vary": labels,

@@ -19,8 +19,9 @@ class Ledger(NamedTuple):
     """Whether version 0.1.0 left chunks that may not."""
 
     @classmethod
-    def of(cls, grid: Grid) -> "Ledger":
-        return cls([], []).with_request(grid)
+    def of(cls, keys: list[str], runs: int) -> Self:
+        points = list(dict.fromkeys(keys))
+        return cls(points, [Stage(len(points), runs)])
 
     @classmethod
     def from_dict(cls, content: dict[str, Any]) -> Self:

@@ -55,7 +55,7 @@ class Store:
                 "another folder"
             )
         else:
-            self.ledger = Ledger.of(grid)
+            self.ledger = Ledger.of(grid.keys, grid.runs)
             self._write(LEDGER, self.ledger._asdict())
             self._write(MANIFEST, grid.about)
 

@@ -87,9 +87,10 @@ def sweep_grid(
     grid = Grid(design, build, vary, int(runs), int(seed), estimating)
     for recorder in estimating.values():
         warn_if_pooling_matters(recorder.estimator, grid.designs[0])
-    designs = dict(zip(grid.keys, grid.designs, strict=True))
+    keys = list(map(str, range(len(grid.designs)))) if out is None else grid.keys
+    designs = dict(zip(keys, grid.designs, strict=True))
     # Planned before the folder is touched, so that a request that is refused leaves no trace.
-    ledger = Ledger.of(grid)
+    ledger = Ledger.of(keys, grid.runs)
     jobs = plan_jobs(designs, ledger.stages, estimating)
     store = None if out is None else Store(Path(out), grid)
     if store and store.ledger != ledger:
@@ -98,7 +99,7 @@ def sweep_grid(
     totals = _run_jobs(jobs, Totals(len(designs)), grid.seed, store, progress)
 
     places = {key: place for place, key in enumerate(ledger.points)}
-    columns = totals.columns([places[key] for key in grid.keys], grid.designs, grid.runs)
+    columns = totals.columns([places[key] for key in keys], grid.designs, grid.runs)
     has_new_measures = not totals.measured().keys() <= set(released.MEASURES)
     if has_new_measures:  # Otherwise this is a finished table of version 0.1.0, and stays as it is.
         means, errors = zip(*linear_regrets(grid.designs, grid.runs, grid.seed), strict=True)
