@@ -55,6 +55,7 @@ class Component:
             if name not in vars(cls) and inspect.isfunction(getattr(cls, name, None)):
                 setattr(cls, name, dataclasses.field())  # Or that method would be its default.
         dataclasses.dataclass(frozen=True, eq=False)(cls)
+        cls.__setattr__ = _refuse_assignment  # type: ignore[assignment]
         jax.tree_util.register_pytree_with_keys(cls, _flatten_with_keys, cls._rebuild, _flatten)
 
     def __post_init__(self) -> None:
@@ -101,6 +102,14 @@ class Component:
         """A validated copy with other settings: ``design.replace({"stop.k": 0.01})``."""
         replaced: Self = with_settings(self, {**(changes or {}), **fields})
         return replaced
+
+
+def _refuse_assignment(part: Component, name: str, value: object) -> None:
+    raise dataclasses.FrozenInstanceError(
+        f"cannot assign to field {name!r}, since {type(part).__name__} is immutable. Declare a "
+        f"setting in the class, as in `{name}: float`, with no __init__, and change it with "
+        "replace(). Carry what changes in a run through initial_state and next_state."
+    )
 
 
 def method_of(part: object, name: str) -> Callable[..., Any] | None:

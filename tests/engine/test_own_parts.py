@@ -190,6 +190,17 @@ def test_a_winner_that_does_not_exist_shows_in_the_status():
     assert simulation.warnings[0].code == "non_finite_runs"
 
 
+def test_assigning_to_a_part_names_the_way_out():
+    class Classic(js.Rule):
+        def __init__(self, k):
+            self.k = k
+
+    with pytest.raises(AttributeError, match=r"Classic is immutable.*`k: float`, with no __init__"):
+        Classic(1)
+    with pytest.raises(AttributeError, match=r"replace\(\)"):
+        TWO.stop.batches = 3
+
+
 def test_a_path_reaches_one_element():
     design = TWO.replace(
         {"problem.beta.1.0": 2, "problem.beta.0": [1]}, batch_size=[1, 2, 3, 4, 5, 6]

@@ -81,15 +81,7 @@ class Tuning(Result):
     def plot(self) -> "Plot":
         """The descent, the cost curve and, with ``worst_case``, the cost against the problem."""
         figure, (descent, costs, curve, *sides) = drawing.panels(3 + len(self.profiles))
-        trails = [self.descent[path] for path in self.parameters]
-        for place, (path, trail) in enumerate(zip(self.parameters, trails, strict=True)):
-            numbers = trail.reshape(len(trail), -1)
-            width = 1.5 if numbers.shape[1] <= 4 else 0.5
-            lines = descent.plot(numbers, color=f"C{place}", linewidth=width)
-            lines[0].set_label(drawing.text(path))
-        scale = "log" if all((trail > 0).all() for trail in trails) else "linear"
-        descent.set(title="Descent", xlabel="step", yscale=scale)
-        descent.legend(frameon=False)
+        _draw_descent(descent, {path: self.descent[path] for path in self.parameters})
         costs.plot(self.descent["cost"], linewidth=0.8)
         costs.set(title="Cost on each step's runs", xlabel="step")
         first, value = next(iter(self.parameters.items()))
@@ -113,6 +105,20 @@ class Tuning(Result):
             axis.axhline(fixed, color="0.4", linestyle="--", label="best fixed horizon")
         axis.set(xlabel=drawing.text(along))
         axis.legend(frameon=False)
+
+
+def _draw_descent(axis: "Axes", trails: dict[str, np.ndarray]) -> None:
+    """Positive settings get a log scale. Beside them, the others get a linear one on the right."""
+    positive = {path for path, trail in trails.items() if (trail > 0).all()}
+    linear, handles = axis.twinx() if 0 < len(positive) < len(trails) else axis, []
+    for place, (path, trail) in enumerate(trails.items()):
+        numbers, side = trail.reshape(len(trail), -1), axis if path in positive else linear
+        width = 1.5 if numbers.shape[1] <= 4 else 0.5
+        lines = side.plot(numbers, color=f"C{place}", linewidth=width)
+        lines[0].set_label(drawing.text(path) + " (right)" * (side is not axis))
+        handles.append(lines[0])
+    axis.set(title="Descent", xlabel="step", yscale="log" if positive else "linear")
+    linear.legend(handles=handles, frameon=False, loc="best" if linear is axis else "center right")
 
 
 def draw_curve(axis: "Axes", curve: list[tuple[float, Figure]], label: str) -> None:
