@@ -83,7 +83,8 @@ def run(quick, pilots=(None, 5000, 20_000)):
         ),
         "light tails: a warning": lambda: tail_case(random, 5000, 0.1, (0.7, 0.7))[1],
     }
-    rates = {name: [case() for _ in range(logs)] for name, case in cases.items()}
+    counts = {name: logs * (6 if name.startswith("running") else 1) for name in cases}
+    rates = {name: [case() for _ in range(counts[name])] for name, case in cases.items()}
     for pilot in () if quick else pilots:
         rewards = pilot and metrics.orders(random, pilot)
         plan = js.plan(
