@@ -57,10 +57,12 @@ def read_docstring(app, kind, name, thing, options, lines):
     if "Args:" in lines:
         lines[:] = GoogleDocstring(lines).lines()
     elif lines and lines[0].startswith("Alias for field number"):
-        # A named tuple's fields are described by the comments beside them.
+        # A named tuple's fields are described by their shapes and by the comments beside them.
         owner, field = name.split(".")[-2:]
         source = inspect.getsource(getattr(jaxstop, owner))
-        lines[:] = re.findall(rf"^    {field}: .*  # (.*)", source, re.M)
+        declared, _, comment = re.search(rf"^    {field}: .*", source, re.M)[0].partition("  # ")
+        shapes = [f"({', '.join(axes.split())})" for axes in re.findall(r'"(.*?)"', declared)]
+        lines[:] = [": ".join(filter(None, [*shapes, comment]))]
 
 
 def setup(app):

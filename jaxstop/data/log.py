@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import numpy.typing as npt
+from jaxtyping import Float, Integer
 
 from jaxstop.base.checks import InputError, check_numbers, listed, unknown
 from jaxstop.data import people
@@ -65,10 +66,10 @@ class Log(ReleasedNames):
     [[2.0], [4.0]]
     """
 
-    contexts: np.ndarray  # (rows, d), with the intercept
-    arms: np.ndarray  # (rows,): places in `arm_names`
-    rewards: np.ndarray  # (rows,)
-    batches: np.ndarray  # (rows,): places in `batch_names`, never falling
+    contexts: Float[np.ndarray, "rows d"]  # with the intercept
+    arms: Integer[np.ndarray, " rows"]  # places in `arm_names`
+    rewards: Float[np.ndarray, " rows"]
+    batches: Integer[np.ndarray, " rows"]  # places in `batch_names`, never falling
     arm_names: tuple[str, ...]
     term_names: tuple[str, ...]
     batch_names: tuple[str, ...]

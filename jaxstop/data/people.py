@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
+from jaxtyping import Integer
 
 from jaxstop.data.grouping import products_by_group
 from jaxstop.data.statistics import Statistics
@@ -16,9 +17,9 @@ _LEAST_PEOPLE = 10
 class Visits(NamedTuple):
     """A visit is one person's rows in one batch. A person's visits follow each other in time."""
 
-    of_row: np.ndarray  # (rows,)
-    batches: np.ndarray  # (visits,)
-    first: np.ndarray  # (visits,): the same person's first visit
+    of_row: Integer[np.ndarray, " rows"]
+    batches: Integer[np.ndarray, " visits"]
+    first: Integer[np.ndarray, " visits"]  # the same person's first visit
     looks: int
 
     @classmethod

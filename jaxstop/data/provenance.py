@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Integer
 
 
 class Column(NamedTuple):
@@ -36,9 +37,9 @@ class Roster(NamedTuple):
 
     column: str
     labels: Any  # (people,), as an Arrow array
-    arms: np.ndarray  # (people,): the latest, or −1
-    propensities: np.ndarray | None  # (people, K)
-    codes: np.ndarray  # (people,): as in the log's `units`, or −1 without a row there
+    arms: Integer[np.ndarray, " people"]  # the latest, or −1
+    propensities: Float[np.ndarray, "people K"] | None
+    codes: Integer[np.ndarray, " people"]  # as in the log's `units`, or −1 without a row there
 
 
 class Provenance(NamedTuple):

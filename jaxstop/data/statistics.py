@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Bool, Float, Integer
 
 from jaxstop.base.checks import InputError
 from jaxstop.numerics.layout import every, sum_rows
@@ -32,12 +33,12 @@ class Statistics(NamedTuple):
     rewards would cancel badly when their mean is large.
     """
 
-    counts: Array  # (K,)
-    gram: Array  # (K, d, d): Σ x xᵀ
-    score: Array  # (K, d): Σ x e
-    squares: Array  # (K,): Σ e²
-    lowest: Any  # (K,): the smallest reward; None in a run whose rewards never repeat
-    highest: Any  # (K,): the largest reward, or None likewise
+    counts: Float[Array, " K"]
+    gram: Float[Array, "K d d"]  # Σ x xᵀ
+    score: Float[Array, "K d"]  # Σ x e
+    squares: Float[Array, " K"]  # Σ e²
+    lowest: Float[Any, " K"]  # the smallest reward; None in a run whose rewards never repeat
+    highest: Float[Any, " K"]  # the largest reward, or None likewise
 
     @classmethod
     def empty(cls, arms: int, terms: int) -> "Statistics":
@@ -126,15 +127,15 @@ class Fit(NamedTuple):
     [2.0, 2.0]
     """
 
-    coefficients: Array  # (K, d)
-    gram: Array  # (K, d, d)
-    inverse_gram: Array  # (K, d, d)
-    counts: Array  # (K,)
-    rss: Array  # (K,): the residual sum of squares
-    ready: Array  # (K,): an invertible Gram matrix, and more units than terms
-    varied: Array  # (K,): the noise has an estimate: the rewards vary, or are 0/1 as others'
+    coefficients: Float[Array, "K d"]
+    gram: Float[Array, "K d d"]
+    inverse_gram: Float[Array, "K d d"]
+    counts: Float[Array, " K"]
+    rss: Float[Array, " K"]  # the residual sum of squares
+    ready: Bool[Array, " K"]  # an invertible Gram matrix, and more units than terms
+    varied: Bool[Array, " K"]  # the noise has an estimate: the rewards vary, or are 0/1 as others'
 
-    def noise_variance(self, sigma: Sigma = None, ddof: bool = True) -> Array:
+    def noise_variance(self, sigma: Sigma = None, ddof: bool = True) -> Float[Array, " K"]:
         """Each arm's σ²: its own estimate, one ``"pooled"`` over arms, or a known ``sigma``.
 
         Estimates divide the RSS by N − d, or by N when ``ddof`` is false. A 0/1 arm whose rewards
@@ -174,19 +175,21 @@ class Fit(NamedTuple):
             varied=self.varied | ~is_open,
         )
 
-    def covariance(self, sigma: Sigma = None) -> Array:
+    def covariance(self, sigma: Sigma = None) -> Float[Array, "K d d"]:
         """The estimated covariance of each arm's coefficients, as (K, d, d)."""
         return self.inverse_gram * self.noise_variance(sigma)[:, None, None]
 
-    def predict(self, contexts: Array) -> Array:
+    def predict(self, contexts: Float[Array, "n d"]) -> Float[Array, "n K"]:
         """Each arm's estimated mean reward at contexts (n, d), as (n, K)."""
         return linear_forms(self.coefficients, given(contexts).T).T
 
-    def leverage(self, contexts: Array) -> Array:
+    def leverage(self, contexts: Float[Array, "n d"]) -> Float[Array, "n K"]:
         """xᵀG⁻¹x for contexts (n, d), as (n, K). Times σ², it is a prediction's variance."""
         return jnp.maximum(quadratic_forms(self.inverse_gram, given(contexts).T), 0).T
 
-    def difference_variance(self, contexts: Array, arms: Array, sigma: Sigma = None) -> Array:
+    def difference_variance(
+        self, contexts: Float[Array, "n d"], arms: Integer[Array, " n"], sigma: Sigma = None
+    ) -> Float[Array, "n K"]:
         """The variance of each arm's difference from ``arms`` (n,) at the contexts, as (n, K)."""
         variances = self.leverage(contexts) * self.noise_variance(sigma)[None]
         is_base = arms[:, None] == jnp.arange(len(self.counts))[None]

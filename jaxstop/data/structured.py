@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxstop.data.statistics import Fit, Sigma, Statistics, borrows_variance, given
 from jaxstop.numerics.layout import einsum
@@ -19,7 +20,7 @@ _LEAST_FREEDOM = 1e-3
 class RidgeFit(Fit):
     """A fit whose ``inverse_gram`` is (G + Λ)⁻¹. It unpacks as the seven fields of any fit."""
 
-    freedom: Array  # (K,): each arm's units, less the sum of their leverages
+    freedom: Float[Array, " K"]  # each arm's units, less the sum of their leverages
     _extras: ClassVar[tuple[str, ...]] = ("freedom",)
 
     def _replace(self, **changes: Any) -> Self:  # type: ignore[override]
@@ -52,7 +53,7 @@ class RidgeFit(Fit):
 class SharedFit(RidgeFit):
     """The fit of one θ for all arms, with one σ. The arms' errors are correlated."""
 
-    root: Array  # (K, d, p): the covariance of arms a and b is σ²·root[a]·root[b]ᵀ
+    root: Float[Array, "K d p"]  # the covariance of arms a and b is σ²·root[a]·root[b]ᵀ
     _extras: ClassVar[tuple[str, ...]] = ("freedom", "root")
 
     def noise_variance(self, sigma: Sigma = None, ddof: bool = True) -> Array:

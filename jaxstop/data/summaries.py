@@ -3,6 +3,7 @@
 from typing import NamedTuple, Self
 
 import numpy as np
+from jaxtyping import Float, Integer
 
 from jaxstop.data.statistics import Statistics
 
@@ -57,8 +58,8 @@ def _without_standstills(so_far: np.ndarray) -> np.ndarray:
 class Looks(NamedTuple):
     """Running totals. A cell is an arm at one context, and each look holds its units so far."""
 
-    contexts: np.ndarray  # (cells, d)
-    arms: np.ndarray  # (cells,)
+    contexts: Float[np.ndarray, "cells d"]
+    arms: Integer[np.ndarray, " cells"]
     totals: Summaries  # (looks, cells)
 
     def first(self, looks: int) -> Self:

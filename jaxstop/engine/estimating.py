@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxstop.base.carried import first_state, next_state, unpacked
 from jaxstop.base.checks import InputError, check_number, check_numbers
@@ -56,7 +57,7 @@ class Estimates(NamedTuple):
 class Memory(NamedTuple):
     totals: Statistics  # of all rewards as observed, whatever the design's model and delay
     state: PyTree  # the estimator's
-    weights: Array | None  # (batches, m): each batch's part in the truth, where that moves
+    weights: Float[Array, "batches m"] | None  # each batch's part in the truth, where that moves
 
 
 def is_binary_world(world: World) -> bool | None:

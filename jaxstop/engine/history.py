@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool
 
 from jaxstop.base.carried import first_state
 from jaxstop.base.checks import InputError
@@ -58,7 +59,7 @@ class History(NamedTuple):
     dropped_arms: tuple[str, ...] = ()
     knowledge: Any = None  # what the policy knew after each look
     state: Any = None  # after the last batch that has outcomes
-    allowed: np.ndarray | None = None  # (K,): the arms that have not been retired, if any has
+    allowed: Bool[np.ndarray, " K"] | None = None  # the arms that have not been retired, if any has
 
     @property
     def stop_batch(self) -> int | None:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.lax import bitcast_convert_type
+from jaxtyping import Integer
 
 from jaxstop.base.component import Component, PyTree, static
 from jaxstop.engine.recording import Run
@@ -20,7 +21,7 @@ _IDLE_SHARE = 8
 class Pool(Component):
     """A pytree for each run, as one table of 32-bit words, which is quick to compile and copy."""
 
-    table: Array  # (runs, words)
+    table: Integer[Array, "runs words"]
     structure: Any = static()
     forms: tuple[tuple[np.dtype, tuple[int, ...]], ...] = static()  # each leaf's dtype and shape
 

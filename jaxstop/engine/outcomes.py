@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from jaxstop.base.component import method_of
 from jaxstop.data.statistics import Fit
@@ -30,10 +31,10 @@ class Outcome(NamedTuple):
     hit_horizon: Array
     regret: Array | None  # the mean loss per future context of acting on the fit
     experiment_regret: Array | None  # what the run's own units lost
-    coefficients: Array  # (K, d): by least squares, or by the model's ridge or features
-    standard_errors: Array  # (K, d)
-    counts: Array  # (K,)
-    beta: Array | None  # (K, d): the truth in this run
+    coefficients: Float[Array, "K d"]  # by least squares, or by the model's ridge or features
+    standard_errors: Float[Array, "K d"]
+    counts: Float[Array, " K"]
+    beta: Float[Array, "K d"] | None  # the truth in this run
 
 
 class Decision(NamedTuple):

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from jaxstop.data.statistics import Statistics, summarise
 from jaxstop.engine.limit import limit_counts
@@ -29,12 +30,12 @@ class Batch(NamedTuple):
     """What one batch showed. A place holds one unit, the units of one context, or padding."""
 
     statistics: Statistics
-    columns: Any  # (d, n): the contexts
-    present: Any  # (n,): the units at each place
-    probabilities: Any = None  # (K, n)
-    assigned: Any = None  # (K, n): the units that got each arm
-    rewards: Any = None  # (K, n): their summed rewards
-    scatter: Any = None  # (K, n): their squared deviations from their own mean
+    columns: Float[Any, "d n"]  # the contexts
+    present: Float[Any, " n"]  # the units at each place
+    probabilities: Float[Any, "K n"] = None
+    assigned: Float[Any, "K n"] = None  # the units that got each arm
+    rewards: Float[Any, "K n"] = None  # their summed rewards
+    scatter: Float[Any, "K n"] = None  # their squared deviations from their own mean
 
 
 def counts_units(design: Design) -> bool:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Bool, Float
 
 from jaxstop.base.component import PyTree
 from jaxstop.data.statistics import Fit, Statistics
@@ -49,8 +50,8 @@ class Arrival(NamedTuple):
 class Recent(NamedTuple):
     """The contexts of the latest batches, oldest first."""
 
-    columns: Array  # (batches, d, n)
-    present: Array  # (batches, n): the units at each place
+    columns: Float[Array, "batches d n"]
+    present: Float[Array, "batches n"]  # the units at each place
 
 
 class State(NamedTuple):
@@ -64,19 +65,19 @@ class State(NamedTuple):
     batches: Array
     fit: Fit  # of the outcomes that have arrived
     statistics: Statistics  # their sums
-    origin: Array  # (K, d): the coefficients from which those sums take residuals
+    origin: Float[Array, "K d"]  # the coefficients from which those sums take residuals
     key: Array  # the two words of the run's key
     fired: Array
     fault: Array  # 0, or the status that says what went wrong
     rule_memory: PyTree = None
     policy_state: PyTree = None
-    beta: Any = None  # (K, d): the truth, in a simulation
+    beta: Float[Any, "K d"] = None  # the truth, in a simulation
     experiment_regret: Any = None
     model_fit: Fit | None = None  # the fit by the design's model, if that is not least squares
     level: Array | None = None  # of the latest batch, under batch_levels
-    design_effect: Array | None = None  # (K,): how far repeated people inflate a log's variances
-    open_arms: Any = None  # (K,): those that have not been dropped
-    allowed_arms: Array | None = None  # (K,): those that have not been retired from a log
+    design_effect: Float[Array, " K"] | None = None  # by which repeated people inflate variances
+    open_arms: Bool[Any, " K"] = None  # those that have not been dropped
+    allowed_arms: Bool[Array, " K"] | None = None  # those that have not been retired from a log
     waiting: Arrival | None = None  # the latest `delay` batches, oldest first
     recent: Recent | None = None
     reason: Any = None  # the place of the rule that fired, where there are several

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float, Integer
 
 from jaxstop.data.statistics import Statistics
 from jaxstop.engine import entry
@@ -31,18 +32,18 @@ class Info(NamedTuple):
     What nobody reads costs nothing under ``jit``. After the end of a run, no unit is assigned.
     """
 
-    contexts: Array  # (n, d)
-    assigned: Array  # (n, K): the row's units that got each arm
-    rewards: Array  # (n, K): their summed rewards, as observed
-    probabilities: Array  # (n, K)
+    contexts: Float[Array, "n d"]
+    assigned: Float[Array, "n K"]  # the row's units that got each arm
+    rewards: Float[Array, "n K"]  # their summed rewards, as observed
+    probabilities: Float[Array, "n K"]
     batch: Array  # its number, from 1
     statistic: Array  # the rule's
     threshold: Array
     regret: Array  # of acting on the fit after this batch
     experiment_regret: Array  # what the run's units have lost so far
-    scatter: Array  # (n, K): the squared deviations of those units from their own mean
+    scatter: Float[Array, "n K"]  # the squared deviations of those units from their own mean
     statistics: Statistics  # the batch's sums, of residuals from `origin`
-    origin: Array  # (K, d)
+    origin: Float[Array, "K d"]
 
 
 @entry.public(entry.checked_start, static=("arms", "terms"))
@@ -100,7 +101,7 @@ def step(design: Design, state: State) -> tuple[State, Info]:
 
 
 @entry.public(entry.checked_contexts)
-def propose(design: Design, state: State, contexts: Array) -> Array:
+def propose(design: Design, state: State, contexts: Float[Array, "n d"]) -> Float[Array, "n K"]:
     """Every arm's probability in the next batch, as (n, K), for contexts (n, d).
 
     >>> import jax, jaxstop as js
@@ -113,7 +114,13 @@ def propose(design: Design, state: State, contexts: Array) -> Array:
 
 
 @entry.public(entry.checked_batch)
-def update(design: Design, state: State, contexts: Array, arms: Array, rewards: Array) -> State:
+def update(
+    design: Design,
+    state: State,
+    contexts: Float[Array, "n d"],
+    arms: Integer[Array, " n"],
+    rewards: Float[Array, " n"],
+) -> State:
     """Learn from a batch of your own environment, and ask the rule. ``arms`` count from 0.
 
     >>> import jax, jaxstop as js
@@ -159,8 +166,8 @@ def absorb(design: Design, state: State, batch: Batch) -> tuple[State, Verdict]:
     return where(state.running, later, _as_wide(state, later)), verdict
 
 
-def blank_state(design: Design, key: Array, origin: Array, width: int) -> State:
-    """The state before any batch, whose sums will be taken around ``origin`` (K, d)."""
+def blank_state(design: Design, key: Array, origin: Float[Array, "K d"], width: int) -> State:
+    """The state before any batch, whose sums will be taken around ``origin``."""
     arms, terms = origin.shape
     return State(
         running=jnp.array(True),

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from jaxstop.base.checks import check_number
 from jaxstop.data.statistics import Fit
@@ -34,7 +35,7 @@ class FirstContexts(NamedTuple):
     No reward has influenced them, so they can set the scale of the self-normalised bound.
     """
 
-    gram: Array  # (d, d)
+    gram: Float[Array, "d d"]
     done: Array
 
     def after(self, outcomes: Observed) -> "FirstContexts":
@@ -46,8 +47,8 @@ class FirstContexts(NamedTuple):
 class Ellipsoids(NamedTuple):
     """Each arm's self-normalised confidence set."""
 
-    shapes: Array  # (K, d, d)
-    prices: Array  # (K,)
+    shapes: Float[Array, "K d d"]
+    prices: Float[Array, " K"]
 
     @classmethod
     def of(cls, fit: Fit, first: FirstContexts, bound: ArrayLike) -> "Ellipsoids":

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from jaxstop.base.component import PyTree
 from jaxstop.parts.estimator import Observed
@@ -12,7 +13,7 @@ from jaxstop.parts.estimator import Observed
 
 class BatchSums(NamedTuple):
     sums: PyTree  # with the batches first, padded to the horizon with empty ones
-    origin: Array  # (K, d)
+    origin: Float[Array, "K d"]
     batches: Array
 
     @classmethod

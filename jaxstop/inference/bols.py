@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
+from jaxtyping import Bool, Float, Integer
 from scipy import special
 
 from jaxstop.data.statistics import Fit, Statistics
@@ -21,10 +22,10 @@ from jaxstop.parts.estimator import Estimator, Intervals, Observed, Setup
 
 
 class BatchMean(NamedTuple):
-    estimate: Array  # (m,)
-    se: Array  # (m,)
-    left_out: Array  # (m,): the batches in which the contrast cannot be estimated
-    fitted: Array  # (batches,): whether every arm has a fit of its own
+    estimate: Float[Array, " m"]
+    se: Float[Array, " m"]
+    left_out: Integer[Array, " m"]  # the batches in which the contrast cannot be estimated
+    fitted: Bool[Array, " batches"]  # whether every arm has a fit of its own
 
 
 def _kept(sums: Statistics) -> tuple[Array, Array, Array]:

@@ -6,6 +6,7 @@ The levels average 0 over the units, so β describes the experiment's average ba
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Integer
 
 from jaxstop.base.component import Numeric
 from jaxstop.data.log import Log
@@ -41,9 +42,9 @@ def constant_of(log: Log) -> np.ndarray | None:
 class Periods(NamedTuple):
     """The stretches of batches that share a level."""
 
-    of_batch: Any  # (batches,): each one's period, never falling
-    shares: Numeric  # (P,): each period's share of the units
-    constant: Any  # (d,): adding a level is adding this multiple of it to every arm's β
+    of_batch: Integer[Any, " batches"]  # each one's period, never falling
+    shares: Float[Numeric, " P"]  # each period's share of the units
+    constant: Float[Any, " d"]  # adding a level is adding this multiple of it to every arm's β
 
     @classmethod
     def of(cls, log: Log, least: float, constant: np.ndarray | None = None) -> "Periods":
@@ -63,13 +64,13 @@ class Periods(NamedTuple):
 class Sums(NamedTuple):
     """All that the fit needs, with any axes before these. Rewards enter as residuals e."""
 
-    counts: Numeric  # (K,)
-    gram: Numeric  # (K, d, d)
-    score: Numeric  # (K, d): Σ x e
-    squares: Numeric  # (K,): Σ e²
-    period_counts: Numeric  # (P, K)
-    period_contexts: Numeric  # (P, K, d): Σ x
-    period_residuals: Numeric  # (P, K): Σ e
+    counts: Float[Numeric, " K"]
+    gram: Float[Numeric, "K d d"]
+    score: Float[Numeric, "K d"]  # Σ x e
+    squares: Float[Numeric, " K"]  # Σ e²
+    period_counts: Float[Numeric, "P K"]
+    period_contexts: Float[Numeric, "P K d"]  # Σ x
+    period_residuals: Float[Numeric, "P K"]  # Σ e
 
     @classmethod
     def of(cls, log: Log, periods: Periods) -> "Sums":
@@ -159,7 +160,7 @@ class Regression:
 
 
 class LevelFit(NamedTuple):
-    coefficients: np.ndarray  # (K, d), at the average level
+    coefficients: Float[np.ndarray, "K d"]  # at the average level
     residuals: np.ndarray
 
 

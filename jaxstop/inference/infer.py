@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import numpy.typing as npt
+from jaxtyping import Float
 
 from jaxstop.base.checks import (
     InputError,
@@ -64,7 +65,7 @@ class Request(NamedTuple):
     """What the user wants to know of a log, checked, whichever method is to answer."""
 
     contrasts: list[Contrast]
-    weights: np.ndarray  # (contrasts, K, d)
+    weights: Float[np.ndarray, "contrasts K d"]
     joint: np.ndarray | None
     level: float
     seed: int

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxstop.base.checks import InputError, check_per_arm, listed
 from jaxstop.base.component import Component, fields_of
@@ -25,10 +26,10 @@ EVEN_NOISE = "noise of one size within an arm"
 @dataclasses.dataclass(frozen=True, eq=False)
 class Question:
     log: Log
-    weights: np.ndarray  # (contrasts, K, d)
-    nulls: np.ndarray  # (contrasts,)
+    weights: Float[np.ndarray, "contrasts K d"]
+    nulls: Float[np.ndarray, " contrasts"]
     alpha: float
-    joint: np.ndarray | None = None  # (K, d): the point that the joint test is against
+    joint: Float[np.ndarray, "K d"] | None = None  # the point that the joint test is against
     design: Design | None = None
     history: History | None = None
     seed: int = 0
@@ -117,7 +118,7 @@ class Answers(NamedTuple):
     """What the method took the noise to be."""
     assumes: str | None = None
     """All that it assumed, for a method that does not take the mean to be linear."""
-    draws: np.ndarray | None = None  # (draws, K, d)
+    draws: Float[np.ndarray, "draws K d"] | None = None
 
 
 class Method(Component):

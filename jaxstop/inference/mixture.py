@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
+from jaxtyping import Bool, Float
 
 from jaxstop.data.statistics import Fit
 from jaxstop.numerics.layout import einsum, pick_row, stored, sum_rows, total
@@ -33,11 +34,11 @@ def shuffle(length: int, seed: int) -> np.ndarray:
 class Training(NamedTuple):
     """Each arm's first units: half its first batch, doubled until they determine β and σ."""
 
-    counts: Array  # (K,)
-    sums: Array  # (K, d + 1, d + 1): of the products of contexts and residuals from the origin
-    wanted: Array  # (K,): the number of units to try next
-    done: Array  # (K,)
-    origin: Array  # (K, d)
+    counts: Float[Array, " K"]
+    sums: Float[Array, "K d+1 d+1"]  # of the products of contexts and residuals from the origin
+    wanted: Float[Array, " K"]  # the number of units to try next
+    done: Bool[Array, " K"]
+    origin: Float[Array, "K d"]
 
     @classmethod
     def empty(cls, arms: int, terms: int) -> "Training":
@@ -124,13 +125,13 @@ def train(training: Training, outcomes: Observed, order: Array | None) -> Traini
 class Judged(NamedTuple):
     """Each arm's least-squares fit to the units after its first ones."""
 
-    counts: Array  # (K,)
-    coefficients: Array  # (K, d)
-    gram: Array  # (K, d, d)
-    inverse_gram: Array  # (K, d, d)
-    rss: Array  # (K,)
-    price: Array  # (K,): the log of their best likelihood over the mixture's
-    known: Array  # (K,): whether the arm has such a fit
+    counts: Float[Array, " K"]
+    coefficients: Float[Array, "K d"]
+    gram: Float[Array, "K d d"]
+    inverse_gram: Float[Array, "K d d"]
+    rss: Float[Array, " K"]
+    price: Float[Array, " K"]  # the log of their best likelihood over the mixture's
+    known: Bool[Array, " K"]  # whether the arm has such a fit
 
     @classmethod
     def of(cls, fit: Fit, training: Training) -> "Judged":

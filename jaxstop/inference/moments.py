@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxstop.base.checks import InputError
 from jaxstop.numerics.layout import UNROLL_LIMIT, einsum, stored, sum_rows
@@ -24,10 +25,10 @@ MOST_TERMS = 12
 class Units(NamedTuple):
     """A batch in which all the units of a row share an arm and a reward."""
 
-    columns: Array  # (d, n)
-    assigned: Array  # (K, n): the units that got each arm
-    rewards: Array  # (n,)
-    propensities: Array  # (K, n)
+    columns: Float[Array, "d n"]
+    assigned: Float[Array, "K n"]  # the units that got each arm
+    rewards: Float[Array, " n"]
+    propensities: Float[Array, "K n"]
 
     @classmethod
     def of(cls, outcomes: Observed, setup: Setup) -> "Units":
@@ -126,9 +127,9 @@ def as_tensor(packed: Array, terms: int, degree: int) -> Array:
 class Moments(NamedTuple):
     """For R outcomes v, the weighted sums of x⁴, x³v and x²vv, with no product twice."""
 
-    fourth: Array  # (products,)
-    third: Array  # (R, products)
-    second: Array  # (R, R, products)
+    fourth: Float[Array, " products"]
+    third: Float[Array, "R products"]
+    second: Float[Array, "R R products"]
 
     @classmethod
     def empty(cls, outcomes: int, terms: int) -> "Moments":

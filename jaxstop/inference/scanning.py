@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool
 
 from jaxstop.base.carried import first_state, next_state, unpacked
 from jaxstop.base.component import PyTree, as_arrays
@@ -134,7 +135,7 @@ class Scanned(NamedTuple):
 
     batches: slice
     rows: slice
-    present: np.ndarray  # (padded batches, width): the places that hold those rows
+    present: Bool[np.ndarray, "padded_batches width"]  # the places that hold those rows
     kept: PyTree
     state: PyTree
 

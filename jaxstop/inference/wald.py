@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 from scipy import special
 
 from jaxstop.base.checks import InputError
@@ -47,8 +48,8 @@ class Errors(NamedTuple):
 
 
 class RobustState(NamedTuple):
-    whitening: Array  # (d, d)
-    origin: Array  # (K, d)
+    whitening: Float[Array, "d d"]
+    origin: Float[Array, "K d"]
     moments: Moments  # of each arm's residuals from the origin
 
 

@@ -7,6 +7,7 @@ from collections.abc import Collection, Hashable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxstop.base import drawing
 from jaxstop.base.progress import ProgressOption, reporting
@@ -72,9 +73,9 @@ class Analysis(Result):
     effects: tuple[averages.Effect, ...]
     effects_by_batch: dict[str, averages.EffectPath]
     checks: tuple[Check, ...]
-    coefficients: np.ndarray  # (K, d)
-    standard_errors: np.ndarray  # (K, d)
-    policy_coefficients: np.ndarray  # (K, d)
+    coefficients: Float[np.ndarray, "K d"]
+    standard_errors: Float[np.ndarray, "K d"]
+    policy_coefficients: Float[np.ndarray, "K d"]
     """What the learned policy goes by: ``coefficients``, a fit with drift, or the model's."""
     best_arm: str | None
     """The arm that looks best for everyone. A critical notice withholds it, and the winner."""

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+from jaxtyping import Integer
 
 from jaxstop.base.checks import InputError
 from jaxstop.base.results import Result, Table
@@ -60,7 +61,7 @@ def apply_policy(
 class Application(Result):
     policy: LearnedPolicy
     file: Path
-    counts: np.ndarray  # (K,)
+    counts: Integer[np.ndarray, " K"]
     repeated: bool
     kept_as: Path | None
     _warnings: tuple[str, ...]

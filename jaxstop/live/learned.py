@@ -4,6 +4,7 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxstop.base.component import as_arrays
 from jaxstop.data.grouping import blocks
@@ -50,7 +51,7 @@ def _estimated_regret(log: Log, fit: Fit) -> float:
 
 
 class Learned(NamedTuple):
-    coefficients: np.ndarray  # (K, d)
+    coefficients: Float[np.ndarray, "K d"]
     best_arm: str
     shares: dict[str, float]
     regret: float

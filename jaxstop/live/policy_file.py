@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxstop.base.checks import InputError, check_choice, check_number, check_whole, listed
 from jaxstop.base.results import plain
@@ -40,7 +41,7 @@ class LearnedPolicy:
     dropped_arms: tuple[str, ...]
     lower_is_better: bool
     contexts: tuple[coding.Column, ...]
-    coefficients: np.ndarray  # (K, d), with the intercept first
+    coefficients: Float[np.ndarray, "K d"]  # with the intercept first
     decision: str | None
     compared: bool
     """Whether ``arm`` has an interval against another arm. If not, it is a guess."""

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from jaxtyping import Float, Integer
 
 from jaxstop.data.provenance import Roster
 from jaxstop.files import coding
@@ -13,8 +14,8 @@ from jaxstop.files.values import read_identifiers
 
 
 class Drawn(NamedTuple):
-    arms: np.ndarray  # (n,)
-    propensities: np.ndarray  # (n, K)
+    arms: Integer[np.ndarray, " n"]
+    propensities: Float[np.ndarray, "n K"]
 
 
 def _spelled(labels: Cells) -> Cells:

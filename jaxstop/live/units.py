@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
+from jaxtyping import Float
 
 from jaxstop.base.checks import InputError, check_numbers, listed
 from jaxstop.data.log import Log
@@ -20,7 +21,7 @@ class Units(NamedTuple):
     table: Sheet
     coding: Any
     """How the table's columns became terms; None for terms that were given as an array."""
-    terms: np.ndarray  # (n, d)
+    terms: Float[np.ndarray, "n d"]
     context_names: Sequence[str]
 
 

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
+from jaxtyping import Float
 
 from jaxstop.numerics.gaussian import at_least, pdf
 from jaxstop.numerics.layout import einsum
@@ -40,8 +41,8 @@ class Chords(NamedTuple):
 
     start: Array
     slope: Array
-    spread: Array  # (C,): the standard errors
-    low: Array  # (lines,): all constraints hold from t = low to t = high
+    spread: Float[Array, " C"]  # the standard errors
+    low: Float[Array, " lines"]  # all constraints hold from t = low to t = high
     high: Array
 
     def log_masses(self) -> Array:

@@ -5,13 +5,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from jaxstop.numerics.layout import is_row, pick_row, runs_last
 from jaxstop.numerics.linalg import pivot_tolerance
 
 
 class Inverted(NamedTuple):
-    inverse: Array  # (..., d, d): generalised, with zeros for the terms that earlier ones explain
+    inverse: Float[Array, "... d d"]  # generalised: zero for terms that earlier ones explain
     rank: Array
     log_determinant: Array  # of the terms that are kept
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool
 
 from jaxstop.base.carried import unpacked
 from jaxstop.base.checks import InputError
@@ -30,7 +31,7 @@ class Knowledge(NamedTuple):
     draws: Draws  # the run's key, and the number of the batch
     fit: Fit
     policy_state: PyTree = None
-    open_arms: Any = None  # (K,), or None if no arm can close
+    open_arms: Bool[Any, " K"] = None  # None if no arm can close
 
 
 def takes_key(policy: Policy) -> bool:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from jaxstop.base.checks import InputError, check_choice
 from jaxstop.base.component import Component, Numeric, PyTree, static, unchecked
@@ -21,22 +22,22 @@ class Observed(NamedTuple):
     A row stands for none, one or many units. Rewards are as observed, and never negated.
     """
 
-    contexts: Array  # (n, d)
-    assigned: Array  # (n, K): the units that got each arm
-    rewards: Array  # (n, K): their summed rewards
-    probabilities: Array  # (n, K): the propensities; NaN where a log has none
+    contexts: Float[Array, "n d"]
+    assigned: Float[Array, "n K"]  # the units that got each arm
+    rewards: Float[Array, "n K"]  # their summed rewards
+    probabilities: Float[Array, "n K"]  # the propensities; NaN where a log has none
     batch: Array
-    scatter: Array  # (n, K): the squared deviations of those units from their own mean
+    scatter: Float[Array, "n K"]  # the squared deviations of those units from their own mean
     statistics: Statistics  # the batch's sums, around `origin`
-    origin: Array  # (K, d): the same in every batch
+    origin: Float[Array, "K d"]  # the same in every batch
 
 
 class Intervals(NamedTuple):
     """One entry a contrast. An end that the data do not bound is infinite."""
 
-    estimate: Array  # (m,)
-    lower: Array  # (m,)
-    upper: Array  # (m,)
+    estimate: Float[Array, " m"]
+    lower: Float[Array, " m"]
+    upper: Float[Array, " m"]
 
     @classmethod
     def around(cls, estimate: Array, reach: Array) -> "Intervals":
@@ -68,7 +69,7 @@ class Setup(Component):
     a random order, so taking the first has the same distribution, and is several times faster."""
     contrasts: Any = static(default=None)
     """As (m, K, d), known when tracing. None stands for the differences from the first arm."""
-    typical_contexts: Numeric | None = None  # (rows, d)
+    typical_contexts: Float[Numeric, "rows d"] | None = None
     usual_reward: ArrayLike = 0.0
     """The reward that nearly all units have, if there is one: 0 where few buy."""
     shuffle: Any = None
@@ -110,8 +111,8 @@ class Estimator(Component):
         return state
 
     def interval(
-        self, fit: Fit, state: PyTree, contrasts: Array, level: float
-    ) -> tuple[Array, Array, Array]:
+        self, fit: Fit, state: PyTree, contrasts: Float[Array, "m K d"], level: float
+    ) -> tuple[Float[Array, " m"], Float[Array, " m"], Float[Array, " m"]]:
         """The estimate, lower end and upper end, each (m,), of ``contrasts`` (m, K, d).
 
         ``fit`` is plain least squares on all rewards as observed, whatever the design's model.

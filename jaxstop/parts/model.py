@@ -111,7 +111,7 @@ class Model(Component):
         return jnp.where(batch.counts.sum() < SMALL_BATCH, moved, residuals / jnp.maximum(units, 1))
 
     def has_small_levels(self, sizes: npt.ArrayLike) -> bool:
-        return self.batch_levels and bool(np.min(sizes) < SMALL_BATCH)
+        return self.batch_levels and bool(np.asarray(sizes).min() < SMALL_BATCH)
 
     def fit_by_model(self, fit: Fit, statistics: Statistics, origin: Array) -> Fit | None:
         """What policy and rule see in place of the least-squares ``fit``, if anything."""

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from jaxstop.base.checks import (
     InputError,
@@ -30,10 +31,10 @@ from jaxstop.parts.schedules import Schedule, check_schedule, value_at
 class Outcomes(NamedTuple):
     """One batch, as a policy with state learns from it. More reward is always better."""
 
-    contexts: Array  # (n, d)
-    assigned: Array  # (n, K): the units that got each arm; a row of zeros is padding
-    rewards: Array  # (n, K): their summed rewards
-    probabilities: Array  # (n, K): the propensities that they were assigned with
+    contexts: Float[Array, "n d"]
+    assigned: Float[Array, "n K"]  # the units that got each arm; a row of zeros is padding
+    rewards: Float[Array, "n K"]  # their summed rewards
+    probabilities: Float[Array, "n K"]  # the propensities that they were assigned with
     batch: Array
 
 
@@ -87,7 +88,9 @@ class Policy(Component):
         with fields_hidden(cls, cls._own_names, first_in=Policy):
             super().__init_subclass__()
 
-    def probabilities(self, contexts: Array, fit: Fit, batch: Array) -> Array:
+    def probabilities(
+        self, contexts: Float[Array, "n d"], fit: Fit, batch: Array
+    ) -> Float[Array, "n K"]:
         """Every arm's probability, as (n, K), for contexts (n, d) in batch number ``batch``.
 
         A policy with state takes it as a further argument. One with a keyword-only argument
@@ -290,7 +293,9 @@ class EXP3(Policy):
 
 
 @jax.named_scope("continuous")  # Tuning may trust its gradient, whatever it compares inside.
-def chance_of_best(fit: Fit, contexts: Array, sigma: Sigma = None, *, log: bool = False) -> Array:
+def chance_of_best(
+    fit: Fit, contexts: Float[Array, "n d"], sigma: Sigma = None, *, log: bool = False
+) -> Float[Array, "n K"]:
     """Each arm's chance of being the best at contexts (n, d), as (n, K), under N(β̂, σ²G⁻¹).
 
     The absolute error is about 2e-5, and a few in a thousand if the arms share parameters.

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxstop.base.component import as_arrays
 from jaxstop.base.progress import Report
@@ -50,7 +51,7 @@ class Study(NamedTuple):
 
     design: Design
     contrast: Contrast
-    weights: np.ndarray  # (K, d)
+    weights: Float[np.ndarray, "K d"]
     level: float
     intervals: bool
     seed: int
@@ -59,8 +60,8 @@ class Study(NamedTuple):
 class Truth(NamedTuple):
     """What each batch's world is like."""
 
-    coefficients: np.ndarray  # (batches, K, d): the best linear summary
-    means: np.ndarray  # (batches, K)
+    coefficients: Float[np.ndarray, "batches K d"]  # the best linear summary
+    means: Float[np.ndarray, "batches K"]
 
 
 def _truth_by_batch(world: World, beta: Array, batches: Array) -> tuple[Array, Array]:

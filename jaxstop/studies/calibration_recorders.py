@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float
 
 from jaxstop.base.component import PyTree, unchecked
 from jaxstop.engine.estimating import Estimates, Estimating, Memory, is_binary_world, true_beta
@@ -30,8 +31,8 @@ from jaxstop.parts.problems.noise import BernoulliNoise, GaussianNoise
 class Looks(NamedTuple):
     """How each arm's average effect against the first has fared so far."""
 
-    missed: Array  # (K − 1,): at any look
-    truth: Array  # (K − 1,): its mean over the batches, under aipw's weights
+    missed: Bool[Array, " K-1"]  # at any look
+    truth: Float[Array, " K-1"]  # its mean over the batches, under aipw's weights
 
 
 class Calibrating(Recorder):

@@ -42,7 +42,7 @@ def course_records(
         for name in ("regret", "cumulative_regret"):
             values = getattr(course, name)[np.arange(len(latest)), latest]
             record |= _with_band(name, values) | {f"{name}_se": Figure.of(values).se}
-        for arm, shares in zip(arms, course.shares[running, batch - 1].T, strict=True):
+        for arm, shares in zip(arms, np.asarray(course.shares)[running, batch - 1].T, strict=True):
             record |= _with_band(f"share_{arm}", shares)
         records.append(record)
     return records

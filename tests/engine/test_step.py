@@ -1,9 +1,11 @@
 """The public step, and the loops that users write around it."""
 
 import functools
+import typing
 
 import jax
 import jax.numpy as jnp
+import jaxtyping
 import numpy as np
 import pytest
 from scipy import stats
@@ -244,3 +246,17 @@ def test_one_design_serves_both_precisions():
         with jax.enable_x64(is_double):
             outcome = jax.jit(functools.partial(js.run, BASE))(KEY)
         assert outcome.regret.dtype == (np.float64 if is_double else np.float32)
+
+
+def test_the_shapes_in_the_types_are_those_of_the_step():
+    design = BASE.replace({"policy.drop_below": 0.01, "problem.beta": np.zeros((4, 3))})
+    state, info = jax.eval_shape(lambda: js.step(design, js.init(design, KEY)))
+    outcome, checked = jax.eval_shape(js.finish, design, state), 0
+    with jaxtyping.jaxtyped("context"):  # Here an axis has one size wherever it is named.
+        for record in (state, state.fit, state.statistics, info, outcome):
+            for name, kind in typing.get_type_hints(type(record)).items():
+                kind, shaped = (typing.get_args(kind) or [kind])[0], getattr(record, name)
+                if hasattr(kind, "dim_str") and shaped is not None:
+                    assert isinstance(jnp.zeros(shaped.shape, shaped.dtype), kind), name
+                    checked += 1
+    assert checked > 20

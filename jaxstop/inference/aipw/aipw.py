@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxstop.base.checks import InputError
 from jaxstop.base.component import static
@@ -41,9 +42,9 @@ class AIPWState(NamedTuple):
     window: Window  # of each arm's inverse propensities, and then of its hopeless ones
     contrasts: Sums
     effects: Sums  # each arm's mean score less the first arm's
-    whitening: Array  # (d, d)
-    average_context: Array  # (d,)
-    origin: Array  # (K, d)
+    whitening: Float[Array, "d d"]
+    average_context: Float[Array, " d"]
+    origin: Float[Array, "K d"]
     binary: Array
 
 

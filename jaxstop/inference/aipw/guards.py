@@ -7,6 +7,7 @@ looks of a log at once.
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxstop.base.component import Numeric
 from jaxstop.numerics.namespace import Values, namespace
@@ -49,7 +50,7 @@ def progress(units: Values, first_batch: Values | int, horizon: float | None) ->
 class Support(NamedTuple):
     """What a comparison rests on so far. Any axes come before the one for its sides."""
 
-    people: Numeric  # (..., sides)
+    people: Float[Numeric, "... sides"]
     outcomes: Numeric  # the rewards that show their possible size: purchases, among zeros
     noise: Numeric  # the residuals' variance, pooled over the sides
     kurtosis: Numeric

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxstop.data.grouping import blocks
 from jaxstop.data.log import Log
@@ -44,8 +45,8 @@ class Obstacle(NamedTuple):
 class Propensities:
     source: str
     """``"logged"``, ``"design"`` or ``"estimated"``."""
-    given: np.ndarray  # (rows,)
-    mean_inverses: np.ndarray  # (batches, K)
+    given: Float[np.ndarray, " rows"]
+    mean_inverses: Float[np.ndarray, "batches K"]
     """Each batch's mean of 1/p. It is infinite where the arm cannot be judged."""
     obstacles: tuple[Obstacle, ...] = ()
     stated: np.ndarray | None = None

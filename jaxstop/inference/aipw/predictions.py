@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from jaxstop.inference.moments import Units, weighted_sums
 from jaxstop.inference.rows import SMALL_BATCH
@@ -22,8 +23,8 @@ _UNITS_A_TERM = 5
 class Window(NamedTuple):
     """Sums of the latest batches, newest first, with which a small batch is taken together."""
 
-    units: Array  # (batches,)
-    sums: Array  # (batches, columns)
+    units: Float[Array, " batches"]
+    sums: Float[Array, "batches columns"]
 
     @classmethod
     def empty(cls, columns: int, smallest_batch: int) -> "Window":
@@ -48,12 +49,12 @@ class Predictor(NamedTuple):
     """Each arm's sums over the earlier batches, and the light ridge fit that was last made."""
 
     centre: Array  # The first batch's mean, taken off all rewards so that it costs no digits.
-    counts: Array  # (K,)
-    grams: Array  # (K, d, d)
-    products: Array  # (K, d)
-    context_sum: Array  # (d,)
-    coefficients: Array  # (K, d)
-    averages: Array  # (K,): what the fit expects of each arm over all its units; NaN before one
+    counts: Float[Array, " K"]
+    grams: Float[Array, "K d d"]
+    products: Float[Array, "K d"]
+    context_sum: Float[Array, " d"]
+    coefficients: Float[Array, "K d"]
+    averages: Float[Array, " K"]  # each arm's mean prediction over its units; NaN before one
     renew_at: Array
     window: Window  # of the prediction errors
 
@@ -67,9 +68,9 @@ class Predictor(NamedTuple):
 class Predicted(NamedTuple):
     """One batch, less the predictor's ``centre``."""
 
-    predictions: Array  # (K, n)
-    levels: Array  # (n,): the mean error of the other units of the batch, or of the latest ones
-    residuals: Array  # (n,): what these two leave of the reward
+    predictions: Float[Array, "K n"]
+    levels: Float[Array, " n"]  # the mean error of the batch's other units, or of the latest ones
+    residuals: Float[Array, " n"]  # what these two leave of the reward
 
 
 def predict(state: Predictor, units: Units, grams: Array) -> tuple[Predictor, Predicted]:

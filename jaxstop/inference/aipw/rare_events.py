@@ -7,6 +7,7 @@ A Beta mixture of that likelihood ratio is a martingale (Lindon and Malek, 2022)
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from scipy import special
 
 from jaxstop.inference.aipw.comparison import Comparison
@@ -26,8 +27,8 @@ class ExactPath(NamedTuple):
 
     looks: np.ndarray
     p_values: np.ndarray
-    difference: np.ndarray  # (2, looks): the lower and the upper end
-    lift: np.ndarray  # (2, looks)
+    difference: Float[np.ndarray, "2 looks"]  # the lower and the upper end
+    lift: Float[np.ndarray, "2 looks"]
 
 
 def _shares(comparison: Comparison, pair: list[int], units: np.ndarray) -> np.ndarray | None:

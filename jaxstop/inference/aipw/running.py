@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float, Integer
 
 from jaxstop.base.component import Numeric
 from jaxstop.inference.aipw.guards import Support, ratio
@@ -19,9 +20,9 @@ from jaxstop.numerics.singular import invert_grams, times
 class Comparisons(NamedTuple):
     """Each set of arms that some contrast involves. Every set has its own weights on batches."""
 
-    arms: Numeric  # (sets, sides): a set with fewer repeats its first arm
-    real: Numeric  # (sets, sides): false for those repeats
-    mixes: Numeric  # (sets, R, K): orthonormal combinations of arms, which span the set's contrasts
+    arms: Integer[Numeric, "sets sides"]  # a set with fewer repeats its first arm
+    real: Bool[Numeric, "sets sides"]  # false for those repeats
+    mixes: Float[Numeric, "sets R K"]  # orthonormal mixes of arms that span the set's contrasts
 
     @classmethod
     def of(cls, contrasts: np.ndarray) -> "Comparisons":
@@ -53,11 +54,11 @@ class Comparisons(NamedTuple):
 class Scored(NamedTuple):
     """One batch: its scores, and each arm's sums."""
 
-    weights: Array  # (n,)
-    values: Array  # (K, n)
-    mean_inverses: Array  # (K,)
-    counts: Array  # (K,)
-    noise: Array  # (K, 3): the units that show an outcome's size, Σ residual² and Σ residual⁴
+    weights: Float[Array, " n"]
+    values: Float[Array, "K n"]
+    mean_inverses: Float[Array, " K"]
+    counts: Float[Array, " K"]
+    noise: Float[Array, "K 3"]  # the units that show an outcome's size, Σ residual² and Σ residual⁴
 
 
 class Sums(NamedTuple):
@@ -66,13 +67,13 @@ class Sums(NamedTuple):
     units: Array
     first_batch: Array
     weight: Array  # Σ h
-    counts: Array  # (sides,)
-    noise: Array  # (3,)
+    counts: Float[Array, " sides"]
+    noise: Float[Array, " 3"]
     gram: Array  # Σ h x²
-    cross: Array  # (R, d): Σ h x v
+    cross: Float[Array, "R d"]  # Σ h x v
     moments: Moments  # under h²
     squares: Array  # Σ h² x²
-    implied: Array  # (sides, products): the same, times each side's mean of 1/p
+    implied: Float[Array, "sides products"]  # the same, times each side's mean of 1/p
     fourth: Array  # Σ h⁴ x⁴
 
     @classmethod
@@ -102,7 +103,7 @@ class Sums(NamedTuple):
                 jnp.where(first > 0, 0, jnp.maximum(size, SMALL_BATCH)),
                 h * size,
                 counts,
-                (real[:, None] * noise).sum(0),
+                (noise * real[:, None]).sum(0),
                 h * gram,
                 h * weighted_sums(batch.weights[None] * values, columns),
                 Moments(*(h**2 * part for part in moments)),

@@ -8,6 +8,7 @@ import dataclasses
 import functools
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxstop.base.component import PyTree
 from jaxstop.data.log import MAX_TERMS, Log
@@ -30,10 +31,10 @@ class Scores:
     propensities: Propensities
     centre: float
     """Taken off all scores, so that a large mean costs no digits."""
-    values: np.ndarray  # (rows, K)
-    residuals: np.ndarray  # (rows,)
-    predictions: np.ndarray  # (rows, K)
-    averages: np.ndarray  # (batches, K)
+    values: Float[np.ndarray, "rows K"]
+    residuals: Float[np.ndarray, " rows"]
+    predictions: Float[np.ndarray, "rows K"]
+    averages: Float[np.ndarray, "batches K"]
     """What the earlier batches expect of each arm over all their units; NaN before a fit."""
     horizon: float | None
     """The most units that the design allows."""

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from jaxstop.base.component import unchecked
 from jaxstop.data.statistics import Statistics
@@ -34,8 +35,8 @@ class Observation(NamedTuple):
     """What one run showed. Arrays have the batches first, and are padded to the horizon."""
 
     statistics: Statistics
-    assigned: Array  # (batches, n, K)
-    origin: Array  # (K, d)
+    assigned: Float[Array, "batches n K"]
+    origin: Float[Array, "K d"]
     ending: Ending
     winner: Array
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Bool, Float, Integer
 
 from jaxstop.base.component import PyTree, unchecked
 from jaxstop.data.statistics import Statistics, fit_statistics
@@ -34,18 +35,18 @@ class Trace(NamedTuple):
     """What each slot of a group drew in each batch, as (batches, runs, ...)."""
 
     parents: Array  # the slot that the run held in the batch before
-    contexts: Array  # (K, d): Σ x
-    residuals: Array  # (K,): Σ e
+    contexts: Float[Array, "K d"]  # Σ x
+    residuals: Float[Array, " K"]  # Σ e
 
 
 class Ended(NamedTuple):
     """A group after its last batch."""
 
-    kept: Array  # (runs,): whether each ended as the log did
-    founders: Array  # (runs,): the starting run that each descends from
+    kept: Bool[Array, " runs"]  # whether each ended as the log did
+    founders: Integer[Array, " runs"]  # the starting run that each descends from
     totals: Statistics
-    contexts: Array  # (batches, runs, K, d): Σ x
-    residuals: Array  # (batches, runs, K): Σ e
+    contexts: Float[Array, "batches runs K d"]  # Σ x
+    residuals: Float[Array, "batches runs K"]  # Σ e
     log_likelihoods: Array
     log_weight: Array  # the log of the estimated chance of reaching the last batch
     non_finite: Array

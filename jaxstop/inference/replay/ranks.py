@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxstop.base.component import Numeric
 from jaxstop.inference.replay.reruns import Group
@@ -98,7 +99,7 @@ class _Runs(NamedTuple):
     log_weight: np.ndarray
     error: np.ndarray  # the estimate less the run's own θ, in the log's standard errors
     se: np.ndarray  # in the same unit
-    log_likelihoods: np.ndarray  # (runs, nodes)
+    log_likelihoods: Float[np.ndarray, "runs nodes"]
 
 
 class Line:

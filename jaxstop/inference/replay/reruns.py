@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from jaxstop.base.component import Numeric, PyTree, as_arrays, unchecked
 from jaxstop.base.machine import check_fits, cores
@@ -48,8 +49,8 @@ class Group(NamedTuple):
     founders: np.ndarray  # which starting run each descends from; no two groups share one
     log_weight: float  # the log of the estimated chance of reaching the last batch
     noise: Sums  # around the scenario's own means
-    variances: np.ndarray  # (K,): σ² as the statistic takes it
-    log_likelihoods: np.ndarray  # (scenarios,): under each one, less that under its own
+    variances: Float[np.ndarray, " K"]  # σ² as the statistic takes it
+    log_likelihoods: Float[np.ndarray, " scenarios"]  # under each one, less that under its own
 
 
 def work_of_a_rerun(design: Design, log: Log, may_count: bool = True) -> float:

@@ -4,6 +4,7 @@ import functools
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxstop.base.component import Numeric
 from jaxstop.data.log import Log
@@ -21,8 +22,8 @@ _ABOUT_THE_WINNER = 0.3
 class Scenario(NamedTuple):
     """One world, or several along a first axis."""
 
-    beta: Any  # (K, d)
-    levels: Numeric  # (P,)
+    beta: Float[Any, "K d"]
+    levels: Float[Numeric, " P"]
 
     def at(self, index: int | np.ndarray) -> "Scenario":
         return Scenario(self.beta[index], self.levels[index])

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxstop.inference.truncated.stop_region import StopRegion
 from jaxstop.numerics.layout import einsum, stored, sum_rows
@@ -25,7 +26,7 @@ _WARM_UP, _TO_PART = 300, 20
 class Accepted(NamedTuple):
     """Proposals that lie in the region, in whitened coordinates."""
 
-    points: Array  # (wanted, K, d)
+    points: Float[Array, "wanted K d"]
     found: Array  # how many there are; the rows beyond that are blank
     exact: Array  # whether they are independent draws from the truncated normal
     share: Array  # of the normal that the region holds; 0 unless they are exact
@@ -34,8 +35,8 @@ class Accepted(NamedTuple):
 class CutNormal(NamedTuple):
     """N(``mean``, ``roots``·``roots``ᵀ) for each arm, restricted to ``region``."""
 
-    mean: Array  # (K, d)
-    roots: Array  # (K, d, d)
+    mean: Float[Array, "K d"]
+    roots: Float[Array, "K d d"]
     region: StopRegion
 
     def accepted(self, key: Array, wanted: int = 1) -> Accepted:

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import log_ndtr, ndtri
+from jaxtyping import Float
 from numpyro.infer import MCMC
 from numpyro.infer.mcmc import MCMCKernel
 
@@ -56,7 +57,7 @@ class Schedule(NamedTuple):
 
 
 class GibbsState(NamedTuple):
-    points: Array  # (chains, K, d)
+    points: Float[Array, "chains K d"]
     step: Array
     rng_key: Array
 

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float
 
 from jaxstop.data.statistics import Fit
 from jaxstop.engine.history import Ending
@@ -23,10 +24,10 @@ from jaxstop.parts.rules.base import AllOf, Joined, Rule, flat_rules
 class Condition(NamedTuple):
     """One simple rule's statistic less its threshold, which is linear in the arms' RSS."""
 
-    applies: Array  # (T,)
-    gap: Array  # (m, T): at the logged RSS, for each of the rule's m comparisons
-    now: Array  # (K, m, T): its slope in this batch's RSS
-    before: Array  # (K, m, T): its slope in the previous batch's RSS
+    applies: Bool[Array, " T"]
+    gap: Float[Array, "m T"]  # at the logged RSS, for each of the rule's m comparisons
+    now: Float[Array, "K m T"]  # its slope in this batch's RSS
+    before: Float[Array, "K m T"]  # its slope in the previous batch's RSS
 
     def change(self, rises: Array) -> Array:
         """How the gap changes when the RSS rises by each of (K, T, n), as (m, T, n)."""
@@ -89,8 +90,8 @@ class StopRegion(NamedTuple):
     rule: Rule
     ending: Ending
     conditions: tuple[Condition, ...]
-    centres: Array  # (T, K, d)
-    curvature: Array  # (T, K, d, d)
+    centres: Float[Array, "T K d"]
+    curvature: Float[Array, "T K d d"]
 
     @classmethod
     def of(

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 from scipy import special
 
 from jaxstop.base.checks import InputError, check_numbers, is_traced
@@ -281,8 +282,8 @@ class LoggedContexts(Contexts):
     If they are ``counted``, a column stands for as many units as are present at its place.
     """
 
-    columns: Numeric  # (batches, d, n)
-    present: Numeric  # (batches, n)
+    columns: Float[Numeric, "batches d n"]
+    present: Float[Numeric, "batches n"]
     counted: bool = static(default=False)
     leading_one: bool = static(default=True)
 

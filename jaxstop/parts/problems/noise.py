@@ -5,6 +5,7 @@ from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from jaxstop.base.checks import check_number
 from jaxstop.base.component import Component, static
@@ -17,11 +18,11 @@ from jaxstop.parts.problems.contexts import check_sampler
 class Sums(NamedTuple):
     """The noise of units that are counted by arm and context."""
 
-    noise: Array  # (K, m): Σ e
-    squares: Array  # (K,): Σ e²
-    lowest: Array  # (K,): the smallest reward, where it can tell that an arm has not varied
+    noise: Float[Array, "K m"]  # Σ e
+    squares: Float[Array, " K"]  # Σ e²
+    lowest: Float[Array, " K"]  # the smallest reward, where it can tell that an arm has not varied
     highest: Array
-    scatter: Array  # (K, m): the squared deviations of a cell's units from their own mean
+    scatter: Float[Array, "K m"]  # the squared deviations of a cell's units from their own mean
 
 
 class Noise(Component):

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from jaxstop.base.checks import InputError, is_traced, listed
 from jaxstop.base.component import Component, Numeric, derived, static
@@ -22,8 +23,8 @@ from jaxstop.numerics.regression import too_fine_for_single
 class Units(NamedTuple):
     """One batch of units before assignment."""
 
-    columns: Array  # (d, n)
-    potential_rewards: Any = None  # (K, n), where the world fixes them in advance
+    columns: Float[Array, "d n"]
+    potential_rewards: Float[Any, "K n"] = None  # where the world fixes them in advance
 
 
 class World(Component):

@@ -9,6 +9,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Bool, Float
 
 from jaxstop.base import released
 from jaxstop.base.checks import InputError, check_whole, is_traced
@@ -34,15 +35,13 @@ class Progress(NamedTuple):
     next_batch_size: Array
     clip: Schedule  # the policy's
     unit_cost: ArrayLike | None  # the design's
-    contexts: Any  # (m, d): recent contexts; None unless the rule sets `contexts_needed`
-    context_weights: Any  # (m,): they sum to 1, and are 0 on padding
+    contexts: Float[Any, "m d"]  # recent contexts; None unless the rule sets `contexts_needed`
+    context_weights: Float[Any, " m"]  # they sum to 1, and are 0 on padding
     planned_units: Any = None  # in all batches up to the horizon
-    open_arms: Any = None  # (K,): false for an arm that has been dropped or retired
+    open_arms: Bool[Any, " K"] = None  # false for an arm that has been dropped or retired
     control: int = 0  # the control arm's place
     state: PyTree = None  # the rule's own, if it has any
-    binary: Array | None = (
-        None  # whether the rewards are 0/1; None where they are known to be continuous
-    )
+    binary: Array | None = None  # whether the rewards are 0/1; None if known to be continuous
 
 
 class Rule(Component):
@@ -95,7 +94,7 @@ class Rule(Component):
         """The arm that the rule names as it fires, or −1 for none."""
         return -1
 
-    def right_winners(self, means: Array) -> Array:
+    def right_winners(self, means: Float[Array, " K"]) -> Bool[Array, " K"]:
         """Which arms it would be right to name, given their true ``means``: the strictly best."""
         rounding = (1e-12 if means.dtype == jnp.float64 else 1e-6) * jnp.abs(means).max()
         leaders = means >= means.max() - rounding

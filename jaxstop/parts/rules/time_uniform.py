@@ -18,6 +18,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from jaxstop.data.statistics import Fit, Sigma
 from jaxstop.data.structured import SharedFit
@@ -31,8 +32,8 @@ class Start(NamedTuple):
     """The first look at which all arms had a fit. What they have in common is split evenly."""
 
     is_set: Array
-    information: Array  # (K,): log det G
-    freedom: Array  # (K,): log ν
+    information: Float[Array, " K"]  # log det G
+    freedom: Float[Array, " K"]  # log ν
 
     @classmethod
     def unknown(cls, arms: int) -> "Start":

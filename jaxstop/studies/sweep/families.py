@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Integer
 
 from jaxstop.base.component import PyTree, as_numpy, unchecked
 from jaxstop.base.describe import Describer
@@ -30,7 +31,7 @@ _LARGE = 4096
 class Family(NamedTuple):
     """Grid points that one program serves: each of ``designs`` under each setting of its rule."""
 
-    points: np.ndarray  # (designs, settings): places in the list of designs
+    points: Integer[np.ndarray, "designs settings"]  # places in the list of designs
     designs: Stack
     estimating: dict[str, Any]
     double: bool
