@@ -12,6 +12,7 @@ from jaxstop.numerics.layout import UNROLL_LIMIT, each_row, max_rows, stored, su
 from jaxstop.numerics.platform import by_platform
 
 
+@jax.named_scope("continuous")  # It passes every distribution as it is.
 def nan_unless_distribution(probabilities: Array) -> Array:
     proper = (jnp.abs(sum_rows(probabilities) - 1) < 1e-3) & (max_rows(-probabilities) < 1e-5)
     return jnp.where(
@@ -31,6 +32,7 @@ def or_shares(keep: Array, probabilities: Array, shares: Array) -> Array:
     return each_row(lambda row, share: jnp.where(keep, row, share), probabilities, shares)
 
 
+@jax.named_scope("continuous")
 def clip_probabilities(probabilities: Array, floor: Array, sharing: Array | None = None) -> Array:
     """Raise the ``sharing`` arms of (K, n) to ``floor``; the others give way by their excess."""
     if len(probabilities) == 2 and sharing is None:

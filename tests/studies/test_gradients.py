@@ -204,6 +204,47 @@ class Streak(js.Rule):
         return 3, progress.state
 
 
+class Shaped(js.Policy):
+    """The second arm's share is a function of its lead's z statistic, and of a setting."""
+
+    share: object
+    cut: float = 1.0
+
+    def probabilities(self, contexts, fit, batch):
+        variance = fit.difference_variance(contexts, jnp.zeros(len(contexts), int))[:, 1]
+        lead = jnp.diff(fit.predict(contexts))[:, 0]
+        share = self.share(jnp.where(variance > 0, lead / jnp.sqrt(variance), 0), self.cut)
+        return jnp.stack([1 - share, share], 1)
+
+
+class Harsher(js.Rule):
+    cut: float = 1.0
+
+    def compare(self, progress):
+        lead = jnp.abs(jnp.diff(progress.fit.coefficients[:, 0])[0])
+        return jnp.where(lead > self.cut, self.cut, 3 * self.cut), lead
+
+
+def dead_zone(z, cut):
+    return jax.nn.sigmoid(jnp.where(jnp.abs(z) > cut, cut * z, 0))
+
+
+def late_step(z, cut):
+    def turn(_, pair):
+        return z, pair[1] + (pair[0] > cut)
+
+    return jax.nn.sigmoid(jax.lax.fori_loop(0, 2, turn, (jnp.zeros(z.shape), z))[1])
+
+
+def kinked(z, cut):
+    huber = jnp.where(jnp.abs(z) < cut, z**2 / 2, cut * (jnp.abs(z) - cut / 2))
+    return jax.scipy.stats.norm.cdf(huber + jnp.where(z - cut > 0, z - cut, 0) + jax.nn.elu(z))
+
+
+def steep(z, cut):
+    return jax.nn.sigmoid(300 * jax.nn.leaky_relu(z - cut))
+
+
 def traced_gradient(design, changes):
     def cost(value):
         return js.smooth_cost(design.replace(changes(value)), KEYS[0], 2)
@@ -239,6 +280,10 @@ SMOOTH = PLAIN.replace({"problem.large_batch": True})
         (SMOOTH, lambda v: {"policy": js.EpsilonGreedy(v)}, "EpsilonGreedy's choice"),
         (SMOOTH, lambda v: {"policy": Greedy(), "problem.sigma": v}, "Greedy's choice"),
         (SMOOTH, lambda v: {"stop": Streak(), "problem.sigma": v}, "Streak's statistic"),
+        (SMOOTH, lambda v: {"policy": Shaped(dead_zone), "problem.sigma": v}, "Shaped's choice"),
+        (SMOOTH, lambda v: {"policy": Shaped(late_step), "problem.sigma": v}, "Shaped's choice"),
+        (PLAIN, lambda v: {"policy": Shaped(dead_zone, v)}, "Shaped's cut"),
+        (PLAIN, lambda v: {"stop": Harsher(v)}, "Harsher's cut"),
         (SMOOTH, lambda v: {"policy.drop_below": 0.1, "batch_size": 100 * v}, "by jumps"),
     ],
 )
@@ -255,6 +300,8 @@ def test_gradients_that_would_be_wrong_are_refused(design, changes, message):
         (SMOOTH, lambda v: {"policy": js.UCB(), "stop.k": v}),
         (SMOOTH, lambda v: {"policy": Tempered(v), "problem.beta": np.eye(3, 1)}),
         (SMOOTH, closed_over("mean")),
+        (SMOOTH, lambda v: {"policy": Shaped(kinked, v), "problem.sigma": v}),
+        (SMOOTH, lambda v: {"policy": Shaped(steep, v), "problem.sigma": v}),
         (SMOOTH, lambda v: {"stop": Precise(0.3), "problem.sigma": v}),
     ],
 )

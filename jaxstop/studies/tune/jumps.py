@@ -1,8 +1,8 @@
 """Finding the inputs that move a function by jumps, which its derivative would leave out.
 
 The function's operations are followed in order. An input causes a jump if it reaches the result
-through a comparison or a rounding. A choice between values that themselves move with that input is
-let pass, since that is how code guards against a division by 0.
+through a comparison or a rounding. A choice between values that themselves move with that input may
+be a kink or a guard against a division by 0, so there the function's values decide.
 """
 
 from collections.abc import Callable, Sequence
@@ -14,6 +14,7 @@ from jax import Array
 
 from jaxstop.base.checks import is_traced
 from jaxstop.base.component import PyTree
+from jaxstop.studies.tune.probing import jump_finder
 
 _ROUNDING = {"floor", "ceil", "round", "sign"}
 _TRUSTED_SCOPE = "continuous"
@@ -25,6 +26,7 @@ class _Reach(NamedTuple):
 
     smooth: frozenset[int] = frozenset()
     jumping: frozenset[int] = frozenset()
+    doubtful: frozenset[int] = frozenset()
 
 
 class Dependence(NamedTuple):
@@ -40,8 +42,25 @@ def dependence_of(function: Callable[[PyTree], PyTree], argument: PyTree = None)
     held = {place: value for place, value in enumerate(constants) if is_traced(value)}
     sources = [_source(var, n if n in held else None) for n, var in enumerate(body.constvars)]
     results = _follow(body, [_source(var, -1) for var in body.invars], sources)
-    jumping = _joined(results).jumping
+    _, jumping, doubtful = _joined(results)
+    if doubtful - jumping:
+        jumping |= _seen_to_jump(program, argument, doubtful - jumping)
     return Dependence(-1 in jumping, [held[n] for n in held if n in jumping], list(held.values()))
+
+
+def _seen_to_jump(program: Any, argument: PyTree, places: frozenset[int]) -> set[int]:
+    body, constants = program.jaxpr, dict(enumerate(program.consts))
+    held = [place for place, value in constants.items() if is_traced(value)]
+    names = [f".{jax.tree_util.keystr(path)}" for path, _ in jax.tree.leaves_with_path(argument)]
+    inputs = [("", jax.typeof(constants[place])) for place in held]
+    inputs += zip(names, program.in_avals, strict=True)
+
+    def function(*values: Array) -> PyTree:
+        closed_over = constants | dict(zip(held, values, strict=False))
+        return jax.core.eval_jaxpr(body, list(closed_over.values()), *values[len(held) :])
+
+    jumps, owners = jump_finder(function, inputs), [*held, *[-1] * len(names)]
+    return {place for place in places if jumps([owner == place for owner in owners])}
 
 
 def _is_real(variable: Any) -> bool:
@@ -74,16 +93,20 @@ def _after(operation: Any, inputs: list[_Reach]) -> list[_Reach]:
     if "jaxpr" in settings and not is_trusted:  # A jit, a scan or a checkpoint.
         inner = getattr(settings["jaxpr"], "jaxpr", settings["jaxpr"])
         if (len(inner.invars), len(inner.outvars)) == (len(inputs), len(operation.outvars)):
-            return _follow(inner, inputs)
+            results = _follow(inner, inputs)
+            # A loop is followed for one turn, and a comparison may be reached only in a later one.
+            looped = _Reach(doubtful=_joined(inputs).smooth if name == "scan" else frozenset())
+            return [_joined([result, looped]) for result in results]
     if name == "cond" and not is_trusted:
         branches = [_follow(getattr(b, "jaxpr", b), inputs[1:]) for b in settings["branches"]]
         return [_chosen(inputs[0], _joined(results)) for results in zip(*branches, strict=True)]
     pairs = list(zip(inputs, map(_is_real, operation.invars), strict=True))
     real, whole = (_joined([r for r, kind in pairs if kind is wanted]) for wanted in (True, False))
     moved, steps = _chosen(whole, real), real.jumping | whole.jumping
-    stepped = _Reach(jumping=steps if is_trusted else steps | real.smooth)
+    stepped = _Reach(frozenset(), steps if is_trusted else steps | real.smooth, moved.doubtful)
     return [moved if _is_real(v) and name not in _ROUNDING else stepped for v in operation.outvars]
 
 
 def _chosen(choice: _Reach, values: _Reach) -> _Reach:
-    return _Reach(values.smooth, values.jumping | (choice.jumping - values.smooth))
+    doubtful = values.doubtful | choice.doubtful | (choice.jumping & values.smooth)
+    return _Reach(values.smooth, values.jumping | (choice.jumping - values.smooth), doubtful)

@@ -27,11 +27,16 @@ _FIT_JUMPS = (
     "That is the model and, under large_batch, the problem, the batch size and the policy. On real "
     "units, the policy's own settings have a gradient."
 )
+_IF_CONTINUOUS = 'If it has no jump, put its code under jax.named_scope("continuous").'
 
 
 def _refused(values: PyTree, message: str) -> Array:
     guarded = jax.tree.leaves(refuse_gradient(values, message))
     return jnp.where(False, sum(jnp.sum(leaf) for leaf in guarded if is_traced(leaf)), 0.0)
+
+
+def _way_out(part: Policy | Rule | World) -> str:
+    return f" {_IF_CONTINUOUS}" if has_own_code(part) else ""
 
 
 def _refused_settings(
@@ -46,7 +51,7 @@ def _refused_settings(
         _refused(
             value,
             f"{names.get(id(value), f'a value that {kind} closes over')} changes {effect} by "
-            "jumps, so it has no gradient: sweep over it",
+            f"jumps, so it has no gradient: sweep over it.{_way_out(part)}",
         )
         for value in values
     )
@@ -82,7 +87,7 @@ def for_policy(design: Design, state: State) -> Array | float:
     zero = _refused_settings(design.policy, jumping, "the assignments")
     if not any(dependence.jumps_with_argument for dependence in dependences):
         return zero
-    message = _FIT_JUMPS.format(f"{name}'s choice of arms")
+    message = _FIT_JUMPS.format(f"{name}'s choice of arms") + _way_out(design.policy)
     return zero + _refused(knowledge_of(design, state).fit, message)
 
 
@@ -94,7 +99,9 @@ def for_rule(stop: Rule, progress: Progress) -> Array | float:
         # A built-in statistic picks the leading arm, which looks like a jump but is none.
         extends = any(is_built_in(kind.compare) for kind in _comparing_parents(rule))
         if dependence.jumps_with_argument and not extends:
-            zero += _refused(progress.fit, _FIT_JUMPS.format(f"{name}'s statistic"))
+            zero += _refused(
+                progress.fit, _FIT_JUMPS.format(f"{name}'s statistic") + _way_out(rule)
+            )
     return zero
 
 
