@@ -116,7 +116,7 @@ def absorb_batches(
             running=jnp.array(True), allowed_arms=is_allowed, design_effect=design_effect
         )
         later, verdict = absorb(design, state, batch)
-        seen = (verdict, later.fit, later.fault, knowledge_of(design, later))
+        seen = (verdict, later.least_squares, later.fault, knowledge_of(design, later))
         return (later, where(later.batches <= count, later, kept)), seen
 
     start = blank_state(design, jnp.asarray(LOG_KEY), origin, batches.columns.shape[2])

@@ -50,7 +50,7 @@ def nothing_learned(design: Design, arms: int, terms: int, width: int) -> dict[s
         recent = Recent(jnp.zeros((kept, terms, width)), jnp.zeros((kept, width)))
     return {
         "statistics": statistics,
-        "fit": fit,
+        "least_squares": fit,
         "model_fit": design.model.fit_by_model(fit, statistics, statistics.score),
         "level": jnp.zeros(()) if design.model.batch_levels else None,
         "policy_state": policy_state,
@@ -105,14 +105,15 @@ def padded(array: Array, shape: tuple[int, ...]) -> Array:
 def _refitted(design: Design, state: State, batch: Statistics) -> State:
     model, level = design.model, state.level
     if level is not None:
-        so_far = state.model_fit if model.replaces_least_squares else state.fit
-        assert so_far is not None
+        so_far = state.fit if model.replaces_least_squares else state.least_squares
         level = model.level_of(batch, so_far, state.origin, level)
         batch = batch.shifted(-level)
     statistics = state.statistics.pooled_with(batch)
     fit = fit_statistics(statistics, state.origin, model.batch_levels)
     model_fit = model.fit_by_model(fit, statistics, state.origin)
-    return state._replace(statistics=statistics, fit=fit, model_fit=model_fit, level=level)
+    return state._replace(
+        statistics=statistics, least_squares=fit, model_fit=model_fit, level=level
+    )
 
 
 def settled(design: Design, state: State, batches: int | None = None) -> State:
@@ -122,9 +123,8 @@ def settled(design: Design, state: State, batches: int | None = None) -> State:
     waiting = _part_of(state.waiting.statistics, slice(batches))
     if not design.model.batch_levels:
         return _refitted(design, state, waiting.summed())
-    return jax.lax.scan(lambda so_far, one: (_refitted(design, so_far, one), None), state, waiting)[
-        0
-    ]
+    state, _ = jax.lax.scan(lambda done, one: (_refitted(design, done, one), None), state, waiting)
+    return state
 
 
 def recentred(state: State, origin: Array) -> State:
@@ -140,4 +140,5 @@ def near_rewards(state: State, contexts: Array, rewards: Array) -> State:
     """The state around an origin that is close to these rewards, so that sums lose no digits."""
     first_guess = jnp.where((contexts[:, 0] == 1).all(), rewards.mean(), 0)
     guess = jnp.where(state.batches == 0, state.origin.at[:, 0].set(first_guess), state.origin)
-    return recentred(state, jnp.where(state.fit.ready[:, None], state.fit.coefficients, guess))
+    fit = state.least_squares
+    return recentred(state, jnp.where(fit.ready[:, None], fit.coefficients, guess))

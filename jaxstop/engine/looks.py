@@ -31,7 +31,7 @@ def look(
         # A plan may count people, where the log has several rows for each.
         planned = design.sizes.cumsum().astype(float)
         so_far = jnp.asarray(planned)[jnp.minimum(state.batches, len(planned)) - 1]
-        rows_a_unit = jnp.maximum(state.fit.counts.sum() / so_far, 1)
+        rows_a_unit = jnp.maximum(state.statistics.counts.sum() / so_far, 1)
         progress = progress._replace(planned_units=progress.planned_units * rows_a_unit)
     memory, verdict = judge(design.stop, state.rule_memory, progress)
     fault = _fault(state, verdict)
@@ -115,7 +115,7 @@ def _after_dropping(
 def _fault(state: State, verdict: Verdict) -> Array:
     # A non-finite context shows on the diagonal, and a non-finite reward in the squares.
     sums = state.statistics
-    parts = [sums.squares, sums.counts, state.fit.coefficients[:, 0]]
+    parts = [sums.squares, sums.counts, state.least_squares.coefficients[:, 0]]
     if state.waiting is not None:
         parts += [state.waiting.statistics.squares[-1], state.waiting.statistics.counts[-1]]
     fault = jnp.where(all_finite(sums.gram, *parts) & ~verdict.failed, 0, Status.NON_FINITE)

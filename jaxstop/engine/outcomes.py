@@ -70,8 +70,7 @@ def outcome_of(design: Design, state: State) -> Outcome:
 
 def reported_fit(design: Design, state: State) -> Fit:
     """Least squares, unless the model is one under which the arms need not have such fits."""
-    is_replaced = design.model.replaces_least_squares and state.model_fit is not None
-    return state.model_fit if is_replaced else state.fit  # type: ignore[return-value]
+    return state.fit if design.model.replaces_least_squares else state.least_squares
 
 
 def reported_covariance(design: Design, fit: Fit) -> Array:

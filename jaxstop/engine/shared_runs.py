@@ -106,7 +106,8 @@ def record_of(design: Design, state: State, future: Array, with_variance: bool =
     """Regret is measured on the ``future`` contexts (d, m)."""
     whole, variance = settled(design, state), None
     if with_variance:
-        sizes = whole.fit.inverse_gram_norm() * whole.fit.noise_variance(ddof=False)
-        variance = jnp.where(whole.fit.ready.all(), sizes.max(), 0)
+        fit = whole.least_squares
+        sizes = fit.inverse_gram_norm() * fit.noise_variance(ddof=False)
+        variance = jnp.where(fit.ready.all(), sizes.max(), 0)
     regret, fitted = learned_regret(design, whole, future), seen_fit(design, whole).ready.all()
     return Record(regret, state.experiment_regret, variance, fitted, leading_arm(design, state))

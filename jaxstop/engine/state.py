@@ -55,15 +55,14 @@ class Recent(NamedTuple):
 
 
 class State(NamedTuple):
-    """One run between two batches. ``running``, ``batches``, ``fit`` and ``model_fit`` are public.
+    """One run between two batches. What a design does not use is None, and costs nothing.
 
-    ``fit`` is each arm's least squares. Under a ridge, features or shrinkage, policy and rule see
-    ``model_fit`` in its place. What a design does not use is None, and costs nothing.
+    ``running``, ``batches``, ``fit``, ``least_squares`` and ``winner`` are public.
     """
 
     running: Array
     batches: Array
-    fit: Fit  # of the outcomes that have arrived
+    least_squares: Fit  # each arm's own, of the outcomes that have arrived
     statistics: Statistics  # their sums
     origin: Float[Array, "K d"]  # the coefficients from which those sums take residuals
     key: Array  # the two words of the run's key
@@ -84,6 +83,11 @@ class State(NamedTuple):
     winner: Any = None  # the arm that it named, or −1
 
     @property
+    def fit(self) -> Fit:
+        """The fit by the design's model, which policy and rule go by. By default, least squares."""
+        return self.least_squares if self.model_fit is None else self.model_fit
+
+    @property
     def draws(self) -> Draws:
         """The random numbers of the next batch."""
         return Draws(self.key, self.batches + 1)
@@ -102,14 +106,13 @@ def where(condition: Array, chosen: Tree, other: Tree) -> Tree:
         return picked
     # The fit holds the same sums, which need not be chosen twice.
     sums = picked.statistics
-    return picked._replace(fit=picked.fit._replace(gram=sums.gram, counts=sums.counts))  # type: ignore[return-value]
+    fit = picked.least_squares._replace(gram=sums.gram, counts=sums.counts)
+    return picked._replace(least_squares=fit)  # type: ignore[return-value]
 
 
 def seen_fit(design: Design, state: State) -> Fit:
     """The fit as policies and rules see it: by the design's model, and with more being better."""
-    fit = state.fit if state.model_fit is None else state.model_fit
-    if state.design_effect is not None:
-        fit = fit.inflated(state.design_effect)
+    fit = state.fit if state.design_effect is None else state.fit.inflated(state.design_effect)
     return oriented(design, fit)
 
 
