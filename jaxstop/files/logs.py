@@ -135,10 +135,12 @@ def read_log(
         pending, counted = pending & ~dropped, ~pending & ~dropped
         if count and not unit and names.batch and cumulative is not False:
             times = _times(table, names.batch, date_order) if period else None
-            if not cumulative:
-                notes += running_totals.doubt(rows, times or batches, count)
-            elif times:
+            if cumulative and times:
                 counted &= ~running_totals.superseded(rows, times)
+            if cumulative:
+                running_totals.check_distinct(table, names, rows, counted)
+            else:
+                notes += running_totals.doubt(rows, times or batches, count)
 
         # The text of a large table takes more memory than its log.
         table = table.without(

@@ -7,8 +7,10 @@ from jaxstop.base.checks import InputError
 from jaxstop.data.log import Log
 from jaxstop.data.pending import awaiting
 from jaxstop.data.summaries import Looks, Summaries
-from jaxstop.files.columns import Rows
-from jaxstop.files.values import Labels
+from jaxstop.files.columns import Names, Rows
+from jaxstop.files.hints import spare_columns
+from jaxstop.files.table import Sheet
+from jaxstop.files.values import Labels, distinct_values
 from jaxstop.notices import reading
 from jaxstop.notices.notice import Notice
 from jaxstop.notices.phrases import setting
@@ -65,6 +67,26 @@ def superseded(rows: Rows, times: Labels) -> np.ndarray:
     latest, given = np.full(groups.max(initial=0) + 1, -1), ~np.isnan(rows.rewards)
     np.maximum.at(latest, groups[given], times.places[given])
     return np.asarray((times.places != latest[groups]) & (latest[groups] >= 0))
+
+
+def check_distinct(table: Sheet, names: Names, rows: Rows, counted: np.ndarray) -> None:
+    """Overlapping exports repeat a look, and its rows must not add up as segments do."""
+    unread, labels = table.without(names.all), []
+    for name in spare_columns(unread):
+        values, places = distinct_values(unread, name)
+        # A segment's label comes back in each arm, but a rate or a sum does not.
+        if len(values) <= len(counted) / 2:
+            labels.append(places)
+    labels += [np.unique(values, return_inverse=True)[1] for _, values in rows.contexts]
+    cells = np.column_stack([rows.batches.places, rows.arms.places, *labels])
+    repeated = counted.copy()
+    repeated[np.flatnonzero(counted)[np.unique(cells[counted], axis=0, return_index=True)[1]]] = 0
+    if repeated.any():
+        raise InputError(
+            f"an earlier row has the same batch and arm as {table.rows_at(repeated)}, and no "
+            "column tells them apart. Running totals must not count twice: keep the latest, or add "
+            "a column that names each row's segment."
+        )
 
 
 def _looks(log: Log) -> Looks:
@@ -135,11 +157,12 @@ def as_batches(log: Log) -> tuple[Log, list[Notice]]:
         kept = np.flatnonzero((so_far > 0) & (so_far < np.append(so_far[1:], np.inf)))
         looks = looks._replace(totals=looks.totals.at(kept))
         columns = looks.columns(looks.last_spread_out())
-        notices.append(reading.last_totals_carry_the_estimate(shares_move))
+        notices.append(reading.last_totals_carry_the_estimate())
     else:
         kept = np.flatnonzero(added.counts.any(1))
         columns = looks.columns(added.at(kept))
-        notices += [] if is_level else [reading.differences_taken_for_batches()]
+    if shares_move and not is_level:
+        notices.append(reading.totals_mix_ramp_and_time())
     batches = log.replace(
         batch_names=tuple(log.batch_names[look] for look in kept),
         looks=looks if is_revised else None,

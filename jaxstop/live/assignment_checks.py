@@ -8,11 +8,12 @@ from jaxstop.base.checks import InputError
 from jaxstop.data import pending
 from jaxstop.engine.history import History
 from jaxstop.files.batch_order import batch_ranks
-from jaxstop.files.table import Sheet
+from jaxstop.files.table import Sheet, spell
 from jaxstop.live.analysis_checks import about_log
 from jaxstop.live.experiment import Experiment
 from jaxstop.notices import assigning
 from jaxstop.notices.notice import Notice
+from jaxstop.parts.policies import UniformPolicy
 
 _SURELY_DRAWN = 7
 """An arm that can expect this many units gets none less than once in 1,000 times."""
@@ -40,6 +41,8 @@ def assignment_notices(
         notices.append(assigning.batch_size_unlike_design(int(planned), count))
     if history:
         notices += _about_the_policy(experiment, history)
+    else:
+        notices += _about_the_order(experiment)
     if has_batch_column and label is None:
         notices.append(assigning.batch_label_empty())
     if has_batch_column and label and label in pending.assigned_batches(log):
@@ -47,6 +50,17 @@ def assignment_notices(
     elif has_batch_column and label and _sorts_early(pending.assigned_batches(log), label):
         notices.append(assigning.batch_label_sorts_early(label))
     return notices
+
+
+def _about_the_order(experiment: Experiment) -> list[Notice]:
+    """Whoever lists the arms or names a control may expect the first share to be that arm's."""
+    policy, arms = experiment.design.policy, experiment.log.arm_names
+    if not isinstance(policy, UniformPolicy) or policy.shares is None or not np.ptp(policy.shares):
+        return []
+    as_listed = tuple(map(spell, experiment._options.get("arms") or arms))
+    if as_listed == arms and experiment._baseline in (None, arms[0]):
+        return []
+    return [assigning.shares_in_sorted_order(arms, policy.shares / np.sum(policy.shares))]
 
 
 def _sorts_early(labels: Sequence[str], label: str) -> bool:

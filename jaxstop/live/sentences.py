@@ -36,17 +36,18 @@ _REASONS = {
     "equivalence": "The equivalence rule found the arms alike",
     "futility": "The futility rule found that no arm is likely to beat the control",
 }
-
-
+_NEAR_AN_END = 0.1
 _AGAINST_THE_LEVEL = {
     *("people_repeat", "effect_varies_by_batch", "totals_may_be_running", "risk_not_borne_out"),
     *("rule_met_late_outcomes", "rewards_too_skewed", "one_row_dominates", "rows_look_like_totals"),
     *("rows_look_like_summaries", "arms_against_design", "arms_against_logged", "uneven_shares"),
+    *("uneven_losses", "ridge_off_scale"),
 }
 """A notice with one of these codes casts doubt on the level of a rule or an interval."""
 _WITHHELD = {
     "sample_ratio_mismatch": "There is a sample-ratio mismatch: rows have probably been lost",
-    "one_row_decides": "A single row decides the result",
+    "one_row_decides": "A single row or person decides the result",
+    "totals_mix_ramp_and_time": "Running totals cannot separate the ramp-up from the effect",
 }
 
 
@@ -205,9 +206,10 @@ def winner_effect(log: Log, given_win: WinnerEffect | None, level: float) -> lis
         return []
     numbers = _Numbers(log, given_win.estimate, given_win.lower, given_win.upper)
     interval = f"{100 * level:g}% interval {numbers.lower} to {numbers.upper}"
-    estimate = (
-        "an unknown amount" if math.isnan(given_win.estimate) else numbers.estimate + numbers.unit
-    )
+    # Near an end of its interval, the estimate is set by the cap and not by the data.
+    room = min(given_win.estimate - given_win.lower, given_win.upper - given_win.estimate)
+    is_placed = room > _NEAR_AN_END * (given_win.upper - given_win.lower)
+    estimate = numbers.estimate + numbers.unit if is_placed else "an amount that is hard to place"
     size = f"{estimate} ({interval})"
     return [
         f"A winner tends to look better than it is. Given that it won, {given_win.arm!r} differs "
@@ -269,7 +271,8 @@ def basis(log: Log, baseline: str, named: bool, lower_is_better: bool) -> str:
     order = "in sorted order" if baseline == min(log.arm_names) else "listed"
     why = "" if named else f", the first arm {order}; {setting('baseline')} names another"
     return (
-        f"{log.rows:,} rows in {span if len(names) > 1 else 'one batch'}. The baseline is "
+        f"{log.rows:,} {'rows' if log.counts is None else 'units'} in "
+        f"{span if len(names) > 1 else 'one batch'}. The baseline is "
         f"{baseline!r}{why}.{' Lower rewards are better.' * lower_is_better}"
     )
 

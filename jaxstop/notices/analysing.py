@@ -64,7 +64,7 @@ def _capping(cap: str | None) -> str:
 def one_row_decides(row: str, reward: float, arm: str, cap: str | None) -> str:
     return (
         f"{row} decides the result: without its reward of {reward:,.6g} in arm {arm!r}, another "
-        f"arm is clearly ahead. So no arm is recommended. Check that row{_capping(cap)}."
+        f"arm is clearly ahead. So no arm is recommended. Check that reward{_capping(cap)}."
     )
 
 
@@ -72,7 +72,7 @@ def one_row_decides(row: str, reward: float, arm: str, cap: str | None) -> str:
 def one_row_dominates(row: str, reward: float, arm: str, share: float, cap: str | None) -> str:
     return (
         f"{row}, with a reward of {reward:,.6g}, makes up {share:.0%} of the variance in arm "
-        f"{arm!r}, so the intervals may be wrong. Check that row{_capping(cap)}."
+        f"{arm!r}, so the intervals may be wrong. Check that reward{_capping(cap)}."
     )
 
 

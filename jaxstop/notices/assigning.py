@@ -61,6 +61,15 @@ def batch_size_unlike_design(planned: int, units: int) -> str:
 
 
 @notice()
+def shares_in_sorted_order(arms: Sequence[str], shares: Sequence[float]) -> str:
+    given = ", ".join(f"{arm!r} {share:.0%}" for arm, share in zip(arms, shares, strict=True))
+    return (
+        f"the design's shares go to the arms in sorted order: {given}. If that was not meant, "
+        "list the shares in that order, and assign again."
+    )
+
+
+@notice()
 def batch_label_empty() -> str:
     return "the batch column is left empty: fill it in, or give --batch-label."
 

@@ -235,20 +235,20 @@ def totals_may_be_running(count: str) -> str:
 
 
 @notice()
-def last_totals_carry_the_estimate(shares_moved: bool) -> str:
-    bias = " The arms' shares have moved, so a change over time can bias them." * shares_moved
+def last_totals_carry_the_estimate() -> str:
     return (
         "the running totals suggest that earlier units' outcomes change later, so each batch is "
-        f"one look at all units so far, and the effects are those of the last.{bias}"
+        "one look at all units so far, and the effects are those of the last."
     )
 
 
-@notice()
-def differences_taken_for_batches() -> str:
+@notice("critical")
+def totals_mix_ramp_and_time() -> str:
     return (
-        "the arms' shares and the rewards both move over time, so the differences of the running "
-        "totals were taken for batches. If earlier units convert later, that can bias the "
-        "effects: export the totals by the batch in which each unit was assigned."
+        "the arms' shares and the rewards both move over time. Running totals cannot tell drift "
+        "from late outcomes, under which the arm with the newer units looks different, so no arm "
+        "is recommended. Export each unit's outcome under the batch that assigned it, and give "
+        f"{setting('cumulative', False)}."
     )
 
 

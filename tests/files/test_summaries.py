@@ -168,7 +168,46 @@ def test_a_ramp_up_is_read_as_it_is_and_its_running_totals_keep_their_batches():
     running = js.analyze(js.read_log(ramp, count="n", cumulative=True))
     assert running.effects[0] == pytest.approx(plain.effects[0])
     assert plain.effects[0].lower < 0 < plain.effects[0].upper < plain.wald.contrasts[0].lower
-    assert "differences_taken_for_batches" in codes(running)
+    assert (codes(running)[0], running.best_arm) == ("totals_mix_ramp_and_time", None)
+
+
+def ramped_totals(random, converts_on_the_day):
+    """Equal arms. Also returns the same users' outcomes under the day that assigned them."""
+    new = random.binomial(20_000, np.repeat([0.05, 0.1, 0.25, 0.5], 3))
+    users = np.column_stack([20_000 - new, new])
+    buyers = random.binomial(users, 0.05)
+    lags = 1 - (1 - converts_on_the_day) ** np.subtract.outer(range(1, 13), range(12)).clip(0)
+    frame = pd.DataFrame({"batch": np.repeat(range(12), 2), "arm": np.resize(metrics.ARMS, 24)})
+    running = frame.assign(n=users.cumsum(0).ravel(), reward=np.rint(lags @ buyers).ravel())
+    return running, frame.assign(n=users.ravel(), reward=buyers.ravel())
+
+
+def test_a_ramp_up_with_late_outcomes_recommends_no_arm_and_the_advice_works():
+    running, by_assignment = ramped_totals(np.random.default_rng(0), 0.4)
+    mixed = js.analyze(js.read_log(running, count="n", cumulative=True))
+    assert mixed.effects[0].upper < 0
+    assert (codes(mixed)[0], mixed.best_arm) == ("totals_mix_ramp_and_time", None)
+    assert "is worse" not in mixed.to_text()
+    (effect,) = js.analyze(js.read_log(by_assignment, count="n", cumulative=False)).effects
+    assert effect.lower < 0 < effect.upper
+
+
+def test_a_steady_ramp_up_is_seldom_doubted():
+    random = np.random.default_rng(1)
+    logs = [js.read_log(ramped_totals(random, 1)[0], count="n", cumulative=True) for _ in range(99)]
+    assert sum(bool(log.notes) for log in logs) <= 4  # A rate of 1% exceeds this 3 times in 1,000.
+
+
+def test_a_repeated_look_is_refused_and_segments_add_up():
+    totals = metrics.running_totals(np.random.default_rng(0))
+    units = totals.n[totals.batch == 20].sum()
+    revised = totals.tail(2).assign(n=totals.n + 5)
+    for again in (totals.tail(2), revised):
+        overlapping = pd.concat([totals, again]).assign(site="shop", rate=lambda f: f.reward / f.n)
+        with pytest.raises(js.InputError, match="rows 41, 42, and no column tells them apart"):
+            js.read_log(overlapping, count="n", cumulative=True)
+    segments = pd.concat([totals.assign(site=site) for site in ("shop", "app")])
+    assert js.read_log(segments, count="n", cumulative=True).rows == 2 * units
 
 
 def test_clean_totals_seldom_raise_any_doubt():

@@ -154,6 +154,43 @@ def test_one_huge_order_is_named_and_the_advised_cap_gives_the_plain_difference(
             js.read_log(frame, cap=cap)
 
 
+def test_lost_rows_are_found_where_each_row_has_only_its_own_propensity():
+    random = np.random.default_rng(0)
+    frame = metrics.conversions(random, size=3000, shares=[1 / 3] * 3).assign(p=0.333)
+    assert not codes(js.analyze(js.read_log(frame, probability="p")))
+    kept = frame[(frame.arm < 2) | (frame.reward == 1) | (random.random(len(frame)) > 0.2)]
+    log = js.read_log(kept, probability="p")
+    found = js.analyze(log)
+    assert (codes(found)[0], found.best_arm) == ("sample_ratio_mismatch", None)
+    p_value = stats.chisquare(kept.arm.value_counts()).pvalue
+    assert found.notices[0].values["p_value"] == pytest.approx(p_value, rel=1e-6, abs=0)
+    assert "uneven_shares" in codes(js.analyze(log, method=js.AIPW(estimate_probabilities=True)))
+
+
+@pytest.mark.parametrize("kind", ["rows", "sums", "clicks"])
+def test_one_person_who_decides_the_result_is_named(kind):
+    random = np.random.default_rng(1)
+    people = metrics.clicks_of_views(random, people=300, spread=0.05)
+    people["reward"] = random.binomial(people.reward, np.where(people.arm == "new", 0.6, 1))
+    heavy = {"user": -1, "batch": 8, "arm": "new", "views": 700, "reward": 700}
+
+    def analysed(frame):
+        if kind != "clicks":
+            frame = frame.assign(reward=frame.reward * 9.5)
+        if kind != "rows":
+            return js.analyze(js.read_log(frame, unit="user", count="views"))
+        rows = frame.loc[frame.index.repeat(frame.views)]
+        rows = rows.assign(reward=rows.reward / rows.views).drop(columns="views")
+        return js.analyze(js.read_log(rows, unit="user"))
+
+    assert analysed(people).best_arm == "control"
+    assert not [code for code in codes(analysed(people)) if code.startswith(("one_", "rewards_t"))]
+    swayed = analysed(pd.concat([people, pd.DataFrame([heavy])], ignore_index=True))
+    assert (codes(swayed)[0], swayed.best_arm) == ("one_row_decides", None)
+    assert swayed.notices[0].startswith("the person in row")
+    assert swayed.notices[0].values["reward"] == pytest.approx(700 if kind == "clicks" else 6650)
+
+
 def test_an_unclear_lead_is_no_advice_to_switch(tmp_path):
     frame = metrics.conversions(np.random.default_rng(3))
     for baseline in metrics.ARMS:

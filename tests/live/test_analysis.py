@@ -184,3 +184,6 @@ def test_the_winner_s_corrected_effect_is_in_the_text_the_json_and_the_report(tm
     assert "Given that it won" in analysis.to_text()
     assert "Given that it won" in js.save_report(analysis, tmp_path).read_text(encoding="utf-8")
     assert js.analyze(log).to_dict()["winner_effect"] is None
+    for estimate, said in ((0.2, "by +0.20 (95%"), (-0.19, "by an amount that is hard to place")):
+        placed = analysis.winner_effect._replace(estimate=estimate, lower=-0.2, upper=0.5)
+        assert said in dataclasses.replace(analysis, winner_effect=placed).to_text()

@@ -71,3 +71,17 @@ def test_python_says_how_it_read_a_file_of_units(experiment, tmp_path):
     (units := tmp_path / "units.csv").write_bytes("name\nRenée\nAndré\n".encode("cp1252"))
     with pytest.warns(UserWarning, match="(?i)1252"):
         assert len(experiment.assign(units)) == 2
+
+
+def test_shares_that_may_be_meant_in_another_order_are_spelled_out(command, tmp_path):
+    design = js.Design(js.UniformPolicy(shares=[0.9, 0.1]), js.Fixed(), 100, 2)
+    js.save_design(design, file := tmp_path / "design.toml")
+    UNITS.to_csv(units := tmp_path / "units.csv", index=False)
+
+    def warnings_for(arms):
+        out = tmp_path / arms.replace(",", "-")
+        flags = "--design", file, "--arms", arms, "--out", out, "--json"
+        return " ".join(command("assign", units, *flags)["warnings"])
+
+    assert "sorted order: 'new' 90%, 'old' 10%" in warnings_for("old,new")
+    assert "sorted order" not in warnings_for("new,old")

@@ -14,7 +14,7 @@ from jaxstop.data.log import Log
 from jaxstop.data.pending import partial_batches
 from jaxstop.data.probabilities import implied
 from jaxstop.inference.evidence import Evidence
-from jaxstop.inference.rows import cell_sums
+from jaxstop.inference.rows import assigned, by_row, cell_sums
 from jaxstop.notices import analysing
 from jaxstop.notices.notice import Notice
 from jaxstop.parts.policies import UniformPolicy
@@ -82,6 +82,22 @@ def _designed_shares(evidence: Evidence, by_batch: np.ndarray) -> np.ndarray:
     return np.asarray(shares * (np.arange(len(shares)) == 0)[:, None] * (as_planned and is_even))
 
 
+def _logged_shares(log: Log) -> np.ndarray | None:
+    """Rows may log only their own arm's. If those are steady in each batch, they give the rest."""
+    if log.probabilities is None:
+        return None
+    shares = implied(log.probabilities)
+    if not np.isnan(shares).any():
+        return shares
+    given = log.probabilities[assigned(log)]
+    by_batch = cell_sums(log, given) / np.maximum(cell_sums(log), 1)
+    is_steady = np.allclose(given, by_batch[log.batches, log.arms], atol=1e-6)
+    totals = by_batch.sum(1, keepdims=True)
+    return (
+        by_row(log, by_batch / totals) if is_steady and (abs(totals - 1) < 0.02).all() else shares
+    )
+
+
 def check_sample_ratio(
     evidence: Evidence, split: np.ndarray | None, trusts_logged: bool
 ) -> list[Notice]:
@@ -93,7 +109,7 @@ def check_sample_ratio(
     )
     if split is not None and design and not isinstance(design.policy, UniformPolicy):
         split, notices = None, [analysing.split_unused()]
-    logged = None if log.probabilities is None or not trusts_logged else implied(log.probabilities)
+    logged = _logged_shares(log) if trusts_logged else None
     if split is None and logged is not None and not np.isnan(logged).any():
         source, shares, counts = "the logged probabilities", logged, by_batch.sum(0)
     elif split is not None or design is not None:
@@ -102,7 +118,7 @@ def check_sample_ratio(
         shares = _among_open_arms(by_batch, meant)
         counts, draws = shares.any(1) @ by_batch, by_batch.sum(1)
     else:
-        return [] if log.probabilities is not None else _doubt_uneven_shares(log, by_batch)
+        return [] if logged is not None else _doubt_uneven_shares(log, by_batch)
     if (p_value := _p_value(counts, shares, draws)) >= _BY_CHANCE:
         return notices
     expected = draws @ shares

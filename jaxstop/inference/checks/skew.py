@@ -1,5 +1,7 @@
 """Whether a few large rewards are too much for a normal approximation."""
 
+from typing import NamedTuple, Self
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -14,64 +16,108 @@ _UNITS_A_SKEWNESS = 25
 _SURELY_SKEWED = 15
 """Of N·skewness²/6, which is a χ² on one degree of freedom if the rewards are normal."""
 _LEAST_UNITS = 30
+_MANY_SUCCESSES = 10
+"""0/1 rewards have intervals of their own, which only a person with so many successes upsets."""
 _PERCENTILES = (99.9, 99.5, 99, 98, 95, 90)
 
 
+class Independent(NamedTuple):
+    """The independent draws of a log: the rows, or each person's rows in one arm."""
+
+    arms: np.ndarray
+    residuals: np.ndarray
+    counts: np.ndarray  # the draws in each arm
+    of_row: np.ndarray | None  # None if they are the rows
+
+    @classmethod
+    def of(cls, log: Log) -> Self:
+        if log.units is None:
+            return cls(log.arms, log.residuals, np.asarray(log.totals.counts), None)
+        cells, of_row = np.unique(log.units * log.shape[0] + log.arms, return_inverse=True)
+        arms, totals = cells % log.shape[0], np.bincount(of_row, log.weights * log.residuals)
+        return cls(arms, totals, np.bincount(arms, minlength=log.shape[0]), of_row)
+
+    def rows_of(self, draw: int) -> np.ndarray:
+        places = np.arange(len(self.arms)) if self.of_row is None else self.of_row
+        return np.asarray(places == draw)
+
+    def skewness(self) -> np.ndarray:
+        """Each arm's, and 0 where chance explains it."""
+        units, residuals = self.counts, self.residuals
+        if not residuals.any():
+            return np.zeros(len(units))
+        largest, moments = max(residuals.max(), -residuals.min()), np.zeros((3, len(units)))
+        for rows in blocks(len(residuals)):
+            scaled = residuals[rows] / largest
+            powers = scaled, scaled * scaled, scaled * scaled * scaled
+            moments += [np.bincount(self.arms[rows], power, len(units)) for power in powers]
+        mean, second, third = moments / np.maximum(units, 1)
+        second, third = second - mean**2, third - 3 * mean * second + 2 * mean**3
+        skews = third / np.maximum(second, 1e-100) ** 1.5
+        return np.where((units * skews**2 / 6 > _SURELY_SKEWED) & (units >= _LEAST_UNITS), skews, 0)
+
+
 def skewness(log: Log) -> np.ndarray:
-    """Each arm's, and 0 where chance explains it or the log does not show single rewards."""
-    units, residuals = np.asarray(log.totals.counts), log.residuals
-    if log.counts is not None or log.is_binary or not residuals.any():
-        return np.zeros(len(units))
-    largest, moments = max(residuals.max(), -residuals.min()), np.zeros((3, len(units)))
-    for rows in blocks(len(residuals)):
-        scaled = residuals[rows] / largest
-        powers = scaled, scaled * scaled, scaled * scaled * scaled
-        moments += [np.bincount(log.arms[rows], power, len(units)) for power in powers]
-    mean, second, third = moments / units
-    second, third = second - mean**2, third - 3 * mean * second + 2 * mean**3
-    skews = third / np.maximum(second, 1e-100) ** 1.5
-    return np.where((units * skews**2 / 6 > _SURELY_SKEWED) & (units >= _LEAST_UNITS), skews, 0)
+    """Each arm's, and 0 for 0/1 rewards or where the log does not show what single draws got."""
+    if log.is_binary or (log.counts is not None and log.units is None):
+        return np.zeros(log.shape[0])
+    return Independent.of(log).skewness()
 
 
 def is_too_skewed(skews: np.ndarray, units: ArrayLike) -> np.ndarray:
     return np.asarray(_UNITS_A_SKEWNESS * skews**2 > np.asarray(units))
 
 
-def _cap_that_helps(log: Log) -> str | None:
+def _cap_that_helps(log: Log, draws: Independent) -> str | None:
     """The highest percentile at which a cap leaves no arm too skewed."""
+    if log.counts is not None or log.is_binary:
+        return None
     for percentile, cap in zip(_PERCENTILES, np.percentile(log.rewards, _PERCENTILES), strict=True):
         capped = log.replace(rewards=np.minimum(log.rewards, cap))
         if cap <= np.median(log.rewards):
             break
-        if not is_too_skewed(skewness(capped), log.totals.counts).any():
+        if not is_too_skewed(skewness(capped), draws.counts).any():
             return f"p{percentile:g}"
     return None
 
 
-def _overturns(log: Log, row: int, sign: int) -> bool:
-    """Whether one arm leads with the row, and another is clearly ahead of it without."""
-    others = np.arange(len(log.arms)) != row
-    arms, rewards = log.arms[others], sign * log.rewards[others]
-    units = np.bincount(arms)
-    means = np.bincount(arms, rewards) / units
-    variances = np.bincount(arms, (rewards - means[arms]) ** 2) / units**2
-    leader = (sign * np.bincount(log.arms, log.rewards) / log.totals.counts).argmax()
+def _overturns(log: Log, draws: Independent, rows: np.ndarray, sign: int) -> bool:
+    """Whether one arm leads with the rows, and another is clearly ahead of it without."""
+    rewards, weights = sign * log.rewards, log.weights * ~rows
+    units = np.bincount(log.arms, weights)
+    means = np.bincount(log.arms, weights * rewards) / units
+    deviations = weights * (rewards - means[log.arms])
+    if draws.of_row is not None:
+        deviations = np.bincount(draws.of_row, deviations)
+    variances = np.bincount(draws.arms, deviations**2) / units**2
+    leader = (np.bincount(log.arms, log.weights * rewards) / log.totals.counts).argmax()
     return bool((means - means[leader] > 2 * np.sqrt(variances + variances[leader])).any())
 
 
 def check_tails(log: Log, skews: np.ndarray, sign: int) -> list[Notice]:
-    if not (skewed := is_too_skewed(skews, log.totals.counts)).any():
+    counts_successes = log.is_binary and log.units is not None
+    if not (skews.any() or counts_successes):
         return []
-    shares = log.residuals**2 / np.where(skewed, log.totals.squares, np.inf)[log.arms]
-    row, worst = int(shares.argmax()), int((skews**2 / log.totals.counts).argmax())
-    cap = _cap_that_helps(log)
-    if shares[row] < 0.5:
-        needed = _UNITS_A_SKEWNESS * skews[worst] ** 2
+    draws = Independent.of(log)
+    skews = draws.skewness() if counts_successes else skews
+    if not (skewed := is_too_skewed(skews, draws.counts)).any():
+        return []
+    squares = np.bincount(draws.arms, draws.residuals**2, len(skews))
+    shares = draws.residuals**2 / np.where(skewed, squares, np.inf)[draws.arms]
+    draw, worst = int(shares.argmax()), int((skews**2 / np.maximum(draws.counts, 1)).argmax())
+    if counts_successes and (shares[draw] < 0.5 or abs(draws.residuals[draw]) < _MANY_SUCCESSES):
+        return []
+    cap = _cap_that_helps(log, draws)
+    if shares[draw] < 0.5:
+        needed = _UNITS_A_SKEWNESS * skews[worst] ** 2 * (log.totals.counts / draws.counts)[worst]
         return [analysing.rewards_too_skewed(log.arm_names[worst], skews[worst], needed, cap)]
-    if log.residuals[row] > 0 and cap is None:
-        cap = f"{log.rewards[log.rewards < log.rewards[row]].max():g}"
-    outlier = name_rows(log, np.arange(len(shares)) == row), log.rewards[row]
-    arm = log.arm_names[log.arms[row]]
-    if _overturns(log, row, sign):
-        return [analysing.one_row_decides(*outlier, arm, cap)]
-    return [analysing.one_row_dominates(*outlier, arm, shares[row], cap)]
+    rows = draws.rows_of(draw)
+    culprit, reward = name_rows(log, rows), log.weights[rows] @ log.rewards[rows]
+    if log.counts is not None or rows.sum() > 1:
+        culprit = f"the person in {culprit}"
+    elif draws.residuals[draw] > 0 and cap is None:
+        cap = f"{log.rewards[log.rewards < reward].max():g}"
+    arm = log.arm_names[draws.arms[draw]]
+    if _overturns(log, draws, rows, sign):
+        return [analysing.one_row_decides(culprit, reward, arm, cap)]
+    return [analysing.one_row_dominates(culprit, reward, arm, shares[draw], cap)]
