@@ -71,6 +71,8 @@ class Component:
                     f"{field.name} sets the structure of a program, so it has no gradient and "
                     f"cannot be traced: {field.metadata.get('way_out', 'sweep over it')}"
                 )
+            elif isinstance(value, np.bool_):
+                object.__setattr__(self, field.name, bool(value))
             elif isinstance(value, list):
                 object.__setattr__(self, field.name, tuple(value))  # Structure must be hashable.
         if validate := method_of(self, "validate"):

@@ -36,9 +36,11 @@ def about_log(log: Log, design: Design | None, history: History | None) -> list[
             notices.append(analysing.rule_met_late_outcomes())
     if design and history and history.stop_reason == "horizon":
         notices += horizon_warnings(design)
-    if design is not None and log.rows:
-        moments = np.asarray(log.totals.gram).sum(0) / log.rows
-        notices += scale_warnings(design, np.sqrt(log.noise_variances), moments)
+    if design and history and log.rows:
+        moments, fit = np.asarray(log.totals.gram).sum(0) / log.rows, history.state.fit
+        notices += scale_warnings(
+            design, np.sqrt(log.noise_variances), moments, fit.coefficients[None]
+        )
     return notices
 
 

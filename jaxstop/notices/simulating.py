@@ -21,6 +21,15 @@ def threshold_off_scale(name: str, value: float, too_loose: bool, fitting: float
 
 
 @notice()
+def ridge_off_scale(coefficient: float, distance: float, fitting: float) -> str:
+    return (
+        f"a coefficient of {coefficient:.3g} is {distance:.0f} standard deviations out under the "
+        "ridge's prior. The ridge then pulls hardest on the arm with the fewest units, and a rule "
+        f"can take that for a lead. Centre the rewards, or lower the ridge to {fitting:.1g}."
+    )
+
+
+@notice()
 def ambiguous_rule_path(path: str, place: int, rules: int) -> str:
     return (
         f"{path} belongs to rule {place} of these {rules}, counting from 0. In version 0.1.0 it "

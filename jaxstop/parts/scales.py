@@ -6,6 +6,7 @@ from jaxstop.notices import simulating as notices
 from jaxstop.notices.notice import Notice
 from jaxstop.numerics.regression import generalised_inverse
 from jaxstop.parts.design import Design
+from jaxstop.parts.model import Model
 from jaxstop.parts.policies import PosteriorPolicy, UniformPolicy
 from jaxstop.parts.rules.base import flat_rules
 from jaxstop.parts.rules.identification import GLR
@@ -16,11 +17,13 @@ _FAR_OFF = 4.0
 _NORMS = {"spectral": 2, "frobenius": "fro", "trace": "nuc"}
 
 
-def scale_warnings(design: Design, spreads: np.ndarray, moments: np.ndarray) -> list[Notice]:
-    """``spreads`` holds each arm's σ as the rewards show it, and ``moments`` is E[xxᵀ]."""
+def scale_warnings(
+    design: Design, spreads: np.ndarray, moments: np.ndarray, fits: np.ndarray
+) -> list[Notice]:
+    """From each arm's σ as the rewards show it, E[xxᵀ], and the model's ``fits`` (runs, K, d)."""
     if not (np.isfinite(spreads).all() and np.isfinite(moments).all() and spreads.max() > 0):
         return []
-    warnings, rules = [], flat_rules(design.stop)
+    warnings, rules = _ridge_warnings(design.model, spreads.max(), fits), flat_rules(design.stop)
     stated = [
         ("the rule's", r.sigma) for r in rules if isinstance(r, NoiseRule) and is_known(r.sigma)
     ]
@@ -35,6 +38,21 @@ def scale_warnings(design: Design, spreads: np.ndarray, moments: np.ndarray) -> 
             if type(rule) in (Threshold, OpportunityCost) and isinstance(rule, VarianceRule):
                 warnings += _threshold_warnings(design, rule, spreads, moments)
     return warnings
+
+
+def _ridge_warnings(model: Model, sigma: float, fits: np.ndarray) -> list[Notice]:
+    """A ridge is a prior around 0. Where that is far off, its pull on an arm passes for a lead."""
+    fits = fits[np.isfinite(fits).all((1, 2))]
+    if model.ridge is None or not len(fits):
+        return []
+    fit = fits.mean(0)
+    if model.features is not None:
+        fit = np.linalg.lstsq(np.concatenate(model.features), fit.ravel())[0][None]
+    distances = np.abs(fit).max(0) * np.sqrt(model.ridge) / sigma
+    if distances.max() < _FAR_OFF:
+        return []
+    largest = np.abs(fit[:, distances.argmax()]).max()
+    return [notices.ridge_off_scale(largest, distances.max(), (sigma / largest) ** 2)]
 
 
 def horizon_warnings(design: Design) -> list[Notice]:

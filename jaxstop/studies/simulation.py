@@ -32,6 +32,7 @@ if TYPE_CHECKING:
 
 _OFTEN = 0.05
 """If fewer runs than this reach the horizon, it says little about the rule."""
+_TYPICAL_RUNS = 100
 
 
 class Path(NamedTuple):
@@ -113,10 +114,15 @@ class Simulation(Result):
         """For each arm, the share of runs that it leads at the end, at the average context."""
         return [self._mean(self._decision.selected == arm) for arm in range(len(self._arms))]
 
+    @property
+    def winner(self) -> np.ndarray:
+        """The arm that the rule named in each run, or −1."""
+        return np.asarray(self._decision.winner)
+
     def _verdicts(self) -> dict[str, np.ndarray]:
         if not names_winner(self.design.stop):
             return {}
-        named, right = self._decision.winner >= 0, self._decision.is_right
+        named, right = self.winner >= 0, self._decision.is_right
         return {"power": right, "false_winner": named & ~right}
 
     def _share(self, verdict: str) -> Figure:
@@ -185,7 +191,8 @@ class Simulation(Result):
     def _scale_warnings(self) -> list[Notice]:
         world = self.design.world
         rows = np.asarray(world.typical_contexts(), float)
-        return scale_warnings(self.design, world.spreads(), rows.T @ rows / len(rows))
+        moments, fits = rows.T @ rows / len(rows), self.coefficients[:_TYPICAL_RUNS]
+        return scale_warnings(self.design, world.spreads(), moments, fits)
 
     @property
     def _regret_against(self) -> str:

@@ -219,3 +219,29 @@ def test_levels_are_taken_out_where_only_the_ridge_has_a_fit():
     log = js.Log.from_arrays(contexts, arms, batches + random.normal(0, 0.1, 600), batches)
     fit = learned_fit(design_of(model), follow(design_of(model), log))
     assert np.ptp(fit.coefficients[:, 0]) < 0.1  # Without levels, the last arm leads by over 1.
+
+
+def test_the_state_shows_the_fit_that_the_policy_goes_by():
+    design = design_of(js.Model(ridge=30.0))
+    start = js.init(design, jax.random.key(0), arms=3, terms=3)
+    state = js.update(design, start, LOG.contexts, LOG.arms, LOG.rewards)
+    np.testing.assert_allclose(state.fit.coefficients, numpy_shared(APART, 30)[0], atol=1e-4)
+    np.testing.assert_allclose(state.least_squares.coefficients, numpy_shared(APART)[0], atol=1e-4)
+    proposed = js.propose(design, state, CONTEXTS)
+    np.testing.assert_allclose(js.chance_of_best(state.fit, CONTEXTS), proposed, atol=1e-4)
+
+
+def test_a_ridge_that_makes_false_winners_is_named_and_the_advice_works():
+    stop, problem = js.GLR(0.05, 0.02, sigma=1.0), js.Problem([[20.0], [20.3]])
+    design = js.Design(
+        js.UniformPolicy(shares=[0.9, 0.1]), stop, 20, 50, problem, model=js.Model(ridge=1.0)
+    )
+    pulled = js.simulate(design, 200)
+    (notice,) = (notice for notice in pulled.warnings if notice.code == "ridge_off_scale")
+    assert (pulled.winner == 0).mean() == pytest.approx(pulled.false_winner.mean)
+    assert pulled.false_winner.mean > 0.5
+    advised = js.simulate(design.replace({"model.ridge": notice.values["fitting"]}), 200)
+    assert advised.false_winner.mean <= 0.05
+    assert "ridge_off_scale" not in [notice.code for notice in advised.warnings]
+    analysis = js.analyze(js.simulate_log(design.replace({"stop.min_batches": 3})), design, "aipw")
+    assert "ridge_off_scale" in [notice.code for notice in analysis.notices]

@@ -70,6 +70,7 @@ def test_equal_arms_keep_the_world_but_no_difference():
         ({}, {"runs": 100}, "give at least 400"),
         ({}, {"objective": js.Cost()}, "only one"),
         ({"problem.mean": lambda contexts, batch: contexts * np.ones((1, 2))}, {}, "by its beta"),
+        ({"stop": js.GLR(0.1, 0.05)}, {"parameters": "stop.delta"}, "epsilon above 0"),
     ],
 )
 def test_bad_requests_for_a_level(changes, options, message):

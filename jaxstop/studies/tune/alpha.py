@@ -19,7 +19,8 @@ from jaxstop.parts.design import Design
 from jaxstop.parts.policies import options_of
 from jaxstop.parts.problems.noise import BernoulliNoise
 from jaxstop.parts.problems.problem import Problem
-from jaxstop.parts.rules.base import names_winner
+from jaxstop.parts.rules.base import names_winner, naming_rule
+from jaxstop.parts.rules.identification import GLR
 from jaxstop.studies.sweep.sweep import figures_of
 from jaxstop.studies.tune.parameters import limits_of
 from jaxstop.studies.tune.tuning import Tuning, draw_curve
@@ -180,6 +181,11 @@ def _checked_path(design: Design, parameters: str | Sequence[str]) -> str:
         raise InputError(
             "alpha is the rate of false winners, but the design's rule names no winner: add the "
             "superiority rule to it, or give your own rule a winner method"
+        )
+    if isinstance(rule := naming_rule(design.stop), GLR) and rule.epsilon:
+        raise InputError(
+            "alpha is measured with equal arms, but with an epsilon above 0 GLR is right to name "
+            "any of those. Set its delta, and simulate arms that differ by more than epsilon."
         )
     if len(paths) != 1:
         raise InputError(f"alpha sets exactly one number, got {listed(paths) or 'none'}")

@@ -17,6 +17,8 @@ _SOFTNESS = 0.03
 """A problem that is cheaper by this share weighs 1/e as much. Costs are known about so well."""
 _PLATEAU = 0.15
 """The share of a profile's range, from its top, within which a cubic fits it."""
+_LEAST_RUNS = 16_000
+"""With fewer, noise can pass for the top, and the cost at that place understates the worst."""
 
 
 class Adversary:
@@ -75,7 +77,7 @@ def search(
 
     def costs(problems: list[dict[str, float]], share: int) -> Moments:
         designs = [design.replace(problem) for problem in problems]
-        moments = costs_of(designs, objective, max(runs // share, 2), seed)
+        moments = costs_of(designs, objective, max(runs, _LEAST_RUNS) // share, seed)
         tried.extend(problems)
         horizons.extend(moments.mean[:, 1:])
         return Moments(*(part[:, 0] for part in moments))
