@@ -25,6 +25,11 @@ def is_traced(value: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
+def shape_of(value: Any) -> tuple[int, ...]:
+    """As ``np.shape``, which would first make an array of a plain number or of None."""
+    return getattr(value, "shape", ()) if type(value) in PLAIN else np.shape(value)
+
+
 def check_numbers(
     name: str,
     value: object,
@@ -65,12 +70,12 @@ def check_numbers(
 def check_number(name: str, value: Any, **limits: float) -> None:
     """Like :func:`check_numbers`, for exactly one number."""
     check_numbers(name, value, **limits)
-    if np.ndim(value) != 0:
+    if shape_of(value):
         raise InputError(f"{name} must be one number, got shape {np.shape(value)}")
 
 
 def check_per_arm(name: str, value: Any, arms: int | None) -> None:
-    shape = np.shape(value)
+    shape = shape_of(value)
     if len(shape) > 1 or (shape and arms is not None and shape != (arms,)):
         raise InputError(
             f"{name} must be one number or one for each of {arms or 'the'} arms, got shape {shape}"

@@ -9,7 +9,7 @@ import numpy as np
 import numpy.typing as npt
 from jax import Array
 
-from jaxstop.base.checks import InputError, check_numbers, is_traced
+from jaxstop.base.checks import InputError, check_numbers, is_traced, shape_of
 from jaxstop.base.component import Component, static
 from jaxstop.data.statistics import Fit, Statistics
 from jaxstop.data.structured import fit_ridge, fit_shared
@@ -146,7 +146,7 @@ class Model(Component):
 
 
 def _check_one_or_each(name: str, value: Any, count: int | None, each: str) -> None:
-    shape = np.shape(value)
+    shape = shape_of(value)
     if len(shape) > 1 or shape == (0,) or (shape and count and shape != (count,)):
         raise InputError(
             f"{name} must be one number or one for each of {count or 'the'} {each}, got shape "

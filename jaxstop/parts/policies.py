@@ -48,8 +48,8 @@ class Options(NamedTuple):
 
 def options_of(policy: "Policy") -> Options:
     """A subclass that has a name of its own among these keeps it, and goes without the option."""
-    own = policy._own_names
-    return Options(*(None if name in own else getattr(policy, name) for name in Options._fields))
+    options = Options(policy.warm_up, policy.control_share, policy.drop_below)
+    return options._replace(**dict.fromkeys(policy._own_names)) if policy._own_names else options
 
 
 class Policy(Component):

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxstop.base.checks import InputError, check_number, check_numbers, is_traced
+from jaxstop.base.checks import InputError, check_number, check_numbers, is_traced, shape_of
 from jaxstop.base.component import Component
 
 
@@ -54,7 +54,7 @@ def check_schedule(name: str, schedule: Schedule, batches: int = 1, **limits: fl
         check_numbers(name, [schedule(t) for t in probes], **limits)
     else:
         check_numbers(name, schedule, **limits)
-        if np.ndim(schedule) > 1 or np.size(schedule) == 0:
-            raise InputError(f"{name} must be a number or a list, got shape {np.shape(schedule)}")
-        if np.ndim(schedule) == 1 and np.size(schedule) < batches:
-            raise InputError(f"{name} has {np.size(schedule)} values for {batches} batches")
+        if len(shape := shape_of(schedule)) > 1 or shape == (0,):
+            raise InputError(f"{name} must be a number or a list, got shape {shape}")
+        if shape and shape[0] < batches:
+            raise InputError(f"{name} has {shape[0]} values for {batches} batches")
