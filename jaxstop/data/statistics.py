@@ -135,6 +135,7 @@ class Fit(NamedTuple):
     ready: Bool[Array, " K"]  # an invertible Gram matrix, and more units than terms
     varied: Bool[Array, " K"]  # the noise has an estimate: the rewards vary, or are 0/1 as others'
 
+    @jax.named_scope("continuous")  # Its branches serve only arms with next to no data.
     def noise_variance(self, sigma: Sigma = None, ddof: bool = True) -> Float[Array, " K"]:
         """Each arm's σ²: its own estimate, one ``"pooled"`` over arms, or a known ``sigma``.
 

@@ -16,7 +16,7 @@ _LEAST_FREEDOM = 1e-3
 """A weak ridge leaves its first units a sliver of a degree of freedom. Less is rounding."""
 
 
-@jax.tree_util.register_pytree_node_class
+@jax.tree_util.register_pytree_with_keys_class
 class RidgeFit(Fit):
     """A fit whose ``inverse_gram`` is (G + Λ)⁻¹. It unpacks as the seven fields of any fit."""
 
@@ -27,8 +27,9 @@ class RidgeFit(Fit):
         values = self._asdict() | vars(self) | changes
         return self.tree_unflatten(None, [values[name] for name in self._fields + self._extras])
 
-    def tree_flatten(self) -> tuple[tuple[Array, ...], None]:
-        return (*self, *(getattr(self, name) for name in self._extras)), None
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Array]], None]:
+        names = self._fields + self._extras
+        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in names], None
 
     @classmethod
     def tree_unflatten(cls, _: None, leaves: Any) -> Self:
@@ -39,6 +40,7 @@ class RidgeFit(Fit):
     def degrees_of_freedom(self) -> Array:
         return self.freedom
 
+    @jax.named_scope("continuous")  # Its branches serve only arms with next to no data.
     def noise_variance(self, sigma: Sigma = None, ddof: bool = True) -> Array:
         """As for least squares, but an arm takes the pooled σ² until it has its own."""
         if sigma is not None and not isinstance(sigma, str):
@@ -49,7 +51,7 @@ class RidgeFit(Fit):
         return jnp.where(has_its_own, self.rss / jnp.maximum(freedom, 1), pooled)
 
 
-@jax.tree_util.register_pytree_node_class
+@jax.tree_util.register_pytree_with_keys_class
 class SharedFit(RidgeFit):
     """The fit of one θ for all arms, with one σ. The arms' errors are correlated."""
 

@@ -8,6 +8,7 @@ from scipy import stats
 
 import jaxstop as js
 from experiments.designs import DRAWN
+from experiments.learned_policy import Network, untrained
 from tests.helpers import assert_within_error
 
 
@@ -186,6 +187,17 @@ class Tempered(js.Policy):
         return jax.nn.softmax(self.power * jnp.log(js.chance_of_best(fit, contexts) + 1e-6))
 
 
+class GuardedPower(js.Policy):
+    """Its root magnifies the tiny steps in the chances of several arms, which are not its own."""
+
+    power: float = 0.5
+
+    def probabilities(self, contexts, fit, batch):
+        weights = js.chance_of_best(fit, contexts) ** self.power
+        total = weights.sum(1, keepdims=True)
+        return jnp.where(total > 0, weights / total, 1 / 3)
+
+
 class Late(js.Rule):
     switch: float
 
@@ -245,6 +257,16 @@ def steep(z, cut):
     return jax.nn.sigmoid(300 * jax.nn.leaky_relu(z - cut))
 
 
+class GuardedNetwork(Network):
+    def probabilities(self, contexts, fit, batch):
+        return jnp.where(fit.counts.min() > 0, super().probabilities(contexts, fit, batch), 0.25)
+
+
+def with_network(value):
+    layers = jax.tree.map(lambda layer: value * layer, untrained().layers)
+    return {"policy": GuardedNetwork(layers), "problem.beta": np.zeros((4, 3))}
+
+
 def traced_gradient(design, changes):
     def cost(value):
         return js.smooth_cost(design.replace(changes(value)), KEYS[0], 2)
@@ -300,6 +322,9 @@ def test_gradients_that_would_be_wrong_are_refused(design, changes, message):
         (SMOOTH, lambda v: {"policy": js.UCB(), "stop.k": v}),
         (SMOOTH, lambda v: {"policy": Tempered(v), "problem.beta": np.eye(3, 1)}),
         (SMOOTH, closed_over("mean")),
+        (SMOOTH, with_network),
+        (SMOOTH, lambda v: {"policy": GuardedPower(v), "problem.beta": np.eye(3, 2)}),
+        (SMOOTH, lambda v: {"policy": Shaped(kinked, v), "model": js.Model(ridge=1.0)}),
         (SMOOTH, lambda v: {"policy": Shaped(kinked, v), "problem.sigma": v}),
         (SMOOTH, lambda v: {"policy": Shaped(steep, v), "problem.sigma": v}),
         (SMOOTH, lambda v: {"stop": Precise(0.3), "problem.sigma": v}),

@@ -55,12 +55,32 @@ def _seen_to_jump(program: Any, argument: PyTree, places: frozenset[int]) -> set
     inputs = [("", jax.typeof(constants[place])) for place in held]
     inputs += zip(names, program.in_avals, strict=True)
 
-    def function(*values: Array) -> PyTree:
+    compared = [var for step in body.eqns if _compares(step) for var in step.outvars]
+    opened = body.replace(outvars=[*body.outvars, *compared])
+
+    def function(*values: Array) -> tuple[PyTree, PyTree]:
         closed_over = constants | dict(zip(held, values, strict=False))
-        return jax.core.eval_jaxpr(body, list(closed_over.values()), *values[len(held) :])
+        results = jax.core.eval_jaxpr(opened, list(closed_over.values()), *values[len(held) :])
+        return results[: len(body.outvars)], results[len(body.outvars) :]
 
     jumps, owners = jump_finder(function, inputs), [*held, *[-1] * len(names)]
     return {place for place in places if jumps([owner == place for owner in owners])}
+
+
+def _is_trusted(operation: Any) -> bool:
+    in_scope = _TRUSTED_SCOPE in str(operation.source_info.name_stack)
+    return in_scope or operation.primitive.name == "is_finite"
+
+
+def _compares(operation: Any) -> bool:
+    """Whether it, or a program inside it, turns real numbers into whole ones."""
+    if _is_trusted(operation):
+        return False
+    if inner := [own for own in jax.tree.leaves(operation.params) if hasattr(own, "eqns")]:
+        return any(_compares(step) for program in inner for step in program.eqns)
+    gives_reals = _is_real(operation.outvars[0]) if operation.outvars else True
+    rounds = operation.primitive.name in _ROUNDING
+    return any(map(_is_real, operation.invars)) and (rounds or not gives_reals)
 
 
 def _is_real(variable: Any) -> bool:
@@ -88,8 +108,7 @@ def _follow(body: Any, inputs: list[_Reach], constants: Sequence[_Reach] = ()) -
 
 
 def _after(operation: Any, inputs: list[_Reach]) -> list[_Reach]:
-    name, settings = operation.primitive.name, operation.params
-    is_trusted = _TRUSTED_SCOPE in str(operation.source_info.name_stack) or name == "is_finite"
+    name, settings, is_trusted = operation.primitive.name, operation.params, _is_trusted(operation)
     if "jaxpr" in settings and not is_trusted:  # A jit, a scan or a checkpoint.
         inner = getattr(settings["jaxpr"], "jaxpr", settings["jaxpr"])
         if (len(inner.invars), len(inner.outvars)) == (len(inputs), len(operation.outvars)):
