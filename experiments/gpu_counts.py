@@ -136,7 +136,7 @@ def gradient(design, paths):
 def programs(design):
     """What users run, each as a function and its arguments."""
     keys, limit = np.zeros((RUNS, 2), np.uint32), design.replace({"problem.large_batch": True})
-    settings = with_settings_of([design.replace({"stop.k": k}) for k in (1e-9, 2e-9)])
+    settings = [design.replace({"stop.k": k * 1e-9}) for k in range(1, 101)]
     return {
         "run": (lambda own: js.run(design, jax.random.wrap_key_data(own)), keys),
         **{
@@ -145,7 +145,8 @@ def programs(design):
         },
         "simulate": lanes(design, Simulating()),
         "sweep": lanes(design, Measuring({})),
-        "sweep over k": lanes(settings, Measuring({})),
+        "sweep over 2 k": lanes(with_settings_of(settings[:2]), Measuring({})),
+        "sweep over 100 k": lanes(with_settings_of(settings), Measuring({})),
         "gradient": gradient(design, ["stop.k"]),
         "gradient in the limit": gradient(limit, ["stop.k", "policy.clip", "batch_size"]),
     }

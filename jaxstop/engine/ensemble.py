@@ -92,8 +92,9 @@ class Ensemble:
     """Runs of some designs of one structure. Run i depends on the seed and on i alone."""
 
     def __init__(
-        self, designs: Stack, recorder: Recorder, seed: int, double: bool, runs: int
+        self, designs: Stack, recorder: Recorder, seed: int, double: bool, runs: int, width: int = 0
     ) -> None:
+        """A result of ``width`` numbers is held a few times over while it is summed up."""
         self._designs, self._seed, self._double = designs, seed, double
         example, horizon = designs.first, None
         if not recorder.needs_horizon and not isinstance(example.batch_size, tuple):
@@ -111,7 +112,7 @@ class Ensemble:
             lanes = chunks.lane_count(
                 designs.first, carried + entry * designs.first.max_batches, runs
             )
-            capacity = lanes if entry else chunks.capacity(lanes, carried, runs)
+            capacity = lanes if entry else chunks.capacity(lanes, carried + 12 * width, runs)
             self.layout = Layout(lanes, capacity, bool(entry))
             self._shared = chunks.on_every_device(shared)
 
@@ -206,7 +207,7 @@ def summarise_runs(
     moments leave the device. :meth:`Ensemble.watch` is left to the caller, who may call this often.
     """
     first, runs = spans[0].start, spans[-1].stop - spans[0].start
-    ensemble = Ensemble(designs, recorder, seed, double, designs.size * runs)
+    ensemble = Ensemble(designs, recorder, seed, double, designs.size * runs, width)
     devices, starts = jax.local_device_count(), np.array([span.start for span in spans])
     groups = max(ensemble.layout.capacity // width, 8)
 

@@ -11,8 +11,9 @@ from jaxstop.base.component import PyTree, static, unchecked
 from jaxstop.base.stack import Stack
 from jaxstop.engine.judging import Margins, Verdict, first_memory, judge
 from jaxstop.engine.learning import settled
-from jaxstop.engine.outcomes import leading_arm, learned_regret
+from jaxstop.engine.outcomes import learned_regret
 from jaxstop.engine.state import State, seen_fit
+from jaxstop.numerics.layout import every
 from jaxstop.parts.design import Design
 from jaxstop.parts.rules.base import Joined, Progress, deciders_of, names_winner
 
@@ -87,7 +88,7 @@ def _judge_settings(
 
     memories, latest = jax.vmap(judge_one, axis_size=stack.size)(stack.varying, memories)
     endings = jax.tree.map(lambda old, new: jnp.where(before.stop == 0, new, old), before, latest)
-    margin = jnp.where((endings.stop != 0).all() & (not settings.to_horizon), 1.0, -1.0)
+    margin = jnp.where(every(endings.stop != 0) & (not settings.to_horizon), 1.0, -1.0)
     verdict = Verdict(margin, margin, Margins._make([margin] * 4), winner=jnp.int32(-1))
     return (endings, memories), verdict
 
@@ -99,7 +100,6 @@ class Record(NamedTuple):
     experiment_regret: Array
     variance: Any  # The largest ‖S‖ of any arm, or 0 while an arm has no fit.
     fitted: Array
-    selected: Array  # The arm that leads at the look.
 
 
 def record_of(design: Design, state: State, future: Array, with_variance: bool = False) -> Record:
@@ -110,4 +110,4 @@ def record_of(design: Design, state: State, future: Array, with_variance: bool =
         sizes = fit.inverse_gram_norm() * fit.noise_variance(ddof=False)
         variance = jnp.where(fit.ready.all(), sizes.max(), 0)
     regret, fitted = learned_regret(design, whole, future), seen_fit(design, whole).ready.all()
-    return Record(regret, state.experiment_regret, variance, fitted, leading_arm(design, state))
+    return Record(regret, state.experiment_regret, variance, fitted)

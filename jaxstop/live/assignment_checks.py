@@ -60,7 +60,8 @@ def _about_the_order(experiment: Experiment) -> list[Notice]:
     as_listed = tuple(map(spell, experiment._options.get("arms") or arms))
     if as_listed == arms and experiment._baseline in (None, arms[0]):
         return []
-    return [assigning.shares_in_sorted_order(arms, policy.shares / np.sum(policy.shares))]
+    shares = np.asarray(policy.shares, float)
+    return [assigning.shares_in_sorted_order(arms, (shares / shares.sum()).tolist())]
 
 
 def _sorts_early(labels: Sequence[str], label: str) -> bool:

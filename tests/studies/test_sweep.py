@@ -180,3 +180,16 @@ def test_many_values_of_two_keys_are_a_map_with_every_point_and_few_labels():
     np.testing.assert_allclose(axis.images[0].get_array(), expected)
     assert axis.get_yticklabels()[0].get_text() == "0.1"
     assert len(axis.get_xticks()) <= 10
+
+
+def test_a_setting_that_fails_leaves_the_regret_of_one_that_stops_with_it():
+    class Third(js.Rule):
+        room: float
+
+        def compare(self, progress):
+            return 3.0, jax.numpy.where(progress.batch < 3, 0, 3 + self.room**0.5)
+
+    design = js.Design(js.UniformPolicy(), Third(1.0), 20, 5, js.Problem([[0], [0.2]]))
+    frame = js.sweep(design, {"stop.room": [-1.0, 1.0]}, 200).to_frame()
+    assert frame.non_finite.tolist() == [200, 0]
+    assert frame.regret[1] == pytest.approx(js.simulate(design, 200).regret.mean(), rel=1e-5)

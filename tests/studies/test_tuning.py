@@ -11,7 +11,9 @@ from scipy import stats
 import jaxstop as js
 from experiments.designs import NULL_THOMPSON, SIGNAL
 from experiments.worst_case import GAP, minimax, poor_start
+from jaxstop.studies.tune.box import checked_box
 from jaxstop.studies.tune.objectives import as_objective
+from jaxstop.studies.tune.worst_case import Adversary, search
 from tests.helpers import assert_within_error, write_design
 
 LIGHT = {"steps": 100, "runs": 4000}
@@ -151,6 +153,9 @@ def test_the_worst_case_finds_adusumillis_rule_in_a_box_that_is_far_too_wide():
     assert result.cost.mean == pytest.approx(cost, abs=0.01 * cost + 4 * result.cost.se)
     assert abs(result.least_favourable[GAP]) == pytest.approx(gap, rel=0.25)
     assert_within_error(result.best_fixed_cost, cost * 0.92053 / 0.77549, 0.005 * cost)
+    adversary = Adversary(checked_box(start, {GAP: (-7, 20)}, []), 0)
+    with_few_runs = search(result.design, adversary, js.Cost().completed(start), 20, 1)
+    assert abs(with_few_runs.problem[GAP]) == pytest.approx(gap, rel=0.25)
     assert result.plot().axes[3].get_xlabel() == GAP
 
 

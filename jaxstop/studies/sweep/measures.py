@@ -16,11 +16,12 @@ from jaxstop.engine.looks import is_at_horizon, last_look
 from jaxstop.engine.outcomes import Decision, decision_of, future_contexts, is_right, leading_arm
 from jaxstop.engine.recording import Recorder
 from jaxstop.engine.shared_runs import Record, Settings, endings_of, record_of
-from jaxstop.engine.state import State
+from jaxstop.engine.state import State, where
 from jaxstop.engine.step import Info
 from jaxstop.parts.design import Design
 from jaxstop.parts.rules.base import Rule, names_winner, reasons_of
 from jaxstop.studies.sweep.families import Family
+from jaxstop.studies.sweep.snapshots import at_stops, snapshot
 
 Measured = dict[str, Moments]
 """Each measure's moments over the finite runs, with an entry for each point."""
@@ -63,32 +64,28 @@ class Measuring(Recorder):
     def start(self, design: Design, state: State) -> PyTree:
         if not isinstance(design.stop, Settings):
             return {name: own.start(design, state) for name, own in self.estimating.items()}
-        zeros = jnp.zeros(design.stop.stack.size)
-        records = Record(zeros, zeros, None, zeros > 0, zeros.astype(jnp.int32))
-        return future_contexts(design, state), records
+        return jnp.tile(snapshot(design, state), design.stop.stack.size)
 
     def record(
         self, design: Design, memory: PyTree, state: State, info: Info
     ) -> tuple[PyTree, PyTree]:
         if not isinstance(design.stop, Settings):
-            both = {
-                n: own.record(design, memory[n], state, info) for n, own in self.estimating.items()
-            }
-            return {n: pair[0] for n, pair in both.items()}, {
-                n: pair[1] for n, pair in both.items()
-            }
-        (future, records), stops = memory, endings_of(state).stop
-        was_running, latest = (
-            (stops == 0) | (stops == state.batches),
-            record_of(design, state, future),
-        )
-        records = jax.tree.map(lambda new, old: jnp.where(was_running, new, old), latest, records)
-        return (future, records), None
+            memories, entries = {}, {}
+            for name, recorder in self.estimating.items():
+                memories[name], entries[name] = recorder.record(design, memory[name], state, info)
+            return memories, entries
+        stops = endings_of(state).stop
+        was_running = (stops == 0) | (stops == state.batches)
+        return jnp.where(was_running[None], snapshot(design, state), memory), None
+
+    def masked(self, was_running: Array, memory: PyTree, before: PyTree) -> PyTree:
+        # A run that has ended only takes the same snapshots again.
+        return where(was_running, memory, before) if isinstance(memory, dict) else memory
 
     def result(self, design: Design, memory: PyTree, state: State, entries: PyTree) -> Array:
         ended = last_look(design, state)[0]
         if isinstance(design.stop, Settings):
-            measures = _of_settings(design, design.stop, memory[1], state, ended)
+            measures = _of_settings(design, design.stop, memory, state, ended)
         else:
             record = record_of(design, state, future_contexts(design, state))
             decision, finite = decision_of(design, state, ended), ended.fault == 0
@@ -102,12 +99,13 @@ class Measuring(Recorder):
 
 
 def _of_settings(
-    design: Design, settings: Settings, records: Record, state: State, ended: State
+    design: Design, settings: Settings, snapshots: Array, state: State, ended: State
 ) -> dict[str, Array]:
     (stops, reason, winner), stack = endings_of(ended), settings.stack
     stop_batch = jnp.where(stops == 0, ended.batches, jnp.abs(stops))
     finite = (stops >= 0) & ((ended.fault == 0) | (stop_batch < ended.batches))
-    selected = records.selected
+    # A setting that failed has an older snapshot than those that stopped with it.
+    records, selected = at_stops(design, snapshots, jnp.where(finite, stop_batch, 0), ended)
     if design.delay:
         looked_again = (endings_of(state).stop == 0) & is_at_horizon(state)
         selected = jnp.where(looked_again, leading_arm(design, ended), selected)
