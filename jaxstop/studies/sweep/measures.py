@@ -70,7 +70,7 @@ class Measuring(Recorder):
         self, design: Design, memory: PyTree, state: State, info: Info
     ) -> tuple[PyTree, PyTree]:
         if not isinstance(design.stop, Settings):
-            memories, entries = {}, {}
+            memories, entries = dict[str, PyTree](), dict[str, PyTree]()
             for name, recorder in self.estimating.items():
                 memories[name], entries[name] = recorder.record(design, memory[name], state, info)
             return memories, entries
