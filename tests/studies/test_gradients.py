@@ -304,7 +304,7 @@ SMOOTH = PLAIN.replace({"problem.large_batch": True})
         (SMOOTH, lambda v: {"stop": Streak(), "problem.sigma": v}, "Streak's statistic"),
         (SMOOTH, lambda v: {"policy": Shaped(dead_zone), "problem.sigma": v}, "Shaped's choice"),
         (SMOOTH, lambda v: {"policy": Shaped(late_step), "problem.sigma": v}, "Shaped's choice"),
-        (PLAIN, lambda v: {"policy": Shaped(dead_zone, v)}, "Shaped's cut"),
+        (PLAIN, lambda v: {"policy": Shaped(dead_zone, v, clip=v / 2)}, "Shaped's cut"),
         (PLAIN, lambda v: {"stop": Harsher(v)}, "Harsher's cut"),
         (SMOOTH, lambda v: {"policy.drop_below": 0.1, "batch_size": 100 * v}, "by jumps"),
     ],

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxstop.base.component import PyTree, is_key
 
-_LINES, _STEPS, _ZOOMS = 128, 32, 4
+_LINES, _STEPS, _ZOOMS = 384, 32, 4
 """Each line is cut into steps, and its oddest step is cut again, down to 1e-6 of the line."""
 _LEAST_JUMP = 2e-3
 """As a share of the function's size. Approximations that are made of pieces jump by less."""
@@ -26,7 +26,7 @@ def _line_ends(name: str, form: Any, random: np.random.Generator) -> Any:
     if not jnp.issubdtype(form.dtype, jnp.floating):
         return np.full(shape, 3 if name else 2, form.dtype)  # A batch comes after the warm-up.
     is_signed = name.endswith(("coefficients", "rewards")) or (not name and len(form.shape) > 1)
-    least, most = (100, 3000) if name.endswith(("counts", "freedom")) else (0.02, 5)
+    least, most = (100, 3000) if name.endswith(("counts", "freedom", "rss")) else (0.02, 5)
     scales = least * (most / least) ** random.random((1, _LINES, *[1] * len(form.shape)))
     values = scales * random.uniform(-1 if is_signed else 0.2, 1, shape)
     if name.endswith("gram"):  # Or a variance could be 0, and any z statistic a step.
