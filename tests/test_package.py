@@ -6,7 +6,17 @@ from pathlib import Path
 
 import jaxstop as js
 
-LAYERS = ["base", "notices", "numerics", "bounds", "data", "parts", "engine", "inference"]
+LAYERS = [
+    "base",
+    "notices",
+    "numerics",
+    "backend",
+    "bounds",
+    "data",
+    "parts",
+    "engine",
+    "inference",
+]
 LAYERS += ["studies", "files", "live", "report", "cli"]
 ROOT = Path(js.__file__).parent
 
@@ -46,7 +56,7 @@ before = dict(jax.config.values)
 import jaxstop
 assert dict(jax.config.values) == before
 heavy = {"pandas", "pyarrow", "matplotlib", "typer", "rich", "numpyro", "optax", "openpyxl"}
-heavy.add("jinja2")
+heavy |= {"jinja2", "llvmlite"}
 assert not heavy & set(sys.modules), heavy & set(sys.modules)
 jax.config.update("jax_num_cpu_devices", 3)  # JAX refuses this once its backend has started.
 """

@@ -1,8 +1,7 @@
 """What only serves earlier releases: paths into joined rules, and their sweep folders.
 
-Version 0.1.0 nested ``a | b | c``, and had one fingerprint for a whole sweep. Version 0.2.0
-fingerprinted users' code in another way. The points of such folders are recognised from the design
-and the grid that ``sweep.json`` spells out.
+Version 0.1.0 nested ``a | b | c``. Each release has fingerprinted a sweep's points in its own way,
+so those of an old folder are recognised from the design and grid that ``sweep.json`` spells out.
 """
 
 import itertools
@@ -11,20 +10,9 @@ import re
 from collections.abc import Collection, Sequence
 from typing import Any
 
-from jaxstop.base.component import Component, fields_of, has_own_code, unchecked
+from jaxstop.base.component import Component, fields_of, unchecked
 from jaxstop.base.describe import Describer
 from jaxstop.base.paths import current_path, setting_paths
-
-MEASURES = (
-    "stop_batch",
-    "samples",
-    "regret",
-    "experiment_regret",
-    "cost",
-    "hit_horizon",
-    "singular",
-)
-"""The columns of a chunk that does not name its own."""
 
 
 def flat_rule_path(joined: Any, path: str) -> str:
@@ -74,42 +62,6 @@ def stored_points(manifest: dict[str, Any], grid: Any) -> list[Any] | None:
 def is_same_design(manifest: dict[str, Any], grid: Any) -> bool:
     varied = {current_path(grid.design, key) for key in manifest["vary"]}
     return _matches(grid.design, manifest["design"], ignored=varied)
-
-
-def revisions(design: Any) -> list[str]:
-    """What version 0.2.0 computed otherwise for ``design``. It enters a point's fingerprint."""
-    return ["levels of small batches"] * design.model.has_small_levels(design.batch_size)
-
-
-def needs_redoing(manifest: dict[str, Any], grid: Any, is_recognised: bool) -> bool:
-    """Whether the folder is from version 0.2.0, and its points had fingerprints of another kind."""
-    return (
-        manifest["versions"].get("jaxstop") == "0.2.0"
-        and not is_recognised
-        and any(has_own_code(design) or revisions(design) for design in grid.designs)
-    )
-
-
-def favours_first_arm(chunk: Collection[str], measured: dict[str, Any]) -> bool:
-    """In version 0.2.0 the first arm led in runs without a fit. Such a chunk is computed again."""
-    is_second_release = "measures" in chunk and "ties" not in chunk
-    return is_second_release and bool(measured["singular"].mean.any())
-
-
-def can_be_used(manifest: dict[str, Any], designs: list[Any]) -> bool:
-    """Whether the chunks can be matched to their points, and still hold for them."""
-    # Designs with different tables of contexts no longer share a chunk.
-    is_regrouped = any(key == "problem" or "contexts" in key for key in manifest["vary"])
-    is_first_release = manifest["versions"].get("jaxstop", "0.1.0") == "0.1.0"
-    return is_first_release and not is_regrouped and all(map(_still_holds, designs))
-
-
-def _still_holds(design: Any) -> bool:
-    """With 0/1 rewards, which a trial may have too, 0.1.0 waited until every arm had varied.
-
-    Nor did it record what users' own code computed.
-    """
-    return design.world.is_continuous and not has_own_code(design)
 
 
 def _has_label(value: object, label: object) -> bool:

@@ -23,6 +23,7 @@ def calibrate(
     intervals: Annotated[bool, Option(help="Without them, only coverage is found, faster.")] = True,
     level: o.Level = 0.95,
     seed: o.Seed = 0,
+    backend: o.Backend = "auto",
     out: o.Out = None,
     json: o.Json = False,
 ) -> None:
@@ -42,6 +43,7 @@ def calibrate(
             intervals=intervals,
             seed=seed,
             progress=report,
+            backend=backend,
         )
     terminal.save(result, out, "calibration", {"by_stop_batch.csv": result.by_stop_batch})
     terminal.show(result, json)

@@ -20,6 +20,7 @@ def _reading(help: str, metavar: str | None = None) -> Any:
 DesignPath = Annotated[Path, Argument(metavar="DESIGN", help="A design file (TOML).")]
 Runs = Annotated[int, Option(help="How many runs to simulate.")]
 Seed = Annotated[int, Option(help="The same seed gives the same result.")]
+Backend = Annotated[Any, Option(help="auto, kernel or xla.", parser=str, metavar="NAME")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object and nothing else.")]
 Out = Annotated[Path | None, Option(metavar="DIR", help="Save tables and plots in this folder.")]
 Level = Annotated[float, Option(help="The intervals' level.")]

@@ -43,6 +43,7 @@ def plan(
     lower_is_better: o.LowerIsBetter = False,
     save: Annotated[Path | None, Option(metavar="FILE", help="Write the design here.")] = None,
     seed: o.Seed = 0,
+    backend: o.Backend = "auto",
     out: o.Out = None,
     json: o.Json = False,
 ) -> None:
@@ -87,6 +88,7 @@ def plan(
             large_batch=large_batch,
             seed=seed,
             progress=report,
+            backend=backend,
         )
     for file in filter(None, (save, out and out / "design.toml")):
         save_design(result.design, file)

@@ -23,6 +23,7 @@ def simulate(
         Option(metavar="DESIGN", help="Another design to compare. May be repeated."),
     ] = None,
     seed: o.Seed = 0,
+    backend: o.Backend = "auto",
     out: o.Out = None,
     json: o.Json = False,
 ) -> None:
@@ -32,7 +33,9 @@ def simulate(
     inputs = [path for file in files for path in file.inputs]
     terminal.prepare_folder(out, ["runs.csv", "by_batch.csv", "comparison.csv"], inputs)
     with terminal.progress("Simulating") as report:
-        comparison = js.compare(designs, runs, seed=seed, by_batch=by_batch, progress=report)
+        comparison = js.compare(
+            designs, runs, seed=seed, by_batch=by_batch, progress=report, backend=backend
+        )
     first, *others = comparison.simulations.values()
     tables = {"by_batch.csv": first.by_batch} if by_batch else {}
     if others:

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 import numpy as np
 from typer import Option
 
+from jaxstop.backend.choice import chosen
 from jaxstop.base.checks import InputError, check_numbers, check_whole
 from jaxstop.cli import options as o
 from jaxstop.cli import terminal
@@ -58,6 +59,7 @@ def sweep(
         int | None, Option(help="This host's number from 0, with --coordinator.")
     ] = None,
     seed: o.Seed = 0,
+    backend: o.Backend = "auto",
     json: o.Json = False,
 ) -> None:
     """Simulate a grid of designs on common random numbers."""
@@ -69,7 +71,7 @@ def sweep(
         meet(coordinator, hosts, host, detect=distributed)
     check_request(loaded := file.build(), runs, seed)
     terminal.prepare_folder(out, ["results.csv", "results.parquet"], file.inputs)
-    with terminal.progress("Sweeping") as report:
+    with terminal.progress("Sweeping") as report, chosen(backend):
         result = sweep_grid(loaded, file.build, grid, runs, out, seed, report, estimators, level)
     terminal.save(result, out, "results", {"results.csv": result._points()})
     if plot and out:

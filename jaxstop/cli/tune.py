@@ -69,6 +69,7 @@ def tune(
         Path | None, Option(metavar="FILE", help="Write the tuned design here.")
     ] = None,
     seed: o.Seed = 0,
+    backend: o.Backend = "auto",
     out: o.Out = None,
     json: o.Json = False,
 ) -> None:
@@ -85,7 +86,15 @@ def tune(
     with terminal.progress("Tuning") as report:
         effort: dict[str, Any] = {"steps": steps, "runs_per_step": runs_per_step, "runs": runs}
         result = js.tune(
-            loaded, paths, goal, alpha=alpha, worst_case=box, **effort, seed=seed, progress=report
+            loaded,
+            paths,
+            goal,
+            alpha=alpha,
+            worst_case=box,
+            **effort,
+            seed=seed,
+            progress=report,
+            backend=backend,
         )
     for file in files:
         save_design(result.design, file)

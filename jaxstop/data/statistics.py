@@ -11,7 +11,6 @@ from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Integer
 
 from jaxstop.base.checks import InputError
-from jaxstop.numerics.layout import every, sum_rows
 from jaxstop.numerics.linalg import (
     least_squares,
     linear_forms,
@@ -146,12 +145,12 @@ class Fit(NamedTuple):
             return jnp.broadcast_to(jnp.square(jnp.asarray(sigma)), self.rss.shape)
         freedom = jnp.maximum(self.counts - (self.coefficients.shape[-1] if ddof else 0), 0)
         pools = self.varied & (self.rss == 0) if sigma is None else True
-        rss, freedom = (jnp.where(pools, sum_rows(part), part) for part in (self.rss, freedom))
+        rss, freedom = (jnp.where(pools, part.sum(0), part) for part in (self.rss, freedom))
         return rss / jnp.maximum(freedom, 1)
 
     def is_ready(self, with_noise: bool = False) -> Array:
         """Whether every arm has a fit and, if asked, an estimate of its noise."""
-        return every(self.ready & self.varied if with_noise else self.ready)
+        return (self.ready & self.varied if with_noise else self.ready).all()
 
     def degrees_of_freedom(self) -> Array:
         """Each arm's units, less the coefficients that they were spent on."""

@@ -9,8 +9,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxstop.data.statistics import Fit, Sigma, Statistics, borrows_variance, given
-from jaxstop.numerics.layout import einsum
-from jaxstop.numerics.linalg import invert, solve
+from jaxstop.numerics.linalg import einsum, invert, solve
 
 _LEAST_FREEDOM = 1e-3
 """A weak ridge leaves its first units a sliver of a degree of freedom. Less is rounding."""

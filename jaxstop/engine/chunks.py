@@ -1,6 +1,7 @@
 """Spreading runs over cores and devices, one chunk at a time."""
 
 import collections
+import contextvars
 import functools
 import gc
 from collections.abc import Callable, Iterable, Iterator
@@ -11,6 +12,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxstop.backend import choice
+from jaxstop.backend.many import platform
 from jaxstop.base.checks import InputError
 from jaxstop.base.component import PyTree, has_own_code
 from jaxstop.base.machine import check_fits, cores, mappings_used
@@ -18,7 +21,6 @@ from jaxstop.engine import own_code
 from jaxstop.engine.outcomes import REGRET_CONTEXTS
 from jaxstop.engine.precision import needs_double
 from jaxstop.engine.sampling import batch_width
-from jaxstop.numerics.platform import target
 from jaxstop.parts.design import Design
 
 Item = TypeVar("Item")
@@ -36,8 +38,6 @@ _SKIPPED_PASSES = (
     "cpu-parallel-task-assigner",
     # It makes one function of a loop over small matrices, which is slow to compile.
     "small-while-loop-hoisting",
-    # In JAX 0.9 it drops the barriers of ``layout.stored`` before they have had their effect.
-    "cse_barrier_expander",
 )
 _CPU_OPTIONS = {
     "xla_disable_hlo_passes": ",".join(_SKIPPED_PASSES),
@@ -67,14 +67,17 @@ def _known_options() -> dict[str, object]:
 
 
 @functools.cache
-def _program(on_host: bool, kernel: Callable[..., Any], *fixed: Any) -> Callable[..., Any]:
-    platform, options = ("cpu", _known_options()) if on_host else ("gpu", None)
+def _program(
+    on_host: bool, backend: str, kernel: Callable[..., Any], *fixed: Any
+) -> Callable[..., Any]:
+    """A trace reads the choice of ``backend``, so each choice has programs of its own."""
+    options = _known_options() if on_host else None
 
     @functools.wraps(kernel)
     def program(*arguments: Any) -> Any:
         _make_room()
         # Without the precision, a GPU would round the factors in users' own parts to 10 bits.
-        with target(target.value or platform), jax.default_matmul_precision("highest"):
+        with own_code.checked_already(True), jax.default_matmul_precision("highest"):
             return kernel(*fixed, *arguments)
 
     del program.__wrapped__  # Or JAX would take the signature to be the kernel's.
@@ -90,7 +93,6 @@ def _make_room() -> None:
     """
     if mappings_used() > _MOST_MAPPINGS:
         _program.cache_clear()
-        sharded.cache_clear()
         own_code.forget()
         gc.collect()
 
@@ -99,11 +101,11 @@ def compiled(kernel: Callable[..., Any], *fixed: Any) -> Callable[..., Any]:
     """``kernel`` under ``jit`` on the default device, with its first arguments fixed."""
 
     def call(*inputs: Any) -> Any:
+        backend = choice.current().asked
         if _platform() == "tpu" and jax.config.values["jax_enable_x64"]:
             with jax.default_device("cpu"):  # A TPU has no double precision.
-                return _program(True, kernel, *fixed)(*inputs)
-        chosen = jax.config.values["jax_default_device"] or _platform()
-        return _program(getattr(chosen, "platform", chosen) == "cpu", kernel, *fixed)(*inputs)
+                return _program(True, backend, kernel, *fixed)(*inputs)
+        return _program(platform() == "cpu", backend, kernel, *fixed)(*inputs)
 
     return call
 
@@ -200,7 +202,7 @@ def in_threads(
     waiting: collections.deque[Future[Result]] = collections.deque()
     try:
         for item in remaining:
-            waiting.append(pool.submit(work, item))
+            waiting.append(pool.submit(contextvars.copy_context().run, work, item))
             if len(waiting) > 4 * workers:
                 yield waiting.popleft().result()
         while waiting:
@@ -221,21 +223,21 @@ def on_every_device(tree: PyTree) -> PyTree:
     return jax.device_put(tree, NamedSharding(_mesh(), PartitionSpec()))
 
 
-@functools.cache
 def sharded(kernel: Callable[..., Any], *fixed: Any) -> Callable[[Any, Any], Any]:
     """Compile ``kernel(*fixed, shared, by_run)``; each local device takes a slice of ``by_run``."""
-    if jax.local_device_count() == 1:
-        return _program(on_cpu(), kernel, *fixed)
+    parts = (kernel, *fixed) if jax.local_device_count() == 1 else (_on_each_device, kernel, fixed)
+    return _program(on_cpu(), choice.current().asked, *parts)
+
+
+def _on_each_device(
+    kernel: Callable[..., Any], fixed: tuple[Any, ...], shared: PyTree, by_run: PyTree
+) -> PyTree:
     whole, sliced = PartitionSpec(), PartitionSpec("runs")
-
-    def on_each_device(shared: PyTree, by_run: PyTree) -> PyTree:
-        # Made afresh for each trace, or JAX would keep the first meaning of a user's own code.
-        return jax.shard_map(
-            functools.partial(kernel, *fixed),
-            mesh=_mesh(),
-            in_specs=(whole, sliced),
-            out_specs=sliced,
-            check_vma=False,
-        )(shared, by_run)
-
-    return _program(on_cpu(), on_each_device)
+    # Made afresh for each trace, or JAX would keep the first meaning of a user's own code.
+    return jax.shard_map(
+        functools.partial(kernel, *fixed),
+        mesh=_mesh(),
+        in_specs=(whole, sliced),
+        out_specs=sliced,
+        check_vma=False,
+    )(shared, by_run)

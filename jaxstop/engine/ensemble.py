@@ -9,14 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxstop.backend import choice
+from jaxstop.backend.many import Results, run_many
+from jaxstop.backend.program import Stages
 from jaxstop.base.component import PyTree, as_arrays, unchecked
 from jaxstop.base.figures import Moments
 from jaxstop.base.stack import Stack
 from jaxstop.engine import chunks, own_code
-from jaxstop.engine.lanes import Pool, by_lanefuls, run_to_end
 from jaxstop.engine.precision import needs_double, precision
-from jaxstop.engine.recording import Recorder, Run, advance_run, recorded_run, start_run
-from jaxstop.numerics.platform import target
+from jaxstop.engine.recording import Recorder, stages_of
 from jaxstop.numerics.random import run_keys
 from jaxstop.parts.design import Design
 
@@ -24,9 +25,9 @@ from jaxstop.parts.design import Design
 class Layout(NamedTuple):
     """The shape of a chunk on one device."""
 
-    lanes: int  # the runs that advance together
+    lanes: int  # the runs that XLA advances together
     capacity: int  # the most runs in a chunk
-    in_lockstep: bool  # whether the recorder keeps an entry for each batch
+    has_entries: bool  # whether the recorder keeps an entry for each batch
 
 
 class Shared(NamedTuple):
@@ -40,44 +41,31 @@ class Shared(NamedTuple):
         design: Design = self.designs.with_leaves(varying)
         return design if self.horizon is None else unchecked(design, max_batches=self.horizon)
 
+    def stages(self) -> Stages:
+        length = self.designs.first.max_batches if self.recorder.needs_horizon else None
+        stages = stages_of(lambda varying: (self.design(varying), self.recorder), length)
+        return stages._replace(finishes_apart=self.recorder.finishes_apart)
 
-def run_chunk(layout: Layout, shared: Shared, by_run: tuple[Array, Array, PyTree]) -> PyTree:
+
+def run_chunk(layout: Layout, shared: Shared, by_run: tuple[Array, Array, PyTree]) -> Results:
     """The recorder's results for the first ``count`` keys. Each run has its ``varying`` leaves."""
-    ((count,), keys, varying), recorder = by_run, shared.recorder
-    if layout.in_lockstep:
-        return jax.vmap(lambda leaves, key: recorded_run(shared.design(leaves), recorder, key))(
-            varying, keys
-        )
-
-    def advance(leaves: PyTree, run: Run) -> Run:
-        return advance_run(shared.design(leaves), recorder, run)[0]
-
-    def result(leaves: PyTree, run: Run) -> PyTree:
-        return recorder.result(shared.design(leaves), run.memory, run.state, None)
-
-    def start(leaves: PyTree, key: Array) -> tuple[PyTree, Run]:
-        return leaves, start_run(shared.design(leaves), recorder, key)
-
-    lanes = layout.lanes
-    pool = by_lanefuls(lambda rows: Pool.of(jax.vmap(start)(*rows)), (varying, keys), count, lanes)
-    pool = run_to_end(advance, pool, count, lanes)
-    return by_lanefuls(lambda rows: jax.vmap(result)(*rows.runs()), pool, count, lanes)
+    (count,), keys, varying = by_run
+    return run_many(shared.stages(), (keys, varying), count, layout.lanes)
 
 
-def _kept(shared: Shared, key: Array) -> tuple[Run, PyTree]:
+def _kept(shared: Shared, key: Array) -> tuple[PyTree, PyTree]:
     """What a run carries, and what its recorder enters for each batch."""
-    design, recorder = shared.design({}), shared.recorder
-    run = start_run(design, recorder, key)
-    return advance_run(design, recorder, run) if recorder.needs_horizon else (run, None)
+    stages = shared.stages()
+    run = stages.start((key, {}))
+    return stages.advance((key, {}), run)[1:] if shared.recorder.needs_horizon else (run, None)
 
 
 def _one_run(shared: Shared, key: Array) -> PyTree:
     """Everything that a chunk computes, for one run."""
-    if shared.horizon is None:
-        return recorded_run(shared.design({}), shared.recorder, key)
-    design, recorder = shared.design({}), shared.recorder
-    run = advance_run(design, recorder, start_run(design, recorder, key))[0]
-    return recorder.result(design, run.memory, run.state, None)
+    stages = shared.stages()
+    goes_on, run, entry = stages.advance((key, {}), stages.start((key, {})))
+    entries = jax.tree.map(lambda part: jnp.broadcast_to(part, (stages.length, *part.shape)), entry)
+    return goes_on, stages.finish((key, {}), run, entries)
 
 
 _shapes: dict[Hashable, tuple[int, int]] = {}
@@ -102,7 +90,7 @@ class Ensemble:
         common = unchecked(
             designs, first=example, size=0, varying=dict.fromkeys(designs.varying, 0)
         )
-        with precision(double), target("cpu"):
+        with precision(double), own_code.checked_already(True):
             shared, key = as_arrays(Shared(common, horizon, recorder)), np.zeros(2, np.uint32)
             self._form = own_code.form_of(shared)
             if self._form not in _shapes:
@@ -132,15 +120,18 @@ class Ensemble:
         varying = {place: leaves[which[source]] for place, leaves in self._designs.varying.items()}
         with precision(self._double):
             kernel = chunks.sharded(run_chunk, self.layout)
-            return kernel(self._shared, (counts, keys, as_arrays(varying))), np.flatnonzero(is_real)
+            results = kernel(self._shared, (counts, keys, as_arrays(varying)))
+        choice.current().taken.add(results.backend)
+        return results.rows, np.flatnonzero(is_real)
 
     def map(
         self, work: Callable[[Any], Any], items: Sequence[Any], workers: int | None
     ) -> Iterator[Any]:
         """``work`` on each item, in threads that do not all compile the same program."""
-        if len(items) > 1 and (self._form, self.layout) not in _compiled:
+        program = self._form, self.layout, choice.current().asked
+        if len(items) > 1 and program not in _compiled:
             self.chunk(np.zeros(1, int), np.zeros(1, int))
-        _compiled.add((self._form, self.layout))
+        _compiled.add(program)
         return chunks.in_threads(work, items, workers, is_compiled=True)
 
     def spans(self, runs: int, workers: int | None, most: int | None = None) -> list[range]:
@@ -148,7 +139,7 @@ class Ensemble:
         devices, workers = jax.local_device_count(), workers or chunks.default_workers()
         most = min(most or runs, self.layout.capacity * devices)
         count = -(-runs // most)
-        if not self.layout.in_lockstep and chunks.on_cpu():
+        if not self.layout.has_entries and chunks.on_cpu():
             count = max(count, min(-(-count // workers) * workers, runs // self.layout.lanes))
         edges = [runs * place // count for place in range(count + 1)]
         return list(itertools.starmap(range, itertools.pairwise(edges)))

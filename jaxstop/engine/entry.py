@@ -16,7 +16,6 @@ from jaxstop.engine import own_code
 from jaxstop.engine.limit import refuse_in_limit
 from jaxstop.engine.precision import check_precision
 from jaxstop.engine.state import State
-from jaxstop.numerics.platform import target
 from jaxstop.parts.design import Design, check_design
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -42,7 +41,7 @@ def public(
 
         @functools.wraps(function)
         def call(*positional: Any, **named: Any) -> Any:
-            if target.value is not None:  # One of jaxstop's own loops, which has checked already.
+            if own_code.checked_already.value:
                 return function(*positional, **named)
             arguments = dict(signature.bind(*positional, **named).arguments)
             check_design(arguments["design"])
@@ -65,7 +64,7 @@ def public(
 def _in_full_precision(function: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(function)
     def call(*positional: Any, **named: Any) -> Any:
-        with jax.default_matmul_precision("highest"):
+        with jax.default_matmul_precision("highest"), own_code.checked_already(True):
             return function(*positional, **named)
 
     return call

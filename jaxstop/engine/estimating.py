@@ -141,6 +141,10 @@ class Estimating(Recorder):
     def needs_horizon(self) -> bool:
         return bool(self.estimator._needs_horizon)
 
+    @property
+    def finishes_apart(self) -> bool:
+        return bool(self.estimator._samples)
+
     def prepared(self, design: Design, typical_contexts: Numeric | None = None) -> Estimator:
         # Built without the constructor, which would check every row of a large table.
         setup = unchecked(
@@ -186,10 +190,6 @@ class Estimating(Recorder):
             so_far = estimator._weight_so_far(later, jnp.asarray(self.weights(design)))
             weights = weights.at[info.batch - 1].set(so_far)
         return Memory(memory.totals.pooled_with(info.statistics), later, weights), None
-
-    def masked(self, was_running: Array, memory: Memory, before: Memory) -> Memory:
-        kept: Memory = super().masked(was_running, memory, before)
-        return kept._replace(state=memory.state) if self.estimator._skips_empty_batches else kept
 
     def fit(self, memory: Memory, state: State) -> Fit:
         """Plain least squares on all the run's rewards."""

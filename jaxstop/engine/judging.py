@@ -11,7 +11,6 @@ from jax.typing import ArrayLike
 from jaxstop.base.carried import first_state, next_state, unpacked
 from jaxstop.base.checks import InputError
 from jaxstop.base.component import PyTree, method_of
-from jaxstop.numerics.layout import least
 from jaxstop.parts.rules.base import (
     AllOf,
     Joined,
@@ -104,7 +103,7 @@ def judge(rule: Rule, memory: PyTree, progress: Progress) -> tuple[PyTree, Verdi
     sign = shared = signed(holds, failed, 1.0)
     if type(rule) is Threshold and rule.norm == "spectral":
         sign = signed(rule._holds(progress), False, 1.0)
-    margins = Margins(least(sign), shared.min(), relative.min(), smooth.min())
+    margins = Margins(sign.min(), shared.min(), relative.min(), smooth.min())
     deciding = jnp.argmin(relative)
     verdict = Verdict(
         jnp.where(applies, statistic[deciding], jnp.nan),

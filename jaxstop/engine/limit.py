@@ -11,11 +11,10 @@ from jax import Array
 from jaxstop.base.checks import InputError
 from jaxstop.notices import optimising as notices
 from jaxstop.notices.notice import Notice
-from jaxstop.numerics.layout import stored, sum_rows, total
 from jaxstop.numerics.random import Draws, Stream
 from jaxstop.parts.design import Design
 from jaxstop.parts.policies import UniformPolicy, options_of
-from jaxstop.parts.problems.noise import BernoulliNoise, cell_normals
+from jaxstop.parts.problems.noise import BernoulliNoise
 from jaxstop.parts.problems.problem import Problem
 from jaxstop.parts.rules.predetermined import Fixed
 
@@ -33,10 +32,9 @@ def limit_counts(draws: Draws, expected: Array) -> Array:
     """
     # Within 2% of log(1 + 1/expected) from a third of a unit on, and bounded at an empty cell.
     variance = (expected + 0.5) / (expected * (expected + 1) + 1 / 6)
-    normals = cell_normals(draws, Stream.ARMS, expected)
-    counts = stored(expected * jnp.exp(jnp.sqrt(variance) * normals - variance / 2))
-    scaled: Array = stored(counts * (total(sum_rows(expected)) / total(sum_rows(counts))))
-    return scaled
+    normals = draws.normal(Stream.ARMS, *expected.shape)
+    counts = expected * jnp.exp(jnp.sqrt(variance) * normals - variance / 2)
+    return counts * (expected.sum() / counts.sum())
 
 
 def refuse_in_limit(design: Design, what: str) -> None:

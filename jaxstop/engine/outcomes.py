@@ -11,7 +11,7 @@ from jaxstop.data.statistics import Fit
 from jaxstop.engine.looks import is_at_horizon
 from jaxstop.engine.sampling import Batch
 from jaxstop.engine.state import State, Status, seen_fit
-from jaxstop.numerics.assignment import assigned_total, mean_at_best, shortfalls
+from jaxstop.numerics.assignment import mean_at_best, share_among_best, shortfalls
 from jaxstop.numerics.linalg import linear_forms
 from jaxstop.parts.design import Design
 from jaxstop.parts.model import SMALL_BATCH
@@ -100,7 +100,7 @@ def batch_regret(design: Design, state: State, batch: Batch) -> Array:
     if has_real_regret(design):  # Each row has an arm that earns 1, and one that earns 0.
         return (design.sign > 0) * batch.assigned.sum() - design.sign * batch.rewards.sum()  # type: ignore[no-any-return]
     losses = arm_losses(design, state.beta, batch.columns, state.batches + 1)
-    return assigned_total(losses, batch.assigned)
+    return (losses * batch.assigned).sum()
 
 
 def arm_scores(design: Design, state: State, columns: Array) -> Array:
@@ -128,8 +128,8 @@ def learned_regret(design: Design, state: State, columns: Array | None = None) -
 def leading_arm(design: Design, state: State) -> Array:
     """The open arm that looks best at the average context. A tie is broken at random."""
     average = jnp.asarray(design.world.average_context(), float)[:, None]
-    scores = arm_scores(design, state, average)[:, 0]
-    tied = jnp.cumsum(scores >= scores.max(), dtype=jnp.uint32)
+    scores = arm_scores(design, state, average)
+    tied = jnp.cumsum(share_among_best(scores, slack=0)[:, 0] > 0, dtype=jnp.uint32)
     lot = (state.key[0] ^ state.key[1]) % jnp.maximum(tied[-1], 1)  # A key's words are random.
     return (tied <= lot).sum(dtype=jnp.int32) % len(scores)
 

@@ -16,7 +16,9 @@ import jax
 import numpy as np
 
 from jaxstop.base.component import as_arrays, as_numpy, has_own_code
-from jaxstop.numerics.platform import target
+
+checked_already = jax.make_user_context(False)
+"""True inside jaxstop's own loops, where the pure functions need neither checks nor this care."""
 
 _MOST_PROGRAMS = 64
 _digests: dict[Hashable, str] = {}
@@ -65,7 +67,7 @@ def watch(kernel: Callable[..., Any], *fixed: Any, arguments: tuple[Any, ...]) -
     if not has_own_code(arguments):
         return None
     digest = hashlib.sha256()
-    with _lock, target("cpu"):
+    with _lock, checked_already(True):
         arguments = as_arrays(arguments)
         _add_program(digest, jax.make_jaxpr(lambda *own: kernel(*fixed, *own))(*arguments), {})
         name, text = (kernel, fixed, form_of(arguments)), digest.hexdigest()[:20]

@@ -1,15 +1,15 @@
-"""Loops over the step, and what they keep of each run."""
+"""A run as stages that a back end can loop over, and what is kept of it."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxstop.backend.program import Stages
 from jaxstop.base.component import Component, PyTree
 from jaxstop.engine.state import State, where
 from jaxstop.engine.step import Info, init, step
-from jaxstop.numerics.layout import in_any_run
 from jaxstop.parts.design import Design
 
 
@@ -21,6 +21,11 @@ class Recorder(Component):
         """Whether a shape depends on ``max_batches``. If none does, one program serves all."""
         return True
 
+    @property
+    def finishes_apart(self) -> bool:
+        """Whether :meth:`result` is a large program of its own, such as a sampler."""
+        return False
+
     def start(self, design: Design, state: State) -> PyTree:
         """The memory before the first batch."""
         return None
@@ -30,14 +35,10 @@ class Recorder(Component):
     ) -> tuple[PyTree, PyTree]:
         """The memory after a batch, and that batch's entry or None.
 
-        The memory is frozen once the run has ended. Entries are stacked over ``max_batches``, which
-        keeps all runs in step with each other; those after a run's end mean nothing.
+        The memory is frozen once the run has ended. Entries are stacked over ``max_batches``, and
+        those after a run's end are zeros.
         """
         return memory, None
-
-    def masked(self, was_running: Array, memory: PyTree, before: PyTree) -> PyTree:
-        """``memory``, or ``before`` for a run that had already ended."""
-        return where(was_running, memory, before)
 
     def result(self, design: Design, memory: PyTree, state: State, entries: PyTree) -> PyTree:
         """What is returned for the run, given its state after its last batch."""
@@ -49,38 +50,38 @@ class Run(NamedTuple):
     memory: PyTree
 
 
-def start_run(design: Design, recorder: Recorder, key: Array) -> Run:
-    state = init(design, key)
-    return Run(state, recorder.start(design, state))
-
-
-def advance_run(design: Design, recorder: Recorder, run: Run) -> tuple[Run, PyTree]:
-    state, info = step(design, run.state)
-    memory, entry = recorder.record(design, run.memory, state, info)
-    return Run(state, recorder.masked(run.state.running, memory, run.memory)), entry
-
-
-def recorded_run(
-    design: Design, recorder: Recorder, key: Array, skip: bool = True, recompute: bool = False
-) -> PyTree:
-    """The recorder's result for one run, by a scan over all of ``max_batches``.
+def stages_of(
+    parts: Callable[[PyTree], tuple[Design, Recorder]], length: int | None, past_end: bool = False
+) -> Stages:
+    """A run's inputs are its key, and what ``parts`` makes its design and its recorder from.
 
     Args:
-        skip: once every run under a ``vmap`` has ended, do no more work.
-        recompute: a gradient draws each batch again, instead of keeping it in memory.
+        length: the horizon, if the recorder needs it as a shape.
+        past_end: go on to the horizon, so that the entries after the end are the step's own.
     """
 
-    @jax.jit(inline=True)  # So that finding its shapes and running it share one trace.
-    def advance(run: Run) -> tuple[Run, PyTree]:
-        return advance_run(design, recorder, run)
+    def start(inputs: PyTree) -> Run:
+        design, recorder = parts(inputs[1])
+        state = init(design, inputs[0])
+        return Run(state, recorder.start(design, state))
 
-    def rest(run: Run) -> tuple[Run, PyTree]:
-        return run, jax.tree.map(jnp.zeros_like, advance.eval_shape(run)[1])
+    def advance(inputs: PyTree, run: Run) -> tuple[Array, Run, PyTree]:
+        design, recorder = parts(inputs[1])
+        # A back end advances only runs that go on, so the step's own mask folds away.
+        before = run.state if past_end else run.state._replace(running=jnp.array(True))
+        state, info = step(design, before)
+        memory, entry = recorder.record(design, run.memory, state, info)
+        if past_end:
+            return jnp.array(True), Run(state, where(before.running, memory, run.memory)), entry
+        return state.running, Run(state, memory), entry
 
-    work = jax.checkpoint(advance, prevent_cse=False) if recompute else advance
+    def finish(inputs: PyTree, run: Run, entries: PyTree) -> PyTree:
+        design, recorder = parts(inputs[1])
+        return recorder.result(design, run.memory, run.state, entries)
 
-    def scanned(run: Run, _: None) -> tuple[Run, PyTree]:
-        return jax.lax.cond(in_any_run(run.state.running), work, rest, run) if skip else work(run)
+    return Stages(start, advance, finish, length)
 
-    run, entries = jax.lax.scan(scanned, start_run(design, recorder, key), None, design.max_batches)
-    return recorder.result(design, run.memory, run.state, entries)
+
+def recorded_run(design: Design, recorder: Recorder, key: Array) -> PyTree:
+    """The recorder's result for one run, in plain JAX."""
+    return stages_of(lambda _: (design, recorder), design.max_batches).scanned((key, None))

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 from jax import Array
 
+from jaxstop.backend.mapped import run_one
 from jaxstop.base.checks import InputError
 from jaxstop.base.component import PyTree, static
 from jaxstop.engine import entry
@@ -13,7 +14,7 @@ from jaxstop.engine.estimating import Estimating
 from jaxstop.engine.outcomes import Outcome
 from jaxstop.engine.pooled_rows import warn_if_pooling_matters
 from jaxstop.engine.precision import check_precision
-from jaxstop.engine.recording import Recorder, recorded_run
+from jaxstop.engine.recording import Recorder, stages_of
 from jaxstop.engine.state import State
 from jaxstop.engine.step import Info, finish
 from jaxstop.numerics.random import key_words
@@ -79,7 +80,8 @@ def run(
     asked = _Asked(trace, None if infer is None else Estimating(infer))
 
     def one_run(words: Array) -> PyTree:
-        return recorded_run(design, asked, words, skip=False)
+        stages = stages_of(lambda both: both, design.max_batches, past_end=trace)
+        return run_one(stages, (words, (design, asked)))
 
     keys = key_words(key)
     for _ in keys.shape[:-1]:

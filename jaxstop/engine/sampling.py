@@ -13,8 +13,13 @@ from jaxstop.engine.limit import limit_counts
 from jaxstop.engine.state import State
 from jaxstop.numerics.assignment import at_assigned, choose_arms
 from jaxstop.numerics.counts import multinomial
-from jaxstop.numerics.layout import TERMS_LIMIT, sum_rows
-from jaxstop.numerics.linalg import correlate, linear_forms, noise_behind, weighted_grams
+from jaxstop.numerics.linalg import (
+    TERMS_LIMIT,
+    correlate,
+    linear_forms,
+    noise_behind,
+    weighted_grams,
+)
 from jaxstop.numerics.random import Stream
 from jaxstop.parts.design import Design
 from jaxstop.parts.problems.world import World
@@ -78,7 +83,7 @@ def draw_batch(design: Design, state: State, propose: Propose) -> Batch:
         probabilities, expected = propose(columns.T).T, design.size_of(draws.batch) * shares
         assigned = limit_counts(draws, probabilities * expected[None])
         rewards, scatter, statistics = world.respond_in_sums(draws, columns, assigned, state.beta)
-        at_nodes = sum_rows(assigned)
+        at_nodes = assigned.sum(0)
         return Batch(statistics, columns, at_nodes, probabilities, assigned, rewards, scatter)
 
     present = world.logged_units(draws.batch)
@@ -115,7 +120,7 @@ def _gaussian_sums(
     """
     draws, sigma = state.draws, jnp.asarray(world.gaussian_sigma)
     counts, gram = weighted_grams(columns, assigned)
-    normals = draws.few_normals(Stream.NOISE, len(columns), len(assigned)).T
+    normals = draws.normal(Stream.NOISE, len(columns), len(assigned)).T
     score, explained, rank = jax.vmap(correlate)(*jax.lax.stop_gradient((gram, counts)), normals)
     rest, unbounded = draws.chi_square(jax.lax.stop_gradient(counts) - rank), counts + jnp.inf
     squares = sigma**2 * (explained + rest)

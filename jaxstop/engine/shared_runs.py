@@ -13,7 +13,6 @@ from jaxstop.engine.judging import Margins, Verdict, first_memory, judge
 from jaxstop.engine.learning import settled
 from jaxstop.engine.outcomes import learned_regret
 from jaxstop.engine.state import State, seen_fit
-from jaxstop.numerics.layout import every
 from jaxstop.parts.design import Design
 from jaxstop.parts.rules.base import Joined, Progress, deciders_of, names_winner
 
@@ -88,7 +87,7 @@ def _judge_settings(
 
     memories, latest = jax.vmap(judge_one, axis_size=stack.size)(stack.varying, memories)
     endings = jax.tree.map(lambda old, new: jnp.where(before.stop == 0, new, old), before, latest)
-    margin = jnp.where(every(endings.stop != 0) & (not settings.to_horizon), 1.0, -1.0)
+    margin = jnp.where((endings.stop != 0).all() & (not settings.to_horizon), 1.0, -1.0)
     verdict = Verdict(margin, margin, Margins._make([margin] * 4), winner=jnp.int32(-1))
     return (endings, memories), verdict
 

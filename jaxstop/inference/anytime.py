@@ -18,7 +18,7 @@ from jaxstop.inference.method import EVEN_NOISE, Answers, Method, Question, answ
 from jaxstop.inference.moments import is_binary
 from jaxstop.inference.scanning import estimate_log, in_double
 from jaxstop.notices import inferring
-from jaxstop.numerics.layout import einsum
+from jaxstop.numerics.linalg import einsum
 from jaxstop.numerics.regression import inverse
 from jaxstop.numerics.singular import invert_grams, times
 from jaxstop.parts.estimator import Estimator, Intervals, Observed, Setup

@@ -16,7 +16,6 @@ from jaxstop.inference.batch_sums import BatchSums
 from jaxstop.inference.method import Answers, Question, SigmaMethod, answers_from
 from jaxstop.inference.scanning import estimate_log
 from jaxstop.notices import inferring
-from jaxstop.numerics.layout import in_any_run
 from jaxstop.numerics.singular import invert_grams, times
 from jaxstop.parts.estimator import Estimator, Intervals, Observed, Setup
 
@@ -56,10 +55,6 @@ class BOLS(SigmaMethod, Estimator):
     def needs_units(self) -> bool:
         return False
 
-    @property
-    def _skips_empty_batches(self) -> bool:
-        return type(self).next_state is BOLS.next_state
-
     def initial_state(self, arms: int, terms: int) -> BatchSums:
         return BatchSums.empty(
             self._setup.batches, _kept(Statistics.empty(arms, terms)), arms, terms
@@ -81,10 +76,7 @@ class BOLS(SigmaMethod, Estimator):
 
         def combine(weights: Array) -> tuple[Array, Array, Array]:
             solved = times(inverses, weights[None])
-            is_doubtful = in_any_run((~regular.all(1) & counts.any(1)).any())
-            usable = jax.lax.cond(
-                is_doubtful, is_estimable, lambda *_: regular.all(1), weights, solved
-            )
+            usable = is_estimable(weights, solved)
             spread = (solved * (weights * variances[:, None])[None]).sum((1, 2))
             precision = jnp.where(usable, jax.lax.rsqrt(spread), 0)
             shift = (precision * (solved * scores).sum((1, 2))).sum() / precision.sum()

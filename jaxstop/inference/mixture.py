@@ -13,8 +13,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Bool, Float
 
 from jaxstop.data.statistics import Fit
-from jaxstop.numerics.layout import einsum, pick_row, stored, sum_rows, total
-from jaxstop.numerics.linalg import linear_forms, pivot_tolerance, weighted_grams
+from jaxstop.numerics.linalg import einsum, linear_forms, pivot_tolerance, weighted_grams
 from jaxstop.numerics.singular import invert_grams, times
 from jaxstop.parts.estimator import Observed
 
@@ -55,11 +54,11 @@ def _ranks(*keys: Array) -> Array:
     def count(other: Array, ranks: Array) -> Array:
         before = other < places
         for key in reversed(keys):
-            value = pick_row(key, other)
+            value = key[other]
             before = (value < key) | ((value == key) & before)
         return ranks + before
 
-    ranks: Array = jax.lax.fori_loop(0, len(places), count, jnp.zeros_like(places), unroll=4)
+    ranks: Array = jax.lax.fori_loop(0, len(places), count, jnp.zeros_like(places))
     return ranks
 
 
@@ -73,7 +72,7 @@ def _places(outcomes: Observed, earlier: Array, order: Array | None) -> Array:
         return earlier[:, None] + einsum("kn,nm->km", assigned, 1 - np.tri(width))
     arms = jnp.where(assigned.any(0), assigned.argmax(0), len(counts))
     offset = jnp.append(earlier - (counts.cumsum() - counts), 0).astype(jnp.int32)[arms]
-    by_value = _ranks(arms, *outcomes.contexts.T[::-1], sum_rows(outcomes.rewards.T)) + offset
+    by_value = _ranks(arms, *outcomes.contexts.T[::-1], outcomes.rewards.sum(1)) + offset
     return (_ranks(arms, order[by_value % len(order)]) + offset)[None]
 
 
@@ -96,12 +95,12 @@ def train(training: Training, outcomes: Observed, order: Array | None) -> Traini
 
     def attempt(state: Training) -> Training:
         assigned, columns = outcomes.assigned.T, outcomes.contexts.T
-        fitted = sum_rows(assigned * linear_forms(outcomes.origin, columns))
-        values = jnp.concatenate([columns, stored(sum_rows(outcomes.rewards.T) - fitted)[None]])
+        fitted = (assigned * linear_forms(outcomes.origin, columns)).sum(0)
+        values = jnp.concatenate([columns, (outcomes.rewards.sum(1) - fitted)[None]])
         taken = assigned * (places < state.wanted[:, None])
         counts, sums = weighted_grams(values, taken)
         # The units of a row of totals cannot be told apart, so such a batch is taken whole.
-        single = total((sum_rows(assigned) > 1).astype(float)) == 0
+        single = (assigned.sum(0) <= 1).all()
         counts = jnp.where(single, training.counts + counts, whole[0])
         sums = jnp.where(single, training.sums + sums, whole[1])
         enough = due(state) & _determined(counts, sums)

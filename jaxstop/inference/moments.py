@@ -15,7 +15,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxstop.base.checks import InputError
-from jaxstop.numerics.layout import UNROLL_LIMIT, einsum, stored, sum_rows
+from jaxstop.numerics.linalg import einsum
 from jaxstop.parts.estimator import Observed, Setup
 
 MOST_TERMS = 12
@@ -34,8 +34,8 @@ class Units(NamedTuple):
     def of(cls, outcomes: Observed, setup: Setup) -> "Units":
         columns, counts, sums = outcomes.contexts.T, outcomes.assigned.T, outcomes.rewards.T
         if not setup.pooled_rows:
-            rewards = sum_rows(sums) / jnp.maximum(sum_rows(counts), 1)
-            return cls(columns, counts, stored(rewards), outcomes.probabilities.T)
+            rewards = sums.sum(0) / jnp.maximum(counts.sum(0), 1)
+            return cls(columns, counts, rewards, outcomes.probabilities.T)
         # A cell of 0/1 rewards is its successes and its failures. Any other cell is three points
         # with its mean, its variance and a normal's kurtosis.
         means = sums / jnp.maximum(counts, 1)
@@ -73,10 +73,7 @@ def is_binary(outcomes: Observed, setup: Setup) -> Any:
 
 def weighted_sums(weights: Array, values: Array) -> Array:
     """Each row of (p, n) summed under each row of ``weights`` (K, n), as (K, p)."""
-    if len(weights) > UNROLL_LIMIT:
-        return einsum("kn,pn->kp", weights, values)
-    # XLA has a fast matrix-vector product, but calls a library for each small matrix product.
-    return jnp.stack([einsum("pn,n->p", values, row) for row in weights])
+    return einsum("kn,pn->kp", weights, values)
 
 
 def whitening(setup: Setup, terms: int) -> Array:
@@ -107,7 +104,7 @@ def monomials(columns: Array, degree: int) -> list[Array]:
             column[None] * products[-1][: math.comb(term + below, below)]
             for term, column in enumerate(columns)
         ]
-        products.append(stored(jnp.concatenate(parts)))
+        products.append(jnp.concatenate(parts))
     return products
 
 

@@ -18,7 +18,7 @@ from jaxstop.engine import own_code
 from jaxstop.engine.chunks import compiled
 from jaxstop.engine.logged import padded_length
 from jaxstop.engine.precision import precision
-from jaxstop.numerics.layout import einsum
+from jaxstop.numerics.linalg import einsum
 from jaxstop.parts.estimator import Estimator, Intervals, Observed, Setup, checked_intervals
 
 _ROWS_A_CALL = 2**13

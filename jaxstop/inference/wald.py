@@ -28,8 +28,7 @@ from jaxstop.inference.sandwich import clustered_covariance, count_people, robus
 from jaxstop.inference.scanning import fit_of, in_double
 from jaxstop.notices import inferring
 from jaxstop.notices.notice import option
-from jaxstop.numerics.layout import einsum
-from jaxstop.numerics.linalg import linear_forms
+from jaxstop.numerics.linalg import einsum, linear_forms
 from jaxstop.numerics.regression import generalised_inverse, inverse
 from jaxstop.numerics.singular import invert_grams, times
 from jaxstop.numerics.student import upper_quantile

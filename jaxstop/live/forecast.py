@@ -7,7 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstop.base.component import as_arrays
+from jaxstop.backend.many import run_many
+from jaxstop.backend.program import Stages
+from jaxstop.base.component import PyTree, as_arrays
 from jaxstop.data.log import Log
 from jaxstop.engine.chunks import compiled, lane_count
 from jaxstop.engine.history import History, follow
@@ -32,15 +34,23 @@ class Forecast(NamedTuple):
     horizon_chance: float
 
 
-def _continue_runs(design: Design, start: State, betas: Array, keys: Array) -> tuple[Array, Array]:
-    def one_run(beta: Array, key: Array) -> tuple[Array, Array]:
+def _continue_runs(lanes: int, design: Design, start: State, by_run: PyTree) -> PyTree:
+    """The stop and whether it is the horizon, for each run's β and key."""
+
+    def resume(inputs: tuple[Array, Array]) -> State:
         # The step takes residuals from the true β, so the log's sums are moved there too.
-        state = recentred(start, beta)._replace(key=key, beta=beta, experiment_regret=jnp.zeros(()))
-        state = jax.lax.while_loop(lambda own: own.running, lambda own: step(design, own)[0], state)
+        beta, key = inputs
+        return recentred(start, beta)._replace(key=key, beta=beta, experiment_regret=jnp.zeros(()))
+
+    def advance(_: PyTree, state: State) -> tuple[Array, State, None]:
+        later = step(design, state)[0]
+        return later.running, later, None
+
+    def ending(_: PyTree, state: State, entries: None) -> tuple[Array, Array]:
         outcome = finish(design, state)
         return outcome.stop_batch, outcome.hit_horizon
 
-    return jax.vmap(one_run)(betas, keys)
+    return run_many(Stages(resume, advance, ending), by_run, lanes=lanes).rows
 
 
 def _start(design: Design, log: Log, history: History) -> State:
@@ -79,13 +89,8 @@ def forecast(design: Design, log: Log, seed: int, history: History | None = None
     betas = log.coefficients + np.einsum("kij,rkj->rki", np.linalg.cholesky(covariance), normals)
     keys = run_keys(seed, np.arange(RUNS))
     with precision():
-        parts = [
-            compiled(_continue_runs)(
-                *as_arrays((design, state)), betas[i : i + size], keys[i : i + size]
-            )
-            for i in range(0, RUNS, size)
-        ]
-    stops, at_horizon = (np.concatenate(own) for own in zip(*parts, strict=True))
+        inputs = as_arrays((design, state, (betas, keys)))
+        stops, at_horizon = jax.device_get(compiled(_continue_runs, size)(*inputs))
     remaining = np.maximum(stops - len(history.fired), 1)
     median, low, high = np.quantile(remaining, [0.5, 0.1, 0.9], method="inverted_cdf").tolist()
     return Forecast(int(median), int(low), int(high), float(at_horizon.mean()))

@@ -9,20 +9,10 @@ def chunk_damaged(path: str) -> str:
 
 
 @notice()
-def earlier_runs_kept() -> str:
-    return (
-        "some runs are from jaxstop 0.1.0. They count in full, but had other random numbers, and "
-        "the columns that it lacked rest on the newer runs alone. A new folder would give every "
-        "point the same runs."
-    )
-
-
-@notice()
 def earlier_runs_redone(kept_in: str) -> str:
     return (
-        "the runs that an earlier release of jaxstop left here were redone, because they may not "
-        "match today's: 0/1 rewards, your own code, varied contexts and levels in small batches "
-        f"are treated differently. Its chunks are kept, and its other files are in {kept_in}."
+        "the runs that an earlier release of jaxstop left here were redone, because they had other "
+        f"random numbers than today's. Its chunks are kept, and its other files are in {kept_in}."
     )
 
 

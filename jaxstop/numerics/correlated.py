@@ -17,7 +17,7 @@ from jax.scipy.special import ndtri
 from jaxtyping import Float
 
 from jaxstop.numerics.gaussian import at_least, pdf
-from jaxstop.numerics.layout import einsum
+from jaxstop.numerics.linalg import einsum
 from jaxstop.numerics.tails import FARTHEST, log_tail
 
 _LINES = 128

@@ -5,8 +5,6 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxstop.numerics.layout import runs_last, stored
-from jaxstop.numerics.platform import by_platform
 from jaxstop.numerics.random import Draws, threefry, to_unit_interval
 
 _LEAST_MEAN = 10
@@ -15,18 +13,8 @@ _TERMS_SUMMED = 32
 """Under that mean, more successes than this have a chance below 1e-8."""
 
 
-def _uniform_pair(key: Array, high: Array, low: Array) -> tuple[Array, Array]:
-    def in_one_loop(first: Array, second: Array) -> tuple[Array, Array]:
-        pair = stored(lax.complex(first, second))  # Two arrays would take a CPU two loops.
-        return pair.real, pair.imag
-
-    uniforms = map(to_unit_interval, threefry(key, high, low))
-    pair: tuple[Array, Array] = by_platform(*uniforms, cpu=in_one_loop, gpu=lambda *both: both)
-    return pair
-
-
 def _by_summing(trials: Array, chance: Array, uniform: Array) -> Array:
-    odds, mass = stored((chance / (1 - chance), jnp.exp(trials * jnp.log1p(-chance))))
+    odds, mass = chance / (1 - chance), jnp.exp(trials * jnp.log1p(-chance))
     found = jnp.zeros_like(trials)
     for count in range(_TERMS_SUMMED):
         uniform -= mass
@@ -69,37 +57,30 @@ def _proposal(trials: Array, chance: Array, first: Array, second: Array) -> Arra
     return jnp.where(accepted, count, -1)
 
 
-@runs_last
-def _binomial(key: Array, high: Array, offset: Array, trials: Array, chance: Array) -> Array:
-    places = jnp.arange(len(trials), dtype=jnp.uint32).reshape(-1, *[1] * high.ndim)
-    rarer = jnp.clip(jnp.minimum(chance, 1 - chance), 0, 0.5)
-    trials, rarer = stored((trials, rarer))
-    mean = trials * rarer
-
-    def uniforms(attempt: Array) -> tuple[Array, Array]:
-        return _uniform_pair(key, high, places + (offset + (attempt << 20))[None])
-
-    def propose(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        attempt, found = state
-        # Tied to the attempt, so that XLA does not make a kernel of each constant term.
-        attempt, count, own = stored((attempt, trials, rarer))
-        pair = uniforms(attempt)
-        return attempt + 1, jnp.where(found < 0, _proposal(count, own, *pair), found)
-
-    summed = _by_summing(trials, rarer, uniforms(jnp.uint32(0))[0])
-    start = jnp.where((mean >= _LEAST_MEAN) & jnp.isfinite(mean), -1, summed)
-    found = lax.while_loop(lambda state: jnp.any(state[1] < 0), propose, (jnp.uint32(1), start))[1]
-    return jnp.where(jnp.isnan(mean), jnp.nan, jnp.where(chance > 0.5, trials - found, found))
-
-
 def binomial(
     draws: Draws, stream: int, trials: Array, chance: Array, turn: Array | int = 0
 ) -> Array:
     """The successes in ``trials``. Calls that share a stream each take a ``turn`` below 16."""
-    offset = jnp.asarray(turn, jnp.uint32) << 28
-    flat = (lax.stop_gradient(part).ravel() for part in (trials, chance))
-    found: Array = _binomial(draws.key, draws.counter(stream), offset, *flat)
-    return found.reshape(trials.shape)
+    shape = trials.shape
+    trials, chance = (lax.stop_gradient(part).ravel() for part in (trials, chance))
+    places = jnp.arange(len(trials), dtype=jnp.uint32) + (jnp.asarray(turn, jnp.uint32) << 28)
+    rarer = jnp.clip(jnp.minimum(chance, 1 - chance), 0, 0.5)
+    mean = trials * rarer
+
+    def uniforms(attempt: Array) -> list[Array]:
+        words = threefry(draws.key, draws.counter(stream), places + (attempt << 20))
+        return [to_unit_interval(word) for word in words]
+
+    def propose(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        attempt, found = state
+        tried = _proposal(trials, rarer, *uniforms(attempt))
+        return attempt + 1, jnp.where(found < 0, tried, found)
+
+    summed = _by_summing(trials, rarer, uniforms(jnp.uint32(0))[0])
+    start = jnp.where((mean >= _LEAST_MEAN) & jnp.isfinite(mean), -1, summed)
+    found = lax.while_loop(lambda state: jnp.any(state[1] < 0), propose, (jnp.uint32(1), start))[1]
+    found = jnp.where(jnp.isnan(mean), jnp.nan, jnp.where(chance > 0.5, trials - found, found))
+    return found.reshape(shape)
 
 
 def multinomial(draws: Draws, stream: int, trials: Array, chances: Array) -> Array:

@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 
 from jaxstop.numerics.best_of_many import best_of_many
-from jaxstop.numerics.layout import computed_once, each_row, max_rows, stored, sum_rows
 from jaxstop.numerics.linalg import linear_forms, quadratic_forms
 
 _REACH = 5.0
@@ -41,14 +40,13 @@ def at_least(values: Array, floor: Array | float = 1e-30) -> Array:
 
 def _positive(variances: Array) -> Array:
     """A certain arm becomes a narrow one, which keeps values finite."""
-    floor = stored(1e-8 * max_rows(variances) + 1e-30)
-    return each_row(lambda row: at_least(row, floor), variances)
+    return at_least(variances, 1e-8 * variances.max(0, keepdims=True) + 1e-30)
 
 
 def both_sides(lead: Array, variance: Array) -> Array:
     """The chances that a normal value is negative and that it is positive, as two rows."""
     tilt = jax.lax.erf(lead * jax.lax.rsqrt(at_least(2 * variance)))
-    return each_row(lambda half: 0.5 + half * tilt, jnp.array([-0.5, 0.5]))
+    return 0.5 + jnp.array([[-0.5], [0.5]]) * tilt[None]
 
 
 def _best_of_three(means: Array, variances: Array) -> Array:
@@ -70,7 +68,7 @@ def _best_of_three(means: Array, variances: Array) -> Array:
         chances.append(chance)
     widest = first_largest(variances)
     narrow = jnp.stack(chances) * (1 - widest)
-    return narrow + widest * jnp.maximum(1 - sum_rows(narrow), 0)[None]
+    return narrow + widest * jnp.maximum(1 - narrow.sum(0), 0)[None]
 
 
 def _grid(means: Array, spreads: Array) -> tuple[Array, Array]:
@@ -79,10 +77,10 @@ def _grid(means: Array, spreads: Array) -> tuple[Array, Array]:
     Above the lower end, each arm varies at a distance in proportion to its own spread. So points
     that spread out geometrically resolve arms of very different widths.
     """
-    low = max_rows(means - _REACH * spreads)
-    span = max_rows(means - low[None] + _REACH * spreads)
+    low = (means - _REACH * spreads).max(0)
+    span = (means - low[None] + _REACH * spreads).max(0)
     in_reach = means + _REACH * spreads >= low[None]
-    knee = -2 * max_rows(jnp.where(in_reach, -spreads, -jnp.inf))
+    knee = -2 * jnp.where(in_reach, -spreads, -jnp.inf).max(0)
     stretch = jnp.log1p(span / knee)
     nodes, weights = (jnp.asarray(part)[:, None] for part in unit_nodes(32))
     growth = jnp.expm1(nodes * stretch[None])
@@ -108,44 +106,29 @@ def expected_regret(means: Array, variances: Array) -> Array:
     """The expected best value, less the value of the arm with the best mean."""
     if len(means) == 2:
         return two_arm_regret(means[1] - means[0], variances[0] + variances[1])
-    means, spreads = means - max_rows(means)[None], jnp.sqrt(_positive(variances))
+    means, spreads = means - means.max(0)[None], jnp.sqrt(_positive(variances))
     chosen = first_largest(means)
-    chosen_spread = sum_rows(chosen * spreads)
+    chosen_spread = (chosen * spreads).sum(0)
 
     # Regret is the length of the stretch that lies above the chosen arm and below a rival.
     def add_point(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
         below = cdf(jnp.minimum((node[0][None] - means) / spreads, 30))
         rival_above = 1 - jnp.where(chosen > 0, 1, below).prod(0)
-        return total + node[1] * sum_rows(chosen * below) * rival_above, None
+        return total + node[1] * (chosen * below).sum(0) * rival_above, None
 
-    low = max_rows(means - _REACH * spreads)
+    low = (means - _REACH * spreads).max(0)
     under_grid = chosen_spread * _mean_excess(-low / chosen_spread)
     return jax.lax.scan(add_point, under_grid, _grid(means, spreads))[0]
 
 
 def first_largest(scores: Array) -> Array:
     """1 in each column's largest row, the first of them on a tie, and 0 elsewhere."""
-    top = max_rows(scores)
-    taken, rows = jnp.zeros(top.shape, bool), []
-    for row in scores:
-        rows.append((row >= top) & ~taken)
-        taken |= rows[-1]
-    return jnp.stack(rows).astype(scores.dtype)
+    return jax.nn.one_hot(scores.argmax(0), len(scores), dtype=scores.dtype, axis=0)
 
 
-def predictions(
-    coefficients: Array, covariance: Array, columns: Array, witness: Array | None = None
-) -> tuple[Array, Array]:
-    """Means and variances at contexts (d, n). Two arms give one row: the second arm's lead.
-
-    With a ``witness``, as for :func:`computed_once`, several arms' are kept in memory.
-    """
+def predictions(coefficients: Array, covariance: Array, columns: Array) -> tuple[Array, Array]:
+    """Means and variances at contexts (d, n). Two arms give one row: the second arm's lead."""
     if len(coefficients) == 2:
         coefficients = coefficients[1:] - coefficients[:1]
         covariance = covariance[1:] + covariance[:1]
-    elif witness is not None:
-        moments: tuple[Array, Array] = computed_once(
-            predictions, witness, coefficients, covariance, columns
-        )
-        return moments
     return linear_forms(coefficients, columns), quadratic_forms(covariance, columns)

@@ -1,14 +1,12 @@
-"""A few quantiles of many numbers. XLA sorts slowly on a CPU, so there they are bisected."""
+"""A few quantiles of many numbers. They are bisected, since XLA sorts slowly on a CPU."""
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstop.numerics.layout import total
-from jaxstop.numerics.platform import by_platform
 
-
-def _bisected(values: Array, shares: Array) -> Array:
+def quantiles(values: Array, shares: Array) -> Array:
+    """``jnp.quantile`` of a vector of finite numbers; NaN if any of them is."""
     places = shares * (len(values) - 1)
     ranks = jnp.floor(places) + 1
 
@@ -22,7 +20,7 @@ def _bisected(values: Array, shares: Array) -> Array:
     def halve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         low, high, count = state
         cut = middle(low, high)
-        below = total((values[None] <= cut[:, None]).astype(values.dtype))
+        below = (values[None] <= cut[:, None]).sum(1, dtype=values.dtype)
         enough = below >= ranks
         return (
             jnp.where(enough, low, cut),
@@ -37,9 +35,3 @@ def _bisected(values: Array, shares: Array) -> Array:
     upper = jnp.where(values[None] > high[:, None], values[None], jnp.inf).min(1)
     upper = jnp.where((count > ranks) | (ranks == len(values)), lower, upper)
     return jnp.where(jnp.isnan(least), jnp.nan, lower + (places - ranks + 1) * (upper - lower))
-
-
-def quantiles(values: Array, shares: Array) -> Array:
-    """``jnp.quantile`` of a vector of finite numbers; NaN if any of them is."""
-    found: Array = by_platform(values, shares, cpu=_bisected, gpu=jnp.quantile)
-    return found

@@ -1,7 +1,7 @@
 """Counter-based random numbers: a run's draws depend on its key, the batch and nothing else.
 
-The generator is Threefry-2x32 with 20 rounds (Salmon et al. 2011), the one behind ``jax.random``.
-It is written out here because JAX's CPU version loops over the rounds and is several times slower.
+The generator is Threefry-2x32 (Salmon et al. 2011), as in ``jax.random``. A run's key takes
+the usual 20 rounds. Its draws take 13, from which on its authors found no flaw in BigCrush.
 """
 
 import enum
@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxstop.numerics.layout import FEW_UNITS, computed_once, runs_last, stored
-from jaxstop.numerics.platform import by_platform
+GENERATOR = "threefry-2x32-13"
+"""A sweep's folder records it. Change it whenever the same seed comes to give other runs."""
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
-_KEY_PARITY = np.uint32(0x1BD11BDA)
+_KEY_PARITY = 0x1BD11BDA
 _GILES = (
     (2.81022636e-08, -0.000200214257),
     (3.43273939e-07, 0.000100950558),
@@ -31,9 +31,8 @@ _GILES = (
     (1.50140941, 2.83297682),
 )
 """Giles (2011), *Approximating the erfinv function*: the central and the tail polynomial."""
+_ROUNDS = 13
 _STREAM_BITS = 4
-_CHI_SQUARE_TRIES = 8
-"""All are rejected less than once in 10¹⁰ times, which is finer than a draw's 32 bits."""
 
 
 class Stream(enum.IntEnum):
@@ -56,43 +55,28 @@ class Family(enum.IntEnum):
 
     SIMULATION = 0
     TUNING = 1
+    REPLAY = 2
 
 
-def _encrypt(ops: Any, first: Any, second: Any, high: Any, low: Any) -> tuple[Any, Any]:
-    """Threefry on arrays of one shape, with NumPy's operations or lax's."""
-    (add, xor, up, down, either), word = ops, np.uint32
-    schedule = (first, second, xor(xor(first, second), _KEY_PARITY))
-    left, right = add(high, first), add(low, second)
-    for index in range(20):
+def encrypt(first: Any, second: Any, high: Any, low: Any, rounds: int = 20) -> tuple[Any, Any]:
+    """The counter ``(high, low)`` under the key ``(first, second)``, in unsigned 32-bit words."""
+    schedule = (first, second, first ^ second ^ _KEY_PARITY)
+    left, right = high + first, low + second
+    for index in range(rounds):
         turn = _ROTATIONS[index % 8]
-        left = add(left, right)
-        right = xor(either(up(right, word(turn)), down(right, word(32 - turn))), left)
+        left = left + right
+        right = (right << turn | right >> (32 - turn)) ^ left
         if index % 4 == 3:
             injection = index // 4 + 1
-            left = add(left, schedule[injection % 3])
-            right = add(right, add(schedule[(injection + 1) % 3], word(injection)))
+            left = left + schedule[injection % 3]
+            right = right + (schedule[(injection + 1) % 3] + injection)
     return left, right
 
 
-@jax.jit(inline=True)
+@jax.jit
 def threefry(key: Array, high: Array, low: Array) -> tuple[Array, Array]:
-    """Encrypt the counters ``(high, low)`` under the two words of ``key``."""
-    # The lax functions trace in a fraction of the time that operators take.
-    ops = (lax.add, lax.bitwise_xor, lax.shift_left, lax.shift_right_logical, lax.bitwise_or)
-    return _encrypt(ops, *jnp.broadcast_arrays(key[0], key[1], high, low))
-
-
-@jax.jit(static_argnums=2)
-def _word_pairs(key: Array, high: Array, count: int) -> Array:
-    # As one complex array, both words come out of one loop. Two arrays would take two.
-    def pairs(key: Array, high: Array) -> Array:
-        words = threefry(key, high[None], _counters(count, high))
-        return lax.complex(*(lax.bitcast_convert_type(word, jnp.float32) for word in words))
-
-    if count > FEW_UNITS:
-        return pairs(key, high)
-    found: Array = runs_last(lambda *both: stored(pairs(*both)))(key, high)
-    return found
+    """The two words of a run's draw number ``(high, low)``. This is traced once for each shape."""
+    return encrypt(key[0], key[1], high, low, _ROUNDS)
 
 
 def to_unit_interval(words: Array) -> Array:
@@ -129,38 +113,11 @@ class Draws(NamedTuple):
 
     def word_pairs(self, stream: int, count: int) -> tuple[Array, Array]:
         """Two arrays of ``count`` random 32-bit words."""
-
-        def in_one_loop(draws: Draws) -> tuple[Array, Array]:
-            high = draws.counter(stream)
-            pairs = computed_once(lambda *a: _word_pairs(*a, count), draws.batch, draws.key, high)
-            first, second = (
-                lax.bitcast_convert_type(p, jnp.uint32) for p in (pairs.real, pairs.imag)
-            )
-            return first, second
-
-        def plain(draws: Draws) -> tuple[Array, Array]:
-            return threefry(draws.key, draws.counter(stream), jnp.arange(count, dtype=jnp.uint32))
-
-        pair: tuple[Array, Array] = by_platform(self, cpu=in_one_loop, gpu=plain)
-        return pair
+        return threefry(self.key, self.counter(stream), jnp.arange(count, dtype=jnp.uint32))
 
     def words(self, stream: int, *shape: int) -> Array:
         count = math.prod(shape)
-        half = (count + 1) // 2
-
-        def both_of_each(draws: Draws) -> Array:
-            return jnp.stack(draws.word_pairs(stream, half)).reshape(-1)[:count]
-
-        def one_of_each(draws: Draws) -> Array:
-            # The same words for twice the arithmetic, which is cheaper on a GPU than storing them.
-            places = jnp.arange(count, dtype=jnp.uint32)
-            later = places >= half
-            low = jnp.where(later, places - half, places)
-            first, second = threefry(draws.key, draws.counter(stream), low)
-            return jnp.where(later, second, first)
-
-        words: Array = by_platform(self, cpu=both_of_each, gpu=one_of_each)
-        return words.reshape(shape)
+        return jnp.stack(self.word_pairs(stream, (count + 1) // 2)).ravel()[:count].reshape(shape)
 
     def uniform(self, stream: int, *shape: int) -> Array:
         return to_unit_interval(self.words(stream, *shape))
@@ -176,28 +133,26 @@ class Draws(NamedTuple):
         """An ordinary JAX key, for the user's own sampler."""
         return as_jax_key(self.words(stream, 2))
 
-    def few_normals(self, stream: int, *shape: int) -> Array:
-        """Like :meth:`normal`, and faster when one run's draws cannot fill a vector register."""
-
-        @runs_last
-        def draw(key: Array, high: Array) -> Array:
-            words, _ = threefry(key, high, _counters(math.prod(shape), high))
-            return stored(to_normal(words).reshape(*shape, *high.shape))
-
-        return draw(self.key, self.counter(stream))
-
     def chi_square(self, freedom: Array, stream: int = Stream.CHI_SQUARE) -> Array:
         """One exact draw for each entry of a vector of degrees of freedom; 0 where it is 0."""
-        return _chi_square(self.key, self.counter(stream), freedom)
+        counters = jnp.arange(2 * len(freedom), dtype=jnp.uint32).reshape(2, -1)
+
+        def propose(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            used, found = state
+            (first, third), (second, _) = threefry(self.key, self.counter(stream), used + counters)
+            tried = _chi_square_try(freedom, *map(to_unit_interval, (first, second, third)))
+            return used + counters.size, jnp.where(found < 0, tried, found)
+
+        start = jnp.where((freedom > 0) & jnp.isfinite(freedom), -1, jnp.zeros_like(freedom))
+        return lax.while_loop(lambda state: (state[1] < 0).any(), propose, (jnp.uint32(0), start))[
+            1
+        ]
 
 
-def _counters(count: int, like: Array) -> Array:
-    return jnp.arange(count, dtype=jnp.uint32).reshape(-1, *[1] * like.ndim)
-
-
-def _chi_square_try(freedom: Array, uniforms: Any) -> Array:
+def _chi_square_try(
+    freedom: Array, for_normal: Array, for_test: Array, for_shrinking: Array
+) -> Array:
     """One try of Marsaglia and Tsang's rejection method: the draw, or −1 if it is rejected."""
-    for_normal, for_test, for_shrinking = uniforms
     single = freedom < 2  # The method needs a gamma shape of at least 1.
     offset = jnp.where(single, 1.5, freedom / 2) - 1 / 3
     normal = _normal_quantile(for_normal)
@@ -209,42 +164,6 @@ def _chi_square_try(freedom: Array, uniforms: Any) -> Array:
     return jnp.where(jnp.log(for_test) < log_ratio, value, -1)
 
 
-def _chi_square_until_done(key: Array, high: Array, freedom: Array, start: Array) -> Array:
-    counters = _counters(3 * len(freedom), high)
-
-    def uniforms(attempt: Array, key: Array, high: Array) -> Array:
-        words, _ = threefry(key, high, counters + attempt * np.uint32(len(counters)))
-        return to_unit_interval(words).reshape(3, *freedom.shape)
-
-    def propose(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        attempt, found = state
-        # Tied to the attempt, so that XLA does not make a kernel of each constant term.
-        attempt, degrees, *inputs = stored((attempt, freedom, key, high))
-        drawn = computed_once(uniforms, attempt.view(jnp.int32), attempt, *inputs)
-        return attempt + 1, jnp.where(found < 0, _chi_square_try(degrees, drawn), found)
-
-    return lax.while_loop(lambda state: jnp.any(state[1] < 0), propose, (jnp.uint32(0), start))[1]
-
-
-def _chi_square_at_once(key: Array, high: Array, freedom: Array, start: Array) -> Array:
-    """The same draws with no loop, whose test would make the host wait for a GPU."""
-    count = len(freedom)
-    attempts = jnp.arange(_CHI_SQUARE_TRIES, dtype=jnp.uint32).reshape(-1, *[1] * freedom.ndim)
-    first = 3 * count * attempts + _counters(count, high)[None]
-    words = (threefry(key, high, first + part * count)[0] for part in range(3))
-    tries = _chi_square_try(freedom[None], [to_unit_interval(own) for own in words])
-    for tried in (*tries, freedom):
-        start = jnp.where(start < 0, tried, start)
-    return start
-
-
-@runs_last
-def _chi_square(key: Array, high: Array, freedom: Array) -> Any:
-    start = jnp.where((freedom > 0) & jnp.isfinite(freedom), -1, jnp.zeros_like(freedom))
-    inputs = (key, high, freedom, start)
-    return by_platform(*inputs, cpu=_chi_square_until_done, gpu=_chi_square_at_once)
-
-
 def key_words(key: Array) -> Array:
     return jax.random.key_data(key)[..., -2:]
 
@@ -254,9 +173,8 @@ def run_keys(seed: int, runs: np.ndarray, family: int = Family.SIMULATION) -> np
 
     A simulation's equal ``jax.random.fold_in``. NumPy works them out, which shortens the compile.
     """
-    ops = (np.add, np.bitwise_xor, np.left_shift, np.right_shift, np.bitwise_or)
     words = (part.astype(np.uint32) for part in np.broadcast_arrays(0, seed, family, runs))
-    return np.column_stack(_encrypt(ops, *words))
+    return np.column_stack(encrypt(*words))
 
 
 def as_jax_key(key: Array) -> Array:

@@ -7,8 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxstop.numerics.layout import is_row, pick_row, runs_last
-from jaxstop.numerics.linalg import pivot_tolerance
+from jaxstop.numerics.linalg import pivot_tolerance, symmetric
 
 
 class Inverted(NamedTuple):
@@ -17,21 +16,19 @@ class Inverted(NamedTuple):
     log_determinant: Array  # of the terms that are kept
 
 
-@runs_last
 def _sweep(gram: Array, rows: Array) -> Inverted:
     def sweep(k: Array, state: Inverted) -> Inverted:
-        row = pick_row(state.inverse, k)
-        pivot, here = pick_row(row, k), is_row(k, row)
-        floor = pivot_tolerance(gram.dtype) * pick_row(pick_row(gram, k), k)
+        row, here = state.inverse[k], jnp.arange(len(gram)) == k
+        pivot, floor = row[k], pivot_tolerance(gram.dtype) * gram[k, k]
         usable = (pivot > floor) & (state.rank < rows)
         pivot = jnp.where(usable, pivot, 1)
-        column = jnp.where(here, -1, row) * jnp.where(usable, jax.lax.rsqrt(pivot), 0)[None]
+        column = jnp.where(here, -1, row) * jnp.where(usable, jax.lax.rsqrt(pivot), 0)
         rest = jnp.where(here[:, None] | here[None], 0, state.inverse)
         swept = rest - column[:, None] * column[None]
         return Inverted(swept, state.rank + usable, state.log_determinant + jnp.log(pivot))
 
-    zero = jnp.zeros_like(rows)
-    swept: Inverted = jax.lax.fori_loop(0, len(gram), sweep, Inverted(gram, zero, zero))
+    start = Inverted(symmetric(gram), jnp.zeros_like(rows), jnp.zeros_like(rows))
+    swept: Inverted = jax.lax.fori_loop(0, len(gram), sweep, start)
     return swept._replace(inverse=-swept.inverse)
 
 

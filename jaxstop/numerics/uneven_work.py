@@ -8,10 +8,20 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxstop.base.component import PyTree
-from jaxstop.numerics.platform import by_platform
 
 _RUNS_AT_ONCE = 256
 """On an accelerator: with each one's own chains or reruns, enough to fill it."""
+
+
+@jax.custom_batching.custom_vmap
+def in_any_run(holds: Array) -> Array:
+    """Under ``vmap``, one answer for all runs, so that a branch on it really skips work."""
+    return holds
+
+
+@in_any_run.def_vmap
+def _in_any_run_rule(size: int, batched: list[bool], holds: Array) -> tuple[Array, bool]:
+    return in_any_run(holds.any(0) if batched[0] else holds), False
 
 
 def few_runs_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -31,10 +41,10 @@ def few_runs_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
                 *jax.tree.unflatten(structure, [run.get(*pair) for pair in enumerate(leaves)])
             )
 
-        def in_groups(by_run: dict[int, Array]) -> PyTree:
-            return jax.lax.map(of_run, by_run, batch_size=min(size, _RUNS_AT_ONCE))
-
-        results = by_platform(by_run, cpu=lambda runs: _one_by_one(of_run, runs), gpu=in_groups)
+        if jax.default_backend() == "cpu":
+            results = _one_by_one(of_run, by_run)
+        else:
+            results = jax.lax.map(of_run, by_run, batch_size=min(size, _RUNS_AT_ONCE))
         return results, jax.tree.map(lambda _: True, results)
 
     return mapped

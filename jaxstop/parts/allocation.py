@@ -69,7 +69,7 @@ def _shared_out(policy: Policy, known: Knowledge, contexts: Array, floor: Array)
     if (warm_up := options_of(policy).warm_up) is not None:
         adapts &= known.draws.batch > warm_up
     clipped = assignment.clip_probabilities(probabilities, floor, is_open)
-    return assignment.or_shares(adapts, clipped, even)
+    return jnp.where(adapts, clipped, even[:, None])
 
 
 def _preferred(policy: Policy, known: Knowledge, contexts: Array) -> Array:

@@ -96,6 +96,8 @@ class Estimator(Component):
     _setup: ClassVar[Setup] = Setup()
     _needs_horizon: ClassVar[bool] = False
     """Whether it reads the setup's sizes, so that another horizon is another program."""
+    _samples: ClassVar[bool] = False
+    """Whether its interval runs a sampler, which is too large a program for a kernel."""
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -123,11 +125,6 @@ class Estimator(Component):
     def needs_units(self) -> bool:
         """Whether :meth:`next_state` reads single rows, and not only a batch's ``statistics``."""
         return type(self).next_state is not Estimator.next_state
-
-    @property
-    def _skips_empty_batches(self) -> bool:
-        """Whether a batch without units leaves the state as it is, which then needs no mask."""
-        return False
 
     def _prepared(self, setup: Setup) -> Self:
         """For use within one trace: the setup is no field, so it does not survive flattening."""

@@ -13,8 +13,7 @@ from jaxstop.base.checks import InputError, check_numbers, is_traced, shape_of
 from jaxstop.base.component import Component, static
 from jaxstop.data.statistics import Fit, Statistics
 from jaxstop.data.structured import fit_ridge, fit_shared
-from jaxstop.numerics.layout import einsum
-from jaxstop.numerics.linalg import invert, solve
+from jaxstop.numerics.linalg import einsum, invert, solve
 from jaxstop.numerics.regression import generalised_inverse
 
 SMALL_BATCH = 30
@@ -109,9 +108,6 @@ class Model(Component):
         units = jnp.where(known, batch.counts, 0).sum()
         moved = before + (residuals - units * before) / _UNITS_A_LEVEL
         return jnp.where(batch.counts.sum() < SMALL_BATCH, moved, residuals / jnp.maximum(units, 1))
-
-    def has_small_levels(self, sizes: npt.ArrayLike) -> bool:
-        return self.batch_levels and bool(np.asarray(sizes).min() < SMALL_BATCH)
 
     def fit_by_model(self, fit: Fit, statistics: Statistics, origin: Array) -> Fit | None:
         """What policy and rule see in place of the least-squares ``fit``, if anything."""

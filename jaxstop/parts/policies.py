@@ -298,7 +298,8 @@ def chance_of_best(
 ) -> Float[Array, "n K"]:
     """Each arm's chance of being the best at contexts (n, d), as (n, K), under N(β̂, σ²G⁻¹).
 
-    The absolute error is about 2e-5, and a few in a thousand if the arms share parameters.
+    The absolute error is about 2e-5. It is a few in a thousand if the arms share parameters, and
+    up to 0.02 among four or more arms whose standard errors differ by hundreds of times.
 
     Args:
         sigma: the noise's standard deviation. Without it, σ is estimated.
@@ -324,8 +325,7 @@ def chance_of_best(
         values = fit.predict(contexts), fit.loadings(contexts, sigma)
         logs = jax.vmap(correlated.log_best_probabilities)(*values)
         return logs if log else jnp.exp(logs)
-    inputs = (fit.coefficients, fit.covariance(sigma), contexts.T)
-    means, variances = gaussian.predictions(*inputs, witness=jnp.int32(fit.ready[0]))
+    means, variances = gaussian.predictions(fit.coefficients, fit.covariance(sigma), contexts.T)
     if log:
         return tails.log_best_probabilities(means, variances).T
     if len(fit.counts) == 2:

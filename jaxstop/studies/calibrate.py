@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxstop.backend import choice
+from jaxstop.backend.choice import Backend
 from jaxstop.base.checks import InputError, check_choice, check_number, check_whole
 from jaxstop.base.progress import ProgressOption, Report, reporting
 from jaxstop.data.arrays import default_term_names
@@ -208,6 +210,7 @@ def calibrate(
     intervals: bool = True,
     seed: int = 0,
     progress: ProgressOption = None,
+    backend: Backend = "auto",
 ) -> Calibration:
     """Simulate ``design``, infer from each run by ``method``, and compare with the truth.
 
@@ -222,6 +225,7 @@ def calibrate(
         groups: the first stop batch of each group. By default early, middle and late (last 5%).
         fill: search further runs until every group has this many.
         intervals: if false, only test at the true value, which makes ``replay`` much faster.
+        backend: as for :func:`simulate`.
 
     >>> import jaxstop as js
     >>> design = js.Design(js.UniformPolicy(), js.Fixed(), 50, 2, js.Problem([[0.0], [2.0]]))
@@ -238,7 +242,7 @@ def calibrate(
     study = Study(design, contrast, contrast.matrix(names), level, intervals, seed)
     name = name_of(chosen) if isinstance(chosen, Estimator) else chosen.name
     checks = None
-    with reporting(progress, "Calibrating") as report:
+    with reporting(progress, "Calibrating") as report, choice.chosen(backend) as used:
         if not _fits_in_a_run(chosen, study):
             refuse_in_limit(design, name)
             numbers, spans, notices = _choose_runs(design, runs, seed, groups, fill)
@@ -260,4 +264,4 @@ def calibrate(
         notices += (inferring.invalid_intervals(name, invalid, len(columns["invalid"])),)
     notices += tuple(limit_notices(design))
     label = contrast.label(names)
-    return Calibration(name, level, label, intervals, columns, spans, notices, checks)
+    return Calibration(name, level, label, intervals, columns, spans, notices, checks, used.name)

@@ -68,6 +68,7 @@ class Calibration(Result):
     _warnings: tuple[str, ...]
     _check_logs: Callable[[], Columns] | None = None
     """Records the first runs from their logs. That is slow, so it waits until it is needed."""
+    backend: str = "xla"
 
     @functools.cached_property
     def _trials(self) -> Columns:
@@ -137,7 +138,7 @@ class Calibration(Result):
     def to_dict(self) -> dict[str, Any]:
         head = {
             name: getattr(self, name)
-            for name in ("method", "level", "contrast", "by_stop_batch", "warnings")
+            for name in ("method", "level", "contrast", "by_stop_batch", "backend", "warnings")
         }
         return {"runs": len(self._trials["truth"]), **self.summary(), **head}
 

@@ -45,6 +45,10 @@ class Calibrating(Recorder):
         return self.estimating.needs_horizon
 
     @property
+    def finishes_apart(self) -> bool:
+        return self.estimating.finishes_apart
+
+    @property
     def _has_effects(self) -> bool:
         return type(self.estimating.estimator) is AIPW
 
@@ -74,10 +78,6 @@ class Calibrating(Recorder):
             reach = Boundary(self._alpha, progress, len(truth)).multiplier * se
             looks = Looks(looks.missed | (jnp.abs(estimate - truth) > reach), truth)
         return (after, looks), None
-
-    def masked(self, was_running: Array, memory: PyTree, before: PyTree) -> PyTree:
-        looks = super().masked(was_running, memory[1], before[1])
-        return self.estimating.masked(was_running, memory[0], before[0]), looks
 
     def _effects(self, design: Design, memory: Memory) -> Look:
         look: Look = self.estimating.prepared(design)._effects(memory.state)  # type: ignore[attr-defined]
@@ -126,6 +126,10 @@ class Deciding(Recorder):
 
     method: Replay
     wald: Calibrating
+
+    @property
+    def finishes_apart(self) -> bool:
+        return True
 
     def start(self, design: Design, state: State) -> PyTree:
         return self.wald.start(design, state)

@@ -12,7 +12,7 @@ from jaxstop.engine.outcomes import arm_losses
 from jaxstop.engine.precision import needs_double, precision
 from jaxstop.engine.shared_runs import without_rule
 from jaxstop.numerics.assignment import mean_at_best
-from jaxstop.numerics.layout import einsum
+from jaxstop.numerics.linalg import einsum
 from jaxstop.numerics.random import Draws, Stream, run_keys
 from jaxstop.parts.design import Design
 from jaxstop.parts.problems.trial import Trial

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxstop.backend.choice import Backend
 from jaxstop.base import drawing
 from jaxstop.base.checks import InputError
 from jaxstop.base.figures import Figure
@@ -133,6 +134,7 @@ def compare(
     seed: int = 0,
     by_batch: bool = True,
     progress: ProgressOption = None,
+    backend: Backend = "auto",
 ) -> Comparison:
     """Simulate named designs with one seed, for one table and one figure.
 
@@ -150,4 +152,5 @@ def compare(
     for design in designs.values():
         check_request(design, runs, seed)
     options: dict[str, Any] = {"seed": seed, "by_batch": by_batch, "progress": progress}
+    options["backend"] = backend
     return Comparison({label: simulate(one, runs, **options) for label, one in designs.items()})

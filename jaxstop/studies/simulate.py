@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxstop.backend.choice import Backend, chosen
 from jaxstop.base.checks import check_seed, check_whole
 from jaxstop.base.component import PyTree, static
 from jaxstop.base.machine import check_fits
@@ -95,6 +96,7 @@ def simulate(
     by_batch: bool = False,
     workers: int | None = None,
     progress: ProgressOption = None,
+    backend: Backend = "auto",
 ) -> Simulation:
     """Simulate ``design`` on all cores and local devices.
 
@@ -104,6 +106,7 @@ def simulate(
         by_batch: also give regret, cumulative regret and the arms' shares batch by batch.
         workers: how many chunks run at a time; by default one for each core.
         progress: True, or a function that is called with the runs done and the runs in all.
+        backend: ``"kernel"``, ``"xla"``, or ``"auto"`` for the faster one that can run the design.
 
     >>> import jaxstop as js
     >>> design = js.Design(js.Thompson(), js.Fixed(), 50, 2, js.Problem([[0.0], [2.0]]))
@@ -120,12 +123,18 @@ def simulate(
         "runs", runs, floats * (8 if needs_double(design) else 4), "A sweep keeps only summaries."
     )
     recorder = Simulating(bool(path), bool(by_batch))
-    with reporting(progress, "Simulating") as report:
+    with reporting(progress, "Simulating") as report, chosen(backend) as used:
         parts = record_runs(design, recorder, range(runs), seed=seed, workers=workers)
         outcome, decision, paths, course = _gathered(parts, runs, report)
     for series in jax.tree.leaves((paths, course)):
         series[np.arange(design.max_batches) >= outcome.stop_batch[:, None]] = np.nan
     outcome = outcome._replace(samples=design.sizes.cumsum()[outcome.stop_batch - 1])
     return Simulation(
-        design, seed, **outcome._asdict(), _decision=decision, path=paths, _course=course
+        design,
+        seed,
+        **outcome._asdict(),
+        _decision=decision,
+        path=paths,
+        _course=course,
+        backend=used.name,
     )

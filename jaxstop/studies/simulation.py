@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from jaxstop.backend.choice import Backend, chosen
 from jaxstop.base import drawing
 from jaxstop.base.checks import InputError
 from jaxstop.base.component import Numeric
@@ -76,6 +77,7 @@ class Simulation(Result):
     _decision: Any
     path: Path | None = None
     _course: Course | None = None
+    backend: Backend = "xla"
 
     @property
     def cost(self) -> np.ndarray | None:
@@ -145,7 +147,8 @@ class Simulation(Result):
 
         The runs are repeated for it on first use. ``simulate_log`` has each unit's.
         """
-        return mean_probabilities(self.design, self.stop_batch, self.seed)
+        with chosen("xla" if self.backend == "xla" else "auto"):
+            return mean_probabilities(self.design, self.stop_batch, self.seed)
 
     @functools.cached_property
     def linear_regret(self) -> Figure:
@@ -207,6 +210,7 @@ class Simulation(Result):
             **head,
             **self.summary(),
             **{name: getattr(self, name) for name in names},
+            "backend": self.backend,
             "regret_against": self._regret_against,
             **({} if self._course is None else {"by_batch": self.by_batch}),
             "warnings": self.warnings,

@@ -21,10 +21,10 @@ def across_runs(draw, runs):
 
 @pytest.mark.parametrize(
     ("key", "counter", "expected"),
-    [  # The known answers published with Random123.
-        ((0, 0), (0, 0), (0x6B200159, 0x99BA4EFE)),
-        ((0xFFFFFFFF,) * 2, (0xFFFFFFFF,) * 2, (0x1CB996FC, 0xBB002BE7)),
-        ((0x13198A2E, 0x03707344), (0x243F6A88, 0x85A308D3), (0xC4923A9C, 0x483DF7A0)),
+    [  # The known answers for 13 rounds, published with Random123.
+        ((0, 0), (0, 0), (0x9D1C5EC6, 0x8BD50731)),
+        ((0xFFFFFFFF,) * 2, (0xFFFFFFFF,) * 2, (0xFD36D048, 0x2D17272C)),
+        ((0x13198A2E, 0x03707344), (0x243F6A88, 0x85A308D3), (0xBA3E4725, 0xF27D669E)),
     ],
 )
 def test_threefry_matches_its_published_vectors(key, counter, expected):
@@ -40,7 +40,7 @@ def test_samplers_have_their_distributions():
             Problem(np.zeros((2, 6)), contexts=kind).draw_units(draws, 2).columns[:, 0]
             for kind in ("uniform", "gaussian")
         )
-        few = draws.few_normals(Stream.BETA, 2)
+        few = draws.normal(Stream.BETA, 2)
         return draws.chi_square(jnp.asarray(freedom)), noise, uniform, normal, few
 
     squares, noise, uniform, normal, few = across_runs(draw, 40_000)

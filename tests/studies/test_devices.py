@@ -14,7 +14,8 @@ import pandas as pd
 import pytest
 
 import jaxstop as js
-from jaxstop.engine import chunks
+from jaxstop.backend import choice
+from jaxstop.engine import chunks, own_code
 from jaxstop.studies.sweep import families
 from tests.helpers import random_log
 from tests.studies.test_sweep import GRID
@@ -122,19 +123,19 @@ LOG = random_log(terms=2, batches=5, size=30)
 def test_lowers_for_cuda_without_a_host_callback(kernel, work, monkeypatch):
     original = chunks._program
 
-    def exporting(on_host, function, *fixed):
+    def exporting(on_host, backend, function, *fixed):
         def export(*arguments):
             jitted = jax.jit(functools.partial(function, *fixed))
             leaves, structure = jax.tree.flatten(jax.device_get(arguments))
             flat = jax.jit(lambda *own: jax.tree.leaves(jitted(*structure.unflatten(own))))
-            with chunks.target("gpu"):
+            with choice.chosen("xla"), own_code.checked_already(True):
                 exported = jax.export.export(flat, platforms=["cuda"])(*leaves)
             raise LoweredError(exported.mlir_module())
 
-        return export if function.__name__ == kernel else original(on_host, function, *fixed)
+        is_wanted = function.__name__ == kernel
+        return export if is_wanted else original(on_host, backend, function, *fixed)
 
     monkeypatch.setattr(chunks, "_program", exporting)
-    monkeypatch.setattr(chunks, "sharded", chunks.sharded.__wrapped__)
     with pytest.raises(LoweredError, match=r"stablehlo\.while") as lowered:
         work()
     assert "callback" not in "".join(

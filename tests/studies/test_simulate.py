@@ -45,9 +45,7 @@ def test_one_program_of_34_000_runs_agrees_with_numpy():
             regret = learned_regret(design, state, future)
             return js.finish(design, state)._replace(regret=regret), entries, future
 
-    simulate = jax.jit(
-        jax.vmap(lambda key: recorded_run(as_arrays(design), Units(), key, skip=False))
-    )
+    simulate = jax.jit(jax.vmap(lambda key: recorded_run(as_arrays(design), Units(), key)))
     found, units, future = jax.device_get(simulate(run_keys(0, np.arange(runs))))
     x, chances, given, y = (part.astype(float) for part in units)
     assigned = np.arange(4) < found.stop_batch[:, None]

@@ -127,23 +127,16 @@ def assert_within_error(found, expected):
         assert (abs(found[name] - expected[name]) <= 4 * error + 1e-3 * expected[name]).all()
 
 
-def test_a_finished_sweep_of_the_release_opens_resumes_and_grows(tmp_path, computed):
-    before = released("sweep-1", tmp_path)
-    stored = js.load_sweep(tmp_path).to_frame()
+def test_a_finished_sweep_of_a_release_opens_and_grows(tmp_path):
+    released("sweep-1", tmp_path)
+    stored = js.load_sweep(tmp_path)
+    assert stored.backend == "xla"
     for other in ({"problem.sigma": 2}, {"stop.patience": 2}, {"lower_is_better": True}):
         with pytest.raises(js.InputError, match="differs in design"):
             js.sweep(SIGNAL.replace(other), GRID, 100, out=tmp_path)
-    resumed = js.sweep(SIGNAL, GRID, 100, out=tmp_path)
-    assert not resumed.warnings
-    assert not computed
-    pd.testing.assert_frame_equal(resumed.to_frame(), stored)
-    assert before.items() <= contents(tmp_path).items()
-
     grown = js.sweep(SIGNAL, GRID, 300, out=tmp_path)
-    assert computed == [4 * 200]
-    assert "newer runs alone" in grown.warnings[0]
-    assert_within_error(grown.to_frame(), js.sweep(SIGNAL, GRID, 300, seed=1).to_frame())
-    pd.testing.assert_frame_equal(js.load_sweep(tmp_path / "version-0.1.0").to_frame(), stored)
+    assert_within_error(grown.to_frame(), stored.to_frame())
+    assert_same_table(js.load_sweep(tmp_path / "version-0.1.0"), stored)
 
     manifest = json.loads((tmp_path / "sweep.json").read_text())
     (tmp_path / "sweep.json").write_text(json.dumps(manifest | {"format_version": 2}))
@@ -151,56 +144,33 @@ def test_a_finished_sweep_of_the_release_opens_resumes_and_grows(tmp_path, compu
         js.sweep(SIGNAL, GRID, 300, out=tmp_path)
 
 
-def test_a_sweep_that_the_release_began_keeps_its_work(tmp_path, computed):
-    before = released("sweep-1-begun", tmp_path)
-    rule = js.Threshold(0.02) | js.Fixed(5) | js.Threshold(0.001, norm="trace")
-    design = DESIGN.replace(stop=rule)
-    grid = {"max_batches": [4, 6], "policy.epsilon": [0.2, 0.6], "unit_cost": [1e-4, 1e-3]}
-    resumed = js.sweep(design, grid, 9000, out=tmp_path)
-    assert computed == [4 * (9000 - 8192)]
-    assert before.items() <= contents(tmp_path).items()
-    assert_within_error(resumed.to_frame(), js.sweep(design, grid, 9000, seed=1).to_frame())
+JOINED = js.Threshold(0.02) | js.Fixed(5) | js.Threshold(0.001, norm="trace")
+THREE_KEYS = {"max_batches": [4, 6], "policy.epsilon": [0.2, 0.6], "unit_cost": [1e-4, 1e-3]}
+RARE = js.Problem([[0.01], [0.03]], noise="bernoulli")
+OWN_RULE, UNITS = DESIGN.replace(stop=Enough(100)), {"stop.units": [100, 200]}
 
 
-def test_the_releases_runs_with_rare_successes_are_redone_and_kept(tmp_path):
-    before = released("sweep-1-rare", tmp_path)
-    design = DESIGN.replace(problem=js.Problem([[0.01], [0.03]], noise="bernoulli"))
-    grid = {"stop.k": [0.01, 0.02]}
-    resumed = js.sweep(design, grid, 500, out=tmp_path)
-    assert "were redone" in resumed.warnings[0]
-    assert_same_table(resumed, js.sweep(design, grid, 500))
-    assert set(before.values()) <= set(contents(tmp_path).values())
-
-
-def test_a_sweep_that_the_second_release_began_keeps_its_work(tmp_path, computed):
-    before = released("sweep-1-second-release", tmp_path)
-    resumed = js.sweep(DESIGN, GRID, 9000, out=tmp_path)
-    assert computed == [4 * (9000 - 8192)]
-    assert not resumed.warnings
-    assert before.items() <= contents(tmp_path).items()
-    assert_within_error(resumed.to_frame(), js.sweep(DESIGN, GRID, 9000, seed=1).to_frame())
-    assert resumed.to_frame().power.isna().all()
-
-
-def test_the_second_releases_runs_of_own_code_are_redone_once_and_kept(tmp_path, computed):
-    before = released("sweep-1-own-code", tmp_path)
-    design, grid = DESIGN.replace(stop=Enough(100)), {"stop.units": [100, 200]}
+@pytest.mark.parametrize(
+    ("name", "version", "design", "grid", "runs", "infer"),
+    [
+        ("sweep-1-begun", "0.1.0", DESIGN.replace(stop=JOINED), THREE_KEYS, 9000, ()),
+        ("sweep-1-rare", "0.1.0", DESIGN.replace(problem=RARE), {"stop.k": [0.01, 0.02]}, 500, ()),
+        ("sweep-1-second-release", "0.2.0", DESIGN, GRID, 9000, ()),
+        ("sweep-1-own-code", "0.2.0", OWN_RULE, UNITS, 50, ()),
+        ("sweep-1-third-release", "0.3.0", OWN_RULE, UNITS, 80, "wald"),
+    ],
+)
+def test_a_releases_runs_are_redone_once_and_its_files_are_kept(
+    name, version, design, grid, runs, infer, tmp_path, computed
+):
+    before = released(name, tmp_path)
     with pytest.raises(js.InputError, match="differs in design"):
-        js.sweep(design.replace(batch_size=20), grid, 50, out=tmp_path)
+        js.sweep(design.replace(batch_size=20), grid, runs, infer=infer, out=tmp_path)
+    assert contents(tmp_path) == before
     for _ in range(2):
-        resumed = js.sweep(design, grid, 50, out=tmp_path)
-        assert resumed.to_frame().samples.tolist() == [100, 200]
-        assert "version-0.2.0" in resumed.warnings[0]
-    assert computed == [100]
+        resumed = js.sweep(design, grid, runs, infer=infer, out=tmp_path)
+        assert f"version-{version}" in resumed.warnings[0]
+        assert resumed.backend == js.load_sweep(tmp_path).backend == "kernel"
+    assert sum(computed) == runs * len(resumed.to_frame())
+    assert_same_table(resumed, js.sweep(design, grid, runs, infer=infer))
     assert set(before.values()) <= set(contents(tmp_path).values())
-
-
-def test_a_chunk_in_which_runs_without_a_fit_favoured_the_first_arm_is_redone(tmp_path, computed):
-    js.sweep(DESIGN, GRID, 50, out=tmp_path)
-    (path,) = tmp_path.glob("chunks/*")
-    saved = {name: value for name, value in np.load(path).items() if name != "ties"}
-    for share, calls in ((0, 1), (0.1, 2)):
-        saved["moments"][1, :, saved["measures"] == "singular"] = share
-        np.savez(path, **saved)
-        assert not js.sweep(DESIGN, GRID, 50, out=tmp_path).warnings
-        assert len(computed) == calls

@@ -19,7 +19,6 @@ from jaxstop.inference.aipw.sequence import Boundary
 from jaxstop.inference.method import Answers, Method, Question
 from jaxstop.inference.moments import Units, is_binary, weighted_sums, whitening
 from jaxstop.notices import inferring
-from jaxstop.numerics.layout import stored, sum_rows, total
 from jaxstop.numerics.linalg import linear_forms
 from jaxstop.numerics.singular import times
 from jaxstop.parts.estimator import Estimator, Intervals, Observed, differences
@@ -112,14 +111,14 @@ class AIPW(Method, Estimator):
 
     def next_state(self, state: AIPWState, outcomes: Observed) -> AIPWState:
         units, counts = Units.of(outcomes, self._setup), outcomes.statistics.counts
-        weights, size, arms = sum_rows(units.assigned), counts.sum(), len(counts)
+        weights, size, arms = units.assigned.sum(0), counts.sum(), len(counts)
         predictor, predicted = predict(state.predictor, units, outcomes.statistics.gram)
 
         recent = state.window.units_with(size)
         inverses, hopeless = guards.inverse_propensities(units.propensities, recent)
-        sums = total(
-            jnp.where(weights[None] > 0, jnp.vstack([inverses, hopeless]) * weights[None], 0)
-        )
+        sums = jnp.where(
+            weights[None] > 0, jnp.vstack([inverses, hopeless]) * weights[None], 0
+        ).sum(-1)
         window_sums = state.window.sums_with(size, sums)
         mean_inverses = guards.mean_inverses(window_sums[:arms], window_sums[arms:], recent)
         # A first unit on its own has nothing to be compared with.
@@ -127,7 +126,7 @@ class AIPW(Method, Estimator):
 
         residuals, binary = predicted.residuals, state.binary & is_binary(outcomes, self._setup)
         corrections = jnp.where(units.assigned > 0, inverses * residuals[None], 0)
-        scores = stored(predicted.predictions + predicted.levels[None] + corrections)
+        scores = predicted.predictions + predicted.levels[None] + corrections
         telling = binary | (units.rewards != self._setup.usual_reward)
         noise = weighted_sums(units.assigned, jnp.stack([telling, residuals**2, residuals**4]))
 
@@ -136,7 +135,7 @@ class AIPW(Method, Estimator):
             return Scored(weights, values, mean_inverses, counts, noise)
 
         (contrasts, effects), origin = self._comparisons(*state.origin.shape), outcomes.origin
-        whitened = stored(linear_forms(state.whitening, units.columns))
+        whitened = linear_forms(state.whitening, units.columns)
         means, ones = times(origin, state.average_context)[:, None], jnp.ones_like(weights)[None]
         by_context = scored(linear_forms(origin, units.columns))
         return state._replace(

@@ -10,7 +10,6 @@ from jaxtyping import Float
 
 from jaxstop.inference.moments import Units, weighted_sums
 from jaxstop.inference.rows import SMALL_BATCH
-from jaxstop.numerics.layout import stored, sum_rows, total
 from jaxstop.numerics.linalg import linear_forms, quadratic_forms
 from jaxstop.numerics.singular import invert_grams, times
 
@@ -76,10 +75,10 @@ class Predicted(NamedTuple):
 def predict(state: Predictor, units: Units, grams: Array) -> tuple[Predictor, Predicted]:
     """Predict a batch whose arms have ``grams`` (K, d, d), and then learn from it."""
     columns, assigned, terms = units.columns, units.assigned, len(units.columns)
-    counts, weights, member = total(assigned), sum_rows(assigned), assigned > 0
+    counts, weights, member = assigned.sum(-1), assigned.sum(0), assigned > 0
     earlier, size = state.counts.sum(), jnp.maximum(counts.sum(), 1)
     opening = earlier == 0
-    centre = jnp.where(opening, total(weights * units.rewards) / size, state.centre)
+    centre = jnp.where(opening, (weights * units.rewards).sum() / size, state.centre)
     rewards = units.rewards - centre
     context_sums = weighted_sums(assigned, columns)
     products = weighted_sums(assigned * rewards[None], columns)
@@ -105,15 +104,15 @@ def predict(state: Predictor, units: Units, grams: Array) -> tuple[Predictor, Pr
         earlier >= state.renew_at, renew, lambda: (state, jnp.zeros_like(grams))
     )
     predictions = linear_forms(state.coefficients, columns)
-    errors = rewards - sum_rows(jnp.where(member, predictions, 0))
+    errors = rewards - jnp.where(member, predictions, 0).sum(0)
 
     def without_itself() -> Array:
-        leverage = sum_rows(jnp.where(member, quadratic_forms(inverses, columns), 0))
+        leverage = jnp.where(member, quadratic_forms(inverses, columns), 0).sum(0)
         return errors / jnp.maximum(1 - leverage, 1e-12)
 
-    errors = stored(jax.lax.cond(fits_itself, without_itself, lambda: errors))
+    errors = jax.lax.cond(fits_itself, without_itself, lambda: errors)
     predictions = jnp.where(fits_itself & member, (rewards - errors)[None], predictions)
-    error_sum = total(weights * errors)[None]
+    error_sum = (weights * errors).sum()[None]
     recent_sum = state.window.sums_with(counts.sum(), error_sum)[0]
     recent = state.window.units_with(counts.sum())
     levels = jnp.where(fits_itself, 0, (recent_sum - errors) / jnp.maximum(recent - 1, 1))

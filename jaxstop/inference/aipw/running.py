@@ -12,8 +12,7 @@ from jaxstop.base.component import Numeric
 from jaxstop.inference.aipw.guards import Support, ratio
 from jaxstop.inference.moments import Moments, as_tensor, monomials, weighted_sums
 from jaxstop.inference.rows import SMALL_BATCH
-from jaxstop.numerics.layout import einsum, stored
-from jaxstop.numerics.linalg import linear_forms
+from jaxstop.numerics.linalg import einsum, linear_forms
 from jaxstop.numerics.singular import invert_grams, times
 
 
@@ -96,7 +95,7 @@ class Sums(NamedTuple):
             mean_inverses, counts, noise = by_side
             h = jax.lax.rsqrt(jnp.where(real, mean_inverses, 0).sum())
             used = (h > 0) & (size > 0)
-            values = stored(linear_forms(mixes, batch.values))
+            values = linear_forms(mixes, batch.values)
             moments = Moments.of(products, batch.weights, values)
             added = Sums(
                 size,

@@ -21,7 +21,7 @@ from jaxstop.inference.replay.ranks import Rank, rank
 from jaxstop.inference.replay.replay import Replay
 from jaxstop.inference.replay.scenarios import ObservedFit, Scenario, Statistic
 from jaxstop.inference.replay.sizing import cap_for
-from jaxstop.numerics.layout import einsum
+from jaxstop.numerics.linalg import einsum
 from jaxstop.parts.design import Design
 
 _GROUP = 64

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Integer
 
+from jaxstop.backend.many import run_many
+from jaxstop.backend.program import Stages
 from jaxstop.base.component import PyTree, unchecked
 from jaxstop.data.statistics import Statistics, fit_statistics
 from jaxstop.engine.history import Ending
@@ -135,7 +137,7 @@ def replay_group(
         alive = runs.state.running
         parents = _parents(alive, Draws(keys[0], number))
         runs = jax.tree.map(lambda part: part[parents], runs)
-        runs, drawn = jax.vmap(rerun, (0, 0, None))(runs, keys, number)
+        runs, drawn = run_many(Stages.of(lambda own: rerun(*own, number)), (runs, keys)).rows
         trace = jax.tree.map(lambda a, b: a.at[number - 1].set(b), trace, Trace(parents, *drawn))
         log_weight += jnp.log(alive.sum() / size)
         return number + 1, runs, trace, log_weight, non_finite | runs.state.fault.any()

@@ -22,7 +22,7 @@ from jaxstop.engine.sampling import UNITS_A_COUNT
 from jaxstop.inference.fixed_effects import Sums
 from jaxstop.inference.replay.kernel import SCENARIOS, Ended, replay_group
 from jaxstop.inference.replay.scenarios import LogFit, Scenario
-from jaxstop.numerics.random import Draws, Stream
+from jaxstop.numerics.random import Draws, Family, Stream, run_keys
 from jaxstop.numerics.regression import too_fine_for_single
 from jaxstop.parts.design import Design
 from jaxstop.parts.problems import noise as noises
@@ -147,9 +147,9 @@ class Replayer:
         padded = np.pad(of_batch, (0, self._length - len(of_batch)))
         by_batch = Scenario(scenarios.beta, scenarios.levels[:, padded])
         others = by_batch.at(np.arange(SCENARIOS) % len(scenarios.beta))
-        # Threefry gives unrelated draws for any two keys, so they can simply be counted off.
-        keys = np.full((len(indices) * self.size, 2), self._seed, np.uint32)
-        keys[:, 1] = first * self.size + np.arange(len(keys))
+        keys = run_keys(
+            self._seed, first * self.size + np.arange(len(indices) * self.size), Family.REPLAY
+        )
         with precision(self._double):
             shared = (self._inputs, as_arrays(others) if self.noise == "bernoulli" else None)
             ended = chunks.sharded(_device_group)(shared, (as_arrays(by_batch.at(indices)), keys))

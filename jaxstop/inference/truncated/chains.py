@@ -9,7 +9,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxstop.inference.truncated.stop_region import StopRegion
-from jaxstop.numerics.layout import einsum, stored, sum_rows
+from jaxstop.numerics.linalg import einsum
 from jaxstop.numerics.random import Draws, Stream, key_words
 
 CHAINS = 32
@@ -58,12 +58,12 @@ class CutNormal(NamedTuple):
         def propose(state: tuple[Array, Accepted]) -> tuple[Array, Accepted]:
             number, (points, found, exact, _) = state
             draws, searches = Draws(key_words(key), number), ~exact & (number >= _EXACT_ROUNDS)
-            normals = stored(draws.normal(Stream.BETA, arms, terms, _PROPOSALS))
+            normals = draws.normal(Stream.BETA, arms, terms, _PROPOSALS)
             spread = jnp.where(searches, jnp.asarray(_SPREADS, float)[number], 1)
             fresh = spread * scales[:, None, None] * normals
-            log_ratio = sum_rows(lost[:, None] * (sum_rows(normals.swapaxes(0, 1) ** 2) - terms))
+            log_ratio = (lost[:, None] * ((normals.swapaxes(0, 1) ** 2).sum(0) - terms)).sum(0)
             passes = searches | (draws.uniform(Stream.RESAMPLING, _PROPOSALS) < jnp.exp(log_ratio))
-            inside = stored(passes & self.region.contains(fresh))
+            inside = passes & self.region.contains(fresh)
             places = found + inside.cumsum(dtype=jnp.int32)
             points = points.at[jnp.where(inside, places - 1, wanted)].set(
                 jnp.moveaxis(fresh, -1, 0), mode="drop"

@@ -11,7 +11,7 @@ from numpyro.infer import MCMC
 from numpyro.infer.mcmc import MCMCKernel
 
 from jaxstop.inference.truncated.stop_region import StopRegion
-from jaxstop.numerics.layout import einsum
+from jaxstop.numerics.linalg import einsum
 
 _EDGE = 1e3
 """Stands for infinity, in standard deviations."""

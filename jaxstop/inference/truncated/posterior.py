@@ -9,7 +9,7 @@ from jax import Array
 from numpyro.distributions import Distribution, constraints, transforms
 
 from jaxstop.inference.truncated.chains import CHAINS, CutNormal
-from jaxstop.numerics.layout import einsum
+from jaxstop.numerics.linalg import einsum
 
 
 def _whitened(normal: CutNormal, beta: Array) -> Array:

@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float
 from jaxstop.data.statistics import Fit
 from jaxstop.engine.history import Ending
 from jaxstop.engine.looks import progress_after
-from jaxstop.numerics.layout import einsum, sum_rows
+from jaxstop.numerics.linalg import einsum
 from jaxstop.numerics.singular import times
 from jaxstop.parts.design import Design
 from jaxstop.parts.rules.base import AllOf, Joined, Rule, flat_rules
@@ -32,9 +32,9 @@ class Condition(NamedTuple):
     def change(self, rises: Array) -> Array:
         """How the gap changes when the RSS rises by each of (K, T, n), as (m, T, n)."""
         earlier = jax.vmap(_earlier)(rises)
-        return sum_rows(
+        return (
             self.now[..., None] * rises[:, None] + self.before[..., None] * earlier[:, None]
-        )
+        ).sum(0)
 
 
 def _earlier(values: Array, batches: int = 1) -> Array:

@@ -22,7 +22,7 @@ from jaxstop.inference.truncated import scope
 from jaxstop.inference.truncated.chains import CHAINS, Accepted, CutNormal
 from jaxstop.inference.truncated.stop_region import StopRegion
 from jaxstop.notices import inferring
-from jaxstop.numerics.layout import einsum
+from jaxstop.numerics.linalg import einsum
 from jaxstop.numerics.quantiles import quantiles
 from jaxstop.numerics.singular import cholesky, invert_grams, times
 from jaxstop.numerics.uneven_work import few_runs_at_a_time
@@ -55,6 +55,7 @@ class Truncated(SigmaMethod, Estimator):
     draws: int = static(default=8000, kw_only=True)
 
     _needs_horizon: ClassVar[bool] = True
+    _samples: ClassVar[bool] = True
     name: ClassVar[str] = "truncated"
     needs_design: ClassVar[bool] = True
     assumes: ClassVar[str] = (

@@ -15,7 +15,6 @@ from jaxstop.base.checks import InputError, check_numbers, is_traced
 from jaxstop.base.component import Component, Numeric, derived, static, unchecked
 from jaxstop.numerics import cubature
 from jaxstop.numerics.counts import multinomial
-from jaxstop.numerics.layout import as_columns, computed_once, stored
 from jaxstop.numerics.random import Draws, Stream
 
 MAX_SEGMENTS = 256
@@ -155,18 +154,10 @@ class UniformContexts(IndependentContexts):
     def sample(self, draws: Draws, stream: int, terms: int, count: int) -> Array:
         if terms == 1:
             return jnp.ones((1, count))
-        blocks = (terms + 2) // 4
-
-        def unpack(*pair: Array) -> Array:
-            words = [word.reshape(blocks, count) for word in pair]
-            halves = [half for word in words for half in (word >> 16, word & 0xFFFF)]
-            used = [half[: (terms + 2 - place) // 4] for place, half in enumerate(halves)]
-            rows = [(cells.astype(jnp.int32).astype(float) - 32767.5) / 32768 for cells in used]
-            return jnp.concatenate([jnp.ones((1, count)), *rows])
-
-        pair = draws.word_pairs(stream, blocks * count)
-        columns: Array = computed_once(unpack, draws.batch, *pair)
-        return columns
+        words = draws.words(stream, terms // 2, 1, count)
+        cells = (words >> np.array([[[16], [0]]], np.uint32) & 0xFFFF).reshape(-1, count)
+        middles = cells[: terms - 1].astype(jnp.int32).astype(float) * 2**-15 + (2**-16 - 1)
+        return _after_intercept(middles)
 
     def quantiles(self, shares: np.ndarray) -> np.ndarray:
         return 2 * shares - 1
@@ -181,7 +172,7 @@ class UniformContexts(IndependentContexts):
     def spread_out(self, draws: Draws, terms: int, count: int) -> Array:
         if terms == 1:
             return jnp.ones((1, 1))
-        shifted = _lattice(terms - 1, count) + stored(draws.uniform(Stream.REGRET, terms - 1, 1))
+        shifted = _lattice(terms - 1, count) + draws.uniform(Stream.REGRET, terms - 1, 1)
         return _after_intercept(2 * jnp.where(shifted < 1, shifted, shifted - 1) - 1)
 
 
@@ -231,7 +222,7 @@ class ResampledContexts(Contexts):
 
     def sample(self, draws: Draws, stream: int, terms: int, count: int) -> Array:
         table = jnp.asarray(self.table, float)
-        return as_columns(table[draws.indices(stream, count, len(table))], draws.batch)
+        return table[draws.indices(stream, count, len(table))].T
 
     def examples(self, terms: int) -> np.ndarray:
         return np.asarray(self.table, float)
@@ -309,9 +300,7 @@ class SampledContexts(Contexts):
         check_sampler("contexts", lambda key: self.function(key, 7), (7, terms))
 
     def sample(self, draws: Draws, stream: int, terms: int, count: int) -> Array:
-        return as_columns(
-            jnp.asarray(self.function(draws.jax_key(stream), count), float), draws.batch
-        )
+        return jnp.asarray(self.function(draws.jax_key(stream), count), float).T
 
     def examples(self, terms: int) -> np.ndarray:
         return self._rows(4096)

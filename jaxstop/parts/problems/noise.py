@@ -10,8 +10,7 @@ from jaxtyping import Float
 from jaxstop.base.checks import check_number
 from jaxstop.base.component import Component, static
 from jaxstop.numerics.counts import binomial
-from jaxstop.numerics.layout import FEW_UNITS, stored, total
-from jaxstop.numerics.random import Draws, Stream, to_normal
+from jaxstop.numerics.random import Draws, Stream
 from jaxstop.parts.problems.contexts import check_sampler
 
 
@@ -50,19 +49,11 @@ def _root(values: Array) -> Array:
     return jnp.where(is_empty, 0, jnp.sqrt(jnp.where(is_empty, 1, values)))
 
 
-def cell_normals(draws: Draws, stream: int, counts: Array) -> Array:
-    """One for each of ``counts``. Stored on the way, or a CPU would not vectorise the quantile."""
-    if counts.size <= FEW_UNITS:
-        return draws.few_normals(stream, *counts.shape)
-    normals: Array = stored(to_normal(stored(draws.words(stream, counts.size))))
-    return normals.reshape(counts.shape)
-
-
 class GaussianNoise(Noise):
     can_be_summed: ClassVar[bool] = True
 
     def sample_sums(self, draws: Draws, means: Array, sigma: Array, counts: Array) -> Sums:
-        normals = jnp.where(counts > 0, draws.few_normals(Stream.NOISE, *counts.shape), 0)
+        normals = jnp.where(counts > 0, draws.normal(Stream.NOISE, *counts.shape), 0)
         within = draws.chi_square(jnp.maximum(counts - 1, 0).sum(1))
         squares = sigma**2 * (within + (normals**2).sum(1))
         reach = jnp.where(counts.sum(1) > 0, jnp.inf, -jnp.inf)
@@ -73,11 +64,11 @@ class GaussianNoise(Noise):
         return Sums(sigma[:, None] * jnp.sqrt(counts) * normals, squares, -reach, reach, scatter)
 
     def limit_sums(self, draws: Draws, means: Array, sigma: Array, counts: Array) -> Sums:
-        normals, roots = cell_normals(draws, Stream.NOISE, counts), _root(counts)
+        normals, roots = draws.normal(Stream.NOISE, *counts.shape), _root(counts)
         # A cell's squares have mean N and variance 2N. One of its units' worth is its sum's square.
         freedom = jnp.maximum(counts - 1, 0)
-        of_sums = total(counts + jnp.minimum(roots, 1) * (normals**2 - 1))
-        within = _root(2 * total(freedom)) * draws.few_normals(Stream.CHI_SQUARE, len(counts))
+        of_sums = (counts + jnp.minimum(roots, 1) * (normals**2 - 1)).sum(-1)
+        within = _root(2 * freedom.sum(-1)) * draws.normal(Stream.CHI_SQUARE, len(counts))
         squares, reach = sigma**2 * (of_sums + within), jnp.full(len(counts), jnp.inf)
         scatter = sigma[:, None] ** 2 * freedom
         return Sums(sigma[:, None] * roots * normals, squares, -reach, reach, scatter)
@@ -127,10 +118,10 @@ class BernoulliNoise(Noise):
 
     def limit_sums(self, draws: Draws, means: Array, sigma: Array, counts: Array) -> Sums:
         rates = self._rates(means, counts)
-        variances, normals = rates * (1 - rates), cell_normals(draws, Stream.NOISE, counts)
+        variances, normals = rates * (1 - rates), draws.normal(Stream.NOISE, *counts.shape)
         noise = counts * (rates - means) + _root(counts * variances) * normals
         # As y² = y, the squares follow from the sums: a variance moves with its mean.
-        squares = total(counts * means * (1 - means) + noise * (1 - 2 * means))
+        squares = (counts * means * (1 - means) + noise * (1 - 2 * means)).sum(-1)
         lowest, scatter = jnp.zeros(len(counts)), variances * jnp.maximum(counts - 1, 0)
         return Sums(noise, squares, lowest, lowest + 1, scatter)
 

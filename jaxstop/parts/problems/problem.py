@@ -15,8 +15,7 @@ from jaxstop.base.checks import InputError, check_choice, check_numbers, check_p
 from jaxstop.base.component import Numeric, static
 from jaxstop.data.statistics import Statistics
 from jaxstop.numerics.assignment import at_assigned
-from jaxstop.numerics.layout import copied_for_each_run, einsum
-from jaxstop.numerics.linalg import linear_forms, weighted_grams
+from jaxstop.numerics.linalg import einsum, linear_forms, weighted_grams
 from jaxstop.numerics.random import Draws, Stream
 from jaxstop.parts.problems import contexts as sources
 from jaxstop.parts.problems import noise as noises
@@ -294,7 +293,7 @@ class Problem(World):
         if self.prior is None:
             return beta
         spread = jnp.broadcast_to(self.prior, self.shape)
-        return beta + spread * draws.few_normals(Stream.BETA, *self.shape)
+        return beta + spread * draws.normal(Stream.BETA, *self.shape)
 
     def logged_units(self, batch: Array) -> Array | None:
         is_logged = isinstance(self.contexts, sources.LoggedContexts)
@@ -333,9 +332,8 @@ class Problem(World):
         sums = draw(draws, means, self._sigmas, assigned)
         residuals = sums.noise + assigned * departures
         squares = sums.squares + (departures * (sums.noise + residuals)).sum(1)
-        columns = copied_for_each_run(columns, assigned[0, 0])
         counts, gram = weighted_grams(columns, assigned)
-        score = jnp.stack([einsum("dm,m->d", columns, row) for row in residuals])
+        score = einsum("km,dm->kd", residuals, columns)
         statistics = Statistics(counts, gram, score, squares, sums.lowest, sums.highest)
         add = jnp.add if self.large_batch else self.noise.rewards
         return add(assigned * means, sums.noise), sums.scatter, statistics

@@ -11,7 +11,6 @@ from jaxstop.base.checks import InputError, check_numbers, check_seed, is_traced
 from jaxstop.base.component import Numeric, derived, static
 from jaxstop.data.log import MAX_ARMS, Log
 from jaxstop.numerics.assignment import at_assigned
-from jaxstop.numerics.layout import as_columns
 from jaxstop.numerics.random import Draws, Stream
 from jaxstop.numerics.regression import check_independent, shortest_fit
 from jaxstop.parts.problems.world import Units, World, assigned_means, check_arms_and_terms
@@ -131,7 +130,7 @@ class Trial(World):
     def draw_units(self, draws: Draws, count: int) -> Units:
         rows = draws.indices(Stream.CONTEXTS, count, len(self.contexts))
         tables = (jnp.asarray(self.contexts), jnp.asarray(self.rewards))
-        return Units(*(as_columns(table[rows], draws.batch) for table in tables))
+        return Units(*(table[rows].T for table in tables))
 
     def respond(
         self, draws: Draws, units: Units, assigned: Array, beta: Array

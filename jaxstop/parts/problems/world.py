@@ -14,8 +14,7 @@ from jaxstop.base.component import Component, Numeric, derived, static
 from jaxstop.data.log import MAX_ARMS, MAX_TERMS
 from jaxstop.data.statistics import Statistics
 from jaxstop.numerics.assignment import at_assigned
-from jaxstop.numerics.layout import einsum
-from jaxstop.numerics.linalg import linear_forms
+from jaxstop.numerics.linalg import einsum, linear_forms
 from jaxstop.numerics.random import Draws
 from jaxstop.numerics.regression import too_fine_for_single
 

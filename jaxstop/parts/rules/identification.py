@@ -13,7 +13,7 @@ from jaxstop.base.component import static
 from jaxstop.data.statistics import Sigma
 from jaxstop.numerics.bernoulli import log_likelihood_ratio
 from jaxstop.numerics.gaussian import at_least
-from jaxstop.numerics.layout import einsum
+from jaxstop.numerics.linalg import einsum
 from jaxstop.parts.rules import time_uniform
 from jaxstop.parts.rules.base import Progress
 from jaxstop.parts.rules.online import NoiseRule, is_known

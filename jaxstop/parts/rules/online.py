@@ -13,8 +13,7 @@ from jaxstop.base.component import static
 from jaxstop.data.statistics import NORMS, Fit, Sigma
 from jaxstop.data.structured import SharedFit
 from jaxstop.numerics import correlated, gaussian
-from jaxstop.numerics.layout import einsum
-from jaxstop.numerics.linalg import norm_is_under
+from jaxstop.numerics.linalg import einsum, norm_is_under
 from jaxstop.parts.rules.base import Progress, Rule
 
 

@@ -23,7 +23,7 @@ from jaxtyping import Float
 from jaxstop.data.statistics import Fit, Sigma
 from jaxstop.data.structured import SharedFit
 from jaxstop.numerics.gaussian import at_least
-from jaxstop.numerics.layout import einsum
+from jaxstop.numerics.linalg import einsum
 from jaxstop.parts.rules.base import Progress
 from jaxstop.parts.rules.online import is_known
 

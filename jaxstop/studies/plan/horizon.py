@@ -9,6 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
+from jaxstop.backend import choice
+from jaxstop.backend.choice import Backend
 from jaxstop.base.checks import InputError, check_seed
 from jaxstop.base.progress import ProgressOption, reporting
 from jaxstop.data.log import Log
@@ -62,6 +64,7 @@ def plan(
     large_batch: bool = False,
     seed: int = 0,
     progress: ProgressOption = None,
+    backend: Backend = "auto",
 ) -> Plan:
     """Plan a trial that looks for a winner after every batch.
 
@@ -78,6 +81,7 @@ def plan(
         pilot: a log or a list of real rewards, whose distribution the plan is made for. It gives
             ``sd`` too, unless that is given.
         large_batch: draw each batch's sums from their normal limit.
+        backend: as for :func:`simulate`.
 
     The boundaries are Wang and Tsiatis's (1987).
 
@@ -106,7 +110,7 @@ def plan(
     if policy == "thompson":
         request.check_within_reach(guess * _THOMPSON_GUESS)
         parts = 3
-    with reporting(progress, "Planning") as report:
+    with reporting(progress, "Planning") as report, choice.chosen(backend):
         report(1, parts)
         planned = _measured(even, _search(even, guess, seed), seed, None)
         report(2, parts)
@@ -190,4 +194,5 @@ def _measured(request: Request, chosen: Try, seed: int, uniform: Plan | None) ->
         experiment_regret=expected["experiment_regret"],
         uniform=uniform,
         _warnings=notes,
+        backend=choice.current().name,
     )

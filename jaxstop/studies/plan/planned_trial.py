@@ -35,6 +35,7 @@ class Plan(Result):
     uniform: "Plan | None"
     """Beside a plan with Thompson assignment, the one with even shares."""
     _warnings: tuple[str, ...]
+    backend: str = "xla"
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -70,7 +71,10 @@ class Plan(Result):
     def to_dict(self) -> dict[str, Any]:
         sizes = ("max_batches", "max_samples", "parameters", "fixed_samples")
         figures = ("power", "false_winner", "samples", "samples_if_equal", "experiment_regret")
-        content = {name: getattr(self, name) for name in (*sizes, *figures, "boundary", "warnings")}
+        content = {
+            name: getattr(self, name)
+            for name in (*sizes, *figures, "boundary", "backend", "warnings")
+        }
         return content | ({"uniform": self.uniform.to_dict()} if self.uniform else {})
 
     def _figures(self) -> dict[str, Any]:

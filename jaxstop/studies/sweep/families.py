@@ -48,8 +48,6 @@ class Chunk(NamedTuple):
     runs: range
     name: str
     """From its points and its runs, so that no other work can take this name."""
-    released_name: str | None
-    """What version 0.1.0 called it, if it belongs to the first request."""
 
 
 class Job(NamedTuple):
@@ -112,17 +110,13 @@ def plan_jobs(
     It does not depend on what is finished, so hosts that start at different times agree on it.
     """
     keys, designs, jobs = list(points), list(points.values()), []
-    for number, (places, runs) in enumerate(_blocks(stages)):
-        for count, family in enumerate(
-            plan_families(designs[places.start : places.stop], estimating)
-        ):
+    for places, runs in _blocks(stages):
+        for family in plan_families(designs[places.start : places.stop], estimating):
             family = family._replace(points=family.points + places.start)
             owner = Describer().fingerprint(keys[place] for place in family.points.ravel())
             size = max(CHUNK_RUNS // family.designs.size, 16)
-            saved = [
-                _chunk(runs[start : start + size], owner, count if number == 0 else None)
-                for start in range(0, len(runs), size)
-            ]
+            spans = [runs[start : start + size] for start in range(0, len(runs), size)]
+            saved = [Chunk(span, f"{owner}-{span.start}-{span.stop}") for span in spans]
             together = _chunks_a_job(family, size)
             jobs += [Job(family, saved[n : n + together]) for n in range(0, len(saved), together)]
     return jobs
@@ -135,12 +129,6 @@ def _blocks(stages: Sequence[Stage]) -> Iterator[tuple[range, range]]:
             yield range(before.points), range(before.runs, stage.runs)
         if stage.points > before.points:
             yield range(before.points, stage.points), range(stage.runs)
-
-
-def _chunk(runs: range, owner: str, family_number: int | None) -> Chunk:
-    span = f"{runs.start}-{runs.stop}"
-    released_name = None if family_number is None else f"{family_number}-{span}"
-    return Chunk(runs, f"{owner}-{span}", released_name)
 
 
 def _chunks_a_job(family: Family, runs_a_chunk: int) -> int:

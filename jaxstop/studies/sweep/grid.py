@@ -11,7 +11,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxstop.base import released
 from jaxstop.base.checks import InputError
 from jaxstop.base.component import has_own_code
 from jaxstop.base.describe import Describer
@@ -20,6 +19,7 @@ from jaxstop.base.storage import FORMAT_VERSION
 from jaxstop.engine import own_code
 from jaxstop.engine.precision import precision
 from jaxstop.engine.recording import recorded_run
+from jaxstop.numerics.random import GENERATOR
 from jaxstop.parts.design import Design
 from jaxstop.studies.sweep.measures import Measuring
 
@@ -57,8 +57,9 @@ class Grid:
 
     def key_of(self, design: Design) -> str:
         asked: list[Any] = [self.estimating] if self.estimating else []
-        asked += released.revisions(design)
-        return self._describe.fingerprint([self.seed, design, self._own_code(design), *asked])
+        return self._describe.fingerprint(
+            [GENERATOR, self.seed, design, self._own_code(design), *asked]
+        )
 
     def _own_code(self, design: Design) -> str | None:
         """Tracing is slow, and its result does not depend on the design's numbers."""

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Self
 
 from jaxstop.base import released
 from jaxstop.base.checks import InputError
+from jaxstop.numerics.random import GENERATOR
 from jaxstop.studies.sweep.families import Stage
 from jaxstop.studies.sweep.grid import Grid
 
@@ -13,10 +14,10 @@ class Ledger(NamedTuple):
     points: list[str]
     """Their fingerprints, in the order of their arrival."""
     stages: list[Stage]
-    released: str | None = None
-    """The fingerprint on chunks of version 0.1.0, if they may be used."""
+    generator: str | None = GENERATOR
+    """That of the runs' random numbers. Runs from another are never joined to today's."""
     redone: bool = False
-    """Whether version 0.1.0 left chunks that may not."""
+    """Whether an earlier release has left such runs."""
 
     @classmethod
     def of(cls, keys: list[str], runs: int) -> Self:
@@ -28,18 +29,15 @@ class Ledger(NamedTuple):
         stages = [Stage(int(points), int(runs)) for points, runs in content["stages"]]
         if not stages or stages[-1].points != len(content["points"]):
             raise ValueError("the stages do not cover the points")
-        return cls(content["points"], stages, content["released"], content["redone"])
+        return cls(content["points"], stages, content.get("generator"), content["redone"])
 
     @classmethod
     def from_release(cls, manifest: dict[str, Any], grid: Grid, folder: Path) -> Self:
         designs = released.stored_points(manifest, grid)
-        if designs is None or grid.estimating:
+        if designs is None or manifest.get("infer") != grid.about.get("infer"):
             raise another_sweep(manifest, grid, folder)
         keys = list(dict.fromkeys(grid.key_of(design) for design in designs))
-        # A repeated point had rows of its own in the chunks, which would shift the others'.
-        usable = len(keys) == len(designs) and released.can_be_used(manifest, designs)
-        fingerprint = manifest["fingerprint"] if usable else None
-        return cls(keys, [Stage(len(keys), manifest["runs"])], fingerprint, not usable)
+        return cls(keys, [Stage(len(keys), manifest["runs"])], redone=True)
 
     def is_part_of(self, grid: Grid) -> bool:
         return set(self.points) <= set(grid.keys) and self.stages[-1].runs <= grid.runs

@@ -16,7 +16,7 @@ from jaxstop.engine.looks import is_at_horizon, last_look
 from jaxstop.engine.outcomes import Decision, decision_of, future_contexts, is_right, leading_arm
 from jaxstop.engine.recording import Recorder
 from jaxstop.engine.shared_runs import Record, Settings, endings_of, record_of
-from jaxstop.engine.state import State, where
+from jaxstop.engine.state import State
 from jaxstop.engine.step import Info
 from jaxstop.parts.design import Design
 from jaxstop.parts.rules.base import Rule, names_winner, reasons_of
@@ -45,6 +45,10 @@ class Measuring(Recorder):
     @property
     def needs_horizon(self) -> bool:
         return any(recorder.needs_horizon for recorder in self.estimating.values())
+
+    @property
+    def finishes_apart(self) -> bool:
+        return any(recorder.finishes_apart for recorder in self.estimating.values())
 
     def names(self, design: Design) -> list[str]:
         rule = _rule_of(design)
@@ -77,10 +81,6 @@ class Measuring(Recorder):
         stops = endings_of(state).stop
         was_running = (stops == 0) | (stops == state.batches)
         return jnp.where(was_running[None], snapshot(design, state), memory), None
-
-    def masked(self, was_running: Array, memory: PyTree, before: PyTree) -> PyTree:
-        # A run that has ended only takes the same snapshots again.
-        return where(was_running, memory, before) if isinstance(memory, dict) else memory
 
     def result(self, design: Design, memory: PyTree, state: State, entries: PyTree) -> Array:
         ended = last_look(design, state)[0]

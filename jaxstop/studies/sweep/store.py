@@ -10,11 +10,12 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from jaxstop.base import released
+from jaxstop.backend import choice
 from jaxstop.base.checks import InputError
 from jaxstop.base.storage import FORMAT_VERSION, check_format_version, write_atomically
 from jaxstop.notices import sweeping as notices
 from jaxstop.notices.notice import Notice
+from jaxstop.numerics.random import GENERATOR
 from jaxstop.studies.sweep.families import Chunk
 from jaxstop.studies.sweep.grid import Grid
 from jaxstop.studies.sweep.ledger import Ledger, another_sweep
@@ -41,7 +42,6 @@ class Store:
     def __init__(self, folder: Path, grid: Grid) -> None:
         self.folder = folder
         self._damaged: set[Path] = set()
-        self._used_released = False
         if folder.exists() and not folder.is_dir():
             raise InputError(f"{folder} is a file, but a sweep needs a folder")
         # Another host may be writing: first the ledger, then the manifest, then results. Looking
@@ -62,7 +62,7 @@ class Store:
     def _reopen(self, grid: Grid) -> None:
         manifest = self._read(MANIFEST, _checked_manifest)
         stored = self._read(LEDGER, Ledger.from_dict) if (self.folder / LEDGER).exists() else None
-        if stored and released.needs_redoing(manifest, grid, stored.is_part_of(grid)):
+        if stored and stored.generator != GENERATOR:
             stored = None
         before = stored or Ledger.from_release(manifest, grid, self.folder)
         if not before.is_part_of(grid):
@@ -99,41 +99,32 @@ class Store:
         text = json.dumps({"format_version": FORMAT_VERSION, **content}, indent=2)
         write_atomically(self.folder / name, text.encode())
 
-    def save(self, chunk: Chunk, measured: Measured, host: int) -> None:
+    def save(self, chunk: Chunk, measured: Measured, host: int, backend: str) -> None:
         content = io.BytesIO()
         moments = np.stack(list(measured.values()), -1)  # (3, points, measures)
-        about: dict[str, Any] = {"owner": chunk.name, "host": host, "ties": "random"}
+        about: dict[str, Any] = {"owner": chunk.name, "host": host, "backend": backend}
         np.savez(content, **about, measures=list(measured), moments=moments)
         write_atomically(self.folder / CHUNKS / f"{chunk.name}.npz", content.getvalue())
 
     def load(self, chunk: Chunk, points: int) -> Measured | None:
         """None if the chunk has not been finished, or is damaged."""
-        measured = self._load(chunk.name, chunk.name, points)
-        if measured is None and self.ledger.released and (name := chunk.released_name):
-            measured = self._load(name, f"{self.ledger.released}/{name}", points)
-            self._used_released |= measured is not None
-        return measured
-
-    def _load(self, name: str, owner: str, points: int) -> Measured | None:
-        path = self.folder / CHUNKS / f"{name}.npz"
+        path = self.folder / CHUNKS / f"{chunk.name}.npz"
         if not path.exists():
             return None
         try:
             with np.load(io.BytesIO(path.read_bytes())) as saved:
-                names = saved["measures"].tolist() if "measures" in saved else released.MEASURES
-                is_whole = saved.zip.testzip() is None and saved["owner"] == owner
+                names = saved["measures"].tolist()
+                is_whole = saved.zip.testzip() is None and saved["owner"] == chunk.name
                 if is_whole and saved["moments"].shape == (3, points, len(names)):
-                    measured = named(names, saved["moments"].swapaxes(1, 2))
-                    return None if released.favours_first_arm(saved, measured) else measured
+                    choice.current().taken.add(str(saved["backend"]))
+                    return named(names, saved["moments"].swapaxes(1, 2))
         except _DAMAGE:
             pass
         self._damaged.add(path)
         return None
 
-    def warnings(self, has_new_measures: bool) -> tuple[Notice, ...]:
+    def warnings(self) -> tuple[Notice, ...]:
         found = [notices.chunk_damaged(str(path)) for path in sorted(self._damaged)]
-        if self._used_released and has_new_measures:
-            found.append(notices.earlier_runs_kept())
         if self.ledger.redone:
             found.append(notices.earlier_runs_redone(" or ".join(self._kept_folders())))
         return tuple(found)

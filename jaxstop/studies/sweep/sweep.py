@@ -7,7 +7,8 @@ from typing import Any
 
 import jax
 
-from jaxstop.base import released
+from jaxstop.backend import choice
+from jaxstop.backend.choice import Backend
 from jaxstop.base.checks import InputError, listed
 from jaxstop.base.figures import Figure
 from jaxstop.base.progress import ProgressOption, Report, reporting
@@ -45,6 +46,7 @@ def sweep(
     out: str | os.PathLike[str] | None = None,
     seed: int = 0,
     progress: ProgressOption = None,
+    backend: Backend = "auto",
 ) -> Sweep:
     """Simulate every combination of the values in ``vary``, such as ``{"stop.k": [0.01, 0.02]}``.
 
@@ -57,6 +59,7 @@ def sweep(
         infer: estimators, or their names. Each adds ``coverage_NAME``, ``width_NAME`` and
             ``bias_NAME``, for the second arm's first coefficient less the first arm's.
         level: that of their intervals.
+        backend: as for :func:`simulate`.
 
     >>> import jaxstop as js
     >>> design = js.Design(js.Thompson(), js.Fixed(), 50, 2, js.Problem([[0.0], [2.0]]))
@@ -64,7 +67,7 @@ def sweep(
     [0.0, 1.0]
     """
     check_request(design, runs, seed)
-    with reporting(progress, "Sweeping") as report:
+    with reporting(progress, "Sweeping") as report, choice.chosen(backend):
         return sweep_grid(design, design.replace, vary, runs, out, seed, report, infer, level)
 
 
@@ -100,12 +103,10 @@ def sweep_grid(
 
     places = {key: place for place, key in enumerate(ledger.points)}
     columns = totals.columns([places[key] for key in keys], grid.designs, grid.runs)
-    has_new_measures = not totals.measured().keys() <= set(released.MEASURES)
-    if has_new_measures:  # Otherwise this is a finished table of version 0.1.0, and stays as it is.
-        means, errors = zip(*linear_regrets(grid.designs, grid.runs, grid.seed), strict=True)
-        columns |= {"linear_regret": list(means), "linear_regret_se": list(errors)}
-    notes = store.warnings(has_new_measures) if store else ()
-    result = Sweep(grid.about, grid.columns() | columns, (*notes, *_about_points(grid, columns)))
+    means, errors = zip(*linear_regrets(grid.designs, grid.runs, grid.seed), strict=True)
+    columns |= {"linear_regret": list(means), "linear_regret_se": list(errors)}
+    notes = (*(store.warnings() if store else ()), *_about_points(grid, columns))
+    result = Sweep(grid.about | {"backend": choice.current().name}, grid.columns() | columns, notes)
     if store:
         save_sweep(result, store.folder / RESULTS)  # By every host, since any other may have died.
     return result
@@ -180,9 +181,10 @@ def _load_or_compute(job: Job, seed: int, store: Store | None) -> list[Measured]
     missing = [place for place, chunk in enumerate(chunks) if not found[chunk]]
     if missing:
         stretch = chunks[missing[0] : missing[-1] + 1]
-        computed = measures.compute(family, [chunk.runs for chunk in stretch], seed)
+        with choice.chosen("auto") as used:
+            computed = measures.compute(family, [chunk.runs for chunk in stretch], seed)
         for chunk, measured in zip(stretch, computed, strict=True):
             if store and not found[chunk]:
-                store.save(chunk, measured, jax.process_index())
+                store.save(chunk, measured, jax.process_index(), used.name)
             found[chunk] = found[chunk] or measured
     return [measured for measured in found.values() if measured]

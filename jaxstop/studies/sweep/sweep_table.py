@@ -35,6 +35,11 @@ class Sweep(Result):
     _columns: dict[str, list[Any]]
     _notes: tuple[str, ...] = ()
 
+    @property
+    def backend(self) -> str:
+        """What simulated the runs. Tables that do not say are XLA's."""
+        return str(self.about.get("backend", "xla"))
+
     def to_frame(self) -> "pd.DataFrame":
         """The varied keys, each measure's mean and its ``_se``, and counts of runs."""
         import pandas as pd
@@ -69,6 +74,7 @@ class Sweep(Result):
         return {
             "runs": self.about["runs"],
             "seed": self.about["seed"],
+            "backend": self.backend,
             "points": [_nested(point) for point in self._points()],
             "warnings": self.warnings,
         }

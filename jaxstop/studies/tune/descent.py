@@ -7,7 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
+from jaxstop.backend import choice
+from jaxstop.backend.forward import differentiable_runs
+from jaxstop.backend.many import Results, may_take_kernel
+from jaxstop.backend.program import Stages
 from jaxstop.base.checks import InputError
 from jaxstop.base.component import Numeric, PyTree, as_arrays
 from jaxstop.base.progress import Report
@@ -17,10 +22,12 @@ from jaxstop.numerics.random import Family, run_keys
 from jaxstop.parts.design import Design
 from jaxstop.studies.tune.objectives import Objective
 from jaxstop.studies.tune.parameters import Parameter, with_parameters
-from jaxstop.studies.tune.relaxation import relax
+from jaxstop.studies.tune.relaxation import relax, scanned_runs, smoothed_stages
 from jaxstop.studies.tune.worst_case import Adversary
 
 FIRST_TEMPERATURE, LAST_TEMPERATURE = 0.5, 0.03
+_FEW_NUMBERS = 6
+"""Forward mode costs a pass for each number. Up to this many, that beats XLA's reverse mode."""
 
 
 class Descent(NamedTuple):
@@ -39,7 +46,7 @@ def gradient_chunk(
     parameters: tuple[Parameter, ...],
     shared: tuple[tuple[Design, Objective], list[Numeric], Array],
     by_run: tuple[Array, Array, dict[str, Array]],
-) -> PyTree:
+) -> Results:
     """One device's gradient and hard means of cost and usage, each as a row, and each run's cost.
 
     The gradient is that of a weighted sum of cost and usage, in which each run has a weight too.
@@ -47,17 +54,35 @@ def gradient_chunk(
     (start, objective), free, (temperature, cost_weight, usage_weight) = shared
     keys, weights, problems = by_run
 
-    def loss(free: list[Numeric]) -> tuple[Array, tuple[Array, Array]]:
+    def smoothed_runs(free: list[Numeric], design: Design) -> Results:
+        numbers, unravel = ravel_pytree(free)
+
+        def stages_at(numbers: Array) -> Stages:
+            return smoothed_stages(
+                with_parameters(start, parameters, unravel(numbers)), temperature
+            )
+
+        is_few = len(numbers) <= _FEW_NUMBERS or choice.current().asked == "kernel"
+        is_tried, inputs = is_few and may_take_kernel(), (keys, problems)
+        if is_tried and (runs := differentiable_runs(stages_at, numbers, inputs)) is not None:
+            return Results(runs, "kernel")
+        return Results(scanned_runs(design, temperature, inputs), "xla")
+
+    def loss(free: list[Numeric]) -> tuple[Array, Results]:
         design = with_parameters(start, parameters, free)
-        relaxed = relax(design, keys, temperature, problems)
+        runs = smoothed_runs(free, design)
+        relaxed = relax(design, keys, runs.rows)
         costs, usage = objective.cost(design, relaxed.at), objective.usage(relaxed.at)
         usage = jnp.zeros_like(costs) if usage is None else usage
         smooth = relaxed.mean(weights[:, None] * (cost_weight * costs + usage_weight * usage))
         means = [relaxed.hard_mean(weights[:, None] * costs), relaxed.hard_mean(usage), smooth]
-        return smooth, (jnp.stack(means), relaxed.weighted(costs).sum(1))
+        return smooth, Results((jnp.stack(means), relaxed.weighted(costs).sum(1)), runs.backend)
 
-    gradient, (means, costs) = jax.grad(loss, has_aux=True)(free)
-    return jax.tree.map(lambda part: part[None], (gradient, means)), costs
+    gradient, beside = jax.grad(loss, has_aux=True)(free)
+    means, costs = beside.rows
+    return Results(
+        (jax.tree.map(lambda part: part[None], (gradient, means)), costs), beside.backend
+    )
 
 
 def _optimiser(steps: int) -> Any:
@@ -107,13 +132,16 @@ def descend(
         free = as_arrays([p.free(design.get(p.path)) for p in parameters])
         state = _optimiser(steps).init(free)
         inputs = ((fixed, free, np.ones(3)), jax.tree.map(lambda part: part[:2], runs_of(0)))
-        own_code.watch(gradient_chunk, tuple(parameters), arguments=inputs)
+        with choice.chosen("xla"):  # Only its digest is wanted, so no kernel need be made.
+            own_code.watch(gradient_chunk, tuple(parameters), arguments=inputs)
 
     def work(job: tuple[PyTree, np.ndarray, PyTree, int]) -> PyTree:
         free, dials, by_run, piece = job
         by_run = jax.tree.map(lambda part: part[piece * size :][:size], by_run)
         with precision(double):
-            return jax.device_get(kernel((fixed, free, as_arrays(dials)), as_arrays(by_run)))
+            results = kernel((fixed, free, as_arrays(dials)), as_arrays(by_run))
+        choice.current().taken.add(results.backend)
+        return jax.device_get(results.rows)
 
     trail, costs = [], []
     scale, price, excess = 1.0, 1.0, 0.0

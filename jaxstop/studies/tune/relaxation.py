@@ -10,6 +10,7 @@ from jax import Array
 from jax.lax import stop_gradient
 from jax.typing import ArrayLike
 
+from jaxstop.backend.program import Stages
 from jaxstop.base.checks import InputError, check_number, check_whole
 from jaxstop.base.component import PyTree, as_arrays, unchecked
 from jaxstop.data.statistics import Fit
@@ -17,14 +18,13 @@ from jaxstop.engine.judging import FAR, Margins, Verdict, first_memory, judge
 from jaxstop.engine.learning import settled
 from jaxstop.engine.outcomes import arm_losses, arm_scores, future_contexts
 from jaxstop.engine.precision import check_precision
-from jaxstop.engine.recording import Recorder, recorded_run
+from jaxstop.engine.recording import Recorder, stages_of
 from jaxstop.engine.sampling import counts_units
 from jaxstop.engine.shared_runs import record_of
 from jaxstop.engine.state import State, seen_fit
 from jaxstop.engine.step import Info
-from jaxstop.numerics.assignment import assigned_total, at_assigned
+from jaxstop.numerics.assignment import at_assigned
 from jaxstop.numerics.gaussian import at_least
-from jaxstop.numerics.layout import max_rows, stored, sum_rows, total
 from jaxstop.numerics.random import key_words
 from jaxstop.parts.design import Design, check_design
 from jaxstop.parts.rules.base import Joined, Progress
@@ -122,9 +122,9 @@ def _log_likelihood(design: Design, info: Info) -> Array:
         return jnp.zeros(())
     probabilities, assigned = info.probabilities.T, info.assigned.T
     if counts_units(design):
-        return assigned_total(jnp.log(jnp.where(assigned > 0, probabilities, 1)), assigned)
+        return (jnp.log(jnp.where(assigned > 0, probabilities, 1)) * assigned).sum()
     taken = at_assigned(probabilities, assigned)  # One logarithm a unit is cheaper than one an arm.
-    return total(jnp.log(jnp.where(taken > 0, taken, 1)))
+    return jnp.log(jnp.where(taken > 0, taken, 1)).sum()
 
 
 def _lead_error(fit: Fit) -> Array:
@@ -141,28 +141,35 @@ def _blurred_regret(design: Design, state: State, columns: Array) -> Array:
     blur = design.stop.temperature * _lead_error(seen_fit(design, state)) / _LOGISTIC_SD
     scores = arm_scores(design, state, columns)
     is_open = jnp.isfinite(scores)
-    gaps = jnp.where(is_open, scores - stop_gradient(max_rows(scores))[None], 0)
-    odds = stored(jnp.where(is_open, jnp.exp(gaps / blur), 0))
-    lost = at_assigned(arm_losses(design, state.beta, columns, state.batches), odds) / sum_rows(
-        odds
-    )
+    gaps = jnp.where(is_open, scores - stop_gradient(scores.max(0))[None], 0)
+    odds = jnp.where(is_open, jnp.exp(gaps / blur), 0)
+    lost = at_assigned(arm_losses(design, state.beta, columns, state.batches), odds) / odds.sum(0)
     weights = design.world.regret_weights()
-    return total(lost) / len(lost) if weights is None else total(lost * weights)
+    return lost.mean() if weights is None else (lost * weights).sum()
 
 
-def relax(
-    design: Design, keys: Array, temperature: ArrayLike, problems: dict[str, Array] | None = None
-) -> Relaxed:
-    """``problems`` gives each run a value of its own at each of some paths."""
-    # A gradient through the fit keeps so much of each batch that redrawing it is faster.
-    recompute = _fit_moves(design) or design.max_batches > _LONGEST_KEPT
+def smoothed_stages(design: Design, temperature: ArrayLike) -> Stages:
+    """A run's inputs are its key, and a value of its own at each of some paths."""
 
-    def one_run(key: Array, numbers: dict[str, Array]) -> PyTree:
+    def parts(numbers: dict[str, Array]) -> tuple[Design, Recorder]:
         varied = design.replace(numbers) if numbers else design
-        smoothed = unchecked(varied, stop=Hazard((design.stop,), temperature))
-        return recorded_run(smoothed, _Relaxing(), key, recompute=recompute)
+        return unchecked(varied, stop=Hazard((design.stop,), temperature)), _Relaxing()
 
-    stops, finite, (record, odds, log_likelihood) = jax.vmap(one_run)(keys, problems or {})
+    return stages_of(parts, design.max_batches)
+
+
+def scanned_runs(design: Design, temperature: ArrayLike, by_run: PyTree) -> PyTree:
+    """The smoothed runs in plain JAX, for a gradient by reverse mode."""
+    stages = smoothed_stages(design, temperature)
+    # A gradient through the fit keeps so much of each batch that redrawing it is faster.
+    if _fit_moves(design) or design.max_batches > _LONGEST_KEPT:
+        stages = stages._replace(advance=jax.checkpoint(stages.advance, prevent_cse=False))
+    return jax.vmap(stages.scanned)(by_run)
+
+
+def relax(design: Design, keys: Array, runs: PyTree) -> Relaxed:
+    """From the results of :func:`smoothed_stages` for these ``keys``."""
+    stops, finite, (record, odds, log_likelihood) = runs
     numbers, last = batch_numbers(design)[None], stops[:, None]
     odds = jnp.where(numbers < last, odds + refusals.for_problem(design.world, keys[0]), FAR)
     going_on = jax.nn.log_sigmoid(-odds)
@@ -204,7 +211,7 @@ def smooth_cost(
     check_precision(check_design(design), "smooth_cost")
     design = as_arrays(design)
     keys = jax.vmap(lambda run: key_words(jax.random.fold_in(key, run)))(jnp.arange(runs))
-    relaxed = relax(design, keys, temperature)
+    relaxed = relax(design, keys, scanned_runs(design, temperature, (keys, {})))
     if chosen.usage(relaxed.at) is not None:
         raise InputError("an objective with a constraint is not one number: use tune")
     return relaxed.mean(chosen.cost(design, relaxed.at))

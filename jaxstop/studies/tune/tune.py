@@ -5,6 +5,8 @@ from collections.abc import Callable, Mapping, Sequence
 
 from jax import Array
 
+from jaxstop.backend import choice
+from jaxstop.backend.choice import Backend
 from jaxstop.base.checks import InputError, check_whole
 from jaxstop.base.progress import ProgressOption, reporting
 from jaxstop.engine.limit import limit_notices
@@ -41,6 +43,7 @@ def tune(
     runs: int | None = None,
     seed: int = 0,
     progress: ProgressOption = None,
+    backend: Backend = "auto",
 ) -> Tuning:
     """Minimise ``objective`` over the settings at the given paths, such as ``"stop.k"``.
 
@@ -62,6 +65,8 @@ def tune(
             gradient is noisier, and at least 1,024 with ``worst_case``.
         runs: the fresh runs on which the result is measured: by default 10,000, and 40,000 with
             ``worst_case``. With ``alpha``, at least 100,000, and as many others set the number.
+        backend: as for :func:`simulate`. The kernel takes gradients by forward mode, so ``"auto"``
+            leaves many numbers to XLA.
 
     >>> import jaxstop as js
     >>> design = js.Design(js.UniformPolicy(), js.Threshold(0.1), 20, 9, js.Problem([[0], [1]]), 1)
@@ -74,8 +79,9 @@ def tune(
             raise InputError(
                 "alpha takes the place of an objective or a worst case: give only one of them"
             )
-        with reporting(progress, "Tuning") as report:
-            return tune_to_alpha(design, parameters, alpha, runs, seed, report)
+        with reporting(progress, "Tuning") as report, choice.chosen(backend) as used:
+            tuning: Tuning = tune_to_alpha(design, parameters, alpha, runs, seed, report)
+        return dataclasses.replace(tuning, backend=used.name)
     check_whole("steps", steps, at_least=4, at_most=100_000)
     paths, goal = listed_paths(parameters), as_objective(objective)
     box = None if worst_case is None else checked_box(design, worst_case, paths)
@@ -85,7 +91,7 @@ def tune(
     if runs_per_step is not None:
         check_whole("runs_per_step", runs_per_step, at_least=2, at_most=2**32 // steps // 2)
     goal, options = goal.completed(design), [design] if only_rule else _options(design, paths, box)
-    with reporting(progress, "Tuning") as report:
+    with reporting(progress, "Tuning") as report, choice.chosen(backend) as used:
         for studied in options:
             chosen, adversary = choose_parameters(studied, paths), box and Adversary(box, seed)
             is_noisy = not (only_rule or studied.large_batch)
@@ -96,11 +102,12 @@ def tune(
             except InputError:  # The limit refuses choices that jump, which real units allow.
                 if studied is options[-1]:
                     raise
-    runs = runs or (_WORST_CASE_RUNS if box else _RUNS)
-    tuning = measured(studied, chosen, goal, descent, adversary, runs, seed)
+        runs = runs or (_WORST_CASE_RUNS if box else _RUNS)
+        tuning = measured(studied, chosen, goal, descent, adversary, runs, seed)
     # The tuned design draws its batches as the given one did.
     tuned = design.replace(tuning.parameters)
-    return dataclasses.replace(tuning, design=tuned, parameters={p: tuned.get(p) for p in paths})
+    values = {path: tuned.get(path) for path in paths}
+    return dataclasses.replace(tuning, design=tuned, parameters=values, backend=used.name)
 
 
 def _options(design: Design, paths: list[str], box: Box | None) -> list[Design]:

@@ -46,6 +46,7 @@ class Tuning(Result):
     """With ``worst_case``, the problem on which ``cost`` and ``figures`` were measured."""
     profiles: dict[str, list[tuple[float, Figure]]] = dataclasses.field(default_factory=dict)
     """The tuned design's cost along each side of the box."""
+    backend: str = "xla"
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -53,7 +54,8 @@ class Tuning(Result):
 
     def _noted(self) -> dict[str, Any]:
         notices = [notice.to_dict() for notice in self._warnings]
-        return {"large_batch": self.large_batch, "warnings": self.warnings, "notices": notices}
+        how = {"large_batch": self.large_batch, "backend": self.backend}
+        return how | {"warnings": self.warnings, "notices": notices}
 
     def to_dict(self) -> dict[str, Any]:
         parameters = {path: _as_data(value) for path, value in self.parameters.items()}

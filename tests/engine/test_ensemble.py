@@ -1,10 +1,11 @@
-"""A run's result depends on its seed and its number, however the runs are packed."""
+"""How runs are shared out between devices, and what that compiles."""
 
 import jax
 import numpy as np
 import pytest
 
 import jaxstop as js
+from jaxstop.backend.many import Results
 from jaxstop.base.machine import mappings_used
 from jaxstop.engine import chunks, ensemble
 from jaxstop.numerics.random import run_keys
@@ -14,19 +15,6 @@ from jaxstop.studies.simulate import Simulating
 TAILED = js.Design(
     js.Thompson(1.0, clip=0.1), js.ExpectedRegret(0.002), 10, 200, js.Problem([[0], [0]], prior=0.3)
 )
-
-
-@pytest.mark.numerics
-def test_refilled_lanes_give_each_run_what_it_gives_alone(monkeypatch):
-    alone = js.run(TAILED, run_keys(7, np.arange(700)))
-    assert np.ptp(alone.stop_batch) > 100
-    whole = js.simulate(TAILED, 700, seed=7, workers=1)
-    monkeypatch.setattr(chunks, "lane_count", lambda *_: 16)
-    monkeypatch.setattr(chunks, "capacity", lambda *_: 96)
-    for packed in (whole, js.simulate(TAILED, 700, seed=7)):
-        np.testing.assert_array_equal(packed.stop_batch, alone.stop_batch)
-        np.testing.assert_allclose(packed.coefficients, alone.coefficients, atol=1e-5)
-        np.testing.assert_allclose(packed.regret, alone.regret, atol=1e-6)
 
 
 def test_another_horizon_compiles_nothing(compilations):
@@ -45,7 +33,7 @@ def test_each_device_gets_an_even_share(runs, monkeypatch):
 
     def count(shared, by_run):
         shares[:] += by_run[0]
-        return np.zeros(len(by_run[1]))
+        return Results(np.zeros(len(by_run[1])), "xla")
 
     monkeypatch.setattr(jax, "local_device_count", lambda: 4)
     monkeypatch.setattr(chunks, "on_every_device", lambda tree: tree)
@@ -63,15 +51,6 @@ def test_an_accelerator_takes_no_more_room_than_its_runs_need(monkeypatch):
     monkeypatch.setattr(chunks, "_platform", lambda: "tpu")
     with pytest.raises(js.InputError, match="which a TPU lacks"):
         chunks.lane_count(TAILED.replace({"problem.beta.0.0": 1e6}))
-
-
-def test_an_accelerators_kernels_hold_no_complex_numbers():
-    counted = device_check.CHECKED["four arms, counts of 0/1 rewards"]
-    for design in (device_check.TIMED, counted):
-        with chunks.target("gpu"):
-            assert "complex" not in str(
-                jax.make_jaxpr(lambda key, d=design: js.run(d, key))(jax.random.key(0))
-            )
 
 
 @pytest.mark.slow
