@@ -26,7 +26,7 @@ test-slow: $(VENV)/installed-test
 test-all: $(VENV)/installed-test
 	$(PYTEST) -n 2 --dist worksteal
 
-# What can differ between versions of JAX: the kernels, the step and its gradients.
+# What can differ between versions of JAX: the back end, the step and its gradients.
 test-numerics: $(VENV)/installed-test
 	$(BIN)/python -c 'import jax; print("JAX", jax.__version__)'
 	$(PYTEST) -m numerics

@@ -19,7 +19,7 @@ from experiments.throughput import seconds
 from jaxstop.studies.plain_jax import plain_jax
 
 SIGNAL, SPEED = designs.SIGNAL, designs.SPEED
-RELEASE = "138327c"
+RELEASE = "9525f44"
 
 
 def rivals(quick=False):
@@ -48,49 +48,44 @@ def rivals(quick=False):
     ]
 
 
-def shaped(arms, terms):
-    return SPEED.replace({"problem.beta": 0.5 * np.eye(arms, terms), "policy.clip": 0.2 / arms})
-
-
-SHAPES = {
-    "speed": SPEED,
-    "n = 10": SPEED.replace(batch_size=10),
-    "d = 20": shaped(2, 20),
-    "K = 5": shaped(5, 5),
-    "email": designs.EMAIL,
-}
 TURNS = 3
+ON_ONE_JAX = ("email", "tune", "20 terms", "gradient")
+"""These are compared on this JAX. For the others, the release may run on the one that suits it."""
 
 
-def in_version(folder, design_file):
+def in_version(folder, workload, python=sys.executable):
     """The throughput of the jaxstop in ``folder``, in a new process with nothing compiled."""
-    environment = os.environ | {"PYTHONPATH": str(folder), "JAX_ENABLE_COMPILATION_CACHE": "false"}
-    arguments = [sys.executable, "-P", throughput.__file__, design_file]
+    path = os.pathsep.join([str(folder), str(Path(__file__).parents[1])])
+    environment = os.environ | {"PYTHONPATH": path, "JAX_ENABLE_COMPILATION_CACHE": "false"}
+    arguments = [python, "-P", "-W", "ignore", throughput.__file__, workload]
     found = json.loads(subprocess.check_output(arguments, env=environment))
-    return found["M_units_per_s"], found["compile_s"]
+    return found["M_units_per_cpu_s"], found["first_call_s"]
 
 
-def beside_release():
+def beside_release(release_python=sys.executable):
     """The two versions take turns, and each figure is a median."""
     rows, here = [], Path(__file__).parents[1]
     with tempfile.TemporaryDirectory() as release:
         archive = subprocess.check_output(["git", "archive", RELEASE, "jaxstop"], cwd=here)
         subprocess.run(["tar", "-x", "-C", release], input=archive, check=True)
-        for name, design in SHAPES.items():
-            js.save_design(design, file := Path(release) / "design.toml")
-            turns = range(TURNS)
-            found = [[in_version(folder, file) for folder in (here, release)] for _ in turns]
-            (rate, compiling), (old_rate, old_compiling) = np.median(found, 0)
-            rows.append(
-                {
-                    "design": name,
-                    "M_units_per_s": rate,
-                    "release": old_rate,
-                    "ratio": rate / old_rate,
-                }
-                | {"compile_s": compiling, "release_compile_s": old_compiling}
-            )
+        for name in throughput.WORKLOADS:
+            python = sys.executable if name in ON_ONE_JAX else release_python
+            found = [
+                [in_version(here, name), in_version(release, name, python)] for _ in range(TURNS)
+            ]
+            (rate, first), (old_rate, old_first) = np.median(found, 0)
+            rates = {"M_units_per_cpu_s": rate, "release": old_rate, "ratio": rate / old_rate}
+            rows.append({"work": name, **rates, "first_call_s": first, "release_s": old_first})
     return rows
+
+
+def sweep_memory(runs):
+    js.sweep(SIGNAL, {"problem.beta.1.0": [0, 0.1]}, runs)
+    return {"runs_a_point": runs, "peak_GB": peak_gb()}
+
+
+def memory():
+    return [in_new_process(sweep_memory, runs) for runs in (10**5, 3 * 10**6)]
 
 
 def beside_even_stops(design, runs):
@@ -193,19 +188,20 @@ def aipw():
     return analysis_speed.aipw_growth()
 
 
-PARTS = (rivals, beside_release, ratios, latencies, large, cold_starts, analysis, aipw)
+PARTS = (rivals, beside_release, memory, ratios, latencies, large, cold_starts, analysis, aipw)
 PARTS = {part.__name__: part for part in PARTS}
 
 
-def run(quick, parts=tuple(PARTS), hillstrom=None):
+def run(quick, parts=tuple(PARTS), hillstrom=None, release_python=sys.executable):
     if quick:
-        own = throughput.measure(SIGNAL, 0.001)
+        own = throughput.measure(throughput.simulating(SIGNAL), 0.001)
         tables = {"rivals": rivals(quick), "alone": [{"design": "signal", **own}]}
     else:
         works = PARTS | {"analysis": lambda: analysis(hillstrom)}
+        works["beside_release"] = lambda: beside_release(release_python)
         tables = {name: works[name]() for name in parts}
     rates = {
-        row.get("code") or row["design"]: row["M_units_per_s"]
+        row["code"]: row["M_units_per_s"]
         for rows in tables.values()
         for row in rows
         if "M_units_per_s" in row
@@ -220,5 +216,9 @@ if __name__ == "__main__":
     parser = harness.parser(__doc__)
     parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
     parser.add_argument("--hillstrom", type=Path, help="the CSV file of Hillstrom's e-mail trial")
+    parser.add_argument(
+        "--release-python", default=sys.executable, help="one with JAX 0.12.1, to run the release"
+    )
     options = parser.parse_args()
-    harness.save("benchmark", run(options.quick, options.only, options.hillstrom), options.out)
+    study = run(options.quick, options.only, options.hillstrom, options.release_python)
+    harness.save("benchmark", study, options.out)

@@ -7,6 +7,7 @@ import dataclasses
 import functools
 import itertools
 import math
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -19,8 +20,6 @@ Index = tuple[Place, ...]
 Shape = tuple[int, ...]
 Result = TypeVar("Result")
 
-SHORT = 16
-"""The longest axis that is written out."""
 _LONGEST_SINGLE_SUM = 1024
 """Longer sums are kept in double precision, since they add one term after another."""
 _DEEPEST = 60
@@ -68,10 +67,6 @@ def replaced(index: Index, axis: int, place: Place) -> Index:
     return (*index[:axis], place, *index[axis + 1 :])
 
 
-def long_axes(shape: Shape) -> list[int]:
-    return [axis for axis, length in enumerate(shape) if length > SHORT]
-
-
 @dataclasses.dataclass(eq=False)
 class Array:
     """One run's array, as a function from an index within its bounds to a node."""
@@ -107,7 +102,7 @@ class Array:
 
     def _find(self, index: Index) -> Node:
         for axis, place in enumerate(() if self.is_view else index):
-            if isinstance(place, Node) and self.shape[axis] <= SHORT:
+            if isinstance(place, Node) and not self.graph.is_long(self.shape[axis]):
                 if not place.varies:
                     return self._stored.at(*index)
                 options = [self.at(*replaced(index, axis, at)) for at in range(self.shape[axis])]
@@ -121,7 +116,7 @@ class Array:
     @functools.cached_property
     def buffer(self) -> Node:
         """All elements in memory, in row-major order. One loop goes over the long axes."""
-        graph, axes = self.graph, long_axes(self.shape)
+        graph, axes = self.graph, self.graph.long_axes(self.shape)
         lengths = [self.shape[axis] for axis in axes]
         loop = graph.index(math.prod(lengths))
         places = dict(zip(axes, unflattened(loop, lengths), strict=True))
@@ -137,12 +132,18 @@ class Array:
 
     def read_by(self, shape: Shape) -> "Array":
         """Kept in memory if work of that ``shape`` would find each element many times over."""
-        if not 0 < len(long_axes(self.shape)) < len(long_axes(shape)):
+        is_read_often = len(self.graph.long_axes(self.shape)) < len(self.graph.long_axes(shape))
+        return self.kept() if is_read_often else self
+
+    def kept(self) -> "Array":
+        """In memory, unless its elements are few or at hand already."""
+        graph = self.graph
+        if not graph.long_axes(self.shape):
             return self
 
         @functools.cache
         def source() -> Array:
-            last = self.at(*(self.graph.index(n) if n > SHORT else n - 1 for n in self.shape))
+            last = self.at(*(graph.index(n) if graph.is_long(n) else n - 1 for n in self.shape))
             is_at_hand = self.outside is not None and last.op in ("load", "constant", "index")
             return self if is_at_hand else self._stored
 
@@ -178,17 +179,17 @@ def folded(
     def along_rest(place: Place) -> Node:
         return folded(combine, start, functools.partial(term, place), rest, (*beside, place))
 
-    if length <= SHORT:
+    if not graph.is_long(length):
         terms = [along_rest(place) for place in range(length)]
         return functools.reduce(combine, terms) if terms else start
-    taken = functools.reduce(int.__or__, (p.within for p in beside if isinstance(p, Node)), 0)
+    taken = functools.reduce(operator.or_, (p.within for p in beside if isinstance(p, Node)), 0)
     loop = graph.index(length, taken)
     each, dtype = along_rest(loop), start.dtype
-    if combine is Node.__add__ and not each.within & loop.within:
+    if combine is operator.add and not each.within & loop.within:
         return each * each.like(length) if each.is_real else each * np.int64(length).astype(dtype)
-    if combine is Node.__add__ and each.is_real and length > _LONGEST_SINGLE_SUM:
+    if combine is operator.add and each.is_real and length > _LONGEST_SINGLE_SUM:
         start, each = start.converted(float), each.converted(float)
-    so_far = graph.node("so_far", start.dtype, (), (combine, each), loop.within, each.varies)
+    so_far = graph.node("so_far", start.dtype, (), (combine, each, loop), loop.within, each.varies)
     total = graph.node("fold", start.dtype, (loop, start, so_far, combine(so_far, each)))
     total.within &= ~loop.within
     return total.converted(dtype)

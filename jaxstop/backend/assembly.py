@@ -48,6 +48,7 @@ class Assembly:
     def __init__(self, target: Target) -> None:
         self.lanes, self._on_stack = target
         self.bytes_used = 0
+        self.work, self._passes = 0, 1  # Instructions, each as often as its loops repeat it.
         self.declarations: dict[str, None] = {}
         self._entry: list[str] = []
         self._lines: list[str] = []
@@ -62,6 +63,7 @@ class Assembly:
     def let(self, instruction: str) -> str:
         name = f"%v{next(self._numbers)}"
         self._lines.append(f"{name} = {instruction}")
+        self.work += self._passes
         return name
 
     def across(self, scalar: str, varies: bool = True) -> str:
@@ -190,7 +192,9 @@ class Assembly:
         counter, top, end = self.variable(), self.label(), self.label()
         self.do(f"br label %{top if times else end}\n{top}:")
         number = self.let(f"load i32, ptr {counter}")
+        outer, self._passes = self._passes, self._passes * (times if isinstance(times, int) else 1)
         yield number
+        self._passes = outer
         later = self.let(f"add nuw nsw i32 {number}, 1")
         self.do(f"store i32 {later}, ptr {counter}")
         self.do(f"br i1 {self.let(f'icmp ult i32 {later}, {times}')}, label %{top}, label %{end}")

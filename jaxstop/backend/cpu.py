@@ -22,14 +22,16 @@ _FFI_VERSION = (0, 3)
 """That of the layouts below, from ``xla/ffi/api/c_api.h``. XLA refuses one that it has dropped."""
 _LAYOUTS = """
 %Extension = type { i64, i32, ptr, ptr }  ; size, kind, next, metadata
-%Metadata = type { i64, i64, ptr, i32, i32 }  ; it ends in the major and the minor version
+%Metadata = type { i64, i64, ptr, i32, i32 }  ; it ends in the version
 %Buffers = type { i64, ptr, i64, ptr, ptr }  ; the last is the list
-%Frame = type { i64, ptr, ptr, ptr, i32, %Buffers, %Buffers }  ; last: arguments, results
+%Frame = type { i64, ptr, ptr, ptr, i32, %Buffers, %Buffers }  ; arguments, results
 %Buffer = type { i64, ptr, i32, ptr }  ; the last is the data
 %Job = type { ptr, i32 }  ; the frame, and the number of a thread
 declare i32 @pthread_create(ptr, ptr, ptr, ptr)
 declare i32 @pthread_join(ptr, ptr)
-attributes #0 = { nounwind alignstack=64 "prefer-vector-width"="512" "min-legal-vector-width"="512" }
+attributes #0 = {
+  nounwind alignstack=64 "prefer-vector-width"="512" "min-legal-vector-width"="512"
+}
 """
 _METADATA = 1
 
@@ -105,9 +107,10 @@ def _registered(text: str) -> str:
         if name not in _engines:
             kind = llvm().Target.from_default_triple()
             machine = kind.create_target_machine(*_processor(), opt=1, jit=True)
-            engine = llvm().create_mcjit_compiler(module_of(text, machine), machine)
+            engine = llvm().create_mcjit_compiler(module := module_of(text, machine), machine)
             engine.finalize_object()
             handler = ctypes.CFUNCTYPE(None)(engine.get_function_address("handler"))
+            engine.remove_module(module)  # Only the machine code is kept.
             try:
                 jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler))
             except jax.errors.JaxRuntimeError as error:

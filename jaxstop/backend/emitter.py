@@ -93,7 +93,7 @@ class Emitter:
             instruction = _ARITHMETIC[op]["fi".find(source.kind)]
             return code.let(f"{instruction} {kind} {operands[0]}, {operands[1]}")
         if op == "select":
-            return self._selected(operands[0], kind, *operands[1:], varies=varies)
+            return self._selected(operands[0], kind, operands[1], operands[2], varies)
         if op == "neg":
             negate = f"fneg {kind}" if node.is_real else f"sub {kind} zeroinitializer,"
             return code.let(f"{negate} {operands[0]}")

@@ -2,13 +2,15 @@
 
 import dataclasses
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Container, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-BOOL, INDEX, SINGLE, DOUBLE = map(np.dtype, (np.bool_, np.int32, np.float32, np.float64))
+BOOL, INDEX = np.dtype(np.bool_), np.dtype(np.int32)
+SINGLE, DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
+SHORT = 16
 
 _FOLDED: dict[str, Callable[..., Any]] = {
     "add": operator.add,
@@ -140,15 +142,26 @@ class Node:
 
 
 class Graph:
-    """The nodes of one kernel, of which there may be ``most_nodes``."""
+    """The nodes of one kernel, of which there may be ``most_nodes``.
 
-    def __init__(self, most_nodes: int) -> None:
+    Axes up to :data:`SHORT`, and those of the ``assembled`` lengths, are written out.
+    """
+
+    def __init__(self, most_nodes: int, assembled: Container[int]) -> None:
+        self._assembled = assembled
         self._nodes: dict[tuple[Any, ...], Node] = {}
         self._indices: dict[int, list[Node]] = {}
         self._most_nodes, self._loops = most_nodes, 0
-        self.inputs: list[Any] = []  # The arrays that the kernel reads.
+        self.inputs: dict[int, tuple[int, Any]] = {}  # By identity: each array's place, and itself.
         self.pending: list[Callable[[], object]] = []  # Work that completes the loops.
         self.depth = 0
+
+    def is_long(self, length: int) -> bool:
+        """Whether an axis of this length is a loop."""
+        return length > SHORT and length not in self._assembled
+
+    def long_axes(self, shape: Sequence[int]) -> list[int]:
+        return [axis for axis, length in enumerate(shape) if self.is_long(length)]
 
     def node(
         self,

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxstop.backend.arrays import resolved
+from jaxstop.backend.arrays import Array, resolved
 from jaxstop.backend.assembly import Assembly, Target, given_as, scalar_type, stored_as
 from jaxstop.backend.emitter import Emitter, copy_lane, size_of
 from jaxstop.backend.graph import BOOL, INDEX, Graph, Node, UnsupportedError
@@ -18,9 +18,12 @@ from jaxstop.backend.loops import Loop, Slot
 from jaxstop.backend.lowering import Reader, as_words, carried, given
 from jaxstop.backend.program import Program
 from jaxstop.backend.schedule import Schedule
+from jaxstop.backend.survey import survey
 from jaxstop.base.component import is_key
 
 _WIDTHS = (np.dtype(np.int32), np.dtype(np.int64))
+_LONGEST_KEPT = 4096
+"""A CPU keeps this many units' values for a later pass. A GPU is faster finding them anew."""
 
 
 class Source(NamedTuple):
@@ -30,7 +33,7 @@ class Source(NamedTuple):
     inputs: list[Any]
     outputs: list[tuple[int, np.dtype]]  # each one's values a run, and their type
     scratch: int  # the bytes that one thread needs
-    operations: int
+    effort: float  # its instructions for each element that XLA would work on
     rewritten: int  # the values in buffers that each pass of a loop copies
 
 
@@ -45,11 +48,11 @@ def _lowered(
     """The loop over a run's batches, the slot of the run's number, and the results' buffers."""
     if any(jaxpr.effects for jaxpr in program.jaxprs):
         raise UnsupportedError("a callback, such as jax.debug.print")
-    loop, later = Loop(graph, 0), []
+    loop, later = Loop(graph, 0), list[Array]()
     number = Slot(loop, INDEX, None, first=graph.node("run", INDEX, varies=True))
     number.later = loop.inside(number)
 
-    def inputs(run: Node) -> list[Any]:
+    def inputs(run: Node) -> list[Array]:
         return [given(graph, value, run if is_own else None) for value, is_own in by_run]
 
     inside, after = carried(loop, Reader(graph).read(program.start, inputs(number.first)), later)
@@ -72,9 +75,10 @@ def written(
     program: Program, inputs: Sequence[tuple[Any, bool]], target: Target, most_nodes: int
 ) -> Source:
     """Each of ``inputs`` says whether it has a row for each run."""
-    graph, code = Graph(most_nodes), Assembly(target)
+    assembled, elements = survey(program)
+    graph, code = Graph(most_nodes, assembled), Assembly(target)
     loop, number, results = _lowered(program, inputs, graph)
-    schedule = Schedule([*results, loop.after(number)])
+    schedule = Schedule([*results, loop.after(number)], 0 if target.on_stack else _LONGEST_KEPT)
     _Driver(code, schedule, loop, number, results).write()
     pointers = ["count", *(f"input{n}" for n in range(len(graph.inputs)))]
     pointers += [*(f"output{n}" for n in range(len(results))), "scratch"]
@@ -85,10 +89,10 @@ def written(
     slots = [slot for own in schedule.slots.values() for slot in own]
     return Source(
         "\n".join([*code.declarations, function]),
-        graph.inputs,
+        [array for _, array in graph.inputs.values()],
         [(size_of(result), result.dtype) for result in results],
         code.bytes_used,
-        schedule.size,
+        code.work / max(elements, 1),
         sum(slot.size or 0 for slot in slots if slot.row is None),
     )
 

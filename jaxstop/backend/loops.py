@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxstop.backend.arrays import Array, Index, long_axes
+from jaxstop.backend.arrays import Array, Index
 from jaxstop.backend.graph import BOOL, INDEX, Graph, Node
 
 
@@ -68,7 +68,11 @@ class Loop:
         @functools.cache
         def whole() -> Slot:
             slot = Slot(self, dtype, math.prod(shape))
-            return self._slot(slot, first=lambda: first.buffer, later=lambda: later().buffer)
+
+            def changed() -> Node:
+                return self.inside(slot) if later() is inside else later().buffer
+
+            return self._slot(slot, first=lambda: first.buffer, later=changed)
 
         @functools.cache
         def single(index: Index) -> Slot:
@@ -78,11 +82,12 @@ class Loop:
             )
 
         def array(node_of: Callable[[Slot], Node]) -> Array:
-            if long_axes(shape):
+            if graph.long_axes(shape):
                 return Array.in_buffer(graph, shape, dtype, lambda: node_of(whole()))
             return Array(graph, shape, dtype, lambda index: node_of(single(index)))
 
-        return array(self.inside), array(self.after)
+        inside = array(self.inside)
+        return inside, array(self.after)
 
     def stacked(self, entry: Array, row: Node, length: int) -> Array:
         """Each pass's ``entry`` in its ``row``. Rows that no pass reaches are zeros."""

@@ -3,17 +3,18 @@
 import functools
 import itertools
 import math
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import JaxprEqn
 
 from jaxstop.backend import elementwise, indexing, reductions
-from jaxstop.backend.arrays import SHORT, Array, Index, Place, as_node, flattened, picked
-from jaxstop.backend.graph import Graph, Node, UnsupportedError
+from jaxstop.backend.arrays import Array, Index, Place, as_node, flattened, picked
+from jaxstop.backend.graph import SHORT, Graph, Node, UnsupportedError
 from jaxstop.backend.loops import Loop
 from jaxstop.backend.rewrites import REWRITES
 from jaxstop.base.component import is_key
@@ -72,8 +73,8 @@ def given(graph: Graph, value: Any, run: Node | None = None) -> Array:
 
     @functools.cache
     def buffer() -> Node:
-        graph.inputs.append(value)
-        return graph.node("input", dtype, (), (len(graph.inputs) - 1, value.size))
+        place, _ = graph.inputs.setdefault(id(value), (len(graph.inputs), value))
+        return graph.node("input", dtype, (), (place, value.size))
 
     def element(index: Any) -> Node:
         if known is not None and not any(isinstance(place, Node) for place in index):
@@ -87,10 +88,15 @@ def given(graph: Graph, value: Any, run: Node | None = None) -> Array:
 
 
 class Reader:
-    """Reads programs that lie ``within`` the loops with those bits."""
+    """Reads programs that lie ``within`` the loops with those bits.
 
-    def __init__(self, graph: Graph, within: int = 0) -> None:
-        self.graph, self.within = graph, within
+    Their loops go on only in runs that take all the ``branches`` around them.
+    """
+
+    def __init__(
+        self, graph: Graph, within: int = 0, branches: tuple[tuple[Array, int], ...] = ()
+    ) -> None:
+        self.graph, self.within, self.branches = graph, within, branches
 
     def read(self, program: Any, inputs: Sequence[Array]) -> list[Array]:
         """The results of a jaxpr. What cannot be lowered is an error only once it is read."""
@@ -99,7 +105,7 @@ class Reader:
         arrays = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True))
 
         def array_of(variable: Any) -> Array:
-            if isinstance(variable, Literal):
+            if hasattr(variable, "val"):
                 return given(self.graph, np.asarray(variable.val, variable.aval.dtype))
             return arrays[variable]
 
@@ -142,8 +148,8 @@ class Reader:
             results: list[Array] = control(operands, **settings)
             return results
         results, outside = self._first_order(equation, operands), _outside(equation, operands)
-        for place, result in enumerate(results if outside else ()):
-            result.outside = functools.partial(outside, place)  # type: ignore[arg-type]
+        for place, result in enumerate(results):
+            result.outside = functools.partial(outside, place) if outside else None
         return results
 
     def _first_order(self, equation: JaxprEqn, operands: list[Array]) -> list[Array]:
@@ -222,7 +228,11 @@ class Reader:
                 return options[which.value].at(*index)
             return picked(which, [option.at(*index) for option in options])
 
-        by_result = zip(*(self.read(branch, operands[1:]) for branch in branches), strict=True)
+        def read(number: int, branch: Any) -> list[Array]:
+            reader = Reader(self.graph, self.within, (*self.branches, (operands[0], number)))
+            return reader.read(branch, operands[1:])
+
+        by_result = zip(*itertools.starmap(read, enumerate(branches)), strict=True)
         return [
             Array(self.graph, own[0].shape, own[0].dtype, functools.partial(chosen, own))
             for own in by_result
@@ -232,10 +242,16 @@ class Reader:
         first = (middle := settings["cond_nconsts"]) + settings["body_nconsts"]
         loop, later = Loop(self.graph, self.within), list[Array]()
         inside, after = carried(loop, operands[first:], later)
-        reader = Reader(self.graph, loop.within)
-        constants = _read_often(operands[:first])
+        reader = Reader(self.graph, loop.within, self.branches)
+        constants = [constant.kept() for constant in operands[:first]]
         later += reader.read(settings["body_jaxpr"], [*constants[middle:], *inside])
-        loop.repeat_while(reader.read(settings["cond_jaxpr"], [*constants[:middle], *inside])[0].at)
+        (holds,) = reader.read(settings["cond_jaxpr"], [*constants[:middle], *inside])
+
+        def goes_on() -> Node:
+            taken = [which.at().equals(number) for which, number in self.branches]
+            return functools.reduce(operator.and_, taken, holds.at())
+
+        loop.repeat_while(goes_on)
         return after
 
     def _scan_results(self, operands: list[Array], **settings: Any) -> list[Array]:
@@ -268,8 +284,8 @@ class Reader:
             start, dtype = state[0], state[0].dtype
             inside[0] = Array(self.graph, (), dtype, lambda _: start.at() + passes.converted(dtype))
         loop.repeat_while(lambda: passes < length)
-        inputs = [*_read_often(constants), *inside, *rows(passes)]
-        later += Reader(self.graph, loop.within).read(body, inputs)
+        inputs = [*(constant.kept() for constant in constants), *inside, *rows(passes)]
+        later += Reader(self.graph, loop.within, self.branches).read(body, inputs)
         row = length - 1 - passes if reverse else passes
         return [*after, *(loop.stacked(entry, row, length) for entry in later[count:])]
 
@@ -317,12 +333,9 @@ def _outside(equation: JaxprEqn, operands: list[Array]) -> Callable[[int], Any] 
     return lambda place: results()[place] if equation.primitive.multiple_results else results()
 
 
-def _read_often(constants: list[Array]) -> list[Array]:
-    return [constant.read_by((*constant.shape, SHORT + 1)) for constant in constants]
-
-
-def _threefry(word: int, *operands: Node) -> Node:
-    return encrypt(*operands)[word]  # type: ignore[no-any-return]
+def _threefry(word: int, first: Node, second: Node, high: Node, low: Node) -> Node:
+    words: tuple[Node, Node] = encrypt(first, second, high, low)
+    return words[word]
 
 
 def _row(whole: Array, place: Place) -> Array:

@@ -1,6 +1,7 @@
 """Many runs of one program on one device: by the kernel where that is faster, and else by XLA."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from jaxstop.backend import choice, cpu, gpu
 from jaxstop.backend.graph import UnsupportedError
 from jaxstop.backend.lanes import written
 from jaxstop.backend.program import Program, Stages
+from jaxstop.backend.xla import by_xla
 from jaxstop.base.checks import InputError
 from jaxstop.base.component import PyTree, is_key, static
 from jaxstop.base.machine import cores, memory_bytes
@@ -20,11 +22,13 @@ from jaxstop.base.machine import cores, memory_bytes
 class _Limits(NamedTuple):
     nodes: int
     scratch: int  # bytes for each lane
-    rewritten: float
+    rewritten: float = math.inf
+    effort: float = math.inf
 
 
-_WORTHWHILE = _Limits(nodes=60_000, scratch=2**18, rewritten=2**12)
-"""Beyond these a kernel is slow to compile, leaves the cache, or spends its time on copying."""
+_WORTHWHILE = _Limits(nodes=60_000, scratch=2**18, rewritten=2**12, effort=60)
+"""Beyond these a kernel is slow to compile, leaves the cache, or spends its time on copying or
+on finding values again."""
 _MOST_NODES = 500_000
 
 
@@ -56,10 +60,16 @@ def by_kernel(
         raise UnsupportedError(f"a device of kind {device_kind()}")
     target = cpu.TARGET if on_cpu else gpu.TARGET
     room = memory_bytes() // (8 * cores() * target.lanes) if on_cpu else gpu.MOST_BYTES
-    limits = _Limits(_MOST_NODES, min(room, 2**26), float("inf")) if is_forced else _WORTHWHILE
-    source = written(program, inputs, target, limits.nodes)
-    if source.scratch > limits.scratch * target.lanes or source.rewritten > limits.rewritten:
+    limits = _Limits(_MOST_NODES, min(room, 2**26)) if is_forced else _WORTHWHILE
+    try:
+        source = written(program, inputs, target, limits.nodes)
+    except (TypeError, KeyError, AttributeError, ValueError, NameError) as error:
+        # A newer JAX may give an operation settings that the rules here do not know.
+        raise UnsupportedError(f"an operation in this form ({error!r})") from error
+    if source.scratch > limits.scratch * target.lanes:
         raise UnsupportedError(f"shapes that take {source.scratch // target.lanes:,} bytes a run")
+    if source.rewritten > limits.rewritten or source.effort > limits.effort:
+        raise UnsupportedError("this program at a better speed than XLA")
     forms = program.finish.out_avals
     results = [
         jax.ShapeDtypeStruct((size, *form.shape, *[2] * is_key(form)), dtype)
@@ -73,26 +83,6 @@ def by_kernel(
         jax.random.wrap_key_data(own, impl="threefry2x32") if is_key(form) else own
         for own, form in zip(rows, forms, strict=True)
     ]
-
-
-def _by_xla(program: Program, inputs: list[Array], count: Array, lanes: int) -> PyTree:
-    """``vmap`` over ``lanes`` runs at a time, until the first ``count`` are done."""
-    size, runs = len(inputs[0]), jax.vmap(program.scanned)
-    if lanes >= size:
-        return program.structure.unflatten(runs(*inputs))
-
-    def fill(turn: Array, results: list[Array]) -> list[Array]:
-        start = turn * lanes
-        rows = runs(*(jax.lax.dynamic_slice_in_dim(part, start, lanes) for part in inputs))
-        return jax.tree.map(
-            lambda whole, own: jax.lax.dynamic_update_slice_in_dim(whole, own, start, 0),
-            results,
-            rows,
-        )
-
-    blank = [jnp.zeros((size, *form.shape), form.dtype) for form in program.finish.out_avals]
-    filled = jax.lax.fori_loop(jnp.int32(0), (count + lanes - 1) // lanes, fill, blank)
-    return program.structure.unflatten(filled)
 
 
 def may_take_kernel() -> bool:
@@ -135,11 +125,11 @@ def run_many(
         places = jnp.where(wanted, jnp.arange(size), count - 1)
         rows = jax.tree.map(lambda part: part[places], ended.rows)
         program = _traced(Stages.of(lambda own: stages.finish(*own)), rows)
-        return Results(_by_xla(program, jax.tree.leaves(rows), count, lanes or size), ended.backend)
+        return Results(by_xla(program, jax.tree.leaves(rows), count, lanes or size), ended.backend)
     program = _traced(stages, by_run)
     if may_take_kernel() and (rows := on_kernel(program, inputs, count)) is not None:
         return Results(rows, "kernel")
-    return Results(_by_xla(program, inputs, count, lanes or size), "xla")
+    return Results(by_xla(program, inputs, count, lanes or size), "xla")
 
 
 def _traced(stages: Stages, by_run: PyTree) -> Program:

@@ -1,26 +1,27 @@
 """JAX's operations that combine elements along axes, in the form of :mod:`.indexing`'s."""
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from jaxstop.backend.arrays import SHORT, Array, Index, Place, Shape, as_node, folded, replaced
+from jaxstop.backend.arrays import Array, Index, Place, Shape, as_node, folded, replaced
 from jaxstop.backend.elementwise import converted, in_total_order
-from jaxstop.backend.graph import BOOL, INDEX, Graph, Node, UnsupportedError
+from jaxstop.backend.graph import BOOL, INDEX, SHORT, Graph, Node, UnsupportedError
 from jaxstop.backend.loops import Loop
 
 Element = Callable[[Index], Node]
 
 COMBINED: dict[str, Callable[[Node, Node], Node]] = {
-    "sum": Node.__add__,
-    "prod": Node.__mul__,
+    "sum": operator.add,
+    "prod": operator.mul,
     "max": Node.at_least,
     "min": Node.at_most,
-    "and": Node.__and__,
-    "or": Node.__or__,
-    "xor": Node.__xor__,
+    "and": operator.and_,
+    "or": operator.or_,
+    "xor": operator.xor,
 }
 
 
@@ -69,7 +70,7 @@ def dot_general(shape: Shape, left: Array, right: Array, **settings: Any) -> Ele
     lengths = [left.shape[axis] for axis in contracted[0]]
     sides = [side.read_by((*shape, *lengths)) for side in (left, right)]
     shared, middle = len(batched[0]), len(left.shape) - len(lengths)
-    add, times = (Node.__or__, Node.__and__) if dtype == BOOL else (Node.__add__, Node.__mul__)
+    add, times = (operator.or_, operator.and_) if dtype == BOOL else (operator.add, operator.mul)
 
     def element(index: Index) -> Node:
         def product(*places: Place) -> Node:
@@ -87,7 +88,7 @@ def dot_general(shape: Shape, left: Array, right: Array, **settings: Any) -> Ele
 
 def cumulative(how: str, within: int, x: Array, *, axis: int, reverse: bool) -> Array:
     graph, length, combine = x.graph, x.shape[axis], COMBINED[how]
-    if length <= SHORT:
+    if not graph.is_long(length):
 
         def element(index: Any) -> Node:
             before = index[axis] + (1 if reverse else -1)

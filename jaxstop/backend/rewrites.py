@@ -12,8 +12,7 @@ import numpy as np
 from jax import Array
 from jax.extend.random import threefry_prng_impl as generator
 
-from jaxstop.backend.arrays import SHORT
-from jaxstop.backend.graph import UnsupportedError
+from jaxstop.backend.graph import SHORT, UnsupportedError
 
 
 def _for_each(function: Callable[..., Any], signature: str) -> Callable[..., Any]:

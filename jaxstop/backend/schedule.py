@@ -9,7 +9,6 @@ from jaxstop.backend.loops import Loop, Slot
 
 _CHEAP = 4
 """A value that takes no more operations than this is found again instead of being kept."""
-_LONGEST_KEPT = 4096
 
 
 class Traversal(NamedTuple):
@@ -43,15 +42,16 @@ def body_of(node: Node) -> tuple[Node, ...]:
 
 
 class Schedule:
-    """For the kernel that computes ``roots``."""
+    """For the kernel that computes ``roots``. Loops up to ``longest_kept`` may pass values on."""
 
-    def __init__(self, roots: Iterable[Node]) -> None:
+    def __init__(self, roots: Iterable[Node], longest_kept: int) -> None:
+        self._longest_kept = longest_kept
         self.slots: dict[Loop, dict[Slot, None]] = collections.defaultdict(dict)
         self.uses = collections.Counter[Node]()
         self._outer: dict[Node, list[Node]] = {}
         roots = list(roots)
         self.uses.update(roots)
-        self.size = sum(1 for _ in in_order(roots, self._everything_behind))
+        collections.deque(in_order(roots, self._everything_behind), maxlen=0)
 
     def _everything_behind(self, node: Node) -> list[Node]:
         sources = list(node.operands)
@@ -126,7 +126,7 @@ class Schedule:
 
             return [node for node in in_order(body, sources) if node.within & index.within]
 
-        if index.detail[0] > _LONGEST_KEPT:
+        if index.detail[0] > self._longest_kept:
             return traversal
         recalled: set[Node] = set()
         for node in sorted((n for n in inside(earlier) if n in earlier), key=lambda n: n.number):

@@ -8,7 +8,7 @@ from jaxstop.studies.device_check import check_device
 
 
 def benchmark(json: o.Json = False) -> None:
-    """Check this device's results against the CPU's, and time it beside plain JAX."""
+    """Check the kernel and XLA on this device, and time them beside plain JAX."""
     with terminal.progress("Measuring") as report:
         result = check_device(report)
     terminal.show(result, json)

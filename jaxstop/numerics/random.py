@@ -117,7 +117,11 @@ class Draws(NamedTuple):
 
     def words(self, stream: int, *shape: int) -> Array:
         count = math.prod(shape)
-        return jnp.stack(self.word_pairs(stream, (count + 1) // 2)).ravel()[:count].reshape(shape)
+        halves = jnp.stack(self.word_pairs(stream, (count + 1) // 2))
+        if shape[0] % 2:
+            return halves.ravel()[:count].reshape(shape)
+        # The same words, but a kernel sees that both of a block go to one column.
+        return halves.reshape(2, shape[0] // 2, *shape[1:]).reshape(shape)
 
     def uniform(self, stream: int, *shape: int) -> Array:
         return to_unit_interval(self.words(stream, *shape))
@@ -173,8 +177,10 @@ def run_keys(seed: int, runs: np.ndarray, family: int = Family.SIMULATION) -> np
 
     A simulation's equal ``jax.random.fold_in``. NumPy works them out, which shortens the compile.
     """
-    words = (part.astype(np.uint32) for part in np.broadcast_arrays(0, seed, family, runs))
-    return np.column_stack(encrypt(*words))
+    first, second, high, low = np.array(np.broadcast_arrays(0, seed, family, runs)).astype(
+        np.uint32
+    )
+    return np.column_stack(encrypt(first, second, high, low))
 
 
 def as_jax_key(key: Array) -> Array:

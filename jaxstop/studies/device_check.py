@@ -1,16 +1,24 @@
 """How fast the device at hand simulates, and whether it gets the CPU's results."""
 
 import dataclasses
+import functools
 import time
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
+from jaxstop.backend.choice import Backend
+from jaxstop.backend.many import device_kind
+from jaxstop.base.checks import InputError
+from jaxstop.base.component import PyTree, as_arrays
 from jaxstop.base.progress import Report
 from jaxstop.base.results import Result, Table
-from jaxstop.engine.runs import run
+from jaxstop.engine.chunks import compiled
+from jaxstop.engine.outcomes import Outcome
+from jaxstop.engine.recording import recorded_run
 from jaxstop.notices import sweeping as notices
 from jaxstop.numerics.random import run_keys
 from jaxstop.parts.design import Design
@@ -19,7 +27,7 @@ from jaxstop.parts.problems.problem import Problem
 from jaxstop.parts.rules.online import Threshold
 from jaxstop.parts.rules.trials import Superiority
 from jaxstop.studies.plain_jax import plain_jax
-from jaxstop.studies.simulate import simulate
+from jaxstop.studies.simulate import Simulating, simulate
 
 TIMED = Design(
     Thompson(1.0, clip=0.1), Threshold(1e-9), 100, 50, Problem([[0] * 5, [0.1, 0.5, 0, 0, 0]])
@@ -43,44 +51,68 @@ _LEAST_ALIKE = 0.95
 class DeviceCheck(Result):
     device: str
     devices: int
-    alike: dict[str, float]
-    """For each design, the share of runs that end as they do on the CPU."""
+    backend: str
+    """The one that ``"auto"`` takes here."""
+    alike_by_backend: dict[str, dict[str, float]]
+    """For each design, the share of runs that end as they do in a plain scan on the CPU."""
     units_per_second: dict[str, float]
+    kernel_error: str | None
+    """Why the kernel did not run here."""
 
     @property
     def agrees(self) -> bool:
-        return min(self.alike.values()) >= _LEAST_ALIKE
+        shares = (share for own in self.alike_by_backend.values() for share in own.values())
+        return min(shares) >= _LEAST_ALIKE
 
     @property
     def warnings(self) -> tuple[str, ...]:
         return () if self.agrees else (notices.device_disagrees(self.device),)
 
     def to_dict(self) -> dict[str, Any]:
-        return {**dataclasses.asdict(self), "agrees": self.agrees, "warnings": self.warnings}
+        alike = {"alike": self.alike_by_backend[self.backend], "agrees": self.agrees}
+        return {**dataclasses.asdict(self), **alike, "warnings": self.warnings}
 
     def _blocks(self) -> list[str | Table]:
-        ours, plain = self.units_per_second.values()
+        plain, backends = self.units_per_second["plain_jax"], self.alike_by_backend
+        rates = {name: self.units_per_second[name] for name in backends} | {"plain JAX": plain}
         verdict = "agree with" if self.agrees else "DIFFER FROM"
         return [
-            f"On {self.devices} × {self.device}, jaxstop simulates {ours / 1e6:,.1f} million units "
-            f"a second: {ours / plain:.1f} times as many as plain JAX on one device.",
-            f"Its results {verdict} those of a plain scan of the step on the CPU:",
+            f'On {self.devices} × {self.device}, the backend "auto" is "{self.backend}".',
+            *([f"The kernel did not run: {self.kernel_error}"] if self.kernel_error else []),
             Table(
-                ("design", "runs that end alike"), [(n, f"{s:.1%}") for n, s in self.alike.items()]
+                ("code", "million units a second", "over plain JAX"),
+                [
+                    (name, f"{rate / 1e6:,.1f}", f"{rate / plain:.1f}")
+                    for name, rate in rates.items()
+                ],
+            ),
+            f"The results {verdict} those of a plain scan of the step on the CPU:",
+            Table(
+                ("runs that end alike", *backends),
+                [(name, *(f"{own[name]:.1%}" for own in backends.values())) for name in CHECKED],
             ),
         ]
 
 
-def _share_alike(design: Design) -> float:
-    here = simulate(design, _RUNS_CHECKED)
+@functools.cache
+def _on_cpu(name: str, seed: int) -> Outcome:
+    def outcome(design: Design, key: Array) -> PyTree:
+        return recorded_run(design, Simulating(), key)[0]
+
+    inputs = as_arrays((CHECKED[name], run_keys(seed, np.arange(_RUNS_CHECKED))))
     with jax.default_device(jax.devices("cpu")[0]):
-        there = jax.device_get(run(design, jax.device_put(run_keys(0, np.arange(_RUNS_CHECKED)))))
+        outcomes: Outcome = jax.device_get(compiled(jax.vmap(outcome, (None, 0)))(*inputs))
+    return outcomes
+
+
+def _share_alike(name: str, backend: Backend, seed: int = 0) -> float:
+    here, there = simulate(CHECKED[name], _RUNS_CHECKED, backend=backend), _on_cpu(name, seed)
     close = np.abs(here.coefficients - there.coefficients) <= 0.01 * there.standard_errors
     return float(np.mean(close.all((1, 2)) & (here.stop_batch == there.stop_batch)))
 
 
 def _units_per_second(
-    work_for: Callable[[int], Callable[[], object]], runs: int, seconds: float
+    work_for: Callable[[int], Callable[[], object]], seconds: float, runs: int = 512
 ) -> float:
     """On as many runs as take about that long, once compiled."""
     while True:
@@ -94,17 +126,26 @@ def _units_per_second(
         runs *= 8
 
 
+def _simulating(backend: Backend, runs: int) -> Callable[[], object]:
+    return lambda: simulate(TIMED, runs, backend=backend)
+
+
 def check_device(progress: Report, seconds: float = 2.0) -> DeviceCheck:
     """``seconds`` is about the most that one timed call takes."""
-    alike, rates, steps = {}, {}, len(CHECKED) + 2
-    for name, design in CHECKED.items():
-        alike[name] = _share_alike(design)
-        progress(len(alike), steps)
-    timed = {
-        "jaxstop": lambda runs: lambda: simulate(TIMED, runs),
-        "plain_jax": lambda runs: plain_jax(TIMED, runs),
-    }
-    for name, work_for in timed.items():
-        rates[name] = _units_per_second(work_for, 512, seconds)
-        progress(len(alike) + len(rates), steps)
-    return DeviceCheck(jax.local_devices()[0].device_kind, jax.local_device_count(), alike, rates)
+    alike, rates, kernel_error = dict[str, dict[str, float]](), dict[str, float](), None
+    backends: tuple[Backend, ...] = ("kernel", "xla")
+    for done, backend in enumerate(backends, 1):
+        try:
+            alike[backend] = {name: _share_alike(name, backend) for name in CHECKED}
+        except (InputError, jax.errors.JaxRuntimeError) as error:
+            if backend == "xla":
+                raise
+            kernel_error = str(error).partition("\n")[0]
+            continue
+        rates[backend] = _units_per_second(functools.partial(_simulating, backend), seconds)
+        progress(done, 3)
+    rates["plain_jax"] = _units_per_second(functools.partial(plain_jax, TIMED), seconds)
+    progress(3, 3)
+    taken, devices = simulate(TIMED, 1).backend, jax.local_device_count()
+    rates = {"jaxstop": rates[taken], **rates}
+    return DeviceCheck(device_kind(), devices, taken, alike, rates, kernel_error)

@@ -192,6 +192,23 @@ def test_small_linear_algebra():
         assert_agree(program, *inputs, tolerance=1e-9)
 
 
+def test_rows_and_columns_of_one_table_are_summed_apart():
+    def program(x):
+        return jnp.tanh(x).sum(0), jnp.tanh(x).sum(1), jnp.sin(x[:17, :17]).max(0), x.max(1)
+
+    assert_agree(program, np.random.default_rng(0).normal(size=(RUNS, 17, 20)).astype(np.float32))
+
+
+def test_an_endless_loop_in_a_branch_that_is_not_taken_does_not_run():
+    def program(x):
+        def halved():
+            return lax.while_loop(lambda own: own > 1, lambda own: own / 2, x)
+
+        return lax.cond(jnp.isfinite(x), halved, lambda: x)
+
+    assert by_kernel(program, np.float32([12, np.inf, 1])).tolist() == [0.75, np.inf, 1]
+
+
 def test_a_long_sum_keeps_its_digits():
     (total,) = by_kernel(lambda x: (x + jnp.arange(10**6) % 2).sum(), np.float32([0.1]))
     assert total == pytest.approx(600_000, rel=1e-6)

@@ -8,7 +8,6 @@ import jaxstop as js
 from jaxstop.backend.many import Results
 from jaxstop.base.machine import mappings_used
 from jaxstop.engine import chunks, ensemble
-from jaxstop.numerics.random import run_keys
 from jaxstop.studies import device_check
 from jaxstop.studies.simulate import Simulating
 
@@ -59,8 +58,9 @@ def test_the_device_check_passes_here_and_notices_other_results(command, monkeyp
     checked = command("benchmark", "--json")
     assert checked["agrees"]
     assert min(checked["units_per_second"].values()) > 0
-    monkeypatch.setattr(device_check, "run_keys", lambda _, numbers: run_keys(1, numbers))
-    assert device_check._share_alike(device_check.CHECKED["two arms, five terms"]) == 0
+    assert set(checked["alike_by_backend"]) == {"kernel", "xla"}
+    assert checked["backend"] == "kernel"
+    assert device_check._share_alike("two arms, five terms", "kernel", seed=1) == 0
 
 
 @pytest.mark.skipif(not mappings_used(), reason="only Linux limits memory mappings")

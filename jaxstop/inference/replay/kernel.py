@@ -137,7 +137,9 @@ def replay_group(
         alive = runs.state.running
         parents = _parents(alive, Draws(keys[0], number))
         runs = jax.tree.map(lambda part: part[parents], runs)
-        runs, drawn = run_many(Stages.of(lambda own: rerun(*own, number)), (runs, keys)).rows
+        runs, drawn = run_many(
+            Stages.of(lambda own: rerun(own[0], own[1], number)), (runs, keys)
+        ).rows
         trace = jax.tree.map(lambda a, b: a.at[number - 1].set(b), trace, Trace(parents, *drawn))
         log_weight += jnp.log(alive.sum() / size)
         return number + 1, runs, trace, log_weight, non_finite | runs.state.fault.any()
