@@ -24,7 +24,7 @@ def _equations(jaxpr: Any, times: int = 1) -> Iterator[tuple[JaxprEqn, int]]:
 
 
 def survey(program: Program) -> tuple[set[int], int]:
-    """The lengths of axes that are joined from several small pieces, and the elements that XLA works on.
+    """The lengths of axes that are joined from small pieces, and the elements that XLA works on.
 
     In a loop over such an axis, each pass would have to find every piece and choose one.
     """
