@@ -57,12 +57,13 @@ def boundary_row(looks, shape, runs=None):
 
 
 def on_fresh_runs(plan, runs):
-    """``simulate``'s figures for the saved plan: with equal arms, and as planned."""
+    """``simulate``'s figures for the saved plan: with the best two equal, and as planned."""
     with tempfile.TemporaryDirectory() as folder:
         js.save_design(plan.design, Path(folder) / "plan.toml")
         design = js.load_design(Path(folder) / "plan.toml")
     beta = design.problem.beta
-    equal = design.replace({"problem.beta": np.broadcast_to(beta[0], beta.shape)})
+    tied = np.where(np.arange(len(beta))[:, None] < 2, beta[0], beta[0] / 20)
+    equal = design.replace({"problem.beta": tied})
     return [js.simulate(own, runs, seed=77).summary() for own in (equal, design)]
 
 

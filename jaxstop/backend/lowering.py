@@ -16,6 +16,7 @@ from jaxstop.backend import elementwise, indexing, reductions
 from jaxstop.backend.arrays import Array, Index, Place, as_node, flattened, picked
 from jaxstop.backend.graph import SHORT, Graph, Node, UnsupportedError
 from jaxstop.backend.loops import Loop
+from jaxstop.backend.program import scan_counts
 from jaxstop.backend.rewrites import REWRITES
 from jaxstop.base.component import is_key
 from jaxstop.numerics.random import encrypt
@@ -256,10 +257,7 @@ class Reader:
 
     def _scan_results(self, operands: list[Array], **settings: Any) -> list[Array]:
         body, length, reverse = settings["jaxpr"], settings["length"], settings["reverse"]
-        if "ft_in" in settings:  # From JAX 0.12 on.
-            fixed, count, _ = map(len, settings["ft_in"].unpack())
-        else:
-            fixed, count = settings["num_consts"], settings["num_carry"]
+        fixed, count = scan_counts(settings)
         constants, state, scanned = (
             operands[:fixed],
             operands[fixed:][:count],

@@ -103,3 +103,11 @@ class Program(NamedTuple):
         else:
             state, entries = jax.lax.scan(unless_all_ended, state, None, self.length)
         return list(finish(*inputs, *state[1:], *entries))
+
+
+def scan_counts(settings: dict[str, Any]) -> tuple[int, int]:
+    """How many of a scan's operands are constant, and how many are carried."""
+    if "ft_in" not in settings:  # Before JAX 0.12.
+        return settings["num_consts"], settings["num_carry"]
+    constant, carried, _ = settings["ft_in"].unpack()
+    return len(constant), len(carried)

@@ -3,6 +3,8 @@
 from typing import NamedTuple, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
 
 
 class Figure(NamedTuple):
@@ -65,3 +67,9 @@ class Moments(NamedTuple):
         return np.sqrt(
             self.squares / np.where(self.counts > 1, self.counts * (self.counts - 1), np.nan)
         )
+
+
+def upper_bound(share: ArrayLike, runs: int) -> np.ndarray:
+    """Clopper and Pearson's one-sided 95% bound on the chance of what that share of runs showed."""
+    seen = np.rint(np.multiply(share, runs))
+    return np.where(seen == runs, 1, special.betaincinv(seen + 1, runs - seen, 0.95))

@@ -18,7 +18,7 @@ def plan(
     rates: Annotated[str | None, Option(help="Each arm's rate, as 0.030,0.036.")] = None,
     means: Annotated[str | None, Option(help="Or each arm's mean, as 10,11, with --sd.")] = None,
     sd: Annotated[float | None, Option(help="The standard deviation of one outcome.")] = None,
-    alpha: Annotated[float, Option(help="The chance of a winner among equal arms.")] = 0.05,
+    alpha: Annotated[float, Option(help="The chance of a winner when the best arms tie.")] = 0.05,
     power: Annotated[float, Option(help="The chance of naming the best arm.")] = 0.8,
     shape: Annotated[
         float, Option(help="0.5 is O'Brien and Fleming's boundary, 0 Pocock's.")

@@ -195,6 +195,7 @@ class Fit(NamedTuple):
         is_base = arms[:, None] == jnp.arange(len(self.counts))[None]
         return jnp.where(is_base, 0, variances + (variances * is_base).sum(1, keepdims=True))
 
+    @jax.named_scope("continuous")
     def inverse_gram_norm(self, norm: str = "spectral") -> Array:
         """Each arm's ‖G⁻¹‖ in the spectral, Frobenius or trace norm."""
         if norm == "spectral":

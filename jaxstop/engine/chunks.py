@@ -79,8 +79,7 @@ def _program(
         _make_room()
         # The kernel must be made for the device that holds the inputs, whatever the default is.
         device = contextlib.nullcontext() if on_host else jax.default_device(None)
-        # Without the precision, a GPU would round the factors in users' own parts to 10 bits.
-        with device, own_code.checked_already(True), jax.default_matmul_precision("highest"):
+        with device, own_code.own_settings():
             return kernel(*fixed, *arguments)
 
     del program.__wrapped__  # Or JAX would take the signature to be the kernel's.

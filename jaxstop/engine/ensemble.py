@@ -90,7 +90,7 @@ class Ensemble:
         common = unchecked(
             designs, first=example, size=0, varying=dict.fromkeys(designs.varying, 0)
         )
-        with precision(double), own_code.checked_already(True):
+        with precision(double), own_code.own_settings():
             shared, key = as_arrays(Shared(common, horizon, recorder)), np.zeros(2, np.uint32)
             self._form = own_code.form_of(shared)
             if self._form not in _shapes:

@@ -35,8 +35,7 @@ def public(
 
     def decorate(function: Function) -> Function:
         signature = inspect.signature(function)
-        # Without the precision, a GPU would round the factors in users' own parts to 10 bits.
-        exact = _in_full_precision(function)
+        exact = _in_own_settings(function)
         jitted = jax.jit(exact, static_argnames=static, inline=True)
 
         @functools.wraps(function)
@@ -61,10 +60,10 @@ def public(
     return decorate
 
 
-def _in_full_precision(function: Callable[..., Any]) -> Callable[..., Any]:
+def _in_own_settings(function: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(function)
     def call(*positional: Any, **named: Any) -> Any:
-        with jax.default_matmul_precision("highest"), own_code.checked_already(True):
+        with own_code.own_settings():
             return function(*positional, **named)
 
     return call

@@ -1,5 +1,6 @@
 """An estimator inside the scan: what ``run``, ``calibrate`` and ``sweep`` keep for inference."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ from jaxtyping import Float
 
 from jaxstop.base.carried import first_state, next_state, unpacked
 from jaxstop.base.checks import InputError, check_number, check_numbers
-from jaxstop.base.component import Numeric, PyTree, static, unchecked
+from jaxstop.base.component import Numeric, PyTree, is_built_in, static, unchecked
 from jaxstop.data.statistics import Fit, Statistics, fit_statistics
 from jaxstop.engine.limit import refuse_in_limit
 from jaxstop.engine.recording import Recorder
@@ -71,6 +72,12 @@ def true_beta(world: World, state: State) -> Array:
     """The run's β. One that all runs share is known to, so what follows from it is found once."""
     is_shared = getattr(world, "prior", None) is None
     return jnp.asarray(world.reference_beta, float) if is_shared else state.beta
+
+
+def for_estimators(design: Design, estimators: Sequence[Estimator]) -> Design:
+    """``design``, drawn unit by unit unless all ``estimators`` can take a row of many units."""
+    can_pool = all(own.by_context or is_built_in(own.next_state) for own in estimators)
+    return design if can_pool else unchecked(design, _may_count=False)
 
 
 def _observed(info: Info) -> Observed:

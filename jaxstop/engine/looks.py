@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxstop.base.checks import InputError
 from jaxstop.data.statistics import Fit
 from jaxstop.engine.judging import Verdict, judge
 from jaxstop.engine.learning import contexts_wanted, settled
@@ -13,13 +14,15 @@ from jaxstop.numerics.linalg import all_finite
 from jaxstop.parts.allocation import arms_left_open
 from jaxstop.parts.design import Design
 from jaxstop.parts.policies import options_of
-from jaxstop.parts.rules.base import Progress
+from jaxstop.parts.rules.base import Progress, flat_rules
+from jaxstop.parts.rules.identification import GLR
 
 
 def look(
     design: Design, state: State, before: State, recent: Recent | None
 ) -> tuple[State, Verdict]:
     """``state`` has learned from the latest batch, and ``before`` had not."""
+    _check_proof_applies(design)
     contexts, weights = _weighted_contexts(design, recent) if recent else (None, None)
     if options_of(design.policy).drop_below is not None:
         state = _after_dropping(design, state, contexts, weights)
@@ -44,6 +47,18 @@ def look(
         winner=None if state.winner is None else verdict.winner,
     )
     return state, verdict
+
+
+def _check_proof_applies(design: Design) -> None:
+    """Not in the design's own checks, since a stored design must still open."""
+    is_proved = any(
+        isinstance(own, GLR) and own.threshold == "proved" for own in flat_rules(design.stop)
+    )
+    if is_proved and design.model.ridge is not None:
+        raise InputError(
+            "GLR's proved threshold does not hold under a ridge, whose bias can pass for a lead: "
+            'leave the ridge out, or do without the proof by threshold="practical"'
+        )
 
 
 def last_look(design: Design, state: State) -> tuple[State, Verdict | None]:

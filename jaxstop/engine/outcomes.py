@@ -137,6 +137,9 @@ def leading_arm(design: Design, state: State) -> Array:
 def is_right(design: Design, rule: Rule, state: State, reason: object, winner: Array) -> Array:
     """Whether the decider of ``rule`` at place ``reason`` is right to name ``winner`` now."""
     means = design.sign * design.world.average_means(state.beta, state.batches)
+    # A mean over sampled contexts is itself an estimate, so it cannot tell such near arms apart.
+    errors = design.world.mean_errors(state.beta, state.batches, best := means.argmax())
+    means = jnp.where(means[best] - means < 4 * errors, means[best], means)
 
     def right_winners(decider: Rule) -> Array:
         naming = naming_rule(decider)

@@ -5,11 +5,12 @@ program with such code is therefore traced again at each call, and compiled agai
 """
 
 import collections
+import contextlib
 import gc
 import hashlib
 import re
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
@@ -24,6 +25,20 @@ _MOST_PROGRAMS = 64
 _digests: dict[Hashable, str] = {}
 _executables: collections.OrderedDict[Hashable, jax.stages.Compiled] = collections.OrderedDict()
 _lock = threading.RLock()
+
+
+@contextlib.contextmanager
+def own_settings() -> Iterator[None]:
+    """What the step is traced under, whatever the caller has set.
+
+    Without the precision, a GPU would round the factors in users' own parts to 10 bits.
+    """
+    with (
+        checked_already(True),
+        jax.default_matmul_precision("highest"),
+        jax.numpy_dtype_promotion("standard"),
+    ):
+        yield
 
 
 def form_of(arguments: object) -> Hashable:
@@ -67,7 +82,7 @@ def watch(kernel: Callable[..., Any], *fixed: Any, arguments: tuple[Any, ...]) -
     if not has_own_code(arguments):
         return None
     digest = hashlib.sha256()
-    with _lock, checked_already(True):
+    with _lock, own_settings():
         arguments = as_arrays(arguments)
         _add_program(digest, jax.make_jaxpr(lambda *own: kernel(*fixed, *own))(*arguments), {})
         name, text = (kernel, fixed, form_of(arguments)), digest.hexdigest()[:20]

@@ -7,11 +7,28 @@ import numpy as np
 
 from jaxstop.base.checks import InputError, is_traced
 from jaxstop.parts.design import Design
+from jaxstop.parts.problems.noise import BernoulliNoise
+from jaxstop.parts.rules.base import Rule, flat_rules
+from jaxstop.parts.rules.trials import MarginRule, Superiority
+
+MOST_ERRORS = 1e5
+"""A mean of this many standard errors is rounded by under a hundredth of one."""
+_LEAST_DOUBT = 1e-5
+"""One less a probability that is this near 1 is rounded by under a hundredth."""
+_ROWS_SEEN = 256
+
+
+def is_too_sure(rule: Rule) -> bool:
+    """Whether ``rule`` asks for a probability too near 1 for single precision."""
+    asked = [
+        own.probability for own in flat_rules(rule) if isinstance(own, Superiority | MarginRule)
+    ]
+    return any(not is_traced(own) and 1 - own < _LEAST_DOUBT for own in asked)
 
 
 def _too_fine(design: Design) -> bool:
     world = design.world
-    if world.too_fine():
+    if world.too_fine() or is_too_sure(design.stop):
         return True
     shrink = design.model.shrink
     if is_traced((world, shrink)):
@@ -21,7 +38,15 @@ def _too_fine(design: Design) -> bool:
         return True
     # So strong a prior would leave differences between arms that are lost beside their means.
     erased = shrink is not None and np.max(shrink) < 1e-3 * sigma
-    return bool(erased or world.largest_mean(design.max_batches) > 300 * sigma)
+    added = world.largest_mean(design.max_batches)
+    if erased or added > 300 * sigma:
+        return True
+    if is_traced(design.planned_units):
+        return False
+    level = added + np.abs(contexts[:_ROWS_SEEN] @ np.asarray(world.reference_beta).T).max()
+    if isinstance(getattr(world, "noise", None), BernoulliNoise):
+        level, sigma = min(level, 1), np.sqrt(np.clip(1 - level, 1e-4, 1) * level)
+    return bool(level * np.sqrt(design.planned_units) > MOST_ERRORS * sigma)
 
 
 def _too_long(design: Design) -> bool:
@@ -42,8 +67,10 @@ def check_precision(design: Design, name: str) -> None:
     cause = (
         "its runs are too long"
         if _too_long(design)
+        else "its rule's probability is too near 1"
+        if is_too_sure(design.stop)
         else "its scale is extreme, its contexts are nearly collinear (as years are with an "
-        "intercept), or its means dwarf the noise; centre and scale them"
+        "intercept), or its means dwarf their errors; centre and scale them"
     )
     raise InputError(
         f"{name} would lose digits on this design in single precision: {cause}. Or call it inside "

@@ -10,9 +10,8 @@ from jaxstop.backend.mapped import run_one
 from jaxstop.base.checks import InputError
 from jaxstop.base.component import PyTree, static
 from jaxstop.engine import entry
-from jaxstop.engine.estimating import Estimating
+from jaxstop.engine.estimating import Estimating, for_estimators
 from jaxstop.engine.outcomes import Outcome
-from jaxstop.engine.pooled_rows import warn_if_pooling_matters
 from jaxstop.engine.precision import check_precision
 from jaxstop.engine.recording import Recorder, stages_of
 from jaxstop.engine.state import State
@@ -52,7 +51,7 @@ def _checked(arguments: entry.Arguments) -> None:
     check_precision(arguments["design"], "run")
     if arguments.get("infer") is not None:
         arguments["infer"] = as_estimator(arguments["infer"])
-        warn_if_pooling_matters(arguments["infer"], arguments["design"])
+        arguments["design"] = for_estimators(arguments["design"], [arguments["infer"]])
     if not isinstance(arguments.get("trace", False), bool):
         raise InputError("trace must be True or False. Under jit, give static_argnames='trace'.")
 

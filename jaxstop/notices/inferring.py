@@ -276,11 +276,8 @@ def chains_unmixed() -> str:
 
 
 @notice()
-def runs_without_fit(runs: int, singular: int, non_finite: int) -> str:
-    return (
-        f"of {runs:,} runs, {singular:,} singular and {non_finite:,} non-finite runs have no "
-        "interval and are left out."
-    )
+def runs_without_fit(runs: int, singular: int) -> str:
+    return f"of {runs:,} runs, {singular:,} singular runs have no interval and are left out."
 
 
 @notice()

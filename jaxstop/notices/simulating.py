@@ -68,18 +68,9 @@ def needs_clip(policy: str) -> str:
 @notice()
 def non_finite_runs(count: int, runs: int) -> str:
     return (
-        f"{count:,} of {runs:,} runs met a non-finite value and are left out of the means. A "
+        f"{count:,} of {runs:,} runs met a non-finite value, so no mean is given. A "
         "sampler, policy or rule gave NaN or infinity, probabilities did not sum to 1, a Bernoulli "
         "mean left [0, 1], or a rule named an arm that does not exist."
-    )
-
-
-@notice()
-def rows_are_pooled(estimator: str) -> str:
-    return (
-        f"this design is simulated as counts, so a row holds many units, but {estimator} gets "
-        "another state from such rows than from single units. Count units by outcomes.assigned, "
-        "and take squared rewards as outcomes.scatter + outcomes.rewards**2 / outcomes.assigned."
     )
 
 

@@ -57,6 +57,7 @@ class Design(Component):
     model: Model = field(default=Model(), kw_only=True)
     batch_cost: float | None = field(default=None, kw_only=True)
     _control: int = static(default=0, kw_only=True)
+    _may_count: bool = static(default=True, kw_only=True)
 
     def _static_names(self) -> frozenset[str]:
         names = super()._static_names()
@@ -162,8 +163,10 @@ class Design(Component):
     def by_context(self) -> bool:
         """Whether policy and rule would do the same if units of one context were counted as one."""
         rules = [] if self.stop is None else flat_rules(self.stop)
-        return self.policy.by_context and all(
-            rule.by_context or not rule.contexts_needed for rule in rules
+        return (
+            self._may_count
+            and self.policy.by_context
+            and all(rule.by_context or not rule.contexts_needed for rule in rules)
         )
 
     def with_control(self, place: int) -> Self:

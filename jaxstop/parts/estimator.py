@@ -93,6 +93,8 @@ class Estimator(Component):
     4.0
     """
 
+    by_context: ClassVar[bool] = False
+    """Whether :meth:`next_state` allows for rows of many units, so that units can be counted."""
     _setup: ClassVar[Setup] = Setup()
     _needs_horizon: ClassVar[bool] = False
     """Whether it reads the setup's sizes, so that another horizon is another program."""
@@ -100,6 +102,8 @@ class Estimator(Component):
     """Whether its interval runs a sampler, which is too large a program for a kernel."""
 
     def __init_subclass__(cls) -> None:
+        if "next_state" in vars(cls) and "by_context" not in vars(cls):
+            cls.by_context = False  # A parent's promise does not cover new code.
         super().__init_subclass__()
         if cls.__module__.startswith("jaxstop.") and "name" in vars(cls):
             BUILT_IN[vars(cls)["name"]] = cls

@@ -14,9 +14,8 @@ from jaxstop.base.progress import ProgressOption, Report, reporting
 from jaxstop.data.arrays import default_term_names
 from jaxstop.data.log import Log
 from jaxstop.engine.ensemble import record_runs
-from jaxstop.engine.estimating import Estimates, Estimating, is_binary_world
+from jaxstop.engine.estimating import Estimates, Estimating, for_estimators, is_binary_world
 from jaxstop.engine.limit import limit_notices, refuse_in_limit
-from jaxstop.engine.pooled_rows import warn_if_pooling_matters
 from jaxstop.engine.recording import Recorder
 from jaxstop.engine.state import Status
 from jaxstop.inference.aipw.aipw import AIPW
@@ -28,7 +27,7 @@ from jaxstop.inference.replay.replay import Replay
 from jaxstop.inference.truncated.scope import MAX_BATCHES
 from jaxstop.inference.truncated.truncated import Truncated
 from jaxstop.inference.wald import Wald
-from jaxstop.notices import inferring
+from jaxstop.notices import inferring, simulating
 from jaxstop.notices.notice import Notice
 from jaxstop.parts.design import Design
 from jaxstop.parts.estimator import Estimator, name_of
@@ -97,8 +96,10 @@ class _Endings(NamedTuple):
 
     @property
     def notices(self) -> tuple[Notice, ...]:
-        counts = int(self.singular.sum()), int(self.non_finite.sum())
-        return (inferring.runs_without_fit(len(self.singular), *counts),) if any(counts) else ()
+        if failed := int(self.non_finite.sum()):
+            raise InputError(simulating.non_finite_runs(failed, len(self.singular)))
+        singular = int(self.singular.sum())
+        return (inferring.runs_without_fit(len(self.singular), singular),) if singular else ()
 
     def groups(self, starts: Sequence[int] | None, horizon: int) -> tuple[Group, ...]:
         stops = self.stop_batch[self.usable]
@@ -171,7 +172,6 @@ def _decided(study: Study, method: Replay, numbers: np.ndarray, report: Report) 
 def _on_device(study: Study, estimator: Any, numbers: np.ndarray, report: Report) -> Columns:
     if isinstance(estimator, Replay):
         return _decided(study, estimator, numbers, report)
-    warn_if_pooling_matters(estimator, study.design)
     recorder = Calibrating(Estimating(estimator, study.weights[None], study.level, False))
     columns = _recorded(study, recorder, numbers, report)
     ends = Estimates(
@@ -239,6 +239,7 @@ def calibrate(
         check_whole("the first batch of a group", start, at_most=design.max_batches)
     chosen, names = _lighter(method), _names_of(design)
     contrast = contrast or Contrast(names.arm_names[1], names.arm_names[0])
+    design = for_estimators(design, [chosen] if isinstance(chosen, Estimator) else [])
     study = Study(design, contrast, contrast.matrix(names), level, intervals, seed)
     name = name_of(chosen) if isinstance(chosen, Estimator) else chosen.name
     checks = None

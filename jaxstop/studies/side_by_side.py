@@ -45,10 +45,11 @@ class Comparison(Result):
     @property
     def differences(self) -> dict[str, dict[str, Figure]]:
         """Each later design's figures less the first one's, paired run by run."""
-        first, base = self._first, self._first._measures()
+        self._first._check_finite()
+        base = self._first._measures()
         return {
             label: {
-                name: Figure.of((1.0 * values - base[name])[first._finite & simulation._finite])
+                name: simulation._mean(1.0 * values - base[name])
                 for name, values in simulation._measures().items()
                 if name in base
             }

@@ -11,7 +11,7 @@ from jaxstop.backend.choice import Backend, chosen
 from jaxstop.base import drawing
 from jaxstop.base.checks import InputError
 from jaxstop.base.component import Numeric
-from jaxstop.base.figures import Figure
+from jaxstop.base.figures import Figure, upper_bound
 from jaxstop.base.results import Result, Table
 from jaxstop.engine.limit import limit_notices
 from jaxstop.engine.outcomes import has_real_regret
@@ -92,8 +92,13 @@ class Simulation(Result):
     def _finite(self) -> np.ndarray:
         return np.asarray(self.status < Status.NON_FINITE)
 
+    def _check_finite(self) -> None:
+        if failed := int((~self._finite).sum()):
+            raise InputError(notices.non_finite_runs(failed, len(self.status)))
+
     def _mean(self, values: np.ndarray) -> Figure:
-        return Figure.of(values[self._finite])
+        self._check_finite()
+        return Figure.of(values)
 
     @property
     def _arms(self) -> tuple[str, ...]:
@@ -141,6 +146,11 @@ class Simulation(Result):
         """The share of runs in which it names any other."""
         return self._share("false_winner")
 
+    @property
+    def false_winner_upper(self) -> float:
+        """An upper bound on that share with 95% confidence, which holds where none is seen too."""
+        return float(upper_bound(self.false_winner.mean, len(self.status)))
+
     @functools.cached_property
     def probabilities(self) -> np.ndarray:
         """Each arm's mean probability in each batch, as (runs, batches, K); NaN after the stop.
@@ -160,8 +170,8 @@ class Simulation(Result):
         """The two regrets and each arm's share after each batch, with 10% and 90% points."""
         if self._course is None:
             raise InputError("simulate with by_batch=True to follow the runs batch by batch")
-        course = Course(*(part[self._finite] for part in self._course))
-        return course_records(course, self.stop_batch[self._finite], self.design.sizes, self._arms)
+        self._check_finite()
+        return course_records(self._course, self.stop_batch, self.design.sizes, self._arms)
 
     def _measures(self) -> dict[str, np.ndarray]:
         names = ("stop_batch", "samples", "regret", "experiment_regret", "cost", "hit_horizon")
@@ -169,7 +179,7 @@ class Simulation(Result):
         return measures | self._verdicts()
 
     def summary(self) -> dict[str, Figure]:
-        """Means over the runs. Non-finite runs have no numbers: :meth:`status_counts` has them."""
+        """Means over the runs. They are refused if any run failed: see :meth:`status_counts`."""
         return {name: self._mean(values) for name, values in self._measures().items()}
 
     def status_counts(self) -> dict[str, int]:
@@ -205,7 +215,14 @@ class Simulation(Result):
 
     def to_dict(self) -> dict[str, Any]:
         head = {"runs": len(self.status), "seed": self.seed, "status": self.status_counts()}
-        names = ("reasons", "selected", "power", "false_winner", "linear_regret")
+        names = (
+            "reasons",
+            "selected",
+            "power",
+            "false_winner",
+            "false_winner_upper",
+            "linear_regret",
+        )
         return {
             **head,
             **self.summary(),
@@ -262,6 +279,8 @@ class Simulation(Result):
         if label in (against or {}):
             raise InputError(f"two designs are labelled {label!r}: give this one another label")
         every = {label: self, **(against or {})}
+        for one in every.values():
+            one._check_finite()
         followed = all(one._course is not None for one in every.values())
         with_shares = list(every.items())[: 3 * followed]
         figure, (stops, regrets, *rest) = drawing.panels(2 + followed + len(with_shares))
@@ -271,7 +290,7 @@ class Simulation(Result):
             draw_regrets(regrets, courses, "regret")
             draw_regrets(rest.pop(0), courses, "cumulative_regret")
         else:
-            values = [one.regret[one._finite] for one in every.values()]
+            values = [one.regret for one in every.values()]
             regrets.hist(values, bins=40, histtype="step" if against else "bar")
             regrets.set(title="Regret of the learned policy", xlabel="regret", ylabel="runs")
         for axis, (name, one) in zip(rest, with_shares, strict=True):

@@ -44,7 +44,7 @@ def random_design(seed):
         js.Threshold(0.03),
         js.OpportunityCost(0.01),
         js.ExpectedRegret(0.02),
-        js.GLR(0.2, 0.2),
+        js.GLR(0.2, 0.2, "practical"),
     ]
     rules += [js.Superiority(0.9) | js.Equivalence(0.3, 0.8), js.Fixed(4) & js.Threshold(0.1)]
     models = [js.Model(), js.Model(), js.Model(ridge=1.0), js.Model(shrink=0.3, batch_levels=True)]

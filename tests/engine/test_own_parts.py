@@ -1,7 +1,5 @@
 """What a user's policy or rule may ask for, and what it is told when it answers wrongly."""
 
-import warnings
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -279,28 +277,23 @@ def test_slips_in_writing_a_part_are_named():
 
 
 @pytest.mark.slow
-def test_an_estimator_that_takes_counted_rows_for_units_is_warned_and_the_advice_ends_that():
-    class Squares(js.Estimator):
-        pooled: bool = js.static(default=False)
-
+def test_an_estimator_gets_single_units_unless_it_can_take_pooled_rows():
+    class Largest(js.Estimator):
         def initial_state(self, arms, terms):
-            return jnp.zeros(arms)
+            return jnp.zeros(1)
 
         def next_state(self, state, outcomes):
-            squares = outcomes.rewards**2
-            if self.pooled:
-                squares = outcomes.scatter + squares / jnp.maximum(outcomes.assigned, 1)
-            return state + squares.sum(0)
+            return jnp.maximum(state, outcomes.assigned.max())
 
         def interval(self, fit, state, contrasts, level):
-            return state[:1], state[:1], state[1:]
+            return state, 0 * state, state
+
+    class Pooling(Largest):
+        by_context = True
 
     problem = js.Problem([[0.3], [0.4]], noise="bernoulli")
     design, key = js.Design(js.UniformPolicy(), js.Fixed(), 500, 3, problem), jax.random.key(0)
-    with pytest.warns(UserWarning, match="a row holds many units"):
-        js.run(design, key, infer=Squares())
-    with pytest.warns(UserWarning, match="a row holds many units"):
-        js.calibrate(design, Squares(), 2)
-    with warnings.catch_warnings(action="error"):
-        out = js.run(design, key, infer=Squares(pooled=True), trace=True)
-    assert out.inference.lower[0] == pytest.approx(out.trace.rewards[..., 0].sum())
+    assert js.run(design, key, infer=Largest()).inference.upper == 1
+    assert js.calibrate(design, Largest(), 20).to_frame().width.max() == 1
+    assert js.sweep(design, {}, 20, infer=Largest()).to_frame().width_largest[0] == 1
+    assert js.sweep(design, {}, 20, infer=Pooling()).to_frame().width_pooling[0] > 200

@@ -232,10 +232,12 @@ def test_the_state_shows_the_fit_that_the_policy_goes_by():
 
 
 def test_a_ridge_that_makes_false_winners_is_named_and_the_advice_works():
-    stop, problem = js.GLR(0.05, 0.02, sigma=1.0), js.Problem([[20.0], [20.3]])
+    stop, problem = js.GLR(0.05, 0.02, "practical", sigma=1.0), js.Problem([[20.0], [20.3]])
     design = js.Design(
         js.UniformPolicy(shares=[0.9, 0.1]), stop, 20, 50, problem, model=js.Model(ridge=1.0)
     )
+    with pytest.raises(js.InputError, match="does not hold under a ridge"):
+        js.simulate(design.replace({"stop.threshold": "proved"}), 200)
     pulled = js.simulate(design, 200)
     (notice,) = (notice for notice in pulled.warnings if notice.code == "ridge_off_scale")
     assert (pulled.winner == 0).mean() == pytest.approx(pulled.false_winner.mean)

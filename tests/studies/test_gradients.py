@@ -195,7 +195,8 @@ class GuardedPower(js.Policy):
     def probabilities(self, contexts, fit, batch):
         weights = js.chance_of_best(fit, contexts) ** self.power
         total = weights.sum(1, keepdims=True)
-        return jnp.where(total > 0, weights / total, 1 / 3)
+        with jax.named_scope("continuous"):
+            return jnp.where(total > 0, weights / total, 1 / 3)
 
 
 class Late(js.Rule):
@@ -225,7 +226,7 @@ class Shaped(js.Policy):
     def probabilities(self, contexts, fit, batch):
         variance = fit.difference_variance(contexts, jnp.zeros(len(contexts), int))[:, 1]
         lead = jnp.diff(fit.predict(contexts))[:, 0]
-        share = self.share(jnp.where(variance > 0, lead / jnp.sqrt(variance), 0), self.cut)
+        share = self.share(lead / jnp.sqrt(jnp.maximum(variance, 1e-12)), self.cut)
         return jnp.stack([1 - share, share], 1)
 
 
@@ -248,9 +249,21 @@ def late_step(z, cut):
     return jax.nn.sigmoid(jax.lax.fori_loop(0, 2, turn, (jnp.zeros(z.shape), z))[1])
 
 
+def huber(z, cut):
+    return jnp.where(jnp.abs(z) < cut, z**2 / 2, cut * (jnp.abs(z) - cut / 2))
+
+
 def kinked(z, cut):
-    huber = jnp.where(jnp.abs(z) < cut, z**2 / 2, cut * (jnp.abs(z) - cut / 2))
-    return jax.scipy.stats.norm.cdf(huber + jnp.where(z - cut > 0, z - cut, 0) + jax.nn.elu(z))
+    marked = jax.named_scope("continuous")(huber)(z, cut)
+    return jax.scipy.stats.norm.cdf(marked + jnp.maximum(z - cut, 0) + jax.nn.elu(z))
+
+
+def far_out(z, cut):
+    return jax.nn.sigmoid(jnp.where(z > 1000 * cut, 1.001 * z, z))
+
+
+def halved(z, cut):
+    return jax.nn.sigmoid(jax.lax.while_loop(lambda x: x.max() > cut, lambda x: x / 2, z))
 
 
 def steep(z, cut):
@@ -259,7 +272,7 @@ def steep(z, cut):
 
 class GuardedNetwork(Network):
     def probabilities(self, contexts, fit, batch):
-        return jnp.where(fit.counts.min() > 0, super().probabilities(contexts, fit, batch), 0.25)
+        return jnp.where(fit.is_ready(), super().probabilities(contexts, fit, batch), 0.25)
 
 
 def with_network(value):
@@ -306,6 +319,10 @@ SMOOTH = PLAIN.replace({"problem.large_batch": True})
         (SMOOTH, lambda v: {"policy": Shaped(late_step), "problem.sigma": v}, "Shaped's choice"),
         (PLAIN, lambda v: {"policy": Shaped(dead_zone, v, clip=v / 2)}, "Shaped's cut"),
         (PLAIN, lambda v: {"stop": Harsher(v)}, "Harsher's cut"),
+        *[
+            (SMOOTH, lambda v, share=share: {"policy": Shaped(share, v)}, "Shaped's")
+            for share in (huber, far_out, halved)
+        ],
         (SMOOTH, lambda v: {"policy.drop_below": 0.1, "batch_size": 100 * v}, "by jumps"),
     ],
 )

@@ -174,6 +174,18 @@ def test_with_few_events_the_level_also_holds_at_the_mean_rate():
     assert "one batch" in plan.warnings[1]
 
 
+@pytest.mark.slow
+def test_a_plan_keeps_its_level_under_drift_and_whichever_arms_are_tied():
+    def false_winners(design, rates, drift=None):
+        world = js.Problem(np.array(rates)[:, None], noise="bernoulli", drift=drift)
+        return js.simulate(design.replace(problem=world), 10_000).false_winner.mean
+
+    thompson = js.plan([0.10, 0.12], batch_size=1000, policy="thompson").design
+    assert all(false_winners(thompson, [0.1, 0.1], drift) < 0.06 for drift in (0.005, 0.01))
+    three = js.plan([0.1, 0.1, 0.13], batch_size=600).design
+    assert false_winners(three, [0.1] * 3) < 0.04 < false_winners(three, [0.07, 0.13, 0.13]) < 0.06
+
+
 def test_ordinary_sizes_and_inflation_match_references():
     assert theory.size_for_means(1, 1, np.full(2, 0.5), 0.05, 0.8) == pytest.approx(
         ordinary_size([0, 1], 1), 0.01
@@ -228,6 +240,7 @@ def test_a_saved_plan_runs_an_experiment_with_the_users_own_arm_names(command, t
         ("--rates 0.1,0.2 --power 80", "power must be at most 0.999"),
         ("--rates 0.1,0.2 --alpha 0", "alpha must be at least 0.001"),
         ("--rates 0.1,0.2 --policy tomson", "Did you mean 'thompson'"),
+        ("--means 2.24,3.59 --sd 31 --policy thompson", "give a pilot"),
         ("--rates 0.1,0.2 --cap 5", "--pilot"),
         ("--rates 0.1,0.2 --split 1", "one share for each"),
         ("--rates 0.1,0.2 --split 9,1 --policy thompson", "leave out the split"),

@@ -183,6 +183,19 @@ def test_faults_inside_compiled_code_become_a_status():
     assert "20 of 20 runs met a non-finite value" in broken.warnings[0]
 
 
+def test_no_mean_is_taken_over_the_runs_that_survive():
+    world = js.Problem([[0.05], [0.05]], noise="bernoulli", drift=-0.0026, prior=0.004)
+    design = js.Design(js.UniformPolicy(), js.Superiority(0.99), 1000, 20, world)
+    found = js.simulate(design, 200, by_batch=True)
+    assert 0 < (found.to_frame().status == "non_finite").sum() < 200
+    means = [found.summary, found.to_dict, found.plot, lambda: found.power, lambda: found.by_batch]
+    for mean in (*means, lambda: js.calibrate(design, "wald", 200)):
+        with pytest.raises(js.InputError, match="so no mean is given"):
+            mean()
+    swept = js.sweep(design, {"problem.drift": [-0.0026, 0]}, 200).to_frame()
+    assert swept.samples.isna().tolist() == [True, False]
+
+
 def test_a_trial_matches_rows_and_resamples_them():
     contexts = np.column_stack([np.ones(8), [0, 1, 5, 9, 0.2, 4, 7.5, 20]])
     log = js.Log.from_arrays(contexts, [0] * 4 + [1] * 4, [1, 0, 3, 2, 7, 5, 9, 4], np.zeros(8))

@@ -68,12 +68,13 @@ def test_joined_and_patient_rules_stop_and_fail_as_they_do_alone():
     design = SIGNAL.replace(stop=both | FailsLate(400), max_batches=9)
     key = "stop.rules.0.rules.0.k"
     frame = js.sweep(design, {key: [0.005, 0.015, 0.1]}, 200).to_frame()
-    assert frame.hit_horizon[0] > 0.5 > frame.hit_horizon[2]
+    assert frame.non_finite[0] > frame.non_finite[1] > frame.non_finite[2]
     assert 0 < frame.non_finite[1] < 200
     for _, row in frame.iterrows():
         alone = js.simulate(design.replace({key: row[key]}), 200)
         assert row.non_finite == alone.status_counts()["non_finite"]
-        for name, figure in alone.summary().items():
+        assert np.isnan(row.regret) == (row.non_finite > 0)
+        for name, figure in {} if row.non_finite else alone.summary().items():
             assert row[name] == pytest.approx(figure.mean, rel=1e-4)
 
 

@@ -31,7 +31,9 @@ def _quantile_of_log(log_share: Array) -> Array:
     far = -jnp.sqrt(-2 * jnp.minimum(log_share, -1))
     for _ in range(3):
         far -= (log_share - log_ndtr(far)) / (far + 1 / far)
-    return jnp.where(log_share > -600, ndtri(jnp.exp(log_share)), far)
+    return jnp.where(
+        log_share > 0.8 * jnp.log(jnp.finfo(far.dtype).tiny), ndtri(jnp.exp(log_share)), far
+    )
 
 
 def draw_on_intervals(uniforms: Array, edges: Array, allowed: Array) -> Array:

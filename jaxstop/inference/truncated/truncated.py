@@ -14,6 +14,7 @@ from jaxstop.data.log import Log
 from jaxstop.data.statistics import Fit, Statistics, fit_statistics
 from jaxstop.engine.history import Ending, for_logs
 from jaxstop.engine.logged import padded_length
+from jaxstop.engine.precision import MOST_ERRORS
 from jaxstop.inference.batch_sums import BatchSums
 from jaxstop.inference.evidence import Evidence
 from jaxstop.inference.method import Answer, Answers, Question, SigmaMethod, check_log
@@ -125,6 +126,12 @@ class Truncated(SigmaMethod, Estimator):
         evidence = Evidence(log, check_design(design))
         nothing = np.zeros((0, *log.shape)), np.zeros(0)
         normal, _ = self._of_log(Question(log, *nothing, 0.05, None, design, evidence.history))
+        errors = np.diagonal(normal.roots, 0, 1, 2)
+        if not jax.config.jax_enable_x64 and (np.abs(normal.mean) > MOST_ERRORS * errors).any():  # type: ignore[attr-defined]
+            raise InputError(
+                "the coefficients dwarf their errors, so single precision would round the "
+                "posterior's draws: centre the rewards, or work inside `with jax.enable_x64():`"
+            )
         share, found = in_double(_share, normal)
         if not found:
             raise InputError(inferring.empty_region())

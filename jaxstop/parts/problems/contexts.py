@@ -19,6 +19,8 @@ from jaxstop.numerics.random import Draws, Stream
 
 MAX_SEGMENTS = 256
 """Contexts with at most this many distinct values can be simulated as counts."""
+SAMPLED_ROWS = 65_536
+"""The rows that stand for all those of a user's function. Four times as many give their mean."""
 _TYPICAL = 4096
 _LATTICE_NODES, _TABLE_NODES = 32, 256
 """The fewest nodes in the large-batch limit. Rows of a table are spread less evenly."""
@@ -306,10 +308,10 @@ class SampledContexts(Contexts):
         return self._rows(4096)
 
     def typical(self, terms: int) -> np.ndarray:
-        return self._rows(65_536)
+        return self._rows(SAMPLED_ROWS)
 
     def average(self, terms: int) -> np.ndarray:
-        return self._rows(262_144).mean(0)
+        return self._rows(4 * SAMPLED_ROWS).mean(0)
 
     def for_limit(self) -> Contexts:
         with jax.ensure_compile_time_eval():
@@ -318,11 +320,32 @@ class SampledContexts(Contexts):
                     "large_batch picks fixed nodes from the contexts function, which therefore "
                     "cannot close over a traced value"
                 )
+            keys = jax.random.split(jax.random.key(0), 1000)
+            batches = np.asarray(jax.vmap(lambda key: jnp.asarray(self.function(key, 32)))(keys))
+        if not _look_independent(batches):
+            raise InputError(
+                "large_batch needs contexts that are independent from unit to unit, and those of "
+                "this function are not: leave large_batch out"
+            )
         return self
 
     def _rows(self, count: int) -> np.ndarray:
         with jax.ensure_compile_time_eval():
             return np.asarray(self.function(jax.random.key(0), count), float)
+
+
+def _look_independent(batches: np.ndarray) -> bool:
+    """Whether the means of (batches, n, d) vary as those of independent units do.
+
+    Ranks keep heavy tails out of it, and their squares show a spread that a batch shares.
+    """
+    from scipy.stats import rankdata
+
+    ranks = rankdata(batches.reshape(-1, batches.shape[2]), axis=0).reshape(batches.shape)
+    values = np.concatenate([ranks, (ranks - ranks.mean((0, 1))) ** 2], 2)
+    by_unit, by_batch = values.var((0, 1)), batches.shape[1] * values.mean(1).var(0)
+    # Their ratio has a standard deviation of about 0.05.
+    return bool((np.abs(by_batch - by_unit) <= 0.3 * by_unit + 1e-9).all())
 
 
 def check_sampler(name: str, sampler: Callable[[Array], Array], shape: tuple[int, ...]) -> None:

@@ -27,6 +27,7 @@ NOISES = {
     "bernoulli": noises.BernoulliNoise,
     "student_t": noises.StudentT,
 }
+_ROWS_FOR_SPREAD = 128
 
 
 class Problem(World):
@@ -274,6 +275,16 @@ class Problem(World):
             return self.means(beta, jnp.asarray(self.typical_contexts(), float).T, batch).mean(1)
         level = self.level(batch)  # Curvature has a mean of 0.
         return super().average_means(beta, batch) + (0 if level is None else level)
+
+    def mean_errors(self, beta: Array, batch: Array, arm: Array) -> Array:
+        if not isinstance(self.contexts, sources.SampledContexts):
+            return super().mean_errors(beta, batch, arm)
+        rows = jnp.asarray(self.contexts.examples(self.shape[1])[:_ROWS_FOR_SPREAD], float)
+        gains = self.gains(beta, rows.T, batch)
+        averaged = sources.SAMPLED_ROWS * (
+            4 if self.link == "identity" and self.mean is None else 1
+        )
+        return (gains - gains[arm][None]).std(1) / averaged**0.5
 
     def projection(self, beta: ArrayLike, batch: ArrayLike) -> Array:
         beta, rows = jnp.asarray(beta, float), jnp.asarray(self.typical_contexts(), float)

@@ -1,6 +1,6 @@
 """A real trial as a problem."""
 
-from typing import Self
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -43,9 +43,7 @@ class Trial(World):
     @classmethod
     def from_table(cls, contexts: ArrayLike, rewards: ArrayLike) -> Self:
         """From contexts (rows, d), with their intercept, and every arm's reward (rows, K)."""
-        check_numbers("contexts", contexts)
-        check_numbers("rewards", rewards)
-        x, y = np.asarray(contexts, float), np.asarray(rewards, float)
+        x, y = _as_table("contexts", contexts), _as_table("rewards", rewards)
         if x.ndim != 2 or y.ndim != 2 or len(x) != len(y):
             raise InputError(
                 f"contexts and rewards must be tables of equal length, got {x.shape} and {y.shape}"
@@ -61,9 +59,7 @@ class Trial(World):
         The contexts are an intercept, unless ``features`` (rows, columns) starts with one, and then
         the features as they are. Constant and rare columns need ``Model(ridge=)``.
         """
-        is_boolean = getattr(features, "dtype", None) == np.bool_
-        check_numbers("features", 1.0 * np.asarray(features) if is_boolean else features)
-        x, labels = np.asarray(features, float), np.asarray(labels)
+        x, labels = _as_table("features", features), np.asarray(labels)
         if x.ndim != 2 or labels.shape != x.shape[:1] or not x.size:
             raise InputError(
                 "features must be a table (rows, columns) with one label for each row, got shapes "
@@ -108,6 +104,19 @@ class Trial(World):
             )
         leading_one = is_traced(self.contexts) or bool((self.contexts[:, 0] == 1).all())
         object.__setattr__(self, "leading_one", leading_one)
+        if not is_traced((self.contexts, self.rewards, self.beta)):
+            self._check_beta_is_the_fit()
+
+    def _check_beta_is_the_fit(self) -> None:
+        x, y = np.asarray(self.contexts, float), np.asarray(self.rewards, float)
+        scores = x.T @ (y - x @ np.asarray(self.beta, float).T)
+        if (
+            np.abs(scores) > 1e-5 * np.outer(np.linalg.norm(x, axis=0), np.linalg.norm(y, axis=0))
+        ).any():
+            raise InputError(
+                "a trial's beta is the fit to its table, so neither can change alone: build "
+                "another trial with from_table, or state the effects in a Problem"
+            )
 
     @property
     def has_intercept(self) -> bool:
@@ -146,6 +155,16 @@ class Trial(World):
             if rows <= count:
                 return table.T
         return table[draws.indices(Stream.REGRET, count, rows)].T
+
+
+def _as_table(name: str, values: Any) -> np.ndarray:
+    """True and false count as 1 and 0, also beside columns of numbers."""
+    dtypes = [values.dtype] if hasattr(values, "dtype") else getattr(values, "dtypes", ())
+    kinds = {getattr(dtype, "kind", "O") for dtype in dtypes}
+    if "b" in kinds and kinds <= set("biuf"):
+        values = np.asarray(values, float)
+    check_numbers(name, values)
+    return np.asarray(values, float)
 
 
 def _classes(labels: np.ndarray) -> tuple[tuple[str, ...], np.ndarray]:

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from jaxstop.base.checks import InputError, is_traced, listed
-from jaxstop.base.component import Component, Numeric, derived, static
+from jaxstop.base.component import Component, Numeric, derived, method_of, static
 from jaxstop.data.log import MAX_ARMS, MAX_TERMS
 from jaxstop.data.statistics import Statistics
 from jaxstop.numerics.assignment import at_assigned
@@ -35,6 +35,11 @@ class World(Component):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if method_of(self, "initial_state") or method_of(self, "next_state"):
+            raise InputError(
+                f"{type(self).__name__} has state, which a problem cannot carry: drive the "
+                "experiment from your own loop, with propose and update"
+            )
         for name, count in zip(("arm_names", "term_names"), self.shape, strict=True):
             names = tuple(str(label) for label in getattr(self, name))
             if names and not len(names) == len(set(names)) == count:
@@ -138,6 +143,10 @@ class World(Component):
     def average_means(self, beta: ArrayLike, batch: ArrayLike) -> Array:
         """Each arm's true mean reward over all contexts, as (K,)."""
         return einsum("kd,d->k", beta, jnp.asarray(self.average_context(), float))
+
+    def mean_errors(self, beta: Array, batch: Array, arm: Array) -> Array:
+        """The standard error of each of :meth:`average_means` less that of ``arm``."""
+        return jnp.zeros(len(beta))
 
     def projection(self, beta: ArrayLike, batch: ArrayLike) -> Array:
         """The linear means that are closest to the true ones, as (K, d)."""

@@ -70,7 +70,7 @@ def plan(
 
     Args:
         rates: each arm's rate of a 0/1 outcome. For other outcomes, give ``means`` and ``sd``.
-        alpha: the chance of naming a winner when every arm is like the first.
+        alpha: the chance of naming a winner when the best arms are equal, however many they are.
         power: the chance of naming the best arm when the arms are as given.
         shape: 0.5 is O'Brien and Fleming's boundary, and 0 is Pocock's.
         policy: ``"uniform"``, or ``"thompson"`` to favour the leader. Its plan is set beside the
@@ -137,11 +137,9 @@ def _try(request: Request, units: int, seed: int) -> Try:
     level = levels.find_level(design, _PATH, request.alpha, runs, seed, null)
     if request.has_few_events(units) and request.margin is None:
         # The level then depends on the common rate, and the first arm's may be the easy one.
-        middle = request.problem(np.full(len(request.means), request.means.mean()))
+        middle = request.problem(request.tied_at(request.means.mean()))
         if level.figures(middle, runs, seed)["false_winner"].mean > _TOLERATED * request.alpha:
-            level = levels.find_level(
-                design.replace(problem=middle), _PATH, request.alpha, runs, seed
-            )
+            level = levels.find_level(design, _PATH, request.alpha, runs, seed, middle)
             notes = (planning.level_held_at_mean_rate(request.means.mean()),)
     power = level.figures(design.world, runs, seed)["power"].mean
     return Try(units, level, runs, special.ndtri(np.clip(power, 0.5 / runs, 1 - 0.5 / runs)), notes)
@@ -180,6 +178,10 @@ def _measured(request: Request, chosen: Try, seed: int, uniform: Plan | None) ->
         chosen.level.figures(request.simulated(means), chosen.runs, seed ^ 1)
         for means in (request.null_means, request.means)
     )
+    if_equal = null
+    if len(request.means) > 2:
+        equal = request.simulated(np.full(len(request.means), request.means[0]))
+        if_equal = chosen.level.figures(equal, chosen.runs, seed ^ 1)
     notes = chosen.notes or levels.level_warnings(null["false_winner"], request.alpha)
     if design.max_batches == 1:
         smaller = math.ceil(chosen.units / 6)
@@ -190,7 +192,7 @@ def _measured(request: Request, chosen: Try, seed: int, uniform: Plan | None) ->
         power=expected["power"],
         false_winner=null["false_winner"],
         samples=expected["samples"],
-        samples_if_equal=null["samples"],
+        samples_if_equal=if_equal["samples"],
         experiment_regret=expected["experiment_regret"],
         uniform=uniform,
         _warnings=notes,

@@ -27,7 +27,7 @@ class Plan(Result):
     """The size of an ordinary test with one look."""
     power: Figure
     false_winner: Figure
-    """When every arm is like the first or, with a margin, the second is that much worse."""
+    """When the best two arms are equal or, with a margin, the second is that much worse."""
     samples: Figure
     samples_if_equal: Figure
     experiment_regret: Figure
@@ -79,9 +79,10 @@ class Plan(Result):
 
     def _figures(self) -> dict[str, Any]:
         null = "with equal arms" if self._margin is None else "at the margin"
+        worst = null if self.design.world.shape[0] == 2 else "with the best two equal"
         return {
             "power": self.power,
-            f"false winner, {null}": self.false_winner,
+            f"false winner, {worst}": self.false_winner,
             "mean units": self.samples,
             f"mean units, {null}": self.samples_if_equal,
             "most units": self.max_samples,
@@ -105,11 +106,6 @@ class Plan(Result):
             f"Expect {self.samples.mean:,.0f} units, {self.samples.mean / self.fixed_samples:.0%} "
             f"of the {self.fixed_samples:,} that an ordinary test needs.",
         ]
-        if self.design.world.shape[0] > 2:
-            lines.append(
-                "The level holds when all arms are equal. If only the best few are, one of them "
-                "is named more often."
-            )
         if self._margin is not None:
             lines.append(
                 f"The control counts as {self._margin:g} worse than it looks, so the new arm wins "

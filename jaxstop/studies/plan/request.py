@@ -10,6 +10,7 @@ from scipy import special
 from jaxstop.base.checks import InputError, check_choice, check_number, check_numbers, check_whole
 from jaxstop.data.log import Log
 from jaxstop.parts.design import MAX_BATCH_SIZE, Design
+from jaxstop.parts.model import Model
 from jaxstop.parts.policies import Thompson, UniformPolicy
 from jaxstop.parts.problems.pilot import PilotNoise
 from jaxstop.parts.problems.problem import Problem
@@ -80,8 +81,16 @@ class Request(NamedTuple):
     def null_means(self) -> np.ndarray:
         """Where a winner is false, and most likely."""
         if self.margin is None:
-            return np.full(len(self.means), self.means[0])
+            return self.tied_at(self.means[0])
         return np.array([self.means[0], self.means[0] - self.sign * self.margin])
+
+    def tied_at(self, mean: float) -> np.ndarray:
+        """Two equal arms, and the rest hopeless. Further rivals would only make a winner rarer."""
+        if self.sd is None:
+            hopeless = mean / 20 if self.sign > 0 else 1 - (1 - mean) / 20
+        else:
+            hopeless = mean - 3 * self.sign * self.sd
+        return np.where(np.arange(len(self.means)) < 2, mean, hopeless)
 
     @property
     def least_units(self) -> int:
@@ -139,6 +148,8 @@ class Request(NamedTuple):
             max_batches=len(sizes),
             problem=self.simulated(self.means),
             lower_is_better=self.lower_is_better,
+            # Or a drift in the base rate would be credited to the arm that is favoured later.
+            model=Model(batch_levels=self.policy == "thompson"),
         )
 
     def check_within_reach(self, units: float) -> None:
@@ -232,6 +243,13 @@ def checked(request: Request) -> Request:
     check_choice("policy", request.policy, ["uniform", "thompson"])
     if request.large_batch and request.noise is not None:
         raise InputError("the large-batch limit is normal, so it cannot take a pilot's rewards")
+    is_uneven = request.policy == "thompson" and request.sd is not None and request.noise is None
+    if is_uneven and 0 < request.means.min() < request.sd:  # type: ignore[operator]
+        raise InputError(
+            "positive rewards whose sd exceeds their mean are skewed, and Thompson sampling then "
+            "names more false winners than normal rewards would show: give a pilot. If they are "
+            "symmetric, give the means less the first arm's."
+        )
     if request.split is not None:
         check_numbers("split", request.split, above=0)
         if np.shape(request.split) != request.means.shape:

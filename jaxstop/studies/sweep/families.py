@@ -13,7 +13,8 @@ from jaxstop.base.describe import Describer
 from jaxstop.base.machine import check_fits
 from jaxstop.base.stack import Stack
 from jaxstop.engine import chunks
-from jaxstop.engine.precision import needs_double
+from jaxstop.engine.estimating import for_estimators
+from jaxstop.engine.precision import is_too_sure, needs_double
 from jaxstop.engine.shared_runs import with_settings_of, without_rule
 from jaxstop.parts.design import Design
 
@@ -77,6 +78,8 @@ class _Flat(NamedTuple):
 
 def plan_families(designs: Sequence[Design], estimating: dict[str, Any]) -> list[Family]:
     """Settings of a rule share their runs, unless each stop needs intervals of its own."""
+    estimators = [recorder.estimator for recorder in estimating.values()]
+    designs = [for_estimators(design, estimators) for design in designs]
     pairs = [(design.stop, design.unit_cost) for design in designs]
     distinct = {tuple(map(id, pair)): pair for pair in pairs}
     flat = {ids: _Flat.of(pair) for ids, pair in distinct.items()}
@@ -87,10 +90,9 @@ def plan_families(designs: Sequence[Design], estimating: dict[str, Any]) -> list
     families: dict[tuple[Hashable, bool], list[list[int]]] = {}
     for (rest, rule_form), places in sharing.items():
         for row in [[place] for place in places] if estimating else [places]:
+            double = needs_double(designs[row[0]]) or any(is_too_sure(designs[n].stop) for n in row)
             settings = rule_form if estimating else tuple(rules[place] for place in row)
-            families.setdefault(((rest.form, settings), needs_double(designs[row[0]])), []).append(
-                row
-            )
+            families.setdefault(((rest.form, settings), double), []).append(row)
     planned = []
     for key, points in families.items():
         rows = [designs[row[0]] for row in points]

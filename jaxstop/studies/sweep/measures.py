@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxstop.base.component import PyTree, has_own_code, unchecked
-from jaxstop.base.figures import Moments
+from jaxstop.base.figures import Moments, upper_bound
 from jaxstop.engine.ensemble import Ensemble, summarise_runs
 from jaxstop.engine.estimating import Estimates, Estimating
 from jaxstop.engine.looks import is_at_horizon, last_look
@@ -223,9 +223,11 @@ class Totals:
             measured, key=lambda name: name.partition(".")[0] if "." in name else ""
         ):
             moments = measured[name]
-            known = (moments.counts > 0) & applies.get(name, True)
+            known = (moments.counts > 0) & (singular.counts == runs) & applies.get(name, True)
             columns[name] = np.where(known, moments.mean, np.nan).tolist()
             columns[f"{name}_se"] = np.where(known, moments.se, np.nan).tolist()
+        if naming.any():
+            columns["false_winner_upper"] = upper_bound(columns["false_winner"], runs).tolist()
         counts = {
             "runs": np.full(len(places), runs),
             "singular": singular.mean * singular.counts,

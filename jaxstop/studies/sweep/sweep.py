@@ -15,7 +15,6 @@ from jaxstop.base.progress import ProgressOption, Report, reporting
 from jaxstop.engine.chunks import in_threads
 from jaxstop.engine.estimating import Estimating
 from jaxstop.engine.limit import limit_notices
-from jaxstop.engine.pooled_rows import warn_if_pooling_matters
 from jaxstop.notices.notice import Notice
 from jaxstop.parts.design import Design
 from jaxstop.parts.estimator import Estimator, as_estimator, name_of
@@ -88,8 +87,6 @@ def sweep_grid(
     hosts.end_at_sigterm()
     estimating = _by_name(infer, level)
     grid = Grid(design, build, vary, int(runs), int(seed), estimating)
-    for recorder in estimating.values():
-        warn_if_pooling_matters(recorder.estimator, grid.designs[0])
     keys = list(map(str, range(len(grid.designs)))) if out is None else grid.keys
     designs = dict(zip(keys, grid.designs, strict=True))
     # Planned before the folder is touched, so that a request that is refused leaves no trace.

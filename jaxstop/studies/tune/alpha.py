@@ -191,8 +191,9 @@ def _checked_path(design: Design, parameters: str | Sequence[str]) -> str:
         raise InputError(f"alpha sets exactly one number, got {listed(paths) or 'none'}")
     if not isinstance(design.get(paths[0]), float) or not paths[0].startswith("stop."):
         usual = [path for path in design.paths() if path.endswith(".probability")]
+        example = f", such as {listed(usual)}" if usual else ""
         raise InputError(
-            f"alpha sets one real number of the rule, such as {listed(usual)}, not {paths[0]}"
+            f"alpha sets one real number of the rule{example}, which {paths[0]} is not"
         )
     return paths[0]
 

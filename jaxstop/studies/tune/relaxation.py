@@ -17,6 +17,7 @@ from jaxstop.data.statistics import Fit
 from jaxstop.engine.judging import FAR, Margins, Verdict, first_memory, judge
 from jaxstop.engine.learning import settled
 from jaxstop.engine.outcomes import arm_losses, arm_scores, future_contexts
+from jaxstop.engine.own_code import own_settings
 from jaxstop.engine.precision import check_precision
 from jaxstop.engine.recording import Recorder, stages_of
 from jaxstop.engine.sampling import counts_units
@@ -185,7 +186,7 @@ def smooth_cost(
     design: Design,
     key: Array,
     runs: int = 256,
-    temperature: ArrayLike = 0.1,
+    temperature: ArrayLike = 0.03,
     objective: Objective | Callable[[IfStopped], Array] | None = None,
 ) -> Array:
     """A pure estimate of the mean cost, for your own ``jax.grad``, ``jit`` and ``vmap``.
@@ -211,7 +212,8 @@ def smooth_cost(
     check_precision(check_design(design), "smooth_cost")
     design = as_arrays(design)
     keys = jax.vmap(lambda run: key_words(jax.random.fold_in(key, run)))(jnp.arange(runs))
-    relaxed = relax(design, keys, scanned_runs(design, temperature, (keys, {})))
-    if chosen.usage(relaxed.at) is not None:
-        raise InputError("an objective with a constraint is not one number: use tune")
-    return relaxed.mean(chosen.cost(design, relaxed.at))
+    with own_settings():
+        relaxed = relax(design, keys, scanned_runs(design, temperature, (keys, {})))
+        if chosen.usage(relaxed.at) is not None:
+            raise InputError("an objective with a constraint is not one number: use tune")
+        return relaxed.mean(chosen.cost(design, relaxed.at))
