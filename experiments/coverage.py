@@ -62,7 +62,9 @@ CASES = {
     "superiority_effect_widths": Case(UNEQUAL, intervals=True, logs=200),
     "steady_widths": Case(NULL, intervals=True, groups=[], logs=200),
     "expected_regret_widths": Case(EXPECTED_REGRET, intervals=True, groups=[]),
-    "other_methods": Case(NULL, (js.Truncated(draws=320), "bols", "anytime"), intervals=True),
+    "other_methods": Case(
+        NULL, (js.Truncated(draws=320, reruns=4096), "bols", "anytime"), intervals=True
+    ),
     "three_arms_trend": Case(THREE_ARMS.replace({"problem.drift": 0.15})),
 }
 GROUPS = {3: ("early", "middle", "late"), 2: ("early", "late"), 1: ()}

@@ -72,7 +72,8 @@ def beside_release():
         archive = subprocess.check_output(["git", "archive", RELEASE, "jaxstop"], cwd=here)
         subprocess.run(["tar", "-x", "-C", release], input=archive, check=True)
         for method, least in LEAST_SPEED_UP.items():
-            now, then = a_run(method, 1024, 1), in_release(release, method)
+            same = js.Truncated(draws=1024, as_printed=True) if method == "truncated" else method
+            now, then = a_run(same, 1024, 1), in_release(release, method)
             rows.append(
                 {"method": method, "milliseconds": 1e3 * now, "release": 1e3 * then}
                 | {"times_faster": then / now, "at_least": least}

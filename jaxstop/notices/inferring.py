@@ -256,20 +256,20 @@ def winner_uncorrected(arm: str, reason: str) -> str:
 
 @notice()
 def truncated_undercovers() -> str:
-    return "truncated covers less than its level under adaptive assignment. Prefer replay."
+    return "as printed, truncated covers less than its level: leave as_printed out."
 
 
 @notice()
 def empty_region() -> str:
     return (
-        "the truncated set is empty, or too remote to find: at no β near the fit would the rule "
-        "have stopped when it did. Use replay."
+        "the truncated set is empty, or too remote to find: at next to no β near the fit would the "
+        "rule have stopped when it did. Use replay."
     )
 
 
 @notice()
 def chains_unmixed() -> str:
-    return "the Gibbs chains have not mixed (see r_hat and effective_draws): take more draws."
+    return "the chains have not mixed (see r_hat and effective_draws): take more draws."
 
 
 # calibrate.

@@ -31,6 +31,7 @@ from jaxstop.notices import inferring, simulating
 from jaxstop.notices.notice import Notice
 from jaxstop.parts.design import Design
 from jaxstop.parts.estimator import Estimator, name_of
+from jaxstop.parts.problems.problem import Problem
 from jaxstop.studies.calibration import Calibration, Columns, Group
 from jaxstop.studies.calibration_logs import Default, Study, judge_logs
 from jaxstop.studies.calibration_recorders import Calibrating, Deciding
@@ -53,7 +54,7 @@ def _lighter(method: str | Method | Estimator | Default) -> Method | Estimator |
     replay = Replay(kept=400, max_runs=50_000)
     lighter: dict[str, Method | Default] = {
         "replay": replay,
-        "truncated": Truncated(draws=1024),
+        "truncated": Truncated(draws=1024, reruns=4096),
         "default": Default(replay),
     }
     return lighter.get(method) or as_method(method)
@@ -70,7 +71,7 @@ def _fits_in_a_run(estimator: Method | Estimator | Default, study: Study) -> boo
     if not isinstance(estimator, Estimator):
         return False
     if isinstance(estimator, Truncated):
-        return design.max_batches <= MAX_BATCHES
+        return design.max_batches <= MAX_BATCHES and isinstance(world, Problem)
     if isinstance(estimator, AIPW) and estimator.estimate_probabilities:
         return False
     has_moments = isinstance(estimator, AIPW | Wald) and estimator.needs_units

@@ -119,7 +119,10 @@ DETERMINISTIC = [js.Wald(), js.Wald(robust=True), js.BOLS(), js.Anytime(), js.AI
     [
         js.Wald(),
         Weighted(),
-        *(pytest.param(one, marks=pytest.mark.slow) for one in [js.Anytime(), js.Truncated()]),
+        *(
+            pytest.param(one, marks=pytest.mark.slow)
+            for one in [js.Anytime(), js.Truncated(as_printed=True)]
+        ),
     ],
     ids=repr,
 )

@@ -18,6 +18,7 @@ from jaxstop.inference.truncated.gibbs import draw_on_intervals
 from jaxstop.numerics.quantiles import quantiles
 from tests.helpers import fit_of, random_log, variance_norms
 
+PRINTED = js.Truncated(as_printed=True)
 LOG = random_log(terms=2, batches=5, size=30, seed=1)
 FITS = [fit_of(LOG, t) for t in range(1, 6)]
 SIZES = np.array([variance_norms(fit) for fit in FITS])
@@ -59,11 +60,11 @@ def test_gibbs_draws_match_rejection_sampling(rule, rare):
     # The rule fired at the last batch, even where the fit itself lies outside the region.
     history = history._replace(fired=np.arange(5) == 4)
     question = Question(LOG, np.zeros((0, 2, 2)), np.zeros(0), 0.05, None, design, history)
-    draws, share = js.Truncated().sample(question)
+    draws, diagnostics = PRINTED.sample(question)
     exact = rejection_sample(rule, 400_000)
     assert (len(exact) < 4000) == rare
     assert len(exact) > 300
-    assert share == pytest.approx(
+    assert diagnostics["allowed_share"] == pytest.approx(
         len(exact) / 400_000, rel=5 / np.sqrt(min(len(exact), 100 if rare else 4000))
     )
 
@@ -81,7 +82,7 @@ def test_gibbs_draws_match_rejection_sampling(rule, rare):
 def test_only_a_comparison_that_the_stop_needs_narrows_the_proposals(alternative):
     tight, loose = (js.Threshold(factor * SIZES[-1].max()) for factor in (1.002, 1.02))
     design = js.Design(js.UniformPolicy(), tight | loose if alternative else tight & loose, 30, 30)
-    draws = js.infer(LOG, "truncated", design).draws
+    draws = js.infer(LOG, PRINTED, design).draws
     exact = rejection_sample(loose if alternative else tight, 200_000)
     for arm in range(2):
         assert stats.ks_2samp(draws[:, arm, 0], exact[:, arm, 0]).pvalue > 1e-4
@@ -90,7 +91,9 @@ def test_only_a_comparison_that_the_stop_needs_narrows_the_proposals(alternative
 def test_gibbs_sweeps_alone_reach_the_truncated_normal(monkeypatch):
     monkeypatch.setattr(chains, "_PROPOSALS", 2)  # So few that the exact draws run out at once.
     rule = js.Threshold(1.02 * SIZES[-1].max())
-    result = js.infer(LOG, js.Truncated(draws=6400), js.Design(js.UniformPolicy(), rule, 30, 30))
+    result = js.infer(
+        LOG, js.Truncated(draws=6400, as_printed=True), js.Design(js.UniformPolicy(), rule, 30, 30)
+    )
     exact = rejection_sample(rule, 100_000)
     for arm in range(2):
         assert stats.ks_2samp(result.draws[::3, arm, 0], exact[:, arm, 0]).pvalue > 1e-4
@@ -109,7 +112,7 @@ def test_bisected_quantiles_are_numpys_also_among_ties(seed):
 def test_reports_intervals_diagnostics_and_the_joint_test():
     rule = js.Threshold(1.02 * SIZES[-1].max())
     design = js.Design(js.UniformPolicy(), rule, 30, 30)
-    result = js.infer(LOG, "truncated", design, joint=3)
+    result = js.infer(LOG, PRINTED, design, joint=3)
     exact = np.diff(rejection_sample(rule, 100_000)[..., 0])
     assert result.contrasts[0][4:6] == pytest.approx(np.quantile(exact, [0.025, 0.975]), abs=0.025)
     assert result.diagnostics["r_hat"] < 1.02
@@ -122,7 +125,7 @@ def test_reports_intervals_diagnostics_and_the_joint_test():
 @pytest.mark.slow
 def test_the_posterior_is_a_distribution_for_a_users_own_model():
     rule = js.Threshold(1.02 * SIZES[-1].max())
-    posterior = js.Truncated().posterior(LOG, js.Design(js.UniformPolicy(), rule, 30, 30))
+    posterior = PRINTED.posterior(LOG, js.Design(js.UniformPolicy(), rule, 30, 30))
     exact, last = rejection_sample(rule, 100_000), FITS[-1]
     covariances = last.inverse_gram * (last.rss / (last.counts - 2))[:, None, None]
     normal = stats.multivariate_normal(last.coefficients.ravel(), linalg.block_diag(*covariances))
@@ -177,11 +180,12 @@ def test_refuses_a_retired_arm_and_warns_of_people():
     assert any("cannot honour unit=" in w for w in js.infer(people, "truncated", fixed).warnings)
 
 
-def test_an_empty_region_is_reported():
-    design = js.Design(js.UniformPolicy(), js.Threshold(SIZES[-1].max() / 2), 30, 30)
+@pytest.mark.parametrize("method", [PRINTED, js.Truncated(reruns=1024)])
+def test_an_empty_region_is_reported(method):
+    design = js.Design(js.UniformPolicy(), js.Threshold(SIZES[-1].max() / 3), 30, 30)
     history = follow(design, LOG)._replace(fired=np.arange(5) == 4)
     question = Question(LOG, np.ones((1, 2, 2)), np.zeros(1), 0.05, None, design, history)
-    answers = js.Truncated().answer(question)
+    answers = method.answer(question)
     assert answers.diagnostics["empty"]
     assert answers.contrasts[0][1:3] == (-np.inf, np.inf)
 

@@ -1,4 +1,4 @@
-"""Draws of β from the truncated normal, for one log or for every run under a ``vmap``."""
+"""Draws of β from the paper's cut normal, for one log or for every run under a ``vmap``."""
 
 from typing import NamedTuple
 
@@ -39,6 +39,20 @@ class CutNormal(NamedTuple):
     roots: Float[Array, "K d d"]
     region: StopRegion
 
+    def log_factor(self, points: Float[Array, "K d n"]) -> Float[Array, " n"]:
+        """The log of what multiplies the normal's density, at whitened ``points``."""
+        return jnp.where(self.region.contains(points), 0.0, -jnp.inf)
+
+    def any_point(self) -> Float[Array, "K d"]:
+        """A whitened point where the density is positive."""
+        return self.accepted(jax.random.key(0)).points[0]
+
+    def mass(self) -> Array:
+        """The normal's share in the region, to about ± 0.002: 1 if too small to see, 0 if empty."""
+        accepted = jax.lax.map(self.accepted, jax.random.split(jax.random.key(0), 64))
+        share = accepted.share.mean()
+        return jnp.where(share > 0, share, accepted.found.any().astype(float))
+
     def accepted(self, key: Array, wanted: int = 1) -> Accepted:
         """Rejection sampling, for as long as it pays.
 
@@ -77,12 +91,12 @@ class CutNormal(NamedTuple):
         accepted: Accepted = jax.lax.while_loop(goes_on, propose, (jnp.int32(0), nothing))[1]
         return accepted
 
-    def sample(self, key: Array, length: int) -> tuple[Array, Accepted]:
-        """Chains of β as (chains, ``length``, K, d). They are NaN if no allowed β is found."""
+    def sample(self, key: Array, length: int) -> tuple[Array, dict[str, Array]]:
+        """Chains of β as (chains, ``length``, K, d), and diagnostics. NaN if none is found."""
         from jaxstop.inference.truncated.gibbs import Schedule, sample_chains  # Slow to load.
 
         proposal_key, chain_key = jax.random.split(key)
-        points, found, exact, _ = accepted = self.accepted(proposal_key, CHAINS * length)
+        points, found, exact, share = self.accepted(proposal_key, CHAINS * length)
         schedule = Schedule(
             exact_steps=jnp.where(found == 0, length, jnp.where(exact, found // CHAINS, 0)),
             warm_up=jnp.where(exact, _TO_PART, _WARM_UP),
@@ -91,4 +105,4 @@ class CutNormal(NamedTuple):
         by_step = points.reshape(length, CHAINS, *self.mean.shape)
         chains = sample_chains(self.region, by_step, schedule, chain_key, starts)
         draws = self.mean[None, None] + einsum("kij,cnkj->cnki", self.roots, chains)
-        return jnp.where(found == 0, jnp.nan, draws), accepted
+        return jnp.where(found == 0, jnp.nan, draws), {"allowed_share": share}

@@ -9,31 +9,37 @@ from jax import Array
 from numpyro.distributions import Distribution, constraints, transforms
 
 from jaxstop.inference.truncated.chains import CHAINS, CutNormal
+from jaxstop.inference.truncated.divided import DividedNormal
 from jaxstop.numerics.linalg import einsum
 
+Normal = CutNormal | DividedNormal
 
-def _whitened(normal: CutNormal, beta: Array) -> Array:
-    """(..., K, d) in the coordinates of the region."""
+
+def _whitened(normal: Normal, beta: Array) -> Array:
+    """(..., K, d) in standard errors from the fit."""
     gaps = beta - jnp.broadcast_to(normal.mean, jnp.shape(beta))
     return einsum("kij,...kj->...ki", jnp.linalg.inv(normal.roots), gaps)
 
 
+def _log_factor(normal: Normal, beta: Array) -> Array:
+    points = _whitened(normal, beta)
+    columns = jnp.moveaxis(points.reshape(-1, *normal.mean.shape), 0, -1)
+    return normal.log_factor(columns).reshape(points.shape[:-2])
+
+
 class StoppedAlike(constraints.Constraint):  # type: ignore[type-arg]
-    """The β at which the rule would have stopped when it did."""
+    """The β at which the rule could have stopped when it did."""
 
     event_dim = 2
 
-    def __init__(self, normal: CutNormal) -> None:
+    def __init__(self, normal: Normal) -> None:
         self.normal = normal
 
     def __call__(self, beta: Array) -> Array:
-        points = _whitened(self.normal, beta)
-        columns = jnp.moveaxis(points.reshape(-1, *self.normal.mean.shape), 0, -1)
-        return self.normal.region.contains(columns).reshape(points.shape[:-2])
+        return jnp.isfinite(_log_factor(self.normal, beta))
 
     def feasible_like(self, prototype: Array) -> Array:
-        point = self.normal.accepted(jax.random.key(0)).points[0]
-        beta = self.normal.mean + einsum("kij,kj->ki", self.normal.roots, point)
+        beta = self.normal.mean + einsum("kij,kj->ki", self.normal.roots, self.normal.any_point())
         return jnp.broadcast_to(beta, jnp.shape(prototype))
 
     def tree_flatten(self) -> Any:
@@ -50,15 +56,12 @@ def _from_whitened(support: StoppedAlike) -> transforms.Transform:  # type: igno
 
 
 class TruncatedPosterior(Distribution):
-    """β given the stop, with event shape (K, d). ``share`` is the normal's mass in the region.
+    """β given the stop, with event shape (K, d). The density's constant is a Monte Carlo one."""
 
-    That share is a Monte Carlo estimate, and so is the density's constant.
-    """
+    pytree_data_fields = ("normal", "mass")
 
-    pytree_data_fields = ("normal", "share")
-
-    def __init__(self, normal: CutNormal, share: Array) -> None:
-        self.normal, self.share = normal, share
+    def __init__(self, normal: Normal, mass: Array) -> None:
+        self.normal, self.mass = normal, mass
         super().__init__(event_shape=normal.mean.shape, validate_args=False)
 
     @property
@@ -74,8 +77,7 @@ class TruncatedPosterior(Distribution):
     def log_prob(self, value: Array, intermediates: object = None) -> Array:
         density = jax.scipy.stats.norm.logpdf(_whitened(self.normal, value)).sum((-2, -1))
         volume = jnp.log(jnp.diagonal(self.normal.roots, 0, 1, 2)).sum()
-        mass = jnp.log(jnp.where(self.share > 0, self.share, 1))
-        return jnp.where(self.support(value), density - volume - mass, -jnp.inf)
+        return density - volume + _log_factor(self.normal, value) - jnp.log(self.mass)
 
 
-_sample = jax.jit(CutNormal.sample, static_argnums=2)
+_sample = jax.jit(lambda normal, key, length: normal.sample(key, length), static_argnums=2)

@@ -7,12 +7,15 @@ from jaxstop.engine.history import History
 from jaxstop.inference.method import Question
 from jaxstop.parts.design import Design
 from jaxstop.parts.policies import options_of
+from jaxstop.parts.problems.problem import Problem
 from jaxstop.parts.rules.base import flat_rules
 from jaxstop.parts.rules.online import OpportunityCost, Threshold
 from jaxstop.parts.rules.predetermined import PlannedRule
 
 MAX_BATCHES = 512
 """A Gibbs step takes time in proportion to the square of the number of batches."""
+MOST_COEFFICIENTS = 12
+"""The chance of a stop is quadratic in them, so its own parameters grow with their square."""
 
 
 def _beyond_the_paper(design: Design) -> Iterator[str]:
@@ -43,6 +46,26 @@ def check_batches(batches: int) -> None:
         raise InputError(
             f"truncated takes at most {MAX_BATCHES} batches, not {batches:,}: use replay"
         )
+
+
+def _beyond_the_divisor(design: Design, coefficients: int, binary: bool) -> Iterator[str]:
+    """In simulations the first two covered 0.90 of all stops and 0.81 of late ones."""
+    if any(isinstance(rule, OpportunityCost) for rule in flat_rules(design.stop)):
+        yield "OpportunityCost"
+    if binary:
+        yield "0/1 rewards"
+    if coefficients > MOST_COEFFICIENTS:
+        yield f"more than {MOST_COEFFICIENTS} coefficients over all arms"
+
+
+def check_level_is_kept(design: Design, coefficients: int, binary: bool) -> None:
+    if others := list(_beyond_the_divisor(design, coefficients, binary)):
+        raise InputError(
+            f"truncated cannot keep its level with {' or '.join(others)}: use replay. "
+            "Truncated(as_printed=True) reproduces the paper."
+        )
+    if not isinstance(design.problem, Problem | None):
+        raise InputError("truncated cannot rerun a table inside a run: use calibrate")
 
 
 def check_covered(question: Question) -> tuple[Design, History]:

@@ -1,4 +1,4 @@
-"""The paper's section 4.2.4: a normal around the fit, cut to where the rule stops as it did."""
+"""The paper's section 4.2.4: β given the stop, from the normal around the fit."""
 
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -9,18 +9,20 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxstop.base.checks import InputError, check_whole
-from jaxstop.base.component import as_arrays, static
+from jaxstop.base.component import as_arrays, static, unchecked
 from jaxstop.data.log import Log
 from jaxstop.data.statistics import Fit, Statistics, fit_statistics
 from jaxstop.engine.history import Ending, for_logs
-from jaxstop.engine.logged import padded_length
+from jaxstop.engine.logged import logged_contexts, padded_length
 from jaxstop.engine.precision import MOST_ERRORS
 from jaxstop.inference.batch_sums import BatchSums
 from jaxstop.inference.evidence import Evidence
 from jaxstop.inference.method import Answer, Answers, Question, SigmaMethod, check_log
 from jaxstop.inference.scanning import final_state, fit_of, in_double
 from jaxstop.inference.truncated import scope
-from jaxstop.inference.truncated.chains import CHAINS, Accepted, CutNormal
+from jaxstop.inference.truncated.chains import CHAINS, CutNormal
+from jaxstop.inference.truncated.divided import DividedNormal
+from jaxstop.inference.truncated.stop_chance import StopChance
 from jaxstop.inference.truncated.stop_region import StopRegion
 from jaxstop.notices import inferring
 from jaxstop.numerics.linalg import einsum
@@ -29,6 +31,8 @@ from jaxstop.numerics.singular import cholesky, invert_grams, times
 from jaxstop.numerics.uneven_work import few_runs_at_a_time
 from jaxstop.parts.design import Design, check_design
 from jaxstop.parts.estimator import Estimator, Intervals, Observed, Setup
+from jaxstop.parts.problems.noise import GaussianNoise
+from jaxstop.parts.problems.problem import Problem
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution
@@ -42,10 +46,13 @@ def _key(seed: ArrayLike, state: BatchSums) -> Array:
 
 
 class Truncated(SigmaMethod, Estimator):
-    """The truncated normal of Cui (2025), section 4.2.4. It covers less than its stated level.
+    """β given the stop: the normal around the fit, divided by the chance of that stop.
 
     Args:
         draws: how many, over all 32 chains.
+        reruns: the simulations around the fit from which that chance is learned.
+        as_printed: cut the normal as Cui (2025) does in section 4.2.4, and divide by nothing.
+            This is for reproducing the paper, since it covers less than its level.
 
     >>> import jaxstop as js
     >>> design = js.Design(js.Thompson(), js.Fixed(), 50, 2, js.Problem([[0.0], [2.0]]))
@@ -54,19 +61,21 @@ class Truncated(SigmaMethod, Estimator):
     """
 
     draws: int = static(default=8000, kw_only=True)
+    reruns: int = static(default=16384, kw_only=True)
+    as_printed: bool = static(default=False, kw_only=True)
 
     _needs_horizon: ClassVar[bool] = True
     _samples: ClassVar[bool] = True
     name: ClassVar[str] = "truncated"
     needs_design: ClassVar[bool] = True
-    assumes: ClassVar[str] = (
-        "that the fit is normal apart from the rule's cut; adaptive assignment biases it, so it "
-        "covers less than its level"
-    )
+    assumes: ClassVar[str] = "that the noise is normal and the design was followed"
 
     def validate(self) -> None:
         super().validate()
         check_whole("draws", self.draws, at_least=320, at_most=10_000_000)
+        check_whole("reruns", self.reruns, at_least=1024, at_most=2**18)
+        if not isinstance(self.as_printed, bool):
+            raise InputError(f"as_printed must be true or false, got {self.as_printed!r}")
 
     @property
     def needs_units(self) -> bool:
@@ -77,46 +86,54 @@ class Truncated(SigmaMethod, Estimator):
             raise InputError("truncated needs the design: give it to run(infer=), or to infer")
         scope.check_design_covered(self._setup.design)
         scope.check_batches(self._setup.batches)
+        if not self.as_printed:
+            scope.check_level_is_kept(self._setup.design, arms * terms, bool(self._setup.binary))
         return BatchSums.empty(self._setup.batches, Statistics.empty(arms, terms), arms, terms)
 
     def next_state(self, state: BatchSums, outcomes: Observed) -> BatchSums:
         return state.after(outcomes, outcomes.statistics)
 
-    def _normal(self, design: Design, ending: Ending, fit: Fit, state: BatchSums) -> CutNormal:
-        sums = state.sums
-        so_far = jax.tree.map(lambda part: part.cumsum(0), sums)._replace(
-            lowest=jax.lax.cummin(sums.lowest), highest=jax.lax.cummax(sums.highest)
-        )
-        fits = jax.vmap(fit_statistics, (0, None))(so_far, state.origin)
-        covariance = fit.inverse_gram * self.noise_variances(fit)[:, None, None]
-        roots = cholesky(covariance)
-        unroots = einsum("kji,kjl->kil", roots, invert_grams(covariance).inverse)
-        centres = times(unroots[None], fits.coefficients - fit.coefficients[None])
-        curvature = einsum("kia,tkij,kjb->tkab", roots, fits.gram, roots)
-        region = StopRegion.of(design, ending, fits, centres, curvature)
-        return CutNormal(fit.coefficients, roots, region)
+    def _normal(
+        self, design: Design, ending: Ending, fit: Fit, state: BatchSums, key: Array
+    ) -> CutNormal | DividedNormal:
+        variances = self.noise_variances(fit)
+        covariance = fit.inverse_gram * variances[:, None, None]
+        if self.as_printed:
+            return _cut(design, ending, fit, state, covariance)
+        roots, rerun = cholesky(covariance), _in_fitted_world(design, fit, variances)
+        keys = jax.random.key_data(jax.random.split(jax.random.fold_in(key, 1), self.reruns))
+        chance = StopChance.learned(rerun, ending, roots, keys)
+        return DividedNormal(fit.coefficients, roots, chance)
 
     def interval(self, fit: Fit, state: BatchSums, contrasts: Array, level: float) -> Intervals:
-        def ends(normal: CutNormal, key: Array, contrasts: Array, shares: Array) -> Array:
+        def ends(method: Truncated, design: Design, *observed: Any) -> Array:
+            fit, state, contrasts, shares = observed
+            ending = Ending(state.batches, jnp.array(True), state.batches == design.max_batches)
+            key = _key(0, state)
+            normal = method._normal(design, ending, fit, state, key)
             draws, _ = normal.sample(key, self.draws // CHAINS)
             values = einsum("cnkd,mkd->mcn", draws, contrasts).reshape(len(contrasts), -1)
             return jax.vmap(quantiles, (0, None), 1)(values, shares)
 
-        design = self._setup.design
-        ending = Ending(state.batches, jnp.array(True), state.batches == design.max_batches)
-        normal, shares = self._normal(design, ending, fit, state), [1, 1 - level, 1 + level]
+        shares = jnp.array([1, 1 - level, 1 + level]) / 2
         median, lower, upper = few_runs_at_a_time(ends)(
-            normal, _key(0, state), contrasts, jnp.array(shares) / 2
+            self, self._setup.design, fit, state, contrasts, shares
         )
         return Intervals(median, lower, upper).unbounded_where(jnp.isnan(median))
 
-    def _of_log(self, question: Question) -> tuple[CutNormal, BatchSums]:
+    def _of_log(self, question: Question) -> tuple[CutNormal | DividedNormal, Array]:
+        """The density, and a key for drawing from it."""
         log, (design, history) = question.log, scope.check_covered(question)
         self.check_noise_is_seen(log)
         design, room = for_logs(design), padded_length(len(history.fired))
-        state = final_state(self, Setup(batches=room, pooled_rows=False, design=design), log)
-        inputs = (self, design, history.ending, fit_of(log), state)
-        return in_double(Truncated._normal, *inputs), state
+        setup = Setup(batches=room, pooled_rows=False, binary=log.is_binary, design=design)
+        state = final_state(self, setup, log)
+        if not self.as_printed:
+            contexts, _ = logged_contexts(design, log.in_canonical_order(), room)
+            design = unchecked(design, problem=Problem(log.coefficients, 1.0, contexts))
+        key = _key(np.uint32(question.seed), state)
+        inputs = (self, design, history.ending, fit_of(log), state, key)
+        return in_double(Truncated._normal, *inputs), key
 
     def posterior(self, log: Log, design: Design) -> "Distribution":
         """β given the stop, as a NumPyro distribution with event shape (K, d)."""
@@ -132,31 +149,28 @@ class Truncated(SigmaMethod, Estimator):
                 "the coefficients dwarf their errors, so single precision would round the "
                 "posterior's draws: centre the rewards, or work inside `with jax.enable_x64():`"
             )
-        share, found = in_double(_share, normal)
-        if not found:
+        mass = in_double(type(normal).mass, normal)
+        if not mass:
             raise InputError(inferring.empty_region())
-        return TruncatedPosterior(*jax.tree.map(jnp.asarray, as_arrays((normal, share))))
+        return TruncatedPosterior(*jax.tree.map(jnp.asarray, as_arrays((normal, mass))))
 
-    def _chains(self, normal: CutNormal, state: BatchSums, seed: Array) -> tuple[Array, Accepted]:
-        return normal.sample(_key(seed, state), self.draws // CHAINS)
+    def _chains(self, normal: CutNormal | DividedNormal, key: Array) -> tuple[Array, Any]:
+        return normal.sample(key, self.draws // CHAINS)
 
-    def sample(self, question: Question) -> tuple[np.ndarray | None, float]:
-        """Draws of β as (chains, draws, K, d), and the share of the normal that is allowed.
-
-        There are no draws if no allowed value is found.
-        """
-        seed = np.uint32(question.seed)
-        draws, accepted = in_double(Truncated._chains, self, *self._of_log(question), seed)
-        return draws if accepted.found else None, float(accepted.share)
+    def sample(self, question: Question) -> tuple[np.ndarray, dict[str, Any]]:
+        """Draws of β as (chains, draws, K, d), and diagnostics. All are NaN if it is empty."""
+        draws, diagnostics = in_double(Truncated._chains, self, *self._of_log(question))
+        is_empty = bool(np.isnan(draws).any())
+        return draws, {"empty": is_empty} | {name: v.item() for name, v in diagnostics.items()}
 
     def answer(self, question: Question) -> Answers:
         from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 
-        draws, share = self.sample(question)
-        if draws is None:
+        draws, diagnostics = self.sample(question)
+        if diagnostics["empty"]:
             nothing = [Answer(np.nan)] * len(question.weights)
             joint = None if question.joint is None else np.nan
-            return Answers(nothing, joint, {"empty": True}, (inferring.empty_region(),))
+            return Answers(nothing, joint, diagnostics, (inferring.empty_region(),))
         answers = []
         for weights, null in zip(question.weights, question.nulls, strict=True):
             values = np.einsum("cnkd,kd->cn", draws, weights)
@@ -165,13 +179,9 @@ class Truncated(SigmaMethod, Estimator):
             )
             tail = min((values <= null).sum(), (values >= null).sum())
             answers.append(Answer(median, lower, upper, min(1, (1 + 2 * tail) / (1 + values.size))))
-        diagnostics: dict[str, Any] = {
-            "empty": False,
-            "allowed_share": share,
-            "r_hat": float(split_gelman_rubin(draws).max()),
-            "effective_draws": round(float(effective_sample_size(draws).min())),
-        }
-        notices = [inferring.truncated_undercovers()]
+        diagnostics["r_hat"] = float(split_gelman_rubin(draws).max())
+        diagnostics["effective_draws"] = round(float(effective_sample_size(draws).min()))
+        notices = [inferring.truncated_undercovers()] * self.as_printed
         if diagnostics["r_hat"] > 1.05 or diagnostics["effective_draws"] < 100:
             notices.append(inferring.chains_unmixed())
         joint = None if question.joint is None else _outside_draws(draws, question.joint)
@@ -179,10 +189,30 @@ class Truncated(SigmaMethod, Estimator):
         return Answers(answers, joint, diagnostics, tuple(notices), draws=flat)
 
 
-def _share(normal: CutNormal) -> tuple[Array, Array]:
-    """The share of the normal in the region, to about ± 0.002, and whether any β lies in it."""
-    accepted = jax.lax.map(normal.accepted, jax.random.split(jax.random.key(0), 64))
-    return accepted.share.mean(), accepted.found.any()
+def _cut(
+    design: Design, ending: Ending, fit: Fit, state: BatchSums, covariance: Array
+) -> CutNormal:
+    """The normal, restricted to the β whose residuals would have stopped the rule when it did."""
+    sums = state.sums
+    so_far = jax.tree.map(lambda part: part.cumsum(0), sums)._replace(
+        lowest=jax.lax.cummin(sums.lowest), highest=jax.lax.cummax(sums.highest)
+    )
+    fits = jax.vmap(fit_statistics, (0, None))(so_far, state.origin)
+    roots = cholesky(covariance)
+    unroots = einsum("kji,kjl->kil", roots, invert_grams(covariance).inverse)
+    centres = times(unroots[None], fits.coefficients - fit.coefficients[None])
+    curvature = einsum("kia,tkij,kjb->tkab", roots, fits.gram, roots)
+    region = StopRegion.of(design, ending, fits, centres, curvature)
+    return CutNormal(fit.coefficients, roots, region)
+
+
+def _in_fitted_world(design: Design, fit: Fit, variances: Array) -> Design:
+    """Of the design's own world only the contexts stay."""
+    departures = dict.fromkeys(("prior", "drift", "curvature", "mean"))
+    fitted = {"beta": fit.coefficients, "sigma": jnp.sqrt(variances), "link": "identity"}
+    return unchecked(
+        design, problem=unchecked(design.world, noise=GaussianNoise(), **fitted, **departures)
+    )
 
 
 def _outside_draws(draws: np.ndarray, point: np.ndarray) -> float:
