@@ -136,7 +136,7 @@ def test_slopes_of_a_fixed_experiment_against_its_closed_form():
     problem = js.Problem([[0], [at[0]]], at[1], large_batch=True)
     design = js.Design(js.UniformPolicy(), js.Fixed(8), at[2], 9, problem, 2e-5, batch_cost=1e-3)
     gradient = jax.jit(jax.grad(js.smooth_cost, allow_int=True), static_argnums=2)
-    gradients = [gradient(design, key, 4096) for key in KEYS]
+    gradients = [gradient(design, key, 16384) for key in KEYS]
     paths = ["problem.beta.1.0", "problem.sigma", "batch_size"]
     for path, step in zip(paths, 0.01 * np.diag(at), strict=True):
         expected = (cost(*at + step) - cost(*at - step)) / (2 * step.sum())

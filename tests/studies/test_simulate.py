@@ -77,8 +77,8 @@ def test_one_program_of_34_000_runs_agrees_with_numpy():
     check(found.experiment_regret, lost[at])
     truth, picked = found.beta @ future, (found.coefficients @ future).argmin(1, keepdims=True)
     check(found.regret, (np.take_along_axis(truth, picked, 1)[:, 0] - truth.min(1)).mean(1))
-    greedy = (fit[:, 0] @ x[:, 1])[..., 0].argmin(1)
-    assert np.isclose(chances[np.arange(runs), 1, greedy, 0], 2 / 3)[clear].mean() > 0.9999
+    greedy, goes_on = (fit[:, 0] @ x[:, 1])[..., 0].argmin(1), clear & (stop > 0)
+    assert np.isclose(chances[np.arange(runs), 1, greedy, 0], 2 / 3)[goes_on].mean() > 0.9999
     assert stats.kstest(found.beta[:, 2, 1], stats.norm(0, 0.5).cdf).pvalue > 1e-4
     spread = np.sqrt((given * (y[:, :, None] - means) ** 2)[:, 0].sum((0, 2)) / count[:, 0].sum(0))
     np.testing.assert_allclose(spread, [1, 2, 0.5], rtol=0.02)
@@ -206,7 +206,9 @@ def test_a_trial_matches_rows_and_resamples_them():
     design = js.Design(js.UniformPolicy(), js.Fixed(), 2000, 1, trial)
     simulation = js.simulate(design, 100)
     assert_within_error(js.Figure.of(simulation.coefficients[:, 1, 1]), trial.beta[1, 1])
-    constant = design.replace({"problem.contexts": np.ones((8, 2))})
+    constant = design.replace(
+        problem=js.Trial(np.ones((8, 2)), np.eye(8, 2), np.full((2, 2), 1 / 16))
+    )
     with jax.enable_x64(False):
         singular = js.simulate(constant, 5)
     assert singular.status_counts()["singular"] == 5

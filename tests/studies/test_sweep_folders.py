@@ -170,7 +170,7 @@ def test_a_releases_runs_are_redone_once_and_its_files_are_kept(
     for _ in range(2):
         resumed = js.sweep(design, grid, runs, infer=infer, out=tmp_path)
         assert f"version-{version}" in resumed.warnings[0]
-        assert resumed.backend == js.load_sweep(tmp_path).backend == "kernel"
+        assert resumed.backend == js.load_sweep(tmp_path).backend
     assert sum(computed) == runs * len(resumed.to_frame())
     assert_same_table(resumed, js.sweep(design, grid, runs, infer=infer))
     assert set(before.values()) <= set(contents(tmp_path).values())

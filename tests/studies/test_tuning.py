@@ -206,7 +206,7 @@ class Tilted(js.Policy):
 @pytest.mark.slow
 def test_one_element_of_a_policys_setting_descends_in_the_limit():
     start = js.Design(Tilted([7, 0.8]), js.Fixed(), 60, 4, js.Problem([[0], [0.2]]), 1e-4)
-    result = js.tune(start, "policy.epsilon.1", steps=100, runs=2000)
+    result = js.tune(start, "policy.epsilon.1", steps=200, runs=2000)
     assert result.design.policy.epsilon.tolist() == [7, pytest.approx(3, abs=0.3)]
     assert "descent ran in the large-batch limit" in str(result)
     assert not result.design.large_batch
