@@ -54,28 +54,15 @@ def setting_paths(value: object) -> list[str]:
     return paths
 
 
-def current_path(value: object, path: str) -> str:
-    """``path`` as it is spelled today. A part that has been rearranged has a ``_respelled``."""
-    if respelled := getattr(value, "_respelled", None):
-        return str(respelled(path))
-    name, _, below = path.partition(".")
-    part = _settings(value).get(name) if below else None
-    return path if part is None else f"{name}.{current_path(part, below)}"
-
-
-def setting_at(root: object, path: str) -> Any:
-    return _followed(root, current_path(root, path), path)
-
-
-def _followed(root: Any, path: str, as_written: str) -> Any:
+def setting_at(root: Any, path: str) -> Any:
     value = root
     for name in path.split("."):
         try:
             value = _child(value, name)
         except KeyError:
-            raise _no_such_setting(root, as_written, value, name) from None
+            raise _no_such_setting(root, path, value, name) from None
         except IndexError as error:
-            raise InputError(f"{as_written} names no element: {error}") from None
+            raise InputError(f"{path} names no element: {error}") from None
     return value
 
 
@@ -97,12 +84,9 @@ def _no_such_setting(root: Any, path: str, part: Any, name: str) -> InputError:
 
 def with_settings(root: object, changes: Mapping[str, Any]) -> Any:
     """A copy of ``root`` with other values at the paths. Each changed part validates itself."""
-    current = {}
-    for as_written, new in changes.items():
-        path = current_path(root, as_written)
-        _followed(root, path, as_written)
-        current[path] = new
-    return _changed(root, current)
+    for path in changes:
+        setting_at(root, path)
+    return _changed(root, changes)
 
 
 def _changed(value: Any, changes: Mapping[str, Any]) -> Any:

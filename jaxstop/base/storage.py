@@ -1,18 +1,24 @@
-"""What all stored files share: a format version, and writes that never leave half a file."""
+"""What all stored files share: a format version, and writes that lose nothing."""
 
 import contextlib
 import errno
+import hashlib
+import itertools
+import json
 import os
 import shutil
-import sys
 import uuid
 from collections.abc import Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
 from jaxstop.base.checks import InputError
 
 FORMAT_VERSION = 1
 """The version of everything that jaxstop stores. Raise it only together with a migration."""
+
+_STAGE = ".jaxstop-writing"
+_SECONDS_TO_WAIT = 120
 
 
 def check_format_version(version: object, path: Path) -> None:
@@ -23,57 +29,163 @@ def check_format_version(version: object, path: Path) -> None:
         )
 
 
-def write_atomically(path: Path, content: bytes, like: Path | None = None) -> None:
-    write_together({path: content}, like)
+def checksum(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()
 
 
-def write_together(files: Mapping[Path, bytes], like: Path | None = None) -> None:
-    """No file is replaced until all are on the disk, so a full one leaves them all as they were.
+def real_path(path: Path) -> Path:
+    """The file that a write replaces, so that a user's link stays a link."""
+    target = Path(os.path.realpath(path))
+    return target.parents[2] / target.name if target.parent.parent.name == _STAGE else target
 
-    A file keeps its permissions, or gets those of ``like``. A link stays a link.
-    """
-    targets = {path: Path(os.path.realpath(path)) for path in files}
-    partials = {path: targets[path].with_name(f".{uuid.uuid4().hex}.partial") for path in files}
+
+@contextlib.contextmanager
+def _writing(path: Path) -> Iterator[None]:
     try:
-        for path, target in targets.items():
-            target.parent.mkdir(parents=True, exist_ok=True)
-            if target.is_dir():
-                raise IsADirectoryError(errno.EISDIR, os.strerror(errno.EISDIR))
-            with open(partials[path], "wb") as file:
-                if (like or target).exists():
-                    _copy_permissions(like or target, partials[path])
-                file.write(files[path])
-                file.flush()
-                os.fsync(file.fileno())
-        for path, target in targets.items():
-            os.replace(partials[path], target)
+        yield
     except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}") from None
-    finally:
-        for partial in partials.values():
-            with contextlib.suppress(OSError):
-                partial.unlink()
+        raise InputError(f"cannot write {path}: {error.strerror or error}") from None
 
 
-def _copy_permissions(source: Path, copy: Path) -> None:
-    """The mode and, as far as this user may give them, the group and the owner."""
-    status = source.stat()
-    for owner, group in ((-1, status.st_gid), (status.st_uid, -1)) if hasattr(os, "chown") else ():
-        with contextlib.suppress(OSError):
-            os.chown(copy, owner, group)
-    shutil.copymode(source, copy)
+def _write_through(path: Path, content: bytes, like: Path) -> None:
+    """With the mode of ``like`` and, as far as this user may give them, its group and owner."""
+    with open(path, "wb") as file:
+        if like.exists():
+            status = like.stat()
+            for owner, group in ((-1, status.st_gid), (status.st_uid, -1)):
+                with contextlib.suppress(OSError, AttributeError):
+                    os.chown(path, owner, group)
+            shutil.copymode(like, path)
+        file.write(content)
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def write_atomically(path: Path, content: bytes) -> None:
+    """For a file that only jaxstop writes, such as a sweep's chunk."""
+    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
+    with _writing(path), contextlib.ExitStack() as cleanup:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        cleanup.callback(partial.unlink, missing_ok=True)
+        _write_through(partial, content, path)
+        os.replace(partial, path)
 
 
 @contextlib.contextmanager
 def alone_in(folder: Path) -> Iterator[None]:
-    """Wait for other calls that write here, if the system has such locks."""
-    with contextlib.ExitStack() as held:
-        with contextlib.suppress(OSError):  # If the folder is unusable, the write will say why.
-            if sys.platform != "win32":
-                import fcntl
+    """Wait for other calls that write here, and finish the work of one that was killed."""
+    import filelock
 
-                folder.mkdir(parents=True, exist_ok=True)
-                handle = os.open(folder, os.O_RDONLY)
-                held.callback(os.close, handle)
-                fcntl.flock(handle, fcntl.LOCK_EX)
+    with contextlib.ExitStack() as held:
+        with _writing(folder):
+            folder.mkdir(parents=True, exist_ok=True)
+            lock = filelock.FileLock(folder.resolve() / ".jaxstop.lock", is_singleton=True)
+            try:
+                held.enter_context(lock.acquire(_SECONDS_TO_WAIT))
+            except (OSError, NotImplementedError) as error:
+                raise InputError(
+                    f"cannot lock {folder} ({error}), so another call could overwrite this one's "
+                    "files: write to another folder"
+                ) from None
+            _settle(folder)
         yield
+
+
+def write_together(files: Mapping[Path, bytes], like: Path | None = None) -> None:
+    """Replace files so that a kill or a full disk leaves all of a folder's new, or all old.
+
+    No system renames several files at once. So for a moment each is a link through one further
+    link, which turns from the old versions to the new ones in a single step.
+    """
+    targets = {real_path(path): content for path, content in files.items()}
+    for folder in dict.fromkeys(target.parent for target in targets):
+        stage, own = folder / _STAGE, [target for target in targets if target.parent == folder]
+        with alone_in(folder), contextlib.ExitStack() as cleanup:
+            cleanup.callback(_settle, folder)
+            for target in own:
+                with _writing(target):
+                    _prepare(stage, target, targets[target], like or target)
+            with _writing(folder):
+                _switch(stage, own)
+
+
+def _prepare(stage: Path, target: Path, content: bytes, like: Path) -> None:
+    if target.is_dir():
+        raise IsADirectoryError(errno.EISDIR, os.strerror(errno.EISDIR))
+    for version in ("old", "new"):
+        (stage / version).mkdir(parents=True, exist_ok=True)
+    _write_through(stage / "new" / target.name, content, like)
+    if target.exists():
+        _write_through(stage / "old" / target.name, target.read_bytes(), target)
+
+
+def _switch(stage: Path, targets: list[Path]) -> None:
+    def point(link: Path, destination: Path | str) -> None:
+        os.symlink(destination, stage / "link")
+        os.replace(stage / "link", link)
+
+    try:
+        point(stage / "current", "old")
+    except OSError:  # Without links, as on Windows, the next call completes the renames.
+        os.rename(stage / "new", stage / "current")
+        return
+    for target in targets:
+        point(target, Path(_STAGE, "current", target.name))
+    point(stage / "current", "new")
+
+
+def _settle(folder: Path) -> None:
+    """Put the current versions in place as ordinary files."""
+    stage = folder / _STAGE
+    if not stage.exists():
+        return
+    current = stage / "current"
+    for file in list(current.iterdir()) if current.exists() else ():
+        target = folder / file.name
+        if target.is_symlink() or not current.is_symlink():
+            os.replace(file, target)
+    for link in folder.iterdir():
+        if link.is_symlink() and link.readlink().parts[0] == _STAGE:
+            link.unlink()  # A new file's, in a write that did not come to pass.
+    shutil.rmtree(stage)
+
+
+def copy_name(path: Path) -> Path:
+    """The first free name beside ``path`` for a copy of it."""
+    names = (path.with_name(f"{path.stem}.kept-{n}{path.suffix}") for n in itertools.count(1))
+    return next(name for name in names if not os.path.lexists(name))
+
+
+def read_receipt(path: Path) -> dict[str, Any]:
+    """What was noted when files were written. It is empty if that has gone."""
+    try:
+        receipt = json.loads(path.read_bytes())
+    except (OSError, ValueError):
+        return {}
+    is_known = isinstance(receipt, dict) and receipt.get("format_version") == FORMAT_VERSION
+    return receipt if is_known else {}
+
+
+def write_results(files: Mapping[Path, bytes]) -> dict[Path, Path]:
+    """Write files of one folder together. Returns the copies of those that they replace.
+
+    An earlier result that nobody has changed needs no copy, as a hidden receipt shows. A design
+    always gets one, since an experiment may be running on it.
+    """
+    folder = next(iter(files)).parent
+    with alone_in(folder):
+        receipt, copies, kept = read_receipt(folder / ".jaxstop.receipt"), {}, {}
+        checksums = dict(receipt.get("files", {}))
+        for path, content in files.items():
+            with _writing(path):
+                held = path.read_bytes() if path.is_file() else content
+            if held and held != content and checksum(held) != checksums.get(path.name):
+                kept[path] = copy_name(path)
+                copies[kept[path]] = held
+            if path.suffix != ".toml":
+                checksums[path.name] = checksum(content)
+        for path, copy in kept.items():
+            write_together({copy: copies[copy]}, like=path)
+        noted = json.dumps({"format_version": FORMAT_VERSION, "files": checksums}).encode()
+        write_together({**files, **({folder / ".jaxstop.receipt": noted} if checksums else {})})
+    return kept

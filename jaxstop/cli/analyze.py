@@ -33,12 +33,6 @@ def _method(name: str | None, settings: dict[str, Any]) -> Any:
     return dataclasses.replace(as_method(name or ""), **given)
 
 
-def _arms(log: js.Log, texts: list[str] | None) -> list[str]:
-    """A text is one arm's label, commas and all, or else a list of them."""
-    lists = ([text] if text in log.arm_names else o.split(text) for text in texts or ())
-    return [arm for arms in lists for arm in arms]
-
-
 def _split(text: str | None) -> list[float] | dict[str, float] | None:
     if text is None or "=" not in text:
         return o.numbers("--split", text, "9,1")
@@ -139,7 +133,7 @@ def analyze(
             chosen,
             robust=robust,
             lower_is_better=lower_is_better or None,
-            retired=_arms(data, retire),
+            retired=o.arms(data.arm_names, retire),
             split=_split(split),
             contrasts=_contrasts(data, contrasts, at, baseline, null),
             baseline=baseline,

@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 import sys
 import warnings
 from typing import Annotated
@@ -51,7 +52,8 @@ def _root(
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
-    if not cache.recover(str(message)):
+    # Without its cache, a command only starts more slowly.
+    if not re.search("persistent compilation cache|maximum cache size", str(message)):
         terminal.tell(f"Warning: {message}")
 
 
@@ -79,5 +81,5 @@ def main() -> None:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # Old consoles lack ± and β.
     keep_logs_on_the_cpu("".join(sys.argv[1:2]))
-    with cache.compile_cache():
-        run()
+    cache.use_compile_cache()
+    run()

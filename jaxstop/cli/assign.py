@@ -27,7 +27,10 @@ def assign(
     ] = None,
     retire: Annotated[
         list[str] | None,
-        Option(metavar="ARM", help="Give this arm no units. Its rows still count."),
+        Option(metavar="ARM", help="Give this arm no more units. Its rows still count."),
+    ] = None,
+    reopen: Annotated[
+        list[str] | None, Option(metavar="ARM", help="Give a retired arm units again.")
     ] = None,
     baseline: Annotated[
         str | None, Option(metavar="ARM", help="The control arm, if the design has one.")
@@ -57,18 +60,17 @@ def assign(
         raise InputError(f"{log} does not exist. For the first batch, leave out --log.")
     first = {
         key: reading[key]
-        for key in ("arms", "context", "levels", "decimal", "unit", "fill_contexts")
+        for key in ("arms", "context", "levels", "decimal", "unit", "fill_contexts", "as_is")
     }
     experiment = Experiment(loaded, log, baseline=baseline, **(reading if log else first))
-    known = experiment.log.arm_names
-    retired = [arm for text in retire or () for arm in ([text] if text in known else o.split(text))]
+    opened, closed = (o.arms(experiment.log.arm_names, texts) for texts in (reopen, retire))
     batch = None if reading["batch_size"] else reading["batch"] or "batch"
     names = Names(batch, *(reading[key] for key in ("arm", "reward", "probability", "count")))
     encoding, sheet = reading["encoding"], reading["sheet"]
     inputs = [path for path in (units, design, log) if path]
     log_table = functools.cache(functools.partial(read_sheet, log, names[1:3], encoding, sheet))
     result = write_assignment(
-        experiment.retire(*retired),
+        experiment.reopen(*opened).retire(*closed),
         read_sheet(units, reading["context"], encoding, units_sheet or (None if log else sheet)),
         destination(out, f"batch-{experiment.next_batch}-assigned.csv", inputs),
         names=names,

@@ -4,7 +4,7 @@ import csv
 import functools
 import inspect
 import tomllib
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -39,6 +39,8 @@ Cumulative = Annotated[bool | None, _reading("Whether rows hold the totals so fa
 Cap = Annotated[str | None, _reading("Larger rewards count as this: 500, or p99.9.", "VALUE")]
 FillContexts = Annotated[bool, _reading("Keep rows with an empty context, and mark them.")]
 MissingAs = Annotated[float | None, _reading("What an empty reward means, such as 0.")]
+MissingCode = Annotated[list[float] | None, _reading("A number that stands for a blank, as -99.")]
+AsIs = Annotated[list[str] | None, _reading("A doubted column that is as it stands.", "COL")]
 Unit = Annotated[str | None, _reading("Rows with one value here are one person.", "COL")]
 Probability = Annotated[str | None, _reading("The chance that each row had of its arm.", "COL")]
 Arm = Annotated[str, _reading("The column of arms; 'arm' by default.")]
@@ -62,6 +64,11 @@ def split(text: str) -> list[str]:
         for name in row
         if name.strip()
     ]
+
+
+def arms(known: Collection[str], texts: list[str] | None) -> list[str]:
+    """A text is one arm's label, commas and all, or else a list of them."""
+    return [arm for text in texts or () for arm in ([text] if text in known else split(text))]
 
 
 def pairs(option: str, texts: list[str] | None, example: str) -> dict[str, str]:
@@ -120,7 +127,9 @@ def _reading_options(
     standardise: Standardise = False,
     fill_contexts: FillContexts = False,
     missing_as: MissingAs = None,
+    missing_code: MissingCode = None,
     drop_missing: DropMissing = False,
+    as_is: AsIs = None,
     date_order: DateOrder = None,
     decimal: Decimal = None,
     encoding: Encoding = None,
@@ -133,6 +142,8 @@ def _reading_options(
         "arms": None if arms is None else split(arms),
         "batch_order": None if batch_order is None else split(batch_order),
         "context": [name for text in context or () for name in split(text)],
+        "missing_code": missing_code or (),
+        "as_is": as_is or (),
         "levels": {name: split(text) for name, text in declared.items()},
     }
 

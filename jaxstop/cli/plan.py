@@ -9,7 +9,7 @@ from typer import Option
 from jaxstop.base.checks import InputError
 from jaxstop.cli import options as o
 from jaxstop.cli import terminal
-from jaxstop.files.saved_designs import save_design
+from jaxstop.files.saved_designs import design_text
 from jaxstop.studies.plan.horizon import plan as plan_trial
 
 
@@ -91,7 +91,7 @@ def plan(
             backend=backend,
         )
     for file in filter(None, (save, out and out / "design.toml")):
-        save_design(result.design, file)
+        terminal.write({file: design_text(result.design, file.parent).encode()})
     terminal.save(result, out, "plan", {"boundary.csv": result.boundary})
     terminal.show(result, json)
 

@@ -6,7 +6,6 @@ from typing import Annotated
 from typer import Option
 
 import jaxstop as js
-from jaxstop.base.storage import write_atomically
 from jaxstop.cli import options as o
 from jaxstop.cli import terminal
 from jaxstop.files.designs import DesignFile
@@ -40,10 +39,9 @@ def simulate(
     tables = {"by_batch.csv": first.by_batch} if by_batch else {}
     if others:
         tables["comparison.csv"] = comparison._records()
-    if out:
-        write_atomically(out / "runs.csv", first.to_frame().to_csv(index=False).encode())
+    runs_file = {"runs.csv": first.to_frame().to_csv(index=False).encode()} if out else None
     result = comparison if others else first
-    terminal.save(result, out, "simulation", tables)
+    terminal.save(result, out, "simulation", tables, runs_file)
     terminal.show(result, json)
 
 

@@ -12,7 +12,7 @@ import typer
 from jaxstop.base.checks import InputError
 from jaxstop.base.progress import Report, display
 from jaxstop.base.results import Result
-from jaxstop.base.storage import write_atomically, write_together
+from jaxstop.base.storage import write_results
 from jaxstop.base.wording import for_console, printable
 
 
@@ -47,10 +47,15 @@ def prepare_folder(out: Path | None, names: Sequence[str], inputs: Sequence[Path
         raise InputError(f"cannot use {out} as a folder: {error.strerror}") from None
 
 
+def write(files: Mapping[Path, bytes]) -> None:
+    for path, copy in write_results(files).items():
+        tell(f"{path} held something else, which is kept in {copy}")
+
+
 def save_figure(figure: Any, path: Path) -> None:
     from jaxstop.base.canvas import as_png
 
-    write_atomically(path, as_png(figure))
+    write({path: as_png(figure)})
 
 
 def save(
@@ -68,7 +73,7 @@ def save(
 
     files = {f"{name}.json": result.to_json().encode(), f"{name}.png": as_png(result.plot())}
     files |= {file: records_bytes(out / file, rows) for file, rows in (tables or {}).items()}
-    write_together({out / file: content for file, content in {**files, **(others or {})}.items()})
+    write({out / file: content for file, content in {**files, **(others or {})}.items()})
     tell(f"Saved in {out}")
 
 

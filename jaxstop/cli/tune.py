@@ -10,7 +10,7 @@ from jaxstop.base.checks import InputError, check_choice
 from jaxstop.cli import options as o
 from jaxstop.cli import terminal
 from jaxstop.files.designs import DesignFile
-from jaxstop.files.saved_designs import save_design
+from jaxstop.files.saved_designs import design_text
 
 
 def _objective(name: str, weight: float, budget: float | None, target: float | None) -> Any:
@@ -97,7 +97,7 @@ def tune(
             backend=backend,
         )
     for file in files:
-        save_design(result.design, file)
+        terminal.write({file: design_text(result.design, file.parent).encode()})
     curve = [{paths[0]: value, measure: figure} for value, figure in result.curve]
     tables = {f"{measure}_curve.csv": curve}
     if box:

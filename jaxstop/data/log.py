@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -19,8 +19,7 @@ from jaxstop.data.grouping import (
     fits_by_group,
     statistics_by_group,
 )
-from jaxstop.data.provenance import Provenance
-from jaxstop.data.released_log import POSITIONAL_FIELDS, ReleasedNames
+from jaxstop.data.provenance import Column, Roster
 from jaxstop.data.statistics import Statistics
 from jaxstop.data.summaries import Looks
 from jaxstop.notices import reading
@@ -54,9 +53,9 @@ _ROW_COLUMNS = (
 )
 
 
-@dataclasses.dataclass(frozen=True, eq=False, init=False)
-class Log(ReleasedNames):
-    """The rows of an experiment that have an outcome, as arrays.
+@dataclasses.dataclass(frozen=True, eq=False)
+class Log:
+    """The rows of an experiment's batches whose outcomes are all in, as arrays.
 
     Build one with :meth:`from_arrays` or :func:`read_log`.
 
@@ -73,6 +72,7 @@ class Log(ReleasedNames):
     arm_names: tuple[str, ...]
     term_names: tuple[str, ...]
     batch_names: tuple[str, ...]
+    _: dataclasses.KW_ONLY
     counts: np.ndarray | None = None
     """How many units each row stands for. A summary is two rows with its mean and its spread."""
     units: np.ndarray | None = None
@@ -85,33 +85,30 @@ class Log(ReleasedNames):
     """As (rows, K), where an arm has no rows at this row's level, which has lost its term."""
     looks: Looks | None = None
     """Running totals in which earlier outcomes changed. The rows then hold the last of them."""
-    provenance: Provenance = Provenance()  # noqa: RUF009
 
-    def __init__(
-        self,
-        contexts: np.ndarray,
-        arms: np.ndarray,
-        rewards: np.ndarray,
-        batches: np.ndarray,
-        arm_names: tuple[str, ...],
-        term_names: tuple[str, ...],
-        batch_names: tuple[str, ...],
-        *in_order: Any,
-        **optional: Any,
-    ) -> None:
-        """``optional`` holds any of the other fields, or of those of :class:`Provenance`."""
-        optional |= dict(zip(POSITIONAL_FIELDS, in_order, strict=False))
-        facts = {name: optional.pop(name) for name in Provenance._fields if name in optional}
-        if strange := optional.keys() - self.__dataclass_fields__.keys():
-            raise TypeError(f"a Log has no field {listed(sorted(strange))}")
-        vars(self).update(contexts=contexts, arms=arms, rewards=rewards, batches=batches)
-        vars(self).update(arm_names=arm_names, term_names=term_names, batch_names=batch_names)
-        vars(self).update(optional)
-        vars(self).update(provenance=self.provenance._replace(**facts))
-        self._check_names()
+    # Nothing below enters an estimate.
+    dropped_rows: int = 0
+    awaited: Mapping[str, int] = dataclasses.field(default_factory=dict)
+    """Every batch that was assigned, in order, with the number of outcomes that it still lacks."""
+    with_early_outcomes: "Log | None" = None
+    """The log that the policy learns from, if it has rows of batches that await others."""
+    blanks_are_pending: bool = True
+    """False if the empty rewards could as well stand for a value, or for lost outcomes."""
+    notes: tuple[Notice, ...] = ()
+    coding: tuple[Column, ...] | None = None
+    """How a table's columns became terms, so that later units are coded alike."""
+    cap: float | None = None
+    """What larger rewards were lowered to."""
+    roster: Roster | None = None
+    last_assigned: np.ndarray | None = None
+    """Each arm's units in the last batch of the user's file, pending or not."""
+    unoffered: np.ndarray | None = None
+    """Which arms had the propensity 0 throughout that batch."""
+    retired: tuple[str, ...] | None = None
+    """The arms that it names as retired, if it has that column."""
 
     def replace(self, **changes: Any) -> Self:
-        """The log with some of its fields, or of its provenance's, changed."""
+        """The log with some of its fields changed."""
         return dataclasses.replace(self, **changes)
 
     @classmethod
@@ -151,7 +148,7 @@ class Log(ReleasedNames):
             tuple(f"{number:.15g}" for number in numbers),
         )
 
-    def _check_names(self) -> None:
+    def __post_init__(self) -> None:
         terms = self.contexts.shape[1]
         for what, names, most in (
             ("arms", self.arm_names, MAX_ARMS),
@@ -182,10 +179,13 @@ class Log(ReleasedNames):
 
     @property
     def pending_batches(self) -> tuple[str, ...]:
-        """The batches of which no outcome is in yet. They are not among ``batch_names``."""
-        observed = set(self.batch_names)
-        labels = [label for label, lacking in self.awaited.items() if lacking]
-        return tuple(label for label in labels if label not in observed)
+        """The batches that await outcomes, and so do not count yet."""
+        return tuple(label for label, lacking in self.awaited.items() if lacking)
+
+    @property
+    def pending_rows(self) -> int:
+        """The outcomes that are not in yet."""
+        return sum(self.awaited.values())
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -244,9 +244,7 @@ class Log(ReleasedNames):
 
     @property
     def reading_warnings(self) -> list[Notice]:
-        notes, dropped = self.provenance.notes, self.provenance.dropped_rows
-        notices = [reading.as_notice(note) for note in notes]
-        return [*notices, reading.rows_dropped(dropped)] if dropped else notices
+        return [*self.notes, *[reading.rows_dropped(self.dropped_rows)] * bool(self.dropped_rows)]
 
     @property
     def standardised(self) -> dict[str, dict[str, float]]:
@@ -269,13 +267,14 @@ class Log(ReleasedNames):
             looks = self.looks.first(batches)
             earlier = earlier.replace(looks=looks, **looks.columns(looks.last_spread_out()))
         names = self.batch_names[:batches]
-        return earlier.replace(batch_names=names, pending_rows=0, pending_batch=None, awaited={})
+        whole_table = ("with_early_outcomes", "last_assigned", "unoffered", "retired")
+        return earlier.replace(batch_names=names, awaited={}, **dict.fromkeys(whole_table))
 
     def in_canonical_order(self) -> Self:
         """Rows sorted by their values within a batch, so that seeded draws ignore row order."""
         return self.taking(np.lexsort((self.arms, self.rewards, *self.contexts.T, self.batches)))
 
-    def taking(self, rows: np.ndarray) -> Self:
+    def taking(self, rows: np.ndarray | slice) -> Self:
         """The chosen rows, which must stay in batch order."""
         columns = {name: getattr(self, name) for name in _ROW_COLUMNS}
         taken = {name: column[rows] for name, column in columns.items() if column is not None}
@@ -367,8 +366,24 @@ class Log(ReleasedNames):
         columns = self._contexts_and(self.residuals)
         return statistics_by_group(columns, self.rewards, self.counts, groups, shape)
 
+    def _check_blanks_are_late(self) -> None:
+        """Late outcomes lie in the last batches. Blanks all over a log mean something else."""
+        waits = np.array([lacking > 0 for lacking in self.awaited.values()], bool)
+        overtaken = waits[: np.flatnonzero(~waits).max(initial=0)].sum()
+        is_spread = overtaken > max(2, len(waits) / 10) and not self.blanks_are_pending
+        if is_spread or (self.with_early_outcomes and not self.rows):
+            raise InputError(
+                f"{self.pending_rows:,} rewards are empty, in {waits.sum():,} of {len(waits):,} "
+                "batches, and a batch counts only once all its outcomes are in. If a blank means a "
+                f"value, such as no purchase, give it ({setting('missing_as', 0)}). If those "
+                f"outcomes are lost, give {setting('drop_missing', True)}. If they are late, wait"
+                + f", or give {setting('as_is')} with the rewards' column."
+                * bool(self.rows)
+            )
+
     def check_arms_can_be_fitted(self) -> None:
         """Name the first column or arm that keeps least squares from having one answer."""
+        self._check_blanks_are_late()
         if not self.rows:
             raise InputError(
                 "the log has no outcomes yet" + ": all are pending" * bool(self.pending_rows)

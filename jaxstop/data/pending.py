@@ -1,6 +1,6 @@
 """Which outcomes a log still awaits, and what follows from that for the next batch."""
 
-from collections.abc import Mapping
+import itertools
 from typing import Any
 
 import numpy as np
@@ -21,28 +21,23 @@ def pending_among(batches: np.ndarray, blank: np.ndarray, blanks_explained: bool
     return np.asarray(blank & (batches > last_settled))
 
 
-def awaiting(log: Log, awaited: Mapping[str, int]) -> Log:
-    """``log``, given every batch assigned so far, in order, with the outcomes that it lacks."""
-    log = log.replace(awaited=dict(awaited), pending_batch=None)
-    return log.replace(
-        pending_rows=sum(awaited.values()),
-        pending_batch=next(iter(log.pending_batches), None),
-    )
-
-
 def assigned_batches(log: Log) -> tuple[str, ...]:
     """Every batch's label in order, whether its rows count, are pending or were dropped."""
-    return tuple(dict.fromkeys([*log.awaited, *log.batch_names, *log.pending_batches]))
+    return tuple(dict.fromkeys([*log.awaited, *log.batch_names]))
+
+
+def last_pending(log: Log) -> dict[str, int]:
+    """The units of each batch that was assigned after the last one that counts."""
+    labels = assigned_batches(log)
+    after = labels.index(log.batch_names[-1]) + 1 if log.rows else 0
+    early = log.with_early_outcomes or log
+    arrived = dict(zip(early.batch_names, early.batch_sizes.tolist(), strict=True))
+    return {label: log.awaited[label] + arrived.get(label, 0) for label in labels[after:]}
 
 
 def next_batch(log: Log) -> int:
     """The number of the batch to assign next. No batch that the log names gives up its number."""
     return len(assigned_batches(log)) + 1
-
-
-def partial_batches(log: Log) -> tuple[str, ...]:
-    """The batches that have some of their outcomes, and await others."""
-    return tuple(label for label in log.batch_names if log.awaited.get(label))
 
 
 def with_outcomes(log: Log, label: str, arrived: Log) -> Log:
@@ -57,7 +52,7 @@ def with_outcomes(log: Log, label: str, arrived: Log) -> Log:
     old_places = np.array([places[name] for name in log.batch_names], int)[log.batches]
     batches = np.concatenate([old_places, np.full(len(arrived.rewards), places[label])])
     longer = log.replace(batches=batches, batch_names=names, **_joined(log, arrived))
-    return awaiting(longer.taking(np.argsort(batches, kind="stable")), awaited)
+    return longer.taking(np.argsort(batches, kind="stable")).replace(awaited=awaited)
 
 
 def _joined(log: Log, arrived: Log) -> dict[str, Any]:
@@ -90,17 +85,21 @@ def _propensities(log: Log) -> np.ndarray:
     return log.probabilities
 
 
-def blanks_are_spread(log: Log) -> bool:
-    """Whether blanks lie where late outcomes would not: before a complete batch, or in all."""
-    is_partial = [bool(log.awaited.get(label)) for label in log.batch_names]
-    return any(is_partial) and (all(is_partial) or is_partial != sorted(is_partial))
+def completed(log: Log) -> Log:
+    """The batches of ``log`` that have all their outcomes. Early ones are not a fair sample."""
+    is_done = np.array([not log.awaited.get(label) for label in log.batch_names], bool)
+    if is_done.all():
+        return log
+    done = log.taking(is_done[log.batches])
+    return done.replace(
+        batches=(is_done.cumsum() - 1)[done.batches],
+        batch_names=tuple(itertools.compress(log.batch_names, is_done)),
+        with_early_outcomes=log,
+    )
 
 
 def pending_notices(log: Log) -> list[Notice]:
-    notices, partial = [], partial_batches(log)
-    in_partial = sum(log.awaited[label] for label in partial)
-    if whole := log.pending_batches:
-        notices.append(reading.batches_pending(log.pending_rows - in_partial, whole))
-    if partial:
-        notices.append(reading.outcomes_pending(in_partial, partial))
-    return notices
+    if not log.pending_rows:
+        return []
+    has_early = log.with_early_outcomes is not None
+    return [reading.batches_pending(log.pending_rows, log.pending_batches, has_early)]

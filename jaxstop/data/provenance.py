@@ -1,6 +1,5 @@
-"""Where a log came from, and what its table held beside the rows that count."""
+"""What a log keeps of its table, so that later units are read alike."""
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,22 +39,5 @@ class Roster(NamedTuple):
     arms: Integer[np.ndarray, " people"]  # the latest, or −1
     propensities: Float[np.ndarray, "people K"] | None
     codes: Integer[np.ndarray, " people"]  # as in the log's `units`, or −1 without a row there
-
-
-class Provenance(NamedTuple):
-    """Nothing here enters an estimate."""
-
-    dropped_rows: int = 0
-    pending_rows: int = 0
-    pending_batch: str | None = None
-    """The first batch of which no outcome is in."""
-    notes: tuple[str, ...] = ()
-    coding: tuple[Column, ...] | None = None
-    """How a table's columns became terms, so that later units are coded alike."""
-    awaited: Mapping[str, int] = {}
-    """Every batch that was assigned, in order, with the number of outcomes that it still lacks."""
-    last_assigned: np.ndarray | None = None
-    """Each arm's units in the last batch of the user's file, pending or not."""
-    roster: Roster | None = None
-    cap: float | None = None
-    """What larger rewards were lowered to."""
+    as_is: bool = False
+    """Whether identifiers that nearly match are known to be different people."""

@@ -13,21 +13,20 @@ from jaxstop.base.carried import first_state
 from jaxstop.base.checks import InputError
 from jaxstop.base.component import PyTree, as_arrays, unchecked
 from jaxstop.data.log import Log
-from jaxstop.data.pending import assigned_batches
+from jaxstop.data.pending import last_pending
 from jaxstop.data.statistics import Fit
 from jaxstop.engine import own_code
 from jaxstop.engine.chunks import compiled
 from jaxstop.engine.judging import Verdict
-from jaxstop.engine.late_outcomes import allowing_for_late_outcomes
 from jaxstop.engine.learning import contexts_wanted
 from jaxstop.engine.logged import has_intercept, pad, padded_length, places_of
 from jaxstop.engine.looks import last_look
+from jaxstop.engine.pacing import paced
 from jaxstop.engine.precision import precision
 from jaxstop.engine.sampling import Batch
 from jaxstop.engine.state import State, Status, knowledge_of, where
 from jaxstop.engine.step import absorb, blank_state, propose, update
 from jaxstop.parts.design import Design
-from jaxstop.parts.policies import UniformPolicy
 from jaxstop.parts.rules.base import reasons_of
 
 LOG_KEY = np.zeros(2, np.uint32)
@@ -52,7 +51,7 @@ class History(NamedTuple):
     threshold: np.ndarray
     fired: np.ndarray
     fits: Fit
-    horizon: int
+    design: Design  # as it was followed: a planned trial's horizon depends on the log's traffic
     batch_names: tuple[str, ...] = ()
     reasons: tuple[str, ...] = ()  # the kind of rule that fired first, at looks where one did
     winners: tuple[str | None, ...] = ()  # the arm that it named
@@ -60,6 +59,10 @@ class History(NamedTuple):
     knowledge: Any = None  # what the policy knew after each look
     state: Any = None  # after the last batch that has outcomes
     allowed: Bool[np.ndarray, " K"] | None = None  # the arms that have not been retired, if any has
+
+    @property
+    def horizon(self) -> int:
+        return self.design.max_batches
 
     @property
     def stop_batch(self) -> int | None:
@@ -151,19 +154,9 @@ def _as_batches(design: Design, log: Log, length: int) -> Batch:
     )
 
 
-def _closed(design: Design, log: Log, retired: Collection[int]) -> np.ndarray:
-    """The ``retired`` arms, and those that the latest batch gave no chance despite a clip."""
-    closed = np.isin(np.arange(log.shape[0]), list(retired))
-    has_floor = isinstance(design.policy, UniformPolicy) or _has_clip(design)
-    if log.probabilities is None or not has_floor or not has_intercept(log):
-        return closed
-    latest = log.probabilities[log.batches == log.batches[-1]]
-    return np.asarray(closed | ((latest == 0).all(0) & (log.totals.counts > 0)))
-
-
 def _allowed(design: Design, log: Log, retired: Collection[int], length: int) -> np.ndarray | None:
     """Which arms count at each look: a closed one until its last row. None if that is all."""
-    if not (closed := _closed(design, log, retired)).any():
+    if not (closed := np.isin(np.arange(log.shape[0]), list(retired))).any():
         return None
     if not has_intercept(log):
         raise design.lacks_intercept()
@@ -179,11 +172,6 @@ def _design_effects(design: Design, log: Log, length: int) -> np.ndarray | None:
     return log.design_effects[
         np.clip(np.arange(length) - design.delay, 0, len(log.batch_names) - 1)
     ]
-
-
-def _has_clip(design: Design) -> bool:
-    clip = design.policy.clip
-    return callable(clip) or any(np.any(leaf) for leaf in jax.tree.leaves(clip))
 
 
 def for_logs(design: Design) -> Design:
@@ -212,15 +200,12 @@ def follow(design: Design, log: Log, retired: Collection[int] = ()) -> History:
     design.validate_for(len(log.arm_names))
     design.validate_for_terms(log.shape[1], has_intercept(log))
     watch_for_logs(design, *log.shape)
-    labels = assigned_batches(log)
-    pending = labels[labels.index(log.batch_names[-1]) + 1 :]
+    design, pending = paced(design.for_arms(log.arm_names), log), list(last_pending(log))
     names = (*log.batch_names, *pending[: design.delay])
     count, length = len(names), padded_length(len(names))
     batches, allowed = _as_batches(design, log, length), _allowed(design, log, retired, length)
     effects = _design_effects(design, log, length)
     followed = for_logs(design)
-    if log.looks is not None:
-        followed = allowing_for_late_outcomes(followed, log.looks, length)
     with precision():
         inputs = as_arrays(
             (followed, log.coefficients, batches, allowed, effects, len(log.batch_names))
@@ -243,13 +228,13 @@ def follow(design: Design, log: Log, retired: Collection[int] = ()) -> History:
         verdicts.threshold,
         verdicts.fires,
         fits,
-        design.max_batches,
+        design,
         names,
         *_endings(design, log, verdicts),
         dropped_arms=() if is_open is None else tuple(np.array(log.arm_names)[~is_open].tolist()),
         knowledge=knowledge,
         state=state,
-        allowed=None if allowed is None else ~_closed(design, log, retired),
+        allowed=None if allowed is None else ~np.isin(np.arange(log.shape[0]), list(retired)),
     )
 
 

@@ -30,12 +30,6 @@ def look(
     progress = progress_after(design, state.batches, *fits, _arms_compared(state))
     binary = None if design.model.batch_levels else state.statistics.is_binary
     progress = progress._replace(contexts=contexts, context_weights=weights, binary=binary)
-    if state.design_effect is not None:
-        # A plan may count people, where the log has several rows for each.
-        planned = design.sizes.cumsum().astype(float)
-        so_far = jnp.asarray(planned)[jnp.minimum(state.batches, len(planned)) - 1]
-        rows_a_unit = jnp.maximum(state.statistics.counts.sum() / so_far, 1)
-        progress = progress._replace(planned_units=progress.planned_units * rows_a_unit)
     memory, verdict = judge(design.stop, state.rule_memory, progress)
     fault = _fault(state, verdict)
     state = state._replace(

@@ -1,8 +1,4 @@
-"""Putting batch labels in the order that they mean.
-
-Labels are read as numbers, as dates and as counters. Each way gives its readings: one sort key a
-label, for every meaning that the labels could have. They are ordered only if all readings agree.
-"""
+"""Putting batch labels in order: whole numbers, dates, and labels that differ in one number."""
 
 import datetime
 import itertools
@@ -10,38 +6,33 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
-from jaxstop.base.checks import InputError, check_choice, listed
-from jaxstop.files import counters, dates
+from jaxstop.base.checks import InputError, listed
+from jaxstop.files import dates
 from jaxstop.notices.phrases import setting
 
-Readings = Sequence[Sequence[Any]]
-
-_NUMBER = re.compile(r"[+-]?\d+([.,]\d+)?([eE][+-]?\d+)?")
-_YEAR = re.compile(r"(19|20)\d\d")
+_WHOLE = re.compile(r"[+-]?\d{1,30}(\.0+)?")
+_CYCLES = (4, 7, 12, 24, 31, 52, 100, 365)
+"""Quarters, weekdays, months, hours, days, weeks and years start again after so many."""
+_CALENDAR = re.compile(r"(?i)quarter|month|week|day|hour|year")
 _HALF_A_YEAR = datetime.timedelta(days=184)
-_NIGHT_SHIFT_GAP = datetime.timedelta(hours=14)
 
 
-def batch_ranks(labels: Sequence[str], date_order: str | None = None) -> list[int]:
+def batch_ranks(
+    labels: Sequence[str], date_order: str | None = None, column: str = ""
+) -> list[int]:
     """Each label's batch, from 0. Two spellings of one number or date are one batch."""
-    if date_order is not None:
-        check_choice("date order", date_order, dates.DATE_ORDERS)
     if len(labels) < 2:
         return [0] * len(labels)
-    if all(_NUMBER.fullmatch(label) for label in labels):
-        readings = _number_readings(labels, date_order)
+    if all(map(_WHOLE.fullmatch, labels)):
+        readings = _as_whole_numbers(labels, date_order, column)
     else:
-        readings = _date_readings(labels, date_order) or counters.readings(labels)
-    if not readings or not agree(readings):
-        raise InputError(
-            f"the batches {listed(labels)} have no clear order: {_give_the_order()}, or label them "
-            "all with numbers or with dates such as 2024-06-30"
-        )
+        readings = _as_dates(labels, date_order) or _as_counters(labels)
+    if not readings:
+        raise _unclear(labels, "have no clear order")
+    if not agree(readings):
+        advice = f"give {setting('date_order')} dmy, mdy or ymd, or "
+        raise _unclear(labels, "may be dates in more than one order", advice)
     return ranks(readings[0])
-
-
-def _give_the_order() -> str:
-    return f"list them from first to last ({setting('batch_order')})"
 
 
 def ranks(keys: Sequence[Any]) -> list[int]:
@@ -49,223 +40,87 @@ def ranks(keys: Sequence[Any]) -> list[int]:
     return [rank[key] for key in keys]
 
 
-def agree(readings: Readings) -> bool:
+def agree(readings: Sequence[Sequence[Any]]) -> bool:
     return len({tuple(ranks(keys)) for keys in readings}) <= 1
 
 
-def _unclear_dates(labels: Sequence[str]) -> InputError:
-    return InputError(
-        f"day, month and year cannot be told apart in the batches {listed(labels)}, and their "
-        f"order depends on it: give {setting('date_order')} dmy, mdy or ymd, or {_give_the_order()}"
-    )
+def _unclear(labels: Sequence[str], cause: str, advice: str = "") -> InputError:
+    listing = f"list them from first to last ({setting('batch_order')})"
+    return InputError(f"the batches {listed(labels)} {cause}: {advice}{listing}")
 
 
-def _unknown_year(labels: Sequence[str]) -> InputError:
-    return InputError(
-        f"the batches {listed(labels)} may run across a new year: give each its year, or "
-        + _give_the_order()
-    )
-
-
-def check_no_new_year(column: str, labels: Sequence[str]) -> None:
-    """Bare numbers may be weeks or months: by their column's name, or as 51, 52, 1 and 2 are."""
-    if len(labels) < 2 or not all(re.fullmatch(r"[0-9][0-9]?", label) for label in labels):
-        return
-    numbers = set(map(int, labels))
-    runs = sum(number - 1 not in numbers for number in numbers)
-    are_weeks = runs == 2 and {1, 52} <= numbers
-    if counters.count_across_new_year("week" if are_weeks else column, labels):
-        raise _unknown_year(labels)
-
-
-def _check_within_one_year(labels: Sequence[str], days: Readings) -> None:
-    if any(map(dates.looks_like_new_year, days)):
-        raise _unknown_year(labels)
-
-
-def _number_readings(labels: Sequence[str], date_order: str | None) -> Readings:
-    if all(label.isdigit() for label in labels):
-        return _digit_readings(labels, date_order)
-    if all(re.fullmatch(r"\d+\.\d+", label) for label in labels):
-        return _dotted_readings(labels, date_order)
-    if all(re.fullmatch(r"(19|20)\d\d,\d\d?", label) for label in labels):
-        return _dotted_readings([label.replace(",", ".") for label in labels], date_order)
-    marked = [label for label in labels if not label.isdigit()]
-    if len(marked) < len(labels) and all(re.fullmatch(r"[1-9]\d*[.,]\d{3}", m) for m in marked):
-        return [[int(re.sub("[.,]", "", label)) for label in labels]]  # Thousands, after 999.
-    numbers = [float(label.replace(",", ".")) for label in labels]
-    fractions = [number for number in numbers if number % 1]
-    return [numbers] if len(set(fractions)) == len(fractions) else []
-
-
-def _digit_readings(labels: Sequence[str], date_order: str | None) -> Readings:
-    """Whole numbers, unless they are dates without separators: 24062024, 281223, 122023, 1223."""
-    numbers, longest = [float(n) if len(n) > 100 else int(n) for n in labels], max(map(len, labels))
-    is_padded = not date_order and set(map(len, labels)) in ({2}, {4}, {6})
-    if is_padded and counters.spans_a_century([n[:2] for n in labels]):  # 9912 and 0001.
-        return []
-    if longest == 8 or (longest == 6 and date_order):
-        return _date_readings(labels, date_order) or [numbers]
-    if longest == 6 and all(_YEAR.fullmatch(n[-4:]) and 0 < int(n[:-4] or 0) < 54 for n in labels):
-        return [[(int(n[-4:]), int(n[:-4])) for n in labels]]
-    if {len(n) for n in labels} == {5, 6} and all(_YEAR.fullmatch(n[:4]) for n in labels):
-        return [[(int(n[:4]), int(n[4:])) for n in labels]]  # 20239, 202310 and 20241.
-    is_yearless = longest <= 4 and _may_be_two_fields(labels)
-    lost_its_zero = longest == 5 and all(15 <= int(n[-2:]) <= 40 for n in labels)  # 50124.
-    if not (longest == 6 or lost_its_zero or is_yearless):
-        return [numbers]
-    spelled = [f"{label[:-2]}/{label[-2:]}" for label in labels] if is_yearless else labels
-    parts = _taken_apart(spelled)
-    days = dates.possible(dates.attempts(parts, date_order)) if parts else []
-    _check_within_one_year(labels, days)
-    if date_order and days:
+def _as_whole_numbers(labels: Sequence[str], date_order: str | None, column: str) -> list[Any]:
+    """They may also be dates without separators, of which a number has lost the leading zero."""
+    numbers, width = [int(label.partition(".")[0]) for label in labels], len(max(labels, key=len))
+    days: list[Any] = []
+    if width >= 6 or date_order or (width == 5 and max(numbers) - min(numbers) >= 10_000):
+        padded = [str(number).zfill(width + width % 2) for number in numbers]
+        days = list(filter(dates.is_plausible, dates.readings(padded, date_order)))
+    if days and (date_order or width == 8):
         return days
-    months = dates.as_months(parts) if parts else None
-    readings: list[Any] = [numbers, *filter(dates.is_plausible, days), *filter(None, [months])]
-    readings += _as_weeks_of_years(numbers) if is_yearless else []
-    if not agree(readings):
-        raise _unclear_dates(labels)
+    if all(re.fullmatch(r"20\d{3,4}", label) for label in labels):  # Such as 202310 and 20241.
+        days.append([(label[:4], int(label[4:])) for label in labels])
+    if width == 4 and any(label[0] == "0" for label in labels) and _steps(numbers)[-1] > 31:
+        return []  # Such as 2812 and 0501.
+    if _CALENDAR.search(column) or "00" in labels or {1, 52} <= set(numbers):
+        _check_not_wrapped(labels, numbers, _CYCLES)
+    return [numbers, *days]
+
+
+def _as_dates(labels: Sequence[str], date_order: str | None) -> list[Any]:
+    readings = [list(map(dates.in_utc, moments)) for moments in dates.readings(labels, date_order)]
+    for moments in readings:
+        if min(moments).year == dates.NO_YEAR and max(moments) - min(moments) >= _HALF_A_YEAR:
+            raise _unclear(labels, "may run across a new year", "give each its year, or ")
+    are_decimals = all(re.fullmatch(r"\d\d?\.\d\d?", label) for label in labels)
+    if readings and are_decimals and not date_order:
+        readings.append(list(map(float, labels)))
     return readings
 
 
-def _as_weeks_of_years(numbers: Sequence[float]) -> Readings:
-    """5223 and 0124 may be the last week of 2023 and the first of 2024."""
-    weeks, years = zip(*(divmod(number, 100) for number in numbers), strict=True)
-    fit = min(weeks) >= 1 and max(weeks) <= 53 and 15 <= min(years) == max(years) - 1 <= 40
-    return [list(zip(years, weeks, strict=True))] if fit else []
-
-
-def _may_be_two_fields(labels: Sequence[str]) -> bool:
-    """0501, or 2906 beside 1307, or 607 that lost its zero. 2312 and 2401 just count on."""
-    if min(map(len, labels)) < 3:
-        return False
-    if any(len(label) == 4 and label.startswith("0") for label in labels):
-        return True
-    firsts = {label[:-2] for label in labels}
-    each_restarts = all(f"{first}01" in labels for first in firsts)
-    return not (each_restarts or _leave_no_gap(set(map(int, firsts))))
-
-
-def _leave_no_gap(numbers: set[int]) -> bool:
-    return len(numbers) > max(numbers) - min(numbers)
-
-
-def _dotted_readings(labels: Sequence[str], date_order: str | None) -> Readings:
-    """1.10 may be a decimal, the tenth part of the first, or a day in October."""
-    wholes, fractions = zip(*(label.split(".") for label in labels), strict=True)
-    lengths = {len(fraction) for fraction in fractions}
-    if (date_order or lengths == {2}) and (readings := _date_readings(labels, date_order)):
-        return readings
-    if all(map(_YEAR.fullmatch, fractions)) or any(re.match(r"0\d", whole) for whole in wholes):
-        return counters.readings(labels)
-    decimals = [float(label) for label in labels]
-    parts = [(int(whole), int(fraction)) for whole, fraction in zip(wholes, fractions, strict=True)]
-    if len(lengths) > 1 and any(re.fullmatch(r"[1-9]\d*0", fraction) for fraction in fractions):
-        return [parts, *_as_days_of_months(labels, parts)]  # Nobody pads only some decimals.
-    if all(map(_YEAR.fullmatch, wholes)):
-        may_count = max(part for _, part in parts) <= 53
-    else:
-        longer = {fraction for fraction in fractions if len(fraction) > 1} - {"25", "75"}
-        may_count = max(lengths) == 2 and min(longer, default="0") >= "10"
-    return [decimals, *[parts] * may_count, *_as_days_of_months(labels, parts)]
-
-
-def _as_days_of_months(labels: Sequence[str], parts: Sequence[tuple[int, int]]) -> Readings:
-    """24.6 and 1.7 are as likely days as decimals. 1.1, 1.2 and 2.1 are not."""
-    firsts, dated = {first for first, _ in parts}, _taken_apart(labels)
-    each_restarts = max(firsts) <= 12 and all((first, 1) in parts for first in firsts)
-    if not dated or each_restarts or _leave_no_gap(firsts):
+def _as_counters(labels: Sequence[str]) -> list[Any]:
+    pieces = [re.split(r"((?<= )-\d{1,30}|\d{1,30})", label.casefold()) for label in labels]
+    if len({tuple(re.sub(r"[\s_#-]", "", text) for text in parts[::2]) for parts in pieces}) > 1:
         return []
-    days = dates.possible(dates.attempts(dated, "dmy"))
-    _check_within_one_year(labels, days)
-    return days
-
-
-def _taken_apart(labels: Sequence[str]) -> list[dates.Dated]:
-    """Empty unless every label may hold a date."""
-    dated = []
-    for label in labels:
-        if (parts := dates.take_apart(label)) is None:
-            return []
-        dated.append(parts)
-    return dated
-
-
-def _date_readings(labels: Sequence[str], date_order: str | None) -> Readings:
-    parts = _taken_apart(labels)
-    is_version = all(re.fullmatch(r"\D*\d+\.\d+", label) for label in labels) and any(
-        len(label.rpartition(".")[2]) != 2 for label in labels
-    )
-    if not parts or (is_version and not date_order):
+    columns = zip(*(map(int, parts[1::2]) for parts in pieces), strict=True)
+    varying = [numbers for numbers in columns if len(set(numbers)) > 1]
+    years = [numbers for numbers in varying if min(numbers) >= 1950 and max(numbers) < 2100]
+    if re.fullmatch(r"[-\d.,]+", labels[0]):  # The 10 in 1.10 may be a tenth.
         return []
-    if not any(dated.numbers for dated in parts):
-        _check_within_one_day(labels, parts)
-    tried = dates.attempts(parts, date_order)
-    days = [[dates.in_utc(moment) for moment in moments] for moments in dates.possible(tried)]
-    months = None if date_order else dates.as_months(parts)
-    if not days and not months:
-        _check_none_is_mistyped(labels, parts, tried, date_order)
+    if len(years) == 1 and len(varying) == 2:  # Such as 2024-W07, or Q1 2024.
+        varying.remove(years[0])
+        return [list(zip(*years, *varying, strict=True))]
+    # The dash in "wave -1" may be no minus.
+    if len(varying) != 1 or max(varying[0]) < 0:
         return []
-    unplaced = [moments for moments in days if _lacks_a_year(moments, parts)]
-    if unplaced and months and dates.longest_gap(months) < _HALF_A_YEAR:
-        days = [moments for moments in days if moments not in unplaced]
-    elif unplaced and len(unplaced) == len(days):
-        raise _unknown_year(labels)
-    _check_within_one_year(labels, days)
-    readings = [*days, *filter(None, [months])]
-    if not agree(readings):
-        raise _unclear_dates(labels)
-    return _with_ties_broken(readings[0], [dated.rest for dated in parts])
+    _check_not_wrapped(labels, varying[0], _CYCLES)
+    return varying
 
 
-def _check_within_one_day(labels: Sequence[str], clocks: Sequence[dates.Dated]) -> None:
-    moments = list(filter(None, (dated.moment("") for dated in clocks)))
-    if dates.longest_gap(moments) > _NIGHT_SHIFT_GAP:
-        raise InputError(
-            f"the batches {listed(labels)} may run across midnight: give each its date, or "
-            + _give_the_order()
-        )
+def _steps(numbers: Sequence[int]) -> list[int]:
+    return sorted(later - earlier for earlier, later in itertools.pairwise(sorted(numbers)))
 
 
-def _check_none_is_mistyped(
-    labels: Sequence[str], parts: Sequence[dates.Dated], tried: Readings, date_order: str | None
+def _check_not_wrapped(
+    labels: Sequence[str], numbers: Sequence[int], cycles: Sequence[int]
 ) -> None:
-    closest = min(tried, key=lambda moments: moments.count(None))
-    is_spelled_out = len(parts[0].numbers) == 3 and not labels[0].isdigit()
-    if date_order or (any(closest) and is_spelled_out):
-        order = f" ({date_order})" if date_order else ""
-        raise InputError(
-            f"the batch {labels[closest.index(None)]!r} is not a date in the same order of day "
-            f"and month as the others{order}: correct it, or {_give_the_order()}"
-        )
-
-
-def _lacks_a_year(moments: Sequence[datetime.datetime], parts: Sequence[dates.Dated]) -> bool:
-    """Whether the order may depend on years that were not read."""
-    yearless = [moment for moment in moments if moment.year == dates.NO_YEAR]
-    if len(yearless) < len(moments):
-        return bool(yearless)
-    years = {tuple(re.findall(r"fy ?\d+|'\d\d|\d{4}", dated.rest)) for dated in parts}
-    return len(years) > 1 or max(yearless) - min(yearless) >= _HALF_A_YEAR
-
-
-def _with_ties_broken(moments: Sequence[datetime.datetime], rests: Sequence[str]) -> Readings:
-    """Text beside the date, such as "shift 2", may be all that tells two batches apart."""
-    if len(set(zip(moments, rests, strict=True))) == len(set(moments)):
-        return [moments]
-    within = counters.readings(rests)
-    return [list(zip(moments, keys, strict=True)) for keys in within]
+    """Weeks 51, 52 and 1 lie far closer together round the end of the year than within it."""
+    lowest, highest, gap = min(numbers), max(numbers), _steps(numbers)[-1]
+    for cycle in cycles:
+        fits = lowest >= 0 and highest <= cycle + (cycle in (52, 365))
+        if fits and gap >= cycle / 2 and cycle - highest + lowest <= min(max(gap // 4, 1), 5):
+            raise _unclear(labels, "may have started again, as weeks do in a new year")
 
 
 def next_label(labels: Sequence[str]) -> str | None:
     """A new label to follow the last, if the batches are counted."""
     if not labels:
         return "1"
-    match = re.fullmatch(r"(\D*)(\d{1,6})(?:\.0)?", labels[-1])
-    if not match or dates.names_a_month(labels[-1]) or _is_packed_date(labels[-1]):
+    match = re.fullmatch(r"(\D*)(\d{1,5})(?:\.0)?", labels[-1])
+    if not match or dates.readings(labels[-1:]):
         return None
     stem, digits = match.groups()
-    alike = (re.fullmatch(rf"{re.escape(stem)}(\d{{1,6}})(?:\.0)?", label) for label in labels)
+    alike = (re.fullmatch(rf"{re.escape(stem)}(\d{{1,5}})(?:\.0)?", label) for label in labels)
     highest = max(int(earlier[1]) for earlier in alike if earlier)
     return f"{stem}{highest + 1:0{len(digits)}d}"
 
@@ -274,11 +129,3 @@ def label_after(labels: Sequence[str], order: Sequence[str] | None) -> str | Non
     """The label that a given ``order`` has after the last of ``labels``, if any."""
     following = dict(itertools.pairwise([None, *(order or ())]))
     return following.get(labels[-1] if labels else None)
-
-
-def _is_packed_date(label: str) -> bool:
-    """Such as 281223 or 202412."""
-    if not re.fullmatch(r"\d{6}", label):
-        return False
-    spellings = _taken_apart([label, f"{label[:4]}-{label[4:]}"]) or _taken_apart([label])
-    return any(dated.moment(order) for dated in spellings for order in dates.DATE_ORDERS)

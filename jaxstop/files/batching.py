@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 
 from jaxstop.base.checks import InputError, check_choice, check_whole, listed
 from jaxstop.files import dates
-from jaxstop.files.batch_order import agree, batch_ranks, check_no_new_year, ranks
+from jaxstop.files.batch_order import agree, batch_ranks, ranks
 from jaxstop.files.table import Cells, Sheet, is_text, spell
 from jaxstop.files.values import Labels, read_labels
 from jaxstop.notices.phrases import setting
@@ -44,8 +44,7 @@ def labelled_batches(
     if order is None:
         labels = read_labels(table, name)
         try:
-            check_no_new_year(name, labels.names)
-            return _ranked(labels.names, batch_ranks(labels.names, date_order), labels.places)
+            return _ranked(labels.names, batch_ranks(labels.names, date_order, name), labels.places)
         except InputError as error:
             raise InputError(f"in column {name!r}, {error}{_odd_one_out(table, labels)}") from None
     is_list = isinstance(order, Iterable) and not isinstance(order, str)
@@ -87,26 +86,21 @@ def _ranked(names: Sequence[str], own_ranks: Sequence[int], places: np.ndarray) 
 def batches_by_period(table: Sheet, name: str, period: str, date_order: str | None) -> Labels:
     """Times count by the clock that they are written in. Weeks start on Monday."""
     check_choice("period", period, PERIODS)
-    if date_order is not None:
-        check_choice("date order", date_order, dates.DATE_ORDERS)
     hours = _to_the_hour(table.column(name))
     labels = read_labels(dataclasses.replace(table, header=[name], columns=[hours]), name)
-    parts = [dates.take_apart(label) for label in labels.names]
-    dated = [
-        time for time in parts if time and (len(time.numbers) == 3 or "y" in (time.order or ""))
-    ]
-    tried = dates.attempts(dated, date_order)
-    readings = dates.possible(tried) if len(dated) == len(parts) else []
+    readings = dates.readings(labels.names, date_order)
     if not readings:
-        closest = dict(zip(dated, min(tried, key=lambda moments: moments.count(None)), strict=True))
-        place = next(n for n, time in enumerate(parts) if not (time and closest.get(time)))
-        rows = labels.places == place
+        orders = [date_order] if date_order else dates.DATE_ORDERS
+        unread = ([not dates.moment(label, order) for label in labels.names] for order in orders)
+        rows = labels.places == min(unread, key=sum).index(True)
         raise InputError(
             f"{setting('period')} needs dates or times such as 2024-06-30 14:05 in "
             f"column {name!r}, which has "
             f"{spell(table.column(name)[int(rows.argmax())].as_py())!r} ({table.rows_at(rows)})"
         )
-    readings.sort(key=dates.longest_gap)
+    if any(moment.year == dates.NO_YEAR for moment in readings[0]):
+        raise InputError(f"{setting('period')} needs the dates in column {name!r} with their year")
+    readings.sort(key=lambda moments: np.ptp([moment.toordinal() for moment in moments] or [0]))
     periods = [[moment.strftime(PERIODS[period]) for moment in moments] for moments in readings]
     if not agree(periods):
         raise InputError(
@@ -118,7 +112,7 @@ def batches_by_period(table: Sheet, name: str, period: str, date_order: str | No
 
 def _to_the_hour(column: Cells) -> Cells:
     """Without minutes and seconds, a million times are a few hundred labels to read."""
-    if (seconds := seconds_since_1970(column)) is not None:
+    if (seconds := _seconds_since_1970(column)) is not None:
         column = pa.array(seconds.round(3) // 1, from_pandas=True).cast(pa.int64())
         column = column.cast(pa.timestamp("s"))
     if pa.types.is_timestamp(column.type):
@@ -129,7 +123,7 @@ def _to_the_hour(column: Cells) -> Cells:
     return pc.replace_substring_regex(column, minutes_and_zone, ":00")
 
 
-def seconds_since_1970(column: Cells) -> np.ndarray | None:
+def _seconds_since_1970(column: Cells) -> np.ndarray | None:
     """The times, if a column holds Unix times at any resolution, or a spreadsheet's day numbers."""
     if pa.types.is_temporal(column.type):
         return None

@@ -8,7 +8,6 @@ import numpy as np
 from jaxstop.base.checks import InputError, listed
 from jaxstop.data.log import Log
 from jaxstop.files.coding import Column, without_unused_levels
-from jaxstop.files.values import lookalikes
 from jaxstop.notices import reading
 from jaxstop.notices.notice import Notice
 from jaxstop.notices.phrases import setting
@@ -94,7 +93,7 @@ def _settle_category(
     if is_declared:  # Declared levels wait for their rows, unless those prove rare.
         merging &= (sizes > 0) & (sizes < _RARE_SHARE * log.rows)
     commonest = int(np.argmax(sizes * supported)) if len(levels) else 0
-    notes = [] if is_declared else lookalikes(f"the levels of {column.name!r}", levels)
+    notes = []
     first_batches = np.full(len(levels), len(log.batch_names))
     np.minimum.at(first_batches, values.astype(int), log.batches)
     late = (first_batches > 0) & (sizes > 0) & (not is_declared)

@@ -1,28 +1,32 @@
 """Reading the columns that make a log, for every row of a table."""
 
+import csv
 import functools
 from collections.abc import Hashable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxstop.base.checks import InputError, unknown
+from jaxstop.base.checks import InputError, listed, unknown
 from jaxstop.data.log import MAX_ARMS
 from jaxstop.data.provenance import Roster
-from jaxstop.files import coding, reward_columns, suspect_values
+from jaxstop.files import blanks, coding, people, reward_columns
 from jaxstop.files.categories import Coded
-from jaxstop.files.table import Sheet, joined, spell
+from jaxstop.files.table import Sheet, spell
 from jaxstop.files.values import (
     Labels,
     NumberReader,
+    check_no_lookalikes,
     distinct_values,
-    lookalikes,
     read_identifiers,
     read_labels,
     sort_labels,
 )
 from jaxstop.notices.notice import Notice
 from jaxstop.notices.phrases import setting
+
+UNIT_COLUMN, RETIRED_ARMS = "unit_column", "retired_arms"
+"""The columns by which assigned rows tell later calls who the people are, and which arms closed."""
 
 
 class Names(NamedTuple):
@@ -70,9 +74,45 @@ class Rows(NamedTuple):
 
     @property
     def last_assigned(self) -> np.ndarray:
-        batches, arms = self.batches.places, self.arms.places
-        last = (batches == batches.max(initial=0)) & (arms >= 0)
+        arms = self.arms.places
+        last = self.in_last_batch & (arms >= 0)
         return np.bincount(arms[last], self.weights[last], len(self.arms.names))
+
+    @property
+    def in_last_batch(self) -> np.ndarray:
+        return np.asarray(self.batches.places == self.batches.places.max(initial=0))
+
+
+def unit_column(table: Sheet) -> str | None:
+    """The column of people that earlier assignments went by."""
+    named = read_labels(table, UNIT_COLUMN).names if table.places(UNIT_COLUMN) else []
+    if len(named) > 1:
+        raise InputError(
+            f"{UNIT_COLUMN!r} names the columns {listed(named)}: choose one ({setting('unit')})"
+        )
+    return next(iter(named), None)
+
+
+def retired_arms(table: Sheet, rows: Rows) -> tuple[str, ...] | None:
+    """Those that the last batch names. None if the table has no such column."""
+    if not table.places(RETIRED_ARMS):
+        return None
+    lists = read_labels(table, RETIRED_ARMS, ["NA"])
+    last = [
+        lists.names[place] for place in np.unique(lists.places[rows.in_last_batch]) if place >= 0
+    ]
+    named = {arm for arms in csv.reader(last) for arm in arms}
+    return tuple(arm for arm in rows.arms.names if {arm, f"{arm}.0"} & named)
+
+
+def unoffered_arms(table: Sheet, rows: Rows) -> np.ndarray | None:
+    """Which arms had the propensity 0 throughout the last batch. A new arm is not among them."""
+    if rows.probabilities is None:
+        return None
+    places = np.arange(len(rows.arms.names))
+    with_column = list(reward_columns.probability_columns(table, rows.arms.names))
+    is_known = np.isin(places, with_column) | np.isin(places, rows.arms.places)
+    return np.asarray((rows.probabilities[rows.in_last_batch] == 0).all(0) & is_known)
 
 
 def check_columns(table: Sheet, names: Names, batch_was_named: bool) -> None:
@@ -98,6 +138,7 @@ def read_rows(
     arm_names: Sequence[Hashable] | None,
     declared: Mapping[str, coding.Column],
     decimal: str | None,
+    missing_codes: Sequence[float],
 ) -> Rows:
     numeric = [names.reward, *names.contexts, *filter(None, [names.counts, names.spread])]
     reader, arms = NumberReader(table, numeric, decimal), _read_arms(table, names.arm, arm_names)
@@ -106,16 +147,19 @@ def read_rows(
         reader, names.reward, are_totals and not names.unit
     )
     contexts = [coding.read_column(reader, name, declared.get(name)) for name in names.contexts]
-    propensities, on_propensities = reward_columns.read_probabilities(
-        table, names.probability, arms, decimal
-    )
-    notes += on_propensities + lookalikes("the arms", arms.names)
-    if names.counts is None:
-        notes += suspect_values.missing_value_codes(table, names.reward, rewards)
+    propensities = reward_columns.read_probabilities(table, names.probability, arms, decimal)
+    if arm_names is None:
+        check_no_lookalikes(table, names.arm, arms.names)
+    numbers = {names.reward: rewards} if names.counts is None else {}
     for column, values in contexts:
         if column.levels is None:
-            notes += suspect_values.leading_zeros(table, column.name)
-            notes += suspect_values.missing_value_codes(table, column.name, values)
+            numbers[column.name] = values
+        elif column.name not in declared:
+            check_no_lookalikes(table, column.name, column.levels)
+    for name, values in numbers.items():
+        if missing_codes:
+            values[np.isin(values, missing_codes)] = np.nan
+        blanks.check_no_code(table, name, values)
     counts = None if names.counts is None else reward_columns.read_counts(reader, names.counts)
     scatter = None
     if counts is not None and names.spread is not None:
@@ -154,17 +198,21 @@ def incomplete(
 
 def roster_of(table: Sheet, name: str, rows: Rows, kept: np.ndarray) -> Roster:
     """Each person of the table, as in the latest row. Those with a ``kept`` row get codes."""
-    people, count = np.asarray(rows.units), len(rows.rewards)
-    named = np.flatnonzero(people >= 0)
-    latest = np.full(people.max(initial=-1) + 1, -1)
-    np.maximum.at(latest, people[named], (rows.batches.places[named] + 1) * count + named)
-    row, has_rows = latest % max(count, 1), np.bincount(people[kept], minlength=len(latest)) > 0
+    codes, count = np.asarray(rows.units), len(rows.rewards)
+    named = np.flatnonzero(codes >= 0)
+    latest = np.full(codes.max(initial=-1) + 1, -1)
+    np.maximum.at(latest, codes[named], (rows.batches.places[named] + 1) * count + named)
+    row, has_rows = latest % max(count, 1), np.bincount(codes[kept], minlength=len(latest)) > 0
+    labels = people.spelled(table.column(name).take(row), name)
+    if not table.is_as_it_stands(name):
+        people.check_none_nearly_match(labels, name)
     return Roster(
         name,
-        joined(table.column(name).take(row)),
+        labels,
         np.where(latest < 0, -1, rows.arms.places[row]),
         None if rows.probabilities is None else rows.probabilities[row],
         np.where(has_rows, has_rows.cumsum() - 1, -1),
+        table.is_as_it_stands(name),
     )
 
 

@@ -1,133 +1,95 @@
-"""Tables in text: CSV and its kin, and JSON lines."""
+"""Tables in text: CSV and its kin."""
 
-import collections
 import csv
 import dataclasses
 import io
 import itertools
-import json
 import re
-from collections.abc import Iterable, Iterator, Sequence
+import tempfile
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
+import duckdb
+import numpy as np
 import pyarrow as pa
-import pyarrow.csv
+import pyarrow.compute as pc
 
 from jaxstop.base.checks import InputError
 from jaxstop.files.headers import HEADER_WITHIN, find_header
-from jaxstop.files.table import Cells, Sheet, column_of, columns_of, tidy
-from jaxstop.files.text import check_size
+from jaxstop.files.table import Sheet, tidy
+
+_LONGEST_ROW = 2**23
 
 
 def read_delimited(content: bytes, path: Path, wanted: Sequence[str]) -> Sheet:
-    try:
-        return _parse(content, path, wanted)
-    except csv.Error as error:
-        raise InputError(
-            f"{path} is not a valid table; is a quotation mark left open? ({error})"
-        ) from None
-
-
-def _records(content: bytes, delimiter: str, strict: bool) -> Any:
-    lines = io.TextIOWrapper(io.BytesIO(content), encoding="utf-8", newline="")
-    return csv.reader(lines, delimiter=delimiter, strict=strict, skipinitialspace=True)
-
-
-def _parse(content: bytes, path: Path, wanted: Sequence[str]) -> Sheet:
-    declared = re.match(rb'"?sep=([,;\t|])"?[,;\t ]*[\r\n]', content)
-    tops = {
-        mark: list(itertools.islice(_records(content, mark, strict=False), HEADER_WITHIN))
-        for mark in (declared[1].decode() if declared else "\t;,|")
+    """The row that names the ``wanted`` columns decides the separator, whatever stands above it."""
+    top = list(itertools.islice(io.BytesIO(content), HEADER_WITHIN))
+    lines = [line.decode()[: csv.field_size_limit()] for line in top]
+    rows = {
+        mark: [next(csv.reader([line], delimiter=mark, skipinitialspace=True)) for line in lines]
+        for mark in ",\t;|"
     }
-    headers = {mark: find_header(rows, wanted) for mark, rows in tops.items()}
-    delimiter = max(headers, key=lambda mark: headers[mark].merit)
-    _, width, place = headers[delimiter]
+    headers = {mark: find_header(rows[mark], wanted) for mark in rows}
+    # A comma that splits no better than another mark is a decimal comma.
+    mark = max(headers, key=lambda own: (headers[own].merit, own != "," and headers[own].width > 1))
+    _, width, place = headers[mark]
     if not width:
         raise InputError(f"{path} is empty")
-    header = tops[delimiter][place]
-    columns = _parse_regular(content, delimiter, place + 1, len(header))
-    if columns is None:
-        rows = itertools.islice(_records(content, delimiter, strict=False), place + 1, None)
-        columns = columns_of(_checked_quotes(rows, content, delimiter), len(header), place + 2)
-    return dataclasses.replace(tidy(header, columns, place + 2, unescape=True), delimiter=delimiter)
+    header, start = rows[mark][place], sum(map(len, top[: place + 1]))
+    expected = content.count(b"\n", start) + (not content.endswith(b"\n"))
+    with tempfile.TemporaryDirectory() as folder:
+        body = Path(folder) / "rows.csv"
+        body.write_bytes(memoryview(content)[start:])
+        has_quotes = content.find(b'"', start) >= 0
+        table = _parsed(body, mark, len(header), has_quotes, place + 1)
+        numbers = _line_numbers(body, table, expected) + place + 2
+    return dataclasses.replace(tidy(header, table.columns, numbers, True), delimiter=mark)
 
 
-def _checked_quotes(
-    rows: Iterable[list[str]], content: bytes, delimiter: str
-) -> Iterable[list[str]]:
-    """A value may span lines only if the file's quoting is flawless, or rows could be swallowed."""
-    checked = False
-    for row in rows:
-        if not checked and any("\n" in cell or "\r" in cell for cell in row):
-            collections.deque(_records(content, delimiter, strict=True), maxlen=0)
-            checked = True
-        yield row
-
-
-def _parse_regular(content: bytes, delimiter: str, skipped: int, width: int) -> list[Cells] | None:
-    """The fast way, which serves if every line is one full row."""
-    names = [str(place) for place in range(width)]
-    if re.search(b'(?:^|[\n%b]) +"' % re.escape(delimiter.encode()), content[:100_000]):
-        return None
+def _parsed(body: Path, mark: str, width: int, has_quotes: bool, lines_above: int) -> pa.Table:
     try:
-        table = pyarrow.csv.read_csv(
-            pa.BufferReader(content),
-            pyarrow.csv.ReadOptions(skip_rows=skipped, column_names=names),
-            pyarrow.csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False),
-            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
-        )
-    except pa.ArrowInvalid:
-        return None
-    lines = content.count(b"\n") + (not content.endswith(b"\n"))
-    return list(table.columns) if len(table) + skipped == lines else None
-
-
-def is_json(content: bytes, path: Path) -> bool:
-    if re.search(r"\.(jsonl?|ndjson)\b", path.name.lower()) and b"{" in content[:1000]:
-        return True
-    return bool(re.match(rb'\s*(\[\s*)?\{\s*"', content))
-
-
-def read_json(content: bytes, path: Path) -> Sheet:
-    """One object a line, or a list of objects. A nested key ``b`` in ``a`` is the column a.b."""
-    cells: dict[str, list[Any]] = {}
-    count = 0
-    for count, record in enumerate(_json_records(content, path), 1):
-        if not isinstance(record, dict):
-            raise InputError(f'row {count} of {path} must be an object, such as {{"arm": "a"}}')
-        for name, value in dict(_flattened(record)).items():
-            if name not in cells:
-                check_size(path, 8 * count * len(cells))  # Keys may differ from row to row.
-            column = cells.setdefault(name, [])
-            column += [None] * (count - 1 - len(column)) + [value]
-    columns = [column_of(values + [None] * (count - len(values))) for values in cells.values()]
-    return tidy(list(cells), columns, 1)
-
-
-def _json_records(content: bytes, path: Path) -> Iterator[Any]:
-    if re.match(rb"\s*\[", content):
-        yield from _json_value(content, path, 1)
-        return
-    for number, line in enumerate(content.splitlines(), 1):
-        text = line.decode().strip().lstrip("\ufeff")
-        yield _json_value(text, path, number) if text else {}
-
-
-def _json_value(text: str | bytes, path: Path, first_line: int) -> Any:
-    try:
-        return json.loads(text)
-    except (ValueError, RecursionError) as error:
-        line = first_line + getattr(error, "lineno", 1) - 1
+        with duckdb.connect(config={"temp_directory": str(body.parent)}) as database:
+            database.execute("SET enable_progress_bar = false")
+            rows = database.read_csv(
+                str(body),
+                auto_detect=False,
+                header=False,
+                columns={str(place): "VARCHAR" for place in range(width)},
+                sep=mark,
+                quotechar='"',
+                escapechar='"',
+                null_padding=True,
+                parallel=not has_quotes,  # A quoted value may span lines.
+                max_line_size=str(_LONGEST_ROW),
+                buffer_size=2 * _LONGEST_ROW,
+            )
+            return pa.table(rows)
+    except (duckdb.Error, OSError) as error:
+        line = re.search(r"on Line: (\d+)", str(error))
+        row = f"row {int(line[1]) + lines_above}" if line else "a row"
+        if "Expected Number of Columns" in str(error):
+            raise InputError(
+                f"{row} has more values than the header's {width}; does a value hold the "
+                "separator without quotation marks?"
+            ) from None
         raise InputError(
-            f"line {line} of {path} is not valid JSON ({getattr(error, 'msg', error)}): give one "
-            "whole object a line"
+            f"{row} cannot be read: is a quotation mark left open, or followed by more text?"
         ) from None
 
 
-def _flattened(record: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for key, value in record.items():
-        if isinstance(value, dict):
-            yield from _flattened(value, f"{prefix}{key}.")
-        else:
-            yield prefix + key, json.dumps(value) if isinstance(value, list) else value
+def _line_numbers(body: Path, table: pa.Table, lines: int) -> np.ndarray:
+    """Each row's line from 0. Every line that is not empty must have gone into a row."""
+    if len(table) >= lines:
+        return np.arange(len(table), dtype=np.int32)
+    with body.open("rb") as file:
+        filled = np.flatnonzero([line != b"\n" for line in file])
+    if len(filled) == len(table):
+        return filled
+    spans = 1 + sum(
+        np.asarray(pc.count_substring_regex(c, "\n+").fill_null(0)) for c in table.columns
+    )
+    if np.sum(spans) < len(filled):
+        raise InputError(
+            f"a quotation mark is left open after {len(table) - 1:,} rows, and hides the rest"
+        )
+    return np.arange(len(table), dtype=np.int32)

@@ -79,6 +79,7 @@ _TRIAL = {
     **dict.fromkeys(("data", "arm", "reward", "decimal", "encoding", "sheet"), str),
     **{
         "context": list | str,
+        "as_is": list | str,
         "levels": dict,
         "standardise": bool,
         "drop_missing": bool,
@@ -108,9 +109,9 @@ def _plain_keys(content: object) -> Any:
         return [_plain_keys(item) for item in content]
     if not isinstance(content, dict):
         return content
-    # The keys under `levels` are the user's own column names.
+    # The keys under these are the user's own names of columns and arms.
     plain = {
-        plain_name(k): v if plain_name(k) == "levels" else _plain_keys(v)
+        plain_name(k): v if plain_name(k) in ("levels", "shares") else _plain_keys(v)
         for k, v in content.items()
     }
     if len(plain) < len(content):
@@ -124,7 +125,11 @@ def _word(value: Any) -> Any:
 
 def _keys(kind: type[Component]) -> dict[str, bool]:
     """Each key of a component, and whether it is required."""
-    return {field.name: field.default is dataclasses.MISSING for field in fields_of(kind)}
+    return {
+        field.name: field.default is dataclasses.MISSING
+        for field in fields_of(kind)
+        if field.name[0] != "_"
+    }
 
 
 def _construct(name: str, kind: type[Component], content: Any, extra: Collection[str] = ()) -> Any:
@@ -133,7 +138,7 @@ def _construct(name: str, kind: type[Component], content: Any, extra: Collection
     for key, value in values.items():
         if key == "rules" and isinstance(value, list):
             values[key] = tuple(_by_kind(f"{name}.rules.{n}", own) for n, own in enumerate(value))
-        elif isinstance(value, dict):
+        elif isinstance(value, dict) and key != "shares":
             values[key] = _construct(f"{name}.{key}", Decay, value)
     try:
         return kind(**{key: _word(value) for key, value in values.items() if key in keys})
@@ -161,7 +166,7 @@ class DesignFile:
         self.path = Path(path)
         text = as_utf8(read_bytes(self.path), self.path)[0].decode()
         try:
-            self.content = _plain_keys(tomllib.loads("\n".join(text.splitlines())))
+            self.content = _plain_keys(tomllib.loads(text))
         except tomllib.TOMLDecodeError as error:
             raise InputError(
                 f"{path} is not valid TOML: {error}. Numbers take a decimal point, and text takes "

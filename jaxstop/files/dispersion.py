@@ -1,14 +1,9 @@
 """Rows of totals that vary more than independent units would, as people's clicks of views do."""
 
-from collections.abc import Collection
-
 import numpy as np
 from scipy import special
 
 from jaxstop.data.log import Log
-from jaxstop.files.hints import names_people, rows_behind
-from jaxstop.files.table import Sheet
-from jaxstop.files.values import read_identifiers
 from jaxstop.notices import reading
 from jaxstop.notices.notice import Notice
 
@@ -20,9 +15,7 @@ _LEAST_ROWS_AN_ARM = 20
 """With fewer rows than these, they are more likely segments than people."""
 
 
-def allow_for_dispersion(
-    log: Log, table: Sheet, spare: Collection[str]
-) -> tuple[Log, list[Notice]]:
+def allow_for_dispersion(log: Log) -> tuple[Log, list[Notice]]:
     """The log with each row of the table as one person, if the rows' spread calls for that."""
     if not log.rows or not log.noise_variances.all():
         return log, []
@@ -33,7 +26,7 @@ def allow_for_dispersion(
     is_fine = len(first) >= _ROWS_A_CELL * len(np.unique(cells))
     if is_fine and np.bincount(log.arms[first]).min() >= _LEAST_ROWS_AN_ARM:
         factor = _among_rows(log, cells, units, errors, log.arms[first])
-        if factor and not _are_segments(log, first, rows_behind(log, table, first), spare):
+        if factor and not _are_segments(log, first):
             return log.replace(units=row), [reading.rows_taken_for_people(factor)]
     factor = _among_batches(log, cells, units, errors)
     return log, [reading.effect_varies_by_batch(factor)] if factor else []
@@ -54,14 +47,12 @@ def _among_rows(
     return factor if is_sure and factor > _HARMLESS else None
 
 
-def _are_segments(log: Log, first: np.ndarray, sheet: Sheet, spare: Collection[str]) -> bool:
-    """Whether each row is a group, such as a country, that every arm has once in a batch.
+def _are_segments(log: Log, first: np.ndarray) -> bool:
+    """Whether each row is a context, such as a country, that every arm has once in a batch.
 
     Such rows differ by their group, and that cancels between the arms.
     """
-    labels = [read_identifiers(sheet, name) for name in spare if not names_people(name)]
-    shared = [codes for codes in labels if codes.max() < len(first) / 2]
-    keys = np.column_stack([log.batches[first], log.contexts[first], *shared])
+    keys = np.column_stack([log.batches[first], log.contexts[first]])
     _, segment, sizes = np.unique(keys, axis=0, return_inverse=True, return_counts=True)
     cells = np.unique(segment.ravel() * len(log.arm_names) + log.arms[first])
     return bool(len(cells) == len(first) and (sizes > 1).mean() > 0.8)

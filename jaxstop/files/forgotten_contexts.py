@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxstop.base.checks import InputError
 from jaxstop.data.log import Log
-from jaxstop.files.hints import rows_behind
+from jaxstop.files.doubts import rows_behind
 from jaxstop.files.table import Sheet, spell
 from jaxstop.files.values import NumberReader, distinct_values, is_word
 from jaxstop.notices import reading

@@ -1,13 +1,16 @@
-"""Tables whose columns have types: data frames, and Parquet, Stata and SPSS files."""
+"""Tables whose columns have types: data frames, and Parquet, JSON, Stata and SPSS files."""
 
 import dataclasses
 import io
+import json
+import re
 import tempfile
 import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -26,6 +29,8 @@ from jaxstop.files.text import check_size
 
 Typed = tuple[Cells, Categories | None]
 
+_BYTES = re.compile(r"\w*binary\w*(\[\d+\])?")
+
 
 def is_frame(source: object) -> bool:
     return any(
@@ -34,9 +39,10 @@ def is_frame(source: object) -> bool:
 
 
 def read_frame(frame: Any) -> Sheet:
-    import pandas as pd
-
     if isinstance(frame, pd.DataFrame):
+        # A frame often keeps its identifier in the index.
+        named = [n for n in frame.index.names if n is not None and n not in frame.columns]
+        frame = frame.reset_index(named) if named else frame
         return _sheet(frame.columns, [_from_series(series) for _, series in frame.items()])
     if is_frame(frame):
         is_lazy = hasattr(frame, "collect") and not hasattr(frame, "__arrow_c_stream__")
@@ -45,7 +51,7 @@ def read_frame(frame: Any) -> Sheet:
 
 
 def _sheet(names: Sequence[Hashable], typed: Sequence[Typed]) -> Sheet:
-    sheet = tidy([str(name) for name in names], [column for column, _ in typed], 1)
+    sheet = tidy([str(name) for name in names], [column for column, _ in typed])
     marked = {
         name: categories
         for name, (_, categories) in zip(sheet.header, typed, strict=True)
@@ -59,8 +65,6 @@ def _labels(values: Any) -> tuple[str, ...]:
 
 
 def _from_series(series: Any) -> Typed:
-    import pandas as pd
-
     spans = pd.PeriodDtype | pd.IntervalDtype
     if isinstance(series.dtype, spans):
         series = series.astype("category")
@@ -83,6 +87,8 @@ def _from_series(series: Any) -> Typed:
 def _decoded(column: Cells) -> Typed:
     """A column without its dictionary or its runs. Arrow cannot cast every kind of those."""
     chunks = chunks_of(column)
+    if isinstance(column.type, pa.BaseExtensionType) or _BYTES.fullmatch(str(column.type)):
+        return column_of([_as_text(cell) for cell in column.to_pylist()]), None
     if pa.types.is_run_end_encoded(column.type):
         return pc.run_end_decode(column), None
     if not pa.types.is_dictionary(column.type):
@@ -96,9 +102,23 @@ def _decoded(column: Cells) -> Typed:
     return pa.chunked_array(values, kind), Categories(labels, column.type.ordered, True)
 
 
+def _as_text(cell: Any) -> Any:
+    """Some programs store text as bytes. Other bytes, such as hashes, are spelled in hex."""
+    if not isinstance(cell, bytes):
+        return cell
+    text = cell.decode(errors="replace")
+    return text if text.isprintable() and "\ufffd" not in text else cell.hex()
+
+
 def _from_arrow(table: Any) -> Sheet:
-    described = (table.schema.pandas_metadata or {}).get("columns", ())
-    from_pandas = {entry["field_name"]: entry for entry in described}
+    about = table.schema.pandas_metadata or {}
+    for index in about.get("index_columns", ()):
+        # pandas stores an index of consecutive numbers only by its ends.
+        if isinstance(index, dict) and index["name"] not in (None, *table.column_names):
+            numbers = range(index["start"], index["stop"], index["step"])
+            if len(numbers) == len(table):
+                table = table.add_column(0, str(index["name"]), pa.array(numbers))
+    from_pandas = {entry["field_name"]: entry for entry in about.get("columns", ())}
     typed = []
     for place, field in enumerate(table.schema):
         entry = from_pandas.get(field.name, {})
@@ -126,9 +146,27 @@ def read_parquet(content: bytes, path: Path) -> Sheet:
     return _from_arrow(table)
 
 
-def read_stata(content: bytes, path: Path) -> Sheet:
-    import pandas as pd
+def read_json(content: bytes, path: Path) -> Sheet:
+    """One object a line, or a list of objects. A nested key ``b`` in ``a`` is the column a.b."""
+    records, is_list = [], content.lstrip().startswith(b"[")
+    for number, text in enumerate([content] if is_list else content.split(b"\n")):
+        try:
+            # Whole numbers stay text, or a gap among long identifiers would round them.
+            value = json.loads(text.strip() or "{}", parse_int=str)
+        except (ValueError, RecursionError) as error:
+            line = number + getattr(error, "lineno", 1)
+            raise InputError(
+                f"line {line} of {path} is not valid JSON: give one whole object a line"
+            ) from None
+        records += value if is_list else [value]
+    for number, record in enumerate(records, 1):
+        if not isinstance(record, dict):
+            raise InputError(f'row {number} of {path} must be an object, such as {{"arm": "a"}}')
+    check_size(path, 8 * len(records) * len({key for record in records for key in record}))
+    return read_frame(pd.json_normalize(records))
 
+
+def read_stata(content: bytes, path: Path) -> Sheet:
     try:
         with (
             warnings.catch_warnings(action="ignore"),  # They are about labels that go unused.

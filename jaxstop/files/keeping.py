@@ -4,20 +4,15 @@ Beside each file lies a hidden receipt with its checksum. Nothing else could sho
 edited a cell of a CSV file.
 """
 
-import hashlib
 import io
-import itertools
 import json
-import os
 import zipfile
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from jaxstop.base import storage
 from jaxstop.base.checks import InputError
-from jaxstop.base.storage import FORMAT_VERSION, write_atomically, write_together
-from jaxstop.files.sheets import read_sheet
-from jaxstop.files.table import Sheet
 from jaxstop.files.text import read_bytes
 from jaxstop.files.writing import SUFFIXES
 
@@ -30,7 +25,6 @@ class Earlier(NamedTuple):
     path: Path
     content: bytes
     receipt: dict[str, Any]
-    """What was noted when it was written. It is empty if the receipt has gone."""
 
 
 def destination(out: Path | None, name: str, inputs: Sequence[Path]) -> Path:
@@ -43,59 +37,23 @@ def destination(out: Path | None, name: str, inputs: Sequence[Path]) -> Path:
 
 
 def _receipt_path(path: Path) -> Path:
-    target = Path(os.path.realpath(path))
+    target = storage.real_path(path)
     return target.with_name(f".{target.name}.receipt")
 
 
-def _checksum(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()
-
-
 def read_receipt(path: Path) -> dict[str, Any]:
-    try:
-        receipt = json.loads(_receipt_path(path).read_bytes())
-    except (OSError, ValueError):
-        return {}
-    is_known = isinstance(receipt, dict) and receipt.get("format_version") == FORMAT_VERSION
-    return receipt if is_known else {}
+    return storage.read_receipt(_receipt_path(path))
 
 
-def _has_only_a_table(content: bytes, table: Sheet) -> bool:
-    """Whether there is no title or note around the table, and no other sheet, comment or chart."""
-    if len(table.row_numbers) and table.row_numbers[-1] > len(table.row_numbers) + 1:
-        return False
-    if not content.startswith(_WORKBOOK):
-        return True
-    parts = zipfile.ZipFile(io.BytesIO(content)).namelist()
-    sheets = [part for part in parts if part.startswith("xl/worksheets/")]
-    return len(sheets) == 1  # A sheet with a comment, a link or a chart has a second part there.
-
-
-def _looks_unchanged(path: Path, content: bytes, header: Sequence[str], arm: str) -> bool:
-    """Without a receipt: the columns that would be written now, an arm a row, and no outcome."""
-    try:
-        table = read_sheet(path, header)
-    except InputError:
-        return False
-    if table.header != list(header) or table.column(arm).null_count:
-        return False
-    has_outcomes = header[-1] != arm and table.columns[-1].null_count < len(table.row_numbers)
-    return not has_outcomes and _has_only_a_table(content, table)
-
-
-def find_earlier(path: Path, header: Sequence[str], arm: str) -> Earlier | None:
-    """What ``path`` holds, if anything. ``header`` ends with ``arm``, or with the empty rewards."""
+def find_earlier(path: Path) -> Earlier | None:
+    """What ``path`` holds, if anything. Any file but one that its receipt shows is refused."""
     if not path.exists() or not (content := read_bytes(path)):
         return None
-    if receipt := read_receipt(path):
-        if receipt.get("sha256") != _checksum(content):
-            raise InputError(
-                f"{path} has been changed since jaxstop wrote it and may hold outcomes, so it is "
-                "not overwritten: move it, or give another --out"
-            )
-    elif not _looks_unchanged(path, content, header, arm):
+    receipt = read_receipt(path)
+    if receipt.get("sha256") != storage.checksum(content):
+        state = "has been changed since jaxstop wrote it" if receipt else "exists"
         raise InputError(
-            f"{path} exists and may hold outcomes or other work, so it is not overwritten: move "
+            f"{path} {state} and may hold outcomes or other work, so it is not overwritten: move "
             "it, or give another --out"
         )
     return Earlier(path, content, receipt)
@@ -115,13 +73,12 @@ def is_same_table(first: bytes, second: bytes) -> bool:
 
 def keep(earlier: Earlier) -> Path:
     """Copy the file to the first free name beside it."""
-    path = earlier.path
-    names = (path.with_name(f"{path.stem}.kept-{n}{path.suffix}") for n in itertools.count(1))
-    copy = next(name for name in names if not os.path.lexists(name))
-    write_atomically(copy, earlier.content, like=path)
+    copy = storage.copy_name(earlier.path)
+    storage.write_together({copy: earlier.content}, like=earlier.path)
     return copy
 
 
 def write_with_receipt(path: Path, content: bytes, **noted: Any) -> None:
-    receipt = {"format_version": FORMAT_VERSION, "sha256": _checksum(content), **noted}
-    write_together({path: content, _receipt_path(path): json.dumps(receipt).encode()}, like=path)
+    receipt = {"format_version": storage.FORMAT_VERSION, "sha256": storage.checksum(content)}
+    files = {path: content, _receipt_path(path): json.dumps(receipt | noted).encode()}
+    storage.write_together(files, like=path)

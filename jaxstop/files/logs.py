@@ -1,5 +1,6 @@
 """``read_log``: a log as people save it."""
 
+import dataclasses
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
@@ -7,13 +8,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxstop.base.checks import InputError, check_number
+from jaxstop.base.checks import InputError, check_number, check_numbers
 from jaxstop.data.arrays import renumbered
 from jaxstop.data.capping import cap_value
 from jaxstop.data.log import Log
-from jaxstop.data.pending import awaiting, blanks_are_spread, pending_among
+from jaxstop.data.pending import pending_among
 from jaxstop.data.summaries import Summaries
-from jaxstop.files import coding, hints, reward_columns, running_totals, suspect_values
+from jaxstop.files import blanks, coding, doubts, reward_columns, running_totals
 from jaxstop.files.batching import batches_by_period, cut_batches, labelled_batches
 from jaxstop.files.categories import Coded, settle_levels
 from jaxstop.files.columns import (
@@ -23,13 +24,17 @@ from jaxstop.files.columns import (
     check_columns,
     incomplete,
     read_rows,
+    retired_arms,
     roster_of,
+    unit_column,
+    unoffered_arms,
 )
 from jaxstop.files.dispersion import allow_for_dispersion
 from jaxstop.files.forgotten_contexts import suggest_context
 from jaxstop.files.headers import without_footer, without_label_rows
 from jaxstop.files.sheets import read_sheet
 from jaxstop.files.table import Sheet, naming
+from jaxstop.files.text import plain_name
 from jaxstop.files.values import Labels
 from jaxstop.notices import reading
 from jaxstop.notices.notice import Notice
@@ -70,11 +75,14 @@ def read_log(
     cumulative: bool | None = None,
     cap: float | str | None = None,
     fill_contexts: bool = False,
+    missing_code: float | Sequence[float] = (),
+    as_is: str | Sequence[str] = (),
 ) -> Log:
     """Read a data frame, or a CSV, xlsx, Parquet, JSON lines, Stata or SPSS file.
 
-    An intercept is added. Rows with an empty reward are pending, unless ``missing_as`` or
-    ``drop_missing`` says otherwise.
+    An intercept is added. An empty reward is pending, unless ``missing_as`` or ``drop_missing``
+    says otherwise, and a batch counts once all its outcomes are in. A table that can be read in
+    two ways is refused, with the argument that settles it.
 
     Args:
         batch: the column of batch labels, ``"batch"`` by default.
@@ -98,6 +106,8 @@ def read_log(
         cumulative: whether rows hold the totals so far. It is needed only if they look like that.
         cap: larger rewards count as this number, or as a percentile such as ``"p99.9"``.
         fill_contexts: a blank context takes the mean and an indicator term, or a level of its own.
+        missing_code: a number, or several, that stands for a blank in the rewards or contexts.
+        as_is: the columns that are as they stand, though a refusal has doubted them.
 
     >>> import jaxstop as js, pandas as pd
     >>> totals = pd.DataFrame({"batch": 1, "arm": ["a", "b"], "n": 500, "reward": [20, 35]})
@@ -111,9 +121,12 @@ def read_log(
     _check_summary_options(names, cumulative, cap)
     if missing_as is not None:
         check_number("missing_as", missing_as)
+    check_numbers("missing_code", missing_code)
     declared = coding.declare(contexts, levels or {})
     table = read_sheet(source, names.all, encoding, sheet)
     with naming(table.source):
+        table = _with_as_is(table, [as_is] if isinstance(as_is, str) else as_is)
+        names = names._replace(unit=unit or unit_column(table))
         check_columns(table, names, batch_was_named=batch is not None)
         table = without_label_rows(table, reward, [arm, *filter(None, [names.batch])])
         table = without_footer(table, arm, names.batch)
@@ -123,45 +136,71 @@ def read_log(
             batches = labelled_batches(table, names.batch, batch_order, date_order)
         else:
             batches = batches_by_period(table, names.batch, period, date_order)
-        rows = read_rows(table, names, batches, arms, declared, decimal)
-        notes = [*table.notes, *rows.notes]
-
+        codes = np.atleast_1d(missing_code).tolist()
+        rows = read_rows(table, names, batches, arms, declared, decimal, codes)
         blank = np.isnan(rows.rewards)
         pending = pending_among(batches.places, blank, drop_missing or missing_as is not None)
         if missing_as is not None:
+            blanks.check_no_batch_is_late(table, reward, batches, blank, pending)
             rows = rows._replace(rewards=np.where(blank & ~pending, missing_as, rows.rewards))
-            notes += suspect_values.filled_batches(batches, blank, pending, missing_as)
         dropped = incomplete(table, names, rows, pending, drop_missing, fill_contexts)
-        pending, counted = pending & ~dropped, ~pending & ~dropped
-        if count and not unit and names.batch and cumulative is not False:
+        pending, arrived = pending & ~dropped, ~pending & ~dropped
+        if count and not names.unit and names.batch and cumulative is not False:
             times = _times(table, names.batch, date_order) if period else None
             if cumulative and times:
-                counted &= ~running_totals.superseded(rows, times)
+                arrived &= ~running_totals.superseded(rows, times)
             if cumulative:
-                running_totals.check_distinct(table, names, rows, counted)
+                running_totals.check_distinct(table, names, rows, arrived)
             else:
-                notes += running_totals.doubt(rows, times or batches, count)
-
+                running_totals.check_not_running(rows, times or batches, count)
+        facts = _facts(table, names, rows, pending, dropped)
         # The text of a large table takes more memory than its log.
-        table = table.without(
-            name for name in names.all if not (unit and table.places(name) == table.places(unit))
-        )
+        people = table.places(names.unit) if names.unit else None
+        table = table.without(name for name in names.all if table.places(name) != people)
         pa.default_memory_pool().release_unused()
-        log, kept = _assemble(table, names, rows, counted, pending, dropped)
-        read = [(column, values[kept]) for column, values in rows.contexts]
-        log = _with_contexts(log, read, declared, standardise, fill_contexts)
-        if cap is not None:
-            log = _capped(log, cap)
-        notes += log.notes
+
+        def log_of(chosen: np.ndarray) -> Log:
+            log, kept = _assemble(table, names, rows, chosen)
+            read = [(column, values[kept]) for column, values in rows.contexts]
+            log = _with_contexts(log.replace(**facts), read, declared, standardise, fill_contexts)
+            return log if cap is None else _capped(log, cap)
+
+        early = arrived & np.isin(batches.places, np.unique(batches.places[pending]))
+        log = log_of(arrived & ~early)
+        notes = [*table.notes, *rows.notes, *log.notes]
         if cumulative and log.rows:
-            log, doubts = running_totals.as_batches(log)
-            doubts += hints.doubt_totals(log, reward)
+            log, found = running_totals.as_batches(log)
+            doubts.check_totals(log, table, arm, reward)
         else:
-            notes += _notes_on_gaps(log, table, names, rows, pending, dropped)
-            log, doubts = _doubted(log, table, names, has_period=period is not None)
-    del table
+            log, found = _checked(log, table, names, rows, dropped)
+            if early.any():
+                log = log.replace(with_early_outcomes=log_of(arrived))
     pa.default_memory_pool().release_unused()
-    return log.replace(notes=(*notes, *doubts))
+    return log.replace(notes=(*notes, *found))
+
+
+def _with_as_is(table: Sheet, columns: Sequence[str]) -> Sheet:
+    for name in columns:
+        table.column(name)
+    return dataclasses.replace(table, as_is=frozenset(map(plain_name, columns)))
+
+
+def _facts(
+    table: Sheet, names: Names, rows: Rows, pending: np.ndarray, dropped: np.ndarray
+) -> dict[str, Any]:
+    """The fields of a log that tell of the whole table, and not of the rows that count."""
+    labels = rows.batches.names
+    lacking = np.bincount(rows.batches.places[pending], rows.weights[pending], len(labels))
+    assigned = np.bincount(rows.batches.places[~dropped], rows.weights[~dropped], len(labels))
+    return {
+        "awaited": dict(zip(labels, map(int, lacking), strict=True)),
+        "dropped_rows": int(rows.weights[dropped].sum()),
+        "last_assigned": rows.last_assigned,
+        "unoffered": unoffered_arms(table, rows),
+        "retired": retired_arms(table, rows),
+        "blanks_are_pending": table.is_as_it_stands(names.reward)
+        or (not ((lacking > 0) & (lacking < assigned)).any() and assigned.max(initial=0) > 9),
+    }
 
 
 def _check_batch_options(batch: object, size: object, period: object, order: object) -> None:
@@ -217,12 +256,7 @@ def _summaries(table: Sheet, names: Names, rows: Rows, kept: np.ndarray) -> tupl
 
 
 def _assemble(
-    table: Sheet,
-    names: Names,
-    rows: Rows,
-    counted: np.ndarray,
-    pending: np.ndarray,
-    dropped: np.ndarray,
+    table: Sheet, names: Names, rows: Rows, counted: np.ndarray
 ) -> tuple[Log, np.ndarray | slice]:
     """The log without its contexts, and the table's row behind each of its rows."""
     places, labels = rows.batches.places, rows.batches.names
@@ -252,13 +286,10 @@ def _assemble(
         units=roster and roster.codes[np.asarray(rows.units)[kept]],
         probabilities=None if rows.probabilities is None else rows.probabilities[kept],
         row_numbers=table.row_numbers[kept],
-        dropped_rows=int(rows.weights[dropped].sum()),
-        last_assigned=rows.last_assigned,
         roster=roster,
         notes=tuple(notes),
     )
-    lacking = np.bincount(places[pending], rows.weights[pending], len(labels))
-    return awaiting(log, dict(zip(labels, map(int, lacking), strict=True))), kept
+    return log, kept
 
 
 def _with_contexts(
@@ -268,16 +299,16 @@ def _with_contexts(
     standardise: bool,
     fill: bool,
 ) -> Log:
-    blanks = {column.name: int(np.isnan(values).sum()) for column, values in read if fill}
+    gaps = {column.name: int(np.isnan(values).sum()) for column, values in read if fill}
     if fill:
         read = [coding.with_blank_level(*pair) for pair in read]
     read, notes, unserved = settle_levels(read, declared, log)
     if fill:
         read = [(coding.filled(c, values, log.weights, log.arms), values) for c, values in read]
         notes += [
-            reading.contexts_filled(c.name, blanks[c.name], None if c.levels else c.fill, c.flagged)
+            reading.contexts_filled(c.name, gaps[c.name], None if c.levels else c.fill, c.flagged)
             for c, _ in read
-            if blanks[c.name]
+            if gaps[c.name]
         ]
     columns = tuple(column for column, _ in read)
     if standardise and log.rows:
@@ -304,37 +335,29 @@ def _capped(log: Log, cap: float | str) -> Log:
     return log.replace(rewards=np.minimum(log.rewards, value), cap=value, notes=(*log.notes, note))
 
 
-def _notes_on_gaps(
-    log: Log, table: Sheet, names: Names, rows: Rows, pending: np.ndarray, dropped: np.ndarray
-) -> list[Notice]:
-    notes, lost = [], dropped
-    if blanks_are_spread(log):
-        places = rows.batches.places
-        lost = pending & np.isin(places, places[~pending])
-        notes.append(suspect_values.spread_blanks(log, table, names.reward, lost))
-    lost = lost & (rows.arms.places >= 0)
+def _checked(
+    log: Log, table: Sheet, names: Names, rows: Rows, dropped: np.ndarray
+) -> tuple[Log, list[Notice]]:
+    """Refuse a log that seems to need other options, and note what its reader should know."""
+    lost = dropped & (rows.arms.places >= 0)
     by_arm = np.bincount(rows.arms.places[lost], rows.weights[lost], len(log.arm_names))
-    return notes + suspect_values.uneven_losses(log, by_arm)
-
-
-def _doubted(log: Log, table: Sheet, names: Names, has_period: bool) -> tuple[Log, list[Notice]]:
-    """What the log, and the columns that were not read, say about the options that it needs."""
-    table = table.without(filter(None, [names.unit]))
-    spare = hints.spare_columns(table)
-    notes = [] if names.spread else hints.suggest_summaries(spare, names.counts)
-    if names.counts is not None:
-        notes += hints.doubt_totals(log, names.reward)
-    elif notes := notes or hints.suggest_count(log, table, spare):
-        return log, notes  # Totals would set off the other hints too.
+    notes = blanks.uneven_losses(log, by_arm)
+    own = reward_columns.probability_columns(table, log.arm_names).values()
+    unread = table.without([*filter(None, [names.unit]), *own, *table.as_is])
+    doubts.check_unread(log, unread, names.reward, names.counts, names.spread is not None)
     if names.unit is not None:
-        notes += suspect_values.people_in_several_arms(log, names.unit)
-    else:
-        notes += hints.suggest_unit(log, table, spare)
-        if names.counts is not None:
-            log, doubts = allow_for_dispersion(log, table, spare)
-            notes += doubts
-    if names.batch is not None and not has_period:
-        notes += hints.suggest_period(log, names.batch)
-    if log.probabilities is None and (unused := hints.suggest_probability(spare)):
-        return log, notes + unused  # That column would pass for a context.
-    return log, notes + suggest_context(log, table, spare)
+        notes += _people_in_several_arms(log, names.unit)
+    elif names.counts is not None:
+        log, found = allow_for_dispersion(log)
+        notes += found
+    if names.counts is not None:
+        doubts.check_totals(log, table, names.arm, names.reward)
+    return log, notes + suggest_context(log, unread, doubts.unread_columns(unread))
+
+
+def _people_in_several_arms(log: Log, name: str) -> list[Notice]:
+    people = np.asarray(log.units)
+    one_arm = np.zeros(people.max(initial=-1) + 1, int)
+    one_arm[people] = log.arms
+    mixed = len(np.unique(people[log.arms != one_arm[people]]))
+    return [reading.people_in_several_arms(name, mixed, mixed / len(one_arm))] if mixed else []

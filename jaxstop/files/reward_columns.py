@@ -87,33 +87,30 @@ def are_successes(
 
 def read_probabilities(
     sheet: Sheet, name: str | None, arms: Labels, decimal: str | None
-) -> tuple[np.ndarray | None, list[Notice]]:
+) -> np.ndarray | None:
     """Every arm's propensity as (rows, K), from the column ``name`` or else ``probability_<arm>``.
 
     Values are kept as they are, be they 0 or above 1, for the checks on the log to report.
     """
-    if name is None:
-        return _by_arm(sheet, arms.names, decimal)
-    reader = NumberReader(sheet, [name], decimal)
-    given = reader.require(name, reader.read(name))
-    is_given = arms.places[:, None] == np.arange(len(arms.names))
-    return np.where(is_given, given[:, None], np.nan), []
-
-
-def _by_arm(
-    sheet: Sheet, arms: Sequence[str], decimal: str | None
-) -> tuple[np.ndarray | None, list[Notice]]:
-    names = {place: f"probability_{arm}" for place, arm in enumerate(arms)}
-    present = {place: name for place, name in names.items() if sheet.places(name)}
-    if not present:
-        return None, []
+    if name is not None:
+        reader = NumberReader(sheet, [name], decimal)
+        given = reader.require(name, reader.read(name))
+        return np.where(arms.places[:, None] == np.arange(len(arms.names)), given[:, None], np.nan)
+    if not (present := probability_columns(sheet, arms.names)):
+        return None
     reader = NumberReader(sheet, list(present.values()), decimal)
-    propensities = np.full((len(sheet.row_numbers), len(arms)), np.nan)
-    try:
-        for place, name in present.items():
-            propensities[:, place] = reader.require(name, reader.read(name))
-    except InputError as error:  # Nobody asked for these columns, so they must not sink the log.
-        return None, [reading.propensities_unreadable(str(error))]
-    if len(absent := list(names.keys() - present.keys())) == 1:
+    propensities = np.full((len(sheet.row_numbers), len(arms.names)), np.nan)
+    for place, column in present.items():
+        advice = f": correct it, or leave that column unread ({setting('as_is', column)})"
+        propensities[:, place] = reader.require(column, reader.read(column), advice)
+    if len(absent := [place for place in range(len(arms.names)) if place not in present]) == 1:
         propensities[:, absent] = implied(propensities)[:, absent]
-    return (None if np.isnan(propensities).all() else propensities), []
+    return None if np.isnan(propensities).all() else propensities
+
+
+def probability_columns(sheet: Sheet, arms: Sequence[str]) -> dict[int, str]:
+    """Those that the table has, by their arm's place."""
+    names = enumerate(f"probability_{arm}" for arm in arms)
+    return {
+        at: name for at, name in names if sheet.places(name) and not sheet.is_as_it_stands(name)
+    }

@@ -5,18 +5,17 @@ from scipy import special
 
 from jaxstop.base.checks import InputError
 from jaxstop.data.log import Log
-from jaxstop.data.pending import awaiting
 from jaxstop.data.summaries import Looks, Summaries
 from jaxstop.files.columns import Names, Rows
-from jaxstop.files.hints import spare_columns
+from jaxstop.files.doubts import unread_columns
 from jaxstop.files.table import Sheet
 from jaxstop.files.values import Labels, distinct_values
 from jaxstop.notices import reading
 from jaxstop.notices.notice import Notice
 from jaxstop.notices.phrases import setting
 
-_SURE_RISES = 5
-"""Batches in random order rise this often in a row once in 720 times."""
+_SURE_RISES = 4
+"""Batches in random order rise this often in a row once in 120 times."""
 _CORRECTION = 0.05
 """A running total may lose this share, as when bots are removed. A larger fall shows a batch."""
 _MOVING_SHARES = 0.03
@@ -29,8 +28,8 @@ def _carried_forward(values: np.ndarray, given: np.ndarray) -> np.ndarray:
     return np.take_along_axis(values, latest, 0)
 
 
-def doubt(rows: Rows, times: Labels, count: str) -> list[Notice]:
-    """Refuse counts that are very likely running totals, and warn of those that may be."""
+def check_not_running(rows: Rows, times: Labels, count: str) -> None:
+    """Refuse counts that may be running totals."""
     known = (times.places >= 0) & (rows.arms.places >= 0) & ~np.isnan(rows.rewards)
     shape = len(times.names), len(rows.arms.names)
     cells = times.places[known] * shape[1] + rows.arms.places[known]
@@ -40,25 +39,23 @@ def doubt(rows: Rows, times: Labels, count: str) -> list[Notice]:
     )
     counts, rewards = counts[counts.any(1)], rewards[counts.any(1)]
     if len(counts) < 2:
-        return []
+        return
     counts, rewards = (_carried_forward(part, counts > 0) for part in (counts, rewards))
     added, growth = np.diff(counts, axis=0), counts[-1].sum() / counts[0].sum()
     rises, falls = (added.sum(1) > 0).sum(), (added < 0).any(1).sum()
     if falls > rises // 10 or (-added > _CORRECTION * counts[:-1]).any():
-        return []
+        return
     if rows.scatter is None and (np.diff(rewards, axis=0) >= 0).all():
         # One cohort that goes on converting has no new units at all.
         rises = max(rises, (np.diff(rewards, axis=0) > 0).all(1).sum())
     # Without a steady flow of new units, the growth falls short of the number of looks.
     is_steady = growth >= 0.8 * len(counts)
-    if rises >= _SURE_RISES or (rises >= 2 and (is_steady or growth >= 3)):
+    if rises >= _SURE_RISES or is_steady or (rises >= 2 and growth >= 2):
         raise InputError(
             f"the units in {count!r} never fall from batch to batch, so each row may hold the "
             f"totals so far, which must not be added up. If so, give {setting('cumulative', True)}"
             f". If each row holds new units only, give {setting('cumulative', False)}."
         )
-    may_be = is_steady or rises == _SURE_RISES - 1 or (rises >= 2 and growth >= 2)
-    return [reading.totals_may_be_running(count)] if may_be else []
 
 
 def superseded(rows: Rows, times: Labels) -> np.ndarray:
@@ -72,7 +69,7 @@ def superseded(rows: Rows, times: Labels) -> np.ndarray:
 def check_distinct(table: Sheet, names: Names, rows: Rows, counted: np.ndarray) -> None:
     """Overlapping exports repeat a look, and its rows must not add up as segments do."""
     unread, labels = table.without(names.all), []
-    for name in spare_columns(unread):
+    for name in unread_columns(unread):
         values, places = distinct_values(unread, name)
         # A segment's label comes back in each arm, but a rate or a sum does not.
         if len(values) <= len(counted) / 2:
@@ -179,4 +176,4 @@ def _awaiting_new_units(batches: Log, running: Log) -> Log:
     for place, label in enumerate(labels):
         awaited[label] = max(running.awaited[label] - seen, 0) if place > last else 0
         seen += awaited[label]
-    return awaiting(batches, awaited)
+    return batches.replace(awaited=awaited)

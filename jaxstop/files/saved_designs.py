@@ -13,10 +13,11 @@ import tomli_w
 
 from jaxstop.base.checks import InputError
 from jaxstop.base.component import Component, fields_of
-from jaxstop.base.storage import FORMAT_VERSION, write_atomically
+from jaxstop.base.storage import FORMAT_VERSION, write_results
 from jaxstop.files.designs import KINDS
 from jaxstop.parts.design import Design, check_design
 from jaxstop.parts.model import Model
+from jaxstop.parts.policies import UniformPolicy
 from jaxstop.parts.problems import contexts
 from jaxstop.parts.problems.pilot import PilotNoise
 from jaxstop.parts.problems.problem import CONTEXTS, NOISES, Problem
@@ -45,6 +46,9 @@ def _content(value: Any, kinds: Mapping[str, type]) -> Any:
         return np.asarray(value).tolist()
     head = {} if isinstance(value, Decay | Model | PilotNoise) else {"kind": _name_of(value, kinds)}
     settings = {field.name: getattr(value, field.name) for field in fields_of(value)}
+    if isinstance(value, UniformPolicy) and value.arms:
+        shares = dict(zip(settings.pop("arms"), settings.pop("shares").tolist(), strict=True))
+        head["shares"] = shares  # type: ignore[assignment]
     return head | {key: _content(part, kinds) for key, part in settings.items() if part is not None}
 
 
@@ -83,12 +87,14 @@ def _problem_content(problem: World, folder: Path) -> dict[str, Any]:
 def save_design(design: Design, path: str | os.PathLike[str]) -> None:
     """Write a design file that :func:`load_design` reads back.
 
+    Another design that the file held is kept beside it, as ``NAME.kept-1.toml``.
+
     >>> import jaxstop as js
     >>> js.save_design(js.Design(js.TopTwo(), js.GLR(delta=0.05), 100, 30), "design.toml")
     >>> js.load_design("design.toml").stop.threshold
     'proved'
     """
-    write_atomically(Path(path), design_text(design, Path(path).parent).encode())
+    write_results({Path(path): design_text(design, Path(path).parent).encode()})
 
 
 def design_text(design: Design, folder: Path = Path()) -> str:
@@ -101,7 +107,6 @@ def design_text(design: Design, folder: Path = Path()) -> str:
         "lower_is_better": design.lower_is_better,
         **{name: _content(getattr(design, name), kinds) for name, kinds in KINDS.items()},
     }
-    # Options that are not used are left out, so that earlier releases can read the file.
     if design.delay:
         content["delay"] = design.delay
     if design.model.batch_levels or design.model.changes_fit:

@@ -1,17 +1,26 @@
-"""Finding the table in a file of any format, or in a data frame."""
+"""The table in a file of any format, or in a data frame."""
 
 import dataclasses
+import io
 import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from jaxstop.base.checks import InputError
-from jaxstop.files import delimited, frames, headers
-from jaxstop.files.table import Sheet, naming, spell
-from jaxstop.files.text import as_utf8, read_bytes, unpacked
+from pandas.io.common import get_handle
 
-__all__ = ["Sheet", "read_sheet", "spell"]
+from jaxstop.base.checks import InputError
+from jaxstop.files import delimited, frames, headers, workbooks
+from jaxstop.files.table import Sheet, naming
+from jaxstop.files.text import as_utf8, check_size, read_bytes
+from jaxstop.notices.reading import read_as_cp1252
+
+_PACKED = (".gz", ".bz2", ".xz", ".zip", ".zst")
+_READERS = {
+    **dict.fromkeys((".parquet", ".pq", ".parq"), frames.read_parquet),
+    **dict.fromkeys((".sav", ".zsav"), frames.read_spss),
+    ".dta": frames.read_stata,
+}
 
 
 def read_sheet(
@@ -29,24 +38,30 @@ def read_sheet(
 
 
 def _read_file(path: Path, wanted: Sequence[str], encoding: str | None, sheet: str | None) -> Sheet:
-    """Content tells the format, as a file's name is often wrong."""
-    content = unpacked(read_bytes(path), path)
-    if content.startswith(b"PAR1"):
-        return frames.read_parquet(content, path)
-    if content.startswith((b"$FL2", b"$FL3")):
-        return frames.read_spss(content, path)
-    is_old_stata = ".dta" in path.name.lower() and b"\0" in content[:4]  # These have no mark.
-    if content.startswith(b"<stata_dta>") or is_old_stata:
-        return frames.read_stata(content, path)
-    if content.startswith(b"PK\x03\x04"):
-        from jaxstop.files.workbooks import read_workbook  # openpyxl is slow to load.
+    is_packed = path.suffix.lower() in _PACKED
+    suffix = Path(path.stem if is_packed else path).suffix.lower()
+    read = _unpacked if is_packed else read_bytes
+    if suffix in _READERS:
+        return _READERS[suffix](read(path), path)
+    if suffix in (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"):
+        return workbooks.read_workbook(read(path), path, wanted, sheet)
+    is_json = suffix in (".json", ".jsonl", ".ndjson")
+    text, found = as_utf8(read(path), path, encoding)
+    table = (
+        frames.read_json(text, path) if is_json else delimited.read_delimited(text, path, wanted)
+    )
+    return table.noting(read_as_cp1252(path.name)) if found == "cp1252" != encoding else table
 
-        return read_workbook(content, path, wanted, sheet)
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{path} is an old or protected workbook: save it as plain CSV or xlsx")
-    content, note = as_utf8(content, path, encoding, wanted)
-    if delimited.is_json(content, path):
-        table = delimited.read_json(content, path)
-    else:
-        table = delimited.read_delimited(content, path, wanted)
-    return table.noting(note) if note else table
+
+def _unpacked(path: Path) -> bytes:
+    whole = io.BytesIO()
+    try:
+        with get_handle(path.absolute(), "rb", compression="infer", is_text=False) as packed:
+            while piece := packed.handle.read(2**24):
+                check_size(path, whole.tell() + len(piece))
+                whole.write(piece)
+    except InputError:
+        raise
+    except Exception as error:  # Each compression has errors of its own.
+        raise InputError(f"cannot unpack {path} ({error}): pack the table again, alone") from None
+    return whole.getvalue()

@@ -4,9 +4,8 @@ import contextlib
 import dataclasses
 import datetime
 import functools
-import itertools
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
@@ -50,6 +49,8 @@ class Sheet:
     categories: Mapping[str, Categories] = dataclasses.field(default_factory=dict)
     source: str = ""
     """The file, and the sheet of a workbook that has several, as messages name them."""
+    as_is: frozenset[str] = frozenset()
+    """The plain names of the columns that the user has declared to be as they stand."""
 
     @functools.cached_property
     def encodings(self) -> dict[str, tuple[Cells, np.ndarray]]:
@@ -69,6 +70,9 @@ class Sheet:
         if len(places) > 1:
             raise InputError(f"{len(places)} columns are named {name!r}: rename all but one")
         return self.columns[places[0]]
+
+    def is_as_it_stands(self, name: str) -> bool:
+        return plain_name(name) in self.as_is
 
     def categories_of(self, name: str) -> Categories | None:
         places = self.places(name)
@@ -144,19 +148,6 @@ def column_of(cells: list[Any]) -> Cells:
     return pa.array([None if cell is None else spell(cell) for cell in cells], pa.string())
 
 
-def columns_of(rows: Iterable[Sequence[object]], width: int, first: int) -> list[Cells]:
-    cells: list[list[Any]] = [[] for _ in range(width)]
-    for number, row in enumerate(rows, first):
-        if any(map(is_filled, row[width:])):
-            raise InputError(
-                f"row {number} has more values than the header's {width}; does a value hold the "
-                "separator without quotation marks?"
-            )
-        for column, cell in itertools.zip_longest(cells, row[:width]):
-            column.append(cell)
-    return [column_of(column) for column in cells]
-
-
 def check_rows(count: int) -> None:
     if count > MAX_ROWS:
         raise InputError(
@@ -165,7 +156,12 @@ def check_rows(count: int) -> None:
         )
 
 
-def tidy(header: list[str], columns: list[Cells], first: int, unescape: bool = False) -> Sheet:
+def tidy(
+    header: list[str],
+    columns: list[Cells],
+    numbers: np.ndarray | None = None,
+    unescape: bool = False,
+) -> Sheet:
     """Trim text, make empty cells null, and leave out rows that are wholly empty."""
     count = len(columns[0]) if columns else 0
     check_rows(count)
@@ -180,7 +176,8 @@ def tidy(header: list[str], columns: list[Cells], first: int, unescape: bool = F
     if not filled.all():
         columns = [column.filter(filled) for column in columns]
     names = [re.sub(_ESCAPED, r"\1", name.strip()) if unescape else name.strip() for name in header]
-    return Sheet(names, columns, (first + np.flatnonzero(filled)).astype(np.int32))
+    numbers = np.arange(count) + 1 if numbers is None else numbers
+    return Sheet(names, columns, numbers[filled].astype(np.int32))
 
 
 def _trimmed(column: Cells, unescape: bool) -> Cells:

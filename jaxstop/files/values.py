@@ -1,7 +1,6 @@
 """Reading a column as numbers or as labels."""
 
-import functools
-import itertools
+import contextlib
 import re
 import unicodedata
 from collections.abc import Collection, Hashable, Sequence
@@ -11,15 +10,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxstop.base.checks import InputError, check_choice
+from jaxstop.base.checks import InputError, check_choice, listed
 from jaxstop.base.wording import YES_NO
 from jaxstop.files.table import Cells, Sheet, chunks_of, is_text, spell
-from jaxstop.notices import reading
-from jaxstop.notices.notice import Notice
 from jaxstop.notices.phrases import setting
 
 _NO_LABEL = {"NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>"}
 _NO_NUMBER = {word.casefold() for word in _NO_LABEL} | {"none", "-", "–", "—", ".", "?"}
+_ROWS_AT_A_TIME = 100_000
 _CURRENCY = re.compile(r"^([+-]?)[$€£¥₹]\s*|\s*[$€£¥₹]$")
 
 
@@ -133,17 +131,6 @@ class NumberReader:
             check_choice("decimal mark", decimal, ".,")
         self.sheet, self._names, self._decimal = sheet, names, decimal
 
-    @functools.cached_property
-    def _may_be_european(self) -> bool:
-        """Whether 1.234 may be over a thousand, as semicolons or a decimal comma suggest."""
-        texts = [column for column in map(self.sheet.column, self._names) if is_text(column)]
-        with_commas = (
-            column.filter(pc.match_substring(column, ","))[:100].to_pylist() for column in texts
-        )
-        return self.sheet.delimiter == ";" or any(
-            "," in _evidence(words)[0] for words in with_commas
-        )
-
     def read(self, name: str, whole: bool = False) -> Numbers:
         """Where numbers must be ``whole``, 1,234 is over a thousand unless others say otherwise."""
         column = self.sheet.column(name)
@@ -151,39 +138,43 @@ class NumberReader:
             raise InputError(
                 f"column {name!r} holds dates or times: turn them into numbers or categories"
             )
-        has_points = self._decimal == "." or not (self._decimal or self._may_be_european)
-        if has_points or not is_text(column):
-            try:
+        mark = self._decimal or self._find_mark(name, whole) if is_text(column) else "."
+        if mark == ".":
+            with contextlib.suppress(pa.ArrowInvalid, pa.ArrowNotImplementedError):
                 values = _as_floats(column)
                 return Numbers(values, np.isinf(values))
-            except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
-                pass
         words, places = distinct_values(self.sheet, name)
-        words = [str(word) for word in words]
-        mark = self._decimal or self._find_mark(name, words, whole)
-        read = [read_number(word, mark) for word in words]
+        read = [read_number(str(word), mark) for word in words]
         unreadable = np.array([*(value is None or np.isinf(value) for value in read), False])
         return Numbers(np.array([*read, None], float)[places], unreadable[places])
 
-    def _find_mark(self, name: str, words: list[str], whole: bool) -> str:
-        marks, doubtful = _evidence(words)
-        if doubtful and not marks:
-            for other in self._names:
-                if is_text(self.sheet.column(other)):
-                    marks |= _evidence(distinct_values(self.sheet, other)[0])[0]
-            if whole and not marks:
-                return "." if "," in doubtful else ","
-            if len(marks) != 1:
-                raise InputError(
-                    f"in column {name!r}, {doubtful!r} could have a decimal mark or a thousands "
-                    f"separator: say which mark is decimal ({setting('decimal')})"
-                )
+    def _find_mark(self, name: str, whole: bool) -> str:
+        column = self.sheet.column(name)
+        marks, doubtful = _evidence(column)
         if len(marks) > 1:
             raise InputError(
                 f"column {name!r} mixes decimal marks, as in {marks['.']!r} and {marks[',']!r}: "
                 "use one of them throughout"
             )
-        return next(iter(marks), ".")
+        if marks or not doubtful:
+            return next(iter(marks), ".")
+        for other in filter(is_text, map(self.sheet.column, self._names)):
+            marks |= _evidence(other)[0]
+        if whole and not marks and not all(word.endswith(".000") for word in doubtful):
+            return "." if "," in doubtful[0] else ","
+        mark = next(iter(marks), ".")
+        if "," in doubtful[0] or self.sheet.delimiter not in (None, ","):
+            is_clear = len(marks) == 1
+        else:  # Three decimals are usual here, but 880 beside 1.100 is not.
+            is_clear = len(marks) < 2 and not (whole and not marks)
+        has_hundreds = pc.any(pc.match_substring_regex(column, r"^[+-]?\d{2,3}$")).as_py()
+        if not is_clear or (mark == "." and "." in doubtful[0] and has_hundreds):
+            raise InputError(
+                f"in column {name!r}, {doubtful[0]!r} could have a decimal mark or a thousands "
+                f"separator: say which mark is decimal ({setting('decimal', '.')} or "
+                f"{setting('decimal', ',')})"
+            )
+        return mark
 
     def require(self, name: str, numbers: Numbers, advice: str = ": correct it") -> np.ndarray:
         if numbers.unreadable.any():
@@ -195,26 +186,36 @@ class NumberReader:
         return numbers.values
 
 
-def _evidence(words: list[str]) -> tuple[dict[str, str], str | None]:
-    """An example for each decimal mark that some value needs, and a value that fits both."""
-    marks, doubtful = {}, None
-    for word in itertools.islice((word for word in words if "." in word or "," in word), 5000):
-        point, comma = (read_number(word, mark) for mark in ".,")
-        if (point is None) != (comma is None):
-            marks["." if comma is None else ","] = word
-        elif point is not None and not np.isnan(point):
-            doubtful = word
+def _evidence(column: Cells) -> tuple[dict[str, str], list[str]]:
+    """An example for each decimal mark that some value needs, and the values that fit both."""
+    marks, doubtful = {}, list[str]()
+    for start in range(0, len(column), _ROWS_AT_A_TIME):
+        part = column[start : start + _ROWS_AT_A_TIME]
+        marked = part.filter(pc.or_(pc.match_substring(part, "."), pc.match_substring(part, ",")))
+        for word in pc.unique(marked)[:1000].to_pylist():
+            point, comma = (read_number(word, mark) for mark in ".,")
+            if (point is None) != (comma is None):
+                marks["." if comma is None else ","] = word
+            elif point is not None and not np.isnan(point):
+                doubtful.append(word)
+        if marks or len(marked) > 1000:
+            break
     return marks, doubtful
 
 
-def lookalikes(what: str, names: Sequence[str]) -> list[Notice]:
-    """A note for labels that are kept apart, though they differ only in spelling."""
+def doubt(finding: str, advice: str, column: str) -> InputError:
+    """The refusal of a table that can be read in two ways."""
+    return InputError(f"{finding}. If so, {advice}. If not, give {setting('as_is', column)}.")
+
+
+def check_no_lookalikes(sheet: Sheet, column: str, labels: Sequence[str]) -> None:
+    """Labels that differ only in their spelling are seldom meant to be kept apart."""
     groups: dict[Hashable, list[str]] = {}
-    for name in names:
-        same = (
-            read_number(name, ".")
-            if _NUMBER["."].fullmatch(name)
-            else "".join(unicodedata.normalize("NFKC", name).casefold().split()).rstrip(".")
-        )
-        groups.setdefault(same, []).append(name)
-    return [reading.labels_look_alike(what, group) for group in groups.values() if len(group) > 1]
+    for label in () if sheet.is_as_it_stands(column) else labels:
+        plain = "".join(unicodedata.normalize("NFKC", label).casefold().split()).strip('."')
+        same = read_number(label, ".") if _NUMBER["."].fullmatch(label) else plain
+        groups.setdefault(same, []).append(label)
+    for alike in groups.values():
+        if len(alike) > 1:
+            finding = f"the labels {listed(alike)} in {column!r} look alike, and may be the same"
+            raise doubt(finding, "spell them in one way", column)

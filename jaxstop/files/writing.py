@@ -16,12 +16,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxstop.base.checks import InputError
-from jaxstop.base.storage import write_atomically
 from jaxstop.files.table import spell
 
 SUFFIXES = (".csv", ".tsv", ".xlsx", ".parquet")
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 _NEGATIVE_NUMBER = re.compile(r"-[0-9]*[.,]?[0-9]+([eE][+-]?[0-9]+)?")
+_NOT_IN_A_CELL = re.compile(
+    "[\\0-\\x08\\x0b-\\x1f\\ufffe\\uffff]|_x[0-9A-Fa-f]{4}_|^.{32768}", re.S
+)
 _XLSX_ROWS = 1_048_575
 
 _ROWS_AT_A_TIME = 50_000
@@ -82,16 +84,16 @@ def _as_text(columns: Columns, delimiter: str) -> bytes:
 def _as_workbook(path: Path, columns: Columns) -> bytes:
     from openpyxl import Workbook
     from openpyxl.cell import WriteOnlyCell
-    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
 
     if any(len(cells) > _XLSX_ROWS for _, cells in columns):
         raise InputError(f"a workbook holds at most {_XLSX_ROWS:,} rows: write CSV or Parquet")
     body = zip(*(_as_list(cells) for _, cells in columns), strict=True)
     rows = [tuple(name for name, _ in columns), *body]
-    if any(
-        isinstance(cell, str) and ILLEGAL_CHARACTERS_RE.search(cell) for row in rows for cell in row
-    ):
-        raise InputError("a workbook cannot hold control characters: write CSV or Parquet")
+    if any(isinstance(cell, str) and _NOT_IN_A_CELL.search(cell) for row in rows for cell in row):
+        raise InputError(
+            "a workbook cannot hold control characters, or over 32,767 characters in a cell: "
+            "write CSV or Parquet"
+        )
     book, content = Workbook(write_only=True), io.BytesIO()
     page = book.create_sheet()
 
@@ -138,10 +140,6 @@ def table_bytes(path: Path, columns: Columns, delimiter: str | None = None) -> b
     if suffix in (".xlsx", ".parquet"):
         return _as_workbook(path, columns) if suffix == ".xlsx" else _as_parquet(columns)
     return _as_text(columns, "\t" if suffix == ".tsv" else ";" if delimiter == ";" else ",")
-
-
-def write_table(path: Path, columns: Columns, delimiter: str | None = None) -> None:
-    write_atomically(path, table_bytes(path, columns, delimiter))
 
 
 def records_bytes(path: Path, records: Sequence[Mapping[str, Any]]) -> bytes:

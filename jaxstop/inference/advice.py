@@ -5,7 +5,6 @@ import numpy as np
 from jaxstop.base.checks import listed
 from jaxstop.base.component import is_built_in
 from jaxstop.data.log import Log
-from jaxstop.data.pending import partial_batches
 from jaxstop.inference.aipw.aipw import AIPW
 from jaxstop.inference.aipw.scores import Scores
 from jaxstop.inference.evidence import Evidence
@@ -62,13 +61,13 @@ def _misfit(evidence: Evidence) -> str | None:
         return "no design was given"
     if history.overrun:
         return describe_overrun(log, history)
-    if evidence.retired:
-        return f"arm {listed(evidence.retired)} was retired"
+    if evidence.retired_by_hand:
+        return f"arm {listed(evidence.retired_by_hand)} was retired"
     if evidence.policy.failed:
         return evidence.policy.clause
     if history.stop_batch is None:
         return "the experiment is still running, and these intervals are safe to peek at"
-    if partial_batches(log) or len(history.fired) > len(log.batch_names):
+    if log.with_early_outcomes or len(history.fired) > len(log.batch_names):
         return "some outcomes are still pending"
     if log.looks is not None:
         return "the rows are running totals whose earlier outcomes change"
@@ -85,7 +84,7 @@ def probability_warnings(evidence: Evidence, scores: Scores) -> list[Notice]:
     source = scores.propensities.source
     if source == "logged" and evidence.probabilities.failed:
         return [inferring.arms_against_logged(evidence.probabilities.clause)]
-    if source != "design" and evidence.policy.failed and not evidence.retired:
+    if source != "design" and evidence.policy.failed and not evidence.retired_by_hand:
         return [inferring.arms_against_design(evidence.policy.clause, source)]
     return []
 

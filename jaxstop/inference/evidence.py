@@ -6,6 +6,7 @@ from collections.abc import Collection
 import numpy as np
 
 from jaxstop.data.log import Log
+from jaxstop.engine.closed_arms import closed_arms
 from jaxstop.engine.history import History, follow
 from jaxstop.engine.propensities import design_probabilities
 from jaxstop.inference.aipw import overlap
@@ -14,11 +15,7 @@ from jaxstop.inference.checks.check import Check, not_run
 from jaxstop.inference.checks.mean import check_curvature, check_drift, fit_with_period_levels
 from jaxstop.inference.checks.propensity_fit import check_logged, check_policy
 from jaxstop.inference.fixed_effects import LevelFit
-from jaxstop.inference.rows import SMALL_BATCH
 from jaxstop.parts.design import Design
-
-_CLEAR_CHANCE = 1e-3
-"""No rounding in a log turns this into 0."""
 
 
 class Evidence:
@@ -29,17 +26,24 @@ class Evidence:
         log: Log,
         design: Design | None = None,
         history: History | None = None,
-        retired: Collection[int] = (),
+        retired: Collection[str] = (),
     ) -> None:
-        self._retired = retired
+        self.retired = closed_arms(design, log, retired)
         self.log, self.design, self._history = log, design, history
         self._scores: dict[str, Scores] = {}
 
     @property
     def history(self) -> History | None:
         if self._history is None and self.design is not None:
-            self._history = follow(self.design, self.log, self._retired)
+            places = [self.log.arm_index(arm) for arm in self.retired]
+            self._history = follow(self.design, self.log, places)
         return self._history
+
+    @property
+    def retired_by_hand(self) -> list[str]:
+        """The closed arms that the design has not dropped by itself."""
+        dropped = self.history.dropped_arms if self.history else ()
+        return [arm for arm in self.retired if arm not in dropped]
 
     @functools.cached_property
     def design_propensities(self) -> np.ndarray | None:
@@ -47,19 +51,6 @@ class Evidence:
         if self.design is None or self.history is None:
             return None
         return design_probabilities(self.design, self.log, self.history)
-
-    @functools.cached_property
-    def retired(self) -> list[str]:
-        """The arms closed by hand: named so, or with no chance now where they should have one."""
-        log = self.log
-        closed = np.isin(np.arange(len(log.arm_names)), list(self._retired))
-        if log.probabilities is not None and self.design_propensities is not None:
-            latest = log.batches == log.batches[-1]
-            unused = (log.probabilities[latest] == 0).all(0)
-            closed |= unused & (self.design_propensities[latest] > _CLEAR_CHANCE).any(0)
-        elif log.probabilities is not None:
-            closed |= _shut_after_random_draws(log, log.probabilities)
-        return [log.arm_names[arm] for arm in np.flatnonzero(closed)]
 
     @property
     def level_fit(self) -> LevelFit:
@@ -117,18 +108,3 @@ class Evidence:
         if source == "design" and self.design_propensities is not None:
             return overlap.stated_propensities(self.log, self.design_propensities, source)
         return overlap.estimated_propensities(self.log)
-
-
-def _shut_after_random_draws(log: Log, logged: np.ndarray) -> np.ndarray:
-    """The arms that were drawn at random and have since had no chance, for more than a few units.
-
-    A policy that never draws, such as UCB, also gives no chance to arms that are open.
-    """
-    shut = np.zeros(len(log.arm_names), bool)
-    for arm, column in enumerate(overlap.completed(log, logged).T):
-        if len(possible := np.flatnonzero(column != 0)):
-            last = log.batches[possible[-1]]
-            latest = column[log.batches == last]
-            was_drawn = ((latest > _CLEAR_CHANCE) & (latest < 1)).any()
-            shut[arm] = was_drawn and log.batch_sizes[last + 1 :].sum() >= SMALL_BATCH
-    return shut & ~shut.all()

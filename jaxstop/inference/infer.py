@@ -1,5 +1,6 @@
 """``infer``: intervals and tests from a log, by the method that fits it or by one named."""
 
+import math
 from collections.abc import Collection, Hashable
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from jaxstop.base.checks import (
     check_seed,
     listed,
 )
+from jaxstop.base.machine import check_fits
 from jaxstop.base.progress import ProgressOption, Report, reporting
 from jaxstop.data.log import Log
 from jaxstop.inference.advice import default_method, method_warnings
@@ -26,6 +28,7 @@ from jaxstop.inference.evidence import Evidence
 from jaxstop.inference.method import Method, Question, check_log
 from jaxstop.inference.replay.replay import Replay
 from jaxstop.inference.result import Inference, Interval
+from jaxstop.inference.rows import possible
 from jaxstop.inference.truncated.truncated import Truncated
 from jaxstop.inference.uneven_noise import understated
 from jaxstop.inference.users import UsersMethod
@@ -36,6 +39,10 @@ from jaxstop.parts.estimator import Estimator
 METHODS: dict[str, type[Method]] = {
     kind.name: kind for kind in (AIPW, Replay, Wald, Anytime, BOLS, Truncated)
 }
+
+
+_COPIES = 8
+"""The methods hold about so many arrays of the size of all contrasts' weights."""
 
 
 def as_method(method: str | Method | Estimator) -> Method:
@@ -86,6 +93,8 @@ class Request(NamedTuple):
         check_seed(seed)
         check_log(log)
         wanted = choose_contrasts(log, contrasts, baseline, null)
+        advice = "Use fewer contexts, or ask for a few contrasts."
+        check_fits("contrasts", len(wanted), 8 * _COPIES * math.prod(log.shape), advice)
         weights = np.reshape([contrast.matrix(log) for contrast in wanted], (-1, *log.shape))
         return cls(wanted, weights, _joint_point(joint, log), level, seed)
 
@@ -124,14 +133,14 @@ def conclude(
     intervals = tuple(
         Interval(
             *contrast.labels(log),
-            float(answer.estimate),
-            float(answer.lower),
-            float(answer.upper),
+            *(float(possible(log, value, weights)) for value in answer[:3]),
             float(answer.p_value),
             contrast.null,
             answer.details,
         )
-        for contrast, answer in zip(request.contrasts, answers.contrasts, strict=True)
+        for contrast, weights, answer in zip(
+            request.contrasts, request.weights, answers.contrasts, strict=True
+        )
     )
     labels = [interval.label for interval in intervals]
     assumes = answers.assumes or f"a linear mean, {answers.noise}, and {chosen.assumes}"
@@ -154,7 +163,7 @@ def gather(
     log: Log, design: Design | None, baseline: Hashable, retired: Collection[Hashable] = ()
 ) -> Evidence:
     """The evidence of ``log``, under a design whose control, if it has one, is the baseline."""
-    design = None if design is None else check_design(design).on_units()
+    design = None if design is None else check_design(design).on_units().for_arms(log.arm_names)
     if design is not None and design.needs_control:
         if baseline is None:
             raise InputError(
@@ -162,10 +171,10 @@ def gather(
                 f"--baseline, as one of {listed(log.arm_names, 20)}"
             )
         design = design.with_control(log.arm_index(baseline))
-    places = {log.arm_index(arm) for arm in retired}
-    if len(places) == len(log.arm_names):
+    names = {log.arm_names[log.arm_index(arm)] for arm in retired}
+    if len(names) == len(log.arm_names):
         raise InputError("every arm is retired, so none is left to recommend")
-    return Evidence(log, design, retired=places)
+    return Evidence(log, design, retired=names)
 
 
 def infer(

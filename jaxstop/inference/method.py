@@ -71,7 +71,7 @@ class Question:
                 f"the rule has looked at batches whose outcomes are still pending, so {method} "
                 "does not apply yet. Wait for them, or use aipw."
             )
-        return self.design, self.history
+        return self.history.design, self.history
 
 
 def check_log(log: object) -> None:

@@ -1,5 +1,7 @@
 """Sums and groups over a log's rows, which count every unit of a row of totals."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxstop.base.checks import listed
@@ -83,6 +85,18 @@ def varying_terms(log: Log, rows: slice | np.ndarray = slice(None)) -> np.ndarra
     terms = columns[log.varying] - means
     terms /= spreads
     return np.asarray(terms)
+
+
+def possible(log: Log, values: Any, weights: np.ndarray | None = None) -> np.ndarray:
+    """Finite estimates or ends, held to what 0/1 rewards allow.
+
+    They are of a difference of two means, or of the contrast with these ``weights`` (K, d).
+    """
+    if not log.is_binary or (weights is not None and log.shape[1] > 1):
+        return np.asarray(values)  # A fitted line may leave that range.
+    parts = np.array([-1, 1]) if weights is None else weights[:, 0] / log.contexts[0, 0]
+    held = np.clip(values, np.minimum(parts, 0).sum(), np.maximum(parts, 0).sum())
+    return np.where(np.isfinite(values), held, values)
 
 
 def name_rows(log: Log, chosen: np.ndarray) -> str:

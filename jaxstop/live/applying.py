@@ -108,7 +108,7 @@ def write_application(
     content = table_bytes(path, columns, units.delimiter)
     notices, kept_as = [*units.notes, *doubts, *_doubts(policy, units, decimal, unseen)], None
     with alone_in(path.parent):
-        earlier = keeping.find_earlier(path, [*kept.header, "arm"], "arm")
+        earlier = keeping.find_earlier(path)
         repeated = earlier is not None and keeping.is_same_table(earlier.content, content)
         if earlier and not repeated:
             kept_as = keeping.keep(earlier)

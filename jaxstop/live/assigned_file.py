@@ -1,8 +1,10 @@
 """The next batch's units, written with their arms and every arm's probability."""
 
+import csv
 import dataclasses
+import io
 import statistics
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,10 +13,12 @@ import numpy as np
 from jaxstop.base.results import Result, Table
 from jaxstop.base.storage import alone_in
 from jaxstop.data import pending
+from jaxstop.engine.closed_arms import has_floor
 from jaxstop.files import fingerprints, keeping
 from jaxstop.files.batch_order import next_label
+from jaxstop.files.columns import RETIRED_ARMS, UNIT_COLUMN
 from jaxstop.files.sheets import read_sheet
-from jaxstop.files.table import Sheet, spell
+from jaxstop.files.table import Sheet
 from jaxstop.files.values import NumberReader, read_labels
 from jaxstop.files.writing import table_bytes
 from jaxstop.live import draws
@@ -42,8 +46,7 @@ class Assignment(Result):
     label: str | None
     arms: np.ndarray
     probabilities: np.ndarray
-    seed: int | None
-    """It repeats the call. It is unknown only for a repeat of a file that has no receipt."""
+    seed: int
     _warnings: tuple[str, ...]
     repeated: bool = False
     kept_as: Path | None = None
@@ -82,7 +85,7 @@ class Assignment(Result):
     def _blocks(self) -> list[str | Table]:
         count = f"{len(self.arms):,} unit{'s' * (len(self.arms) > 1)}"
         batch = f"batch {self.label or self.experiment.next_batch}, {count},"
-        seed = "" if self.seed is None else f" (seed {self.seed})"
+        seed = f" (seed {self.seed})"
         done = f"Wrote {batch} to {self.file}{seed}"
         if self.repeated:
             done = f"{self.file} holds {batch} already{seed}, and is left as it is."
@@ -113,9 +116,7 @@ def write_assignment(
     (places, propensities), notices = experiment._draw(units, rows, used, batch, 0)
     added = _added_columns(experiment, table, names, label, places, propensities)
     kept = without_columns(table, list(added))
-    notices += assignment_notices(
-        experiment, units.table, propensities, label, names.batch in added
-    )
+    notices += assignment_notices(experiment, units.table, label, names.batch in added)
     if names.counts is not None and names.counts not in added:
         notices.append(assigning.rows_assigned_whole(names.counts))
     result = Assignment(
@@ -124,9 +125,9 @@ def write_assignment(
     columns = [*zip(kept.header, kept.columns, strict=True), *added.items()]
     content = table_bytes(path, columns, table.delimiter)
     with alone_in(path.parent):
-        if earlier := keeping.find_earlier(path, [*kept.header, *added], names.arm):
+        if earlier := keeping.find_earlier(path):
             written = read_sheet(path, [names.arm, names.reward])
-            is_same = _is_same_call(earlier, written, call, kept, added.get(names.batch or ""))
+            is_same = all(earlier.receipt.get(key) == value for key, value in call.items())
             if is_same and (repeat := _as_repeat(result, earlier, written, names, seed)):
                 return (
                     repeat.warned(assigning.units_taken_for_the_same()) if is_anonymous else repeat
@@ -166,23 +167,22 @@ def _added_columns(
     if names.probability is not None:
         added[names.probability] = propensities[np.arange(len(places)), places]
     added |= dict(zip(_probability_columns(experiment), propensities.T, strict=True))
-    return added | {names.reward: [None] * len(places)}
+    added[names.reward] = [None] * len(places)
+    return added | {name: [text] * len(places) for name, text in _carried(experiment).items()}
 
 
-def _is_same_call(
-    earlier: keeping.Earlier, written: Sheet, call: Mapping[str, Any], kept: Sheet, labels: Any
-) -> bool:
-    """Whether the file holds these units, in this batch."""
-    if earlier.receipt:
-        return all(earlier.receipt.get(key) == value for key, value in call.items())
-    width = len(kept.header)
-    if not len(written.row_numbers):
-        return False
-    if labels is not None and spell(written.columns[width][0].as_py()) != labels[0]:
-        return False
-    return np.array_equal(
-        fingerprints.row_texts(written.columns[:width]), fingerprints.row_texts(kept.columns)
-    )
+def _carried(experiment: Experiment) -> dict[str, str | None]:
+    """What later calls must know, and cannot see from the arms and their propensities."""
+    carried: dict[str, str | None] = {}
+    if roster := experiment._calls.roster:
+        carried[UNIT_COLUMN] = roster.column
+    # A returning person has the propensities of an earlier batch.
+    zero_tells = has_floor(experiment.design) and not roster
+    if experiment.log.retired is not None or (experiment.retired and not zero_tells):
+        line = io.StringIO()
+        csv.writer(line, lineterminator="").writerow(experiment.retired)
+        carried[RETIRED_ARMS] = line.getvalue() or None
+    return carried
 
 
 def _as_repeat(
@@ -190,18 +190,21 @@ def _as_repeat(
 ) -> Assignment | None:
     """What the file holds, unless the call asks for another seed or other arms."""
     experiment, columns = fresh.experiment, _probability_columns(fresh.experiment)
-    if written.header[-1 - len(columns) :] != [*columns, names.reward]:
+    if [name for name in written.header if name.startswith("probability_")][
+        -len(columns) :
+    ] != columns:
         return None
     reader = NumberReader(written, columns, "," if written.delimiter == ";" else ".")
     propensities = np.column_stack([reader.read(name).values for name in columns])
     labels = read_labels(written, names.arm, experiment.log.arm_names)
     arms = np.array(labels.names)[labels.places]
-    first_seed = earlier.receipt.get("seed", seed if np.array_equal(arms, fresh.arms) else None)
+    first_seed = earlier.receipt["seed"]
     retired = [experiment.log.arm_index(name) for name in experiment.retired]
     has_retired = (
         np.isin(arms, experiment.retired).any() or (propensities[:, retired] > 0).all(0).any()
     )
-    if seed not in (None, first_seed) or has_retired:
+    reopened = [experiment.log.arm_index(name) for name in experiment._reopened]
+    if seed not in (None, first_seed) or has_retired or not propensities[:, reopened].any(0).all():
         return None
     if not np.allclose(propensities, fresh.probabilities, equal_nan=True):
         fresh = fresh.warned(assigning.propensities_have_changed())

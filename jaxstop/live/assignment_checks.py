@@ -8,60 +8,48 @@ from jaxstop.base.checks import InputError
 from jaxstop.data import pending
 from jaxstop.engine.history import History
 from jaxstop.files.batch_order import batch_ranks
-from jaxstop.files.table import Sheet, spell
+from jaxstop.files.table import Sheet
 from jaxstop.live.analysis_checks import about_log
 from jaxstop.live.experiment import Experiment
 from jaxstop.notices import assigning
 from jaxstop.notices.notice import Notice
-from jaxstop.parts.policies import UniformPolicy
-
-_SURELY_DRAWN = 7
-"""An arm that can expect this many units gets none less than once in 1,000 times."""
 
 
 def assignment_notices(
     experiment: Experiment,
     table: Sheet,
-    propensities: np.ndarray,
     label: str | None,
     has_batch_column: bool,
 ) -> list[Notice]:
     log, history, design = experiment.log, experiment._history, experiment.design
     notices, count = [*table.notes, *about_log(log, design, history)], len(table.row_numbers)
-    notices += _reopened(experiment, np.nan_to_num(propensities))
+    horizon = history.horizon if history else design.max_batches
     planned = design.sizes[min(experiment.next_batch, design.max_batches) - 1]
     if history and history.stop_batch:
         fired = history.fired[history.stop_batch - 1]
         notices.append(
             assigning.already_stopped(history.batch_names[history.stop_batch - 1], bool(fired))
         )
-    elif experiment.next_batch > design.max_batches:
-        notices.append(assigning.all_batches_assigned(design.max_batches))
+    elif experiment.next_batch > horizon:
+        notices.append(assigning.all_batches_assigned(experiment.next_batch - 1))
     elif count != planned:
         notices.append(assigning.batch_size_unlike_design(int(planned), count))
-    if history:
-        notices += _about_the_policy(experiment, history)
-    else:
-        notices += _about_the_order(experiment)
+    if experiment._learned:
+        notices += _about_the_policy(experiment, experiment._learned)
     if has_batch_column and label is None:
         notices.append(assigning.batch_label_empty())
     if has_batch_column and label and label in pending.assigned_batches(log):
         notices.append(assigning.batch_label_taken(label))
-    elif has_batch_column and label and _sorts_early(pending.assigned_batches(log), label):
-        notices.append(assigning.batch_label_sorts_early(label))
+    elif (
+        label
+        and not experiment._options.get("batch_order")
+        and _sorts_early(pending.assigned_batches(log), label)
+    ):
+        raise InputError(
+            f"the label {label!r} comes before the log's last batch, so the batches would be read "
+            "out of order: give a later --batch-label, or list them all (--batch-order)"
+        )
     return notices
-
-
-def _about_the_order(experiment: Experiment) -> list[Notice]:
-    """Whoever lists the arms or names a control may expect the first share to be that arm's."""
-    policy, arms = experiment.design.policy, experiment.log.arm_names
-    if not isinstance(policy, UniformPolicy) or policy.shares is None or not np.ptp(policy.shares):
-        return []
-    as_listed = tuple(map(spell, experiment._options.get("arms") or arms))
-    if as_listed == arms and experiment._baseline in (None, arms[0]):
-        return []
-    shares = np.asarray(policy.shares, float)
-    return [assigning.shares_in_sorted_order(arms, (shares / shares.sum()).tolist())]
 
 
 def _sorts_early(labels: Sequence[str], label: str) -> bool:
@@ -72,29 +60,12 @@ def _sorts_early(labels: Sequence[str], label: str) -> bool:
     return earlier == sorted(earlier) and rank < max(earlier, default=0)
 
 
-def _reopened(experiment: Experiment, propensities: np.ndarray) -> list[Notice]:
-    """The log is the only state, so it is easy to forget that an arm was retired."""
-    log = experiment.log
-    if not log.rows:
-        return []
-    was_closed = np.zeros(len(log.arm_names), bool)
-    if log.probabilities is not None:
-        was_closed = (log.probabilities[log.batches == log.batches[-1]] == 0).all(0)
-    if log.last_assigned is not None:
-        had_rows = np.isin(np.arange(len(log.arm_names)), log.arms)
-        was_due = propensities.mean(0) * log.last_assigned.sum() >= _SURELY_DRAWN
-        was_closed = (was_closed | (had_rows & was_due)) & (log.last_assigned == 0)
-    if not (reopened := np.array(log.arm_names)[was_closed & propensities.any(0)].tolist()):
-        return []
-    return [assigning.arms_reopened(reopened, pending.assigned_batches(log)[-1])]
-
-
 def _about_the_policy(experiment: Experiment, history: History) -> list[Notice]:
     log, design = experiment.log, experiment.design
     notices = []
     closed = {*experiment.retired, *history.dropped_arms}
-    if dropped := [name for name in history.dropped_arms if name not in experiment.retired]:
-        notices.append(assigning.arms_dropped(dropped))
+    if closed:
+        notices.append(assigning.arms_dropped([arm for arm in log.arm_names if arm in closed]))
     unfitted = np.array(log.arm_names)[~history.knowledge.fit.ready[-1]].tolist()
     if waited_for := [name for name in unfitted if name not in closed]:
         notices.append(assigning.arms_without_a_fit(waited_for, design.delay))

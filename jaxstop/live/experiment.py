@@ -11,6 +11,7 @@ import numpy as np
 from jaxstop.base.checks import InputError, check_choice, check_number, listed
 from jaxstop.data import pending
 from jaxstop.data.log import Log
+from jaxstop.engine.closed_arms import closed_arms
 from jaxstop.engine.history import History, follow
 from jaxstop.engine.propensities import upcoming_probabilities
 from jaxstop.files import coding
@@ -19,12 +20,14 @@ from jaxstop.files.columns import arm_labels
 from jaxstop.files.fingerprints import are_anonymous, row_texts
 from jaxstop.files.logs import STANDARDISED_ON, read_log
 from jaxstop.files.table import Cells, spell
+from jaxstop.files.text import plain_name
 from jaxstop.live import arrivals, draws, returning
 from jaxstop.live.analysis import Analysis, analyze, decide
+from jaxstop.live.arm_order import check_lists_are_clear
 from jaxstop.live.returning import Drawn
 from jaxstop.live.units import Units, as_units
 from jaxstop.notices import assigning
-from jaxstop.notices.notice import Notice
+from jaxstop.notices.notice import Notice, option
 from jaxstop.notices.phrases import setting
 from jaxstop.parts.design import Design, check_design
 from jaxstop.parts.policies import UniformPolicy
@@ -38,7 +41,12 @@ OPTIONS_WITHOUT_A_LOG = (
     "unit",
     "cap",
     "fill_contexts",
+    "as_is",
 )
+
+
+_SURELY_DRAWN = 7
+"""An arm that can expect this many units gets none less than once in 1,000 times."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False, init=False)
@@ -69,8 +77,8 @@ class Experiment:
     _baseline: str | None = dataclasses.field(repr=False)
     _options: dict[str, Any] = dataclasses.field(repr=False)
     _calls: draws.Calls = dataclasses.field(repr=False)
-    _observed: dict[str, frozenset[str]] = dataclasses.field(repr=False)
-    """The units that have their outcome, in the batches that await others."""
+    _observed: tuple[arrivals.Observed, ...] = dataclasses.field(repr=False)
+    _reopened: frozenset[str] = dataclasses.field(repr=False)
 
     def __init__(
         self, design: Design, data: Any = None, *, baseline: Any = None, **options: Any
@@ -93,8 +101,11 @@ class Experiment:
                     f"{listed(log.arm_names, 20)}"
                 )
             baseline = (design.world.arm_names or log.arm_names)[0]
-        vars(self).update(design=design, log=log, retired=(), _baseline=baseline)
-        vars(self).update(_options=options, _calls=draws.Calls(log.provenance.roster), _observed={})
+        check_lists_are_clear(design, log, options.get("arms"), baseline)
+        design = design.for_arms(log.arm_names)
+        vars(self).update(design=design, log=log, retired=closed_arms(design, log))
+        vars(self).update(_baseline=baseline, _options=options, _reopened=frozenset())
+        vars(self).update(_calls=draws.Calls((log.with_early_outcomes or log).roster), _observed=())
 
     def _with(self, **changes: Any) -> Self:
         later = object.__new__(type(self))
@@ -115,6 +126,17 @@ class Experiment:
     @functools.cached_property
     def _history(self) -> History | None:
         return follow(self._followed, self.log, self._retired_places) if self.log.rows else None
+
+    @property
+    def _arrived(self) -> Log:
+        """Every outcome that is in. The policy learns from these, the rule only from ``log``."""
+        return self.log.with_early_outcomes or self.log
+
+    @functools.cached_property
+    def _learned(self) -> History | None:
+        if self._arrived is self.log:
+            return self._history
+        return follow(self._followed, self._arrived, self._retired_places)
 
     @property
     def decision(self) -> str:
@@ -143,20 +165,48 @@ class Experiment:
             raise InputError(f"retiring {listed(names)} would leave no arm to assign")
         return self._with(retired=tuple(name for name in names if name in closed))
 
+    def reopen(self, *arms: Hashable) -> Self:
+        """The experiment in which these retired arms get units again."""
+        names = {self.log.arm_names[self.log.arm_index(spell(arm))] for arm in arms}
+        retired = tuple(name for name in self.retired if name not in names)
+        return self._with(retired=retired, _reopened=self._reopened | names)
+
     def _units(self, contexts: Any) -> Units:
-        return as_units(contexts, self.log, self._options)
+        return as_units(contexts, self._arrived, self._options)
 
     def _propensities(self, terms: np.ndarray) -> np.ndarray:
         arms, retired = len(self.log.arm_names), self._retired_places
-        return upcoming_probabilities(
-            self._followed, self._history, terms, self.next_batch, arms=arms, retired=retired
+        propensities = upcoming_probabilities(
+            self._followed, self._learned, terms, self.next_batch, arms=arms, retired=retired
         )
+        self._check_none_reopens(propensities)
+        return propensities
+
+    def _check_none_reopens(self, propensities: np.ndarray) -> None:
+        """An arm that the last batch lacks may have been closed, in a log that does not say so."""
+        log = self._arrived
+        if log.last_assigned is None or log.retired is not None:
+            return
+        is_drawn = (propensities < 1).all(1).any()
+        is_due = propensities.mean(0) * log.last_assigned.sum() >= _SURELY_DRAWN
+        lacks = (log.last_assigned == 0) & np.isin(np.arange(log.shape[0]), log.arms)
+        lacks &= True if log.unoffered is None else log.unoffered
+        for arm in np.array(log.arm_names)[lacks & is_due & is_drawn].tolist():
+            if arm not in self._reopened:
+                raise InputError(
+                    f"arm {arm!r} got no units in the last batch, so it may have been closed. If "
+                    f"so, give {option('--retire ' + arm, f'retire({arm!r})')}. If not, give "
+                    f"{option('--reopen ' + arm, f'reopen({arm!r})')}."
+                )
 
     def _people(self, units: Units) -> Cells | None:
-        """Each unit's person, if the experiment has people and the units name them."""
-        roster = self._calls.roster
-        if roster is None or not units.table.places(roster.column):
+        """Each unit's person, if the experiment has people."""
+        if (roster := self._calls.roster) is None:
             return None
+        if not units.table.places(roster.column):
+            raise InputError(
+                f"the units need the column {roster.column!r}, which keeps each person to one arm"
+            )
         return returning.people_in(units.table, roster.column)
 
     def _draw(
@@ -166,9 +216,8 @@ class Experiment:
         drawn = Drawn(draws.draw_arms(propensities, rows, *causes), propensities)
         if (roster := self._calls.roster) is None:
             return drawn, []
-        if (people := self._people(units)) is None:
-            return drawn, [assigning.people_not_named(roster.column)]
-        closed = {*self.retired, *(self._history.dropped_arms if self._history else ())}
+        people = self._people(units)
+        closed = {*self.retired, *(self._learned.dropped_arms if self._learned else ())}
         is_open = np.array([name not in closed for name in self.log.arm_names])
         drawn, moved = returning.keep_arms(people, drawn, roster, is_open)
         if isinstance(self.design.policy, UniformPolicy) and not closed:
@@ -202,15 +251,19 @@ class Experiment:
     def observe(self, contexts: Any, arms: Any, rewards: Any, batch: Any = None) -> Self:
         """The experiment with these units' outcomes. ``arms`` holds the arms' labels.
 
+        A pandas Series is matched to a frame of units by their index. Rows whose outcomes the
+        experiment has already are refused.
+
         Args:
             rewards: NaN marks an outcome that is pending, and None means that all are.
             batch: the label of the batch that awaited these outcomes. By default they make a new
                 batch, unless an earlier one has none yet and the units were not just assigned.
         """
-        log, units = self.log, self._units(contexts)
-        every, blank = arrivals.read_arrivals(
-            units, arms, rewards, log.arm_names, log.provenance.cap
+        log, units = self._arrived, self._units(contexts)
+        arms, rewards = (
+            arrivals.aligned(*named, contexts) for named in (("arms", arms), ("rewards", rewards))
         )
+        every, blank = arrivals.read_arrivals(units, arms, rewards, log.arm_names, log.cap)
         arrived = every.taking(~blank)
         roster = self._calls.roster
         if roster is not None and (people := self._people(units)) is not None:
@@ -221,6 +274,10 @@ class Experiment:
         label = self._label_for(units, arrived) if batch is None else self._awaiting(spell(batch))
         arrivals.check_awaited(log, label, arrived)
         is_new = label not in pending.assigned_batches(log)
+        observed = arrivals.observed(label, units, every, blank)
+        arrivals.check_first_in_batch(observed, self._observed)
+        if is_new and batch is None and row_texts(units.table.columns) not in self._calls:
+            arrivals.check_is_new(log, arrived, observed, self._observed)
         if not log.rows:
             names = arrived.term_names if units.coding is None else coding.term_names(units.coding)
             empty = units.terms[:0]
@@ -228,21 +285,14 @@ class Experiment:
         longer = pending.with_outcomes(log, label, arrived) if arrived.rows else log
         if is_new:
             earlier = {name: log.awaited.get(name, 0) for name in pending.assigned_batches(log)}
-            longer = pending.awaiting(longer, {**earlier, label: int(blank.sum())})
+            of_the_file = dict.fromkeys(("last_assigned", "unoffered", "retired"))
+            longer = longer.replace(awaited={**earlier, label: int(blank.sum())}, **of_the_file)
         if self._options.get("standardise") and log.coding and log.rows < STANDARDISED_ON:
             columns, terms = coding.standardise_afresh(log.coding, longer.contexts)
             longer = longer.replace(coding=columns, contexts=terms)
-        doubts = arrivals.order_notices(contexts, arms=arms, rewards=rewards)
-        observed = {name: seen for name, seen in self._observed.items() if longer.awaited[name]}
-        if label in self._observed or longer.awaited[label]:
-            before, now = self._observed.get(label, frozenset()), arrivals.identified(units, ~blank)
-            observed[label] = before | now
-            if again := len(before & now):
-                doubts.append(assigning.outcomes_observed_twice(again, label))
-        for doubt in doubts:
-            warnings.warn(doubt, stacklevel=2)
         calls = draws.Calls(roster) if is_new else self._calls.with_roster(roster)
-        return self._with(log=longer, _calls=calls, _observed=observed)
+        log = pending.completed(longer)
+        return self._with(log=log, _calls=calls, _observed=(*self._observed, observed))
 
     def _new_label(self) -> str:
         return next_label(pending.assigned_batches(self.log)) or str(self.next_batch)
@@ -252,12 +302,13 @@ class Experiment:
             return self._new_label()
         if row_texts(units.table.columns) in self._calls:
             return self._new_label()
-        if self.log.pending_batch is None:
-            raise InputError(
-                f"batch {listed(pending.partial_batches(self.log))} is partly pending, so say "
-                f"which batch these outcomes are of: batch={self._new_label()!r} starts a new one"
-            )
-        return self.log.pending_batch
+        for label in self.log.pending_batches:
+            if label not in self._arrived.batch_names:
+                return label
+        raise InputError(
+            f"batch {listed(self.log.pending_batches)} is partly pending, so say which batch "
+            f"these outcomes are of: batch={self._new_label()!r} starts a new one"
+        )
 
     def _awaiting(self, label: str) -> str:
         if label in self.log.batch_names and not self.log.awaited.get(label):
@@ -268,7 +319,8 @@ class Experiment:
     def analyze(self, method: Any = None, **options: Any) -> Analysis:
         """:func:`analyze` on the log so far."""
         options = {"baseline": self._baseline, "retired": self.retired, **options}
-        return analyze(self.log, self.design, method, **options)
+        log = self.log.replace(retired=None, unoffered=None) if self._reopened else self.log
+        return analyze(log, self.design, method, **options)
 
 
 def _starting_log(design: Design, data: Any, options: dict[str, Any]) -> Log:
@@ -280,7 +332,7 @@ def _starting_log(design: Design, data: Any, options: dict[str, Any]) -> Log:
         return read_log(data, **options)
     for name in options:
         check_choice("option for an empty experiment", name, OPTIONS_WITHOUT_A_LOG)
-    arms = options.get("arms")
+    arms = options.get("arms") or getattr(design.policy, "arms", None)
     if arms is None and design.problem is None:
         raise InputError(f"without a log or a problem, list the arms ({setting('arms')})")
     if arms is None:
@@ -290,5 +342,6 @@ def _starting_log(design: Design, data: Any, options: dict[str, Any]) -> Log:
     if cap is not None:
         check_number("without a log, cap", cap)
     if unit is not None:
-        log = log.replace(units=none, roster=returning.empty_roster(unit))
+        is_as_is = plain_name(unit) in map(plain_name, np.atleast_1d(options.get("as_is", ())))
+        log = log.replace(units=none, roster=returning.empty_roster(unit, is_as_is))
     return log.replace(cap=cap)

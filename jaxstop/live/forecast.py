@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxstop.backend.many import run_many
 from jaxstop.backend.program import Stages
-from jaxstop.base.component import PyTree, as_arrays
+from jaxstop.base.component import PyTree, as_arrays, unchecked
 from jaxstop.data.log import Log
 from jaxstop.engine.chunks import compiled, lane_count
 from jaxstop.engine.history import History, follow
@@ -19,7 +19,7 @@ from jaxstop.engine.sampling import batch_width
 from jaxstop.engine.state import State
 from jaxstop.engine.step import finish, step
 from jaxstop.numerics.random import run_keys
-from jaxstop.parts.design import MAX_BATCH_SIZE, Design
+from jaxstop.parts.design import Design
 from jaxstop.parts.problems.problem import Problem
 
 RUNS = 256
@@ -66,15 +66,6 @@ def _start(design: Design, log: Log, history: History) -> State:
     return state._replace(recent=fresh["recent"], allowed_arms=None)
 
 
-def _in_rows(design: Design, log: Log) -> Design:
-    """A plan may count people, where the log has several rows for each."""
-    rows_a_unit = log.rows / design.sizes[: len(log.batch_names)].sum()
-    if log.design_effects is None or rows_a_unit <= 1:
-        return design
-    sizes = np.minimum(np.rint(design.sizes * rows_a_unit), MAX_BATCH_SIZE)
-    return design.replace(batch_size=sizes.astype(int).tolist())
-
-
 def forecast(design: Design, log: Log, seed: int, history: History | None = None) -> Forecast:
     """Continue the log with β drawn from N(β̂, S), its own contexts, and Gaussian noise.
 
@@ -82,7 +73,7 @@ def forecast(design: Design, log: Log, seed: int, history: History | None = None
     """
     history = history or follow(design, log)
     problem = Problem(log.coefficients, np.sqrt(log.noise_variances), log.typical_contexts(4096))
-    design = _in_rows(design.on_units().replace(problem=problem), log)
+    design = unchecked(history.design, problem=problem)
     state, size = _start(design, log, history), min(lane_count(design), RUNS)
     covariance = log.inverse_grams * log.noise_variances[:, None, None]
     normals = np.random.default_rng(seed).standard_normal((RUNS, *log.shape))

@@ -9,7 +9,8 @@ from jaxtyping import Float, Integer
 
 from jaxstop.data.provenance import Roster
 from jaxstop.files import coding
-from jaxstop.files.table import Cells, Sheet, joined
+from jaxstop.files.people import check_none_nearly_match, spelled
+from jaxstop.files.table import Cells, Sheet
 from jaxstop.files.values import read_identifiers
 
 
@@ -18,23 +19,16 @@ class Drawn(NamedTuple):
     propensities: Float[np.ndarray, "n K"]
 
 
-def _spelled(labels: Cells) -> Cells:
-    """One spelling for an identifier, be it 17 in a data frame or 17.0 in a file."""
-    if pa.types.is_floating(labels.type) and pc.all(pc.equal(pc.floor(labels), labels)).as_py():
-        labels = labels.cast(pa.int64(), safe=False)
-    return pc.replace_substring_regex(labels.cast(pa.string()), r"^(-?\d+)\.0+$", r"\1")
-
-
 def people_in(units: Sheet, name: str) -> Cells:
     """Each unit's person, as Arrow text."""
     missing = read_identifiers(units, name) < 0
     coding.check_complete(units, name, missing, ": every unit needs its person")
-    return joined(_spelled(units.column(name)))
+    return spelled(units.column(name), name)
 
 
 def _places(people: Cells, among: Cells) -> np.ndarray:
     """Where each person first stands in ``among``, or −1."""
-    return np.asarray(pc.index_in(people, _spelled(among)).fill_null(-1))
+    return np.asarray(pc.index_in(people, among).fill_null(-1))
 
 
 def keep_arms(
@@ -57,8 +51,10 @@ def keep_arms(
 
 def enrolled(roster: Roster, people: Cells, drawn: Drawn) -> Roster:
     """The roster with these people and their arms. Propensities that it has already stay."""
-    labels = pc.unique(pa.chunked_array([_spelled(roster.labels), people]))
-    old, place = _places(_spelled(roster.labels), labels), _places(people, labels)
+    labels = pc.unique(pa.chunked_array([roster.labels, people]))
+    if not roster.as_is:
+        check_none_nearly_match(labels, roster.column)
+    old, place = _places(roster.labels, labels), _places(people, labels)
     arms, codes = np.full((2, len(labels)), -1)
     propensities = np.full((len(labels), drawn.propensities.shape[1]), np.nan)
     arms[old], codes[old] = roster.arms, roster.codes
@@ -69,7 +65,7 @@ def enrolled(roster: Roster, people: Cells, drawn: Drawn) -> Roster:
         drawn.arms[is_new],
         drawn.propensities[is_new],
     )
-    return Roster(roster.column, labels, arms, propensities, codes)
+    return roster._replace(labels=labels, arms=arms, propensities=propensities, codes=codes)
 
 
 def with_codes(
@@ -82,5 +78,6 @@ def with_codes(
     return roster._replace(codes=codes), codes[place]
 
 
-def empty_roster(column: str) -> Roster:
-    return Roster(column, pa.array([], pa.string()), np.zeros(0, int), None, np.zeros(0, int))
+def empty_roster(column: str, as_is: bool) -> Roster:
+    none = np.zeros(0, int)
+    return Roster(column, pa.array([], pa.string()), none, None, none, as_is)

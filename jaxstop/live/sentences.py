@@ -38,9 +38,9 @@ _REASONS = {
 }
 _NEAR_AN_END = 0.1
 _AGAINST_THE_LEVEL = {
-    *("people_repeat", "effect_varies_by_batch", "totals_may_be_running", "risk_not_borne_out"),
-    *("rule_met_late_outcomes", "rewards_too_skewed", "one_row_dominates", "rows_look_like_totals"),
-    *("rows_look_like_summaries", "arms_against_design", "arms_against_logged", "uneven_shares"),
+    *("effect_varies_by_batch", "risk_not_borne_out", "context_forgotten"),
+    *("rule_met_late_outcomes", "rewards_too_skewed", "one_row_dominates"),
+    *("arms_against_design", "arms_against_logged", "uneven_shares"),
     *("uneven_losses", "ridge_off_scale"),
 }
 """A notice with one of these codes casts doubt on the level of a rule or an interval."""

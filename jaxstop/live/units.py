@@ -14,7 +14,6 @@ from jaxstop.files import coding, frames
 from jaxstop.files.headers import header_looks_like_a_row
 from jaxstop.files.sheets import read_sheet
 from jaxstop.files.table import Sheet
-from jaxstop.notices import assigning
 
 
 class Units(NamedTuple):
@@ -35,19 +34,23 @@ def log_coding(log: Log) -> tuple[coding.Column, ...]:
 def read_units(source: Any, names: Sequence[str]) -> Sheet:
     """The table of a path or data frame. A frame must keep all its rows, or arms would shift."""
     is_frame = hasattr(source, "shape")
-    if is_frame and not names and len(source) and not source.shape[1]:
-        return Sheet([""], [pa.nulls(len(source))], np.arange(len(source)) + 1)
     table = source if isinstance(source, Sheet) else read_sheet(source, names)
+    if is_frame and not names and len(source) and not table.header:
+        return Sheet([""], [pa.nulls(len(source))], np.arange(len(source)) + 1)
     if is_frame and len(table.row_numbers) < len(source):
         empty = np.setdiff1d(np.arange(len(source)) + 1, table.row_numbers)
         raise InputError(f"the units have no values in row {listed(empty)}")
     if not len(numbers := table.row_numbers):
         raise InputError("there are no units")
     if not names and not is_frame and header_looks_like_a_row(table):
-        table = table.noting(assigning.header_looks_like_a_unit(table.header))
+        raise InputError(
+            f"the first row, {listed(table.header)}, looks like a unit and not like a header: "
+            "start the file with a row that names every column"
+        )
     # In a file of one column, that is how a unit without its context looks.
-    if len(table.header) == 1 and len(empty := np.setdiff1d(np.arange(*numbers[[0, -1]]), numbers)):
-        return table.noting(assigning.empty_units(empty.tolist()))
+    empty = np.setdiff1d(np.arange(*numbers[[0, -1]]), numbers)
+    if names and len(table.header) == 1 and len(empty):
+        raise InputError(f"row {listed(empty)} of the units is empty: fill it in, or remove it")
     return table
 
 
@@ -78,16 +81,10 @@ def as_units(source: Any, log: Log, options: Mapping[str, Any]) -> Units:
         names = [wanted] if isinstance(wanted, str) else list(wanted)
         known = coding.declare(names, options.get("levels") or {})
     may_fill = not log.rows and bool(options.get("fill_contexts"))
-    table = read_units(_with_named_index(source), names)
+    table = read_units(source, names)
     columns, terms = coding.code_units(table, names, known, options.get("decimal"), may_fill)
     has_intercept = not log.rows or "intercept" in log.term_names
     return Units(table, columns, terms if has_intercept else terms[:, 1:], names)
-
-
-def _with_named_index(source: Any) -> Any:
-    """A data frame often keeps its identifier in the index."""
-    name = getattr(getattr(source, "index", None), "name", None)
-    return source if name is None or name in source.columns else source.reset_index()
 
 
 def _from_array(contexts: Any, log: Log) -> Units:

@@ -10,19 +10,6 @@ from jaxstop.notices.phrases import setting
 
 
 @notice()
-def header_looks_like_a_unit(header: Sequence[str]) -> str:
-    return (
-        f"{listed(header)} was taken for the header, and looks like a unit. If it is one, it got "
-        "no arm: start the file with a row that names every column."
-    )
-
-
-@notice()
-def empty_units(rows: Sequence[int]) -> str:
-    return f"row {listed(rows)} of the units is empty, and got no arm."
-
-
-@notice()
 def seed_would_repeat_arms() -> str:
     return (
         f"these units have no identifier, so {option('another call', 'another Experiment')} with "
@@ -61,15 +48,6 @@ def batch_size_unlike_design(planned: int, units: int) -> str:
 
 
 @notice()
-def shares_in_sorted_order(arms: Sequence[str], shares: Sequence[float]) -> str:
-    given = ", ".join(f"{arm!r} {share:.0%}" for arm, share in zip(arms, shares, strict=True))
-    return (
-        f"the design's shares go to the arms in sorted order: {given}. If that was not meant, "
-        "list the shares in that order, and assign again."
-    )
-
-
-@notice()
 def batch_label_empty() -> str:
     return "the batch column is left empty: fill it in, or give --batch-label."
 
@@ -79,28 +57,12 @@ def batch_label_taken(label: str) -> str:
     return f"the log has a batch {label!r} already, which these units will join."
 
 
-@notice()
-def batch_label_sorts_early(label: str) -> str:
-    return (
-        f"the label {label!r} comes before the log's last batch, so the batches would be read out "
-        "of order: give a later --batch-label, or list them all (--batch-order)."
-    )
-
-
 # The arms.
-
-
-@notice()
-def arms_reopened(arms: Sequence[str], batch: str) -> str:
-    return (
-        f"arm {listed(arms)} got no units in batch {batch!r}. If it was retired, give --retire "
-        "with every call: without that it gets units again."
-    )
 
 
 @notice("info")
 def arms_dropped(arms: Sequence[str]) -> str:
-    return f"arm {listed(arms)} has been dropped, and gets no more units."
+    return f"arm {listed(arms)} has been dropped or retired, and gets no more units."
 
 
 @notice("info")
@@ -110,22 +72,6 @@ def arms_without_a_fit(arms: Sequence[str], delay: int) -> str:
 
 
 # Outcomes that arrive.
-
-
-@notice()
-def index_in_another_order(name: str) -> str:
-    return (
-        f"the {name} are matched to the units by position, but their index has another order. To "
-        f"match by index give {name}.reindex(units.index), and otherwise {name}.to_numpy()."
-    )
-
-
-@notice()
-def outcomes_observed_twice(units: int, batch: str) -> str:
-    return (
-        f"{units:,} of these units have an outcome in batch {batch!r} already, and now count "
-        "twice. If that is a slip, go on from the experiment before this call."
-    )
 
 
 # The file that is written.
@@ -199,14 +145,6 @@ def people_moved(people: int) -> str:
     return (
         f"{people:,} people had an arm that is now closed, and got another. They will be in two "
         "arms in the log."
-    )
-
-
-@notice()
-def people_not_named(column: str) -> str:
-    return (
-        f"the units have no column {column!r}, so each row was drawn on its own. Add it, to keep "
-        "each person to one arm."
     )
 
 

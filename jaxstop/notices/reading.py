@@ -6,7 +6,7 @@
 from collections.abc import Sequence
 
 from jaxstop.base.checks import listed
-from jaxstop.notices.notice import Notice, notice, option
+from jaxstop.notices.notice import Notice, notice
 from jaxstop.notices.phrases import name_batches, setting
 
 
@@ -23,11 +23,11 @@ def as_notice(text: str) -> Notice:
 # The file.
 
 
-@notice()
-def encoding_guessed(file: str, encoding: str, example: str) -> str:
+@notice("info")
+def read_as_cp1252(file: str) -> str:
     return (
-        f"{file} is not UTF-8 and was read as {encoding}, which gives {example!r}. If that looks "
-        f"wrong, give its encoding ({setting('encoding')})."
+        f"{file} was read as Western European text (cp1252). If its labels look garbled, give its "
+        f"encoding ({setting('encoding')})."
     )
 
 
@@ -36,66 +36,12 @@ def rows_skipped(rows: str, holding: str) -> str:
     return f"skipped {rows}, holding {holding}."
 
 
-@notice()
-def sheet_not_read(file: str, chosen: str, other: str) -> str:
-    return (
-        f"only the sheet {chosen!r} of {file} was read, but {other!r} looks like more of the same "
-        f"table. Move its rows over, or confirm the sheet ({setting('sheet')})."
-    )
-
-
-@notice("info")
-def cells_merged(source: str, cells: Sequence[str]) -> str:
-    return (
-        f"the merged cells {listed(cells)} of {source} count for each row that they span, in their "
-        "first column."
-    )
-
-
-@notice()
-def formulas_not_computed(source: str, cells: Sequence[str]) -> str:
-    return (
-        f"the formulas in {listed(cells)} of {source} have no stored value: open the workbook in a "
-        "spreadsheet program and save it, or paste them as values."
-    )
-
-
 # Its values.
-
-
-@notice()
-def labels_look_alike(what: str, labels: Sequence[str]) -> str:
-    return f"{what} {listed(labels)} look alike, but count as different."
 
 
 @notice("info")
 def rewards_are_codes(column: str, meanings: Sequence[str]) -> str:
     return f"the rewards are the codes behind the labels of {column!r}: {listed(meanings, 7)}."
-
-
-@notice()
-def propensities_unreadable(cause: str) -> str:
-    return f"the logged probabilities are not used, as {cause}."
-
-
-@notice()
-def leading_zeros(column: str, examples: Sequence[str]) -> str:
-    levels = option(f"--levels {column}=...", f"levels={{{column!r}: [...]}}")
-    return (
-        f"the context {column!r} has leading zeros ({listed(examples, 3)}), and was read as "
-        f"numbers. If these are codes, list them to get categories ({levels})."
-    )
-
-
-@notice()
-def missing_value_code(
-    column: str, codes: Sequence[int], rows: str, lowest: float, highest: float
-) -> str:
-    return (
-        f"column {column!r} has {listed(codes)} ({rows}), while its other values run from "
-        f"{lowest:g} to {highest:g}. It was read as a number. If it stands for no answer, empty "
-        f"those cells and give {setting('drop_missing', True)}."
-    )
 
 
 # What is missing or pending.
@@ -104,25 +50,6 @@ def missing_value_code(
 @notice()
 def rows_dropped(count: int) -> str:
     return f"{count:,} rows with a missing value were dropped."
-
-
-@notice()
-def blanks_are_spread(column: str, count: int, rows: str, partial: int, batches: int) -> str:
-    return (
-        f"column {column!r} has {count:,} missing ({rows}), in {partial:,} of the {batches:,} "
-        "batches with outcomes. They were left out as pending. If a blank means a value, such as "
-        f"no purchase, the results are wrong: give it ({setting('missing_as', 0)}). If they are "
-        f"lost, give {setting('drop_missing', True)}."
-    )
-
-
-@notice()
-def blank_batches_filled(batches: Sequence[str], value: float) -> str:
-    return (
-        f"every reward of batch {listed(batches)} is empty, unlike those of the other batches, and "
-        f"was read as {value:g}. If its outcomes are late or lost, the results are wrong: leave "
-        "out its rows."
-    )
 
 
 @notice()
@@ -135,19 +62,14 @@ def uneven_losses(most: str, most_share: float, least: str, least_share: float) 
 
 
 @notice("info")
-def batches_pending(outcomes: int, batches: Sequence[str]) -> str:
-    return (
-        f"the {outcomes:,} outcomes of {name_batches(batches)} are pending, so "
-        f"{'it does' if len(batches) == 1 else 'they do'} not count yet."
+def batches_pending(outcomes: int, batches: Sequence[str], has_early: bool) -> str:
+    otherwise = (
+        f" If a blank means a value, give {setting('missing_as')}. If it is lost, give "
+        f"{setting('drop_missing', True)}."
     )
-
-
-@notice()
-def outcomes_pending(outcomes: int, batches: Sequence[str]) -> str:
     return (
-        f"{outcomes:,} outcomes of {name_batches(batches)} are pending. "
-        f"{'Its' if len(batches) == 1 else 'Their'} other rows count, so all results are "
-        "provisional."
+        f"{outcomes:,} outcomes of {name_batches(batches)} are pending, so "
+        f"{'it does' if len(batches) == 1 else 'they do'} not count yet.{otherwise * has_early}"
     )
 
 
@@ -226,15 +148,6 @@ def rewards_are_sums(reward: str, count: str) -> str:
 
 
 @notice()
-def totals_may_be_running(count: str) -> str:
-    return (
-        f"the units in {count!r} rise with every batch, and were added up. If each row holds the "
-        f"totals so far, the results are wrong: give {setting('cumulative', True)}. If not, give "
-        f"{setting('cumulative', False)}."
-    )
-
-
-@notice()
 def last_totals_carry_the_estimate() -> str:
     return (
         "the running totals suggest that earlier units' outcomes change later, so each batch is "
@@ -273,87 +186,12 @@ def effect_varies_by_batch(factor: float) -> str:
 @notice()
 def people_in_several_arms(column: str, people: int, share: float) -> str:
     return (
-        f"{share:.0%} of the people in {column!r} ({people:,}) were in more than one arm. If one "
+        f"{100 * share:.3g}% of the people in {column!r} ({people:,}) were in several arms. If one "
         "arm's effect carries over to a person's other rows, the effects are diluted."
     )
 
 
 # Options that the log seems to need.
-
-
-@notice()
-def rows_look_like_summaries(count: str, spread: str, is_variance: bool) -> str:
-    return (
-        f"the rows look like means over {count!r} with the spread {spread!r}, and were not read as "
-        f"such. If they are, the results are wrong: give {setting('count', count)} and "
-        f"{setting('variance' if is_variance else 'sd', spread)}."
-    )
-
-
-@notice()
-def rows_look_like_totals(
-    column: str | None, counts_failures: bool = False, are_whole: bool = True
-) -> str:
-    if column is None:
-        return (
-            "there is one row for each batch and arm, and each was read as one unit. If they are "
-            "totals, the results are wrong: name the column that counts the units "
-            f"({setting('count')})."
-        )
-    way_out = f"give {setting('count', column)}, with the number of successes as the reward"
-    if not are_whole:
-        way_out = (
-            f"give {setting('count', column)}, and either the successes as the reward, or the "
-            f"means with a column of their standard deviations ({setting('sd')})"
-        )
-    if counts_failures:
-        way_out = (
-            f"add the successes to {column!r}, and name the column of that sum ({setting('count')})"
-        )
-    return (
-        f"each row was read as one unit, but the rows look like totals over {column!r}. If they "
-        f"are, the results are wrong: {way_out}."
-    )
-
-
-@notice()
-def arm_looks_like_a_sum(arm: str) -> str:
-    return f"{arm!r} was read as an arm. If its rows are sums of the others, remove them."
-
-
-@notice()
-def totals_look_like_frequencies(reward: str) -> str:
-    return (
-        f"with {setting('count')}, {reward!r} is the number of successes, and it is 1 in half of "
-        "the rows and 0 in the rest. If a 1 means that all of the row's units succeeded, the "
-        "results are wrong: multiply it by the count."
-    )
-
-
-@notice()
-def batches_look_like_times(column: str, batches: int, units: float) -> str:
-    periods = option("--period hour, day, week or month", "period='hour', 'day', 'week' or 'month'")
-    return (
-        f"each of the {batches:,} times in {column!r} was read as a batch of its own, of about "
-        f"{units:.0f} of the rows. To group them, give {periods}."
-    )
-
-
-@notice()
-def people_repeat(column: str, people: int, rows: int) -> str:
-    return (
-        f"{people:,} values of {column!r} share {rows:,} rows, and each row was read as a "
-        "different person. If one value is one person, the intervals may be too narrow: give "
-        f"{setting('unit', column)}."
-    )
-
-
-@notice()
-def propensity_column_unused(column: str) -> str:
-    return (
-        f"column {column!r} was not used. If it is the chance that each row had of its arm, give "
-        f"{setting('probability', column)}."
-    )
 
 
 @notice()

@@ -30,15 +30,6 @@ def ridge_off_scale(coefficient: float, distance: float, fitting: float) -> str:
 
 
 @notice()
-def ambiguous_rule_path(path: str, place: int, rules: int) -> str:
-    return (
-        f"{path} belongs to rule {place} of these {rules}, counting from 0. In version 0.1.0 it "
-        f"meant the {('left', 'right')[place]} side of the last | or &. List the rules in "
-        "AnyOf([...]) or AllOf([...]) to leave no doubt."
-    )
-
-
-@notice()
 def singular_runs(count: int, runs: int) -> str:
     return (
         f"{count:,} of {runs:,} runs ended with an arm that has no fit; their regret is that of "

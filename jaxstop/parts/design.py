@@ -1,6 +1,7 @@
 """A design: everything that is settled before an experiment starts."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import field
 from typing import Any, Self
 
@@ -10,11 +11,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxstop.base.checks import InputError, check_number, check_numbers, check_whole, is_traced
-from jaxstop.base.component import Component, static
+from jaxstop.base.component import Component, static, unchecked
 from jaxstop.data.log import MAX_ARMS
 from jaxstop.parts.allocation import takes_key
 from jaxstop.parts.model import Model
-from jaxstop.parts.policies import Policy, options_of
+from jaxstop.parts.policies import Policy, UniformPolicy, options_of
 from jaxstop.parts.problems.world import World
 from jaxstop.parts.rules.base import Rule, flat_rules
 from jaxstop.parts.rules.predetermined import BoundRule
@@ -87,6 +88,8 @@ class Design(Component):
         self.validate_for(None if self.problem is None else self.problem.shape[0])
         if self.problem is not None:
             self.problem.validate_for(self.max_batches)
+            if self.problem.arm_names:
+                vars(self).update(policy=self.for_arms(self.problem.arm_names).policy)
             self.model.validate_for(self.problem.shape[1])
             if self._options_on_the_intercept() and not self.problem.has_intercept:
                 raise self.lacks_intercept()
@@ -168,6 +171,12 @@ class Design(Component):
             and self.policy.by_context
             and all(rule.by_context or not rule.contexts_needed for rule in rules)
         )
+
+    def for_arms(self, names: Sequence[str]) -> Self:
+        """The design with shares that were given by name in the order of these arms."""
+        if not isinstance(self.policy, UniformPolicy):
+            return self
+        return unchecked(self, policy=self.policy.for_arms(names))
 
     def with_control(self, place: int) -> Self:
         """The design for a log, whose arms are in sorted order, with the control at ``place``."""

@@ -2,6 +2,7 @@
 
 import inspect
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import field
 from typing import Any, ClassVar, NamedTuple
 
@@ -19,8 +20,9 @@ from jaxstop.base.checks import (
     check_per_arm,
     check_whole,
     is_traced,
+    listed,
 )
-from jaxstop.base.component import Component, PyTree, fields_hidden
+from jaxstop.base.component import Component, PyTree, fields_hidden, static
 from jaxstop.data.statistics import Fit, Sigma, given
 from jaxstop.data.structured import SharedFit
 from jaxstop.numerics import correlated, gaussian, tails
@@ -143,22 +145,43 @@ class Policy(Component):
 class UniformPolicy(Policy):
     """An ordinary randomised trial: even shares, or shares in proportion to ``shares``.
 
+    Give them by the arms' names. A problem's arms, which have none, take them in that order.
+
     >>> import jaxstop as js
-    >>> js.UniformPolicy(shares=[2, 1, 1]).shares.tolist()
-    [2.0, 1.0, 1.0]
+    >>> policy = js.UniformPolicy(shares={"old": 9, "new": 1})
+    >>> policy.arms, policy.shares.tolist()
+    (('old', 'new'), [9.0, 1.0])
     """
 
-    shares: ArrayLike | list[float] | None = field(default=None, kw_only=True)
+    shares: Any = field(default=None, kw_only=True)
+    arms: tuple[str, ...] | None = static(default=None, kw_only=True)
 
     by_context: ClassVar[bool] = True
 
     def validate(self) -> None:
+        if isinstance(self.shares, Mapping):
+            check_numbers("shares", shares := list(self.shares.values()))
+            vars(self).update(arms=tuple(map(str, self.shares)), shares=np.array(shares, float))
         if self.shares is not None:
             check_numbers("shares", self.shares, above=0)
 
+    def for_arms(self, names: Sequence[str]) -> "UniformPolicy":
+        """The policy with its shares in the order of these arms."""
+        if self.arms is None or self.shares is None or is_traced(self.shares):
+            return self
+        if sorted(self.arms) == sorted(names):
+            by_name = dict(zip(self.arms, self.shares.tolist(), strict=True))
+            return self.replace(shares={name: by_name[name] for name in names})
+        if list(names) == list(map(str, range(len(self.arms)))):  # A simulated log's.
+            return self
+        raise InputError(
+            f"the design gives shares to {listed(self.arms, 20)}, but the arms are "
+            f"{listed(names, 20)}"
+        )
+
     def _check_for(self, arms: int | None, batches: int) -> None:
         super()._check_for(arms, batches)
-        shape = np.shape(self.shares)  # type: ignore[arg-type]
+        shape = np.shape(self.shares)
         if self.shares is not None and (len(shape) != 1 or shape[0] != (arms or max(shape[0], 2))):
             raise InputError(
                 f"shares must list one number for each of {arms or 'the'} arms, got shape {shape}"

@@ -12,7 +12,7 @@ from markupsafe import Markup
 from jaxstop.base.checks import InputError
 from jaxstop.base.component import unchecked
 from jaxstop.base.results import Table
-from jaxstop.base.storage import write_together
+from jaxstop.base.storage import write_results
 from jaxstop.base.wording import cell_text, printable
 from jaxstop.files.saved_designs import design_text
 from jaxstop.live import sentences
@@ -62,9 +62,7 @@ def save_report(
     page = Path(folder) / "report.html"
     if Path(folder).suffix.lower() == ".html" and not Path(folder).is_dir():
         page = Path(folder)
-    write_together(
-        {page.with_name("policy.json"): files["policy.json"], page: files["report.html"]}
-    )
+    write_results({page.with_name("policy.json"): files["policy.json"], page: files["report.html"]})
     return page
 
 

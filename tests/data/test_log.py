@@ -1,6 +1,3 @@
-import dataclasses
-import pickle
-
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -8,32 +5,19 @@ import pyarrow as pa
 import pytest
 
 import jaxstop as js
-from tests.helpers import field_frame, random_log
-
-
-def test_a_log_is_built_and_changed_as_earlier_releases_allowed():
-    log = random_log()
-    needed = [getattr(log, field.name) for field in dataclasses.fields(log)[:7]]
-    built = js.Log(*needed, 3, 4, "7", ("a note.",), counts=np.full(600, 2.0))
-    assert (built.dropped_rows, built.pending_rows, built.pending_batch) == (3, 4, "7")
-    changed = pickle.loads(pickle.dumps(dataclasses.replace(built, dropped_rows=0)))
-    assert (changed.rows, changed.pending_rows, changed.reading_warnings) == (1200, 4, ["a note."])
-    np.testing.assert_array_equal(log.anchor, log.coefficients)
-    np.testing.assert_array_equal(
-        log.padded_contexts(8, 128)[0][1, :, :100].T, log.contexts[100:200]
-    )
-    with pytest.raises(TypeError, match="colour"):
-        js.Log(*needed, colour=1)
+from tests.helpers import field_frame
 
 
 def test_a_notice_names_an_argument_to_python_and_a_flag_to_the_command(command, tmp_path):
-    frame = field_frame().assign(user=np.arange(132) // 4)
+    frame = field_frame()
+    frame.loc[131, "reward"] = None
     frame.to_csv(tmp_path / "log.csv", index=False)
     (in_python,) = js.analyze(js.read_log(frame)).notices
     (printed,) = command("analyze", tmp_path / "log.csv", "--json")["notices"]
-    assert in_python.endswith("give unit='user'.")
-    message = in_python.replace("unit='user'", "--unit user")
-    assert printed == {"code": "people_repeat", "severity": "warning", "message": message}
+    assert in_python.endswith("give drop_missing=True.")
+    message = in_python.replace("drop_missing=True", "--drop-missing")
+    message = message.replace("missing_as=", "--missing-as")
+    assert printed == {"code": "batches_pending", "severity": "info", "message": message}
 
 
 def arrow_with(frame, convert):

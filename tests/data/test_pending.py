@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -19,24 +20,44 @@ def frame_with(blanks):
 
 @given(BLANKS, st.sampled_from([{}, {"drop_missing": True}, {"missing_as": 0}]))
 def test_no_row_is_lost_and_no_number_is_used_twice(blanks, options):
-    log = js.read_log(frame_with(blanks), **options)
-    assert log.rows + log.pending_rows + log.dropped_rows == 3 * len(blanks)
+    log = js.read_log(frame_with(blanks), **options, as_is="reward")
+    assert (log.with_early_outcomes or log).rows + log.pending_rows + log.dropped_rows == 3 * len(
+        blanks
+    )
     assert pending.next_batch(log) == len(blanks) + 1
     whole = [n for n, own in enumerate(blanks, 1) if own == 3]
     last = [n for n in whole if set(blanks[n - 1 :]) == {3}]
-    assert log.pending_batches == tuple(map(str, last if options else whole))
+    assert log.pending_batches == tuple(map(str, last if options else np.flatnonzero(blanks) + 1))
     assert log.pending_rows == (3 * len(last) if options else sum(blanks))
 
 
-def test_the_warnings_name_the_batches():
-    whole, partial = pending.pending_notices(js.read_log(frame_with([0, 3, 1, 3])))
-    assert "6 outcomes of batches '2', '4' are pending" in whole
-    assert "1 outcomes of batch '3' are pending" in partial
+def conversions(late):
+    """Both arms convert 20%, but in the ``late`` batches only B's conversions have come in."""
+    random, batch = np.random.default_rng(0), np.arange(6000) // 600 + 1
+    frame = pd.DataFrame({"batch": batch, "arm": random.choice(["A", "B"], 6000)})
+    frame["reward"] = 1.0 * (random.random(6000) < 0.2)
+    is_in = ~frame.batch.isin(late) | ((frame.arm == "B") & (frame.reward == 1))
+    return frame.assign(reward=frame.reward.where(is_in))
 
 
-def test_late_outcomes_take_their_place_between_the_others():
-    arrived = js.Log.from_arrays(np.ones((3, 1)), ["a"] * 3, [7, 8, 9], [0] * 3)
-    log = pending.with_outcomes(js.read_log(frame_with([0, 3, 0, 3])), "2", arrived)
-    assert (log.batch_names, log.pending_batch, log.pending_rows) == (("1", "2", "3"), "4", 3)
-    assert log.rewards.tolist() == [1, 1, 1, 7, 8, 9, 1, 1, 1]
-    assert log.batches.tolist() == [0, 0, 0, 1, 1, 1, 2, 2, 2]
+@pytest.mark.parametrize("late", [[8, 9, 10], [4]])
+def test_early_outcomes_count_for_the_policy_alone(late):
+    frame, design = conversions(late), js.Design(js.Thompson(), js.Superiority(0.9999), 600, 20)
+    complete = frame[~frame.batch.isin(late)]
+    found, expected = (js.analyze(js.read_log(own), design) for own in (frame, complete))
+    assert (found.effects, found.winner) == (expected.effects, None)
+    assert f"'{late[0]}'" in found.warnings[0]
+    policies = (js.Experiment(design, own) for own in (frame, frame.dropna(), complete))
+    early, arrived, without = (own.probabilities([[1.0]])[0, 1] for own in policies)
+    assert early == pytest.approx(arrived)
+    assert early > without
+    assert js.Experiment(design, frame).decision == "continue"
+
+
+def test_blanks_all_over_a_log_are_refused_until_they_are_explained():
+    frame = conversions([2, 3, 5, 7])
+    with pytest.raises(js.InputError, match=r"missing_as=0.*drop_missing=True.*as_is"):
+        js.analyze(js.read_log(frame))
+    assert js.analyze(js.read_log(frame, as_is="reward")).log.rows == 3600
+    assert js.read_log(frame, missing_as=0).rows == 6000
+    assert js.read_log(frame, drop_missing=True).rows == frame.reward.count()

@@ -137,3 +137,8 @@ def test_a_saved_matrix_has_a_row_a_line_and_a_long_list_is_wrapped(tmp_path):
     assert "beta = [\n    [0.0, -1e-07],\n    [1.0, 0.0],\n]" in file.read_text()
     assert max(map(len, file.read_text().splitlines())) < 100
     assert_same(js.load_design(file), design)
+
+
+def test_only_a_line_end_ends_a_comment(tmp_path):
+    path = write_design(tmp_path, "# Once tried:\u2028delay = 3\n" + SIGNAL_FILE)
+    assert js.load_design(path).delay == 0

@@ -6,10 +6,14 @@ import json
 import lzma
 import re
 import sys
+import uuid
 import zipfile
 
+import numpy as np
 import openpyxl
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pyreadstat
 import pytest
 
@@ -39,6 +43,11 @@ def test_packed_and_json_files(name, tmp_path):
     assert_is_the_clean_log(read(tmp_path / name))
 
 
+def test_a_zipped_file(tmp_path):
+    FRAME.to_csv(tmp_path / "log.csv.zip", index=False)
+    assert_is_the_clean_log(read(tmp_path / "log.csv.zip"))
+
+
 def test_json_keeps_text_and_flattens_objects(tmp_path):
     records = [
         {"batch": 1, "arm": "01", "user": {"age": 30}, "reward": True, "tags": [1]},
@@ -46,7 +55,7 @@ def test_json_keeps_text_and_flattens_objects(tmp_path):
         {"batch": 2, "arm": "1", "user": {"age": 20}},
     ]
     (tmp_path / "log.jsonl").write_text("\n".join(map(json.dumps, records)))
-    log = js.read_log(tmp_path / "log.jsonl", context="user.age")
+    log = js.read_log(tmp_path / "log.jsonl", context="user.age", as_is="arm")
     assert (log.arm_names, log.pending_batches) == (("01", "1"), ("2",))
     assert (log.rewards.tolist(), log.contexts[:, 1].tolist()) == ([1, 0], [30, 41.5])
 
@@ -87,9 +96,10 @@ def test_spss_is_an_extra(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("name", "content", "cause"),
     [
-        ("log.csv.gz", FILES["log.csv.gz"][:200], "cut short"),
+        ("log.csv.gz", FILES["log.csv.gz"][:200], "cannot unpack"),
         ("log.jsonl", JSON_LINES.replace("\n", "\n{oops\n", 1).encode(), "line 2 of"),
         ("log.jsonl", JSON_LINES.replace("\n", "\n7\n", 1).encode(), "row 2 of"),
+        ("log.xlsx", b"PK\x03\x04 and nothing more", "is damaged"),
         ("log.dta", b"<stata_dta><header>", "Stata file"),
         ("log.sav", b"$FL2 and no more", "SPSS file"),
         ("log.csv", TEXT.replace("reward", "gain").encode(), "unknown column 'reward'"),
@@ -104,41 +114,63 @@ def test_errors_name_the_file_and_the_cause(name, content, cause, tmp_path):
     assert name in str(refusal.value)
 
 
-LABELS = {
-    "gbk": ["对照组 实验组", "北京 上海 广州", "短信 电话", "旧版 新版", "A组 B组", "男 女"],
-    "big5": ["對照組 實驗組", "台北 高雄 台中", "簡訊 電話", "舊版 新版"],
-    "shift_jis": ["対照群 介入群", "東京 大阪", "メール 電話", "あり なし"],
-    "euc_jp": ["メール はがき"],
-    "cp949": ["대조군 실험군", "서울 부산", "문자 전화", "기존 신규"],
-    "cp1251": ["контроль звонок", "Москва Казань", "да нет", "СМС Звонок", "Київ Львів"],
-    "koi8_r": ["контроль звонок"],
-    "cp866": ["контроль звонок"],
-    "cp1253": ["έλεγχος μήνυμα", "Αθήνα Πάτρα"],
-    "cp1255": ["ביקורת טיפול"],
-    "cp1256": ["رسالة مكالمة"],
-    "cp874": ["ควบคุม ทดลอง"],
-    "cp1250": ["Łódź Gdańsk", "wiadomość telefon", "běžný příspěvek"],
-    "cp1254": ["İstanbul Muğla", "çağrı mesaj"],
-    "cp1252": ["contrôle appel", "Größe Köln", "São_João ação", "Århus Tromsø", "5€ 10€", "sì no"],
-    "mac_roman": ["contrôle témoin"],
-}
-
-
 @pytest.mark.parametrize(
-    ("encoding", "arms"), [(page, arms) for page, lists in LABELS.items() for arms in lists]
+    ("encoding", "arms"),
+    [
+        *(("cp1252", arms) for arms in ("contrôle appel", "Größe Köln", "São_João ação", "5€ 10€")),
+        ("gbk", "对照组 实验组"),
+        ("cp1251", "контроль звонок"),
+        ("cp1250", "Łódź Gdańsk"),
+        ("utf-16-be", "old new"),
+    ],
 )
-def test_the_code_page_is_guessed_and_named(encoding, arms, tmp_path):
+def test_a_legacy_encoding_is_read_or_its_flag_is_named(encoding, arms, tmp_path):
     rows = "".join(f"1,{arm},1\r\n" for arm in arms.split())
-    (tmp_path / "log.csv").write_bytes(f"batch,arm,reward\r\n{rows}".encode(encoding))
-    log = js.read_log(tmp_path / "log.csv")
-    assert set(log.arm_names) == set(arms.split())
-    assert f"read as {encoding}," in log.notes[0]
-    assert not js.read_log(tmp_path / "log.csv", encoding=encoding).notes
+    (path := tmp_path / "log.csv").write_bytes(f"batch,arm,reward\r\n{rows}".encode(encoding))
+    named = js.read_log(path, encoding=encoding)
+    assert (set(named.arm_names), named.notes) == (set(arms.split()), ())
+    try:
+        log = js.read_log(path)
+        said, found = log.notes[0], log.arm_names
+    except js.InputError as error:
+        said, found = str(error), None
+    assert "--encoding" in said
+    assert (found == named.arm_names) == (encoding == "cp1252")
 
 
-def test_a_column_name_settles_the_code_page(tmp_path):
-    (tmp_path / "log.csv").write_bytes("batch,arm,účet\n1,a,1\n".encode("cp1250"))
-    assert js.read_log(tmp_path / "log.csv", reward="účet").rows == 1
+def test_typed_columns_of_every_kind_are_read(tmp_path):
+    people = [uuid.UUID(int=number // 2) for number in range(len(FRAME))]
+    columns = {
+        "uuid": pa.array([person.bytes for person in people], pa.uuid()),
+        "hash": pa.array([person.bytes for person in people], pa.binary(16)),
+        "json": pa.array([f'{{"id": {person.int}}}' for person in people], pa.json_()),
+        "arm": pa.array([arm.encode() for arm in FRAME.arm], pa.binary()),
+    }
+    table = pa.table({**{name: FRAME[name].tolist() for name in FRAME}, **columns})
+    pq.write_table(table, path := tmp_path / "log.parquet")
+    for name in ("uuid", "hash", "json"):
+        log = read(path, unit=name)
+        assert_is_the_clean_log(log)
+        assert log.units.tolist() == [person.int for person in people]
+
+
+@pytest.mark.parametrize("index", [range(1001, 1133), [f"u{n}" for n in range(132)]])
+def test_a_named_index_is_a_column(index, tmp_path):
+    frame = FRAME.set_axis(pd.Index(index, name="user"))
+    frame.to_parquet(tmp_path / "log.parquet")
+    for source in (frame, tmp_path / "log.parquet"):
+        assert read(source, unit="user").roster.labels.to_pylist() == list(map(str, index))
+
+
+def test_workbooks_as_excel_saves_them(tmp_path):
+    frame = FRAME.assign(arm=FRAME.arm + np.where(FRAME.index < 9, "_x000D_", ""))
+    frame.to_excel(path := tmp_path / "log.xlsx", index=False)
+    assert_is_the_clean_log(read(path))
+    strict = rb"http://purl.oclc.org/ooxml/\1"
+    rewritten(
+        path, rb"http://schemas.openxmlformats.org/(spreadsheetml|officeDocument)/2006", strict
+    )
+    assert_is_the_clean_log(read(path))
 
 
 def workbook(*titles):
@@ -167,7 +199,6 @@ def test_merged_cells_count_for_each_of_their_rows(tmp_path):
     book.save(tmp_path / "log.xlsx")
     log = read(tmp_path / "log.xlsx")
     assert_is_the_clean_log(log)
-    assert "merged cells" in log.notes[0]
 
 
 def test_formulas_without_a_stored_value_are_not_taken_for_pending(tmp_path):
@@ -195,11 +226,12 @@ def test_the_sheet_with_the_data_is_found(tmp_path):
     for row in FRAME[:5].to_numpy().tolist():
         more.append(row)
     book.save(path)
-    assert "'More' looks like more of the same table" in read(path).notes[0]
+    with pytest.raises(js.InputError, match=r"'Data', 'More' .* part of it.*--sheet"):
+        read(path)
 
     book["Template"].append(FRAME.iloc[0].tolist())
     book.save(path)
-    with pytest.raises(js.InputError, match=r"'Template', 'Data' .* all fit"):
+    with pytest.raises(js.InputError, match=r"'Template', 'Data'"):
         read(path)
     assert_is_the_clean_log(read(path, sheet="Data"))
 

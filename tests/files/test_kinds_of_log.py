@@ -1,4 +1,6 @@
-"""Totals, blanks, people, chances and categories, and the notes that point to their flags."""
+"""Totals, blanks, people, chances and categories, and the refusals that name their flags."""
+
+import re
 
 import numpy as np
 import pandas as pd
@@ -25,6 +27,15 @@ def said(frame, **options):
     return " ".join(js.read_log(frame, **options).reading_warnings)
 
 
+def refusal(frame, **options):
+    """Its advice for a column that is as it stands must work."""
+    with pytest.raises(js.InputError, match="If not, give --as-is") as refused:
+        js.read_log(frame, **options)
+    column = re.search(r'--as-is "?(.*?)"?\.$', str(refused.value))[1]
+    assert js.read_log(frame, **options, as_is=column).rows
+    return str(refused.value)
+
+
 def totals(name="visitors", devices=("any",)):
     cells = pd.MultiIndex.from_product([range(1, 9), ["new", "old"], devices])
     frame = cells.to_frame(index=False, name=["batch", "arm", "device"])
@@ -37,23 +48,33 @@ def totals(name="visitors", devices=("any",)):
 @pytest.mark.parametrize("devices", [["any"], ["phone", "desktop"]])
 def test_totals_name_their_flag(name, devices):
     frame = totals(name, devices)
-    assert f"--count {name}" in said(frame)
+    assert f"--count {name}" in refusal(frame)
     log = js.read_log(frame, count=name)
     assert (log.rows, log.notes) == (frame[name].sum(), ())
     assert log.rewards @ log.counts == frame.reward.sum()
 
 
-def test_totals_of_other_shapes_are_pointed_out():
+def test_totals_of_other_shapes_are_refused():
     frame = totals()
-    assert "--count" in said(frame.drop(columns="visitors"))
-    assert "--count visitors" in said(frame.assign(reward=frame.reward / frame.visitors))
+    assert "--count" in refusal(frame.drop(columns="visitors"))
+    assert "--count visitors" in refusal(frame.assign(reward=frame.reward / frame.visitors))
     foreign = totals("Besucher")
     for rewards in (foreign.reward / foreign.Besucher, foreign.Besucher * 1.37):
-        assert "--count Besucher" in said(foreign.assign(reward=rewards))
-    assert "--count n" in said(totals("n").assign(n=8, reward=np.arange(16) % 4))
-    assert "add the successes to 'failures'" in said(totals("failures"))
+        assert "--count Besucher" in refusal(foreign.assign(reward=rewards))
+    assert "--count n" in refusal(totals("n").assign(n=8, reward=np.arange(16) % 4))
     frequencies = totals(devices=[0, 1]).assign(reward=lambda own: own.device)
-    assert "multiply it by the count" in said(frequencies, count="visitors")
+    assert "multiply it by the count" in refusal(frequencies, count="visitors")
+
+
+@pytest.mark.parametrize("name", ["region", "client", "visitors_country"])
+def test_an_unread_column_changes_no_number(name):
+    frame = totals(devices=range(10))
+    frame["reward"] = np.random.default_rng(0).binomial(frame.visitors, 0.05 + 0.03 * frame.device)
+    found, without = (
+        js.analyze(js.read_log(own, count="visitors")).effects
+        for own in (frame.rename(columns={"device": name}), frame.drop(columns="device"))
+    )
+    assert found == without
 
 
 def test_counts_may_have_thousands_separators():
@@ -77,13 +98,14 @@ def test_blanks_that_mean_a_value():
     frame = ordinary()
     bought = np.random.default_rng(1).random(600) < np.where(frame.arm == "a", 0.1, 0.3)
     frame["reward"] = frame.reward.where(bought & (frame.batch < 4))
-    assert "--missing-as 0" in said(frame)
+    with pytest.raises(js.InputError, match=r"--missing-as 0.*--drop-missing"):
+        js.analyze(js.read_log(frame))
     assert "different shares" in said(frame, drop_missing=True)
     log = js.read_log(frame, missing_as=0)
     assert log.rewards.tolist() == frame.reward[:450].fillna(0).tolist()
     assert (log.pending_batches, log.pending_rows, log.reading_warnings) == (("4",), 150, [])
     late = frame.assign(reward=frame.reward.mask(frame.batch == 2))
-    assert "every reward of batch '2' is empty" in said(late, missing_as=0)
+    assert "every reward of batch '2' is empty" in refusal(late, missing_as=0)
     assert not said(ordinary(reward=pd.Series({0: 9.5, 400: 12.0})), missing_as=0)
 
 
@@ -103,7 +125,7 @@ def test_people_with_many_rows_name_their_flag(name, keeps_arm):
     frame["reward"] += np.random.default_rng(1).normal(size=60)[person]
     if keeps_arm:
         frame["arm"] = person % 2
-    assert "--unit" in said(frame)
+    assert "--unit" in refusal(frame) if keeps_arm else not said(frame)
     log = js.read_log(frame, unit=name)
     assert log.units.tolist() == person.tolist()
     assert {note.code for note in log.notes} <= {"people_in_several_arms"}
@@ -112,7 +134,7 @@ def test_people_with_many_rows_name_their_flag(name, keeps_arm):
 @pytest.mark.parametrize("name", ["mrn", "anonymousId"])
 def test_people_who_keep_their_arm_are_noticed_under_any_name(name):
     person = np.arange(600) % 60
-    assert f"--unit {name}" in said(ordinary(**{name: person + 1000}, arm=person % 2))
+    assert f"--unit {name}" in refusal(ordinary(**{name: person + 1000}, arm=person % 2))
 
 
 def test_a_label_that_counts_as_missing_is_named():
@@ -150,8 +172,17 @@ def test_probabilities_are_kept_as_logged_with_their_rows(tmp_path):
     np.testing.assert_equal(log.probabilities, [[nan, 1.5], [nan, nan], [0, nan]])
     found = js.read_log(tmp_path / "log.csv").probabilities
     np.testing.assert_equal(found, [[0.3, 0.7], [nan, nan], [0.2, 0.8]])
-    assert "--probability propensity" in said(ordinary(propensity=0.5))
-    assert "not used" in said(ordinary(probability_a="high"))
+    with pytest.raises(js.InputError, match="--as-is probability_a"):
+        js.read_log(ordinary(probability_a="high"))
+    assert js.read_log(ordinary(probability_a="high"), as_is="probability_a").probabilities is None
+
+
+@pytest.mark.parametrize("name", ["propensity", "p", "pscore", "Serving prob"])
+def test_an_unread_column_of_propensities_is_refused(name):
+    frame, to_b = steered(0, np.asarray)
+    frame[name] = np.where(frame.arm == "b", to_b, 1 - to_b)
+    assert "--probability" in refusal(frame)
+    assert not said(ordinary(**{name: 0.5}, churn_probability=np.linspace(0.01, 0.4, 600)))
 
 
 STORES = np.resize([7, 12, 40], 600)
@@ -181,11 +212,10 @@ def test_categories_stay_categories(column, levels, tmp_path):
         assert (log.contexts[:, 1:] == np.eye(3)[np.arange(600) % 3, 1:]).all()
 
 
-def test_leading_zeros_stay_numbers_with_a_note():
+def test_leading_zeros_stay_numbers():
     frame = ordinary(x=np.resize(["01", "02", "17"], 600))
     log = js.read_log(frame, context="x")
     assert log.contexts[:3, 1].tolist() == [1, 2, 17]
-    assert "--levels x=" in log.notes[0]
     assert not said(frame, context="x", levels={"x": ["01", "02", "17"]})
 
 
@@ -243,8 +273,13 @@ def test_a_rare_yes_is_left_out():
 )
 def test_codes_for_no_answer_are_named(values, code, is_named):
     column = np.where(np.arange(600) % 17 == 3, code, np.resize(values, 600))
-    for found in (said(ordinary(reward=column)), said(ordinary(x=column), context="x")):
-        assert (f"has {code} (rows 4, 21" in found) == is_named == bool(found)
+    for frame, options in ((ordinary(reward=column), {}), (ordinary(x=column), {"context": "x"})):
+        if not is_named:
+            assert not said(frame, **options)
+            continue
+        assert f"--missing-code {code} and --drop-missing" in refusal(frame, **options)
+        log = js.read_log(frame, **options, missing_code=code, drop_missing=True)
+        assert log.dropped_rows == (column == code).sum()
 
 
 def design_for(problem):

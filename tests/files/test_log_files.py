@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import jaxstop as js
 from jaxstop.files import table, text
-from jaxstop.files.writing import write_table
+from jaxstop.files.writing import table_bytes
 from tests.helpers import FIELD_CONTEXTS, field_frame
 
 FRAME = field_frame()
@@ -40,7 +40,14 @@ FORMS = {
     "tabs": FRAME.to_csv(index=False, sep="\t").encode(),
     "byte-order mark": TEXT.encode("utf-8-sig"),
     "UTF-16": TEXT.encode("utf-16"),
-    "UTF-16 without a mark": TEXT.encode("utf-16-be"),
+    "UTF-16 with tabs": FRAME.to_csv(index=False, sep="\t").encode("utf-16"),
+    "cp1252 under a padded title": ("Pilote d'été,,,,,\n" + TEXT).encode("cp1252"),
+    "a title with another separator": ("Report; spring; 2026\n" + TEXT).encode(),
+    "mixed line ends": TEXT.replace("\n", "\r\n", 50).encode(),
+    "a space before a late quote": (
+        TEXT[:-2000] + TEXT[-2000:].replace(",appel", ', "appel"')
+    ).encode(),
+    "long and multi-line text": FRAME.assign(note=["a\n\nb", "x" * 200_000] * 66).to_csv().encode(),
     "legacy code page": TEXT.encode("cp1252"),
     "semicolons and decimal commas": EUROPEAN.encode("cp1252"),
     "separator line": ("sep=;\r\n" + EUROPEAN).encode(),
@@ -80,7 +87,7 @@ DAYS = pd.date_range("2023-12-04", periods=11, freq="9D")
     [
         [f"wave {number}" for number in range(1, 12)],
         [f"Q{number % 4 + 1} {2020 + number // 4}" for number in range(11)],
-        list(np.arange(-2, 9) * 2.5),
+        list(np.arange(-2, 9) * 25.0),
         list(DAYS),
         *(list(DAYS.strftime(form)) for form in ("%Y-%m-%d", "%d.%m.%Y", "%m/%d/%y", "%d %b %Y")),
         list(DAYS.strftime("%B %d, %Y")),
@@ -94,6 +101,30 @@ def test_batches_are_ordered_by_what_they_mean(labels):
 def test_a_decimal_comma_in_one_column_settles_the_others(tmp_path):
     (tmp_path / "log.tsv").write_text("batch\tarm\tx\treward\n1\ta\t0,5\t980\n1\tb\t2\t1.234\n")
     assert js.read_log(tmp_path / "log.tsv", context="x").rewards.tolist() == [980, 1234]
+
+
+@pytest.mark.parametrize("separator", ["\t", ";", ","])
+@pytest.mark.parametrize("values", [(880, 1100, 2450), (0, 45, 1200)])
+def test_dots_that_may_be_thousands_are_refused(separator, values, tmp_path):
+    rewards = np.resize(values, len(FRAME))
+    spelled = [f"{value:,}".replace(",", ".") for value in rewards]
+    FRAME.assign(reward=spelled).to_csv(path := tmp_path / "log.csv", sep=separator, index=False)
+    with pytest.raises(js.InputError, match="--decimal"):
+        js.read_log(path)
+    assert js.read_log(path, decimal=",").rewards.tolist() == rewards.tolist()
+    assert js.read_log(path, decimal=".").rewards.tolist() == list(map(float, spelled))
+
+
+def test_three_decimals_are_ordinary(tmp_path):
+    frame = FRAME.assign(reward=FRAME.reward + 10)
+    frame.to_csv(tmp_path / "log.csv", float_format="%.3f", index=False)
+    np.testing.assert_allclose(js.read_log(tmp_path / "log.csv").rewards, frame.reward, atol=6e-4)
+
+
+@pytest.mark.parametrize("text", ["x" * 32_768, "a\uffff"], ids=["long", "no character"])
+def test_text_that_a_workbook_would_damage_is_refused(text, tmp_path):
+    with pytest.raises(js.InputError, match="write CSV or Parquet"):
+        table_bytes(tmp_path / "a.xlsx", [("note", [text])])
 
 
 def test_day_and_month_that_cannot_be_told_apart():
@@ -137,9 +168,9 @@ def test_outcomes_not_yet_in_are_pending():
     frame.loc[131, "home region"] = "ouest"
     log = read(frame)
     assert len(log.term_names) == 5
-    assert (log.rows, log.pending_rows, log.pending_batch) == (120, 12, "11")
+    assert (log.rows, log.pending_rows, log.pending_batches) == (120, 12, ("11",))
     log = read(with_cells("reward", [130, 131], None))
-    assert (log.rows, log.pending_rows, log.pending_batch) == (130, 2, None)
+    assert (log.rows, log.pending_rows, log.pending_batches) == (120, 2, ("11",))
 
 
 def test_a_new_level_is_named():
@@ -167,7 +198,8 @@ def test_standardising_does_not_change_as_the_log_grows():
         (TEXT + "pilot,appel,30,sud,no,1\n", "no clear order"),
         (with_cells("age", FRAME.index, [f"u{n}" for n in FRAME.index]).to_csv(), "Is it an ID?"),
         (FRAME.assign(arm=FRAME.index).to_csv(), "132 different arms; the limit is 100"),
-        ("PK\x03\x04 and nothing more", "is damaged"),
+        (HEADER[:-1] + ",note\n" + LINES[0][:-1] + ',"open\n' + "".join(LINES), "quotation mark"),
+        (HEADER + "\n\n" + "".join(LINES) + "11,appel,30,sud,no,lost\n", "'lost' (row 136)"),
     ],
     ids=lambda value: value[:25],
 )
@@ -179,13 +211,15 @@ def test_a_bad_file_is_refused_with_the_cause(content, message, tmp_path):
 
 def test_a_stray_byte_does_not_garble_the_labels(tmp_path):
     (tmp_path / "log.csv").write_bytes(TEXT.encode() + b"11,appel\xe9,30,sud,no,1\n")
-    with pytest.raises(js.InputError, match="stray byte in line 134"):
+    with pytest.raises(js.InputError, match="--encoding"):
         read(tmp_path / "log.csv")
 
 
 @pytest.mark.parametrize("spelling", ["APPEL", "appel.", "ａｐｐｅｌ"])
-def test_labels_that_look_alike_are_pointed_out(spelling):
-    assert "look alike" in read(with_cells("arm", [1], spelling)).notes[0]
+def test_labels_that_look_alike_are_refused(spelling):
+    with pytest.raises(js.InputError, match=r"look alike.*--as-is arm"):
+        read(with_cells("arm", [1], spelling))
+    assert len(read(with_cells("arm", [1], spelling), as_is="arm").arm_names) == 3
 
 
 def test_limits_on_size(tmp_path, monkeypatch):
@@ -201,7 +235,8 @@ def test_limits_on_size(tmp_path, monkeypatch):
 @pytest.mark.parametrize("suffix", ["csv", "tsv", "xlsx", "parquet"])
 def test_labels_that_look_like_formulas_stay_text(suffix, tmp_path):
     labels, path = ["=1+1", "+44", "-cut", "@home", "'=quoted"], tmp_path / f"log.{suffix}"
-    write_table(path, [("batch", [1] * 5), ("arm", labels), ("reward", [-1.5] * 5)])
+    columns = [("batch", [1] * 5), ("arm", labels), ("reward", [-1.5] * 5)]
+    path.write_bytes(table_bytes(path, columns))
     log = js.read_log(path)
     assert [log.arm_names[arm] for arm in log.arms] == labels
     assert (log.rewards == -1.5).all()

@@ -12,7 +12,6 @@ import jaxstop as js
 from experiments import false_winners
 from jaxstop.data.summaries import Summaries
 from jaxstop.engine.history import follow
-from jaxstop.engine.late_outcomes import allowing_for_late_outcomes
 from tests import metrics
 from tests.metrics import codes
 
@@ -79,12 +78,13 @@ def test_the_advice_on_summaries_works(name, flag, command, tmp_path):
     table = metrics.summarised(rows := spend())
     table[name] = table.pop("sd") ** (1 if flag == "--sd" else 2)
     table.to_csv(file := tmp_path / "log.csv", index=False)
-    advice = command("analyze", file, "--json")["warnings"][0]
+    advice = command("analyze", file, "--json", status=2)
     assert f"give --count n and {flag} " in advice
     followed = command("analyze", file, "--json", "--count", "n", flag, name)
     assert (followed["rows"], followed["warnings"]) == (len(rows), [])
     whole = table.assign(reward=table.reward.abs().round())
-    assert "rows_look_like_summaries" in codes(js.read_log(whole, count="n"))
+    with pytest.raises(js.InputError, match=flag):
+        js.read_log(whole, count="n")
 
 
 def pooled_difference(totals):
@@ -153,7 +153,7 @@ def test_running_totals_of_other_shapes():
     cohort = read(totals.assign(n=50_000))
     assert (cohort.rows, len(cohort.batch_names)) == (100_000, 48)
     waiting = read(totals.assign(reward=totals.reward.where(totals.batch < 48)))
-    assert (waiting.rows + waiting.pending_rows, waiting.pending_batch) == (last, "48")
+    assert (waiting.rows + waiting.pending_rows, waiting.pending_batches) == (last, ("48",))
     with pytest.raises(js.InputError, match="cannot fall"):
         js.read_log(totals.assign(n=totals.n[::-1].to_numpy() + 9000), count="n", cumulative=True)
 
@@ -221,7 +221,12 @@ def test_clean_totals_seldom_raise_any_doubt():
         rates = random.uniform(0.03, 0.1, segments)[frame.country] + 0.001 * frame.batch
         try:
             doubted += bool(
-                js.read_log(frame.assign(reward=random.binomial(frame.n, rates)), count="n").notes
+                js.read_log(
+                    frame.assign(reward=random.binomial(frame.n, rates)),
+                    count="n",
+                    context="country" if segments > 1 else (),
+                    levels={"country": range(segments)} if segments > 1 else None,
+                ).notes
             )
         except js.InputError:
             doubted += 1
@@ -275,9 +280,7 @@ def test_a_plan_keeps_its_level_on_running_totals_that_convert_late(delay):
     rule = js.Superiority(0.983, 0.5) | js.Equivalence(1e-4, 0.99)
     design = js.Design(js.UniformPolicy(), rule, (2 * arrivals).tolist(), 20, delay=delay)
     log = js.read_log(frame, count="n", cumulative=True)
-    bounds = allowing_for_late_outcomes(design, log.looks, 20).stop.rules[0].bounds
-    alone = follow(design.replace(stop=rule.rules[0]), log)
-    np.testing.assert_allclose(alone.threshold[delay:-1], bounds[delay:-1])
+    bounds = follow(design.replace(stop=rule.rules[0]), log).threshold
     seen = days[: 20 - delay]
     planned = stats.norm.ppf(0.983) / np.sqrt(arrivals.cumsum() / arrivals.sum())[seen]
 
@@ -293,7 +296,7 @@ def test_a_plan_keeps_its_level_on_running_totals_that_convert_late(delay):
     assert false_winners(late, bounds[delay:]) == pytest.approx(level, abs=0.004)
 
 
-def test_days_after_enrolment_has_closed_are_looks_and_the_horizon_comes():
+def test_running_totals_end_the_trial_when_the_planned_units_have_enrolled():
     days, arrivals = np.arange(14), np.array([1000] * 3 + [0] * 11)
     converted = 0.1 * (1 - (6 / 7) ** np.maximum(days[:, None] - days + 1, 0))
     frame = pd.concat(
@@ -305,16 +308,9 @@ def test_days_after_enrolment_has_closed_are_looks_and_the_horizon_comes():
     design = js.Design(js.UniformPolicy(), js.Superiority(0.98, 0.5) & js.Fixed(1), 1000, 6)
     log = js.read_log(frame, count="n", cumulative=True)
     analysis, last = js.analyze(log, design), frame[frame.batch == 13].reward.to_numpy() / 3000
-    assert (len(log.batch_names), follow(design, log).stop_batch) == (14, 6)
+    assert (len(log.batch_names), analysis.stop_batch) == (14, 3)
     assert {"ran_past_the_stop", "boundary_raised"} <= set(codes(analysis))
     assert analysis.effects[0].estimate == pytest.approx(last[1] - last[0], abs=2e-4)
-    bounds = allowing_for_late_outcomes(design, log.looks, 6).stop.rules[0].bounds
-    earlier, later = np.minimum.outer(days[:6], days[:6]), np.maximum.outer(days[:6], days[:6])
-    covariance = (converted[earlier] * (1 - converted[later])) @ arrivals
-    sums = np.random.default_rng(0).multivariate_normal(np.zeros(6), covariance, 100_000)
-    crossed = np.abs(sums) >= bounds * np.sqrt(np.diag(covariance))
-    assert crossed.any(1).mean() == pytest.approx(0.05, abs=0.003)  # Four standard errors.
-    assert bounds[-1] < 2.3
 
 
 def test_design_effects_are_those_of_statsmodels_at_each_look():
@@ -340,14 +336,15 @@ def test_the_share_of_people_in_both_arms_is_told():
     assert codes(js.read_log(frame, unit="user")) == []
     frame.loc[:199, "arm"] = np.arange(200) % 2
     assert js.read_log(frame, unit="user").notes[0].startswith("25% of the people in 'user' (100)")
+    frame.loc[2:, "arm"] = frame.user % 2
+    assert js.read_log(frame, unit="user").notes[0].startswith("0.25% of the people")
 
 
-@pytest.mark.parametrize("planned", [600, 6000])
-def test_the_rule_sees_people_whether_the_plan_counts_them_or_their_rows(planned):
+def test_the_rule_sees_people_and_the_plan_counts_them():
     frame = metrics.clicks_of_views(np.random.default_rng(10), 600, 6)
     views = frame.loc[frame.index.repeat(frame.views)]
     views = views.assign(reward=1.0 * (views.groupby("user").cumcount() < views.reward))
-    design = false_winners.PLANNED.replace(batch_size=planned)
+    design = false_winners.PLANNED.replace(batch_size=600)
     for log in (js.read_log(frame, count="views", unit="user"), js.read_log(views, unit="user")):
         history = follow(design, log)
         scores = [np.divide(*metrics.delta_method(frame[frame.batch <= t])) for t in range(1, 7)]

@@ -1,5 +1,6 @@
 """An arm that has been written is never lost."""
 
+import errno
 import stat
 
 import numpy as np
@@ -69,14 +70,19 @@ def test_the_new_batch_follows_all_pending_ones(assign):
         assert set(pd.read_csv("out.csv").batch) == {4}
 
 
-def test_a_file_without_its_receipt_is_still_repeated_or_kept(assign, tmp_path):
-    out = tmp_path / "out.csv"
-    first, held = assign(people(20), out, "--seed", 4), out.read_bytes()
+def test_a_file_without_its_receipt_is_refused(assign, tmp_path):
+    assign(people(20), "out.csv")
     (tmp_path / ".out.csv.receipt").unlink()
-    assert assign(people(20), out) == {**first, "repeated": True, "seed": None}
-    assert assign(people(20), out, "--seed", 4) == {**first, "repeated": True}
-    assert assign(people(20), out, "--seed", 5)["kept_as"]
-    assert (tmp_path / "out.kept-1.csv").read_bytes() == held
+    assert "not overwritten" in assign(people(20), "out.csv", status=2)
+
+
+def test_without_a_lock_nothing_is_written(assign, tmp_path, monkeypatch):
+    def fail(*_):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", fail)
+    assert "cannot lock" in assign(people(20), "out.csv", status=2)
+    assert not (tmp_path / "out.csv").exists()
 
 
 @pytest.mark.parametrize(
@@ -115,8 +121,7 @@ def test_a_workbook_that_someone_added_to_is_refused(addition, assign, tmp_path)
     book.save("out.xlsx")
     book.save("copy.xlsx")
     before = contents(tmp_path)
-    # A copy has no receipt, without which an edited cell looks like another unit.
-    for out in ["out.xlsx", "copy.xlsx"][: 1 if addition == "cell" else 2]:
+    for out in ("out.xlsx", "copy.xlsx"):
         for units in (people(20), people(20, 20)):
             assert f"{out} " in assign(units, out, status=2)
     assert contents(tmp_path) == before

@@ -1,5 +1,7 @@
 """Retired and dropped arms, the control, delay and a policy's state, in the live loop."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -29,8 +31,10 @@ def first_beats(lead, rows):
 
 @pytest.fixture
 def assign(command, tmp_path):
-    def call(log, *options, policy="", top="", status=0):
+    def call(log, *options, policy="", top="", kind='"thompson"', status=0):
         text = top + PLAIN_FILE.replace("[stop]", f"{policy}\n[stop]")
+        if kind != '"thompson"':
+            text = re.sub(r'"thompson"[^[]*', kind + "\n", text)
         people(30).to_csv(tmp_path / "units.csv", index=False)
         (out := tmp_path / "out.csv").unlink(missing_ok=True)
         if log is not None:
@@ -51,20 +55,31 @@ def test_a_retired_arm_gets_nobody_and_the_rest_compete_among_themselves(assign,
     assert set(assign(None, "--arms", "a,b,c", "--retire", "a,c").arm) == {"b"}
     assert "no arm to assign" in assign(log, "--retire", "a", "--retire", "b,c", status=2)
     assert "unknown arm 'd'" in assign(log, "--retire", "d", status=2)
-    assign(pd.concat([log, written.assign(reward=np.resize([-1, 1, 0], 30))]))
-    assert "give --retire with every call" in command.errors
 
 
-def test_a_forgotten_retirement_is_noticed_without_probabilities_or_outcomes(assign, command):
+@pytest.mark.parametrize("policy", ['"thompson"', '"ucb"', '"uniform"'])
+@pytest.mark.parametrize("reward", [np.nan, np.resize([-1, 1, 0], 30)])
+def test_a_retired_arm_stays_closed_until_it_is_reopened(policy, reward, assign):
+    def longer(log, *options):
+        written = assign(log, *options, kind=policy)
+        return pd.concat([log, written.assign(reward=reward)]), set(written.arm)
+
+    log, _ = longer(log_of((0.3, 2, 0)), "--retire", "b")
+    for _ in range(2):
+        log, arms = longer(log)
+        assert "b" not in arms
+    log, arms = longer(log, "--reopen", "b")
+    assert "b" in arms & longer(log)[1]
+
+
+def test_an_arm_that_the_last_batch_lacks_is_retired_or_reopened_by_name(assign):
     log = log_of((0, 0, 0), (0, 0), (0, 0))
     log.loc[log.batch == 3, "batch"] = 2
     for known in (log, log.assign(reward=log.reward.where(log.batch == 1))):
-        assign(known)
-        assert "arm 'c' got no units in batch '2'" in command.errors
-        assign(known, "--retire", "c")
-        assert "--retire" not in command.errors
-    assign(log_of((0, 0), (0, 0)), "--arms", "a,b,c")
-    assert "--retire" not in command.errors
+        assert "give --retire c. If not, give --reopen c" in assign(known, status=2)
+        assert "c" not in set(assign(known, "--retire", "c").arm)
+        assert "c" in set(assign(known, "--reopen", "c").arm)
+    assert "c" in set(assign(log_of((0, 0), (0, 0)), "--arms", "a,b,c").arm)
 
 
 def test_a_given_batch_order_labels_the_next_batch(assign):

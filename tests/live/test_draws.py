@@ -151,7 +151,7 @@ def test_outcomes_may_arrive_late_in_part_and_out_of_order(design):
     second.loc[15:, "reward"] = third["reward"] = np.nan
     whole = js.Experiment(design, pd.concat([*batches, fourth]))
     for own in (experiment, whole):
-        assert (own.next_batch, own.log.rows, own.log.pending_rows) == (5, 45, 35)
+        assert (own.next_batch, own.log.rows, own.log.pending_rows) == (5, 20, 35)
     np.testing.assert_allclose(experiment.probabilities(units), whole.probabilities(units))
     with pytest.raises(js.InputError, match="batch '1' has all its outcomes"):
         experiment.observe(first, first.arm, first.reward, batch=1)

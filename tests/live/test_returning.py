@@ -17,10 +17,10 @@ def test_from_the_command_with_pending_outcomes_and_another_format(command, tmp_
     random, log = np.random.default_rng(0), pd.DataFrame()
     js.save_design(DESIGN, tmp_path / "design.toml")
     call = ["assign", tmp_path / "units.csv", "--design", tmp_path / "design.toml", "--json"]
-    call += ["--unit", "user", "--context", "x", "--arms", "a,b"]
+    call += ["--context", "x", "--arms", "a,b"]
     for batch in range(4):
         visits(random).to_csv(tmp_path / "units.csv", index=False)
-        so_far = ["--log", tmp_path / "log.parquet"] * bool(batch)
+        so_far = ["--log", tmp_path / "log.parquet"] if batch else ["--unit", "user"]
         written = command(*call, *so_far, "--out", tmp_path, "--seed", 1)
         assert command(*call, *so_far, "--out", tmp_path)["repeated"]
         new = pd.read_csv(written["file"]).astype({"user": float})
@@ -34,6 +34,28 @@ def test_from_the_command_with_pending_outcomes_and_another_format(command, tmp_
     retired = command(*call, *so_far, "--out", tmp_path, "--retire", "a")
     assert [arm["units"] for arm in retired["arms"]] == [0, 200]
     assert "had an arm that is now closed" in retired["warnings"][0]
+    pd.concat([log, pd.read_csv(retired["file"])]).to_parquet(tmp_path / "log.parquet")
+    assert command(*call, *so_far, "--out", tmp_path)["arms"][0]["units"] == 0
+
+
+@pytest.mark.parametrize(
+    ("logged", "new"),
+    [
+        (7, "00007"),
+        ("Ann@x.org", "ann@x.org"),
+        ("'+4917", "+4917"),
+        (4917, "+4917"),
+        ("1234567890123450000", "1234567890123456789"),
+    ],
+)
+def test_identifiers_that_nearly_match_are_refused(logged, new):
+    log = pd.DataFrame({"batch": 1, "user": [logged], "arm": "a", "reward": 1.0})
+    options, units = {"arms": ["a", "b"], "unit": "user"}, pd.DataFrame({"user": [new]})
+    with pytest.raises(js.InputError, match=r"nearly match.*as_is='user'"):
+        js.Experiment(DESIGN, log, **options).assign(units)
+    assert len(js.Experiment(DESIGN, log, **options, as_is="user").assign(units)) == 1
+    with pytest.raises(js.InputError, match="have lost digits"):
+        js.read_log(log.assign(user="1.23457E+11"), unit="user")
 
 
 def test_from_python_across_calls_and_batches():
@@ -51,7 +73,7 @@ def test_from_python_across_calls_and_batches():
     assert 0.4 < (log.groupby("user").arm.first() == "a").mean() < 0.6
     read = js.read_log(log, context="x", unit="user")
     np.testing.assert_allclose(experiment.log.design_effects, read.design_effects)
-    with pytest.warns(UserWarning, match="no column 'user'"):
+    with pytest.raises(js.InputError, match="need the column 'user'"):
         experiment.assign(units[["x"]])
     with pytest.raises(js.InputError, match="needs its person"):
         experiment.assign(units.assign(user=units.user.where(units.index > 0)))

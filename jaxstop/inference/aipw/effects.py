@@ -12,7 +12,7 @@ from jaxstop.inference.aipw.guards import LEAST_UNITS
 from jaxstop.inference.aipw.rare_events import exact_path
 from jaxstop.inference.aipw.scores import Scores
 from jaxstop.inference.aipw.sequence import Boundary, ends
-from jaxstop.inference.rows import batch_sums
+from jaxstop.inference.rows import batch_sums, possible
 from jaxstop.notices import inferring
 from jaxstop.notices.notice import Notice
 
@@ -68,13 +68,16 @@ class AverageEffect:
         self._boundary = Boundary(alpha, self.comparison.progress, others)
         estimate, se = self.comparison.mean(self._differences(), scores.log.batch_sizes[:, None])
         self.path = EffectPath(estimate, se, *ends(estimate, self._boundary.multiplier * se))
-        self._exact = exact_path(self.comparison, [arm, baseline], alpha / others)
+        self._exact = exact_path(self.comparison, [arm, baseline], alpha / others, estimate)
         if self._exact is not None:
-            looks, (lower, upper) = self._exact.looks, self._exact.difference
-            self.path.lower[looks] = np.minimum(lower, estimate[looks])
-            self.path.upper[looks] = np.maximum(upper, estimate[looks])
+            looks = self._exact.looks
+            self.path.lower[looks], self.path.upper[looks] = self._exact.difference
         if scores.log.looks is not None:
             self._show_earlier_looks(scores.log.looks)
+        self._plain_estimate = estimate[-1]
+        self.path = EffectPath._make(possible(scores.log, part) for part in self.path)._replace(
+            se=self.path.se
+        )
 
     def _differences(self) -> np.ndarray:
         return np.asarray(self.scores.values[:, self.arm] - self.scores.values[:, self.baseline])
@@ -92,8 +95,17 @@ class AverageEffect:
     def last(self) -> Effect:
         estimate, se, lower, upper = (part[-1] for part in self.path)
         boundary = self._boundary._replace(progress=self._boundary.progress[-1])
-        fixed = ends(estimate, boundary.fixed_multiplier * se)
-        figures: list[Any] = [estimate, se, lower, upper, boundary.p_value(estimate / se), *fixed]
+        fixed = possible(
+            self.scores.log, ends(self._plain_estimate, boundary.fixed_multiplier * se)
+        )
+        figures: list[Any] = [
+            estimate,
+            se,
+            lower,
+            upper,
+            boundary.p_value(self._plain_estimate / se),
+            *fixed,
+        ]
         figures += self._lift(estimate, se, boundary.multiplier)
         names = self.scores.log.arm_names
         fields: list[Any] = [*map(float, figures), int(self.comparison.used.sum())]
@@ -102,9 +114,7 @@ class AverageEffect:
             return effect
         if not np.isnan(effect.lift):
             lowest, highest = self._exact.lift[:, -1].tolist()
-            effect = effect._replace(
-                lift_lower=min(lowest, effect.lift), lift_upper=max(highest, effect.lift)
-            )
+            effect = effect._replace(lift_lower=lowest, lift_upper=highest)
         return effect._replace(p_value=min((len(names) - 1) * float(self._exact.p_values[-1]), 1.0))
 
     def _lift(self, estimate: float, se: float, multiplier: float) -> list[float]:
@@ -191,4 +201,4 @@ def personalising_gain(
         return Gain(0.0, 0.0, 0.0)
     estimate, se = (part[-1] for part in comparison.mean(gains, involved[:, None]))
     lower, upper = ends(estimate, Boundary(alpha, comparison.progress[-1]).multiplier * se)
-    return Gain(float(estimate), float(lower), float(upper))
+    return Gain(*possible(log, [estimate, lower, upper]).tolist())

@@ -12,7 +12,7 @@ from scipy import special
 
 from jaxstop.inference.aipw.comparison import Comparison
 from jaxstop.inference.aipw.guards import LEAST_UNITS
-from jaxstop.inference.rows import SMALL_BATCH, periods
+from jaxstop.inference.rows import SMALL_BATCH, by_row, cell_sums, periods
 
 _FEW_EVENTS = 20
 """With this many in both arms, the normal sequence holds its level and is as narrow."""
@@ -32,22 +32,33 @@ class ExactPath(NamedTuple):
 
 
 def _shares(comparison: Comparison, pair: list[int], units: np.ndarray) -> np.ndarray | None:
-    """Each row's propensity for the first arm, given that it got one of the two."""
-    log, stated = comparison.log, comparison.scores.propensities.stated
-    if stated is not None:
+    """Each row's propensity for the first arm, given that it got one of the two, if known."""
+    log, propensities = comparison.log, comparison.scores.propensities
+    if (stated := propensities.stated) is not None:
         return np.asarray(stated[:, pair[0]] / np.maximum(stated[:, pair].sum(1), 1e-300))
+    if propensities.source == "logged":  # Only those of the arms that were given.
+        inverses = 1 / propensities.given
+        by_cell = cell_sums(log, inverses) / np.maximum(cell_sums(log), 1)
+        if not np.allclose(inverses, by_cell[log.batches, log.arms]):
+            return None
+        first, second = by_cell[:, pair].T
+        return by_row(log, second / np.maximum(first + second, 1e-300))
+    if log.varying.any():
+        return None  # The arms may have gone by the contexts.
     # Given the arms' sizes, events are drawn without replacement, which only makes the test safer.
     period = periods(log, SMALL_BATCH)
     sizes = np.column_stack([np.bincount(period, side) for side in units.T])
-    if log.varying.any():
-        even = np.bincount(period, log.batch_sizes)[period, None] / np.maximum(sizes[period], 1)
-        if comparison.mean_inverses.sum() > 1.25 * even[comparison.used].sum():
-            return None  # The arms went by the contexts, with propensities that are not known.
     return np.asarray((sizes[:, 0] / np.maximum(sizes.sum(1), 1))[period[log.batches]])
 
 
-def exact_path(comparison: Comparison, pair: list[int], alpha: float) -> ExactPath | None:
-    """For the first arm of ``pair`` against the second; None if events are never rare."""
+def exact_path(
+    comparison: Comparison, pair: list[int], alpha: float, estimates: np.ndarray
+) -> ExactPath | None:
+    """For the first arm of ``pair`` against the second; None if events are never rare.
+
+    The interval takes the rates' ratio to be steady. It is not used at a look whose estimate lies
+    outside it, since that shows otherwise.
+    """
     log = comparison.log
     if not log.is_binary or log.units is not None:
         return None
@@ -82,7 +93,9 @@ def exact_path(comparison: Comparison, pair: list[int], alpha: float) -> ExactPa
     for place, own_slack in enumerate(slack):
         alike = looks[look_of == place]
         ends[:, :, look_of == place] = _ends(own_slack, total[alike[0]], units[alike])
-    return ExactPath(looks, np.exp(-np.maximum(log_mixture, 0))[look_of], *ends)
+    used = (ends[0, 0] <= estimates[looks]) & (estimates[looks] <= ends[0, 1])
+    p_values = np.exp(-np.maximum(log_mixture, 0))[look_of]
+    return ExactPath(looks[used], p_values[used], *ends[..., used]) if used.any() else None
 
 
 def _ends(slack: np.ndarray, events: float, units: np.ndarray) -> np.ndarray:

@@ -11,7 +11,6 @@ from scipy import special
 
 from jaxstop.base.checks import InputError, check_numbers, listed
 from jaxstop.data.log import Log
-from jaxstop.data.pending import partial_batches
 from jaxstop.data.probabilities import implied
 from jaxstop.inference.evidence import Evidence
 from jaxstop.inference.rows import assigned, by_row, cell_sums
@@ -41,13 +40,11 @@ def meant_shares(log: Log, split: Split) -> np.ndarray:
 
 
 def _draws(log: Log) -> np.ndarray:
-    """How many draws of an arm each row stands for. A batch that still lacks rows has none."""
+    """How many draws of an arm each row stands for."""
     draws = log.weights
     if log.units is not None:
         draws = np.zeros(len(log.arms))
         draws[np.unique(log.units * log.shape[0] + log.arms, return_index=True)[1]] = 1
-    if partial := partial_batches(log):
-        return np.asarray(draws * ~np.isin(log.batch_names, partial)[log.batches])
     return draws
 
 

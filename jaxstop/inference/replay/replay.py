@@ -103,7 +103,7 @@ class Replay(SigmaMethod):
         notices = cautions.about_noise(fit, noise)
         notices += cautions.about_levels(fit, self.batch_levels, confounded)
         notices += cautions.about_answers(answers, question.nulls, joint_p)
-        notices += cautions.about_reruns(question.known.retired, replayer.non_finite)
+        notices += cautions.about_reruns(question.known.retired_by_hand, replayer.non_finite)
         assumed = "0/1 rewards" if noise == "bernoulli" else EVEN_NOISE
         if len(fit.levels) > 1:
             assumed = f"drift that moves all arms alike, {assumed}"

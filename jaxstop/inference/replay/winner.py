@@ -9,6 +9,7 @@ from jaxstop.inference.advice import against_replay, method_warnings
 from jaxstop.inference.evidence import Evidence
 from jaxstop.inference.method import Question
 from jaxstop.inference.replay.replay import Replay
+from jaxstop.inference.rows import possible
 from jaxstop.notices import inferring
 from jaxstop.notices.notice import Notice
 
@@ -71,5 +72,5 @@ def winner_effect(
     except InputError as error:
         return unknown(str(error))
     notices = (*answers.notices, *method_warnings(question, method, answers, [" − ".join(names)]))
-    estimate, lower, upper = map(float, answers.contrasts[0][:3])
+    estimate, lower, upper = possible(evidence.log, answers.contrasts[0][:3]).tolist()
     return WinnerEffect(*names, estimate, lower, upper, notices)

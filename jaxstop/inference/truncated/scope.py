@@ -72,7 +72,7 @@ def check_covered(question: Question) -> tuple[Design, History]:
     if question.design is not None:
         check_design_covered(question.design)
     design, history = question.stopped_by("truncated")
-    if retired := question.known.retired:
+    if retired := question.known.retired_by_hand:
         raise InputError(
             f"truncated needs every arm open to the end, but arm {listed(retired)} was retired: "
             "use aipw"

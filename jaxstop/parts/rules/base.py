@@ -2,7 +2,6 @@
 
 import inspect
 import re
-import warnings
 from dataclasses import field
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -11,11 +10,9 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
-from jaxstop.base import released
 from jaxstop.base.checks import InputError, check_whole, is_traced
-from jaxstop.base.component import Component, PyTree, method_of, static, unchecked
+from jaxstop.base.component import Component, PyTree, method_of, static
 from jaxstop.data.statistics import Fit
-from jaxstop.notices import simulating as notices
 from jaxstop.parts.schedules import Schedule
 
 
@@ -155,12 +152,10 @@ class Joined(Rule):
     """A rule that is made of others. A result shows the statistic of the one that decides."""
 
     rules: tuple[Rule, ...]
-    _operands: ClassVar[tuple[Rule, ...]] = ()  # The two sides of ``|`` or ``&``, if so written.
 
     @classmethod
     def _of_operands(cls, left: Rule, right: Rule) -> Self:
-        joined = cls((*cls._members(left), *cls._members(right)))
-        return unchecked(joined, _operands=(left, right)) if len(joined.rules) > 2 else joined
+        return cls((*cls._members(left), *cls._members(right)))
 
     @classmethod
     def _members(cls, rule: Any) -> tuple[Rule, ...]:
@@ -180,11 +175,6 @@ class Joined(Rule):
     def _check_for(self, arms: int | None, unit_cost: ArrayLike | None) -> None:
         for rule in self.rules:
             rule._check_for(arms, unit_cost)
-
-    def _respelled(self, path: str) -> str:
-        if (side := released.side_once_meant(self, self._operands, path)) is not None:
-            warnings.warn(notices.ambiguous_rule_path(path, side, len(self.rules)), stacklevel=1)
-        return released.flat_rule_path(self, path)
 
 
 class AnyOf(Joined):

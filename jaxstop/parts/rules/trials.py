@@ -4,7 +4,7 @@ They read each arm's mean at the average context, under the normal posterior of 
 """
 
 from dataclasses import field
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,11 +12,13 @@ from jax.scipy.special import logit, ndtri
 from jax.typing import ArrayLike
 
 from jaxstop.base.checks import check_number
+from jaxstop.base.component import derived
 from jaxstop.data.structured import SharedFit
 from jaxstop.numerics import comparisons, correlated
 from jaxstop.numerics.gaussian import cdf
 from jaxstop.parts.rules.base import Progress
 from jaxstop.parts.rules.online import NoiseRule
+from jaxstop.parts.schedules import value_at
 
 
 class Posterior(NamedTuple):
@@ -54,11 +56,19 @@ class TrialRule(NoiseRule):
         return Posterior(fit.predict(average)[0], errors, progress.open_arms)
 
 
+class Pace(NamedTuple):
+    """For each batch of a log that is off its plan."""
+
+    planned_rows: Any  # to the end of the plan; more than its units if people have several rows
+    raised: Any  # what is added to the boundary; infinite where the batch brings no look
+
+
 class Superiority(TrialRule):
     """Stop, and name the leader, once its chance of being best is high enough.
 
     On the normal scale the boundary is Φ⁻¹(``probability``)·(N/N_max)^−``shape`` after N of N_max
-    outcomes. Shape 0 is Pocock's boundary, and 0.5 is O'Brien and Fleming's.
+    outcomes. Shape 0 is Pocock's boundary, and 0.5 is O'Brien and Fleming's. On a log, the
+    trial ends at N_max however fast the units come, and looks only on passing a planned size.
 
     A ``margin`` makes it a test of non-inferiority: the control counts as that much worse than it
     looks, so another arm wins once it is shown to be no more than ``margin`` behind. If it is
@@ -72,6 +82,7 @@ class Superiority(TrialRule):
     probability: float
     shape: float = 0.0
     margin: float | None = field(default=None, kw_only=True)  # type: ignore[assignment]
+    _pace: Pace | None = derived()
 
     def validate(self) -> None:
         super().validate()
@@ -82,7 +93,10 @@ class Superiority(TrialRule):
 
     def compare(self, progress: Progress) -> tuple[ArrayLike, ArrayLike]:
         posterior = self._posterior(progress)
-        boundary = self.boundary(progress.fit.counts.sum() / progress.planned_units)
+        planned, raised = progress.planned_units, jnp.zeros(())
+        if self._pace is not None:
+            planned, raised = (value_at(part, progress.batch) for part in self._pace)
+        boundary = self.boundary(progress.fit.counts.sum() / planned) + raised
         return posterior.lead_as_z(posterior.leader), boundary
 
     def boundary(self, share: ArrayLike) -> Array:

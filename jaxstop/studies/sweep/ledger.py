@@ -1,9 +1,9 @@
 """What a folder has been asked for so far. A sweep may grow, but never shrinks or changes."""
 
+import json
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
-from jaxstop.base import released
 from jaxstop.base.checks import InputError
 from jaxstop.numerics.random import GENERATOR
 from jaxstop.studies.sweep.families import Stage
@@ -16,8 +16,6 @@ class Ledger(NamedTuple):
     stages: list[Stage]
     generator: str | None = GENERATOR
     """That of the runs' random numbers. Runs from another are never joined to today's."""
-    redone: bool = False
-    """Whether an earlier release has left such runs."""
 
     @classmethod
     def of(cls, keys: list[str], runs: int) -> Self:
@@ -29,15 +27,7 @@ class Ledger(NamedTuple):
         stages = [Stage(int(points), int(runs)) for points, runs in content["stages"]]
         if not stages or stages[-1].points != len(content["points"]):
             raise ValueError("the stages do not cover the points")
-        return cls(content["points"], stages, content.get("generator"), content["redone"])
-
-    @classmethod
-    def from_release(cls, manifest: dict[str, Any], grid: Grid, folder: Path) -> Self:
-        designs = released.stored_points(manifest, grid)
-        if designs is None or manifest.get("infer") != grid.about.get("infer"):
-            raise another_sweep(manifest, grid, folder)
-        keys = list(dict.fromkeys(grid.key_of(design) for design in designs))
-        return cls(keys, [Stage(len(keys), manifest["runs"])], redone=True)
+        return cls(content["points"], stages, content.get("generator"))
 
     def is_part_of(self, grid: Grid) -> bool:
         return set(self.points) <= set(grid.keys) and self.stages[-1].runs <= grid.runs
@@ -61,7 +51,7 @@ def another_sweep(manifest: dict[str, Any], grid: Grid, folder: Path) -> InputEr
         "seed": manifest["seed"] != grid.seed,
         "vary": lacks_values,
         "infer": manifest.get("infer") != asked.get("infer"),
-        "design": not released.is_same_design(manifest, grid),
+        "design": manifest["design"] != json.loads(json.dumps(asked["design"])),
     }
     changed = [name for name, differs in differences.items() if differs]
     cause = ", ".join(changed) or "what your own code computes, or in a file that it names"

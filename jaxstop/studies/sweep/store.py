@@ -42,6 +42,7 @@ class Store:
     def __init__(self, folder: Path, grid: Grid) -> None:
         self.folder = folder
         self._damaged: set[Path] = set()
+        self._kept_in = ""
         if folder.exists() and not folder.is_dir():
             raise InputError(f"{folder} is a file, but a sweep needs a folder")
         # Another host may be writing: first the ledger, then the manifest, then results. Looking
@@ -62,25 +63,29 @@ class Store:
     def _reopen(self, grid: Grid) -> None:
         manifest = self._read(MANIFEST, _checked_manifest)
         stored = self._read(LEDGER, Ledger.from_dict) if (self.folder / LEDGER).exists() else None
-        if stored and stored.generator != GENERATOR:
-            stored = None
-        before = stored or Ledger.from_release(manifest, grid, self.folder)
-        if not before.is_part_of(grid):
+        if stored is None or stored.generator != GENERATOR:
+            self._start_again(manifest, grid)
+            return
+        if not stored.is_part_of(grid):
             raise another_sweep(manifest, grid, self.folder)
-        self.ledger = before.with_request(grid)
-        if stored is None:
-            self._keep_released_files(manifest["versions"].get("jaxstop", "0.1.0"))
+        self.ledger = stored.with_request(grid)
         if self.ledger != stored:
             self._write(LEDGER, self.ledger._asdict())
-        if self.ledger.redone or any(manifest[key] != grid.about[key] for key in ("runs", "vary")):
+        if any(manifest[key] != grid.about[key] for key in ("runs", "vary", "versions")):
             self._write(MANIFEST, grid.about)
 
-    def _keep_released_files(self, version: str) -> None:
-        """Today's random numbers could not make that table again."""
+    def _start_again(self, manifest: dict[str, Any], grid: Grid) -> None:
+        """Today's random numbers could not make an earlier release's table again, so it is kept."""
+        if manifest["seed"] != grid.seed or manifest["runs"] > grid.runs:
+            raise another_sweep(manifest, grid, self.folder)
+        self._kept_in = f"version-{manifest['versions'].get('jaxstop', '0.1.0')}"
         for name in (MANIFEST, LEDGER, RESULTS):
-            original, copy = self.folder / name, self.folder / f"version-{version}" / name
+            original, copy = self.folder / name, self.folder / self._kept_in / name
             if original.exists() and not copy.exists():
                 write_atomically(copy, original.read_bytes())
+        self.ledger = Ledger.of(grid.keys, grid.runs)
+        self._write(LEDGER, self.ledger._asdict())
+        self._write(MANIFEST, grid.about)
 
     def _read(self, name: str, build: Callable[[dict[str, Any]], Content]) -> Content:
         path = self.folder / name
@@ -125,12 +130,9 @@ class Store:
 
     def warnings(self) -> tuple[Notice, ...]:
         found = [notices.chunk_damaged(str(path)) for path in sorted(self._damaged)]
-        if self.ledger.redone:
-            found.append(notices.earlier_runs_redone(" or ".join(self._kept_folders())))
+        if self._kept_in:
+            found.append(notices.earlier_runs_redone(self._kept_in))
         return tuple(found)
-
-    def _kept_folders(self) -> list[str]:
-        return sorted(path.name for path in self.folder.glob("version-*"))
 
 
 def _checked_manifest(content: dict[str, Any]) -> dict[str, Any]:

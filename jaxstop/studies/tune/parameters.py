@@ -12,7 +12,6 @@ from scipy import special
 
 from jaxstop.base.checks import InputError, is_traced, listed, unknown
 from jaxstop.base.component import Numeric, PyTree, fields_of, method_of
-from jaxstop.base.paths import current_path
 from jaxstop.parts.design import MAX_BATCH_SIZE, Design
 from jaxstop.parts.policies import Policy, options_of
 from jaxstop.parts.rules.base import Rule
@@ -145,7 +144,7 @@ def _parameter(design: Design, path: str) -> Parameter:
 
 def limits_of(design: Design, path: str) -> tuple[float, float] | None:
     """The limits that a setting's part gives it. They hold for each element or step of it too."""
-    names = current_path(design, path).split(".")
+    names = path.split(".")
     for end in range(len(names) - 1, 0, -1):
         part, name = design.get(".".join(names[:end])), names[end]
         if isinstance(part, Decay) and name == "power":
