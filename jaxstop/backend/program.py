@@ -10,6 +10,7 @@ from jax import Array
 from jax.extend.core import jaxpr_as_fun
 
 from jaxstop.base.component import PyTree
+from jaxstop.numerics import meshes
 from jaxstop.numerics.uneven_work import in_any_run
 
 
@@ -61,12 +62,12 @@ class Program(NamedTuple):
             jaxpr, results = jax.make_jaxpr(lambda *own: stage(*own), return_shape=True)(*arguments)
             return jaxpr, jax.tree.map(lambda own: own.update(weak_type=False), results)
 
-        start, carried = trace(stages.start, inputs)
-        advance, (_, later, entry) = trace(stages.advance, inputs, carried)
-        chex.assert_trees_all_equal_shapes_and_dtypes(carried, later)
-        entries = jax.tree.map(
-            lambda own: jax.ShapeDtypeStruct((stages.length, *own.shape), own.dtype), entry
+        start, carried = trace(lambda own: meshes.tied(stages.start(own), lambda: own), inputs)
+        advance, (_, later, entry) = trace(
+            lambda *own: meshes.tied(stages.advance(*own), lambda: own), inputs, carried
         )
+        chex.assert_trees_all_equal_shapes_and_dtypes(carried, later)
+        entries = jax.tree.map(lambda own: own.update(shape=(stages.length, *own.shape)), entry)
         finish, result = trace(stages.finish, inputs, carried, entries)
         return cls(start, advance, finish, stages.length, jax.tree.structure(result))
 
@@ -80,12 +81,13 @@ class Program(NamedTuple):
         first = start(*inputs)
 
         def one_pass(state: PyTree) -> tuple[PyTree, list[Array]]:
-            goes_on, *rest = advance(*inputs, *state[1:])
+            goes_on, *rest = meshes.tied(advance(*inputs, *state[1:]), lambda: state)
             return [goes_on, *rest[: len(first)]], rest[len(first) :]
 
         def rest(state: PyTree) -> tuple[PyTree, list[Array]]:
             entry = self.advance.out_avals[len(state) :]
-            return state, [jnp.zeros(form.shape, form.dtype) for form in entry]
+            zeros = [jnp.zeros(form.shape, form.dtype) for form in entry]
+            return state, meshes.tied(zeros, lambda: state)
 
         def masked(state: PyTree) -> tuple[PyTree, list[Array]]:
             both = one_pass(state), rest(state)
@@ -94,14 +96,14 @@ class Program(NamedTuple):
         def unless_all_ended(state: PyTree, _: None) -> PyTree:
             return jax.lax.cond(in_any_run(state[0]), masked, rest, state)
 
-        state, entries = [jnp.array(True), *first], list[Array]()
+        state, entries = meshes.tied([jnp.array(True), *first], lambda: inputs), list[Array]()
         if self.length is None:
-            state = jax.lax.while_loop(lambda own: own[0], lambda own: one_pass(own)[0], state)
+            state = meshes.while_loop(lambda own: own[0], lambda own: one_pass(own)[0], state)
         elif self.length == 1:
             state, entry = one_pass(state)
             entries = [part[None] for part in entry]
         else:
-            state, entries = jax.lax.scan(unless_all_ended, state, None, self.length)
+            state, entries = meshes.scan(unless_all_ended, state, None, self.length)
         return list(finish(*inputs, *state[1:], *entries))
 
 

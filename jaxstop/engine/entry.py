@@ -16,6 +16,7 @@ from jaxstop.engine import own_code
 from jaxstop.engine.limit import refuse_in_limit
 from jaxstop.engine.precision import check_precision
 from jaxstop.engine.state import State
+from jaxstop.numerics.meshes import on_its_mesh
 from jaxstop.parts.design import Design, check_design
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -35,7 +36,7 @@ def public(
 
     def decorate(function: Function) -> Function:
         signature = inspect.signature(function)
-        exact = _in_own_settings(function)
+        exact = _in_own_settings(function, static)
         jitted = jax.jit(exact, static_argnames=static, inline=True)
 
         @functools.wraps(function)
@@ -60,11 +61,12 @@ def public(
     return decorate
 
 
-def _in_own_settings(function: Callable[..., Any]) -> Callable[..., Any]:
+def _in_own_settings(function: Callable[..., Any], static: tuple[str, ...]) -> Callable[..., Any]:
     @functools.wraps(function)
-    def call(*positional: Any, **named: Any) -> Any:
+    def call(**named: Any) -> Any:
+        fixed = {name: named.pop(name) for name in static if name in named}
         with own_code.own_settings():
-            return function(*positional, **named)
+            return on_its_mesh(lambda own: function(**own, **fixed), named, named.get("key"))
 
     return call
 

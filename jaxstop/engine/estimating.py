@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -18,6 +17,7 @@ from jaxstop.engine.recording import Recorder
 from jaxstop.engine.sampling import counts_units
 from jaxstop.engine.state import State
 from jaxstop.engine.step import Info, init, step
+from jaxstop.numerics import meshes
 from jaxstop.parts.design import Design
 from jaxstop.parts.estimator import (
     Estimator,
@@ -100,7 +100,7 @@ def _from_first_batches(design: Design, estimator: Estimator, key: Array) -> PyT
     def goes_on(both: tuple[State, PyTree]) -> Array:
         return both[0].running & jnp.asarray(estimator._is_reading(both[1]))
 
-    return jax.lax.while_loop(goes_on, read, (init(design, key), start))[1]
+    return meshes.while_loop(goes_on, read, (init(design, key), start))[1]
 
 
 def _moves(world: World) -> bool:
@@ -221,7 +221,7 @@ class Estimating(Recorder):
             return sums[0] + weight * at(batch), sums[1] + weight
 
         zero, after = jnp.zeros(len(contrasts)), jnp.int32(design.max_batches + 1)
-        total, weight = jax.lax.fori_loop(jnp.int32(1), after, add, (zero, zero))
+        total, weight = meshes.fori_loop(jnp.int32(1), after, add, (zero, zero))
         return jnp.asarray(total / weight)
 
     def result(self, design: Design, memory: Memory, state: State, entries: PyTree) -> Estimates:

@@ -13,6 +13,7 @@ from jaxstop.base.component import PyTree
 from jaxstop.data.statistics import Fit, Statistics, fit_statistics
 from jaxstop.engine.sampling import Batch
 from jaxstop.engine.state import Arrival, Recent, State
+from jaxstop.numerics import meshes
 from jaxstop.parts.design import Design
 from jaxstop.parts.policies import Outcomes, options_of
 from jaxstop.parts.rules.base import flat_rules
@@ -123,7 +124,7 @@ def settled(design: Design, state: State, batches: int | None = None) -> State:
     waiting = _part_of(state.waiting.statistics, slice(batches))
     if not design.model.batch_levels:
         return _refitted(design, state, waiting.summed())
-    state, _ = jax.lax.scan(lambda done, one: (_refitted(design, done, one), None), state, waiting)
+    state, _ = meshes.scan(lambda done, one: (_refitted(design, done, one), None), state, waiting)
     return state
 
 

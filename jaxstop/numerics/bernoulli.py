@@ -4,6 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxstop.numerics import meshes
+
 _LOG_ODDS, _HALVINGS = 24.0, 20
 """The search covers rates from 4e-11, to five digits. The ratio's error is the square of that."""
 
@@ -34,7 +36,7 @@ def log_likelihood_ratio(
 
     steps = _LOG_ODDS / 2.0 ** jnp.arange(1, _HALVINGS + 1)
     # At a minimum, the slope through the minimiser is 0.
-    best = jax.lax.stop_gradient(jax.lax.scan(halve, jnp.zeros_like(rival_rate), steps)[0])
+    best = jax.lax.stop_gradient(meshes.scan(halve, jnp.zeros_like(rival_rate), steps)[0])
     low, not_low, high, not_high = candidates(best)
     ratio = count * _divergence(rate, low, not_low)
     return jnp.maximum(ratio + rival_count * _divergence(rival_rate, high, not_high), 0)

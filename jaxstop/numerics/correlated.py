@@ -16,6 +16,7 @@ from jax import Array
 from jax.scipy.special import ndtri
 from jaxtyping import Float
 
+from jaxstop.numerics import meshes
 from jaxstop.numerics.gaussian import at_least, pdf
 from jaxstop.numerics.linalg import einsum
 from jaxstop.numerics.tails import FARTHEST, log_tail
@@ -71,7 +72,7 @@ def _chords(offsets: Array, normals: Array, dimensions: int) -> Chords:
         return rest - along[:, None] * axis[None], along
 
     units = jnp.where(moves[:, None], normals / spread[:, None], 0)
-    axes = jax.lax.scan(take_axis, units, None, min(dimensions, normals.shape[1]))[1]
+    axes = meshes.scan(take_axis, units, None, min(dimensions, normals.shape[1]))[1]
     start = room[:, None]
     if len(axes) > 1:
         start += einsum("ac,as->cs", axes[1:], jnp.asarray(_points(len(axes) - 1)))

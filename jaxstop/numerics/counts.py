@@ -5,6 +5,7 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxstop.numerics import meshes
 from jaxstop.numerics.random import Draws, threefry, to_unit_interval
 
 _LEAST_MEAN = 10
@@ -78,7 +79,9 @@ def binomial(
 
     summed = _by_summing(trials, rarer, uniforms(jnp.uint32(0))[0])
     start = jnp.where((mean >= _LEAST_MEAN) & jnp.isfinite(mean), -1, summed)
-    found = lax.while_loop(lambda state: jnp.any(state[1] < 0), propose, (jnp.uint32(1), start))[1]
+    found = meshes.while_loop(lambda state: jnp.any(state[1] < 0), propose, (jnp.uint32(1), start))[
+        1
+    ]
     found = jnp.where(jnp.isnan(mean), jnp.nan, jnp.where(chance > 0.5, trials - found, found))
     return found.reshape(shape)
 
@@ -102,4 +105,4 @@ def multinomial(draws: Draws, stream: int, trials: Array, chances: Array) -> Arr
 
     start = jnp.pad(trials[None], ((0, 2 * pairs - 1), (0, 0)))
     levels = (jnp.stack(splits[::-1]), jnp.arange(depth, dtype=jnp.uint32))
-    return lax.scan(halve, start, levels)[0][:kinds]
+    return meshes.scan(halve, start, levels)[0][:kinds]

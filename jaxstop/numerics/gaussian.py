@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxstop.numerics import meshes
 from jaxstop.numerics.best_of_many import best_of_many
 from jaxstop.numerics.linalg import linear_forms, quadratic_forms
 
@@ -118,7 +119,7 @@ def expected_regret(means: Array, variances: Array) -> Array:
 
     low = (means - _REACH * spreads).max(0)
     under_grid = chosen_spread * _mean_excess(-low / chosen_spread)
-    return jax.lax.scan(add_point, under_grid, _grid(means, spreads))[0]
+    return meshes.scan(add_point, under_grid, _grid(means, spreads))[0]
 
 
 def first_largest(scores: Array) -> Array:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxstop.numerics import meshes
 from jaxstop.numerics.uneven_work import in_any_run
 
 TERMS_LIMIT = 16
@@ -40,7 +41,7 @@ def _sweep_inverse(matrix: Array) -> tuple[Array, Array]:
         column = jnp.where(here, -1, row) * jax.lax.rsqrt(jnp.where(regular, row[k], 1))
         return jnp.where(here[:, None] | here[None], 0, swept) - jnp.outer(column, column), regular
 
-    swept, regular = jax.lax.fori_loop(0, len(matrix), sweep, (symmetric(matrix), jnp.array(True)))
+    swept, regular = meshes.fori_loop(0, len(matrix), sweep, (symmetric(matrix), jnp.array(True)))
     return jnp.where(regular, -swept, 0), regular
 
 
@@ -84,7 +85,7 @@ def correlate(gram: Array, rows: Array, normals: Array) -> tuple[Array, Array, A
         return rest, draw + column * normal, squares + normal**2, rank + usable
 
     start = (symmetric(gram), jnp.zeros_like(normals), jnp.zeros_like(rows), jnp.zeros_like(rows))
-    _, draw, squares, rank = jax.lax.fori_loop(0, len(gram), eliminate, start)
+    _, draw, squares, rank = meshes.fori_loop(0, len(gram), eliminate, start)
     return draw, squares, rank
 
 
@@ -107,7 +108,7 @@ def noise_behind(columns: Array, normals: Array, rest: Array, fresh: Array) -> A
         return left, spanned + normals[k] * axis, across, rank + usable
 
     start = (columns, jnp.zeros_like(fresh), fresh, jnp.zeros_like(units))
-    _, spanned, across, _ = jax.lax.fori_loop(0, len(columns), orthogonalise, start)
+    _, spanned, across, _ = meshes.fori_loop(0, len(columns), orthogonalise, start)
     noise: Array = spanned + across * jnp.sqrt(rest / jnp.maximum((across**2).sum(), 1e-30))
     return noise
 
@@ -144,7 +145,7 @@ def norm_is_under(matrix: Array, limit: Array) -> Array:
         column = rest[k] * jax.lax.rsqrt(jnp.where(positive, rest[k, k], jnp.inf))
         return rest - jnp.outer(column, column), positive
 
-    is_under: Array = jax.lax.fori_loop(0, len(matrix), eliminate, (room, jnp.array(True)))[1]
+    is_under: Array = meshes.fori_loop(0, len(matrix), eliminate, (room, jnp.array(True)))[1]
     return is_under
 
 
@@ -167,7 +168,7 @@ def _top_eigenspace(matrix: Array) -> tuple[Array, Array]:
     largest = jnp.maximum(jnp.diag(matrix).max(), jnp.finfo(matrix.dtype).tiny)
     # After m squarings the worst relative error, at a near tie, is about 2^-m / e.
     squarings = 36 if matrix.dtype == np.float64 else 13
-    projector = per_trace(jax.lax.fori_loop(0, squarings, square, matrix / largest))
+    projector = per_trace(meshes.fori_loop(0, squarings, square, matrix / largest))
     return (projector * matrix).sum(), projector
 
 

@@ -1,8 +1,9 @@
 """A few quantiles of many numbers. They are bisected, since XLA sorts slowly on a CPU."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
+
+from jaxstop.numerics import meshes
 
 
 def quantiles(values: Array, shares: Array) -> Array:
@@ -30,7 +31,7 @@ def quantiles(values: Array, shares: Array) -> Array:
 
     ones, least = jnp.ones_like(places), values.min()
     start = ones * (least - jnp.abs(least) - 1), ones * values.max(), ones * len(values)
-    _, high, count = jax.lax.while_loop(is_open, halve, start)
+    _, high, count = meshes.while_loop(is_open, halve, start)
     lower = jnp.where(values[None] <= high[:, None], values[None], -jnp.inf).max(1)
     upper = jnp.where(values[None] > high[:, None], values[None], jnp.inf).min(1)
     upper = jnp.where((count > ranks) | (ranks == len(values)), lower, upper)

@@ -14,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxstop.numerics import meshes
+
 GENERATOR = "threefry-2x32-13"
 """A sweep's folder records it. Change it whenever the same seed comes to give other runs."""
 
@@ -148,9 +150,9 @@ class Draws(NamedTuple):
             return used + counters.size, jnp.where(found < 0, tried, found)
 
         start = jnp.where((freedom > 0) & jnp.isfinite(freedom), -1, jnp.zeros_like(freedom))
-        return lax.while_loop(lambda state: (state[1] < 0).any(), propose, (jnp.uint32(0), start))[
-            1
-        ]
+        return meshes.while_loop(
+            lambda state: (state[1] < 0).any(), propose, (jnp.uint32(0), start)
+        )[1]
 
 
 def _chi_square_try(

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from jaxstop.numerics import meshes
 from jaxstop.numerics.linalg import pivot_tolerance, symmetric
 
 
@@ -28,7 +29,7 @@ def _sweep(gram: Array, rows: Array) -> Inverted:
         return Inverted(swept, state.rank + usable, state.log_determinant + jnp.log(pivot))
 
     start = Inverted(symmetric(gram), jnp.zeros_like(rows), jnp.zeros_like(rows))
-    swept: Inverted = jax.lax.fori_loop(0, len(gram), sweep, start)
+    swept: Inverted = meshes.fori_loop(0, len(gram), sweep, start)
     return swept._replace(inverse=-swept.inverse)
 
 
@@ -49,7 +50,7 @@ def cholesky(matrices: Array) -> Array:
         column = (places >= k)[None] * rest[:, k] * jax.lax.rsqrt(rest[:, k, k])[:, None]
         return rest - column[:, :, None] * column[:, None], column
 
-    return jnp.moveaxis(jax.lax.scan(eliminate, matrices, places)[1], 0, -1)
+    return jnp.moveaxis(meshes.scan(eliminate, matrices, places)[1], 0, -1)
 
 
 def times(matrices: Array, vectors: Array) -> Array:

@@ -1,11 +1,12 @@
 """Quantiles of Student's t, which JAX lacks."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
+
+from jaxstop.numerics import meshes
 
 _MOST_STEPS = 20
 _GRID = np.arange(-80, 81) / 24
@@ -53,7 +54,7 @@ def upper_quantile(tail: ArrayLike, freedom: Array) -> Array:
         return t * jnp.exp(step), jnp.abs(step) > jnp.sqrt(resolution), steps + 1
 
     start = (z * (1 + sum(terms)), rough, jnp.int32(0))
-    quantile: Array = jax.lax.while_loop(
+    quantile: Array = meshes.while_loop(
         lambda state: state[1].any() & (state[2] < _MOST_STEPS), refine, start
     )[0]
     return quantile

@@ -1,5 +1,8 @@
 """Designs on which a shortcut, or single precision, would give a wrong number."""
 
+import subprocess
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -127,3 +130,34 @@ def test_the_posteriors_far_tail_and_large_means_in_single_precision():
     )
     with pytest.raises(js.InputError, match="enable_x64"):
         js.Truncated().posterior(log, js.Design(js.UniformPolicy(), js.Threshold(0.0008), 1000, 30))
+
+
+ON_A_MESH = """
+import jax, numpy as np, jaxstop as js
+jax.config.update("jax_num_cpu_devices", 2)
+problem = js.Problem([[0, 0], [0, 0.3]])
+design = js.Design(js.Thompson(clip=0.1), js.Threshold(0.1), 20, 6, problem, unit_cost=1e-5)
+mesh, spec = jax.make_mesh((2,), ("runs",)), jax.sharding.PartitionSpec("runs")
+keys = jax.random.split(jax.random.key(0), 4)
+spread = jax.device_put(keys, jax.sharding.NamedSharding(mesh, spec))
+
+def results(key):
+    state = js.init(design, key)
+    state, _ = jax.lax.scan(lambda own, _: (js.step(design, own)[0], None), state, length=2)
+    return js.run(design, key).stop_batch, state.fit.coefficients, js.smooth_cost(design, key, 4)
+
+def cost(k, keys):
+    return jax.vmap(lambda key: js.smooth_cost(design.replace({"stop.k": k}), key, 4))(keys).mean()
+
+each, slope = jax.jit(jax.vmap(results)), jax.jit(jax.grad(cost))
+by_shard = jax.jit(jax.shard_map(each, mesh=mesh, in_specs=spec, out_specs=spec))
+found = each(spread), by_shard(spread), slope(0.1, spread)
+for pair in zip(*map(jax.tree.leaves, (found, (each(keys), each(keys), slope(0.1, keys))))):
+    np.testing.assert_allclose(*pair, rtol=1e-3, atol=1e-6)
+"""
+
+
+@pytest.mark.slow
+def test_keys_on_a_mesh_give_what_one_device_gives():
+    done = subprocess.run([sys.executable, "-c", ON_A_MESH], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr

@@ -26,6 +26,7 @@ from jaxstop.engine.state import State, seen_fit
 from jaxstop.engine.step import Info
 from jaxstop.numerics.assignment import at_assigned
 from jaxstop.numerics.gaussian import at_least
+from jaxstop.numerics.meshes import on_its_mesh
 from jaxstop.numerics.random import key_words
 from jaxstop.parts.design import Design, check_design
 from jaxstop.parts.rules.base import Joined, Progress
@@ -210,10 +211,15 @@ def smooth_cost(
     check_number("temperature", temperature, above=0)
     chosen = as_objective(objective)
     check_precision(check_design(design), "smooth_cost")
-    design = as_arrays(design)
-    keys = jax.vmap(lambda run: key_words(jax.random.fold_in(key, run)))(jnp.arange(runs))
-    with own_settings():
+
+    def cost(given: tuple[Design, Array, ArrayLike]) -> Array:
+        design, key, temperature = given
+        keys = jax.vmap(lambda run: key_words(jax.random.fold_in(key, run)))(jnp.arange(runs))
         relaxed = relax(design, keys, scanned_runs(design, temperature, (keys, {})))
         if chosen.usage(relaxed.at) is not None:
             raise InputError("an objective with a constraint is not one number: use tune")
         return relaxed.mean(chosen.cost(design, relaxed.at))
+
+    with own_settings():
+        mean: Array = on_its_mesh(cost, (as_arrays(design), key, temperature))
+    return mean
