@@ -5,6 +5,7 @@ from collections.abc import Collection
 
 import numpy as np
 
+from jaxstop.data.fixed_effects import LevelFit
 from jaxstop.data.log import Log
 from jaxstop.engine.closed_arms import closed_arms
 from jaxstop.engine.history import History, follow
@@ -14,7 +15,6 @@ from jaxstop.inference.aipw.scores import Scores, score_units, with_curved_predi
 from jaxstop.inference.checks.check import Check, not_run
 from jaxstop.inference.checks.mean import check_curvature, check_drift, fit_with_period_levels
 from jaxstop.inference.checks.propensity_fit import check_logged, check_policy
-from jaxstop.inference.fixed_effects import LevelFit
 from jaxstop.parts.design import Design
 
 

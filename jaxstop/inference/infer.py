@@ -19,6 +19,7 @@ from jaxstop.base.checks import (
 from jaxstop.base.machine import check_fits
 from jaxstop.base.progress import ProgressOption, Report, reporting
 from jaxstop.data.log import Log
+from jaxstop.data.rows import possible
 from jaxstop.inference.advice import default_method, method_warnings
 from jaxstop.inference.aipw.aipw import AIPW
 from jaxstop.inference.anytime import Anytime
@@ -28,7 +29,6 @@ from jaxstop.inference.evidence import Evidence
 from jaxstop.inference.method import Method, Question, check_log
 from jaxstop.inference.replay.replay import Replay
 from jaxstop.inference.result import Inference, Interval
-from jaxstop.inference.rows import possible
 from jaxstop.inference.truncated.truncated import Truncated
 from jaxstop.inference.uneven_noise import understated
 from jaxstop.inference.users import UsersMethod

@@ -9,6 +9,7 @@ from jaxtyping import Float
 from jaxstop.base.component import as_arrays
 from jaxstop.data.grouping import blocks
 from jaxstop.data.log import Log
+from jaxstop.data.rows import batch_sums
 from jaxstop.data.statistics import Fit
 from jaxstop.engine.chunks import compiled
 from jaxstop.engine.model_fit import learned_fit
@@ -16,7 +17,6 @@ from jaxstop.engine.precision import precision
 from jaxstop.inference.aipw.comparison import Comparison
 from jaxstop.inference.aipw.scores import Scores
 from jaxstop.inference.evidence import Evidence
-from jaxstop.inference.rows import batch_sums
 from jaxstop.parts.rules.online import expected_regrets
 
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxstop.base import drawing
 from jaxstop.data.log import Log
+from jaxstop.data.rows import cell_sums
 from jaxstop.inference.aipw.effects import EffectPath
-from jaxstop.inference.rows import cell_sums
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

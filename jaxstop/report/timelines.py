@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxstop.inference.rows import cell_sums
+from jaxstop.data.rows import cell_sums
 from jaxstop.live.analysis import Analysis
 from jaxstop.parts.rules.predetermined import Fixed
 from jaxstop.report.amounts import Amounts, counted, share, short

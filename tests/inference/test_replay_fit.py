@@ -10,7 +10,7 @@ from scipy import stats
 
 import jaxstop as js
 from experiments.designs import SIGNAL
-from jaxstop.inference.fixed_effects import Periods
+from jaxstop.data.fixed_effects import Periods
 from jaxstop.inference.replay import cautions
 from jaxstop.inference.replay.cap import Cap, conditional_level
 from jaxstop.inference.replay.replay import fit_log

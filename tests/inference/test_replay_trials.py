@@ -7,8 +7,8 @@ import pytest
 from scipy import optimize, special, stats
 
 import jaxstop as js
+from jaxstop.data.fixed_effects import Regression
 from jaxstop.engine.history import follow
-from jaxstop.inference.fixed_effects import Regression
 from jaxstop.inference.replay.replay import fit_log
 from jaxstop.inference.replay.reruns import Replayer
 from jaxstop.inference.replay.scenarios import Scenario

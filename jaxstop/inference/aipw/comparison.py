@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxstop.data.log import Log
+from jaxstop.data.rows import SMALL_BATCH, batch_sums, by_row
 from jaxstop.inference.aipw.guards import Support, progress, ratio
 from jaxstop.inference.aipw.scores import Scores
-from jaxstop.inference.rows import SMALL_BATCH, batch_sums, by_row
 
 
 def running_mean(

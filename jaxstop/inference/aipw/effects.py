@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxstop.data.grouping import blocks
+from jaxstop.data.rows import batch_sums, possible
 from jaxstop.data.summaries import Looks
 from jaxstop.inference.aipw.comparison import Comparison, running_mean
 from jaxstop.inference.aipw.guards import LEAST_UNITS
 from jaxstop.inference.aipw.rare_events import exact_path
 from jaxstop.inference.aipw.scores import Scores
 from jaxstop.inference.aipw.sequence import Boundary, ends
-from jaxstop.inference.rows import batch_sums, possible
 from jaxstop.notices import inferring
 from jaxstop.notices.notice import Notice
 

@@ -8,7 +8,7 @@ from scipy import special
 
 from jaxstop.data.grouping import ROWS_AT_ONCE, blocks
 from jaxstop.data.log import Log
-from jaxstop.inference.rows import varying_terms
+from jaxstop.data.rows import varying_terms
 
 _PRIOR_VARIANCE = 2.0
 """Of the log-odds across contexts, however many terms share it."""

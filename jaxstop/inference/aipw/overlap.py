@@ -10,10 +10,7 @@ from jaxtyping import Float
 from jaxstop.data.grouping import blocks
 from jaxstop.data.log import Log
 from jaxstop.data.probabilities import implied, is_complete, possible
-from jaxstop.inference.aipw.guards import RAREST, inverse_propensities, mean_inverses
-from jaxstop.inference.aipw.logit import fit_logits
-from jaxstop.inference.checks.check import ALARM
-from jaxstop.inference.rows import (
+from jaxstop.data.rows import (
     SMALL_BATCH,
     assigned,
     batch_sums,
@@ -23,6 +20,9 @@ from jaxstop.inference.rows import (
     periods,
     window_sums,
 )
+from jaxstop.inference.aipw.guards import RAREST, inverse_propensities, mean_inverses
+from jaxstop.inference.aipw.logit import fit_logits
+from jaxstop.inference.checks.check import ALARM
 from jaxstop.notices import inferring
 from jaxstop.notices.notice import Notice
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from jaxstop.data.rows import SMALL_BATCH
 from jaxstop.inference.moments import Units, weighted_sums
-from jaxstop.inference.rows import SMALL_BATCH
 from jaxstop.numerics.linalg import linear_forms, quadratic_forms
 from jaxstop.numerics.singular import invert_grams, times
 

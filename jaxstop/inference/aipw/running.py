@@ -9,9 +9,9 @@ from jax import Array
 from jaxtyping import Bool, Float, Integer
 
 from jaxstop.base.component import Numeric
+from jaxstop.data.rows import SMALL_BATCH
 from jaxstop.inference.aipw.guards import Support, ratio
 from jaxstop.inference.moments import Moments, as_tensor, monomials, weighted_sums
-from jaxstop.inference.rows import SMALL_BATCH
 from jaxstop.numerics.linalg import einsum, linear_forms
 from jaxstop.numerics.singular import invert_grams, times
 

@@ -12,12 +12,12 @@ from jaxtyping import Float
 
 from jaxstop.base.component import PyTree
 from jaxstop.data.log import MAX_TERMS, Log
+from jaxstop.data.rows import varying_terms
 from jaxstop.engine.chunks import compiled
 from jaxstop.engine.precision import precision
 from jaxstop.inference.aipw.overlap import Propensities
 from jaxstop.inference.aipw.predictions import Predictor, predict
 from jaxstop.inference.moments import Units
-from jaxstop.inference.rows import varying_terms
 from jaxstop.inference.scanning import scan_log
 from jaxstop.parts.estimator import Observed, Setup
 

@@ -10,11 +10,10 @@ import numpy as np
 from scipy import special
 
 from jaxstop.base.checks import listed
+from jaxstop.data.fixed_effects import LevelFit, fit_with_levels
 from jaxstop.data.grouping import blocks, blocks_by_group, columns_at
 from jaxstop.data.log import Log
-from jaxstop.inference.checks.check import ALARM, Check, judged, not_run
-from jaxstop.inference.fixed_effects import LevelFit, fit_with_levels
-from jaxstop.inference.rows import (
+from jaxstop.data.rows import (
     SMALL_BATCH,
     batch_sums,
     cell_sums,
@@ -22,6 +21,7 @@ from jaxstop.inference.rows import (
     sums_by,
     varying_terms,
 )
+from jaxstop.inference.checks.check import ALARM, Check, judged, not_run
 from jaxstop.numerics.regression import generalised_inverse
 
 _MOST_PERIODS = 100

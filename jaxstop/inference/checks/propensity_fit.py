@@ -8,8 +8,8 @@ from scipy import special
 from jaxstop.data.grouping import blocks
 from jaxstop.data.log import Log
 from jaxstop.data.probabilities import implied
+from jaxstop.data.rows import SMALL_BATCH, assigned, periods, sums_by, varying_terms
 from jaxstop.inference.checks.check import Check, judged
-from jaxstop.inference.rows import SMALL_BATCH, assigned, periods, sums_by, varying_terms
 
 _MOST_PERIODS = 100
 Test = tuple[float, str]

@@ -12,8 +12,8 @@ from scipy import special
 from jaxstop.base.checks import InputError, check_numbers, listed
 from jaxstop.data.log import Log
 from jaxstop.data.probabilities import implied
+from jaxstop.data.rows import assigned, by_row, cell_sums
 from jaxstop.inference.evidence import Evidence
-from jaxstop.inference.rows import assigned, by_row, cell_sums
 from jaxstop.notices import analysing
 from jaxstop.notices.notice import Notice
 from jaxstop.parts.policies import UniformPolicy

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from jaxstop.data.grouping import blocks
 from jaxstop.data.log import Log
-from jaxstop.inference.rows import name_rows
+from jaxstop.data.rows import name_rows
 from jaxstop.notices import analysing
 from jaxstop.notices.notice import Notice
 

@@ -12,9 +12,9 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxstop.base.component import unchecked
+from jaxstop.data.fixed_effects import Periods, Sums, least_units
 from jaxstop.data.statistics import Statistics
 from jaxstop.engine.history import Ending
-from jaxstop.inference.fixed_effects import Periods, Sums, least_units
 from jaxstop.inference.replay.cap import conditional_level
 from jaxstop.inference.replay.kernel import replay_group
 from jaxstop.inference.replay.ranks import Rank, rank

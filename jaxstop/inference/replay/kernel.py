@@ -10,12 +10,12 @@ from jaxtyping import Bool, Float, Integer
 from jaxstop.backend.many import run_many
 from jaxstop.backend.program import Stages
 from jaxstop.base.component import PyTree, unchecked
+from jaxstop.data.fixed_effects import Periods, Sums
 from jaxstop.data.statistics import Statistics, fit_statistics
 from jaxstop.engine.history import Ending
 from jaxstop.engine.looks import last_look
 from jaxstop.engine.state import State
 from jaxstop.engine.step import Info, blank_state, step
-from jaxstop.inference.fixed_effects import Periods, Sums
 from jaxstop.inference.replay.scenarios import Scenario
 from jaxstop.numerics.random import Draws, Stream
 from jaxstop.parts.design import Design

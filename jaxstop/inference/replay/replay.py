@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxstop.base.checks import InputError, check_choice, check_whole, listed
 from jaxstop.base.component import static
+from jaxstop.data.fixed_effects import Periods, Sums, constant_of, least_units
 from jaxstop.data.log import Log
-from jaxstop.inference.fixed_effects import Periods, Sums, constant_of, least_units
 from jaxstop.inference.method import EVEN_NOISE, Answer, Answers, Question, SigmaMethod
 from jaxstop.inference.replay import cautions
 from jaxstop.inference.replay.ranks import LEAST_WORTH

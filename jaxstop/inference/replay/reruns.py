@@ -13,13 +13,13 @@ from jaxtyping import Float
 
 from jaxstop.base.component import Numeric, PyTree, as_arrays, unchecked
 from jaxstop.base.machine import check_fits, cores
+from jaxstop.data.fixed_effects import Sums
 from jaxstop.data.log import Log
 from jaxstop.engine import chunks
 from jaxstop.engine.history import Ending, for_logs
 from jaxstop.engine.logged import has_intercept, logged_contexts, padded_length, places_of
 from jaxstop.engine.precision import precision
 from jaxstop.engine.sampling import UNITS_A_COUNT
-from jaxstop.inference.fixed_effects import Sums
 from jaxstop.inference.replay.kernel import SCENARIOS, Ended, replay_group
 from jaxstop.inference.replay.scenarios import LogFit, Scenario
 from jaxstop.numerics.random import Draws, Family, Stream, run_keys

@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxstop.base.component import Numeric
+from jaxstop.data.fixed_effects import RIDGE, Periods, Regression, Sums
 from jaxstop.data.log import Log
 from jaxstop.data.statistics import Sigma
-from jaxstop.inference.fixed_effects import RIDGE, Periods, Regression, Sums
 from jaxstop.numerics.namespace import Values, inverse, namespace
 
 SHRINKAGE = 2

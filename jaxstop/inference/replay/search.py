@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxstop.inference.fixed_effects import Regression
+from jaxstop.data.fixed_effects import Regression
 from jaxstop.inference.method import Answer
 from jaxstop.inference.replay.cap import Cap, conditional_level
 from jaxstop.inference.replay.ends import End, find_end

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxstop.base.checks import InputError
+from jaxstop.data.rows import possible
 from jaxstop.inference.advice import against_replay, method_warnings
 from jaxstop.inference.evidence import Evidence
 from jaxstop.inference.method import Question
 from jaxstop.inference.replay.replay import Replay
-from jaxstop.inference.rows import possible
 from jaxstop.notices import inferring
 from jaxstop.notices.notice import Notice
 

@@ -10,8 +10,8 @@ from jaxtyping import Float, Integer
 
 from jaxstop.base.component import Numeric
 from jaxstop.data.log import Log
+from jaxstop.data.rows import periods, sums_by
 from jaxstop.data.statistics import Statistics
-from jaxstop.inference.rows import periods, sums_by
 from jaxstop.numerics.namespace import inverse, namespace
 
 LEAST_UNITS = 20
