@@ -12,6 +12,7 @@ from jaxtyping import Float, Integer
 from jaxstop.base.checks import InputError, check_numbers, listed, unknown
 from jaxstop.data import people
 from jaxstop.data.arrays import arm_places, default_term_names
+from jaxstop.data.digest import digest_of
 from jaxstop.data.grouping import (
     blocks,
     blocks_by_group,
@@ -216,6 +217,11 @@ class Log:
         for rows in blocks(len(self.arms)):
             squares += self.weights[rows] @ (self.contexts[rows] - means) ** 2
         return means, np.sqrt(squares / self.rows)
+
+    @functools.cached_property
+    def digest(self) -> str:
+        """A fingerprint, in hex, of the units' arms, rewards and contexts, in whatever order."""
+        return digest_of(self)
 
     @functools.cached_property
     def is_binary(self) -> bool:

@@ -48,6 +48,8 @@ class LearnedPolicy:
     clear: bool
     """Whether the log gives a clear reason to follow the policy."""
     seen: Mapping[str, Seen]
+    learned_from: str | None = None
+    """The ``digest`` of the log. Files of earlier releases have none."""
 
     @classmethod
     def of(cls, analysis: Analysis) -> Self:
@@ -72,6 +74,7 @@ class LearnedPolicy:
                 for column in contexts
                 if column.levels is None
             },
+            learned_from=log.digest,
         )
 
     @property
@@ -259,4 +262,5 @@ def _from_content(content: Any) -> LearnedPolicy:
             for record in content["contexts"]
             if "levels" not in record
         },
+        learned_from=_entry({"learned_from": None} | content, "learned_from", str | None),
     )

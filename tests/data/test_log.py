@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -18,6 +20,24 @@ def test_a_notice_names_an_argument_to_python_and_a_flag_to_the_command(command,
     message = in_python.replace("drop_missing=True", "--drop-missing")
     message = message.replace("missing_as=", "--missing-as")
     assert printed == {"code": "batches_pending", "severity": "info", "message": message}
+
+
+def test_the_digest_goes_by_the_units_and_not_by_their_order(command, tmp_path):
+    def digest(frame, context=("age", "member"), **options):
+        return js.read_log(frame, context=context, standardise=True, **options).digest
+
+    frame = field_frame()
+    assert digest(frame.sample(frac=1, random_state=0), ["member", "age"]) == digest(frame)
+    changes = [{name: np.roll(frame[name], 1)} for name in ("arm", "reward", "age", "member")]
+    others = [frame, frame[1:], *(frame.assign(**change) for change in changes)]
+    assert len(set(map(digest, others))) == 6
+    units = frame.assign(reward=frame.reward > 0)
+    totals = units.groupby(["batch", "arm"]).reward.agg(n="size", reward="sum").reset_index()
+    assert digest(totals, (), count="n") == digest(units, ())
+    units.to_csv(tmp_path / "log.csv", index=False)
+    command("analyze", tmp_path / "log.csv", "--out", tmp_path / "out", "--json")
+    policy = json.loads((tmp_path / "out/policy.json").read_text("utf-8"))
+    assert policy["learned_from"] == digest(units, ())
 
 
 def arrow_with(frame, convert):

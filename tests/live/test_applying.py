@@ -143,7 +143,7 @@ def test_a_damaged_or_later_policy_file_is_refused(folder):
     damaged = [{**policy, key: value} for key in policy for value in (1.5, [[]], {})]
     damaged += [
         {name: own for name, own in policy.items() if name != key}
-        for key in policy.keys() - {"clear"}
+        for key in policy.keys() - {"clear", "learned_from"}
     ]
     damaged += [
         {**policy, "coefficients": own}
