@@ -17,8 +17,8 @@ from jaxstop.backend.program import Program
 from jaxstop.base.component import as_arrays
 from jaxstop.engine.estimating import Estimating
 from jaxstop.engine.recording import stages_of
-from jaxstop.studies.calibration_recorders import Calibrating
-from jaxstop.studies.simulate import Simulating
+from jaxstop.studies.calibration_recorders import calibrating
+from jaxstop.studies.simulate import simulating
 
 DESIGNS = {
     "two arms, five terms": designs.SPEED,
@@ -42,12 +42,12 @@ def assembler():
 
 
 def ptx(name):
-    recorder = Calibrating(Estimating("aipw")) if "aipw" in name else Simulating()
+    save = calibrating(Estimating("aipw")) if "aipw" in name else simulating()
     design, keys = DESIGNS[name], np.zeros((1024, 2), np.uint32)
     found = []
 
     def trace(design, keys):
-        stages = stages_of(lambda _: (design, recorder), design.max_batches)
+        stages = stages_of(lambda _: (design, save), design.max_batches)
         program = Program.traced(stages, (keys[0], None))
         found.append(gpu.ptx(written(program, [(keys, True)], gpu.TARGET, 10**6)))
 

@@ -35,6 +35,7 @@ from jaxstop.parts.policies import (
     UniformPolicy,
     chance_of_best,
 )
+from jaxstop.parts.problems.environment import Environment
 from jaxstop.parts.problems.noise import StudentT
 from jaxstop.parts.problems.problem import Problem
 from jaxstop.parts.problems.trial import Trial
@@ -92,6 +93,7 @@ __all__ = [
     "Cost",
     "Decay",
     "Design",
+    "Environment",
     "EpsilonGreedy",
     "Equivalence",
     "Estimator",

@@ -17,7 +17,9 @@ class _KeyWords(Component):
     generator: str = static()
 
 
-def _packed(state: PyTree) -> PyTree:
+def packed(state: PyTree) -> PyTree:
+    """The state as plain arrays."""
+
     def pack(leaf: Any) -> Any:
         if is_key(leaf):
             return _KeyWords(jax.random.key_data(leaf), str(jax.random.key_impl(leaf)))
@@ -43,7 +45,7 @@ def first_state(part: Component, arms: int, terms: int) -> PyTree:
     state = initial_state(arms, terms) if initial_state else None
     if state is None and _is_own(part, "next_state") and not _is_own(part, "initial_state"):
         raise InputError(f"{type(part).__name__} has next_state, so it needs initial_state too")
-    return _packed(state)
+    return packed(state)
 
 
 def _is_own(part: Component, name: str) -> bool:
@@ -51,9 +53,12 @@ def _is_own(part: Component, name: str) -> bool:
     return method is not None and not is_built_in(method)
 
 
-def next_state(part: Any, state: PyTree, seen: Any, applies: Array | bool = True) -> PyTree:
+def next_state(
+    part: Any, state: PyTree, seen: Any, applies: Array | bool = True, key: Array | None = None
+) -> PyTree:
     """The part's state after it has ``seen`` a batch, where that ``applies``."""
-    name, later = type(part).__name__, part.next_state(unpacked(state), seen)
+    leading = () if key is None else (key,)  # Only an environment's takes a key.
+    name, later = type(part).__name__, part.next_state(*leading, unpacked(state), seen)
 
     def shapes(tree: PyTree) -> Any:
         return jax.tree.map(lambda leaf: str(jnp.shape(leaf)), tree)

@@ -1,6 +1,6 @@
 """Monte Carlo figures."""
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -40,18 +40,8 @@ class Moments(NamedTuple):
     mean: np.ndarray
     squares: np.ndarray
 
-    @classmethod
-    def empty(cls) -> Self:
-        return cls(np.zeros(()), np.zeros(()), np.zeros(()))
-
-    @classmethod
-    def of(cls, values: np.ndarray, used: np.ndarray | bool = True) -> Self:
-        """Over the first axis, for the entries that are ``used``."""
-        count = np.broadcast_to(np.sum(used, 0) if np.ndim(used) else len(values), values.shape[1:])
-        values = np.asarray(values, float) if np.all(used) else np.where(used, values, 0.0)
-        mean = values.sum(0, dtype=float) / np.maximum(count, 1)
-        deviations = values - mean if np.all(used) else (values - mean) * used
-        return cls(count * 1.0, mean, np.einsum("i...,i...->...", deviations, deviations))
+    def at(self, places: Any) -> "Moments":
+        return Moments(*(part[places] for part in self))
 
     def merged(self, other: "Moments") -> "Moments":
         count, gap = self.counts + other.counts, other.mean - self.mean
@@ -69,7 +59,7 @@ class Moments(NamedTuple):
         )
 
 
-def upper_bound(share: ArrayLike, runs: int) -> np.ndarray:
-    """Clopper and Pearson's one-sided 95% bound on the chance of what that share of runs showed."""
+def upper_bound(share: ArrayLike, runs: Any, confidence: float = 0.95) -> np.ndarray:
+    """Clopper and Pearson's one-sided bound on the chance of what that share of runs showed."""
     seen = np.rint(np.multiply(share, runs))
-    return np.where(seen == runs, 1, special.betaincinv(seen + 1, runs - seen, 0.95))
+    return np.where(seen == runs, 1, special.betaincinv(seen + 1, runs - seen, confidence))

@@ -21,6 +21,9 @@ def simulate(
         list[Path] | None,
         Option(metavar="DESIGN", help="Another design to compare. May be repeated."),
     ] = None,
+    rare: Annotated[
+        bool, Option("--rare", help="Measure rare false winners by reweighting.")
+    ] = False,
     seed: o.Seed = 0,
     backend: o.Backend = "auto",
     out: o.Out = None,
@@ -33,7 +36,7 @@ def simulate(
     terminal.prepare_folder(out, ["runs.csv", "by_batch.csv", "comparison.csv"], inputs)
     with terminal.progress("Simulating") as report:
         comparison = js.compare(
-            designs, runs, seed=seed, by_batch=by_batch, progress=report, backend=backend
+            designs, runs, seed=seed, by_batch=by_batch, rare=rare, progress=report, backend=backend
         )
     first, *others = comparison.simulations.values()
     tables = {"by_batch.csv": first.by_batch} if by_batch else {}

@@ -1,5 +1,6 @@
 """The command that simulates a grid of designs."""
 
+import contextlib
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,10 +11,12 @@ from jaxstop.backend.choice import chosen
 from jaxstop.base.checks import InputError, check_numbers, check_whole
 from jaxstop.cli import options as o
 from jaxstop.cli import terminal
+from jaxstop.cli.cluster import dask_executor, mpi_executor
 from jaxstop.files.designs import DesignFile
+from jaxstop.inference.contrasts import Contrast
 from jaxstop.studies.simulate import check_request
-from jaxstop.studies.sweep.hosts import meet
-from jaxstop.studies.sweep.sweep import sweep_grid
+from jaxstop.studies.sweep.grid import Grid
+from jaxstop.studies.sweep.sweep import request_of, sweep_grid
 
 
 def _values(text: str) -> list[Any]:
@@ -48,16 +51,17 @@ def sweep(
             metavar="DIR", help="Save here. The same command resumes; more runs or values extend."
         ),
     ] = None,
-    distributed: Annotated[
-        bool, Option(help="Share the work between a cluster job's hosts.")
+    arm: Annotated[str | None, Option(help="The arm that --infer judges; the second.")] = None,
+    term: Annotated[str | None, Option(help="The term that --infer judges, such as x1.")] = None,
+    rare: Annotated[
+        bool, Option("--rare", help="Measure rare false winners by reweighting.")
     ] = False,
-    coordinator: Annotated[
-        str | None, Option(help="HOST:PORT of host 0, outside a cluster job.")
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="Simulate on this Dask cluster's workers.")
     ] = None,
-    hosts: Annotated[int | None, Option(help="How many hosts, with --coordinator.")] = None,
-    host: Annotated[
-        int | None, Option(help="This host's number from 0, with --coordinator.")
-    ] = None,
+    distributed: Annotated[
+        bool, Option(help="Share the work between the ranks of mpirun or srun.")
+    ] = False,
     seed: o.Seed = 0,
     backend: o.Backend = "auto",
     json: o.Json = False,
@@ -66,13 +70,23 @@ def sweep(
     if plot and out is None:
         raise InputError("--plot chooses the panels of the plot that --out saves: give --out too")
     file, estimators = DesignFile(design), o.split(infer) if infer else []
-    grid = {key: _values(text) for key, text in o.pairs("--vary", vary, "stop.k=0.01,0.02").items()}
-    if distributed or (coordinator, hosts, host) != (None, None, None):
-        meet(coordinator, hosts, host, detect=distributed)
-    check_request(loaded := file.build(), runs, seed)
-    terminal.prepare_folder(out, ["results.csv", "results.parquet"], file.inputs)
-    with terminal.progress("Sweeping") as report, chosen(backend):
-        result = sweep_grid(loaded, file.build, grid, runs, out, seed, report, estimators, level)
+    values = {
+        key: _values(text) for key, text in o.pairs("--vary", vary, "stop.k=0.01,0.02").items()
+    }
+    if scheduler and distributed:
+        raise InputError("--scheduler and --distributed are two kinds of cluster: give only one")
+    cluster = mpi_executor() if distributed else dask_executor(scheduler) if scheduler else None
+    with cluster or contextlib.nullcontext() as executor:
+        if distributed and executor is None:
+            return  # This rank has served the first one.
+        check_request(loaded := file.build(), runs, seed)
+        names = loaded.world.arm_names or ("0", "1")
+        contrast = Contrast(arm or names[1], names[0], term=term) if arm or term else None
+        request = request_of(estimators, level, contrast, None, rare)
+        terminal.prepare_folder(out, ["results.csv", "results.parquet"], file.inputs)
+        with terminal.progress("Sweeping") as report, chosen(backend):
+            grid = Grid(loaded, file.build, values, runs, seed, request)
+            result = sweep_grid(grid, out, executor, report)
     terminal.save(result, out, "results", {"results.csv": result._points()})
     if plot and out:
         terminal.save_figure(result.plot(*o.split(plot)), out / "results.png")

@@ -1,7 +1,7 @@
 """Many runs: in chunks, over all cores and local devices, and summed up where they ran."""
 
 import itertools
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -12,14 +12,26 @@ from jax import Array
 from jaxstop.backend import choice
 from jaxstop.backend.many import Results, run_many
 from jaxstop.backend.program import Stages
-from jaxstop.base.component import PyTree, as_arrays, unchecked
+from jaxstop.base.component import Component, PyTree, as_arrays, static, unchecked
 from jaxstop.base.figures import Moments
 from jaxstop.base.stack import Stack
 from jaxstop.engine import chunks, own_code
 from jaxstop.engine.precision import needs_double, precision
-from jaxstop.engine.recording import Recorder, stages_of
+from jaxstop.engine.recording import Run, Save, stages_of
 from jaxstop.numerics.random import run_keys
 from jaxstop.parts.design import Design
+from jaxstop.parts.problems.environment import METHODS, non_finite
+
+
+class Measures(Component):
+    """A run's numbers by name, as (names, …)."""
+
+    values: Array
+    names: tuple[str, ...] = static()
+
+    @classmethod
+    def of(cls, by_name: Mapping[str, Array]) -> "Measures":
+        return cls(jnp.stack(jnp.broadcast_arrays(*by_name.values()), dtype=float), tuple(by_name))
 
 
 class Layout(NamedTuple):
@@ -27,7 +39,7 @@ class Layout(NamedTuple):
 
     lanes: int  # the runs that XLA advances together
     capacity: int  # the most runs in a chunk
-    has_entries: bool  # whether the recorder keeps an entry for each batch
+    has_entries: bool  # whether each run's result may hold an entry for each batch
 
 
 class Shared(NamedTuple):
@@ -35,29 +47,33 @@ class Shared(NamedTuple):
 
     designs: Stack  # without the leaves that differ by run
     horizon: Array | int | None  # `max_batches`, unless the designs still hold it
-    recorder: Recorder
+    save: Save
 
     def design(self, varying: dict[int, Array]) -> Design:
         design: Design = self.designs.with_leaves(varying)
         return design if self.horizon is None else unchecked(design, max_batches=self.horizon)
 
     def stages(self) -> Stages:
-        length = self.designs.first.max_batches if self.recorder.needs_horizon else None
-        stages = stages_of(lambda varying: (self.design(varying), self.recorder), length)
-        return stages._replace(finishes_apart=self.recorder.finishes_apart)
+        length = self.designs.first.max_batches if self.save.needs_horizon else None
+        stages = stages_of(lambda varying: (self.design(varying), self.save), length)
+
+        def finish(inputs: PyTree, run: Run, trace: PyTree) -> tuple[PyTree, Array | None]:
+            return stages.finish(inputs, run, trace), run.state.world and run.state.world.culprit
+
+        return stages._replace(finish=finish, finishes_apart=self.save.finishes_apart)
 
 
 def run_chunk(layout: Layout, shared: Shared, by_run: tuple[Array, Array, PyTree]) -> Results:
-    """The recorder's results for the first ``count`` keys. Each run has its ``varying`` leaves."""
+    """What is saved of the first ``count`` keys. Each run has its ``varying`` leaves."""
     (count,), keys, varying = by_run
     return run_many(shared.stages(), (keys, varying), count, layout.lanes)
 
 
 def _kept(shared: Shared, key: Array) -> tuple[PyTree, PyTree]:
-    """What a run carries, and what its recorder enters for each batch."""
+    """What a run carries, and what is saved of each batch."""
     stages = shared.stages()
     run = stages.start((key, {}))
-    return stages.advance((key, {}), run)[1:] if shared.recorder.needs_horizon else (run, None)
+    return stages.advance((key, {}), run)[1:] if shared.save.needs_horizon else (run, None)
 
 
 def _one_run(shared: Shared, key: Array) -> PyTree:
@@ -80,18 +96,18 @@ class Ensemble:
     """Runs of some designs of one structure. Run i depends on the seed and on i alone."""
 
     def __init__(
-        self, designs: Stack, recorder: Recorder, seed: int, double: bool, runs: int, width: int = 0
+        self, designs: Stack, save: Save, seed: int, double: bool, runs: int, width: int = 0
     ) -> None:
         """A result of ``width`` numbers is held a few times over while it is summed up."""
         self._designs, self._seed, self._double = designs, seed, double
         example, horizon = designs.first, None
-        if not recorder.needs_horizon and not isinstance(example.batch_size, tuple):
+        if not save.needs_horizon and not isinstance(example.batch_size, tuple):
             example, horizon = unchecked(example, max_batches=None), example.max_batches
         common = unchecked(
             designs, first=example, size=0, varying=dict.fromkeys(designs.varying, 0)
         )
         with precision(double), own_code.own_settings():
-            shared, key = as_arrays(Shared(common, horizon, recorder)), np.zeros(2, np.uint32)
+            shared, key = as_arrays(Shared(common, horizon, save)), np.zeros(2, np.uint32)
             self._form = own_code.form_of(shared)
             if self._form not in _shapes:
                 shapes = jax.eval_shape(lambda *inputs: _kept(*inputs), shared, key)
@@ -100,8 +116,9 @@ class Ensemble:
             lanes = chunks.lane_count(
                 designs.first, carried + entry * designs.first.max_batches, runs
             )
-            capacity = lanes if entry else chunks.capacity(lanes, carried + 12 * width, runs)
-            self.layout = Layout(lanes, capacity, bool(entry))
+            is_bulky = bool(entry) and not width  # Measures hold nothing of the entries.
+            capacity = lanes if is_bulky else chunks.capacity(lanes, carried + 12 * width, runs)
+            self.layout = Layout(lanes, capacity, is_bulky)
             self._shared = chunks.on_every_device(shared)
 
     def watch(self) -> None:
@@ -122,7 +139,10 @@ class Ensemble:
             kernel = chunks.sharded(run_chunk, self.layout)
             results = kernel(self._shared, (counts, keys, as_arrays(varying)))
         choice.current().taken.add(results.backend)
-        return results.rows, np.flatnonzero(is_real)
+        (saved, culprits), rows = results.rows, np.flatnonzero(is_real)
+        if culprits is not None and (culprit := np.asarray(culprits)[rows].max()):
+            raise non_finite(self._designs.first.problem, METHODS[culprit - 1])
+        return saved, rows
 
     def map(
         self, work: Callable[[Any], Any], items: Sequence[Any], workers: int | None
@@ -145,18 +165,18 @@ class Ensemble:
         return list(itertools.starmap(range, itertools.pairwise(edges)))
 
 
-def record_runs(
+def saved_runs(
     design: Design,
-    recorder: Recorder,
+    save: Save,
     numbers: np.ndarray | range,
     *,
     seed: int,
     workers: int | None = None,
 ) -> Iterator[PyTree]:
-    """The recorder's results for the numbered runs, chunk by chunk, as NumPy arrays."""
+    """What is saved of the numbered runs, chunk by chunk, as NumPy arrays."""
     if not len(numbers):
         return iter(())
-    ensemble = Ensemble(Stack.of([design]), recorder, seed, needs_double(design), len(numbers))
+    ensemble = Ensemble(Stack.of([design]), save, seed, needs_double(design), len(numbers))
     ensemble.watch()
 
     def work(span: range) -> PyTree:
@@ -185,43 +205,43 @@ def _group_moments(groups: int, _: None, by_run: tuple[Array, Array]) -> Array:
 
 def summarise_runs(
     designs: Stack,
-    recorder: Recorder,
+    save: Save,
     spans: Sequence[range],
     *,
     seed: int,
     double: bool,
     width: int,
-) -> Moments:
+) -> dict[str, Moments]:
     """Each design's moments in each of the consecutive ``spans`` of runs, as (designs, spans, …).
 
-    The recorder's result is one array of ``width`` numbers, in which NaN is left out. Only its
+    What is saved is :class:`Measures` of about ``width`` numbers. NaN is left out. Only their
     moments leave the device. :meth:`Ensemble.watch` is left to the caller, who may call this often.
     """
     first, runs = spans[0].start, spans[-1].stop - spans[0].start
-    ensemble = Ensemble(designs, recorder, seed, double, designs.size * runs, width)
+    ensemble = Ensemble(designs, save, seed, double, designs.size * runs, width)
     devices, starts = jax.local_device_count(), np.array([span.start for span in spans])
     groups = max(ensemble.layout.capacity // width, 8)
 
-    def work(span: range) -> tuple[int, np.ndarray]:
+    def work(span: range) -> tuple[int, tuple[str, ...], np.ndarray]:
         which, numbers = np.divmod(np.arange(span.start, span.stop), runs)
         group = which * len(spans) + np.searchsorted(starts, first + numbers, "right") - 1
         results, rows = ensemble.chunk(which, first + numbers)
         by_row = np.full(devices * ensemble.layout.capacity, groups, np.int32)
         by_row[rows] = group - group[0]
         with precision():
-            moments = chunks.sharded(_group_moments, groups)(None, (results, by_row))
-        return int(group[0]), np.asarray(moments)[:, :, : group[-1] - group[0] + 1]
+            moments = chunks.sharded(_group_moments, groups)(None, (results.values, by_row))
+        return int(group[0]), results.names, np.asarray(moments)[:, :, : group[-1] - group[0] + 1]
 
     # A chunk of this many runs touches no more groups, though a design's last span may be short.
     most = max((groups - 4) * runs // len(spans), 1)
-    totals = None
-    for start, by_device in ensemble.map(
-        work, ensemble.spans(designs.size * runs, None, most), None
-    ):
+    totals, names = None, tuple[str, ...]()
+    for part in ensemble.map(work, ensemble.spans(designs.size * runs, None, most), None):
+        start, names, by_device = part
         if totals is None:
             totals = np.zeros((3, designs.size * len(spans), *by_device.shape[3:]))
         for moments in by_device:
             so_far = totals[:, start : start + moments.shape[1]]
             so_far[:] = Moments(*so_far).merged(Moments(*moments))
     assert totals is not None
-    return Moments(*totals.reshape(3, designs.size, len(spans), *totals.shape[2:]))
+    totals = totals.reshape(3, designs.size, len(spans), *totals.shape[2:])
+    return {name: Moments(*totals[:, :, :, place]) for place, name in enumerate(names)}

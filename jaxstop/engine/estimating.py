@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,7 +14,7 @@ from jaxstop.base.checks import InputError, check_number, check_numbers
 from jaxstop.base.component import Numeric, PyTree, is_built_in, static, unchecked
 from jaxstop.data.statistics import Fit, Statistics, fit_statistics
 from jaxstop.engine.limit import refuse_in_limit
-from jaxstop.engine.recording import Recorder
+from jaxstop.engine.recording import Ended, Tally
 from jaxstop.engine.sampling import counts_units
 from jaxstop.engine.state import State
 from jaxstop.engine.step import Info, init, step
@@ -29,7 +30,11 @@ from jaxstop.parts.estimator import (
     name_of,
 )
 from jaxstop.parts.problems.noise import BernoulliNoise
+from jaxstop.parts.problems.own_world import OwnWorld, linear_summary
 from jaxstop.parts.problems.world import World
+
+_LEAST_CONTEXTS = 256
+"""On which a batch's true means are summarised, in a world with state."""
 
 
 class Estimates(NamedTuple):
@@ -59,6 +64,7 @@ class Memory(NamedTuple):
     totals: Statistics  # of all rewards as observed, whatever the design's model and delay
     state: PyTree  # the estimator's
     weights: Float[Array, "batches m"] | None  # each batch's part in the truth, where that moves
+    moments: PyTree = None  # in a world with state: the weight so far, and the truth's moments
 
 
 def is_binary_world(world: World) -> bool | None:
@@ -107,7 +113,7 @@ def _moves(world: World) -> bool:
     return any(getattr(world, name, None) is not None for name in ("drift", "mean"))
 
 
-class Estimating(Recorder):
+class Estimating(Tally):
     """A run's :class:`Estimates`.
 
     Where the world drifts or curves, the truth is its best linear summary over the run's batches,
@@ -180,15 +186,17 @@ class Estimating(Recorder):
         typical = world.typical_contexts() if self.estimator.needs_units else None
         estimator, contrasts = self.prepared(design, typical), self.weights(design)
         carried = first_state(estimator, *world.shape)
+        moments = None
+        if world.has_state:
+            (count, arms, terms), zeros = contrasts.shape, jnp.zeros
+            moments = zeros(count), zeros((count, terms, terms)), zeros((count, arms, terms))
         if estimator._is_reading(carried) is not None:
-            return Memory(totals, None, None)
+            return Memory(totals, None, None, moments)
         if not _moves(world) or estimator._weight_so_far(carried, jnp.asarray(contrasts)) is None:
-            return Memory(totals, carried, None)
+            return Memory(totals, carried, None, moments)
         return Memory(totals, carried, jnp.zeros((design.max_batches, len(contrasts))))
 
-    def record(
-        self, design: Design, memory: Memory, state: State, info: Info
-    ) -> tuple[Memory, None]:
+    def after(self, design: Design, memory: Memory, state: State, info: Info) -> Memory:
         estimator, later = self.prepared(design), memory.state
         if later is not None:
             later = next_state(estimator, memory.state, _observed(info))
@@ -196,15 +204,31 @@ class Estimating(Recorder):
         if weights is not None:
             so_far = estimator._weight_so_far(later, jnp.asarray(self.weights(design)))
             weights = weights.at[info.batch - 1].set(so_far)
-        return Memory(memory.totals.pooled_with(info.statistics), later, weights), None
+        moments = memory.moments and self._with_truth(design, memory.moments, later, state)
+        return Memory(memory.totals.pooled_with(info.statistics), later, weights, moments)
+
+    def _with_truth(self, design: Design, moments: PyTree, carried: PyTree, state: State) -> PyTree:
+        """A state's past cannot be found again at the end, so its truth is summed on the way."""
+        world, (before, grams, crosses) = design.world, moments
+        assert isinstance(world, OwnWorld)
+        units, contrasts = design.units_by(state.batches), jnp.asarray(self.weights(design))
+        weighted = self.prepared(design)._weight_so_far(carried, contrasts)
+        # The units decide only if the estimator gives no batch any weight.
+        so_far = units + 0 * before if weighted is None else weighted + 1e-6 * units
+        count = max(_LEAST_CONTEXTS, 4 * design.largest_batch)
+        gram, cross = world.moments(world.regret_contexts(state.draws, count).T)
+        weight = (so_far - before)[:, None, None]
+        return so_far, grams + weight * gram[None], crosses + weight * cross[None]
 
     def fit(self, memory: Memory, state: State) -> Fit:
         """Plain least squares on all the run's rewards."""
         return fit_statistics(memory.totals, state.origin)
 
-    def truth(self, design: Design, state: State, so_far: Array | None) -> Array:
-        """``so_far`` (batches, m) is the summed weight after each batch; None is the units'."""
-        world, contrasts = design.world, jnp.asarray(self.weights(design))
+    def truth(self, design: Design, state: State, memory: Memory) -> Array:
+        """Each contrast of the best linear summary."""
+        world, contrasts, so_far = design.world, jnp.asarray(self.weights(design)), memory.weights
+        if memory.moments is not None:
+            return (contrasts * jax.vmap(linear_summary)(*memory.moments[1:])).sum((1, 2))
 
         def at(batch: Array) -> Array:
             return (contrasts * world.projection(true_beta(world, state), batch)[None]).sum((1, 2))
@@ -224,7 +248,7 @@ class Estimating(Recorder):
         total, weight = meshes.fori_loop(jnp.int32(1), after, add, (zero, zero))
         return jnp.asarray(total / weight)
 
-    def result(self, design: Design, memory: Memory, state: State, entries: PyTree) -> Estimates:
+    def estimates(self, design: Design, memory: Memory, state: State) -> Estimates:
         fit, contrasts = self.fit(memory, state), jnp.asarray(self.weights(design))
         estimator, carried = self.prepared(design), unpacked(memory.state)
         if carried is None:
@@ -232,4 +256,13 @@ class Estimating(Recorder):
         ends = checked_intervals(estimator, fit, carried, contrasts, self.level)
         fitted = fit.ready.all() & (state.fault == 0)
         estimate, lower, upper = (jnp.where(fitted, part, jnp.nan) for part in ends)
-        return Estimates(estimate, lower, upper, self.truth(design, state, memory.weights))
+        return Estimates(estimate, lower, upper, self.truth(design, state, memory))
+
+
+def estimates_of(ended: Ended) -> dict[str, Estimates]:
+    """The intervals of each estimator that the run has tallied, by its name."""
+    return {
+        name: tally.estimates(ended.design, ended.sums[name], ended.state)
+        for name, tally in ended.save.tallies.items()
+        if isinstance(tally, Estimating)
+    }

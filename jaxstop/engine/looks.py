@@ -128,6 +128,8 @@ def _fault(state: State, verdict: Verdict) -> Array:
     if state.waiting is not None:
         parts += [state.waiting.statistics.squares[-1], state.waiting.statistics.counts[-1]]
     fault = jnp.where(all_finite(sums.gram, *parts) & ~verdict.failed, 0, Status.NON_FINITE)
+    if state.world is not None:
+        fault = jnp.where(state.world.culprit > 0, Status.NON_FINITE, fault)
     if state.winner is not None:
         exists = (verdict.winner >= -1) & (verdict.winner < len(sums.counts))
         fault = jnp.where(verdict.fires & ~exists, Status.BAD_ARM, fault)

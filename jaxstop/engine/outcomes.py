@@ -23,7 +23,7 @@ REGRET_CONTEXTS = 512
 
 
 class Outcome(NamedTuple):
-    """How one run ended. In an environment of your own, what needs the truth is None."""
+    """How one run ended. After ``propose`` and ``update``, what needs the truth is None."""
 
     stop_batch: Array
     samples: Array
@@ -34,7 +34,8 @@ class Outcome(NamedTuple):
     coefficients: Float[Array, "K d"]  # by least squares, or by the model's ridge or features
     standard_errors: Float[Array, "K d"]
     counts: Float[Array, " K"]
-    beta: Float[Array, "K d"] | None  # the truth in this run
+    beta: Float[Array, "K d"] | None  # the truth; in an environment, its last linear summary
+    winner: Array  # the arm that the rule named, or −1
 
 
 class Decision(NamedTuple):
@@ -64,8 +65,14 @@ def outcome_of(design: Design, state: State) -> Outcome:
         coefficients=jnp.where(fitted, fit.coefficients, jnp.nan),
         standard_errors=jnp.sqrt(jnp.where(fitted, variances, jnp.nan)),
         counts=fit.counts,
-        beta=state.beta,
+        beta=state.beta if state.world is None else design.world.projection(state.beta, 1),
+        winner=named_winner(state),
     )
+
+
+def named_winner(state: State) -> Array:
+    """The arm that the rule has named, or −1."""
+    return jnp.int32(-1) if state.winner is None else jnp.where(state.fired, state.winner, -1)
 
 
 def reported_fit(design: Design, state: State) -> Fit:
@@ -156,7 +163,7 @@ def decision_of(design: Design, stopped: State, ended: State) -> Decision:
     if design.delay:
         selected = jnp.where(is_at_horizon(stopped), leading_arm(design, ended), selected)
     reason = jnp.where(ended.fired, jnp.int32(0) if ended.reason is None else ended.reason, -1)
+    winner = named_winner(ended)
     if ended.winner is None:
-        return Decision(reason, selected, jnp.int32(-1), jnp.array(False))
-    winner = jnp.where(ended.fired, ended.winner, -1)
+        return Decision(reason, selected, winner, jnp.array(False))
     return Decision(reason, selected, winner, is_right(design, design.stop, ended, reason, winner))

@@ -1,87 +1,117 @@
-"""A run as stages that a back end can loop over, and what is kept of it."""
+"""What a study saves of a run, and the run as stages that a back end can loop over."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import field
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxstop.backend.program import Stages
-from jaxstop.base.component import Component, PyTree
-from jaxstop.engine.state import State, where
+from jaxstop.base.component import Component, PyTree, static
+from jaxstop.engine.state import State, situated, where
 from jaxstop.engine.step import Info, init, step
 from jaxstop.parts.design import Design
 
 
-class Recorder(Component):
-    """What a loop keeps of one run. The loop maps it over runs and devices."""
+class Tally(Component):
+    """Sums that a study needs beside the run's own state, such as an estimator's."""
 
     @property
     def needs_horizon(self) -> bool:
         """Whether a shape depends on ``max_batches``. If none does, one program serves all."""
-        return True
+        return False
 
     @property
     def finishes_apart(self) -> bool:
-        """Whether :meth:`result` is a large program of its own, such as a sampler."""
+        """Whether reading the sums is a large program of its own, such as a sampler."""
         return False
 
     def start(self, design: Design, state: State) -> PyTree:
-        """The memory before the first batch."""
-        return None
-
-    def record(
-        self, design: Design, memory: PyTree, state: State, info: Info
-    ) -> tuple[PyTree, PyTree]:
-        """The memory after a batch, and that batch's entry or None.
-
-        The memory is frozen once the run has ended. Entries are stacked over ``max_batches``, and
-        those after a run's end are zeros.
-        """
-        return memory, None
-
-    def result(self, design: Design, memory: PyTree, state: State, entries: PyTree) -> PyTree:
-        """What is returned for the run, given its state after its last batch."""
+        """The sums before the first batch."""
         raise NotImplementedError
+
+    def after(self, design: Design, sums: PyTree, state: State, info: Info) -> PyTree:
+        """The sums after a batch. The design's world is as that batch found it."""
+        raise NotImplementedError
+
+
+class Ended(NamedTuple):
+    """One run after its last batch."""
+
+    design: Design
+    state: State
+    trace: PyTree  # what was saved of each batch, over `max_batches`; zeros after the end
+    sums: dict[str, PyTree]  # each tally's
+    save: "Save"
+
+
+class Save(Component):
+    """What a loop keeps of each run. The loop maps it over runs and devices.
+
+    Args:
+        at_end: from a run that has :class:`Ended` to its result.
+        each_batch: from the design, the state after a batch and its info to that batch's entry.
+        given: whatever else ``at_end`` needs.
+        is_large: whether ``at_end`` is too large a program for a kernel.
+    """
+
+    at_end: Callable[[Ended], PyTree]
+    each_batch: Callable[[Design, State, Info], PyTree] | None = None
+    tallies: Mapping[str, Tally] = field(default_factory=dict)
+    given: PyTree = None
+    is_large: bool = static(default=False)
+
+    @property
+    def needs_horizon(self) -> bool:
+        return bool(self.each_batch) or any(own.needs_horizon for own in self.tallies.values())
+
+    @property
+    def finishes_apart(self) -> bool:
+        return self.is_large or any(own.finishes_apart for own in self.tallies.values())
 
 
 class Run(NamedTuple):
     state: State
-    memory: PyTree
+    sums: dict[str, PyTree]
 
 
 def stages_of(
-    parts: Callable[[PyTree], tuple[Design, Recorder]], length: int | None, past_end: bool = False
+    parts: Callable[[PyTree], tuple[Design, Save]], length: int | None, past_end: bool = False
 ) -> Stages:
-    """A run's inputs are its key, and what ``parts`` makes its design and its recorder from.
+    """A run's inputs are its key, and what ``parts`` makes its design and its save from.
 
     Args:
-        length: the horizon, if the recorder needs it as a shape.
+        length: the horizon, if the save needs it as a shape.
         past_end: go on to the horizon, so that the entries after the end are the step's own.
     """
 
     def start(inputs: PyTree) -> Run:
-        design, recorder = parts(inputs[1])
-        state = init(design, inputs[0])
-        return Run(state, recorder.start(design, state))
+        design, save = parts(inputs[1])
+        design = situated(design, state := init(design, inputs[0]))
+        return Run(state, {name: own.start(design, state) for name, own in save.tallies.items()})
 
     def advance(inputs: PyTree, run: Run) -> tuple[Array, Run, PyTree]:
-        design, recorder = parts(inputs[1])
+        design, save = parts(inputs[1])
         # A back end advances only runs that go on, so the step's own mask folds away.
         before = run.state if past_end else run.state._replace(running=jnp.array(True))
         state, info = step(design, before)
-        memory, entry = recorder.record(design, run.memory, state, info)
+        sums = {
+            name: tally.after(situated(design, before), run.sums[name], state, info)
+            for name, tally in save.tallies.items()
+        }
+        entry = save.each_batch(situated(design, state), state, info) if save.each_batch else None
         if past_end:
-            return jnp.array(True), Run(state, where(before.running, memory, run.memory)), entry
-        return state.running, Run(state, memory), entry
+            return jnp.array(True), Run(state, where(before.running, sums, run.sums)), entry
+        return state.running, Run(state, sums), entry
 
-    def finish(inputs: PyTree, run: Run, entries: PyTree) -> PyTree:
-        design, recorder = parts(inputs[1])
-        return recorder.result(design, run.memory, run.state, entries)
+    def finish(inputs: PyTree, run: Run, trace: PyTree) -> PyTree:
+        design, save = parts(inputs[1])
+        return save.at_end(Ended(situated(design, run.state), run.state, trace, run.sums, save))
 
     return Stages(start, advance, finish, length)
 
 
-def recorded_run(design: Design, recorder: Recorder, key: Array) -> PyTree:
-    """The recorder's result for one run, in plain JAX."""
-    return stages_of(lambda _: (design, recorder), design.max_batches).scanned((key, None))
+def saved_run(design: Design, save: Save, key: Array) -> PyTree:
+    """What is saved of one run, in plain JAX."""
+    return stages_of(lambda _: (design, save), design.max_batches).scanned((key, None))

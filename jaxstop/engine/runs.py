@@ -8,12 +8,12 @@ from jax import Array
 
 from jaxstop.backend.mapped import run_one
 from jaxstop.base.checks import InputError
-from jaxstop.base.component import PyTree, static
+from jaxstop.base.component import PyTree
 from jaxstop.engine import entry
-from jaxstop.engine.estimating import Estimating, for_estimators
+from jaxstop.engine.estimating import Estimating, estimates_of, for_estimators
 from jaxstop.engine.outcomes import Outcome
 from jaxstop.engine.precision import check_precision
-from jaxstop.engine.recording import Recorder, stages_of
+from jaxstop.engine.recording import Ended, Save, stages_of
 from jaxstop.engine.state import State
 from jaxstop.engine.step import Info, finish
 from jaxstop.numerics.random import key_words
@@ -24,26 +24,14 @@ Detailed = collections.namedtuple("Detailed", [*Outcome._fields, "trace", "infer
 """An outcome with what else was asked for. What was not is None."""
 
 
-class _Asked(Recorder):
-    trace: bool = static()
-    estimating: Estimating | None
+def _info(design: Design, state: State, info: Info) -> Info:
+    return info
 
-    def start(self, design: Design, state: State) -> PyTree:
-        return self.estimating and self.estimating.start(design, state)
 
-    def record(
-        self, design: Design, memory: PyTree, state: State, info: Info
-    ) -> tuple[PyTree, PyTree]:
-        entry = None
-        if self.estimating:
-            memory, entry = self.estimating.record(design, memory, state, info)
-        return memory, (info if self.trace else None, entry)
-
-    def result(self, design: Design, memory: PyTree, state: State, entries: PyTree) -> PyTree:
-        outcome, (trace, kept) = finish(design, state), entries
-        inference = self.estimating and self.estimating.result(design, memory, state, kept)
-        is_plain = not (self.trace or self.estimating)
-        return outcome if is_plain else Detailed._make([*outcome, trace, inference])
+def _asked_for(ended: Ended) -> Outcome | Detailed:
+    outcome, inference = finish(ended.design, ended.state), estimates_of(ended).get("asked")
+    is_plain = ended.trace is None and inference is None
+    return outcome if is_plain else Detailed._make([*outcome, ended.trace, inference])
 
 
 def _checked(arguments: entry.Arguments) -> None:
@@ -76,7 +64,8 @@ def run(
     [50.0, 50.0]
     """
 
-    asked = _Asked(trace, None if infer is None else Estimating(infer))
+    tallies = {} if infer is None else {"asked": Estimating(infer)}
+    asked = Save(_asked_for, _info if trace else None, tallies)
 
     def one_run(words: Array) -> PyTree:
         stages = stages_of(lambda both: both, design.max_batches, past_end=trace)

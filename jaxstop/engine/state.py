@@ -8,12 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
-from jaxstop.base.component import PyTree
+from jaxstop.base.component import PyTree, unchecked
 from jaxstop.data.statistics import Fit, Statistics
 from jaxstop.numerics.random import Draws
 from jaxstop.parts.allocation import Knowledge
 from jaxstop.parts.design import Design
 from jaxstop.parts.policies import Outcomes
+from jaxstop.parts.problems.own_world import Situation
 
 Tree = TypeVar("Tree")
 
@@ -81,6 +82,7 @@ class State(NamedTuple):
     recent: Recent | None = None
     reason: Any = None  # the place of the rule that fired, where there are several
     winner: Any = None  # the arm that it named, or −1
+    world: Situation | None = None  # in an environment that a user wrote
 
     @property
     def fit(self) -> Fit:
@@ -108,6 +110,11 @@ def where(condition: Array, chosen: Tree, other: Tree) -> Tree:
     sums = picked.statistics
     fit = picked.least_squares._replace(gram=sums.gram, counts=sums.counts)
     return picked._replace(least_squares=fit)  # type: ignore[return-value]
+
+
+def situated(design: Design, state: State) -> Design:
+    """``design``, with its world as it stands in this run."""
+    return design if state.world is None else unchecked(design, _world_state=state.world.state)
 
 
 def seen_fit(design: Design, state: State) -> Fit:

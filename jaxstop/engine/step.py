@@ -18,11 +18,12 @@ from jaxstop.engine.learning import learn, near_rewards, nothing_learned, padded
 from jaxstop.engine.looks import last_look, look
 from jaxstop.engine.outcomes import Outcome, batch_regret, learned_regret, outcome_of
 from jaxstop.engine.sampling import Batch, batch_width, draw_batch, given_batch
-from jaxstop.engine.state import State, Status, knowledge_of, where
+from jaxstop.engine.state import State, Status, knowledge_of, situated, where
 from jaxstop.numerics.random import Draws, key_words
 from jaxstop.parts.allocation import assignment_probabilities
 from jaxstop.parts.design import Design
-from jaxstop.parts.policies import options_of
+from jaxstop.parts.policies import Outcomes, options_of
+from jaxstop.parts.problems.own_world import OwnWorld
 from jaxstop.parts.rules.base import deciders_of, names_winner
 
 
@@ -62,6 +63,8 @@ def init(design: Design, key: Array, *, arms: int | None = None, terms: int | No
     state = blank_state(design, key_words(key), world.origin(beta), batch_width(design))
     if world.is_continuous:
         state = state._replace(statistics=state.statistics._replace(lowest=None, highest=None))
+    if isinstance(world, OwnWorld):
+        state = state._replace(world=world.first_situation(state.own_draws))
     return state._replace(beta=beta, experiment_regret=jnp.zeros(()))
 
 
@@ -75,7 +78,7 @@ def step(design: Design, state: State) -> tuple[State, Info]:
     >>> int(state.batches), bool(state.running), int(info.assigned.sum())
     (1, True, 50)
     """
-    design = entry.without_gradient(design, design)
+    design = situated(entry.without_gradient(design, design), state)
     batch = draw_batch(design, state, functools.partial(propose, design, state))
     later, verdict = absorb(design, state, batch)
     assigned, rewards, scatter = (
@@ -91,7 +94,7 @@ def step(design: Design, state: State) -> tuple[State, Info]:
         batch=state.batches + 1,
         statistic=jnp.where(state.running, verdict.statistic, jnp.nan),
         threshold=jnp.where(state.running, verdict.threshold, jnp.nan),
-        regret=learned_regret(design, settled(design, later)),
+        regret=learned_regret(situated(design, later), settled(design, later)),
         experiment_regret=later.experiment_regret,
         scatter=scatter.T,
         statistics=statistics,
@@ -152,7 +155,7 @@ def finish(design: Design, state: State) -> Outcome:
     100
     """
     if state.beta is not None:
-        design = entry.without_gradient(design, design)
+        design = situated(entry.without_gradient(design, design), state)
     return outcome_of(design, last_look(design, state)[0])
 
 
@@ -162,6 +165,10 @@ def absorb(design: Design, state: State, batch: Batch) -> tuple[State, Verdict]:
     if state.beta is not None:
         lost = batch_regret(design, state, batch)
         later = later._replace(experiment_regret=state.experiment_regret + lost)
+    if state.world is not None and isinstance(world := design.world, OwnWorld):
+        by_unit = batch.columns, batch.assigned, batch.rewards, batch.probabilities
+        outcomes = Outcomes._make([*(part.T for part in by_unit), later.batches])
+        later = later._replace(world=world.situation_after(state.draws, state.world, outcomes))
     later, verdict = look(design, later, state, recent)
     return where(state.running, later, _as_wide(state, later)), verdict
 

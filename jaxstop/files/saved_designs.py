@@ -19,10 +19,10 @@ from jaxstop.parts.design import Design, check_design
 from jaxstop.parts.model import Model
 from jaxstop.parts.policies import UniformPolicy
 from jaxstop.parts.problems import contexts
+from jaxstop.parts.problems.environment import Environment
 from jaxstop.parts.problems.pilot import PilotNoise
 from jaxstop.parts.problems.problem import CONTEXTS, NOISES, Problem
 from jaxstop.parts.problems.trial import Trial
-from jaxstop.parts.problems.world import World
 from jaxstop.parts.schedules import Decay
 
 # tomli_w gives each number of a list its own line, which makes a matrix hard to read.
@@ -52,7 +52,7 @@ def _content(value: Any, kinds: Mapping[str, type]) -> Any:
     return head | {key: _content(part, kinds) for key, part in settings.items() if part is not None}
 
 
-def _problem_content(problem: World, folder: Path) -> dict[str, Any]:
+def _problem_content(problem: Environment, folder: Path) -> dict[str, Any]:
     if isinstance(problem, Trial) and problem.source:
         content: dict[str, Any] = json.loads(problem.source)
         return {
@@ -61,7 +61,8 @@ def _problem_content(problem: World, folder: Path) -> dict[str, Any]:
         }
     if not isinstance(problem, Problem):
         raise InputError(
-            "a design file can only hold a trial that was read from one: save it with problem=None"
+            "a design file can hold no environment of your own, and only a trial that was read "
+            "from one: save it with problem=None"
         )
     numbers = {
         "beta": problem.beta,

@@ -17,14 +17,6 @@ def earlier_runs_redone(kept_in: str) -> str:
 
 
 @notice()
-def listening_everywhere(name: str, variable: str) -> str:
-    return (
-        f"{name} is not an address of this host, so it listens on every interface. Set "
-        f"{variable} to choose one."
-    )
-
-
-@notice()
 def invalid_intervals_in_sweep(estimator: str, count: int, runs: int) -> str:
     return (
         f"{estimator} gave NaN or crossed ends, or had no fit, in {count:,} of {runs:,} runs. "

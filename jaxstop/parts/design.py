@@ -11,11 +11,13 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxstop.base.checks import InputError, check_number, check_numbers, check_whole, is_traced
-from jaxstop.base.component import Component, static, unchecked
+from jaxstop.base.component import Component, PyTree, derived, static, unchecked
 from jaxstop.data.log import MAX_ARMS
 from jaxstop.parts.allocation import takes_key
 from jaxstop.parts.model import Model
 from jaxstop.parts.policies import Policy, UniformPolicy, options_of
+from jaxstop.parts.problems.environment import Environment
+from jaxstop.parts.problems.own_world import OwnWorld
 from jaxstop.parts.problems.world import World
 from jaxstop.parts.rules.base import Rule, flat_rules
 from jaxstop.parts.rules.predetermined import BoundRule
@@ -31,7 +33,8 @@ class Design(Component):
     """A policy and a stopping rule, the sizes they run at, and the problem to simulate them on.
 
     Args:
-        problem: a :class:`Problem` or :class:`Trial`. Analysing a log needs none.
+        problem: a :class:`Problem`, a :class:`Trial` or an :class:`Environment` of your own.
+            Analysing a log needs none.
         batch_size: units in a batch; one number, or one for each batch. Under the problem's
             ``large_batch`` they are real numbers, with gradients.
         max_batches: the horizon. A run that reaches it stops there and is flagged.
@@ -51,7 +54,7 @@ class Design(Component):
     stop: Rule
     batch_size: Any = field(metadata={"static": True, "way_out": _SIZE_WAY_OUT})
     max_batches: int = static()
-    problem: World | None = None
+    problem: Environment | None = None
     unit_cost: float | None = None
     lower_is_better: bool = static(default=False)
     delay: int = static(default=0, kw_only=True)
@@ -59,6 +62,7 @@ class Design(Component):
     batch_cost: float | None = field(default=None, kw_only=True)
     _control: int = static(default=0, kw_only=True)
     _may_count: bool = static(default=True, kw_only=True)
+    _world_state: PyTree = derived()
 
     def _static_names(self) -> frozenset[str]:
         names = super()._static_names()
@@ -68,7 +72,7 @@ class Design(Component):
         for name, kind, noun in (
             ("policy", Policy, "Policy"),
             ("stop", Rule, "Rule"),
-            ("problem", World | None, "Problem or Trial"),
+            ("problem", Environment | None, "Problem, Trial or Environment"),
             ("model", Model, "Model"),
         ):
             if not isinstance(getattr(self, name), kind):
@@ -85,13 +89,13 @@ class Design(Component):
             check_number("batch_cost", self.batch_cost, at_least=0)
         if not isinstance(self.lower_is_better, bool):
             raise InputError(f"lower_is_better must be true or false, got {self.lower_is_better!r}")
-        self.validate_for(None if self.problem is None else self.problem.shape[0])
+        self.validate_for(None if self.problem is None else self.world.shape[0])
         if self.problem is not None:
-            self.problem.validate_for(self.max_batches)
-            if self.problem.arm_names:
-                vars(self).update(policy=self.for_arms(self.problem.arm_names).policy)
-            self.model.validate_for(self.problem.shape[1])
-            if self._options_on_the_intercept() and not self.problem.has_intercept:
+            self.world.validate_for(self.max_batches)
+            if self.world.arm_names:
+                vars(self).update(policy=self.for_arms(self.world.arm_names).policy)
+            self.model.validate_for(self.world.shape[1])
+            if self._options_on_the_intercept() and not self.world.has_intercept:
                 raise self.lacks_intercept()
         if any(isinstance(rule, BoundRule) for rule in flat_rules(self.stop)):
             self._check_bound_falls()
@@ -116,7 +120,7 @@ class Design(Component):
     @property
     def large_batch(self) -> bool:
         """Whether batches are drawn from their normal limit."""
-        return getattr(self.problem, "large_batch", False) is True
+        return isinstance(self.problem, World) and self.problem.large_batch is True
 
     def on_units(self) -> Self:
         """This design with real units in place of the limit, in batches of a whole size."""
@@ -248,7 +252,9 @@ class Design(Component):
     def world(self) -> World:
         if self.problem is None:
             raise InputError("the design has no problem, and simulating needs one")
-        return self.problem
+        if isinstance(self.problem, World):
+            return self.problem
+        return OwnWorld(self.problem, self._world_state)
 
 
 def check_design(design: object) -> Design:

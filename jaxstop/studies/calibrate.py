@@ -11,12 +11,10 @@ from jaxstop.backend import choice
 from jaxstop.backend.choice import Backend
 from jaxstop.base.checks import InputError, check_choice, check_number, check_whole
 from jaxstop.base.progress import ProgressOption, Report, reporting
-from jaxstop.data.arrays import default_term_names
-from jaxstop.data.log import Log
-from jaxstop.engine.ensemble import record_runs
+from jaxstop.engine.ensemble import saved_runs
 from jaxstop.engine.estimating import Estimates, Estimating, for_estimators, is_binary_world
 from jaxstop.engine.limit import limit_notices, refuse_in_limit
-from jaxstop.engine.recording import Recorder
+from jaxstop.engine.recording import Save
 from jaxstop.engine.state import Status
 from jaxstop.inference.aipw.aipw import AIPW
 from jaxstop.inference.contrasts import Contrast
@@ -34,8 +32,9 @@ from jaxstop.parts.estimator import Estimator, name_of
 from jaxstop.parts.problems.problem import Problem
 from jaxstop.studies.calibration import Calibration, Columns, Group
 from jaxstop.studies.calibration_logs import Default, Study, judge_logs
-from jaxstop.studies.calibration_recorders import Calibrating, Deciding
+from jaxstop.studies.calibration_recorders import calibrating, deciding
 from jaxstop.studies.simulate import check_request, simulate
+from jaxstop.studies.unit_logs import names_of
 
 MOST_RUNS_SEARCHED = 2_000_000
 _LONGEST_DECIDED = 128
@@ -141,9 +140,9 @@ def _choose_runs(
     return chosen, groups, endings.notices + unfilled
 
 
-def _recorded(study: Study, recorder: Recorder, numbers: np.ndarray, report: Report) -> Columns:
+def _recorded(study: Study, save: Save, numbers: np.ndarray, report: Report) -> Columns:
     parts, done = [], 0
-    for part in record_runs(study.design, recorder, numbers, seed=study.seed):
+    for part in saved_runs(study.design, save, numbers, seed=study.seed):
         parts.append(part)
         done += len(part["truth"])
         report(done, len(numbers))
@@ -152,8 +151,8 @@ def _recorded(study: Study, recorder: Recorder, numbers: np.ndarray, report: Rep
 
 def _decided(study: Study, method: Replay, numbers: np.ndarray, report: Report) -> Columns:
     """Replay's test at the truth. The few runs that the device cannot settle become logs."""
-    wald = Calibrating(Estimating(Wald(), study.weights[None], study.level))
-    columns = _recorded(study, Deciding(method, wald), numbers, report)
+    wald = Estimating(Wald(), study.weights[None], study.level)
+    columns = _recorded(study, deciding(method, wald), numbers, report)
     covered, unresolved = columns.pop("accepts"), np.zeros(len(numbers), bool)
     unsettled = ~columns.pop("settled") & ~columns["singular"] & ~columns["non_finite"]
     if unsettled.any():
@@ -173,8 +172,8 @@ def _decided(study: Study, method: Replay, numbers: np.ndarray, report: Report) 
 def _on_device(study: Study, estimator: Any, numbers: np.ndarray, report: Report) -> Columns:
     if isinstance(estimator, Replay):
         return _decided(study, estimator, numbers, report)
-    recorder = Calibrating(Estimating(estimator, study.weights[None], study.level, False))
-    columns = _recorded(study, recorder, numbers, report)
+    save = calibrating(Estimating(estimator, study.weights[None], study.level, False))
+    columns = _recorded(study, save, numbers, report)
     ends = Estimates(
         columns["estimate"], columns.pop("lower"), columns.pop("upper"), columns["truth"]
     )
@@ -188,15 +187,6 @@ def _on_device(study: Study, estimator: Any, numbers: np.ndarray, report: Report
         "unresolved": np.isinf(width),
         "invalid": invalid,
     }
-
-
-def _names_of(design: Design) -> Log:
-    """A log with no rewards, in which a contrast finds the design's arms and terms."""
-    world = design.world
-    contexts = np.asarray(world.typical_contexts(), float)
-    arms = world.arm_names or tuple(str(arm) for arm in range(world.shape[0]))
-    terms, zeros = world.term_names or tuple(default_term_names(contexts)), np.zeros(len(contexts))
-    return Log(contexts, zeros.astype(int), zeros, zeros.astype(int), arms, terms, ("1",))
 
 
 def calibrate(
@@ -238,7 +228,7 @@ def calibrate(
     check_whole("fill", fill, at_least=0, at_most=MOST_RUNS_SEARCHED // 25)
     for start in groups or ():
         check_whole("the first batch of a group", start, at_most=design.max_batches)
-    chosen, names = _lighter(method), _names_of(design)
+    chosen, names = _lighter(method), names_of(design)
     contrast = contrast or Contrast(names.arm_names[1], names.arm_names[0])
     design = for_estimators(design, [chosen] if isinstance(chosen, Estimator) else [])
     study = Study(design, contrast, contrast.matrix(names), level, intervals, seed)

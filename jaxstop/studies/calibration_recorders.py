@@ -11,7 +11,8 @@ from jaxstop.base.component import PyTree, unchecked
 from jaxstop.engine.estimating import Estimates, Estimating, Memory, is_binary_world, true_beta
 from jaxstop.engine.history import Ending
 from jaxstop.engine.looks import last_look
-from jaxstop.engine.recording import Recorder
+from jaxstop.engine.outcomes import named_winner
+from jaxstop.engine.recording import Ended, Save, Tally
 from jaxstop.engine.sampling import counts_units
 from jaxstop.engine.state import State
 from jaxstop.engine.step import Info
@@ -35,7 +36,7 @@ class Looks(NamedTuple):
     truth: Float[Array, " K-1"]  # its mean over the batches, under aipw's weights
 
 
-class Calibrating(Recorder):
+class Calibrating(Tally):
     """One contrast by an estimator and by Wald. For ``aipw``, the average effects too."""
 
     estimating: Estimating
@@ -61,11 +62,9 @@ class Calibrating(Recorder):
         looks = Looks(zero > 0, zero) if self._has_effects else None
         return self.estimating.start(design, state), looks
 
-    def record(
-        self, design: Design, memory: PyTree, state: State, info: Info
-    ) -> tuple[PyTree, None]:
+    def after(self, design: Design, memory: PyTree, state: State, info: Info) -> PyTree:
         (before, looks), world = memory, design.world
-        after, _ = self.estimating.record(design, before, state, info)
+        after = self.estimating.after(design, before, state, info)
         if looks is not None:
             # Where the gaps stay as they are, all lanes can share one batch's means.
             means = world.average_means(
@@ -77,21 +76,19 @@ class Calibrating(Recorder):
             estimate, se, progress = self._effects(design, after)
             reach = Boundary(self._alpha, progress, len(truth)).multiplier * se
             looks = Looks(looks.missed | (jnp.abs(estimate - truth) > reach), truth)
-        return (after, looks), None
+        return after, looks
 
     def _effects(self, design: Design, memory: Memory) -> Look:
         look: Look = self.estimating.prepared(design)._effects(memory.state)  # type: ignore[attr-defined]
         return look
 
-    def result(
-        self, design: Design, memory: PyTree, state: State, entries: PyTree
-    ) -> dict[str, Array]:
+    def columns(self, design: Design, memory: PyTree, state: State) -> dict[str, Array]:
         (memory, looks), estimating = memory, self.estimating
-        own = wald = estimating.result(design, memory, state, None)
+        own = wald = estimating.estimates(design, memory, state)
         estimator, fit = estimating.estimator, estimating.fit(memory, state)
         if not (type(estimator) is Wald and estimator.sigma is None and not estimator.robust):
             plain = memory._replace(state=None, weights=None)
-            wald = unchecked(estimating, estimator=Wald()).result(design, plain, state, None)
+            wald = unchecked(estimating, estimator=Wald()).estimates(design, plain, state)
         own, wald = (Estimates(*(part[0] for part in each)) for each in (own, wald))
         columns = {
             "stop_batch": state.batches,
@@ -121,41 +118,41 @@ class Calibrating(Recorder):
         }
 
 
-class Deciding(Recorder):
+def _columns(run: Ended) -> dict[str, Array]:
+    tally = run.save.tallies["contrast"]
+    assert isinstance(tally, Calibrating)
+    return tally.columns(run.design, run.sums["contrast"], run.state)
+
+
+def calibrating(estimating: Estimating) -> Save:
+    return Save(_columns, tallies={"contrast": Calibrating(estimating)})
+
+
+def deciding(method: Replay, wald: Estimating) -> Save:
     """Whether replay's test accepts the truth, beside Wald's record of the same contrast."""
+    return Save(_decision, _units, {"contrast": Calibrating(wald)}, method, is_large=True)
 
-    method: Replay
-    wald: Calibrating
 
-    @property
-    def finishes_apart(self) -> bool:
-        return True
+def _units(design: Design, state: State, info: Info) -> PyTree:
+    return info.contexts.T, info.assigned, info.statistics
 
-    def start(self, design: Design, state: State) -> PyTree:
-        return self.wald.start(design, state)
 
-    def record(
-        self, design: Design, memory: PyTree, state: State, info: Info
-    ) -> tuple[PyTree, PyTree]:
-        entry = info.contexts.T, info.assigned, info.statistics
-        return self.wald.record(design, memory, state, info)[0], entry
-
-    def result(
-        self, design: Design, memory: PyTree, state: State, entries: PyTree
-    ) -> dict[str, Array]:
-        columns = self.wald.result(design, memory, state, None)
-        (contexts, assigned, statistics), (ended, _) = entries, last_look(design, state)
-        winner = jnp.int32(-1) if ended.winner is None else jnp.where(ended.fired, ended.winner, -1)
-        ending = Ending(state.batches, jnp.array(True), state.batches == design.max_batches)
-        seen = Observation(statistics, assigned, state.origin, ending, winner)
-        logged = LoggedContexts(contexts, assigned.sum(2), counts_units(design), True)
-        binary = bool(is_binary_world(design.world))
-        method = unchecked(self.method, noise="bernoulli" if binary else "gaussian")
-        noise = BernoulliNoise(True) if binary else GaussianNoise()
-        reruns = rerun_design(design, np.zeros(design.world.shape), 1.0, logged, noise)
-        weights, truth = jnp.asarray(self.wald.estimating.weights(design)[0]), columns["truth"]
-        key, alpha = state.own_draws.jax_key(Stream.RESAMPLING), 1 - self.wald.estimating.level
-        verdict = few_runs_at_a_time(lambda method, *rest: decide(method, alpha, *rest))(
-            method, reruns, seen, weights, truth, key
-        )
-        return columns | verdict._asdict()
+def _decision(run: Ended) -> dict[str, Array]:
+    columns = _columns(run)
+    design, state, wald = run.design, run.state, run.save.tallies["contrast"]
+    assert isinstance(wald, Calibrating)
+    (contexts, assigned, statistics), (ended, _) = run.trace, last_look(design, state)
+    winner = named_winner(ended)
+    ending = Ending(state.batches, jnp.array(True), state.batches == design.max_batches)
+    seen = Observation(statistics, assigned, state.origin, ending, winner)
+    logged = LoggedContexts(contexts, assigned.sum(2), counts_units(design), True)
+    binary = bool(is_binary_world(design.world))
+    method = unchecked(run.save.given, noise="bernoulli" if binary else "gaussian")
+    noise = BernoulliNoise(True) if binary else GaussianNoise()
+    reruns = rerun_design(design, np.zeros(design.world.shape), 1.0, logged, noise)
+    weights, truth = jnp.asarray(wald.estimating.weights(design)[0]), columns["truth"]
+    key, alpha = state.own_draws.jax_key(Stream.RESAMPLING), 1 - wald.estimating.level
+    verdict = few_runs_at_a_time(lambda method, *rest: decide(method, alpha, *rest))(
+        method, reruns, seen, weights, truth, key
+    )
+    return columns | verdict._asdict()

@@ -18,7 +18,7 @@ from jaxstop.base.progress import Report
 from jaxstop.base.results import Result, Table
 from jaxstop.engine.chunks import compiled
 from jaxstop.engine.outcomes import Outcome
-from jaxstop.engine.recording import recorded_run
+from jaxstop.engine.recording import saved_run
 from jaxstop.notices import sweeping as notices
 from jaxstop.numerics.random import run_keys
 from jaxstop.parts.design import Design
@@ -27,7 +27,7 @@ from jaxstop.parts.problems.problem import Problem
 from jaxstop.parts.rules.online import Threshold
 from jaxstop.parts.rules.trials import Superiority
 from jaxstop.studies.plain_jax import plain_jax
-from jaxstop.studies.simulate import Simulating, simulate
+from jaxstop.studies.simulate import simulate, simulating
 
 TIMED = Design(
     Thompson(1.0, clip=0.1), Threshold(1e-9), 100, 50, Problem([[0] * 5, [0.1, 0.5, 0, 0, 0]])
@@ -97,7 +97,7 @@ class DeviceCheck(Result):
 @functools.cache
 def _on_cpu(name: str, seed: int) -> Outcome:
     def outcome(design: Design, key: Array) -> PyTree:
-        return recorded_run(design, Simulating(), key)[0]
+        return saved_run(design, simulating(), key)[0]
 
     inputs = as_arrays((CHECKED[name], run_keys(seed, np.arange(_RUNS_CHECKED))))
     with jax.default_device(jax.devices("cpu")[0]):

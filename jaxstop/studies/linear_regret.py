@@ -15,7 +15,7 @@ from jaxstop.numerics.assignment import mean_at_best
 from jaxstop.numerics.linalg import einsum
 from jaxstop.numerics.random import Draws, Stream, run_keys
 from jaxstop.parts.design import Design
-from jaxstop.parts.problems.trial import Trial
+from jaxstop.parts.problems.problem import Problem
 
 _CONTEXTS, _STARTS, _STEPS, _RUNS_AT_ONCE = 2048, 4, 120, 8
 
@@ -72,13 +72,13 @@ def _least_losses(design: Design, keys: Array, batches: Array) -> Array:
 
 
 def linear_regret(design: Design, seed: int, stop_batches: np.ndarray) -> Figure:
-    """Over the first runs, each with its own β and at its own stop. A trial has no true mean.
+    """Over the first runs, each with its own β and at its own stop. Only a `Problem` has one.
 
     The best policy is searched for on some contexts and judged on others, so the figure can only
     err upwards.
     """
     world = design.world
-    if isinstance(world, Trial):
+    if not isinstance(world, Problem):
         return Figure(np.nan, np.nan)
     if world.best_is_linear:
         return Figure(0.0, 0.0)

@@ -15,6 +15,7 @@ from jaxstop.base.results import Result, Table
 from jaxstop.notices import simulating as notices
 from jaxstop.parts.design import Design
 from jaxstop.studies.course import line_style
+from jaxstop.studies.measures import MeasureFunction
 from jaxstop.studies.simulate import check_request, simulate
 from jaxstop.studies.simulation import Simulation
 
@@ -134,13 +135,16 @@ def compare(
     *,
     seed: int = 0,
     by_batch: bool = True,
+    measures: MeasureFunction | None = None,
+    rare: bool = False,
     progress: ProgressOption = None,
     backend: Backend = "auto",
 ) -> Comparison:
     """Simulate named designs with one seed, for one table and one figure.
 
     Run i of each design has the same random numbers, so differences are paired. Without
-    ``by_batch``, which is dear for long horizons, the figure has only the points at the stop.
+    ``by_batch``, which is dear for long horizons, the figure has only the points at the stop. The
+    other arguments are :func:`simulate`'s.
 
     >>> import jaxstop as js
     >>> long = js.Design(js.Thompson(), js.Fixed(2), 50, 2, js.Problem([[0.0], [2.0]]))
@@ -153,5 +157,5 @@ def compare(
     for design in designs.values():
         check_request(design, runs, seed)
     options: dict[str, Any] = {"seed": seed, "by_batch": by_batch, "progress": progress}
-    options["backend"] = backend
+    options |= {"measures": measures, "rare": rare, "backend": backend}
     return Comparison({label: simulate(one, runs, **options) for label, one in designs.items()})

@@ -1,72 +1,72 @@
 """``simulate``: many runs of one design."""
 
+import collections
 from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxstop.backend.choice import Backend, chosen
 from jaxstop.base.checks import check_seed, check_whole
-from jaxstop.base.component import PyTree, static
+from jaxstop.base.component import PyTree
 from jaxstop.base.machine import check_fits
 from jaxstop.base.progress import ProgressOption, Report, reporting
-from jaxstop.engine.ensemble import record_runs
+from jaxstop.engine.ensemble import saved_runs
 from jaxstop.engine.learning import settled
 from jaxstop.engine.looks import last_look
 from jaxstop.engine.outcomes import (
     decision_of,
-    future_contexts,
-    learned_regret,
     reported_covariance,
     reported_fit,
 )
 from jaxstop.engine.precision import needs_double
-from jaxstop.engine.recording import Recorder
+from jaxstop.engine.recording import Ended, Save
 from jaxstop.engine.state import State
 from jaxstop.engine.step import Info, finish
 from jaxstop.parts.design import Design, check_design
 from jaxstop.studies.course import Course
+from jaxstop.studies.jobs import figure_rows, measure
+from jaxstop.studies.measures import MeasureFunction, OwnMeasures
+from jaxstop.studies.rare import reweighted
 from jaxstop.studies.simulation import Path, Simulation
 
 
-class Simulating(Recorder):
-    """Each run's outcome and decision and, if asked for, its path and its course."""
+def _path(design: Design, state: State, info: Info) -> tuple[Path, None]:
+    fit = reported_fit(design, settled(design, state))
+    path = Path(
+        info.statistic,
+        info.threshold,
+        info.regret,
+        info.experiment_regret,
+        jnp.where(fit.ready[:, None], fit.coefficients, jnp.nan),
+        jnp.where(fit.ready[:, None, None], reported_covariance(design, fit), jnp.nan),
+        fit.gram,
+        fit.counts,
+    )
+    return path, None
 
-    path: bool = static(default=False)
-    by_batch: bool = static(default=False)
 
-    @property
-    def needs_horizon(self) -> bool:
-        return self.path or self.by_batch
+def _course(design: Design, state: State, info: Info) -> tuple[None, Course]:
+    counts = info.statistics.counts
+    return None, Course(info.regret, info.experiment_regret, counts / counts.sum())
 
-    def start(self, design: Design, state: State) -> Array | None:
-        return future_contexts(design, state) if self.needs_horizon else None
 
-    def record(
-        self, design: Design, memory: PyTree, state: State, info: Info
-    ) -> tuple[Array | None, PyTree]:
-        if not self.needs_horizon:
-            return None, None
-        state, counts = settled(design, state), info.statistics.counts
-        fit, regret = reported_fit(design, state), learned_regret(design, state, memory)
-        path = Path(
-            info.statistic,
-            info.threshold,
-            regret,
-            info.experiment_regret,
-            jnp.where(fit.ready[:, None], fit.coefficients, jnp.nan),
-            jnp.where(fit.ready[:, None, None], reported_covariance(design, fit), jnp.nan),
-            fit.gram,
-            fit.counts,
-        )
-        course = Course(regret, info.experiment_regret, counts / counts.sum())
-        return memory, (path if self.path else None, course if self.by_batch else None)
+def _both(design: Design, state: State, info: Info) -> tuple[Path, Course]:
+    return _path(design, state, info)[0], _course(design, state, info)[1]
 
-    def result(self, design: Design, memory: PyTree, state: State, entries: PyTree) -> PyTree:
-        decision = decision_of(design, state, last_look(design, state)[0])
-        return finish(design, state), decision, *(entries or (None, None))
+
+def _outcome(run: Ended) -> PyTree:
+    design, state, own = run.design, run.state, run.save.given
+    outcome, ended = finish(design, state), last_look(design, state)[0]
+    measured = collections.OrderedDict(own.of(outcome) if own else {})
+    return outcome, decision_of(design, state, ended), measured, *(run.trace or (None, None))
+
+
+def simulating(path: bool = False, by_batch: bool = False, own: OwnMeasures | None = None) -> Save:
+    """Each run's outcome, decision and own measures and, if asked for, its path and its course."""
+    each_batch = _both if path and by_batch else _path if path else _course if by_batch else None
+    return Save(_outcome, each_batch, given=own)
 
 
 def check_request(design: Design, runs: int, seed: int) -> None:
@@ -94,6 +94,8 @@ def simulate(
     seed: int = 0,
     path: bool = False,
     by_batch: bool = False,
+    measures: MeasureFunction | None = None,
+    rare: bool = False,
     workers: int | None = None,
     progress: ProgressOption = None,
     backend: Backend = "auto",
@@ -104,6 +106,10 @@ def simulate(
         runs: how many. Run i depends on ``seed`` and i alone.
         path: also keep every run's fit and statistic batch by batch.
         by_batch: also give regret, cumulative regret and the arms' shares batch by batch.
+        measures: a JAX function from one run's outcome, as :func:`run` gives it, to a dict of
+            numbers. Each becomes a figure, and a column of ``to_frame()``.
+        rare: take ``false_winner`` from as many further runs in worlds where it is common, each
+            weighted by its likelihood ratio. That measures rates of 1e-8 as well as those of 0.05.
         workers: how many chunks run at a time; by default one for each core.
         progress: True, or a function that is called with the runs done and the runs in all.
         backend: ``"kernel"``, ``"xla"``, or ``"auto"`` for the faster one that can run the design.
@@ -122,10 +128,11 @@ def simulate(
     check_fits(
         "runs", runs, floats * (8 if needs_double(design) else 4), "A sweep keeps only summaries."
     )
-    recorder = Simulating(bool(path), bool(by_batch))
+    save = simulating(path, by_batch, None if measures is None else OwnMeasures(measures))
     with reporting(progress, "Simulating") as report, chosen(backend) as used:
-        parts = record_runs(design, recorder, range(runs), seed=seed, workers=workers)
-        outcome, decision, paths, course = _gathered(parts, runs, report)
+        rates = figure_rows(measure([reweighted(design, seed)], runs, seed)) if rare else [{}]
+        parts = saved_runs(design, save, range(runs), seed=seed, workers=workers)
+        outcome, decision, own, paths, course = _gathered(parts, runs, report)
     for series in jax.tree.leaves((paths, course)):
         series[np.arange(design.max_batches) >= outcome.stop_batch[:, None]] = np.nan
     outcome = outcome._replace(samples=design.sizes.cumsum()[outcome.stop_batch - 1])
@@ -136,5 +143,7 @@ def simulate(
         _decision=decision,
         path=paths,
         _course=course,
+        _own=dict(own),
+        _rare=rates[0].get("reweighted"),
         backend=used.name,
     )

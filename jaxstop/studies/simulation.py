@@ -12,19 +12,25 @@ from jaxstop.base import drawing
 from jaxstop.base.checks import InputError
 from jaxstop.base.component import Numeric
 from jaxstop.base.figures import Figure, upper_bound
+from jaxstop.base.machine import check_fits
 from jaxstop.base.results import Result, Table
+from jaxstop.engine.ensemble import saved_runs
 from jaxstop.engine.limit import limit_notices
 from jaxstop.engine.outcomes import has_real_regret
-from jaxstop.engine.state import Status
+from jaxstop.engine.recording import Ended, Save
+from jaxstop.engine.state import State, Status
+from jaxstop.engine.step import Info
 from jaxstop.notices import simulating as notices
 from jaxstop.notices.notice import Notice
 from jaxstop.parts.design import Design
+from jaxstop.parts.problems.problem import Problem
 from jaxstop.parts.problems.trial import Trial
-from jaxstop.parts.rules.base import names_winner, reasons_of
+from jaxstop.parts.rules.base import reasons_of
 from jaxstop.parts.scales import horizon_warnings, scale_warnings
 from jaxstop.studies.course import Course, course_records, draw_regrets, draw_shares
 from jaxstop.studies.linear_regret import linear_regret
-from jaxstop.studies.traces import mean_probabilities
+from jaxstop.studies.measures import Stop, main_measures, reason_measures
+from jaxstop.studies.rare import rare_upper_bound
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -74,19 +80,19 @@ class Simulation(Result):
     standard_errors: np.ndarray
     counts: np.ndarray
     beta: np.ndarray
+    winner: np.ndarray
+    """The arm that the rule named in each run, or −1."""
     _decision: Any
     path: Path | None = None
     _course: Course | None = None
+    _own: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    _rare: Figure | None = None
     backend: Backend = "xla"
 
     @property
     def cost(self) -> np.ndarray | None:
         """Regret plus the cost of the samples and the batches, if the design gives either."""
-        if not self.design.is_priced:
-            return None
-        return np.asarray(
-            self.regret + self.design.sampling_cost(1.0 * self.samples, self.stop_batch)
-        )
+        return self._measures().get("cost")
 
     @functools.cached_property
     def _finite(self) -> np.ndarray:
@@ -106,35 +112,15 @@ class Simulation(Result):
         return world.arm_names or tuple(map(str, range(world.shape[0])))
 
     @property
-    def _kinds(self) -> np.ndarray:
-        """The reasons by their place, where −1 is the horizon."""
-        return np.array([*reasons_of(self.design.stop), "horizon"])
-
-    @property
     def reasons(self) -> dict[str, Figure]:
         """The share of runs that each kind of rule stopped, and that reached the horizon."""
-        kinds = self._kinds
-        return {kind: self._mean((kinds == kind)[self._decision.reason]) for kind in kinds.tolist()}
+        stopped = reason_measures(self.design, self._decision)
+        return {kind: self._mean(values) for kind, values in stopped.items()}
 
     @property
     def selected(self) -> list[Figure]:
         """For each arm, the share of runs that it leads at the end, at the average context."""
         return [self._mean(self._decision.selected == arm) for arm in range(len(self._arms))]
-
-    @property
-    def winner(self) -> np.ndarray:
-        """The arm that the rule named in each run, or −1."""
-        return np.asarray(self._decision.winner)
-
-    def _verdicts(self) -> dict[str, np.ndarray]:
-        if not names_winner(self.design.stop):
-            return {}
-        named, right = self.winner >= 0, self._decision.is_right
-        return {"power": right, "false_winner": named & ~right}
-
-    def _share(self, verdict: str) -> Figure:
-        verdicts = self._verdicts()
-        return self._mean(verdicts[verdict]) if verdicts else Figure(np.nan, np.nan)
 
     @property
     def power(self) -> Figure:
@@ -144,12 +130,14 @@ class Simulation(Result):
     @property
     def false_winner(self) -> Figure:
         """The share of runs in which it names any other."""
-        return self._share("false_winner")
+        return self._rare or self._share("false_winner")
 
     @property
     def false_winner_upper(self) -> float:
         """An upper bound on that share with 95% confidence, which holds where none is seen too."""
-        return float(upper_bound(self.false_winner.mean, len(self.status)))
+        if self._rare and self._rare.mean > 0:
+            return rare_upper_bound(self._rare, len(self.status))
+        return float(upper_bound(self._share("false_winner").mean, len(self.status)))
 
     @functools.cached_property
     def probabilities(self) -> np.ndarray:
@@ -157,8 +145,14 @@ class Simulation(Result):
 
         The runs are repeated for it on first use. ``simulate_log`` has each unit's.
         """
+        floats = self.design.max_batches * len(self._arms)
+        check_fits("runs", len(self.status), 16 * floats)
+        save = Save(_trace, _mean_probabilities)
         with chosen("xla" if self.backend == "xla" else "auto"):
-            return mean_probabilities(self.design, self.stop_batch, self.seed)
+            parts = saved_runs(self.design, save, range(len(self.status)), seed=self.seed)
+            means = np.concatenate(list(parts))
+        means[np.arange(self.design.max_batches) >= self.stop_batch[:, None]] = np.nan
+        return means
 
     @functools.cached_property
     def linear_regret(self) -> Figure:
@@ -174,13 +168,18 @@ class Simulation(Result):
         return course_records(self._course, self.stop_batch, self.design.sizes, self._arms)
 
     def _measures(self) -> dict[str, np.ndarray]:
-        names = ("stop_batch", "samples", "regret", "experiment_regret", "cost", "hit_horizon")
-        measures = {name: value for name in names if (value := getattr(self, name)) is not None}
-        return measures | self._verdicts()
+        regrets = self.regret, self.experiment_regret
+        stop = Stop(self.stop_batch, self.samples, *regrets, self._decision)
+        return main_measures(self.design, stop) | {"hit_horizon": self.hit_horizon} | self._own
+
+    def _share(self, verdict: str) -> Figure:
+        values = self._measures().get(verdict)
+        return Figure(np.nan, np.nan) if values is None else self._mean(values)
 
     def summary(self) -> dict[str, Figure]:
         """Means over the runs. They are refused if any run failed: see :meth:`status_counts`."""
-        return {name: self._mean(values) for name, values in self._measures().items()}
+        means = {name: self._mean(values) for name, values in self._measures().items()}
+        return means | ({"false_winner": self._rare} if self._rare else {})
 
     def status_counts(self) -> dict[str, int]:
         """The runs with each status. Those that only your own code can cause are listed if seen."""
@@ -242,15 +241,16 @@ class Simulation(Result):
         for arm, term in np.ndindex(self.beta.shape[1:]):
             columns[f"estimate_{arm}_{term}"] = self.coefficients[:, arm, term]
             columns[f"se_{arm}_{term}"] = self.standard_errors[:, arm, term]
+        kinds = np.array([*reasons_of(self.design.stop), "horizon"])
         columns["reason"] = pd.Categorical(
-            np.where(self._finite, self._kinds[self._decision.reason], None)
+            np.where(self._finite, kinds[self._decision.reason], None)
         )  # type: ignore[call-overload]
         return pd.DataFrame(columns | {"selected": self._decision.selected})
 
     def _figures(self) -> dict[str, Figure]:
         """What is worth a row in the table."""
         figures = {name.replace("_", " "): figure for name, figure in self.summary().items()}
-        if not self.design.world.best_is_linear:
+        if isinstance(self.design.world, Problem) and not self.design.world.best_is_linear:
             figures["linear regret"] = self.linear_regret
         if len(reasons := self.reasons) > 2:
             figures |= {
@@ -296,6 +296,15 @@ class Simulation(Result):
         for axis, (name, one) in zip(rest, with_shares, strict=True):
             draw_shares(axis, one.by_batch, one._arms, f"Shares: {name}" if against else "Shares")
         return figure
+
+
+def _mean_probabilities(design: Design, state: State, info: Info) -> Numeric:
+    units = info.assigned.sum(1, keepdims=True)
+    return (units * info.probabilities).sum(0) / units.sum()
+
+
+def _trace(run: Ended) -> Any:
+    return run.trace
 
 
 def draw_stops(axis: "Axes", simulations: Mapping[str, Simulation]) -> None:

@@ -9,9 +9,9 @@ from jaxstop.base.component import PyTree
 from jaxstop.base.machine import check_fits
 from jaxstop.data.arrays import default_term_names
 from jaxstop.data.log import Log
-from jaxstop.engine.ensemble import record_runs
+from jaxstop.engine.ensemble import saved_runs
 from jaxstop.engine.limit import refuse_in_limit
-from jaxstop.engine.recording import Recorder
+from jaxstop.engine.recording import Ended, Save
 from jaxstop.engine.state import State
 from jaxstop.engine.step import Info
 from jaxstop.parts.design import Design
@@ -19,14 +19,21 @@ from jaxstop.parts.problems.noise import BernoulliNoise
 from jaxstop.studies.simulate import check_request
 
 
-class _Units(Recorder):
-    def record(
-        self, design: Design, memory: PyTree, state: State, info: Info
-    ) -> tuple[PyTree, PyTree]:
-        return None, (info.contexts, info.assigned, info.rewards, info.scatter, info.probabilities)
+def _units(design: Design, state: State, info: Info) -> PyTree:
+    return info.contexts, info.assigned, info.rewards, info.scatter, info.probabilities
 
-    def result(self, design: Design, memory: PyTree, state: State, entries: PyTree) -> PyTree:
-        return state.beta, state.batches, state.fault, entries
+
+def _with_trace(ended: Ended) -> PyTree:
+    return ended.state.beta, ended.state.batches, ended.state.fault, ended.trace
+
+
+def names_of(design: Design) -> Log:
+    """A log with no rewards, in which a contrast finds the design's arms and terms."""
+    world = design.world
+    contexts = np.asarray(world.typical_contexts(), float)
+    arms = world.arm_names or tuple(str(arm) for arm in range(world.shape[0]))
+    terms, zeros = world.term_names or tuple(default_term_names(contexts)), np.zeros(len(contexts))
+    return Log(contexts, zeros.astype(int), zeros, zeros.astype(int), arms, terms, ("1",))
 
 
 def _as_log(design: Design, trace: PyTree, random: np.random.Generator) -> Log:
@@ -64,8 +71,8 @@ def simulate_logs(design: Design, runs: np.ndarray, seed: int) -> Iterator[tuple
     """The log and the true β of each numbered run."""
     refuse_in_limit(design, "simulate_log")
     check_fits("units of one run", int(design.planned_units), 32 * sum(design.world.shape, 2))
-    numbers = iter(runs)
-    for betas, stops, faults, traces in record_runs(design, _Units(), runs, seed=seed, workers=1):
+    numbers, save = iter(runs), Save(_with_trace, _units)
+    for betas, stops, faults, traces in saved_runs(design, save, runs, seed=seed, workers=1):
         for place, (stop, number) in enumerate(zip(stops, numbers, strict=False)):
             if faults[place]:
                 raise InputError(

@@ -11,7 +11,7 @@ from jaxstop.base.component import as_arrays
 from jaxstop.engine import chunks
 from jaxstop.engine.recording import stages_of
 from jaxstop.numerics.random import run_keys
-from jaxstop.studies.simulate import Simulating
+from jaxstop.studies.simulate import simulating
 from tests.backend.test_designs import share_alike
 
 SOME = ["two arms, five terms", "drawn effects", "four arms, counts"]
@@ -39,7 +39,7 @@ def test_ptxas_assembles_it_for_an_h100(name):
 def test_a_gpu_gets_the_kernel_only_by_name(monkeypatch):
     def lowered(backend):
         def runs(design, keys):
-            stages = stages_of(lambda _: (design, Simulating()), None)
+            stages = stages_of(lambda _: (design, simulating()), None)
             return many.run_many(stages, (keys, None)).rows[0].regret
 
         inputs = as_arrays(gpu_kernels.DESIGNS[SOME[1]]), run_keys(0, np.arange(1000))

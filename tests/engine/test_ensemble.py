@@ -9,7 +9,7 @@ from jaxstop.backend.many import Results
 from jaxstop.base.machine import mappings_used
 from jaxstop.engine import chunks, ensemble
 from jaxstop.studies import device_check
-from jaxstop.studies.simulate import Simulating
+from jaxstop.studies.simulate import simulating
 
 TAILED = js.Design(
     js.Thompson(1.0, clip=0.1), js.ExpectedRegret(0.002), 10, 200, js.Problem([[0], [0]], prior=0.3)
@@ -32,13 +32,13 @@ def test_each_device_gets_an_even_share(runs, monkeypatch):
 
     def count(shared, by_run):
         shares[:] += by_run[0]
-        return Results(np.zeros(len(by_run[1])), "xla")
+        return Results((np.zeros(len(by_run[1])), None), "xla")
 
     monkeypatch.setattr(jax, "local_device_count", lambda: 4)
     monkeypatch.setattr(chunks, "on_every_device", lambda tree: tree)
     monkeypatch.setattr(chunks, "sharded", lambda *_: count)
-    recorder = Simulating()
-    assert sum(map(len, ensemble.record_runs(TAILED, recorder, range(runs), seed=0))) == runs
+    save = simulating()
+    assert sum(map(len, ensemble.saved_runs(TAILED, save, range(runs), seed=0))) == runs
     assert np.ptp(shares) <= 3
 
 

@@ -10,8 +10,8 @@ from scipy import stats
 
 import jaxstop as js
 from experiments.designs import NULL_THOMPSON, SIGNAL
-from jaxstop.engine.estimating import Estimating
-from jaxstop.engine.recording import Recorder, recorded_run
+from jaxstop.engine.estimating import Estimating, estimates_of
+from jaxstop.engine.recording import Save, saved_run
 from jaxstop.inference import scanning
 from jaxstop.numerics.student import upper_quantile
 from jaxstop.parts.estimator import differences
@@ -50,21 +50,12 @@ class Faulty(js.Estimator):
         return 0 * ones, -reach * ones, reach * ones
 
 
-class Together(Recorder):
+def together(estimating):
     """Several estimators and the trace, so that one compiled run serves them all."""
-
-    recorders: tuple
-
-    def start(self, design, state):
-        return [recorder.start(design, state) for recorder in self.recorders]
-
-    def record(self, design, memory, state, info):
-        pairs = zip(self.recorders, memory, strict=True)
-        return [recorder.record(design, kept, state, info)[0] for recorder, kept in pairs], info
-
-    def result(self, design, memory, state, entries):
-        pairs = zip(self.recorders, memory, strict=True)
-        return [recorder.result(design, kept, state, None) for recorder, kept in pairs], entries
+    tallies = {f"{place:02}": own for place, own in enumerate(estimating)}
+    return Save(
+        lambda run: ([*estimates_of(run).values()], run.trace), lambda *step: step[2], tallies
+    )
 
 
 def log_of(trace):
@@ -142,8 +133,8 @@ def test_any_contrast_of_an_awkward_run_is_that_of_its_log(name):
     design, shape = AWKWARD[name], AWKWARD[name].world.shape
     mixed = np.random.default_rng(0).normal(size=(1, *shape))
     contrasts = np.concatenate([differences(*shape), np.eye(mixed.size).reshape(-1, *shape), mixed])
-    recorder = Together(tuple(Estimating(one, contrasts) for one in DETERMINISTIC))
-    results, trace = jax.jit(recorded_run)(design, recorder, jax.random.key(1))
+    recorder = together(tuple(Estimating(one, contrasts) for one in DETERMINISTIC))
+    results, trace = jax.jit(saved_run)(design, recorder, jax.random.key(1))
     for estimator, found in zip(DETERMINISTIC, results, strict=True):
         assert np.isfinite(found.upper).sum() > len(contrasts) / 2
         assert_equals_infer(found, trace, estimator, design, contrasts)

@@ -2,8 +2,8 @@
 
 import functools
 import os
+import shutil
 import signal
-import socket
 import subprocess
 import sys
 import time
@@ -12,16 +12,18 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from distributed import Client, LocalCluster
 
 import jaxstop as js
 from jaxstop.backend import choice
+from jaxstop.cli.cluster import own_gpus
 from jaxstop.engine import chunks, own_code
-from jaxstop.studies.sweep import families
+from jaxstop.studies import families
 from tests.helpers import random_log
 from tests.studies.test_sweep import GRID
 
 DESIGN = js.Design(js.EpsilonGreedy(), js.Threshold(0.02), 50, 6, js.Problem([[0], [0.1]]), 1e-4)
-RUNS = 16 * families.CHUNK_RUNS + 100  # Thirty-three saved chunks, in five jobs on one host.
+RUNS = 16 * families.CHUNK_RUNS + 100  # Thirty-three saved chunks, in five jobs.
 
 
 @functools.cache
@@ -29,12 +31,12 @@ def one_device():
     return js.sweep(DESIGN, GRID, RUNS).to_frame()
 
 
-def launch(folder, *options, **environment):
+def launch(folder, *options, launcher=(), **environment):
     js.save_design(DESIGN, folder / "design.toml")
     grid = [f"--vary={key}={','.join(map(str, values))}" for key, values in GRID.items()]
     arguments = ["sweep", folder / "design.toml", *grid, "--runs", RUNS, "--out", folder / "out"]
     return subprocess.Popen(
-        [sys.executable, "-m", "jaxstop", *map(str, [*arguments, *options])],
+        [*launcher, sys.executable, "-m", "jaxstop", *map(str, [*arguments, *options])],
         env={k: v for k, v in os.environ.items() if "proxy" not in k.lower()} | environment,
     )
 
@@ -58,14 +60,6 @@ def test_four_devices(tmp_path):
     assert_same_results(tmp_path)
 
 
-def launch_two_hosts(folder):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
-    options = ["--coordinator", address, "--hosts", 2, "--host"]
-    return [launch(folder, *options, host) for host in (0, 1)]
-
-
 def first_chunk(folder, process):
     while process.poll() is None and not list(folder.glob("out/chunks/*.npz")):
         time.sleep(0.01)
@@ -73,32 +67,54 @@ def first_chunk(folder, process):
 
 
 @pytest.mark.slow
-def test_two_hosts_finish_what_one_left_when_it_was_killed(tmp_path):
+@pytest.mark.skipif(not shutil.which("mpirun"), reason="needs Open MPI")
+def test_two_mpi_ranks_finish_what_a_killed_process_left(tmp_path):
     process = launch(tmp_path)
     first = first_chunk(tmp_path, process)
     process.kill()
     process.wait()
-    written, begun = first.stat().st_mtime_ns, set(first.parent.iterdir())
+    written = first.stat().st_mtime_ns
     assert not (tmp_path / "out/results.parquet").exists()
-    finish(*launch_two_hosts(tmp_path))
+    mpirun = ["mpirun", "--allow-run-as-root", "--oversubscribe", "-n", "2"]
+    finish(launch(tmp_path, "--distributed", launcher=mpirun))
     assert first.stat().st_mtime_ns == written
-    assert {int(np.load(path)["host"]) for path in set(first.parent.iterdir()) - begun} == {0, 1}
     assert_same_results(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("visible", "ranks", "shares"),
+    [("0", 3, ["0", "0", "0"]), ("4567", 1, ["4567"]), ("0123", 2, ["02", "13"])],
+)
+def test_ranks_share_the_gpus_that_they_see(visible, ranks, shares):
+    assert ["".join(own_gpus(list(visible), rank, ranks)) for rank in range(ranks)] == shares
 
 
 @pytest.mark.slow
-def test_a_host_finishes_alone_after_sigterm_has_ended_the_coordinator(tmp_path):
-    coordinator, other = launch_two_hosts(tmp_path)
-    try:
-        first = first_chunk(tmp_path, coordinator)
-        coordinator.terminate()
-        assert coordinator.wait(100) == -signal.SIGTERM
-        assert not (tmp_path / "out/results.parquet").exists()
-    finally:
-        coordinator.kill()
-        finish(other)
-    assert first.exists()
+def test_a_dask_cluster_outlives_a_killed_worker_and_runs_own_code(tmp_path):
+    class Late(js.Rule):
+        batch: float = 3
+
+        def compare(self, progress):
+            return self.batch, progress.batch
+
+    options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
+    with LocalCluster(host="127.0.0.1", **options) as cluster, Client(cluster) as client:
+        victim = next(iter(client.run(os.getpid).values()))
+        process = launch(tmp_path, "--scheduler", cluster.scheduler_address)
+        while process.poll() is None and not all(client.processing().values()):
+            time.sleep(0.01)
+        os.kill(victim, signal.SIGKILL)
+        finish(process)
+        assert victim not in client.run(os.getpid).values()
+        own = js.sweep(
+            DESIGN.replace(stop=Late()),
+            {"stop.batch": [2, 4]},
+            100,
+            measures=lambda outcome: {"units": outcome.counts.sum()},
+            executor=client.get_executor(),
+        )
     assert_same_results(tmp_path)
+    assert own.to_frame().units.tolist() == [100, 200]
 
 
 class LoweredError(Exception):

@@ -9,7 +9,7 @@ from experiments import reference
 from experiments.designs import SIGNAL
 from jaxstop.base.component import as_arrays
 from jaxstop.engine.outcomes import future_contexts, learned_regret
-from jaxstop.engine.recording import Recorder, recorded_run
+from jaxstop.engine.recording import Save, saved_run
 from jaxstop.engine.sampling import draws_noise_at_once
 from jaxstop.numerics.random import run_keys
 from tests.helpers import assert_within_error, fit_of, variance_norms
@@ -31,21 +31,16 @@ def test_one_program_of_34_000_runs_agrees_with_numpy():
     policy, sizes, runs = js.EpsilonGreedy(0.5), [40, 1, 25, 30], 34_000
     design = js.Design(policy, js.Threshold(0.25), sizes, 4, problem, lower_is_better=True)
 
-    class Units(Recorder):
-        def record(self, design, memory, state, info):
-            return None, (
-                info.contexts.T,
-                info.probabilities.T,
-                info.assigned.T,
-                info.rewards.sum(1),
-            )
+    def units(design, state, info):
+        return info.contexts.T, info.probabilities.T, info.assigned.T, info.rewards.sum(1)
 
-        def result(self, design, memory, state, entries):
-            future = future_contexts(design, state, 8)
-            regret = learned_regret(design, state, future)
-            return js.finish(design, state)._replace(regret=regret), entries, future
+    def at_end(run):
+        future = future_contexts(design, run.state, 8)
+        regret = learned_regret(design, run.state, future)
+        return js.finish(design, run.state)._replace(regret=regret), run.trace, future
 
-    simulate = jax.jit(jax.vmap(lambda key: recorded_run(as_arrays(design), Units(), key)))
+    save = Save(at_end, units)
+    simulate = jax.jit(jax.vmap(lambda key: saved_run(as_arrays(design), save, key)))
     found, units, future = jax.device_get(simulate(run_keys(0, np.arange(runs))))
     x, chances, given, y = (part.astype(float) for part in units)
     assigned = np.arange(4) < found.stop_batch[:, None]

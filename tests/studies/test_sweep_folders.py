@@ -12,7 +12,7 @@ import pytest
 
 import jaxstop as js
 from experiments.designs import SIGNAL
-from jaxstop.studies.sweep import families, measures
+from jaxstop.studies import families, jobs
 from tests.studies.stored.own_rule import Enough
 from tests.studies.test_devices import DESIGN
 from tests.studies.test_sweep import GRID
@@ -23,13 +23,13 @@ STORED = Path(__file__).parent / "stored"
 @pytest.fixture
 def computed(monkeypatch):
     """How many runs each call has simulated, counted once for each point."""
-    counts, compute = [], measures.compute
+    counts, compute = [], jobs.compute
 
-    def counting(family, spans, seed):
+    def counting(family, spans, *rest):
         counts.append(family.points.size * sum(map(len, spans)))
-        return compute(family, spans, seed)
+        return compute(family, spans, *rest)
 
-    monkeypatch.setattr(measures, "compute", counting)
+    monkeypatch.setattr(jobs, "compute", counting)
     return counts
 
 

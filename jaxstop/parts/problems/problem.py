@@ -258,7 +258,7 @@ class Problem(World):
             values += level
         return jax.nn.sigmoid(values) if self.link == "logit" else values
 
-    def means(self, beta: Array, columns: Array, batch: Array) -> Array:
+    def true_means(self, beta: Array, columns: Array, batch: Array) -> Array:
         """Each arm's true mean reward in ``batch`` at contexts (d, n), as (K, n)."""
         return linear_forms(self.origin(beta), columns) + self._departures(beta, columns, batch)
 
@@ -272,7 +272,9 @@ class Problem(World):
     def average_means(self, beta: ArrayLike, batch: ArrayLike) -> Array:
         beta, batch = jnp.asarray(beta, float), jnp.asarray(batch)
         if self.link == "logit" or self.mean is not None:
-            return self.means(beta, jnp.asarray(self.typical_contexts(), float).T, batch).mean(1)
+            return self.true_means(beta, jnp.asarray(self.typical_contexts(), float).T, batch).mean(
+                1
+            )
         level = self.level(batch)  # Curvature has a mean of 0.
         return super().average_means(beta, batch) + (0 if level is None else level)
 
@@ -337,7 +339,7 @@ class Problem(World):
     def respond_in_sums(
         self, draws: Draws, columns: Array, assigned: Array, beta: Array
     ) -> tuple[Array, Array, Statistics]:
-        means = self.means(beta, columns, draws.batch)
+        means = self.true_means(beta, columns, draws.batch)
         departures = self._departures(beta, columns, draws.batch)
         draw = self.noise.limit_sums if self.large_batch else self.noise.sample_sums
         sums = draw(draws, means, self._sigmas, assigned)

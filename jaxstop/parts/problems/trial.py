@@ -32,8 +32,8 @@ class Trial(World):
     (('cat', 'dog'), [[1.0, 0.0], [0.0, 1.0], [1.0, 0.0]])
     """
 
-    contexts: Numeric
-    rewards: Numeric
+    contexts: Any
+    rewards: Any
     beta: Numeric
     source: str = static(default="")
     """The design file's section that it was read by, as JSON, so that it can be saved again."""

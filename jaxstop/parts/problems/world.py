@@ -1,4 +1,4 @@
-"""What the step asks of a problem."""
+"""What the step asks of an environment. The built-in ones answer with shortcuts."""
 
 from typing import Any, NamedTuple
 
@@ -10,13 +10,14 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from jaxstop.base.checks import InputError, is_traced, listed
-from jaxstop.base.component import Component, Numeric, derived, method_of, static
+from jaxstop.base.component import Numeric, derived, static
 from jaxstop.data.log import MAX_ARMS, MAX_TERMS
 from jaxstop.data.statistics import Statistics
 from jaxstop.numerics.assignment import at_assigned
 from jaxstop.numerics.linalg import einsum, linear_forms
 from jaxstop.numerics.random import Draws
 from jaxstop.numerics.regression import too_fine_for_single
+from jaxstop.parts.problems.environment import Environment, defines
 
 
 class Units(NamedTuple):
@@ -26,19 +27,20 @@ class Units(NamedTuple):
     potential_rewards: Float[Any, "K n"] = None  # where the world fixes them in advance
 
 
-class World(Component):
+class World(Environment):
+    """An environment as the engine sees it. Most methods are optional shortcuts."""
+
     arm_names: tuple[str, ...] = static(default=(), kw_only=True)
     term_names: tuple[str, ...] = static(default=(), kw_only=True)
     was_too_fine: bool = derived(static=True)
 
     large_batch = False
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if method_of(self, "initial_state") or method_of(self, "next_state"):
+    def _survey(self) -> None:
+        if defines(self, "initial_state") or defines(self, "next_state"):
             raise InputError(
-                f"{type(self).__name__} has state, which a problem cannot carry: drive the "
-                "experiment from your own loop, with propose and update"
+                f"{type(self).__name__} has state, which a problem cannot carry: subclass "
+                "Environment instead"
             )
         for name, count in zip(("arm_names", "term_names"), self.shape, strict=True):
             names = tuple(str(label) for label in getattr(self, name))
@@ -93,6 +95,11 @@ class World(Component):
     @property
     def is_counted(self) -> bool:
         """Whether the contexts come as counts already, so that there are no single units."""
+        return False
+
+    @property
+    def has_state(self) -> bool:
+        """Whether each run carries a state of the world."""
         return False
 
     @property

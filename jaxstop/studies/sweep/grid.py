@@ -6,30 +6,64 @@ import itertools
 import json
 import math
 from collections.abc import Callable, Hashable, Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxstop.base.checks import InputError
+from jaxstop.base.checks import InputError, listed
 from jaxstop.base.component import has_own_code
 from jaxstop.base.describe import Describer
 from jaxstop.base.machine import check_fits
 from jaxstop.base.storage import FORMAT_VERSION
 from jaxstop.engine import own_code
+from jaxstop.engine.estimating import Estimating
 from jaxstop.engine.precision import precision
-from jaxstop.engine.recording import recorded_run
+from jaxstop.engine.recording import Save, saved_run
+from jaxstop.inference.contrasts import Contrast
 from jaxstop.numerics.random import GENERATOR
 from jaxstop.parts.design import Design
-from jaxstop.studies.sweep.measures import Measuring
+from jaxstop.parts.estimator import Estimator
+from jaxstop.studies.families import Point
+from jaxstop.studies.measures import OwnMeasures, measuring, plain_measuring
+from jaxstop.studies.rare import reweighted
+from jaxstop.studies.unit_logs import names_of
 
 Build = Callable[[dict[str, Any]], Design]
 """Makes a point's design from its values."""
+_INFER = "infer."
+
 _version = functools.cache(importlib.metadata.version)
 
 
+class Request(NamedTuple):
+    """What a sweep is to measure at every point, beyond the usual."""
+
+    estimators: dict[str, Estimator]
+    level: float
+    contrast: Contrast | None
+    measures: OwnMeasures | None
+    rare: bool
+
+    def estimating(self, design: Design, changes: Mapping[str, Any]) -> dict[str, Estimating]:
+        """``changes`` are at paths such as ``infer.wald.robust``."""
+        estimators, contrast = dict(self.estimators), self.contrast
+        for path, value in changes.items():
+            name, _, setting = path.removeprefix(_INFER).partition(".")
+            if len(estimators) == 1 and not (name in estimators and setting):
+                name, setting = next(iter(estimators)), path.removeprefix(_INFER)
+            if name not in estimators or not setting:
+                raise InputError(
+                    f"{path} must have the form infer.NAME.SETTING, where NAME is one of the "
+                    f"estimators in infer ({listed(list(estimators)) or 'there are none'})"
+                )
+            estimators[name] = estimators[name].replace({setting: value})
+        weights = None if contrast is None else contrast.matrix(names_of(design))[None]
+        return {name: Estimating(own, weights, self.level) for name, own in estimators.items()}
+
+
 class Grid:
-    """A design for each combination of the values."""
+    """A point for each combination of the values. With ``rare``, a reweighted one follows each."""
 
     def __init__(
         self,
@@ -38,49 +72,67 @@ class Grid:
         vary: Mapping[str, Iterable[Any]],
         runs: int,
         seed: int,
-        estimating: dict[str, Any],
+        request: Request,
     ) -> None:
-        self.estimating = estimating
-        self.design, self.build, self.runs, self.seed = design, build, runs, seed
+        self.design, self.runs, self.seed, self.request = design, runs, seed, request
         self.axes = {key: _values(key, values) for key, values in vary.items()}
         size = math.prod(map(len, self.axes.values()))
         check_fits("grid points", size, 20_000, "Split the sweep.")
         self._describe = Describer(defaults=False)
         self._traced: dict[Hashable, str | None] = {}
-        self.designs = [build(point) for point in combinations(self.axes)]
+        self._saves: dict[Hashable, Save] = {}
+        self.points = [self._point(build, values) for values in combinations(self.axes)]
+        self.designs = [point.design for point in self.points]
         self.about = self._about()
+        if request.rare:
+            self.points += [reweighted(own, seed) for own in self.designs]
+
+    def _point(self, build: Build, values: dict[str, Any]) -> Point:
+        changes = {key: value for key, value in values.items() if key.startswith(_INFER)}
+        design = build({key: value for key, value in values.items() if key not in changes})
+        if not (changes or self.request.estimators or self.request.measures):
+            return Point(design, plain_measuring())
+        # A contrast reads only the world's names and contexts, which most points share.
+        world = design.world
+        names = world.shape, world.arm_names, world.term_names, id(getattr(world, "contexts", 0))
+        key = self.request.contrast and names, *map(id, changes.values())
+        if key not in self._saves:
+            estimating = self.request.estimating(design, changes)
+            self._saves[key] = measuring(estimating, self.request.measures)
+        return Point(design, self._saves[key])
 
     @functools.cached_property
     def keys(self) -> list[str]:
         """What a folder knows each point by. It covers its design, its own code and the seed."""
-        return [self.key_of(point) for point in self.designs]
+        keys = [
+            self._describe.fingerprint([GENERATOR, self.seed, point, self._own_code(point)])
+            for point in self.points[: len(self.designs)]
+        ]
+        return keys + [f"{key}-reweighted" for key in keys if self.request.rare]
 
-    def key_of(self, design: Design) -> str:
-        asked: list[Any] = [self.estimating] if self.estimating else []
-        return self._describe.fingerprint(
-            [GENERATOR, self.seed, design, self._own_code(design), *asked]
-        )
-
-    def _own_code(self, design: Design) -> str | None:
-        """Tracing is slow, and its result does not depend on the design's numbers."""
-        if not has_own_code((design, self.estimating)):
+    def _own_code(self, point: Point) -> str | None:
+        """Tracing is slow, and its result does not depend on the point's numbers."""
+        if not has_own_code(point):
             return None
-        leaves, structure = jax.tree.flatten(design)
+        leaves, structure = jax.tree.flatten(point)
         form = (structure, tuple(map(np.shape, leaves)))
         if form not in self._traced:
             with precision():  # In double precision no constant is rounded.
-                inputs = (design, Measuring(self.estimating), np.zeros(2, np.uint32))
-                self._traced[form] = own_code.watch(recorded_run, arguments=inputs)
+                inputs = (*point, np.zeros(2, np.uint32))
+                self._traced[form] = own_code.watch(saved_run, arguments=inputs)
         return self._traced[form]
-
-    @property
-    def _level(self) -> float:
-        return float(next(iter(self.estimating.values())).level)
 
     def _about(self) -> dict[str, Any]:
         describe = Describer()
         labels = {key: _labels([describe(v) for v in values]) for key, values in self.axes.items()}
-        asked = [self.runs, self.seed, labels, self.design, self.estimating]
+        request, estimating = self.request, self.request.estimating(self.design, {})
+        extras = {
+            "infer": describe(estimating),
+            "level": estimating and request.level,
+            "measures": request.measures and describe(request.measures.function),
+            "rare": request.rare,
+        }
+        asked = [self.runs, self.seed, labels, self.design, extras]
         return {
             "format_version": FORMAT_VERSION,
             "fingerprint": describe.fingerprint(asked),
@@ -88,11 +140,7 @@ class Grid:
             "seed": self.seed,
             "vary": labels,
             "design": describe(self.design),
-            **(
-                {"infer": describe(self.estimating), "level": self._level}
-                if self.estimating
-                else {}
-            ),
+            **{name: value for name, value in extras.items() if value},
             "versions": {name: _version(name) for name in ("jaxstop", "jax", "jaxlib", "numpy")},
         }
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 
 from jaxstop.base.checks import InputError
 from jaxstop.numerics.random import GENERATOR
-from jaxstop.studies.sweep.families import Stage
+from jaxstop.studies.families import Stage
 from jaxstop.studies.sweep.grid import Grid
 
 
@@ -51,6 +51,8 @@ def another_sweep(manifest: dict[str, Any], grid: Grid, folder: Path) -> InputEr
         "seed": manifest["seed"] != grid.seed,
         "vary": lacks_values,
         "infer": manifest.get("infer") != asked.get("infer"),
+        "measures": manifest.get("measures") != asked.get("measures"),
+        "rare": manifest.get("rare") != asked.get("rare"),
         "design": manifest["design"] != json.loads(json.dumps(asked["design"])),
     }
     changed = [name for name, differs in differences.items() if differs]

@@ -7,9 +7,10 @@ import numpy as np
 from jaxstop.base.figures import Figure
 from jaxstop.parts.design import Design
 from jaxstop.parts.problems.problem import Problem
+from jaxstop.studies.families import Point, plan_families
 from jaxstop.studies.linear_regret import linear_regret
+from jaxstop.studies.measures import plain_measuring
 from jaxstop.studies.simulate import simulate
-from jaxstop.studies.sweep.families import plan_families
 
 _FIRST_RUNS = 128
 """No more runs' stops than these enter the figure."""
@@ -23,7 +24,7 @@ def linear_regrets(designs: Sequence[Design], runs: int, seed: int) -> list[Figu
         if isinstance(design.world, Problem) and not design.world.best_is_linear
     ]
     figures = dict[int, Figure]()
-    for family in plan_families([designs[place] for place in searched], {}):
+    for family in plan_families([Point(designs[n], plain_measuring()) for n in searched]):
         for row in family.points:
             figure = None
             for place in (searched[point] for point in row):

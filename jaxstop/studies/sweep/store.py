@@ -12,14 +12,15 @@ import numpy as np
 
 from jaxstop.backend import choice
 from jaxstop.base.checks import InputError
+from jaxstop.base.figures import Moments
 from jaxstop.base.storage import FORMAT_VERSION, check_format_version, write_atomically
 from jaxstop.notices import sweeping as notices
 from jaxstop.notices.notice import Notice
 from jaxstop.numerics.random import GENERATOR
-from jaxstop.studies.sweep.families import Chunk
+from jaxstop.studies.families import Chunk
+from jaxstop.studies.jobs import Measured
 from jaxstop.studies.sweep.grid import Grid
 from jaxstop.studies.sweep.ledger import Ledger, another_sweep
-from jaxstop.studies.sweep.measures import Measured, named
 from jaxstop.studies.sweep.sweep_table import RESULTS
 
 MANIFEST, LEDGER, CHUNKS = "sweep.json", "points.json", "chunks"
@@ -45,8 +46,6 @@ class Store:
         self._kept_in = ""
         if folder.exists() and not folder.is_dir():
             raise InputError(f"{folder} is a file, but a sweep needs a folder")
-        # Another host may be writing: first the ledger, then the manifest, then results. Looking
-        # in the opposite order never finds a later file without the earlier ones.
         has_results = (folder / RESULTS).exists() or (folder / CHUNKS).exists()
         if (folder / MANIFEST).exists():
             self._reopen(grid)
@@ -76,7 +75,8 @@ class Store:
 
     def _start_again(self, manifest: dict[str, Any], grid: Grid) -> None:
         """Today's random numbers could not make an earlier release's table again, so it is kept."""
-        if manifest["seed"] != grid.seed or manifest["runs"] > grid.runs:
+        is_less = manifest["seed"] != grid.seed or manifest["runs"] > grid.runs
+        if is_less or _numbers_differ(manifest["design"], grid.about["design"]):
             raise another_sweep(manifest, grid, self.folder)
         self._kept_in = f"version-{manifest['versions'].get('jaxstop', '0.1.0')}"
         for name in (MANIFEST, LEDGER, RESULTS):
@@ -104,10 +104,10 @@ class Store:
         text = json.dumps({"format_version": FORMAT_VERSION, **content}, indent=2)
         write_atomically(self.folder / name, text.encode())
 
-    def save(self, chunk: Chunk, measured: Measured, host: int, backend: str) -> None:
+    def save(self, chunk: Chunk, measured: Measured, backend: str) -> None:
         content = io.BytesIO()
         moments = np.stack(list(measured.values()), -1)  # (3, points, measures)
-        about: dict[str, Any] = {"owner": chunk.name, "host": host, "backend": backend}
+        about: dict[str, Any] = {"owner": chunk.name, "backend": backend}
         np.savez(content, **about, measures=list(measured), moments=moments)
         write_atomically(self.folder / CHUNKS / f"{chunk.name}.npz", content.getvalue())
 
@@ -122,7 +122,8 @@ class Store:
                 is_whole = saved.zip.testzip() is None and saved["owner"] == chunk.name
                 if is_whole and saved["moments"].shape == (3, points, len(names)):
                     choice.current().taken.add(str(saved["backend"]))
-                    return named(names, saved["moments"].swapaxes(1, 2))
+                    by_name = np.moveaxis(saved["moments"], -1, 0)
+                    return {name: Moments(*own) for name, own in zip(names, by_name, strict=True)}
         except _DAMAGE:
             pass
         self._damaged.add(path)
@@ -133,6 +134,15 @@ class Store:
         if self._kept_in:
             found.append(notices.earlier_runs_redone(self._kept_in))
         return tuple(found)
+
+
+def _numbers_differ(stored: Any, asked: Any) -> bool:
+    """Only the numbers that both descriptions have, since releases word a design differently."""
+    if isinstance(stored, dict) and isinstance(asked, dict):
+        return any(_numbers_differ(stored[key], asked[key]) for key in stored.keys() & asked.keys())
+    if isinstance(stored, list) and isinstance(asked, list):
+        return any(map(_numbers_differ, stored, asked))
+    return all(isinstance(own, int | float) for own in (stored, asked)) and stored != asked
 
 
 def _checked_manifest(content: dict[str, Any]) -> dict[str, Any]:

@@ -85,6 +85,7 @@ class Sweep(Result):
         if has_winners(self._columns):
             measures = ["power", "false_winner", "samples", "cost", "hit_horizon"]
         measures += [f"coverage_{name}" for name in self.about.get("infer", ())]
+        measures += self.about.get("own_measures", ())
         names = [*self.about["vary"], *(name for name in measures if name in self._columns)]
         shown = f"; the first 40 of {len(points):,} points" if len(points) > 40 else ""
         rows = [[point[name] for name in names] for point in points[:40]]

@@ -21,7 +21,7 @@ from jaxstop.parts.problems.noise import BernoulliNoise
 from jaxstop.parts.problems.problem import Problem
 from jaxstop.parts.rules.base import names_winner, naming_rule
 from jaxstop.parts.rules.identification import GLR
-from jaxstop.studies.sweep.sweep import figures_of
+from jaxstop.studies.jobs import figures_of
 from jaxstop.studies.tune.parameters import limits_of
 from jaxstop.studies.tune.tuning import Tuning, draw_curve
 

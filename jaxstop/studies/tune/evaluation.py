@@ -6,26 +6,23 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxstop.base.checks import InputError
-from jaxstop.base.component import PyTree, unchecked
+from jaxstop.base.component import unchecked
 from jaxstop.base.figures import Figure, Moments
 from jaxstop.base.stack import Stack
-from jaxstop.engine.ensemble import record_runs, summarise_runs
+from jaxstop.engine.ensemble import Ensemble, Measures, summarise_runs
 from jaxstop.engine.looks import last_look
 from jaxstop.engine.outcomes import future_contexts
 from jaxstop.engine.precision import needs_double
-from jaxstop.engine.recording import Recorder
+from jaxstop.engine.recording import Ended, Save
 from jaxstop.engine.shared_runs import Record, endings_of, record_of, with_settings_of
 from jaxstop.engine.state import State
 from jaxstop.engine.step import Info
 from jaxstop.parts.design import Design
-from jaxstop.parts.rules.base import Joined
+from jaxstop.studies.jobs import NOT_FINITE, figure_rows
+from jaxstop.studies.measures import of_finite, rule_of
 from jaxstop.studies.tune.objectives import Objective, if_stopped
-
-MEASURES = ("cost", "usage", "regret", "samples", "stop_batch", "hit_horizon")
-_NOT_FINITE = "a run met NaN or infinity in the problem, policy or rule; simulate counts such runs"
 
 
 class Evaluation(NamedTuple):
@@ -41,64 +38,55 @@ def cheapest_allowed(options: list[dict[str, Figure]]) -> int | None:
     return min(allowed, key=lambda n: options[n - 1]["cost"].mean, default=None)
 
 
-class _Evaluating(Recorder):
-    """The measures after each batch, where each setting stops, and whether the run is finite."""
+def _if_stopped_now(design: Design, state: State, info: Info) -> Record:
+    return record_of(design, state, future_contexts(design, state), with_variance=True)
 
-    objective: Objective
 
-    def start(self, design: Design, state: State) -> Array:
-        return future_contexts(design, state)
+def _at_every_stop(run: Ended) -> Measures:
+    """The measures where each setting of the rule stops, and then at each fixed horizon."""
+    design, objective = run.design, run.save.given
+    ended, first = last_look(design, run.state)[0], unchecked(design, stop=rule_of(design))
+    at = if_stopped(design, jax.tree.map(lambda part: part[None], run.trace))
+    usage, stops = objective.usage(at), endings_of(ended).stop
+    by_batch = {
+        "cost": objective.cost(first, at),
+        "usage": 0 * at.batch if usage is None else usage,
+        "regret": at.regret,
+        "samples": at.samples,
+        "stop_batch": at.batch,
+    }
+    last = jnp.where(stops > 0, stops, design.max_batches) - 1
+    table = {name: jnp.append(own[0][last], own[0]) for name, own in by_batch.items()}
+    table["hit_horizon"] = jnp.append(stops == 0, 0 * at.batch[0])
+    return of_finite((stops >= 0).all() & (ended.fault == 0), table)
 
-    def record(
-        self, design: Design, memory: PyTree, state: State, info: Info
-    ) -> tuple[Array, Record]:
-        return memory, record_of(design, state, memory, with_variance=True)
 
-    def result(self, design: Design, memory: PyTree, state: State, entries: PyTree) -> PyTree:
-        assert isinstance(design.stop, Joined)
-        ended, first = last_look(design, state)[0], unchecked(design, stop=design.stop.rules[0])
-        at = if_stopped(design, jax.tree.map(lambda part: part[None], entries))
-        usage, stops = self.objective.usage(at), endings_of(ended).stop
-        usage = 0 * at.batch if usage is None else usage
-        values = (self.objective.cost(first, at), usage, at.regret, at.samples, at.batch)
-        return jnp.stack(values, -1)[0], stops, (stops >= 0).all() & (ended.fault == 0)
+def _measured(
+    designs: Sequence[Design], objective: Objective, runs: int, seed: int, double: bool
+) -> dict[str, Moments]:
+    """As (designs, settings and then horizons), for designs whose rules are settings."""
+    stack, save = Stack.of(designs), Save(_at_every_stop, _if_stopped_now, given=objective)
+    width = 6 * (designs[0].stop.stack.size + designs[0].max_batches)  # type: ignore[attr-defined]
+    Ensemble(stack, save, seed, double, 1).watch()
+    found = summarise_runs(stack, save, [range(runs)], seed=seed, double=double, width=width)
+    if any((moments.counts < runs).any() for moments in found.values()):
+        raise InputError(NOT_FINITE)
+    return {name: moments.at(np.s_[:, 0]) for name, moments in found.items()}
 
 
 def evaluate(designs: Sequence[Design], objective: Objective, runs: int, seed: int) -> Evaluation:
     """``designs`` differ only in their rule's numbers. The first one sets the objective's."""
-    design, recorder = with_settings_of(designs, to_horizon=True), _Evaluating(objective)
-    stopped, fixed = Moments.empty(), Moments.empty()
-    for values, stops, finite in record_runs(design, recorder, range(runs), seed=seed):
-        if not finite.all() or np.isnan(values).any():
-            raise InputError(_NOT_FINITE)
-        last = np.where(stops > 0, stops, design.max_batches)
-        at_stop = np.take_along_axis(values, last[..., None] - 1, 1)
-        stopped = stopped.merged(Moments.of(np.dstack([at_stop, stops == 0])))
-        fixed = fixed.merged(Moments.of(values))
-    return Evaluation(*(_figures(moments) for moments in (stopped, fixed)))
-
-
-class _Costing(_Evaluating):
-    def result(self, design: Design, memory: PyTree, state: State, entries: PyTree) -> Array:
-        values, (stop,), finite = super().result(design, memory, state, entries)
-        costs = values[:, 0]
-        return jnp.where(finite, jnp.append(costs[stop - 1], costs), jnp.nan)  # 0 is the horizon.
+    design, double = with_settings_of(designs, to_horizon=True), any(map(needs_double, designs))
+    figures = figure_rows(
+        {
+            name: moments.at(0)
+            for name, moments in _measured([design], objective, runs, seed, double).items()
+        }
+    )
+    return Evaluation(figures[: len(designs)], figures[len(designs) :])
 
 
 def costs_of(designs: Sequence[Design], objective: Objective, runs: int, seed: int) -> Moments:
     """A row for each design: its rule's cost, then every fixed horizon's. All share their draws."""
-    stack = Stack.of([with_settings_of([design], to_horizon=True) for design in designs])
-    double, width = any(map(needs_double, designs)), 1 + designs[0].max_batches
-    moments = summarise_runs(
-        stack, _Costing(objective), [range(runs)], seed=seed, double=double, width=width
-    )
-    if (moments.counts < runs).any():
-        raise InputError(_NOT_FINITE)
-    return Moments(*(part[:, 0] for part in moments))
-
-
-def _figures(moments: Moments) -> list[dict[str, Figure]]:
-    pairs = np.stack([moments.mean, moments.se], -1).tolist()
-    return [
-        {name: Figure(*pair) for name, pair in zip(MEASURES, row, strict=False)} for row in pairs
-    ]
+    each = [with_settings_of([design], to_horizon=True) for design in designs]
+    return _measured(each, objective, runs, seed, any(map(needs_double, designs)))["cost"]

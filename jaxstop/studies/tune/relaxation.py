@@ -19,7 +19,7 @@ from jaxstop.engine.learning import settled
 from jaxstop.engine.outcomes import arm_losses, arm_scores, future_contexts
 from jaxstop.engine.own_code import own_settings
 from jaxstop.engine.precision import check_precision
-from jaxstop.engine.recording import Recorder, stages_of
+from jaxstop.engine.recording import Ended, Save, stages_of
 from jaxstop.engine.sampling import counts_units
 from jaxstop.engine.shared_runs import record_of
 from jaxstop.engine.state import State, seen_fit
@@ -99,19 +99,17 @@ class Relaxed(NamedTuple):
         return jnp.where(self.fires, costs, 0).sum(1).mean()
 
 
-class _Relaxing(Recorder):
-    def record(
-        self, design: Design, memory: PyTree, state: State, info: Info
-    ) -> tuple[None, PyTree]:
-        future = future_contexts(design, state, JUDGED_ON)
-        record = record_of(design, state, future, with_variance=True)
-        if _fit_moves(design):
-            record = record._replace(regret=_blurred_regret(design, settled(design, state), future))
-        odds = info.statistic + refusals.for_policy(design, state)
-        return None, (record, odds, _log_likelihood(design, info))
+def _if_stopped_now(design: Design, state: State, info: Info) -> PyTree:
+    future = future_contexts(design, state, JUDGED_ON)
+    record = record_of(design, state, future, with_variance=True)
+    if _fit_moves(design):
+        record = record._replace(regret=_blurred_regret(design, settled(design, state), future))
+    odds = info.statistic + refusals.for_policy(design, state)
+    return record, odds, _log_likelihood(design, info)
 
-    def result(self, design: Design, memory: PyTree, state: State, entries: PyTree) -> PyTree:
-        return state.batches, state.fault == 0, entries
+
+def _with_trace(ended: Ended) -> PyTree:
+    return ended.state.batches, ended.state.fault == 0, ended.trace
 
 
 def _fit_moves(design: Design) -> bool:
@@ -153,9 +151,10 @@ def _blurred_regret(design: Design, state: State, columns: Array) -> Array:
 def smoothed_stages(design: Design, temperature: ArrayLike) -> Stages:
     """A run's inputs are its key, and a value of its own at each of some paths."""
 
-    def parts(numbers: dict[str, Array]) -> tuple[Design, Recorder]:
+    def parts(numbers: dict[str, Array]) -> tuple[Design, Save]:
         varied = design.replace(numbers) if numbers else design
-        return unchecked(varied, stop=Hazard((design.stop,), temperature)), _Relaxing()
+        smoothed = unchecked(varied, stop=Hazard((design.stop,), temperature))
+        return smoothed, Save(_with_trace, _if_stopped_now)
 
     return stages_of(parts, design.max_batches)
 

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -13,10 +13,12 @@ from jaxstop.base.describe import Describer
 from jaxstop.base.machine import check_fits
 from jaxstop.base.stack import Stack
 from jaxstop.engine import chunks
-from jaxstop.engine.estimating import for_estimators
+from jaxstop.engine.estimating import Estimating, for_estimators
 from jaxstop.engine.precision import is_too_sure, needs_double
+from jaxstop.engine.recording import Save
 from jaxstop.engine.shared_runs import with_settings_of, without_rule
 from jaxstop.parts.design import Design
+from jaxstop.studies.measures import measuring_settings, plain_measuring
 
 CHUNK_RUNS = 16_384
 """Simulated runs in a saved chunk. It is part of the stored format."""
@@ -29,12 +31,19 @@ _LARGE = 4096
 """A leaf with more numbers than this, such as a trial's table, is not copied for each run."""
 
 
+class Point(NamedTuple):
+    """A design, and the measures that are saved of its runs."""
+
+    design: Design
+    save: Save
+
+
 class Family(NamedTuple):
     """Grid points that one program serves: each of ``designs`` under each setting of its rule."""
 
     points: Integer[np.ndarray, "designs settings"]  # places in the list of designs
     designs: Stack
-    estimating: dict[str, Any]
+    save: Save
     double: bool
 
 
@@ -76,44 +85,56 @@ class _Flat(NamedTuple):
         return cls((structure, *forms), tuple(numbers))
 
 
-def plan_families(designs: Sequence[Design], estimating: dict[str, Any]) -> list[Family]:
-    """Settings of a rule share their runs, unless each stop needs intervals of its own."""
-    estimators = [recorder.estimator for recorder in estimating.values()]
-    designs = [for_estimators(design, estimators) for design in designs]
-    pairs = [(design.stop, design.unit_cost) for design in designs]
-    distinct = {tuple(map(id, pair)): pair for pair in pairs}
-    flat = {ids: _Flat.of(pair) for ids, pair in distinct.items()}
-    rules = [flat[tuple(map(id, pair))] for pair in pairs]
-    sharing: dict[tuple[_Flat, Hashable], list[int]] = {}
+def _flattened(trees: Sequence[tuple[PyTree, ...]]) -> list[_Flat]:
+    """Grid points share most of their parts, so each distinct one is flattened once."""
+    distinct = {tuple(map(id, tree)): tree for tree in trees}
+    flat = {ids: _Flat.of(tree) for ids, tree in distinct.items()}
+    return [flat[tuple(map(id, tree))] for tree in trees]
+
+
+def _drawn_for(point: Point) -> Design:
+    tallies = point.save.tallies.values()
+    return for_estimators(point.design, [t.estimator for t in tallies if isinstance(t, Estimating)])
+
+
+def plan_families(points: Sequence[Point]) -> list[Family]:
+    """Settings of a rule share their runs, unless each stop needs more than its snapshot holds."""
+    designs = list(map(_drawn_for, points))
+    rules = _flattened([(design.stop, design.unit_cost) for design in designs])
+    saves = _flattened([(point.save,) for point in points])
+    sharing: dict[tuple[_Flat, Hashable, _Flat], list[int]] = {}
     for place, design in enumerate(designs):
-        sharing.setdefault((_Flat.of(without_rule(design)), rules[place].form), []).append(place)
+        key = _Flat.of(without_rule(design)), rules[place].form, saves[place]
+        sharing.setdefault(key, []).append(place)
+
     families: dict[tuple[Hashable, bool], list[list[int]]] = {}
-    for (rest, rule_form), places in sharing.items():
-        for row in [[place] for place in places] if estimating else [places]:
+    for (rest, rule_form, save), places in sharing.items():
+        design, saved = points[places[0]]
+        shares = saved is plain_measuring() and not design.world.has_state and len(places) > 1
+        for row in [places] if shares else [[place] for place in places]:
             double = needs_double(designs[row[0]]) or any(is_too_sure(designs[n].stop) for n in row)
-            settings = rule_form if estimating else tuple(rules[place] for place in row)
-            families.setdefault(((rest.form, settings), double), []).append(row)
+            settings = tuple(rules[place] for place in row) if shares else rule_form
+            families.setdefault(((rest.form, settings, save), double), []).append(row)
+
     planned = []
-    for key, points in families.items():
-        rows = [designs[row[0]] for row in points]
-        if len(points[0]) > 1:
-            check_fits("settings of one rule", len(points[0]), _BYTES_A_SETTING, "Split the sweep.")
-            settings = with_settings_of([designs[place] for place in points[0]]).stop
-            rows = [unchecked(design, stop=settings) for design in rows]
-        planned.append(Family(np.array(points), Stack.of(rows), estimating, key[-1]))
+    for (_, double), rows in families.items():
+        firsts, saved = [designs[row[0]] for row in rows], points[rows[0][0]].save
+        if len(rows[0]) > 1:
+            check_fits("settings of one rule", len(rows[0]), _BYTES_A_SETTING, "Split the sweep.")
+            settings = with_settings_of([designs[place] for place in rows[0]]).stop
+            firsts, saved = [unchecked(own, stop=settings) for own in firsts], measuring_settings()
+        planned.append(Family(np.array(rows), Stack.of(firsts), saved, double))
     return planned
 
 
-def plan_jobs(
-    points: Mapping[str, Design], stages: Sequence[Stage], estimating: dict[str, Any]
-) -> list[Job]:
-    """The work of all ``stages``, for the designs in ``points`` under their fingerprints.
+def plan_jobs(points: Mapping[str, Point], stages: Sequence[Stage]) -> list[Job]:
+    """The work of all ``stages``, for ``points`` under their fingerprints.
 
-    It does not depend on what is finished, so hosts that start at different times agree on it.
+    It does not depend on what is finished, so a sweep that resumes finds its chunks again.
     """
-    keys, designs, jobs = list(points), list(points.values()), []
+    keys, in_order, jobs = list(points), list(points.values()), []
     for places, runs in _blocks(stages):
-        for family in plan_families(designs[places.start : places.stop], estimating):
+        for family in plan_families(in_order[places.start : places.stop]):
             family = family._replace(points=family.points + places.start)
             owner = Describer().fingerprint(keys[place] for place in family.points.ravel())
             size = max(CHUNK_RUNS // family.designs.size, 16)
@@ -137,7 +158,5 @@ def _chunks_a_job(family: Family, runs_a_chunk: int) -> int:
     """A job ends with idle lanes, so chunks are joined if they are light, or to fill a device."""
     design, runs = family.designs.first, runs_a_chunk * family.designs.size
     to_fill = _LANEFULS_A_JOB * chunks.lane_count(design) * jax.local_device_count() // runs
-    if jax.process_count() > 1:  # Hosts need many jobs to share.
-        return max(to_fill, 1)
     affordable = int(_FLOATS_A_JOB / (runs * chunks.floats_a_batch(design) * design.max_batches))
     return max(to_fill, min(affordable, _MOST_LIGHT_CHUNKS), 1)

@@ -10,8 +10,10 @@ from jaxtyping import Bool, Float
 
 from jaxstop.engine.learning import settled
 from jaxstop.engine.outcomes import future_contexts, leading_arm, learned_regret
-from jaxstop.engine.shared_runs import Record
+from jaxstop.engine.recording import Tally
+from jaxstop.engine.shared_runs import Record, endings_of
 from jaxstop.engine.state import State, where
+from jaxstop.engine.step import Info
 from jaxstop.parts.design import Design
 
 
@@ -34,7 +36,19 @@ class _Snapshot(NamedTuple):
         return ended._replace(model_fit=fit, open_arms=self.open_arms, fault=jnp.int8(0))
 
 
-def snapshot(design: Design, state: State) -> Array:
+class Snapshots(Tally):
+    """A column for each setting, which follows the run until that setting stops."""
+
+    def start(self, design: Design, state: State) -> Array:
+        return jnp.tile(_column(design, state), len(endings_of(state).stop))
+
+    def after(self, design: Design, sums: Array, state: State, info: Info) -> Array:
+        stops = endings_of(state).stop
+        was_running = (stops == 0) | (stops == state.batches)
+        return jnp.where(was_running[None], _column(design, state), sums)
+
+
+def _column(design: Design, state: State) -> Array:
     """A run after its latest batch as one column of numbers, which a GPU stores in one kernel."""
     numbers: Array = ravel_pytree(_Snapshot.of(design, state))[0]
     return numbers[:, None]

@@ -1,0 +1,188 @@
+"""The one table of what studies measure in a run."""
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxstop.base.checks import InputError
+from jaxstop.base.component import Component, PyTree, unchecked
+from jaxstop.engine.ensemble import Measures
+from jaxstop.engine.estimating import Estimates, Estimating, estimates_of
+from jaxstop.engine.learning import settled
+from jaxstop.engine.looks import is_at_horizon, last_look
+from jaxstop.engine.outcomes import Decision, Outcome, decision_of, is_right, leading_arm
+from jaxstop.engine.recording import Ended, Save
+from jaxstop.engine.shared_runs import Settings, endings_of
+from jaxstop.engine.state import seen_fit
+from jaxstop.engine.step import finish
+from jaxstop.parts.design import Design
+from jaxstop.parts.rules.base import Rule, names_winner, reasons_of
+from jaxstop.studies.snapshots import Snapshots, at_stops
+
+MeasureFunction = Callable[[Outcome], Mapping[str, Any]]
+
+OWN = "own:"
+"""Marks a user's measure, which has no mean unless every run gives it."""
+_TAKEN = {
+    *("stop_batch", "samples", "regret", "experiment_regret", "cost", "hit_horizon", "power"),
+    *("false_winner", "false_winner_upper", "linear_regret", "reasons", "selected", "reason"),
+    *("run", "runs", "seed", "status", "singular", "non_finite", "backend", "warnings", "design"),
+    *("regret_against", "by_batch", "against", "differences", "format_version"),
+}
+
+
+class Stop(NamedTuple):
+    """How a run ended: for one setting of its rule or several, or for many runs on the host."""
+
+    batch: Any
+    samples: Any
+    regret: Any
+    experiment_regret: Any
+    decision: Decision
+
+
+class OwnMeasures(Component):
+    """A user's function from a run's outcome to numbers by name."""
+
+    function: MeasureFunction
+
+    def validate(self) -> None:
+        if not callable(self.function):
+            raise InputError(f"measures must be a function of an outcome, got {self.function!r}")
+
+    def of(self, outcome: Outcome) -> dict[str, Array]:
+        found = self.function(outcome)
+        if not isinstance(found, Mapping):
+            raise InputError(f"measures must return a dict of numbers, got {type(found).__name__}")
+        for name, value in found.items():
+            is_plain = isinstance(name, str) and "." not in name and not name.endswith("_se")
+            if not is_plain or name in _TAKEN:
+                raise InputError(
+                    f"a measure cannot be called {name!r}: its name is text without a dot, does "
+                    "not end in _se, and is none of jaxstop's own columns"
+                )
+            if jnp.shape(value) != ():
+                raise InputError(f"the measure {name!r} must be one number, got {jnp.shape(value)}")
+        return {name: jnp.asarray(value, float) for name, value in found.items()}
+
+
+def rule_of(design: Design) -> Rule:
+    return design.stop.rules[0] if isinstance(design.stop, Settings) else design.stop
+
+
+def main_measures(design: Design, stop: Stop) -> dict[str, Any]:
+    """Those that the design gives a meaning: a cost needs a price, and a winner a rule for it."""
+    decision, cost = stop.decision, design.sampling_cost(1.0 * stop.samples, stop.batch)
+    is_false = (decision.winner >= 0) & ~decision.is_right
+    verdicts = {"power": decision.is_right, "false_winner": is_false}
+    return {
+        "stop_batch": stop.batch,
+        "samples": stop.samples,
+        "regret": stop.regret,
+        "experiment_regret": stop.experiment_regret,
+        **({"cost": stop.regret + cost} if design.is_priced else {}),
+        "hit_horizon": decision.reason < 0,
+        **(verdicts if names_winner(design.stop) else {}),
+    }
+
+
+def reason_measures(design: Design, decision: Decision) -> dict[str, Any]:
+    """Whether each kind of rule stopped the run, or the horizon did."""
+    by_kind: dict[str, Any] = {}
+    for place, kind in [*enumerate(reasons_of(rule_of(design))), (-1, "horizon")]:
+        by_kind[kind] = (decision.reason == place) | by_kind.get(kind, False)
+    return by_kind
+
+
+def _interval_measures(intervals: Estimates) -> dict[str, Array]:
+    first = Estimates(*(part[0] for part in intervals))
+    is_bounded = jnp.isfinite(first.width) & ~first.invalid
+    return {
+        "coverage": first.covers,
+        "width": jnp.where(is_bounded, first.width, jnp.nan),
+        "bias": jnp.where(first.invalid, jnp.nan, first.estimate - first.truth),
+        "unbounded": ~first.invalid & ~is_bounded,
+        "invalid": first.invalid,
+    }
+
+
+def of_finite(finite: Array, by_name: Mapping[str, Array]) -> Measures:
+    """As (names, settings). A run that failed has only NaN, so that it is counted nowhere."""
+    return Measures.of(
+        {name: jnp.where(finite, value, jnp.nan).reshape(-1) for name, value in by_name.items()}
+    )
+
+
+def _table(design: Design, stop: Stop, fitted: Array) -> dict[str, Array]:
+    reasons, arms = reason_measures(design, stop.decision), range(design.world.shape[0])
+    return {
+        **main_measures(design, stop),
+        **{f"reasons.{kind}": stopped for kind, stopped in reasons.items()},
+        **{f"selected.{arm}": stop.decision.selected == arm for arm in arms},
+        "singular": ~fitted,
+    }
+
+
+def _of_one_setting(run: Ended) -> Measures:
+    design, state = run.design, run.state
+    ended, outcome = last_look(design, state)[0], finish(design, state)
+    regrets, decision = (
+        (outcome.regret, outcome.experiment_regret),
+        decision_of(design, state, ended),
+    )
+    stop = Stop(ended.batches, design.units_by(ended.batches), *regrets, decision)
+    table = _table(design, stop, seen_fit(design, settled(design, state)).ready.all())
+    for name, intervals in estimates_of(run).items():
+        table |= {f"{key}_{name}": own for key, own in _interval_measures(intervals).items()}
+    for name, value in (run.save.given.of(outcome) if run.save.given else {}).items():
+        if name in table:
+            raise InputError(f"the measure {name!r} has the name of an estimator's column")
+        table[OWN + name] = value
+    return of_finite(ended.fault == 0, table)
+
+
+def _of_settings(run: Ended) -> Measures:
+    design, state, settings = run.design, run.state, run.design.stop
+    assert isinstance(settings, Settings)
+    ended, stack = last_look(design, state)[0], settings.stack
+    stops, reason, winner = endings_of(ended)
+    batch = jnp.where(stops == 0, ended.batches, jnp.abs(stops))
+    finite = (stops >= 0) & ((ended.fault == 0) | (batch < ended.batches))
+    # A setting that failed has an older snapshot than those that stopped with it.
+    records, selected = at_stops(design, run.sums["stops"], jnp.where(finite, batch, 0), ended)
+    if design.delay:
+        looked_again = (endings_of(state).stop == 0) & is_at_horizon(state)
+        selected = jnp.where(looked_again, leading_arm(design, ended), selected)
+    reason = jnp.where(stops > 0, 0 if reason is None else reason, -1)
+    winner = jnp.where(stops > 0, -1 if winner is None else winner, -1)
+
+    def of_one(varying: dict[int, Array], stop: Array, *ending: Array) -> PyTree:
+        rule, unit_cost = stack.with_leaves(varying)
+        # Where the gaps stay as they are, one batch's truth serves every setting.
+        at_stop = ended._replace(batches=stop) if design.world.gaps_move else ended
+        return unit_cost, is_right(design, rule, at_stop, *ending)
+
+    unit_costs, right = jax.vmap(of_one)(stack.varying, batch, reason, winner)
+    decision = Decision(reason, selected, winner, right)
+    stop = Stop(batch, design.units_by(batch), records.regret, records.experiment_regret, decision)
+    return of_finite(finite, _table(unchecked(design, unit_cost=unit_costs), stop, records.fitted))
+
+
+def measuring(estimating: dict[str, Estimating], own: OwnMeasures | None = None) -> Save:
+    """Every measure of a run, with those of each estimator by its name."""
+    return Save(_of_one_setting, tallies=dict(estimating), given=own)
+
+
+@functools.cache
+def plain_measuring() -> Save:
+    """The only save under which the settings of a rule can share their runs."""
+    return measuring({})
+
+
+def measuring_settings() -> Save:
+    """What :func:`plain_measuring` gives, for every setting of a design's :class:`Settings`."""
+    return Save(_of_settings, tallies={"stops": Snapshots()})

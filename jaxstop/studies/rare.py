@@ -1,0 +1,213 @@
+"""Rare false winners, from runs in worlds where they are common.
+
+Each run draws its coefficients from a mixture, and its error counts by the true likelihood over the
+mixture's. The policy and the rule cancel from that ratio. The mixture is found by the cross-entropy
+method (Rubinstein, 1997), and keeps the true world, which bounds the weights (Hesterberg, 1995).
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+from scipy import special
+
+from jaxstop.base.checks import InputError
+from jaxstop.base.component import Component, Numeric, PyTree
+from jaxstop.base.figures import Figure, upper_bound
+from jaxstop.engine.ensemble import Measures, saved_runs
+from jaxstop.engine.looks import last_look
+from jaxstop.engine.outcomes import decision_of
+from jaxstop.engine.recording import Ended, Save, Tally
+from jaxstop.engine.state import State
+from jaxstop.engine.step import Info
+from jaxstop.numerics.linalg import einsum
+from jaxstop.numerics.regression import generalised_inverse
+from jaxstop.parts.design import Design
+from jaxstop.parts.problems.noise import BernoulliNoise, GaussianNoise
+from jaxstop.parts.problems.problem import Problem
+from jaxstop.parts.rules.base import names_winner
+from jaxstop.studies.families import Point
+from jaxstop.studies.measures import of_finite
+
+_TRUE_SHARE = 0.1
+"""Of the runs, so that no weight exceeds 10."""
+_ROUNDS, _RUNS_A_ROUND = 6, 4096
+_MOST_WORLDS, _MOST_STAGES = 64, 8
+_LEAST_SUPPORT = 25
+"""The effective number of errors from which a world is placed."""
+
+
+def checked_likelihood(design: Design, what: str) -> Problem:
+    """The design's problem, if its likelihood in β is known and its rule can name a winner."""
+    problem = design.problem
+    if not names_winner(design.stop):
+        raise InputError(f"{what} is about false winners, but the design's rule names no winner")
+    if not isinstance(problem, Problem):
+        cause = "a trial's table or an environment of your own has none"
+    elif not isinstance(problem.noise, GaussianNoise | BernoulliNoise):
+        cause = "it is known only for gaussian or bernoulli noise"
+    elif problem.mean is not None:
+        cause = "a mean function hides how β enters it"
+    elif problem.prior is not None:
+        cause = "a prior gives each run another one: state the problem by its beta"
+    elif problem.large_batch:
+        cause = "the large-batch limit only approximates it: leave large_batch out"
+    else:
+        return problem
+    raise InputError(f"{what} needs the likelihood of the rewards, and {cause}")
+
+
+class Mixture(Component):
+    """A prior of a few worlds, of which the first is the true one."""
+
+    worlds: Float[Numeric, "M K d"]
+    shares: Float[Numeric, " M"]
+
+    def __call__(self, key: Array) -> Array:
+        place = (jax.random.uniform(key) >= jnp.cumsum(self.shares)[:-1]).sum()
+        return jnp.asarray(self.worlds)[place]
+
+
+class _Sums(NamedTuple):
+    gram: Float[Array, "K d d"]
+    score: Float[Array, "K d"]  # of the residuals from the true means
+    log_ratios: Float[Array, " M"]  # each world's likelihood over the true one's
+
+
+def _parts(design: Design) -> tuple[Problem, Mixture]:
+    assert isinstance(design.problem, Problem)
+    return design.problem, design.problem.prior
+
+
+class _Likelihood(Tally):
+    def start(self, design: Design, state: State) -> _Sums:
+        sums, worlds = state.statistics, len(_parts(design)[1].shares)
+        return _Sums(sums.gram, sums.score, jnp.zeros(worlds))
+
+    def after(self, design: Design, sums: _Sums, state: State, info: Info) -> _Sums:
+        (problem, mixture), columns = _parts(design), info.contexts.T
+        units, rewards = info.assigned.T, info.rewards.T
+
+        def means(beta: Array) -> Array:
+            return problem.true_means(beta, columns, info.batch)
+
+        def log_likelihood(beta: Array) -> Array:
+            chances = jnp.stack([means(beta), 1 - means(beta)])
+            return jnp.stack([rewards, units - rewards]) * jnp.log(jnp.clip(chances, 1e-30, 1))
+
+        truth, log_ratios = jnp.asarray(problem.beta), sums.log_ratios
+        if isinstance(problem.noise, BernoulliNoise):
+            ratios = jax.vmap(lambda beta: (log_likelihood(beta) - log_likelihood(truth)).sum())
+            log_ratios += ratios(jnp.asarray(mixture.worlds))
+        score = einsum("kn,dn->kd", rewards - units * means(truth), columns)
+        return _Sums(sums.gram + info.statistics.gram, sums.score + score, log_ratios)
+
+
+class _Weighed(NamedTuple):
+    log_weight: Array
+    false_winner: Array  # the arm, or −1
+    stop_batch: Array
+    finite: Array
+    gram: Array
+    score: Array
+
+
+def _weighed(run: Ended) -> _Weighed:
+    (problem, mixture), (gram, score, log_ratios) = _parts(run.design), run.sums["likelihood"]
+    truth = jnp.asarray(problem.beta)
+    if isinstance(problem.noise, GaussianNoise):
+        moves = mixture.worlds - truth[None]
+        pulls = score[None] - einsum("kij,mkj->mki", gram, moves) / 2
+        log_ratios = ((moves * pulls).sum(2) / jnp.atleast_1d(problem.sigma)[None] ** 2).sum(1)
+    stopped = run.state._replace(beta=truth)  # A winner is judged in the true world.
+    decision = decision_of(run.design, stopped, ended := last_look(run.design, stopped)[0])
+    log_weight = -jax.nn.logsumexp(jnp.log(mixture.shares) + log_ratios)
+    false_winner = jnp.where(decision.is_right, -1, decision.winner)
+    return _Weighed(log_weight, false_winner, ended.batches, ended.fault == 0, gram, score)
+
+
+def _weighted_error(run: Ended) -> Measures:
+    found = _weighed(run)
+    error = jnp.where(found.false_winner >= 0, jnp.exp(found.log_weight), 0)
+    return of_finite(found.finite, {"reweighted": error})
+
+
+def _tilted(design: Design, moves: np.ndarray, shares: np.ndarray) -> Design:
+    """``moves`` (M − 1, K, d) shift each arm's mean reward, and have these ``shares``."""
+    problem = checked_likelihood(design, "rare")
+    if problem.link == "logit":
+        rates = np.asarray(problem.average_means(problem.beta, 1), float)
+        shifts = moves @ np.asarray(problem.average_context()) + 1e-9
+        odds = special.logit(np.clip(rates + shifts, 1e-6, 1 - 1e-6)) - special.logit(rates)
+        moves = moves * (odds / shifts)[..., None]
+    worlds = problem.beta + np.concatenate([0 * moves[:1], moves])
+    mixture = Mixture(worlds, np.append(_TRUE_SHARE, (1 - _TRUE_SHARE) * shares / shares.sum()))
+    noise = BernoulliNoise(True) if isinstance(problem.noise, BernoulliNoise) else problem.noise
+    return design.replace({"problem.prior": mixture, "problem.noise": noise})
+
+
+def _first_moves(design: Design, stages: int, seed: int) -> np.ndarray:
+    """Each arm in turn is raised, by up to more than any bar asks, and all terms are shaken."""
+    world, (arms, terms) = design.world, design.world.shape
+    rows, spread = np.asarray(world.typical_contexts(), float), world.spreads().max() or 0.5
+    inverse = generalised_inverse(rows.T @ rows / len(rows))[0]
+    least, most = spread * np.sqrt(arms / np.array([design.sizes.sum(), design.sizes[0]]))
+    gap = float(np.ptp(world.average_means(world.reference_beta, 1)))
+    sizes = np.geomspace(2 * least, 6 * most + gap, stages + 1)[1:]
+    leads = (np.eye(arms) - 0.5)[:, None, :, None] * (inverse @ rows.mean(0))
+    random = np.random.default_rng(seed)
+    shaken = random.multivariate_normal(np.zeros(terms), inverse, (arms, stages, arms))
+    return ((2 * leads + shaken / 3) * sizes[:, None, None]).reshape(-1, arms, terms)
+
+
+def _tempered(log_weights: np.ndarray) -> np.ndarray:
+    """The weights to the highest power, up to 1, at which enough runs still count."""
+    for power in np.geomspace(1, 1e-3, 30):
+        weights = special.softmax(power * log_weights)
+        if 1 / (weights @ weights) >= min(_LEAST_SUPPORT, len(weights) / 2):
+            break
+    return np.asarray(weights)
+
+
+def reweighted(design: Design, seed: int) -> Point:
+    """Runs whose measure ``reweighted`` has the design's false-winner rate as its mean.
+
+    There is a world for each arm that can win wrongly and each stage of the experiment at which it
+    can. Every round moves it to the weighted fit of the runs that erred in that way.
+    """
+    arms = checked_likelihood(design, "rare").shape[0]
+    stages = min(design.max_batches, _MOST_STAGES, max(_MOST_WORLDS // arms, 1))
+    edges = np.geomspace(1, design.max_batches, stages + 1)[1:] + 1e-9
+    edges = np.maximum(edges, np.arange(stages) + 1)
+    moves, tallies = _first_moves(design, stages, seed), {"likelihood": _Likelihood()}
+    shares = masses = np.ones(len(moves))
+    for number in range(_ROUNDS):
+        # Numbered from far beyond the runs that will measure the rate.
+        runs = range(2**31 + number * _RUNS_A_ROUND, 2**31 + (number + 1) * _RUNS_A_ROUND)
+        save = Save(_weighed, tallies=tallies)
+        parts = saved_runs(_tilted(design, moves, shares), save, runs, seed=seed)
+        found: PyTree = jax.tree.map(lambda *part: np.concatenate(part, dtype=float), *parts)
+        erred = (found.false_winner >= 0) & np.isfinite(found.log_weight) & (found.finite > 0)
+        kinds = found.false_winner * stages + np.searchsorted(edges, found.stop_batch)
+        if not erred.any():
+            break
+        masses, highest = np.zeros(len(moves)), found.log_weight[erred].max()
+        for kind in np.unique(kinds[erred]).astype(int):
+            own = erred & (kinds == kind)
+            weights = _tempered(found.log_weight[own])
+            gram, score = (np.tensordot(weights, part[own], 1) for part in found[-2:])
+            moves[kind] = np.einsum("kij,kj->ki", np.linalg.pinv(gram, hermitian=True), score)
+            masses[kind] = np.exp(found.log_weight[own] - highest).sum() + 1e-30
+        shares = np.where(masses > 0, 1, 0.05)
+    shares = 0.8 * masses / masses.sum() + 0.2 * shares / shares.sum()
+    return Point(_tilted(design, moves, shares), Save(_weighted_error, tallies=tallies))
+
+
+def rare_upper_bound(rate: Figure, runs: int) -> float:
+    """With 95% confidence. If no run erred, those that the true world drew still bound the rate."""
+    if rate.mean > 0:
+        return rate.mean + float(special.ndtri(0.95)) * rate.se
+    return min(float(upper_bound(0 * rate.mean, runs)) / _TRUE_SHARE, 1.0)
