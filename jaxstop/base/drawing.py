@@ -14,16 +14,16 @@ if TYPE_CHECKING:
 MOST_LINES = 12
 
 
-def text(label: object) -> str:
+def text(label: object, longest: int = 60) -> str:
     """Users' text as it is: a dollar sign would otherwise start a formula."""
     text = printable(str(label))
-    return (text if len(text) <= 60 else text[:59] + "…").replace("$", r"\$")
+    return (text if len(text) <= longest else text[: longest - 1] + "…").replace("$", r"\$")
 
 
-def panels(count: int, height: float = 3.6) -> tuple["Plot", list["Axes"]]:
+def panels(count: int, height: float = 3.6, least_width: float = 7) -> tuple["Plot", list["Axes"]]:
     from jaxstop.base.canvas import Canvas
 
-    figure = Canvas(figsize=(max(4.6 * count, 7), height), layout="constrained")
+    figure = Canvas(figsize=(max(4.6 * count, least_width), height), layout="constrained")
     axes = list(figure.subplots(1, count, squeeze=False)[0])
     for axis in axes:
         axis.spines[["top", "right"]].set_visible(False)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import hashlib
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
@@ -12,7 +13,6 @@ from jaxtyping import Float, Integer
 from jaxstop.base.checks import InputError, check_numbers, listed, unknown
 from jaxstop.data import people
 from jaxstop.data.arrays import arm_places, default_term_names
-from jaxstop.data.digest import digest_of
 from jaxstop.data.grouping import (
     blocks,
     blocks_by_group,
@@ -20,11 +20,10 @@ from jaxstop.data.grouping import (
     fits_by_group,
     statistics_by_group,
 )
-from jaxstop.data.provenance import Column, Roster
+from jaxstop.data.provenance import Column, LastBatch, Roster
 from jaxstop.data.statistics import Statistics
 from jaxstop.data.summaries import Looks
-from jaxstop.notices import reading
-from jaxstop.notices.notice import Notice
+from jaxstop.notices.notice import Notice, notice
 from jaxstop.notices.phrases import setting
 from jaxstop.numerics.regression import (
     check_independent,
@@ -101,12 +100,7 @@ class Log:
     cap: float | None = None
     """What larger rewards were lowered to."""
     roster: Roster | None = None
-    last_assigned: np.ndarray | None = None
-    """Each arm's units in the last batch of the user's file, pending or not."""
-    unoffered: np.ndarray | None = None
-    """Which arms had the propensity 0 throughout that batch."""
-    retired: tuple[str, ...] | None = None
-    """The arms that it names as retired, if it has that column."""
+    last_batch: LastBatch | None = None
 
     def replace(self, **changes: Any) -> Self:
         """The log with some of its fields changed."""
@@ -189,6 +183,18 @@ class Log:
         return sum(self.awaited.values())
 
     @property
+    def retired(self) -> tuple[str, ...] | None:
+        """The arms that the last batch names as retired, if it has that column."""
+        return self.last_batch and self.last_batch.retired
+
+    @property
+    def unoffered(self) -> np.ndarray | None:
+        """Which arms had the logged propensity 0 throughout the last batch."""
+        if self.last_batch or self.probabilities is None or not self.rows:
+            return self.last_batch and self.last_batch.unoffered
+        return np.asarray((self.probabilities[-self.batch_lengths[-1] :] == 0).all(0))
+
+    @property
     def shape(self) -> tuple[int, int]:
         """The numbers of arms and of terms."""
         return len(self.arm_names), len(self.term_names)
@@ -221,7 +227,21 @@ class Log:
     @functools.cached_property
     def digest(self) -> str:
         """A fingerprint, in hex, of the units' arms, rewards and contexts, in whatever order."""
-        return digest_of(self)
+        names = (hashlib.sha256(name.encode()).digest()[:8] for name in self.arm_names)
+        arms, total = np.frombuffer(b"".join(names), "<u8"), 0
+        for rows in blocks(len(self.arms)):
+            hashes = arms[self.arms[rows]]
+            # Standardising leaves rounding errors that depend on the order of the rows.
+            terms = (self.contexts[rows, term].round(6) for term in np.argsort(self.term_names))
+            for values in (self.rewards[rows], *terms):
+                hashes ^= np.add(values, 0, dtype=float).view(np.uint64)  # It turns −0 into 0.
+                for _ in range(2):
+                    hashes ^= hashes >> np.uint64(32)
+                    hashes *= np.uint64(0x9E3779B97F4A7C15)
+            if self.counts is not None:
+                hashes *= self.counts[rows].astype(np.uint64)
+            total += int(hashes.sum())
+        return f"{total % 2**64:016x}"
 
     @functools.cached_property
     def is_binary(self) -> bool:
@@ -250,7 +270,7 @@ class Log:
 
     @property
     def reading_warnings(self) -> list[Notice]:
-        return [*self.notes, *[reading.rows_dropped(self.dropped_rows)] * bool(self.dropped_rows)]
+        return [*self.notes, *[rows_dropped(self.dropped_rows)] * bool(self.dropped_rows)]
 
     @property
     def standardised(self) -> dict[str, dict[str, float]]:
@@ -273,8 +293,9 @@ class Log:
             looks = self.looks.first(batches)
             earlier = earlier.replace(looks=looks, **looks.columns(looks.last_spread_out()))
         names = self.batch_names[:batches]
-        whole_table = ("with_early_outcomes", "last_assigned", "unoffered", "retired")
-        return earlier.replace(batch_names=names, awaited={}, **dict.fromkeys(whole_table))
+        return earlier.replace(
+            batch_names=names, awaited={}, with_early_outcomes=None, last_batch=None
+        )
 
     def in_canonical_order(self) -> Self:
         """Rows sorted by their values within a batch, so that seeded draws ignore row order."""
@@ -436,3 +457,8 @@ class Log:
         if self.counts is not None and not self.is_binary:
             frame.insert(frame.shape[1], "sd", 0.0, allow_duplicates=True)
         return frame
+
+
+@notice()
+def rows_dropped(count: int) -> str:
+    return f"{count:,} rows with a missing value were dropped."

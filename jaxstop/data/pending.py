@@ -1,14 +1,15 @@
 """Which outcomes a log still awaits, and what follows from that for the next batch."""
 
 import itertools
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxstop.base.checks import InputError
 from jaxstop.data.log import Log
-from jaxstop.notices import reading
-from jaxstop.notices.notice import Notice
+from jaxstop.notices.notice import Notice, notice
+from jaxstop.notices.phrases import name_batches, setting
 
 
 def pending_among(batches: np.ndarray, blank: np.ndarray, blanks_explained: bool) -> np.ndarray:
@@ -102,4 +103,16 @@ def pending_notices(log: Log) -> list[Notice]:
     if not log.pending_rows:
         return []
     has_early = log.with_early_outcomes is not None
-    return [reading.batches_pending(log.pending_rows, log.pending_batches, has_early)]
+    return [batches_pending(log.pending_rows, log.pending_batches, has_early)]
+
+
+@notice("info")
+def batches_pending(outcomes: int, batches: Sequence[str], has_early: bool) -> str:
+    otherwise = (
+        f" If a blank means a value, give {setting('missing_as')}. If it is lost, give "
+        f"{setting('drop_missing', True)}."
+    )
+    return (
+        f"{outcomes:,} outcomes of {name_batches(batches)} are pending, so "
+        f"{'it does' if len(batches) == 1 else 'they do'} not count yet.{otherwise * has_early}"
+    )

@@ -31,6 +31,14 @@ class Column(NamedTuple):
         return [f"{self.name}[{level}]" for level in self.levels[1:]]
 
 
+class LastBatch(NamedTuple):
+    """What the last batch of the user's file, pending or not, shows of the arms."""
+
+    assigned: np.ndarray  # each arm's units
+    unoffered: np.ndarray | None  # the arms with the propensity 0 throughout, if those are logged
+    retired: tuple[str, ...] | None  # the arms that it names so, if it has that column
+
+
 class Roster(NamedTuple):
     """Everyone who has been given an arm, whether or not an outcome is in."""
 

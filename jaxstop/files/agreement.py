@@ -5,15 +5,16 @@ rightly be simpler than the experiment.
 """
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
+from jaxstop.base.checks import listed
 from jaxstop.data.log import Log
 from jaxstop.files.text import plain_name
-from jaxstop.notices import reading
-from jaxstop.notices.notice import Notice
+from jaxstop.notices.notice import Notice, notice
+from jaxstop.notices.phrases import setting
 from jaxstop.parts.design import Design
 from jaxstop.parts.policies import UniformPolicy
 from jaxstop.parts.rules.trials import TrialRule
@@ -22,55 +23,63 @@ _OTHER_SCALE = 5
 """A term this many times larger or smaller than the design's is in other units."""
 
 
+@notice()
+def unlike_design(what: str, planned: str, logged: str, advice: str) -> str:
+    return (
+        f"the {what} {planned} in the design's problem, but {logged} in the log, so the policy and "
+        f"the rule do not act as they did in its simulations: {advice}."
+    )
+
+
 def design_notices(log: Log, design: Design | None) -> list[Notice]:
     """How the log's terms and their standardising differ from those of the design's problem."""
     if design is None or design.problem is None or not log.rows:
         return []
-    world = design.world
+    world, terms = design.world, listed(log.term_names, 20)
     if (source := getattr(world, "source", "")) and log.coding is not None:
         notices = trial_notices(log, json.loads(source))
-        return notices or _other_terms(log, world.term_names)
-    if world.shape[1] == 1 and _ignores_contexts(design):
+        if notices or _are_alike(world.term_names, log.term_names):
+            return notices
+        advice = f"check the categories' levels ({setting('levels')})"
+        return [unlike_design("terms are", listed(world.term_names, 20), terms, advice)]
+    # Even shares and a test of the arms' averages keep their level with any contexts.
+    is_plain = isinstance(design.policy, UniformPolicy) and isinstance(design.stop, TrialRule)
+    if world.shape[1] == 1 and is_plain:
         return []
     if world.shape[1] != log.shape[1]:
-        return [reading.term_count_unlike_design(world.shape[1], world.term_names, log.term_names)]
-    return _other_scales(log, np.asarray(world.scales()[0]))
-
-
-def _ignores_contexts(design: Design) -> bool:
-    """Even shares and a test of the arms' averages keep their level with any contexts."""
-    return isinstance(design.policy, UniformPolicy) and isinstance(design.stop, TrialRule)
+        counts = str(world.shape[1]), f"{log.shape[1]} ({terms})"
+        return [unlike_design("terms number", *counts, f"check {setting('context')}")]
+    return _other_scales(log, np.asarray(world.scales()[0]))[:1]
 
 
 def trial_notices(log: Log, problem: Mapping[str, Any]) -> list[Notice]:
     """The same, from a design file's [problem] that names a trial, without reading that trial."""
     if "data" not in problem or not log.rows or log.coding is None:
         return []
-    wanted = problem.get("context", [])
-    planned = {
-        plain_name(name): name for name in (wanted if isinstance(wanted, list) else [wanted])
-    }
-    given = {plain_name(column.name): column.name for column in log.coding}
-    notices = []
-    if planned.keys() != given.keys():
-        names = [str(name) for name in planned.values()]
-        notices.append(reading.contexts_unlike_design(names, list(given.values())))
-    in_design = bool(problem.get("standardise"))
-    if in_design != bool(log.standardised) and (log.standardised or _measured_terms(log)):
-        notices.append(reading.standardising_unlike_design(in_design))
+    planned = np.atleast_1d(problem.get("context", [])).astype(str).tolist()
+    given, notices = [column.name for column in log.coding], []
+    if not _are_alike(planned, given):
+        advice = f"give {setting('context', planned)}" if planned else "give no contexts"
+        first, second = (listed(names, 20) or "none" for names in (planned, given))
+        notices.append(unlike_design("contexts are", first, second, advice))
+    wanted = bool(problem.get("standardise"))
+    if wanted != bool(log.standardised) and (log.standardised or _measured_terms(log)):
+        states = ("standardised", "not") if wanted else ("not standardised", "they are")
+        notices.append(unlike_design("contexts are", *states, _standardising(wanted)))
     return notices
+
+
+def _are_alike(first: Iterable[str], second: Iterable[str]) -> bool:
+    return set(map(plain_name, first)) == set(map(plain_name, second))
+
+
+def _standardising(wanted: bool) -> str:
+    return f"{'give' if wanted else 'leave out'} {setting('standardise', True)}"
 
 
 def _measured_terms(log: Log) -> list[int]:
     """The places of the terms that are neither the intercept nor 0/1."""
-    is_yes_no = ((log.contexts == 0) | (log.contexts == 1)).all(0)
-    return [int(place) for place in np.flatnonzero(~is_yes_no)]
-
-
-def _other_terms(log: Log, planned: tuple[str, ...]) -> list[Notice]:
-    if set(map(plain_name, planned)) == set(map(plain_name, log.term_names)):
-        return []
-    return [reading.terms_unlike_design(planned, log.term_names)]
+    return list(np.flatnonzero(~((log.contexts == 0) | (log.contexts == 1)).all(0)))
 
 
 def _other_scales(log: Log, examples: np.ndarray) -> list[Notice]:
@@ -79,11 +88,14 @@ def _other_scales(log: Log, examples: np.ndarray) -> list[Notice]:
     differs = planned > _OTHER_SCALE * logged
     if not log.standardised:
         differs |= logged > _OTHER_SCALE * planned
-    is_standardised = bool(log.standardised)
+    advice = f"{_standardising(not log.standardised)}, or describe the log's units in the design"
     return [
-        reading.scale_unlike_design(
-            log.term_names[term], logged[term], planned[term], is_standardised
+        unlike_design(
+            f"size of the term {log.term_names[term]!r} is about",
+            f"{planned[term]:.3g}",
+            f"{logged[term]:.3g}",
+            advice,
         )
         for term in _measured_terms(log)
         if differs[term]
-    ][:1]
+    ]

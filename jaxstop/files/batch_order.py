@@ -68,7 +68,9 @@ def _as_whole_numbers(labels: Sequence[str], date_order: str | None, column: str
 
 
 def _as_dates(labels: Sequence[str], date_order: str | None) -> list[Any]:
-    readings = [list(map(dates.in_utc, moments)) for moments in dates.readings(labels, date_order)]
+    readings: list[Any] = [
+        list(map(dates.in_utc, moments)) for moments in dates.readings(labels, date_order)
+    ]
     for moments in readings:
         if min(moments).year == dates.NO_YEAR and max(moments) - min(moments) >= _HALF_A_YEAR:
             raise _unclear(labels, "may run across a new year", "give each its year, or ")

@@ -9,8 +9,7 @@ from jaxstop.base.checks import listed
 from jaxstop.data.log import Log
 from jaxstop.files.table import Sheet
 from jaxstop.files.values import Labels, doubt
-from jaxstop.notices import reading
-from jaxstop.notices.notice import Notice
+from jaxstop.notices.notice import Notice, notice
 from jaxstop.notices.phrases import setting
 
 _CODE = re.compile(r"-[1789]|9|-?(9+[6-9]|66+|77+|88+)")
@@ -20,22 +19,25 @@ _UNEVEN_AT = 0.01
 """Arms that lose rows at one rate are called uneven with this chance."""
 
 
-def check_no_code(table: Sheet, name: str, values: np.ndarray) -> None:
-    """Surveys write −999, 99 and the like for no answer: far from all the real ones."""
-    if table.is_as_it_stands(name):
-        return
+def like_codes(values: np.ndarray) -> list[float]:
+    """Those of the lowest and highest values that look like −999, 99 and their kin."""
     whole = values[values == np.round(values)]
     candidates = np.unique(whole[(np.abs(whole) < 1e10) & ((whole < 0) | (whole >= 9))])
     # A cheap test first, as a column may hold millions of whole numbers.
     candidates = candidates[(np.abs(candidates) % 10 >= 6) | (candidates == -1)]
     ends = [*candidates[:10], *candidates[10:][-10:]]
-    if not (codes := [value for value in ends if _CODE.fullmatch(f"{value:.0f}")]):
+    return [value for value in ends if _CODE.fullmatch(f"{value:.0f}")]
+
+
+def check_no_code(table: Sheet, name: str, values: np.ndarray) -> None:
+    """Surveys write such codes for no answer: far from all the real ones."""
+    if table.is_as_it_stands(name) or not (codes := like_codes(values)):
         return
     others = values[~np.isnan(values) & ~np.isin(values, codes)]
     if len(others) < _LEAST_OTHERS:
         return
     lowest, highest = others.min(), others.max()
-    if apart := [int(code) for code in codes if _stands_apart(code, lowest, highest)]:
+    if apart := [int(code) for code in codes if stands_apart(code, lowest, highest)]:
         raise doubt(
             f"column {name!r} has {listed(apart)} ({table.rows_at(np.isin(values, apart))}) beside "
             f"values from {lowest:g} to {highest:g}, which may be a code for no answer",
@@ -44,7 +46,7 @@ def check_no_code(table: Sheet, name: str, values: np.ndarray) -> None:
         )
 
 
-def _stands_apart(code: float, lowest: float, highest: float) -> bool:
+def stands_apart(code: float, lowest: float, highest: float) -> bool:
     if code == -1:
         return 1 <= lowest < highest  # Beside 1 alone, it is a loss or a thumb down.
     if code < 0 <= lowest:
@@ -73,7 +75,7 @@ def check_no_batch_is_late(
         )
 
 
-def uneven_losses(log: Log, lost: np.ndarray) -> list[Notice]:
+def about_losses(log: Log, lost: np.ndarray) -> list[Notice]:
     """A notice if the arms' ``lost`` units are clearly different shares of their own."""
     if not lost.any():
         return []
@@ -88,4 +90,13 @@ def uneven_losses(log: Log, lost: np.ndarray) -> list[Notice]:
     if special.chdtrc(len(arms) - 1, chi_square) >= _UNEVEN_AT:
         return []
     most, least = (log.arm_names[arms[place]] for place in (shares.argmax(), shares.argmin()))
-    return [reading.uneven_losses(most, shares.max(), least, shares.min())]
+    return [uneven_losses(most, shares.max(), least, shares.min())]
+
+
+@notice()
+def uneven_losses(most: str, most_share: float, least: str, least_share: float) -> str:
+    return (
+        f"the arms lose different shares of their rows to missing values: {most_share:.1%} of "
+        f"{most!r}, but {least_share:.1%} of {least!r}. The effects compare the units that are "
+        f"left. If an empty reward means a value, give it ({setting('missing_as')})."
+    )

@@ -8,8 +8,7 @@ import numpy as np
 from jaxstop.base.checks import InputError, listed
 from jaxstop.data.log import Log
 from jaxstop.files.coding import Column, without_unused_levels
-from jaxstop.notices import reading
-from jaxstop.notices.notice import Notice
+from jaxstop.notices.notice import Notice, notice
 from jaxstop.notices.phrases import setting
 
 Coded = tuple[Column, np.ndarray]
@@ -56,10 +55,6 @@ def _tally(values: np.ndarray, levels: int, log: Log) -> np.ndarray:
     return np.bincount(cells, log.counts, levels * arms).reshape(levels, arms)
 
 
-def _arms_without(units: np.ndarray, log: Log, judged: np.ndarray) -> list[str]:
-    return [log.arm_names[arm] for arm in judged if not units[arm]]
-
-
 def _missing_answers(
     column: Column, values: np.ndarray, log: Log, judged: np.ndarray
 ) -> list[Notice]:
@@ -67,12 +62,10 @@ def _missing_answers(
     if not ((values == 0) | (values == 1)).all():
         return []
     tally = _tally(values, 2, log)
-    sizes = tally.sum(1)
+    sizes, names = tally.sum(1), np.array(log.arm_names, object)[judged]
     is_telling = (sizes < _RARE_SHARE * log.rows) | (sizes >= _MANY_ROWS)
     return [
-        reading.context_left_out(
-            column.name, answer, sizes[place], _arms_without(tally[place], log, judged)
-        )
+        context_left_out(column.name, answer, sizes[place], names[tally[place, judged] == 0])
         for place, answer in enumerate(("no (0)", "yes (1)"))
         if sizes.all() and is_telling[place] and not tally[place, judged].all()
     ]
@@ -93,26 +86,30 @@ def _settle_category(
     if is_declared:  # Declared levels wait for their rows, unless those prove rare.
         merging &= (sizes > 0) & (sizes < _RARE_SHARE * log.rows)
     commonest = int(np.argmax(sizes * supported)) if len(levels) else 0
-    notes = []
     first_batches = np.full(len(levels), len(log.batch_names))
     np.minimum.at(first_batches, values.astype(int), log.batches)
-    late = (first_batches > 0) & (sizes > 0) & (not is_declared)
+    late = (first_batches > 0) & (sizes > 0) & ~merging & (not is_declared)
     single = supported & (tally[:, judged] == 1).any(1) & (sizes < _RARE_SHARE * log.rows)
-    if (merging | late | single).any():
-        names = np.array(levels, object)
-        notes.append(
-            reading.thin_levels(
-                column.name,
-                merged=list(names[merging]),
-                merged_units=sizes[merging].sum(),
-                lacking_arms=_arms_without(tally[merging.argmax()], log, judged),
-                into=levels[commonest],
-                late=list(names[late]),
-                last_batch=log.batch_names[first_batches[late].max(initial=0)],
-                single=list(names[single]),
-            )
+    names, facts = np.array(levels, object), []
+    if merging.any():
+        facts.append(
+            f"{listed(names[merging])} is missing from some arm, and counts as "
+            f"{levels[commonest]!r} ({sizes[merging].sum():,.0f} of the rows)"
         )
+    if late.any():
+        facts.append(
+            f"{listed(names[late])} appears late, so that no arm has a full fit before batch "
+            f"{log.batch_names[first_batches[late].max()]!r}"
+        )
+    if single.any():
+        facts.append(f"{listed(names[single])} has a single row in some arm")
+    notes = [thin_levels(column.name, facts)] if facts else []
     return _merged(column, values, merging, commonest), notes
+
+
+@notice()
+def thin_levels(column: str, facts: Sequence[str]) -> str:
+    return f"among the levels of {column!r}, {'; '.join(facts)}."
 
 
 def _merged(column: Column, values: np.ndarray, merging: np.ndarray, into: int) -> Coded:
@@ -125,3 +122,11 @@ def _merged(column: Column, values: np.ndarray, merging: np.ndarray, into: int) 
         levels=tuple(levels[place] for place in np.flatnonzero(~merging)),
         merged=tuple((levels[place], levels[into]) for place in np.flatnonzero(merging)),
     ), places[values.astype(int)]
+
+
+@notice()
+def context_left_out(column: str, answer: str, units: float, arms: np.ndarray) -> str:
+    return (
+        f"the context {column!r} is left out: it is {answer} in {units:,.0f} of the rows, and "
+        f"never in arm {listed(arms)}."
+    )

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxstop.base.checks import InputError, listed, unknown
 from jaxstop.data.log import MAX_ARMS
-from jaxstop.data.provenance import Roster
+from jaxstop.data.provenance import LastBatch, Roster
 from jaxstop.files import blanks, coding, people, reward_columns
 from jaxstop.files.categories import Coded
 from jaxstop.files.table import Sheet, spell
@@ -72,16 +72,6 @@ class Rows(NamedTuple):
             return np.broadcast_to(1.0, len(self.rewards))
         return np.nan_to_num(self.counts, nan=1)
 
-    @property
-    def last_assigned(self) -> np.ndarray:
-        arms = self.arms.places
-        last = self.in_last_batch & (arms >= 0)
-        return np.bincount(arms[last], self.weights[last], len(self.arms.names))
-
-    @property
-    def in_last_batch(self) -> np.ndarray:
-        return np.asarray(self.batches.places == self.batches.places.max(initial=0))
-
 
 def unit_column(table: Sheet) -> str | None:
     """The column of people that earlier assignments went by."""
@@ -93,26 +83,20 @@ def unit_column(table: Sheet) -> str | None:
     return next(iter(named), None)
 
 
-def retired_arms(table: Sheet, rows: Rows) -> tuple[str, ...] | None:
-    """Those that the last batch names. None if the table has no such column."""
-    if not table.places(RETIRED_ARMS):
-        return None
-    lists = read_labels(table, RETIRED_ARMS, ["NA"])
-    last = [
-        lists.names[place] for place in np.unique(lists.places[rows.in_last_batch]) if place >= 0
-    ]
-    named = {arm for arms in csv.reader(last) for arm in arms}
-    return tuple(arm for arm in rows.arms.names if {arm, f"{arm}.0"} & named)
-
-
-def unoffered_arms(table: Sheet, rows: Rows) -> np.ndarray | None:
-    """Which arms had the propensity 0 throughout the last batch. A new arm is not among them."""
-    if rows.probabilities is None:
-        return None
-    places = np.arange(len(rows.arms.names))
-    with_column = list(reward_columns.probability_columns(table, rows.arms.names))
-    is_known = np.isin(places, with_column) | np.isin(places, rows.arms.places)
-    return np.asarray((rows.probabilities[rows.in_last_batch] == 0).all(0) & is_known)
+def last_batch(table: Sheet, rows: Rows) -> LastBatch:
+    (names, arms), unoffered, retired = rows.arms, None, None
+    is_last = rows.batches.places == rows.batches.places.max(initial=0)
+    if rows.probabilities is not None:
+        has_column = list(reward_columns.probability_columns(table, names))
+        is_new = ~np.isin(range(len(names)), has_column) & ~np.isin(range(len(names)), arms)
+        unoffered = (rows.probabilities[is_last] == 0).all(0) & ~is_new
+    if table.places(RETIRED_ARMS):
+        lists = read_labels(table, RETIRED_ARMS, ["NA"])
+        last = [lists.names[place] for place in np.unique(lists.places[is_last]) if place >= 0]
+        named = {arm for line in csv.reader(last) for arm in line}
+        retired = tuple(arm for arm in names if {arm, f"{arm}.0"} & named)
+    given = is_last & (arms >= 0)
+    return LastBatch(np.bincount(arms[given], rows.weights[given], len(names)), unoffered, retired)
 
 
 def check_columns(table: Sheet, names: Names, batch_was_named: bool) -> None:

@@ -14,7 +14,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxstop.base.checks import InputError
+from jaxstop.base.checks import InputError, unknown
 from jaxstop.files.headers import HEADER_WITHIN, find_header
 from jaxstop.files.table import Sheet, tidy
 
@@ -25,25 +25,37 @@ def read_delimited(content: bytes, path: Path, wanted: Sequence[str]) -> Sheet:
     """The row that names the ``wanted`` columns decides the separator, whatever stands above it."""
     top = list(itertools.islice(io.BytesIO(content), HEADER_WITHIN))
     lines = [line.decode()[: csv.field_size_limit()] for line in top]
-    rows = {
-        mark: [next(csv.reader([line], delimiter=mark, skipinitialspace=True)) for line in lines]
-        for mark in ",\t;|"
-    }
-    headers = {mark: find_header(rows[mark], wanted) for mark in rows}
+    records = {mark: [_record(lines[at:], mark) for at in range(len(top))] for mark in ",\t;|"}
+    headers = {mark: find_header([row for row, _ in records[mark]], wanted) for mark in records}
     # A comma that splits no better than another mark is a decimal comma.
     mark = max(headers, key=lambda own: (headers[own].merit, own != "," and headers[own].width > 1))
-    _, width, place = headers[mark]
+    named, width, place = headers[mark]
     if not width:
         raise InputError(f"{path} is empty")
-    header, start = rows[mark][place], sum(map(len, top[: place + 1]))
+    header, span = records[mark][place]
+    start = sum(map(len, top[: place + span]))
     expected = content.count(b"\n", start) + (not content.endswith(b"\n"))
     with tempfile.TemporaryDirectory() as folder:
         body = Path(folder) / "rows.csv"
         body.write_bytes(memoryview(content)[start:])
         has_quotes = content.find(b'"', start) >= 0
-        table = _parsed(body, mark, len(header), has_quotes, place + 1)
-        numbers = _line_numbers(body, table, expected) + place + 2
+        try:
+            table = _parsed(body, mark, len(header), has_quotes, place + span)
+        except InputError:
+            if named or not wanted:
+                raise
+            raise unknown("column", wanted[0], filter(None, header)) from None
+        numbers = _line_numbers(body, table, expected) + place + span + 1
     return dataclasses.replace(tidy(header, table.columns, numbers, True), delimiter=mark)
+
+
+def _record(lines: list[str], mark: str) -> tuple[list[str], int]:
+    """The first row, and its number of lines: a cell may hold line breaks."""
+    reader = csv.reader(lines, delimiter=mark, skipinitialspace=True)
+    try:
+        return next(reader), reader.line_num
+    except csv.Error:
+        return [], 1
 
 
 def _parsed(body: Path, mark: str, width: int, has_quotes: bool, lines_above: int) -> pa.Table:

@@ -4,8 +4,8 @@ import numpy as np
 from scipy import special
 
 from jaxstop.data.log import Log
-from jaxstop.notices import reading
-from jaxstop.notices.notice import Notice
+from jaxstop.notices.notice import Notice, notice
+from jaxstop.notices.phrases import setting
 
 _BY_CHANCE = 1e-3
 _HARMLESS = 1.15
@@ -15,7 +15,7 @@ _LEAST_ROWS_AN_ARM = 20
 """With fewer rows than these, they are more likely segments than people."""
 
 
-def allow_for_dispersion(log: Log) -> tuple[Log, list[Notice]]:
+def allow_for_dispersion(log: Log, count: str) -> tuple[Log, list[Notice]]:
     """The log with each row of the table as one person, if the rows' spread calls for that."""
     if not log.rows or not log.noise_variances.all():
         return log, []
@@ -27,9 +27,9 @@ def allow_for_dispersion(log: Log) -> tuple[Log, list[Notice]]:
     if is_fine and np.bincount(log.arms[first]).min() >= _LEAST_ROWS_AN_ARM:
         factor = _among_rows(log, cells, units, errors, log.arms[first])
         if factor and not _are_segments(log, first):
-            return log.replace(units=row), [reading.rows_taken_for_people(factor)]
+            return log.replace(units=row), [rows_taken_for_people(factor, count)]
     factor = _among_batches(log, cells, units, errors)
-    return log, [reading.effect_varies_by_batch(factor)] if factor else []
+    return log, [effect_varies_by_batch(factor, count)] if factor else []
 
 
 def _among_rows(
@@ -61,7 +61,7 @@ def _are_segments(log: Log, first: np.ndarray) -> bool:
 def _among_batches(
     log: Log, cells: np.ndarray, units: np.ndarray, errors: np.ndarray
 ) -> float | None:
-    """The same for the differences between arms, from batch to batch."""
+    """The same for the differences between arms, unless those only change smoothly over time."""
     shape = len(log.batch_names), len(log.arm_names)
     sizes, sums = (np.bincount(cells, p, np.prod(shape)).reshape(shape) for p in (units, errors))
     spreads = np.sqrt(log.noise_variances)
@@ -76,4 +76,25 @@ def _among_batches(
         left = left - (weights * left).sum(axis, keepdims=True) / total
     chi_square = (weights * left**2).sum()
     is_sure = special.chdtrc(freedom, chi_square) < _BY_CHANCE
-    return float(chi_square / freedom) if is_sure and chi_square > 2 * freedom else None
+    scores, pairs = np.sqrt(weights) * left, judged[1:] & judged[:-1]
+    jumps = (np.diff(scores, axis=0)[pairs] ** 2 / 2).sum() * judged.sum() / max(pairs.sum(), 1)
+    return float(chi_square / freedom) if is_sure and min(chi_square, jumps) > 2 * freedom else None
+
+
+@notice("info")
+def rows_taken_for_people(design_effect: float, count: str) -> str:
+    return (
+        f"the rows vary {design_effect:.3g} times as much as totals of independent units would, so "
+        "each row was taken for one person, which widens the intervals. If people have several "
+        f"rows, name their column ({setting('unit')})."
+    )
+
+
+@notice("critical")
+def effect_varies_by_batch(factor: float, count: str) -> str:
+    return (
+        f"the difference between the arms jumps from batch to batch, with {factor:.2g} times the "
+        f"variance that chance allows. If one person makes up many of {count!r}, the intervals are "
+        "too narrow, so no arm is recommended: export a row a person, and give "
+        f"{setting('unit')}. If the effect itself changes, give {setting('as_is', count)}."
+    )

@@ -1,16 +1,16 @@
 """Columns that the arms were given by, though the log was read without them."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 
-from jaxstop.base.checks import InputError
+from jaxstop.base.checks import InputError, listed
 from jaxstop.data.log import Log
 from jaxstop.files.doubts import rows_behind
 from jaxstop.files.table import Sheet, spell
-from jaxstop.files.values import NumberReader, distinct_values, is_word
-from jaxstop.notices import reading
-from jaxstop.notices.notice import Notice
+from jaxstop.files.values import NumberReader, distinct_values, doubt, is_word
+from jaxstop.notices.notice import Notice, notice
+from jaxstop.notices.phrases import setting
 
 _ROWS_JUDGED = 20_000
 _MOST_LEVELS = 20
@@ -28,14 +28,21 @@ def suggest_context(log: Log, table: Sheet, spare: Collection[str]) -> list[Noti
     rows = np.arange(0, log.rows, -(-log.rows // _ROWS_JUDGED))
     sheet = rows_behind(log, table, rows)
     batches = np.unique(log.batches[rows], return_inverse=True)[1]
-    steering = [
-        name
+    steering = {
+        name: values
         for name in spare
-        if any(_steers_the_arms(log, rows, batches, values) for values in _as_terms(sheet, name))
-    ]
-    if not steering:
-        return []
-    return [reading.context_forgotten(steering, log.probabilities is not None)]
+        for values in _as_terms(sheet, name)
+        if _steers_the_arms(log, rows, batches, values)
+    }
+    for name, values in steering.items() if log.probabilities is None else ():
+        if _link_is_learned(log.arms[rows], batches, values):
+            raise doubt(
+                f"the arms go with {name!r} only after the first batch, so the policy may have "
+                "used it",
+                f"name every context ({setting('context')})",
+                name,
+            )
+    return [context_forgotten(list(steering), log.probabilities is not None)] if steering else []
 
 
 def _as_terms(sheet: Sheet, name: str) -> Iterator[np.ndarray]:
@@ -64,15 +71,44 @@ def _steers_the_arms(log: Log, rows: np.ndarray, batches: np.ndarray, values: np
     return _go_together(cells, values, np.nan_to_num(log.probabilities[rows, arms]) * (arms == 0))
 
 
+def _link_is_learned(arms: np.ndarray, batches: np.ndarray, values: np.ndarray) -> bool:
+    """A second outcome goes with the arm from the start. An adaptive policy's context does not."""
+    for arm in np.unique(arms):
+        given, value = (_centred(batches, own) for own in (1.0 * (arms == arm), values))
+        gaps, variances = [], []
+        for rows in (batches == 0, batches > 0):
+            weight = max(given[rows] @ given[rows], 1e-9)
+            gaps.append(given[rows] @ value[rows] / weight)
+            variances.append(value.var() / weight)
+        first, later = gaps
+        if abs(first) < abs(later) / 2 and abs(later - first) > _LEAST_Z * np.sqrt(sum(variances)):
+            return True
+    return False
+
+
+def _centred(groups: np.ndarray, values: np.ndarray) -> np.ndarray:
+    means = np.bincount(groups, values) / np.maximum(np.bincount(groups), 1)
+    return np.asarray(values - means[groups])
+
+
 def _go_together(
     groups: np.ndarray, first: np.ndarray, second: np.ndarray, least: float = _LEAST_CORRELATION
 ) -> bool:
     """Whether the two are correlated within groups, beyond chance and by at least ``least``."""
-    sizes = np.maximum(np.bincount(groups), 1)
-    centred = [values - (np.bincount(groups, values) / sizes)[groups] for values in (first, second)]
+    centred = [_centred(groups, values) for values in (first, second)]
     norms = [np.linalg.norm(values) for values in centred]
     if norms[0] <= 1e-9 * np.linalg.norm(first) or norms[1] <= 1e-9 * np.linalg.norm(second):
         return False
     products = centred[0] * centred[1]
     is_clear = abs(products.sum()) > _LEAST_Z * np.linalg.norm(products)
     return bool(is_clear and abs(products.sum()) > least * norms[0] * norms[1])
+
+
+@notice()
+def context_forgotten(columns: Sequence[str], has_propensities: bool) -> str:
+    biased = "the effects may be biased, and " * (not has_propensities)
+    return (
+        f"within batches, the arms go with {listed(columns)}, which was not read. If the policy "
+        f"used that, {biased}further arms will ignore it: name every context "
+        f"({setting('context')}). If it is an outcome, give {setting('as_is', columns[0])}."
+    )

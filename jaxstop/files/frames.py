@@ -44,6 +44,8 @@ def read_frame(frame: Any) -> Sheet:
         named = [n for n in frame.index.names if n is not None and n not in frame.columns]
         frame = frame.reset_index(named) if named else frame
         return _sheet(frame.columns, [_from_series(series) for _, series in frame.items()])
+    if isinstance(frame, pa.Table):  # Converting one with views of text can crash Arrow.
+        return _from_arrow(frame)
     if is_frame(frame):
         is_lazy = hasattr(frame, "collect") and not hasattr(frame, "__arrow_c_stream__")
         return _from_arrow(pa.table(frame.collect() if is_lazy else frame))
@@ -148,7 +150,8 @@ def read_parquet(content: bytes, path: Path) -> Sheet:
 
 def read_json(content: bytes, path: Path) -> Sheet:
     """One object a line, or a list of objects. A nested key ``b`` in ``a`` is the column a.b."""
-    records, is_list = [], content.lstrip().startswith(b"[")
+    records: list[Any] = []
+    is_list = content.lstrip().startswith(b"[")
     for number, text in enumerate([content] if is_list else content.split(b"\n")):
         try:
             # Whole numbers stay text, or a gap among long identifiers would round them.

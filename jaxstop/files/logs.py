@@ -20,14 +20,12 @@ from jaxstop.files.categories import Coded, settle_levels
 from jaxstop.files.columns import (
     Names,
     Rows,
-    arm_labels,
     check_columns,
     incomplete,
+    last_batch,
     read_rows,
-    retired_arms,
     roster_of,
     unit_column,
-    unoffered_arms,
 )
 from jaxstop.files.dispersion import allow_for_dispersion
 from jaxstop.files.forgotten_contexts import suggest_context
@@ -36,11 +34,8 @@ from jaxstop.files.sheets import read_sheet
 from jaxstop.files.table import Sheet, naming
 from jaxstop.files.text import plain_name
 from jaxstop.files.values import Labels
-from jaxstop.notices import reading
-from jaxstop.notices.notice import Notice
+from jaxstop.notices.notice import Notice, notice
 from jaxstop.notices.phrases import setting
-
-__all__ = ["STANDARDISED_ON", "arm_labels", "read_log"]
 
 STANDARDISED_ON = 30
 """Standardising uses the first batches that hold this many units."""
@@ -195,9 +190,7 @@ def _facts(
     return {
         "awaited": dict(zip(labels, map(int, lacking), strict=True)),
         "dropped_rows": int(rows.weights[dropped].sum()),
-        "last_assigned": rows.last_assigned,
-        "unoffered": unoffered_arms(table, rows),
-        "retired": retired_arms(table, rows),
+        "last_batch": last_batch(table, rows),
         "blanks_are_pending": table.is_as_it_stands(names.reward)
         or (not ((lacking > 0) & (lacking < assigned)).any() and assigned.max(initial=0) > 9),
     }
@@ -268,10 +261,7 @@ def _assemble(
     if names.counts is not None:
         summaries, are_sums = _summaries(table, names, rows, kept)
         origins, rewards, counts = summaries.as_rows()
-        kept, notes = (
-            kept[origins],
-            [reading.rewards_are_sums(names.reward, names.counts)] * are_sums,
-        )
+        kept, notes = kept[origins], [rewards_are_sums(names.reward, names.counts)] * are_sums
     used, batches = renumbered(places[kept], len(labels))
     roster = None if names.unit is None else roster_of(table, names.unit, rows, kept)
     log = Log(
@@ -306,7 +296,7 @@ def _with_contexts(
     if fill:
         read = [(coding.filled(c, values, log.weights, log.arms), values) for c, values in read]
         notes += [
-            reading.contexts_filled(c.name, gaps[c.name], None if c.levels else c.fill, c.flagged)
+            contexts_filled(c.name, gaps[c.name], None if c.levels else c.fill, c.flagged)
             for c, _ in read
             if gaps[c.name]
         ]
@@ -331,7 +321,7 @@ def _capped(log: Log, cap: float | str) -> Log:
     if value <= log.rewards.min():
         raise InputError(f"a cap of {value:g} makes all rewards the same: give a higher one")
     is_percentile = str(cap).strip().lower().startswith("p")
-    note = reading.rewards_capped(value, int((log.rewards > value).sum()), is_percentile)
+    note = rewards_capped(value, int((log.rewards > value).sum()), is_percentile)
     return log.replace(rewards=np.minimum(log.rewards, value), cap=value, notes=(*log.notes, note))
 
 
@@ -341,14 +331,14 @@ def _checked(
     """Refuse a log that seems to need other options, and note what its reader should know."""
     lost = dropped & (rows.arms.places >= 0)
     by_arm = np.bincount(rows.arms.places[lost], rows.weights[lost], len(log.arm_names))
-    notes = blanks.uneven_losses(log, by_arm)
+    notes = blanks.about_losses(log, by_arm)
     own = reward_columns.probability_columns(table, log.arm_names).values()
     unread = table.without([*filter(None, [names.unit]), *own, *table.as_is])
     doubts.check_unread(log, unread, names.reward, names.counts, names.spread is not None)
     if names.unit is not None:
         notes += _people_in_several_arms(log, names.unit)
-    elif names.counts is not None:
-        log, found = allow_for_dispersion(log)
+    elif names.counts is not None and not table.is_as_it_stands(names.counts):
+        log, found = allow_for_dispersion(log, names.counts)
         notes += found
     if names.counts is not None:
         doubts.check_totals(log, table, names.arm, names.reward)
@@ -360,4 +350,35 @@ def _people_in_several_arms(log: Log, name: str) -> list[Notice]:
     one_arm = np.zeros(people.max(initial=-1) + 1, int)
     one_arm[people] = log.arms
     mixed = len(np.unique(people[log.arms != one_arm[people]]))
-    return [reading.people_in_several_arms(name, mixed, mixed / len(one_arm))] if mixed else []
+    return [people_in_several_arms(name, mixed, mixed / len(one_arm))] if mixed else []
+
+
+@notice("info")
+def contexts_filled(column: str, blanks: int, mean: float | None, flagged: bool) -> str:
+    filling = "are a level of their own" if mean is None else f"take the value {mean:.4g}"
+    return f"the {blanks:,} blanks of {column!r} {filling}{', and a term marks them' * flagged}."
+
+
+@notice("info")
+def rewards_capped(cap: float, count: int, is_percentile: bool) -> str:
+    moves = " A percentile moves as the log grows: give that number to hold it." * is_percentile
+    return (
+        f"rewards above {cap:.6g} count as {cap:.6g}, which changes {count:,} of them. The effects "
+        f"are on the capped rewards.{moves}"
+    )
+
+
+@notice("info")
+def rewards_are_sums(reward: str, count: str) -> str:
+    return (
+        f"{reward!r} was read as a sum over each row's {count!r}, so the effects are on the ratio "
+        "of the two."
+    )
+
+
+@notice()
+def people_in_several_arms(column: str, people: int, share: float) -> str:
+    return (
+        f"{100 * share:.3g}% of the people in {column!r} ({people:,}) were in several arms. If one "
+        "arm's effect carries over to a person's other rows, the effects are diluted."
+    )

@@ -4,13 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxstop.base.checks import InputError
+from jaxstop.base.checks import InputError, listed
 from jaxstop.data.probabilities import implied
 from jaxstop.data.summaries import Summaries
 from jaxstop.files.table import Sheet
 from jaxstop.files.values import Labels, NumberReader, read_labels
-from jaxstop.notices import reading
-from jaxstop.notices.notice import Notice
+from jaxstop.notices.notice import Notice, notice
 from jaxstop.notices.phrases import setting
 
 _MOST_UNITS = 1e12
@@ -26,7 +25,7 @@ def read_rewards(
     labels = read_labels(reader.sheet, name)
     codes = [categories.codes.get(label, np.nan) for label in labels.names]
     meanings = [f"{code:g} = {label}" for label, code in categories.codes.items()]
-    note = reading.rewards_are_codes(name, meanings)
+    note = rewards_are_codes(name, meanings)
     return np.array([*codes, np.nan])[labels.places], [note]
 
 
@@ -114,3 +113,8 @@ def probability_columns(sheet: Sheet, arms: Sequence[str]) -> dict[int, str]:
     return {
         at: name for at, name in names if sheet.places(name) and not sheet.is_as_it_stands(name)
     }
+
+
+@notice("info")
+def rewards_are_codes(column: str, meanings: Sequence[str]) -> str:
+    return f"the rewards are the codes behind the labels of {column!r}: {listed(meanings, 7)}."

@@ -10,8 +10,7 @@ from jaxstop.files.columns import Names, Rows
 from jaxstop.files.doubts import unread_columns
 from jaxstop.files.table import Sheet
 from jaxstop.files.values import Labels, distinct_values
-from jaxstop.notices import reading
-from jaxstop.notices.notice import Notice
+from jaxstop.notices.notice import Notice, notice
 from jaxstop.notices.phrases import setting
 
 _SURE_RISES = 4
@@ -154,16 +153,16 @@ def as_batches(log: Log) -> tuple[Log, list[Notice]]:
         kept = np.flatnonzero((so_far > 0) & (so_far < np.append(so_far[1:], np.inf)))
         looks = looks._replace(totals=looks.totals.at(kept))
         columns = looks.columns(looks.last_spread_out())
-        notices.append(reading.last_totals_carry_the_estimate())
+        notices.append(last_totals_carry_the_estimate())
     else:
         kept = np.flatnonzero(added.counts.any(1))
         columns = looks.columns(added.at(kept))
     if shares_move and not is_level:
-        notices.append(reading.totals_mix_ramp_and_time())
+        notices.append(totals_mix_ramp_and_time())
     batches = log.replace(
         batch_names=tuple(log.batch_names[look] for look in kept),
         looks=looks if is_revised else None,
-        **dict.fromkeys(("probabilities", "row_numbers", "unserved", "last_assigned")),
+        **dict.fromkeys(("probabilities", "row_numbers", "unserved", "last_batch")),
         **columns,
     )
     return _awaiting_new_units(batches, log), notices
@@ -177,3 +176,21 @@ def _awaiting_new_units(batches: Log, running: Log) -> Log:
         awaited[label] = max(running.awaited[label] - seen, 0) if place > last else 0
         seen += awaited[label]
     return batches.replace(awaited=awaited)
+
+
+@notice()
+def last_totals_carry_the_estimate() -> str:
+    return (
+        "the running totals suggest that earlier units' outcomes change later, so each batch is "
+        "one look at all units so far, and the effects are those of the last."
+    )
+
+
+@notice("critical")
+def totals_mix_ramp_and_time() -> str:
+    return (
+        "the arms' shares and the rewards both move over time. Running totals cannot tell drift "
+        "from late outcomes, under which the arm with the newer units looks different, so no arm "
+        "is recommended. Export each unit's outcome under the batch that assigned it, and give "
+        f"{setting('cumulative', False)}."
+    )

@@ -13,7 +13,8 @@ from jaxstop.base.checks import InputError
 from jaxstop.files import delimited, frames, headers, workbooks
 from jaxstop.files.table import Sheet, naming
 from jaxstop.files.text import as_utf8, check_size, read_bytes
-from jaxstop.notices.reading import read_as_cp1252
+from jaxstop.notices.notice import notice
+from jaxstop.notices.phrases import setting
 
 _PACKED = (".gz", ".bz2", ".xz", ".zip", ".zst")
 _READERS = {
@@ -65,3 +66,11 @@ def _unpacked(path: Path) -> bytes:
     except Exception as error:  # Each compression has errors of its own.
         raise InputError(f"cannot unpack {path} ({error}): pack the table again, alone") from None
     return whole.getvalue()
+
+
+@notice("info")
+def read_as_cp1252(file: str) -> str:
+    return (
+        f"{file} was read as Western European text (cp1252). If its labels look garbled, give its "
+        f"encoding ({setting('encoding')})."
+    )

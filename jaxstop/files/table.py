@@ -14,8 +14,7 @@ import pyarrow.compute as pc
 
 from jaxstop.base.checks import InputError, listed, unknown
 from jaxstop.files.text import plain_name
-from jaxstop.notices import reading
-from jaxstop.notices.notice import Notice
+from jaxstop.notices.notice import Notice, notice
 from jaxstop.notices.phrases import setting
 
 MAX_ROWS = 50_000_000
@@ -97,7 +96,7 @@ class Sheet:
             return self
         columns = [column.filter(~chosen) for column in self.columns]
         shorter = dataclasses.replace(self, columns=columns, row_numbers=self.row_numbers[~chosen])
-        return shorter.noting(reading.rows_skipped(self.rows_at(chosen), holding))
+        return shorter.noting(rows_skipped(self.rows_at(chosen), holding))
 
 
 @contextlib.contextmanager
@@ -193,3 +192,8 @@ def _trimmed(column: Cells, unescape: bool) -> Cells:
     if pc.min(pc.binary_length(column)).as_py() == 0:
         return pc.if_else(pc.equal(column, ""), None, column)
     return column
+
+
+@notice("info")
+def rows_skipped(rows: str, holding: str) -> str:
+    return f"skipped {rows}, holding {holding}."

@@ -32,23 +32,24 @@ def read_bytes(path: Path) -> bytes:
 def as_utf8(content: bytes, path: Path, encoding: str | None = None) -> tuple[bytes, str]:
     """The text in UTF-8, with plain line ends and without a byte-order mark, and its encoding."""
     advice = f"save it as UTF-8, or give its encoding ({setting('encoding')})"
-    if encoding is not None:
-        try:
+    try:
+        if encoding is not None:
             content = content.decode(encoding).encode()
-        except (LookupError, UnicodeError) as error:
+        elif not content.isascii():
+            content.decode()
+    except (LookupError, UnicodeError) as error:
+        if encoding is not None:
             raise InputError(f"{path} cannot be read as {encoding} ({error}): {advice}") from None
-    elif not content.isascii():
-        usual = ["utf_8", "utf_16", "cp1252"]
-        found = charset_normalizer.from_bytes(content, cp_isolation=usual).best()
-        content = b"\0" if found is None else str(found).encode()
-        encoding = found and found.encoding
+        # Given the choice, the library would take some valid UTF-8, such as "5€", for cp1252.
+        found = charset_normalizer.from_bytes(content, cp_isolation=["utf_16", "cp1252"]).best()
+        content, encoding = (str(found).encode(), found.encoding) if found else (b"\0", None)
     if b"\0" in content:
         raise InputError(
-            f"{path} is not text in UTF-8, UTF-16 or cp1252: {advice}. A file of another format "
-            "needs its own ending, such as .xlsx or .gz."
+            f"{path} is not clearly text in UTF-8, UTF-16 or cp1252: {advice}. A file of another "
+            "format needs its own ending, such as .xlsx or .gz."
         )
     content = content.removeprefix("\ufeff".encode()).removesuffix(b"\x1a")
-    return content.replace(b"\r\n", b"\n").replace(b"\r", b"\n"), encoding or "ascii"
+    return content.replace(b"\r\n", b"\n").replace(b"\r", b"\n"), encoding or "utf_8"
 
 
 def plain_name(name: object) -> str:

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Collection, Hashable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from jaxtyping import Float
@@ -24,18 +24,15 @@ from jaxstop.inference.method import Method
 from jaxstop.inference.replay.winner import WinnerEffect, winner_effect
 from jaxstop.inference.result import Inference, draw_intervals, intervals_height
 from jaxstop.inference.wald import Wald
-from jaxstop.live import analysis_checks, learned, sentences
+from jaxstop.live import analysis_checks, learned, panels, sentences
 from jaxstop.live.forecast import Forecast, forecast
-from jaxstop.live.panels import draw_allocation, draw_effects, draw_verdicts
-from jaxstop.live.recommendation import Recommendation, recommend
+from jaxstop.live.recommendation import Recommendation, recommend, rivals_of
 from jaxstop.notices.notice import Notice, option
-from jaxstop.notices.reading import as_notice
 from jaxstop.parts.design import Design, check_design
 from jaxstop.parts.estimator import Estimator
 
 if TYPE_CHECKING:
     import pandas as pd
-    from matplotlib.axes import Axes
     from matplotlib.figure import Figure as Plot
 
 _BATCHES_SHOWN = 15
@@ -92,6 +89,7 @@ class Analysis(Result):
     _scores: Scores
     _baseline_named: bool
     _contrasts_wanted: bool
+    _in_detail: bool = False
 
     @property
     def probabilities(self) -> str:
@@ -177,17 +175,27 @@ class Analysis(Result):
     @functools.cached_property
     def _advice(self) -> Recommendation:
         sign = -1 if self.lower_is_better else 1
-        return recommend(
-            self.best_arm, self.winner, self.effects, self.gain, self.dropped_arms, sign
-        )
+        # A winner whose risk is not borne out is no reason for advice that the intervals lack.
+        is_risky = any(notice.code == "risk_not_borne_out" for notice in self.notices)
+        winner = None if is_risky else self.winner
+        return recommend(self.best_arm, winner, self.effects, self.gain, self.dropped_arms, sign)
+
+    @property
+    def _about_decision(self) -> list[str]:
+        facts = self.winner, sentences.margin_of(self.design), self.forecast, self.dropped_arms
+        return sentences.decision(self._history, *facts)
+
+    @property
+    def _about_winner(self) -> list[str]:
+        said = sentences.winner_effect(self.log, self.winner_effect, self.inference.level)
+        if sentences.margin_of(self.design):
+            return said
+        return said + sentences.about_winner(self.winner, self.effects, self.notices)
 
     @property
     def headline(self) -> list[str]:
         """The decision, and then each effect, in plain sentences."""
-        margin, withheld = sentences.margin_of(self.design), sentences.why_withheld(self.notices)
-        decision = sentences.decision(
-            self._history, self.winner, margin, self.forecast, self.dropped_arms
-        )
+        decision, withheld = " ".join(self._about_decision), sentences.why_withheld(self.notices)
         style = self.inference.level, self.lower_is_better
         with_means = sentences.share_a_baseline_mean(self.log, self.effects)
         effects = [
@@ -197,11 +205,8 @@ class Analysis(Result):
 
     def _summary(self) -> list[str | Table]:
         log, (decision, *effects) = self.log, self.headline
-        trusted, after = self.best_arm is not None, []
-        about_winner = sentences.winner_effect(log, self.winner_effect, self.inference.level)
-        if not sentences.margin_of(self.design):
-            about_winner += sentences.about_winner(self.winner, self.effects, self.notices)
-        after += [" ".join(about_winner)] if about_winner else []
+        trusted = self.best_arm is not None
+        after = [" ".join(self._about_winner)] if self._about_winner else []
         if self.gain is not None and trusted:
             after.append(sentences.gain(log, self.gain))
         after.append(
@@ -222,13 +227,12 @@ class Analysis(Result):
         return [decision, sentences.short_effects_table(log, shown, *style), *after]
 
     def _blocks(self) -> list[str | Table]:
-        return [*self._summary(), *(self.inference._blocks() if self._contrasts_wanted else ())]
-
-    def _detailed_blocks(self) -> list[str | Table]:
         blocks = self._summary()
+        if not self._in_detail:
+            return blocks + (self.inference._blocks() if self._contrasts_wanted else [])
         blocks += [
             sentences.effects_table(self.effects),
-            f"{sentences.promise()} {self.effects_assume}",
+            f"{sentences.PROMISE} {self.effects_assume}",
         ]
         if ran := [check.finding for check in self.checks if check.passed is not None]:
             blocks.append(f"Checks: {' '.join(ran)}")
@@ -247,32 +251,19 @@ class Analysis(Result):
         return blocks
 
     def to_text(self, warnings: bool = True, details: bool = False) -> str:
-        return Result.to_text(_Details(self) if details else self, warnings)
+        return Result.to_text(dataclasses.replace(self, _in_detail=details), warnings)
 
     def plot(self) -> "Plot":
         figure, axes = drawing.panels(4 if self.decision else 3, intervals_height(self.inference))
-        draw_effects(axes[0], self.effects_by_batch, self.baseline)
-        if self.decision:
-            draw_path(axes[1], self)
-        draw_allocation(axes[-2], self.log)
+        panels.draw_effects(axes[0], self.effects_by_batch, self.log.batch_names)
+        axes[0].set_title(f"Effect against {drawing.text(self.baseline)}")
+        if self._history:
+            panels.draw_verdicts(axes[1], self._history)
+            axes[1].set_title(f"Decision: {self.decision}")
+        panels.draw_allocation(axes[-2], self.log)
+        axes[-2].set_title("Allocation")
         draw_intervals(axes[-1], list(dict.fromkeys([self.inference, self.wald])))
         return figure
-
-
-class _Details(Result):
-    def __init__(self, analysis: Analysis) -> None:
-        self._analysis = analysis
-
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        return self._analysis.warnings
-
-    def _blocks(self) -> list[str | Table]:
-        return self._analysis._detailed_blocks()
-
-
-def draw_path(axis: "Axes", analysis: Analysis) -> None:
-    draw_verdicts(axis, analysis.path, f"Decision: {analysis.decision}")
 
 
 def analyze(
@@ -308,8 +299,10 @@ def analyze(
     baseline, alpha = 0 if named is None else log.arm_index(named), 1 - request.level
     shares = None if split is None else meant_shares(log, split)
     design = design and check_design(design).on_units()
-    if design and lower_is_better is not None:
-        design = design.replace(lower_is_better=lower_is_better)
+    if design:
+        analysis_checks.check_plan_can_count(design, log)
+        if lower_is_better is not None:
+            design = design.replace(lower_is_better=lower_is_better)
     if isinstance(method, Wald) and robust:
         method = dataclasses.replace(method, robust=True)
     estimates_propensities = isinstance(method, AIPW) and method.estimate_probabilities
@@ -337,15 +330,21 @@ def analyze(
     policy = learned.learn(evidence, scores, sign, dropped)
 
     # Check.
+    against_winner = analysis_checks.about_winner(evidence)
     notices = [
         *check_sample_ratio(evidence, shares, trusts_logged=not estimates_propensities),
         *analysis_checks.about_log(log, design, history),
         *analysis_checks.about_effects(evidence, scores, effects, inference.method),
         *analysis_checks.about_tails(evidence, sign),
-        *map(as_notice, inference.warnings),
+        *against_winner,
+        *cast(tuple[Notice, ...], inference.warnings),
     ]
     trusted = not any(notice.severity == "critical" for notice in notices)
-    given_win = winner_effect(evidence, baseline, request.level, seed) if trusted else None
+    last, margin = tuple(effect.last() for effect in effects), sentences.margin_of(design)
+    winner = history.winner if history and trusted else None
+    if winner and against_winner and rivals_of(winner, last, dropped, sign, margin):
+        winner = None
+    given_win = winner_effect(evidence, baseline, request.level, seed) if winner else None
     notices += given_win.notices if given_win else ()
     notices = sorted(dict.fromkeys(notices), key=lambda notice: notice.severity != "critical")
 
@@ -357,12 +356,12 @@ def analyze(
         decision=decide(history) if history else None,
         stop_batch=history.stop_batch if history else None,
         stop_reason=history.stop_reason if history else None,
-        winner=history.winner if history and trusted else None,
+        winner=winner,
         winner_effect=given_win,
         dropped_arms=tuple(arm for arm in log.arm_names if arm in dropped),
         forecast=to_go,
         baseline=log.arm_names[baseline],
-        effects=tuple(effect.last() for effect in effects),
+        effects=last,
         effects_by_batch={log.arm_names[effect.arm]: effect.path for effect in effects},
         checks=evidence.checks,
         coefficients=log.coefficients,

@@ -1,6 +1,5 @@
 """Giving new units their arms by a learned policy."""
 
-import dataclasses
 import os
 import warnings
 from pathlib import Path
@@ -8,10 +7,8 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-from jaxtyping import Integer
 
 from jaxstop.base.checks import InputError
-from jaxstop.base.results import Result, Table
 from jaxstop.base.storage import alone_in
 from jaxstop.files import keeping
 from jaxstop.files.table import Sheet, naming
@@ -19,8 +16,8 @@ from jaxstop.files.writing import table_bytes
 from jaxstop.live.analysis import Analysis
 from jaxstop.live.policy_file import LearnedPolicy, load_policy
 from jaxstop.live.units import read_units, without_columns
-from jaxstop.notices import assigning
-from jaxstop.notices.notice import Notice
+from jaxstop.live.written import Written
+from jaxstop.notices.notice import Notice, notice
 
 
 def apply_policy(
@@ -57,45 +54,9 @@ def apply_policy(
     return np.array(learned.arms)[places]
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Application(Result):
-    policy: LearnedPolicy
-    file: Path
-    counts: Integer[np.ndarray, " K"]
-    repeated: bool
-    kept_as: Path | None
-    _warnings: tuple[str, ...]
-
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        return self._warnings
-
-    def _by_arm(self) -> list[dict[str, Any]]:
-        arms = zip(self.policy.arms, self.counts.tolist(), strict=True)
-        return [{"arm": arm, "units": count} for arm, count in arms]
-
-    def to_dict(self) -> dict[str, Any]:
-        return {
-            "file": str(self.file),
-            "units": int(self.counts.sum()),
-            "personalised": self.policy.personalised,
-            "repeated": self.repeated,
-            "kept_as": self.kept_as and str(self.kept_as),
-            "arms": self._by_arm(),
-            "warnings": self.warnings,
-        }
-
-    def _blocks(self) -> list[str | Table]:
-        done = f"Wrote the units with their arms to {self.file}"
-        if self.repeated:
-            done = f"{self.file} holds these arms already, and is left as it is."
-        rule = "Arms follow the contexts" if self.policy.personalised else "All get one arm"
-        return [done, f"{rule}. {self.policy.reason}", Table.of(self._by_arm())]
-
-
 def write_application(
     policy: LearnedPolicy, units: Sheet, path: Path, decimal: str | None, unseen: str
-) -> Application:
+) -> Written:
     """Write the units' columns, and then their ``arm``."""
     with naming(units.source):
         units = read_units(units, ())
@@ -112,20 +73,33 @@ def write_application(
         repeated = earlier is not None and keeping.is_same_table(earlier.content, content)
         if earlier and not repeated:
             kept_as = keeping.keep(earlier)
-            notices.append(assigning.earlier_arms_kept(str(path), str(kept_as)))
         if not repeated:
             keeping.write_with_receipt(path, content)
-    counts = np.bincount(places, minlength=len(policy.arms))
-    return Application(policy, path, counts, repeated, kept_as, tuple(notices))
+    counts = zip(policy.arms, np.bincount(places, minlength=len(policy.arms)).tolist(), strict=True)
+    by_arm = [{"arm": arm, "units": count} for arm, count in counts]
+    rule = "Arms follow the contexts" if policy.personalised else "All get one arm"
+    facts, remarks = {"personalised": policy.personalised}, (f"{rule}. {policy.reason}",)
+    contents = "the units with their arms"
+    return Written(path, contents, by_arm, facts, tuple(notices), repeated, kept_as, remarks)
 
 
 def _doubts(policy: LearnedPolicy, units: Sheet, decimal: str | None, unseen: str) -> list[Notice]:
     notices = []
     if policy.decision == "continue":
-        notices.append(assigning.policy_may_change())
+        notices.append(policy_may_change())
     if not policy.personalised and all(map(units.places, policy.context_names)):
         try:
             policy.read_contexts(units, decimal, unseen)
         except InputError as error:
-            notices.append(assigning.contexts_would_be_refused(str(error)))
+            notices.append(contexts_would_be_refused(str(error)))
     return notices
+
+
+@notice()
+def policy_may_change() -> str:
+    return "the experiment behind this policy had not ended, so it may yet change."
+
+
+@notice()
+def contexts_would_be_refused(cause: str) -> str:
+    return f"all units get one arm, but a personalised policy would refuse: {cause}"

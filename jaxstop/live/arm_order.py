@@ -23,7 +23,7 @@ def check_lists_are_clear(
     arms, policy = log.arm_names, design.policy
     is_sorted = as_listed is None or tuple(map(spell, as_listed)) == arms
     for part in () if is_sorted else (policy, *flat_rules(design.stop)):
-        if np.ndim(sigma := getattr(part, "sigma", None)) and np.ptp(np.asarray(sigma)):
+        if np.ndim(sigma := getattr(part, "sigma", 0)) and np.ptp(np.asarray(sigma)):
             raise InputError(
                 f"the design's sigma lists one number for each arm, in sorted order: list the arms "
                 f"so too, as {listed(arms, 20)}, and check that the numbers follow them"
@@ -32,8 +32,7 @@ def check_lists_are_clear(
         return
     shares = np.asarray(policy.shares, float)
     is_clear = is_sorted and baseline in (None, arms[0])
-    if log.last_assigned is not None and log.last_assigned.all():
-        counts = log.last_assigned
+    if log.last_batch and (counts := log.last_batch.assigned).all():
         evidence = np.sort(counts) @ np.log(np.sort(shares)) - counts @ np.log(shares)
         is_clear = evidence < 1e-9 or (is_clear and evidence < _CLEARLY_LIKELIER)
     if np.ptp(shares) and not is_clear:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxstop.base.results import Result, Table
+from jaxstop.base.checks import InputError
 from jaxstop.base.storage import alone_in
 from jaxstop.data import pending
 from jaxstop.engine.closed_arms import has_floor
@@ -24,9 +24,11 @@ from jaxstop.files.writing import table_bytes
 from jaxstop.live import draws
 from jaxstop.live.assignment_checks import assignment_notices
 from jaxstop.live.experiment import Experiment
+from jaxstop.live.returning import Drawn
 from jaxstop.live.units import is_filled, without_columns
-from jaxstop.notices import assigning
-from jaxstop.notices.notice import Notice
+from jaxstop.live.written import Written
+from jaxstop.notices.notice import Notice, notice
+from jaxstop.notices.phrases import setting
 
 
 class Names(NamedTuple):
@@ -39,59 +41,6 @@ class Names(NamedTuple):
     counts: str | None = None
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Assignment(Result):
-    experiment: Experiment
-    file: Path
-    label: str | None
-    arms: np.ndarray
-    probabilities: np.ndarray
-    seed: int
-    _warnings: tuple[str, ...]
-    repeated: bool = False
-    kept_as: Path | None = None
-
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        return self._warnings
-
-    def warned(self, *more: Notice) -> "Assignment":
-        return dataclasses.replace(self, _warnings=(*self._warnings, *more))
-
-    def _by_arm(self) -> list[dict[str, Any]]:
-        means = (
-            statistics.fmean(known) if len(known := p[~np.isnan(p)]) else np.nan
-            for p in self.probabilities.T
-        )
-        arms = zip(self.experiment.log.arm_names, means, strict=True)
-        return [
-            {"arm": arm, "units": int((self.arms == arm).sum()), "mean_probability": propensity}
-            for arm, propensity in arms
-        ]
-
-    def to_dict(self) -> dict[str, Any]:
-        return {
-            "file": str(self.file),
-            "batch": self.experiment.next_batch,
-            "units": len(self.arms),
-            "seed": self.seed,
-            "repeated": self.repeated,
-            "kept_as": self.kept_as and str(self.kept_as),
-            "decision": self.experiment.decision,
-            "arms": self._by_arm(),
-            "warnings": self.warnings,
-        }
-
-    def _blocks(self) -> list[str | Table]:
-        count = f"{len(self.arms):,} unit{'s' * (len(self.arms) > 1)}"
-        batch = f"batch {self.label or self.experiment.next_batch}, {count},"
-        seed = f" (seed {self.seed})"
-        done = f"Wrote {batch} to {self.file}{seed}"
-        if self.repeated:
-            done = f"{self.file} holds {batch} already{seed}, and is left as it is."
-        return [done, Table.of(self._by_arm())]
-
-
 def write_assignment(
     experiment: Experiment,
     table: Sheet,
@@ -101,7 +50,7 @@ def write_assignment(
     label: str | None,
     seed: int | None,
     read_log_table: Callable[[], Sheet] | None,
-) -> Assignment:
+) -> Written:
     """Assign the units of ``table``, unless ``path`` holds their arms for this batch already."""
     units, rows = experiment._units(table), fingerprints.row_texts(table.columns)
     usual_label = next_label(pending.assigned_batches(experiment.log))
@@ -113,31 +62,60 @@ def write_assignment(
     used = draws.settle_seed(seeds.get(call["units"]) if seed is None else seed)
     if fingerprints.identifiers(table, units.context_names):
         seeds[call["units"]] = used
-    (places, propensities), notices = experiment._draw(units, rows, used, batch, 0)
-    added = _added_columns(experiment, table, names, label, places, propensities)
+    drawn, notices = experiment._draw(units, rows, used, batch, 0)
+    added = _added_columns(experiment, table, names, label, *drawn)
     kept = without_columns(table, list(added))
     notices += assignment_notices(experiment, units.table, label, names.batch in added)
-    if names.counts is not None and names.counts not in added:
-        notices.append(assigning.rows_assigned_whole(names.counts))
-    result = Assignment(
-        experiment, path, label, added[names.arm], propensities, used, tuple(notices)
-    )
+    if names.counts is not None and names.counts not in added and not experiment._calls.roster:
+        _check_rows_are_units(table, names.counts)
     columns = [*zip(kept.header, kept.columns, strict=True), *added.items()]
-    content = table_bytes(path, columns, table.delimiter)
+    content, kept_as = table_bytes(path, columns, table.delimiter), None
     with alone_in(path.parent):
         if earlier := keeping.find_earlier(path):
             written = read_sheet(path, [names.arm, names.reward])
             is_same = all(earlier.receipt.get(key) == value for key, value in call.items())
-            if is_same and (repeat := _as_repeat(result, earlier, written, names, seed)):
-                return (
-                    repeat.warned(assigning.units_taken_for_the_same()) if is_anonymous else repeat
-                )
+            is_same &= seed in (None, earlier.receipt.get("seed"))
+            if is_same and (first := _still_valid(experiment, written, names.arm)):
+                if not np.allclose(first.propensities, drawn.propensities, equal_nan=True):
+                    notices.append(propensities_have_changed())
+                notices += [units_taken_for_the_same()] * is_anonymous
+                result = _result(experiment, path, label, first, earlier.receipt["seed"], notices)
+                return dataclasses.replace(result, repeated=True)
             if not _is_logged(written, read_log_table, names, units.context_names):
-                result = _after_keeping(result, earlier)
+                kept_as = keeping.keep(earlier)
         keeping.write_with_receipt(path, content, seed=used, seeds=seeds, **call)
-    if is_anonymous and seed is not None:
-        return result.warned(assigning.seed_would_repeat_arms())
-    return result
+    notices += [draws.seed_would_repeat_arms()] * (is_anonymous and seed is not None)
+    result = _result(experiment, path, label, drawn, used, notices)
+    return dataclasses.replace(result, kept_as=kept_as)
+
+
+def _check_rows_are_units(table: Sheet, count: str) -> None:
+    if (many := NumberReader(table, [count], None).read(count, whole=True).values > 1).any():
+        raise InputError(
+            f"{count!r} is above 1 in {table.rows_at(many)}, and all those units would get one "
+            "arm together, which makes later intervals too narrow. Give a row a unit, or name "
+            f"each row's person ({setting('unit')})."
+        )
+
+
+def _result(
+    experiment: Experiment,
+    path: Path,
+    label: str | None,
+    drawn: Drawn,
+    seed: int,
+    notices: list[Notice],
+) -> Written:
+    by_arm = []
+    for place, arm in enumerate(experiment.log.arm_names):
+        known = drawn.propensities[~np.isnan(drawn.propensities[:, place]), place]
+        mean = statistics.fmean(known) if len(known) else np.nan
+        units = int((drawn.arms == place).sum())
+        by_arm.append({"arm": arm, "units": units, "mean_probability": mean})
+    count = f"{len(drawn.arms):,} unit{'s' * (len(drawn.arms) > 1)}"
+    contents = f"the {count} of batch {label or experiment.next_batch} (seed {seed})"
+    facts = {"batch": experiment.next_batch, "seed": seed, "decision": experiment.decision}
+    return Written(path, contents, by_arm, facts, tuple(notices))
 
 
 def _seeds_so_far(path: Path, batch: int | str) -> dict[Any, int]:
@@ -185,32 +163,21 @@ def _carried(experiment: Experiment) -> dict[str, str | None]:
     return carried
 
 
-def _as_repeat(
-    fresh: Assignment, earlier: keeping.Earlier, written: Sheet, names: Names, seed: int | None
-) -> Assignment | None:
-    """What the file holds, unless the call asks for another seed or other arms."""
-    experiment, columns = fresh.experiment, _probability_columns(fresh.experiment)
-    if [name for name in written.header if name.startswith("probability_")][
-        -len(columns) :
-    ] != columns:
+def _still_valid(experiment: Experiment, written: Sheet, arm: str) -> Drawn | None:
+    """The draws that the file holds, unless other arms are open now."""
+    columns, log = _probability_columns(experiment), experiment.log
+    held = [name for name in written.header if name.startswith("probability_")]
+    if held[-len(columns) :] != columns:
         return None
     reader = NumberReader(written, columns, "," if written.delimiter == ";" else ".")
     propensities = np.column_stack([reader.read(name).values for name in columns])
-    labels = read_labels(written, names.arm, experiment.log.arm_names)
-    arms = np.array(labels.names)[labels.places]
-    first_seed = earlier.receipt["seed"]
-    retired = [experiment.log.arm_index(name) for name in experiment.retired]
-    has_retired = (
-        np.isin(arms, experiment.retired).any() or (propensities[:, retired] > 0).all(0).any()
-    )
-    reopened = [experiment.log.arm_index(name) for name in experiment._reopened]
-    if seed not in (None, first_seed) or has_retired or not propensities[:, reopened].any(0).all():
+    labels = read_labels(written, arm, log.arm_names)
+    arms = np.array([*map(log.arm_index, labels.names)])[labels.places]
+    retired, reopened = experiment._retired_places, [*map(log.arm_index, experiment._reopened)]
+    has_retired = np.isin(arms, retired).any() or (propensities[:, retired] > 0).all(0).any()
+    if has_retired or not propensities[:, reopened].any(0).all():
         return None
-    if not np.allclose(propensities, fresh.probabilities, equal_nan=True):
-        fresh = fresh.warned(assigning.propensities_have_changed())
-    return dataclasses.replace(
-        fresh, arms=arms, probabilities=propensities, seed=first_seed, repeated=True
-    )
+    return Drawn(arms, propensities)
 
 
 def _is_logged(
@@ -232,8 +199,17 @@ def _is_logged(
     return fingerprints.holds_rows(log, written, [*shared, names.arm])
 
 
-def _after_keeping(result: Assignment, earlier: keeping.Earlier) -> Assignment:
-    copy = keeping.keep(earlier)
-    return dataclasses.replace(result, kept_as=copy).warned(
-        assigning.assignments_kept(str(earlier.path), str(copy))
+@notice()
+def units_taken_for_the_same() -> str:
+    return (
+        "these units have no identifier, and were taken for the ones in the file. If they are "
+        "others, add an identifier column, or give another --out."
+    )
+
+
+@notice()
+def propensities_have_changed() -> str:
+    return (
+        "the design or the log now gives other probabilities than those in the file. If its arms "
+        "have not been used, another --seed assigns afresh."
     )

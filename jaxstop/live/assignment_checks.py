@@ -4,15 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxstop.base.checks import InputError
+from jaxstop.base.checks import InputError, listed
 from jaxstop.data import pending
 from jaxstop.engine.history import History
 from jaxstop.files.batch_order import batch_ranks
 from jaxstop.files.table import Sheet
 from jaxstop.live.analysis_checks import about_log
 from jaxstop.live.experiment import Experiment
-from jaxstop.notices import assigning
-from jaxstop.notices.notice import Notice
+from jaxstop.notices.notice import Notice, notice
 
 
 def assignment_notices(
@@ -27,19 +26,17 @@ def assignment_notices(
     planned = design.sizes[min(experiment.next_batch, design.max_batches) - 1]
     if history and history.stop_batch:
         fired = history.fired[history.stop_batch - 1]
-        notices.append(
-            assigning.already_stopped(history.batch_names[history.stop_batch - 1], bool(fired))
-        )
+        notices.append(already_stopped(history.batch_names[history.stop_batch - 1], bool(fired)))
     elif experiment.next_batch > horizon:
-        notices.append(assigning.all_batches_assigned(experiment.next_batch - 1))
+        notices.append(all_batches_assigned(experiment.next_batch - 1))
     elif count != planned:
-        notices.append(assigning.batch_size_unlike_design(int(planned), count))
+        notices.append(batch_size_unlike_design(int(planned), count))
     if experiment._learned:
         notices += _about_the_policy(experiment, experiment._learned)
     if has_batch_column and label is None:
-        notices.append(assigning.batch_label_empty())
+        notices.append(batch_label_empty())
     if has_batch_column and label and label in pending.assigned_batches(log):
-        notices.append(assigning.batch_label_taken(label))
+        notices.append(batch_label_taken(label))
     elif (
         label
         and not experiment._options.get("batch_order")
@@ -62,11 +59,48 @@ def _sorts_early(labels: Sequence[str], label: str) -> bool:
 
 def _about_the_policy(experiment: Experiment, history: History) -> list[Notice]:
     log, design = experiment.log, experiment.design
-    notices = []
-    closed = {*experiment.retired, *history.dropped_arms}
-    if closed:
-        notices.append(assigning.arms_dropped([arm for arm in log.arm_names if arm in closed]))
+    closed = experiment._closed
+    notices = [arms_dropped(closed)] if closed else []
     unfitted = np.array(log.arm_names)[~history.knowledge.fit.ready[-1]].tolist()
     if waited_for := [name for name in unfitted if name not in closed]:
-        notices.append(assigning.arms_without_a_fit(waited_for, design.delay))
+        notices.append(arms_without_a_fit(waited_for, design.delay))
     return notices
+
+
+@notice()
+def already_stopped(batch: str, fired: bool) -> str:
+    return (
+        f"{'the rule has already fired' if fired else 'the horizon was reached'} at batch "
+        f"{batch!r}, so the decision is to stop. If you go on, replay no longer applies."
+    )
+
+
+@notice()
+def all_batches_assigned(batches: int) -> str:
+    return f"all {batches} batches of the design have been assigned already."
+
+
+@notice("info")
+def batch_size_unlike_design(planned: int, units: int) -> str:
+    return f"the design plans {planned:,} units in this batch, and there are {units:,}."
+
+
+@notice()
+def batch_label_empty() -> str:
+    return "the batch column is left empty: fill it in, or give --batch-label."
+
+
+@notice()
+def batch_label_taken(label: str) -> str:
+    return f"the log has a batch {label!r} already, which these units will join."
+
+
+@notice("info")
+def arms_dropped(arms: Sequence[str]) -> str:
+    return f"arm {listed(arms)} has been dropped or retired, and gets no more units."
+
+
+@notice("info")
+def arms_without_a_fit(arms: Sequence[str], delay: int) -> str:
+    late = f" With a delay of {delay}, the latest outcomes are not used yet." * bool(delay)
+    return f"arm {listed(arms)} has no fit yet, so assignment is uniform.{late}"

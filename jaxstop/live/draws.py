@@ -12,6 +12,7 @@ import numpy as np
 from jaxstop.base.checks import check_seed
 from jaxstop.data.provenance import Roster
 from jaxstop.files.fingerprints import fingerprint
+from jaxstop.notices.notice import notice, option
 
 _COUNTING = threading.Lock()
 
@@ -60,3 +61,12 @@ class Calls:
             given = self._seeds.setdefault(content, collections.Counter())
             given[seed] += 1
             return 0 if seed is None else given[seed] - 1
+
+
+@notice()
+def seed_would_repeat_arms() -> str:
+    return (
+        f"these units have no identifier, so {option('another call', 'another Experiment')} with "
+        "this seed would give the very same arms to other units like them. Add an identifier "
+        "column, or give no seed."
+    )

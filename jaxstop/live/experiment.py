@@ -11,6 +11,7 @@ import numpy as np
 from jaxstop.base.checks import InputError, check_choice, check_number, listed
 from jaxstop.data import pending
 from jaxstop.data.log import Log
+from jaxstop.data.provenance import LastBatch
 from jaxstop.engine.closed_arms import closed_arms
 from jaxstop.engine.history import History, follow
 from jaxstop.engine.propensities import upcoming_probabilities
@@ -23,11 +24,11 @@ from jaxstop.files.table import Cells, spell
 from jaxstop.files.text import plain_name
 from jaxstop.live import arrivals, draws, returning
 from jaxstop.live.analysis import Analysis, analyze, decide
+from jaxstop.live.analysis_checks import check_plan_can_count
 from jaxstop.live.arm_order import check_lists_are_clear
 from jaxstop.live.returning import Drawn
 from jaxstop.live.units import Units, as_units
-from jaxstop.notices import assigning
-from jaxstop.notices.notice import Notice, option
+from jaxstop.notices.notice import Notice, notice, option
 from jaxstop.notices.phrases import setting
 from jaxstop.parts.design import Design, check_design
 from jaxstop.parts.policies import UniformPolicy
@@ -102,6 +103,7 @@ class Experiment:
                 )
             baseline = (design.world.arm_names or log.arm_names)[0]
         check_lists_are_clear(design, log, options.get("arms"), baseline)
+        check_plan_can_count(design, log)
         design = design.for_arms(log.arm_names)
         vars(self).update(design=design, log=log, retired=closed_arms(design, log))
         vars(self).update(_baseline=baseline, _options=options, _reopened=frozenset())
@@ -137,6 +139,12 @@ class Experiment:
         if self._arrived is self.log:
             return self._history
         return follow(self._followed, self._arrived, self._retired_places)
+
+    @property
+    def _closed(self) -> list[str]:
+        """The arms that get no more units, whether the design dropped them or the user did."""
+        closed = {*self.retired, *(self._learned.dropped_arms if self._learned else ())}
+        return [arm for arm in self.log.arm_names if arm in closed]
 
     @property
     def decision(self) -> str:
@@ -184,13 +192,13 @@ class Experiment:
 
     def _check_none_reopens(self, propensities: np.ndarray) -> None:
         """An arm that the last batch lacks may have been closed, in a log that does not say so."""
-        log = self._arrived
-        if log.last_assigned is None or log.retired is not None:
+        log, last = self._arrived, self._arrived.last_batch
+        if last is None or last.retired is not None:
             return
         is_drawn = (propensities < 1).all(1).any()
-        is_due = propensities.mean(0) * log.last_assigned.sum() >= _SURELY_DRAWN
-        lacks = (log.last_assigned == 0) & np.isin(np.arange(log.shape[0]), log.arms)
-        lacks &= True if log.unoffered is None else log.unoffered
+        is_due = propensities.mean(0) * last.assigned.sum() >= _SURELY_DRAWN
+        lacks = (last.assigned == 0) & np.isin(np.arange(log.shape[0]), log.arms)
+        lacks &= True if last.unoffered is None else last.unoffered
         for arm in np.array(log.arm_names)[lacks & is_due & is_drawn].tolist():
             if arm not in self._reopened:
                 raise InputError(
@@ -217,13 +225,12 @@ class Experiment:
         if (roster := self._calls.roster) is None:
             return drawn, []
         people = self._people(units)
-        closed = {*self.retired, *(self._learned.dropped_arms if self._learned else ())}
-        is_open = np.array([name not in closed for name in self.log.arm_names])
+        is_open = ~np.isin(self.log.arm_names, self._closed)
         drawn, moved = returning.keep_arms(people, drawn, roster, is_open)
-        if isinstance(self.design.policy, UniformPolicy) and not closed:
+        if isinstance(self.design.policy, UniformPolicy) and is_open.all():
             drawn = drawn._replace(propensities=propensities)  # They have never been others.
         self._calls.roster = returning.enrolled(roster, people, drawn)
-        return drawn, [assigning.people_moved(moved)] if moved else []
+        return drawn, [people_moved(moved)] if moved else []
 
     def probabilities(self, contexts: Any) -> np.ndarray:
         """Every arm's probability in the next batch, as (n, K), ordered as ``log.arm_names``."""
@@ -244,7 +251,7 @@ class Experiment:
             warnings.warn(note, stacklevel=2)
         is_first_seeded = seed is not None and self.last_seed is None
         if is_first_seeded and are_anonymous(units.table, rows, units.context_names):
-            warnings.warn(assigning.seed_would_repeat_arms(), stacklevel=2)
+            warnings.warn(draws.seed_would_repeat_arms(), stacklevel=2)
         self._calls.last_seed = used
         return np.array(self.log.arm_names)[drawn.arms]
 
@@ -285,8 +292,7 @@ class Experiment:
         longer = pending.with_outcomes(log, label, arrived) if arrived.rows else log
         if is_new:
             earlier = {name: log.awaited.get(name, 0) for name in pending.assigned_batches(log)}
-            of_the_file = dict.fromkeys(("last_assigned", "unoffered", "retired"))
-            longer = longer.replace(awaited={**earlier, label: int(blank.sum())}, **of_the_file)
+            longer = longer.replace(awaited={**earlier, label: int(blank.sum())}, last_batch=None)
         if self._options.get("standardise") and log.coding and log.rows < STANDARDISED_ON:
             columns, terms = coding.standardise_afresh(log.coding, longer.contexts)
             longer = longer.replace(coding=columns, contexts=terms)
@@ -319,7 +325,9 @@ class Experiment:
     def analyze(self, method: Any = None, **options: Any) -> Analysis:
         """:func:`analyze` on the log so far."""
         options = {"baseline": self._baseline, "retired": self.retired, **options}
-        log = self.log.replace(retired=None, unoffered=None) if self._reopened else self.log
+        log = self.log
+        if self._reopened:  # The log would close those arms again.
+            log = log.replace(last_batch=LastBatch(np.zeros(log.shape[0]), None, None))
         return analyze(log, self.design, method, **options)
 
 
@@ -345,3 +353,11 @@ def _starting_log(design: Design, data: Any, options: dict[str, Any]) -> Log:
         is_as_is = plain_name(unit) in map(plain_name, np.atleast_1d(options.get("as_is", ())))
         log = log.replace(units=none, roster=returning.empty_roster(unit, is_as_is))
     return log.replace(cap=cap)
+
+
+@notice()
+def people_moved(people: int) -> str:
+    return (
+        f"{people:,} people had an arm that is now closed, and got another. They will be in two "
+        "arms in the log."
+    )

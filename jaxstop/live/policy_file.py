@@ -22,8 +22,7 @@ from jaxstop.live.analysis import Analysis
 from jaxstop.live.seen_values import Seen
 from jaxstop.live.sentences import why_withheld
 from jaxstop.live.units import log_coding
-from jaxstop.notices import assigning
-from jaxstop.notices.notice import Notice
+from jaxstop.notices.notice import Notice, notice
 from jaxstop.notices.phrases import setting
 
 _NUMBERS_AT_A_TIME = 2**21
@@ -119,7 +118,7 @@ class LearnedPolicy:
             raise InputError(f"the policy gives no arms. {self.reason}")
         places, doubts = np.full(len(units.row_numbers), self.arms.index(self.arm)), []
         if not self.personalised:
-            doubt = assigning.lead_is_unclear if self.compared else assigning.policy_is_a_guess
+            doubt = lead_is_unclear if self.compared else policy_is_a_guess
             return places, [] if self.clear else [doubt(self.arm)]
         values, is_new = self.read_contexts(units, decimal, unseen)
         step = _NUMBERS_AT_A_TIME // max(self.coefficients.shape)
@@ -131,7 +130,7 @@ class LearnedPolicy:
             doubts += self.seen[name].notices(units, name, given) if name in self.seen else []
         if is_new.any():
             places[is_new] = self.arms.index(self.arm)
-            doubts.append(assigning.unseen_levels_defaulted(units.rows_at(is_new), self.arm))
+            doubts.append(unseen_levels_defaulted(units.rows_at(is_new), self.arm))
         return places, doubts
 
     def to_json(self) -> str:
@@ -264,3 +263,21 @@ def _from_content(content: Any) -> LearnedPolicy:
         },
         learned_from=_entry({"learned_from": None} | content, "learned_from", str | None),
     )
+
+
+@notice()
+def policy_is_a_guess(arm: str) -> str:
+    return f"the arms could not be compared, so {arm!r} is only a guess."
+
+
+@notice()
+def unseen_levels_defaulted(rows: str, arm: str) -> str:
+    return (
+        f"the policy has not seen a level in {rows}. With {setting('unseen', 'default')}, such "
+        f"units get {arm!r}, which is best overall."
+    )
+
+
+@notice("info")
+def lead_is_unclear(arm: str) -> str:
+    return f"{arm!r} looked best, but was not clearly ahead of the other arms."

@@ -16,7 +16,16 @@ class Recommendation(NamedTuple):
     arm: str | None
     """The one that looks best for everyone."""
     rivals: tuple[str, ...] = ()
-    """The open arms that the intervals, which hold together, do not put behind it."""
+
+
+def rivals_of(
+    arm: str, effects: Sequence[Effect], closed: Collection[str], sign: int, margin: float = 0
+) -> tuple[str, ...]:
+    """The open arms that the intervals, which hold together, allow to lead it by ``margin``."""
+    ends = {effect.arm: sorted([sign * effect.lower, sign * effect.upper]) for effect in effects}
+    ends[effects[0].baseline] = [0, 0]
+    others = (name for name in ends if name != arm and name not in closed)
+    return tuple(name for name in others if not ends[name][1] < ends[arm][0] + margin)
 
 
 def recommend(
@@ -24,22 +33,20 @@ def recommend(
     winner: str | None,
     effects: Sequence[Effect],
     gain: Gain | None,
-    dropped: Collection[str],
+    closed: Collection[str],
     sign: int,
 ) -> Recommendation:
     if best_arm is None:
         return Recommendation("withheld", None)
-    arm, baseline = winner or best_arm, effects[0].baseline
-    ends = {effect.arm: sorted([sign * effect.lower, sign * effect.upper]) for effect in effects}
-    ends[baseline] = [0, 0]
-    others = [name for name in ends if name != arm and name not in dropped]
-    rivals = tuple(name for name in others if not ends[name][1] < ends[arm][0])
+    arm = winner or best_arm
+    rivals = rivals_of(arm, effects, closed, sign)
     compared = [effect for effect in effects if arm in (effect.arm, effect.baseline)]
+    beats_baseline = any(e.arm == arm and min(sign * e.lower, sign * e.upper) > 0 for e in effects)
     kind: Kind = "one_arm"
     if gain and gain.lower > 0:
         kind = "personalise"
-    elif others and not any(math.isfinite(effect.upper) for effect in compared):
+    elif rivals and not any(math.isfinite(effect.upper) for effect in compared):
         kind = "unknown"
-    elif rivals and winner is None and not ends[arm][0] > 0:
+    elif rivals and winner is None and not beats_baseline:
         kind = "unclear"
     return Recommendation(kind, arm, rivals)

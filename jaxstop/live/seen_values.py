@@ -4,11 +4,11 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from jaxstop.base.checks import InputError
+from jaxstop.base.checks import InputError, listed
 from jaxstop.files import coding
+from jaxstop.files.blanks import like_codes, stands_apart
 from jaxstop.files.table import Sheet
-from jaxstop.notices import assigning
-from jaxstop.notices.notice import Notice
+from jaxstop.notices.notice import Notice, notice
 
 
 class Seen(NamedTuple):
@@ -36,5 +36,22 @@ class Seen(NamedTuple):
         far = (values < self.lowest - margin) | (values > self.highest + margin)
         if not far.any():
             return []
-        example = values[far][0], units.rows_at(far)
-        return [assigning.context_out_of_range(name, self.lowest, self.highest, *example)]
+        if codes := [
+            int(code) for code in like_codes(values[far]) if stands_apart(code, *self[:2])
+        ]:
+            raise InputError(
+                f"context {name!r} was {self.lowest:.4g} to {self.highest:.4g} in the log, but has "
+                f"{listed(codes)} ({units.rows_at(np.isin(values, codes))}), which may be a code "
+                "for no answer. Correct such units, or leave them out."
+            )
+        return [context_out_of_range(name, *self[:2], values[far][0], units.rows_at(far))]
+
+
+@notice()
+def context_out_of_range(
+    column: str, lowest: float, highest: float, value: float, rows: str
+) -> str:
+    return (
+        f"context {column!r} was {lowest:.4g} to {highest:.4g} in the log, but has {value:g} "
+        f"({rows}). The policy's straight line was carried on to there."
+    )

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 from jaxstop.base.checks import listed
 from jaxstop.base.results import Table
-from jaxstop.base.wording import PValue, interval_end
+from jaxstop.base.wording import PValue
 from jaxstop.data.log import Log
 from jaxstop.engine.history import History
 from jaxstop.inference.aipw.effects import Effect, Gain
@@ -13,16 +13,22 @@ from jaxstop.inference.checks.check import Check
 from jaxstop.inference.method import name_batch
 from jaxstop.inference.replay.winner import WinnerEffect
 from jaxstop.inference.wald import Wald
+from jaxstop.live.amounts import Amounts, lift, worth
 from jaxstop.live.forecast import Forecast
 from jaxstop.live.recommendation import Recommendation
 from jaxstop.notices.notice import Notice, option
 from jaxstop.notices.phrases import setting
 from jaxstop.parts.design import Design
+from jaxstop.parts.rules.base import flat_rules
 from jaxstop.parts.rules.trials import Superiority
 
 ABOUT_THE_MODEL = (
     "The decision and the learned policy rest on the design's model. The effects and the other "
     "intervals do not use it."
+)
+PROMISE = (
+    "These intervals and p-values hold however often you look, and for all arms together. "
+    "The fixed ones hold for one arm, at one look planned in advance."
 )
 VERDICTS = {
     "better": "Better",
@@ -38,13 +44,13 @@ _REASONS = {
 }
 _NEAR_AN_END = 0.1
 _AGAINST_THE_LEVEL = {
-    *("effect_varies_by_batch", "risk_not_borne_out", "context_forgotten"),
-    *("rule_met_late_outcomes", "rewards_too_skewed", "one_row_dominates"),
-    *("arms_against_design", "arms_against_logged", "uneven_shares"),
-    *("uneven_losses", "ridge_off_scale"),
+    *("context_forgotten", "rewards_too_skewed", "one_row_dominates", "uneven_losses"),
+    *("arms_against_design", "arms_against_logged", "uneven_shares", "ridge_off_scale"),
+    "risk_not_borne_out",
 }
 """A notice with one of these codes casts doubt on the level of a rule or an interval."""
 _WITHHELD = {
+    "effect_varies_by_batch": "The totals vary more than those of independent units would",
     "sample_ratio_mismatch": "There is a sample-ratio mismatch: rows have probably been lost",
     "one_row_decides": "A single row or person decides the result",
     "totals_mix_ramp_and_time": "Running totals cannot separate the ramp-up from the effect",
@@ -62,33 +68,30 @@ def why_withheld(notices: Sequence[Notice]) -> str | None:
     return f"{cause}, so no arm is named or recommended."
 
 
-def margin_of(design: Design | None) -> float | None:
-    """By how much an arm may be worse than the control and still win, if by anything."""
-    rules = [design.stop] if design else []
-    while rules:
-        if isinstance(rule := rules.pop(), Superiority) and rule.margin:
-            return float(rule.margin)
-        rules += getattr(rule, "rules", ())
-    return None
+def margin_of(design: Design | None) -> float:
+    """By how much an arm may be worse than the control and still win."""
+    rules = flat_rules(design.stop) if design else []
+    return max((float(r.margin or 0) for r in rules if isinstance(r, Superiority)), default=0.0)
 
 
 def decision(
     history: History | None,
     winner: str | None,
-    margin: float | None,
+    margin: float,
     forecast: Forecast | None,
     dropped: Sequence[str],
-) -> str:
+) -> list[str]:
+    """The decision itself, and then what goes with it."""
     parts = ["Decision: continue." if history else "No decision on stopping: that needs a design."]
     if history and history.stop_batch is not None:
         reason = history.stop_reason or ""
         is_plain = reason == "superiority" and (winner is None or margin)
         cause = _REASONS.get("" if is_plain else reason, "The rule fired")
-        parts = [f"Decision: stop. {cause} at {name_batch(history, history.stop_batch)}."]
+        parts = ["Decision: stop.", f"{cause} at {name_batch(history, history.stop_batch)}."]
         if margin and reason == "superiority" and history.winner is None:
             parts.append(f"The control is better by more than the margin of {margin:g}.")
     if winner is not None:
-        within = f"{winner!r} is not worse than the control by the margin of {margin or 0:g}."
+        within = f"{winner!r} is not worse than the control by the margin of {margin:g}."
         parts.append(within if margin else f"The winner is {winner!r}.")
     if forecast is not None:
         median, low, high, at_horizon = forecast
@@ -96,38 +99,11 @@ def decision(
         parts.append(f"Batches to go: about {median} (80% range {low} to {high}{horizon}).")
     if dropped:
         parts.append(f"Dropped, and given no more units: {listed(dropped, 10)}.")
-    return " ".join(parts)
-
-
-class _Numbers:
-    """Rewards to the digits that an interval supports, and rates as percentages."""
-
-    def __init__(self, log: Log, estimate: float, lower: float, upper: float) -> None:
-        self.factor, self.level_unit, self.unit = (
-            (100, "%", " points") if log.is_binary else (1, "", "")
-        )
-        scale = self.factor * ((upper - lower) / 2 if math.isfinite(upper) else abs(estimate))
-        decimals = 1 - math.floor(math.log10(scale or 1))
-        self.form = f",.{max(decimals, 0)}f" if -12 < decimals < 10 else ".3g"
-        self.estimate = f"{self.factor * estimate:+z{self.form}}"
-        self.lower, self.upper = (
-            interval_end(self.factor * end, self.form) for end in (lower, upper)
-        )
-
-    def level(self, value: float) -> str:
-        value = min(max(value, 0), 1) if self.level_unit else value
-        return f"{self.factor * value:z{self.form}}{self.level_unit}"
+    return parts
 
 
 def _lift(effect: Effect) -> str:
-    if math.isnan(effect.lift):
-        return ""
-    width = effect.lift_upper - effect.lift_lower
-    decimals = min(max(1 - math.floor(math.log10(50 * width)), 0), 6) if 0 < width < 1 else 0
-    form = f",.{decimals}%"
-    lift = f"{effect.lift:+z{form}}"
-    lower, upper = (interval_end(end, form) for end in (effect.lift_lower, effect.lift_upper))
-    return f"{lift} ({lower} to {upper})" if math.isfinite(width) else ""
+    return "{} ({})".format(*parts) if (parts := lift(effect)) else ""
 
 
 def standing(effect: Effect, lower_is_better: bool) -> str:
@@ -146,7 +122,7 @@ def best_first(effects: Sequence[Effect], lower_is_better: bool) -> list[Effect]
 def share_a_baseline_mean(log: Log, effects: Sequence[Effect]) -> bool:
     """Comparisons that weight the batches differently would give the baseline several means."""
     known = [effect for effect in effects if not math.isnan(effect.estimate)]
-    shown = {_Numbers(log, e.estimate, e.lower, e.upper).level(e.baseline_mean) for e in known}
+    shown = {Amounts.fitting([e], log.is_binary).level(e.baseline_mean) for e in known}
     return len(shown) <= 1
 
 
@@ -161,11 +137,9 @@ def effect(
     arm, baseline = repr(effect.arm), repr(effect.baseline)
     if math.isnan(effect.estimate):
         return f"This log cannot tell how {arm} compares with {baseline}. The warnings say why."
-    numbers = _Numbers(log, effect.estimate, effect.lower, effect.upper)
-    figures = f"a difference of {numbers.estimate}{numbers.unit}"
-    if with_means:
-        means = (numbers.level(effect.baseline_mean + gap) for gap in (effect.estimate, 0))
-        figures = f"{' against '.join(means)}, {figures}"
+    amounts = Amounts.fitting([effect], log.is_binary)
+    figures = f"{amounts.means(effect)}, " * with_means
+    figures += f"a difference of {amounts.change(effect.estimate)}{amounts.unit}"
     if (place := standing(effect, lower_is_better)) == "unknown":
         return f"There is too little to judge {arm} against {baseline}. So far: {figures}."
     verdict = f"{arm} is {place} than {baseline}"
@@ -173,9 +147,8 @@ def effect(
         verdict = f"As logged, {arm} beside {baseline}"
     elif place == "unclear":
         verdict = f"There is no clear difference between {arm} and {baseline}"
-    interval = f"{100 * level:g}% interval {numbers.lower} to {numbers.upper}"
-    lift = f", or a lift of {lift}" if (lift := _lift(effect)) else ""
-    sentence = f"{verdict}: {figures} ({interval}){lift}."
+    relative = f", or a lift of {_lift(effect)}" if lift(effect) else ""
+    sentence = f"{verdict}: {figures} ({100 * level:g}% interval {amounts.span(effect)}){relative}."
     if effect.batches < len(log.batch_names):
         sentence += (
             f" That is over the {effect.batches:,} of {len(log.batch_names):,} batches in which "
@@ -193,9 +166,9 @@ def short_effects_table(
         place = standing(each, lower_is_better)
         figures = ["", "none", ""]
         if not math.isnan(each.estimate):
-            numbers = _Numbers(log, each.estimate, each.lower, each.upper)
-            interval = "none" if place == "unknown" else f"{numbers.lower} to {numbers.upper}"
-            figures = [numbers.estimate + numbers.unit, interval, _lift(each)]
+            amounts = Amounts.fitting([each], log.is_binary)
+            interval = "none" if place == "unknown" else amounts.span(each)
+            figures = [amounts.change(each.estimate) + amounts.unit, interval, _lift(each)]
         rows.append([each.arm, VERDICTS[place if trusted else "unknown"].lower(), *figures])
     against = f"against {effects[0].baseline!r}"
     return Table(["arm", against, "difference", f"{100 * level:g}% interval", "lift"], rows)
@@ -204,16 +177,16 @@ def short_effects_table(
 def winner_effect(log: Log, given_win: WinnerEffect | None, level: float) -> list[str]:
     if given_win is None or not math.isfinite(given_win.upper - given_win.lower):
         return []
-    numbers = _Numbers(log, given_win.estimate, given_win.lower, given_win.upper)
-    interval = f"{100 * level:g}% interval {numbers.lower} to {numbers.upper}"
+    amounts = Amounts.fitting([given_win], log.is_binary)
     # Near an end of its interval, the estimate is set by the cap and not by the data.
     room = min(given_win.estimate - given_win.lower, given_win.upper - given_win.estimate)
     is_placed = room > _NEAR_AN_END * (given_win.upper - given_win.lower)
-    estimate = numbers.estimate + numbers.unit if is_placed else "an amount that is hard to place"
-    size = f"{estimate} ({interval})"
+    size = amounts.change(given_win.estimate) + amounts.unit
+    size = size if is_placed else "an amount that is hard to place"
+    interval = f"{100 * level:g}% interval {amounts.span(given_win)}"
     return [
         f"A winner tends to look better than it is. Given that it won, {given_win.arm!r} differs "
-        f"from {given_win.baseline!r} by {size}."
+        f"from {given_win.baseline!r} by {size} ({interval})."
     ]
 
 
@@ -258,11 +231,10 @@ def gain(log: Log, gain: Gain) -> str:
         return "It is too early to say what personalising is worth."
     if gain.lower == gain.upper:
         return "Personalising has never picked another arm, so it gains nothing."
-    numbers = _Numbers(log, *gain)
-    worth = f"{numbers.estimate}{numbers.unit or ' a unit'} ({numbers.lower} to {numbers.upper})"
+    size = worth(gain, log.is_binary)
     if gain.lower > 0:
-        return f"Personalising pays: picking the arm by context gains {worth} on one arm for all."
-    return f"Personalising has not been shown to pay: it gains {worth}."
+        return f"Personalising pays: picking the arm by context gains {size} on one arm for all."
+    return f"Personalising has not been shown to pay: it gains {size}."
 
 
 def basis(log: Log, baseline: str, named: bool, lower_is_better: bool) -> str:
@@ -295,13 +267,6 @@ def effects_table(effects: Sequence[Effect]) -> Table:
         for each in effects
     ]
     return Table(header, rows)
-
-
-def promise() -> str:
-    return (
-        "These intervals and p-values hold however often you look, and for all arms together. "
-        "The fixed ones hold for one arm, at one look planned in advance."
-    )
 
 
 def about_wald(checks: Sequence[Check]) -> str:

@@ -7,19 +7,6 @@ from jaxstop.notices.notice import notice, option
 from jaxstop.notices.phrases import setting
 
 
-@notice()
-def ran_past_the_stop(description: str) -> str:
-    return f"{description}."
-
-
-@notice()
-def rewards_drift(finding: str) -> str:
-    return (
-        f"{finding}. The effects allow for that. Wald's intervals, each arm's own fit and, without "
-        "batch_levels, a design's policy and rule credit it to the arms."
-    )
-
-
 @notice("critical")
 def sample_ratio_mismatch(
     arm: str,
@@ -82,30 +69,4 @@ def rewards_too_skewed(arm: str, skewness: float, units_needed: float, cap: str 
         f"the rewards of arm {arm!r} have a skewness of {skewness:.3g}, so the intervals may miss "
         f"more often than they say. Wait until it has about {float(f'{units_needed:.2g}'):,.0f} "
         f"units{_capping(cap)}."
-    )
-
-
-@notice()
-def risk_not_borne_out(skewness: float) -> str:
-    return (
-        f"the rewards have a skewness of {skewness:.3g}, and an adaptive policy then names false "
-        "winners more often than a design for normal rewards says. Go by the effects' intervals, "
-        f"and plan the next trial from this log ({option('jaxstop plan --pilot', 'plan(pilot=)')})."
-    )
-
-
-@notice()
-def boundary_raised() -> str:
-    return (
-        "outcomes change after they are first counted, so early looks know less than planned. The "
-        "boundary was raised to keep the plan's risk of a false winner, at some cost in power."
-    )
-
-
-@notice()
-def rule_met_late_outcomes() -> str:
-    return (
-        "the rule takes each outcome as final, but these change later. Its early looks then know "
-        "less than planned, and false winners are somewhat more likely. Go by the effects' "
-        "intervals."
     )

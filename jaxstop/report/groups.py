@@ -1,19 +1,17 @@
 """Who gains from which arm: the effects within groups of units."""
 
 import itertools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
 
 from jaxstop.data.log import Log
 from jaxstop.files.coding import Column
 from jaxstop.inference.aipw.effects import Effect
 from jaxstop.live.analysis import Analysis
-from jaxstop.live.policy_file import LearnedPolicy
 from jaxstop.live.units import log_coding
-from jaxstop.report import charts, findings
-from jaxstop.report.amounts import Amounts, counted, share, short
+from jaxstop.report.words import counted, short
 
 _MOST_CONTEXTS = 3
 _MOST_TRIED = 12
@@ -21,22 +19,10 @@ _MOST_GROUPS = 6
 _MOST_ARMS = 3
 
 
-class Group(NamedTuple):
-    label: str
-    size: str
-    rows: list[findings.EffectRow]
-
-
 class Split(NamedTuple):
     context: str
-    groups: list[Group]
-    groups_left_out: int
-
-
-class Pick(NamedTuple):
-    arm: str
-    share: str
-    width: float
+    effects: dict[str, list[Effect]]  # in the largest groups, by their labels
+    sizes: dict[str, float]  # of every group
 
 
 def _by_level(log: Log, column: Column) -> dict[str, np.ndarray]:
@@ -77,11 +63,6 @@ def _groups(log: Log, column: Column) -> dict[str, np.ndarray]:
     return {label: rows for label, rows in groups.items() if rows.any()}
 
 
-def _largest(log: Log, groups: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    kept = sorted(groups, key=lambda label: -log.weights[groups[label]].sum())[:_MOST_GROUPS]
-    return {label: rows for label, rows in groups.items() if label in kept}
-
-
 def _unevenness(by_group: list[list[Effect]]) -> float:
     """Cochran's Q over the groups, as a normal score. It only decides which contexts are shown."""
     total, freedom = 0.0, 0
@@ -95,7 +76,7 @@ def _unevenness(by_group: list[list[Effect]]) -> float:
             freedom += len(known) - 1
     if not freedom:
         return -np.inf
-    return float((total - stats.chi2.mean(freedom)) / stats.chi2.std(freedom))
+    return float((total - freedom) / np.sqrt(2 * freedom))
 
 
 def _likeliest_to_matter(log: Log) -> list[Column]:
@@ -110,37 +91,16 @@ def _likeliest_to_matter(log: Log) -> list[Column]:
     return columns if len(columns) <= _MOST_TRIED else sorted(columns, key=spread, reverse=True)
 
 
-def splits(analysis: Analysis) -> list[Split]:
-    """The contexts across which the leading arms' effects differ most."""
+def splits(analysis: Analysis, arms: Sequence[str]) -> list[Split]:
+    """The contexts across which the effects of the first of ``arms`` differ most."""
     log, tried = analysis.log, []
-    arms = [effect.arm for effect in findings.best_first(analysis)[:_MOST_ARMS]]
     for column in _likeliest_to_matter(log)[:_MOST_TRIED]:
-        groups = _groups(log, column)
-        shown = _largest(log, groups)
-        by_arm = [{e.arm: e for e in analysis.effects_among(rows)} for rows in shown.values()]
-        effects = [[in_group[arm] for arm in arms] for in_group in by_arm]
-        if (score := _unevenness(effects)) > -np.inf:
-            tried.append((score, column.name, shown, effects, len(groups) - len(shown)))
-    chosen = sorted(tried, key=lambda split: -split[0])[:_MOST_CONTEXTS]
-    every = [effect for *_, effects, _ in chosen for in_group in effects for effect in in_group]
-    amounts, axis = Amounts.fitting(every, log.is_binary), charts.range_axis(every)
-
-    def group(label: str, rows: np.ndarray, effects: list[Effect]) -> Group:
-        shown = [findings.effect_row(e, amounts, axis, analysis) for e in effects]
-        return Group(label, counted(int(log.weights[rows].sum()), "unit"), shown)
-
-    return [
-        Split(name, list(map(group, shown, shown.values(), effects)), left_out)
-        for _, name, shown, effects, left_out in chosen
-    ]
-
-
-def picks(analysis: Analysis, policy: LearnedPolicy) -> list[Pick]:
-    """The share of the logged units to which the personalised policy would give each arm."""
-    log = analysis.log
-    places = policy.best_places(log.contexts @ analysis.policy_coefficients.T)
-    shares = np.bincount(places, log.weights, len(log.arm_names)) / log.rows
-    order = [arm for arm in np.argsort(-shares, kind="stable") if shares[arm]]
-    return [
-        Pick(log.arm_names[arm], share(shares[arm]), round(100 * shares[arm], 1)) for arm in order
-    ]
+        groups, effects = _groups(log, column), {}
+        sizes = {label: log.weights[rows].sum() for label, rows in groups.items()}
+        largest = sorted(sizes, key=lambda label: -sizes[label])[:_MOST_GROUPS]
+        for label in filter(largest.__contains__, groups):
+            by_arm = {effect.arm: effect for effect in analysis.effects_among(groups[label])}
+            effects[label] = [by_arm[arm] for arm in arms[:_MOST_ARMS]]
+        if (score := _unevenness(list(effects.values()))) > -np.inf:
+            tried.append((score, Split(column.name, effects, sizes)))
+    return [split for _, split in sorted(tried, key=lambda pair: -pair[0])[:_MOST_CONTEXTS]]

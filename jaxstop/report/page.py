@@ -1,6 +1,7 @@
 """The report: one HTML file that fetches nothing, and the policy file beside it."""
 
 import importlib.metadata
+import math
 import os
 import platform
 from pathlib import Path
@@ -11,16 +12,17 @@ from markupsafe import Markup
 
 from jaxstop.base.checks import InputError
 from jaxstop.base.component import unchecked
+from jaxstop.base.drawing import MOST_LINES
 from jaxstop.base.results import Table
 from jaxstop.base.storage import write_results
 from jaxstop.base.wording import cell_text, printable
 from jaxstop.files.saved_designs import design_text
-from jaxstop.live import sentences
+from jaxstop.live import panels, sentences
+from jaxstop.live.amounts import Amounts, lift, worth
 from jaxstop.live.analysis import Analysis
 from jaxstop.live.policy_file import LearnedPolicy
 from jaxstop.parts.design import Design
-from jaxstop.report import charts, findings, groups, timelines
-from jaxstop.report.amounts import Amounts, counted, short
+from jaxstop.report import charts, findings, groups, words
 
 _MEASURES = {
     "Threshold": "how uncertain the arms' estimates still are",
@@ -70,8 +72,8 @@ def report_files(
     analysis: Analysis, title: str | None, outcome: str, command: str | None
 ) -> dict[str, bytes]:
     policy = LearnedPolicy.of(analysis)
-    words = {"title": title, "outcome": outcome, "command": command}
-    page = _environment().get_template("page.jinja").render(_content(analysis, policy) | words)
+    given = {"policy": policy, "title": title, "outcome": outcome, "command": command}
+    page = _environment().get_template("page.jinja").render(_content(analysis) | given)
     return {"policy.json": policy.to_json().encode(), "report.html": page.encode()}
 
 
@@ -89,14 +91,11 @@ def _environment() -> jinja2.Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters.update(counted=counted, cell=cell_text, sentence=_sentence)
+    filters = words.counted, words.sentence, words.share, words.short, words.with_minus
+    for function in (*filters, cell_text, lift, worth, math.isfinite):
+        environment.filters[function.__name__] = function
+    environment.globals.update(charts=charts, findings=findings, panels=panels, sentences=sentences)
     return environment
-
-
-def _sentence(text: str) -> str:
-    """Warnings begin in lower case, and may begin with a file's name, which must stay as it is."""
-    first = text.partition(" ")[0]
-    return text[0].upper() + text[1:] if first.isalpha() else text
 
 
 def _design_lines(design: Design) -> list[str]:
@@ -114,32 +113,26 @@ def _versions() -> str:
     return ", ".join([*packages, f"Python {platform.python_version()}"])
 
 
-def _content(analysis: Analysis, policy: LearnedPolicy) -> dict[str, Any]:
-    log, design, effects = analysis.log, analysis.design, findings.best_first(analysis)
-    amounts, axis = Amounts.fitting(effects, log.is_binary), charts.range_axis(effects)
-    gain = analysis.gain
+def _content(analysis: Analysis) -> dict[str, Any]:
+    log, history, standings = analysis.log, analysis._history, findings.standings_of(analysis)
+    effects = sentences.best_first(analysis.effects, analysis.lower_is_better)
+    amounts = Amounts.fitting(effects, log.is_binary)
+    drawn = [effect for effect in effects if math.isfinite(effect.upper)][:MOST_LINES]
+    splits = groups.splits(analysis, list(standings)) if analysis.gain else []
+    in_groups = (e for split in splits for group in split.effects.values() for e in group)
     return {
         "analysis": analysis,
         "log": log,
-        "policy": policy,
-        "level": f"{100 * analysis.inference.level:g}%",
+        "history": history,
         "amounts": amounts,
-        "headline": findings.headline(analysis, policy),
-        "decision": findings.decision(analysis),
-        "advice": findings.advice(analysis),
-        "effects": [findings.effect_row(e, amounts, axis, analysis) for e in effects],
-        "winner_effect": sentences.winner_effect(
-            log, analysis.winner_effect, analysis.inference.level
-        ),
-        "effect_ticks": axis.ticks(lambda value: short(amounts.factor * value)),
-        "effect_panels": timelines.effect_panels(analysis, amounts),
-        "stop_chart": design and timelines.stop_chart(analysis),
-        "measure": design and _MEASURES.get(type(design.stop).__name__, "a statistic of the log"),
-        "share_panels": timelines.share_panels(analysis),
-        "gain_amounts": gain and Amounts.fitting([gain], log.is_binary),
-        "picks": groups.picks(analysis, policy) if policy.personalised else [],
-        "splits": groups.splits(analysis) if gain else [],
+        "group_amounts": Amounts.fitting(in_groups, log.is_binary),
+        "effects": effects,
+        "drawn": drawn,
+        "range_chart": drawn and charts.ranges({e.arm: [e] for e in drawn}, amounts.factor),
+        "standings": standings,
+        "measure": history and _MEASURES.get(type(history.design.stop).__name__, "a statistic"),
+        "splits": splits,
         "details": [(isinstance(block, Table), block) for block in analysis.inference._blocks()],
-        "design_lines": design and _design_lines(design),
+        "design_lines": analysis.design and _design_lines(analysis.design),
         "versions": _versions(),
     }

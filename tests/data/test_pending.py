@@ -7,7 +7,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxstop as js
-from jaxstop.data import pending
 
 BLANKS = st.lists(st.sampled_from([0, 1, 3]), min_size=1, max_size=6)
 """How many of each batch's three rows are blank."""
@@ -20,11 +19,14 @@ def frame_with(blanks):
 
 @given(BLANKS, st.sampled_from([{}, {"drop_missing": True}, {"missing_as": 0}]))
 def test_no_row_is_lost_and_no_number_is_used_twice(blanks, options):
-    log = js.read_log(frame_with(blanks), **options, as_is="reward")
+    log = js.read_log(frame_with(blanks), **options, as_is="reward", arms=["a", "b"])
     assert (log.with_early_outcomes or log).rows + log.pending_rows + log.dropped_rows == 3 * len(
         blanks
     )
-    assert pending.next_batch(log) == len(blanks) + 1
+    assert (
+        js.Experiment(js.Design(js.UniformPolicy(), js.Fixed(), 3, 9), log).next_batch
+        == len(blanks) + 1
+    )
     whole = [n for n, own in enumerate(blanks, 1) if own == 3]
     last = [n for n in whole if set(blanks[n - 1 :]) == {3}]
     assert log.pending_batches == tuple(map(str, last if options else np.flatnonzero(blanks) + 1))

@@ -9,7 +9,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxstop as js
-from jaxstop.files.batch_order import next_label
 
 
 def read(batches, **options):
@@ -225,16 +224,15 @@ def test_a_period_needs_clear_dates():
 @pytest.mark.parametrize(
     ("labels", "following"),
     [
-        ([], "1"),
         (["wave 08", "wave 09"], "wave 10"),
-        (["3", "1", "2"], "4"),
-        (["Jan 5"], None),
-        (["202412"], None),
-        (["281223"], None),
+        (["7", "1", "2"], "8"),
+        *(([date], "2") for date in ("Jan 5", "202412", "281223")),
     ],
 )
 def test_the_next_label(labels, following):
-    assert next_label(labels) == following
+    log = read(labels, arms=["a", "b"])
+    experiment = js.Experiment(js.Design(js.UniformPolicy(), js.Fixed(), 9, 9), log)
+    assert experiment.observe([[1.0]], ["a"], [0]).log.batch_names[-1] == following
 
 
 def test_packed_times_are_not_taken_for_unix_times():

@@ -119,8 +119,9 @@ def test_a_trial_loses_neither_rows_nor_its_file(command, tmp_path):
     assert "7 rewards are missing" in command("simulate", write_design(tmp_path, text), status=2)
     design = write_design(tmp_path, text.replace("[problem]", "[problem]\ndrop_missing = true"))
     errors = command("sweep", design, "--vary", "stop.k=1", "--out", tmp_path, status=2)
-    assert "7 rows with a missing value were dropped" in errors
     assert "results.csv is an input" in errors
+    with pytest.warns(UserWarning, match="7 rows with a missing value were dropped"):
+        js.load_design(design)
 
 
 @pytest.mark.parametrize(

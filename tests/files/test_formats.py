@@ -18,7 +18,6 @@ import pyreadstat
 import pytest
 
 import jaxstop as js
-from jaxstop.files.sheets import read_sheet
 from tests.files.test_log_files import FRAME, HEADER, LINES, TEXT, assert_is_the_clean_log, read
 
 JSON_LINES = FRAME.to_json(orient="records", lines=True, force_ascii=False)
@@ -271,4 +270,6 @@ def test_a_first_unit_with_a_mistyped_reward_is_no_row_of_labels(tmp_path):
 def test_a_survey_s_labels_are_no_units(tmp_path):
     text = HEADER + QUESTIONS + IDENTIFIERS + "".join(LINES)
     (tmp_path / "units.csv").write_text(text, encoding="utf-8")
-    assert read_sheet(tmp_path / "units.csv", []).row_numbers.tolist() == list(range(4, 136))
+    experiment = js.Experiment(js.Design(js.UniformPolicy(), js.Fixed(), 9, 9), arms=["a", "b"])
+    with pytest.warns(UserWarning, match="skipped rows 2, 3"):
+        assert len(experiment.assign(tmp_path / "units.csv")) == 132

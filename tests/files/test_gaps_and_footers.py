@@ -10,7 +10,6 @@ import pytest
 import statsmodels.formula.api as smf
 
 import jaxstop as js
-from jaxstop.files.batch_order import batch_ranks
 from tests import metrics
 from tests.helpers import field_frame, write_design
 
@@ -91,10 +90,10 @@ def test_stata_values_that_share_a_label_stay_apart(tmp_path):
 def test_years_across_a_century_are_in_order_or_refused(labels):
     labels = labels.split(",")
     try:
-        ranks = batch_ranks(labels)
+        found = js.read_log(pd.DataFrame({"batch": labels, "arm": "a", "reward": 1})).batch_names
     except js.InputError:
-        ranks = None
-    assert ranks in (None, list(range(len(labels))))
+        found = None
+    assert found in (None, tuple(labels))
 
 
 def test_many_thin_levels_get_one_notice():

@@ -7,9 +7,6 @@ import pandas as pd
 import pytest
 
 import jaxstop as js
-from jaxstop.files.agreement import design_notices, trial_notices
-from jaxstop.files.coding import code_units
-from jaxstop.files.sheets import read_sheet
 from tests.helpers import FIELD_CONTEXTS, field_frame
 
 
@@ -227,10 +224,11 @@ def test_a_rare_level_is_merged_for_the_log_and_for_new_units(rare, declared):
     frame.loc[common.query("arm == 'a' and x == 'south'").index[:2], "x"] = rare
     levels = {"x": sorted(["north", "south", rare])} if declared else None
     log = js.read_log(frame, context="x", levels=levels)
-    assert f"'{rare}' of 'x' is in 2 of the rows and none of arm 'b'" in log.notes[0]
+    assert f"'x', '{rare}' is missing from some arm, and counts as 'south' (2 of" in log.notes[0]
     assert (log.coefficients == js.read_log(common, context="x").coefficients).all()
-    units = read_sheet(pd.DataFrame({"x": [rare, "north"]}), ["x"])
-    assert code_units(units, ["x"], {"x": log.coding[0]}, None)[1].tolist() == [[1, 1], [1, 0]]
+    experiment = js.Experiment(js.Design(js.Thompson(), js.Fixed(), 150, 9), log)
+    chances = experiment.probabilities(pd.DataFrame({"x": [rare, "south", "north"]}))[:, 0]
+    assert chances[0] == chances[1] != chances[2]
 
 
 def test_a_declared_level_keeps_its_term_until_it_has_rows():
@@ -283,31 +281,35 @@ def test_codes_for_no_answer_are_named(values, code, is_named):
 
 
 def design_for(problem):
-    return js.Design(js.Thompson(), js.Threshold(k=0.02), 100, 10, problem)
+    return js.Design(js.UniformPolicy(), js.Fixed(), 150, 4, problem)
+
+
+def unlike(log, design):
+    notices = js.analyze(log, design, "aipw").notices
+    return [notice for notice in notices if notice.code == "unlike_design"]
 
 
 def test_a_log_is_checked_against_its_design_s_problem():
-    frame = ordinary(x=np.linspace(-1, 1, 600), age=np.linspace(18, 70, 600))
+    frame = ordinary(x=np.linspace(-1, 1, 600), age=18 + np.arange(600) % 53)
     design = design_for(js.Problem(beta=[[0, 0], [0, 1]]))
 
     def found(**options):
-        return " ".join(design_notices(js.read_log(frame, **options), design))
+        return " ".join(unlike(js.read_log(frame, **options), design))
 
     assert "--context" in found()
     assert "--context" in found(context=["x", "age"])
     assert "give --standardise" in found(context="age")
     assert found(context="x") == found(context="age", standardise=True) == ""
-    assert not design_notices(js.read_log(frame), design_for(None))
-    planned = js.Design(js.UniformPolicy(), js.Superiority(0.98), 100, 10, js.Problem([[0], [1]]))
+    assert not unlike(js.read_log(frame), design_for(None))
+    planned = js.Design(js.UniformPolicy(), js.Superiority(0.98), 150, 4, js.Problem([[0], [1]]))
     log = js.read_log(frame, context="age")
-    assert not design_notices(log, planned)
-    assert design_notices(log, planned.replace(policy=js.Thompson()))
+    assert not unlike(log, planned)
+    assert unlike(log, planned.replace(stop=js.Fixed()))
 
 
-def test_a_log_is_checked_against_a_trial_read_or_not(tmp_path):
+def test_a_log_is_checked_against_a_trial_read_or_not(command, tmp_path):
     frame = field_frame()
     frame.to_csv(tmp_path / "trial.csv")
-    problem = {"data": "trial.csv", "context": FIELD_CONTEXTS, "standardise": True}
     (tmp_path / "design.toml").write_text(
         'batch_size = 9\nmax_batches = 9\npolicy.kind = "uniform"\nstop.kind = "fixed"\n'
         f'[problem]\ndata = "trial.csv"\ncontext = {FIELD_CONTEXTS}\nstandardise = true\n'
@@ -318,8 +320,11 @@ def test_a_log_is_checked_against_a_trial_read_or_not(tmp_path):
         ({"context": FIELD_CONTEXTS}, ["give --standardise."]),
         ({}, ['give --context "age,home region,member".']),
     ]:
-        log = js.read_log(frame, **options)
-        for found in (design_notices(log, design), trial_notices(log, problem)):
+        flags = [f"--context={name}" for name in options.get("context", ())]
+        flags += ["--standardise"] * ("standardise" in options) + ["--method=aipw", "--json"]
+        call = ["analyze", tmp_path / "trial.csv", "--design", tmp_path / "design.toml", *flags]
+        printed = [own for own in command(*call)["warnings"] if "design's problem" in own]
+        for found in (unlike(js.read_log(frame, **options), design), printed):
             assert [warning.rpartition(": ")[2] for warning in found] == wanted
 
 
@@ -341,6 +346,19 @@ def test_a_context_that_steered_the_arms_and_was_not_read_is_named(values):
         assert "--context" in said(log)
         assert not said(log, context="x")
     assert "--context" in said(frame, context="other")
+
+
+def test_a_context_that_an_adaptive_policy_learned_to_use_must_be_named():
+    random = np.random.default_rng(0)
+    frame = ordinary(4000, x=np.random.default_rng(1).normal(size=4000))
+    to_b = np.where(frame.batch == 1, 0.5, np.where(frame.x > 0, 0.9, 0.1))
+    frame["arm"] = np.where(random.random(4000) < to_b, "b", "a")
+    frame["reward"] += frame.x
+    assert "only after the first batch" in refusal(frame)
+    (effect,) = js.analyze(js.read_log(frame, context="x")).effects
+    assert effect.lower < 0 < effect.upper
+    outcome = ordinary(4000).assign(reward=lambda own: own.reward + (own.arm == "b"))
+    assert "If it is an outcome" in said(outcome.assign(x=outcome.reward + frame.x))
 
 
 def test_columns_that_did_not_steer_the_arms_get_no_such_note():

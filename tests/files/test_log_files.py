@@ -12,8 +12,7 @@ from hypothesis import strategies as st
 
 import jaxstop as js
 from jaxstop.files import table, text
-from jaxstop.files.writing import table_bytes
-from tests.helpers import FIELD_CONTEXTS, field_frame
+from tests.helpers import FIELD_CONTEXTS, field_frame, write_design
 
 FRAME = field_frame()
 TEXT = FRAME.to_csv(index=False, lineterminator="\n")
@@ -58,6 +57,7 @@ FORMS = {
     "reversed rows": (HEADER + "".join(reversed(LINES))).encode(),
     "old Mac line ends": TEXT.replace("\n", "\r").encode(),
     "everything quoted": FRAME.to_csv(index=False, quoting=csv.QUOTE_ALL).encode(),
+    "a line break in the header": FRAME.assign(**{"a long\nnote": "x"}).to_csv().encode(),
     "index column": FRAME.to_csv().encode(),
 }
 
@@ -122,9 +122,17 @@ def test_three_decimals_are_ordinary(tmp_path):
 
 
 @pytest.mark.parametrize("text", ["x" * 32_768, "a\uffff"], ids=["long", "no character"])
-def test_text_that_a_workbook_would_damage_is_refused(text, tmp_path):
-    with pytest.raises(js.InputError, match="write CSV or Parquet"):
-        table_bytes(tmp_path / "a.xlsx", [("note", [text])])
+def test_text_that_a_workbook_would_damage_is_refused(text, command, tmp_path):
+    pd.DataFrame({"note": [text]}).to_parquet(units := tmp_path / "units.parquet")
+    call = ["assign", units, "--design", write_design(tmp_path), "--out", tmp_path / "a.xlsx"]
+    assert "write CSV or Parquet" in command(*call, status=2)
+
+
+def test_valid_utf_8_is_never_taken_for_cp1252(tmp_path):
+    rows = "".join(f"0,{arm},{n % 2},{n}€\n" for n, arm in enumerate(["contrôle", "b", "contrôle"]))
+    (tmp_path / "log.csv").write_text("batch,arm,reward,x\n" + rows, "utf-8")
+    log = js.read_log(tmp_path / "log.csv")
+    assert (log.arm_names, log.notes) == (("b", "contrôle"), ())
 
 
 def test_day_and_month_that_cannot_be_told_apart():
@@ -175,7 +183,8 @@ def test_outcomes_not_yet_in_are_pending():
 
 def test_a_new_level_is_named():
     frame = with_cells("home region", [125], "ouest")
-    assert "'ouest' of 'home region' was never seen before batch '11'" in read(frame).notes[0]
+    assert "'home region', 'ouest' is missing from some arm" in read(frame).notes[0]
+    assert "full fit before batch '11'" in read(with_cells("home region", [125, 126], "x")).notes[0]
     with pytest.raises(js.InputError, match="'ouest', never seen before"):
         read(frame, levels={"home region": ["sud", "nord", "côte"]})
 
@@ -190,6 +199,7 @@ def test_standardising_does_not_change_as_the_log_grows():
     ("content", "message"),
     [
         ("", "is empty"),
+        ("size = 1\nbeta = [0, 1]\n", "unknown column 'arm'"),
         (TEXT.replace("reward", "rewards"), "Did you mean 'rewards'?"),
         (TEXT + "11,appel,30,sud,no,1,5\n", "row 134 has more values"),
         (HEADER + '1,"appel,30,sud,no,1\n' + "".join(LINES), "quotation mark"),
@@ -233,11 +243,11 @@ def test_limits_on_size(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("suffix", ["csv", "tsv", "xlsx", "parquet"])
-def test_labels_that_look_like_formulas_stay_text(suffix, tmp_path):
+def test_labels_that_look_like_formulas_stay_text(suffix, command, tmp_path):
     labels, path = ["=1+1", "+44", "-cut", "@home", "'=quoted"], tmp_path / f"log.{suffix}"
-    columns = [("batch", [1] * 5), ("arm", labels), ("reward", [-1.5] * 5)]
-    path.write_bytes(table_bytes(path, columns))
-    log = js.read_log(path)
+    pd.DataFrame({"spend": -1.5, "name": labels}).to_parquet(units := tmp_path / "units.parquet")
+    command("assign", units, "--design", write_design(tmp_path), "--out", path)
+    log = js.read_log(path, arm="name", reward="spend")
     assert [log.arm_names[arm] for arm in log.arms] == labels
     assert (log.rewards == -1.5).all()
     if suffix == "xlsx":

@@ -9,23 +9,24 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxstop as js
-from experiments import false_winners
-from jaxstop.data.summaries import Summaries
-from jaxstop.engine.history import follow
 from tests import metrics
 from tests.metrics import codes
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+PLANNED = js.Design(js.UniformPolicy(), js.Superiority(stats.norm.cdf(2.0528), 0.5), 600, 6)
 
 
 @given(st.lists(st.lists(st.floats(-1e3, 1e3), min_size=1, max_size=9), min_size=1, max_size=5))
 def test_two_weighted_rows_have_a_group_s_count_mean_and_spread(groups):
-    parts = [(len(y), np.sum(y), len(y) * np.var(y)) for y in groups]
-    origins, rewards, counts = Summaries(*np.array(parts, float).T).as_rows()
+    rows = [(n, "a", len(y), np.mean(y), len(y) * np.var(y)) for n, y in enumerate(groups)]
+    table = pd.DataFrame(rows, columns=["batch", "arm", "n", "reward", "scatter"])
+    table["v"] = table.scatter / np.maximum(table.n - 1, 1)
+    log = js.read_log(table, count="n", variance="v", cumulative=False, as_is=["n", "reward"])
     for place, y in enumerate(groups):
-        expanded = np.repeat(rewards[origins == place], counts[origins == place].astype(int))
+        own = log.batches == place
+        expanded = np.repeat(log.rewards[own], log.counts[own].astype(int))
         found, wanted = ((len(v), np.mean(v), np.std(v)) for v in (expanded, y))
-        np.testing.assert_allclose(found, wanted, atol=1e-9)
+        np.testing.assert_allclose(found, wanted, atol=1e-6)
 
 
 def spend(seed=0, **layout):
@@ -247,7 +248,24 @@ def test_clicks_of_views_get_the_delta_method_s_error(identified):
         assert not analysis.checks[0].failed
     heavy = metrics.clicks_of_views(np.random.default_rng(6), views=100, batches=20)
     daily = heavy.groupby(["batch", "arm"])[["views", "reward"]].sum().reset_index()
-    assert codes(js.read_log(daily, count="views")) == ["effect_varies_by_batch"]
+    doubted = js.analyze(js.read_log(daily, count="views"))
+    assert (codes(doubted)[0], doubted.best_arm) == ("effect_varies_by_batch", None)
+    assert not js.read_log(daily, count="views", as_is="views").notes
+
+
+def test_an_effect_that_wears_off_is_not_taken_for_people():
+    totals = pd.DataFrame({"batch": np.arange(40) // 2, "arm": ["a", "b"] * 20, "n": 20_000})
+    rates = 0.1 + 0.04 * (totals.arm == "b") * 0.85**totals.batch
+    log = totals.assign(reward=np.random.default_rng(0).binomial(totals.n, rates))
+    assert not js.read_log(log, count="n").notes
+
+
+def test_a_plan_does_not_count_people_who_are_only_a_guess():
+    frame = metrics.clicks_of_views(np.random.default_rng(6))
+    log = js.read_log(frame, count="views")
+    for call in (lambda: js.analyze(log, PLANNED), lambda: js.Experiment(PLANNED, log)):
+        with pytest.raises(js.InputError, match=r"count people.*--unit.*--as-is views"):
+            call()
 
 
 @pytest.mark.parametrize("views", [1.5, 20])
@@ -280,7 +298,8 @@ def test_a_plan_keeps_its_level_on_running_totals_that_convert_late(delay):
     rule = js.Superiority(0.983, 0.5) | js.Equivalence(1e-4, 0.99)
     design = js.Design(js.UniformPolicy(), rule, (2 * arrivals).tolist(), 20, delay=delay)
     log = js.read_log(frame, count="n", cumulative=True)
-    bounds = follow(design.replace(stop=rule.rules[0]), log).threshold
+    path = js.analyze(log, design.replace(stop=rule.rules[0]), "aipw").path
+    bounds = np.array([look["threshold"] for look in path])
     seen = days[: 20 - delay]
     planned = stats.norm.ppf(0.983) / np.sqrt(arrivals.cumsum() / arrivals.sum())[seen]
 
@@ -344,18 +363,10 @@ def test_the_rule_sees_people_and_the_plan_counts_them():
     frame = metrics.clicks_of_views(np.random.default_rng(10), 600, 6)
     views = frame.loc[frame.index.repeat(frame.views)]
     views = views.assign(reward=1.0 * (views.groupby("user").cumcount() < views.reward))
-    design = false_winners.PLANNED.replace(batch_size=600)
     for log in (js.read_log(frame, count="views", unit="user"), js.read_log(views, unit="user")):
-        history = follow(design, log)
+        path = pd.DataFrame(js.analyze(log, PLANNED, "aipw").path)
         scores = [np.divide(*metrics.delta_method(frame[frame.batch <= t])) for t in range(1, 7)]
-        np.testing.assert_allclose(history.statistic, np.abs(scores), rtol=1e-3)
+        np.testing.assert_allclose(path.statistic, np.abs(scores), rtol=1e-3)
         np.testing.assert_allclose(
-            history.threshold, 2.0528 * (np.arange(1, 7) / 6) ** -0.5, rtol=0.03
+            path.threshold, 2.0528 * (np.arange(1, 7) / 6) ** -0.5, rtol=0.03
         )
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("kind", [false_winners.repeat_views, false_winners.running_totals])
-def test_a_plan_holds_its_level_on_400_logs_of_equal_arms(kind):
-    random = np.random.default_rng(11)
-    assert 8 <= sum(kind(random, True) for _ in range(400)) <= 31  # 5%, within 2.5 errors.

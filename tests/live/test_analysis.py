@@ -7,8 +7,6 @@ import numpy as np
 import pytest
 
 import jaxstop as js
-from jaxstop.inference import evidence
-from jaxstop.live import sentences
 from tests import metrics
 from tests.inference.bandits import bandit_log, drawn_log, unlogged
 from tests.inference.test_checks import DESIGN, trend
@@ -51,9 +49,18 @@ def test_the_text_starts_with_the_decision_and_the_effect_in_plain_words(lower_i
     assert result.best_arm == ("old" if lower_is_better else "new")
     assert js.analyze(log, baseline="new").effects[0].lift == pytest.approx(-0.5)
     barely = result.effects[0]._replace(lower=-2e-5, lift_lower=-2e-4)
-    said = sentences.effect(log, barely, 0.95, lower_is_better)
+    said = dataclasses.replace(result, effects=(barely,)).headline[1]
     assert "interval -0.002 to" in said
     assert "(-0.02% to" in said
+
+
+@pytest.mark.parametrize(("lead", "winner"), [(0, None), (3, "b")])
+def test_under_drift_an_adaptive_design_s_winner_needs_the_intervals_too(lead, winner):
+    log = drawn_log(lambda x, t: (0.9 - t / 9, 0.1 + t / 9), lambda x, t, a: t + lead * a, terms=1)
+    design = js.Design(js.Thompson(), js.Superiority(0.999, min_batches=8), 100, 8)
+    found = js.analyze(log, design, "aipw")
+    assert (found.stop_reason, found.winner) == ("superiority", winner)
+    assert "winner_needs_the_intervals" in metrics.codes(found)
 
 
 def test_a_lift_is_null_where_the_baseline_is_not_clearly_positive():
@@ -64,13 +71,10 @@ def test_a_lift_is_null_where_the_baseline_is_not_clearly_positive():
         assert [effect[key] for key in ("lift", "lift_lower", "lift_upper")] == [None] * 3
 
 
-def test_a_running_experiment_is_not_called_stopped_and_is_followed_once(monkeypatch):
-    calls, follow = [], evidence.follow
-    monkeypatch.setattr(evidence, "follow", lambda *given: calls.append(1) or follow(*given))
+def test_a_running_experiment_is_not_called_stopped():
     log = unlogged(bandit_log(0, trend))
     log = dataclasses.replace(log, batch_names=tuple(f"week {t}" for t in range(31, 41)))
     running = js.analyze(log.first(9), DESIGN)
-    assert len(calls) == 1
     assert (running.decision, running.stop_reason) == ("continue", None)
     assert (running.inference.method, running.probabilities) == ("aipw", "design")
     assert running.to_text().startswith("Decision: continue.")

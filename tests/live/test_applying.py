@@ -191,8 +191,10 @@ def test_numbers_unlike_any_in_the_log_are_named(tmp_path):
     units = customers(4, 3)
     with pytest.raises(js.InputError, match=r"'member' is yes or no, but has 2.*row 3"):
         js.apply_policy(tmp_path / "policy.json", units.assign(member=[0, 1, 2, 1]))
-    with pytest.warns(UserWarning, match=r"'age' was 18.* in the log, but has -999 \(row 2\)"):
+    with pytest.raises(js.InputError, match=r"'age' was 18.* has -999 \(row 2\).*no answer"):
         js.apply_policy(tmp_path / "policy.json", units.assign(age=[30, -999, 75, 17]))
+    with pytest.warns(UserWarning, match=r"'age' was 18.* in the log, but has 104 \(row 2\)"):
+        js.apply_policy(tmp_path / "policy.json", units.assign(age=[30, 104, 75, 17]))
 
 
 def test_a_category_of_fractions_is_read_from_its_own_export(tmp_path):

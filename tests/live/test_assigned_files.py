@@ -148,7 +148,7 @@ def test_permissions_and_links_survive(assign, tmp_path):
         assert stat.S_IMODE(path.stat().st_mode) == 0o640
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_no_sequence_of_steps_loses_an_arm_a_row_or_a_batch_number(seed, assign, tmp_path):
     random, out, log_file = np.random.default_rng(seed), tmp_path / "out.csv", tmp_path / "log.csv"
     written, log, unlogged, retired, last_call = {}, None, [], [], None

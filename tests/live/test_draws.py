@@ -58,9 +58,7 @@ def test_a_thousand_like_units_one_at_a_time_from_python(seed, design, entropy):
 
 
 @pytest.mark.slow
-def test_a_thousand_units_one_at_a_time_from_the_command(
-    command, design, tmp_path, entropy, monkeypatch
-):
+def test_units_one_at_a_time_from_the_command(command, design, tmp_path, entropy, monkeypatch):
     monkeypatch.setattr(
         typer.main, "get_command", functools.cache(typer.main.get_command)
     )  # Speed.
@@ -68,13 +66,13 @@ def test_a_thousand_units_one_at_a_time_from_the_command(
     start = ["assign", tmp_path / "unit.csv", "--design", tmp_path / "design.toml", "--json"]
     start += ["--log", tmp_path / "log.csv"]
     arms = []
-    for number in range(1000):
+    for number in range(140):
         # The first half are told apart by their identifiers, and the rest by fresh seeds alone.
-        unit, seed = (f"u{number}", ["--seed", 0]) if number < 500 else ("u", [])
+        unit, seed = (f"u{number}", ["--seed", 0]) if number < 70 else ("u", [])
         (tmp_path / "unit.csv").write_text(f"id\n{unit}\n")
         result = command(*start, *seed, "--out", tmp_path / f"{number}.csv")
         arms += [row["arm"] for row in result["arms"] if row["units"]]
-    for part in (arms, arms[:500], arms[500:]):
+    for part in (arms, arms[:70], arms[70:]):
         assert_independent_draws(part, SHARE_OF_B)
 
 

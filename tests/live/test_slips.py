@@ -76,6 +76,11 @@ def test_a_real_header_is_not(units, assign):
     assert assign(units, status=0)["units"]
 
 
+def test_a_row_of_many_units_does_not_get_one_arm(assign):
+    LOG.assign(n=50, reward=range(20)).to_csv("log.csv", index=False)
+    assert "'n' is above 1 in row 3" in assign("id,n\na,1\nb,40\n", "--count=n", "--as-is=n")
+
+
 def test_a_label_that_sorts_before_the_last_batch_is_refused(assign):
     assert "out of order" in assign("id\n1\n", "--batch-label", "0")
     assert assign("id\n1\n", "--batch-label", "7", status=0)["units"] == 1

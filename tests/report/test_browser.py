@@ -10,7 +10,7 @@ from tests.report.browser import PROGRAM, Browser
 
 MARKUP = '<img src="absent.png" onerror="console.error(1)"></svg><script>console.error(2)</script>'
 LONG = "a_name_with_no_gap_in_it_" * 6
-STICKING_OUT = """[...document.querySelectorAll("main *:not(path)")]
+STICKING_OUT = """[...document.querySelectorAll("main *:not(svg *)")]
     .filter(own => own.getBoundingClientRect().right > document.documentElement.clientWidth
         || own.getBoundingClientRect().left < 0).map(own => own.outerHTML.slice(0, 80))"""
 

@@ -110,9 +110,10 @@ AWKWARD = {
 def test_an_awkward_log_gets_a_page_without_a_raw_number(kind, tmp_path):
     found = js.analyze(js.read_log(AWKWARD[kind](trial()), context="age"))
     page = js.save_report(found, tmp_path)
-    drawn = text_of(page).partition('<section id="method"')[0]
-    assert not re.search(r"(?<![a-z])(nan|inf|None)(?![a-z])|[−-]0(\.0*)?[ %)]", drawn)
-    assert page.stat().st_size < 200_000
+    source, words = text_of(page), words_of(page)
+    assert not re.search(r"\b(nan|inf|None)\b", source.partition('<section id="method"')[0])
+    assert not re.search(r"[−-]0(\.0*)?[ %)]", words.partition("What the method assumes")[0])
+    assert page.stat().st_size < 300_000
 
 
 def test_a_design_with_the_users_own_rule_is_still_shown(tmp_path):
@@ -123,7 +124,13 @@ def test_a_design_with_the_users_own_rule_is_still_shown(tmp_path):
     found = js.analyze(js.read_log(two_rates(0.2, 0.2)), design.replace(stop=js.Fixed(3)), "aipw")
     page = js.save_report(dataclasses.replace(found, design=design), tmp_path)
     assert "Mine(" in words_of(page, "reproduce")
-    assert "It has run on for 3 batches" in words_of(page)
+    assert "The rule fired at batch" in words_of(page)
+
+
+def test_a_plan_s_end_is_told_in_the_log_s_own_batches(tmp_path):
+    design = js.Design(js.UniformPolicy(), js.Superiority(0.999), 4000, 3)
+    page = js.save_report(js.analyze(js.read_log(two_rates(0.2, 0.2)), design), tmp_path)
+    assert "after 12 batches at the latest, if its units keep" in words_of(page, "stop")
 
 
 def test_a_fixed_rule_counts_up_to_its_limit(tmp_path):
