@@ -21,6 +21,8 @@ from jaxstop.inference.infer import infer
 from jaxstop.inference.replay.replay import Replay
 from jaxstop.inference.result import Inference
 from jaxstop.inference.truncated.truncated import Truncated
+from jaxstop.inference.value.in_runs import PolicyValue
+from jaxstop.inference.value.result import Evaluation
 from jaxstop.inference.wald import Wald
 from jaxstop.live.analysis import Analysis, analyze
 from jaxstop.parts.design import Design
@@ -71,6 +73,7 @@ if TYPE_CHECKING:
     from jaxstop.files.logs import read_log
     from jaxstop.files.saved_designs import save_design
     from jaxstop.live.applying import apply_policy
+    from jaxstop.live.evaluating import evaluate
     from jaxstop.live.experiment import Experiment
     from jaxstop.report.page import save_report
 
@@ -97,6 +100,7 @@ __all__ = [
     "EpsilonGreedy",
     "Equivalence",
     "Estimator",
+    "Evaluation",
     "ExpectedRegret",
     "Experiment",
     "ExplorationSampling",
@@ -112,6 +116,7 @@ __all__ = [
     "OpportunityCost",
     "Plan",
     "Policy",
+    "PolicyValue",
     "PredeterminedOpportunityCost",
     "PredeterminedThreshold",
     "Problem",
@@ -140,6 +145,7 @@ __all__ = [
     "calibrate",
     "chance_of_best",
     "compare",
+    "evaluate",
     "finish",
     "fit_k_prime",
     "infer",
@@ -166,6 +172,7 @@ __all__ = [
 _ON_DEMAND = {
     "Experiment": "live.experiment",
     "apply_policy": "live.applying",
+    "evaluate": "live.evaluating",
     "save_report": "report.page",
     "load_design": "files.designs",
     "read_log": "files.logs",

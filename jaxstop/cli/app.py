@@ -19,6 +19,7 @@ from jaxstop.cli import (
     cache,
     calibrate,
     demo,
+    evaluate,
     plan,
     simulate,
     sweep,
@@ -28,7 +29,7 @@ from jaxstop.cli import (
 from jaxstop.notices.notice import worded_for_command
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for module in (demo, plan, analyze, assign, simulate, calibrate, tune, sweep, benchmark):
+for module in (demo, plan, analyze, evaluate, assign, simulate, calibrate, tune, sweep, benchmark):
     for command in module.COMMANDS:
         app.command()(command)
 
@@ -69,7 +70,7 @@ def run(arguments: list[str] | None = None) -> None:
 
 def keep_logs_on_the_cpu(command: str) -> None:
     """Reading a log needs no accelerator, and JAX would reserve most of one's memory."""
-    if command in ("assign", "apply"):
+    if command in ("assign", "apply", "evaluate"):
         jax.config.update("jax_platforms", "cpu")
     elif command == "analyze":  # Only its reruns go to the accelerator.
         os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")

@@ -7,12 +7,12 @@ import numpy as np
 
 from jaxstop.data.log import Log
 from jaxstop.data.probabilities import implied
+from jaxstop.data.rows import SMALL_BATCH, batch_sums
 from jaxstop.parts.design import Design
 from jaxstop.parts.policies import UniformPolicy
 
 _CLEAR_CHANCE = 1e-3
 """No rounding in a log turns this into 0."""
-_TELLING_UNITS = 30
 
 
 def has_floor(design: Design | None) -> bool:
@@ -34,16 +34,25 @@ def closed_arms(design: Design | None, log: Log, named: Collection[str] = ()) ->
     return tuple(np.array(log.arm_names)[closed].tolist())
 
 
+def shut_by_batch(log: Log, propensities: np.ndarray) -> np.ndarray:
+    """Whether each arm was shut in each batch, as (batches, K): not just for a unit or two."""
+    shut = batch_sums(log, propensities != 0) == 0
+    for is_shut in shut.T:
+        spell = np.cumsum(~is_shut)
+        units = np.bincount(spell, log.batch_sizes * is_shut)
+        is_shut &= (units[spell] >= SMALL_BATCH) | (spell == 0) | (spell == spell[-1])
+    return np.asarray(shut)
+
+
 def _shut_after_random_draws(log: Log) -> np.ndarray:
     """The arms that were drawn at random and have since had no chance, for more than a few units.
 
     A policy that never draws, such as UCB, also gives no chance to arms that are open.
     """
-    shut = np.zeros(len(log.arm_names), bool)
-    for arm, column in enumerate(implied(np.asarray(log.probabilities)).T):
-        if len(possible := np.flatnonzero(column != 0)):
-            last = log.batches[possible[-1]]
-            latest = column[log.batches == last]
-            was_drawn = ((latest > _CLEAR_CHANCE) & (latest < 1)).any()
-            shut[arm] = was_drawn and log.batch_sizes[last + 1 :].sum() >= _TELLING_UNITS
-    return shut
+    propensities = implied(np.asarray(log.probabilities))
+    drawn = batch_sums(log, (propensities > _CLEAR_CHANCE) & (propensities < 1)) > 0
+    since = np.cumprod(shut_by_batch(log, propensities)[::-1], 0)[::-1]
+    last_open = len(since) - 1 - since.sum(0)
+    return np.asarray(
+        drawn[last_open, np.arange(log.shape[0])] & (log.batch_sizes @ since >= SMALL_BATCH)
+    )

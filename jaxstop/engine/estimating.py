@@ -86,7 +86,7 @@ def for_estimators(design: Design, estimators: Sequence[Estimator]) -> Design:
     return design if can_pool else unchecked(design, _may_count=False)
 
 
-def _observed(info: Info) -> Observed:
+def observed(info: Info) -> Observed:
     return Observed(*(getattr(info, name) for name in Observed._fields))
 
 
@@ -101,7 +101,7 @@ def _from_first_batches(design: Design, estimator: Estimator, key: Array) -> PyT
 
     def read(both: tuple[State, PyTree]) -> tuple[State, PyTree]:
         state, info = step(design, both[0])
-        return state, next_state(estimator, both[1], _observed(info))
+        return state, next_state(estimator, both[1], observed(info))
 
     def goes_on(both: tuple[State, PyTree]) -> Array:
         return both[0].running & jnp.asarray(estimator._is_reading(both[1]))
@@ -109,7 +109,8 @@ def _from_first_batches(design: Design, estimator: Estimator, key: Array) -> PyT
     return meshes.while_loop(goes_on, read, (init(design, key), start))[1]
 
 
-def _moves(world: World) -> bool:
+def truth_moves(world: World) -> bool:
+    """Whether the best linear summary may depend on the batch's number."""
     return any(getattr(world, name, None) is not None for name in ("drift", "mean"))
 
 
@@ -158,7 +159,7 @@ class Estimating(Tally):
     def finishes_apart(self) -> bool:
         return bool(self.estimator._samples)
 
-    def prepared(self, design: Design, typical_contexts: Numeric | None = None) -> Estimator:
+    def prepared(self, design: Design, typical_contexts: Numeric | None = None) -> Any:
         # Built without the constructor, which would check every row of a large table.
         setup = unchecked(
             Setup(),
@@ -174,8 +175,7 @@ class Estimating(Tally):
         if self.needs_horizon and not design.large_batch:  # There the sizes may be traced.
             sizes = design.sizes
             setup = unchecked(setup, smallest_batch=int(sizes.min()), horizon=int(sizes.sum()))
-        prepared: Estimator = self.estimator._prepared(setup)
-        return prepared
+        return self.estimator._prepared(setup)
 
     def start(self, design: Design, state: State) -> Memory:
         if self.estimator.needs_units:
@@ -183,6 +183,8 @@ class Estimating(Tally):
         world, totals = design.world, Statistics.empty(*design.world.shape)
         if world.is_continuous:
             totals = totals._replace(lowest=None, highest=None)
+        if self.estimator._has_own_target:
+            return Memory(totals, self.prepared(design)._start(design, state), None)
         typical = world.typical_contexts() if self.estimator.needs_units else None
         estimator, contrasts = self.prepared(design, typical), self.weights(design)
         carried = first_state(estimator, *world.shape)
@@ -192,14 +194,19 @@ class Estimating(Tally):
             moments = zeros(count), zeros((count, terms, terms)), zeros((count, arms, terms))
         if estimator._is_reading(carried) is not None:
             return Memory(totals, None, None, moments)
-        if not _moves(world) or estimator._weight_so_far(carried, jnp.asarray(contrasts)) is None:
+        if (
+            not truth_moves(world)
+            or estimator._weight_so_far(carried, jnp.asarray(contrasts)) is None
+        ):
             return Memory(totals, carried, None, moments)
         return Memory(totals, carried, jnp.zeros((design.max_batches, len(contrasts))))
 
     def after(self, design: Design, memory: Memory, state: State, info: Info) -> Memory:
         estimator, later = self.prepared(design), memory.state
-        if later is not None:
-            later = next_state(estimator, memory.state, _observed(info))
+        if estimator._has_own_target:
+            later = estimator._after(design, later, state, info, self.level)
+        elif later is not None:
+            later = next_state(estimator, memory.state, observed(info))
         weights = memory.weights
         if weights is not None:
             so_far = estimator._weight_so_far(later, jnp.asarray(self.weights(design)))
@@ -233,7 +240,7 @@ class Estimating(Tally):
         def at(batch: Array) -> Array:
             return (contrasts * world.projection(true_beta(world, state), batch)[None]).sum((1, 2))
 
-        if not _moves(world):
+        if not truth_moves(world):
             return at(jnp.int32(1))
 
         def add(batch: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -251,12 +258,16 @@ class Estimating(Tally):
     def estimates(self, design: Design, memory: Memory, state: State) -> Estimates:
         fit, contrasts = self.fit(memory, state), jnp.asarray(self.weights(design))
         estimator, carried = self.prepared(design), unpacked(memory.state)
-        if carried is None:
-            carried = _from_first_batches(design, estimator, state.key)
-        ends = checked_intervals(estimator, fit, carried, contrasts, self.level)
+        if estimator._has_own_target:
+            *ends, truth = estimator._estimates(design, carried, state, self.level)
+        else:
+            if carried is None:
+                carried = _from_first_batches(design, estimator, state.key)
+            ends = list(checked_intervals(estimator, fit, carried, contrasts, self.level))
+            truth = self.truth(design, state, memory)
         fitted = fit.ready.all() & (state.fault == 0)
         estimate, lower, upper = (jnp.where(fitted, part, jnp.nan) for part in ends)
-        return Estimates(estimate, lower, upper, self.truth(design, state, memory))
+        return Estimates(estimate, lower, upper, truth)
 
 
 def estimates_of(ended: Ended) -> dict[str, Estimates]:

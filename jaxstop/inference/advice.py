@@ -1,19 +1,22 @@
 """Which method fits a log, and what a method that does not fit must warn of."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from jaxstop.base.checks import listed
 from jaxstop.base.component import is_built_in
 from jaxstop.data.log import Log
 from jaxstop.inference.aipw.aipw import AIPW
+from jaxstop.inference.aipw.overlap import CLEAR_MISMATCH, arms_against_logged
 from jaxstop.inference.aipw.scores import Scores
 from jaxstop.inference.evidence import Evidence
-from jaxstop.inference.method import EVEN_NOISE, Answers, Method, Question, describe_overrun
+from jaxstop.inference.method import EVEN_NOISE, Answers, Question, describe_overrun
 from jaxstop.inference.replay.replay import is_affordable
 from jaxstop.inference.uneven_noise import understated
-from jaxstop.notices import inferring
-from jaxstop.notices.notice import Notice
+from jaxstop.notices.notice import Notice, notice
 from jaxstop.parts.design import Design
+from jaxstop.parts.estimator import Estimator, name_of, traits_of
 from jaxstop.parts.policies import UniformPolicy, options_of
 from jaxstop.parts.rules.base import flat_rules
 from jaxstop.parts.rules.predetermined import PlannedRule
@@ -22,14 +25,14 @@ _ENOUGH_EVENTS = 20
 """With so many of the rarer outcome in each arm, a rate's normal interval is close to exact."""
 
 
-def default_method(evidence: Evidence, contrasts: int | None = None) -> tuple[str, str]:
-    """The name of the method that fits the log, and why. By default, for all the differences."""
-    (arms, terms), design = evidence.log.shape, evidence.design
+def default_method(question: Question) -> tuple[str, str]:
+    """The name of the method that fits the log and the question, and why."""
+    evidence, design = question.evidence, question.evidence.design
     if not _misfit(evidence) and design and _is_ordinary_trial(design, evidence.log):
         if evidence.drift.failed:
             return "aipw", evidence.drift.clause
         return "wald", "neither the assignments nor the stop depended on the rewards"
-    if against := against_replay(evidence, (arms - 1) * terms if contrasts is None else contrasts):
+    if against := against_replay(question):
         return "aipw", against
     return "replay", "the experiment ended as its design says, and the log agrees with the design"
 
@@ -46,12 +49,15 @@ def _is_ordinary_trial(design: Design, log: Log) -> bool:
     return not log.is_binary or np.minimum(ones, log.totals.counts - ones).min() >= _ENOUGH_EVENTS
 
 
-def against_replay(evidence: Evidence, contrasts: int) -> str | None:
-    """Why replay should not be chosen for so many contrasts, if there is a reason."""
+def against_replay(question: Question) -> str | None:
+    """Why replay should not be chosen, if there is a reason."""
+    evidence, contrasts = question.evidence, len(question.weights) + (question.joint is not None)
     if misfit := _misfit(evidence):
         return misfit
     if evidence.design and not is_affordable(evidence.design, evidence.log, contrasts):
         return "replay would take more than about a minute on a log of this size"
+    if not evidence.log.is_binary and understated(evidence.log, question.weights).any():
+        return "the noise changes with the context"
     return None
 
 
@@ -79,33 +85,68 @@ def _misfit(evidence: Evidence) -> str | None:
     return next((check.clause for check in checks if check.failed), None)
 
 
+@notice()
+def arms_against_design(finding: str, source: str) -> str:
+    return f"{finding}. So the effects and aipw use {source} probabilities."
+
+
 def probability_warnings(evidence: Evidence, scores: Scores) -> list[Notice]:
     """For whatever rests on ``scores``, if the arms contradict their stated probabilities."""
     source = scores.propensities.source
     if source == "logged" and evidence.probabilities.failed:
-        return [inferring.arms_against_logged(evidence.probabilities.clause)]
+        check = evidence.probabilities
+        return [arms_against_logged(check.clause, check.p_value < CLEAR_MISMATCH)]
     if source != "design" and evidence.policy.failed and not evidence.retired_by_hand:
-        return [inferring.arms_against_design(evidence.policy.clause, source)]
+        return [arms_against_design(evidence.policy.clause, source)]
     return []
 
 
+@notice()
+def noise_unknown(arms: Sequence[str]) -> str:
+    return (
+        f"the rewards of arm {listed(arms)} never vary around their fit, so its noise is unknown: "
+        "intervals that need it are unbounded, and rules that need it do not fire."
+    )
+
+
+@notice()
+def uneven_noise(method: str, contrasts: Sequence[str]) -> str:
+    return (
+        f"the noise changes with the context, so {method}'s interval is too narrow for "
+        f"{listed(contrasts)}. Compare Wald's robust errors, or use aipw."
+    )
+
+
+@notice()
+def method_undermined(method: str, finding: str) -> str:
+    return f"{finding}. {method} does not allow for that, so its intervals may be wrong. Use aipw."
+
+
+@notice()
+def unsafe_to_peek(method: str) -> str:
+    return (
+        f"the experiment is still running, and {method} is not safe to peek at: over many looks "
+        "it finds effects that are not there. Use aipw until the stop."
+    )
+
+
 def method_warnings(
-    question: Question, method: Method, answers: Answers, labels: list[str]
+    question: Question, method: Estimator, answers: Answers, labels: list[str]
 ) -> list[Notice]:
     """What the log shows that ``method`` takes to be otherwise."""
-    log, evidence, name = question.log, question.known, method.name
-    notices = []
-    if log.unvarying_arms and not isinstance(method, AIPW):
-        notices.append(inferring.noise_unknown(log.unvarying_arms))
-    if EVEN_NOISE in answers.noise and (narrow := understated(log, question.weights)).any():
-        notices.append(inferring.uneven_noise(name, [labels[at] for at in np.flatnonzero(narrow)]))
-    if log.units is not None and not method.honours_units:
-        notices.append(inferring.people_ignored(name))
-    for check in (getattr(evidence, which) for which in method.undermined_by):
-        if check.failed:
-            notices.append(inferring.method_undermined(name, check.clause))
-    if method.needs_design and question.history and question.history.stop_batch is None:
-        notices.append(inferring.unsafe_to_peek(name))
+    log, evidence, name, traits = (
+        question.log,
+        question.evidence,
+        name_of(method),
+        traits_of(method),
+    )
     if isinstance(method, AIPW):
-        notices += probability_warnings(evidence, evidence.scores(method.estimate_probabilities))
+        return probability_warnings(evidence, evidence.scores(method.estimate_probabilities))
+    notices = [noise_unknown(log.unvarying_arms)] if log.unvarying_arms else []
+    if EVEN_NOISE in answers.noise and (narrow := understated(log, question.weights)).any():
+        notices.append(uneven_noise(name, [labels[at] for at in np.flatnonzero(narrow)]))
+    checks = (getattr(evidence, which) for which in traits.undermined_by)
+    notices += [method_undermined(name, check.clause) for check in checks if check.failed]
+    if traits.needs_design and evidence.history and evidence.history.stop_batch is None:
+        notices.append(unsafe_to_peek(name))
     return notices

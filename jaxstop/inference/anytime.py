@@ -10,14 +10,20 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxstop.base.checks import check_number
+from jaxstop.base.checks import check_number, listed
 from jaxstop.data.statistics import Fit
 from jaxstop.engine.logged import padded_length
 from jaxstop.inference import mixture
-from jaxstop.inference.method import EVEN_NOISE, Answers, Method, Question, answers_from
-from jaxstop.inference.moments import is_binary
+from jaxstop.inference.method import (
+    EVEN_NOISE,
+    Answers,
+    Question,
+    Unanswerable,
+    answers_from,
+    no_interval,
+)
 from jaxstop.inference.scanning import estimate_log, in_double
-from jaxstop.notices import inferring
+from jaxstop.inference.units import is_binary
 from jaxstop.numerics.linalg import einsum
 from jaxstop.numerics.regression import inverse
 from jaxstop.numerics.singular import invert_grams, times
@@ -71,7 +77,7 @@ class AnytimeState(NamedTuple):
     binary: Array
 
 
-class Anytime(Method, Estimator):
+class Anytime(Estimator):
     """A confidence sequence. Its promise is over all stop times together, not for each one.
 
     Args:
@@ -90,6 +96,8 @@ class Anytime(Method, Estimator):
     _needs_horizon: ClassVar[bool] = True
     name: ClassVar[str] = "anytime"
     assumes: ClassVar[str] = "nothing about the assignments or the stop"
+    honours_units: ClassVar[bool] = False
+    undermined_by: ClassVar[tuple[str, ...]] = ("drift", "curvature")
 
     def validate(self) -> None:
         if self.noise_bound is not None:
@@ -173,11 +181,15 @@ def _self_normalised_tests(
         distance = np.einsum("ki,kij,kj->", gap, inverse(np.asarray(ellipsoids.shapes)), gap)
         joint = np.exp(min(ellipsoids.prices.sum() - distance, 0))
     spread = float(np.sqrt(np.max(log.totals.squares / log.totals.counts)))
+    if spread > 1.2 * bound:
+        raise Unanswerable(
+            f"the residuals' spread is {spread:.3g}, so the noise bound {bound:g} is too small"
+        )
     return Answers(
         answers_from(intervals, p_values),
         joint,
         {"bound": "self-normalised", "noise_bound": bound},
-        (inferring.noise_bound_too_small(spread, bound),) if spread > 1.2 * bound else (),
+        (),
         f"noise within a range of {2 * bound:g}, or as light-tailed",
     )
 
@@ -204,10 +216,11 @@ def _mixture_tests(question: Question, intervals: Intervals, judged: mixture.Jud
         growth = np.einsum("ki,kij,kj->k", gap, judged.gram, gap) / judged.rss
         joint = np.exp(-max((judged.counts / 2 * np.log1p(growth) - judged.price).sum(), 0))
     short = [question.log.arm_names[arm] for arm in np.flatnonzero(~judged.known)]
+    why = f"arm {listed(short)} has too few varying rows for anytime to bound its intervals"
     return Answers(
         answers_from(intervals, p_values),
         joint,
         {"bound": "normal-inverse-gamma"},
-        (inferring.too_few_varying_rows(short),) if short else (),
+        (no_interval(why),) if short else (),
         f"Gaussian {EVEN_NOISE}",
     )

@@ -13,11 +13,10 @@ from scipy import special
 from jaxstop.data.statistics import Fit, Statistics
 from jaxstop.engine.logged import padded_length
 from jaxstop.inference.batch_sums import BatchSums
-from jaxstop.inference.method import Answers, Question, SigmaMethod, answers_from
+from jaxstop.inference.method import Answers, Question, SigmaEstimator, answers_from
 from jaxstop.inference.scanning import estimate_log
-from jaxstop.notices import inferring
 from jaxstop.numerics.singular import invert_grams, times
-from jaxstop.parts.estimator import Estimator, Intervals, Observed, Setup
+from jaxstop.parts.estimator import Intervals, Observed, Setup
 
 
 class BatchMean(NamedTuple):
@@ -32,7 +31,7 @@ def _kept(sums: Statistics) -> tuple[Array, Array, Array]:
     return sums.counts, sums.score, sums.gram
 
 
-class BOLS(SigmaMethod, Estimator):
+class BOLS(SigmaEstimator):
     """The sum of the batches' own z statistics over √T (Zhang, Janson and Murphy 2020).
 
     σ is estimated from the whole log. A batch in which a contrast cannot be estimated is left out
@@ -97,11 +96,9 @@ class BOLS(SigmaMethod, Estimator):
         setup = Setup(batches=padded_length(batches), pooled_rows=False)
         intervals, mean = estimate_log(self, log, question.weights, question.level, setup)
         p_values = 2 * special.ndtr(-np.abs(mean.estimate - question.nulls) / mean.se)
-        left_out = int(mean.left_out.max(initial=0))
         return Answers(
             answers_from(intervals, p_values, batches_left_out=mean.left_out),
             None if question.joint is None else self._joint(question, mean.fitted),
-            notices=(inferring.batches_left_out(left_out, batches),) if left_out else (),
         )
 
     def _joint(self, question: Question, fitted: np.ndarray) -> float:

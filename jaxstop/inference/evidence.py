@@ -40,6 +40,12 @@ class Evidence:
         return self._history
 
     @property
+    def closed(self) -> tuple[str, ...]:
+        """The arms that get no more units, whether the design dropped them or the user did."""
+        closed = {*self.retired, *(self.history.dropped_arms if self.history else ())}
+        return tuple(arm for arm in self.log.arm_names if arm in closed)
+
+    @property
     def retired_by_hand(self) -> list[str]:
         """The closed arms that the design has not dropped by itself."""
         dropped = self.history.dropped_arms if self.history else ()
@@ -104,7 +110,7 @@ class Evidence:
 
     def _propensities(self, source: str) -> overlap.Propensities:
         if source == "logged" and self.log.probabilities is not None:
-            return overlap.logged_propensities(self.log, self.log.probabilities)
+            return overlap.logged_propensities(self.log, self.log.probabilities, self.probabilities)
         if source == "design" and self.design_propensities is not None:
             return overlap.stated_propensities(self.log, self.design_propensities, source)
         return overlap.estimated_propensities(self.log)

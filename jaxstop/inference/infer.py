@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection, Hashable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import numpy.typing as npt
@@ -10,51 +10,70 @@ from jaxtyping import Float
 
 from jaxstop.base.checks import (
     InputError,
-    check_choice,
     check_number,
     check_numbers,
     check_seed,
     listed,
 )
+from jaxstop.base.component import is_built_in
 from jaxstop.base.machine import check_fits
 from jaxstop.base.progress import ProgressOption, Report, reporting
 from jaxstop.data.log import Log
 from jaxstop.data.rows import possible
 from jaxstop.inference.advice import default_method, method_warnings
-from jaxstop.inference.aipw.aipw import AIPW
-from jaxstop.inference.anytime import Anytime
-from jaxstop.inference.bols import BOLS
 from jaxstop.inference.contrasts import Contrast, Wanted, choose_contrasts
 from jaxstop.inference.evidence import Evidence
-from jaxstop.inference.method import Method, Question, check_log
+from jaxstop.inference.method import Answers, Question, Unanswerable, answers_from, check_log
 from jaxstop.inference.replay.replay import Replay
 from jaxstop.inference.result import Inference, Interval
-from jaxstop.inference.truncated.truncated import Truncated
+from jaxstop.inference.scanning import estimate_log
 from jaxstop.inference.uneven_noise import understated
-from jaxstop.inference.users import UsersMethod
 from jaxstop.inference.wald import Wald
+from jaxstop.notices.notice import option
 from jaxstop.parts.design import Design, check_design
-from jaxstop.parts.estimator import Estimator
-
-METHODS: dict[str, type[Method]] = {
-    kind.name: kind for kind in (AIPW, Replay, Wald, Anytime, BOLS, Truncated)
-}
-
+from jaxstop.parts.estimator import Estimator, name_of, named, traits_of
 
 _COPIES = 8
 """The methods hold about so many arrays of the size of all contrasts' weights."""
 
+as_method = named
 
-def as_method(method: str | Method | Estimator) -> Method:
-    is_built_in = isinstance(method, Method)
-    if isinstance(method, Estimator):
-        is_built_in &= method.interval.__module__.startswith("jaxstop.")
-        if not is_built_in:
-            return UsersMethod(method)
-    if isinstance(method, Method):
-        return method
-    check_choice("method", method, METHODS)
-    return METHODS[str(method)]()
+
+def answer(estimator: Estimator, question: Question) -> Answers:
+    """By the estimator's own ``answer``. A user's has none, and gives intervals without tests."""
+    log, name, traits = question.log, name_of(estimator), traits_of(estimator)
+    if log.units is not None and not traits.honours_units:
+        raise InputError(
+            f"{name} cannot honour {option('--unit', 'unit=')}: it takes every row for another "
+            "person, so its intervals would be too narrow. Use aipw or wald."
+        )
+    if (own := getattr(traits, "answer", None)) and is_built_in(own):
+        return cast(Answers, own(estimator, question))
+    if question.joint is not None:
+        raise InputError(f"{name} gives intervals only, so it has no joint test")
+    propensities = question.evidence.stated_propensities if estimator.needs_units else None
+    ends, _ = estimate_log(estimator, log, question.weights, question.level, None, propensities)
+    count = len(question.weights)
+    if invalid := int((np.isnan(ends.estimate) | ~(ends.lower <= ends.upper)).sum()):
+        cause = " Its probabilities were NaN, as the log has none and no design was given."
+        raise Unanswerable(
+            f"{name} gave NaN, or a lower end above the upper one, for {invalid} of {count} "
+            f"contrasts.{cause * (estimator.needs_units and propensities is None)}"
+        )
+    return Answers(answers_from(ends, np.full(count, np.nan)), noise="", assumes=traits.assumes)
+
+
+def answer_by_default(question: Question, replay: Replay) -> tuple[Estimator, str, Answers]:
+    """The method that fits the log, why it does, and its answers."""
+    name, reason = default_method(question)
+    if name == "replay":
+        try:
+            return replay, reason, answer(replay, question)
+        except Unanswerable as refusal:
+            name, reason = "aipw", refusal.cause
+    robust = name == "wald" and bool(understated(question.log, question.weights).any())
+    chosen = Wald(robust=True) if robust else named(name)
+    return chosen, reason, answer(chosen, question)
 
 
 def _joint_point(joint: npt.ArrayLike | None, log: Log) -> np.ndarray | None:
@@ -98,47 +117,36 @@ class Request(NamedTuple):
         weights = np.reshape([contrast.matrix(log) for contrast in wanted], (-1, *log.shape))
         return cls(wanted, weights, _joint_point(joint, log), level, seed)
 
-    def question(self, evidence: Evidence, method: Method, **options: Any) -> Question:
+    def question(self, evidence: Evidence, **options: Any) -> Question:
+        nulls = np.array([contrast.null for contrast in self.contrasts])
         return Question(
-            evidence.log,
-            self.weights,
-            np.array([contrast.null for contrast in self.contrasts]),
-            1 - self.level,
-            self.joint,
-            evidence.design,
-            evidence.history if method.needs_design else None,
-            self.seed,
-            evidence=evidence,
-            **options,
+            evidence, self.weights, nulls, 1 - self.level, self.joint, self.seed, **options
         )
 
 
 def conclude(
     evidence: Evidence,
     request: Request,
-    method: str | Method | Estimator | None,
+    method: str | Estimator | None,
     report: Report | None = None,
 ) -> Inference:
     """The answer to ``request`` by ``method``, or by the default if that is None."""
-    log, reason = evidence.log, None
+    log, question, reason = evidence.log, request.question(evidence, progress=report), None
     if method is None:
-        method, reason = default_method(
-            evidence, len(request.weights) + (request.joint is not None)
-        )
-        if method == "wald":
-            method = Wald(robust=bool(understated(log, request.weights).any()))
-    chosen = as_method(method)
-    question = request.question(evidence, chosen, progress=report)
-    answers = chosen.answer(question)
+        chosen, reason, answers = answer_by_default(question, Replay())
+    else:
+        answers = answer(chosen := named(method), question)
     intervals = tuple(
-        Interval(
-            *contrast.labels(log),
-            *(float(possible(log, value, weights)) for value in answer[:3]),
-            float(answer.p_value),
-            contrast.null,
-            answer.details,
+        Interval._make(
+            [
+                *contrast.labels(log),
+                *possible(log, found[:3], weights).tolist(),
+                float(found.p_value),
+                contrast.null,
+                found.details,
+            ]
         )
-        for contrast, weights, answer in zip(
+        for contrast, weights, found in zip(
             request.contrasts, request.weights, answers.contrasts, strict=True
         )
     )
@@ -147,14 +155,16 @@ def conclude(
     if evidence.design is not None and evidence.design.model.changes_fit:
         assumes += "; it rests on the rewards as observed, and not on the design's model"
     return Inference(
-        chosen.name,
+        name_of(chosen),
         request.level,
         intervals,
         None if answers.joint_p_value is None else float(answers.joint_p_value),
         assumes,
         reason,
         answers.diagnostics,
-        (*answers.notices, *method_warnings(question, chosen, answers, labels)),
+        tuple(
+            dict.fromkeys([*answers.notices, *method_warnings(question, chosen, answers, labels)])
+        ),
         answers.draws,
     )
 
@@ -179,7 +189,7 @@ def gather(
 
 def infer(
     log: Log,
-    method: str | Method | Estimator | None = None,
+    method: str | Estimator | None = None,
     design: Design | None = None,
     *,
     contrasts: Wanted = "differences",

@@ -1,8 +1,7 @@
-"""What every method of inference is asked, and what it answers."""
+"""What an estimator is asked of a log, and what it answers."""
 
 import dataclasses
-import functools
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -10,14 +9,14 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxstop.base.checks import InputError, check_per_arm, listed
-from jaxstop.base.component import Component, fields_of
 from jaxstop.base.progress import Report
 from jaxstop.data.log import Log
 from jaxstop.data.statistics import Fit, Sigma
 from jaxstop.engine.history import History
 from jaxstop.inference.evidence import Evidence
-from jaxstop.notices.notice import Notice
+from jaxstop.notices.notice import Notice, notice
 from jaxstop.parts.design import Design
+from jaxstop.parts.estimator import Estimator, name_of
 from jaxstop.parts.rules.online import check_sigma
 
 EVEN_NOISE = "noise of one size within an arm"
@@ -25,24 +24,20 @@ EVEN_NOISE = "noise of one size within an arm"
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Question:
-    log: Log
+    evidence: Evidence
     weights: Float[np.ndarray, "contrasts K d"]
     nulls: Float[np.ndarray, " contrasts"]
     alpha: float
     joint: Float[np.ndarray, "K d"] | None = None  # the point that the joint test is against
-    design: Design | None = None
-    history: History | None = None
     seed: int = 0
     intervals: bool = True
     """Whether intervals are wanted, or only tests."""
     workers: int | None = None
     progress: Report | None = None
-    evidence: Evidence | None = None
 
-    @functools.cached_property
-    def known(self) -> Evidence:
-        """What is known of the log, shared with other questions about it where there are any."""
-        return self.evidence or Evidence(self.log, self.design, self.history)
+    @property
+    def log(self) -> Log:
+        return self.evidence.log
 
     @property
     def level(self) -> float:
@@ -59,19 +54,39 @@ class Question:
 
     def stopped_by(self, method: str) -> tuple[Design, History]:
         """The design, for a method that conditions on the log's having followed it."""
-        if self.design is None or self.history is None:
+        if (history := self.evidence.history) is None:
             raise InputError(f"{method} needs the design that the experiment followed")
-        if self.history.overrun:
+        if history.overrun:
             raise InputError(
-                f"{describe_overrun(self.log, self.history)}, so {method} does not apply. Use "
+                f"{describe_overrun(self.log, history)}, so {method} does not apply. Use "
                 "aipw, which holds whenever the experiment stopped."
             )
-        if len(self.history.fired) > len(self.log.batch_names):
+        if len(history.fired) > len(self.log.batch_names):
             raise InputError(
                 f"the rule has looked at batches whose outcomes are still pending, so {method} "
                 "does not apply yet. Wait for them, or use aipw."
             )
-        return self.history.design, self.history
+        if retired := self.evidence.retired_by_hand:
+            raise InputError(
+                f"arm {listed(retired)} was retired by hand, but {method}'s reruns would keep it "
+                "open: use aipw"
+            )
+        return history.design, history
+
+
+class Unanswerable(InputError):
+    """The question is sound, but on this log's data the method would give a wrong answer."""
+
+    @property
+    def cause(self) -> str:
+        """The first sentence. The rest is advice."""
+        return str(self).split(". ")[0]
+
+
+@notice()
+def no_interval(why: str) -> str:
+    """An unbounded interval is right, but its reader wants to know the cause."""
+    return f"{why}."
 
 
 def check_log(log: object) -> None:
@@ -121,35 +136,16 @@ class Answers(NamedTuple):
     draws: Float[np.ndarray, "draws K d"] | None = None
 
 
-class Method(Component):
-    """What answers a question about a log, with tests and notices beside the intervals."""
-
-    name: ClassVar[str]
-    assumes: ClassVar[str]
-    needs_design: ClassVar[bool] = False
-    honours_units: ClassVar[bool] = False
-    """Whether it allows for one person's having several rows."""
-    undermined_by: ClassVar[tuple[str, ...]] = ("drift", "curvature")
-    """The checks whose findings make it warn: also ``"policy"`` and ``"probabilities"``."""
-
-    def answer(self, question: Question) -> Answers:
-        raise NotImplementedError
-
-    def _settings(self) -> tuple[Hashable, ...]:
-        values = (np.asarray(getattr(self, field.name)) for field in fields_of(self))
-        return type(self), *(tuple(value.ravel().tolist()) for value in values)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Method) and self._settings() == other._settings()
-
-    def __hash__(self) -> int:
-        return hash(self._settings())
+Method = Estimator
 
 
-class SigmaMethod(Method):
-    """A method that needs σ: each arm's estimate by default, ``"pooled"``, or a known value."""
+class SigmaEstimator(Estimator):
+    """One that needs σ: each arm's estimate by default, ``"pooled"``, or a known value."""
 
     sigma: Sigma = dataclasses.field(default=None, kw_only=True)
+
+    honours_units: ClassVar[bool] = False
+    undermined_by: ClassVar[tuple[str, ...]] = ("drift", "curvature")
 
     def validate(self) -> None:
         check_sigma(self.sigma)
@@ -174,21 +170,12 @@ class SigmaMethod(Method):
         )
         return np.broadcast_to(known, rss.shape)
 
-    def covariance(self, log: Log) -> np.ndarray:
-        """The covariance of each arm's coefficients, as (K, d, d)."""
-        return np.asarray(log.inverse_grams * self.variances(log)[:, None, None])
-
     def check_noise_is_seen(self, log: Log) -> None:
         silent = [
             name for name, v in zip(log.arm_names, self.variances(log), strict=True) if v == 0
         ]
         if silent:
-            raise InputError(
-                f"the rewards of arm {listed(silent)} never vary around their fit, so {self.name} "
-                "has no estimate of its noise"
+            raise Unanswerable(
+                f"the rewards of arm {listed(silent)} never vary around their fit, so "
+                f"{name_of(self)} has no estimate of its noise"
             )
-
-
-def contrast_variances(weights: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-    """What each arm adds to each contrast's variance, as (contrasts, K)."""
-    return np.asarray(np.einsum("cki,kij,ckj->ck", weights, covariance, weights))

@@ -1,53 +1,135 @@
-"""Covariances of the arms' fits that let the noise differ from row to row."""
+"""The meat of a sandwich error: Σ t tᵀ, where t is an independent draw's residuals times contexts.
 
+A residual is known only once the last fit is. Its square is a polynomial in the contexts, so a run,
+which keeps no units, carries their moments up to the fourth. A log has its rows, and needs them:
+it may have 200 terms, and a person's rows must be added up before they are squared.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import jax.numpy as jnp
 import numpy as np
-from scipy import linalg, sparse
+from jax import Array
+from jaxtyping import Float
+from scipy import sparse
 
+from jaxstop.base.checks import InputError
+from jaxstop.data.grouping import blocks, products_by_group
 from jaxstop.data.log import Log
+from jaxstop.inference.units import weighted_sums
+from jaxstop.numerics.linalg import einsum
+from jaxstop.parts.estimator import Setup
+
+MOST_TERMS = 12
+"""A run then carries 1,365 fourth moments. Their number grows as the fourth power."""
 
 
-def _influences(log: Log) -> np.ndarray:
-    """How far one unit of each row moves its own arm's fit, as (rows, d)."""
-    influences = log.contexts * log.residuals[:, None]
-    for arm, inverse_gram in enumerate(log.inverse_grams):
-        influences[log.arms == arm] @= inverse_gram
-    return influences
+def meat_of_rows(
+    log: Log, moves: Callable[[np.ndarray], np.ndarray], by_arm: bool = False
+) -> np.ndarray:
+    """``moves`` gives the t of one unit in each of some rows, as (p, rows).
 
-
-def _borrowed(log: Log) -> np.ndarray:
-    """A 0/1 arm that never varied has no residuals, and takes the pooled variance instead."""
-    variances = np.where(log.pooling_arms, log.noise_variances, 0)
-    return np.asarray(log.inverse_grams * variances[:, None, None])
-
-
-def robust_covariance(log: Log) -> np.ndarray:
-    """HC1, arm by arm, as (K, d, d)."""
-    influences, sandwiches = _influences(log), []
-    for arm, units in enumerate(log.totals.counts):
-        in_arm = log.arms == arm
-        sandwich = (influences[in_arm].T * log.weights[in_arm]) @ influences[in_arm]
-        sandwiches.append(sandwich * units / (units - log.shape[1]))
-    return np.array(sandwiches) + _borrowed(log)
-
-
-def clustered_covariance(log: Log) -> np.ndarray:
-    """Of all arms' coefficients together, as (K·d, K·d), since one person may meet several arms.
-
-    The correction for small samples is that of statsmodels and Stata.
+    The result is (1, p, p), or (K, p, p) ``by_arm``. A person may meet several arms, so with people
+    it is one matrix over all of them: (p, p) or (K·p, K·p).
     """
-    (arms, terms), units = log.shape, np.asarray(log.units)
-    rows, columns = units.repeat(terms), (log.arms[:, None] * terms + np.arange(terms)).ravel()
-    moves = (_influences(log) * log.weights[:, None]).ravel()
-    by_person = sparse.csr_array((moves, (rows, columns)), (units.max() + 1, arms * terms))
-    people = count_people(log)[0]
-    correction = people / max(people - 1, 1) * (log.rows - 1) / (log.rows - arms * terms)
-    sandwich = (by_person.T @ by_person).toarray() * correction
-    return np.asarray(sandwich + linalg.block_diag(*_borrowed(log)))
+    count, groups = (log.shape[0], log.arms) if by_arm else (1, np.broadcast_to(0, len(log.arms)))
+    if log.units is None:
+        return products_by_group(lambda at: moves(at) * np.sqrt(log.weights[at]), groups, count)
+    cells, of_row = np.arange(log.units.max() + 1), log.units
+    if by_arm:
+        cells, of_row = np.unique(log.units * count + groups, return_inverse=True)
+    totals = np.zeros((len(moves(np.zeros(0, int))), len(cells)))
+    for rows in block_places(len(of_row)):
+        for total, row in zip(totals, moves(rows) * log.weights[rows], strict=True):
+            np.add.at(total, of_row[rows], row)
+    if not by_arm:
+        return np.asarray(totals @ totals.T)
+    places = (cells % count * len(totals))[None] + np.arange(len(totals))[:, None]
+    people = np.broadcast_to(cells // count, places.shape)
+    shape = count * len(totals), cells[-1] // count + 1
+    by_person = sparse.csr_array((totals.ravel(), (places.ravel(), people.ravel())), shape)
+    return np.asarray((by_person @ by_person.T).toarray())
 
 
-def count_people(log: Log) -> tuple[int, np.ndarray]:
-    """The people in the log, and in each arm."""
-    units = np.asarray(log.units)
-    met = np.zeros((len(log.arm_names), units.max() + 1), bool)
-    met[log.arms, units] = True
-    return int(met.any(0).sum()), met.sum(1)
+def block_places(rows: int) -> Iterator[np.ndarray]:
+    return (np.arange(*block.indices(rows)) for block in blocks(rows))
+
+
+def whitening(setup: Setup, terms: int) -> Array:
+    """The (d, d) map that makes typical contexts orthonormal, so that no moment loses digits."""
+    if terms > MOST_TERMS:
+        raise InputError(
+            f"inside a run, aipw and robust errors take at most {MOST_TERMS} terms, not {terms}: "
+            "use calibrate, or infer on a log"
+        )
+    if (rows := setup.typical_contexts) is None:
+        return jnp.eye(terms)
+    moments, basis = rows.T @ rows / len(rows), np.eye(terms)
+    for term in range(terms):
+        unit = basis[term] / (basis[term] * (moments * basis[term][None]).sum(1)).sum() ** 0.5
+        overlaps = (basis * (moments * unit[None]).sum(1)[None]).sum(1)
+        places = np.arange(terms)[:, None]
+        basis = basis * (places != term) + unit[None] * (
+            (places == term) - (places > term) * overlaps[:, None]
+        )
+    return jnp.asarray(basis, float)
+
+
+def monomials(columns: Array, degree: int) -> list[Array]:
+    """The distinct products of 1, 2, … ``degree`` of the terms (d, n), each as (products, n)."""
+    products = [columns]
+    for below in range(1, degree):
+        parts = [
+            column[None] * products[-1][: math.comb(term + below, below)]
+            for term, column in enumerate(columns)
+        ]
+        products.append(jnp.concatenate(parts))
+    return products
+
+
+@functools.cache
+def _places(terms: int, degree: int) -> np.ndarray:
+    """Where :func:`monomials` puts each product, as (d, …, d)."""
+    ordered = np.sort(list(itertools.product(range(terms), repeat=degree)), 1)
+    places = [sum(math.comb(t + at, at + 1) for at, t in enumerate(row)) for row in ordered]
+    return np.array(places, np.int32).reshape((terms,) * degree)  # One type in either precision.
+
+
+def as_tensor(packed: Array, terms: int, degree: int) -> Array:
+    """Sums of monomials (..., products) as the symmetric (..., d, …, d)."""
+    return packed[..., _places(terms, degree)]
+
+
+class Moments(NamedTuple):
+    """For R outcomes v, the weighted sums of x⁴, x³v and x²vv, with no product twice."""
+
+    fourth: Float[Array, " products"]
+    third: Float[Array, "R products"]
+    second: Float[Array, "R R products"]
+
+    @classmethod
+    def empty(cls, outcomes: int, terms: int) -> "Moments":
+        fourth, third, second = (math.comb(terms + degree - 1, degree) for degree in (4, 3, 2))
+        return cls(*map(jnp.zeros, [fourth, (outcomes, third), (outcomes, outcomes, second)]))
+
+    @classmethod
+    def of(cls, products: list[Array], weights: Array, values: Array) -> "Moments":
+        """From the :func:`monomials`, ``weights`` (n,) and ``values`` (R, n)."""
+        weighted, count = weights[None] * values, len(values)
+        squares = (weighted[:, None] * values[None]).reshape(count**2, -1)
+        return cls(
+            weighted_sums(weights[None], products[3])[0],
+            weighted_sums(weighted, products[2]),
+            weighted_sums(squares, products[1]).reshape(count, count, -1),
+        )
+
+    def meat(self, slopes: Array) -> Array:
+        """Σ e_r e_s x xᵀ as (R, R, d, d), for the residuals e = v − ``slopes`` (R, d) · x."""
+        terms = slopes.shape[1]
+        fourth = einsum("ijkl,rk,sl->rsij", as_tensor(self.fourth, terms, 4), slopes, slopes)
+        third = einsum("rijk,sk->rsij", as_tensor(self.third, terms, 3), slopes)
+        return fourth - third - third.swapaxes(0, 1) + as_tensor(self.second, terms, 2)

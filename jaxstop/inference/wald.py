@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
-from scipy import special
+from scipy import linalg, special
 
-from jaxstop.base.checks import InputError
+from jaxstop.base.checks import InputError, listed
 from jaxstop.base.component import static
+from jaxstop.data.grouping import columns_at
 from jaxstop.data.log import Log
 from jaxstop.data.statistics import Fit
 from jaxstop.engine.logged import padded_length
@@ -19,20 +20,19 @@ from jaxstop.inference.method import (
     Answer,
     Answers,
     Question,
-    SigmaMethod,
+    SigmaEstimator,
     answers_from,
-    contrast_variances,
+    no_interval,
 )
-from jaxstop.inference.moments import Moments, Units, monomials, whitening
-from jaxstop.inference.sandwich import clustered_covariance, count_people, robust_covariance
+from jaxstop.inference.sandwich import Moments, meat_of_rows, monomials, whitening
 from jaxstop.inference.scanning import fit_of, in_double
-from jaxstop.notices import inferring
+from jaxstop.inference.units import Units
 from jaxstop.notices.notice import option
 from jaxstop.numerics.linalg import einsum, linear_forms
 from jaxstop.numerics.regression import generalised_inverse, inverse
 from jaxstop.numerics.singular import invert_grams, times
 from jaxstop.numerics.student import upper_quantile
-from jaxstop.parts.estimator import Estimator, Intervals, Observed
+from jaxstop.parts.estimator import Intervals, Observed
 
 _ENOUGH_PEOPLE = 20
 """With fewer in an arm, clustered errors are known to be too small."""
@@ -51,13 +51,20 @@ class RobustState(NamedTuple):
     origin: Float[Array, "K d"]
     moments: Moments  # of each arm's residuals from the origin
 
+    def bread_and_meat(self, fit: Fit) -> tuple[Array, Array]:
+        basis = self.whitening
+        inverses = invert_grams(einsum("ia,kab,jb->kij", basis, fit.gram, basis)).inverse
+        bread = einsum("kij,ja->kia", inverses, basis)
+        slopes = times(bread, times(fit.gram, fit.coefficients - self.origin))
+        return bread, jax.vmap(Moments.meat)(self.moments, slopes[:, None])[:, 0, 0]
+
 
 def _student(errors: Errors, level: float) -> Intervals:
     freedom = jnp.where(jnp.isnan(errors.se), jnp.inf, errors.freedom)
     return Intervals.around(errors.estimate, upper_quantile((1 - level) / 2, freedom) * errors.se)
 
 
-class Wald(SigmaMethod, Estimator):
+class Wald(SigmaEstimator):
     """Least squares, arm by arm, as if the sample size and the assignments had been fixed.
 
     Classical errors use Student's t (Welch's, across arms). With a known ``sigma``, or ``robust``
@@ -103,21 +110,20 @@ class Wald(SigmaMethod, Estimator):
             origin=outcomes.origin, moments=jax.tree.map(jnp.add, state.moments, added)
         )
 
-    def _covariances(self, fit: Fit, state: RobustState | None) -> Array:
+    def _covariances(self, fit: Fit, state: RobustState | Array | None) -> Array:
+        """Each arm's. In place of the state, a log gives the meat from its rows."""
         classical = fit.inverse_gram * self.noise_variances(fit)[:, None, None]
         if state is None:
             return classical
-        basis, terms = state.whitening, len(state.whitening)
-        inverses = invert_grams(einsum("ia,kab,jb->kij", basis, fit.gram, basis)).inverse
-        bread = einsum("kij,ja->kia", inverses, basis)
-        slopes = times(bread, times(fit.gram, fit.coefficients - state.origin))
-        meat = jax.vmap(Moments.meat)(state.moments, slopes[:, None])[:, 0, 0]
-        hc1 = fit.counts / (fit.counts - terms)
+        bread, meat = (
+            state.bread_and_meat(fit) if isinstance(state, tuple) else (fit.inverse_gram, state)
+        )
+        hc1 = fit.counts / (fit.counts - bread.shape[1])
         sandwich = einsum("kia,kij,kjb,k->kab", bread, meat, bread, hc1)
         # A 0/1 arm that never varied has no residuals, and takes the pooled variance.
         return jnp.where((fit.rss == 0)[:, None, None], classical, sandwich)
 
-    def _details(self, fit: Fit, state: RobustState | None, contrasts: Array) -> Errors:
+    def _details(self, fit: Fit, state: RobustState | Array | None, contrasts: Array) -> Errors:
         parts = (times(self._covariances(fit, state)[None], contrasts) * contrasts).sum(2)
         variance, by_arm = parts.sum(1), fit.counts - contrasts.shape[2]
         if self.robust or self.knows_sigma:
@@ -136,56 +142,63 @@ class Wald(SigmaMethod, Estimator):
         return _student(self._details(fit, state, contrasts), level)
 
     def covariance(self, log: Log) -> np.ndarray:
+        """The covariance of each arm's coefficients, as (K, d, d)."""
         if log.units is not None:
             return np.einsum("kikj->kij", self._clustered(log).reshape(log.shape * 2))
-        return robust_covariance(log) if self.robust else super().covariance(log)
+        meat = _meat(log) if self.robust else None
+        return np.asarray(in_double(Wald._covariances, self, fit_of(log), meat))
 
     def _clustered(self, log: Log) -> np.ndarray:
+        """Of all coefficients together, with the correction of statsmodels and Stata."""
         if self.sigma is not None:
             raise InputError(
                 f"errors clustered by person ({option('--unit', 'unit=')}) estimate the noise, so "
                 "they take no sigma"
             )
-        return clustered_covariance(log)
+        bread, people = linalg.block_diag(*log.inverse_grams), _people_by_arm(log).any(0).sum()
+        correction = people / max(people - 1, 1) * (log.rows - 1) / (log.rows - len(bread))
+        borrowed = np.where(log.pooling_arms, log.noise_variances, 0).repeat(log.shape[1])
+        return np.asarray(bread @ _meat(log) @ bread * correction + bread * borrowed)
 
     def answer(self, question: Question) -> Answers:
-        log = question.log
-        if log.units is not None:
+        if (log := question.log).units is not None:
             return self._answer_by_person(question)
-        covariance = self.covariance(log)
-        if self.robust:
-            # A log has its rows at hand, so its residuals need no moments.
-            variances = contrast_variances(question.weights, covariance).sum(1)
-            answers = _given_variances(question, variances, self.variances(log) == 0, np.inf)
-        else:
-            errors = in_double(Wald._details, self, fit_of(log), None, question.weights)
-            answers = _tested(question, errors)
-        joint = None if question.joint is None else self._joint(log, covariance, question.joint)
-        return Answers(answers, joint, noise="noise of any size" if self.robust else EVEN_NOISE)
+        meat = _meat(log) if self.robust else None
+        errors = in_double(Wald._details, self, fit_of(log), meat, question.weights)
+        joint = None if question.joint is None else self._joint(log, question.joint)
+        noise = "noise of any size" if self.robust else EVEN_NOISE
+        return Answers(_tested(question, errors), joint, noise=noise)
 
     def _answer_by_person(self, question: Question) -> Answers:
-        log, covariance = question.log, self._clustered(question.log)
-        people, in_arm = count_people(log)
-        # An arm's scores sum to 0, so with no more people than terms they miss some of its noise.
-        silent = (self.variances(log) == 0) | (in_arm <= log.shape[1])
-        flat = question.weights.reshape(-1, len(covariance))
-        answers = _given_variances(question, (flat @ covariance * flat).sum(1), silent, people - 1)
-        joint = None
+        log, covariance, joint = question.log, self._clustered(question.log), None
+        met = _people_by_arm(log)
+        # An arm's scores sum to 0, so with few people they miss some of its noise.
+        people, needed = int(met.any(0).sum()), max(_ENOUGH_PEOPLE, log.shape[1] + 1)
+        few = met.sum(1) < needed
+        silent, flat = (
+            few | (self.variances(log) == 0),
+            question.weights.reshape(-1, len(covariance)),
+        )
+        variances = (flat @ covariance * flat).sum(1)
+        known = (variances > 0) & ~(question.involved & silent).any(1)
+        se = np.sqrt(np.where(known, variances, np.nan))
+        errors = Errors._make([question.estimates, se, np.full(len(se), people - 1.0)])
         if question.joint is not None:
             gap = (log.coefficients - question.joint).ravel()
             inverted, rank = generalised_inverse(covariance)
             p_value = special.fdtrc(gap.size, people - 1, gap @ inverted @ gap / gap.size)
             joint = float(p_value) if rank == gap.size and not silent.any() else np.nan
-        few = [log.arm_names[arm] for arm in np.flatnonzero(in_arm < _ENOUGH_PEOPLE)]
-        notices = (inferring.few_clusters(few, _ENOUGH_PEOPLE),) if few else ()
+        names = listed(np.array(log.arm_names)[few].tolist())
+        why = f"arm {names} has fewer than {needed} people, too few for a clustered interval"
+        notices = (no_interval(why),) * bool(few.any())
         noise = "noise of any size that is independent between people"
-        return Answers(answers, joint, {"clusters": people}, notices, noise)
+        return Answers(_tested(question, errors), joint, {"clusters": people}, notices, noise)
 
-    def _joint(self, log: Log, covariance: np.ndarray, point: np.ndarray) -> float:
+    def _joint(self, log: Log, point: np.ndarray) -> float:
         if (self.variances(log) == 0).any():
             return np.nan
         gap, terms = log.coefficients - point, log.shape[1]
-        by_arm = np.einsum("ki,kij,kj->k", gap, inverse(covariance), gap)
+        by_arm = np.einsum("ki,kij,kj->k", gap, inverse(self.covariance(log)), gap)
         freedom = np.asarray(log.totals.counts) - terms
         if self.sigma is not None and not self.knows_sigma:
             return float(special.fdtrc(gap.size, freedom.sum(), by_arm.sum() / gap.size))
@@ -195,14 +208,15 @@ class Wald(SigmaMethod, Estimator):
         return float(special.chdtrc(gap.size, by_arm.sum()))
 
 
-def _given_variances(
-    question: Question, variances: np.ndarray, silent: np.ndarray, freedom: float
-) -> list[Answer]:
-    """``silent`` marks the arms whose noise is unknown."""
-    known = (variances > 0) & ~(question.involved & silent).any(1)
-    se = np.sqrt(np.where(known, variances, np.nan))
-    errors = Errors._make([question.estimates, se, np.full(len(se), float(freedom))])
-    return _tested(question, errors)
+def _meat(log: Log) -> np.ndarray:
+    return meat_of_rows(log, lambda at: columns_at(log.contexts, at) * log.residuals[at], True)
+
+
+def _people_by_arm(log: Log) -> np.ndarray:
+    """Whether each arm met each person, as (K, people)."""
+    met = np.zeros((log.shape[0], np.max(np.asarray(log.units)) + 1), bool)
+    met[log.arms, log.units] = True
+    return met
 
 
 def _tested(question: Question, errors: Errors) -> list[Answer]:

@@ -5,11 +5,10 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from jaxstop.base.checks import InputError, check_choice
-from jaxstop.base.component import Component, Numeric, PyTree, static, unchecked
+from jaxstop.base.component import Component, Numeric, PyTree, is_built_in, static, unchecked
 from jaxstop.data.statistics import Fit, Statistics
 
 BUILT_IN: dict[str, type["Estimator"]] = {}
@@ -70,8 +69,6 @@ class Setup(Component):
     contrasts: Any = static(default=None)
     """As (m, K, d), known when tracing. None stands for the differences from the first arm."""
     typical_contexts: Float[Numeric, "rows d"] | None = None
-    usual_reward: ArrayLike = 0.0
-    """The reward that nearly all units have, if there is one: 0 where few buy."""
     shuffle: Any = None
     """Distinct whole numbers in a random order, at least one for each row of a log."""
     design: Any = None
@@ -95,17 +92,29 @@ class Estimator(Component):
 
     by_context: ClassVar[bool] = False
     """Whether :meth:`next_state` allows for rows of many units, so that units can be counted."""
+
+    # What jaxstop's own estimators say of themselves. Those have `answer` too, which adds tests and
+    # notices to the intervals of a log. Nothing of this is read from a user's estimator.
+    assumes: ClassVar[str] = "whatever its own code does"
+    needs_design: ClassVar[bool] = False
+    honours_units: ClassVar[bool] = True
+    """Whether it allows for one person's having several rows."""
+    undermined_by: ClassVar[tuple[str, ...]] = ()
+    """The checks of a log whose failure it warns of."""
+
     _setup: ClassVar[Setup] = Setup()
     _needs_horizon: ClassVar[bool] = False
     """Whether it reads the setup's sizes, so that another horizon is another program."""
     _samples: ClassVar[bool] = False
     """Whether its interval runs a sampler, which is too large a program for a kernel."""
+    _has_own_target: ClassVar[bool] = False
+    """Whether it estimates no contrast, and so follows the run and finds the truth by itself."""
 
     def __init_subclass__(cls) -> None:
         if "next_state" in vars(cls) and "by_context" not in vars(cls):
             cls.by_context = False  # A parent's promise does not cover new code.
         super().__init_subclass__()
-        if cls.__module__.startswith("jaxstop.") and "name" in vars(cls):
+        if cls.__module__.startswith("jaxstop.") and isinstance(vars(cls).get("name"), str):
             BUILT_IN[vars(cls)["name"]] = cls
 
     def initial_state(self, arms: int, terms: int) -> PyTree:
@@ -158,7 +167,7 @@ def name_of(estimator: Estimator) -> str:
     return name if isinstance(name, str) else type(estimator).__name__.lower()
 
 
-def as_estimator(estimator: "str | Estimator") -> Estimator:
+def named(estimator: "str | Estimator", what: str = "method") -> Estimator:
     """An estimator, or the built-in one of that name."""
     if isinstance(estimator, Estimator):
         return estimator
@@ -166,13 +175,25 @@ def as_estimator(estimator: "str | Estimator") -> Estimator:
         raise InputError(f"infer takes an estimator, not its class: write {estimator.__name__}()")
     if isinstance(estimator, list | tuple):
         raise InputError("only sweep takes a list of estimators: give one at a time here")
-    if getattr(estimator, "name", estimator) in ("replay", "default"):
+    check_choice(what, estimator, sorted(BUILT_IN))
+    return BUILT_IN[estimator]()
+
+
+def as_estimator(estimator: "str | Estimator") -> Estimator:
+    """As :func:`named`, for use inside a run."""
+    if not isinstance(estimator, Estimator) and getattr(estimator, "name", estimator) == "default":
+        estimator = "replay"
+    if isinstance(chosen := named(estimator, "estimator"), BUILT_IN["replay"]):
         raise InputError(
             "replay, and so the default, reruns each log until its answer is precise, which no "
             "single scan can do: use calibrate, or infer on a log"
         )
-    check_choice("estimator", estimator, sorted(BUILT_IN))
-    return BUILT_IN[estimator]()
+    return chosen
+
+
+def traits_of(estimator: Estimator) -> type[Estimator]:
+    """The class whose claims hold for ``estimator``. A user's interval voids a parent's."""
+    return type(estimator) if is_built_in(estimator.interval) else Estimator
 
 
 def checked_intervals(

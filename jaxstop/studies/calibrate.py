@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,26 +12,24 @@ from jaxstop.backend.choice import Backend
 from jaxstop.base.checks import InputError, check_choice, check_number, check_whole
 from jaxstop.base.progress import ProgressOption, Report, reporting
 from jaxstop.engine.ensemble import saved_runs
-from jaxstop.engine.estimating import Estimates, Estimating, for_estimators, is_binary_world
+from jaxstop.engine.estimating import Estimating, for_estimators, is_binary_world
 from jaxstop.engine.limit import limit_notices, refuse_in_limit
-from jaxstop.engine.recording import Save
 from jaxstop.engine.state import Status
 from jaxstop.inference.aipw.aipw import AIPW
 from jaxstop.inference.contrasts import Contrast
-from jaxstop.inference.infer import METHODS, as_method
-from jaxstop.inference.method import Method
-from jaxstop.inference.moments import MOST_TERMS
 from jaxstop.inference.replay.replay import Replay
+from jaxstop.inference.sandwich import MOST_TERMS
 from jaxstop.inference.truncated.scope import MAX_BATCHES
 from jaxstop.inference.truncated.truncated import Truncated
+from jaxstop.inference.value.in_runs import PolicyValue
 from jaxstop.inference.wald import Wald
-from jaxstop.notices import inferring, simulating
-from jaxstop.notices.notice import Notice
+from jaxstop.notices import simulating
+from jaxstop.notices.notice import Notice, notice
 from jaxstop.parts.design import Design
-from jaxstop.parts.estimator import Estimator, name_of
+from jaxstop.parts.estimator import BUILT_IN, Estimator, name_of, named
 from jaxstop.parts.problems.problem import Problem
-from jaxstop.studies.calibration import Calibration, Columns, Group
-from jaxstop.studies.calibration_logs import Default, Study, judge_logs
+from jaxstop.studies.calibration import Calibration, Columns, Group, judged
+from jaxstop.studies.calibration_logs import Default, Study, checks_of_logs, seen_in_logs
 from jaxstop.studies.calibration_recorders import calibrating, deciding
 from jaxstop.studies.simulate import check_request, simulate
 from jaxstop.studies.unit_logs import names_of
@@ -45,23 +43,23 @@ _CHECKED_UNITS = 5_000_000
 """Fewer runs get them where their logs would take more than a few seconds in all."""
 
 
-def _lighter(method: str | Method | Estimator | Default) -> Method | Estimator | Default:
+def _lighter(method: str | Estimator | Default) -> Estimator | Default:
     """Named methods take fewer draws: the error in single intervals averages out over the logs."""
-    if isinstance(method, Method | Estimator | Default):
+    if isinstance(method, Estimator | Default):
         return method
-    check_choice("method", method, [*METHODS, "default"])
+    check_choice("method", method, [*BUILT_IN, "default"])
     replay = Replay(kept=400, max_runs=50_000)
-    lighter: dict[str, Method | Default] = {
+    lighter: dict[str, Estimator | Default] = {
         "replay": replay,
         "truncated": Truncated(draws=1024, reruns=4096),
         "default": Default(replay),
     }
-    return lighter.get(method) or as_method(method)
+    return lighter.get(method) or named(method)
 
 
-def _fits_in_a_run(estimator: Method | Estimator | Default, study: Study) -> bool:
+def _fits_in_a_run(study: Study) -> bool:
     """Whether the method can work inside the simulation. If not, each run becomes a log."""
-    design, world = study.design, study.design.world
+    design, world, estimator = study.design, study.design.world, study.method
     if isinstance(estimator, Replay):
         noise = {True: "bernoulli", False: "gaussian", None: "unknown"}[is_binary_world(world)]
         is_plain = world.has_intercept and noise != "unknown" and estimator.noise in (None, noise)
@@ -75,6 +73,24 @@ def _fits_in_a_run(estimator: Method | Estimator | Default, study: Study) -> boo
         return False
     has_moments = isinstance(estimator, AIPW | Wald) and estimator.needs_units
     return not has_moments or design.world.shape[1] <= MOST_TERMS
+
+
+@notice()
+def runs_without_fit(runs: int, singular: int) -> str:
+    return f"of {runs:,} runs, {singular:,} singular runs have no interval and are left out."
+
+
+@notice()
+def group_unfilled(fewest: int, searched: int) -> str:
+    return f"a group has only {fewest:,} runs among the {searched:,} that were searched."
+
+
+@notice()
+def invalid_intervals(method: str, invalid: int, runs: int) -> str:
+    return (
+        f"{method} gave NaN, or a lower end above the upper one, in {invalid:,} of {runs:,} runs. "
+        "They count as not covering."
+    )
 
 
 class _Endings(NamedTuple):
@@ -99,7 +115,7 @@ class _Endings(NamedTuple):
         if failed := int(self.non_finite.sum()):
             raise InputError(simulating.non_finite_runs(failed, len(self.singular)))
         singular = int(self.singular.sum())
-        return (inferring.runs_without_fit(len(self.singular), singular),) if singular else ()
+        return (runs_without_fit(len(self.singular), singular),) if singular else ()
 
     def groups(self, starts: Sequence[int] | None, horizon: int) -> tuple[Group, ...]:
         stops = self.stop_batch[self.usable]
@@ -135,63 +151,44 @@ def _choose_runs(
         wanted = int(searched * 1.2 * fill / (fewest + 1)) + searched // 5
         searched = min(wanted, MOST_RUNS_SEARCHED)
     filling = np.concatenate([numbers[:fill] for numbers in members])
-    unfilled = (inferring.group_unfilled(fewest, searched),) if fewest < fill else ()
+    unfilled = (group_unfilled(fewest, searched),) if fewest < fill else ()
     chosen = np.union1d(np.flatnonzero(endings.usable[:runs]), filling)
     return chosen, groups, endings.notices + unfilled
 
 
-def _recorded(study: Study, save: Save, numbers: np.ndarray, report: Report) -> Columns:
+def _on_device(study: Study, in_run: bool, numbers: np.ndarray, report: Report) -> Columns:
+    """Where the method needs logs, these are Wald's intervals, with the truths."""
+    method, asked = study.method, (study.weights[None], study.level, False)
+    if not in_run:
+        save = calibrating(Estimating(Wald(), *asked), isinstance(method, Default | AIPW))
+    elif isinstance(method, Replay):
+        save = deciding(method, Estimating(Wald(), *asked))
+    else:
+        save = calibrating(Estimating(method, *asked))
     parts, done = [], 0
     for part in saved_runs(study.design, save, numbers, seed=study.seed):
         parts.append(part)
         done += len(part["truth"])
-        report(done, len(numbers))
+        if in_run:
+            report(done, len(numbers))
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
-def _decided(study: Study, method: Replay, numbers: np.ndarray, report: Report) -> Columns:
-    """Replay's test at the truth. The few runs that the device cannot settle become logs."""
-    wald = Estimating(Wald(), study.weights[None], study.level)
-    columns = _recorded(study, deciding(method, wald), numbers, report)
-    covered, unresolved = columns.pop("accepts"), np.zeros(len(numbers), bool)
-    unsettled = ~columns.pop("settled") & ~columns["singular"] & ~columns["non_finite"]
+def _settled(study: Study, numbers: np.ndarray, seen: Columns) -> Columns:
+    """Replay's tests at the truth. The few runs that the device could not settle become logs."""
+    unsettled, unknown = ~seen.pop("settled"), np.full(len(numbers), np.inf)
+    seen |= {"estimate": unknown * np.nan, "lower": -unknown, "upper": unknown}
+    seen["unresolved"] = np.zeros_like(unsettled)
     if unsettled.any():
-        records = judge_logs(study, method, numbers[unsettled])
-        covered[unsettled], unresolved[unsettled] = records["covered"], records["unresolved"]
-    nothing = np.full(len(numbers), np.nan)
-    return {name: columns[name] for name in columns if name not in ("lower", "upper")} | {
-        "estimate": nothing,
-        "width": nothing,
-        "covered": covered,
-        "rejected": ~covered,
-        "unresolved": unresolved,
-        "invalid": np.zeros_like(covered),
-    }
-
-
-def _on_device(study: Study, estimator: Any, numbers: np.ndarray, report: Report) -> Columns:
-    if isinstance(estimator, Replay):
-        return _decided(study, estimator, numbers, report)
-    save = calibrating(Estimating(estimator, study.weights[None], study.level, False))
-    columns = _recorded(study, save, numbers, report)
-    ends = Estimates(
-        columns["estimate"], columns.pop("lower"), columns.pop("upper"), columns["truth"]
-    )
-    null, invalid = study.contrast.null if study.intervals else ends.truth, ends.invalid
-    with np.errstate(invalid="ignore"):
-        width = np.where(invalid, np.nan, ends.width)
-    return columns | {
-        "width": width if study.intervals else np.full_like(width, np.nan),
-        "covered": ends.covers,
-        "rejected": ~invalid & ((null < ends.lower) | (null > ends.upper)),
-        "unresolved": np.isinf(width),
-        "invalid": invalid,
-    }
+        found = seen_in_logs(study, numbers[unsettled], {"truth": seen["truth"][unsettled]})
+        for name in ("rejects", "unresolved"):
+            seen[name][unsettled] = found[name]
+    return seen
 
 
 def calibrate(
     design: Design,
-    method: str | Method | Estimator | Default = "replay",
+    method: str | Estimator | Default = "replay",
     runs: int = 1000,
     *,
     contrast: Contrast | None = None,
@@ -209,8 +206,8 @@ def calibrate(
     truth is its best linear summary over the run's batches.
 
     Args:
-        method: an estimator, a method or its name, or ``"default"`` for whichever :func:`infer`
-            would choose. That and ``"aipw"`` also judge the average effects.
+        method: an estimator or its name, a :class:`PolicyValue`, or ``"default"`` for whichever
+            :func:`infer` would choose. That and ``"aipw"`` also judge the average effects.
         contrast: by default, the second arm's intercept less the first's. Its ``null`` is what
             the rejection rate is about.
         groups: the first stop batch of each group. By default early, middle and late (last 5%).
@@ -229,31 +226,36 @@ def calibrate(
     for start in groups or ():
         check_whole("the first batch of a group", start, at_most=design.max_batches)
     chosen, names = _lighter(method), names_of(design)
+    if isinstance(chosen, PolicyValue) and contrast is not None:
+        raise InputError("a policy's value is no contrast: give PolicyValue a baseline instead")
     contrast = contrast or Contrast(names.arm_names[1], names.arm_names[0])
     design = for_estimators(design, [chosen] if isinstance(chosen, Estimator) else [])
-    study = Study(design, contrast, contrast.matrix(names), level, intervals, seed)
+    study = Study(design, chosen, contrast.matrix(names), contrast.null, level, intervals, seed)
     name = name_of(chosen) if isinstance(chosen, Estimator) else chosen.name
-    checks = None
+    if not (in_run := _fits_in_a_run(study)):
+        refuse_in_limit(design, name)
     with reporting(progress, "Calibrating") as report, choice.chosen(backend) as used:
-        if not _fits_in_a_run(chosen, study):
-            refuse_in_limit(design, name)
+        numbers = np.arange(runs)
+        if fill:
             numbers, spans, notices = _choose_runs(design, runs, seed, groups, fill)
-            columns = judge_logs(study, chosen, numbers, report)
-        else:
-            numbers = np.arange(runs)
-            if fill:
-                numbers, spans, notices = _choose_runs(design, runs, seed, groups, fill)
-            columns = _on_device(study, chosen, numbers, report)
-            endings = _Endings(columns["stop_batch"], *map(columns.pop, _Endings._fields[1:]))
-            if not fill:
-                spans, notices = endings.groups(groups, design.max_batches), endings.notices
-            if not endings.usable.all():
-                columns = {key: column[endings.usable] for key, column in columns.items()}
-            affordable = min(_CHECKED_RUNS, _CHECKED_UNITS // int(design.sizes.sum()))
-            checked = numbers[endings.usable][: 0 if design.large_batch else affordable].copy()
-            checks = functools.partial(judge_logs, study, chosen, checked)
+        seen = _on_device(study, in_run, numbers, report)
+        endings = _Endings(seen["stop_batch"], *map(seen.pop, _Endings._fields[1:]))
+        if not fill:
+            spans, notices = endings.groups(groups, design.max_batches), endings.notices
+        if not endings.usable.all():
+            numbers = numbers[endings.usable]
+            seen = {key: column[endings.usable] for key, column in seen.items()}
+        if not in_run:
+            seen |= seen_in_logs(study, numbers, seen, report)
+        elif isinstance(chosen, Replay):
+            seen = _settled(study, numbers, seen)
+    columns, checks = judged(seen, contrast.null, level, intervals), None
+    if in_run and not isinstance(chosen, PolicyValue):
+        affordable = min(_CHECKED_RUNS, _CHECKED_UNITS // int(design.sizes.sum()))
+        checked = numbers[: 0 if design.large_batch else affordable].copy()
+        checks = functools.partial(checks_of_logs, study, checked)
     if invalid := int(columns["invalid"].sum()):
-        notices += (inferring.invalid_intervals(name, invalid, len(columns["invalid"])),)
+        notices += (invalid_intervals(name, invalid, len(numbers)),)
     notices += tuple(limit_notices(design))
-    label = contrast.label(names)
+    label = "the policy" if isinstance(chosen, PolicyValue) else contrast.label(names)
     return Calibration(name, level, label, intervals, columns, spans, notices, checks, used.name)

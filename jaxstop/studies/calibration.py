@@ -10,6 +10,8 @@ import numpy as np
 from jaxstop.base import drawing
 from jaxstop.base.figures import Figure
 from jaxstop.base.results import Result, Table
+from jaxstop.engine.estimating import Estimates
+from jaxstop.inference.aipw.sequence import Boundary
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -21,6 +23,7 @@ Columns = dict[str, np.ndarray]
 _MEANS = {
     "coverage": "covered",
     "fixed_coverage": "fixed_covered",
+    "every_look_coverage": "every_look_covered",
     "unresolved": "unresolved",
     "invalid": "invalid",
     "warned": "warned",
@@ -33,6 +36,48 @@ _MEANS = {
     "effects_bias": "effects_error",
 }
 """Each figure that is the mean of a column, where the method has that column."""
+
+
+@np.errstate(invalid="ignore", divide="ignore")
+def judged(seen: Columns, null: float, level: float, intervals: bool) -> Columns:
+    """A calibration's columns, from what was seen of each run on the device or in its log."""
+    ends = Estimates._make(seen[name] for name in Estimates._fields)
+    no, fixed = np.zeros(len(ends.truth), bool), Boundary(1 - level, 1).fixed_multiplier
+    unresolved, rejects = seen.get("unresolved", np.isinf(ends.width)), seen.get("rejects", no)
+    invalid = ends.invalid & ~seen.get("unresolved", no)
+    covered = (
+        (seen["lower"] <= seen["truth"]) & (seen["truth"] <= seen["upper"]) & ~invalid & ~rejects
+    )
+    rejected = (null < seen["lower"]) | (null > seen["upper"]) if intervals else ~covered
+    kept = ("stop_batch", "truth", "estimate", "warned", "by_replay", "failed_")
+    columns = {name: column for name, column in seen.items() if name.startswith(kept)} | {
+        "width": np.where(invalid | (not intervals), np.nan, ends.width),
+        "covered": covered,
+        "rejected": rejected & ~invalid,
+        "unresolved": unresolved & ~invalid,
+        "invalid": invalid,
+    }
+    columns.pop("truths", None)
+    if "wald_truth" in seen:
+        wald = Estimates._make(seen[f"wald_{name}"] for name in Estimates._fields)
+        columns["wald_width"], columns["wald_covered"] = wald.width, wald.covers
+        columns["wald_error"] = wald.estimate - wald.truth
+    if "se" in seen:
+        columns["fixed_covered"] = ~invalid & ~(
+            abs(ends.estimate - ends.truth) > fixed * seen["se"]
+        )
+    if "missed" in seen:
+        columns["every_look_covered"] = ~invalid & ~seen["missed"]
+    if "effects_se" in seen:
+        errors, ratios = seen["effects_error"], seen["effects_se"] / seen["effects_wald_se"]
+        columns |= {
+            "effects_covered": ~seen["effects_missed"].any(1),
+            "effects_fixed_covered": 1 - (abs(errors) > fixed * seen["effects_se"]).mean(1),
+            "effects_unresolved": 1 - np.isfinite(ratios).mean(1),
+            "effects_error": errors.mean(1),
+            "effects_se_over_wald": np.where(np.isfinite(ratios), ratios, np.nan).mean(1),
+        }
+    return columns
 
 
 class Group(NamedTuple):
@@ -91,6 +136,7 @@ class Calibration(Result):
         }
         if self.intervals:
             figures["width"] = _median(trials["width"], weights)
+        if self.intervals and "wald_width" in trials:
             with np.errstate(invalid="ignore"):
                 ratios = trials["width"] / trials["wald_width"]
             figures["width_over_wald"] = _median(ratios, weights)
@@ -167,7 +213,7 @@ class Calibration(Result):
             f"{100 * self.level:g}% intervals by {self.method} for {self.contrast}",
             self._table([name for name in names if name not in wald + effects]),
         ]
-        if self.method != "wald":
+        if wald and self.method != "wald":
             blocks += ["Wald on the same runs", self._table(wald)]
         if effects:
             title = "The effects. Coverage is of all arms at every look, and fixed coverage of one."

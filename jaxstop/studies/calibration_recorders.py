@@ -1,14 +1,19 @@
 """What ``calibrate`` keeps of each run, on the device: a few numbers."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float
 
-from jaxstop.base.component import PyTree, unchecked
-from jaxstop.engine.estimating import Estimates, Estimating, Memory, is_binary_world, true_beta
+from jaxstop.base.component import PyTree, static, unchecked
+from jaxstop.engine.estimating import (
+    Estimating,
+    Memory,
+    is_binary_world,
+    true_beta,
+    truth_moves,
+)
 from jaxstop.engine.history import Ending
 from jaxstop.engine.looks import last_look
 from jaxstop.engine.outcomes import named_winner
@@ -16,11 +21,12 @@ from jaxstop.engine.recording import Ended, Save, Tally
 from jaxstop.engine.sampling import counts_units
 from jaxstop.engine.state import State
 from jaxstop.engine.step import Info
-from jaxstop.inference.aipw.aipw import AIPW, Look
+from jaxstop.inference.aipw.aipw import AIPW
 from jaxstop.inference.aipw.sequence import Boundary
 from jaxstop.inference.replay.deciding import Observation, decide
 from jaxstop.inference.replay.replay import Replay
 from jaxstop.inference.replay.reruns import rerun_design
+from jaxstop.inference.value.in_runs import PolicyValue
 from jaxstop.inference.wald import Wald
 from jaxstop.numerics.random import Stream
 from jaxstop.numerics.uneven_work import few_runs_at_a_time
@@ -29,92 +35,102 @@ from jaxstop.parts.problems.contexts import LoggedContexts
 from jaxstop.parts.problems.noise import BernoulliNoise, GaussianNoise
 
 
-class Looks(NamedTuple):
-    """How each arm's average effect against the first has fared so far."""
+class Kept(NamedTuple):
+    """What a run carries. What the calibration does not ask for is None."""
 
-    missed: Bool[Array, " K-1"]  # at any look
-    truth: Float[Array, " K-1"]  # its mean over the batches, under aipw's weights
+    memory: Memory
+    missed: Any = None  # (K − 1,): whether each arm's effect has been missed at any look
+    effects: Any = None  # (K − 1,): their true means over the batches, under aipw's weights
+    truths: Any = None  # (batches, K): each batch's true contrast, and then its true effects
 
 
 class Calibrating(Tally):
-    """One contrast by an estimator and by Wald. For ``aipw``, the average effects too."""
+    """One contrast by an estimator and by Wald. For ``aipw``, the average effects too.
+
+    Args:
+        by_batch: keep each batch's truth, for a method that will weigh the batches of the log.
+    """
 
     estimating: Estimating
+    by_batch: bool = static(default=False)
 
     @property
     def needs_horizon(self) -> bool:
-        return self.estimating.needs_horizon
+        return self.by_batch or self.estimating.needs_horizon
 
     @property
     def finishes_apart(self) -> bool:
         return self.estimating.finishes_apart
 
-    @property
-    def _has_effects(self) -> bool:
-        return type(self.estimating.estimator) is AIPW
+    def start(self, design: Design, state: State) -> Kept:
+        kept, arms = Kept(self.estimating.start(design, state)), design.world.shape[0]
+        if type(self.estimating.estimator) is AIPW:
+            kept = kept._replace(missed=jnp.zeros(arms - 1, bool), effects=jnp.zeros(arms - 1))
+        return (
+            kept._replace(truths=jnp.zeros((design.max_batches, arms))) if self.by_batch else kept
+        )
 
-    @property
-    def _alpha(self) -> float:
-        return 1 - self.estimating.level
+    def after(self, design: Design, before: Kept, state: State, info: Info) -> Kept:
+        world, beta = design.world, true_beta(design.world, state)
+        kept = before._replace(memory=self.estimating.after(design, before.memory, state, info))
+        if kept.missed is None and kept.truths is None:
+            return kept
+        # Where the gaps stay as they are, all lanes can share one batch's means.
+        means = world.average_means(beta, info.batch if world.gaps_move else 1)
+        effects = means[1:] - means[0]
+        if kept.truths is not None:
+            summary = world.projection(beta, info.batch if truth_moves(world) else 1)
+            contrast = (self.estimating.weights(design)[0] * summary).sum()
+            row = jnp.append(contrast, effects)
+            return kept._replace(truths=kept.truths.at[info.batch - 1].set(row))
+        weight, aipw = kept.memory.state.effects.weight, self.estimating.prepared(design)
+        share = jnp.where(weight > 0, 1 - before.memory.state.effects.weight / weight, 0)
+        truth, look = (
+            kept.effects + share * (effects - kept.effects),
+            aipw._effects(kept.memory.state),
+        )
+        boundary = Boundary.at(look, 1 - self.estimating.level, aipw._setup.horizon, len(truth))
+        missed = jnp.abs(look.estimate - truth) > boundary.multiplier * look.se
+        return kept._replace(missed=kept.missed | missed, effects=truth)
 
-    def start(self, design: Design, state: State) -> tuple[Memory, Looks | None]:
-        zero = jnp.zeros(design.world.shape[0] - 1)
-        looks = Looks(zero > 0, zero) if self._has_effects else None
-        return self.estimating.start(design, state), looks
-
-    def after(self, design: Design, memory: PyTree, state: State, info: Info) -> PyTree:
-        (before, looks), world = memory, design.world
-        after = self.estimating.after(design, before, state, info)
-        if looks is not None:
-            # Where the gaps stay as they are, all lanes can share one batch's means.
-            means = world.average_means(
-                true_beta(world, state), info.batch if world.gaps_move else 1
-            )
-            weight = after.state.effects.weight
-            share = jnp.where(weight > 0, 1 - before.state.effects.weight / weight, 0)
-            truth = looks.truth + share * (means[1:] - means[0] - looks.truth)
-            estimate, se, progress = self._effects(design, after)
-            reach = Boundary(self._alpha, progress, len(truth)).multiplier * se
-            looks = Looks(looks.missed | (jnp.abs(estimate - truth) > reach), truth)
-        return after, looks
-
-    def _effects(self, design: Design, memory: Memory) -> Look:
-        look: Look = self.estimating.prepared(design)._effects(memory.state)  # type: ignore[attr-defined]
-        return look
-
-    def columns(self, design: Design, memory: PyTree, state: State) -> dict[str, Array]:
-        (memory, looks), estimating = memory, self.estimating
-        own = wald = estimating.estimates(design, memory, state)
-        estimator, fit = estimating.estimator, estimating.fit(memory, state)
-        if not (type(estimator) is Wald and estimator.sigma is None and not estimator.robust):
-            plain = memory._replace(state=None, weights=None)
-            wald = unchecked(estimating, estimator=Wald()).estimates(design, plain, state)
-        own, wald = (Estimates(*(part[0] for part in each)) for each in (own, wald))
+    def columns(self, design: Design, kept: Kept, state: State) -> dict[str, Any]:
+        """What was seen, from which ``judged`` makes a calibration's columns."""
+        estimating, memory, estimator = (
+            self.estimating,
+            kept.memory,
+            self.estimating.prepared(design),
+        )
+        own, fit = estimating.estimates(design, memory, state), estimating.fit(memory, state)
         columns = {
             "stop_batch": state.batches,
             "singular": ~fit.ready.all() & (state.fault == 0),
             "non_finite": state.fault != 0,
-            **own._asdict(),
-            "wald_width": wald.width,
-            "wald_covered": wald.covers,
-            "wald_error": wald.estimate - wald.truth,
+            **{name: part[0] for name, part in own._asdict().items()},
         }
-        if looks is None:
+        if isinstance(estimator, PolicyValue):
+            if memory.state is None:
+                return columns
+            return columns | {"se": estimator._look(memory.state).se, "missed": memory.state.missed}
+        if not (type(estimator) is Wald and estimator.sigma is None and not estimator.robust):
+            plain = memory._replace(state=None, weights=None)
+            own = unchecked(estimating, estimator=Wald()).estimates(design, plain, state)
+        columns |= {f"wald_{name}": part[0] for name, part in own._asdict().items()}
+        if kept.missed is None and kept.truths is None:
             return columns
-        contrasts = jnp.asarray(estimating.weights(design))
-        se = estimating.prepared(design)._details(fit, memory.state, contrasts).se[0]
-        fixed, effects = Boundary(self._alpha, 1).fixed_multiplier, self._effects(design, memory)
-        typical = memory.state.predictor.context_sum / fit.counts.sum()
+        typical = jnp.asarray(design.world.average_context(), float)
         variances = (fit.covariance() * typical[None, :, None] * typical[None, None]).sum((1, 2))
-        ratios = effects.se / jnp.sqrt(variances[1:] + variances[0])
-        errors = effects.estimate - looks.truth
+        columns["effects_wald_se"] = jnp.sqrt(variances[1:] + variances[0])
+        if kept.truths is not None:
+            return columns | {"truths": kept.truths}
+        effects, contrasts = (
+            estimator._effects(memory.state),
+            jnp.asarray(estimating.weights(design)),
+        )
         return columns | {
-            "fixed_covered": ~(jnp.abs(own.estimate - own.truth) > fixed * se),
-            "effects_covered": ~looks.missed.any(),
-            "effects_fixed_covered": 1 - (jnp.abs(errors) > fixed * effects.se).mean(),
-            "effects_unresolved": 1 - jnp.isfinite(ratios).mean(),
-            "effects_error": errors.mean(),
-            "effects_se_over_wald": jnp.where(jnp.isfinite(ratios), ratios, jnp.nan).mean(),
+            "se": estimator._details(fit, memory.state, contrasts).se[0],
+            "effects_missed": kept.missed,
+            "effects_error": effects.estimate - kept.effects,
+            "effects_se": effects.se,
         }
 
 
@@ -124,8 +140,8 @@ def _columns(run: Ended) -> dict[str, Array]:
     return tally.columns(run.design, run.sums["contrast"], run.state)
 
 
-def calibrating(estimating: Estimating) -> Save:
-    return Save(_columns, tallies={"contrast": Calibrating(estimating)})
+def calibrating(estimating: Estimating, by_batch: bool = False) -> Save:
+    return Save(_columns, tallies={"contrast": Calibrating(estimating, by_batch)})
 
 
 def deciding(method: Replay, wald: Estimating) -> Save:
@@ -155,4 +171,4 @@ def _decision(run: Ended) -> dict[str, Array]:
     verdict = few_runs_at_a_time(lambda method, *rest: decide(method, alpha, *rest))(
         method, reruns, seen, weights, truth, key
     )
-    return columns | verdict._asdict()
+    return columns | {"rejects": ~verdict.accepts, "settled": verdict.settled}

@@ -54,3 +54,21 @@ def given_only(log):
     """With the chance of the arm that was given, and of no other."""
     given = log.arms[:, None] == np.arange(len(log.arm_names))
     return dataclasses.replace(log, probabilities=np.where(given, log.probabilities, np.nan))
+
+
+def scores_by_numpy(log):
+    """Doubly robust scores (rows, K), from plain least squares on the earlier batches.
+
+    Each batch's level is taken out, and the first batch is predicted from itself.
+    """
+    arms, rewards = np.arange(len(log.arm_names)), log.rewards.copy()
+    scores, got = np.empty((len(rewards), len(arms))), log.arms[:, None] == arms
+    for batch in range(len(log.batch_names)):
+        now, known = log.batches == batch, log.batches < max(batch, 1)
+        fits = [np.linalg.lstsq(log.contexts[own], rewards[own])[0] for own in got.T & known]
+        predictions = log.contexts[now] @ np.transpose(fits)
+        errors = rewards[now] - predictions[got[now]]
+        corrections = got[now] * (errors - errors.mean())[:, None] / log.probabilities[now]
+        scores[now] = predictions + errors.mean() + corrections
+        rewards[now] -= errors.mean()
+    return scores

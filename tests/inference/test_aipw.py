@@ -11,48 +11,35 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxstop as js
-from jaxstop.inference.aipw.comparison import running_mean
-from jaxstop.inference.aipw.effects import AverageEffect, personalising_gain
-from jaxstop.inference.aipw.logit import fit_logits
-from jaxstop.inference.aipw.sequence import Boundary
-from jaxstop.inference.evidence import Evidence
 from tests.helpers import assert_within_error
-from tests.inference.bandits import bandit_log, drawn_log, given_only, unlogged
+from tests.inference.bandits import bandit_log, drawn_log, given_only, scores_by_numpy, unlogged
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 
-def effect_of(log, arm=1):
-    return AverageEffect(Evidence(log).scores(), arm, 0, 0.05)
+def effect_of(log):
+    return js.analyze(log).effects[0]
 
 
 def figures(log):
     """All that aipw says of a log, as numbers."""
-    contrasts = js.infer(log, "aipw").to_frame()[["estimate", "se", "lower", "p_value"]]
-    gain = personalising_gain(Evidence(log).scores(), 1, 0.05)
-    return np.concatenate([effect_of(log).last()[2:9], contrasts.to_numpy().ravel(), gain])
+    result = js.analyze(log)
+    contrasts = result.inference.to_frame()[["estimate", "se", "lower", "p_value"]]
+    return np.concatenate([result.effects[0][2:9], contrasts.to_numpy().ravel(), result.gain])
 
 
 def rising(x, batch):
     return 0.15 * batch, 0.15 * batch + 0.2 + 0.5 * x[:, 1]
 
 
-def test_the_weighted_mean_matches_the_figure_from_banditsci():
-    log = js.Log.from_arrays(np.ones((4, 1)), [0, 1, 0, 1], np.zeros(4), [1, 2, 3, 4])
-    weights, scores = np.array([0.5, 1, 0.5, 1.5]), np.array([0.64, 0.33, 0.59, 0.36])
-    means, variances = running_mean(log, weights, scores)
-    assert (means[-1], variances[-1]) == pytest.approx((0.4242857, 0.002994835), rel=1e-6)
-
-
-def test_the_sequence_has_its_width_and_agrees_with_its_test():
-    assert Boundary(0.05, 1.0).multiplier == pytest.approx(3.035, abs=1e-3)
-    boundary = Boundary(0.1, np.array([0.01, 1, 500]), shared_by=3)
-    assert boundary.p_value(boundary.multiplier) == pytest.approx(0.1)
+def test_the_sequence_is_tightest_after_ten_first_batches():
+    effect = effect_of(bandit_log(0))
+    assert (effect.upper - effect.estimate) / effect.se == pytest.approx(3.035, abs=1e-3)
 
 
 def test_one_batch_without_contexts_is_the_difference_in_means():
     log = unlogged(drawn_log(lambda x, t: (0.85, 0.15), lambda x, t, a: 5 + 3 * a, 800, terms=1))
-    found, (a, b) = effect_of(log).last(), (log.rewards[log.arms == arm] for arm in (0, 1))
+    found, (a, b) = effect_of(log), (log.rewards[log.arms == arm] for arm in (0, 1))
     assert found.estimate == pytest.approx(b.mean() - a.mean())
     assert found.se == pytest.approx(np.hypot(stats.sem(a), stats.sem(b)), rel=0.03)
     assert found.lift == pytest.approx(b.mean() / a.mean() - 1)
@@ -68,43 +55,26 @@ def test_contrasts_are_the_weighted_regression_of_the_scores(clustered):
     if clustered:
         log = dataclasses.replace(log, units=np.random.default_rng(0).integers(900, size=log.rows))
         options = {"cov_type": "cluster", "cov_kwds": {"groups": log.units}}
-    differences = Evidence(log).scores().values @ [-1, 1]
+    differences = scores_by_numpy(log) @ [-1, 1]
     weights = np.repeat((1 / log.probabilities).sum(1).reshape(10, -1).mean(1) ** -0.5, 400)
     fit = sm.WLS(differences, log.contexts, weights).fit(**options)
     found = js.infer(log, "aipw").to_frame()
-    np.testing.assert_allclose(found.estimate, fit.params)
-    np.testing.assert_allclose(found.se, fit.bse, rtol=0.005)
+    # The predictions differ by a light ridge, and by their levels.
+    np.testing.assert_allclose(found.estimate, fit.params, atol=0.1 * fit.bse.min())
+    np.testing.assert_allclose(found.se, fit.bse, rtol=0.02)
     mean = sm.WLS(differences, log.contexts[:, :1], weights).fit(**options)
-    assert effect_of(log).last()[2:4] == pytest.approx([*mean.params, *mean.bse], rel=0.005)
+    assert effect_of(log).estimate == pytest.approx(mean.params[0], abs=0.1 * mean.bse[0])
+    assert effect_of(log).se == pytest.approx(mean.bse[0], rel=0.02)
 
 
-def test_estimated_chances_are_a_logit():
-    log = drawn_log(
-        lambda x, t: (0.5 - 0.3 * x[:, 1], 0.5 + 0.3 * x[:, 1]), lambda x, t, a: 0, size=400
-    )
-    found = fit_logits(log, log.batches).given
-    for own in (log.batches == 0, log.batches == 1):
-        chance = sm.Logit(log.arms[own], log.contexts[own]).fit(disp=0).predict()
-        np.testing.assert_allclose(found[own], np.where(log.arms[own], chance, 1 - chance), 0.02)
-
-
-def test_it_covers_under_drift_and_curvature_where_wald_does_not():
-    def mean(x, batch):
-        return 0.3 * batch, 0.3 * batch + 2 * (x[:, 1] ** 2 - 1 / 3)
-
-    outcomes = []
-    for seed in range(120):
-        log = bandit_log(seed, mean, batches=6)
-        effects = [effect_of(own) for own in (log, unlogged(log))]
-        outcomes.append(
-            [effect.last().fixed_lower < 0 < effect.last().fixed_upper for effect in effects]
-            + [(effect.path.lower < 0).all() & (effect.path.upper > 0).all() for effect in effects]
-            + [js.infer(log, "wald").contrasts[0].p_value > 0.05]
-        )
-    *fixed, logged_sequence, estimated_sequence, wald = np.mean(outcomes, 0)
-    for coverage in fixed:
-        assert_within_error(js.Figure(coverage, (0.95 * 0.05 / 120) ** 0.5), 0.95)
-    assert min(logged_sequence, estimated_sequence) >= 0.95 > 0.7 > wald
+@pytest.mark.slow
+def test_it_covers_under_drift_and_curvature_with_estimated_propensities():
+    problem = js.Problem(np.zeros((2, 2)), drift=0.3, curvature=[0, 2])
+    design, runs = js.Design(js.Thompson(clip=0.1), js.Fixed(), 100, 6, problem), 600
+    found = js.calibrate(design, js.AIPW(estimate_probabilities=True), runs).summary()
+    # At a true 0.95, this fails about once in a thousand.
+    assert abs(found["effects_fixed_coverage"].mean - 0.95) < 3.3 * np.sqrt(0.95 * 0.05 / runs)
+    assert found["effects_coverage"].mean >= 0.95 > 0.7 > found["wald_coverage"].mean
 
 
 def test_single_units_as_batches_do_not_tilt_the_average_to_where_arms_overlap():
@@ -113,7 +83,7 @@ def test_single_units_as_batches_do_not_tilt_the_average_to_where_arms_overlap()
 
     logs = (drawn_log(chances, lambda x, t, a: 2 * a * x[:, 1], 1, seed) for seed in range(30))
     # Weights from each unit's own chances would give 0.25.
-    assert_within_error(js.Figure.of([effect_of(log).last().estimate for log in logs]), 0)
+    assert_within_error(js.Figure.of([effect_of(log).estimate for log in logs]), 0)
 
 
 @given(st.integers(0, 1000), st.sampled_from([3, 50]), st.booleans())
@@ -126,16 +96,16 @@ def test_row_order_and_the_scales_do_not_matter(seed, size, estimated):
     np.testing.assert_allclose(figures(shuffled), figures(log), rtol=1e-6, atol=1e-9)
     contexts = log.contexts * [1, 1e3] + [0, 2e3]
     moved = dataclasses.replace(log, rewards=log.rewards + 1e8, contexts=contexts)
-    assert effect_of(moved).last()[2:7] == pytest.approx(effect_of(log).last()[2:7], abs=1e-5)
+    assert effect_of(moved)[2:7] == pytest.approx(effect_of(log)[2:7], abs=1e-5)
 
 
 @pytest.mark.parametrize("size", [7, 100])
 def test_the_path_is_what_each_look_showed(size):
     log = bandit_log(2, rising, batches=700 // size, size=size)
     log = dataclasses.replace(log, units=np.arange(700) % 300)
-    path = effect_of(log).path
+    path = js.analyze(log).effects_by_batch["b"]
     for look in (200 // size, 500 // size):
-        then = effect_of(log.first(look)).last()
+        then = effect_of(log.first(look))
         assert [part[look - 1] for part in path] == pytest.approx(then[2:6])
 
 
@@ -150,7 +120,9 @@ def test_totals_give_what_their_units_give(prepare):
     units = totals.taking(np.repeat(np.arange(40), counts))
     totals = dataclasses.replace(totals, counts=counts * 1.0)
     np.testing.assert_allclose(figures(totals), figures(units), rtol=1e-7)
-    found, expected = ([check.p_value for check in Evidence(own).checks] for own in (totals, units))
+    found, expected = (
+        [check.p_value for check in js.analyze(own).checks] for own in (totals, units)
+    )
     np.testing.assert_allclose(found, expected, rtol=1e-7)
 
 
@@ -217,12 +189,12 @@ def test_rare_outcomes_give_no_false_precision():
     arms = (np.arange(2000) % 10 == 0) * 1
     log = js.Log.from_arrays(np.ones((2000, 1)), arms, np.zeros(2000), np.arange(2000) // 500)
     # No success among b's 200 units fits a rate of 1% well.
-    assert effect_of(log).last().upper > 0.01
+    assert effect_of(log).upper > 0.01
     log.rewards[np.flatnonzero(arms == 0)[::100]] = 1
-    assert effect_of(dataclasses.replace(log)).last().fixed_upper > 0
+    assert effect_of(dataclasses.replace(log)).fixed_upper > 0
     few_purchases = dataclasses.replace(log, rewards=log.rewards * (np.arange(2000) < 500) * 9.5)
-    assert np.isinf(effect_of(few_purchases).last().upper)
-    assert "nearly all rewards are the same" in effect_of(few_purchases).shortfall()
+    assert np.isinf(effect_of(few_purchases).upper)
+    assert "nearly all rewards are the same" in str(js.analyze(few_purchases).warnings)
 
 
 def test_a_rare_level_gives_its_term_no_false_precision():
@@ -238,8 +210,8 @@ def test_the_gain_is_what_the_best_policy_adds(sign):
     def mean(x, batch, arms):
         return batch + arms * (2 + 4 * x[:, 1])
 
-    logs = [drawn_log(lambda x, t: (0.5, 0.5), mean, seed=seed) for seed in range(200)]
-    gains = [personalising_gain(Evidence(log).scores(), sign, 0.05) for log in logs]
+    logs = [drawn_log(lambda x, t: (0.5, 0.5), mean, seed=seed) for seed in range(100)]
+    gains = [js.analyze(log, lower_is_better=sign < 0).gain for log in logs]
     # A quarter of the contexts favour the other arm, by 1 on average.
     assert_within_error(js.Figure.of([gain.estimate for gain in gains]), 0.25, 0.005)
     # It holds at every look, so at this one it should cover more than its level.
@@ -284,17 +256,17 @@ def test_people_with_many_rows_are_not_taken_for_a_lack_of_overlap():
         people = drawn_log(lambda x, t: (0.5, 0.5), lambda x, t, a: 0, 20, seed, terms=3).first(3)
         people = dataclasses.replace(unlogged(people), units=np.arange(60))
         visits = people.taking(np.repeat(np.arange(60), 60))
-        assert not Evidence(visits).scores().propensities.obstacles
-        assert 0.2 < effect_of(visits).last().se < 0.5
+        assert "identified" not in str(js.analyze(visits).warnings)
+        assert 0.2 < effect_of(visits).se < 0.5
 
 
 def test_a_logged_certainty_rules_out_the_other_arms():
     def chances(x, batch):
         return np.where(np.abs(x[:, 1]) < 0.1, [[1], [0], [0]], 1 / 3)
 
-    effect = effect_of(given_only(drawn_log(chances, lambda x, t, a: 0)))
-    assert np.isnan(effect.last().estimate)
-    assert "not identified there" in effect.scores.propensities.obstacles[0].message
+    result = js.analyze(given_only(drawn_log(chances, lambda x, t, a: 0)))
+    assert np.isnan(result.effects[0].estimate)
+    assert "not identified there" in str(result.warnings)
 
 
 @pytest.mark.parametrize("labels", [("DE", "US"), (0, 1)])

@@ -8,17 +8,14 @@ import statsmodels.api as sm
 from scipy import stats
 
 import jaxstop as js
-from jaxstop.inference.advice import default_method
-from jaxstop.inference.checks.mean import check_curvature, fit_with_period_levels
-from jaxstop.inference.evidence import Evidence
 from tests.inference.bandits import bandit_log, drawn_log, given_only, unlogged
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 DESIGN = js.Design(js.Thompson(sigma=1.0, clip=0.1), js.Threshold(k=1e-4), 100, 10)
 
 
-def failures(log, design=None):
-    return [check.name for check in Evidence(log, design).checks if check.failed]
+def failures(log):
+    return [check.name for check in js.analyze(log).checks if check.failed]
 
 
 def trend(x, batch):
@@ -59,14 +56,13 @@ def test_each_departure_is_found_and_called_by_its_name(mean, expected):
     assert all(failures(bandit_log(seed, mean)) == [expected] for seed in range(3))
 
 
-def test_the_fit_with_levels_is_least_squares_with_a_dummy_for_each_batch():
+def test_the_policy_under_drift_is_least_squares_with_a_dummy_for_each_batch():
     log = bandit_log(0, trend)
     by_arm = [log.contexts * (log.arms == arm)[:, None] for arm in (0, 1)]
     expected = sm.OLS(log.rewards, np.hstack([*by_arm, np.eye(10)[log.batches, 1:]])).fit()
-    found = fit_with_period_levels(log)
-    np.testing.assert_allclose(found.residuals, expected.resid, atol=1e-8)
+    found = js.analyze(log).policy_coefficients
     np.testing.assert_allclose(
-        [-1, 1] @ found.coefficients, [-1, 1] @ expected.params[:4].reshape(2, 2), atol=1e-8
+        [-1, 1] @ found, [-1, 1] @ expected.params[:4].reshape(2, 2), atol=1e-8
     )
 
 
@@ -86,16 +82,19 @@ def test_curvature_in_a_long_log_is_the_score_test_of_the_added_square(people):
         statistics.append(scores.sum() ** 2 / variance)
     expected = 2 * stats.chi2.sf(max(statistics), 1)
     assert expected < 1
-    assert check_curvature(log, fit_with_period_levels(log)).p_value == pytest.approx(expected)
+    assert js.analyze(log).checks[1].p_value == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("prepare", [lambda log: log, given_only])
 @pytest.mark.parametrize("real", [(0.6, 0.2, 0.2), (0.2, 0.4, 0.4)])
-def test_arms_that_do_not_match_their_logged_probabilities_warn(prepare, real):
+def test_arms_that_do_not_match_their_logged_probabilities_get_no_interval(prepare, real):
     log = drawn_log(lambda x, t: real, lambda x, t, a: 0)
     assert not js.infer(prepare(log)).warnings
     wrong = prepare(dataclasses.replace(log, probabilities=np.full((800, 3), 1 / 3)))
-    assert "do not match the logged probabilities" in js.infer(wrong).warnings[0]
+    result = js.infer(wrong)
+    assert "do not match the logged probabilities" in result.warnings[0]
+    assert np.isinf(result.to_frame().upper).all()
+    assert np.isfinite(js.infer(wrong, js.AIPW(estimate_probabilities=True)).to_frame().upper).all()
 
 
 def test_arms_that_went_to_the_wrong_contexts_are_found():
@@ -116,6 +115,18 @@ def history_first(log):
     return dataclasses.replace(log, arms=log.arms * ((log.batches > 0) | (np.arange(1000) < 14)))
 
 
+def with_uneven_noise():
+    log = drawn_log(lambda x, t: (0.5, 0.5), lambda x, t, a: 0)
+    return log.replace(rewards=log.rewards * np.where(np.abs(log.contexts[:, 1]) > 0.7, 3, 1))
+
+
+def with_a_step():
+    """The best line through these 0/1 rewards leaves [0, 1], and no square improves it."""
+    log = drawn_log(lambda x, t: (0.5, 0.5), lambda x, t, a: 9 * x[:, 1])
+    return log.replace(rewards=(log.rewards > 0) * 1.0)
+
+
+UNIFORM = js.Design(js.UniformPolicy(), js.Threshold(k=1e-9), 100, 8)
 STEADY = unlogged(bandit_log(0))
 DEFAULTS = {
     "ended as its design says": ("replay", STEADY, DESIGN),
@@ -124,6 +135,8 @@ DEFAULTS = {
     "still running": ("aipw", STEADY.first(9), DESIGN),
     "would have stopped at batch 8": ("aipw", STEADY, DESIGN.replace(max_batches=8)),
     "arm 'b' shows curvature": ("aipw", bandit_log(0, curved), DESIGN),
+    "the noise changes with the context": ("aipw", with_uneven_noise(), UNIFORM),
+    "lie outside [0, 1]": ("aipw", with_a_step(), UNIFORM),
     "several rows": ("aipw", dataclasses.replace(STEADY, units=np.arange(1000) % 400), DESIGN),
     "do not match the design's policy": ("aipw", history_first(STEADY), DESIGN),
 }
@@ -132,9 +145,8 @@ DEFAULTS = {
 @pytest.mark.parametrize("reason", DEFAULTS)
 def test_the_default_is_replay_only_where_it_holds(reason):
     expected, log, design = DEFAULTS[reason]
-    method, why = default_method(Evidence(log, design))
-    assert method == expected
-    assert reason in why
+    result = js.infer(log, design=design, contrasts=js.Contrast("b", "a", term="x1"))
+    assert (result.method, reason in result.reason) == (expected, True)
 
 
 @pytest.mark.parametrize("method", ["wald", "anytime"])
@@ -146,7 +158,8 @@ def test_a_method_that_a_finding_undermines_warns_though_named(method):
         assert not js.infer(bandit_log(0, mean), "aipw").warnings
 
 
-def test_a_method_that_cannot_honour_people_says_so():
+@pytest.mark.parametrize("method", ["anytime", "bols", "replay", "truncated"])
+def test_a_method_that_cannot_honour_people_refuses_them(method):
     log = dataclasses.replace(STEADY, units=np.arange(1000) % 400)
-    assert "cannot honour unit=" in str(js.infer(log, "bols").warnings)
-    assert not js.infer(log).warnings
+    with pytest.raises(js.InputError, match="cannot honour unit="):
+        js.infer(log, method, DESIGN)

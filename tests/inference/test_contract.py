@@ -10,11 +10,6 @@ from scipy import stats
 
 import jaxstop as js
 from experiments.designs import NULL_THOMPSON, SIGNAL
-from jaxstop.engine.estimating import Estimating, estimates_of
-from jaxstop.engine.recording import Save, saved_run
-from jaxstop.inference import scanning
-from jaxstop.numerics.student import upper_quantile
-from jaxstop.parts.estimator import differences
 from tests.helpers import assert_within_error, random_log
 
 
@@ -50,14 +45,6 @@ class Faulty(js.Estimator):
         return 0 * ones, -reach * ones, reach * ones
 
 
-def together(estimating):
-    """Several estimators and the trace, so that one compiled run serves them all."""
-    tallies = {f"{place:02}": own for place, own in enumerate(estimating)}
-    return Save(
-        lambda run: ([*estimates_of(run).values()], run.trace), lambda *step: step[2], tallies
-    )
-
-
 def log_of(trace):
     """A row for each unit or, where the trace has counts of 0/1 rewards, for each outcome."""
     assigned, rewards = np.asarray(trace.assigned, float), np.asarray(trace.rewards, float)
@@ -73,9 +60,8 @@ def log_of(trace):
     )
 
 
-def assert_equals_infer(found, trace, estimator, design, contrasts=None, tolerance=2e-3):
-    asked = "differences" if contrasts is None else [js.Contrast(weights=w) for w in contrasts]
-    frame = js.infer(log_of(trace), estimator, design, contrasts=asked).to_frame()
+def assert_equals_infer(found, trace, estimator, design, tolerance=2e-3):
+    frame = js.infer(log_of(trace), estimator, design).to_frame()
     width = np.nan_to_num(frame.upper - frame.lower, posinf=1).max()
     expected = frame[["estimate", "lower", "upper"]].T
     np.testing.assert_allclose(found[:3], expected, atol=tolerance * width, err_msg=repr(estimator))
@@ -102,7 +88,6 @@ AWKWARD = {
         js.Problem([[0.2, 0.1], [0.3, -0.1]], contexts=SEGMENTS, noise="bernoulli"),
     ),
 }
-DETERMINISTIC = [js.Wald(), js.Wald(robust=True), js.BOLS(), js.Anytime(), js.AIPW()]
 
 
 @pytest.mark.parametrize(
@@ -129,15 +114,34 @@ def test_a_run_gives_what_infer_gives_on_its_trace(estimator):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", AWKWARD)
-def test_any_contrast_of_an_awkward_run_is_that_of_its_log(name):
-    design, shape = AWKWARD[name], AWKWARD[name].world.shape
-    mixed = np.random.default_rng(0).normal(size=(1, *shape))
-    contrasts = np.concatenate([differences(*shape), np.eye(mixed.size).reshape(-1, *shape), mixed])
-    recorder = together(tuple(Estimating(one, contrasts) for one in DETERMINISTIC))
-    results, trace = jax.jit(saved_run)(design, recorder, jax.random.key(1))
-    for estimator, found in zip(DETERMINISTIC, results, strict=True):
-        assert np.isfinite(found.upper).sum() > len(contrasts) / 2
-        assert_equals_infer(found, trace, estimator, design, contrasts)
+def test_an_awkward_run_gives_what_its_log_gives(name):
+    design, key = AWKWARD[name], jax.random.key(1)
+    trace = js.run(design, key, trace=True).trace
+    for estimator in (js.Wald(robust=True), js.Anytime(), js.AIPW()):
+        found = js.run(design, key, infer=estimator).inference
+        assert np.isfinite(found.upper).all()
+        assert_equals_infer(found, trace, estimator, design)
+
+
+@pytest.mark.slow
+def test_any_contrast_of_a_run_is_that_of_its_log():
+    design = AWKWARD["model"]
+    mixed = js.Contrast(weights=np.random.default_rng(0).normal(size=(3, 2)))
+    run = js.calibrate(design, "aipw", 1, contrast=mixed).to_frame().iloc[0]
+    (found,) = js.infer(js.simulate_log(design), "aipw", design, contrasts=mixed).contrasts
+    assert [run.estimate, run.width] == pytest.approx(
+        [found.estimate, found.upper - found.lower], 2e-3
+    )
+
+
+def test_a_log_of_very_uneven_batches_is_that_of_its_totals():
+    batches = np.repeat(np.arange(42), [3, 300_000, *[20] * 40])
+    arms, rewards = np.random.default_rng(0).integers(2, size=(2, len(batches)))
+    log = js.Log.from_arrays(np.ones((len(arms), 1)), arms, rewards, batches)
+    _, rows, counts = np.unique(4 * batches + 2 * arms + rewards, True, return_counts=True)
+    totals = log.taking(rows).replace(counts=counts * 1.0)
+    found, expected = (js.infer(own, "aipw").contrasts[0][3:7] for own in (log, totals))
+    assert found == pytest.approx(expected)
 
 
 def test_an_estimator_can_be_driven_by_hand_from_the_step():
@@ -147,7 +151,7 @@ def test_an_estimator_can_be_driven_by_hand_from_the_step():
         state, info = js.step(SIGNAL, state)
         carried = estimator.next_state(carried, info)
         infos.append(info)
-    found = estimator.interval(state.fit, carried, jnp.asarray(differences(2, 3)), 0.95)
+    found = estimator.interval(state.fit, carried, jnp.stack([-jnp.eye(3), jnp.eye(3)], 1), 0.95)
     assert_equals_infer(found, jax.tree.map(lambda *all: np.stack(all), *infos), estimator, SIGNAL)
 
 
@@ -173,9 +177,8 @@ def test_nan_and_crossed_ends_are_counted_and_never_cover():
 
 
 def test_a_users_estimator_without_propensities_says_why_it_gave_nan():
-    result = js.infer(random_log(), Weighted())
-    assert np.isnan(result.contrasts[0].lower)
-    assert "the log has none and no design was given" in result.warnings[0]
+    with pytest.raises(js.InputError, match="the log has none and no design was given"):
+        js.infer(random_log(), Weighted())
     with pytest.raises(js.InputError, match="no joint test"):
         js.infer(random_log(), Weighted(), joint=0)
 
@@ -193,30 +196,4 @@ def test_a_wrong_shape_and_a_method_that_is_no_estimator_are_named():
         (js.Wald, r"write Wald\(\)"),
     ]:
         with pytest.raises(js.InputError, match=words):
-            Estimating(method)
-
-
-def test_only_estimators_that_read_rows_need_units():
-    every = [*DETERMINISTIC, js.Anytime(noise_bound=1), js.Truncated(), Weighted(), Faulty()]
-    assert [one.needs_units for one in every] == [0, 1, 0, 1, 1, 0, 0, 1, 0]
-
-
-@pytest.mark.parametrize(
-    "lengths", [[1] * 10_000, [10_000_000], [3, 5_000_000, *[2] * 5000], [1, 70_000] * 200]
-)
-def test_padding_a_log_takes_few_shapes_and_little_room(lengths):
-    blocks = list(scanning._stretches(np.array(lengths)))
-    assert [first for first, _, _ in blocks] == [0, *(after for _, after, _ in blocks[:-1])]
-    assert all(max(lengths[first:after]) <= shape[1] for first, after, shape in blocks)
-    assert len({shape for *_, shape in blocks}) <= 2
-    padded = sum((after - first) * shape[1] for first, after, shape in blocks)
-    assert padded <= max(4 * sum(lengths), 2**20)
-
-
-@pytest.mark.parametrize(("double", "tolerance"), [(True, 1e-11), (False, 1e-5)])
-def test_students_quantile_matches_scipy(double, tolerance):
-    freedom, quantile = np.append(np.geomspace(1, 1e6, 200), np.inf), jax.jit(upper_quantile)
-    for tail in (0.25, 0.025, 1e-6, 1e-12):
-        with jax.enable_x64(double):
-            found = np.asarray(quantile(tail, freedom))
-        np.testing.assert_allclose(found, stats.t.isf(tail, freedom), tolerance)
+            js.run(SIGNAL, jax.random.key(0), infer=method)

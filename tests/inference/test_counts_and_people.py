@@ -8,7 +8,6 @@ import pytest
 import statsmodels.api as sm
 
 import jaxstop as js
-from jaxstop.inference.uneven_noise import understated
 
 BOTH = ["differences", "coefficients"]
 
@@ -43,10 +42,9 @@ def test_totals_have_the_same_contexts_and_the_same_uneven_noise():
         js.read_log(as_totals(frame), count="n", context="x"),
     )
     assert (totals.typical_contexts(70) == rows.typical_contexts(70)).all()
-    assert totals.padded_contexts(5, 18)[1].sum(1).tolist() == [600] * 5
-    weights = np.eye(6).reshape(6, 3, 2)
-    assert understated(totals, weights).tolist() == understated(rows, weights).tolist()
-    assert set(understated(totals, weights)) == {False, True}
+    found = [js.infer(log, "wald", contrasts="coefficients").warnings for log in (totals, rows)]
+    assert found[0] == found[1]
+    assert "too narrow for '0: x', '1: x', '2: x'" in found[0][0]
 
 
 def test_a_hundred_million_units_need_the_memory_of_a_thousand():
@@ -95,14 +93,10 @@ def test_clustered_errors_match_statsmodels(keeps_arm):
     np.testing.assert_allclose(errors.ravel(), fit.bse)
 
 
-def test_one_person_an_arm_resolves_nothing():
+def test_few_people_an_arm_resolve_nothing():
     frame = visitors()
-    result = js.infer(js.read_log(frame.assign(who=frame.arm), unit="who"), "wald")
+    result = js.infer(
+        js.read_log(frame.assign(who=19 * frame.arm + frame.index % 19), unit="who"), "wald"
+    )
     assert np.isinf(result.to_frame().upper).all()
     assert "fewer than 20 people" in " ".join(result.warnings)
-
-
-@pytest.mark.parametrize("method", ["anytime", "bols"])
-def test_a_method_that_cannot_cluster_says_so(method):
-    log = js.read_log(visitors().assign(who=np.arange(3000) // 3), unit="who")
-    assert "unit=" in " ".join(js.infer(log, method).warnings)

@@ -144,7 +144,8 @@ def test_warns_where_the_noise_is_not_as_assumed():
         assert "too narrow for '1 − 0: x1'." in js.infer(uneven, method).warnings[0]
         assert not js.infer(log, method).warnings
     assert not js.infer(uneven, js.Wald(robust=True)).warnings
-    assert "bound 0.05 is too small" in js.infer(log, js.Anytime(noise_bound=0.05)).warnings[0]
+    with pytest.raises(js.InputError, match=r"bound 0\.05 is too small"):
+        js.infer(log, js.Anytime(noise_bound=0.05))
 
 
 def test_large_means_and_scales_lose_no_accuracy():
@@ -193,7 +194,7 @@ def test_anytime_holds_at_every_look_where_wald_does_not(binary):
     assert anytime <= 0.2 < 0.35 < wald
 
 
-@pytest.mark.parametrize("method", ["wald", "bols", "anytime", js.Anytime(noise_bound=2)])
+@pytest.mark.parametrize("method", ["wald", "bols", "anytime", "aipw", js.Anytime(noise_bound=2)])
 def test_the_test_at_an_end_of_the_interval_has_the_level(method):
     log = random_log()
     end = js.infer(log, method).contrasts[0].upper

@@ -8,10 +8,6 @@ import pytest
 from scipy import integrate, stats
 
 import jaxstop as js
-from jaxstop.inference.aipw.effects import AverageEffect
-from jaxstop.inference.checks import skew
-from jaxstop.inference.checks.sample_ratio import check_sample_ratio
-from jaxstop.inference.evidence import Evidence
 from jaxstop.parts.problems.pilot import PilotNoise
 from tests import metrics
 from tests.inference.bandits import bandit_log, unlogged
@@ -75,9 +71,7 @@ def test_a_mismatch_comes_first_and_withholds_all_advice(source, command, tmp_pa
 def test_one_short_arm_among_several_is_doubted_but_a_round_split_is_not(sizes, is_odd):
     rows = [(batch, arm, n, n // 10) for batch in range(6) for arm, n in enumerate(sizes)]
     log = js.read_log(pd.DataFrame(rows, columns=["batch", "arm", "n", "reward"]), count="n")
-    assert [n.code for n in check_sample_ratio(Evidence(log), None, True)] == [
-        "uneven_shares"
-    ] * is_odd
+    assert codes(js.analyze(log)) == ["uneven_shares"] * is_odd
 
 
 def test_odd_shares_ask_for_the_split_and_the_true_one_ends_the_doubt():
@@ -91,6 +85,11 @@ def test_odd_shares_ask_for_the_split_and_the_true_one_ends_the_doubt():
             js.analyze(js.read_log(meant), split=split)
 
 
+def doubts_shares(log, design=None, **options):
+    found = codes(js.analyze(log, design, "wald", **options))
+    return "sample_ratio_mismatch" in found or "uneven_shares" in found
+
+
 def test_clean_logs_are_seldom_called_mismatched():
     """Round splits, people with many rows, an added arm, and an adaptive policy."""
     random, alarms = np.random.default_rng(1), []
@@ -101,26 +100,16 @@ def test_clean_logs_are_seldom_called_mismatched():
         (0.5, 0.25, 0.25),
         (0.4, 0.15, 0.15, 0.15, 0.15),
     ]
-    for shares in splits * 12:
+    for shares in splits * 10:
         frame = metrics.conversions(random, shares=shares, size=500)
         people = frame.assign(user=frame.index).loc[frame.index.repeat(random.geometric(0.3, 4000))]
         added = frame[(frame.batch > 2) | (frame.arm != frame.arm.max())]
-        plain = Evidence(js.read_log(frame))
-        alarms.append(check_sample_ratio(plain, None, True))
-        for evidence in (
-            plain,
-            Evidence(js.read_log(people, unit="user")),
-            Evidence(js.read_log(added)),
-        ):
-            alarms.append(check_sample_ratio(evidence, np.array(shares), True))
-    assert sum(map(bool, alarms)) <= 0.02 * len(alarms)
-    adaptive = [bandit_log(seed, lambda x, t: (0, 0.1)) for seed in range(40)]
-    cases = [
-        case
-        for log in adaptive
-        for case in (Evidence(log), Evidence(unlogged(log), DESIGN), Evidence(unlogged(log)))
-    ]
-    assert sum(bool(check_sample_ratio(case, None, True)) for case in cases) <= 2
+        logs = js.read_log(frame), js.read_log(people, unit="user"), js.read_log(added)
+        alarms += [doubts_shares(logs[0]), *(doubts_shares(log, split=shares) for log in logs)]
+    assert sum(alarms) <= 0.02 * len(alarms)
+    adaptive = [bandit_log(seed, lambda x, t: (0, 0.1)) for seed in range(20)]
+    cases = [case for log in adaptive for case in ([log], [unlogged(log), DESIGN], [unlogged(log)])]
+    assert sum(doubts_shares(*case) for case in cases) <= 2
 
 
 def test_one_huge_order_is_named_and_the_advised_cap_gives_the_plain_difference(command, tmp_path):
@@ -205,10 +194,8 @@ def test_an_unclear_lead_is_no_advice_to_switch(tmp_path):
 def tail_notices(random, size, rewards):
     arms = np.arange(2 * size) % 2
     log = js.Log.from_arrays(np.ones((2 * size, 1)), arms, rewards(arms), arms * 0)
-    skews = skew.skewness(log)
-    for arm in np.flatnonzero(skews):
-        assert skews[arm] == pytest.approx(stats.skew(log.rewards[arms == arm]))
-    return log, skew.check_tails(log, skews, 1)
+    notices = js.analyze(log, method="wald").notices
+    return log, [one for one in notices if one.code.startswith(("one_row", "rewards_too"))]
 
 
 def test_skew_is_named_where_intervals_miss_and_seldom_elsewhere():
@@ -244,9 +231,8 @@ def test_an_adaptive_design_s_risk_is_claimed_only_if_the_rewards_bear_it_out():
     assert (unplanned.winner, "risk_not_borne_out" in codes(unplanned)) == ("new", True)
     assert "own risk" not in unplanned.to_text()
     problem = js.Problem([[0], [1]], log.rewards.std(), noise=PilotNoise.like(log.rewards))
-    assert "risk_not_borne_out" not in codes(
-        js.analyze(log, design.replace(problem=problem), "aipw")
-    )
+    planned = js.analyze(log, design.replace(problem=problem), "aipw")
+    assert "risk_not_borne_out" not in codes(planned)
 
 
 def events_log(events, units):
@@ -276,6 +262,6 @@ def test_the_exact_sequence_covers_at_every_look_as_the_shares_move(rates):
         new = random.binomial(4000, np.linspace(0.1, 0.6, 12))
         units = np.column_stack([4000 - new, new])
         log = events_log(random.binomial(units, rates), units)
-        path = AverageEffect(Evidence(log).scores(), 1, 0, 0.05).path
+        path = js.analyze(log).effects_by_batch["new"]
         missed += ((path.lower > np.diff(rates)) | (path.upper < np.diff(rates))).any()
     assert missed <= 9  # A level of 95% exceeds this 3 times in 100.

@@ -1,16 +1,12 @@
-import dataclasses
-
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import statsmodels.api as sm
 from scipy import integrate, optimize, stats
 
 import jaxstop as js
 from experiments.designs import NULL_THOMPSON, SIGNAL
-from jaxstop.engine.history import follow
-from jaxstop.inference.evidence import Evidence
-from jaxstop.inference.method import Question
-from jaxstop.studies.calibration_logs import Study, judge_logs
+from tests.helpers import random_log
 
 HALF = 50
 STEP_SE = np.sqrt(2 / HALF)  # Of one batch's difference in means.
@@ -139,25 +135,81 @@ def test_holds_its_level_after_late_stops_and_under_drift(trend, first):
 @pytest.mark.slow
 def test_the_device_decides_as_each_log_does():
     design, method = NULL_THOMPSON.replace({"problem.drift": 0.1}), js.Replay(kept=200)
-    options = {"level": 0.6, "intervals": False}
-    on_device = js.calibrate(design, method, 60, **options)._columns["covered"]
-    study = Study(design, js.Contrast(1, 0), np.array([[-1.0, 0, 0], [1, 0, 0]]), **options, seed=0)
-    by_log = judge_logs(study, method, np.arange(60))["covered"]
+    on_device = js.calibrate(design, method, 60, level=0.6, intervals=False).to_frame().covered
+    by_log = js.calibrate(design, method, 60, level=0.6).to_frame().covered
     assert 0.35 < by_log.mean() < 0.85
     # They differ by Monte Carlo error where p is within about 0.06 of the level.
     assert (on_device != by_log).sum() <= 9
 
 
-@pytest.mark.slow
-def test_warns_of_people_and_of_a_retired_arm():
-    log, method = js.simulate_log(SIGNAL), js.Replay(kept=40)
-    fixed = SIGNAL.replace(stop=js.Fixed(len(log.batch_names)))
-    people = dataclasses.replace(log, units=np.arange(log.rows) // 3)
-    assert any("cannot honour unit=" in w for w in js.infer(people, method, fixed).warnings)
-    history, weights = follow(SIGNAL, log), js.Contrast(1, 0).matrix(log)[None]
-    evidence = Evidence(log, SIGNAL, history, retired=[0])
-    question = Question(log, weights, np.zeros(1), 0.05, None, SIGNAL, history, evidence=evidence)
-    assert "arm '0' was retired" in method.answer(question).notices[0]
+@pytest.mark.parametrize("method", ["replay", "truncated"])
+def test_reruns_that_would_keep_a_retired_arm_open_are_refused(method):
+    with pytest.raises(js.InputError, match="arm '0' was retired by hand"):
+        js.analyze(js.simulate_log(SIGNAL).first(2), SIGNAL, method, retired=["0"])
+
+
+class FailsOnALead(js.Policy):
+    def probabilities(self, contexts, fit, batch):
+        lead = fit.coefficients[1, 0] - fit.coefficients[0, 0]
+        return jnp.full((len(contexts), 2), jnp.where(lead > 0.4, jnp.nan, 0.5))
+
+
+def test_reruns_that_meet_nan_are_refused_and_the_default_does_without_them():
+    design, log = js.Design(FailsOnALead(), js.Fixed(), 2 * HALF, 2), two_look_log(0.3, 0.5)
+    with pytest.raises(js.InputError, match="reruns met a non-finite value"):
+        js.infer(log, "replay", design)
+    chosen = js.infer(log, design=design)
+    assert (chosen.method, "non-finite" in chosen.reason) == ("aipw", True)
+
+
+EVEN = js.Design(js.UniformPolicy(), js.Fixed(), 100, 6)
+
+
+def test_with_batch_levels_it_is_the_regression_with_a_dummy_for_each_batch():
+    log = random_log()
+    log = log.replace(rewards=log.rewards + 3.0 * log.batches)
+    by_arm = [log.contexts * (log.arms == arm)[:, None] for arm in (0, 1)]
+    fit = sm.OLS(log.rewards, np.hstack([*by_arm, np.eye(6)[log.batches, 1:]])).fit()
+    expected = fit.t_test(np.eye(11)[3] - np.eye(11)[0]).conf_int(0.0452)[0]
+    result = js.infer(log, js.Replay(sigma="pooled"), EVEN, contrasts=js.Contrast(1, 0))
+    (found,) = result.contrasts
+    assert result.diagnostics["periods"] == 6
+    assert abs(found.lower - expected[0]) < 4 * found.details["lower_se"] + 0.002
+    assert abs(found.upper - expected[1]) < 4 * found.details["upper_se"] + 0.002
+
+
+def test_a_term_that_is_constant_within_batches_confounds_only_the_arms_own_coefficients():
+    log = random_log()
+    log = log.replace(contexts=np.column_stack([log.contexts[:, :2], log.batches % 2]))
+    contrasts = [js.Contrast(1, 0, term="x2"), js.Contrast(1, term="x2")]
+    result = js.infer(log, js.Replay(kept=100), EVEN, contrasts=contrasts)
+    assert np.isfinite(result.to_frame().upper).tolist() == [True, False]
+    assert "cannot be told from the batches' levels" in result.warnings[0]
+
+
+def test_heavy_tails_are_rerun_with_their_own_residuals():
+    log = random_log()
+    log = log.replace(rewards=np.random.default_rng(0).standard_t(2.5, log.rows))
+    result = js.infer(log, js.Replay(kept=100), EVEN, contrasts=js.Contrast(1, 0))
+    assert result.diagnostics["noise"] == "residuals"
+
+
+def test_bad_options_and_logs_are_refused():
+    with pytest.raises(js.InputError, match="batch_levels must be true or false"):
+        js.Replay(batch_levels="yes")
+    log = random_log()
+    drifting = log.replace(
+        contexts=log.contexts * np.random.default_rng(0).normal(size=(600, 1)),
+        rewards=log.rewards + log.batches,
+    )
+    totals = log.replace(rewards=(log.rewards > 0) * 1.0, counts=log.weights * 3)
+    for own, method, words in [
+        (log.replace(rewards=log.batches * 1.0), "replay", "vary only from batch to batch"),
+        (drifting, "replay", "without an intercept"),
+        (totals, js.Replay(noise="residuals"), "totals have no single residuals"),
+    ]:
+        with pytest.raises(js.InputError, match=words):
+            js.infer(own, method, EVEN)
 
 
 def test_reported_error_matches_the_spread_between_seeds():

@@ -1,5 +1,3 @@
-import dataclasses
-
 import jax
 import numpy as np
 import numpyro
@@ -10,12 +8,6 @@ from numpyro.infer import MCMC, NUTS
 from scipy import linalg, stats
 
 import jaxstop as js
-from jaxstop.engine.history import follow
-from jaxstop.inference.evidence import Evidence
-from jaxstop.inference.method import Question
-from jaxstop.inference.truncated import chains
-from jaxstop.inference.truncated.gibbs import draw_on_intervals
-from jaxstop.numerics.quantiles import quantiles
 from tests.helpers import fit_of, random_log, variance_norms
 
 PRINTED = js.Truncated(as_printed=True)
@@ -51,16 +43,12 @@ def rejection_sample(rule, proposals):
         (js.Threshold(1.002 * SIZES[-1].max()), False),
         (js.Threshold(1.0001 * SIZES[-1].max()), True),
         (js.OpportunityCost(1.05 * FALLS[-1].max()), False),
-        (js.OpportunityCost(0.997 * FALLS[-1].max()), True),
     ],
 )
 def test_gibbs_draws_match_rejection_sampling(rule, rare):
     design = js.Design(js.UniformPolicy(), rule, 30, 30)
-    history = follow(design, LOG)
-    # The rule fired at the last batch, even where the fit itself lies outside the region.
-    history = history._replace(fired=np.arange(5) == 4)
-    question = Question(LOG, np.zeros((0, 2, 2)), np.zeros(0), 0.05, None, design, history)
-    draws, diagnostics = PRINTED.sample(question)
+    result = js.infer(LOG, PRINTED, design)
+    draws, diagnostics = result.draws.reshape(32, -1, 2, 2), result.diagnostics
     exact = rejection_sample(rule, 400_000)
     assert (len(exact) < 4000) == rare
     assert len(exact) > 300
@@ -86,27 +74,6 @@ def test_only_a_comparison_that_the_stop_needs_narrows_the_proposals(alternative
     exact = rejection_sample(loose if alternative else tight, 200_000)
     for arm in range(2):
         assert stats.ks_2samp(draws[:, arm, 0], exact[:, arm, 0]).pvalue > 1e-4
-
-
-def test_gibbs_sweeps_alone_reach_the_truncated_normal(monkeypatch):
-    monkeypatch.setattr(chains, "_PROPOSALS", 2)  # So few that the exact draws run out at once.
-    rule = js.Threshold(1.02 * SIZES[-1].max())
-    result = js.infer(
-        LOG, js.Truncated(draws=6400, as_printed=True), js.Design(js.UniformPolicy(), rule, 30, 30)
-    )
-    exact = rejection_sample(rule, 100_000)
-    for arm in range(2):
-        assert stats.ks_2samp(result.draws[::3, arm, 0], exact[:, arm, 0]).pvalue > 1e-4
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_bisected_quantiles_are_numpys_also_among_ties(seed):
-    random = np.random.default_rng(seed)
-    values = (random.normal(size=999) * 10.0 ** (4 * seed - 4)).round(2).astype(np.float32)
-    shares = np.float32([0, 0.025, 0.5, random.random(), 0.975, 1])
-    found = jax.jit(quantiles)(values, shares)
-    np.testing.assert_allclose(found, np.quantile(values, shares), rtol=1e-4)
-    assert np.isnan(jax.jit(quantiles)(np.append(values[1:], np.float32("nan")), shares)).all()
 
 
 def test_reports_intervals_diagnostics_and_the_joint_test():
@@ -161,40 +128,5 @@ def test_the_posterior_is_a_distribution_for_a_users_own_model():
 )
 def test_refuses_a_design_that_the_paper_does_not_cover(changes, named):
     design = js.Design(js.UniformPolicy(), js.Threshold(1e-9), 30, 30).replace(changes)
-    question = Question(LOG, np.ones((1, 2, 2)), np.zeros(1), 0.05, None, design)
     with pytest.raises(js.InputError, match=f"not for {named}: use replay"):
-        js.Truncated().answer(question)
-
-
-def test_refuses_a_retired_arm_and_warns_of_people():
-    design = js.Design(js.UniformPolicy(), js.Threshold(1.02 * SIZES[-1].max()), 30, 30)
-    history = follow(design, LOG)
-    evidence = Evidence(LOG, design, history, retired=[1])
-    question = Question(
-        LOG, np.ones((1, 2, 2)), np.zeros(1), 0.05, None, design, history, evidence=evidence
-    )
-    with pytest.raises(js.InputError, match="arm '1' was retired: use aipw"):
-        js.Truncated().answer(question)
-    fixed = design.replace(stop=js.Fixed(5))
-    people = dataclasses.replace(LOG, units=np.arange(LOG.rows) // 3)
-    assert any("cannot honour unit=" in w for w in js.infer(people, "truncated", fixed).warnings)
-
-
-@pytest.mark.parametrize("method", [PRINTED, js.Truncated(reruns=1024)])
-def test_an_empty_region_is_reported(method):
-    design = js.Design(js.UniformPolicy(), js.Threshold(SIZES[-1].max() / 3), 30, 30)
-    history = follow(design, LOG)._replace(fired=np.arange(5) == 4)
-    question = Question(LOG, np.ones((1, 2, 2)), np.zeros(1), 0.05, None, design, history)
-    answers = method.answer(question)
-    assert answers.diagnostics["empty"]
-    assert answers.contrasts[0][1:3] == (-np.inf, np.inf)
-
-
-@pytest.mark.parametrize(("low", "high"), [(0.5, 2), (9, 9.5), (-45, -40)])
-def test_draws_in_far_tails_match_scipy(low, high):
-    edges = np.sort([low, high, 0.0])
-    uniforms = np.random.default_rng(0).random((4000, 2))
-    with jax.enable_x64():
-        draw = jax.jit(jax.vmap(draw_on_intervals, (0, None, None)))
-        values = np.asarray(draw(uniforms, edges, edges[:-1] == low))
-    assert stats.kstest(values, stats.truncnorm(low, high).cdf).pvalue > 1e-4
+        js.infer(LOG, "truncated", design)

@@ -8,10 +8,6 @@ from scipy import optimize, stats
 import jaxstop as js
 from experiments import winner
 from experiments.designs import SIGNAL
-from jaxstop.inference.advice import default_method
-from jaxstop.inference.evidence import Evidence
-from jaxstop.inference.replay.replay import is_affordable
-from jaxstop.inference.replay.winner import winner_effect
 from tests.helpers import random_log
 
 
@@ -51,7 +47,7 @@ def test_one_look_gives_the_values_of_andrews_kitagawa_and_mccloskey():
     error = max(found.details["lower_se"], found.details["upper_se"])
     assert error < 0.05
     assert found[3:6] == pytest.approx(hybrid, abs=4 * error)
-    effect = winner_effect(Evidence(log, design), baseline=1)
+    effect = js.analyze(log, design, "wald", baseline="1").winner_effect
     assert effect[:2] == ("1", "0")
     assert effect[2:5] == pytest.approx(hybrid, abs=4 * error * np.sqrt(10))
 
@@ -68,29 +64,18 @@ def test_the_effect_of_an_early_winner_among_six_equal_arms_is_covered():
 
 
 def test_there_is_no_effect_without_a_winner_and_a_reason_where_replay_does_not_fit():
-    assert winner_effect(Evidence(random_log(), SIGNAL)) is None
+    assert js.analyze(random_log(), method="wald").winner_effect is None
     log = random_log(batches=1)
-    lopsided = js.Design(js.UniformPolicy(shares=[0.9, 0.1]), NameTheLeader(), 100, 1)
-    effect = winner_effect(Evidence(log, lopsided))
+    design = js.Design(js.UniformPolicy(), NameTheLeader(), 100, 1)
+    effect = js.analyze(log.replace(units=np.arange(100) % 90), design).winner_effect
     assert (effect.lower, effect.upper) == (-np.inf, np.inf)
-    assert "do not match the design's policy" in effect.notices[0]
-
-
-def test_replay_is_not_afforded_on_large_logs():
-    for shape, affordable in {
-        (2, 3, 6, 100): True,
-        (30, 5, 20, 5000): False,
-        (2, 3, 10_000, 1): False,
-    }.items():
-        design = js.Design(js.Thompson(), js.Fixed(), shape[3], shape[2])
-        assert is_affordable(design, random_log(*shape), (shape[0] - 1) * shape[1]) == affordable
+    assert "people have several rows" in effect.notices[0]
 
 
 def test_the_default_says_when_replay_would_be_slow_or_add_nothing():
-    evidence = Evidence(js.simulate_log(SIGNAL), SIGNAL)
-    assert default_method(evidence)[0] == "replay"
-    method, reason = default_method(evidence, contrasts=10_000)
-    assert (method, "more than about a minute" in reason) == ("aipw", True)
+    log = random_log(size=100_000)
+    slow = js.infer(log, design=js.Design(js.UniformPolicy(), js.Threshold(1e-9), 100_000, 6))
+    assert (slow.method, "more than about a minute" in slow.reason) == ("aipw", True)
     result = js.infer(random_log(), design=js.Design(js.UniformPolicy(), js.Fixed(), 100, 6))
     assert result.method == "wald"
     assert result.reason == "neither the assignments nor the stop depended on the rewards"

@@ -1,5 +1,6 @@
 """Contrasts by the weighted regression of the scores on the contexts."""
 
+import itertools
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -11,14 +12,15 @@ from jaxtyping import Float
 from jaxstop.base.checks import InputError
 from jaxstop.base.component import static
 from jaxstop.data.statistics import Fit
-from jaxstop.inference.aipw import guards
-from jaxstop.inference.aipw.by_rows import answer_contrasts, joint_p_value
-from jaxstop.inference.aipw.predictions import Predictor, Window, predict
-from jaxstop.inference.aipw.running import Comparisons, Scored, Sums
-from jaxstop.inference.aipw.sequence import Boundary
-from jaxstop.inference.method import Answers, Method, Question
-from jaxstop.inference.moments import Units, is_binary, weighted_sums, whitening
-from jaxstop.notices import inferring
+from jaxstop.inference.aipw import scoring
+from jaxstop.inference.aipw.comparison import Comparison
+from jaxstop.inference.aipw.regression import Batch, Comparisons, Look, Sums, Support, batch_weight
+from jaxstop.inference.aipw.scores import Scores
+from jaxstop.inference.aipw.scoring import Predictor, Window
+from jaxstop.inference.aipw.sequence import Boundary, ends
+from jaxstop.inference.method import Answer, Answers, Question, answers_from, no_interval
+from jaxstop.inference.sandwich import whitening
+from jaxstop.inference.units import Units, is_binary, weighted_sums
 from jaxstop.numerics.linalg import linear_forms
 from jaxstop.numerics.singular import times
 from jaxstop.parts.estimator import Estimator, Intervals, Observed, differences
@@ -47,15 +49,7 @@ class AIPWState(NamedTuple):
     binary: Array
 
 
-class Look(NamedTuple):
-    """One entry a contrast or effect. What is unknown is NaN."""
-
-    estimate: Array
-    se: Array
-    progress: Array
-
-
-class AIPW(Method, Estimator):
+class AIPW(Estimator):
     """Adaptively weighted, augmented inverse-probability weighting (Hadad et al. 2021).
 
     It needs neither a linear mean nor a steady one. A contrast is about the best linear summary of
@@ -76,7 +70,6 @@ class AIPW(Method, Estimator):
     name: ClassVar[str] = "aipw"
     assumes: ClassVar[str] = "enough units for a normal approximation"
     honours_units: ClassVar[bool] = True
-    undermined_by: ClassVar[tuple[str, ...]] = ()
 
     def validate(self) -> None:
         if not isinstance(self.estimate_probabilities, bool):
@@ -101,8 +94,8 @@ class AIPW(Method, Estimator):
         return AIPWState(
             Predictor.empty(arms, terms, setup.smallest_batch),
             Window.empty(2 * arms, setup.smallest_batch),
-            Sums.empty(contrasts, terms),
-            Sums.empty(effects, 1),
+            _no_sums(contrasts, terms),
+            _no_sums(effects, 1),
             whitening(setup, terms),
             jnp.asarray(rows.mean(0), float),
             jnp.zeros((arms, terms)),
@@ -111,64 +104,55 @@ class AIPW(Method, Estimator):
 
     def next_state(self, state: AIPWState, outcomes: Observed) -> AIPWState:
         units, counts = Units.of(outcomes, self._setup), outcomes.statistics.counts
-        weights, size, arms = units.assigned.sum(0), counts.sum(), len(counts)
-        predictor, predicted = predict(state.predictor, units, outcomes.statistics.gram)
+        weights, size = units.assigned.sum(0), counts.sum()
+        inverses, hopeless = scoring.inverse_propensities(
+            units.propensities, state.window.units_with(size)
+        )
+        predictor, scored = scoring.score(
+            state.predictor, units, outcomes.statistics.gram, inverses
+        )
+        window, means = state.window.mean_inverses(weights, inverses, hopeless)
+        means = jnp.where(predictor.has_one_unit, jnp.inf, means)
+        binary = state.binary & is_binary(outcomes, self._setup)
+        noise = weighted_sums(units.assigned, scored.noise_terms(units, binary))
 
-        recent = state.window.units_with(size)
-        inverses, hopeless = guards.inverse_propensities(units.propensities, recent)
-        sums = jnp.where(
-            weights[None] > 0, jnp.vstack([inverses, hopeless]) * weights[None], 0
-        ).sum(-1)
-        window_sums = state.window.sums_with(size, sums)
-        mean_inverses = guards.mean_inverses(window_sums[:arms], window_sums[arms:], recent)
-        # A first unit on its own has nothing to be compared with.
-        mean_inverses = jnp.where(predictor.counts.sum() == 1, jnp.inf, mean_inverses)
+        def after(sums: Sums, comparisons: Comparisons, reference: Array, columns: Array) -> Sums:
+            values = scored.values + (predictor.centre - reference)
 
-        residuals, binary = predicted.residuals, state.binary & is_binary(outcomes, self._setup)
-        corrections = jnp.where(units.assigned > 0, inverses * residuals[None], 0)
-        scores = predicted.predictions + predicted.levels[None] + corrections
-        telling = binary | (units.rewards != self._setup.usual_reward)
-        noise = weighted_sums(units.assigned, jnp.stack([telling, residuals**2, residuals**4]))
+            def of_set(sums: Sums, real: Array, mixes: Array, by_side: tuple[Array, ...]) -> Sums:
+                inverses, people, noise = by_side
+                inverses = jnp.where(real, inverses, 0)
+                support = Support(size, people, (noise * real[:, None]).sum(0))
+                rows = weights, columns, linear_forms(mixes, values)
+                return sums.after(Batch.of(batch_weight(inverses), support, inverses, *rows))
 
-        def scored(reference: Array) -> Scored:
-            values = scores + (predictor.centre - reference)
-            return Scored(weights, values, mean_inverses, counts, noise)
+            by_side = tuple(part[comparisons.arms] for part in (means, counts, noise))
+            mixes = jnp.asarray(comparisons.mixes, float)
+            return jax.vmap(of_set)(sums, jnp.asarray(comparisons.real), mixes, by_side)
 
         (contrasts, effects), origin = self._comparisons(*state.origin.shape), outcomes.origin
-        whitened = linear_forms(state.whitening, units.columns)
-        means, ones = times(origin, state.average_context)[:, None], jnp.ones_like(weights)[None]
-        by_context = scored(linear_forms(origin, units.columns))
+        lines, whitened = (linear_forms(rows, units.columns) for rows in (origin, state.whitening))
+        averages, ones = times(origin, state.average_context)[:, None], jnp.ones_like(weights)[None]
         return state._replace(
             predictor=predictor,
-            window=state.window.after(size, sums),
-            contrasts=state.contrasts.after(contrasts, by_context, whitened),
-            effects=state.effects.after(effects, scored(means), ones),
+            window=window,
+            contrasts=after(state.contrasts, contrasts, lines, whitened),
+            effects=after(state.effects, effects, averages, ones),
             origin=origin,
             binary=binary,
         )
 
-    def _look(
-        self, sums: Sums, comparisons: Comparisons, contrasts: Array, binary: Array, is_mean: bool
-    ) -> Look:
-        places, held = comparisons.holding(contrasts)
-        sums, sets = jax.tree.map(lambda part: jnp.asarray(part)[places], (sums, comparisons))
-        estimate, se = jax.vmap(Sums.estimate, (0, 0, 0, None, None))(
-            sums, sets, contrasts, binary, is_mean
-        )
-        progress = guards.progress(sums.units, sums.first_batch, self._setup.horizon)
-        return Look(jnp.where(held, estimate, jnp.nan), se, progress)
-
     def _details(self, fit: Fit, state: AIPWState, contrasts: Array) -> Look:
         comparisons = self._comparisons(*state.origin.shape)[0]
         whitened = times(state.whitening[None, None], contrasts)
-        look = self._look(state.contrasts, comparisons, whitened, state.binary, False)
+        look = _look(state.contrasts, comparisons, whitened, state.binary, is_mean=False)
         return look._replace(estimate=look.estimate + (contrasts * state.origin[None]).sum((1, 2)))
 
     def _effects(self, state: AIPWState) -> Look:
         """Each arm's average effect against the first."""
         comparisons = self._comparisons(*state.origin.shape)[1]
         contrasts = jnp.asarray(differences(len(state.origin), 1))
-        look = self._look(state.effects, comparisons, contrasts, state.binary, True)
+        look = _look(state.effects, comparisons, contrasts, state.binary, is_mean=True)
         means = times(state.origin, state.average_context)
         return look._replace(estimate=look.estimate + means[1:] - means[0])
 
@@ -177,28 +161,63 @@ class AIPW(Method, Estimator):
         return state.contrasts.weight[comparisons.holding(contrasts)[0]]
 
     def interval(self, fit: Fit, state: AIPWState, contrasts: Array, level: float) -> Intervals:
-        estimate, se, progress = self._details(fit, state, contrasts)
-        return Intervals.around(estimate, Boundary(1 - level, progress).multiplier * se)
+        look = self._details(fit, state, contrasts)
+        boundary = Boundary.at(look, 1 - level, self._setup.horizon)
+        return Intervals.around(jnp.asarray(look.estimate), boundary.multiplier * look.se)
 
     def answer(self, question: Question) -> Answers:
-        scores = question.known.scores(self.estimate_probabilities)
-        answers = answer_contrasts(scores, question.weights, question.nulls, question.alpha)
-        joint = (
-            None
-            if question.joint is None
-            else joint_p_value(scores, question.joint, question.alpha)
-        )
-        involved = np.flatnonzero(question.involved.any(0))
-        propensities = scores.propensities
-        notices = [each.message for each in propensities.obstacles if each.arm in involved]
+        scores, joint = question.evidence.scores(self.estimate_probabilities), None
+        answers = _answers(scores, question.weights, question.nulls, question.alpha)
+        if (point := question.joint) is not None:
+            # Bonferroni's bound over the coefficients lets each arm use its own batches.
+            every = np.eye(point.size).reshape(-1, *point.shape)
+            tests = _answers(scores, every, point.ravel(), question.alpha / point.size)
+            joint = np.minimum(point.size * np.fmin.reduce([test.p_value for test in tests]), 1)
+        involved, source = np.flatnonzero(question.involved.any(0)), scores.propensities.source
+        notices = [each.message for each in scores.propensities.obstacles if each.arm in involved]
         if unbounded := sum(np.isinf(answer.upper) for answer in answers):
-            notices.append(inferring.too_little_overlap(int(unbounded), len(answers)))
-        source = propensities.source
-        return Answers(
-            answers,
-            joint,
-            {"probabilities": source},
-            tuple(notices),
-            noise="noise of any size",
-            assumes=f"{self.assumes}, and {SOURCES[source]}",
+            why = (
+                f"aipw has no interval for {unbounded} of {len(answers)} contrasts: too few units "
+                "could have got either arm, or their rewards hardly vary"
+            )
+            notices.append(no_interval(why))
+        assumes = f"{self.assumes}, and {SOURCES[source]}"
+        return Answers(answers, joint, {"probabilities": source}, tuple(notices), "", assumes)
+
+
+def _no_sums(comparisons: Comparisons, terms: int) -> Sums:
+    (sets, sides), mixes = comparisons.arms.shape, comparisons.mixes.shape[1]
+    return jax.vmap(lambda: Sums.empty(sides, mixes, terms), axis_size=sets)()
+
+
+def _look(
+    sums: Sums, comparisons: Comparisons, contrasts: Array, binary: Array, is_mean: bool
+) -> Look:
+    def at(sums: Sums, own: Comparisons, contrast: Array) -> Look:
+        mixed = (own.mixes[:, :, None] * contrast[None]).sum(1)
+        return sums.look(mixed, contrast[own.arms], binary, is_mean)
+
+    places, held = comparisons.holding(contrasts)
+    sums, sets = jax.tree.map(lambda part: jnp.asarray(part)[places], (sums, comparisons))
+    look = jax.vmap(at)(sums, sets, contrasts)
+    return look._replace(estimate=jnp.where(held, look.estimate, jnp.nan))
+
+
+def _answers(
+    scores: Scores, contrasts: np.ndarray, nulls: np.ndarray, alpha: float
+) -> list[Answer]:
+    """Neighbouring contrasts of the same arms share their passes over the rows."""
+    answers, involved = [], [np.flatnonzero(arms).tolist() for arms in np.asarray(contrasts.any(2))]
+    for arms, group in itertools.groupby(range(len(contrasts)), involved.__getitem__):
+        places = list(group)
+        look = Comparison.of_arms(scores, arms).contrasts(arms, contrasts[places][:, arms])
+        boundary, (estimate, se) = Boundary.at(look, alpha, scores.horizon), look[:2]
+        lower, upper = ends(estimate, boundary.fixed_multiplier * se)
+        answers += answers_from(
+            (estimate, *ends(estimate, boundary.multiplier * se)),
+            boundary.p_value((estimate - nulls[places]) / se),
+            se=se,
+            fixed_lower=lower,
+            fixed_upper=upper,
         )
+    return answers

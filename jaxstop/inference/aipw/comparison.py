@@ -1,90 +1,188 @@
-"""Weighted means of scores over the batches in which some arms can all be judged."""
+"""A log's scores through the weighted regression: means at every look, contrasts at the last."""
 
 import functools
 from collections.abc import Sequence
+from typing import Any, Self
 
+import jax
 import numpy as np
+from jax import Array
 
-from jaxstop.data.log import Log
+from jaxstop.data.grouping import blocks, columns_at
 from jaxstop.data.rows import SMALL_BATCH, batch_sums, by_row
-from jaxstop.inference.aipw.guards import Support, progress, ratio
+from jaxstop.engine.logged import pad
+from jaxstop.inference.aipw.regression import (
+    LEAST_UNITS,
+    Batch,
+    Comparisons,
+    Look,
+    Middle,
+    Regression,
+    Sums,
+    Support,
+    batch_weight,
+)
 from jaxstop.inference.aipw.scores import Scores
+from jaxstop.inference.method import no_interval
+from jaxstop.inference.sandwich import Moments, block_places, meat_of_rows
+from jaxstop.inference.scanning import in_double
+from jaxstop.notices.notice import Notice
+
+_FEW_LOOKS, _MANY_LOOKS = 64, 4096
+"""The looks in one call. Each number is compiled."""
 
 
-def running_mean(
-    log: Log, weights: np.ndarray, values: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """After each batch, Σh·D / Σh and its variance Σh²(D − mean)² / (Σh)², for batch weights h."""
-    total = (weights * log.batch_sizes).cumsum()
-    mean = ratio((weights * batch_sums(log, values)).cumsum(), total)
-    last = np.nan_to_num(mean[-1])
-    # Sums around the last mean do not cancel.
-    terms, shift = values - last, mean - last
-    if log.units is None:
-        sums = batch_sums(log, terms), batch_sums(log, np.square(terms, out=terms)), log.batch_sizes
-        crossed, squares, units = ((weights**2 * part).cumsum() for part in sums)
-    else:
-        counted = by_row(log, weights) * log.weights
-        products = log.visits.products([terms * counted, counted])
-        crossed, squares, units = products[:, 0, 1], products[:, 0, 0], products[:, 1, 1]
-    return mean, ratio(np.maximum(squares - 2 * shift * crossed + shift**2 * units, 0), total**2)
+@functools.cache
+def _no_sums(sides: int) -> Sums:
+    shapes = jax.eval_shape(lambda: Sums.empty(sides))
+    return jax.tree.map(lambda part: np.zeros(part.shape), shapes)  # type: ignore[no-any-return]
+
+
+def _looks(sums: Sums, batches: Batch, is_first: Array, binary: Array) -> tuple[Sums, Look]:
+    """As a scan of ``Sums.after``, but for many batches at once."""
+    added = jax.vmap(Sums.of)(batches, is_first)
+    so_far = jax.tree.map(lambda before, parts: before[None] + parts.cumsum(0), sums, added)
+    return jax.tree.map(lambda part: part[-1], so_far), jax.vmap(Sums.mean, (0, None))(
+        so_far, binary
+    )
+
+
+_fits = jax.vmap(Regression.of, (None, None, 0, 0))
+_errors = jax.vmap(Regression.standard_error, (0, None, None, 0, None))
 
 
 class Comparison:
-    """The weights with which some arms of a log are compared, and what that rests on.
+    """The weights with which some sides of a log are compared, and what that rests on.
 
     Args:
         mean_inverses: each side's mean of 1/p in each batch, as (batches, sides).
         members: the rows that inform each side.
+        weights: each batch's, if they do not follow from ``mean_inverses``.
     """
 
     def __init__(
-        self, scores: Scores, mean_inverses: np.ndarray, members: Sequence[np.ndarray]
+        self,
+        scores: Scores,
+        mean_inverses: np.ndarray,
+        members: Sequence[np.ndarray],
+        weights: np.ndarray | None = None,
     ) -> None:
         self.scores, self.log = scores, scores.log
-        self.batch_weights = mean_inverses.sum(1) ** -0.5 * (self.log.batch_sizes > 0)
+        weights = batch_weight(mean_inverses) if weights is None else weights
+        self.batch_weights = weights * (self.log.batch_sizes > 0)
         self.used = self.batch_weights > 0
         self.mean_inverses = np.where(self.used[:, None], mean_inverses, 0)
         self.members = [side & by_row(self.log, self.used) for side in members]
 
     @classmethod
-    def of_arms(cls, scores: Scores, arms: Sequence[int]) -> "Comparison":
+    def of_arms(cls, scores: Scores, arms: Sequence[int]) -> Self:
         members = [scores.log.arms == arm for arm in arms]
         return cls(scores, scores.propensities.mean_inverses[:, arms], members)
 
     @functools.cached_property
-    def seen(self) -> np.ndarray:
-        """The people on each side after each batch, as (batches, sides)."""
-        if self.log.units is not None:
-            return np.column_stack([self.log.visits.people(side) for side in self.members])
-        return np.column_stack([batch_sums(self.log, side) for side in self.members]).cumsum(0)
-
-    @property
-    def progress(self) -> np.ndarray:
-        """The units after each batch, over the number at which the sequence is tightest."""
-        sizes = self.log.batch_sizes * self.used
-        first = max(int(sizes[self.used.argmax()]), SMALL_BATCH)
-        return np.asarray(progress(sizes.cumsum(), first, self.scores.horizon))
-
-    @functools.cached_property
     def support(self) -> Support:
-        """What the comparison rests on after each batch."""
+        """Each batch's own. A person counts in the batch in which a side first meets them."""
         log, rows = self.log, np.logical_or.reduce(self.members)
-        scale, telling = self.scores.noise_terms
-        powers = self.scores.residuals / np.sqrt(scale)
-        powers *= rows
-        second, fourth = (batch_sums(log, np.square(powers, out=powers)).cumsum() for _ in "24")
-        units, outcomes = (batch_sums(log, part).cumsum() for part in (rows, rows & telling))
-        noise, kurtosis = scale * ratio(second, units), ratio(fourth * units, second**2)
-        return Support(self.seen, outcomes, noise, kurtosis, log.is_binary)
+        if log.units is None:
+            people = [batch_sums(log, side) for side in self.members]
+        else:
+            people = [np.diff(log.visits.people(side), prepend=0) for side in self.members]
+        powers = np.where(rows, self.scores.residuals, 0)
+        powers /= self.scores.scale
+        noise = [batch_sums(log, part) for part in (rows, rows & self.scores.telling)]
+        noise += [batch_sums(log, np.square(powers, out=powers)) for _ in range(2)]
+        return Support(log.batch_sizes * self.used, np.column_stack(people), np.column_stack(noise))
 
-    def mean(self, values: np.ndarray, involved: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The weighted mean of ``values`` after each batch, and its standard error.
+    def shortfall(self, what: str) -> Notice:
+        """Why the mean that is called ``what`` has no standard error."""
+        if not self.used.any():
+            return no_interval(
+                f"{what} is not identified: no batch had both arms open, so a difference between "
+                "them cannot be told from a change over time"
+            )
+        why = f"nearly all rewards are the same, and it takes {LEAST_UNITS} others to judge them"
+        if (fewest := self.support.people.sum(0).min()) < LEAST_UNITS:
+            why = f"that takes {LEAST_UNITS} units in each arm, and one has {fewest:.0f}"
+        return no_interval(f"{what} has no interval yet: {why}")
+
+    def mean(self, values: np.ndarray, involved: np.ndarray | float = 1.0) -> Look:
+        """The weighted mean of ``values`` after each batch.
 
         Args:
-            involved: the units whose value has each side's noise, as (batches, sides).
+            involved: the share of the units whose value has each side's noise, by batch and side.
         """
-        mean, variance = running_mean(self.log, self.batch_weights, values)
-        total = (self.batch_weights * self.log.batch_sizes).cumsum()[:, None]
-        implied = (self.batch_weights[:, None] ** 2 * involved * self.mean_inverses).cumsum(0)
-        return mean, self.support.standard_error(variance, ratio(implied, total**2))
+        log, scale, sizes = self.log, self.scores.scale, np.asarray(self.support.units, float)
+        # Sums around a rough mean do not cancel, and in units of the noise they do not overflow.
+        rough = batch_sums(log, values)[self.used].sum() / max(sizes.sum(), 1)
+        terms = np.where(by_row(log, self.used), values, rough)
+        terms -= rough
+        terms /= scale
+        sums = batch_sums(log, terms)
+        if log.units is None:
+            moments = sizes, sums, batch_sums(log, np.square(terms, out=terms))
+        else:
+            counted = by_row(log, self.batch_weights) * log.weights
+            added = np.diff(log.visits.products([counted, terms * counted]), axis=0, prepend=0)
+            added /= np.where(self.used, self.batch_weights, 1)[:, None, None] ** 2
+            moments = added[:, 0, 0], added[:, 0, 1], added[:, 1, 1]
+        implied = sizes[:, None] * involved * self.mean_inverses
+        shaped = Moments._make(
+            np.expand_dims(moments[at], tuple(range(1, at + 2))) for at in range(3)
+        )
+        fitted = sizes[:, None], sums[:, None, None]
+        look = self._along(
+            Batch(self.batch_weights, self.support, *fitted, shaped, implied[..., None])
+        )
+        return look._replace(estimate=rough + scale * look.estimate, se=scale * look.se)
+
+    def _along(self, batches: Batch) -> Look:
+        count, looks = len(self.used), []
+        length = _FEW_LOOKS if count <= _FEW_LOOKS else _MANY_LOOKS
+        sums, inputs = _no_sums(len(self.members)), (batches, self.used.cumsum() == 1)
+        for start in range(0, count, length):
+            some = jax.tree.map(lambda part, at=start: part[at : at + length] * 1.0, inputs)
+            sums, look = in_double(_looks, sums, *pad(some, length), self.log.is_binary)
+            looks.append(look)
+        return Look._make(np.concatenate(parts)[:count] for parts in zip(*looks, strict=True))
+
+    def contrasts(self, arms: Sequence[int], contrasts: np.ndarray) -> Look:
+        """The last look at ``contrasts`` (m, sides, d) among ``arms``."""
+        log, scores, (mixes,) = self.log, self.scores, Comparisons.of(contrasts).mixes
+        spreads = np.sqrt(np.diagonal(log.totals.gram, 0, 1, 2).sum(0) / log.rows)
+        by_side, centre = contrasts / spreads, scores.centre * mixes.sum(1, keepdims=True)
+
+        def block(rows: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            values = (mixes @ columns_at(scores.values, rows)[arms] + centre) / scores.scale
+            weights = self.batch_weights[log.batches[rows]]
+            return columns_at(log.contexts, rows) / spreads[:, None], values, weights
+
+        # Σ w x xᵀ under h, h², and h² times each side's 1/p.
+        h, terms = self.batch_weights, len(spreads)
+        by_batch = np.vstack([h, h**2, h**2 * self.mean_inverses.T])
+        grams, cross = np.zeros((len(by_batch), terms, terms)), np.zeros((len(mixes), terms))
+        for rows in block_places(len(log.arms)):
+            columns, values, _ = block(rows)
+            weighted = columns * (by_batch[:, log.batches[rows]] * log.weights[rows])[:, None]
+            grams += weighted @ columns.T
+            cross += values @ weighted[0].T
+        fits = in_double(_fits, grams[0], cross, mixes @ by_side, by_side)
+
+        def moves(rows: np.ndarray) -> np.ndarray:
+            columns, values, weights = block(rows)
+            errors = (values - fits.slopes[0] @ columns) * weights
+            return (errors[:, None] * columns).reshape(cross.size, -1)
+
+        # Fourth moments are too many for 200 terms and cannot be summed by person, so a log takes
+        # these two sums from its rows, now that the fit is known.
+        meat = meat_of_rows(log, moves).reshape(cross.shape * 2).swapaxes(1, 2)
+        with np.errstate(invalid="ignore"):
+            directions = (fits.directions / spreads).reshape(-1, terms)
+        fourth = np.zeros(len(directions))
+        for part in blocks(len(log.arms)):
+            sizes = np.square(directions @ log.contexts[part].T * h[log.batches[part]])
+            fourth += np.square(sizes, out=sizes) @ log.weights[part]
+        support = Support._make(part.sum(0, dtype=float) for part in self.support)
+        middle, by_contrast = Middle(meat, grams[1], grams[2:]), fourth.reshape(len(contrasts), -1)
+        errors = in_double(_errors, fits, support, middle, by_contrast, log.is_binary)
+        first = max(self.support.units[self.used.argmax()], SMALL_BATCH)
+        return Look(fits.estimate * scores.scale, errors * scores.scale, None, support.units, first)

@@ -8,12 +8,11 @@ import numpy as np
 from jaxstop.data.grouping import blocks
 from jaxstop.data.rows import batch_sums, possible
 from jaxstop.data.summaries import Looks
-from jaxstop.inference.aipw.comparison import Comparison, running_mean
-from jaxstop.inference.aipw.guards import LEAST_UNITS
+from jaxstop.inference.aipw.comparison import Comparison
 from jaxstop.inference.aipw.rare_events import exact_path
+from jaxstop.inference.aipw.regression import Look
 from jaxstop.inference.aipw.scores import Scores
 from jaxstop.inference.aipw.sequence import Boundary, ends
-from jaxstop.notices import inferring
 from jaxstop.notices.notice import Notice
 
 
@@ -65,8 +64,9 @@ class AverageEffect:
         self.scores, self.arm, self.baseline = scores, arm, baseline
         self.comparison = Comparison.of_arms(scores, [arm, baseline])
         others = len(scores.log.arm_names) - 1
-        self._boundary = Boundary(alpha, self.comparison.progress, others)
-        estimate, se = self.comparison.mean(self._differences(), scores.log.batch_sizes[:, None])
+        self._look = self.comparison.mean(scores.values[:, arm] - scores.values[:, baseline])
+        self._boundary = Boundary.at(self._look, alpha, scores.horizon, others)
+        estimate, se = np.array(self._look[:2])
         self.path = EffectPath(estimate, se, *ends(estimate, self._boundary.multiplier * se))
         self._exact = exact_path(self.comparison, [arm, baseline], alpha / others, estimate)
         if self._exact is not None:
@@ -78,9 +78,6 @@ class AverageEffect:
         self.path = EffectPath._make(possible(scores.log, part) for part in self.path)._replace(
             se=self.path.se
         )
-
-    def _differences(self) -> np.ndarray:
-        return np.asarray(self.scores.values[:, self.arm] - self.scores.values[:, self.baseline])
 
     def _show_earlier_looks(self, looks: Looks) -> None:
         """The rows hold the last running totals, so the path before them is from the totals."""
@@ -120,11 +117,8 @@ class AverageEffect:
     def _lift(self, estimate: float, se: float, multiplier: float) -> list[float]:
         """The effect over the baseline's mean, with Fieller's interval, and that mean."""
         log, comparison = self.scores.log, self.comparison
-        baseline_scores = self.scores.values[:, self.baseline]
-        mean, mean_se = (
-            part[-1] for part in comparison.mean(baseline_scores, np.outer(log.batch_sizes, [0, 1]))
-        )
-        mean += self.scores.centre
+        baseline = comparison.mean(self.scores.values[:, self.baseline], np.array([0, 1]))
+        mean, mean_se = baseline.estimate[-1] + self.scores.centre, baseline.se[-1]
         rewards = log.rewards.compress(comparison.members[1])
         clearly_positive = mean > multiplier * mean_se
         has_earned = len(rewards) and rewards.min() >= 0 and rewards.max() > 0
@@ -134,7 +128,7 @@ class AverageEffect:
         if not clearly_positive or np.isnan(se):
             return [lift, -np.inf, np.inf, mean]
         noise, mean_noise = (multiplier * error / mean for error in (se, mean_se))
-        shared = self._correlation(baseline_scores) * noise * mean_noise
+        shared = self._correlation(baseline) * noise * mean_noise
         # The lifts L for which (lift − L)² is at most noise² − 2·L·shared + L²·mean_noise².
         curve, middle = 1 - mean_noise**2, lift - shared
         spread = noise**2 - 2 * lift * shared + (lift * mean_noise) ** 2
@@ -142,12 +136,10 @@ class AverageEffect:
         lowest = -1 if log.rewards.min() >= 0 else -np.inf
         return [lift, max((middle - reach) / curve, lowest), (middle + reach) / curve, mean]
 
-    def _correlation(self, baseline_scores: np.ndarray) -> float:
+    def _correlation(self, of_baseline: Look) -> float:
         """Between the effect and the baseline's mean."""
-        effect, baseline, both = (
-            running_mean(self.scores.log, self.comparison.batch_weights, values)[1][-1]
-            for values in (self._differences(), baseline_scores, self.scores.values[:, self.arm])
-        )
+        of_arm = self.comparison.mean(self.scores.values[:, self.arm])
+        effect, baseline, both = (look.variance[-1] for look in (self._look, of_baseline, of_arm))
         scale = 2 * np.sqrt(effect) * np.sqrt(baseline)
         return float(np.clip((both - effect - baseline) / scale, -1, 1)) if scale > 0 else 0.0
 
@@ -159,12 +151,8 @@ class AverageEffect:
         explained = any(arm in faulty and np.isinf(mean_inverses[:, arm]).all() for arm in arms)
         if explained or np.isfinite(self.path.upper[-1]):
             return None
-        names = log.arm_names[self.arm], log.arm_names[self.baseline]
-        if not self.comparison.used.any():
-            return inferring.never_open_together(*names)
-        if (fewest := self.comparison.seen[-1].min()) < LEAST_UNITS:
-            return inferring.too_few_units(*names, int(fewest), LEAST_UNITS)
-        return inferring.too_few_outcomes(*names, LEAST_UNITS)
+        arm, baseline = (log.arm_names[place] for place in arms)
+        return self.comparison.shortfall(f"the effect of {arm!r} against {baseline!r}")
 
 
 def average_effects(scores: Scores, baseline: int, alpha: float) -> list[AverageEffect]:
@@ -199,6 +187,7 @@ def personalising_gain(
     comparison, involved = Comparison(scores, sides, list(members)), batch_sums(log, differs)
     if comparison.used.any() and not involved[comparison.used].any():
         return Gain(0.0, 0.0, 0.0)
-    estimate, se = (part[-1] for part in comparison.mean(gains, involved[:, None]))
-    lower, upper = ends(estimate, Boundary(alpha, comparison.progress[-1]).multiplier * se)
+    look = comparison.mean(gains, (involved / np.maximum(log.batch_sizes, 1))[:, None]).last()
+    multiplier = Boundary.at(look, alpha, scores.horizon).multiplier
+    estimate, (lower, upper) = look.estimate, ends(look.estimate, multiplier * look.se)
     return Gain(*possible(log, [estimate, lower, upper]).tolist())

@@ -20,18 +20,24 @@ from jaxstop.data.rows import (
     periods,
     window_sums,
 )
-from jaxstop.inference.aipw.guards import RAREST, inverse_propensities, mean_inverses
+from jaxstop.engine.closed_arms import shut_by_batch
 from jaxstop.inference.aipw.logit import fit_logits
-from jaxstop.inference.checks.check import ALARM
-from jaxstop.notices import inferring
-from jaxstop.notices.notice import Notice
+from jaxstop.inference.aipw.scoring import RAREST, inverse_propensities, mean_inverses
+from jaxstop.inference.checks.check import ALARM, Check
+from jaxstop.notices.notice import Notice, notice, option
 
+CLEAR_MISMATCH = 1e-3
+"""Below this p-value the logged propensities are taken to be wrong, as for the arms' shares."""
 _LEAST_REACH = 0.6
 """Weighted by estimated propensities, an arm's rows must stand for this share of their period."""
 _TELLING_GAP = 10
 """An arm that is missing where it would be expected this often had no chance there."""
 _NEGLIGIBLE = 0.005
 """So small a share of the units cannot move an average by much."""
+
+
+def _estimating() -> str:
+    return option("--estimate-probabilities", "AIPW(estimate_probabilities=True)")
 
 
 class Obstacle(NamedTuple):
@@ -67,7 +73,25 @@ def completed(log: Log, logged: np.ndarray) -> np.ndarray:
     return np.where(assigned(log), possible(logged), implied(logged))
 
 
-def logged_propensities(log: Log, logged: np.ndarray) -> Propensities:
+@notice()
+def arms_against_logged(finding: str, is_clear: bool) -> str:
+    outcome = "So aipw gives no intervals" if is_clear else "Chance alone does so in 1 log of 100"
+    return (
+        f"{finding}. {outcome}. Rows may have been lost, or the probabilities may be wrong: find "
+        f"the cause, or have the probabilities estimated ({_estimating()})."
+    )
+
+
+def logged_propensities(log: Log, logged: np.ndarray, check: Check) -> Propensities:
+    """``check`` is whether the arms match them."""
+    propensities = _as_logged(log, logged)
+    if check.p_value >= CLEAR_MISMATCH:
+        return propensities
+    message = arms_against_logged(check.clause, True)
+    return propensities.without([Obstacle(arm, message) for arm in range(log.shape[0])])
+
+
+def _as_logged(log: Log, logged: np.ndarray) -> Propensities:
     propensities, given = completed(log, logged), logged[assigned(log)]
     faults = _faults(log, given)
     unknown = np.isnan(propensities)
@@ -85,6 +109,14 @@ def logged_propensities(log: Log, logged: np.ndarray) -> Propensities:
     )
 
 
+@notice()
+def bad_propensity(arm: str, fault: str, rows: str) -> str:
+    return (
+        f"the probability of the assigned arm {arm!r} is {fault} in {rows}, so its effects have no "
+        f"interval. Correct the log, or have the probabilities estimated ({_estimating()})."
+    )
+
+
 def _faults(log: Log, given: np.ndarray) -> list[Obstacle]:
     kinds = {
         "missing": np.isnan(given),
@@ -95,9 +127,7 @@ def _faults(log: Log, given: np.ndarray) -> list[Obstacle]:
     return [
         Obstacle(
             int(arm),
-            inferring.bad_propensity(
-                log.arm_names[arm], kind, name_rows(log, bad & (log.arms == arm))
-            ),
+            bad_propensity(log.arm_names[arm], kind, name_rows(log, bad & (log.arms == arm))),
         )
         for kind, bad in kinds.items()
         for arm in np.unique(log.arms[bad])
@@ -116,7 +146,7 @@ def stated_propensities(log: Log, stated: np.ndarray, source: str) -> Propensiti
     usable, obstacles = np.isfinite(means), []
     if not usable.all():
         unreached = stated < (1 / np.maximum(units, RAREST))[log.batches]
-        unreached &= (~usable & ~_closed(log, stated))[log.batches]
+        unreached &= (~usable & ~shut_by_batch(log, stated))[log.batches]
         obstacles = [
             _no_overlap(log, arm, unreached[:, arm], usable[:, arm])
             for arm in np.flatnonzero(unreached.any(0)).tolist()
@@ -126,19 +156,23 @@ def stated_propensities(log: Log, stated: np.ndarray, source: str) -> Propensiti
     return Propensities(source, given, means, tuple(obstacles), stated)
 
 
-def _closed(log: Log, propensities: np.ndarray) -> np.ndarray:
-    """Whether each arm was shut in each batch, for everyone and not just for a unit or two."""
-    shut = batch_sums(log, propensities > 0) == 0
-    for is_shut in shut.T:
-        spell = np.cumsum(~is_shut)
-        units = np.bincount(spell, log.batch_sizes * is_shut)
-        is_shut &= (units[spell] >= SMALL_BATCH) | (spell == 0) | (spell == spell[-1])
-    return np.asarray(shut)
+@notice()
+def no_overlap(arm: str, rows: str, usable: int, batches: int) -> str:
+    outcome = (
+        f"Its effects rest on the {usable:,} of {batches:,} batches in which every unit could "
+        "have got it"
+        if usable
+        else "No batch is left to judge it by"
+    )
+    return (
+        f"arm {arm!r} had no chance, or next to none, in {rows}, so its effect is not identified "
+        f"there. {outcome}. A clip on the policy prevents this."
+    )
 
 
 def _no_overlap(log: Log, arm: int, rows: np.ndarray, usable: np.ndarray) -> Obstacle:
     name, where = log.arm_names[arm], name_rows(log, rows)
-    return Obstacle(arm, inferring.no_overlap(name, where, int(usable.sum()), len(usable)))
+    return Obstacle(arm, no_overlap(name, where, int(usable.sum()), len(usable)))
 
 
 def estimated_propensities(log: Log) -> Propensities:
@@ -179,6 +213,14 @@ def _seen_inverses(log: Log, period: np.ndarray, given: np.ndarray) -> np.ndarra
     return np.asarray(np.divide(squares, units, out=np.full(units.shape, np.inf), where=units > 0))
 
 
+@notice()
+def never_given(arm: str, contexts: str, rows: str) -> str:
+    return (
+        f"arm {arm!r} was never given at {contexts} in {rows}, so its effect is not identified "
+        "there and has no interval. Leave such rows out to compare the arms on the rest."
+    )
+
+
 def _gaps(log: Log, means: np.ndarray) -> list[Obstacle]:
     """The arms that were never given at some contexts, though many people had those."""
     people = log.weights
@@ -190,7 +232,7 @@ def _gaps(log: Log, means: np.ndarray) -> list[Obstacle]:
         for where, rows, least in _never_given(log, arm, judged):
             expected = people[rows] @ np.minimum(1 / means[log.batches[rows], arm], least)
             if expected >= _TELLING_GAP and people[rows].sum() > _NEGLIGIBLE * people[judged].sum():
-                message = inferring.never_given(name, where, name_rows(log, rows))
+                message = never_given(name, where, name_rows(log, rows))
                 gaps.append(Obstacle(arm, message))
                 break
     return gaps

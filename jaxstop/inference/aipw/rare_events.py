@@ -12,7 +12,7 @@ from scipy import special
 
 from jaxstop.data.rows import SMALL_BATCH, by_row, cell_sums, periods
 from jaxstop.inference.aipw.comparison import Comparison
-from jaxstop.inference.aipw.guards import LEAST_UNITS
+from jaxstop.inference.aipw.regression import LEAST_UNITS
 
 _FEW_EVENTS = 20
 """With this many in both arms, the normal sequence holds its level and is as narrow."""
@@ -62,14 +62,14 @@ def exact_path(
     log = comparison.log
     if not log.is_binary or log.units is not None:
         return None
-    by_batch = np.diff(comparison.seen, axis=0, prepend=0)
+    by_batch = np.asarray(comparison.support.people)
     rows = np.flatnonzero(log.rewards)
     rows = rows[np.isin(log.arms[rows], pair) & comparison.used[log.batches[rows]]]
     sides = (log.arms[rows, None] == pair) * log.weights[rows, None]
     events = np.column_stack(
         [np.bincount(log.batches[rows], side, len(by_batch)).cumsum() for side in sides.T]
     )
-    total, units = events.sum(1), comparison.seen
+    total, units = events.sum(1), by_batch.cumsum(0)
     is_rare = (events.min(1) < _FEW_EVENTS) & (total > 0) & (units.min(1) >= LEAST_UNITS)
     is_rare &= total <= np.minimum(_MOST_EVENTS, _HIGHEST_RATE * units.sum(1))
     looks = np.flatnonzero(is_rare)

@@ -1,8 +1,4 @@
-"""A log's doubly robust scores: each arm's prediction, corrected by the weighted residual.
-
-A score is unbiased whatever the predictions are, as long as they do not use the unit's own arm or
-reward. Good ones only make it less noisy.
-"""
+"""A log's doubly robust scores, from a scan over its batches."""
 
 import dataclasses
 import functools
@@ -16,9 +12,9 @@ from jaxstop.data.rows import varying_terms
 from jaxstop.engine.chunks import compiled
 from jaxstop.engine.precision import precision
 from jaxstop.inference.aipw.overlap import Propensities
-from jaxstop.inference.aipw.predictions import Predictor, predict
-from jaxstop.inference.moments import Units
+from jaxstop.inference.aipw.scoring import Predictor, score
 from jaxstop.inference.scanning import scan_log
+from jaxstop.inference.units import Units
 from jaxstop.parts.estimator import Observed, Setup
 
 _LARGEST_SQUARE = 9.0
@@ -40,15 +36,15 @@ class Scores:
     """The most units that the design allows."""
 
     @functools.cached_property
-    def usual_reward(self) -> float:
-        """The reward that nearly all rows have, if there is one."""
-        return float(np.median(self.log.rewards))
+    def scale(self) -> float:
+        """A unit of reward in which no fourth power of a residual overflows."""
+        largest = float(max(self.residuals.max(), -self.residuals.min()))
+        return 1.0 if self.log.is_binary else largest or 1.0
 
     @functools.cached_property
-    def noise_terms(self) -> tuple[float, np.ndarray]:
-        """The largest squared residual, and whether each reward shows its possible size."""
-        largest = float(max(self.residuals.max(), -self.residuals.min()) ** 2)
-        return largest or 1.0, self.log.is_binary | (self.log.rewards != self.usual_reward)
+    def telling(self) -> np.ndarray:
+        """Whether each reward shows its possible size, by not being what nearly all rows have."""
+        return np.asarray(self.log.is_binary | (self.log.rewards != np.median(self.log.rewards)))
 
     def among(self, rows: np.ndarray) -> "Scores":
         """The scores of some rows, which must have been chosen by their contexts alone."""
@@ -65,33 +61,32 @@ class Scores:
         )
 
 
-def _predict_batch(_: None, state: Predictor, outcomes: Observed) -> tuple[Predictor, PyTree]:
+def _score_batch(_: None, state: Predictor, outcomes: Observed) -> tuple[Predictor, PyTree]:
     units = Units.of(outcomes, Setup(pooled_rows=False))
-    state, (predictions, levels, residuals) = predict(state, units, outcomes.statistics.gram)
-    return state, (predictions.T, levels, residuals, state.averages)
+    state, scored = score(state, units, outcomes.statistics.gram, 1 / units.propensities)
+    # Predictions are kept only to rank the arms, which needs few digits.
+    by_row = scored.values.T, scored.residuals, scored.predictions.T.astype(np.float32)
+    return state, (by_row, state.averages, state.has_one_unit)
 
 
 def score_units(log: Log, propensities: Propensities, horizon: float | None = None) -> Scores:
     rows, (arms, terms) = len(log.arms), log.shape
-    # Predictions are kept only to rank the arms, which needs few digits.
-    predictions, values = np.empty((arms, rows), np.float32).T, np.empty((arms, rows)).T
-    residuals, averages = np.empty(rows), np.empty((len(log.batch_names), arms))
+    values, predictions = np.empty((arms, rows)).T, np.empty((arms, rows), np.float32).T
+    columns: list[np.ndarray] = [values, residuals := np.empty(rows), predictions]
+    averages, means = np.empty((len(log.batch_names), arms)), propensities.mean_inverses.copy()
     with precision():
         state = compiled(Predictor.empty, arms, terms, 1)()
-    for block in scan_log(_predict_batch, None, state, log, np.zeros(log.shape)):
-        state, at = block.state, block.rows
+    given = propensities.given[:, None]
+    for block in scan_log(_score_batch, None, state, log, np.zeros(log.shape), given):
+        state, at, (by_row, expected, alone) = block.state, block.rows, block.kept
         # A long batch has a block to itself, and a slice of that is quicker than a mask.
         present = (0, slice(at.stop - at.start)) if len(block.present) == 1 else block.present
-        predicted, levels, residuals[at] = (part[present] for part in block.kept[:3])
-        predictions[at] = predicted
-        averages[block.batches] = block.kept[3][: len(averages[block.batches])]
-        corrections = residuals[at] / propensities.given[at]
-        for arm in range(arms):
-            values[at, arm] = predicted[:, arm] + levels + (log.arms[at] == arm) * corrections
-    if log.batch_sizes[0] == 1:
-        # A first unit on its own has nothing to be compared with.
-        means = np.vstack([np.full(arms, np.inf), propensities.mean_inverses[1:]])
-        propensities = dataclasses.replace(propensities, mean_inverses=means)
+        for column, part in zip(columns, by_row, strict=True):
+            column[at] = part[present]
+        count = block.batches.stop - block.batches.start
+        averages[block.batches] = expected[:count]
+        means[block.batches][alone[:count]] = np.inf
+    propensities = dataclasses.replace(propensities, mean_inverses=means)
     centre = float(state.centre)
     return Scores(log, propensities, centre, values, residuals, predictions, averages, horizon)
 

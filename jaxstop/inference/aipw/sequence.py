@@ -1,11 +1,12 @@
 """The confidence sequence of Waudby-Smith et al. (2024), and the interval for one look."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import special
 
 from jaxstop.base.component import Numeric
+from jaxstop.inference.aipw.regression import Look
 from jaxstop.numerics.namespace import namespace
 
 
@@ -16,6 +17,17 @@ class Boundary(NamedTuple):
     progress: Any
     """The units so far, over the number at which the sequence is tightest."""
     shared_by: int = 1
+
+    @classmethod
+    def at(cls, look: Look, alpha: float, horizon: float | None, shared_by: int = 1) -> Self:
+        """``horizon`` is the most units that the design allows."""
+        xp = namespace(look.units)
+        first = xp.maximum(look.first_batch, 1)
+        if horizon is None:
+            return cls(alpha, look.units / (10 * first), shared_by)
+        # A horizon that is never meant to be reached would leave every real look very wide.
+        tightest = xp.minimum(horizon / 2, xp.maximum(100 * first, 10_000))
+        return cls(alpha, look.units / tightest, shared_by)
 
     @property
     def _surprise(self) -> Numeric:

@@ -1,39 +1,59 @@
-"""What a reader of replay's result must be told."""
+"""Where replay's reruns would not be like the log, and what a reader of its result must be told."""
 
 import numpy as np
 
-from jaxstop.inference.method import Answer
+from jaxstop.inference.method import Answer, Question, Unanswerable, no_interval
 from jaxstop.inference.replay.scenarios import LogFit
-from jaxstop.notices import inferring
-from jaxstop.notices.notice import Notice
+from jaxstop.notices.notice import Notice, notice
 
 
-def about_noise(fit: LogFit, noise: str) -> list[Notice]:
-    log, means = fit.log, fit.means
-    outside = np.average(np.abs(means - 0.5) > 0.5 + 1e-9, weights=log.weights)
-    if noise == "bernoulli" and outside > 0.05:
-        return [inferring.rates_clipped(float(outside))]
-    for arm, name in enumerate(log.arm_names if noise == "gaussian" else ()):
-        rows = log.arms == arm
-        squares, weights = (log.rewards - means)[rows] ** 2, log.weights[rows]
+def has_heavy_tails(fit: LogFit) -> bool:
+    log, residuals = fit.log, fit.log.rewards - fit.means
+    for arm in range(log.shape[0]):
+        squares, weights = residuals[log.arms == arm] ** 2, log.weights[log.arms == arm]
         variance = np.average(squares, weights=weights) or 1
         kurtosis = np.average((squares / variance) ** 2, weights=weights)
         if kurtosis > 4 + 6 * np.sqrt(24 / weights.sum()):
-            return [inferring.gaussian_reruns(name, float(kurtosis))]
-    return []
+            return True
+    return False
 
 
-def about_levels(fit: LogFit, wanted: bool, confounded: np.ndarray) -> list[Notice]:
-    if wanted and len(fit.log.batch_names) > 1 and not fit.statistic.periods.constant.any():
-        return [inferring.no_fixed_effects()]
-    if confounded.any():
-        return [inferring.confounded_with_batches(int(confounded.sum()), len(confounded))]
-    return []
+def check_reruns_are_alike(question: Question, fit: LogFit, wants_levels: bool) -> None:
+    outside = np.average(np.abs(fit.means - 0.5) > 0.5 + 1e-9, weights=fit.log.weights)
+    if fit.statistic.binary and outside > 0.05:
+        raise Unanswerable(
+            f"{outside:.0%} of the fitted chances lie outside [0, 1], where replay cannot rerun "
+            "them. Use aipw."
+        )
+    if wants_levels and not fit.statistic.periods.constant.any() and question.evidence.drift.failed:
+        raise Unanswerable(
+            "the rewards drift, and without an intercept replay can fit no batch levels. Use aipw."
+        )
 
 
-def about_reruns(retired: list[str], non_finite: bool) -> list[Notice]:
-    notices = [inferring.retired_in_reruns(retired)] if retired else []
-    return notices + [inferring.non_finite_reruns()] * non_finite
+@notice()
+def too_few_reruns(unresolved: int, contrasts: int) -> str:
+    return (
+        f"for {unresolved} of {contrasts} contrasts, too few reruns resemble the log to resolve "
+        "an end or the test: they stop at another batch, or their rewards never vary. Such an end "
+        "is put at its cap; a larger max_runs may resolve it."
+    )
+
+
+@notice()
+def null_beyond_cap(capped: int, contrasts: int) -> str:
+    return (
+        f"{capped} of {contrasts} intervals exclude the null value only because an end is held in "
+        "by its cap. That rejection keeps its level over all experiments, but not among those "
+        "that stop at this batch."
+    )
+
+
+@notice()
+def joint_unresolved() -> str:
+    return (
+        "the joint test is unresolved: under its null, almost no rerun stops at the observed batch."
+    )
 
 
 def _is_unresolved(answer: Answer) -> bool:
@@ -49,15 +69,19 @@ def _is_beyond_capped_end(answer: Answer, null: float) -> bool:
 
 def about_answers(
     answers: list[Answer], nulls: np.ndarray, joint_p_value: float | None
-) -> list[Notice]:
-    searched = [answer for answer in answers if "p_value_se" in answer.details]
-    unresolved = sum(map(_is_unresolved, searched))
-    capped = sum(map(_is_beyond_capped_end, answers, nulls))
-    notices = []
-    if unresolved:
-        notices.append(inferring.too_few_reruns(unresolved, len(answers)))
-    if capped:
-        notices.append(inferring.null_beyond_cap(capped, len(answers)))
+) -> tuple[Notice, ...]:
+    searched, notices = [answer for answer in answers if "p_value_se" in answer.details], []
+    if confounded := len(answers) - len(searched):
+        why = (
+            f"{confounded} of {len(answers)} contrasts cannot be told from the batches' levels, "
+            "and have no interval: a term is constant within each batch, or two arms never ran "
+            "together. If nothing drifts, use Replay(batch_levels=False)"
+        )
+        notices.append(no_interval(why))
+    if unresolved := sum(map(_is_unresolved, searched)):
+        notices.append(too_few_reruns(unresolved, len(answers)))
+    if capped := sum(map(_is_beyond_capped_end, answers, nulls)):
+        notices.append(null_beyond_cap(capped, len(answers)))
     if joint_p_value is not None and np.isnan(joint_p_value):
-        notices.append(inferring.joint_unresolved())
-    return notices
+        notices.append(joint_unresolved())
+    return tuple(notices)

@@ -4,7 +4,7 @@ Only the side of α on which the p-value lies is needed, so reruns are drawn unt
 (Besag and Clifford 1991). Under ``vmap`` it decides for many runs at once.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -82,7 +82,8 @@ def decide(
     key: Array,
 ) -> Verdict:
     """Test ``weights`` (K, d) against ``null``. The design's problem has the run's contexts."""
-    contexts, binary = design.world.contexts, method.noise == "bernoulli"  # type: ignore[attr-defined]
+    contexts: Any = design.world.contexts
+    binary = method.noise == "bernoulli"
     statistic, totals = (
         Statistic(_periods(seen, method, binary), method.sigma, binary),
         seen.statistics,

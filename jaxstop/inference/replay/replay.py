@@ -8,7 +8,14 @@ from jaxstop.base.checks import InputError, check_choice, check_whole, listed
 from jaxstop.base.component import static
 from jaxstop.data.fixed_effects import Periods, Sums, constant_of, least_units
 from jaxstop.data.log import Log
-from jaxstop.inference.method import EVEN_NOISE, Answer, Answers, Question, SigmaMethod
+from jaxstop.inference.method import (
+    EVEN_NOISE,
+    Answer,
+    Answers,
+    Question,
+    SigmaEstimator,
+    Unanswerable,
+)
 from jaxstop.inference.replay import cautions
 from jaxstop.inference.replay.ranks import LEAST_WORTH
 from jaxstop.inference.replay.reruns import Replayer, work_of_a_rerun
@@ -22,12 +29,12 @@ _WORK = 2e10
 """What all contrasts together may cost by default, in :func:`work_of_a_rerun`: under a minute."""
 
 
-class Replay(SigmaMethod):
+class Replay(SigmaEstimator):
     """Hybrid resampling (Chuang and Lai 2000), conditional on the stop time and the winner.
 
     Args:
         noise: ``"gaussian"``, ``"bernoulli"``, or ``"residuals"`` to resample each arm's own.
-            By default, Bernoulli for 0/1 rewards and Gaussian otherwise.
+            By default, Bernoulli for 0/1 rewards, residuals for heavy tails, or else Gaussian.
         kept: draw until the test and both ends are as precise as this many independent runs that
             stopped at the observed batch would make them.
         max_runs: the most reruns for one contrast. By default 300,000, or fewer for a large log.
@@ -66,10 +73,10 @@ class Replay(SigmaMethod):
         """Small levels need more runs for the same relative error in the tail."""
         return self.kept * max(1, 0.05 / alpha)
 
-    def _most_runs(self, question: Question, design: Design) -> int:
+    def _most_runs(self, question: Question, design: Design, noise: str) -> int:
         if self.max_runs:
             return self.max_runs
-        work = work_of_a_rerun(design, question.log, self.noise != "residuals")
+        work = work_of_a_rerun(design, question.log, noise != "residuals")
         affordable = min(_WORK / work / max(len(question.weights), 1), _MOST_RUNS)
         return int(max(affordable, _FEWEST_RUNS, 1.5 * self.kept_at(question.alpha)))
 
@@ -77,7 +84,12 @@ class Replay(SigmaMethod):
         log, (design, history) = question.log, question.stopped_by(self.name)
         winner = -1 if history.winner is None else log.arm_index(history.winner)
         noise, fit = _noise_for(self, log), fit_log(log, self, winner)
-        runs, alpha = self._most_runs(question, design), question.alpha
+        cautions.check_reruns_are_alike(question, fit, self.batch_levels)
+        may_resample = self.noise is None and noise == "gaussian" and log.counts is None
+        # Where single units are not affordable, the batches' sums are close to normal anyway.
+        if may_resample and is_affordable(design, log, len(question.weights), False):
+            noise = "residuals" if cautions.has_heavy_tails(fit) else noise
+        runs, alpha = self._most_runs(question, design, noise), question.alpha
         asked = (noise, question.seed, question.workers, runs)
         replayer = Replayer(design, fit, history.ending, *asked)
         search = Search(replayer, alpha, self.kept_at(alpha), runs // replayer.size)
@@ -100,14 +112,11 @@ class Replay(SigmaMethod):
             diagnostics["joint_runs_kept"] = round(joint.kept)
             diagnostics["joint_p_value_se"] = joint.se if joint.resolved else 0.0
         diagnostics["runs"] = replayer.groups_drawn * replayer.size
-        notices = cautions.about_noise(fit, noise)
-        notices += cautions.about_levels(fit, self.batch_levels, confounded)
-        notices += cautions.about_answers(answers, question.nulls, joint_p)
-        notices += cautions.about_reruns(question.known.retired_by_hand, replayer.non_finite)
+        notices = cautions.about_answers(answers, question.nulls, joint_p)
         assumed = "0/1 rewards" if noise == "bernoulli" else EVEN_NOISE
         if len(fit.levels) > 1:
             assumed = f"drift that moves all arms alike, {assumed}"
-        return Answers(answers, joint_p, diagnostics, tuple(notices), assumed)
+        return Answers(answers, joint_p, diagnostics, notices, assumed)
 
 
 def _noise_for(method: Replay, log: Log) -> str:
@@ -118,9 +127,9 @@ def _noise_for(method: Replay, log: Log) -> str:
     return method.noise or ("bernoulli" if log.is_binary else "gaussian")
 
 
-def is_affordable(design: Design, log: Log, contrasts: int) -> bool:
+def is_affordable(design: Design, log: Log, contrasts: int, may_count: bool = True) -> bool:
     """Whether the fewest reruns that are of any use take under about a minute."""
-    return work_of_a_rerun(design, log) * _FEWEST_RUNS * contrasts <= _WORK
+    return work_of_a_rerun(design, log, may_count) * _FEWEST_RUNS * contrasts <= _WORK
 
 
 def fit_log(log: Log, method: Replay | None = None, winner: int = -1) -> LogFit:
@@ -135,7 +144,7 @@ def fit_log(log: Log, method: Replay | None = None, winner: int = -1) -> LogFit:
     variances = statistic.variances(sums)
     exact = np.flatnonzero(variances <= 1e-12 * method.variances(log))
     if len(exact):
-        raise InputError(
+        raise Unanswerable(
             f"the rewards of arm {listed(log.arm_names[arm] for arm in exact)} vary only from "
             "batch to batch, so replay has no estimate of its noise"
         )

@@ -20,6 +20,7 @@ from jaxstop.engine.history import Ending, for_logs
 from jaxstop.engine.logged import has_intercept, logged_contexts, padded_length, places_of
 from jaxstop.engine.precision import precision
 from jaxstop.engine.sampling import UNITS_A_COUNT
+from jaxstop.inference.method import Unanswerable
 from jaxstop.inference.replay.kernel import SCENARIOS, Ended, replay_group
 from jaxstop.inference.replay.scenarios import LogFit, Scenario
 from jaxstop.numerics.random import Draws, Family, Stream, run_keys
@@ -100,7 +101,7 @@ class Replayer:
         most_runs: int,
     ) -> None:
         self.fit, self.noise, self._seed, self._workers = fit, noise, seed, workers
-        self.groups_drawn, self.non_finite = 0, False
+        self.groups_drawn = 0
         log, source = fit.log.in_canonical_order(), _noise(noise, fit)
         self._length = padded_length(len(log.batch_names))
         contexts, present = logged_contexts(design, log, self._length, source.can_be_summed)
@@ -158,7 +159,11 @@ class Replayer:
 
     def _group(self, number: int, index: int, scenarios: Scenario, ended: Ended) -> Group:
         source = scenarios.at(index)
-        self.non_finite |= bool(ended.non_finite)
+        if ended.non_finite:
+            raise Unanswerable(
+                "some reruns met a non-finite value in the policy or rule. The others would be no "
+                "fair sample, so mend that code, or use aipw."
+            )
         statistic, kept = self.fit.statistic, ended.kept
         sums = Sums(*(part[kept] for part in ended.sums(statistic.periods)))
         noise = sums.less_levels(source.levels)

@@ -8,10 +8,9 @@ from jaxstop.base.checks import InputError
 from jaxstop.data.rows import possible
 from jaxstop.inference.advice import against_replay, method_warnings
 from jaxstop.inference.evidence import Evidence
-from jaxstop.inference.method import Question
+from jaxstop.inference.method import Question, Unanswerable
 from jaxstop.inference.replay.replay import Replay
-from jaxstop.notices import inferring
-from jaxstop.notices.notice import Notice
+from jaxstop.notices.notice import Notice, notice
 
 
 class WinnerEffect(NamedTuple):
@@ -32,14 +31,22 @@ class WinnerEffect(NamedTuple):
         return dict(zip(self._fields[:-1], self, strict=False))
 
 
+@notice()
+def winner_uncorrected(arm: str, reason: str) -> str:
+    return (
+        f"the effect of {arm!r} could not be corrected for its having won, because {reason}. Its "
+        "plain estimate tends to be too favourable."
+    )
+
+
 def effect_question(
     evidence: Evidence, arm: int, baseline: int, level: float, seed: int
 ) -> Question:
     """About the effect of ``arm`` at the log's average context."""
-    log, asked = evidence.log, (evidence.design, evidence.history, seed)
+    log = evidence.log
     weights = np.zeros((1, *log.shape))
     weights[0, [arm, baseline]] = np.outer([1, -1], log.weights @ log.contexts / log.rows)
-    return Question(log, weights, np.zeros(1), 1 - level, None, *asked, evidence=evidence)
+    return Question(evidence, weights, np.zeros(1), 1 - level, seed=seed)
 
 
 def winner_effect(
@@ -58,19 +65,20 @@ def winner_effect(
     names = history.winner, evidence.log.arm_names[other]
 
     def unknown(reason: str) -> WinnerEffect:
-        notice = inferring.winner_uncorrected(names[0], reason)
-        return WinnerEffect(*names, np.nan, -np.inf, np.inf, (notice,))
+        return WinnerEffect(
+            *names, np.nan, -np.inf, np.inf, (winner_uncorrected(names[0], reason),)
+        )
 
     if history.overrun:
         evidence = Evidence(evidence.log.first(history.stop_batch or 0), evidence.design)
     method, question = Replay(), effect_question(evidence, winner, other, level, seed)
     try:
         evidence.log.check_arms_can_be_fitted()
-        if reason := against_replay(evidence, contrasts=1):
+        if reason := against_replay(question):
             return unknown(reason)
         answers = method.answer(question)
     except InputError as error:
-        return unknown(str(error))
+        return unknown(error.cause if isinstance(error, Unanswerable) else str(error))
     notices = (*answers.notices, *method_warnings(question, method, answers, [" − ".join(names)]))
     estimate, lower, upper = possible(evidence.log, answers.contrasts[0][:3]).tolist()
     return WinnerEffect(*names, estimate, lower, upper, notices)

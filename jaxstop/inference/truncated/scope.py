@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from jaxstop.base.checks import InputError, listed
+from jaxstop.base.checks import InputError
 from jaxstop.engine.history import History
 from jaxstop.inference.method import Question
 from jaxstop.parts.design import Design
@@ -69,13 +69,8 @@ def check_level_is_kept(design: Design, coefficients: int, binary: bool) -> None
 
 
 def check_covered(question: Question) -> tuple[Design, History]:
-    if question.design is not None:
-        check_design_covered(question.design)
+    if question.evidence.design is not None:
+        check_design_covered(question.evidence.design)
     design, history = question.stopped_by("truncated")
-    if retired := question.known.retired_by_hand:
-        raise InputError(
-            f"truncated needs every arm open to the end, but arm {listed(retired)} was retired: "
-            "use aipw"
-        )
     check_batches(len(history.fired))
     return design, history

@@ -57,7 +57,7 @@ def _logistic_fit(features: Array, happened: Array, counted: Array) -> Array:
 
 def _rerun(design: Design, ending: Ending, roots: Array, keys: Array) -> tuple[Array, Array, Array]:
     """For each key, a whitened β, whether its run got to the last batch, and ended alike there."""
-    centre = design.world.reference_beta
+    centre = jnp.asarray(design.world.reference_beta, float)
 
     def point(key: Array) -> Array:
         return _SPREAD * Draws(key, jnp.int32(0)).normal(Stream.BETA, *centre.shape)

@@ -17,25 +17,44 @@ from jaxstop.engine.logged import logged_contexts, padded_length
 from jaxstop.engine.precision import MOST_ERRORS
 from jaxstop.inference.batch_sums import BatchSums
 from jaxstop.inference.evidence import Evidence
-from jaxstop.inference.method import Answer, Answers, Question, SigmaMethod, check_log
+from jaxstop.inference.method import (
+    Answer,
+    Answers,
+    Question,
+    SigmaEstimator,
+    Unanswerable,
+    check_log,
+    no_interval,
+)
 from jaxstop.inference.scanning import final_state, fit_of, in_double
 from jaxstop.inference.truncated import scope
 from jaxstop.inference.truncated.chains import CHAINS, CutNormal
 from jaxstop.inference.truncated.divided import DividedNormal
 from jaxstop.inference.truncated.stop_chance import StopChance
 from jaxstop.inference.truncated.stop_region import StopRegion
-from jaxstop.notices import inferring
+from jaxstop.notices.notice import notice
 from jaxstop.numerics.linalg import einsum
 from jaxstop.numerics.quantiles import quantiles
 from jaxstop.numerics.singular import cholesky, invert_grams, times
 from jaxstop.numerics.uneven_work import few_runs_at_a_time
 from jaxstop.parts.design import Design, check_design
-from jaxstop.parts.estimator import Estimator, Intervals, Observed, Setup
+from jaxstop.parts.estimator import Intervals, Observed, Setup
 from jaxstop.parts.problems.noise import GaussianNoise
 from jaxstop.parts.problems.problem import Problem
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution
+
+
+_EMPTY = (
+    "the truncated set is empty, or too remote to find: at next to no β near the fit would the "
+    "rule have stopped when it did. Use replay"
+)
+
+
+@notice()
+def truncated_undercovers() -> str:
+    return "as printed, truncated covers less than its level: leave as_printed out."
 
 
 def _key(seed: ArrayLike, state: BatchSums) -> Array:
@@ -45,7 +64,7 @@ def _key(seed: ArrayLike, state: BatchSums) -> Array:
     return jax.random.fold_in(jax.random.key(seed), (counts * multipliers).sum(dtype=jnp.uint32))
 
 
-class Truncated(SigmaMethod, Estimator):
+class Truncated(SigmaEstimator):
     """β given the stop: the normal around the fit, divided by the chance of that stop.
 
     Args:
@@ -142,7 +161,7 @@ class Truncated(SigmaMethod, Estimator):
         check_log(log)
         evidence = Evidence(log, check_design(design))
         nothing = np.zeros((0, *log.shape)), np.zeros(0)
-        normal, _ = self._of_log(Question(log, *nothing, 0.05, None, design, evidence.history))
+        normal, _ = self._of_log(Question(evidence, *nothing, 0.05))
         errors = np.diagonal(normal.roots, 0, 1, 2)
         if not jax.config.jax_enable_x64 and (np.abs(normal.mean) > MOST_ERRORS * errors).any():  # type: ignore[attr-defined]
             raise InputError(
@@ -151,7 +170,7 @@ class Truncated(SigmaMethod, Estimator):
             )
         mass = in_double(type(normal).mass, normal)
         if not mass:
-            raise InputError(inferring.empty_region())
+            raise InputError(no_interval(_EMPTY))
         return TruncatedPosterior(*jax.tree.map(jnp.asarray, as_arrays((normal, mass))))
 
     def _chains(self, normal: CutNormal | DividedNormal, key: Array) -> tuple[Array, Any]:
@@ -170,7 +189,7 @@ class Truncated(SigmaMethod, Estimator):
         if diagnostics["empty"]:
             nothing = [Answer(np.nan)] * len(question.weights)
             joint = None if question.joint is None else np.nan
-            return Answers(nothing, joint, diagnostics, (inferring.empty_region(),))
+            return Answers(nothing, joint, diagnostics, (no_interval(_EMPTY),))
         answers = []
         for weights, null in zip(question.weights, question.nulls, strict=True):
             values = np.einsum("cnkd,kd->cn", draws, weights)
@@ -181,12 +200,15 @@ class Truncated(SigmaMethod, Estimator):
             answers.append(Answer(median, lower, upper, min(1, (1 + 2 * tail) / (1 + values.size))))
         diagnostics["r_hat"] = float(split_gelman_rubin(draws).max())
         diagnostics["effective_draws"] = round(float(effective_sample_size(draws).min()))
-        notices = [inferring.truncated_undercovers()] * self.as_printed
         if diagnostics["r_hat"] > 1.05 or diagnostics["effective_draws"] < 100:
-            notices.append(inferring.chains_unmixed())
+            raise Unanswerable(
+                f"the chains have not mixed: R-hat is {diagnostics['r_hat']:.2f}, and they are "
+                f"worth {diagnostics['effective_draws']} draws. Take more draws."
+            )
         joint = None if question.joint is None else _outside_draws(draws, question.joint)
         flat = draws.reshape(-1, *question.log.shape)
-        return Answers(answers, joint, diagnostics, tuple(notices), draws=flat)
+        notices = (truncated_undercovers(),) * self.as_printed
+        return Answers(answers, joint, diagnostics, notices, draws=flat)
 
 
 def _cut(

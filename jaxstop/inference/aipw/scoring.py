@@ -1,22 +1,43 @@
-"""What each arm is expected to pay a unit, from all that is known but the unit's own reward."""
+"""The doubly robust scores of one batch: Γ(a) = m(a) + 1{A = a}·(y − m(a)) / p(a).
+
+A score is unbiased whatever the prediction m is, as long as that does not use the unit's own arm or
+reward. A good one only makes it less noisy.
+"""
 
 import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
 from jaxstop.data.rows import SMALL_BATCH
-from jaxstop.inference.moments import Units, weighted_sums
+from jaxstop.inference.units import Units, weighted_sums
 from jaxstop.numerics.linalg import linear_forms, quadratic_forms
+from jaxstop.numerics.namespace import Values, namespace
 from jaxstop.numerics.singular import invert_grams, times
 
+RAREST = 200
+"""A propensity is as good as none if it gives an arm under one unit in this many, and its batch."""
 _GROWTH = 0.1
 """The fit is renewed once the units have grown by this share, so tiny batches need few fits."""
 _UNITS_A_TERM = 5
 """With so many in each arm, a first batch can predict each of its units from the others."""
+
+
+def inverse_propensities(propensities: Values, units: Values) -> tuple[Values, Values]:
+    """1/p, and where p is so small that it rules out its window of ``units``; 1/p is 0 there."""
+    xp = namespace(propensities)
+    hopeless = propensities < 1 / xp.maximum(units, RAREST) / units
+    return 1 / xp.where(hopeless, np.inf, propensities), hopeless
+
+
+def mean_inverses(inverse_sums: Values, hopeless_units: Values, units: Values) -> Values:
+    """A window's mean of 1/p. It is infinite where the arm cannot be judged."""
+    xp, means = namespace(inverse_sums), inverse_sums / units
+    return xp.where((hopeless_units == 0) & (means <= xp.maximum(units, RAREST)), means, np.inf)
 
 
 class Window(NamedTuple):
@@ -43,6 +64,16 @@ class Window(NamedTuple):
         units, kept = jnp.append(size, self.units), jnp.concatenate([sums[None], self.sums])
         return Window(units[:-1], kept[:-1])
 
+    def mean_inverses(
+        self, counts: Array, inverses: Array, hopeless: Array
+    ) -> tuple["Window", Array]:
+        """The window with a batch whose rows hold ``counts`` units, and its mean of each 1/p."""
+        parts = jnp.vstack([inverses, hopeless]) * counts[None]
+        size, sums = counts.sum(), jnp.where(counts[None] > 0, parts, 0).sum(-1)
+        inverse_sums, hopeless_units = jnp.split(self.sums_with(size, sums), 2)
+        means = mean_inverses(inverse_sums, hopeless_units, self.units_with(size))
+        return self.after(size, sums), means
+
 
 class Predictor(NamedTuple):
     """Each arm's sums over the earlier batches, and the light ridge fit that was last made."""
@@ -57,6 +88,11 @@ class Predictor(NamedTuple):
     renew_at: Array
     window: Window  # of the prediction errors
 
+    @property
+    def has_one_unit(self) -> Array:
+        """A first unit on its own has nothing to be compared with, so its batch is not used."""
+        return self.counts.sum() == 1
+
     @classmethod
     def empty(cls, arms: int, terms: int, smallest_batch: int) -> "Predictor":
         zero, rows, grams = jnp.zeros(()), jnp.zeros((arms, terms)), jnp.zeros((arms, terms, terms))
@@ -64,16 +100,23 @@ class Predictor(NamedTuple):
         return cls(*sums, rows, rows[:, 0] + jnp.nan, zero, Window.empty(1, smallest_batch))
 
 
-class Predicted(NamedTuple):
+class Scored(NamedTuple):
     """One batch, less the predictor's ``centre``."""
 
+    values: Float[Array, "K n"]
+    residuals: Float[Array, " n"]  # what the prediction and the level leave of the reward
     predictions: Float[Array, "K n"]
-    levels: Float[Array, " n"]  # the mean error of the batch's other units, or of the latest ones
-    residuals: Float[Array, " n"]  # what these two leave of the reward
+
+    def noise_terms(self, units: Units, binary: Array) -> Array:
+        """What each unit adds to the noise of a comparison's support, as (4, n)."""
+        telling, squares = binary | (units.rewards != 0), self.residuals**2
+        return jnp.stack([jnp.ones_like(squares), telling, squares, squares**2])
 
 
-def predict(state: Predictor, units: Units, grams: Array) -> tuple[Predictor, Predicted]:
-    """Predict a batch whose arms have ``grams`` (K, d, d), and then learn from it."""
+def score(
+    state: Predictor, units: Units, grams: Array, inverses: Array
+) -> tuple[Predictor, Scored]:
+    """Score a batch whose arms have ``grams`` (K, d, d) and 1/p ``inverses``, and learn from it."""
     columns, assigned, terms = units.columns, units.assigned, len(units.columns)
     counts, weights, member = assigned.sum(-1), assigned.sum(0), assigned > 0
     earlier, size = state.counts.sum(), jnp.maximum(counts.sum(), 1)
@@ -100,14 +143,14 @@ def predict(state: Predictor, units: Units, grams: Array) -> tuple[Predictor, Pr
         )
         return renewed, inverses[1:]
 
-    state, inverses = jax.lax.cond(
+    state, inverse_grams = jax.lax.cond(
         earlier >= state.renew_at, renew, lambda: (state, jnp.zeros_like(grams))
     )
     predictions = linear_forms(state.coefficients, columns)
     errors = rewards - jnp.where(member, predictions, 0).sum(0)
 
     def without_itself() -> Array:
-        leverage = jnp.where(member, quadratic_forms(inverses, columns), 0).sum(0)
+        leverage = jnp.where(member, quadratic_forms(inverse_grams, columns), 0).sum(0)
         return errors / jnp.maximum(1 - leverage, 1e-12)
 
     errors = jax.lax.cond(fits_itself, without_itself, lambda: errors)
@@ -115,6 +158,7 @@ def predict(state: Predictor, units: Units, grams: Array) -> tuple[Predictor, Pr
     error_sum = (weights * errors).sum()[None]
     recent_sum = state.window.sums_with(counts.sum(), error_sum)[0]
     recent = state.window.units_with(counts.sum())
+    # A unit's level is the mean error of its batch's other units, or of the latest ones.
     levels = jnp.where(fits_itself, 0, (recent_sum - errors) / jnp.maximum(recent - 1, 1))
     # Without this the fit would credit drift to the arms, and add noise to the scores.
     shared = jnp.where(opening, 0, recent_sum / jnp.maximum(recent, 1))
@@ -126,4 +170,6 @@ def predict(state: Predictor, units: Units, grams: Array) -> tuple[Predictor, Pr
         context_sum=state.context_sum + context_sums.sum(0),
         window=state.window.after(counts.sum(), error_sum),
     )
-    return learned, Predicted(predictions, levels, errors - levels)
+    residuals = errors - levels
+    corrections = jnp.where(member, inverses * residuals[None], 0)
+    return learned, Scored(predictions + levels[None] + corrections, residuals, predictions)

@@ -1,0 +1,64 @@
+"""A batch as rows whose units share an arm and a reward, which sums of squares need."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from jaxstop.numerics.linalg import einsum
+from jaxstop.parts.estimator import Observed, Setup
+
+
+class Units(NamedTuple):
+    """A batch in which all the units of a row share an arm and a reward."""
+
+    columns: Float[Array, "d n"]
+    assigned: Float[Array, "K n"]  # the units that got each arm
+    rewards: Float[Array, " n"]
+    propensities: Float[Array, "K n"]
+
+    @classmethod
+    def of(cls, outcomes: Observed, setup: Setup) -> "Units":
+        columns, counts, sums = outcomes.contexts.T, outcomes.assigned.T, outcomes.rewards.T
+        if not setup.pooled_rows:
+            rewards = sums.sum(0) / jnp.maximum(counts.sum(0), 1)
+            return cls(columns, counts, rewards, outcomes.probabilities.T)
+        # A cell of 0/1 rewards is its successes and its failures. Any other cell is three points
+        # with its mean, its variance and a normal's kurtosis.
+        means = sums / jnp.maximum(counts, 1)
+        reach = jnp.sqrt(3 * outcomes.scatter.T / jnp.maximum(counts, 1))
+        binary, nothing = is_binary(outcomes, setup), jnp.zeros_like(counts)
+        weights = jnp.where(
+            binary,
+            jnp.stack([counts - sums, nothing, sums]),
+            jnp.stack([counts / 6, counts * 2 / 3, counts / 6]),
+        )
+        rewards = jnp.where(
+            binary,
+            jnp.stack([nothing, nothing, nothing + 1]),
+            jnp.stack([means - reach, means, means + reach]),
+        )
+        arms = len(counts)
+        assigned = jnp.eye(arms)[:, None, :, None] * weights[None]
+        return cls(
+            jnp.tile(columns, (1, 3 * arms)),
+            assigned.reshape(arms, -1),
+            rewards.ravel(),
+            jnp.tile(outcomes.probabilities.T, (1, 3 * arms)),
+        )
+
+
+def is_binary(outcomes: Observed, setup: Setup) -> Any:
+    """Whether all rewards of the batch are 0 or 1."""
+    if setup.binary is not None:
+        return setup.binary
+    counts, sums = outcomes.assigned, outcomes.rewards
+    spread = sums * (counts - sums) / jnp.maximum(counts, 1)
+    whole = (sums == jnp.round(sums)) & (sums >= 0) & (sums <= counts)
+    return (whole & (jnp.abs(outcomes.scatter - spread) <= 1e-3 * spread)).all()
+
+
+def weighted_sums(weights: Array, values: Array) -> Array:
+    """Each row of (p, n) summed under each row of ``weights`` (K, n), as (K, p)."""
+    return einsum("kn,pn->kp", weights, values)
