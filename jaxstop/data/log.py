@@ -11,6 +11,7 @@ import numpy.typing as npt
 from jaxtyping import Float, Integer
 
 from jaxstop.base.checks import InputError, check_numbers, listed, unknown
+from jaxstop.base.machine import check_fits
 from jaxstop.data import people
 from jaxstop.data.arrays import arm_places, default_term_names
 from jaxstop.data.grouping import (
@@ -419,6 +420,9 @@ class Log:
             raise InputError(
                 f"at least 2 arms are needed, but the log has {listed(self.arm_names) or 'none'}"
             )
+        coefficients = len(self.arm_names) * len(self.term_names)
+        # The checks fit all arms at once, and hold a few copies of that fit's covariance.
+        check_fits("coefficients", coefficients, 32 * coefficients, "Use fewer contexts or arms.")
         terms, gram = len(self.term_names), np.asarray(self.totals.gram)
         for name, count in zip(self.arm_names, self.totals.counts, strict=True):
             if count <= terms:

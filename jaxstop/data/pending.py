@@ -18,7 +18,7 @@ def pending_among(batches: np.ndarray, blank: np.ndarray, blanks_explained: bool
     All do, unless the user has said what a blank means. Then only those do that lie after the last
     batch with an outcome.
     """
-    last_settled = batches[~blank].max(initial=-1) if blanks_explained else -1
+    last_settled = batches.max(initial=-1, where=~blank) if blanks_explained else -1
     return np.asarray(blank & (batches > last_settled))
 
 

@@ -80,7 +80,8 @@ def _plain(label: object) -> str:
 
 def _ranked(names: Sequence[str], own_ranks: Sequence[int], places: np.ndarray) -> Labels:
     spelling = dict(zip(own_ranks, names, strict=True))
-    return Labels([spelling[rank] for rank in sorted(spelling)], np.array([*own_ranks, -1])[places])
+    ranked = np.array([*own_ranks, -1], np.int32)[places]
+    return Labels([spelling[rank] for rank in sorted(spelling)], ranked)
 
 
 def batches_by_period(table: Sheet, name: str, period: str, date_order: str | None) -> Labels:

@@ -31,8 +31,10 @@ def like_codes(values: np.ndarray) -> list[float]:
 
 def check_no_code(table: Sheet, name: str, values: np.ndarray) -> None:
     """Surveys write such codes for no answer: far from all the real ones."""
-    if table.is_as_it_stands(name) or not (codes := like_codes(values)):
+    ends = np.array([end.reduce(values, initial=np.nan) for end in (np.fmin, np.fmax)])
+    if table.is_as_it_stands(name) or not like_codes(ends):
         return
+    codes = like_codes(values)
     others = values[~np.isnan(values) & ~np.isin(values, codes)]
     if len(others) < _LEAST_OTHERS:
         return

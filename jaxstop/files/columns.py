@@ -185,7 +185,9 @@ def roster_of(table: Sheet, name: str, rows: Rows, kept: np.ndarray) -> Roster:
     codes, count = np.asarray(rows.units), len(rows.rewards)
     named = np.flatnonzero(codes >= 0)
     latest = np.full(codes.max(initial=-1) + 1, -1)
-    np.maximum.at(latest, codes[named], (rows.batches.places[named] + 1) * count + named)
+    np.maximum.at(
+        latest, codes[named], (rows.batches.places[named].astype(int) + 1) * count + named
+    )
     row, has_rows = latest % max(count, 1), np.bincount(codes[kept], minlength=len(latest)) > 0
     labels = people.spelled(table.column(name).take(row), name)
     if not table.is_as_it_stands(name):

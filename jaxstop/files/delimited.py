@@ -75,8 +75,10 @@ def _parsed(body: Path, mark: str, width: int, has_quotes: bool, lines_above: in
                 max_line_size=str(_LONGEST_ROW),
                 buffer_size=2 * _LONGEST_ROW,
             )
-            return pa.table(rows)
-    except (duckdb.Error, OSError) as error:
+            # Copied piece by piece into Arrow's own memory, which it can give back to the system.
+            pieces = rows.to_arrow_reader(2**16)
+            return pa.Table.from_batches((pa.concat_batches([p]) for p in pieces), pieces.schema)
+    except (duckdb.Error, pa.ArrowException, OSError) as error:
         line = re.search(r"on Line: (\d+)", str(error))
         row = f"row {int(line[1]) + lines_above}" if line else "a row"
         if "Expected Number of Columns" in str(error):

@@ -148,11 +148,12 @@ def read_log(
                 running_totals.check_distinct(table, names, rows, arrived)
             else:
                 running_totals.check_not_running(rows, times or batches, count)
-        facts = _facts(table, names, rows, pending, dropped)
+        last = last_batch(table, rows)
         # The text of a large table takes more memory than its log.
         people = table.places(names.unit) if names.unit else None
         table = table.without(name for name in names.all if table.places(name) != people)
         pa.default_memory_pool().release_unused()
+        facts = _facts(table, names, rows, pending, dropped) | {"last_batch": last}
 
         def log_of(chosen: np.ndarray) -> Log:
             log, kept = _assemble(table, names, rows, chosen)
@@ -184,13 +185,16 @@ def _facts(
     table: Sheet, names: Names, rows: Rows, pending: np.ndarray, dropped: np.ndarray
 ) -> dict[str, Any]:
     """The fields of a log that tell of the whole table, and not of the rows that count."""
-    labels = rows.batches.names
-    lacking = np.bincount(rows.batches.places[pending], rows.weights[pending], len(labels))
-    assigned = np.bincount(rows.batches.places[~dropped], rows.weights[~dropped], len(labels))
+    labels, places = rows.batches
+    lacking, lost = (
+        np.bincount(places[own] + 1, rows.weights[own], len(labels) + 1)[1:]
+        for own in (pending, dropped)
+    )
+    weights = None if rows.counts is None else rows.weights
+    assigned = np.bincount(places + 1, weights, len(labels) + 1)[1:] - lost
     return {
         "awaited": dict(zip(labels, map(int, lacking), strict=True)),
         "dropped_rows": int(rows.weights[dropped].sum()),
-        "last_batch": last_batch(table, rows),
         "blanks_are_pending": table.is_as_it_stands(names.reward)
         or (not ((lacking > 0) & (lacking < assigned)).any() and assigned.max(initial=0) > 9),
     }
@@ -266,9 +270,9 @@ def _assemble(
     roster = None if names.unit is None else roster_of(table, names.unit, rows, kept)
     log = Log(
         contexts=np.broadcast_to(1.0, (len(rewards), 1)),
-        arms=rows.arms.places[kept],
+        arms=rows.arms.places[kept].astype(int, copy=False),
         rewards=np.require(rewards, requirements="W"),
-        batches=batches,
+        batches=batches.astype(int, copy=False),
         arm_names=tuple(rows.arms.names),
         term_names=("intercept",),
         batch_names=tuple(labels[place] for place in used),

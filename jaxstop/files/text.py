@@ -49,7 +49,9 @@ def as_utf8(content: bytes, path: Path, encoding: str | None = None) -> tuple[by
             "format needs its own ending, such as .xlsx or .gz."
         )
     content = content.removeprefix("\ufeff".encode()).removesuffix(b"\x1a")
-    return content.replace(b"\r\n", b"\n").replace(b"\r", b"\n"), encoding or "utf_8"
+    if b"\r" in content:
+        content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return content, encoding or "utf_8"
 
 
 def plain_name(name: object) -> str:

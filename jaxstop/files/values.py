@@ -76,7 +76,8 @@ def read_labels(sheet: Sheet, name: str, declared: Collection[str] = ()) -> Labe
     spelled = [unicodedata.normalize("NFC", spell(value)) for value in values]
     names = sort_labels({label for label in spelled if label not in _NO_LABEL or label in declared})
     index = {label: place for place, label in enumerate(names)}
-    return Labels(names, np.array([*(index.get(label, -1) for label in spelled), -1])[places])
+    own = np.array([*(index.get(label, -1) for label in spelled), -1], np.int32)
+    return Labels(names, own[places])
 
 
 def sort_labels(labels: Collection[str]) -> list[str]:

@@ -232,6 +232,13 @@ def test_labels_that_look_alike_are_refused(spelling):
     assert len(read(with_cells("arm", [1], spelling), as_is="arm").arm_names) == 3
 
 
+def test_a_fit_that_needs_more_than_the_memory_is_refused_at_once(monkeypatch):
+    log = read(FRAME)
+    monkeypatch.setattr("jaxstop.base.machine.memory_bytes", lambda: 5000)
+    with pytest.raises(js.InputError, match=r"10 coefficients need.*fewer contexts"):
+        js.analyze(log, contrasts=js.Contrast("appel", "contrôle", term="age"))
+
+
 def test_limits_on_size(tmp_path, monkeypatch):
     (tmp_path / "log.csv").write_bytes(TEXT.encode())
     monkeypatch.setattr(table, "MAX_ROWS", 100)

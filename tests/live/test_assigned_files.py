@@ -1,6 +1,8 @@
 """An arm that has been written is never lost."""
 
 import errno
+import os
+import shutil
 import stat
 
 import numpy as np
@@ -74,6 +76,25 @@ def test_a_file_without_its_receipt_is_refused(assign, tmp_path):
     assign(people(20), "out.csv")
     (tmp_path / ".out.csv.receipt").unlink()
     assert "not overwritten" in assign(people(20), "out.csv", status=2)
+
+
+def test_a_retry_works_after_a_kill_at_any_rename(assign, tmp_path, monkeypatch):
+    assign(people(20), "out/a.csv")
+    first, moments, rename = (tmp_path / "out/a.csv").read_bytes(), [], os.replace
+
+    def as_if_killed(*paths):
+        rename(*paths)
+        moments.append(shutil.copytree("out", tmp_path / str(len(moments)), symlinks=True))
+
+    with monkeypatch.context() as patched:
+        patched.setattr(os, "replace", as_if_killed)
+        assign(people(20, 20), "out/a.csv")
+    assert len(moments) > 4
+    for killed in moments:
+        assign(people(20, 20), killed / "a.csv")
+        assert pd.read_csv(killed / "a.csv").id[0] == "u20"
+        assert (killed / "a.kept-1.csv").read_bytes() == first
+        assert not any(path.is_symlink() for path in killed.iterdir())
 
 
 def test_without_a_lock_nothing_is_written(assign, tmp_path, monkeypatch):
