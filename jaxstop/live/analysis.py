@@ -311,7 +311,7 @@ def analyze(
     evidence = gather(log, design, named, [retired] if isinstance(retired, str) else retired)
     design, history = evidence.design, evidence.history
     sign = design.sign if design else -1 if lower_is_better else 1
-    dropped = {*evidence.retired, *(history.dropped_arms if history else ())}
+    dropped = evidence.closed
     goes_on = history and history.stop_batch is None and not log.unvarying_arms
     to_go = forecast(design, log, seed, history) if design and goes_on else None
 
@@ -358,7 +358,7 @@ def analyze(
         stop_reason=history.stop_reason if history else None,
         winner=winner,
         winner_effect=given_win,
-        dropped_arms=tuple(arm for arm in log.arm_names if arm in dropped),
+        dropped_arms=dropped,
         forecast=to_go,
         baseline=log.arm_names[baseline],
         effects=last,
