@@ -54,6 +54,8 @@ from jaxstop.parts.schedules import Decay
 from jaxstop.parts.top_two import ExplorationSampling, TopTwo
 from jaxstop.studies.calibrate import calibrate
 from jaxstop.studies.calibration import Calibration
+from jaxstop.studies.certify.certificate import Certificate
+from jaxstop.studies.certify.certify import certify
 from jaxstop.studies.constants import bound_constants, fit_k_prime
 from jaxstop.studies.plan.horizon import plan
 from jaxstop.studies.plan.planned_trial import Plan
@@ -91,6 +93,7 @@ __all__ = [
     "Anytime",
     "BoundCost",
     "Calibration",
+    "Certificate",
     "Comparison",
     "Contrast",
     "Cost",
@@ -143,6 +146,7 @@ __all__ = [
     "bound_constants",
     "bounds",
     "calibrate",
+    "certify",
     "chance_of_best",
     "compare",
     "evaluate",

@@ -18,6 +18,7 @@ from jaxstop.cli import (
     benchmark,
     cache,
     calibrate,
+    certify,
     demo,
     evaluate,
     plan,
@@ -29,7 +30,7 @@ from jaxstop.cli import (
 from jaxstop.notices.notice import worded_for_command
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for module in (demo, plan, analyze, evaluate, assign, simulate, calibrate, tune, sweep, benchmark):
+for module in (demo, plan, analyze, evaluate, assign, simulate, calibrate, tune, certify, sweep, benchmark):
     for command in module.COMMANDS:
         app.command()(command)
 

@@ -7,11 +7,16 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import jax
+from typer import Option
 
 from jaxstop.base.checks import InputError
+
+Scheduler = Annotated[
+    str | None, Option(metavar="ADDRESS", help="Simulate on this Dask cluster's workers.")
+]
 
 
 def _imported(module: str, flag: str, extra: str) -> Any:

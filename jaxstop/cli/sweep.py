@@ -11,7 +11,7 @@ from jaxstop.backend.choice import chosen
 from jaxstop.base.checks import InputError, check_numbers, check_whole
 from jaxstop.cli import options as o
 from jaxstop.cli import terminal
-from jaxstop.cli.cluster import dask_executor, mpi_executor
+from jaxstop.cli.cluster import Scheduler, dask_executor, mpi_executor
 from jaxstop.files.designs import DesignFile
 from jaxstop.inference.contrasts import Contrast
 from jaxstop.studies.simulate import check_request
@@ -56,9 +56,7 @@ def sweep(
     rare: Annotated[
         bool, Option("--rare", help="Measure rare false winners by reweighting.")
     ] = False,
-    scheduler: Annotated[
-        str | None, Option(metavar="ADDRESS", help="Simulate on this Dask cluster's workers.")
-    ] = None,
+    scheduler: Scheduler = None,
     distributed: Annotated[
         bool, Option(help="Share the work between the ranks of mpirun or srun.")
     ] = False,

@@ -9,12 +9,13 @@ import jaxstop as js
 from jaxstop.base.checks import InputError, check_choice
 from jaxstop.cli import options as o
 from jaxstop.cli import terminal
+from jaxstop.cli.certify import REGION, ranges
 from jaxstop.files.designs import DesignFile
 from jaxstop.files.saved_designs import design_text
 
 
 def _objective(name: str, weight: float, budget: float | None, target: float | None) -> Any:
-    check_choice("objective", name, ["cost", "bound", "summed_bound"])
+    check_choice("objective", name, ["cost", "samples", "bound", "summed_bound"])
     if sum([budget is not None, target is not None, name != "cost" or weight != 0]) > 1:
         raise InputError(
             "--sample-budget and --regret-target each replace the objective: give only one"
@@ -23,26 +24,19 @@ def _objective(name: str, weight: float, budget: float | None, target: float | N
         return js.SampleBudget(budget)
     if target is not None:
         return js.RegretTarget(target)
+    if name == "samples":
+        return lambda at: at.samples + weight * at.experiment_regret
     if name == "cost" and weight == 0:
         return None
     return js.Cost(weight) if name == "cost" else js.BoundCost(weight, summed=name != "bound")
 
 
-def _box(texts: list[str] | None) -> dict[str, tuple[float, float]] | None:
-    example, box = "problem.beta.1.0=0:0.3", {}
-    for path, ends in o.pairs("--worst-case", texts, example).items():
-        try:
-            low, high = map(float, ends.split(":"))
-        except ValueError:
-            raise InputError(f"--worst-case takes a form like {example}, got {ends!r}") from None
-        box[path] = low, high
-    return box or None
-
-
 def tune(
     design: o.DesignPath,
     param: Annotated[list[str], Option(help="A key to tune, such as stop.k. May be repeated.")],
-    objective: Annotated[str, Option(help="cost, or the paper's bound or summed_bound.")] = "cost",
+    objective: Annotated[
+        str, Option(help="cost, samples, or the paper's bound or summed_bound.")
+    ] = "cost",
     experiment_weight: Annotated[float, Option(help="Add this times in-experiment regret.")] = 0.0,
     sample_budget: Annotated[
         float | None, Option(help="Least regret within these mean samples.")
@@ -51,8 +45,10 @@ def tune(
         float | None, Option(help="Fewest samples for this mean regret.")
     ] = None,
     alpha: Annotated[
-        float | None, Option(help="Instead, set the key for this rate of false winners.")
+        float | None, Option(help="The rate of false winners: set by one key, or a constraint.")
     ] = None,
+    power: Annotated[float | None, Option(help="With --alpha, the least power.")] = None,
+    region: Annotated[list[str] | None, REGION] = None,
     worst_case: Annotated[
         list[str] | None,
         Option(
@@ -77,7 +73,7 @@ def tune(
     loaded = (source := DesignFile(design)).build()
     goal = _objective(objective, experiment_weight, sample_budget, regret_target)
     measure = "cost" if alpha is None else "false_winner"
-    box = _box(worst_case)
+    box = ranges("--worst-case", worst_case)
     terminal.prepare_folder(out, [f"{measure}_curve.csv", "worst_case.csv"], source.inputs)
     files = [*([out / "tuned.toml"] if out else []), *([save] if save else [])]
     for file in files:
@@ -90,6 +86,8 @@ def tune(
             paths,
             goal,
             alpha=alpha,
+            power=power,
+            region=ranges("--region", region),
             worst_case=box,
             **effort,
             seed=seed,

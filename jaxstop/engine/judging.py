@@ -46,6 +46,7 @@ class Verdict(NamedTuple):
     margins: Margins
     reason: Array | None = None  # If there are several deciders: the place of the first that fires.
     winner: Any = None  # If the rule can name one: the arm, or −1.
+    offers: tuple[tuple[Array, Any], ...] = ()  # Each decider's smooth margin and its winner.
 
     @property
     def fires(self) -> Array:
@@ -127,7 +128,8 @@ def _judge_joined(rule: Joined, memory: PyTree, progress: Progress) -> tuple[PyT
     else:
         deciding, margins = jnp.argmax(margins.relative), jax.tree.map(jnp.max, margins)
         ending = _first_that_fires(rule, verdicts)
-    verdict = Verdict(statistics[deciding], thresholds[deciding], margins, *ending)
+    offers = () if isinstance(rule, AllOf) else sum((own.offers for own in verdicts), ())
+    verdict = Verdict(statistics[deciding], thresholds[deciding], margins, *ending, offers)
     return _with_patience(rule, memory._replace(state=memories), verdict, progress)
 
 
@@ -151,9 +153,9 @@ def _with_patience(
         memory = memory._replace(recent=jax.tree.map(lambda part: part[1:], counted))
         margins = jax.tree.map(jnp.min, counted)
     is_due = progress.batch >= rule.min_batches
-    return memory, verdict._replace(
-        margins=jax.tree.map(lambda m: jnp.where(is_due, m, -FAR), margins)
-    )
+    margins = jax.tree.map(lambda margin: jnp.where(is_due, margin, -FAR), margins)
+    offers = verdict.offers or ((margins.smooth, verdict.winner),)
+    return memory, verdict._replace(margins=margins, offers=offers)
 
 
 def _applies(rule: Rule, progress: Progress) -> Array:

@@ -141,19 +141,27 @@ def leading_arm(design: Design, state: State) -> Array:
     return (tied <= lot).sum(dtype=jnp.int32) % len(scores)
 
 
-def is_right(design: Design, rule: Rule, state: State, reason: object, winner: Array) -> Array:
-    """Whether the decider of ``rule`` at place ``reason`` is right to name ``winner`` now."""
-    means = design.sign * design.world.average_means(state.beta, state.batches)
+def judged_means(design: Design, beta: Array, batch: Array) -> Array:
+    """Each arm's true mean over the contexts, with more being better."""
+    means = design.sign * design.world.average_means(beta, batch)
     # A mean over sampled contexts is itself an estimate, so it cannot tell such near arms apart.
-    errors = design.world.mean_errors(state.beta, state.batches, best := means.argmax())
-    means = jnp.where(means[best] - means < 4 * errors, means[best], means)
+    errors = design.world.mean_errors(beta, batch, best := means.argmax())
+    return jnp.where(means[best] - means < 4 * errors, means[best], means)
 
-    def right_winners(decider: Rule) -> Array:
-        naming = naming_rule(decider)
-        judge = method_of(naming, "right_winners")
+
+def right_winners(rule: Rule, means: Array) -> Array:
+    """Whether each decider of ``rule`` would be right to name each arm, as (deciders, K)."""
+
+    def of_decider(decider: Rule) -> Array:
+        judge = method_of(naming_rule(decider), "right_winners")
         return judge(means) if judge else Rule.right_winners(decider, means)
 
-    right = jnp.stack([right_winners(decider) for decider in deciders_of(rule)])
+    return jnp.stack([of_decider(decider) for decider in deciders_of(rule)])
+
+
+def is_right(design: Design, rule: Rule, state: State, reason: object, winner: Array) -> Array:
+    """Whether the decider of ``rule`` at place ``reason`` is right to name ``winner`` now."""
+    right = right_winners(rule, judged_means(design, state.beta, state.batches))
     return (winner >= 0) & right[0 if reason is None else reason, winner]
 
 

@@ -23,7 +23,7 @@ def is_too_sure(rule: Rule) -> bool:
     asked = [
         own.probability for own in flat_rules(rule) if isinstance(own, Superiority | MarginRule)
     ]
-    return any(not is_traced(own) and 1 - own < _LEAST_DOUBT for own in asked)
+    return any(not is_traced(own) and 1 - np.max(own) < _LEAST_DOUBT for own in asked)
 
 
 def _too_fine(design: Design) -> bool:

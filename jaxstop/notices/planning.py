@@ -4,14 +4,6 @@ from jaxstop.notices.notice import notice
 
 
 @notice()
-def level_held_at_mean_rate(rate: float) -> str:
-    return (
-        "with so few events, false winners are more likely if all arms have the mean rate "
-        f"({rate:.3g}) than the first arm's, so alpha is held there."
-    )
-
-
-@notice()
 def plan_has_one_look(smaller_batch: int | None) -> str:
     advice = (
         f" Batches of about {smaller_batch:,} would give it six looks." if smaller_batch else ""

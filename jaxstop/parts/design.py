@@ -22,7 +22,7 @@ from jaxstop.parts.problems.world import World
 from jaxstop.parts.rules.base import Rule, flat_rules
 from jaxstop.parts.rules.predetermined import BoundRule
 from jaxstop.parts.rules.trials import Futility, Superiority, TrialRule
-from jaxstop.parts.schedules import value_at
+from jaxstop.parts.schedules import check_schedule, value_at
 
 MAX_BATCHES = 1_000_000
 MAX_BATCH_SIZE = 10_000_000
@@ -136,6 +136,9 @@ class Design(Component):
             "the control's place", self._control, at_least=0, at_most=(arms or MAX_ARMS) - 1
         )
         self.stop._check_for(arms, self.unit_cost)
+        for rule in flat_rules(self.stop):
+            for name in rule._by_look:
+                check_schedule(name, getattr(rule, name), self.max_batches)
         self.model.validate_for(None, arms)
 
     def validate_for_terms(self, terms: int, has_intercept: bool) -> None:

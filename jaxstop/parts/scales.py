@@ -76,8 +76,8 @@ def _threshold_warnings(
     name = "k" if isinstance(rule, Threshold) else "c_prime"
     path = sizes if name == "k" else -np.diff(sizes)
     path = path * (design.sizes[-len(path) :] if rule.scale == "paper" else 1)
-    value = float(rule.get(name))
-    if path.min() / _FAR_OFF < value < path.max() * _FAR_OFF:
+    value = float(np.mean(rule.get(name)))
+    if np.ndim(rule.get(name)) or path.min() / _FAR_OFF < value < path.max() * _FAR_OFF:
         return []
     # An adaptive policy gives some arm about half of an even share, so it takes twice as long.
     halfway = len(path) // (2 if isinstance(design.policy, UniformPolicy) else 4)

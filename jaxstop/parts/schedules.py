@@ -43,6 +43,13 @@ def value_at(schedule: Schedule, batch: ArrayLike) -> Array:
     return values if values.ndim == 0 else values[jnp.minimum(t, len(values)) - 1]
 
 
+def check_by_look(name: str, values: ArrayLike, **limits: float) -> None:
+    """A threshold is one number, or a list with one for each look."""
+    check_numbers(name, values, **limits)
+    if len(shape := shape_of(values)) > 1 or shape == (0,):
+        raise InputError(f"{name} must be a number or a list, got shape {shape}")
+
+
 def check_schedule(name: str, schedule: Schedule, batches: int = 1, **limits: float) -> None:
     """Check a schedule's values; those of a function are known only for the given batches."""
     if is_traced(schedule):
@@ -53,8 +60,6 @@ def check_schedule(name: str, schedule: Schedule, batches: int = 1, **limits: fl
         probes = np.unique(np.geomspace(1, batches, 256).round()).astype(np.int32)
         check_numbers(name, [schedule(t) for t in probes], **limits)
     else:
-        check_numbers(name, schedule, **limits)
-        if len(shape := shape_of(schedule)) > 1 or shape == (0,):
-            raise InputError(f"{name} must be a number or a list, got shape {shape}")
-        if shape and shape[0] < batches:
+        check_by_look(name, schedule, **limits)
+        if (shape := shape_of(schedule)) and shape[0] < batches:
             raise InputError(f"{name} has {shape[0]} values for {batches} batches")

@@ -140,11 +140,15 @@ def run_jobs(
 
 
 def measure(
-    points: Sequence[Point], runs: int, seed: int, executor: Executor | None = None
+    points: Sequence[Point],
+    runs: int,
+    seed: int,
+    executor: Executor | None = None,
+    report: Report | None = None,
 ) -> Measured:
     """For studies that try several designs on the same runs, none of which may fail."""
     jobs = plan_jobs({str(n): point for n, point in enumerate(points)}, [Stage(len(points), runs)])
-    measured = run_jobs(jobs, len(points), seed, executor=executor)
+    measured = run_jobs(jobs, len(points), seed, None, executor, report)
     if (np.max([moments.counts for moments in measured.values()], 0) < runs).any():
         raise InputError(NOT_FINITE)
     return measured

@@ -141,7 +141,7 @@ class Problem(World):
             rows = np.vstack([self.contexts.examples(terms), self.contexts.typical(terms)])
             means = self.beta @ rows.T + self._bends(rows.T)
             low, high = means.min(), means.max()
-        low, high = low + self._levels(batches).min(), high + self._levels(batches).max()
+        low, high = low + self.levels(batches).min(), high + self.levels(batches).max()
         if low < -1e-6 or high > 1 + 1e-6:
             used = [key for key in ("drift", "curvature") if getattr(self, key) is not None]
             raise InputError(
@@ -149,13 +149,14 @@ class Problem(World):
                 f"gives {low:g} to {high:g}" + '; link = "logit" keeps them inside' * bool(used)
             )
 
-    def _levels(self, batches: int) -> np.ndarray:
+    def levels(self, batches: int) -> np.ndarray:
+        """Those that the drift adds, the lowest and the highest among them."""
         if np.ndim(self.drift) == 1:
             return np.asarray(self.drift)
         return np.array([0, (batches - 1) * float(0 if self.drift is None else self.drift)])
 
     def largest_mean(self, batches: int) -> float:
-        largest = 0.0 if self.drift is None else float(np.abs(self._levels(batches)).max())
+        largest = 0.0 if self.drift is None else float(np.abs(self.levels(batches)).max())
         if self.mean is None:
             return largest
         with jax.ensure_compile_time_eval():

@@ -68,6 +68,8 @@ class Rule(Component):
     fires_above: ClassVar[bool] = False
     """Whether the rule fires when its statistic is at least the threshold, instead of at most."""
     _is_smoothed: ClassVar[bool] = False
+    _by_look: ClassVar[tuple[str, ...]] = ()
+    """The settings that may list a value for each batch."""
 
     def __init_subclass__(cls) -> None:
         if "compare" in vars(cls) and "by_context" not in vars(cls):

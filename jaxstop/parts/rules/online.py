@@ -15,6 +15,7 @@ from jaxstop.data.structured import SharedFit
 from jaxstop.numerics import correlated, gaussian
 from jaxstop.numerics.linalg import einsum, norm_is_under
 from jaxstop.parts.rules.base import Progress, Rule
+from jaxstop.parts.schedules import check_by_look, value_at
 
 
 def check_sigma(sigma: object) -> None:
@@ -69,27 +70,32 @@ class Threshold(VarianceRule):
     """Stop once every arm's ‖S‖ is at most ``k``, so that √k bounds every standard error.
 
     S = G⁻¹·RSS/N estimates the covariance of an arm's coefficients. The rule is from
-    Cui (2025), *Early Stopping in Contextual Bandits and Inferences*.
+    Cui (2025), *Early Stopping in Contextual Bandits and Inferences*. ``k`` may list a value for
+    each batch.
 
     >>> import jaxstop as js
     >>> js.Threshold(k=0.1**2, sigma="pooled").norm
     'spectral'
     """
 
-    k: float
+    k: Any
+
+    _by_look: ClassVar[tuple[str, ...]] = ("k",)
 
     def validate(self) -> None:
         super().validate()
-        check_number("k", self.k, above=0)
+        check_by_look("k", self.k, above=0)
 
     def compare(self, progress: Progress) -> tuple[ArrayLike, ArrayLike]:
-        return self._size(progress.fit) * self._factor(progress.batch_size), self.k
+        size = self._size(progress.fit) * self._factor(progress.batch_size)
+        return size, value_at(self.k, progress.batch)
 
     def _holds(self, progress: Progress) -> Array:
         """Whether each arm passes under the spectral norm, without the cost of finding that."""
         fit = jax.lax.stop_gradient(progress.fit)
         variance = fit.noise_variance(self.sigma, ddof=False) * self._factor(progress.batch_size)
-        return jax.vmap(norm_is_under)(fit.inverse_gram, jax.lax.stop_gradient(self.k / variance))
+        limits = jax.lax.stop_gradient(value_at(self.k, progress.batch) / variance)
+        return jax.vmap(norm_is_under)(fit.inverse_gram, limits)
 
 
 class OpportunityCost(VarianceRule):
@@ -124,22 +130,23 @@ class ExpectedRegret(NoiseRule):
     """Stop once the expected regret of acting on the current fit is at most ``r``·t^``growth``.
 
     The regret is averaged over the latest batch's contexts, or over the latest few batches when
-    they have fewer than 100 units.
+    they have fewer than 100 units. ``r`` may list a value for each batch.
 
     >>> import jaxstop as js
     >>> js.ExpectedRegret(r=0.003).replace(growth=0.5).growth
     0.5
     """
 
-    r: float
+    r: Any
     growth: float = 0.0
 
     contexts_needed: ClassVar[int] = 100
+    _by_look: ClassVar[tuple[str, ...]] = ("r",)
     by_context: ClassVar[bool] = True
 
     def validate(self) -> None:
         super().validate()
-        check_number("r", self.r, above=0)
+        check_by_look("r", self.r, above=0)
         check_number("growth", self.growth)
 
     def limits(self) -> dict[str, tuple[float, float]]:
@@ -148,7 +155,8 @@ class ExpectedRegret(NoiseRule):
     def compare(self, progress: Progress) -> tuple[ArrayLike, ArrayLike]:
         regrets = expected_regrets(progress.fit, progress.contexts, self.sigma)
         average = einsum("n,n->", regrets, progress.context_weights)
-        return average, self.r * progress.batch.astype(float) ** self.growth
+        growth = progress.batch.astype(float) ** self.growth
+        return average, value_at(self.r, progress.batch) * growth
 
 
 def expected_regrets(fit: Fit, contexts: Array, sigma: Sigma = None) -> Array:

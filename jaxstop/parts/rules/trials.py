@@ -11,14 +11,14 @@ from jax import Array
 from jax.scipy.special import logit, ndtri
 from jax.typing import ArrayLike
 
-from jaxstop.base.checks import check_number
+from jaxstop.base.checks import InputError, check_number
 from jaxstop.base.component import derived
 from jaxstop.data.structured import SharedFit
 from jaxstop.numerics import comparisons, correlated
 from jaxstop.numerics.gaussian import cdf
 from jaxstop.parts.rules.base import Progress
 from jaxstop.parts.rules.online import NoiseRule
-from jaxstop.parts.schedules import value_at
+from jaxstop.parts.schedules import check_by_look, value_at
 
 
 class Posterior(NamedTuple):
@@ -61,6 +61,7 @@ class Pace(NamedTuple):
 
     planned_rows: Any  # to the end of the plan; more than its units if people have several rows
     raised: Any  # what is added to the boundary; infinite where the batch brings no look
+    look: Any = 1.0  # the planned batch that it has reached
 
 
 class Superiority(TrialRule):
@@ -69,6 +70,7 @@ class Superiority(TrialRule):
     On the normal scale the boundary is Φ⁻¹(``probability``)·(N/N_max)^−``shape`` after N of N_max
     outcomes. Shape 0 is Pocock's boundary, and 0.5 is O'Brien and Fleming's. On a log, the
     trial ends at N_max however fast the units come, and looks only on passing a planned size.
+    ``probability`` may list a value for each planned batch.
 
     A ``margin`` makes it a test of non-inferiority: the control counts as that much worse than it
     looks, so another arm wins once it is shown to be no more than ``margin`` behind. If it is
@@ -79,30 +81,37 @@ class Superiority(TrialRule):
     3.92
     """
 
-    probability: float
+    probability: Any
     shape: float = 0.0
     margin: float | None = field(default=None, kw_only=True)  # type: ignore[assignment]
     _pace: Pace | None = derived()
 
+    _by_look: ClassVar[tuple[str, ...]] = ("probability",)
+
     def validate(self) -> None:
         super().validate()
-        check_number("probability", self.probability, above=0.5, below=1)
+        check_by_look("probability", self.probability, above=0.5, below=1)
         check_number("shape", self.shape, at_least=0, at_most=2)
         if self.margin is not None:
             check_number("margin", self.margin, at_least=0)
 
     def compare(self, progress: Progress) -> tuple[ArrayLike, ArrayLike]:
         posterior = self._posterior(progress)
-        planned, raised = progress.planned_units, jnp.zeros(())
+        planned, raised, look = progress.planned_units, jnp.zeros(()), progress.batch
         if self._pace is not None:
-            planned, raised = (value_at(part, progress.batch) for part in self._pace)
-        boundary = self.boundary(progress.fit.counts.sum() / planned) + raised
+            if jnp.ndim(self.probability) > jnp.ndim(self._pace.look):
+                raise InputError("a probability for each look needs batches of the planned sizes")
+            planned, raised, look = (value_at(part, progress.batch) for part in self._pace)
+        boundary = self.boundary(progress.fit.counts.sum() / planned, look.astype(int)) + raised
         return posterior.lead_as_z(posterior.leader), boundary
 
-    def boundary(self, share: ArrayLike) -> Array:
-        """The z that the leader needs once ``share`` of the planned outcomes are in."""
+    def boundary(self, share: ArrayLike, look: ArrayLike = 1) -> Array:
+        """The z that the leader needs once ``share`` of the planned outcomes are in.
+
+        ``look`` counts from 1, and matters only where ``probability`` is a list.
+        """
         growth = jnp.clip(jnp.asarray(share, float), 1e-9, 1) ** -self.shape
-        return jnp.minimum(ndtri(jnp.asarray(self.probability, float)) * growth, 1e3)
+        return jnp.minimum(ndtri(value_at(self.probability, look)) * growth, 1e3)
 
     def _distance(self, statistic: Array, threshold: Array) -> Array:
         return statistic - threshold

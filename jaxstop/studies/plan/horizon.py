@@ -30,8 +30,6 @@ from jaxstop.studies.tune import alpha as levels
 _SPARE_POWER = 0.005, 0.035, 0.1
 """How far a plan's power may exceed the one asked, on the normal scale: least, aim and most."""
 _PATH = "stop.probability"
-_TOLERATED = 1.15
-"""The multiple of alpha beyond which a rate is surely too high."""
 _MOST_TRIES = 6
 _BATCHES_A_STUDY = 4_000_000
 _LEAST_RUNS = 25_000
@@ -44,7 +42,6 @@ class Try(NamedTuple):
     level: levels.Level
     runs: int
     power_z: float
-    notes: tuple[str, ...]
 
 
 def plan(
@@ -71,6 +68,7 @@ def plan(
     Args:
         rates: each arm's rate of a 0/1 outcome. For other outcomes, give ``means`` and ``sd``.
         alpha: the chance of naming a winner when the best arms are equal, however many they are.
+            With ``rates`` it holds from half to twice the odds of the first arm's.
         power: the chance of naming the best arm when the arms are as given.
         shape: 0.5 is O'Brien and Fleming's boundary, and 0 is Pocock's.
         policy: ``"uniform"``, or ``"thompson"`` to favour the leader. Its plan is set beside the
@@ -132,17 +130,10 @@ def _runs(request: Request, looks: int) -> int:
 
 def _try(request: Request, units: int, seed: int) -> Try:
     design = request.design(units)
-    runs, notes = _runs(request, design.max_batches), tuple[str, ...]()
-    null = request.simulated(request.null_means)
-    level = levels.find_level(design, _PATH, request.alpha, runs, seed, null)
-    if request.has_few_events(units) and request.margin is None:
-        # The level then depends on the common rate, and the first arm's may be the easy one.
-        middle = request.problem(request.tied_at(request.means.mean()))
-        if level.figures(middle, runs, seed)["false_winner"].mean > _TOLERATED * request.alpha:
-            level = levels.find_level(design, _PATH, request.alpha, runs, seed, middle)
-            notes = (planning.level_held_at_mean_rate(request.means.mean()),)
+    runs = _runs(request, design.max_batches)
+    level = levels.find_level(design, _PATH, request.alpha, runs, seed, request.nulls(units))
     power = level.figures(design.world, runs, seed)["power"].mean
-    return Try(units, level, runs, special.ndtri(np.clip(power, 0.5 / runs, 1 - 0.5 / runs)), notes)
+    return Try(units, level, runs, special.ndtri(np.clip(power, 0.5 / runs, 1 - 0.5 / runs)))
 
 
 def _search(request: Request, guess: float, seed: int) -> Try:
@@ -174,15 +165,14 @@ def _search(request: Request, guess: float, seed: int) -> Try:
 def _measured(request: Request, chosen: Try, seed: int, uniform: Plan | None) -> Plan:
     """The plan, with its figures on runs that did not choose it."""
     design = chosen.level.design.replace(problem=request.problem(request.means))
-    null, expected = (
+    arms = len(request.means)
+    equal = request.null_means if arms == 2 else np.full(arms, request.means[0])
+    if_equal, expected = (
         chosen.level.figures(request.simulated(means), chosen.runs, seed ^ 1)
-        for means in (request.null_means, request.means)
+        for means in (equal, request.means)
     )
-    if_equal = null
-    if len(request.means) > 2:
-        equal = request.simulated(np.full(len(request.means), request.means[0]))
-        if_equal = chosen.level.figures(equal, chosen.runs, seed ^ 1)
-    notes = chosen.notes or levels.level_warnings(null["false_winner"], request.alpha)
+    rate = chosen.level.highest_rate(request.nulls(chosen.units), chosen.runs, seed ^ 1)
+    notes = levels.level_warnings(rate, request.alpha)
     if design.max_batches == 1:
         smaller = math.ceil(chosen.units / 6)
         notes += (planning.plan_has_one_look(smaller if smaller >= request.least_units else None),)
@@ -190,7 +180,7 @@ def _measured(request: Request, chosen: Try, seed: int, uniform: Plan | None) ->
         design=design,
         fixed_samples=request.fixed_samples,
         power=expected["power"],
-        false_winner=null["false_winner"],
+        false_winner=rate,
         samples=expected["samples"],
         samples_if_equal=if_equal["samples"],
         experiment_regret=expected["experiment_regret"],

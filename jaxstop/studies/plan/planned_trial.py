@@ -27,7 +27,10 @@ class Plan(Result):
     """The size of an ordinary test with one look."""
     power: Figure
     false_winner: Figure
-    """When the best two arms are equal or, with a margin, the second is that much worse."""
+    """When the best two arms are equal or, with a margin, the second is that much worse.
+
+    For rates, it is the highest from half to twice the odds of the first arm's.
+    """
     samples: Figure
     samples_if_equal: Figure
     experiment_regret: Figure

@@ -21,7 +21,7 @@ MOST_LOOKS = 1000
 MOST_UNITS = 10**9
 LEAST_UNITS_AN_ARM = 10
 """With fewer, an arm's variance is too uncertain for any boundary."""
-_FEW_EVENTS = 30
+_FEW_EVENTS = 100
 _LEAST_PILOT = 100
 """Fewer rewards show too little of their tails."""
 _SLIVER = 0.01
@@ -80,12 +80,22 @@ class Request(NamedTuple):
     @property
     def null_means(self) -> np.ndarray:
         """Where a winner is false, and most likely."""
-        if self.margin is None:
-            return self.tied_at(self.means[0])
-        return np.array([self.means[0], self.means[0] - self.sign * self.margin])
+        return self._null_at(self.means[0])
 
-    def tied_at(self, mean: float) -> np.ndarray:
+    def nulls(self, units: int) -> list[Problem]:
+        """A base rate is a guess, so the level must hold from half to twice its odds."""
+        if self.sd is not None:
+            return [self.simulated(self.null_means)]
+        # With few events the level rises and falls with the rate. With many it is nearly straight.
+        ratios = np.geomspace(0.5, 2, 7 if self._has_few_events(units) else 3)
+        rates = special.expit(special.logit(self.means[0]) + np.log(ratios))
+        nulls = [self._null_at(rate) for rate in rates]
+        return [self.problem(means) for means in nulls if 0 < means.min() <= means.max() < 1]
+
+    def _null_at(self, mean: float) -> np.ndarray:
         """Two equal arms, and the rest hopeless. Further rivals would only make a winner rarer."""
+        if self.margin is not None:
+            return np.array([mean, mean - self.sign * self.margin])
         if self.sd is None:
             hopeless = mean / 20 if self.sign > 0 else 1 - (1 - mean) / 20
         else:
@@ -120,7 +130,7 @@ class Request(NamedTuple):
         looks = math.ceil(self.fixed_samples / self.batch_size)
         return self.fixed_samples * theory.inflation(looks, self.shape, self.two_sided, self.power)
 
-    def has_few_events(self, units: int) -> bool:
+    def _has_few_events(self, units: int) -> bool:
         """Whether an arm's successes or failures are too few for normal theory."""
         rarest = min(self.means.min(), 1 - self.means.max())
         return self.sd is None and rarest * units * self.shares.min() < _FEW_EVENTS

@@ -21,9 +21,10 @@ from jaxstop.parts.problems.noise import BernoulliNoise
 from jaxstop.parts.problems.problem import Problem
 from jaxstop.parts.rules.base import names_winner, naming_rule
 from jaxstop.parts.rules.identification import GLR
+from jaxstop.studies.certify.certificate import Certificate
 from jaxstop.studies.jobs import figures_of
 from jaxstop.studies.tune.parameters import limits_of
-from jaxstop.studies.tune.tuning import Tuning, draw_curve
+from jaxstop.studies.tune.tuning import Tuning, draw_curve, draw_descent, shown
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure as Plot
@@ -34,7 +35,7 @@ _SETTINGS = 24
 """Values that share one set of runs. Their number is fixed, so that one program serves all."""
 _LARGEST_Z = 5.0
 """Beyond this, single precision cannot tell a probability from 1."""
-_SHOWN = ("power", "samples", "stop_batch", "regret", "experiment_regret", "hit_horizon", "cost")
+SHOWN = ("power", "samples", "stop_batch", "regret", "experiment_regret", "hit_horizon", "cost")
 
 
 class Level(NamedTuple):
@@ -46,17 +47,24 @@ class Level(NamedTuple):
     rates: list[Figure]
 
     def figures(self, problem: Any, runs: int, seed: int) -> dict[str, Figure]:
-        """The design's figures on ``problem``. The other values keep the program the same."""
-        values = [self.design.get(self.path), *self.values[1:]]
-        return _at_each(self.design.replace(problem=problem), self.path, values, runs, seed)[0]
+        """The design's figures on ``problem``."""
+        return _at_each(self.design, self.path, self._tried, [problem], runs, seed)[0]
+
+    def highest_rate(self, nulls: Sequence[Any], runs: int, seed: int) -> Figure:
+        return _highest_rates(self.design, self.path, self._tried, nulls, runs, seed)[0]
+
+    @property
+    def _tried(self) -> np.ndarray:
+        """The other values keep the program the same."""
+        return np.append(self.design.get(self.path), self.values[1:])
 
 
 def with_equal_arms(problem: Any) -> Problem:
     """``problem``, with the first arm's coefficients for every arm."""
     if not isinstance(problem, Problem) or problem.mean is not None:
         raise InputError(
-            "alpha is measured with equal arms, which a trial's table or a mean function cannot "
-            "be given: state the problem by its beta"
+            "alpha is measured with equal arms, which a trial, a mean function or an environment "
+            "of your own cannot be given: state the problem by its beta"
         )
     per_arm = {"beta": problem.beta, "curvature": problem.curvature}
     equal = {
@@ -73,9 +81,17 @@ def default_runs(alpha: float, at_five_percent: int = RUNS) -> int:
 
 
 def _at_each(
-    design: Design, path: str, values: Sequence[float] | np.ndarray, runs: int, seed: int
+    design: Design, path: str, values: np.ndarray, problems: Sequence[Any], runs: int, seed: int
 ) -> list[dict[str, Figure]]:
-    return figures_of([design.replace({path: float(value)}) for value in values], runs, seed)
+    designs = [design.replace({path: value}) for value in values.tolist()]
+    return figures_of([own.replace(problem=p) for p in problems for own in designs], runs, seed)
+
+
+def _highest_rates(
+    design: Design, path: str, values: np.ndarray, nulls: Sequence[Any], runs: int, seed: int
+) -> list[Figure]:
+    rates = [own["false_winner"] for own in _at_each(design, path, values, nulls, runs, seed)]
+    return [max(rates[place :: len(values)]) for place in range(len(values))]
 
 
 def _wide_range(design: Design, path: str) -> np.ndarray:
@@ -109,17 +125,15 @@ def _crossing(
 
 
 def find_level(
-    design: Design, path: str, alpha: float, runs: int, seed: int, null: Any = None
+    design: Design, path: str, alpha: float, runs: int, seed: int, nulls: Sequence[Any]
 ) -> Level:
     """A pilot on a tenth of the runs narrows the range, and all of them then place the value.
 
-    ``null`` is the problem on which the level must hold; by default, one with equal arms.
+    The level must hold on each of the problems ``nulls``.
     """
-    problem = with_equal_arms(design.world) if null is None else null
-    null = design.replace(problem=problem)
 
     def measured(values: np.ndarray, count: int) -> tuple[list[Figure], np.ndarray]:
-        figures = [each["false_winner"] for each in _at_each(null, path, values, count, seed)]
+        figures = _highest_rates(design, path, values, nulls, count, seed)
         return figures, np.array([figure.mean for figure in figures])
 
     wide, pilot_runs = _wide_range(design, path), max(runs // 10, 1)
@@ -133,7 +147,7 @@ def find_level(
     (low, safe), (high, bold) = sorted(zip(rates[place:][:2], values[place:][:2], strict=True))
     # With few 0/1 outcomes the rate moves in jumps, and a value inside one may lie on either side.
     is_jump = (
-        isinstance(getattr(problem, "noise", None), BernoulliNoise) and high - low > 0.25 * alpha
+        isinstance(getattr(nulls[0], "noise", None), BernoulliNoise) and high - low > 0.25 * alpha
     )
     value = safe if is_jump else np.interp(alpha, [low, high], [safe, bold])
     return Level(design.replace({path: float(value)}), path, values, figures)
@@ -152,20 +166,34 @@ class AlphaTuning(Tuning):
     """
 
     alpha: float
+    certificate: Certificate | None = None
+    """With ``region``, the bound. ``false_winner`` is then the largest rate seen there."""
 
     def to_dict(self) -> dict[str, Any]:
-        head = {"parameters": self.parameters, "alpha": self.alpha}
+        head = {"parameters": self._parameters_as_data, "alpha": self.alpha}
+        if found := self.certificate:
+            head |= {"bound": found.bound, "least_favourable": found.least_favourable}
         return {**head, **self.figures, **self._noted()}
 
     def _blocks(self) -> list[str | Table]:
-        ((path, value),) = self.parameters.items()
-        as_z = f" (z = {special.ndtri(value):.3f})" if path.endswith(".probability") else ""
-        names = {"false_winner": "false winner, with equal arms"}
+        where = "at its largest" if self.certificate else "with equal arms"
+        names = {"false_winner": f"false winner, {where}"}
         rows = [(names.get(n, n.replace("_", " ")), figure) for n, figure in self.figures.items()]
-        return [f"Tuned: {path} = {value:.6g}{as_z}", Table(("on fresh runs", "mean ± se"), rows)]
+        lines = [
+            f"Tuned: {path} = {_as_bars(value) if path.endswith('.probability') else shown(value)}"
+            for path, value in self.parameters.items()
+        ]
+        bound = self.certificate._blocks()[:1] if self.certificate else []
+        return [*lines, *bound, Table(("on fresh runs", "mean ± se"), rows)]
 
     def plot(self) -> "Plot":
+        """The bound over a region, the descent under constraints, or else the rate's curve."""
+        if self.certificate:
+            return self.certificate.plot()
         figure, (axis,) = drawing.panels(1)
+        if self.descent:
+            draw_descent(axis, {path: self.descent[path] for path in self.parameters})
+            return figure
         ((path, value),) = self.parameters.items()
         draw_curve(axis, self.curve, "with equal arms")
         axis.plot(value, self.figures["false_winner"].mean, "o", label="tuned, on fresh runs")
@@ -175,8 +203,19 @@ class AlphaTuning(Tuning):
         return figure
 
 
-def _checked_path(design: Design, parameters: str | Sequence[str]) -> str:
-    paths = [parameters] if isinstance(parameters, str) else list(parameters)
+def _as_bars(probabilities: Any) -> str:
+    values = np.atleast_1d(probabilities)
+    chances, scores = (f"{own:.6g}" for own in values), (f"{z:.3f}" for z in special.ndtri(values))
+    return f"{', '.join(chances)} (z = {', '.join(scores)})"
+
+
+def check_alpha(design: Design, alpha: float, runs: int | None) -> None:
+    check_number("alpha", alpha, at_least=1e-4, below=1)
+    if runs and runs * alpha < 20:
+        raise InputError(
+            f"{runs:,} runs hold too few false winners to set alpha = {alpha:g}: give at least "
+            f"{int(np.ceil(20 / alpha)):,}"
+        )
     if not names_winner(design.stop):
         raise InputError(
             "alpha is the rate of false winners, but the design's rule names no winner: add the "
@@ -187,6 +226,14 @@ def _checked_path(design: Design, parameters: str | Sequence[str]) -> str:
             "alpha is measured with equal arms, but with an epsilon above 0 GLR is right to name "
             "any of those. Set its delta, and simulate arms that differ by more than epsilon."
         )
+
+
+def checked_level(
+    design: Design, parameters: str | Sequence[str], alpha: float, runs: int | None
+) -> tuple[str, int]:
+    """The one number to set, and the runs for that."""
+    check_alpha(design, alpha, runs)
+    paths = [parameters] if isinstance(parameters, str) else list(parameters)
     if len(paths) != 1:
         raise InputError(f"alpha sets exactly one number, got {listed(paths) or 'none'}")
     if not isinstance(design.get(paths[0]), float) or not paths[0].startswith("stop."):
@@ -195,7 +242,7 @@ def _checked_path(design: Design, parameters: str | Sequence[str]) -> str:
         raise InputError(
             f"alpha sets one real number of the rule{example}, which {paths[0]} is not"
         )
-    return paths[0]
+    return paths[0], runs or default_runs(alpha)
 
 
 def tune_to_alpha(
@@ -206,23 +253,24 @@ def tune_to_alpha(
     seed: int,
     report: Report,
 ) -> AlphaTuning:
-    check_number("alpha", alpha, at_least=1e-4, below=1)
-    path, runs = _checked_path(design, parameters), runs or default_runs(alpha)
-    if runs * alpha < 20:
-        raise InputError(
-            f"{runs:,} runs hold too few false winners to set alpha = {alpha:g}: give at least "
-            f"{int(np.ceil(20 / alpha)):,}"
-        )
-    report(0, 3)
-    level = find_level(design, path, alpha, runs, seed)
-    report(1, 3)
+    path, runs = checked_level(design, parameters, alpha, runs)
+    report(0, 2)
+    level = find_level(design, path, alpha, runs, seed, [with_equal_arms(design.world)])
+    report(1, 2)
     # The limit may set the number, but real units judge it.
     real = level._replace(design=level.design.on_units())
-    null = real.figures(with_equal_arms(real.design.world), runs, seed ^ 1)
-    report(2, 3)
+    rate = real.highest_rate([with_equal_arms(real.design.world)], runs, seed ^ 1)
+    tuning = level_tuning(level, rate, alpha, runs, seed)
+    report(2, 2)
+    warnings = (*level_warnings(rate, alpha), *limit_notices(design))
+    return dataclasses.replace(tuning, _warnings=warnings)
+
+
+def level_tuning(level: Level, rate: Figure, alpha: float, runs: int, seed: int) -> AlphaTuning:
+    """``rate`` is that of false winners, and the other figures are measured here."""
+    real, path = level._replace(design=level.design.on_units()), level.path
     stated = real.figures(real.design.world, runs, seed ^ 1)
-    report(3, 3)
-    figures = {"false_winner": null["false_winner"]} | {n: stated[n] for n in _SHOWN if n in stated}
+    figures = {"false_winner": rate} | {name: stated[name] for name in SHOWN if name in stated}
     return AlphaTuning(
         design=level.design,
         parameters={path: level.design.get(path)},
@@ -232,7 +280,7 @@ def tune_to_alpha(
         best_fixed_cost=None,
         descent={},
         curve=list(zip(level.values.tolist(), level.rates, strict=True)),
-        _warnings=(*level_warnings(null["false_winner"], alpha), *limit_notices(design)),
-        large_batch=design.large_batch,
+        _warnings=(),
+        large_batch=level.design.large_batch,
         alpha=alpha,
     )

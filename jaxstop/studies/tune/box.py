@@ -65,6 +65,10 @@ def _ends(design: Design, path: str, ends: tuple[float, float]) -> tuple[float, 
         raise InputError(f"{path} is not one real number: the worst case varies single ones{hint}")
     if path.startswith("problem.contexts"):
         raise InputError(f"the worst case cannot vary the contexts, as {path} would")
+    return checked_range(path, ends)
+
+
+def checked_range(path: str, ends: tuple[float, float]) -> tuple[float, float]:
     check_numbers(f"the range of {path}", ends)
     if np.shape(ends) != (2,):
         raise InputError(f"the range of {path} must be a low and a high end, got {ends!r}")

@@ -40,7 +40,7 @@ def measured(
 
     def shifted(shifts: Sequence[float] | np.ndarray) -> list[Design]:
         moved = ([first.moved(free[0], shift), *free[1:]] for shift in shifts)
-        return [_rounded(with_parameters(design, chosen, numbers), chosen) for numbers in moved]
+        return [rounded(with_parameters(design, chosen, numbers), chosen) for numbers in moved]
 
     # Other settings of a rule share the tuned design's runs. A policy's need runs of their own.
     shared = first.path.startswith("stop")
@@ -71,7 +71,6 @@ def measured(
         *_about_curve(first.path, studied, nearby, is_worst_case=bool(worst)),
         *(_about_limit(judged[0], chosen, figures["cost"], studied["cost"]) if real else ()),
     ]
-    trails = zip(chosen, zip(*descent.free, strict=True), strict=True)
     places = [first.place(free[0], shift) for shift in shifts]
     return Tuning(
         design=tuned,
@@ -80,8 +79,7 @@ def measured(
         figures={name: figure for name, figure in figures.items() if name not in ("cost", "usage")},
         best_fixed_batches=best,
         best_fixed_cost=None if best is None else horizons[best - 1]["cost"],
-        descent={p.path: np.asarray(p.numbers(np.array(trail))) for p, trail in trails}
-        | {"cost": descent.cost},
+        descent=descent.trails(chosen),
         curve=[(place, near["cost"]) for place, near in zip(places, nearby, strict=True)],
         _warnings=tuple(warnings),
         large_batch=design.large_batch,
@@ -95,7 +93,7 @@ def _tunes_size(chosen: Sequence[Parameter]) -> bool:
     return any(parameter.path.startswith("batch_size") for parameter in chosen)
 
 
-def _rounded(design: Design, chosen: Sequence[Parameter]) -> Design:
+def rounded(design: Design, chosen: Sequence[Parameter]) -> Design:
     return design.replace(batch_size=np.rint(design.batch_size)) if _tunes_size(chosen) else design
 
 

@@ -12,11 +12,17 @@ from jax.typing import ArrayLike
 
 from jaxstop.backend.program import Stages
 from jaxstop.base.checks import InputError, check_number, check_whole
-from jaxstop.base.component import PyTree, as_arrays, unchecked
+from jaxstop.base.component import PyTree, as_arrays, static, unchecked
 from jaxstop.data.statistics import Fit
 from jaxstop.engine.judging import FAR, Margins, Verdict, first_memory, judge
 from jaxstop.engine.learning import settled
-from jaxstop.engine.outcomes import arm_losses, arm_scores, future_contexts
+from jaxstop.engine.outcomes import (
+    arm_losses,
+    arm_scores,
+    future_contexts,
+    judged_means,
+    right_winners,
+)
 from jaxstop.engine.own_code import own_settings
 from jaxstop.engine.precision import check_precision
 from jaxstop.engine.recording import Ended, Save, stages_of
@@ -29,7 +35,7 @@ from jaxstop.numerics.gaussian import at_least
 from jaxstop.numerics.meshes import on_its_mesh
 from jaxstop.numerics.random import key_words
 from jaxstop.parts.design import Design, check_design
-from jaxstop.parts.rules.base import Joined, Progress
+from jaxstop.parts.rules.base import Joined, Progress, deciders_of
 from jaxstop.studies.tune import refusals
 from jaxstop.studies.tune.objectives import (
     IfStopped,
@@ -52,13 +58,17 @@ class Hazard(Joined):
     """Turns its one rule's margin into the log odds of stopping, which are its statistic."""
 
     temperature: ArrayLike
+    names: bool = static(default=False)
+    """Whether it also keeps each decider's share of a stop, and the arm that it would name."""
 
     _is_smoothed: ClassVar[bool] = True
 
 
 @first_memory.register
 def _first_of_hazard(hazard: Hazard, arms: int, terms: int) -> PyTree:
-    return jnp.zeros(()), first_memory(hazard.rules[0], arms, terms)
+    shares = jnp.zeros(len(deciders_of(hazard.rules[0])))
+    offers = (shares, shares.astype(jnp.int32)) if hazard.names else None
+    return jnp.zeros(()), first_memory(hazard.rules[0], arms, terms), offers
 
 
 @judge.register
@@ -68,7 +78,27 @@ def _judge_hazard(hazard: Hazard, memory: PyTree, progress: Progress) -> tuple[P
     odds += refusals.for_rule(hazard.rules[0], progress)
     running = memory[0] + jax.nn.log_sigmoid(-stop_gradient(odds))
     margins = Margins._make([NEGLIGIBLE - running] * 4)
-    return (running, rule_memory), Verdict(odds, jnp.zeros(()), margins, winner=jnp.int32(-1))
+    memory = running, rule_memory, _offers(verdict, hazard.temperature) if hazard.names else None
+    return memory, Verdict(odds, jnp.zeros(()), margins, winner=jnp.int32(-1))
+
+
+def _offers(verdict: Verdict, temperature: ArrayLike) -> tuple[Array, Array]:
+    """Of the deciders that fire together, the first one counts."""
+    odds = jnp.stack([margin for margin, _ in verdict.offers]) / temperature
+    passed = jax.nn.log_sigmoid(-odds)
+    shares = jax.nn.softmax(jax.nn.log_sigmoid(odds) + jnp.pad(passed.cumsum()[:-1], (1, 0)))
+    return shares, jnp.stack([jnp.int32(-1) if arm is None else arm for _, arm in verdict.offers])
+
+
+def _verdicts(design: Design, state: State) -> Array | None:
+    """The shares of a stop now that would name a false winner, and a right one."""
+    assert isinstance(design.stop, Hazard)
+    if not design.stop.names:
+        return None
+    shares, winners = state.rule_memory[2]
+    right = right_winners(design.stop.rules[0], judged_means(design, state.beta, state.batches))
+    named = shares[:, None] * (winners[:, None] == jnp.arange(right.shape[1])[None])
+    return jnp.stack([(named * ~right).sum(), (named * right).sum()])
 
 
 class Relaxed(NamedTuple):
@@ -78,6 +108,8 @@ class Relaxed(NamedTuple):
     stopping: Array  # the probability of stopping after this batch
     fires: Array  # whether the hard rule stops after this batch
     log_likelihood: Array  # of this batch's assignments
+    verdicts: Array | None  # (2, runs, batches): given a stop, a false winner and a right one
+    hard_verdicts: Array | None
 
     def weighted(self, costs: Array) -> Array:
         return self.stopping * jnp.where(self.stopping == 0, 0, costs)
@@ -105,7 +137,7 @@ def _if_stopped_now(design: Design, state: State, info: Info) -> PyTree:
     if _fit_moves(design):
         record = record._replace(regret=_blurred_regret(design, settled(design, state), future))
     odds = info.statistic + refusals.for_policy(design, state)
-    return record, odds, _log_likelihood(design, info)
+    return record, odds, _log_likelihood(design, info), _verdicts(design, state)
 
 
 def _with_trace(ended: Ended) -> PyTree:
@@ -148,20 +180,22 @@ def _blurred_regret(design: Design, state: State, columns: Array) -> Array:
     return lost.mean() if weights is None else (lost * weights).sum()
 
 
-def smoothed_stages(design: Design, temperature: ArrayLike) -> Stages:
+def smoothed_stages(design: Design, temperature: ArrayLike, names: bool) -> Stages:
     """A run's inputs are its key, and a value of its own at each of some paths."""
 
     def parts(numbers: dict[str, Array]) -> tuple[Design, Save]:
         varied = design.replace(numbers) if numbers else design
-        smoothed = unchecked(varied, stop=Hazard((design.stop,), temperature))
+        smoothed = unchecked(varied, stop=Hazard((design.stop,), temperature, names))
         return smoothed, Save(_with_trace, _if_stopped_now)
 
     return stages_of(parts, design.max_batches)
 
 
-def scanned_runs(design: Design, temperature: ArrayLike, by_run: PyTree) -> PyTree:
+def scanned_runs(
+    design: Design, temperature: ArrayLike, by_run: PyTree, names: bool = False
+) -> PyTree:
     """The smoothed runs in plain JAX, for a gradient by reverse mode."""
-    stages = smoothed_stages(design, temperature)
+    stages = smoothed_stages(design, temperature, names)
     # A gradient through the fit keeps so much of each batch that redrawing it is faster.
     if _fit_moves(design) or design.max_batches > _LONGEST_KEPT:
         stages = stages._replace(advance=jax.checkpoint(stages.advance, prevent_cse=False))
@@ -170,16 +204,20 @@ def scanned_runs(design: Design, temperature: ArrayLike, by_run: PyTree) -> PyTr
 
 def relax(design: Design, keys: Array, runs: PyTree) -> Relaxed:
     """From the results of :func:`smoothed_stages` for these ``keys``."""
-    stops, finite, (record, odds, log_likelihood) = runs
+    stops, finite, (record, odds, log_likelihood, verdicts) = runs
     numbers, last = batch_numbers(design)[None], stops[:, None]
+    hard_verdicts = None
+    if verdicts is not None:  # A run stops at its horizon even if the rule names nobody.
+        shares, is_early = jnp.moveaxis(verdicts, 2, 0), numbers < last
+        verdicts = shares * jnp.where(is_early, 1, jax.nn.sigmoid(odds))[None]
+        hard_verdicts = shares * (odds >= 0)[None]
     odds = jnp.where(numbers < last, odds + refusals.for_problem(design.world, keys[0]), FAR)
     going_on = jax.nn.log_sigmoid(-odds)
     reached = jnp.pad(jnp.cumsum(going_on[:, :-1], 1), ((0, 0), (1, 0)))
     stopping = jnp.where(finite[:, None], jnp.exp(reached + jax.nn.log_sigmoid(odds)), jnp.nan)
     fires = numbers == jnp.argmax(odds >= 0, 1)[:, None] + 1
-    return Relaxed(
-        if_stopped(design, record), stopping, fires, jnp.where(numbers <= last, log_likelihood, 0)
-    )
+    scores, at = jnp.where(numbers <= last, log_likelihood, 0), if_stopped(design, record)
+    return Relaxed(at, stopping, fires, scores, verdicts, hard_verdicts)
 
 
 def smooth_cost(

@@ -7,15 +7,17 @@ from jax import Array
 
 from jaxstop.backend import choice
 from jaxstop.backend.choice import Backend
-from jaxstop.base.checks import InputError, check_whole
+from jaxstop.base.checks import InputError, check_number, check_whole
 from jaxstop.base.progress import ProgressOption, reporting
 from jaxstop.engine.limit import limit_notices
 from jaxstop.parts.design import Design
 from jaxstop.parts.problems.problem import Problem
+from jaxstop.studies.certify.region import Ranges
 from jaxstop.studies.simulate import check_request
-from jaxstop.studies.tune.alpha import tune_to_alpha
+from jaxstop.studies.tune.alpha import check_alpha, tune_to_alpha
 from jaxstop.studies.tune.box import Box, checked_box
-from jaxstop.studies.tune.descent import descend
+from jaxstop.studies.tune.constraints import constrained
+from jaxstop.studies.tune.descent import Rates, descend
 from jaxstop.studies.tune.measuring import measured
 from jaxstop.studies.tune.objectives import (
     IfStopped,
@@ -24,11 +26,14 @@ from jaxstop.studies.tune.objectives import (
     SampleBudget,
     as_objective,
 )
+from jaxstop.studies.tune.over_region import tune_over_region
 from jaxstop.studies.tune.parameters import choose_parameters, listed_paths
 from jaxstop.studies.tune.tuning import Tuning
 from jaxstop.studies.tune.worst_case import Adversary
 
 _RUNS, _WORST_CASE_RUNS = 10_000, 40_000
+_ERRORS = 100
+"""The false winners that each step must see, to tell which way they move."""
 
 
 def tune(
@@ -37,6 +42,8 @@ def tune(
     objective: Objective | Callable[[IfStopped], Array] | None = None,
     *,
     alpha: float | None = None,
+    power: float | None = None,
+    region: Ranges | None = None,
     worst_case: Mapping[str, tuple[float, float]] | None = None,
     steps: int = 200,
     runs_per_step: int | None = None,
@@ -57,12 +64,17 @@ def tune(
     Args:
         objective: ``Cost()`` by default, a :class:`BoundCost`, :class:`SampleBudget` or
             :class:`RegretTarget`, or ``function(IfStopped)`` that returns a cost for each entry.
-        alpha: in place of an objective, set one number of the rule so that it names a winner at
-            this rate when every arm has the first arm's coefficients.
+        alpha: the rate at which the rule may name a winner when every arm has the first arm's
+            coefficients. With one number of the rule and nothing else, that number is set to give
+            it. Otherwise it is a constraint, and a design without prices minimises its units.
+        power: a further constraint: the least rate of right winners in the design's own problem.
+        region: as for :func:`certify`. One number of the rule is set so that the bound over this
+            region is at most ``alpha``, with 99% confidence.
         worst_case: a range for each of some of the problem's numbers. The largest cost over that
             box is minimised, as in Adusumilli's *How to sample and when to stop sampling*.
         runs_per_step: by default 256. It is 2,048 for a policy or a model on real units, whose
-            gradient is noisier, and at least 1,024 with ``worst_case``.
+            gradient is noisier, at least 1,024 with ``worst_case``, and at least 4,096 under
+            constraints.
         runs: the fresh runs on which the result is measured: by default 10,000, and 40,000 with
             ``worst_case``. With ``alpha``, at least 100,000, and as many others set the number.
         backend: as for :func:`simulate`. The kernel takes gradients by forward mode, so ``"auto"``
@@ -74,16 +86,26 @@ def tune(
     True
     """
     check_request(design, _RUNS if runs is None else runs, seed)
-    if alpha is not None:
-        if objective is not None or worst_case is not None:
-            raise InputError(
-                "alpha takes the place of an objective or a worst case: give only one of them"
-            )
+    paths = listed_paths(parameters)
+    if alpha is None and (power is not None or region is not None):
+        raise InputError("power and region go with a level: give alpha too")
+    if alpha is not None and worst_case is not None:
+        raise InputError("alpha and a worst case cannot be combined: for a level, give a region")
+    is_one_number = len(paths) == 1 and isinstance(design.get(paths[0]), float)
+    only_level = is_one_number and objective is None and power is None
+    if region is not None and not only_level:
+        raise InputError("with a region, alpha sets one number, and takes no objective or power")
+    if alpha is not None and only_level:
         with reporting(progress, "Tuning") as report, choice.chosen(backend) as used:
-            tuning: Tuning = tune_to_alpha(design, parameters, alpha, runs, seed, report)
+            tuning: Tuning = (
+                tune_to_alpha(design, paths, alpha, runs, seed, report)
+                if region is None
+                else tune_over_region(design, paths, alpha, region, runs, seed, report)
+            )
         return dataclasses.replace(tuning, backend=used.name)
     check_whole("steps", steps, at_least=4, at_most=100_000)
-    paths, goal = listed_paths(parameters), as_objective(objective)
+    rates = None if alpha is None else _checked_rates(design, paths, Rates(alpha, power), runs)
+    goal = as_objective(_units if rates and not (objective or design.is_priced) else objective)
     box = None if worst_case is None else checked_box(design, worst_case, paths)
     if box and isinstance(goal, SampleBudget | RegretTarget):
         raise InputError("the worst case needs a cost, and cannot keep to a budget or a target")
@@ -95,19 +117,38 @@ def tune(
         for studied in options:
             chosen, adversary = choose_parameters(studied, paths), box and Adversary(box, seed)
             is_noisy = not (only_rule or studied.large_batch)
-            size = runs_per_step or (2048 if is_noisy else 1024 if box else 256)
+            size = 2048 if is_noisy else 1024 if box else 256
+            size = runs_per_step or (max(4096, round(_ERRORS / rates.alpha)) if rates else size)
             try:
-                descent = descend(studied, chosen, goal, steps, size, seed, report, adversary)
+                descent = descend(
+                    studied, chosen, goal, steps, size, seed, report, adversary, rates
+                )
                 break
             except InputError:  # The limit refuses choices that jump, which real units allow.
                 if studied is options[-1]:
                     raise
-        runs = runs or (_WORST_CASE_RUNS if box else _RUNS)
-        tuning = measured(studied, chosen, goal, descent, adversary, runs, seed)
+        if rates:
+            tuning = constrained(studied, chosen, goal, descent, rates, runs, seed)
+        else:
+            runs = runs or (_WORST_CASE_RUNS if box else _RUNS)
+            tuning = measured(studied, chosen, goal, descent, adversary, runs, seed)
     # The tuned design draws its batches as the given one did.
     tuned = design.replace(tuning.parameters)
     values = {path: tuned.get(path) for path in paths}
     return dataclasses.replace(tuning, design=tuned, parameters=values, backend=used.name)
+
+
+def _units(at: IfStopped) -> Array:
+    return at.samples
+
+
+def _checked_rates(design: Design, paths: list[str], rates: Rates, runs: int | None) -> Rates:
+    check_alpha(design, rates.alpha, runs)
+    if rates.power is not None:
+        check_number("power", rates.power, above=0, below=1)
+    if not any(path.startswith("stop") for path in paths):
+        raise InputError("alpha is met by a number of the rule: tune one, such as its probability")
+    return rates
 
 
 def _options(design: Design, paths: list[str], box: Box | None) -> list[Design]:
@@ -115,7 +156,7 @@ def _options(design: Design, paths: list[str], box: Box | None) -> list[Design]:
     needs_limit = any(path.startswith("batch_size") for path in paths)
     try:
         if not isinstance(design.world, Problem):
-            raise InputError("a trial has only real units")
+            raise InputError("a trial or an environment of your own has only real units")
         limit = design.replace({"problem.large_batch": True})
     except InputError as error:
         if needs_limit:

@@ -57,8 +57,12 @@ class Tuning(Result):
         how = {"large_batch": self.large_batch, "backend": self.backend}
         return how | {"warnings": self.warnings, "notices": notices}
 
+    @property
+    def _parameters_as_data(self) -> dict[str, Any]:
+        return {path: _as_data(value) for path, value in self.parameters.items()}
+
     def to_dict(self) -> dict[str, Any]:
-        parameters = {path: _as_data(value) for path, value in self.parameters.items()}
+        parameters = self._parameters_as_data
         names = ("cost", "best_fixed_batches", "best_fixed_cost", "limit_cost", "least_favourable")
         head = {"parameters": parameters, **{name: getattr(self, name) for name in names}}
         return head | self.figures | self._noted()
@@ -83,7 +87,7 @@ class Tuning(Result):
     def plot(self) -> "Plot":
         """The descent, the cost curve and, with ``worst_case``, the cost against the problem."""
         figure, (descent, costs, curve, *sides) = drawing.panels(3 + len(self.profiles))
-        _draw_descent(descent, {path: self.descent[path] for path in self.parameters})
+        draw_descent(descent, {path: self.descent[path] for path in self.parameters})
         costs.plot(self.descent["cost"], linewidth=0.8)
         costs.set(title="Cost on each step's runs", xlabel="step")
         first, value = next(iter(self.parameters.items()))
@@ -109,7 +113,7 @@ class Tuning(Result):
         axis.legend(frameon=False)
 
 
-def _draw_descent(axis: "Axes", trails: dict[str, np.ndarray]) -> None:
+def draw_descent(axis: "Axes", trails: dict[str, np.ndarray]) -> None:
     """Positive settings get a log scale. Beside them, the others get a linear one on the right."""
     positive = {path for path, trail in trails.items() if (trail > 0).all()}
     linear, handles = axis.twinx() if 0 < len(positive) < len(trails) else axis, []
@@ -131,14 +135,14 @@ def draw_curve(axis: "Axes", curve: list[tuple[float, Figure]], label: str) -> N
 
 
 def _assignments(values: dict[str, Any]) -> str:
-    return ", ".join(f"{path} = {_shown(value)}" for path, value in values.items())
+    return ", ".join(f"{path} = {shown(value)}" for path, value in values.items())
 
 
 def _is_tree(value: object) -> bool:
     return not jax.tree_util.all_leaves([value])
 
 
-def _shown(value: Any) -> str:
+def shown(value: Any) -> str:
     count = sum(np.size(leaf) for leaf in jax.tree.leaves(value))
     if _is_tree(value) or count > 12:
         return f"{count:,} numbers"

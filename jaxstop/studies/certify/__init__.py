@@ -1,0 +1,1 @@
+"""A bound on false winners over a whole region of problems."""

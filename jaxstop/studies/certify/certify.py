@@ -1,0 +1,231 @@
+"""``certify``: cut a region into tiles, refine those that could be the worst, and bound them."""
+
+import itertools
+from concurrent.futures import Executor
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+from scipy import special
+
+from jaxstop.backend import choice
+from jaxstop.backend.choice import Backend
+from jaxstop.base.checks import check_number, check_whole
+from jaxstop.base.figures import Figure, upper_bound
+from jaxstop.base.progress import ProgressOption, Report, reporting
+from jaxstop.engine.ensemble import Measures
+from jaxstop.engine.looks import last_look
+from jaxstop.engine.outcomes import decision_of
+from jaxstop.engine.recording import Ended, Save
+from jaxstop.parts.design import Design
+from jaxstop.parts.rules.base import deciders_of
+from jaxstop.studies.certify.certificate import Certificate
+from jaxstop.studies.certify.region import Ranges, Region
+from jaxstop.studies.families import Point
+from jaxstop.studies.jobs import measure
+from jaxstop.studies.measures import of_finite
+from jaxstop.studies.simulate import check_request
+
+_FIRST_TILES, _FIRST_RUNS = 16, 1024
+_MOST_TILES = 50_000
+_FINE = 0.02
+"""Within this divergence, the rate at a tile's centre is about that anywhere in it."""
+_SPARE_ERRORS = 3
+"""The standard errors of room that refining leaves for the luck of the fresh runs."""
+_SHARES_OF_DOUBT = 0.9, 0.09, 0.01
+"""Each set of fresh runs spends its own, so that trying again costs no confidence."""
+
+
+def _named(run: Ended) -> Measures:
+    """Whether each decider named each arm. Which of those are wrong depends on the tile."""
+    design, ended = run.design, last_look(run.design, run.state)[0]
+    reason, _, winner, _ = decision_of(design, run.state, ended)
+    pairs = np.ndindex(len(deciders_of(design.stop)), design.world.shape[0])
+    table = {f"{own}.{arm}": jnp.logical_and(reason == own, winner == arm) for own, arm in pairs}
+    return of_finite(ended.fault == 0, table)
+
+
+class Tiles(NamedTuple):
+    centres: Float[np.ndarray, "tiles sides"]
+    halves: Float[np.ndarray, "tiles sides"]  # of their widths
+    runs: np.ndarray
+    at_centre: np.ndarray  # the share of runs with a false winner; NaN before they are simulated
+    anywhere: np.ndarray  # the same, for a winner that is false anywhere in the tile
+
+    @classmethod
+    def unseen(cls, centres: np.ndarray, halves: np.ndarray, runs: np.ndarray) -> "Tiles":
+        return cls(centres, halves, runs, *np.full((2, len(runs)), np.nan))
+
+    def where(self, chosen: np.ndarray) -> "Tiles":
+        return Tiles(*(part[chosen] for part in self))
+
+    def halved(self, sides: np.ndarray) -> "Tiles":
+        step = self.halves * np.eye(self.halves.shape[1])[sides] / 2
+        centres = np.concatenate([self.centres - step, self.centres + step])
+        return Tiles.unseen(centres, np.tile(self.halves - step, (2, 1)), np.tile(self.runs, 2))
+
+
+def _joined(*parts: Tiles) -> Tiles:
+    return Tiles(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+class _Search:
+    def __init__(
+        self, region: Region, seed: int, budget: int, executor: Executor | None, report: Report
+    ) -> None:
+        self.region, self.spent, self._budget = region, 0, budget
+        self._seed, self._executor, self._report = seed, executor, report
+
+    def first_tiles(self) -> Tiles:
+        low, high = self.region.low, self.region.high
+        count = round(_FIRST_TILES ** (1 / len(low)))
+        places = np.array(list(itertools.product(range(count), repeat=len(low)))) + 0.5
+        widths = np.tile((high - low) / count, (len(places), 1))
+        return Tiles.unseen(low + places * widths, widths / 2, np.full(len(places), _FIRST_RUNS))
+
+    def simulated(self, tiles: Tiles, attempt: int = 0) -> Tiles:
+        """Those that are unseen get their runs. Each ``attempt`` has runs of its own."""
+        region, save, unseen = self.region, Save(_named), np.isnan(tiles.anywhere)
+        seed = (self._seed + 0x9E3779B9 * attempt) % 2**32
+        planned = self.spent + tiles.runs[unseen].sum() + tiles.runs.sum() * (not attempt)
+        for runs in np.unique(tiles.runs[unseen]).tolist():
+            chosen = unseen & (tiles.runs == runs)
+            centres, halves = tiles.centres[chosen], tiles.halves[chosen]
+
+            def report(done: int, jobs: int, size: int = runs * len(centres)) -> None:
+                self._report(self.spent + size * done // jobs, int(planned))
+
+            points = [Point(region.at(centre), save) for centre in centres]
+            named = measure(points, runs, seed, self._executor, report)
+            shares = np.column_stack([moments.mean for moments in named.values()])
+            for rates, widths in ((tiles.at_centre, 0 * halves), (tiles.anywhere, halves)):
+                is_false = region.false_winners(centres, widths).reshape(shares.shape)
+                rates[chosen] = np.rint((shares * is_false).sum(1) * runs) / runs
+            self.spent += runs * len(centres)
+        return tiles
+
+    def seen(self, tiles: Tiles) -> np.ndarray:
+        """A tie has the most false winners but is seldom a centre, so a fine tile stands for it."""
+        is_fine = self.region.divergences(tiles.centres, tiles.halves) < _FINE
+        return np.where(is_fine, tiles.anywhere, tiles.at_centre)
+
+    def refined(
+        self, tiles: Tiles, confidence: float, slack: float, goal: float | None
+    ) -> tuple[Tiles, bool]:
+        """Tiles whose fresh runs should give a tight bound, and whether that could be had.
+
+        With a ``goal``, the bound need only reach that, unless some rate is clearly too near it.
+        """
+        cautious = special.ndtr(special.ndtri(confidence) + _SPARE_ERRORS)
+        while True:
+            tiles = self.simulated(tiles)
+            seen = self.seen(tiles)
+            target = goal or (1 + slack) * seen.max()
+            if goal and (seen - 3 * np.sqrt(seen / tiles.runs)).max() > goal / (1 + slack / 2):
+                return tiles, False
+            upper = upper_bound(tiles.anywhere, tiles.runs, cautious)
+            bounds = self.region.bounds(upper, tiles.centres, tiles.halves)
+            if not (is_loose := bounds > target).any():
+                return tiles, True
+            # Runs shrink the noise by their root, and tiles the tilt by a root for each side.
+            noise = np.log(upper / np.maximum(tiles.anywhere, 0.5 / tiles.runs))
+            is_wide = np.log(bounds / upper) > noise * len(self.region.sides) / 2
+            is_wide |= tiles.anywhere > np.maximum(target, seen)
+            wide, noisy = (tiles.where(is_loose & own) for own in (is_wide, ~is_wide))
+            halved = wide.halved(self.region.widest_sides(wide.halves))
+            later = _joined(
+                tiles.where(~is_loose), halved, Tiles.unseen(*noisy[:2], 4 * noisy.runs)
+            )
+            needed = later.runs.sum() + later.runs[np.isnan(later.anywhere)].sum()
+            if self.spent + needed > self._budget or len(later.runs) > _MOST_TILES:
+                return tiles, False
+            tiles = later
+
+    def certificate(self, tiles: Tiles, confidence: float, attempt: int) -> Certificate:
+        """From fresh runs, since the earlier ones chose the tiles."""
+        tiles = tiles.where(np.lexsort(tiles.centres.T[::-1]))
+        fresh = self.simulated(Tiles.unseen(*tiles[:3]), attempt)
+        upper, seen = upper_bound(fresh.anywhere, fresh.runs, confidence), self.seen(fresh)
+        bounds = self.region.bounds(upper, fresh.centres, fresh.halves)
+        columns = {}
+        for side, label in enumerate(self.region.labels):
+            centres, halves = fresh.centres[:, side], fresh.halves[:, side]
+            ends = {f"{label} from": centres - halves, f"{label} to": centres + halves}
+            columns |= {label: centres, **ends}
+        columns |= {"runs": fresh.runs, "false_winner": fresh.at_centre}
+        worst = np.lexsort((bounds, seen))[-1]
+        error = np.sqrt(seen * (1 - seen) / fresh.runs)[worst]
+        return Certificate(
+            bound=float(bounds.max()),
+            estimate=float(seen[worst]),
+            least_favourable=self.region.values(fresh.centres[worst]),
+            confidence=confidence,
+            runs=self.spent,
+            _sides=self.region.labels,
+            _columns=columns | {"estimate": seen, "bound": bounds},
+            _worst=Figure(float(seen[worst]), float(error)),
+            backend=choice.current().name,
+        )
+
+
+def certified(
+    region: Region,
+    confidence: float,
+    slack: float,
+    max_runs: int,
+    seed: int,
+    executor: Executor | None,
+    report: Report,
+    goal: float | None = None,
+) -> Certificate:
+    search = _Search(region, seed, max_runs, executor, report)
+    tiles = search.first_tiles()
+    for attempt, share in enumerate(_SHARES_OF_DOUBT, 1):
+        level = 1 - (1 - confidence) * share
+        tiles, is_tight = search.refined(tiles, level, slack, goal)
+        found = search.certificate(tiles, level, attempt)
+        if not is_tight or (found.bound <= goal if goal else found.is_within(slack)):
+            break
+    return found.as_asked(confidence, slack)
+
+
+def certify(
+    design: Design,
+    region: Ranges,
+    *,
+    confidence: float = 0.99,
+    slack: float = 0.1,
+    max_runs: int = 500_000_000,
+    executor: Executor | None = None,
+    seed: int = 0,
+    progress: ProgressOption = None,
+    backend: Backend = "auto",
+) -> Certificate:
+    """An upper bound on the false-winner rate everywhere in ``region``, between grid points too.
+
+    Each tile's centre is simulated, and the tilt bound (Sklar, 2022) carries its Clopper–Pearson
+    bound to the rest of the tile. The rewards must be Gaussian or 0/1, and a slope needs bounded
+    contexts.
+
+    Args:
+        region: a low and a high end for each of some coefficients, such as ``"problem.beta.1.0"``.
+            The paths in a tuple move together.
+        confidence: the least chance, over the simulation's luck, that the bound is true.
+        slack: the tiles are refined until the bound is within this share of the largest rate seen.
+        max_runs: refining also ends here. The bound is then looser, and still true.
+        executor, backend: as for :func:`sweep`.
+
+    >>> import jaxstop as js
+    >>> rule, problem = js.Superiority(0.975, sigma=1.0), js.Problem([[0.0], [0.0]])
+    >>> design = js.Design(js.UniformPolicy(), rule, 50, 1, problem)
+    >>> 0.05 < js.certify(design, {"problem.beta.1.0": (-0.2, 0.3)}).bound < 0.06
+    True
+    """
+    check_request(design, 1, seed)
+    check_number("confidence", confidence, at_least=0.5, at_most=1 - 1e-9)
+    check_number("slack", slack, above=0)
+    check_whole("max_runs", max_runs, at_least=2 * _FIRST_TILES * _FIRST_RUNS, at_most=2**53)
+    with reporting(progress, "Certifying") as report, choice.chosen(backend):
+        box = Region(design, region)
+        return certified(box, confidence, slack, max_runs, seed, executor, report)

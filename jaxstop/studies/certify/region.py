@@ -1,0 +1,208 @@
+"""A box of a problem's coefficients, and what can differ within one tile of it."""
+
+import functools
+import itertools
+import re
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float
+
+from jaxstop.base.checks import InputError
+from jaxstop.base.component import as_arrays, is_built_in
+from jaxstop.engine.chunks import compiled
+from jaxstop.engine.outcomes import judged_means, right_winners
+from jaxstop.engine.precision import precision
+from jaxstop.numerics.tilt import bernoulli_tilt, gaussian_tilt, tilt_bound
+from jaxstop.parts.design import Design
+from jaxstop.parts.problems.contexts import ResampledContexts, UniformContexts
+from jaxstop.parts.problems.noise import GaussianNoise
+from jaxstop.parts.rules.base import flat_rules
+from jaxstop.studies.rare import checked_likelihood
+from jaxstop.studies.tune.box import checked_range
+
+Ranges = Mapping[Any, tuple[float, float]]
+"""From a path, or a tuple of paths that move together, to its low and high end."""
+
+MOST_SIDES = 4
+"""The tiles that a bound needs multiply with each side."""
+_TILES_AT_ONCE = 64
+_STEEPEST_BEND = 0.0963
+"""The largest second derivative of the logistic function."""
+
+
+class Region:
+    """A place in it has a coordinate for each side, in the units of the coefficients."""
+
+    def __init__(self, design: Design, ranges: Ranges) -> None:
+        self.design, self.problem = design, checked_likelihood(design, "certify")
+        if not isinstance(ranges, Mapping) or not 0 < len(ranges) <= MOST_SIDES:
+            raise InputError(
+                f"region must give 1 to {MOST_SIDES} ranges of the problem's coefficients, as "
+                f'{{("problem.beta.0.0", "problem.beta.1.0"): (0.05, 0.5)}} does, got {ranges!r}'
+            )
+        self.sides = [key if isinstance(key, tuple) else (key,) for key in ranges]
+        self.directions = np.array([self._direction(side) for side in self.sides])
+        if self.directions.sum(0).max() > 1:
+            raise InputError("a coefficient is in two of the region's ranges: name it once")
+        ends = list(map(checked_range, self.labels, ranges.values()))
+        self.low, self.high = np.array(ends).T
+        self._check_bound_holds()
+
+    @property
+    def labels(self) -> list[str]:
+        return [" = ".join(side) for side in self.sides]
+
+    def _direction(self, paths: tuple[Any, ...]) -> np.ndarray:
+        direction = np.zeros(self.problem.shape)
+        for path in paths or [paths]:
+            found = re.fullmatch(r"problem\.beta\.(\d+)\.(\d+)", str(path))
+            if not found:
+                raise InputError(
+                    f"a region varies single coefficients, such as problem.beta.1.0, and the "
+                    f"bound does not hold for {path}"
+                )
+            self.design.get(path)
+            direction[int(found[1]), int(found[2])] = 1
+        return direction
+
+    def _check_bound_holds(self) -> None:
+        for rule in flat_rules(self.design.stop):
+            if not is_built_in(type(rule).right_winners):
+                raise InputError(
+                    f"certify cannot tell where in a tile {type(rule).__name__}.right_winners "
+                    "changes: leave that method out, so that only the best arm is right"
+                )
+        if np.isinf(self._reach).any():
+            raise InputError(
+                "a range of a slope needs contexts with known bounds: use uniform ones or a "
+                "table, or vary only the intercepts"
+            )
+        middle = (self.low + self.high)[None] / 2
+        for corner in self._corners(middle, self.high - middle)[0]:
+            try:
+                self.at(corner)
+            except InputError as error:
+                raise InputError(f"a corner of the region is no valid problem: {error}") from None
+        if np.isinf(self.divergences(middle, 0 * middle)).any():
+            raise InputError(
+                "certify needs 0/1 rewards whose chance is known to stay between 0 and 1 at every "
+                'context: use bounded contexts and smaller slopes, or link = "logit"'
+            )
+
+    def values(self, place: np.ndarray) -> dict[str, float]:
+        pairs = zip(self.sides, place.tolist(), strict=True)
+        return {path: value for side, value in pairs for path in side}
+
+    def at(self, place: np.ndarray) -> Design:
+        return self.design.replace({"problem.beta": self._betas(place)})
+
+    def _betas(self, places: np.ndarray) -> np.ndarray:
+        fixed = self.problem.beta * (1 - self.directions.sum(0))
+        return np.asarray(fixed + np.tensordot(places, self.directions, 1))
+
+    def _corners(self, centres: np.ndarray, halves: np.ndarray) -> np.ndarray:
+        signs = np.array(list(itertools.product([-1, 1], repeat=len(self.sides))))
+        return np.asarray(centres[:, None] + halves[:, None] * signs)
+
+    def _extent(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the largest xᵀ·row over all contexts, for ``rows`` (…, d)."""
+        contexts, first = self.problem.contexts, int(self.problem.has_intercept)
+        if isinstance(contexts, ResampledContexts):
+            table = np.asarray(contexts.table if contexts.distinct is None else contexts.distinct)
+            ends = [
+                ((own := table @ row).min(), own.max()) for row in rows.reshape(-1, len(table.T))
+            ]
+            least, largest = np.array(ends).T.reshape(2, *rows.shape[:-1])
+            return least, largest
+        reach = np.abs(rows[..., first:]).sum(-1)
+        if not isinstance(contexts, UniformContexts):
+            reach = np.where(reach > 0, np.inf, 0)
+        return first * rows[..., 0] - reach, first * rows[..., 0] + reach
+
+    @functools.cached_property
+    def _reach(self) -> Float[np.ndarray, "sides K"]:
+        """The most that a unit step along each side can move each arm's xᵀβ."""
+        return np.asarray(np.abs(self._extent(self.directions)).max(0))
+
+    def _predictors(self, centres: np.ndarray) -> Float[np.ndarray, "2 tiles K"]:
+        """Ends between which each arm's mean, or its log odds, lies in every batch and context."""
+        problem, levels = self.problem, self.problem.levels(self.design.max_batches)
+        ends = np.array(self._extent(self._betas(centres)))
+        ends += np.array([levels.min(), levels.max()])[:, None, None]
+        if problem.curvature is not None:
+            terms, first = problem.shape[1], int(problem.has_intercept)
+            largest = np.abs(self._extent(np.eye(terms)[first])).max() ** 2
+            squares = np.array([[0], [largest]]) - problem.contexts.mean_square(terms, first)
+            ends += np.sort(np.where(problem.curvature, squares, 0) * problem.curvature, 0)[:, None]
+        return ends
+
+    def _tilts(self, centres: np.ndarray, halves: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """A function from q (tiles,) to each tile's N·ψ, at its worst arm, context and corner."""
+        shifts, units = halves @ self._reach, self.design.sizes.sum()
+        if isinstance(self.problem.noise, GaussianNoise):
+            worst = (shifts / self.problem.sigma).max(1)
+            return lambda power: units * gaussian_tilt(power, worst)
+        ends = self._predictors(centres)
+        if self.problem.link == "identity":
+            # ψ is a Rényi divergence, which is largest at an end of each rate's range.
+            moved = np.array([ends - shifts, ends + shifts])
+            return lambda power: units * bernoulli_tilt(power[:, None], ends, moved).max((0, 1, 3))
+
+        def under_logit(power: np.ndarray) -> np.ndarray:
+            # ψ is at most that of a normal with the largest variance on the way to η + q·v.
+            nearest = np.maximum(np.maximum(ends[0], -ends[1]) - power[:, None] * shifts, 0)
+            spreads = np.exp(-nearest / 2) / (1 + np.exp(-nearest))
+            return np.asarray(units * gaussian_tilt(power, (shifts * spreads).max(1)))
+
+        return under_logit
+
+    def bounds(self, chances: np.ndarray, centres: np.ndarray, halves: np.ndarray) -> np.ndarray:
+        """The most that an event with these ``chances`` at the centres has within the tiles."""
+        return tilt_bound(chances, self._tilts(centres, halves))
+
+    def divergences(self, centres: np.ndarray, halves: np.ndarray) -> np.ndarray:
+        """About half the squared standard errors by which a tile's corner is off its centre."""
+        return self._tilts(centres, halves)(np.full(len(centres), 2.0))
+
+    def widest_sides(self, halves: np.ndarray) -> np.ndarray:
+        scale = self.problem.sigma if isinstance(self.problem.noise, GaussianNoise) else 1
+        return np.asarray((halves * (self._reach / scale).max(1)).argmax(1))
+
+    def false_winners(
+        self, centres: np.ndarray, halves: np.ndarray
+    ) -> Bool[np.ndarray, "tiles deciders K"]:
+        """Whether naming an arm is wrong anywhere in a tile.
+
+        The means at which it is right form a convex set, so the corners decide. Under a logit link
+        the means bend between them, by at most an eighth of their second derivative.
+        """
+        bend = _STEEPEST_BEND * (self.problem.link == "logit")
+        margins = bend * (halves @ self._reach).max(1) ** 2
+        betas, parts = self._betas(self._corners(centres, halves)), []
+        for start in range(0, len(centres), _TILES_AT_ONCE):
+            places = np.minimum(start + np.arange(_TILES_AT_ONCE), len(centres) - 1)
+            with precision():
+                inputs = as_arrays((self.design, betas[places], margins[places]))
+                parts.append(np.asarray(compiled(_right_everywhere)(*inputs)))
+        return ~np.concatenate(parts)[: len(centres)]
+
+
+def _right_everywhere(design: Design, corners: Array, margins: Array) -> Array:
+    batches = jnp.arange(design.max_batches if design.world.gaps_move else 1) + 1
+
+    def right(beta: Array, batch: Array, margin: Array) -> Array:
+        means = judged_means(design, beta, batch)
+        lowered = means[None] - margin * jnp.eye(len(means))
+        return jnp.diagonal(jax.vmap(lambda own: right_winners(design.stop, own))(lowered), 0, 0, 2)
+
+    def in_tile(tile: tuple[Array, Array]) -> Array:
+        in_batches = jax.vmap(right, (None, 0, None))
+        return jax.vmap(in_batches, (0, None, None))(tile[0], batches, tile[1]).all((0, 1))
+
+    found: Array = jax.lax.map(in_tile, (corners, margins))
+    return found
