@@ -30,7 +30,19 @@ from jaxstop.cli import (
 from jaxstop.notices.notice import worded_for_command
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for module in (demo, plan, analyze, evaluate, assign, simulate, calibrate, tune, certify, sweep, benchmark):
+for module in (
+    demo,
+    plan,
+    analyze,
+    evaluate,
+    assign,
+    simulate,
+    calibrate,
+    tune,
+    certify,
+    sweep,
+    benchmark,
+):
     for command in module.COMMANDS:
         app.command()(command)
 

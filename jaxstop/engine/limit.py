@@ -9,8 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxstop.base.checks import InputError
-from jaxstop.notices import optimising as notices
-from jaxstop.notices.notice import Notice
+from jaxstop.notices.notice import Notice, notice
 from jaxstop.numerics.random import Draws, Stream
 from jaxstop.parts.design import Design
 from jaxstop.parts.policies import UniformPolicy, options_of
@@ -74,9 +73,27 @@ def limit_notices(design: Design) -> list[Notice]:
         inverse = np.linalg.pinv(rows.T @ (shares[:, None] * rows), hermitian=True)
         needed = max(needed, 4 * ((rows @ inverse) * rows).sum(1).max())
     if units.min() < needed:
-        return [notices.few_units_for_limit(units.min(), needed)]
+        return [few_units_for_limit(units.min(), needed)]
     if isinstance(problem.noise, BernoulliNoise):
         rates = np.asarray(problem.average_means(problem.beta, 1))
         if (events := (units * np.minimum(rates, 1 - rates)).min()) < LEAST_EVENTS:
-            return [notices.few_events_for_limit(max(events, 0), LEAST_EVENTS)]
+            return [few_events_for_limit(max(events, 0), LEAST_EVENTS)]
     return []
+
+
+@notice()
+def few_units_for_limit(units: float, needed: float) -> str:
+    return (
+        f"an arm expects only {units:.3g} units before the data first steer the experiment, and "
+        f"the large-batch limit needs about {needed:.0f}. Its figures may be well off: use larger "
+        "batches, or leave large_batch out."
+    )
+
+
+@notice()
+def few_events_for_limit(events: float, needed: float) -> str:
+    return (
+        f"an arm expects only {events:.2g} events (of the rarer outcome) before the data first "
+        f"steer the experiment, and the large-batch limit needs about {needed:.0f}. Its figures "
+        "may be well off: use larger batches, or leave large_batch out."
+    )

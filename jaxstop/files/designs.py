@@ -14,7 +14,7 @@ from jaxstop.base.checks import InputError, check_choice, unknown
 from jaxstop.base.component import Component, fields_of
 from jaxstop.base.storage import FORMAT_VERSION, check_format_version
 from jaxstop.files.text import as_utf8, plain_name, read_bytes
-from jaxstop.notices import simulating as notices
+from jaxstop.notices.notice import in_source
 from jaxstop.parts import policies, top_two
 from jaxstop.parts.design import Design
 from jaxstop.parts.model import Model
@@ -70,6 +70,10 @@ _LINEAR = (
     "noise",
     "df",
     "prior",
+    "prior_correlation",
+    "clip_means",
+    "arm_names",
+    "term_names",
     "drift",
     "curvature",
     "link",
@@ -245,13 +249,17 @@ class DesignFile:
                 "problem.drop_missing = true"
             )
         for note in log.reading_warnings:
-            warnings.warn(notices.in_source(data.name, note), stacklevel=1)
+            warnings.warn(in_source(data.name, note), stacklevel=1)
         trial = Trial.from_log(log, content.get("seed", 0))
         return trial.replace(source=json.dumps({**content, "data": str(data)}))
 
 
 def _linear(content: dict[str, Any]) -> Problem:
     values = {key: _word(value) for key, value in content.items()}
+    if "clip_means" in values:
+        if values.get("noise") != "bernoulli" or not isinstance(values["clip_means"], bool):
+            raise InputError('problem.clip_means is true or false, and needs noise = "bernoulli"')
+        values["noise"] = noise.BernoulliNoise(values.pop("clip_means"))
     if "df" in values:
         if values.get("noise") != "student_t":
             raise InputError('problem.df needs noise = "student_t"')

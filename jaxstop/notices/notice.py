@@ -68,3 +68,9 @@ def worded_for_command() -> Iterator[None]:
         yield
     finally:
         _for_command = before
+
+
+@notice()
+def in_source(source: str, message: str) -> str:
+    """Another notice, about one of several designs or files."""
+    return f"in {source}, {message}"

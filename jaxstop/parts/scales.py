@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from jaxstop.notices import simulating as notices
-from jaxstop.notices.notice import Notice
+from jaxstop.notices.notice import Notice, notice
 from jaxstop.numerics.regression import generalised_inverse
 from jaxstop.parts.design import Design
 from jaxstop.parts.model import Model
@@ -32,7 +31,7 @@ def scale_warnings(
     for whose, sigma in stated:
         ratio = float(np.mean(sigma) / spreads.mean())
         if not 1 / _FAR_OFF < ratio < _FAR_OFF:
-            warnings.append(notices.sigma_off_scale(whose, float(np.mean(sigma)), spreads.mean()))
+            warnings.append(sigma_off_scale(whose, float(np.mean(sigma)), spreads.mean()))
     if design.max_batches > 1 and not design.model.changes_fit:
         for rule in rules:
             if type(rule) in (Threshold, OpportunityCost) and isinstance(rule, VarianceRule):
@@ -52,18 +51,18 @@ def _ridge_warnings(model: Model, sigma: float, fits: np.ndarray) -> list[Notice
     if distances.max() < _FAR_OFF:
         return []
     largest = np.abs(fit[:, distances.argmax()]).max()
-    return [notices.ridge_off_scale(largest, distances.max(), (sigma / largest) ** 2)]
+    return [ridge_off_scale(largest, distances.max(), (sigma / largest) ** 2)]
 
 
 def horizon_warnings(design: Design) -> list[Notice]:
     """For an experiment that has reached its horizon."""
     epsilons = [rule.epsilon for rule in flat_rules(design.stop) if isinstance(rule, GLR)]
     if 0 in epsilons:
-        return [notices.needs_epsilon()]
+        return [needs_epsilon()]
     policy = design.policy
     is_unclipped = isinstance(policy.clip, float) and policy.clip == 0
     starves = isinstance(policy, PosteriorPolicy) and is_unclipped
-    return [notices.needs_clip(type(policy).__name__)] if epsilons and starves else []
+    return [needs_clip(type(policy).__name__)] if epsilons and starves else []
 
 
 def _threshold_warnings(
@@ -81,4 +80,48 @@ def _threshold_warnings(
         return []
     # An adaptive policy gives some arm about half of an even share, so it takes twice as long.
     halfway = len(path) // (2 if isinstance(design.policy, UniformPolicy) else 4)
-    return [notices.threshold_off_scale(name, value, bool(value > path.max()), path[halfway])]
+    return [threshold_off_scale(name, value, bool(value > path.max()), path[halfway])]
+
+
+@notice()
+def sigma_off_scale(whose: str, sigma: float, noise: float) -> str:
+    return (
+        f"{whose} sigma is {sigma:.3g}, but the rewards' noise is about {noise:.2g}. Use that, or "
+        "leave sigma out to have it estimated."
+    )
+
+
+@notice()
+def threshold_off_scale(name: str, value: float, too_loose: bool, fitting: float) -> str:
+    fires = "fires at once" if too_loose else "cannot fire before the horizon"
+    return (
+        f"{name} = {value:.3g} is far off the rewards' scale, so the rule {fires}. With {name} = "
+        f"{fitting:.2g} it would fire about halfway."
+    )
+
+
+@notice()
+def ridge_off_scale(coefficient: float, distance: float, fitting: float) -> str:
+    return (
+        f"a coefficient of {coefficient:.3g} is {distance:.0f} standard deviations out under the "
+        "ridge's prior. The ridge then pulls hardest on the arm with the fewest units, and a rule "
+        f"can take that for a lead. Centre the rewards, or lower the ridge to {fitting:.1g}."
+    )
+
+
+@notice()
+def needs_epsilon() -> str:
+    return (
+        "GLR reached the horizon. With epsilon = 0 it cannot stop where the best arms tie or "
+        "cross, and is slow where they nearly do: set epsilon to the largest gap that you would "
+        "accept."
+    )
+
+
+@notice()
+def needs_clip(policy: str) -> str:
+    return (
+        f"GLR reached the horizon. {policy} gives few units to arms that are behind, above all "
+        "while the best arms tie, but GLR must rule those out too: give the policy a clip, or "
+        "raise max_batches."
+    )

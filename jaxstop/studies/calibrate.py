@@ -23,7 +23,6 @@ from jaxstop.inference.truncated.scope import MAX_BATCHES
 from jaxstop.inference.truncated.truncated import Truncated
 from jaxstop.inference.value.in_runs import PolicyValue
 from jaxstop.inference.wald import Wald
-from jaxstop.notices import simulating
 from jaxstop.notices.notice import Notice, notice
 from jaxstop.parts.design import Design
 from jaxstop.parts.estimator import BUILT_IN, Estimator, name_of, named
@@ -32,6 +31,7 @@ from jaxstop.studies.calibration import Calibration, Columns, Group, judged
 from jaxstop.studies.calibration_logs import Default, Study, checks_of_logs, seen_in_logs
 from jaxstop.studies.calibration_recorders import calibrating, deciding
 from jaxstop.studies.simulate import check_request, simulate
+from jaxstop.studies.simulation import non_finite_runs
 from jaxstop.studies.unit_logs import names_of
 
 MOST_RUNS_SEARCHED = 2_000_000
@@ -113,7 +113,7 @@ class _Endings(NamedTuple):
     @property
     def notices(self) -> tuple[Notice, ...]:
         if failed := int(self.non_finite.sum()):
-            raise InputError(simulating.non_finite_runs(failed, len(self.singular)))
+            raise InputError(non_finite_runs(failed, len(self.singular)))
         singular = int(self.singular.sum())
         return (runs_without_fit(len(self.singular), singular),) if singular else ()
 

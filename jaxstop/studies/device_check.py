@@ -19,7 +19,7 @@ from jaxstop.base.results import Result, Table
 from jaxstop.engine.chunks import compiled
 from jaxstop.engine.outcomes import Outcome
 from jaxstop.engine.recording import saved_run
-from jaxstop.notices import sweeping as notices
+from jaxstop.notices.notice import notice
 from jaxstop.numerics.random import run_keys
 from jaxstop.parts.design import Design
 from jaxstop.parts.policies import Thompson
@@ -66,7 +66,7 @@ class DeviceCheck(Result):
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        return () if self.agrees else (notices.device_disagrees(self.device),)
+        return () if self.agrees else (device_disagrees(self.device),)
 
     def to_dict(self) -> dict[str, Any]:
         alike = {"alike": self.alike_by_backend[self.backend], "agrees": self.agrees}
@@ -149,3 +149,11 @@ def check_device(progress: Report, seconds: float = 2.0) -> DeviceCheck:
     taken, devices = simulate(TIMED, 1).backend, jax.local_device_count()
     rates = {"jaxstop": rates[taken], **rates}
     return DeviceCheck(device_kind(), devices, taken, alike, rates, kernel_error)
+
+
+@notice("critical")
+def device_disagrees(device: str) -> str:
+    return (
+        f"the results on {device} differ from the CPU's by more than rounding. Do not use its "
+        "numbers: set JAX_PLATFORMS=cpu, or try another version of JAX."
+    )

@@ -12,7 +12,7 @@ from jaxstop.base.checks import InputError
 from jaxstop.base.figures import Figure
 from jaxstop.base.progress import ProgressOption
 from jaxstop.base.results import Result, Table
-from jaxstop.notices import simulating as notices
+from jaxstop.notices.notice import in_source
 from jaxstop.parts.design import Design
 from jaxstop.studies.course import line_style
 from jaxstop.studies.measures import MeasureFunction
@@ -60,7 +60,7 @@ class Comparison(Result):
     @property
     def warnings(self) -> tuple[str, ...]:
         return tuple(
-            notices.in_source(label, warning)
+            in_source(label, warning)
             for label, simulation in self.simulations.items()
             for warning in simulation.warnings
         )

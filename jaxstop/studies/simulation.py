@@ -20,8 +20,7 @@ from jaxstop.engine.outcomes import has_real_regret
 from jaxstop.engine.recording import Ended, Save
 from jaxstop.engine.state import State, Status
 from jaxstop.engine.step import Info
-from jaxstop.notices import simulating as notices
-from jaxstop.notices.notice import Notice
+from jaxstop.notices.notice import Notice, notice
 from jaxstop.parts.design import Design
 from jaxstop.parts.problems.problem import Problem
 from jaxstop.parts.problems.trial import Trial
@@ -100,7 +99,7 @@ class Simulation(Result):
 
     def _check_finite(self) -> None:
         if failed := int((~self._finite).sum()):
-            raise InputError(notices.non_finite_runs(failed, len(self.status)))
+            raise InputError(non_finite_runs(failed, len(self.status)))
 
     def _mean(self, values: np.ndarray) -> Figure:
         self._check_finite()
@@ -320,5 +319,23 @@ def draw_stops(axis: "Axes", simulations: Mapping[str, Simulation]) -> None:
 
 
 def status_warnings(singular: int, non_finite: int, runs: int) -> tuple[Notice, ...]:
-    counted = ((notices.singular_runs, singular), (notices.non_finite_runs, non_finite))
-    return tuple(notice(count, runs) for notice, count in counted if count)
+    counted = ((singular_runs, singular), (non_finite_runs, non_finite))
+    return tuple(word(count, runs) for word, count in counted if count)
+
+
+@notice()
+def singular_runs(count: int, runs: int) -> str:
+    return (
+        f"{count:,} of {runs:,} runs ended with an arm that has no fit; their regret is that of "
+        "choosing at random. Use more units, a larger clip, less collinear contexts, or a ridge "
+        "in the design's model."
+    )
+
+
+@notice()
+def non_finite_runs(count: int, runs: int) -> str:
+    return (
+        f"{count:,} of {runs:,} runs met a non-finite value, so no mean is given. A "
+        "sampler, policy or rule gave NaN or infinity, probabilities did not sum to 1, a Bernoulli "
+        "mean left [0, 1], or a rule named an arm that does not exist."
+    )

@@ -167,9 +167,9 @@ def test_a_releases_runs_are_redone_once_and_its_files_are_kept(
     with pytest.raises(js.InputError, match="differs in design"):
         js.sweep(design.replace(batch_size=20), grid, runs, infer=infer, out=tmp_path)
     assert contents(tmp_path) == before
-    for _ in range(2):
+    for is_first in (True, False):
         resumed = js.sweep(design, grid, runs, infer=infer, out=tmp_path)
-        assert f"version-{version}" in resumed.warnings[0]
+        assert any(f"version-{version}" in note for note in resumed.warnings) == is_first
         assert resumed.backend == js.load_sweep(tmp_path).backend
     assert sum(computed) == runs * len(resumed.to_frame())
     assert_same_table(resumed, js.sweep(design, grid, runs, infer=infer))

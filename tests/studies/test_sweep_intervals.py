@@ -57,3 +57,30 @@ def test_the_command_maps_coverage_over_ranges_and_keeps_other_estimators_out(co
     assert all(point["coverage_wald"]["mean"] > 0.8 for point in points)
     assert "differs in infer" in command(*start, status=2)
     assert "share a name" in command(*start, "--infer", "wald,wald", status=2)
+
+
+def test_a_sweep_varies_an_estimators_setting_for_the_contrast_that_is_asked():
+    """With a known σ, the interval of one arm's mean has a width of 2·1.96·σ/√n."""
+    design = js.Design(js.UniformPolicy(), js.Fixed(), 400, 1, js.Problem([[0], [5]]))
+    options = {"infer": js.Wald(sigma=1.0), "contrast": js.Contrast("1")}
+    table = js.sweep(design, {"infer.sigma": [0.5, 1.0]}, 4000, **options).to_frame()
+    assert table.width_wald.tolist() == pytest.approx([1.96 / 200**0.5, 3.92 / 200**0.5], rel=0.01)
+    assert table.coverage_wald.tolist() == pytest.approx([0.673, 0.95], abs=0.025)
+    with pytest.raises(js.InputError, match=r"infer\.NAME\.SETTING"):
+        js.sweep(design, {"infer.sigma": [1.0]}, infer=["wald", "bols"])
+
+
+def test_own_measures_are_columns_of_a_sweep_and_of_a_simulation(tmp_path):
+    def measures(outcome):
+        return {"first": outcome.winner == 0, "root": (outcome.coefficients[0, 0]) ** 0.5}
+
+    design = js.Design(js.UniformPolicy(), js.Superiority(0.7), 50, 2, js.Problem([[0], [0]]))
+    simulated = js.simulate(design, 900, measures=measures)
+    row = js.sweep(design, {}, 900, measures=measures, out=tmp_path).to_frame().iloc[0]
+    assert (simulated.to_frame()["first"] == (simulated.winner == 0)).all()
+    assert (row["first"], row.first_se) == pytest.approx(simulated.summary()["first"])
+    assert row.root != row.root  # Some runs gave NaN, and the others are no fair sample.
+    with pytest.raises(js.InputError, match="differs in measures"):
+        js.sweep(design, {}, 900, out=tmp_path)
+    with pytest.raises(js.InputError, match="cannot be called 'regret'"):
+        js.simulate(design, 900, measures=lambda outcome: {"regret": 1.0})

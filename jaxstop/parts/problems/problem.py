@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable
 from dataclasses import field
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,14 +11,24 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxstop.base.checks import InputError, check_choice, check_numbers, check_per_arm, is_traced
-from jaxstop.base.component import Numeric, static
+from jaxstop.base.checks import (
+    InputError,
+    check_choice,
+    check_numbers,
+    check_per_arm,
+    is_traced,
+    listed,
+)
+from jaxstop.base.component import Numeric, derived, static
+from jaxstop.data.log import Log
+from jaxstop.data.pilots import Pilot
 from jaxstop.data.statistics import Statistics
 from jaxstop.numerics.assignment import at_assigned
 from jaxstop.numerics.linalg import einsum, linear_forms, weighted_grams
 from jaxstop.numerics.random import Draws, Stream
 from jaxstop.parts.problems import contexts as sources
 from jaxstop.parts.problems import noise as noises
+from jaxstop.parts.problems.pilot import PilotNoise
 from jaxstop.parts.problems.world import Units, World, assigned_means, check_arms_and_terms
 
 CONTEXTS = {"uniform": sources.UniformContexts, "gaussian": sources.GaussianContexts}
@@ -42,6 +52,7 @@ class Problem(World):
             returns n draws with mean 0, which ``sigma`` multiplies.
         prior: draws β afresh for each run. Either standard deviations around ``beta`` in any shape
             that broadcasts to it, or ``function(key)`` that returns (K, d).
+        prior_correlation: that of those draws, as (K·d, K·d) with each arm's terms together.
         drift: a shift of every arm's mean: a number, which each batch after the first adds, or a
             level for each batch.
         curvature: one number an arm, times the first context's square less its mean.
@@ -61,11 +72,49 @@ class Problem(World):
     contexts: Any = "uniform"
     noise: Any = "gaussian"
     prior: Any = None
+    prior_correlation: Any = field(default=None, kw_only=True)
     drift: Any = field(default=None, kw_only=True)
     curvature: Any = field(default=None, kw_only=True)
     link: str = static(default="identity", kw_only=True)
     mean: Callable[..., Array] | None = static(default=None, kw_only=True)
     large_batch: bool = static(default=False, kw_only=True)
+    _prior_root: Any = derived()
+
+    @classmethod
+    def from_log(cls, log: Log) -> Self:
+        """A linear world fitted to a pilot, with a level for each batch that is then left out.
+
+        It resamples the pilot's contexts, and its noise has the shape of the residuals, or is 0/1.
+        Each run draws its β from the fit's uncertainty, so ``prior`` holds the standard errors.
+
+        >>> import jaxstop as js
+        >>> log = js.Log.from_arrays([[1]] * 4, [0, 0, 1, 1], [1, 2, 4, 5], [1, 1, 1, 1])
+        >>> js.Problem.from_log(log).prior.round(3).tolist()
+        [[0.5], [0.5]]
+        """
+        pilot = Pilot.of(log)
+        if log.units is not None:
+            raise InputError(
+                "a problem draws independent units, but this log's people have several rows: sum "
+                "each person's into one"
+            )
+        if silent := log.unvarying_arms:
+            raise InputError(
+                f"the rewards of arm {listed(silent)} never vary, so they show no noise"
+            )
+        errors, noise = np.sqrt(np.diag(pilot.covariance)), noises.BernoulliNoise(clip_means=True)
+        return cls(
+            pilot.beta,
+            pilot.sigma,
+            pilot.log.contexts,
+            noise
+            if log.is_binary
+            else PilotNoise.like(pilot.residuals / pilot.sigma[pilot.log.arms]),
+            errors.reshape(log.shape),
+            prior_correlation=pilot.covariance / np.outer(errors, errors),
+            arm_names=log.arm_names,
+            term_names=log.term_names,
+        )
 
     def validate(self) -> None:
         check_numbers("beta", self.beta)
@@ -85,6 +134,8 @@ class Problem(World):
                     f"prior has shape {np.shape(self.prior)}, which does not fit beta's "
                     f"{self.shape}"
                 )
+        if self.prior_correlation is not None:
+            object.__setattr__(self, "_prior_root", _root(self.prior_correlation, arms * terms))
         self._check_departures()
         self.validate_for(None)
         if not isinstance(self.large_batch, bool):
@@ -306,8 +357,10 @@ class Problem(World):
         beta = super().draw_beta(draws)
         if self.prior is None:
             return beta
-        spread = jnp.broadcast_to(self.prior, self.shape)
-        return beta + spread * draws.normal(Stream.BETA, *self.shape)
+        normals = draws.normal(Stream.BETA, *self.shape)
+        if self._prior_root is not None:
+            normals = einsum("ij,j->i", self._prior_root, normals.ravel()).reshape(self.shape)
+        return beta + jnp.broadcast_to(self.prior, self.shape) * normals
 
     def logged_units(self, batch: Array) -> Array | None:
         is_logged = isinstance(self.contexts, sources.LoggedContexts)
@@ -363,6 +416,19 @@ class Problem(World):
         if not is_table or self.contexts.distinct is None:
             return None
         return jnp.asarray(self.contexts.shares, float)
+
+
+def _root(correlation: Numeric, size: int) -> Numeric:
+    if np.shape(correlation) != (size, size):
+        raise InputError(f"prior_correlation must be ({size}, {size}), got {np.shape(correlation)}")
+    if is_traced(correlation):
+        return jnp.linalg.cholesky(correlation)
+    is_plain = np.allclose(correlation, correlation.T) and np.allclose(np.diag(correlation), 1)
+    if not is_plain or np.linalg.eigvalsh(correlation)[0] <= 0:
+        raise InputError(
+            "prior_correlation must be symmetric and positive definite, with a diagonal of 1s"
+        )
+    return np.linalg.cholesky(correlation)
 
 
 def _as_contexts(contexts: str | Callable[..., Array] | Any) -> sources.Contexts:

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from jaxstop.base.checks import InputError, check_numbers, check_seed, is_traced
 from jaxstop.base.component import Numeric, derived, static
 from jaxstop.data.log import MAX_ARMS, Log
+from jaxstop.data.pilots import Pilot
 from jaxstop.numerics.assignment import at_assigned
 from jaxstop.numerics.random import Draws, Stream
 from jaxstop.numerics.regression import check_independent, shortest_fit
@@ -74,21 +75,19 @@ class Trial(World):
     def from_log(cls, log: Log, seed: int = 0) -> Self:
         """Under each other arm, a row gets the reward of that arm's nearest row.
 
-        Distance is in standardised contexts, and ties are drawn at random from ``seed``.
+        Each batch's level is taken out of the rewards first. Distance is in standardised contexts,
+        and ties are drawn at random from ``seed``.
         """
         check_seed(seed)
-        if log.counts is not None:
-            raise InputError("a trial needs one row a unit, but this log holds totals")
-        log = log.in_canonical_order()
-        log.check_arms_can_be_fitted()
-        random = np.random.default_rng(seed)
+        pilot, random = Pilot.of(log), np.random.default_rng(seed)
+        log, steady = pilot.log, pilot.steady_rewards(random)
         spread = log.contexts.std(0)
         points = (log.contexts - log.contexts.mean(0)) / np.where(spread > 0, spread, 1)
         rewards = np.empty((log.rows, len(log.arm_names)))
         for arm in range(len(log.arm_names)):
             own = log.arms == arm
-            rewards[own, arm] = log.rewards[own]
-            rewards[~own, arm] = log.rewards[own][_nearest(points[own], points[~own], random)]
+            rewards[own, arm] = steady[own]
+            rewards[~own, arm] = steady[own][_nearest(points[own], points[~own], random)]
         trial = cls.from_table(log.contexts, rewards)
         return trial.replace(arm_names=log.arm_names, term_names=log.term_names)
 

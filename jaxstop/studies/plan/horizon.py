@@ -16,7 +16,7 @@ from jaxstop.base.progress import ProgressOption, reporting
 from jaxstop.data.log import Log
 from jaxstop.engine.limit import limit_notices
 from jaxstop.inference.checks.skew import is_too_skewed
-from jaxstop.notices import planning
+from jaxstop.notices.notice import notice
 from jaxstop.parts.problems.pilot import PilotNoise
 from jaxstop.studies.plan.planned_trial import Plan
 from jaxstop.studies.plan.request import (
@@ -98,7 +98,7 @@ def plan(
         noise, sd = PilotNoise.like(rewards), float(rewards.std(ddof=1)) if sd is None else sd
         skewness = float(np.mean(((rewards - rewards.mean()) / rewards.std()) ** 3))
         if is_too_skewed(np.array(skewness), np.array(len(rewards))):
-            doubts.append(planning.pilot_is_small(len(rewards), skewness))
+            doubts.append(pilot_is_small(len(rewards), skewness))
     asked = batch_size, alpha, power, shape, policy, lower_is_better
     shares = None if split is None else np.asarray(split)
     request = checked(
@@ -175,7 +175,7 @@ def _measured(request: Request, chosen: Try, seed: int, uniform: Plan | None) ->
     notes = levels.level_warnings(rate, request.alpha)
     if design.max_batches == 1:
         smaller = math.ceil(chosen.units / 6)
-        notes += (planning.plan_has_one_look(smaller if smaller >= request.least_units else None),)
+        notes += (plan_has_one_look(smaller if smaller >= request.least_units else None),)
     return Plan(
         design=design,
         fixed_samples=request.fixed_samples,
@@ -187,4 +187,21 @@ def _measured(request: Request, chosen: Try, seed: int, uniform: Plan | None) ->
         uniform=uniform,
         _warnings=notes,
         backend=choice.current().name,
+    )
+
+
+@notice()
+def plan_has_one_look(smaller_batch: int | None) -> str:
+    advice = (
+        f" Batches of about {smaller_batch:,} would give it six looks." if smaller_batch else ""
+    )
+    return f"the whole trial fits in one batch, so it cannot stop early.{advice}"
+
+
+@notice()
+def pilot_is_small(rewards: int, skewness: float) -> str:
+    return (
+        f"the pilot's {rewards:,} rewards are too few for their skewness of {skewness:.3g}, so the "
+        "plan's size and level are rough. Use a larger pilot, or cap the rewards in both the pilot "
+        "and the analysis."
     )

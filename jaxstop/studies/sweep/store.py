@@ -14,8 +14,7 @@ from jaxstop.backend import choice
 from jaxstop.base.checks import InputError
 from jaxstop.base.figures import Moments
 from jaxstop.base.storage import FORMAT_VERSION, check_format_version, write_atomically
-from jaxstop.notices import sweeping as notices
-from jaxstop.notices.notice import Notice
+from jaxstop.notices.notice import Notice, notice
 from jaxstop.numerics.random import GENERATOR
 from jaxstop.studies.families import Chunk
 from jaxstop.studies.jobs import Measured
@@ -130,9 +129,9 @@ class Store:
         return None
 
     def warnings(self) -> tuple[Notice, ...]:
-        found = [notices.chunk_damaged(str(path)) for path in sorted(self._damaged)]
+        found = [chunk_damaged(str(path)) for path in sorted(self._damaged)]
         if self._kept_in:
-            found.append(notices.earlier_runs_redone(self._kept_in))
+            found.append(earlier_runs_redone(self._kept_in))
         return tuple(found)
 
 
@@ -152,3 +151,16 @@ def _checked_manifest(content: dict[str, Any]) -> dict[str, Any]:
     if not is_typed or not all(isinstance(labels, list) for labels in content["vary"].values()):
         raise TypeError("a key has the wrong type")
     return content
+
+
+@notice()
+def chunk_damaged(path: str) -> str:
+    return f"{path} was damaged, and has been redone."
+
+
+@notice()
+def earlier_runs_redone(kept_in: str) -> str:
+    return (
+        "the runs that an earlier release of jaxstop left here were redone, because they had other "
+        f"random numbers than today's. Its chunks are kept, and its other files are in {kept_in}."
+    )

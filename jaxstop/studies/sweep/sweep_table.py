@@ -15,7 +15,7 @@ from jaxstop.base.checks import InputError, check_choice
 from jaxstop.base.figures import Figure
 from jaxstop.base.results import Result, Table
 from jaxstop.base.storage import check_format_version, write_atomically
-from jaxstop.notices import sweeping as notices
+from jaxstop.notices.notice import notice
 from jaxstop.studies.simulation import status_warnings
 from jaxstop.studies.sweep.plots import has_winners, plot_grid
 
@@ -53,7 +53,7 @@ class Sweep(Result):
         for name in self.about.get("infer", ()):
             finite = np.subtract(self._columns["runs"], self._columns["non_finite"])
             if count := round(np.nansum(finite * self._columns[f"invalid_{name}"])):
-                invalid.append(notices.invalid_intervals_in_sweep(name, count, int(finite.sum())))
+                invalid.append(invalid_intervals_in_sweep(name, count, int(finite.sum())))
         return (*self._notes, *status_warnings(*counts), *invalid)
 
     def _points(self) -> list[dict[str, Any]]:
@@ -150,3 +150,11 @@ def load_sweep(path: str | os.PathLike[str]) -> Sweep:
         raise InputError(f"{file} is damaged, or is not a jaxstop sweep") from None
     check_format_version(about.get("format_version"), file)
     return Sweep(about, table.to_pydict())
+
+
+@notice()
+def invalid_intervals_in_sweep(estimator: str, count: int, runs: int) -> str:
+    return (
+        f"{estimator} gave NaN or crossed ends, or had no fit, in {count:,} of {runs:,} runs. "
+        "They count as not covering, and are left out of its width and bias."
+    )

@@ -13,8 +13,7 @@ from jaxstop.base.figures import Figure
 from jaxstop.base.progress import Report
 from jaxstop.base.results import Table
 from jaxstop.engine.limit import limit_notices
-from jaxstop.notices import optimising as notices
-from jaxstop.notices.notice import Notice
+from jaxstop.notices.notice import Notice, notice
 from jaxstop.parts.design import Design
 from jaxstop.parts.policies import options_of
 from jaxstop.parts.problems.noise import BernoulliNoise
@@ -155,7 +154,7 @@ def find_level(
 
 def level_warnings(rate: Figure, alpha: float) -> tuple[Notice, ...]:
     is_met = abs(rate.mean - alpha) <= max(5 * rate.se, 0.05 * alpha)
-    return () if is_met else (notices.level_missed(rate, alpha),)
+    return () if is_met else (level_missed(rate, alpha),)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -283,4 +282,12 @@ def level_tuning(level: Level, rate: Figure, alpha: float, runs: int, seed: int)
         _warnings=(),
         large_batch=level.design.large_batch,
         alpha=alpha,
+    )
+
+
+@notice()
+def level_missed(rate: Figure, alpha: float) -> str:
+    return (
+        f"the false-winner rate is {rate} on fresh runs, not {alpha:g}. With few 0/1 outcomes it "
+        "moves in jumps, and some rates cannot be reached."
     )

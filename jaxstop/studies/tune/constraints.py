@@ -165,7 +165,8 @@ def _check_met(rates: Rates, power: Figure, usage: Figure) -> None:
     if rates.power is not None and power.mean < rates.power - 6 * power.se:
         raise InputError(
             f"a power of {rates.power:g} cannot be met at alpha = {rates.alpha:g}. The nearest "
-            f"that can is {np.floor(1000 * power.mean) / 1000:g}: ask for that, or allow more units."
+            f"that can is {np.floor(1000 * power.mean) / 1000:g}: ask for that, or allow more "
+            "units."
         )
     if usage.mean > 1.01 + 4 * usage.se:
         raise InputError(

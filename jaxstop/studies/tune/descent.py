@@ -32,6 +32,8 @@ _BROAD, _LAST_SLOPES = 0.1, 8
 """The temperature and the steps' worth of runs that give a direction with little noise."""
 _GAINS = np.array([1, 1, 3])
 """On the excess of usage, of false winners and of missed ones, which the bars move least."""
+_MOST_EXCESS = np.array([1, 0.15, 0.15])
+"""Two prices that rose together on the way from a bad start would be slow to come down."""
 _FEW_NUMBERS = 6
 """Forward mode costs a pass for each number. Up to this many, that beats XLA's reverse mode."""
 
@@ -219,7 +221,7 @@ def descend(
             adversary.learn(np.asarray(run_costs), step)
         # The price of a constraint rises while the hard rule breaks it, and falls otherwise.
         excess += 0.3 * (np.clip(_GAINS * (np.resize(used, 3) / allowed - 1), -1, 1) - excess)
-        prices = np.clip(prices * np.exp(0.3 * excess), 0.02, 50)
+        prices = np.clip(prices * np.exp(0.3 * np.minimum(excess, _MOST_EXCESS)), 0.02, 50)
         scale = float(np.mean(np.abs(costs[-10:]))) or 1.0
         progress(step + 1, steps)
 

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
+from jaxstop.base.checks import listed
 from jaxstop.base.figures import Figure
 from jaxstop.engine.limit import limit_notices
-from jaxstop.notices import optimising as notices
-from jaxstop.notices.notice import Notice
+from jaxstop.notices.notice import Notice, notice, option
 from jaxstop.parts.design import Design
 from jaxstop.parts.rules.predetermined import Fixed
 from jaxstop.studies.tune.descent import Descent
@@ -104,15 +104,15 @@ def _held_fixed(design: Design, chosen: Sequence[Parameter]) -> list[Notice]:
         for path, leaf in jax.tree.leaves_with_path(design.get(parameter.path))
         if not is_real(leaf)
     ]
-    return [notices.whole_numbers_held(whole)] if whole else []
+    return [whole_numbers_held(whole)] if whole else []
 
 
 def _about_result(design: Design, figures: Figures) -> list[Notice]:
     noted, usage, at_horizon = [], figures["usage"], figures["hit_horizon"].mean
     if at_horizon > 0.2 and not isinstance(design.stop, Fixed):
-        noted.append(notices.tuned_to_horizon(at_horizon))
+        noted.append(tuned_to_horizon(at_horizon))
     if usage.mean > 1.02 + 2 * usage.se:
-        noted.append(notices.constraint_exceeded(usage.mean - 1))
+        noted.append(constraint_exceeded(usage.mean - 1))
     return noted
 
 
@@ -122,11 +122,11 @@ def _about_curve(
     cost = tuned["cost"]
     noise = max(2 * cost.se, 0.01 * abs(cost.mean))
     if np.ptp([near["cost"].mean for near in nearby]) <= noise:
-        return [notices.flat_objective(path)]
+        return [flat_objective(path)]
     allowed = [near["cost"].mean for near in nearby if near["usage"].mean <= 1]
     # What is cheaper on the least favourable problem may be dearer on another.
     is_beaten = min(allowed, default=np.inf) < cost.mean - 2 * noise and not is_worst_case
-    return [notices.cheaper_nearby(path)] if is_beaten else []
+    return [cheaper_nearby(path)] if is_beaten else []
 
 
 def _about_limit(
@@ -135,7 +135,51 @@ def _about_limit(
     noted = limit_notices(design)
     room = max(_LIMIT_TOLERANCE * abs(on_units.mean), 3 * np.hypot(on_units.se, in_limit.se))
     if abs(on_units.mean - in_limit.mean) > room:
-        noted.append(notices.limit_disagrees(on_units, in_limit))
+        noted.append(limit_disagrees(on_units, in_limit))
     if _tunes_size(chosen) and not design.batch_cost and not isinstance(design.stop, Fixed):
-        noted.append(notices.batches_are_free())
+        noted.append(batches_are_free())
     return noted
+
+
+@notice()
+def limit_disagrees(on_units: Figure, in_limit: Figure) -> str:
+    return (
+        f"the tuned design costs {on_units} on real units, but {in_limit} in the large-batch limit "
+        "where it was tuned. Trust the first, and expect that a better setting exists."
+    )
+
+
+@notice()
+def batches_are_free() -> str:
+    return (
+        "a batch has no cost of its own, so smaller batches are never worse until the horizon "
+        f"binds. Give {option('[cost] batch', 'batch_cost')}, or the tuned size means little."
+    )
+
+
+@notice("info")
+def whole_numbers_held(paths: list[str]) -> str:
+    return f"whole numbers have no gradient, and stayed as they were: {listed(paths)}."
+
+
+@notice()
+def tuned_to_horizon(share: float) -> str:
+    return (
+        f"{share:.0%} of the tuned design's runs reach the horizon, so the optimum may lie beyond "
+        "it: raise max_batches, or start from a looser rule."
+    )
+
+
+@notice()
+def flat_objective(path: str) -> str:
+    return f"the objective is flat in {path} around the result, so its value means little."
+
+
+@notice()
+def cheaper_nearby(path: str) -> str:
+    return f"a nearby value of {path} costs clearly less: take more steps, or start from there."
+
+
+@notice()
+def constraint_exceeded(excess: float) -> str:
+    return f"the constraint is exceeded by {excess:.0%}; it may be out of this rule's reach."

@@ -1,0 +1,158 @@
+"""Bounds over regions, reweighted runs and constraints, against integrals and plain runs."""
+
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import jaxstop as js
+from experiments.guarantees import BASE_RATE, BINARY, FIVE_LOOKS, constrained, equal_arms, exact
+from jaxstop.numerics.tilt import bernoulli_tilt, gaussian_tilt, tilt_bound
+from tests.helpers import assert_within_error
+
+SIX_LOOKS = equal_arms(js.UniformPolicy(), 2.2)
+
+
+def test_the_tilt_bound_has_imprints_check_value():
+    upper = stats.beta.ppf(0.99, 157, 8192 - 156)
+    assert upper == pytest.approx(0.0228573567, abs=1e-10)
+    found = tilt_bound(np.array([upper]), lambda power: gaussian_tilt(power, np.array(0.1)))
+    assert found == pytest.approx(0.0299393108, abs=1e-10)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_tilt_bound_covers_a_binomial_tail_and_is_close(seed):
+    random = np.random.default_rng(seed)
+    units, rate = random.integers(20, 2000), random.uniform(0.05, 0.9)
+    moved = rate + random.uniform(0, 0.2) * np.sqrt(rate * (1 - rate) / units)
+    before, after = stats.binom.sf(stats.binom.isf(0.02, units, rate), units, [rate, moved])
+    bound = tilt_bound(np.array([before]), lambda power: units * bernoulli_tilt(power, rate, moved))
+    assert after <= bound[0] <= 1.25 * after
+
+
+def test_the_bound_covers_a_peak_that_lies_between_the_centres():
+    """Both arms can win wrongly only at the tie, so there the rate is twice what it is beside it."""
+    peak = exact([2.2] * 6, 0)[2]
+    found = js.certify(SIX_LOOKS, {"problem.beta.1.0": (-0.17, 0.31)})
+    assert found.tiles.false_winner.max() < 0.6 * peak
+    assert peak < found.bound <= 1.1 * found.estimate < 1.15 * peak
+    assert abs(found.least_favourable["problem.beta.1.0"]) < 0.005
+    for tile in found.tiles.to_dict("records"):
+        gap = min(abs(tile["problem.beta.1.0 from"]), abs(tile["problem.beta.1.0 to"]))
+        _, right, named = exact([2.2] * 6, gap)
+        assert named - right < tile["bound"]
+
+
+def test_the_command_bounds_two_ranges_and_draws_them(command, tmp_path):
+    js.save_design(SIX_LOOKS, tmp_path / "design.toml")
+    ranges = ["--region=problem.beta.0.0=0:0.02", "--region=problem.beta.1.0=0.01:0.04"]
+    options = ["--slack", 0.6, "--out", tmp_path, "--json"]
+    found = command("certify", tmp_path / "design.toml", *ranges, *options)
+    assert exact([2.2] * 6, 0)[2] < found["bound"] <= 1.6 * found["estimate"]
+    assert (tmp_path / "certificate.png").exists()
+
+
+@pytest.mark.slow
+def test_a_level_that_is_tuned_over_a_region_holds_at_its_tie():
+    region = {"problem.beta.1.0": (-0.05, 0.11)}
+    tuned = js.tune(SIX_LOOKS, "stop.probability", alpha=0.05, region=region, runs=30_000)
+    rate = exact([special.ndtri(tuned.design.stop.probability)] * 6, 0)[2]
+    assert 0.041 < rate < tuned.to_dict()["bound"] <= 0.05
+
+
+@pytest.mark.parametrize(
+    ("problem", "region", "cause"),
+    [
+        (js.Problem([[0], [0]], noise="student_t"), None, "gaussian or bernoulli"),
+        (js.Problem([[0], [0]], prior=0.1), None, "prior"),
+        (js.Problem([[0], [0]], large_batch=True), None, "large-batch"),
+        (js.Problem([[0], [0]], mean=lambda x, t: x * np.ones((1, 2))), None, "mean function"),
+        (js.Trial.from_table([[1], [1]], [[0, 1], [1, 0]]), None, "table"),
+        (js.Problem([[0], [0]]), {"problem.sigma": (1, 2)}, "single coefficients"),
+        (js.Problem(np.eye(2), contexts="gaussian"), {"problem.beta.1.1": (0, 1)}, "known bounds"),
+        (BINARY.problem, {BASE_RATE: (0.5, 1.2)}, "corner"),
+        (BINARY.problem, {BASE_RATE: (0.2, 0.1)}, "reversed"),
+        (BINARY.problem, {BASE_RATE: (0.1, 0.2), BASE_RATE[0]: (0.1, 0.2)}, "two of"),
+    ],
+)
+def test_a_world_without_a_bound_or_a_weight_is_refused(problem, region, cause):
+    design = BINARY.replace(problem=problem)
+    with pytest.raises(js.InputError, match=cause):
+        js.certify(design, region or {BASE_RATE: (0.1, 0.2)})
+    if region is None:
+        with pytest.raises(js.InputError, match=cause):
+            js.simulate(design, rare=True)
+
+
+def test_rare_rates_are_those_of_recursive_integration(tmp_path):
+    bars, options = [3, 4], {"rare": True, "out": tmp_path}
+    grid = {"stop.probability": special.ndtr(bars)}
+    table = js.sweep(SIX_LOOKS, grid, 100_000, **options).to_frame()
+    for bar, row in zip(bars, table.itertuples(), strict=True):
+        found = js.Figure(row.false_winner, row.false_winner_se)
+        assert_within_error(found, exact([bar] * 6, 0)[2])
+        assert found.se < 0.02 * found.mean < row.false_winner_upper
+    assert js.sweep(SIX_LOOKS, grid, 100_000, **options).to_frame().equals(table)
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        js.Problem([[0, 0.5], [0.02, -0.2]], [1, 1.3], drift=0.05, curvature=[0.3, 0]),
+        js.Problem([[-1, 0.5], [-1, 0.5]], noise="bernoulli", link="logit"),
+    ],
+)
+@pytest.mark.slow
+def test_reweighted_runs_agree_with_plain_ones(problem):
+    design = js.Design(js.Thompson(clip=0.1), js.Superiority(0.9995), 60, 4, problem)
+    plain = js.simulate(design, 400_000).false_winner
+    rare = js.simulate(design, 40_000, rare=True).false_winner
+    assert_within_error(rare, *plain)
+    assert rare.se < plain.se / 2
+
+
+def test_a_rate_without_errors_has_an_upper_bound():
+    found = js.simulate(SIX_LOOKS.replace({"stop.min_batches": 7}), 1000, rare=True)
+    assert (found.false_winner.mean, found.false_winner_upper) == (
+        0,
+        pytest.approx(1 - 0.05**0.001),
+    )
+
+
+def test_each_look_has_its_own_threshold(tmp_path):
+    bars = [3.5, 2.0, 3.0, 1.7, 2.5]
+    js.save_design(
+        FIVE_LOOKS.replace({"stop.probability": special.ndtr(bars)}), tmp_path / "d.toml"
+    )
+    found = js.simulate(js.load_design(tmp_path / "d.toml"), 50_000).summary()
+    for name, expected in zip(("samples", "power"), exact(bars, 0.185), strict=False):
+        assert_within_error(found[name], expected)
+    with pytest.raises(js.InputError, match="5 values for 6 batches"):
+        FIVE_LOOKS.replace(max_batches=6)
+
+
+@pytest.mark.parametrize("rule", [js.Threshold, js.ExpectedRegret, js.Superiority])
+def test_a_log_meets_the_threshold_of_its_own_look(rule):
+    """Its batches have half the planned size, so Superiority's second look is its fourth batch."""
+    never, now = (1 - 1e-15, 0.51) if rule is js.Superiority else (1e-30, 10)
+    design = js.Design(js.UniformPolicy(), rule([never, now, *[never] * 4]), 200, 6)
+    arms, noise = np.arange(500) % 2, np.random.default_rng(0).normal(size=500)
+    log = js.Log.from_arrays(np.ones((500, 1)), arms, 0.3 * arms + noise, np.arange(500) // 100)
+    assert js.analyze(log, design, method="wald").stop_batch == (4 if rule is js.Superiority else 2)
+
+
+@pytest.mark.slow
+def test_an_impossible_power_is_refused_with_the_nearest():
+    """One look at the horizon has the most power at this level."""
+    most = special.ndtr(0.15 * np.sqrt(250) - 1.96)
+    with pytest.raises(js.InputError, match="nearest that can is") as refusal:
+        constrained(FIVE_LOOKS.replace({"problem.beta.1.0": 0.15}), steps=80, runs=100_000)
+    assert float(str(refusal.value).split("can is ")[1][:5]) == pytest.approx(most, abs=0.015)
+
+
+@pytest.mark.slow
+def test_a_plan_holds_its_level_from_half_to_twice_the_odds():
+    design = js.plan([0.1, 0.3], batch_size=40, shape=0).design
+    for odds in np.geomspace(0.5, 2, 5) / 9:
+        null = design.replace({"problem.beta": [[odds / (1 + odds)]] * 2})
+        rate = js.simulate(null, 100_000, seed=5).false_winner
+        assert rate.mean < 0.05 + 4 * rate.se
