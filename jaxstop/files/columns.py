@@ -195,7 +195,7 @@ def roster_of(table: Sheet, name: str, rows: Rows, kept: np.ndarray) -> Roster:
     return Roster(
         name,
         labels,
-        np.where(latest < 0, -1, rows.arms.places[row]),
+        np.where(latest < 0, -1, rows.arms.places[row].astype(int)),
         None if rows.probabilities is None else rows.probabilities[row],
         np.where(has_rows, has_rows.cumsum() - 1, -1),
         table.is_as_it_stands(name),

@@ -6,6 +6,7 @@ import pytest
 
 import jaxstop as js
 
+pytestmark = pytest.mark.filterwarnings("error::FutureWarning:jaxstop")
 DESIGN = js.Design(js.Thompson(clip=0.2), js.Fixed(5), 200, 5)
 
 
