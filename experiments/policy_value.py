@@ -5,6 +5,7 @@ on which every policy's true value is known. With --hillstrom FILE, `evaluate` i
 direct inverse-propensity estimate on that trial.
 """
 
+import contextlib
 import itertools
 
 import jax.numpy as jnp
@@ -75,6 +76,24 @@ def classification(runs, logs):
     return row | (coverage(design, nearest_corner, runs, with_lead=False) if runs else {})
 
 
+def learned_on_logs(design, logs):
+    """Its lead under drift, where an analysis fits batch levels and a run's own fit has none."""
+    contexts, covered = design.problem.typical_contexts(), {"logged": [], "estimated": []}
+    gains = contexts @ np.diff(design.problem.beta, axis=0)[0]
+    for number in range(logs):
+        log = js.simulate_log(design, number)
+        fit = js.analyze(log, method="wald").policy_coefficients
+        truth = np.mean(gains * (contexts @ (fit[1] - fit[0]) > 0))
+        for source in covered:
+            with contextlib.suppress(js.InputError):  # An arm can seem to have had no chance.
+                lead = js.evaluate(log, "learned", "0", estimate_probabilities=source != "logged")
+                covered[source].append(lead.lower < truth < lead.upper)
+    return [
+        {"propensities": source, "coverage": js.Figure.of(own), "refused": 1 - len(own) / logs}
+        for source, own in covered.items()
+    ]
+
+
 def hillstrom(path):
     """Each of its three arms had a third of the chances."""
     frame, rows = pd.read_csv(path), []
@@ -103,6 +122,9 @@ def run(quick, trial=None):
         "coverage": rows,
         "classification": [classification(*(0, 3) if quick else (runs, 1000))],
     }
+    if not quick:
+        drifting = js.Design(js.Thompson(clip=0.1), RULES["threshold"], 100, 30, WORLDS["drifting"])
+        tables["the learned lead on drifting logs"] = learned_on_logs(drifting, 2000)
     figure, (axis,) = harness.panels(1)
     labels = [f"{row['world']}, {row['rule']}" for row in rows]
     for name in ("given_one_look", "given_every_look", "learned"):

@@ -8,8 +8,8 @@ it may have 200 terms, and a person's rows must be added up before they are squa
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -28,35 +28,34 @@ MOST_TERMS = 12
 """A run then carries 1,365 fourth moments. Their number grows as the fourth power."""
 
 
-def meat_of_rows(
-    log: Log, moves: Callable[[np.ndarray], np.ndarray], by_arm: bool = False
-) -> np.ndarray:
+def meat_of_rows(log: Log, moves: Callable[[Any], np.ndarray], by_arm: bool = False) -> np.ndarray:
     """``moves`` gives the t of one unit in each of some rows, as (p, rows).
 
-    The result is (1, p, p), or (K, p, p) ``by_arm``. A person may meet several arms, so with people
-    it is one matrix over all of them: (p, p) or (K·p, K·p).
+    The result is (p, p). ``by_arm`` it is (K, p, p) or, as a person may meet several, (K·p, K·p).
     """
-    count, groups = (log.shape[0], log.arms) if by_arm else (1, np.broadcast_to(0, len(log.arms)))
+
+    def counted(rows: Any) -> np.ndarray:
+        return moves(rows) if log.counts is None else moves(rows) * np.sqrt(log.counts[rows])
+
+    arms, parts = log.shape[0], blocks(len(log.arms))
+    if log.units is None and by_arm:
+        return products_by_group(counted, log.arms, arms)
     if log.units is None:
-        return products_by_group(lambda at: moves(at) * np.sqrt(log.weights[at]), groups, count)
+        return np.asarray(sum(part @ part.T for part in map(counted, parts)))
     cells, of_row = np.arange(log.units.max() + 1), log.units
     if by_arm:
-        cells, of_row = np.unique(log.units * count + groups, return_inverse=True)
-    totals = np.zeros((len(moves(np.zeros(0, int))), len(cells)))
-    for rows in block_places(len(of_row)):
+        cells, of_row = np.unique(log.units * arms + log.arms, return_inverse=True)
+    totals = np.zeros((len(moves(slice(0))), len(cells)))
+    for rows in parts:
         for total, row in zip(totals, moves(rows) * log.weights[rows], strict=True):
             np.add.at(total, of_row[rows], row)
     if not by_arm:
         return np.asarray(totals @ totals.T)
-    places = (cells % count * len(totals))[None] + np.arange(len(totals))[:, None]
-    people = np.broadcast_to(cells // count, places.shape)
-    shape = count * len(totals), cells[-1] // count + 1
+    places = (cells % arms * len(totals))[None] + np.arange(len(totals))[:, None]
+    people = np.broadcast_to(cells // arms, places.shape)
+    shape = arms * len(totals), cells[-1] // arms + 1
     by_person = sparse.csr_array((totals.ravel(), (places.ravel(), people.ravel())), shape)
     return np.asarray((by_person @ by_person.T).toarray())
-
-
-def block_places(rows: int) -> Iterator[np.ndarray]:
-    return (np.arange(*block.indices(rows)) for block in blocks(rows))
 
 
 def whitening(setup: Setup, terms: int) -> Array:

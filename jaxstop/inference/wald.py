@@ -11,7 +11,6 @@ from scipy import linalg, special
 
 from jaxstop.base.checks import InputError, listed
 from jaxstop.base.component import static
-from jaxstop.data.grouping import columns_at
 from jaxstop.data.log import Log
 from jaxstop.data.statistics import Fit
 from jaxstop.engine.logged import padded_length
@@ -145,8 +144,9 @@ class Wald(SigmaEstimator):
         """The covariance of each arm's coefficients, as (K, d, d)."""
         if log.units is not None:
             return np.einsum("kikj->kij", self._clustered(log).reshape(log.shape * 2))
-        meat = _meat(log) if self.robust else None
-        return np.asarray(in_double(Wald._covariances, self, fit_of(log), meat))
+        if self.robust:
+            return np.asarray(in_double(Wald._covariances, self, fit_of(log), _meat(log)))
+        return np.asarray(log.inverse_grams * self.variances(log)[:, None, None])
 
     def _clustered(self, log: Log) -> np.ndarray:
         """Of all coefficients together, with the correction of statsmodels and Stata."""
@@ -209,7 +209,7 @@ class Wald(SigmaEstimator):
 
 
 def _meat(log: Log) -> np.ndarray:
-    return meat_of_rows(log, lambda at: columns_at(log.contexts, at) * log.residuals[at], True)
+    return meat_of_rows(log, lambda at: log.contexts[at].T * log.residuals[at], by_arm=True)
 
 
 def _people_by_arm(log: Log) -> np.ndarray:

@@ -2,13 +2,13 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Self
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxstop.data.grouping import blocks, columns_at
+from jaxstop.data.grouping import blocks
 from jaxstop.data.rows import SMALL_BATCH, batch_sums, by_row
 from jaxstop.engine.logged import pad
 from jaxstop.inference.aipw.regression import (
@@ -24,7 +24,7 @@ from jaxstop.inference.aipw.regression import (
 )
 from jaxstop.inference.aipw.scores import Scores
 from jaxstop.inference.method import no_interval
-from jaxstop.inference.sandwich import Moments, block_places, meat_of_rows
+from jaxstop.inference.sandwich import Moments, meat_of_rows
 from jaxstop.inference.scanning import in_double
 from jaxstop.notices.notice import Notice
 
@@ -32,19 +32,23 @@ _FEW_LOOKS, _MANY_LOOKS = 64, 4096
 """The looks in one call. Each number is compiled."""
 
 
-@functools.cache
-def _no_sums(sides: int) -> Sums:
-    shapes = jax.eval_shape(lambda: Sums.empty(sides))
-    return jax.tree.map(lambda part: np.zeros(part.shape), shapes)  # type: ignore[no-any-return]
-
-
-def _looks(sums: Sums, batches: Batch, is_first: Array, binary: Array) -> tuple[Sums, Look]:
-    """As a scan of ``Sums.after``, but for many batches at once."""
-    added = jax.vmap(Sums.of)(batches, is_first)
+def _looks(
+    sums: Sums | None,
+    weights: Array,
+    support: Support,
+    powers: Array,
+    implied: Array,
+    binary: Array,
+) -> tuple[Sums, Look]:
+    """As a scan of ``Sums.after`` for a mean. ``powers`` are each batch's Σ v, and its moments."""
+    cross, (fourth, third, second) = powers[:, :1, None], powers[:, 1:, None].swapaxes(0, 1)
+    moments, gram = Moments(fourth, third[:, None], second[:, None, None]), support.units[:, None]
+    batches = Batch(weights, support, gram, cross, moments, implied[..., None])
+    sums = Sums.empty(implied.shape[1]) if sums is None else sums
+    added = jax.vmap(Sums.of)(batches, ((weights > 0).cumsum() == 1) & (sums.first_batch == 0))
     so_far = jax.tree.map(lambda before, parts: before[None] + parts.cumsum(0), sums, added)
-    return jax.tree.map(lambda part: part[-1], so_far), jax.vmap(Sums.mean, (0, None))(
-        so_far, binary
-    )
+    looks = jax.vmap(Sums.mean, (0, None))(so_far, binary)
+    return jax.tree.map(lambda part: part[-1], so_far), looks
 
 
 _fits = jax.vmap(Regression.of, (None, None, 0, 0))
@@ -126,63 +130,52 @@ class Comparison:
             added /= np.where(self.used, self.batch_weights, 1)[:, None, None] ** 2
             moments = added[:, 0, 0], added[:, 0, 1], added[:, 1, 1]
         implied = sizes[:, None] * involved * self.mean_inverses
-        shaped = Moments._make(
-            np.expand_dims(moments[at], tuple(range(1, at + 2))) for at in range(3)
-        )
-        fitted = sizes[:, None], sums[:, None, None]
-        look = self._along(
-            Batch(self.batch_weights, self.support, *fitted, shaped, implied[..., None])
-        )
-        return look._replace(estimate=rough + scale * look.estimate, se=scale * look.se)
-
-    def _along(self, batches: Batch) -> Look:
-        count, looks = len(self.used), []
-        length = _FEW_LOOKS if count <= _FEW_LOOKS else _MANY_LOOKS
-        sums, inputs = _no_sums(len(self.members)), (batches, self.used.cumsum() == 1)
-        for start in range(0, count, length):
-            some = jax.tree.map(lambda part, at=start: part[at : at + length] * 1.0, inputs)
-            sums, look = in_double(_looks, sums, *pad(some, length), self.log.is_binary)
+        batches = self.batch_weights, self.support, np.column_stack([sums, *moments]), implied
+        length, so_far, looks = _FEW_LOOKS if len(sizes) <= _FEW_LOOKS else _MANY_LOOKS, None, []
+        for start in range(0, len(sizes), length):
+            some = jax.tree.map(lambda part, at=start: part[at : at + length] * 1.0, batches)
+            so_far, look = in_double(_looks, so_far, *pad(some, length), log.is_binary)
             looks.append(look)
-        return Look._make(np.concatenate(parts)[:count] for parts in zip(*looks, strict=True))
+        path = Look._make(np.concatenate(part)[: len(sizes)] for part in zip(*looks, strict=True))
+        return path._replace(estimate=rough + scale * path.estimate, se=scale * path.se)
 
     def contrasts(self, arms: Sequence[int], contrasts: np.ndarray) -> Look:
         """The last look at ``contrasts`` (m, sides, d) among ``arms``."""
-        log, scores, (mixes,) = self.log, self.scores, Comparisons.of(contrasts).mixes
-        spreads = np.sqrt(np.diagonal(log.totals.gram, 0, 1, 2).sum(0) / log.rows)
-        by_side, centre = contrasts / spreads, scores.centre * mixes.sum(1, keepdims=True)
+        log, scores, h = self.log, self.scores, self.batch_weights
+        (mixes,), terms = Comparisons.of(contrasts).mixes / scores.scale, log.shape[1]
 
-        def block(rows: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-            values = (mixes @ columns_at(scores.values, rows)[arms] + centre) / scores.scale
-            weights = self.batch_weights[log.batches[rows]]
-            return columns_at(log.contexts, rows) / spreads[:, None], values, weights
+        def mixed(rows: slice) -> np.ndarray:
+            centre = scores.centre * mixes.sum(1, keepdims=True)
+            return np.asarray(mixes @ scores.values[rows].T[arms] + centre)
 
         # Σ w x xᵀ under h, h², and h² times each side's 1/p.
-        h, terms = self.batch_weights, len(spreads)
         by_batch = np.vstack([h, h**2, h**2 * self.mean_inverses.T])
         grams, cross = np.zeros((len(by_batch), terms, terms)), np.zeros((len(mixes), terms))
-        for rows in block_places(len(log.arms)):
-            columns, values, _ = block(rows)
-            weighted = columns * (by_batch[:, log.batches[rows]] * log.weights[rows])[:, None]
-            grams += weighted @ columns.T
-            cross += values @ weighted[0].T
-        fits = in_double(_fits, grams[0], cross, mixes @ by_side, by_side)
+        for rows in blocks(len(log.arms)):
+            weights = by_batch.take(log.batches[rows], 1) * log.weights[rows]
+            weighted = log.contexts[rows].T * weights[:, None]
+            grams += weighted @ log.contexts[rows]
+            cross += mixed(rows) @ weighted[0].T
+        # In units of each term's size, so that no term's rounding passes for another's signal.
+        sizes = np.sqrt(np.diagonal(log.totals.gram, 0, 1, 2).sum(0) / log.rows)
+        grams, by_side = grams / np.outer(sizes, sizes), contrasts / sizes
+        fits = in_double(_fits, grams[0], cross / sizes, scores.scale * mixes @ by_side, by_side)
 
-        def moves(rows: np.ndarray) -> np.ndarray:
-            columns, values, weights = block(rows)
-            errors = (values - fits.slopes[0] @ columns) * weights
+        def moves(rows: slice) -> np.ndarray:
+            columns = log.contexts[rows].T
+            errors = (mixed(rows) - fits.slopes[0] / sizes @ columns) * h[log.batches[rows]]
             return (errors[:, None] * columns).reshape(cross.size, -1)
 
         # Fourth moments are too many for 200 terms and cannot be summed by person, so a log takes
         # these two sums from its rows, now that the fit is known.
         meat = meat_of_rows(log, moves).reshape(cross.shape * 2).swapaxes(1, 2)
         with np.errstate(invalid="ignore"):
-            directions = (fits.directions / spreads).reshape(-1, terms)
-        fourth = np.zeros(len(directions))
-        for part in blocks(len(log.arms)):
-            sizes = np.square(directions @ log.contexts[part].T * h[log.batches[part]])
-            fourth += np.square(sizes, out=sizes) @ log.weights[part]
+            directions, fourth = fits.directions / sizes, np.zeros(contrasts.shape[:2])
+        for rows in blocks(len(log.arms)):
+            squares = np.square(directions @ (log.contexts[rows].T * h[log.batches[rows]]))
+            fourth += np.square(squares, out=squares) @ log.weights[rows]
         support = Support._make(part.sum(0, dtype=float) for part in self.support)
-        middle, by_contrast = Middle(meat, grams[1], grams[2:]), fourth.reshape(len(contrasts), -1)
-        errors = in_double(_errors, fits, support, middle, by_contrast, log.is_binary)
+        middle = Middle(meat / np.outer(sizes, sizes), grams[1], grams[2:])
+        errors = in_double(_errors, fits, support, middle, fourth, log.is_binary)
         first = max(self.support.units[self.used.argmax()], SMALL_BATCH)
         return Look(fits.estimate * scores.scale, errors * scores.scale, None, support.units, first)

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from jaxstop.inference.truncated.gibbs import sample_chains
 from jaxstop.inference.truncated.stop_region import StopRegion
 from jaxstop.numerics.linalg import einsum
 from jaxstop.numerics.random import Draws, Stream, key_words
@@ -93,16 +94,12 @@ class CutNormal(NamedTuple):
 
     def sample(self, key: Array, length: int) -> tuple[Array, dict[str, Array]]:
         """Chains of β as (chains, ``length``, K, d), and diagnostics. NaN if none is found."""
-        from jaxstop.inference.truncated.gibbs import Schedule, sample_chains  # Slow to load.
-
         proposal_key, chain_key = jax.random.split(key)
         points, found, exact, share = self.accepted(proposal_key, CHAINS * length)
-        schedule = Schedule(
-            exact_steps=jnp.where(found == 0, length, jnp.where(exact, found // CHAINS, 0)),
-            warm_up=jnp.where(exact, _TO_PART, _WARM_UP),
-        )
+        exact_steps = jnp.where(found == 0, length, jnp.where(exact, found // CHAINS, 0))
+        warm_up = jnp.where(exact, _TO_PART, _WARM_UP)
         starts = points[jnp.arange(CHAINS) % jnp.maximum(found, 1)]
         by_step = points.reshape(length, CHAINS, *self.mean.shape)
-        chains = sample_chains(self.region, by_step, schedule, chain_key, starts)
+        chains = sample_chains(self.region, by_step, exact_steps, warm_up, chain_key, starts)
         draws = self.mean[None, None] + einsum("kij,cnkj->cnki", self.roots, chains)
         return jnp.where(found == 0, jnp.nan, draws), {"allowed_share": share}

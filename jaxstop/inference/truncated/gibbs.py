@@ -1,14 +1,9 @@
-"""A NumPyro kernel for a standard normal restricted to a region with quadratic boundaries."""
-
-from typing import NamedTuple
+"""Gibbs sampling of a standard normal restricted to a region with quadratic boundaries."""
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import log_ndtr, ndtri
-from jaxtyping import Float
-from numpyro.infer import MCMC
-from numpyro.infer.mcmc import MCMCKernel
 
 from jaxstop.inference.truncated.stop_region import StopRegion
 from jaxstop.numerics.linalg import einsum
@@ -53,73 +48,48 @@ def draw_on_intervals(uniforms: Array, edges: Array, allowed: Array) -> Array:
     return jnp.where(cumulative[-1] > 0, value, jnp.nan)
 
 
-class Schedule(NamedTuple):
-    exact_steps: Array  # the first so many steps have exact draws
-    warm_up: Array  # further sweeps in the first step, if that has none
+def _sweep(region: StopRegion, key: Array, start: Array) -> Array:
+    """Redraw every coordinate from its exact conditional.
 
-
-class GibbsState(NamedTuple):
-    points: Float[Array, "chains K d"]
-    step: Array
-    rng_key: Array
-
-
-class TruncatedGibbs(MCMCKernel):
-    """Each step takes the next of the ``exact`` draws, and when they have run out, a Gibbs sweep.
-
-    A sweep redraws every coordinate from its exact conditional. The coordinates are reflected at
-    random in each. That leaves the normal unchanged, and lets a chain travel round a thin shell.
+    The coordinates are reflected at random in each sweep. That leaves the normal unchanged, and
+    lets a chain travel round a thin shell.
     """
+    blocks, size = start.shape
+    uniforms = jax.random.uniform(key, (blocks * size, 3))
+    mirrors = uniforms[:, 2].reshape(blocks, size) - 0.5
+    mirrors /= jnp.linalg.norm(mirrors, axis=1, keepdims=True)
 
-    def __init__(self, region: StopRegion, exact: Array, schedule: Schedule) -> None:
-        self.region, self.exact, self.schedule = region, exact, schedule
+    def redraw(index: Array, point: Array) -> Array:
+        block, axis = jnp.divmod(index, size)
+        direction = (jnp.arange(size) == axis) - 2 * mirrors[block, axis] * mirrors[block]
+        current = einsum("i,i->", point[block], direction)
+        foot = point.at[block].add(-current * direction)
+        quadratics, inside = region.along(foot, block, direction)
+        edges = jnp.sort(jnp.append(_roots(*quadratics), jnp.array([-_EDGE, 0, _EDGE])))
+        value = draw_on_intervals(uniforms[index], edges, inside((edges[:-1] + edges[1:]) / 2))
+        return foot.at[block].add(jnp.where(jnp.isnan(value), current, value) * direction)
 
-    @property
-    def sample_field(self) -> str:
-        return "points"
-
-    def init(
-        self, rng_key: Array, num_warmup: int, init_params: Array, *_: object, **__: object
-    ) -> GibbsState:
-        return GibbsState(init_params, jnp.int32(0), rng_key)
-
-    def sample(self, state: GibbsState, *_: object, **__: object) -> GibbsState:
-        points, step, key = state
-
-        def sweep(number: Array, points: Array) -> Array:
-            own_key = jax.random.fold_in(key, step - number)  # Warm-up counts back from 0.
-            return jax.vmap(self._sweep)(jax.random.split(own_key, len(points)), points)
-
-        is_exact = step < self.schedule.exact_steps
-        sweeps = jnp.where(is_exact, 0, 1 + (step == 0) * self.schedule.warm_up).astype(jnp.int32)
-        points = jnp.where(is_exact, self.exact[step], points)
-        return GibbsState(jax.lax.fori_loop(jnp.int32(0), sweeps, sweep, points), step + 1, key)
-
-    def _sweep(self, key: Array, start: Array) -> Array:
-        blocks, size = start.shape
-        uniforms = jax.random.uniform(key, (blocks * size, 3))
-        mirrors = uniforms[:, 2].reshape(blocks, size) - 0.5
-        mirrors /= jnp.linalg.norm(mirrors, axis=1, keepdims=True)
-
-        def redraw(index: Array, point: Array) -> Array:
-            block, axis = jnp.divmod(index, size)
-            direction = (jnp.arange(size) == axis) - 2 * mirrors[block, axis] * mirrors[block]
-            current = einsum("i,i->", point[block], direction)
-            foot = point.at[block].add(-current * direction)
-            quadratics, inside = self.region.along(foot, block, direction)
-            edges = jnp.sort(jnp.append(_roots(*quadratics), jnp.array([-_EDGE, 0, _EDGE])))
-            value = draw_on_intervals(uniforms[index], edges, inside((edges[:-1] + edges[1:]) / 2))
-            return foot.at[block].add(jnp.where(jnp.isnan(value), current, value) * direction)
-
-        moved: Array = jax.lax.fori_loop(0, blocks * size, redraw, start)
-        return moved
+    moved: Array = jax.lax.fori_loop(0, blocks * size, redraw, start)
+    return moved
 
 
 def sample_chains(
-    region: StopRegion, exact: Array, schedule: Schedule, key: Array, starts: Array
+    region: StopRegion, exact: Array, exact_steps: Array, warm_up: Array, key: Array, starts: Array
 ) -> Array:
-    """A point of each chain for each step of ``exact`` (steps, chains, K, d), chain by chain."""
-    kernel = TruncatedGibbs(region, exact, schedule)
-    mcmc = MCMC(kernel, num_warmup=0, num_samples=len(exact), progress_bar=False)
-    mcmc.run(key, init_params=starts)
-    return jnp.swapaxes(mcmc.get_samples(), 0, 1)
+    """Take ``exact_steps`` of the ``exact`` draws (steps, chains, K, d), and then Gibbs sweeps.
+
+    Without any, the first step has ``warm_up`` further sweeps. The result has the chains first.
+    """
+
+    def advance(points: Array, step: Array) -> tuple[Array, Array]:
+        def sweep(number: Array, points: Array) -> Array:
+            own_key = jax.random.fold_in(key, step - number)  # Warm-up counts back from 0.
+            keys = jax.random.split(own_key, len(points))
+            return jax.vmap(_sweep, (None, 0, 0))(region, keys, points)
+
+        sweeps = jnp.where(step < exact_steps, 0, 1 + (step == 0) * warm_up).astype(jnp.int32)
+        points = jnp.where(step < exact_steps, exact[step], points)
+        points = jax.lax.fori_loop(jnp.int32(0), sweeps, sweep, points)
+        return points, points
+
+    return jax.lax.scan(advance, starts, jnp.arange(len(exact), dtype=jnp.int32))[1].swapaxes(0, 1)

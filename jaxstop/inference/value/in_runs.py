@@ -50,7 +50,8 @@ class Valued(NamedTuple):
 class PolicyValue(Estimator):
     """What :func:`evaluate` gives for a log, inside ``run``, ``calibrate`` and ``sweep``.
 
-    Where that would refuse a run's log, the interval is unbounded.
+    Where that would refuse a run's log, the interval is unbounded. The learned policy is the one by
+    the design's model, which under drift has batch levels only if you have asked for them.
 
     Args:
         policy: a JAX function from contexts (n, d) to arms (n,), counted from 0, or to
@@ -91,24 +92,21 @@ class PolicyValue(Estimator):
 
     def _given(self, policy: Any, columns: Array) -> Array:
         world, count = self._setup.design.world, columns.shape[1]
-        arms = jnp.arange(world.shape[0])[:, None]
+        arms = jnp.arange(world.shape[0], dtype=float)[:, None]
         if not callable(policy):
             names = world.arm_names or tuple(map(str, range(len(arms))))
             if str(policy) not in names:
                 raise unknown("arm", str(policy), names)
             choices = jnp.full(count, names.index(str(policy)))
-        elif (choices := jnp.asarray(policy(columns.T))).shape not in (
-            (count,),
-            (count, len(arms)),
-        ):
+        else:
+            choices = jnp.asarray(policy(columns.T))
+        if choices.shape not in ((count,), (count, len(arms))):
             raise InputError(
                 f"the policy must give arms as (n,) or probabilities as (n, {len(arms)}), got "
                 f"{choices.shape} for {count} contexts"
             )
-        shares = (
-            choices.T if choices.ndim == 2 else choices.astype(float)[None] == arms.astype(float)
-        )
-        shares = shares.astype(float)
+        choices = choices.astype(float)
+        shares = choices.T if choices.ndim == 2 else jnp.where(choices[None] == arms, 1.0, 0.0)
         # NaN makes the interval invalid, where other shares would make it wrong.
         is_sound = (shares >= 0).all(0) & (jnp.abs(shares.sum(0) - 1) <= 1e-4)
         return jnp.where(is_sound[None], shares, jnp.nan)
@@ -179,9 +177,8 @@ class PolicyValue(Estimator):
 
     def _reach(self, look: Look, level: float) -> Array:
         boundary = Boundary.at(look, 1 - level, self._setup.horizon)
-        return jnp.asarray(look.se) * (
-            boundary.fixed_multiplier if self.policy == LEARNED else boundary.multiplier
-        )
+        multiplier = boundary.fixed_multiplier if self.policy == LEARNED else boundary.multiplier
+        return jnp.asarray(look.se * multiplier)
 
     def _start(self, design: Design, state: State) -> Valued | None:
         return None if self.policy == LEARNED else self._begin(design, state, self._own)
@@ -191,9 +188,8 @@ class PolicyValue(Estimator):
     ) -> PyTree:
         if before is None:
             return None
-        after = self._with_truth(
-            design, before, self._scored(before, info, self._own), state, self._own
-        )
+        after = self._scored(before, info, self._own)
+        after = self._with_truth(design, before, after, state, self._own)
         look = self._look(after)
         missed = jnp.abs(look.estimate - after.truth) > self._reach(look, level)
         return after._replace(missed=after.missed | missed)
@@ -203,9 +199,8 @@ class PolicyValue(Estimator):
         look = self._look(valued)
         ends = Intervals.around(jnp.asarray(look.estimate), self._reach(look, level))
         is_sound = jnp.isfinite(valued.truth + valued.sums.cross.sum())
-        return Estimates(
-            *(jnp.where(is_sound, part, jnp.nan)[None] for part in (*ends, valued.truth))
-        )
+        parts = (*ends, valued.truth)
+        return Estimates._make(jnp.where(is_sound, part, jnp.nan)[None] for part in parts)
 
     def _crammed(self, design: Design, ended: State) -> Valued:
         """Cramming's weights need the number of units, which is known only at the stop.
@@ -225,23 +220,16 @@ class PolicyValue(Estimator):
             valued = self._with_truth(situated(design, before), valued, after, state, final)
             done = _units(design, state)
             renews = (done - begun >= least) & (total - done >= least)
-            is_next = renews & (places == period + 1)
+            is_next, leads = renews & (places == period + 1), _leads(design, state)
             crammed = Crammed(
-                jnp.where(
-                    is_next[:, None, None], _leads(design, state)[None], crammed.coefficients
-                ),
+                jnp.where(is_next[:, None, None], leads[None], crammed.coefficients),
                 jnp.where(is_next, total / (total - done), crammed.stretches),
             )
             return state, valued, crammed, period + renews, jnp.where(renews, done, begun)
 
         even = Crammed(jnp.zeros((len(places), *design.world.shape)), jnp.ones(len(places)))
-        start = (
-            init(design, ended.key),
-            self._begin(design, ended, final),
-            even,
-            jnp.int32(0),
-            0 * total,
-        )
+        first = self._begin(design, ended, final)
+        start = init(design, ended.key), first, even, jnp.int32(0), 0 * total
         _, valued, _, _, begun = meshes.while_loop(lambda carry: carry[0].running, read, start)
         unjudged = total - begun > LARGEST_LAST * total
         closed = False if ended.open_arms is None else ~ended.open_arms.all()

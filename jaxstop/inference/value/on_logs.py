@@ -167,7 +167,9 @@ def _unusable_batches(scores: Scores, summed: _Summed, name: str) -> np.ndarray:
     for arm, message in propensities.obstacles:
         is_by_row = propensities.stated is not None and message.code == "no_overlap"
         if summed.picked[arm] and not is_by_row:
-            raise Unanswerable(f"{lead}: {message}")
+            # The rest of that notice is about the effects, which can do without some batches.
+            cause = message.partition(", so its effect is")[0].removesuffix(".")
+            raise Unanswerable(f"{lead}: {cause}.")
     lacking = np.isinf(propensities.mean_inverses) & summed.picked & (propensities.stated is None)
     if log.batch_sizes @ lacking.any(1) > _ABSENT_BY_CHANCE * log.rows:
         arm = int(lacking.sum(0).argmax())
