@@ -8,7 +8,6 @@ import pytest
 from scipy import integrate, stats
 
 import jaxstop as js
-from jaxstop.parts.problems.pilot import PilotNoise
 from tests import metrics
 from tests.inference.bandits import bandit_log, unlogged
 from tests.inference.test_checks import DESIGN
@@ -230,7 +229,7 @@ def test_an_adaptive_design_s_risk_is_claimed_only_if_the_rewards_bear_it_out():
     unplanned = js.analyze(log, design, "aipw")
     assert (unplanned.winner, "risk_not_borne_out" in codes(unplanned)) == ("new", True)
     assert "own risk" not in unplanned.to_text()
-    problem = js.Problem([[0], [1]], log.rewards.std(), noise=PilotNoise.like(log.rewards))
+    problem = js.Problem.from_log(log)
     planned = js.analyze(log, design.replace(problem=problem), "aipw")
     assert "risk_not_borne_out" not in codes(planned)
 
