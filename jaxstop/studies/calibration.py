@@ -48,7 +48,7 @@ def judged(seen: Columns, null: float, level: float, intervals: bool) -> Columns
     covered = (
         (seen["lower"] <= seen["truth"]) & (seen["truth"] <= seen["upper"]) & ~invalid & ~rejects
     )
-    rejected = (null < seen["lower"]) | (null > seen["upper"]) if intervals else ~covered
+    rejected = (seen["lower"] > null) | (seen["upper"] < null) if intervals else ~covered
     kept = ("stop_batch", "truth", "estimate", "warned", "by_replay", "failed_")
     columns = {name: column for name, column in seen.items() if name.startswith(kept)} | {
         "width": np.where(invalid | (not intervals), np.nan, ends.width),
@@ -63,9 +63,8 @@ def judged(seen: Columns, null: float, level: float, intervals: bool) -> Columns
         columns["wald_width"], columns["wald_covered"] = wald.width, wald.covers
         columns["wald_error"] = wald.estimate - wald.truth
     if "se" in seen:
-        columns["fixed_covered"] = ~invalid & ~(
-            abs(ends.estimate - ends.truth) > fixed * seen["se"]
-        )
+        misses = abs(seen["estimate"] - seen["truth"]) > fixed * seen["se"]
+        columns["fixed_covered"] = ~invalid & ~misses
     if "missed" in seen:
         columns["every_look_covered"] = ~invalid & ~seen["missed"]
     if "effects_se" in seen:
