@@ -9,6 +9,7 @@ import time
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -62,11 +63,11 @@ def in_version(folder, workload, python=sys.executable):
     return found["M_units_per_cpu_s"], found["first_call_s"]
 
 
-def beside_release(release_python=sys.executable):
+def beside_release(release_python=sys.executable, commit=RELEASE):
     """The two versions take turns, and each figure is a median."""
     rows, here = [], Path(__file__).parents[1]
     with tempfile.TemporaryDirectory() as release:
-        archive = subprocess.check_output(["git", "archive", RELEASE, "jaxstop"], cwd=here)
+        archive = subprocess.check_output(["git", "archive", commit, "jaxstop"], cwd=here)
         subprocess.run(["tar", "-x", "-C", release], input=archive, check=True)
         for name in throughput.WORKLOADS:
             python = sys.executable if name in ON_ONE_JAX else release_python
@@ -77,6 +78,23 @@ def beside_release(release_python=sys.executable):
             rates = {"M_units_per_cpu_s": rate, "release": old_rate, "ratio": rate / old_rate}
             rows.append({"work": name, **rates, "first_call_s": first, "release_s": old_first})
     return rows
+
+
+class OwnSpeed(js.Environment):
+    """The base design's problem, as a user would write it."""
+
+    def contexts(self, key, n, state):
+        return jnp.column_stack([jnp.ones(n), jax.random.uniform(key, (n, 4), minval=-1)])
+
+    def means(self, contexts, state):
+        return contexts @ SPEED.problem.beta.T
+
+
+def own_environment():
+    both, runs = (SPEED, SPEED.replace(problem=OwnSpeed())), 40_000
+    works = [lambda design=design: js.simulate(design, runs) for design in both]
+    rates = runs * SPEED.planned_units / np.array(alternating(works, 3, time.process_time)[0]) / 1e6
+    return [{"built_in": rates[0], "own_environment": rates[1], "ratio": rates[1] / rates[0]}]
 
 
 def sweep_memory(runs):
@@ -188,17 +206,18 @@ def aipw():
     return analysis_speed.aipw_growth()
 
 
-PARTS = (rivals, beside_release, memory, ratios, latencies, large, cold_starts, analysis, aipw)
+PARTS = (rivals, beside_release, own_environment, memory, ratios, latencies, large, cold_starts)
+PARTS += (analysis, aipw)
 PARTS = {part.__name__: part for part in PARTS}
 
 
-def run(quick, parts=tuple(PARTS), hillstrom=None, release_python=sys.executable):
+def run(quick, parts=tuple(PARTS), hillstrom=None, release=(sys.executable, RELEASE)):
     if quick:
         own = throughput.measure(throughput.simulating(SIGNAL), 0.001)
         tables = {"rivals": rivals(quick), "alone": [{"design": "signal", **own}]}
     else:
         works = PARTS | {"analysis": lambda: analysis(hillstrom)}
-        works["beside_release"] = lambda: beside_release(release_python)
+        works["beside_release"] = lambda: beside_release(*release)
         tables = {name: works[name]() for name in parts}
     rates = {
         row["code"]: row["M_units_per_s"]
@@ -219,6 +238,9 @@ if __name__ == "__main__":
     parser.add_argument(
         "--release-python", default=sys.executable, help="one with JAX 0.12.1, to run the release"
     )
+    parser.add_argument("--release", default=RELEASE, help="the commit to compare with")
     options = parser.parse_args()
-    study = run(options.quick, options.only, options.hillstrom, options.release_python)
+    study = run(
+        options.quick, options.only, options.hillstrom, (options.release_python, options.release)
+    )
     harness.save("benchmark", study, options.out)

@@ -30,7 +30,7 @@ def test_the_tilt_bound_covers_a_binomial_tail_and_is_close(seed):
 
 
 def test_the_bound_covers_a_peak_that_lies_between_the_centres():
-    """Both arms can win wrongly only at the tie, so there the rate is twice what it is beside it."""
+    """Only at the tie can both arms win wrongly, so there the rate is twice that beside it."""
     peak = exact([2.2] * 6, 0)[2]
     found = js.certify(SIX_LOOKS, {"problem.beta.1.0": (-0.17, 0.31)})
     assert found.tiles.false_winner.max() < 0.6 * peak
