@@ -1,8 +1,9 @@
 """Rare false winners, from runs in worlds where they are common.
 
-Each run draws its coefficients from a mixture, and its error counts by the true likelihood over the
+Each run draws its world from a mixture, and its error counts by the true likelihood over the
 mixture's. The policy and the rule cancel from that ratio. The mixture is found by the cross-entropy
 method (Rubinstein, 1997), and keeps the true world, which bounds the weights (Hesterberg, 1995).
+Worlds differ in σ too, since a rule that estimates it errs mostly when the rewards look too steady.
 """
 
 from typing import NamedTuple
@@ -17,16 +18,19 @@ from scipy import special
 from jaxstop.base.checks import InputError
 from jaxstop.base.component import Component, Numeric, PyTree
 from jaxstop.base.figures import Figure, upper_bound
+from jaxstop.data.statistics import Statistics
 from jaxstop.engine.ensemble import Measures, saved_runs
 from jaxstop.engine.looks import last_look
 from jaxstop.engine.outcomes import decision_of
 from jaxstop.engine.recording import Ended, Save, Tally
 from jaxstop.engine.state import State
 from jaxstop.engine.step import Info
+from jaxstop.numerics.assignment import at_assigned
 from jaxstop.numerics.linalg import einsum
+from jaxstop.numerics.random import Draws, Stream
 from jaxstop.numerics.regression import generalised_inverse
 from jaxstop.parts.design import Design
-from jaxstop.parts.problems.noise import BernoulliNoise, GaussianNoise
+from jaxstop.parts.problems.noise import BernoulliNoise, GaussianNoise, Sums
 from jaxstop.parts.problems.problem import Problem
 from jaxstop.parts.rules.base import names_winner
 from jaxstop.studies.families import Point
@@ -36,6 +40,8 @@ _TRUE_SHARE = 0.1
 """Of the runs, so that no weight exceeds 10."""
 _ROUNDS, _RUNS_A_ROUND = 6, 4096
 _MOST_WORLDS, _MOST_STAGES = 64, 8
+_LEAST_SCALE = 0.75
+"""A lower σ narrows the arms' means too. Below 1/√2 their weights have no finite variance."""
 _LEAST_SUPPORT = 25
 """The effective number of errors from which a world is placed."""
 
@@ -66,14 +72,33 @@ class Mixture(Component):
     worlds: Float[Numeric, "M K d"]
     shares: Float[Numeric, " M"]
 
+    def place(self, key: Array) -> Array:
+        return (jax.random.uniform(key) >= jnp.cumsum(self.shares)[:-1]).sum()
+
     def __call__(self, key: Array) -> Array:
-        place = (jax.random.uniform(key) >= jnp.cumsum(self.shares)[:-1]).sum()
-        return jnp.asarray(self.worlds)[place]
+        return jnp.asarray(self.worlds)[self.place(key)]
+
+
+class _ScaledNoise(GaussianNoise):
+    """Each arm's σ is multiplied by its scale in the world that the run has drawn."""
+
+    mixture: Mixture
+    scales: Float[Numeric, "M K"]
+
+    def _of_run(self, draws: Draws) -> Array:
+        key = Draws(draws.key, jnp.int32(0)).jax_key(Stream.BETA)
+        return jnp.asarray(self.scales)[self.mixture.place(key)]
+
+    def sample(self, draws: Draws, means: Array, sigma: Array, assigned: Array) -> Array:
+        scales = at_assigned(self._of_run(draws)[:, None], assigned)
+        return super().sample(draws, means, sigma * scales, assigned)
+
+    def sample_sums(self, draws: Draws, means: Array, sigma: Array, counts: Array) -> Sums:
+        return super().sample_sums(draws, means, sigma * self._of_run(draws), counts)
 
 
 class _Sums(NamedTuple):
-    gram: Float[Array, "K d d"]
-    score: Float[Array, "K d"]  # of the residuals from the true means
+    statistics: Statistics  # of the residuals from the true means
     log_ratios: Float[Array, " M"]  # each world's likelihood over the true one's
 
 
@@ -84,8 +109,8 @@ def _parts(design: Design) -> tuple[Problem, Mixture]:
 
 class _Likelihood(Tally):
     def start(self, design: Design, state: State) -> _Sums:
-        sums, worlds = state.statistics, len(_parts(design)[1].shares)
-        return _Sums(sums.gram, sums.score, jnp.zeros(worlds))
+        empty = state.statistics._replace(lowest=None, highest=None)
+        return _Sums(empty, jnp.zeros(len(_parts(design)[1].shares)))
 
     def after(self, design: Design, sums: _Sums, state: State, info: Info) -> _Sums:
         (problem, mixture), columns = _parts(design), info.contexts.T
@@ -102,8 +127,12 @@ class _Likelihood(Tally):
         if isinstance(problem.noise, BernoulliNoise):
             ratios = jax.vmap(lambda beta: (log_likelihood(beta) - log_likelihood(truth)).sum())
             log_ratios += ratios(jnp.asarray(mixture.worlds))
-        score = einsum("kn,dn->kd", rewards - units * means(truth), columns)
-        return _Sums(sums.gram + info.statistics.gram, sums.score + score, log_ratios)
+        residuals = rewards - units * means(truth)
+        squares = (info.scatter.T + residuals**2 / jnp.maximum(units, 1)).sum(1)
+        added = info.statistics._replace(
+            score=einsum("kn,dn->kd", residuals, columns), squares=squares
+        )
+        return _Sums(sums.statistics.pooled_with(added), log_ratios)
 
 
 class _Weighed(NamedTuple):
@@ -111,22 +140,22 @@ class _Weighed(NamedTuple):
     false_winner: Array  # the arm, or −1
     stop_batch: Array
     finite: Array
-    gram: Array
-    score: Array
+    statistics: Statistics
 
 
 def _weighed(run: Ended) -> _Weighed:
-    (problem, mixture), (gram, score, log_ratios) = _parts(run.design), run.sums["likelihood"]
+    (problem, mixture), (sums, log_ratios) = _parts(run.design), run.sums["likelihood"]
     truth = jnp.asarray(problem.beta)
-    if isinstance(problem.noise, GaussianNoise):
-        moves = mixture.worlds - truth[None]
-        pulls = score[None] - einsum("kij,mkj->mki", gram, moves) / 2
-        log_ratios = ((moves * pulls).sum(2) / jnp.atleast_1d(problem.sigma)[None] ** 2).sum(1)
+    if isinstance(problem.noise, _ScaledNoise):
+        scales, variances = problem.noise.scales, jnp.atleast_1d(problem.sigma)[None] ** 2
+        squares = jax.vmap(lambda beta: sums.moved(beta - truth).squares)(mixture.worlds)
+        misfits = (squares / scales**2 - sums.squares[None]) / (2 * variances)
+        log_ratios = -(misfits + sums.counts[None] * jnp.log(scales)).sum(1)
     stopped = run.state._replace(beta=truth)  # A winner is judged in the true world.
     decision = decision_of(run.design, stopped, ended := last_look(run.design, stopped)[0])
     log_weight = -jax.nn.logsumexp(jnp.log(mixture.shares) + log_ratios)
     false_winner = jnp.where(decision.is_right, -1, decision.winner)
-    return _Weighed(log_weight, false_winner, ended.batches, ended.fault == 0, gram, score)
+    return _Weighed(log_weight, false_winner, ended.batches, ended.fault == 0, sums)
 
 
 def _weighted_error(run: Ended) -> Measures:
@@ -135,8 +164,8 @@ def _weighted_error(run: Ended) -> Measures:
     return of_finite(found.finite, {"reweighted": error})
 
 
-def _tilted(design: Design, moves: np.ndarray, shares: np.ndarray) -> Design:
-    """``moves`` (M − 1, K, d) shift each arm's mean reward, and have these ``shares``."""
+def _tilted(design: Design, moves: np.ndarray, scales: np.ndarray, shares: np.ndarray) -> Design:
+    """``moves`` (M − 1, K, d) shift each arm's mean reward, and ``scales`` multiply its σ."""
     problem = checked_likelihood(design, "rare")
     if problem.link == "logit":
         rates = np.asarray(problem.average_means(problem.beta, 1), float)
@@ -145,7 +174,8 @@ def _tilted(design: Design, moves: np.ndarray, shares: np.ndarray) -> Design:
         moves = moves * (odds / shifts)[..., None]
     worlds = problem.beta + np.concatenate([0 * moves[:1], moves])
     mixture = Mixture(worlds, np.append(_TRUE_SHARE, (1 - _TRUE_SHARE) * shares / shares.sum()))
-    noise = BernoulliNoise(True) if isinstance(problem.noise, BernoulliNoise) else problem.noise
+    scaled = _ScaledNoise(mixture, np.vstack([np.ones(len(scales.T)), scales]))
+    noise = BernoulliNoise(True) if isinstance(problem.noise, BernoulliNoise) else scaled
     return design.replace({"problem.prior": mixture, "problem.noise": noise})
 
 
@@ -178,17 +208,19 @@ def reweighted(design: Design, seed: int) -> Point:
     There is a world for each arm that can win wrongly and each stage of the experiment at which it
     can. Every round moves it to the weighted fit of the runs that erred in that way.
     """
-    arms = checked_likelihood(design, "rare").shape[0]
+    problem = checked_likelihood(design, "rare")
+    arms = problem.shape[0]
     stages = min(design.max_batches, _MOST_STAGES, max(_MOST_WORLDS // arms, 1))
     edges = np.geomspace(1, design.max_batches, stages + 1)[1:] + 1e-9
     edges = np.maximum(edges, np.arange(stages) + 1)
     moves, tallies = _first_moves(design, stages, seed), {"likelihood": _Likelihood()}
     shares = masses = np.ones(len(moves))
+    scales = np.ones((len(moves), arms))
     for number in range(_ROUNDS):
         # Numbered from far beyond the runs that will measure the rate.
         runs = range(2**31 + number * _RUNS_A_ROUND, 2**31 + (number + 1) * _RUNS_A_ROUND)
         save = Save(_weighed, tallies=tallies)
-        parts = saved_runs(_tilted(design, moves, shares), save, runs, seed=seed)
+        parts = saved_runs(_tilted(design, moves, scales, shares), save, runs, seed=seed)
         found: PyTree = jax.tree.map(lambda *part: np.concatenate(part, dtype=float), *parts)
         erred = (found.false_winner >= 0) & np.isfinite(found.log_weight) & (found.finite > 0)
         kinds = found.false_winner * stages + np.searchsorted(edges, found.stop_batch)
@@ -198,12 +230,15 @@ def reweighted(design: Design, seed: int) -> Point:
         for kind in np.unique(kinds[erred]).astype(int):
             own = erred & (kinds == kind)
             weights = _tempered(found.log_weight[own])
-            gram, score = (np.tensordot(weights, part[own], 1) for part in found[-2:])
+            sums = (np.tensordot(weights, part[own], 1) for part in found.statistics[:4])
+            counts, gram, score, squares = sums
             moves[kind] = np.einsum("kij,kj->ki", np.linalg.pinv(gram, hermitian=True), score)
+            unexplained = np.maximum(squares - (moves[kind] * score).sum(1), 0) / problem.sigma**2
+            scales[kind] = np.maximum(np.sqrt((unexplained + 1) / (counts + 1)), _LEAST_SCALE)
             masses[kind] = np.exp(found.log_weight[own] - highest).sum() + 1e-30
         shares = np.where(masses > 0, 1, 0.05)
     shares = 0.8 * masses / masses.sum() + 0.2 * shares / shares.sum()
-    return Point(_tilted(design, moves, shares), Save(_weighted_error, tallies=tallies))
+    return Point(_tilted(design, moves, scales, shares), Save(_weighted_error, tallies=tallies))
 
 
 def rare_upper_bound(rate: Figure, runs: int) -> float:

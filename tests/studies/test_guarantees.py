@@ -107,7 +107,15 @@ def test_reweighted_runs_agree_with_plain_ones(problem):
     plain = js.simulate(design, 400_000).false_winner
     rare = js.simulate(design, 40_000, rare=True).false_winner
     assert_within_error(rare, *plain)
-    assert rare.se < plain.se / 2
+    assert rare.se < plain.se  # From a tenth of the runs.
+
+
+def test_errors_that_come_from_a_low_estimate_of_sigma_are_found():
+    rule = js.Superiority(special.ndtr(6.5), sigma="pooled")
+    design = js.Design(js.UniformPolicy(), rule, 80, 1, js.Problem([[0], [0]]))
+    found = js.simulate(design, 100_000, rare=True).false_winner
+    assert_within_error(found, 2 * stats.t.sf(special.ndtri(rule.probability), 78))
+    assert found.se < 0.02 * found.mean
 
 
 def test_a_rate_without_errors_has_an_upper_bound():

@@ -239,7 +239,7 @@ class Problem(World):
     @property
     def gaussian_sigma(self) -> Array | None:
         can_shift = self.drift is None or self.has_intercept
-        is_gaussian = isinstance(self.noise, noises.GaussianNoise)
+        is_gaussian = type(self.noise) is noises.GaussianNoise
         return self._sigmas if is_gaussian and self.best_is_linear and can_shift else None
 
     @property
