@@ -54,7 +54,7 @@ def even_shares(quick):
 
 def against_shapes():
     """Under Thompson sampling: every look's own bar, against the best of the one-shape family."""
-    design = FIVE_LOOKS.replace({"problem.beta.1.0": 0.22}, policy=js.Thompson(clip=0.2, sigma=1.0))
+    design = FIVE_LOOKS.replace({"problem.beta.1.0": 0.21}, policy=js.Thompson(clip=0.2, sigma=1.0))
     shaped = design.replace(stop=js.Superiority(0.98, 0.25, sigma=1.0))
     tunings = {
         "a bar for each look": constrained(design),
@@ -83,10 +83,10 @@ def rare_rates(quick):
 
 
 def beside_plain():
-    rule, rows = js.Superiority(special.ndtr(4.3)), []
+    rule, rows = js.Superiority(special.ndtr(4.5)), []
     problems = {
         "contexts": js.Problem([[0, 0.5, 0], [0, -0.2, 0.3]], [1, 1.3]),
-        "0/1 rewards": js.Problem([[0.2], [0.2]], noise="bernoulli"),
+        "0/1 rewards": js.Problem([[0.5], [0.5]], noise="bernoulli"),
     }
     for name, problem in problems.items():
         design = js.Design(js.Thompson(clip=0.1), rule, 100, 6, problem)

@@ -41,7 +41,7 @@ _TRUE_SHARE = 0.1
 _ROUNDS, _RUNS_A_ROUND = 6, 4096
 _MOST_WORLDS, _MOST_STAGES = 64, 8
 _LEAST_SCALE = 0.75
-"""A lower σ narrows the arms' means too. Below 1/√2 their weights have no finite variance."""
+"""A lower scale narrows the slopes too. Below 1/√2 their weights have no finite variance."""
 _LEAST_SUPPORT = 25
 """The effective number of errors from which a world is placed."""
 
@@ -80,7 +80,10 @@ class Mixture(Component):
 
 
 class _ScaledNoise(GaussianNoise):
-    """Each arm's σ is multiplied by its scale in the world that the run has drawn."""
+    """An arm's units scatter around their batch's mean by its scale in the run's world.
+
+    That mean keeps its own σ. A narrower one would give the runs in its tails huge weights.
+    """
 
     mixture: Mixture
     scales: Float[Numeric, "M K"]
@@ -90,15 +93,24 @@ class _ScaledNoise(GaussianNoise):
         return jnp.asarray(self.scales)[self.mixture.place(key)]
 
     def sample(self, draws: Draws, means: Array, sigma: Array, assigned: Array) -> Array:
-        scales = at_assigned(self._of_run(draws)[:, None], assigned)
-        return super().sample(draws, means, sigma * scales, assigned)
+        noise, scales = super().sample(draws, means, sigma, assigned), self._of_run(draws)[:, None]
+        centres = ((assigned * noise[None]).sum(1) / jnp.maximum(assigned.sum(1), 1))[:, None]
+        return at_assigned(centres + scales * (noise[None] - centres), assigned)
 
     def sample_sums(self, draws: Draws, means: Array, sigma: Array, counts: Array) -> Sums:
-        return super().sample_sums(draws, means, sigma * self._of_run(draws), counts)
+        sums, scales = super().sample_sums(draws, means, sigma, counts), self._of_run(draws)
+        centres = sums.noise.sum(1) / jnp.maximum(counts.sum(1), 1)
+        shared, between = counts * centres[:, None], counts.sum(1) * centres**2
+        return sums._replace(
+            noise=shared + scales[:, None] * (sums.noise - shared),
+            squares=between + scales**2 * (sums.squares - between),
+            scatter=scales[:, None] ** 2 * sums.scatter,
+        )
 
 
 class _Sums(NamedTuple):
     statistics: Statistics  # of the residuals from the true means
+    between: Statistics  # their part that each batch's mean in an arm explains
     log_ratios: Float[Array, " M"]  # each world's likelihood over the true one's
 
 
@@ -110,7 +122,7 @@ def _parts(design: Design) -> tuple[Problem, Mixture]:
 class _Likelihood(Tally):
     def start(self, design: Design, state: State) -> _Sums:
         empty = state.statistics._replace(lowest=None, highest=None)
-        return _Sums(empty, jnp.zeros(len(_parts(design)[1].shares)))
+        return _Sums(empty, empty, jnp.zeros(len(_parts(design)[1].shares)))
 
     def after(self, design: Design, sums: _Sums, state: State, info: Info) -> _Sums:
         (problem, mixture), columns = _parts(design), info.contexts.T
@@ -132,7 +144,16 @@ class _Likelihood(Tally):
         added = info.statistics._replace(
             score=einsum("kn,dn->kd", residuals, columns), squares=squares
         )
-        return _Sums(sums.statistics.pooled_with(added), log_ratios)
+        root = jax.lax.rsqrt(jnp.maximum(added.counts, 1))
+        total, contexts = (
+            root * residuals.sum(1),
+            root[:, None] * einsum("kn,dn->kd", units, columns),
+        )
+        gram, score = contexts[:, None] * contexts[..., None], contexts * total[:, None]
+        between = Statistics(jnp.minimum(added.counts, 1), gram, score, total**2, None, None)
+        return _Sums(
+            sums.statistics.pooled_with(added), sums.between.pooled_with(between), log_ratios
+        )
 
 
 class _Weighed(NamedTuple):
@@ -141,21 +162,24 @@ class _Weighed(NamedTuple):
     stop_batch: Array
     finite: Array
     statistics: Statistics
+    between: Statistics
 
 
 def _weighed(run: Ended) -> _Weighed:
-    (problem, mixture), (sums, log_ratios) = _parts(run.design), run.sums["likelihood"]
+    (problem, mixture), (sums, between, log_ratios) = _parts(run.design), run.sums["likelihood"]
     truth = jnp.asarray(problem.beta)
     if isinstance(problem.noise, _ScaledNoise):
         scales, variances = problem.noise.scales, jnp.atleast_1d(problem.sigma)[None] ** 2
         squares = jax.vmap(lambda beta: sums.moved(beta - truth).squares)(mixture.worlds)
-        misfits = (squares / scales**2 - sums.squares[None]) / (2 * variances)
-        log_ratios = -(misfits + sums.counts[None] * jnp.log(scales)).sum(1)
+        of_means = jax.vmap(lambda beta: between.moved(beta - truth).squares)(mixture.worlds)
+        misfits = of_means + (squares - of_means) / scales**2 - sums.squares[None]
+        freedom = (sums.counts - between.counts)[None]
+        log_ratios = -(misfits / (2 * variances) + freedom * jnp.log(scales)).sum(1)
     stopped = run.state._replace(beta=truth)  # A winner is judged in the true world.
     decision = decision_of(run.design, stopped, ended := last_look(run.design, stopped)[0])
     log_weight = -jax.nn.logsumexp(jnp.log(mixture.shares) + log_ratios)
     false_winner = jnp.where(decision.is_right, -1, decision.winner)
-    return _Weighed(log_weight, false_winner, ended.batches, ended.fault == 0, sums)
+    return _Weighed(log_weight, false_winner, ended.batches, ended.fault == 0, sums, between)
 
 
 def _weighted_error(run: Ended) -> Measures:
@@ -202,6 +226,20 @@ def _tempered(log_weights: np.ndarray) -> np.ndarray:
     return np.asarray(weights)
 
 
+def _fitted(
+    problem: Problem, found: _Weighed, chosen: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The move and the scales that suit the ``chosen`` runs best."""
+    sums, between = (
+        jax.tree.map(lambda part: np.tensordot(weights, part[chosen], 1), own) for own in found[-2:]
+    )
+    move = np.einsum("kij,kj->ki", np.linalg.pinv(sums.gram, hermitian=True), sums.score)
+    within = np.maximum(sums.moved(move).squares - between.moved(move).squares, 0)
+    # One more unit with the true σ decides where no batch gives an arm two.
+    scales = np.sqrt((within / problem.sigma**2 + 1) / (sums.counts - between.counts + 1))
+    return move, np.maximum(scales, _LEAST_SCALE * (problem.shape[1] > 1))
+
+
 def reweighted(design: Design, seed: int) -> Point:
     """Runs whose measure ``reweighted`` has the design's false-winner rate as its mean.
 
@@ -230,11 +268,7 @@ def reweighted(design: Design, seed: int) -> Point:
         for kind in np.unique(kinds[erred]).astype(int):
             own = erred & (kinds == kind)
             weights = _tempered(found.log_weight[own])
-            sums = (np.tensordot(weights, part[own], 1) for part in found.statistics[:4])
-            counts, gram, score, squares = sums
-            moves[kind] = np.einsum("kij,kj->ki", np.linalg.pinv(gram, hermitian=True), score)
-            unexplained = np.maximum(squares - (moves[kind] * score).sum(1), 0) / problem.sigma**2
-            scales[kind] = np.maximum(np.sqrt((unexplained + 1) / (counts + 1)), _LEAST_SCALE)
+            moves[kind], scales[kind] = _fitted(problem, found, own, weights)
             masses[kind] = np.exp(found.log_weight[own] - highest).sum() + 1e-30
         shares = np.where(masses > 0, 1, 0.05)
     shares = 0.8 * masses / masses.sum() + 0.2 * shares / shares.sum()

@@ -111,10 +111,10 @@ def test_reweighted_runs_agree_with_plain_ones(problem):
 
 
 def test_errors_that_come_from_a_low_estimate_of_sigma_are_found():
-    rule = js.Superiority(special.ndtr(6.5), sigma="pooled")
-    design = js.Design(js.UniformPolicy(), rule, 80, 1, js.Problem([[0], [0]]))
+    rule = js.Superiority(special.ndtr(7.5), sigma="pooled")
+    design = js.Design(js.UniformPolicy(), rule, 30, 1, js.Problem([[0], [0]]))
     found = js.simulate(design, 100_000, rare=True).false_winner
-    assert_within_error(found, 2 * stats.t.sf(special.ndtri(rule.probability), 78))
+    assert_within_error(found, 2 * stats.t.sf(special.ndtri(rule.probability), 28))
     assert found.se < 0.02 * found.mean
 
 
