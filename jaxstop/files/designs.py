@@ -84,6 +84,7 @@ _TRIAL = {
     **{
         "context": list | str,
         "as_is": list | str,
+        "missing_code": list | int | float,
         "levels": dict,
         "standardise": bool,
         "drop_missing": bool,
@@ -242,7 +243,10 @@ class DesignFile:
                 raise InputError(f"problem.{key} cannot be {value!r}")
         data = self._beside(content["data"]).resolve()
         options = {key: value for key, value in content.items() if key not in ("data", "seed")}
-        log = read_log(data, batch_size=2**31 - 1, **options)
+        try:
+            log = read_log(data, **options)
+        except InputError:  # Batches serve only to take out drift, and a trial need have none.
+            log = read_log(data, batch_size=2**31 - 1, **options)
         if log.pending_rows:
             raise InputError(
                 f"{log.pending_rows:,} rewards are missing in {data.name}: fill them in, or set "

@@ -17,12 +17,15 @@ from jaxstop.engine.history import History
 from jaxstop.inference.aipw import effects as averages
 from jaxstop.inference.aipw.aipw import AIPW, SOURCES
 from jaxstop.inference.aipw.scores import Scores
+from jaxstop.inference.checks import skew
 from jaxstop.inference.checks.check import Check
 from jaxstop.inference.checks.sample_ratio import Split, check_sample_ratio, meant_shares
 from jaxstop.inference.infer import Request, conclude, gather
 from jaxstop.inference.method import Method
 from jaxstop.inference.replay.winner import WinnerEffect, winner_effect
 from jaxstop.inference.result import Inference, draw_intervals, intervals_height
+from jaxstop.inference.value.on_logs import learned_value
+from jaxstop.inference.value.result import Evaluation
 from jaxstop.inference.wald import Wald
 from jaxstop.live import analysis_checks, learned, panels, sentences
 from jaxstop.live.forecast import Forecast, forecast
@@ -81,6 +84,8 @@ class Analysis(Result):
     estimated_regret: float
     gain: averages.Gain | None
     """What personalising is worth; None without contexts."""
+    value: Evaluation | None
+    """The learned policy's or, under drift, its lead; None if the log cannot judge it."""
     inference: Inference
     wald: Inference
     notices: tuple[Notice, ...]
@@ -156,6 +161,7 @@ class Analysis(Result):
                 "best_arm_shares": self.best_arm_shares,
                 "estimated_regret": self.estimated_regret,
                 "gain": (self.gain or averages.Gain(0.0, 0.0, 0.0))._asdict(),
+                "value": self.value and self.value.to_dict(),
             },
             "coefficients": self._coefficient_records(),
             "standardised": self.log.standardised,
@@ -175,10 +181,8 @@ class Analysis(Result):
     @functools.cached_property
     def _advice(self) -> Recommendation:
         sign = -1 if self.lower_is_better else 1
-        # A winner whose risk is not borne out is no reason for advice that the intervals lack.
-        is_risky = any(notice.code == "risk_not_borne_out" for notice in self.notices)
-        winner = None if is_risky else self.winner
-        return recommend(self.best_arm, winner, self.effects, self.gain, self.dropped_arms, sign)
+        arms = self.best_arm, self.winner
+        return recommend(*arms, self.effects, self.gain, self.dropped_arms, sign)
 
     @property
     def _about_decision(self) -> list[str]:
@@ -209,6 +213,8 @@ class Analysis(Result):
         after = [" ".join(self._about_winner)] if self._about_winner else []
         if self.gain is not None and trusted:
             after.append(sentences.gain(log, self.gain))
+        if self.value:
+            after.append(self.value.sentence)
         after.append(
             sentences.basis(log, self.baseline, self._baseline_named, self.lower_is_better)
         )
@@ -328,14 +334,16 @@ def analyze(
     effects = averages.average_effects(scores, baseline, alpha)
     gain = averages.personalising_gain(scores, sign, alpha, dropped) if log.varying.any() else None
     policy = learned.learn(evidence, scores, sign, dropped)
+    value = learned_value(evidence, sign, baseline, request.level, estimates_propensities)
 
     # Check.
-    against_winner = analysis_checks.about_winner(evidence)
+    skews = skew.skewness(log)
+    against_winner = analysis_checks.about_winner(evidence, skews)
     notices = [
         *check_sample_ratio(evidence, shares, trusts_logged=not estimates_propensities),
         *analysis_checks.about_log(log, design, history),
         *analysis_checks.about_effects(evidence, scores, effects, inference.method),
-        *analysis_checks.about_tails(evidence, sign),
+        *skew.check_tails(log, skews, sign),
         *against_winner,
         *cast(tuple[Notice, ...], inference.warnings),
     ]
@@ -371,6 +379,7 @@ def analyze(
         best_arm_shares=policy.shares if trusted else dict.fromkeys(log.arm_names, np.nan),
         estimated_regret=policy.regret,
         gain=gain,
+        value=value if trusted else None,
         inference=inference,
         wald=wald,
         notices=tuple(notices),

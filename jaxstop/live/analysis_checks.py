@@ -15,7 +15,7 @@ from jaxstop.inference.aipw.scores import Scores
 from jaxstop.inference.checks import skew
 from jaxstop.inference.evidence import Evidence
 from jaxstop.inference.method import describe_overrun
-from jaxstop.notices.notice import Notice, notice, option
+from jaxstop.notices.notice import Notice, notice
 from jaxstop.notices.phrases import setting
 from jaxstop.parts.design import Design
 from jaxstop.parts.policies import UniformPolicy
@@ -67,7 +67,7 @@ def _naming_rules(design: Design) -> set[type]:
     return {type(rule) for rule in flat_rules(design.stop) if names_winner(rule)}
 
 
-def about_winner(evidence: Evidence) -> list[Notice]:
+def about_winner(evidence: Evidence, skews: np.ndarray) -> list[Notice]:
     """What in the log makes the design's rule name false winners more often than it says."""
     log, design, history = evidence.log, evidence.design, evidence.history
     if not (design and history and history.winner):
@@ -78,20 +78,12 @@ def about_winner(evidence: Evidence) -> list[Notice]:
     adapts = not isinstance(design.policy, UniformPolicy)
     if adapts and evidence.drift.failed and not design.model.batch_levels:
         causes.append("drift, in a model without batch_levels")
+    # The policy acts on the first batch already. A design from a pilot allows for its skew.
+    planned = 2 * abs(getattr(getattr(design.problem, "noise", None), "skewness", 0))
+    unplanned = np.abs(skews) * (np.abs(skews) > planned)
+    if adapts and skew.is_too_skewed(unplanned, log.batch_sizes[0] / len(skews)).any():
+        causes.append(f"a skewness of {unplanned.max():.3g}, in a design without a pilot's rewards")
     return [winner_needs_the_intervals(cause) for cause in causes]
-
-
-def about_tails(evidence: Evidence, sign: int) -> list[Notice]:
-    log, design, history = evidence.log, evidence.design, evidence.history
-    skews = skew.skewness(log)
-    notices = skew.check_tails(log, skews, sign)
-    if design and history and history.winner and not isinstance(design.policy, UniformPolicy):
-        # The policy acts on the first batch already. A design from a pilot allows for its skew.
-        planned = 2 * abs(getattr(getattr(design.problem, "noise", None), "skewness", 0))
-        unplanned = np.abs(skews) * (np.abs(skews) > planned)
-        if skew.is_too_skewed(unplanned, log.batch_sizes[0] / len(skews)).any():
-            notices.append(risk_not_borne_out(unplanned.max()))
-    return notices
 
 
 @notice()
@@ -99,15 +91,6 @@ def winner_needs_the_intervals(cause: str) -> str:
     return (
         f"the rule names more false winners than planned under {cause}. So its winner is named "
         "only if the effects' intervals bear it out."
-    )
-
-
-@notice()
-def risk_not_borne_out(skewness: float) -> str:
-    return (
-        f"the rewards have a skewness of {skewness:.3g}, and an adaptive policy then names false "
-        "winners more often than a design for normal rewards says. Go by the effects' intervals, "
-        f"and plan the next trial from this log ({option('jaxstop plan --pilot', 'plan(pilot=)')})."
     )
 
 

@@ -46,7 +46,7 @@ _NEAR_AN_END = 0.1
 _AGAINST_THE_LEVEL = {
     *("context_forgotten", "rewards_too_skewed", "one_row_dominates", "uneven_losses"),
     *("arms_against_design", "arms_against_logged", "uneven_shares", "ridge_off_scale"),
-    "risk_not_borne_out",
+    "winner_needs_the_intervals",
 }
 """A notice with one of these codes casts doubt on the level of a rule or an interval."""
 _WITHHELD = {

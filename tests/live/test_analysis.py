@@ -191,3 +191,19 @@ def test_the_winner_s_corrected_effect_is_in_the_text_the_json_and_the_report(tm
     for estimate, said in ((0.2, "by +0.20 (95%"), (-0.19, "by an amount that is hard to place")):
         placed = analysis.winner_effect._replace(estimate=estimate, lower=-0.2, upper=0.5)
         assert said in dataclasses.replace(analysis, winner_effect=placed).to_text()
+
+
+def test_the_learned_policy_s_value_is_in_the_text_the_json_and_the_report(tmp_path):
+    """The second arm pays x, so the best policy earns E[max(x, 0)] = 1/4."""
+    random = np.random.default_rng(0)
+    terms, arms = random.uniform(-1, 1, 4000), random.integers(2, size=4000)
+    contexts, rewards = (
+        np.column_stack([np.ones(4000), terms]),
+        arms * terms + random.normal(size=4000),
+    )
+    found = js.analyze(js.Log.from_arrays(contexts, arms, rewards, np.arange(4000) // 400))
+    value = found.to_dict()["policy"]["value"]
+    assert abs(value["estimate"] - 0.25) < 3 * value["se"] < 0.12
+    js.save_report(found, tmp_path)
+    for text in (found.to_text(), (tmp_path / "report.html").read_text(encoding="utf-8")):
+        assert f"mean reward of {value['estimate']:.3g} a unit" in " ".join(text.split())
