@@ -70,7 +70,7 @@ def tail_case(random, size, buyers, sigmas):
     return not effect.lower < 0 < effect.upper, bool(warned)
 
 
-def run(quick, pilots=(None, 5000, 20_000)):
+def run(quick, pilots=(5000, 20_000)):
     random, logs = np.random.default_rng(0), 3 if quick else 2000
     cases = {
         "ten views a person, planned in views": lambda: repeat_views(random, False),
@@ -86,7 +86,7 @@ def run(quick, pilots=(None, 5000, 20_000)):
     counts = {name: logs * (6 if name.startswith("running") else 1) for name in cases}
     rates = {name: [case() for _ in range(counts[name])] for name, case in cases.items()}
     for pilot in () if quick else pilots:
-        rewards = pilot and metrics.orders(random, pilot)
+        rewards = metrics.orders(random, pilot)
         plan = js.plan(
             means=[2.24, 3.59], sd=28.1, batch_size=2000, policy="thompson", pilot=rewards
         )

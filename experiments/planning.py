@@ -8,10 +8,11 @@ import time
 from pathlib import Path
 
 import numpy as np
-from scipy import optimize, special, stats
+from scipy import optimize, special
 
 import jaxstop as js
 from experiments import harness
+from experiments.guarantees import exact
 
 PLANS = {
     "3% and 3.6%": {"rates": [0.03, 0.036], "batch_size": 4000},
@@ -27,17 +28,8 @@ PLANS = {
 
 def integrated_boundary(looks, shape, alpha=0.05):
     """The last look's z for a two-sided ``alpha``, from the density of the running sum."""
-    numbers = np.arange(1, looks + 1)
-
-    def excess(last):
-        places, chances = np.zeros(1), np.ones(1)
-        for limit in last * (numbers / looks) ** -shape * np.sqrt(numbers):
-            nodes, weights = np.polynomial.legendre.leggauss(100)
-            density = stats.norm.pdf(limit * nodes[:, None] - places) @ chances
-            places, chances = limit * nodes, limit * weights * density
-        return 1 - chances.sum() - alpha
-
-    return optimize.brentq(excess, 1, 5)
+    growth = (np.arange(1, looks + 1) / looks) ** -shape
+    return optimize.brentq(lambda last: exact(last * growth, 0)[2] - alpha, 1, 5)
 
 
 def equal_looks(looks, shape):

@@ -233,7 +233,10 @@ def borrows_variance(statistics: Statistics, rss: Array) -> Array:
 
 
 def fit_statistics(statistics: Statistics, origin: Array, levelled: bool = False) -> Fit:
-    """Least squares from sums that were taken around ``origin`` (K, d)."""
+    """Least squares from sums that were taken around ``origin`` (K, d).
+
+    For each arm, β̂ = origin + G⁻¹·Σ x e, and RSS = Σ e² − (Σ x e)ᵀ·G⁻¹·Σ x e, where G = Σ x xᵀ.
+    """
     chex.assert_equal_shape([statistics.score, origin])
     inverse, regular, shift, rss = least_squares(
         statistics.gram, statistics.score, statistics.squares

@@ -96,10 +96,10 @@ def checked_start(arguments: Arguments) -> None:
         check_precision(design, "init")
         return
     if arms is None or terms is None:
-        raise InputError("for an environment of your own, give init both arms= and terms=")
+        raise InputError("for a loop of your own, give init both arms= and terms=")
     if is_traced((arms, terms)):
         raise InputError("arms and terms are shapes: under jit, give them as static_argnames")
-    refuse_in_limit(design, "an environment of your own")
+    refuse_in_limit(design, "a loop of your own")
     check_whole("arms", arms, at_least=2, at_most=MAX_ARMS)
     check_whole("terms", terms, at_most=MAX_TERMS)
     design.validate_for(arms)
@@ -120,7 +120,7 @@ def checked_simulated(arguments: Arguments) -> None:
     if state.beta is None or state.beta.shape != shape:
         raise InputError(
             "step simulates the design's problem, so its state must come from init(design, key). "
-            "For an environment of your own, use propose and update."
+            "For a loop of your own, use propose and update."
         )
 
 

@@ -125,7 +125,7 @@ def future_contexts(design: Design, state: State, count: int = REGRET_CONTEXTS) 
 
 
 def learned_regret(design: Design, state: State, columns: Array | None = None) -> Array:
-    """The mean loss from acting on the fit, at the run's future contexts (d, m)."""
+    """The mean of maxₐ μₐ(x) − μ_â(x) over future contexts (d, m), where the fit picks â."""
     columns = future_contexts(design, state) if columns is None else columns
     losses = arm_losses(design, state.beta, columns, state.batches)
     regret = mean_at_best(arm_scores(design, state, columns), losses, design.world.regret_weights())

@@ -49,7 +49,7 @@ class Info(NamedTuple):
 
 @entry.public(entry.checked_start, static=("arms", "terms"))
 def init(design: Design, key: Array, *, arms: int | None = None, terms: int | None = None) -> State:
-    """One run before its first batch. For an environment of your own, give its shape.
+    """One run before its first batch. For a loop of your own, give the world's shape.
 
     >>> import jax, jaxstop as js
     >>> design = js.Design(js.Thompson(), js.Fixed(), batch_size=50, max_batches=2)
@@ -71,6 +71,10 @@ def init(design: Design, key: Array, *, arms: int | None = None, terms: int | No
 @entry.public(entry.checked_simulated)
 def step(design: Design, state: State) -> tuple[State, Info]:
     """Simulate one batch of the design's problem. A run that has ended stays as it is.
+
+    Each unit draws a context x, an arm a with the policy's clipped probability, and a reward y.
+    The arm's sums G = Σ x xᵀ and Σ x y grow, its fit is made again, and the rule is asked. This
+    is the batched contextual bandit of Cui (2025), arXiv:2502.02793.
 
     >>> import jax, jaxstop as js
     >>> design = js.Design(js.Thompson(), js.Fixed(), 50, 2, js.Problem([[0.0], [2.0]]))
@@ -124,7 +128,7 @@ def update(
     arms: Integer[Array, " n"],
     rewards: Float[Array, " n"],
 ) -> State:
-    """Learn from a batch of your own environment, and ask the rule. ``arms`` count from 0.
+    """Learn from a batch of your own loop, and ask the rule. ``arms`` count from 0.
 
     >>> import jax, jaxstop as js
     >>> design = js.Design(js.Thompson(), js.Fixed(), batch_size=4, max_batches=2)

@@ -68,7 +68,8 @@ class Superiority(TrialRule):
     """Stop, and name the leader, once its chance of being best is high enough.
 
     On the normal scale the boundary is Φ⁻¹(``probability``)·(N/N_max)^−``shape`` after N of N_max
-    outcomes. Shape 0 is Pocock's boundary, and 0.5 is O'Brien and Fleming's. On a log, the
+    outcomes. This is Wang and Tsiatis's (1987) family, in which shape 0 is Pocock's boundary and
+    0.5 is O'Brien and Fleming's. On a log, the
     trial ends at N_max however fast the units come, and looks only on passing a planned size.
     ``probability`` may list a value for each planned batch.
 
