@@ -21,7 +21,7 @@ BEST_BARS = [2.934, 2.522, 2.412, 2.361, 2.159]
 def exact(bars, gap, size=200):
     """The mean units, the power and the chance of any winner, by recursive integration.
 
-    Two arms with σ = 1 get half of each batch (Armitage, McPherson and Rowe, 1969).
+    Two arms with σ = 1 get half of each batch.
     """
     places, masses, units, above, below = np.zeros(1), np.ones(1), 0, 0, 0
     nodes, weights = np.polynomial.legendre.leggauss(300)

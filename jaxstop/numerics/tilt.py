@@ -2,7 +2,7 @@
 
 By Hölder's inequality, a chance of at most f becomes at most f^(1 − 1/q)·exp(N·ψ(q)) for any q > 1,
 once the natural parameter η of each of at most N units moves by v. With A the log partition
-function, ψ(q) = (A(η + q·v) − A(η))/q − (A(η + v) − A(η)). The bound is from Sklar (2022) and
+function, ψ(q) = (A(η + q·v) − A(η))/q − (A(η + v) − A(η)). The bound is from Sklar and
 Confirm Solutions' Imprint. It holds whatever decides the arms and the stop.
 """
 

@@ -2,7 +2,7 @@
 
 Each run draws its world from a mixture, and its error counts by the true likelihood over the
 mixture's. The policy and the rule cancel from that ratio. The mixture is found by the cross-entropy
-method (Rubinstein, 1997), and keeps the true world, which bounds the weights (Hesterberg, 1995).
+method, and keeps the true world, which bounds the weights.
 Worlds differ in σ too, since a rule that estimates it errs mostly when the rewards look too steady.
 """
 

@@ -130,7 +130,7 @@ class ExpectedRegret(NoiseRule):
     """Stop once the expected regret of acting on the current fit is at most ``r``·t^``growth``.
 
     At a context x it is E[maxₐ xᵀβₐ] − maxₐ xᵀβ̂ₐ, where βₐ is N(β̂ₐ, σₐ²·Gₐ⁻¹): the expected value
-    of perfect information (Raiffa and Schlaifer, 1961).
+    of perfect information.
 
     The regret is averaged over the latest batch's contexts, or over the latest few batches when
     they have fewer than 100 units. ``r`` may list a value for each batch.

@@ -204,7 +204,7 @@ def certify(
 ) -> Certificate:
     """An upper bound on the false-winner rate everywhere in ``region``, between grid points too.
 
-    Each tile's centre is simulated, and the tilt bound (Sklar, 2022) carries its Clopper–Pearson
+    Each tile's centre is simulated, and Sklar's tilt bound carries its Clopper–Pearson
     bound to the rest of the tile. The rewards must be Gaussian or 0/1, and a slope needs bounded
     contexts.
 

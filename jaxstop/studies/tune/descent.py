@@ -154,7 +154,7 @@ def descend(
 ) -> Descent:
     """With an ``adversary``, each run meets a problem of its choice, and has a weight.
 
-    Constraints enter by an augmented Lagrangian in its exponential form (Bertsekas, 1982), whose
+    Constraints enter by an augmented Lagrangian in its exponential form, whose
     prices follow the hard rule and not the smoothed one.
     """
     double = adversary.box.needs_double(design) if adversary else needs_double(design)
