@@ -12,8 +12,8 @@ from jaxstop.cli import options as o
 from jaxstop.cli import terminal
 from jaxstop.files.agreement import trial_notices
 from jaxstop.files.designs import DesignFile
-from jaxstop.inference.infer import as_method
 from jaxstop.inference.points import categories
+from jaxstop.parts.estimator import named
 
 _TABLES = ("effects", "coefficients", "contrasts", "path")
 
@@ -23,14 +23,14 @@ def _method(name: str | None, settings: dict[str, Any]) -> Any:
     given = {key: value for key, value in settings.items() if value is not None}
     if not given:
         return name
-    fields = [] if name is None else [field.name for field in dataclasses.fields(as_method(name))]
+    fields = [] if name is None else [field.name for field in dataclasses.fields(named(name))]
     for key in given:
         if key not in fields:
             raise InputError(
                 f"--{key.replace('_', '-')} needs a --method that takes it, not "
                 f"{name or 'the default'}"
             )
-    return dataclasses.replace(as_method(name or ""), **given)
+    return dataclasses.replace(named(name or ""), **given)
 
 
 def _split(text: str | None) -> list[float] | dict[str, float] | None:

@@ -54,7 +54,8 @@ def paced(design: Design, log: Log) -> Design:
         seen = looks - design.delay
         so_far = units[seen], _information(log.looks, units)[seen]
         raised[looks] = _raised(design, rule, *so_far, passed[looks] - 1)
-        return unchecked(rule, min_batches=1, _pace=Pace(planned[-1] * rows / units, raised))
+        pace = Pace(planned[-1] * rows / units, raised, np.maximum(passed, 1.0))
+        return unchecked(rule, min_batches=1, _pace=pace)
 
     size = int(np.clip(size, 1, MAX_BATCH_SIZE))
     return unchecked(design, stop=_changed(design.stop, pace), batch_size=size, max_batches=horizon)
@@ -82,8 +83,8 @@ def _raised(
     numbers = np.maximum(np.arange(design.max_batches) - design.delay, 0)
     planned = design.sizes.cumsum()[numbers] / design.planned_units
     with precision():
-        bounds = np.array(rule.boundary(units / design.planned_units))
-        as_planned = np.array(rule.boundary(planned))
+        bounds = np.array(rule.boundary(units / design.planned_units, in_plan + 1))
+        as_planned = np.array(rule.boundary(planned, np.arange(design.max_batches) + 1))
     first, spent = max(design.delay, rule.min_batches - 1), np.zeros(design.max_batches)
     spent[first:] = crossings(planned[first:], as_planned[first:]).cumsum()
     return np.asarray(spending_bounds(times, spent[in_plan], bounds) - bounds)

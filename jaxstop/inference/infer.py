@@ -36,8 +36,6 @@ from jaxstop.parts.estimator import Estimator, name_of, named, traits_of
 _COPIES = 8
 """The methods hold about so many arrays of the size of all contrasts' weights."""
 
-as_method = named
-
 
 def answer(estimator: Estimator, question: Question) -> Answers:
     """By the estimator's own ``answer``. A user's has none, and gives intervals without tests."""

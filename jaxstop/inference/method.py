@@ -136,9 +136,6 @@ class Answers(NamedTuple):
     draws: Float[np.ndarray, "draws K d"] | None = None
 
 
-Method = Estimator
-
-
 class SigmaEstimator(Estimator):
     """One that needs σ: each arm's estimate by default, ``"pooled"``, or a known value."""
 

@@ -21,7 +21,6 @@ from jaxstop.inference.checks import skew
 from jaxstop.inference.checks.check import Check
 from jaxstop.inference.checks.sample_ratio import Split, check_sample_ratio, meant_shares
 from jaxstop.inference.infer import Request, conclude, gather
-from jaxstop.inference.method import Method
 from jaxstop.inference.replay.winner import WinnerEffect, winner_effect
 from jaxstop.inference.result import Inference, draw_intervals, intervals_height
 from jaxstop.inference.value.on_logs import learned_value
@@ -275,7 +274,7 @@ class Analysis(Result):
 def analyze(
     log: Log,
     design: Design | None = None,
-    method: str | Method | Estimator | None = None,
+    method: str | Estimator | None = None,
     *,
     robust: bool = False,
     lower_is_better: bool | None = None,

@@ -227,11 +227,12 @@ def test_an_adaptive_design_s_risk_is_claimed_only_if_the_rewards_bear_it_out():
     log = js.read_log(frame[frame.batch == 1], cap=300)
     design = js.Design(js.Thompson(clip=0.2), js.Superiority(0.9), 1000, 1)
     unplanned = js.analyze(log, design, "aipw")
-    assert (unplanned.winner, "risk_not_borne_out" in codes(unplanned)) == ("new", True)
+    assert (unplanned.stop_reason, unplanned.winner) == ("superiority", None)
+    assert "winner_needs_the_intervals" in codes(unplanned)
     assert "own risk" not in unplanned.to_text()
     problem = js.Problem.from_log(log)
     planned = js.analyze(log, design.replace(problem=problem), "aipw")
-    assert "risk_not_borne_out" not in codes(planned)
+    assert planned.winner == "new"
 
 
 def events_log(events, units):

@@ -48,13 +48,14 @@ def test_the_command_maps_coverage_over_ranges_and_keeps_other_estimators_out(co
         "--vary",
         "problem.beta.1.0=0:0.3:4",
         "--runs",
-        50,
+        4000,
         "--out",
         tmp_path / "out",
     ]
     points = command(*start, "--infer", "wald", "--plot", "width_wald", "--json")["points"]
     assert [point["problem.beta.1.0"] for point in points] == [0, 0.1, 0.2, 0.3]
-    assert all(point["coverage_wald"]["mean"] > 0.8 for point in points)
+    for point in points:
+        assert abs(point["coverage_wald"]["mean"] - 0.95) < 4 * point["coverage_wald"]["se"]
     assert "differs in infer" in command(*start, status=2)
     assert "share a name" in command(*start, "--infer", "wald,wald", status=2)
 

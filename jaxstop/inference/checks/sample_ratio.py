@@ -14,8 +14,8 @@ from jaxstop.data.log import Log
 from jaxstop.data.probabilities import implied
 from jaxstop.data.rows import assigned, by_row, cell_sums
 from jaxstop.inference.evidence import Evidence
-from jaxstop.notices import analysing
-from jaxstop.notices.notice import Notice
+from jaxstop.notices.notice import Notice, notice, option
+from jaxstop.notices.phrases import setting
 from jaxstop.parts.policies import UniformPolicy
 
 Split = Sequence[float] | Mapping[str, float]
@@ -105,7 +105,7 @@ def check_sample_ratio(
         [],
     )
     if split is not None and design and not isinstance(design.policy, UniformPolicy):
-        split, notices = None, [analysing.split_unused()]
+        split, notices = None, [split_unused()]
     logged = _logged_shares(log) if trusts_logged else None
     if split is None and logged is not None and not np.isnan(logged).any():
         source, shares, counts = "the logged probabilities", logged, by_batch.sum(0)
@@ -126,7 +126,7 @@ def check_sample_ratio(
         np.ptp(expected) > 1 and _p_value(counts, by_size[None], counts.sum()[None]) > 0.01
     )
     order = log.arm_names if fits_reordered and shares is not logged else None
-    return [analysing.sample_ratio_mismatch(*shortfall, source, p_value, order), *notices]
+    return [sample_ratio_mismatch(*shortfall, source, p_value, order), *notices]
 
 
 def _round_splits(shares: np.ndarray) -> list[np.ndarray]:
@@ -163,4 +163,40 @@ def _doubt_uneven_shares(log: Log, by_batch: np.ndarray) -> list[Notice]:
     freedom = (len(sizes) - 1) * (len(shares) - 1)
     if freedom and special.chdtrc(freedom, ((by_batch - expected) ** 2 / expected).sum()) < 0.01:
         return []
-    return [analysing.uneven_shares(log.arm_names, shares.tolist())]
+    return [uneven_shares(log.arm_names, shares.tolist())]
+
+
+@notice("critical")
+def sample_ratio_mismatch(
+    arm: str,
+    units: float,
+    expected: float,
+    source: str,
+    p_value: float,
+    order: Sequence[str] | None,
+) -> str:
+    other_cause = f"If one person has many rows, give {setting('unit')}."
+    if order:
+        other_cause = f"The shares would fit in another order: list them for {listed(order, 20)}."
+    return (
+        f"sample-ratio mismatch: arm {arm!r} has {units:,.0f} units, where {source} would give it "
+        f"{expected:,.0f} (p {'< 1e-300' if p_value == 0 else f'= {p_value:.2g}'}). Rows have "
+        "probably been lost, which can make an effect or hide one, so no arm is recommended. Find "
+        f"the cause. {other_cause}"
+    )
+
+
+@notice()
+def uneven_shares(arms: Sequence[str], shares: Sequence[float]) -> str:
+    held = ", ".join(f"{arm!r} {share:.1%}" for arm, share in zip(arms[:6], shares, strict=False))
+    even = option("--split " + ",".join("1" * len(arms)), f"split={[1] * len(arms)}")
+    return (
+        f"the arms hold uneven shares of the units: {held}{' …' * (len(arms) > 6)}. If that was "
+        f"not meant, rows have been lost and the effects may be biased. Give the shares that were "
+        f"meant, such as {even}."
+    )
+
+
+@notice("info")
+def split_unused() -> str:
+    return f"the design's policy sets the arms' shares, so {setting('split')} was not used."

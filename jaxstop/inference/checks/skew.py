@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 from jaxstop.data.grouping import blocks
 from jaxstop.data.log import Log
 from jaxstop.data.rows import name_rows
-from jaxstop.notices import analysing
-from jaxstop.notices.notice import Notice
+from jaxstop.notices.notice import Notice, notice
+from jaxstop.notices.phrases import setting
 
 _UNITS_A_SKEWNESS = 25
 """Cochran's rule: a mean is near enough to normal from 25 units for each unit of skewness²."""
@@ -110,7 +110,7 @@ def check_tails(log: Log, skews: np.ndarray, sign: int) -> list[Notice]:
     cap = _cap_that_helps(log, draws)
     if shares[draw] < 0.5:
         needed = _UNITS_A_SKEWNESS * skews[worst] ** 2 * (log.totals.counts / draws.counts)[worst]
-        return [analysing.rewards_too_skewed(log.arm_names[worst], skews[worst], needed, cap)]
+        return [rewards_too_skewed(log.arm_names[worst], skews[worst], needed, cap)]
     rows = draws.rows_of(draw)
     culprit, reward = name_rows(log, rows), log.weights[rows] @ log.rewards[rows]
     if log.counts is not None or rows.sum() > 1:
@@ -119,5 +119,34 @@ def check_tails(log: Log, skews: np.ndarray, sign: int) -> list[Notice]:
         cap = f"{log.rewards[log.rewards < reward].max():g}"
     arm = log.arm_names[draws.arms[draw]]
     if _overturns(log, draws, rows, sign):
-        return [analysing.one_row_decides(culprit, reward, arm, cap)]
-    return [analysing.one_row_dominates(culprit, reward, arm, shares[draw], cap)]
+        return [one_row_decides(culprit, reward, arm, cap)]
+    return [one_row_dominates(culprit, reward, arm, shares[draw], cap)]
+
+
+def _capping(cap: str | None) -> str:
+    return f", or lower the largest rewards with {setting('cap', cap)}" if cap else ""
+
+
+@notice("critical")
+def one_row_decides(row: str, reward: float, arm: str, cap: str | None) -> str:
+    return (
+        f"{row} decides the result: without its reward of {reward:,.6g} in arm {arm!r}, another "
+        f"arm is clearly ahead. So no arm is recommended. Check that reward{_capping(cap)}."
+    )
+
+
+@notice()
+def one_row_dominates(row: str, reward: float, arm: str, share: float, cap: str | None) -> str:
+    return (
+        f"{row}, with a reward of {reward:,.6g}, makes up {share:.0%} of the variance in arm "
+        f"{arm!r}, so the intervals may be wrong. Check that reward{_capping(cap)}."
+    )
+
+
+@notice()
+def rewards_too_skewed(arm: str, skewness: float, units_needed: float, cap: str | None) -> str:
+    return (
+        f"the rewards of arm {arm!r} have a skewness of {skewness:.3g}, so the intervals may miss "
+        f"more often than they say. Wait until it has about {float(f'{units_needed:.2g}'):,.0f} "
+        f"units{_capping(cap)}."
+    )

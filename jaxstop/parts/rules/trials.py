@@ -11,7 +11,7 @@ from jax import Array
 from jax.scipy.special import logit, ndtri
 from jax.typing import ArrayLike
 
-from jaxstop.base.checks import InputError, check_number
+from jaxstop.base.checks import check_number
 from jaxstop.base.component import derived
 from jaxstop.data.structured import SharedFit
 from jaxstop.numerics import comparisons, correlated
@@ -61,7 +61,7 @@ class Pace(NamedTuple):
 
     planned_rows: Any  # to the end of the plan; more than its units if people have several rows
     raised: Any  # what is added to the boundary; infinite where the batch brings no look
-    look: Any = 1.0  # the planned batch that it has reached
+    look: Any  # the planned batch that it has reached
 
 
 class Superiority(TrialRule):
@@ -100,8 +100,6 @@ class Superiority(TrialRule):
         posterior = self._posterior(progress)
         planned, raised, look = progress.planned_units, jnp.zeros(()), progress.batch
         if self._pace is not None:
-            if jnp.ndim(self.probability) > jnp.ndim(self._pace.look):
-                raise InputError("a probability for each look needs batches of the planned sizes")
             planned, raised, look = (value_at(part, progress.batch) for part in self._pace)
         boundary = self.boundary(progress.fit.counts.sum() / planned, look.astype(int)) + raised
         return posterior.lead_as_z(posterior.leader), boundary
