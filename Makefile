@@ -33,7 +33,7 @@ test-numerics: $(VENV)/installed-test
 
 # `make test` skips this where there is no Chromium.
 browser: $(VENV)/installed-test
-	REQUIRE_BROWSER=1 $(BIN)/python -m pytest tests/report/test_browser.py
+	REQUIRE_BROWSER=1 $(BIN)/python -m pytest tests/app/report/test_browser.py
 
 # Runs every notebook. Any warning, such as a dead link, is an error.
 docs: $(VENV)/installed-docs
@@ -55,7 +55,7 @@ $(BIN)/python:
 
 $(VENV)/installed: pyproject.toml | $(BIN)/python
 	$(INSTALL) --editable . $(PINS)
-	$(BIN)/python -c 'import jaxstop.cli.app, matplotlib.figure'
+	$(BIN)/python -c 'import jaxstop.app.cli.app, matplotlib.figure'
 	@touch $@
 
 $(VENV)/installed-%: pyproject.toml | $(BIN)/python

@@ -9,9 +9,9 @@ import jax
 import pytest
 from hypothesis import settings
 
+from jaxstop.app.cli.app import run
 from jaxstop.base.machine import mappings_used
-from jaxstop.cli.app import run
-from jaxstop.engine import own_code
+from jaxstop.core.step import own_code
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")

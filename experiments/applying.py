@@ -10,7 +10,7 @@ import jaxstop as js
 from experiments import harness
 from experiments.measuring import command, in_new_process, peak_gb
 from experiments.throughput import seconds
-from jaxstop.live.policy_file import LearnedPolicy
+from jaxstop.app.live.policy_file import LearnedPolicy
 
 CONTEXTS = ["age", "spend", "region", "member"]
 

@@ -14,8 +14,8 @@ from scipy import special
 import jaxstop as js
 from experiments import designs, harness
 from jaxstop.base.figures import Figure
-from jaxstop.base.results import plain
-from jaxstop.studies.calibration_logs import Default
+from jaxstop.show.results import plain
+from jaxstop.studies.calibrate.calibration_logs import Default
 
 # Fewer reruns than by default: their error in single intervals averages out over the logs.
 REPLAY = js.Replay(kept=200, max_runs=12_000)

@@ -9,7 +9,7 @@ import numpy as np
 import jaxstop as js
 from experiments import harness
 from jaxstop.base.figures import Figure
-from jaxstop.studies.calibration_logs import Default
+from jaxstop.studies.calibrate.calibration_logs import Default
 
 HORIZON, PLANNED_LOOK = 20, 10
 BATCH = np.arange(HORIZON)

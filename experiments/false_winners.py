@@ -6,10 +6,10 @@ from scipy import special
 
 import jaxstop as js
 from experiments import harness
-from jaxstop.engine.history import follow
 from jaxstop.inference.aipw.effects import AverageEffect
 from jaxstop.inference.checks import skew
 from jaxstop.inference.evidence import Evidence
+from jaxstop.inference.following.history import follow
 from tests import metrics
 
 PLANNED = js.Design(js.UniformPolicy(), js.Superiority(special.ndtr(2.0528), 0.5), 6000, 6)

@@ -11,13 +11,13 @@ import jax
 import numpy as np
 
 from experiments import designs, harness, throughput
-from jaxstop.backend import gpu
-from jaxstop.backend.lanes import written
+from jaxstop.backend.estimating import Estimating
+from jaxstop.backend.kernel import gpu
+from jaxstop.backend.kernel.lanes import written
 from jaxstop.backend.program import Program
+from jaxstop.backend.recording import stages_of
 from jaxstop.base.component import as_arrays
-from jaxstop.engine.estimating import Estimating
-from jaxstop.engine.recording import stages_of
-from jaxstop.studies.calibration_recorders import calibrating
+from jaxstop.studies.calibrate.calibration_recorders import calibrating
 from jaxstop.studies.simulate import simulating
 
 DESIGNS = {

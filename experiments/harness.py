@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from matplotlib.figure import Figure
 
-from jaxstop.base.results import Table, plain
+from jaxstop.show.results import Table, plain
 
 Rows = list[dict[str, Any]]
 

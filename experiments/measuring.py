@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from experiments.throughput import seconds
-from jaxstop.cli import app
+from jaxstop.app.cli import app
 
 
 def alternating(works, repeats=3, clock=time.perf_counter):

@@ -5,14 +5,40 @@ import importlib.metadata
 from typing import TYPE_CHECKING, Any
 
 from jaxstop import bounds
+from jaxstop.app.live.analysis import Analysis, analyze
+from jaxstop.backend.runs import run
 from jaxstop.base.checks import InputError
 from jaxstop.base.component import static
 from jaxstop.base.figures import Figure
-from jaxstop.data.log import Log
-from jaxstop.data.statistics import Fit
-from jaxstop.engine.runs import run
-from jaxstop.engine.state import Status
-from jaxstop.engine.step import finish, init, propose, step, update
+from jaxstop.core.design import Design
+from jaxstop.core.estimator import Estimator
+from jaxstop.core.model import Model
+from jaxstop.core.policies import (
+    EXP3,
+    UCB,
+    EpsilonGreedy,
+    Policy,
+    Thompson,
+    UniformPolicy,
+    chance_of_best,
+)
+from jaxstop.core.problems.environment import Environment
+from jaxstop.core.problems.noise import StudentT
+from jaxstop.core.problems.problem import Problem
+from jaxstop.core.problems.trial import Trial
+from jaxstop.core.rules.base import AllOf, AnyOf, Progress, Rule
+from jaxstop.core.rules.identification import GLR
+from jaxstop.core.rules.online import ExpectedRegret, OpportunityCost, Threshold
+from jaxstop.core.rules.predetermined import (
+    Fixed,
+    PredeterminedOpportunityCost,
+    PredeterminedThreshold,
+)
+from jaxstop.core.rules.trials import Equivalence, Futility, Superiority
+from jaxstop.core.schedules import Decay
+from jaxstop.core.step.state import Status
+from jaxstop.core.step.step import finish, init, propose, step, update
+from jaxstop.core.top_two import ExplorationSampling, TopTwo
 from jaxstop.inference.aipw.aipw import AIPW
 from jaxstop.inference.anytime import Anytime
 from jaxstop.inference.bols import BOLS
@@ -24,36 +50,10 @@ from jaxstop.inference.truncated.truncated import Truncated
 from jaxstop.inference.value.in_runs import PolicyValue
 from jaxstop.inference.value.result import Evaluation
 from jaxstop.inference.wald import Wald
-from jaxstop.live.analysis import Analysis, analyze
-from jaxstop.parts.design import Design
-from jaxstop.parts.estimator import Estimator
-from jaxstop.parts.model import Model
-from jaxstop.parts.policies import (
-    EXP3,
-    UCB,
-    EpsilonGreedy,
-    Policy,
-    Thompson,
-    UniformPolicy,
-    chance_of_best,
-)
-from jaxstop.parts.problems.environment import Environment
-from jaxstop.parts.problems.noise import StudentT
-from jaxstop.parts.problems.problem import Problem
-from jaxstop.parts.problems.trial import Trial
-from jaxstop.parts.rules.base import AllOf, AnyOf, Progress, Rule
-from jaxstop.parts.rules.identification import GLR
-from jaxstop.parts.rules.online import ExpectedRegret, OpportunityCost, Threshold
-from jaxstop.parts.rules.predetermined import (
-    Fixed,
-    PredeterminedOpportunityCost,
-    PredeterminedThreshold,
-)
-from jaxstop.parts.rules.trials import Equivalence, Futility, Superiority
-from jaxstop.parts.schedules import Decay
-from jaxstop.parts.top_two import ExplorationSampling, TopTwo
-from jaxstop.studies.calibrate import calibrate
-from jaxstop.studies.calibration import Calibration
+from jaxstop.logs.log import Log
+from jaxstop.maths.statistics import Fit
+from jaxstop.studies.calibrate.calibrate import calibrate
+from jaxstop.studies.calibrate.calibration import Calibration
 from jaxstop.studies.certify.certificate import Certificate
 from jaxstop.studies.certify.certify import certify
 from jaxstop.studies.constants import bound_constants, fit_k_prime
@@ -71,13 +71,13 @@ from jaxstop.studies.tune.tuning import Tuning
 from jaxstop.studies.unit_logs import simulate_log
 
 if TYPE_CHECKING:
-    from jaxstop.files.designs import load_design
-    from jaxstop.files.logs import read_log
-    from jaxstop.files.saved_designs import save_design
-    from jaxstop.live.applying import apply_policy
-    from jaxstop.live.evaluating import evaluate
-    from jaxstop.live.experiment import Experiment
-    from jaxstop.report.page import save_report
+    from jaxstop.app.files.designs import load_design
+    from jaxstop.app.files.logs import read_log
+    from jaxstop.app.files.saved_designs import save_design
+    from jaxstop.app.live.applying import apply_policy
+    from jaxstop.app.live.evaluating import evaluate
+    from jaxstop.app.live.experiment import Experiment
+    from jaxstop.app.report.page import save_report
 
 __version__ = importlib.metadata.version("jaxstop")
 

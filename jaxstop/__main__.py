@@ -1,3 +1,3 @@
-from jaxstop.cli.app import main
+from jaxstop.app.cli.app import main
 
 main()

@@ -9,7 +9,7 @@ import pytest
 
 import jaxstop as js
 from experiments.designs import SIGNAL
-from jaxstop.base.results import Result
+from jaxstop.show.results import Result
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = {

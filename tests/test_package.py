@@ -8,16 +8,16 @@ import jaxstop as js
 
 LAYERS = [
     "base",
-    "notices",
-    "numerics",
-    "backend",
+    "show",
+    "maths",
     "bounds",
-    "data",
-    "parts",
-    "engine",
+    "logs",
+    "core",
+    "backend",
     "inference",
+    "studies",
+    "app",
 ]
-LAYERS += ["studies", "files", "live", "report", "cli"]
 ROOT = Path(js.__file__).parent
 
 
@@ -45,8 +45,8 @@ IMPORTS = {name: imports_of(path.read_text(encoding="utf-8")) for name, path in 
 
 
 def height(module):
-    package = [*module.split("."), "cli"][1]  # The top level gathers what the command uses.
-    return LAYERS.index("cli" if package == "__main__" else package)
+    package = [*module.split("."), "app"][1]  # The top level gathers what the command uses.
+    return LAYERS.index("app" if package == "__main__" else package)
 
 
 def test_importing_changes_no_setting_and_loads_no_heavy_library():
@@ -72,7 +72,7 @@ def test_imports_point_one_way():
 
 
 def test_a_late_import_is_seen():
-    assert imports_of("def late():\n    from jaxstop.cli import app") == {"jaxstop.cli.app"}
+    assert imports_of("def late():\n    from jaxstop.app.cli import app") == {"jaxstop.app.cli.app"}
 
 
 def test_there_is_no_import_cycle():

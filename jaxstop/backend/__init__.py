@@ -1,1 +1,1 @@
-"""Running one loop many times: as one kernel with a run in each lane, or under ``vmap``."""
+"""Many runs of the step: what they save, the kernel or XLA, and the devices."""

@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstop.backend import choice, cpu, gpu
-from jaxstop.backend.graph import UnsupportedError
-from jaxstop.backend.lanes import written
+from jaxstop.backend import choice
+from jaxstop.backend.kernel import cpu, gpu
+from jaxstop.backend.kernel.graph import UnsupportedError
+from jaxstop.backend.kernel.lanes import written
 from jaxstop.backend.program import Program, Stages
 from jaxstop.backend.xla import by_xla
 from jaxstop.base.checks import InputError

@@ -13,7 +13,7 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxstop.backend.graph import UnsupportedError
+from jaxstop.backend.kernel.graph import UnsupportedError
 from jaxstop.backend.many import by_kernel, platform
 from jaxstop.backend.program import Program, Stages
 from jaxstop.base.checks import is_traced

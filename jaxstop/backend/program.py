@@ -10,8 +10,8 @@ from jax import Array
 from jax.extend.core import jaxpr_as_fun
 
 from jaxstop.base.component import PyTree
-from jaxstop.numerics import meshes
-from jaxstop.numerics.uneven_work import in_any_run
+from jaxstop.maths import meshes
+from jaxstop.maths.uneven_work import in_any_run
 
 
 class Stages(NamedTuple):

@@ -6,7 +6,11 @@ import numpy as np
 
 from jaxstop.base.checks import listed
 from jaxstop.base.component import is_built_in
-from jaxstop.data.log import Log
+from jaxstop.core.design import Design
+from jaxstop.core.estimator import Estimator, name_of, traits_of
+from jaxstop.core.policies import UniformPolicy, options_of
+from jaxstop.core.rules.base import flat_rules
+from jaxstop.core.rules.predetermined import PlannedRule
 from jaxstop.inference.aipw.aipw import AIPW
 from jaxstop.inference.aipw.overlap import CLEAR_MISMATCH, arms_against_logged
 from jaxstop.inference.aipw.scores import Scores
@@ -14,12 +18,8 @@ from jaxstop.inference.evidence import Evidence
 from jaxstop.inference.method import EVEN_NOISE, Answers, Question, describe_overrun
 from jaxstop.inference.replay.replay import is_affordable
 from jaxstop.inference.uneven_noise import understated
-from jaxstop.notices.notice import Notice, notice
-from jaxstop.parts.design import Design
-from jaxstop.parts.estimator import Estimator, name_of, traits_of
-from jaxstop.parts.policies import UniformPolicy, options_of
-from jaxstop.parts.rules.base import flat_rules
-from jaxstop.parts.rules.predetermined import PlannedRule
+from jaxstop.logs.log import Log
+from jaxstop.show.notice import Notice, notice
 
 _ENOUGH_EVENTS = 20
 """With so many of the rarer outcome in each arm, a rate's normal interval is close to exact."""

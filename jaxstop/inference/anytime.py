@@ -11,9 +11,9 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from jaxstop.base.checks import check_number, listed
-from jaxstop.data.statistics import Fit
-from jaxstop.engine.logged import padded_length
+from jaxstop.core.estimator import Estimator, Intervals, Observed, Setup
 from jaxstop.inference import mixture
+from jaxstop.inference.following.logged import padded_length
 from jaxstop.inference.method import (
     EVEN_NOISE,
     Answers,
@@ -24,10 +24,10 @@ from jaxstop.inference.method import (
 )
 from jaxstop.inference.scanning import estimate_log, in_double
 from jaxstop.inference.units import is_binary
-from jaxstop.numerics.linalg import einsum
-from jaxstop.numerics.regression import inverse
-from jaxstop.numerics.singular import invert_grams, times
-from jaxstop.parts.estimator import Estimator, Intervals, Observed, Setup
+from jaxstop.maths.linalg import einsum
+from jaxstop.maths.regression import inverse
+from jaxstop.maths.singular import invert_grams, times
+from jaxstop.maths.statistics import Fit
 
 _MOST_SURPRISE = 700.0
 """Minus the log of the smallest p-value that double precision holds."""

@@ -8,7 +8,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxstop.base.component import PyTree
-from jaxstop.parts.estimator import Observed
+from jaxstop.core.estimator import Observed
 
 
 class BatchSums(NamedTuple):

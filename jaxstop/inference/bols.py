@@ -10,13 +10,13 @@ from jax.scipy.special import ndtri
 from jaxtyping import Bool, Float, Integer
 from scipy import special
 
-from jaxstop.data.statistics import Fit, Statistics
-from jaxstop.engine.logged import padded_length
+from jaxstop.core.estimator import Intervals, Observed, Setup
 from jaxstop.inference.batch_sums import BatchSums
+from jaxstop.inference.following.logged import padded_length
 from jaxstop.inference.method import Answers, Question, SigmaEstimator, answers_from
 from jaxstop.inference.scanning import estimate_log
-from jaxstop.numerics.singular import invert_grams, times
-from jaxstop.parts.estimator import Intervals, Observed, Setup
+from jaxstop.maths.singular import invert_grams, times
+from jaxstop.maths.statistics import Fit, Statistics
 
 
 class BatchMean(NamedTuple):

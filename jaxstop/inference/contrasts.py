@@ -8,8 +8,8 @@ import numpy as np
 import numpy.typing as npt
 
 from jaxstop.base.checks import InputError, check_choice, check_number, check_numbers
-from jaxstop.data.log import Log
 from jaxstop.inference.points import Point, named_point
+from jaxstop.logs.log import Log
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

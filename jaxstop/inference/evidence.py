@@ -5,17 +5,17 @@ from collections.abc import Collection
 
 import numpy as np
 
-from jaxstop.data.fixed_effects import LevelFit
-from jaxstop.data.log import Log
-from jaxstop.engine.closed_arms import closed_arms
-from jaxstop.engine.history import History, follow
-from jaxstop.engine.propensities import design_probabilities
+from jaxstop.core.design import Design
 from jaxstop.inference.aipw import overlap
 from jaxstop.inference.aipw.scores import Scores, score_units, with_curved_predictions
 from jaxstop.inference.checks.check import Check, not_run
 from jaxstop.inference.checks.mean import check_curvature, check_drift, fit_with_period_levels
 from jaxstop.inference.checks.propensity_fit import check_logged, check_policy
-from jaxstop.parts.design import Design
+from jaxstop.inference.following.closed_arms import closed_arms
+from jaxstop.inference.following.history import History, follow
+from jaxstop.inference.following.propensities import design_probabilities
+from jaxstop.logs.fixed_effects import LevelFit
+from jaxstop.logs.log import Log
 
 
 class Evidence:

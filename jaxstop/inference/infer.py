@@ -17,9 +17,8 @@ from jaxstop.base.checks import (
 )
 from jaxstop.base.component import is_built_in
 from jaxstop.base.machine import check_fits
-from jaxstop.base.progress import ProgressOption, Report, reporting
-from jaxstop.data.log import Log
-from jaxstop.data.rows import possible
+from jaxstop.core.design import Design, check_design
+from jaxstop.core.estimator import Estimator, name_of, named, traits_of
 from jaxstop.inference.advice import default_method, method_warnings
 from jaxstop.inference.contrasts import Contrast, Wanted, choose_contrasts
 from jaxstop.inference.evidence import Evidence
@@ -29,9 +28,10 @@ from jaxstop.inference.result import Inference, Interval
 from jaxstop.inference.scanning import estimate_log
 from jaxstop.inference.uneven_noise import understated
 from jaxstop.inference.wald import Wald
-from jaxstop.notices.notice import option
-from jaxstop.parts.design import Design, check_design
-from jaxstop.parts.estimator import Estimator, name_of, named, traits_of
+from jaxstop.logs.log import Log
+from jaxstop.logs.rows import possible
+from jaxstop.show.notice import option
+from jaxstop.show.progress import ProgressOption, Report, reporting
 
 _COPIES = 8
 """The methods hold about so many arrays of the size of all contrasts' weights."""

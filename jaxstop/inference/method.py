@@ -9,15 +9,15 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxstop.base.checks import InputError, check_per_arm, listed
-from jaxstop.base.progress import Report
-from jaxstop.data.log import Log
-from jaxstop.data.statistics import Fit, Sigma
-from jaxstop.engine.history import History
+from jaxstop.core.design import Design
+from jaxstop.core.estimator import Estimator, name_of
+from jaxstop.core.rules.online import check_sigma
 from jaxstop.inference.evidence import Evidence
-from jaxstop.notices.notice import Notice, notice
-from jaxstop.parts.design import Design
-from jaxstop.parts.estimator import Estimator, name_of
-from jaxstop.parts.rules.online import check_sigma
+from jaxstop.inference.following.history import History
+from jaxstop.logs.log import Log
+from jaxstop.maths.statistics import Fit, Sigma
+from jaxstop.show.notice import Notice, notice
+from jaxstop.show.progress import Report
 
 EVEN_NOISE = "noise of one size within an arm"
 

@@ -12,10 +12,10 @@ from jax import Array
 from jax.scipy.special import gammaln
 from jaxtyping import Bool, Float
 
-from jaxstop.data.statistics import Fit
-from jaxstop.numerics.linalg import einsum, linear_forms, pivot_tolerance, weighted_grams
-from jaxstop.numerics.singular import invert_grams, times
-from jaxstop.parts.estimator import Observed
+from jaxstop.core.estimator import Observed
+from jaxstop.maths.linalg import einsum, linear_forms, pivot_tolerance, weighted_grams
+from jaxstop.maths.singular import invert_grams, times
+from jaxstop.maths.statistics import Fit
 
 _PAIRWISE = 256
 """Up to this many rows, comparing all pairs is faster than sorting."""

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxstop.base.checks import InputError, check_number, unknown
-from jaxstop.base.wording import YES_NO
-from jaxstop.data.log import Log
+from jaxstop.logs.log import Log
+from jaxstop.show.wording import YES_NO
 
 
 class Point(NamedTuple):

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from jaxstop.base import drawing
-from jaxstop.base.results import Result, Table
-from jaxstop.base.wording import PValue
 from jaxstop.inference.contrasts import join_labels
+from jaxstop.show import drawing
+from jaxstop.show.results import Result, Table
+from jaxstop.show.wording import PValue
 
 if TYPE_CHECKING:
     import pandas as pd

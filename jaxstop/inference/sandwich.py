@@ -18,11 +18,11 @@ from jaxtyping import Float
 from scipy import sparse
 
 from jaxstop.base.checks import InputError
-from jaxstop.data.grouping import blocks, products_by_group
-from jaxstop.data.log import Log
+from jaxstop.core.estimator import Setup
 from jaxstop.inference.units import weighted_sums
-from jaxstop.numerics.linalg import einsum
-from jaxstop.parts.estimator import Setup
+from jaxstop.logs.grouping import blocks, products_by_group
+from jaxstop.logs.log import Log
+from jaxstop.maths.linalg import einsum
 
 MOST_TERMS = 12
 """A run then carries 1,365 fourth moments. Their number grows as the fourth power."""

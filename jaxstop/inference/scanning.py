@@ -10,16 +10,16 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool
 
+from jaxstop.backend.chunks import compiled
 from jaxstop.base.carried import first_state, next_state, unpacked
 from jaxstop.base.component import PyTree, as_arrays
-from jaxstop.data.log import Log
-from jaxstop.data.statistics import Fit, Statistics
-from jaxstop.engine import own_code
-from jaxstop.engine.chunks import compiled
-from jaxstop.engine.logged import padded_length
-from jaxstop.engine.precision import precision
-from jaxstop.numerics.linalg import einsum
-from jaxstop.parts.estimator import Estimator, Intervals, Observed, Setup, checked_intervals
+from jaxstop.core.estimator import Estimator, Intervals, Observed, Setup, checked_intervals
+from jaxstop.core.step import own_code
+from jaxstop.core.step.precision import precision
+from jaxstop.inference.following.logged import padded_length
+from jaxstop.logs.log import Log
+from jaxstop.maths.linalg import einsum
+from jaxstop.maths.statistics import Fit, Statistics
 
 _ROWS_A_CALL = 2**13
 _FREE_PADDING = 2**20

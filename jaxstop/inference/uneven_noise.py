@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from jaxstop.data.grouping import blocks_by_group, columns_at
-from jaxstop.data.log import Log
+from jaxstop.logs.grouping import blocks_by_group, columns_at
+from jaxstop.logs.log import Log
 
 TOLERATED = 1.25
 """A variance this much too small lowers a 95% interval's coverage to 92%."""

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxstop.numerics.linalg import einsum
-from jaxstop.parts.estimator import Observed, Setup
+from jaxstop.core.estimator import Observed, Setup
+from jaxstop.maths.linalg import einsum
 
 
 class Units(NamedTuple):

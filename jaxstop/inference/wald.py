@@ -11,9 +11,8 @@ from scipy import linalg, special
 
 from jaxstop.base.checks import InputError, listed
 from jaxstop.base.component import static
-from jaxstop.data.log import Log
-from jaxstop.data.statistics import Fit
-from jaxstop.engine.logged import padded_length
+from jaxstop.core.estimator import Intervals, Observed
+from jaxstop.inference.following.logged import padded_length
 from jaxstop.inference.method import (
     EVEN_NOISE,
     Answer,
@@ -26,12 +25,13 @@ from jaxstop.inference.method import (
 from jaxstop.inference.sandwich import Moments, meat_of_rows, monomials, whitening
 from jaxstop.inference.scanning import fit_of, in_double
 from jaxstop.inference.units import Units
-from jaxstop.notices.notice import option
-from jaxstop.numerics.linalg import einsum, linear_forms
-from jaxstop.numerics.regression import generalised_inverse, inverse
-from jaxstop.numerics.singular import invert_grams, times
-from jaxstop.numerics.student import upper_quantile
-from jaxstop.parts.estimator import Intervals, Observed
+from jaxstop.logs.log import Log
+from jaxstop.maths.linalg import einsum, linear_forms
+from jaxstop.maths.regression import generalised_inverse, inverse
+from jaxstop.maths.singular import invert_grams, times
+from jaxstop.maths.statistics import Fit
+from jaxstop.maths.student import upper_quantile
+from jaxstop.show.notice import option
 
 _ENOUGH_PEOPLE = 20
 """With fewer in an arm, clustered errors are known to be too small."""

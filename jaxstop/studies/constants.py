@@ -8,10 +8,10 @@ from jax import Array
 
 from jaxstop.base.checks import InputError, check_number, check_seed
 from jaxstop.bounds import batched_regret_bound
-from jaxstop.numerics.random import Draws, run_keys
-from jaxstop.parts.design import Design, check_design
-from jaxstop.parts.problems.world import World
-from jaxstop.parts.schedules import value_at
+from jaxstop.core.design import Design, check_design
+from jaxstop.core.problems.world import World
+from jaxstop.core.schedules import value_at
+from jaxstop.maths.random import Draws, run_keys
 from jaxstop.studies.simulate import simulate
 
 

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from jaxstop.base import drawing
 from jaxstop.base.component import Numeric
 from jaxstop.base.figures import Figure
+from jaxstop.show import drawing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

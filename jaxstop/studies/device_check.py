@@ -11,21 +11,21 @@ import numpy as np
 from jax import Array
 
 from jaxstop.backend.choice import Backend
+from jaxstop.backend.chunks import compiled
 from jaxstop.backend.many import device_kind
+from jaxstop.backend.recording import saved_run
 from jaxstop.base.checks import InputError
 from jaxstop.base.component import PyTree, as_arrays
-from jaxstop.base.progress import Report
-from jaxstop.base.results import Result, Table
-from jaxstop.engine.chunks import compiled
-from jaxstop.engine.outcomes import Outcome
-from jaxstop.engine.recording import saved_run
-from jaxstop.notices.notice import notice
-from jaxstop.numerics.random import run_keys
-from jaxstop.parts.design import Design
-from jaxstop.parts.policies import Thompson
-from jaxstop.parts.problems.problem import Problem
-from jaxstop.parts.rules.online import Threshold
-from jaxstop.parts.rules.trials import Superiority
+from jaxstop.core.design import Design
+from jaxstop.core.policies import Thompson
+from jaxstop.core.problems.problem import Problem
+from jaxstop.core.rules.online import Threshold
+from jaxstop.core.rules.trials import Superiority
+from jaxstop.core.step.outcomes import Outcome
+from jaxstop.maths.random import run_keys
+from jaxstop.show.notice import notice
+from jaxstop.show.progress import Report
+from jaxstop.show.results import Result, Table
 from jaxstop.studies.plain_jax import plain_jax
 from jaxstop.studies.simulate import simulate, simulating
 

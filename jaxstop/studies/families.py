@@ -8,16 +8,16 @@ import jax
 import numpy as np
 from jaxtyping import Integer
 
+from jaxstop.backend import chunks
+from jaxstop.backend.estimating import Estimating, for_estimators
+from jaxstop.backend.recording import Save
 from jaxstop.base.component import PyTree, as_numpy, unchecked
 from jaxstop.base.describe import Describer
 from jaxstop.base.machine import check_fits
 from jaxstop.base.stack import Stack
-from jaxstop.engine import chunks
-from jaxstop.engine.estimating import Estimating, for_estimators
-from jaxstop.engine.precision import is_too_sure, needs_double
-from jaxstop.engine.recording import Save
-from jaxstop.engine.shared_runs import with_settings_of, without_rule
-from jaxstop.parts.design import Design
+from jaxstop.core.design import Design
+from jaxstop.core.step.precision import is_too_sure, needs_double
+from jaxstop.core.step.shared_runs import with_settings_of, without_rule
 from jaxstop.studies.measures import measuring_settings, plain_measuring
 
 CHUNK_RUNS = 16_384

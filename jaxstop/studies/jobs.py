@@ -12,12 +12,12 @@ import numpy as np
 
 from jaxstop.backend import choice
 from jaxstop.backend.choice import Backend
+from jaxstop.backend.ensemble import Ensemble, summarise_runs
 from jaxstop.base.checks import InputError
 from jaxstop.base.component import has_own_code
 from jaxstop.base.figures import Figure, Moments
-from jaxstop.base.progress import Report
-from jaxstop.engine.ensemble import Ensemble, summarise_runs
-from jaxstop.parts.design import Design
+from jaxstop.core.design import Design
+from jaxstop.show.progress import Report
 from jaxstop.studies.families import Chunk, Family, Job, Point, Stage, plan_jobs
 from jaxstop.studies.measures import plain_measuring
 

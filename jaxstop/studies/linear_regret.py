@@ -5,17 +5,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxstop.backend import chunks
 from jaxstop.base.component import as_arrays
 from jaxstop.base.figures import Figure
-from jaxstop.engine import chunks
-from jaxstop.engine.outcomes import arm_losses
-from jaxstop.engine.precision import needs_double, precision
-from jaxstop.engine.shared_runs import without_rule
-from jaxstop.numerics.assignment import mean_at_best
-from jaxstop.numerics.linalg import einsum
-from jaxstop.numerics.random import Draws, Stream, run_keys
-from jaxstop.parts.design import Design
-from jaxstop.parts.problems.problem import Problem
+from jaxstop.core.design import Design
+from jaxstop.core.problems.problem import Problem
+from jaxstop.core.step.outcomes import arm_losses
+from jaxstop.core.step.precision import needs_double, precision
+from jaxstop.core.step.shared_runs import without_rule
+from jaxstop.maths.assignment import mean_at_best
+from jaxstop.maths.linalg import einsum
+from jaxstop.maths.random import Draws, Stream, run_keys
 
 _CONTEXTS, _STARTS, _STEPS, _RUNS_AT_ONCE = 2048, 4, 120, 8
 

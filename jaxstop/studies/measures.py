@@ -8,19 +8,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxstop.backend.ensemble import Measures
+from jaxstop.backend.estimating import Estimates, Estimating, estimates_of
+from jaxstop.backend.recording import Ended, Save
 from jaxstop.base.checks import InputError
 from jaxstop.base.component import Component, PyTree, unchecked
-from jaxstop.engine.ensemble import Measures
-from jaxstop.engine.estimating import Estimates, Estimating, estimates_of
-from jaxstop.engine.learning import settled
-from jaxstop.engine.looks import is_at_horizon, last_look
-from jaxstop.engine.outcomes import Decision, Outcome, decision_of, is_right, leading_arm
-from jaxstop.engine.recording import Ended, Save
-from jaxstop.engine.shared_runs import Settings, endings_of
-from jaxstop.engine.state import seen_fit
-from jaxstop.engine.step import finish
-from jaxstop.parts.design import Design
-from jaxstop.parts.rules.base import Rule, names_winner, reasons_of
+from jaxstop.core.design import Design
+from jaxstop.core.rules.base import Rule, names_winner, reasons_of
+from jaxstop.core.step.learning import settled
+from jaxstop.core.step.looks import is_at_horizon, last_look
+from jaxstop.core.step.outcomes import Decision, Outcome, decision_of, is_right, leading_arm
+from jaxstop.core.step.shared_runs import Settings, endings_of
+from jaxstop.core.step.state import seen_fit
+from jaxstop.core.step.step import finish
 from jaxstop.studies.snapshots import Snapshots, at_stops
 
 MeasureFunction = Callable[[Outcome], Mapping[str, Any]]

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxstop.base.component import PyTree
-from jaxstop.parts.design import Design
+from jaxstop.core.design import Design
 
 
 def plain_jax(design: Design, runs: int) -> Callable[[], np.ndarray]:

@@ -15,24 +15,24 @@ from jax import Array
 from jaxtyping import Float
 from scipy import special
 
+from jaxstop.backend.ensemble import Measures, saved_runs
+from jaxstop.backend.recording import Ended, Save, Tally
 from jaxstop.base.checks import InputError
 from jaxstop.base.component import Component, Numeric, PyTree
 from jaxstop.base.figures import Figure, upper_bound
-from jaxstop.data.statistics import Statistics
-from jaxstop.engine.ensemble import Measures, saved_runs
-from jaxstop.engine.looks import last_look
-from jaxstop.engine.outcomes import decision_of
-from jaxstop.engine.recording import Ended, Save, Tally
-from jaxstop.engine.state import State
-from jaxstop.engine.step import Info
-from jaxstop.numerics.assignment import at_assigned
-from jaxstop.numerics.linalg import einsum
-from jaxstop.numerics.random import Draws, Stream
-from jaxstop.numerics.regression import generalised_inverse
-from jaxstop.parts.design import Design
-from jaxstop.parts.problems.noise import BernoulliNoise, GaussianNoise, Sums
-from jaxstop.parts.problems.problem import Problem
-from jaxstop.parts.rules.base import names_winner
+from jaxstop.core.design import Design
+from jaxstop.core.problems.noise import BernoulliNoise, GaussianNoise, Sums
+from jaxstop.core.problems.problem import Problem
+from jaxstop.core.rules.base import names_winner
+from jaxstop.core.step.looks import last_look
+from jaxstop.core.step.outcomes import decision_of
+from jaxstop.core.step.state import State
+from jaxstop.core.step.step import Info
+from jaxstop.maths.assignment import at_assigned
+from jaxstop.maths.linalg import einsum
+from jaxstop.maths.random import Draws, Stream
+from jaxstop.maths.regression import generalised_inverse
+from jaxstop.maths.statistics import Statistics
 from jaxstop.studies.families import Point
 from jaxstop.studies.measures import of_finite
 

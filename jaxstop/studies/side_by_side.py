@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxstop.backend.choice import Backend
-from jaxstop.base import drawing
 from jaxstop.base.checks import InputError
 from jaxstop.base.figures import Figure
-from jaxstop.base.progress import ProgressOption
-from jaxstop.base.results import Result, Table
-from jaxstop.notices.notice import in_source
-from jaxstop.parts.design import Design
+from jaxstop.core.design import Design
+from jaxstop.show import drawing
+from jaxstop.show.notice import in_source
+from jaxstop.show.progress import ProgressOption
+from jaxstop.show.results import Result, Table
 from jaxstop.studies.course import line_style
 from jaxstop.studies.measures import MeasureFunction
 from jaxstop.studies.simulate import check_request, simulate

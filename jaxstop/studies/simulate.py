@@ -8,23 +8,23 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxstop.backend.choice import Backend, chosen
+from jaxstop.backend.ensemble import saved_runs
+from jaxstop.backend.recording import Ended, Save
 from jaxstop.base.checks import check_seed, check_whole
 from jaxstop.base.component import PyTree
 from jaxstop.base.machine import check_fits
-from jaxstop.base.progress import ProgressOption, Report, reporting
-from jaxstop.engine.ensemble import saved_runs
-from jaxstop.engine.learning import settled
-from jaxstop.engine.looks import last_look
-from jaxstop.engine.outcomes import (
+from jaxstop.core.design import Design, check_design
+from jaxstop.core.step.learning import settled
+from jaxstop.core.step.looks import last_look
+from jaxstop.core.step.outcomes import (
     decision_of,
     reported_covariance,
     reported_fit,
 )
-from jaxstop.engine.precision import needs_double
-from jaxstop.engine.recording import Ended, Save
-from jaxstop.engine.state import State
-from jaxstop.engine.step import Info, finish
-from jaxstop.parts.design import Design, check_design
+from jaxstop.core.step.precision import needs_double
+from jaxstop.core.step.state import State
+from jaxstop.core.step.step import Info, finish
+from jaxstop.show.progress import ProgressOption, Report, reporting
 from jaxstop.studies.course import Course
 from jaxstop.studies.jobs import figure_rows, measure
 from jaxstop.studies.measures import MeasureFunction, OwnMeasures

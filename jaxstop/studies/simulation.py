@@ -8,24 +8,24 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from jaxstop.backend.choice import Backend, chosen
-from jaxstop.base import drawing
+from jaxstop.backend.ensemble import saved_runs
+from jaxstop.backend.recording import Ended, Save
 from jaxstop.base.checks import InputError
 from jaxstop.base.component import Numeric
 from jaxstop.base.figures import Figure, upper_bound
 from jaxstop.base.machine import check_fits
-from jaxstop.base.results import Result, Table
-from jaxstop.engine.ensemble import saved_runs
-from jaxstop.engine.limit import limit_notices
-from jaxstop.engine.outcomes import has_real_regret
-from jaxstop.engine.recording import Ended, Save
-from jaxstop.engine.state import State, Status
-from jaxstop.engine.step import Info
-from jaxstop.notices.notice import Notice, notice
-from jaxstop.parts.design import Design
-from jaxstop.parts.problems.problem import Problem
-from jaxstop.parts.problems.trial import Trial
-from jaxstop.parts.rules.base import reasons_of
-from jaxstop.parts.scales import horizon_warnings, scale_warnings
+from jaxstop.core.design import Design
+from jaxstop.core.problems.problem import Problem
+from jaxstop.core.problems.trial import Trial
+from jaxstop.core.rules.base import reasons_of
+from jaxstop.core.scales import horizon_warnings, scale_warnings
+from jaxstop.core.step.limit import limit_notices
+from jaxstop.core.step.outcomes import has_real_regret
+from jaxstop.core.step.state import State, Status
+from jaxstop.core.step.step import Info
+from jaxstop.show import drawing
+from jaxstop.show.notice import Notice, notice
+from jaxstop.show.results import Result, Table
 from jaxstop.studies.course import Course, course_records, draw_regrets, draw_shares
 from jaxstop.studies.linear_regret import linear_regret
 from jaxstop.studies.measures import Stop, main_measures, reason_measures

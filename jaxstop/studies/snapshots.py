@@ -8,13 +8,13 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Bool, Float
 
-from jaxstop.engine.learning import settled
-from jaxstop.engine.outcomes import future_contexts, leading_arm, learned_regret
-from jaxstop.engine.recording import Tally
-from jaxstop.engine.shared_runs import Record, endings_of
-from jaxstop.engine.state import State, where
-from jaxstop.engine.step import Info
-from jaxstop.parts.design import Design
+from jaxstop.backend.recording import Tally
+from jaxstop.core.design import Design
+from jaxstop.core.step.learning import settled
+from jaxstop.core.step.outcomes import future_contexts, leading_arm, learned_regret
+from jaxstop.core.step.shared_runs import Record, endings_of
+from jaxstop.core.step.state import State, where
+from jaxstop.core.step.step import Info
 
 
 class _Snapshot(NamedTuple):

@@ -4,18 +4,18 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxstop.backend.ensemble import saved_runs
+from jaxstop.backend.recording import Ended, Save
 from jaxstop.base.checks import InputError, check_whole
 from jaxstop.base.component import PyTree
 from jaxstop.base.machine import check_fits
-from jaxstop.data.arrays import default_term_names
-from jaxstop.data.log import Log
-from jaxstop.engine.ensemble import saved_runs
-from jaxstop.engine.limit import refuse_in_limit
-from jaxstop.engine.recording import Ended, Save
-from jaxstop.engine.state import State
-from jaxstop.engine.step import Info
-from jaxstop.parts.design import Design
-from jaxstop.parts.problems.noise import BernoulliNoise
+from jaxstop.core.design import Design
+from jaxstop.core.problems.noise import BernoulliNoise
+from jaxstop.core.step.limit import refuse_in_limit
+from jaxstop.core.step.state import State
+from jaxstop.core.step.step import Info
+from jaxstop.logs.arrays import default_term_names
+from jaxstop.logs.log import Log
 from jaxstop.studies.simulate import check_request
 
 

@@ -12,9 +12,9 @@ import pytest
 
 import jaxstop as js
 from experiments.designs import SIGNAL
-from jaxstop.backend import cpu, mapped
-from jaxstop.engine import chunks
-from jaxstop.numerics.random import run_keys
+from jaxstop.backend import chunks, mapped
+from jaxstop.backend.kernel import cpu
+from jaxstop.maths.random import run_keys
 from tests.backend.test_programs import one_of
 from tests.helpers import write_design
 

@@ -6,11 +6,11 @@ import pytest
 
 import jaxstop as js
 from experiments import gpu_kernels
-from jaxstop.backend import choice, cpu, gpu, many
+from jaxstop.backend import choice, chunks, many
+from jaxstop.backend.kernel import cpu, gpu
+from jaxstop.backend.recording import stages_of
 from jaxstop.base.component import as_arrays
-from jaxstop.engine import chunks
-from jaxstop.engine.recording import stages_of
-from jaxstop.numerics.random import run_keys
+from jaxstop.maths.random import run_keys
 from jaxstop.studies.simulate import simulating
 from tests.backend.test_designs import share_alike
 

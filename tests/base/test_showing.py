@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 
 import jaxstop as js
-from jaxstop.base import drawing
-from jaxstop.base.progress import reporting
-from jaxstop.base.results import Result, Table
-from jaxstop.base.wording import PValue, interval_end
+from jaxstop.show import drawing
+from jaxstop.show.progress import reporting
+from jaxstop.show.results import Result, Table
+from jaxstop.show.wording import PValue, interval_end
 
 PNG = b"\x89PNG"
 

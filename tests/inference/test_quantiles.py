@@ -6,8 +6,8 @@ import pytest
 from scipy import stats
 
 from jaxstop.inference.truncated.gibbs import draw_on_intervals
-from jaxstop.numerics.quantiles import quantiles
-from jaxstop.numerics.student import upper_quantile
+from jaxstop.maths.quantiles import quantiles
+from jaxstop.maths.student import upper_quantile
 
 
 @pytest.mark.parametrize(("double", "tolerance"), [(True, 1e-11), (False, 1e-5)])

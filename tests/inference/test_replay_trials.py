@@ -7,11 +7,11 @@ import pytest
 from scipy import optimize, special, stats
 
 import jaxstop as js
-from jaxstop.data.fixed_effects import Regression
-from jaxstop.engine.history import follow
+from jaxstop.inference.following.history import follow
 from jaxstop.inference.replay.replay import fit_log
 from jaxstop.inference.replay.reruns import Replayer
 from jaxstop.inference.replay.scenarios import Scenario
+from jaxstop.logs.fixed_effects import Regression
 from jaxstop.studies.unit_logs import simulate_logs
 
 STOP, LEVELS = 5, np.array([-0.1, 0.0, 0.1, -0.05, 0.05, 0.0, 0.0])

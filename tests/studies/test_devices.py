@@ -15,9 +15,9 @@ import pytest
 from distributed import Client, LocalCluster
 
 import jaxstop as js
-from jaxstop.backend import choice
-from jaxstop.cli.cluster import own_gpus
-from jaxstop.engine import chunks, own_code
+from jaxstop.app.cli.cluster import own_gpus
+from jaxstop.backend import choice, chunks
+from jaxstop.core.step import own_code
 from jaxstop.studies import families
 from tests.helpers import random_log
 from tests.studies.test_sweep import GRID

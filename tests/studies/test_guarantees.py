@@ -6,7 +6,7 @@ from scipy import special, stats
 
 import jaxstop as js
 from experiments.guarantees import BASE_RATE, BINARY, FIVE_LOOKS, constrained, equal_arms, exact
-from jaxstop.numerics.tilt import bernoulli_tilt, gaussian_tilt, tilt_bound
+from jaxstop.maths.tilt import bernoulli_tilt, gaussian_tilt, tilt_bound
 from tests.helpers import assert_within_error
 
 SIX_LOOKS = equal_arms(js.UniformPolicy(), 2.2)

@@ -7,11 +7,11 @@ from scipy import stats
 import jaxstop as js
 from experiments import reference
 from experiments.designs import SIGNAL
+from jaxstop.backend.recording import Save, saved_run
 from jaxstop.base.component import as_arrays
-from jaxstop.engine.outcomes import future_contexts, learned_regret
-from jaxstop.engine.recording import Save, saved_run
-from jaxstop.engine.sampling import draws_noise_at_once
-from jaxstop.numerics.random import run_keys
+from jaxstop.core.step.outcomes import future_contexts, learned_regret
+from jaxstop.core.step.sampling import draws_noise_at_once
+from jaxstop.maths.random import run_keys
 from tests.helpers import assert_within_error, fit_of, variance_norms
 
 

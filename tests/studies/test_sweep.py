@@ -10,9 +10,9 @@ import pytest
 
 import jaxstop as js
 from experiments.designs import SIGNAL
+from jaxstop.app.files.designs import DesignFile
 from jaxstop.base.component import Component
 from jaxstop.base.describe import Describer
-from jaxstop.files.designs import DesignFile
 from jaxstop.studies.sweep.grid import combinations
 from tests.helpers import SIGNAL_FILE, write_design
 
@@ -151,7 +151,7 @@ def test_a_grid_over_kinds_gives_each_its_own_keys(tmp_path):
 def test_a_field_that_is_added_with_a_default_changes_no_fingerprint():
     def kind(**fields):
         notes = {"__annotations__": dict.fromkeys(["k", *fields], float)}
-        return type("Part", (Component,), {"__module__": "jaxstop.parts", **notes, **fields})
+        return type("Part", (Component,), {"__module__": "jaxstop.core", **notes, **fields})
 
     before, after, describe = kind(), kind(delay=0.0), Describer(defaults=False)
     assert describe(before(1)) == describe(after(1)) != describe(after(1, delay=2))

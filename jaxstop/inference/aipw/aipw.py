@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from jaxstop.base.checks import InputError
 from jaxstop.base.component import static
-from jaxstop.data.statistics import Fit
+from jaxstop.core.estimator import Estimator, Intervals, Observed, differences
 from jaxstop.inference.aipw import scoring
 from jaxstop.inference.aipw.comparison import Comparison
 from jaxstop.inference.aipw.regression import Batch, Comparisons, Look, Sums, Support, batch_weight
@@ -21,9 +21,9 @@ from jaxstop.inference.aipw.sequence import Boundary, ends
 from jaxstop.inference.method import Answer, Answers, Question, answers_from, no_interval
 from jaxstop.inference.sandwich import whitening
 from jaxstop.inference.units import Units, is_binary, weighted_sums
-from jaxstop.numerics.linalg import linear_forms
-from jaxstop.numerics.singular import times
-from jaxstop.parts.estimator import Estimator, Intervals, Observed, differences
+from jaxstop.maths.linalg import linear_forms
+from jaxstop.maths.singular import times
+from jaxstop.maths.statistics import Fit
 
 SOURCES = {
     "logged": "that arms were drawn with the logged probabilities",

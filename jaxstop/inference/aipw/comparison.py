@@ -8,9 +8,6 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxstop.data.grouping import blocks
-from jaxstop.data.rows import SMALL_BATCH, batch_sums, by_row
-from jaxstop.engine.logged import pad
 from jaxstop.inference.aipw.regression import (
     LEAST_UNITS,
     Batch,
@@ -23,10 +20,13 @@ from jaxstop.inference.aipw.regression import (
     batch_weight,
 )
 from jaxstop.inference.aipw.scores import Scores
+from jaxstop.inference.following.logged import pad
 from jaxstop.inference.method import no_interval
 from jaxstop.inference.sandwich import Moments, meat_of_rows
 from jaxstop.inference.scanning import in_double
-from jaxstop.notices.notice import Notice
+from jaxstop.logs.grouping import blocks
+from jaxstop.logs.rows import SMALL_BATCH, batch_sums, by_row
+from jaxstop.show.notice import Notice
 
 _FEW_LOOKS, _MANY_LOOKS = 64, 4096
 """The looks in one call. Each number is compiled."""

@@ -5,15 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxstop.data.grouping import blocks
-from jaxstop.data.rows import batch_sums, possible
-from jaxstop.data.summaries import Looks
 from jaxstop.inference.aipw.comparison import Comparison
 from jaxstop.inference.aipw.rare_events import exact_path
 from jaxstop.inference.aipw.regression import Look
 from jaxstop.inference.aipw.scores import Scores
 from jaxstop.inference.aipw.sequence import Boundary, ends
-from jaxstop.notices.notice import Notice
+from jaxstop.logs.grouping import blocks
+from jaxstop.logs.rows import batch_sums, possible
+from jaxstop.logs.summaries import Looks
+from jaxstop.show.notice import Notice
 
 
 class Effect(NamedTuple):

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from jaxstop.data.grouping import ROWS_AT_ONCE, blocks
-from jaxstop.data.log import Log
-from jaxstop.data.rows import varying_terms
+from jaxstop.logs.grouping import ROWS_AT_ONCE, blocks
+from jaxstop.logs.log import Log
+from jaxstop.logs.rows import varying_terms
 
 _PRIOR_VARIANCE = 2.0
 """Of the log-odds across contexts, however many terms share it."""

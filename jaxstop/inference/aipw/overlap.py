@@ -7,10 +7,14 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxstop.data.grouping import blocks
-from jaxstop.data.log import Log
-from jaxstop.data.probabilities import implied, is_complete, possible
-from jaxstop.data.rows import (
+from jaxstop.inference.aipw.logit import fit_logits
+from jaxstop.inference.aipw.scoring import RAREST, inverse_propensities, mean_inverses
+from jaxstop.inference.checks.check import ALARM, Check
+from jaxstop.inference.following.closed_arms import shut_by_batch
+from jaxstop.logs.grouping import blocks
+from jaxstop.logs.log import Log
+from jaxstop.logs.probabilities import implied, is_complete, possible
+from jaxstop.logs.rows import (
     SMALL_BATCH,
     assigned,
     batch_sums,
@@ -20,11 +24,7 @@ from jaxstop.data.rows import (
     periods,
     window_sums,
 )
-from jaxstop.engine.closed_arms import shut_by_batch
-from jaxstop.inference.aipw.logit import fit_logits
-from jaxstop.inference.aipw.scoring import RAREST, inverse_propensities, mean_inverses
-from jaxstop.inference.checks.check import ALARM, Check
-from jaxstop.notices.notice import Notice, notice, option
+from jaxstop.show.notice import Notice, notice, option
 
 CLEAR_MISMATCH = 1e-3
 """Below this p-value the logged propensities are taken to be wrong, as for the arms' shares."""

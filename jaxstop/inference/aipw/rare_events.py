@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Float
 from scipy import special
 
-from jaxstop.data.rows import SMALL_BATCH, by_row, cell_sums, periods
 from jaxstop.inference.aipw.comparison import Comparison
 from jaxstop.inference.aipw.regression import LEAST_UNITS
+from jaxstop.logs.rows import SMALL_BATCH, by_row, cell_sums, periods
 
 _FEW_EVENTS = 20
 """With this many in both arms, the normal sequence holds its level and is as narrow."""

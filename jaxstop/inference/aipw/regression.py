@@ -13,12 +13,12 @@ from jax import Array
 from jaxtyping import Bool, Float, Integer
 
 from jaxstop.base.component import Numeric
-from jaxstop.data.rows import SMALL_BATCH
 from jaxstop.inference.sandwich import Moments, as_tensor, monomials
 from jaxstop.inference.units import weighted_sums
-from jaxstop.numerics.linalg import einsum
-from jaxstop.numerics.namespace import Values, namespace
-from jaxstop.numerics.singular import invert_grams, times
+from jaxstop.logs.rows import SMALL_BATCH
+from jaxstop.maths.linalg import einsum
+from jaxstop.maths.namespace import Values, namespace
+from jaxstop.maths.singular import invert_grams, times
 
 LEAST_UNITS = 10
 """With fewer units on a side, the normal approximation is not trusted."""

@@ -6,16 +6,16 @@ import functools
 import numpy as np
 from jaxtyping import Float
 
+from jaxstop.backend.chunks import compiled
 from jaxstop.base.component import PyTree
-from jaxstop.data.log import MAX_TERMS, Log
-from jaxstop.data.rows import varying_terms
-from jaxstop.engine.chunks import compiled
-from jaxstop.engine.precision import precision
+from jaxstop.core.estimator import Observed, Setup
+from jaxstop.core.step.precision import precision
 from jaxstop.inference.aipw.overlap import Propensities
 from jaxstop.inference.aipw.scoring import Predictor, score
 from jaxstop.inference.scanning import scan_log
 from jaxstop.inference.units import Units
-from jaxstop.parts.estimator import Observed, Setup
+from jaxstop.logs.log import MAX_TERMS, Log
+from jaxstop.logs.rows import varying_terms
 
 _LARGEST_SQUARE = 9.0
 """Of a standardised term, so that a far outlier gets no wild prediction."""

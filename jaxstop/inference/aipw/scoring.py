@@ -13,11 +13,11 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxstop.data.rows import SMALL_BATCH
 from jaxstop.inference.units import Units, weighted_sums
-from jaxstop.numerics.linalg import linear_forms, quadratic_forms
-from jaxstop.numerics.namespace import Values, namespace
-from jaxstop.numerics.singular import invert_grams, times
+from jaxstop.logs.rows import SMALL_BATCH
+from jaxstop.maths.linalg import linear_forms, quadratic_forms
+from jaxstop.maths.namespace import Values, namespace
+from jaxstop.maths.singular import invert_grams, times
 
 RAREST = 200
 """A propensity is as good as none if it gives an arm under one unit in this many, and its batch."""

@@ -7,7 +7,7 @@ from scipy import special
 
 from jaxstop.base.component import Numeric
 from jaxstop.inference.aipw.regression import Look
-from jaxstop.numerics.namespace import namespace
+from jaxstop.maths.namespace import namespace
 
 
 class Boundary(NamedTuple):

@@ -10,10 +10,11 @@ import numpy as np
 from scipy import special
 
 from jaxstop.base.checks import listed
-from jaxstop.data.fixed_effects import LevelFit, fit_with_levels
-from jaxstop.data.grouping import blocks, blocks_by_group, columns_at
-from jaxstop.data.log import Log
-from jaxstop.data.rows import (
+from jaxstop.inference.checks.check import ALARM, Check, judged, not_run
+from jaxstop.logs.fixed_effects import LevelFit, fit_with_levels
+from jaxstop.logs.grouping import blocks, blocks_by_group, columns_at
+from jaxstop.logs.log import Log
+from jaxstop.logs.rows import (
     SMALL_BATCH,
     batch_sums,
     cell_sums,
@@ -21,8 +22,7 @@ from jaxstop.data.rows import (
     sums_by,
     varying_terms,
 )
-from jaxstop.inference.checks.check import ALARM, Check, judged, not_run
-from jaxstop.numerics.regression import generalised_inverse
+from jaxstop.maths.regression import generalised_inverse
 
 _MOST_PERIODS = 100
 _MOST_MULTIPLIED = 6

@@ -5,11 +5,11 @@ import itertools
 import numpy as np
 from scipy import special
 
-from jaxstop.data.grouping import blocks
-from jaxstop.data.log import Log
-from jaxstop.data.probabilities import implied
-from jaxstop.data.rows import SMALL_BATCH, assigned, periods, sums_by, varying_terms
 from jaxstop.inference.checks.check import Check, judged
+from jaxstop.logs.grouping import blocks
+from jaxstop.logs.log import Log
+from jaxstop.logs.probabilities import implied
+from jaxstop.logs.rows import SMALL_BATCH, assigned, periods, sums_by, varying_terms
 
 _MOST_PERIODS = 100
 Test = tuple[float, str]

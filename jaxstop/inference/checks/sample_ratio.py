@@ -10,13 +10,13 @@ import numpy as np
 from scipy import special
 
 from jaxstop.base.checks import InputError, check_numbers, listed
-from jaxstop.data.log import Log
-from jaxstop.data.probabilities import implied
-from jaxstop.data.rows import assigned, by_row, cell_sums
+from jaxstop.core.policies import UniformPolicy
 from jaxstop.inference.evidence import Evidence
-from jaxstop.notices.notice import Notice, notice, option
-from jaxstop.notices.phrases import setting
-from jaxstop.parts.policies import UniformPolicy
+from jaxstop.logs.log import Log
+from jaxstop.logs.probabilities import implied
+from jaxstop.logs.rows import assigned, by_row, cell_sums
+from jaxstop.show.notice import Notice, notice, option
+from jaxstop.show.phrases import setting
 
 Split = Sequence[float] | Mapping[str, float]
 

@@ -5,11 +5,11 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxstop.data.grouping import blocks
-from jaxstop.data.log import Log
-from jaxstop.data.rows import name_rows
-from jaxstop.notices.notice import Notice, notice
-from jaxstop.notices.phrases import setting
+from jaxstop.logs.grouping import blocks
+from jaxstop.logs.log import Log
+from jaxstop.logs.rows import name_rows
+from jaxstop.show.notice import Notice, notice
+from jaxstop.show.phrases import setting
 
 _UNITS_A_SKEWNESS = 25
 """Cochran's rule: a mean is near enough to normal from 25 units for each unit of skewness²."""

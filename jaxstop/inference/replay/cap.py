@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import optimize, special
 
-from jaxstop.numerics.namespace import namespace
-from jaxstop.numerics.student import upper_quantile
+from jaxstop.maths.namespace import namespace
+from jaxstop.maths.student import upper_quantile
 
 SPENT = 0.1
 """The share of α that the cap takes."""

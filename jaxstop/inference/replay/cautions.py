@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxstop.inference.method import Answer, Question, Unanswerable, no_interval
 from jaxstop.inference.replay.scenarios import LogFit
-from jaxstop.notices.notice import Notice, notice
+from jaxstop.show.notice import Notice, notice
 
 
 def has_heavy_tails(fit: LogFit) -> bool:

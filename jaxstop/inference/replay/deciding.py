@@ -12,17 +12,17 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxstop.base.component import unchecked
-from jaxstop.data.fixed_effects import Periods, Sums, least_units
-from jaxstop.data.statistics import Statistics
-from jaxstop.engine.history import Ending
+from jaxstop.core.design import Design
+from jaxstop.inference.following.history import Ending
 from jaxstop.inference.replay.cap import conditional_level
 from jaxstop.inference.replay.kernel import replay_group
 from jaxstop.inference.replay.ranks import Rank, rank
 from jaxstop.inference.replay.replay import Replay
 from jaxstop.inference.replay.scenarios import ObservedFit, Scenario, Statistic
 from jaxstop.inference.replay.sizing import cap_for
-from jaxstop.numerics.linalg import einsum
-from jaxstop.parts.design import Design
+from jaxstop.logs.fixed_effects import Periods, Sums, least_units
+from jaxstop.maths.linalg import einsum
+from jaxstop.maths.statistics import Statistics
 
 _GROUP = 64
 """Most tests are settled by one or two groups of this size."""

@@ -10,15 +10,15 @@ from jaxtyping import Bool, Float, Integer
 from jaxstop.backend.many import run_many
 from jaxstop.backend.program import Stages
 from jaxstop.base.component import PyTree, unchecked
-from jaxstop.data.fixed_effects import Periods, Sums
-from jaxstop.data.statistics import Statistics, fit_statistics
-from jaxstop.engine.history import Ending
-from jaxstop.engine.looks import last_look
-from jaxstop.engine.state import State
-from jaxstop.engine.step import Info, blank_state, step
+from jaxstop.core.design import Design
+from jaxstop.core.step.looks import last_look
+from jaxstop.core.step.state import State
+from jaxstop.core.step.step import Info, blank_state, step
+from jaxstop.inference.following.history import Ending
 from jaxstop.inference.replay.scenarios import Scenario
-from jaxstop.numerics.random import Draws, Stream
-from jaxstop.parts.design import Design
+from jaxstop.logs.fixed_effects import Periods, Sums
+from jaxstop.maths.random import Draws, Stream
+from jaxstop.maths.statistics import Statistics, fit_statistics
 
 SCENARIOS = 16
 """0/1 reruns take their likelihood under this many scenarios, so that one program serves all."""

@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from jaxstop.base.component import Numeric
 from jaxstop.inference.replay.reruns import Group
-from jaxstop.numerics.namespace import Values, namespace
+from jaxstop.maths.namespace import Values, namespace
 
 LEAST_WORTH = 40
 """A rank is resolved once its reruns are worth this many independent ones."""

@@ -6,8 +6,7 @@ import numpy as np
 
 from jaxstop.base.checks import InputError, check_choice, check_whole, listed
 from jaxstop.base.component import static
-from jaxstop.data.fixed_effects import Periods, Sums, constant_of, least_units
-from jaxstop.data.log import Log
+from jaxstop.core.design import Design
 from jaxstop.inference.method import (
     EVEN_NOISE,
     Answer,
@@ -22,7 +21,8 @@ from jaxstop.inference.replay.reruns import Replayer, work_of_a_rerun
 from jaxstop.inference.replay.scenarios import LogFit, Statistic
 from jaxstop.inference.replay.search import Search
 from jaxstop.inference.replay.sizing import cap_for
-from jaxstop.parts.design import Design
+from jaxstop.logs.fixed_effects import Periods, Sums, constant_of, least_units
+from jaxstop.logs.log import Log
 
 _MOST_RUNS, _FEWEST_RUNS = 300_000, 3000
 _WORK = 2e10

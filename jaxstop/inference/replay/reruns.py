@@ -11,26 +11,31 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
+from jaxstop.backend import chunks
 from jaxstop.base.component import Numeric, PyTree, as_arrays, unchecked
 from jaxstop.base.machine import check_fits, cores
-from jaxstop.data.fixed_effects import Sums
-from jaxstop.data.log import Log
-from jaxstop.engine import chunks
-from jaxstop.engine.history import Ending, for_logs
-from jaxstop.engine.logged import has_intercept, logged_contexts, padded_length, places_of
-from jaxstop.engine.precision import precision
-from jaxstop.engine.sampling import UNITS_A_COUNT
+from jaxstop.core.design import Design
+from jaxstop.core.problems import noise as noises
+from jaxstop.core.problems.contexts import LoggedContexts
+from jaxstop.core.problems.problem import Problem
+from jaxstop.core.rules.base import flat_rules
+from jaxstop.core.rules.trials import TrialRule
+from jaxstop.core.step.precision import precision
+from jaxstop.core.step.sampling import UNITS_A_COUNT
+from jaxstop.inference.following.history import Ending, for_logs
+from jaxstop.inference.following.logged import (
+    has_intercept,
+    logged_contexts,
+    padded_length,
+    places_of,
+)
 from jaxstop.inference.method import Unanswerable
 from jaxstop.inference.replay.kernel import SCENARIOS, Ended, replay_group
 from jaxstop.inference.replay.scenarios import LogFit, Scenario
-from jaxstop.numerics.random import Draws, Family, Stream, run_keys
-from jaxstop.numerics.regression import too_fine_for_single
-from jaxstop.parts.design import Design
-from jaxstop.parts.problems import noise as noises
-from jaxstop.parts.problems.contexts import LoggedContexts
-from jaxstop.parts.problems.problem import Problem
-from jaxstop.parts.rules.base import flat_rules
-from jaxstop.parts.rules.trials import TrialRule
+from jaxstop.logs.fixed_effects import Sums
+from jaxstop.logs.log import Log
+from jaxstop.maths.random import Draws, Family, Stream, run_keys
+from jaxstop.maths.regression import too_fine_for_single
 
 
 class ResampledNoise(noises.Noise):

@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxstop.base.component import Numeric
-from jaxstop.data.fixed_effects import RIDGE, Periods, Regression, Sums
-from jaxstop.data.log import Log
-from jaxstop.data.statistics import Sigma
-from jaxstop.numerics.namespace import Values, inverse, namespace
+from jaxstop.logs.fixed_effects import RIDGE, Periods, Regression, Sums
+from jaxstop.logs.log import Log
+from jaxstop.maths.namespace import Values, inverse, namespace
+from jaxstop.maths.statistics import Sigma
 
 SHRINKAGE = 2
 """Times James and Stein's amount. After a late stop, chance differences are larger than usual."""

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxstop.data.fixed_effects import Regression
 from jaxstop.inference.method import Answer
 from jaxstop.inference.replay.cap import Cap, conditional_level
 from jaxstop.inference.replay.ends import End, find_end
@@ -12,6 +11,7 @@ from jaxstop.inference.replay.kernel import SCENARIOS
 from jaxstop.inference.replay.ranks import Line, Rank, rank
 from jaxstop.inference.replay.reruns import Replayer
 from jaxstop.inference.replay.scenarios import Scenario
+from jaxstop.logs.fixed_effects import Regression
 
 
 class Search(NamedTuple):

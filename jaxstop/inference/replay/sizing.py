@@ -3,13 +3,13 @@
 import numpy as np
 
 from jaxstop.base.component import Numeric
+from jaxstop.core.design import Design
+from jaxstop.core.rules.base import flat_rules
+from jaxstop.core.rules.identification import GLR
+from jaxstop.core.rules.trials import Superiority
 from jaxstop.inference.replay.cap import OVER_LOOKS, SPENT, Cap
 from jaxstop.inference.replay.scenarios import ObservedFit
-from jaxstop.numerics.namespace import inverse
-from jaxstop.parts.design import Design
-from jaxstop.parts.rules.base import flat_rules
-from jaxstop.parts.rules.identification import GLR
-from jaxstop.parts.rules.trials import Superiority
+from jaxstop.maths.namespace import inverse
 
 _RARE_LEAD = 1.96
 """Equal arms often show a smaller z, so a win by less is no rare event."""

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxstop.base.checks import InputError
-from jaxstop.data.rows import possible
 from jaxstop.inference.advice import against_replay, method_warnings
 from jaxstop.inference.evidence import Evidence
 from jaxstop.inference.method import Question, Unanswerable
 from jaxstop.inference.replay.replay import Replay
-from jaxstop.notices.notice import Notice, notice
+from jaxstop.logs.rows import possible
+from jaxstop.show.notice import Notice, notice
 
 
 class WinnerEffect(NamedTuple):

@@ -10,8 +10,8 @@ from jaxtyping import Float
 
 from jaxstop.inference.truncated.gibbs import sample_chains
 from jaxstop.inference.truncated.stop_region import StopRegion
-from jaxstop.numerics.linalg import einsum
-from jaxstop.numerics.random import Draws, Stream, key_words
+from jaxstop.maths.linalg import einsum
+from jaxstop.maths.random import Draws, Stream, key_words
 
 CHAINS = 32
 _PROPOSALS = 1024

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from jaxstop.inference.truncated.chains import CHAINS
 from jaxstop.inference.truncated.stop_chance import StopChance
-from jaxstop.numerics.linalg import einsum
+from jaxstop.maths.linalg import einsum
 
 _WIDER = 1.3
 """Proposals are this much wider than the normal, so that they reach the posterior's tails."""

@@ -6,7 +6,7 @@ from jax import Array
 from jax.scipy.special import log_ndtr, ndtri
 
 from jaxstop.inference.truncated.stop_region import StopRegion
-from jaxstop.numerics.linalg import einsum
+from jaxstop.maths.linalg import einsum
 
 _EDGE = 1e3
 """Stands for infinity, in standard deviations."""

@@ -10,7 +10,7 @@ from numpyro.distributions import Distribution, constraints, transforms
 
 from jaxstop.inference.truncated.chains import CHAINS, CutNormal
 from jaxstop.inference.truncated.divided import DividedNormal
-from jaxstop.numerics.linalg import einsum
+from jaxstop.maths.linalg import einsum
 
 Normal = CutNormal | DividedNormal
 

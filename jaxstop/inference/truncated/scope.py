@@ -3,14 +3,14 @@
 from collections.abc import Iterator
 
 from jaxstop.base.checks import InputError
-from jaxstop.engine.history import History
+from jaxstop.core.design import Design
+from jaxstop.core.policies import options_of
+from jaxstop.core.problems.problem import Problem
+from jaxstop.core.rules.base import flat_rules
+from jaxstop.core.rules.online import OpportunityCost, Threshold
+from jaxstop.core.rules.predetermined import PlannedRule
+from jaxstop.inference.following.history import History
 from jaxstop.inference.method import Question
-from jaxstop.parts.design import Design
-from jaxstop.parts.policies import options_of
-from jaxstop.parts.problems.problem import Problem
-from jaxstop.parts.rules.base import flat_rules
-from jaxstop.parts.rules.online import OpportunityCost, Threshold
-from jaxstop.parts.rules.predetermined import PlannedRule
 
 MAX_BATCHES = 512
 """A Gibbs step takes time in proportion to the square of the number of batches."""

@@ -10,13 +10,13 @@ from jaxtyping import Float
 
 from jaxstop.backend.many import run_many
 from jaxstop.backend.program import Stages
-from jaxstop.engine.history import Ending
-from jaxstop.engine.sampling import batch_width
-from jaxstop.engine.state import State
-from jaxstop.engine.step import blank_state, step
-from jaxstop.numerics.linalg import einsum
-from jaxstop.numerics.random import Draws, Stream
-from jaxstop.parts.design import Design
+from jaxstop.core.design import Design
+from jaxstop.core.step.sampling import batch_width
+from jaxstop.core.step.state import State
+from jaxstop.core.step.step import blank_state, step
+from jaxstop.inference.following.history import Ending
+from jaxstop.maths.linalg import einsum
+from jaxstop.maths.random import Draws, Stream
 
 LEAST_ALIKE = 20
 """With fewer reruns that end as the log did, the chance's slope is mostly noise."""

@@ -12,13 +12,13 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from jaxstop.data.statistics import Fit
-from jaxstop.engine.history import Ending
-from jaxstop.engine.looks import progress_after
-from jaxstop.numerics.linalg import einsum
-from jaxstop.numerics.singular import times
-from jaxstop.parts.design import Design
-from jaxstop.parts.rules.base import AllOf, Joined, Rule, flat_rules
+from jaxstop.core.design import Design
+from jaxstop.core.rules.base import AllOf, Joined, Rule, flat_rules
+from jaxstop.core.step.looks import progress_after
+from jaxstop.inference.following.history import Ending
+from jaxstop.maths.linalg import einsum
+from jaxstop.maths.singular import times
+from jaxstop.maths.statistics import Fit
 
 
 class Condition(NamedTuple):

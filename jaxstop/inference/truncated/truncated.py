@@ -10,13 +10,15 @@ from jax.typing import ArrayLike
 
 from jaxstop.base.checks import InputError, check_whole
 from jaxstop.base.component import as_arrays, static, unchecked
-from jaxstop.data.log import Log
-from jaxstop.data.statistics import Fit, Statistics, fit_statistics
-from jaxstop.engine.history import Ending, for_logs
-from jaxstop.engine.logged import logged_contexts, padded_length
-from jaxstop.engine.precision import MOST_ERRORS
+from jaxstop.core.design import Design, check_design
+from jaxstop.core.estimator import Intervals, Observed, Setup
+from jaxstop.core.problems.noise import GaussianNoise
+from jaxstop.core.problems.problem import Problem
+from jaxstop.core.step.precision import MOST_ERRORS
 from jaxstop.inference.batch_sums import BatchSums
 from jaxstop.inference.evidence import Evidence
+from jaxstop.inference.following.history import Ending, for_logs
+from jaxstop.inference.following.logged import logged_contexts, padded_length
 from jaxstop.inference.method import (
     Answer,
     Answers,
@@ -32,15 +34,13 @@ from jaxstop.inference.truncated.chains import CHAINS, CutNormal
 from jaxstop.inference.truncated.divided import DividedNormal
 from jaxstop.inference.truncated.stop_chance import StopChance
 from jaxstop.inference.truncated.stop_region import StopRegion
-from jaxstop.notices.notice import notice
-from jaxstop.numerics.linalg import einsum
-from jaxstop.numerics.quantiles import quantiles
-from jaxstop.numerics.singular import cholesky, invert_grams, times
-from jaxstop.numerics.uneven_work import few_runs_at_a_time
-from jaxstop.parts.design import Design, check_design
-from jaxstop.parts.estimator import Intervals, Observed, Setup
-from jaxstop.parts.problems.noise import GaussianNoise
-from jaxstop.parts.problems.problem import Problem
+from jaxstop.logs.log import Log
+from jaxstop.maths.linalg import einsum
+from jaxstop.maths.quantiles import quantiles
+from jaxstop.maths.singular import cholesky, invert_grams, times
+from jaxstop.maths.statistics import Fit, Statistics, fit_statistics
+from jaxstop.maths.uneven_work import few_runs_at_a_time
+from jaxstop.show.notice import notice
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution

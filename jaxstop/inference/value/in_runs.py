@@ -6,12 +6,15 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxstop.backend.estimating import Estimates, observed, true_beta
 from jaxstop.base.checks import InputError, unknown
 from jaxstop.base.component import PyTree, static
-from jaxstop.engine.estimating import Estimates, observed, true_beta
-from jaxstop.engine.learning import settled
-from jaxstop.engine.state import State, seen_fit, situated
-from jaxstop.engine.step import Info, init, step
+from jaxstop.core.design import Design
+from jaxstop.core.estimator import Estimator, Intervals
+from jaxstop.core.problems.trial import Trial
+from jaxstop.core.step.learning import settled
+from jaxstop.core.step.state import State, seen_fit, situated
+from jaxstop.core.step.step import Info, init, step
 from jaxstop.inference.aipw import scoring
 from jaxstop.inference.aipw.regression import Batch, Look, Sums, Support, batch_weight
 from jaxstop.inference.aipw.scoring import Predictor, Window
@@ -27,10 +30,7 @@ from jaxstop.inference.value.terms import (
     greedy,
     least_period,
 )
-from jaxstop.numerics import meshes
-from jaxstop.parts.design import Design
-from jaxstop.parts.estimator import Estimator, Intervals
-from jaxstop.parts.problems.trial import Trial
+from jaxstop.maths import meshes
 
 Shares = Callable[[Array], Array]
 """From contexts (d, n) to every arm's probability (K, n)."""

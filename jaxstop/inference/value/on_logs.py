@@ -7,10 +7,6 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxstop.data.grouping import ROWS_AT_ONCE, blocks, columns_at, products_by_group
-from jaxstop.data.log import Log
-from jaxstop.data.rows import by_row, name_rows, periods, possible, window_sums
-from jaxstop.engine.logged import pad
 from jaxstop.inference.advice import probability_warnings
 from jaxstop.inference.aipw import scoring
 from jaxstop.inference.aipw.aipw import AIPW, SOURCES
@@ -19,11 +15,15 @@ from jaxstop.inference.aipw.regression import batch_weight
 from jaxstop.inference.aipw.scores import Scores
 from jaxstop.inference.aipw.sequence import Boundary, ends
 from jaxstop.inference.evidence import Evidence
+from jaxstop.inference.following.logged import pad
 from jaxstop.inference.method import Unanswerable
 from jaxstop.inference.scanning import in_double
 from jaxstop.inference.value.result import Evaluation
 from jaxstop.inference.value.terms import LARGEST_LAST, MOST_PERIODS, Crammed, Terms, least_period
-from jaxstop.numerics.regression import generalised_inverse
+from jaxstop.logs.grouping import ROWS_AT_ONCE, blocks, columns_at, products_by_group
+from jaxstop.logs.log import Log
+from jaxstop.logs.rows import by_row, name_rows, periods, possible, window_sums
+from jaxstop.maths.regression import generalised_inverse
 
 _ABSENT_BY_CHANCE = 0.1
 """Without stated propensities, an arm that is missing from more of the log than this was closed."""

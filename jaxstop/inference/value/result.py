@@ -4,7 +4,7 @@ import dataclasses
 import math
 from typing import Any
 
-from jaxstop.base.results import Result, Table
+from jaxstop.show.results import Result, Table
 
 _FIGURES = ("estimate", "se", "lower", "upper", "fixed_lower", "fixed_upper")
 

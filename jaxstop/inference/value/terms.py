@@ -7,10 +7,10 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from jaxstop.base.component import Numeric
-from jaxstop.data.rows import SMALL_BATCH
-from jaxstop.numerics import meshes
-from jaxstop.numerics.linalg import linear_forms
-from jaxstop.numerics.namespace import namespace
+from jaxstop.logs.rows import SMALL_BATCH
+from jaxstop.maths import meshes
+from jaxstop.maths.linalg import linear_forms
+from jaxstop.maths.namespace import namespace
 
 LEARNED = "learned"
 MOST_PERIODS = 20

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxstop.base import drawing
 from jaxstop.base.figures import Figure
-from jaxstop.base.results import Result, Table
+from jaxstop.show import drawing
+from jaxstop.show.results import Result, Table
 
 if TYPE_CHECKING:
     import pandas as pd

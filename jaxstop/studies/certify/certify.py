@@ -11,15 +11,15 @@ from scipy import special
 
 from jaxstop.backend import choice
 from jaxstop.backend.choice import Backend
+from jaxstop.backend.ensemble import Measures
+from jaxstop.backend.recording import Ended, Save
 from jaxstop.base.checks import check_number, check_whole
 from jaxstop.base.figures import Figure, upper_bound
-from jaxstop.base.progress import ProgressOption, Report, reporting
-from jaxstop.engine.ensemble import Measures
-from jaxstop.engine.looks import last_look
-from jaxstop.engine.outcomes import decision_of
-from jaxstop.engine.recording import Ended, Save
-from jaxstop.parts.design import Design
-from jaxstop.parts.rules.base import deciders_of
+from jaxstop.core.design import Design
+from jaxstop.core.rules.base import deciders_of
+from jaxstop.core.step.looks import last_look
+from jaxstop.core.step.outcomes import decision_of
+from jaxstop.show.progress import ProgressOption, Report, reporting
 from jaxstop.studies.certify.certificate import Certificate
 from jaxstop.studies.certify.region import Ranges, Region
 from jaxstop.studies.families import Point
@@ -148,7 +148,7 @@ class _Search:
         fresh = self.simulated(Tiles.unseen(*tiles[:3]), attempt)
         upper, seen = upper_bound(fresh.anywhere, fresh.runs, confidence), self.seen(fresh)
         bounds = self.region.bounds(upper, fresh.centres, fresh.halves)
-        columns = {}
+        columns = dict[str, np.ndarray]()
         for side, label in enumerate(self.region.labels):
             centres, halves = fresh.centres[:, side], fresh.halves[:, side]
             ends = {f"{label} from": centres - halves, f"{label} to": centres + halves}

@@ -12,16 +12,16 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
+from jaxstop.backend.chunks import compiled
 from jaxstop.base.checks import InputError
 from jaxstop.base.component import as_arrays, is_built_in
-from jaxstop.engine.chunks import compiled
-from jaxstop.engine.outcomes import judged_means, right_winners
-from jaxstop.engine.precision import precision
-from jaxstop.numerics.tilt import bernoulli_tilt, gaussian_tilt, tilt_bound
-from jaxstop.parts.design import Design
-from jaxstop.parts.problems.contexts import ResampledContexts, UniformContexts
-from jaxstop.parts.problems.noise import GaussianNoise
-from jaxstop.parts.rules.base import flat_rules
+from jaxstop.core.design import Design
+from jaxstop.core.problems.contexts import ResampledContexts, UniformContexts
+from jaxstop.core.problems.noise import GaussianNoise
+from jaxstop.core.rules.base import flat_rules
+from jaxstop.core.step.outcomes import judged_means, right_winners
+from jaxstop.core.step.precision import precision
+from jaxstop.maths.tilt import bernoulli_tilt, gaussian_tilt, tilt_bound
 from jaxstop.studies.rare import checked_likelihood
 from jaxstop.studies.tune.box import checked_range
 
@@ -66,7 +66,7 @@ class Region:
                     f"a region varies single coefficients, such as problem.beta.1.0, and the "
                     f"bound does not hold for {path}"
                 )
-            self.design.get(path)
+            self.design.get(found[0])
             direction[int(found[1]), int(found[2])] = 1
         return direction
 

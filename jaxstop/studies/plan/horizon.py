@@ -12,12 +12,12 @@ from scipy import special
 from jaxstop.backend import choice
 from jaxstop.backend.choice import Backend
 from jaxstop.base.checks import InputError, check_seed
-from jaxstop.base.progress import ProgressOption, reporting
-from jaxstop.data.log import Log
-from jaxstop.engine.limit import limit_notices
+from jaxstop.core.problems.pilot import PilotNoise
+from jaxstop.core.step.limit import limit_notices
 from jaxstop.inference.checks.skew import is_too_skewed
-from jaxstop.notices.notice import notice
-from jaxstop.parts.problems.pilot import PilotNoise
+from jaxstop.logs.log import Log
+from jaxstop.show.notice import notice
+from jaxstop.show.progress import ProgressOption, reporting
 from jaxstop.studies.plan.planned_trial import Plan
 from jaxstop.studies.plan.request import (
     Request,

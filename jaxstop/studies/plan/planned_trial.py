@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import special
 
-from jaxstop.base import drawing
 from jaxstop.base.figures import Figure
-from jaxstop.base.results import Result, Table
-from jaxstop.notices.phrases import setting
-from jaxstop.parts.design import Design
+from jaxstop.core.design import Design
+from jaxstop.show import drawing
+from jaxstop.show.phrases import setting
+from jaxstop.show.results import Result, Table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure as Plot

@@ -8,13 +8,13 @@ import numpy as np
 from scipy import special
 
 from jaxstop.base.checks import InputError, check_choice, check_number, check_numbers, check_whole
-from jaxstop.data.log import Log
-from jaxstop.parts.design import MAX_BATCH_SIZE, Design
-from jaxstop.parts.model import Model
-from jaxstop.parts.policies import Thompson, UniformPolicy
-from jaxstop.parts.problems.pilot import PilotNoise
-from jaxstop.parts.problems.problem import Problem
-from jaxstop.parts.rules.trials import Superiority
+from jaxstop.core.design import MAX_BATCH_SIZE, Design
+from jaxstop.core.model import Model
+from jaxstop.core.policies import Thompson, UniformPolicy
+from jaxstop.core.problems.pilot import PilotNoise
+from jaxstop.core.problems.problem import Problem
+from jaxstop.core.rules.trials import Superiority
+from jaxstop.logs.log import Log
 from jaxstop.studies.plan import theory
 
 MOST_LOOKS = 1000

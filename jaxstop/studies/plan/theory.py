@@ -6,7 +6,7 @@
 import numpy as np
 from scipy import optimize, special
 
-from jaxstop.numerics.boundaries import crossings
+from jaxstop.maths.boundaries import crossings
 
 _MOST_LOOKS = 40
 """Beyond this, further looks hardly change the size that a trial needs."""

@@ -11,19 +11,19 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxstop.backend.estimating import Estimating
+from jaxstop.backend.recording import Save, saved_run
 from jaxstop.base.checks import InputError, listed
 from jaxstop.base.component import has_own_code
 from jaxstop.base.describe import Describer
 from jaxstop.base.machine import check_fits
 from jaxstop.base.storage import FORMAT_VERSION
-from jaxstop.engine import own_code
-from jaxstop.engine.estimating import Estimating
-from jaxstop.engine.precision import precision
-from jaxstop.engine.recording import Save, saved_run
+from jaxstop.core.design import Design
+from jaxstop.core.estimator import Estimator
+from jaxstop.core.step import own_code
+from jaxstop.core.step.precision import precision
 from jaxstop.inference.contrasts import Contrast
-from jaxstop.numerics.random import GENERATOR
-from jaxstop.parts.design import Design
-from jaxstop.parts.estimator import Estimator
+from jaxstop.maths.random import GENERATOR
 from jaxstop.studies.families import Point
 from jaxstop.studies.measures import OwnMeasures, measuring, plain_measuring
 from jaxstop.studies.rare import reweighted

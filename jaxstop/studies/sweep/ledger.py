@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 from jaxstop.base.checks import InputError
-from jaxstop.numerics.random import GENERATOR
+from jaxstop.maths.random import GENERATOR
 from jaxstop.studies.families import Stage
 from jaxstop.studies.sweep.grid import Grid
 

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxstop.base.figures import Figure
-from jaxstop.parts.design import Design
-from jaxstop.parts.problems.problem import Problem
+from jaxstop.core.design import Design
+from jaxstop.core.problems.problem import Problem
 from jaxstop.studies.families import Point, plan_families
 from jaxstop.studies.linear_regret import linear_regret
 from jaxstop.studies.measures import plain_measuring

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxstop.base import drawing
+from jaxstop.show import drawing
 from jaxstop.studies.sweep.grid import combinations
 
 if TYPE_CHECKING:

@@ -14,8 +14,8 @@ from jaxstop.backend import choice
 from jaxstop.base.checks import InputError
 from jaxstop.base.figures import Moments
 from jaxstop.base.storage import FORMAT_VERSION, check_format_version, write_atomically
-from jaxstop.notices.notice import Notice, notice
-from jaxstop.numerics.random import GENERATOR
+from jaxstop.maths.random import GENERATOR
+from jaxstop.show.notice import Notice, notice
 from jaxstop.studies.families import Chunk
 from jaxstop.studies.jobs import Measured
 from jaxstop.studies.sweep.grid import Grid

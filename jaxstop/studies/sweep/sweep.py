@@ -12,13 +12,13 @@ from jaxstop.backend import choice
 from jaxstop.backend.choice import Backend
 from jaxstop.base.checks import InputError, listed
 from jaxstop.base.figures import Figure, Moments, upper_bound
-from jaxstop.base.progress import ProgressOption, Report, reporting
-from jaxstop.engine.limit import limit_notices
+from jaxstop.core.design import Design
+from jaxstop.core.estimator import Estimator, as_estimator, name_of
+from jaxstop.core.scales import horizon_warnings
+from jaxstop.core.step.limit import limit_notices
 from jaxstop.inference.contrasts import Contrast
-from jaxstop.notices.notice import Notice
-from jaxstop.parts.design import Design
-from jaxstop.parts.estimator import Estimator, as_estimator, name_of
-from jaxstop.parts.scales import horizon_warnings
+from jaxstop.show.notice import Notice
+from jaxstop.show.progress import ProgressOption, Report, reporting
 from jaxstop.studies.families import plan_jobs
 from jaxstop.studies.jobs import Measured, run_jobs
 from jaxstop.studies.measures import OWN, MeasureFunction, OwnMeasures

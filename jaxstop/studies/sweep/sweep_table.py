@@ -13,9 +13,9 @@ import numpy as np
 
 from jaxstop.base.checks import InputError, check_choice
 from jaxstop.base.figures import Figure
-from jaxstop.base.results import Result, Table
 from jaxstop.base.storage import check_format_version, write_atomically
-from jaxstop.notices.notice import notice
+from jaxstop.show.notice import notice
+from jaxstop.show.results import Result, Table
 from jaxstop.studies.simulation import status_warnings
 from jaxstop.studies.sweep.plots import has_winners, plot_grid
 

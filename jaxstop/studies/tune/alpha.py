@@ -7,19 +7,19 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from jaxstop.base import drawing
 from jaxstop.base.checks import InputError, check_number, listed
 from jaxstop.base.figures import Figure
-from jaxstop.base.progress import Report
-from jaxstop.base.results import Table
-from jaxstop.engine.limit import limit_notices
-from jaxstop.notices.notice import Notice, notice
-from jaxstop.parts.design import Design
-from jaxstop.parts.policies import options_of
-from jaxstop.parts.problems.noise import BernoulliNoise
-from jaxstop.parts.problems.problem import Problem
-from jaxstop.parts.rules.base import names_winner, naming_rule
-from jaxstop.parts.rules.identification import GLR
+from jaxstop.core.design import Design
+from jaxstop.core.policies import options_of
+from jaxstop.core.problems.noise import BernoulliNoise
+from jaxstop.core.problems.problem import Problem
+from jaxstop.core.rules.base import names_winner, naming_rule
+from jaxstop.core.rules.identification import GLR
+from jaxstop.core.step.limit import limit_notices
+from jaxstop.show import drawing
+from jaxstop.show.notice import Notice, notice
+from jaxstop.show.progress import Report
+from jaxstop.show.results import Table
 from jaxstop.studies.certify.certificate import Certificate
 from jaxstop.studies.jobs import figures_of
 from jaxstop.studies.tune.parameters import limits_of

@@ -8,8 +8,8 @@ import numpy as np
 import numpy.typing as npt
 
 from jaxstop.base.checks import InputError, check_numbers
-from jaxstop.engine.precision import needs_double
-from jaxstop.parts.design import Design
+from jaxstop.core.design import Design
+from jaxstop.core.step.precision import needs_double
 from jaxstop.studies.tune.parameters import check_apart
 
 MOST_SIDES = 8

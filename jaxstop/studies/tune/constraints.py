@@ -14,9 +14,9 @@ from scipy import special
 
 from jaxstop.base.checks import InputError
 from jaxstop.base.figures import Figure
-from jaxstop.engine.precision import precision
-from jaxstop.engine.sampling import counts_units
-from jaxstop.parts.design import Design
+from jaxstop.core.design import Design
+from jaxstop.core.step.precision import precision
+from jaxstop.core.step.sampling import counts_units
 from jaxstop.studies.jobs import figures_of
 from jaxstop.studies.tune.alpha import SHOWN, AlphaTuning, default_runs, with_equal_arms
 from jaxstop.studies.tune.descent import Descent, Rates

@@ -9,17 +9,17 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxstop.backend import choice
+from jaxstop.backend import choice, chunks
 from jaxstop.backend.forward import differentiable_runs
 from jaxstop.backend.many import Results, may_take_kernel
 from jaxstop.backend.program import Stages
 from jaxstop.base.checks import InputError
 from jaxstop.base.component import Numeric, PyTree, as_arrays
-from jaxstop.base.progress import Report
-from jaxstop.engine import chunks, own_code
-from jaxstop.engine.precision import needs_double, precision
-from jaxstop.numerics.random import Family, run_keys
-from jaxstop.parts.design import Design
+from jaxstop.core.design import Design
+from jaxstop.core.step import own_code
+from jaxstop.core.step.precision import needs_double, precision
+from jaxstop.maths.random import Family, run_keys
+from jaxstop.show.progress import Report
 from jaxstop.studies.simulate import simulate
 from jaxstop.studies.tune.alpha import with_equal_arms
 from jaxstop.studies.tune.objectives import Objective

@@ -7,19 +7,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxstop.backend.ensemble import Ensemble, Measures, summarise_runs
+from jaxstop.backend.recording import Ended, Save
 from jaxstop.base.checks import InputError
 from jaxstop.base.component import unchecked
 from jaxstop.base.figures import Figure, Moments
 from jaxstop.base.stack import Stack
-from jaxstop.engine.ensemble import Ensemble, Measures, summarise_runs
-from jaxstop.engine.looks import last_look
-from jaxstop.engine.outcomes import future_contexts
-from jaxstop.engine.precision import needs_double
-from jaxstop.engine.recording import Ended, Save
-from jaxstop.engine.shared_runs import Record, endings_of, record_of, with_settings_of
-from jaxstop.engine.state import State
-from jaxstop.engine.step import Info
-from jaxstop.parts.design import Design
+from jaxstop.core.design import Design
+from jaxstop.core.step.looks import last_look
+from jaxstop.core.step.outcomes import future_contexts
+from jaxstop.core.step.precision import needs_double
+from jaxstop.core.step.shared_runs import Record, endings_of, record_of, with_settings_of
+from jaxstop.core.step.state import State
+from jaxstop.core.step.step import Info
 from jaxstop.studies.jobs import NOT_FINITE, figure_rows
 from jaxstop.studies.measures import of_finite, rule_of
 from jaxstop.studies.tune.objectives import Objective, if_stopped

@@ -7,10 +7,10 @@ import numpy as np
 
 from jaxstop.base.checks import listed
 from jaxstop.base.figures import Figure
-from jaxstop.engine.limit import limit_notices
-from jaxstop.notices.notice import Notice, notice, option
-from jaxstop.parts.design import Design
-from jaxstop.parts.rules.predetermined import Fixed
+from jaxstop.core.design import Design
+from jaxstop.core.rules.predetermined import Fixed
+from jaxstop.core.step.limit import limit_notices
+from jaxstop.show.notice import Notice, notice, option
 from jaxstop.studies.tune.descent import Descent
 from jaxstop.studies.tune.evaluation import cheapest_allowed, evaluate
 from jaxstop.studies.tune.objectives import Objective, RegretTarget, SampleBudget

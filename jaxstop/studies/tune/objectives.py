@@ -10,11 +10,11 @@ from jax import Array
 from jaxstop import bounds
 from jaxstop.base.checks import InputError, check_number
 from jaxstop.base.component import Component, static
-from jaxstop.engine.shared_runs import Record
-from jaxstop.parts.design import Design
-from jaxstop.parts.rules.base import flat_rules
-from jaxstop.parts.rules.predetermined import BoundRule
-from jaxstop.parts.schedules import value_at
+from jaxstop.core.design import Design
+from jaxstop.core.rules.base import flat_rules
+from jaxstop.core.rules.predetermined import BoundRule
+from jaxstop.core.schedules import value_at
+from jaxstop.core.step.shared_runs import Record
 from jaxstop.studies.constants import bound_constants
 
 

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxstop.base.checks import InputError
-from jaxstop.base.progress import Report
-from jaxstop.parts.design import Design
+from jaxstop.core.design import Design
+from jaxstop.show.progress import Report
 from jaxstop.studies.certify.certify import certified
 from jaxstop.studies.certify.region import Ranges, Region
 from jaxstop.studies.tune.alpha import AlphaTuning, checked_level, find_level, level_tuning

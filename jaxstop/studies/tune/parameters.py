@@ -12,10 +12,10 @@ from scipy import special
 
 from jaxstop.base.checks import InputError, is_traced, listed, unknown
 from jaxstop.base.component import Numeric, PyTree, fields_of, method_of
-from jaxstop.parts.design import MAX_BATCH_SIZE, Design
-from jaxstop.parts.policies import Policy, options_of
-from jaxstop.parts.rules.base import Rule
-from jaxstop.parts.schedules import Decay, value_at
+from jaxstop.core.design import MAX_BATCH_SIZE, Design
+from jaxstop.core.policies import Policy, options_of
+from jaxstop.core.rules.base import Rule
+from jaxstop.core.schedules import Decay, value_at
 
 _WEIGHT_STEP = 0.3
 """Many weights move at once, so each takes smaller steps than a single setting does."""

@@ -12,14 +12,14 @@ from jax import Array
 from jaxstop.base.carried import first_state, next_state, unpacked
 from jaxstop.base.checks import is_traced
 from jaxstop.base.component import PyTree, has_own_code, is_built_in, refuse_gradient
-from jaxstop.data.statistics import Fit
-from jaxstop.engine.state import State, knowledge_of
-from jaxstop.numerics.random import Draws
-from jaxstop.parts.allocation import Knowledge, arms_left_open, assignment_probabilities
-from jaxstop.parts.design import Design
-from jaxstop.parts.policies import UCB, EpsilonGreedy, Outcomes, Policy, options_of
-from jaxstop.parts.problems.world import World
-from jaxstop.parts.rules.base import Progress, Rule, flat_rules
+from jaxstop.core.allocation import Knowledge, arms_left_open, assignment_probabilities
+from jaxstop.core.design import Design
+from jaxstop.core.policies import UCB, EpsilonGreedy, Outcomes, Policy, options_of
+from jaxstop.core.problems.world import World
+from jaxstop.core.rules.base import Progress, Rule, flat_rules
+from jaxstop.core.step.state import State, knowledge_of
+from jaxstop.maths.random import Draws
+from jaxstop.maths.statistics import Fit
 from jaxstop.studies.tune.jumps import Dependence, dependence_of
 
 _FIT_JUMPS = (

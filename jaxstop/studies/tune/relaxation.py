@@ -11,31 +11,31 @@ from jax.lax import stop_gradient
 from jax.typing import ArrayLike
 
 from jaxstop.backend.program import Stages
+from jaxstop.backend.recording import Ended, Save, stages_of
 from jaxstop.base.checks import InputError, check_number, check_whole
 from jaxstop.base.component import PyTree, as_arrays, static, unchecked
-from jaxstop.data.statistics import Fit
-from jaxstop.engine.judging import FAR, Margins, Verdict, first_memory, judge
-from jaxstop.engine.learning import settled
-from jaxstop.engine.outcomes import (
+from jaxstop.core.design import Design, check_design
+from jaxstop.core.rules.base import Joined, Progress, deciders_of
+from jaxstop.core.step.judging import FAR, Margins, Verdict, first_memory, judge
+from jaxstop.core.step.learning import settled
+from jaxstop.core.step.outcomes import (
     arm_losses,
     arm_scores,
     future_contexts,
     judged_means,
     right_winners,
 )
-from jaxstop.engine.own_code import own_settings
-from jaxstop.engine.precision import check_precision
-from jaxstop.engine.recording import Ended, Save, stages_of
-from jaxstop.engine.sampling import counts_units
-from jaxstop.engine.shared_runs import record_of
-from jaxstop.engine.state import State, seen_fit
-from jaxstop.engine.step import Info
-from jaxstop.numerics.assignment import at_assigned
-from jaxstop.numerics.gaussian import at_least
-from jaxstop.numerics.meshes import on_its_mesh
-from jaxstop.numerics.random import key_words
-from jaxstop.parts.design import Design, check_design
-from jaxstop.parts.rules.base import Joined, Progress, deciders_of
+from jaxstop.core.step.own_code import own_settings
+from jaxstop.core.step.precision import check_precision
+from jaxstop.core.step.sampling import counts_units
+from jaxstop.core.step.shared_runs import record_of
+from jaxstop.core.step.state import State, seen_fit
+from jaxstop.core.step.step import Info
+from jaxstop.maths.assignment import at_assigned
+from jaxstop.maths.gaussian import at_least
+from jaxstop.maths.meshes import on_its_mesh
+from jaxstop.maths.random import key_words
+from jaxstop.maths.statistics import Fit
 from jaxstop.studies.tune import refusals
 from jaxstop.studies.tune.objectives import (
     IfStopped,

@@ -8,10 +8,10 @@ from jax import Array
 from jaxstop.backend import choice
 from jaxstop.backend.choice import Backend
 from jaxstop.base.checks import InputError, check_number, check_whole
-from jaxstop.base.progress import ProgressOption, reporting
-from jaxstop.engine.limit import limit_notices
-from jaxstop.parts.design import Design
-from jaxstop.parts.problems.problem import Problem
+from jaxstop.core.design import Design
+from jaxstop.core.problems.problem import Problem
+from jaxstop.core.step.limit import limit_notices
+from jaxstop.show.progress import ProgressOption, reporting
 from jaxstop.studies.certify.region import Ranges
 from jaxstop.studies.simulate import check_request
 from jaxstop.studies.tune.alpha import check_alpha, tune_to_alpha

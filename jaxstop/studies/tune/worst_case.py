@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from jaxstop.base.figures import Figure, Moments
-from jaxstop.parts.design import Design
+from jaxstop.core.design import Design
 from jaxstop.studies.tune.box import Box
 from jaxstop.studies.tune.evaluation import costs_of
 from jaxstop.studies.tune.objectives import Objective

@@ -1,0 +1,1 @@
+"""Files, live experiments, the report and the command. Nothing below imports it."""

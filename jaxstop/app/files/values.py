@@ -1,0 +1,222 @@
+"""Reading a column as numbers or as labels."""
+
+import contextlib
+import re
+import unicodedata
+from collections.abc import Collection, Hashable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from jaxstop.app.files.table import Cells, Sheet, chunks_of, is_text, spell
+from jaxstop.base.checks import InputError, check_choice, listed
+from jaxstop.show.phrases import setting
+from jaxstop.show.wording import YES_NO
+
+_NO_LABEL = {"NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>"}
+_NO_NUMBER = {word.casefold() for word in _NO_LABEL} | {"none", "-", "–", "—", ".", "?"}
+_ROWS_AT_A_TIME = 100_000
+_CURRENCY = re.compile(r"^([+-]?)[$€£¥₹]\s*|\s*[$€£¥₹]$")
+
+
+def _number_pattern(mark: str) -> re.Pattern[str]:
+    group = "[%s' ’\u00a0\u202f]" % ("," if mark == "." else ".")
+    whole = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:{group}[0-9]{{3}})+)"
+    return re.compile(rf"[+-]?(?:{whole}(?:\{mark}[0-9]*)?|\{mark}[0-9]+)(?:[eE][+-]?[0-9]+)?")
+
+
+_NUMBER = {mark: _number_pattern(mark) for mark in ".,"}
+
+
+class Labels(NamedTuple):
+    """A column's distinct labels, and each row's place among them; −1 where it is missing."""
+
+    names: list[str]
+    places: np.ndarray
+
+
+def _encoded(sheet: Sheet, name: str) -> tuple[Cells, np.ndarray]:
+    """A column's distinct values in Arrow, as they come, and each row's place among them or −1."""
+    column = sheet.column(name)
+    if pa.types.is_nested(column.type):
+        raise InputError(
+            f"column {name!r} holds {column.type} values, which are neither numbers nor labels"
+        )
+    if pa.types.is_floating(column.type):
+        column = pc.if_else(pc.is_nan(column), None, column)
+    coded = pa.chunked_array(chunks_of(column), column.type).dictionary_encode()
+    if not coded.num_chunks:
+        return pa.array([], column.type), np.zeros(0, np.int32)
+    # All chunks share the last one's dictionary.
+    places = pa.chunked_array([chunk.indices for chunk in coded.chunks]).fill_null(-1)
+    return coded.chunks[-1].dictionary, places.to_numpy()
+
+
+def distinct_values(sheet: Sheet, name: str) -> tuple[list[Any], np.ndarray]:
+    if name not in sheet.encodings:
+        sheet.encodings[name] = _encoded(sheet, name)
+    values, places = sheet.encodings[name]
+    return values.to_pylist(), places
+
+
+def read_identifiers(sheet: Sheet, name: str) -> np.ndarray:
+    """A code for each row's value, or −1 where it is missing."""
+    values, places = _encoded(sheet, name)
+    if not is_text(values):
+        return places.astype(int)
+    missing = np.append(pc.is_in(values, pa.array(sorted(_NO_LABEL))), True)
+    return np.asarray(np.where(missing, -1, np.cumsum(~missing) - 1)[places])
+
+
+def read_labels(sheet: Sheet, name: str, declared: Collection[str] = ()) -> Labels:
+    """Words such as NA count as missing, unless they are among the ``declared`` labels."""
+    values, places = distinct_values(sheet, name)
+    spelled = [unicodedata.normalize("NFC", spell(value)) for value in values]
+    names = sort_labels({label for label in spelled if label not in _NO_LABEL or label in declared})
+    index = {label: place for place, label in enumerate(names)}
+    own = np.array([*(index.get(label, -1) for label in spelled), -1], np.int32)
+    return Labels(names, own[places])
+
+
+def sort_labels(labels: Collection[str]) -> list[str]:
+    """In numerical order if all are numbers, and otherwise as Python sorts text."""
+    if all(_NUMBER["."].fullmatch(label) for label in labels):
+        return sorted(labels, key=lambda label: (read_number(label, "."), label))
+    return sorted(labels)
+
+
+def read_number(text: str, mark: str) -> float | None:
+    """NaN for a missing value, and None for what is no number with this decimal mark."""
+    word = text.casefold()
+    if word in _NO_NUMBER or word in YES_NO:
+        return YES_NO.get(word, np.nan)
+    word = _CURRENCY.sub(r"\1", word.replace("−", "-"))
+    digits = word.removesuffix("%").rstrip()
+    if not _NUMBER[mark].fullmatch(digits):
+        return np.inf if word.lstrip("+-") in ("inf", "infinity") else None
+    value = float(re.sub(rf"[^0-9e+\-\{mark}]", "", digits).replace(",", "."))
+    return value / 100 if word.endswith("%") else value
+
+
+def is_number(text: str) -> bool:
+    return not is_word(text) and text.casefold() not in _NO_NUMBER
+
+
+def is_word(text: str) -> bool:
+    """Whether ``text`` is neither a number nor a way to say that there is none."""
+    return all(read_number(text, mark) is None for mark in ".,")
+
+
+def _as_floats(column: Cells) -> np.ndarray:
+    """Chunk by chunk, which needs no second copy and meets a word at once."""
+    values, start = np.empty(len(column)), 0
+    for chunk in chunks_of(column):
+        numbers = pc.cast(chunk, pa.float64(), safe=False)
+        values[start : start + len(chunk)] = numbers.to_numpy(zero_copy_only=False)
+        start += len(chunk)
+    return values
+
+
+class Numbers(NamedTuple):
+    values: np.ndarray  # NaN where missing or unreadable
+    unreadable: np.ndarray
+
+
+class NumberReader:
+    """Reads the numeric columns of one sheet, which share their decimal mark."""
+
+    def __init__(self, sheet: Sheet, names: Sequence[str], decimal: str | None) -> None:
+        if decimal is not None:
+            check_choice("decimal mark", decimal, ".,")
+        self.sheet, self._names, self._decimal = sheet, names, decimal
+
+    def read(self, name: str, whole: bool = False) -> Numbers:
+        """Where numbers must be ``whole``, 1,234 is over a thousand unless others say otherwise."""
+        column = self.sheet.column(name)
+        if pa.types.is_temporal(column.type):
+            raise InputError(
+                f"column {name!r} holds dates or times: turn them into numbers or categories"
+            )
+        mark = self._decimal or self._find_mark(name, whole) if is_text(column) else "."
+        if mark == ".":
+            with contextlib.suppress(pa.ArrowInvalid, pa.ArrowNotImplementedError):
+                values = _as_floats(column)
+                return Numbers(values, np.isinf(values))
+        words, places = distinct_values(self.sheet, name)
+        read = [read_number(str(word), mark) for word in words]
+        unreadable = np.array([*(value is None or np.isinf(value) for value in read), False])
+        return Numbers(np.array([*read, None], float)[places], unreadable[places])
+
+    def _find_mark(self, name: str, whole: bool) -> str:
+        column = self.sheet.column(name)
+        marks, doubtful = _evidence(column)
+        if len(marks) > 1:
+            raise InputError(
+                f"column {name!r} mixes decimal marks, as in {marks['.']!r} and {marks[',']!r}: "
+                "use one of them throughout"
+            )
+        if marks or not doubtful:
+            return next(iter(marks), ".")
+        for other in filter(is_text, map(self.sheet.column, self._names)):
+            marks |= _evidence(other)[0]
+        if whole and not marks and not all(word.endswith(".000") for word in doubtful):
+            return "." if "," in doubtful[0] else ","
+        mark = next(iter(marks), ".")
+        if "," in doubtful[0] or self.sheet.delimiter not in (None, ","):
+            is_clear = len(marks) == 1
+        else:  # Three decimals are usual here, but 880 beside 1.100 is not.
+            is_clear = len(marks) < 2 and not (whole and not marks)
+        has_hundreds = pc.any(pc.match_substring_regex(column, r"^[+-]?\d{2,3}$")).as_py()
+        if not is_clear or (mark == "." and "." in doubtful[0] and has_hundreds):
+            raise InputError(
+                f"in column {name!r}, {doubtful[0]!r} could have a decimal mark or a thousands "
+                f"separator: say which mark is decimal ({setting('decimal', '.')} or "
+                f"{setting('decimal', ',')})"
+            )
+        return mark
+
+    def require(self, name: str, numbers: Numbers, advice: str = ": correct it") -> np.ndarray:
+        if numbers.unreadable.any():
+            example = self.sheet.column(name)[int(np.argmax(numbers.unreadable))].as_py()
+            raise InputError(
+                f"column {name!r} must hold finite numbers, but has {example!r} "
+                f"({self.sheet.rows_at(numbers.unreadable)}){advice}"
+            )
+        return numbers.values
+
+
+def _evidence(column: Cells) -> tuple[dict[str, str], list[str]]:
+    """An example for each decimal mark that some value needs, and the values that fit both."""
+    marks, doubtful = {}, list[str]()
+    for start in range(0, len(column), _ROWS_AT_A_TIME):
+        part = column[start : start + _ROWS_AT_A_TIME]
+        marked = part.filter(pc.or_(pc.match_substring(part, "."), pc.match_substring(part, ",")))
+        for word in pc.unique(marked)[:1000].to_pylist():
+            point, comma = (read_number(word, mark) for mark in ".,")
+            if (point is None) != (comma is None):
+                marks["." if comma is None else ","] = word
+            elif point is not None and not np.isnan(point):
+                doubtful.append(word)
+        if marks or len(marked) > 1000:
+            break
+    return marks, doubtful
+
+
+def doubt(finding: str, advice: str, column: str) -> InputError:
+    """The refusal of a table that can be read in two ways."""
+    return InputError(f"{finding}. If so, {advice}. If not, give {setting('as_is', column)}.")
+
+
+def check_no_lookalikes(sheet: Sheet, column: str, labels: Sequence[str]) -> None:
+    """Labels that differ only in their spelling are seldom meant to be kept apart."""
+    groups: dict[Hashable, list[str]] = {}
+    for label in () if sheet.is_as_it_stands(column) else labels:
+        plain = "".join(unicodedata.normalize("NFKC", label).casefold().split()).strip('."')
+        same = read_number(label, ".") if _NUMBER["."].fullmatch(label) else plain
+        groups.setdefault(same, []).append(label)
+    for alike in groups.values():
+        if len(alike) > 1:
+            finding = f"the labels {listed(alike)} in {column!r} look alike, and may be the same"
+            raise doubt(finding, "spell them in one way", column)

@@ -1,0 +1,115 @@
+"""What an analysis warns of, whichever method gives its contrasts."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxstop.app.files.agreement import design_notices
+from jaxstop.base.checks import InputError
+from jaxstop.core.design import Design
+from jaxstop.core.policies import UniformPolicy
+from jaxstop.core.rules.base import flat_rules, names_winner
+from jaxstop.core.rules.trials import Superiority
+from jaxstop.core.scales import horizon_warnings, scale_warnings
+from jaxstop.inference.advice import probability_warnings
+from jaxstop.inference.aipw.effects import AverageEffect
+from jaxstop.inference.aipw.scores import Scores
+from jaxstop.inference.checks import skew
+from jaxstop.inference.evidence import Evidence
+from jaxstop.inference.following.history import History
+from jaxstop.inference.method import describe_overrun
+from jaxstop.logs.log import Log
+from jaxstop.logs.pending import pending_notices
+from jaxstop.show.notice import Notice, notice
+from jaxstop.show.phrases import setting
+
+
+def check_plan_can_count(design: Design, log: Log) -> None:
+    """A plan ends at a number of people if there are any, so they must be more than a guess."""
+    guesses = [note for note in log.notes if note.code == "rows_taken_for_people"]
+    if guesses and Superiority in _naming_rules(design):
+        raise InputError(
+            "each row of totals may be one person, and the plan would then count people. If so, "
+            f"name a column that tells them apart ({setting('unit')}). If not, give "
+            f"{setting('as_is', guesses[0].values['count'])}."
+        )
+
+
+def about_log(log: Log, design: Design | None, history: History | None) -> list[Notice]:
+    """How the log was read, what it awaits, and where it departs from its design."""
+    notices = [*log.reading_warnings, *pending_notices(log), *design_notices(log, design)]
+    if history and history.overrun:
+        notices.append(ran_past_the_stop(describe_overrun(log, history)))
+    if design and history and log.looks is not None:
+        notices += [boundary_raised()] * (Superiority in _naming_rules(design))
+    if design and history and history.stop_reason == "horizon":
+        notices += horizon_warnings(design)
+    if design and history and log.rows:
+        moments, fit = np.asarray(log.totals.gram).sum(0) / log.rows, history.state.fit
+        notices += scale_warnings(
+            design, np.sqrt(log.noise_variances), moments, fit.coefficients[None]
+        )
+    return notices
+
+
+def about_effects(
+    evidence: Evidence, scores: Scores, effects: Sequence[AverageEffect], method: str
+) -> list[Notice]:
+    notices = [obstacle.message for obstacle in scores.propensities.obstacles]
+    notices += filter(None, (effect.shortfall() for effect in effects))
+    notices += probability_warnings(evidence, scores)
+    if evidence.drift.failed and method != "wald":
+        notices.append(rewards_drift(evidence.drift.clause))
+    return notices
+
+
+def _naming_rules(design: Design) -> set[type]:
+    return {type(rule) for rule in flat_rules(design.stop) if names_winner(rule)}
+
+
+def about_winner(evidence: Evidence, skews: np.ndarray) -> list[Notice]:
+    """What in the log makes the design's rule name false winners more often than it says."""
+    log, design, history = evidence.log, evidence.design, evidence.history
+    if not (design and history and history.winner):
+        return []
+    causes = []
+    if log.looks is not None and _naming_rules(design) != {Superiority}:
+        causes.append("outcomes that change later")
+    adapts = not isinstance(design.policy, UniformPolicy)
+    if adapts and evidence.drift.failed and not design.model.batch_levels:
+        causes.append("drift, in a model without batch_levels")
+    # The policy acts on the first batch already. A design from a pilot allows for its skew.
+    planned = 2 * abs(getattr(getattr(design.problem, "noise", None), "skewness", 0))
+    unplanned = np.abs(skews) * (np.abs(skews) > planned)
+    if adapts and skew.is_too_skewed(unplanned, log.batch_sizes[0] / len(skews)).any():
+        causes.append(f"a skewness of {unplanned.max():.3g}, in a design without a pilot's rewards")
+    return [winner_needs_the_intervals(cause) for cause in causes]
+
+
+@notice()
+def winner_needs_the_intervals(cause: str) -> str:
+    return (
+        f"the rule names more false winners than planned under {cause}. So its winner is named "
+        "only if the effects' intervals bear it out."
+    )
+
+
+@notice()
+def ran_past_the_stop(description: str) -> str:
+    return f"{description}."
+
+
+@notice()
+def rewards_drift(finding: str) -> str:
+    return (
+        f"{finding}. The effects allow for that. Wald's intervals, each arm's own fit and, without "
+        "batch_levels, a design's policy and rule credit it to the arms."
+    )
+
+
+@notice()
+def boundary_raised() -> str:
+    return (
+        "outcomes change after they are first counted, so early looks know less than planned. The "
+        "boundary was raised to keep the plan's risk of a false winner, at some cost in power."
+    )

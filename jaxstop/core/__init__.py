@@ -1,0 +1,1 @@
+"""The design, its four kinds of part, and the step."""

@@ -1,0 +1,188 @@
+"""The world that an experiment runs in, as a few pure functions of a key and a state."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from jaxstop.base.carried import next_state, packed, unpacked
+from jaxstop.base.checks import InputError, is_traced
+from jaxstop.base.component import Component, PyTree, derived, is_built_in, is_key, method_of
+from jaxstop.core.policies import Outcomes
+from jaxstop.logs.log import MAX_ARMS, MAX_TERMS
+from jaxstop.maths.regression import shortest_fit, too_fine_for_single
+
+METHODS = ("initial_state", "contexts", "means", "rewards", "next_state")
+_EXAMPLES = 256
+
+
+class Form(NamedTuple):
+    """What is known of an environment even while its numbers are traced."""
+
+    arms: int
+    terms: int
+    has_intercept: bool
+    has_state: bool
+    too_fine: bool
+
+
+class Examples(NamedTuple):
+    """A first batch, from which the precision is chosen."""
+
+    contexts: Float[np.ndarray, "n d"]
+    means: Float[np.ndarray, "n K"]
+    spreads: Float[np.ndarray, " K"]
+
+    @property
+    def beta(self) -> np.ndarray:
+        return shortest_fit(self.contexts, self.means).T
+
+
+class Environment(Component):
+    """A world of your own, which may have a memory. Write :meth:`contexts` and :meth:`means`.
+
+    It goes wherever a :class:`Problem` does, and its fields are leaves, so they can be swept. The
+    numbers of arms K and of terms d follow from the shapes that it returns. Regret is measured in
+    the state in which a run ends, and experiment regret in each batch's own.
+
+    >>> import jax.numpy as jnp, jaxstop as js
+    >>> class Fatigue(js.Environment):
+    ...     wear: float = 0.01
+    ...     def initial_state(self, key):
+    ...         return jnp.zeros(2)
+    ...     def contexts(self, key, n, state):
+    ...         return jnp.ones((n, 1))
+    ...     def means(self, contexts, state):
+    ...         return contexts * (jnp.array([0.0, 1.0]) - self.wear * state)[None]
+    ...     def next_state(self, key, state, outcomes):
+    ...         return state + outcomes.assigned.sum(0)
+    >>> design = js.Design(js.Thompson(), js.Fixed(), 50, 2, Fatigue())
+    >>> js.simulate(design, 2).beta.sum((1, 2)).round(3).tolist()  # 100 units have worn off 1.
+    [0.0, 0.0]
+    """
+
+    _form: Form = derived(static=True)
+
+    def initial_state(self, key: Array) -> PyTree:
+        """Any pytree of arrays, drawn once a run, or None."""
+        return None
+
+    def contexts(self, key: Array, n: int, state: PyTree) -> Float[Array, "n d"]:
+        """The contexts of ``n`` units, with a first column of ones if you want an intercept."""
+        raise InputError(f"{type(self).__name__} must define contexts(key, n, state)")
+
+    def means(self, contexts: Float[Array, "n d"], state: PyTree) -> Float[Array, "n K"]:
+        """Every arm's true mean reward at each context."""
+        raise InputError(f"{type(self).__name__} must define means(contexts, state)")
+
+    def rewards(
+        self, key: Array, contexts: Float[Array, "n d"], state: PyTree
+    ) -> Float[Array, "n K"]:
+        """Every arm's reward, of which a unit gets one. By default, the mean plus N(0, 1)."""
+        means = self.means(contexts, state)
+        return means + jax.random.normal(key, (len(contexts), 1))
+
+    def next_state(self, key: Array, state: PyTree, outcomes: Outcomes) -> PyTree:
+        """The state after a batch. ``outcomes`` are as for a policy, with their own sign."""
+        return state
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._survey()
+
+    def _survey(self) -> None:
+        contexts, means, spreads = examples = self._examples
+        has_state = jax.eval_shape(lambda: first_state(self, jax.random.key(0))) is not None
+        too_fine = too_fine_for_single(contexts, examples.beta, spreads.min() or 1.0)
+        has_intercept = bool((contexts[:, 0] == 1).all())
+        form = Form(means.shape[1], contexts.shape[1], has_intercept, has_state, too_fine)
+        object.__setattr__(self, "_form", form)
+
+    @functools.cached_property
+    def _examples(self) -> Examples:
+        with jax.ensure_compile_time_eval():
+            return _first_batch(self)
+
+
+def defines(environment: Environment, name: str) -> bool:
+    method = method_of(environment, name)
+    return method is not None and not is_built_in(method)
+
+
+def first_state(environment: Environment, key: Array) -> PyTree:
+    """The environment's state before the first batch, as plain arrays."""
+    state = environment.initial_state(key) if defines(environment, "initial_state") else None
+    if state is None and defines(environment, "next_state"):
+        raise InputError(f"{type(environment).__name__} has next_state, so it needs initial_state")
+    return packed(state)
+
+
+def later_state(environment: Environment, key: Array, state: PyTree, batch: Outcomes) -> PyTree:
+    if not defines(environment, "next_state"):
+        return state
+    return next_state(environment, state, batch, key=key)
+
+
+def table(
+    environment: Environment, name: str, shape: tuple[int, int | None], *arguments: Any
+) -> Array:
+    """What the method ``name`` returns, once that is seen to have the ``shape``."""
+    label = f"{type(environment).__name__}.{name}"
+    if (method := method_of(environment, name)) is None:
+        raise InputError(f"{label} must be a method, so a field cannot have that name")
+    try:
+        values = jnp.asarray(method(*arguments), float)
+    except InputError:
+        raise
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{label} fails in JAX: {error}") from error
+    if values.ndim != 2 or len(values) != shape[0] or shape[1] not in (None, values.shape[1]):
+        columns = shape[1] or ("d" if name == "contexts" else "K")
+        raise InputError(
+            f"{label} must return shape ({shape[0]}, {columns}) for {shape[0]} units, got "
+            f"{values.shape}"
+        )
+    return values
+
+
+def has_nan(state: PyTree) -> Array:
+    leaves = [leaf for leaf in jax.tree.leaves(state) if not is_key(leaf)]
+    return functools.reduce(jnp.logical_or, (jnp.isnan(x).any() for x in leaves), jnp.array(False))
+
+
+def non_finite(environment: Environment, name: str) -> InputError:
+    return InputError(f"{type(environment).__name__}.{name} returned NaN or infinity")
+
+
+def _first_batch(environment: Environment) -> Examples:
+    """Call every method once, so that a fault is named before anything compiles."""
+    keys, rows = jax.random.split(jax.random.key(0), 4), _EXAMPLES
+    start = first_state(environment, keys[0])
+    state = unpacked(start)
+    contexts = table(environment, "contexts", (rows, None), keys[1], rows, state)
+    means = rewards = table(environment, "means", (rows, None), contexts, state)
+    arms, terms = means.shape[1], contexts.shape[1]
+    if not (2 <= arms <= MAX_ARMS and 1 <= terms <= MAX_TERMS):
+        raise InputError(
+            f"{type(environment).__name__}.means must give 2 to {MAX_ARMS} arms, and its contexts "
+            f"1 to {MAX_TERMS} terms, got {arms} and {terms}"
+        )
+    if is_noisy := defines(environment, "rewards"):
+        rewards = table(environment, "rewards", (rows, arms), keys[2], contexts, state)
+    assigned = jnp.eye(arms)[np.arange(rows) % arms]
+    batch = Outcomes(contexts, assigned, assigned * rewards, 0 * assigned + 1 / arms, jnp.int32(1))
+    later = later_state(environment, keys[3], start, batch)
+    if is_traced((start, contexts, means, rewards, later)):
+        plain = np.eye(terms)
+        plain[:, 0] = 1 if is_traced(contexts) else contexts[:, 0].min()
+        return Examples(plain, np.zeros((terms, arms)), np.ones(arms))
+    tables = [np.asarray(values, float) for values in (contexts, means, rewards)]
+    faults = [has_nan(start), *(not np.isfinite(values).all() for values in tables), has_nan(later)]
+    if any(faults):
+        raise non_finite(environment, METHODS[list(map(bool, faults)).index(True)])
+    spreads = (tables[2] - tables[1]).std(0) if is_noisy else np.ones(arms)
+    return Examples(tables[0], tables[1], spreads)

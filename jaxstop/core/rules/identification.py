@@ -1,0 +1,149 @@
+"""Best-arm identification at a fixed confidence."""
+
+import math
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxstop.base.checks import check_choice, check_number
+from jaxstop.base.component import static
+from jaxstop.core.rules import time_uniform
+from jaxstop.core.rules.base import Progress
+from jaxstop.core.rules.online import NoiseRule, is_known
+from jaxstop.maths.bernoulli import log_likelihood_ratio
+from jaxstop.maths.gaussian import at_least
+from jaxstop.maths.linalg import einsum
+from jaxstop.maths.statistics import Sigma
+
+_SETTLED = 1e12
+"""The statistic against an arm that is no rival."""
+
+
+class GLR(NoiseRule):
+    """Chernoff's rule: stop, and name the leader, once no rival can be more than ε better.
+
+    The statistic is the least (lead + ε)²/(2·variance of the lead) over the rivals and the recent
+    contexts. For 0/1 rewards without contexts it is the log likelihood ratio itself. See Garivier
+    and Kaufmann (2016), *Optimal best arm identification with fixed confidence*.
+
+    Args:
+        delta: the largest probability of a false winner.
+        epsilon: an arm within this of the best is no false winner. Tied arms need it above 0.
+        threshold: ``"proved"`` holds at all looks at once. ``"practical"`` is ln((ln N + 1)/δ),
+            which papers simulate and nobody has proved.
+
+    >>> import jaxstop as js
+    >>> js.GLR(delta=0.05, epsilon=0.1).right_winners([0, 0.95, 1]).tolist()
+    [False, True, True]
+    """
+
+    delta: float
+    epsilon: float = 0.0
+    threshold: str = static(default="proved")
+
+    contexts_needed: ClassVar[int] = 100
+    by_context: ClassVar[bool] = True
+    fires_above: ClassVar[bool] = True
+
+    def validate(self) -> None:
+        super().validate()
+        check_number("delta", self.delta, above=0, below=1)
+        check_number("epsilon", self.epsilon, at_least=0)
+        check_choice("threshold", self.threshold, ["proved", "practical"])
+
+    def limits(self) -> dict[str, tuple[float, float]]:
+        return {"delta": (0, 1)}
+
+    def applies(self, progress: Progress) -> Array:
+        # The proof starts at the last look that no reward has influenced.
+        return progress.fit.is_ready()
+
+    def initial_state(self, arms: int, terms: int) -> time_uniform.Start | None:
+        return time_uniform.Start.unknown(arms) if self.threshold == "proved" else None
+
+    def next_state(self, state: time_uniform.Start, progress: Progress) -> time_uniform.Start:
+        return state.or_now(progress.fit, self.sigma)
+
+    def compare(self, progress: Progress) -> tuple[ArrayLike, ArrayLike]:
+        threshold, sigma = self._threshold_and_sigma(progress)
+        ratios = self._ratios(progress, progress.contexts, sigma)
+        statistic = jnp.where(progress.context_weights[:, None] > 0, ratios, _SETTLED).min()
+        statistic = jnp.where(self._usable(progress.fit), statistic, 0)
+        if progress.binary is None or is_known(self.sigma) or progress.contexts.shape[1] > 1:
+            return statistic, threshold
+        are_rates = progress.binary & _holds_plain_means(progress)
+        if self.threshold == "proved":
+            for_rates = time_uniform.threshold_for_rates(progress.fit, self.delta)
+            threshold = jnp.where(are_rates, for_rates, threshold)
+        return jnp.where(are_rates, self._ratio_of_rates(progress), statistic), threshold
+
+    def winner(self, progress: Progress) -> ArrayLike:
+        """The leader. Where the arms cross, only if its lead holds on average over contexts too."""
+        leaders, weights = (
+            progress.fit.predict(progress.contexts).argmax(1),
+            progress.context_weights,
+        )
+        first = leaders[weights.argmax()]
+        leads_everywhere = ((leaders == first) | (weights == 0)).all()
+        average, leader, variances = _average_context(progress)
+        threshold, sigma = self._threshold_and_sigma(progress)
+        holds = self._ratios(progress, average[None], sigma, variances[None]).min() >= threshold
+        return jnp.where(leads_everywhere, first, jnp.where(holds, leader, -1))
+
+    def right_winners(self, means: Array) -> Array:
+        means = jnp.asarray(means)
+        rounding = 8 * jnp.finfo(means.dtype).eps * jnp.abs(means).max()
+        return means >= means.max() - self.epsilon - rounding
+
+    def _threshold_and_sigma(self, progress: Progress) -> tuple[Array, Sigma]:
+        if self.threshold == "proved":
+            return time_uniform.threshold_and_sigma(progress, self.delta, self.sigma)
+        units = at_least(progress.fit.counts.sum(), 1)
+        return jnp.log((jnp.log(units) + 1) / self.delta), self.sigma
+
+    def _ratios(
+        self, progress: Progress, contexts: Array, sigma: Sigma, more: ArrayLike = 0
+    ) -> Array:
+        """Each context's leader against each arm, as (n, K), with ``more`` added to variances."""
+        means = progress.fit.predict(contexts)
+        variances = progress.fit.difference_variance(contexts, means.argmax(1), sigma) + more
+        is_rival = progress.open_arms[None] & (variances > 1e-24)
+        leads = jnp.where(is_rival, means.max(1, keepdims=True) - means, 0) + self.epsilon
+        z = leads * jax.lax.rsqrt(jnp.where(is_rival, variances, 1))
+        return jnp.where(is_rival, jnp.minimum(z, math.sqrt(_SETTLED)) ** 2 / 2, _SETTLED)
+
+    def _ratio_of_rates(self, progress: Progress) -> Array:
+        means, counts = progress.fit.coefficients[:, 0], progress.fit.counts
+        leader, means = means.argmax(), jnp.where(progress.open_arms, means, 0)
+        rates = jnp.clip(means + (means.min() < 0), 0, 1)  # Negated, they count the failures.
+        ratios = log_likelihood_ratio(rates[leader], counts[leader], rates, counts, self.epsilon)
+        is_rival = progress.open_arms & (jnp.arange(len(rates)) != leader)
+        return jnp.where(is_rival, ratios, _SETTLED).min()
+
+
+def _average_context(progress: Progress) -> tuple[Array, Array, Array]:
+    """Its estimate, the leader there, and the variance that its own error adds to each lead."""
+    fit, recent = progress.fit, einsum("n,ni->i", progress.context_weights, progress.contexts)
+    units = at_least(fit.counts.sum(), 1)
+    moments = fit.gram.sum(0) / units
+    # Only with an intercept do the Gram matrices hold the sum of all contexts.
+    has_intercept = jnp.abs(moments[0, 0] - 1) + jnp.abs(recent[0] - 1) < 1e-4
+    average = jnp.where(has_intercept, moments[0], recent)
+    leader = fit.predict(average[None]).argmax()
+    gaps = jnp.where(
+        progress.open_arms[:, None], fit.coefficients - fit.coefficients[leader][None], 0
+    )
+    scatter = einsum("ki,ij,kj->k", gaps, moments - jnp.outer(average, average), gaps)
+    rows = jnp.where(has_intercept, units, jnp.minimum(units, GLR.contexts_needed))
+    return average, leader, jnp.maximum(scatter, 0) / rows
+
+
+def _holds_plain_means(progress: Progress) -> Array:
+    """Whether the fit is each arm's mean reward, without a context, a model or a design effect."""
+    fit = progress.fit
+    is_plain = jnp.abs(fit.inverse_gram[:, 0, 0] * fit.counts - 1) < 1e-5
+    is_one = (progress.contexts[:, 0] == 1) | (progress.context_weights == 0)
+    return (is_plain | ~progress.open_arms).all() & is_one.all()

@@ -1,0 +1,173 @@
+"""Rules that look at the data: the paper's two on variance, and one on expected regret."""
+
+from dataclasses import field
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxstop.base.checks import check_choice, check_number, check_numbers, check_per_arm
+from jaxstop.base.component import static
+from jaxstop.core.rules.base import Progress, Rule
+from jaxstop.core.schedules import check_by_look, value_at
+from jaxstop.maths import correlated, gaussian
+from jaxstop.maths.linalg import einsum, norm_is_under
+from jaxstop.maths.statistics import NORMS, Fit, Sigma
+from jaxstop.maths.structured import SharedFit
+
+
+def check_sigma(sigma: object) -> None:
+    """``sigma`` is None (each arm's estimate), ``"pooled"``, or the known value."""
+    if isinstance(sigma, str):
+        check_choice("sigma", sigma, ["pooled"])
+    elif sigma is not None:
+        check_numbers("sigma", sigma, above=0)
+
+
+def is_known(sigma: object) -> bool:
+    return not (sigma is None or isinstance(sigma, str))
+
+
+class NoiseRule(Rule):
+    """A rule that needs σ: each arm's estimate by default, ``"pooled"``, or a known value."""
+
+    sigma: Any = field(default=None, kw_only=True)
+
+    def validate(self) -> None:
+        check_sigma(self.sigma)
+
+    def _check_for(self, arms: int | None, unit_cost: ArrayLike | None) -> None:
+        check_per_arm("the rule's sigma", self.sigma, arms)
+
+    def _usable(self, fit: Fit) -> Array:
+        return fit.is_ready(with_noise=not is_known(self.sigma))
+
+    def applies(self, progress: Progress) -> Array:
+        return self._usable(progress.fit)
+
+
+class VarianceRule(NoiseRule):
+    """A rule on ‖S‖, where S = G⁻¹·RSS/N. ``scale="paper"`` uses n·S, as the paper prints it."""
+
+    norm: str = static(default="spectral", kw_only=True)
+    scale: str = static(default="variance", kw_only=True)
+
+    def validate(self) -> None:
+        super().validate()
+        check_choice("norm", self.norm, NORMS)
+        check_choice("scale", self.scale, ["variance", "paper"])
+
+    def _size(self, fit: Fit) -> Array:
+        return fit.inverse_gram_norm(self.norm) * fit.noise_variance(self.sigma, ddof=False)
+
+    def _factor(self, batch_size: ArrayLike) -> ArrayLike:
+        return batch_size if self.scale == "paper" else 1.0
+
+
+class Threshold(VarianceRule):
+    """Stop once every arm's ‖S‖ is at most ``k``, so that √k bounds every standard error.
+
+    S = G⁻¹·RSS/N estimates the covariance of an arm's coefficients. The rule is from
+    Cui (2025), *Early Stopping in Contextual Bandits and Inferences*. ``k`` may list a value for
+    each batch.
+
+    >>> import jaxstop as js
+    >>> js.Threshold(k=0.1**2, sigma="pooled").norm
+    'spectral'
+    """
+
+    k: Any
+
+    _by_look: ClassVar[tuple[str, ...]] = ("k",)
+
+    def validate(self) -> None:
+        super().validate()
+        check_by_look("k", self.k, above=0)
+
+    def compare(self, progress: Progress) -> tuple[ArrayLike, ArrayLike]:
+        size = self._size(progress.fit) * self._factor(progress.batch_size)
+        return size, value_at(self.k, progress.batch)
+
+    def _holds(self, progress: Progress) -> Array:
+        """Whether each arm passes under the spectral norm, without the cost of finding that."""
+        fit = jax.lax.stop_gradient(progress.fit)
+        variance = fit.noise_variance(self.sigma, ddof=False) * self._factor(progress.batch_size)
+        limits = jax.lax.stop_gradient(value_at(self.k, progress.batch) / variance)
+        return jax.vmap(norm_is_under)(fit.inverse_gram, limits)
+
+
+class OpportunityCost(VarianceRule):
+    """Stop once the latest batch lowered no arm's ‖S‖ by more than ``c_prime``.
+
+    S is as for :class:`Threshold`. The rule is from Cui (2025).
+
+    >>> import jaxstop as js
+    >>> js.OpportunityCost(c_prime=0.001, patience=2).patience
+    2
+    """
+
+    c_prime: float
+
+    def validate(self) -> None:
+        super().validate()
+        check_number("c_prime", self.c_prime, above=0)
+
+    def applies(self, progress: Progress) -> Array:
+        return self._usable(progress.fit) & self._usable(progress.previous_fit)
+
+    def compare(self, progress: Progress) -> tuple[ArrayLike, ArrayLike]:
+        fall = self._size(progress.previous_fit) - self._size(progress.fit)
+        return fall * self._factor(progress.batch_size), self.c_prime
+
+    def margin(self, statistic: Array, threshold: Array) -> Array:
+        # The statistic can be negative. This is its logarithm when large, and linear near 0.
+        return jnp.arcsinh(2.0) - jnp.arcsinh(2 * statistic / threshold)
+
+
+class ExpectedRegret(NoiseRule):
+    """Stop once the expected regret of acting on the current fit is at most ``r``·t^``growth``.
+
+    At a context x it is E[maxₐ xᵀβₐ] − maxₐ xᵀβ̂ₐ, where βₐ is N(β̂ₐ, σₐ²·Gₐ⁻¹): the expected value
+    of perfect information.
+
+    The regret is averaged over the latest batch's contexts, or over the latest few batches when
+    they have fewer than 100 units. ``r`` may list a value for each batch.
+
+    >>> import jaxstop as js
+    >>> js.ExpectedRegret(r=0.003).replace(growth=0.5).growth
+    0.5
+    """
+
+    r: Any
+    growth: float = 0.0
+
+    contexts_needed: ClassVar[int] = 100
+    _by_look: ClassVar[tuple[str, ...]] = ("r",)
+    by_context: ClassVar[bool] = True
+
+    def validate(self) -> None:
+        super().validate()
+        check_by_look("r", self.r, above=0)
+        check_number("growth", self.growth)
+
+    def limits(self) -> dict[str, tuple[float, float]]:
+        return {"growth": (-jnp.inf, jnp.inf)}
+
+    def compare(self, progress: Progress) -> tuple[ArrayLike, ArrayLike]:
+        regrets = expected_regrets(progress.fit, progress.contexts, self.sigma)
+        average = einsum("n,n->", regrets, progress.context_weights)
+        growth = progress.batch.astype(float) ** self.growth
+        return average, value_at(self.r, progress.batch) * growth
+
+
+def expected_regrets(fit: Fit, contexts: Array, sigma: Sigma = None) -> Array:
+    """What choosing the best-looking arm is expected to lose at each of contexts (n, d)."""
+    if isinstance(fit, SharedFit):
+        values = fit.predict(contexts), fit.loadings(contexts, sigma)
+        return jax.vmap(correlated.expected_regret)(*values)
+    means, variances = gaussian.predictions(fit.coefficients, fit.covariance(sigma), contexts.T)
+    if len(fit.counts) == 2:
+        return gaussian.two_arm_regret(means[0], variances[0])
+    return gaussian.expected_regret(means, variances)

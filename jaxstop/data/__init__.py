@@ -1,1 +1,0 @@
-"""A log as plain arrays, sufficient statistics, and the fit."""

@@ -1,1 +1,0 @@
-"""The experiment step, and the loops that run it on simulated or logged data."""

@@ -1,0 +1,1 @@
+"""A log's history through the step."""

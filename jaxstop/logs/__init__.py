@@ -1,0 +1,1 @@
+"""A log as arrays, and the sums over its rows."""

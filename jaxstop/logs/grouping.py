@@ -1,0 +1,91 @@
+"""A log's rows group by group, a few at a time, so that no copy of the whole log is made."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from jaxstop.maths.statistics import Statistics
+
+ROWS_AT_ONCE = 2**14
+"""Few enough to stay in a core's cache through several passes."""
+_VALUES_A_PRODUCT = 200
+"""A matrix product of fewer values takes longer to call than to compute."""
+
+
+def blocks(rows: int) -> Iterator[slice]:
+    return (slice(start, start + ROWS_AT_ONCE) for start in range(0, rows, ROWS_AT_ONCE))
+
+
+def blocks_by_group(groups: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    """Each group with the places of some of its rows, until all rows have come."""
+    for block in blocks(len(groups)):
+        lowest = groups[block].min()
+        local = groups[block] - lowest
+        sizes = np.bincount(local)
+        # Small integers sort by radix.
+        order = np.argsort(local.astype(np.min_scalar_type(len(sizes))), kind="stable")
+        present, ends = np.flatnonzero(sizes), sizes.cumsum()
+        for group in present.tolist():
+            yield group + lowest, block.start + order[ends[group] - sizes[group] : ends[group]]
+
+
+def columns_at(table: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """``table[rows].T``, in the layout in which NumPy is quick along the rows."""
+    if table.flags.f_contiguous:
+        return table.T.take(rows, axis=1)
+    return np.ascontiguousarray(table[rows].T)
+
+
+def products_by_group(
+    columns: Callable[[np.ndarray], np.ndarray], groups: np.ndarray, count: int
+) -> np.ndarray:
+    """Σ v vᵀ for each group. ``columns`` gives the v of some rows, as (size, rows)."""
+    size = len(columns(np.zeros(0, int)))
+    sums = np.zeros((count, size, size))
+    if count * _VALUES_A_PRODUCT <= len(groups) * size**2:
+        for group, rows in blocks_by_group(groups):
+            values = columns(rows)
+            sums[group] += values @ values.T
+    else:
+        values = columns(np.arange(len(groups)))
+        for i, j in zip(*np.tril_indices(size), strict=True):
+            sums[:, i, j] = sums[:, j, i] = np.bincount(groups, values[i] * values[j], count)
+    return sums
+
+
+def fits_by_group(
+    columns: Callable[[np.ndarray], np.ndarray], groups: np.ndarray, count: int
+) -> np.ndarray:
+    """Each group's least-squares fit of the last column on the others; the shortest, if several."""
+    size = len(columns(np.zeros(0, int)))
+    triangles, fits = np.zeros((count, size, size)), np.zeros((count, size - 1))
+    for group, rows in blocks_by_group(groups):
+        # The triangle of a QR decomposition stands for all the rows that went into it.
+        triangles[group] = np.linalg.qr(np.hstack([triangles[group].T, columns(rows)]).T, "r")
+    for group, length in enumerate(np.bincount(groups, minlength=count).tolist()):
+        terms, rewards = triangles[group, :, :-1], triangles[group, :, -1]
+        scale = np.linalg.norm(terms, axis=0)
+        scale[scale == 0] = 1
+        rounding = np.finfo(float).eps * max(length, size)
+        fits[group] = np.linalg.lstsq(terms / scale, rewards, rounding)[0] / scale
+    return fits
+
+
+def statistics_by_group(
+    columns: Callable[[np.ndarray], np.ndarray],
+    rewards: np.ndarray,
+    counts: np.ndarray | None,
+    groups: np.ndarray,
+    shape: tuple[int, ...],
+) -> Statistics:
+    """``columns`` gives rows' contexts and then their residuals, times the root of their counts."""
+    count = int(np.prod(shape))
+    sums = products_by_group(columns, groups, count)
+    lowest, highest = np.full(count, np.inf), np.full(count, -np.inf)
+    np.minimum.at(lowest, groups, rewards)
+    np.maximum.at(highest, groups, rewards)
+    units = np.bincount(groups, counts, count).astype(float)
+    parts = (units, sums[:, :-1, :-1], sums[:, -1, :-1], sums[:, -1, -1], lowest, highest)
+    shaped: list[Any] = [part.reshape(*shape, *part.shape[1:]) for part in parts]
+    return Statistics(*shaped)

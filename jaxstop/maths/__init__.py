@@ -1,0 +1,1 @@
+"""Distributions, small matrices, quadrature and least squares, in plain JAX."""

@@ -1,1 +1,0 @@
-"""The catalogue of notices. Every warning that jaxstop gives is worded in this package."""

@@ -1,1 +1,0 @@
-"""Linear algebra, random numbers and Gaussian integrals for the hot path."""

@@ -1,1 +1,0 @@
-"""What a design is made of: problems, the model, policies and rules."""

@@ -1,0 +1,1 @@
+"""What results share: text, tables, plots, notices and progress."""

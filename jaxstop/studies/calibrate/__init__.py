@@ -1,0 +1,1 @@
+"""What a method's intervals cover on a design."""
