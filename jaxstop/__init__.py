@@ -187,7 +187,7 @@ _ON_DEMAND = {
 def __getattr__(name: str) -> Any:
     if name not in _ON_DEMAND:
         raise AttributeError(f"module 'jaxstop' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"jaxstop.{_ON_DEMAND[name]}"), name)
+    return getattr(importlib.import_module(f"jaxstop.app.{_ON_DEMAND[name]}"), name)
 
 
 def __dir__() -> list[str]:
