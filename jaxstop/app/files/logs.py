@@ -1,7 +1,8 @@
 """``read_log``: a log as people save it."""
 
+import contextlib
 import dataclasses
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -43,6 +44,14 @@ _MOST_LOOKS = 20_000
 """Hourly totals reach this after two years."""
 
 
+@contextlib.contextmanager
+def _giving_memory_back() -> Iterator[None]:
+    """Arrow keeps what a table took, unless it is told otherwise once the table has gone."""
+    yield
+    pa.default_memory_pool().release_unused()
+
+
+@_giving_memory_back()
 def read_log(
     source: Any,
     *,
@@ -171,7 +180,6 @@ def read_log(
             log, found = _checked(log, table, names, rows, dropped)
             if early.any():
                 log = log.replace(with_early_outcomes=log_of(arrived))
-    pa.default_memory_pool().release_unused()
     return log.replace(notes=(*notes, *found))
 
 
