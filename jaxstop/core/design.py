@@ -16,7 +16,7 @@ from jaxstop.core.allocation import takes_key
 from jaxstop.core.model import Model
 from jaxstop.core.policies import Policy, UniformPolicy, options_of
 from jaxstop.core.problems.environment import Environment
-from jaxstop.core.problems.own_world import OwnWorld
+from jaxstop.core.problems.own_world import world_of
 from jaxstop.core.problems.world import World
 from jaxstop.core.rules.base import Rule, flat_rules
 from jaxstop.core.rules.predetermined import BoundRule
@@ -255,9 +255,7 @@ class Design(Component):
     def world(self) -> World:
         if self.problem is None:
             raise InputError("the design has no problem, and simulating needs one")
-        if isinstance(self.problem, World):
-            return self.problem
-        return OwnWorld(self.problem, self._world_state)
+        return world_of(self.problem, self._world_state)
 
 
 def check_design(design: object) -> Design:

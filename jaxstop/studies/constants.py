@@ -9,7 +9,8 @@ from jax import Array
 from jaxstop.base.checks import InputError, check_number, check_seed
 from jaxstop.bounds import batched_regret_bound
 from jaxstop.core.design import Design, check_design
-from jaxstop.core.problems.world import World
+from jaxstop.core.problems.environment import Environment
+from jaxstop.core.problems.own_world import world_of
 from jaxstop.core.schedules import value_at
 from jaxstop.maths.random import Draws, run_keys
 from jaxstop.studies.simulate import simulate
@@ -24,7 +25,7 @@ class BoundConstants(NamedTuple):
 
 
 def bound_constants(
-    problem: World,
+    problem: Environment,
     *,
     margin_exponent: float | None = None,
     seed: int = 0,
@@ -43,12 +44,12 @@ def bound_constants(
     (1.41, 2)
     """
     check_seed(seed)
-    sign = -1 if lower_is_better else 1
+    world, sign = world_of(problem), -1 if lower_is_better else 1
 
     def draw(key: Array, zero: Array) -> tuple[Array, Array]:
         draws = Draws(key, zero)
-        columns, beta = problem.draw_units(draws, 512).columns, problem.draw_beta(draws)
-        return (columns**2).sum(0).max(), sign * problem.gains(beta, columns, zero + 1).T
+        columns, beta = world.draw_units(draws, 512).columns, world.draw_beta(draws)
+        return (columns**2).sum(0).max(), sign * world.gains(beta, columns, zero + 1).T
 
     squares, values = jax.jit(jax.vmap(draw, (0, None)))(
         run_keys(seed, np.arange(512)), np.int32(0)

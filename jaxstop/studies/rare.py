@@ -204,14 +204,14 @@ def _tilted(design: Design, moves: np.ndarray, scales: np.ndarray, shares: np.nd
 
 
 def _first_moves(design: Design, stages: int, seed: int) -> np.ndarray:
-    """Each arm in turn is raised, by up to more than any bar asks, and all terms are shaken."""
+    """Each arm in turn is favoured, by up to more than any bar asks, and all terms are shaken."""
     world, (arms, terms) = design.world, design.world.shape
     rows, spread = np.asarray(world.typical_contexts(), float), world.spreads().max() or 0.5
     inverse = generalised_inverse(rows.T @ rows / len(rows))[0]
     least, most = spread * np.sqrt(arms / np.array([design.sizes.sum(), design.sizes[0]]))
     gap = float(np.ptp(world.average_means(world.reference_beta, 1)))
     sizes = np.geomspace(2 * least, 6 * most + gap, stages + 1)[1:]
-    leads = (np.eye(arms) - 0.5)[:, None, :, None] * (inverse @ rows.mean(0))
+    leads = design.sign * (np.eye(arms) - 0.5)[:, None, :, None] * (inverse @ rows.mean(0))
     random = np.random.default_rng(seed)
     shaken = random.multivariate_normal(np.zeros(terms), inverse, (arms, stages, arms))
     return ((2 * leads + shaken / 3) * sizes[:, None, None]).reshape(-1, arms, terms)

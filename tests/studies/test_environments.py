@@ -169,6 +169,7 @@ def test_a_late_nan_names_its_method():
         lambda design: js.simulate(design, rare=True),
         lambda design: js.certify(design, {"problem.rho": (0, 1)}),
         lambda design: js.tune(design, "stop.probability", alpha=0.05),
+        lambda design: js.calibrate(design.replace(stop=js.Threshold(0.1)), "truncated"),
         lambda design: js.save_design(design, "never.toml"),
     ],
 )

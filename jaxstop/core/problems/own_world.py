@@ -154,6 +154,10 @@ class OwnWorld(World):
         return Situation(later, jnp.where(before.culprit > 0, before.culprit, culprit))
 
 
+def world_of(environment: Environment, state: PyTree = None) -> World:
+    return environment if isinstance(environment, World) else OwnWorld(environment, state)
+
+
 def linear_summary(gram: Array, cross: Array) -> Array:
     """The coefficients (K, d) that are closest to the means, from :meth:`OwnWorld.moments`."""
     return times(invert_grams(gram).inverse[None], cross)

@@ -6,6 +6,7 @@ from jaxstop.base.checks import InputError
 from jaxstop.core.design import Design
 from jaxstop.core.policies import options_of
 from jaxstop.core.problems.problem import Problem
+from jaxstop.core.problems.trial import Trial
 from jaxstop.core.rules.base import flat_rules
 from jaxstop.core.rules.online import OpportunityCost, Threshold
 from jaxstop.core.rules.predetermined import PlannedRule
@@ -64,8 +65,13 @@ def check_level_is_kept(design: Design, coefficients: int, binary: bool) -> None
             f"truncated cannot keep its level with {' or '.join(others)}: use replay. "
             "Truncated(as_printed=True) reproduces the paper."
         )
-    if not isinstance(design.problem, Problem | None):
+    if isinstance(design.problem, Trial):
         raise InputError("truncated cannot rerun a table inside a run: use calibrate")
+    if not isinstance(design.problem, Problem | None):
+        raise InputError(
+            "truncated needs the likelihood of the rewards, and an environment of your own has "
+            "none: use aipw"
+        )
 
 
 def check_covered(question: Question) -> tuple[Design, History]:

@@ -14,7 +14,7 @@ from jaxstop.backend.estimating import Estimating, for_estimators, is_binary_wor
 from jaxstop.base.checks import InputError, check_choice, check_number, check_whole
 from jaxstop.core.design import Design
 from jaxstop.core.estimator import BUILT_IN, Estimator, name_of, named
-from jaxstop.core.problems.problem import Problem
+from jaxstop.core.problems.trial import Trial
 from jaxstop.core.step.limit import limit_notices, refuse_in_limit
 from jaxstop.core.step.state import Status
 from jaxstop.inference.aipw.aipw import AIPW
@@ -68,7 +68,7 @@ def _fits_in_a_run(study: Study) -> bool:
     if not isinstance(estimator, Estimator):
         return False
     if isinstance(estimator, Truncated):
-        return design.max_batches <= MAX_BATCHES and isinstance(world, Problem)
+        return design.max_batches <= MAX_BATCHES and not isinstance(world, Trial)
     if isinstance(estimator, AIPW) and estimator.estimate_probabilities:
         return False
     has_moments = isinstance(estimator, AIPW | Wald) and estimator.needs_units
