@@ -24,7 +24,8 @@ def with_contexts(*columns):
 MISTAKES = {
     "k must be above 0, got -1": changed("stop.k", -1),
     "k must be finite, got nan": changed("stop.k", np.nan),
-    "k must be one number": changed("stop.k", [1, 2]),
+    "k must be one number or a list": changed("stop.k", [[1, 2]]),
+    "k has 2 values for 30 batches": changed("stop.k", [1, 2]),
     "k must be numeric, got 'small'": changed("stop.k", "small"),
     "Did you mean 'stop.k'?": changed("stop.kk", 1),
     "unknown norm 'l7'": changed("stop.norm", "l7"),
@@ -37,9 +38,11 @@ MISTAKES = {
     "must return shape (7, 3)": changed("problem.contexts", lambda key, n: jnp.ones(n)),
     "means in [0, 1], but beta gives -0.5": changed("problem.noise", "bernoulli"),
     "batch_size must be a whole number, got 2.5": changed("batch_size", 2.5),
-    "lists 2 sizes, but max_batches is 30": changed("batch_size", [5, 6]),
+    "batch_size has 2 values for 30 batches": changed("batch_size", [5, 6]),
     "policy must be a jaxstop Policy": changed("policy", "thompson"),
-    "1/K, with K = 4": lambda: SIGNAL.replace({"problem.beta": np.eye(4), "policy.clip": 0.3}),
+    "with 4 arms, clip must be at most 0.25": lambda: SIGNAL.replace(
+        {"problem.beta": np.eye(4), "policy.clip": 0.3}
+    ),
     "drift lists 2 levels, but max_batches is 30": changed("problem.drift", [0, 1]),
     "curvature must list one number for each of 2 arms": changed("problem.curvature", 0.5),
     "unknown link 'probit'": changed("problem.link", "probit"),
@@ -50,24 +53,22 @@ MISTAKES = {
     ),
     "delay must be at least 0, got -1": changed("delay", -1),
     "delay must be at most 30, got 31": changed("delay", 31),
-    "shrink must be above 0, got 0": changed("model.shrink", 0),
-    "one for each of 3 terms": changed("model.shrink", [1, 1]),
+    "shrink must be at least 1e-12, got 0": changed("model.shrink", 0),
+    "shrink has 2 values for 3 terms": changed("model.shrink", [1, 1]),
     "batch_levels must be true or false": changed("model.batch_levels", "yes"),
     "batch_levels needs an intercept": lambda: SIGNAL.replace(
         {"model.batch_levels": True, "problem.contexts": np.eye(3)}
     ),
     "warm_up must be a whole number": changed("policy.warm_up", 1.5),
     "control_share must be below 1": changed("policy.control_share", 1),
-    "clip must be at most 0.05, got 0.1 (control_share leaves": changed(
-        "policy.control_share", 0.95
-    ),
+    "this control_share, clip must be at most 0.05, got 0.1": changed("policy.control_share", 0.95),
     "with 4 arms, drop_below must be below 0.25": lambda: SIGNAL.replace(
         {"problem.beta": np.eye(4), "policy.drop_below": 0.3}
     ),
     "probability must be above 0.5": lambda: js.Superiority(0.05),
     "margin must be above 0": lambda: js.Equivalence(0, 0.9),
     "warm_up must be at most 30, got 99": changed("policy.warm_up", 99),
-    "at most 0.04, got 0.1 (control_share": changed("policy.control_share", 0.04),
+    "this control_share, clip must be at most 0.04, got 0.1": changed("policy.control_share", 0.04),
     "mean function cannot be traced": changed("problem.mean", lambda x: x),
     "never falls": lambda: SIGNAL.replace({"policy.clip": js.Decay(0.3)}, stop=BOUND_RULE),
     "needs a clip above 0": lambda: SIGNAL.replace({"policy.clip": 0}, stop=BOUND_RULE),

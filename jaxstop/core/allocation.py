@@ -11,14 +11,7 @@ from jaxtyping import Bool
 from jaxstop.base.carried import unpacked
 from jaxstop.base.checks import InputError
 from jaxstop.base.component import PyTree
-from jaxstop.core.policies import (
-    Policy,
-    PosteriorPolicy,
-    Thompson,
-    UniformPolicy,
-    chance_of_best,
-    options_of,
-)
+from jaxstop.core.policies import Policy, chance_of_best, options_of
 from jaxstop.core.schedules import value_at
 from jaxstop.maths import assignment
 from jaxstop.maths.random import Draws, Stream
@@ -45,6 +38,7 @@ def assignment_probabilities(
     """The policy's probabilities under its options, as (K, n).
 
     They are even until every open arm has a fit, and NaN where the policy gives no distribution.
+    A control gets its share s, and the others share 1 − s as the policy would without it.
     """
     floor, share = value_at(policy.clip, known.draws.batch), options_of(policy).control_share
     if share is None:
@@ -64,12 +58,11 @@ def _shared_out(policy: Policy, known: Knowledge, contexts: Array, floor: Array)
     if is_open is not None:
         probabilities = assignment.among_open(probabilities, is_open)
         even = is_open / jnp.maximum(is_open.sum(), 1)
-    # Fixed shares need no fit.
-    adapts = jnp.array(True) if type(policy) is UniformPolicy else fit.is_ready()
+    is_followed = fit.is_ready() if policy._adapts else jnp.array(True)
     if (warm_up := options_of(policy).warm_up) is not None:
-        adapts &= known.draws.batch > warm_up
+        is_followed &= known.draws.batch > warm_up
     clipped = assignment.clip_probabilities(probabilities, floor, is_open)
-    return jnp.where(adapts, clipped, even[:, None])
+    return jnp.where(is_followed, clipped, even[:, None])
 
 
 def _preferred(policy: Policy, known: Knowledge, contexts: Array) -> Array:
@@ -82,9 +75,7 @@ def _preferred(policy: Policy, known: Knowledge, contexts: Array) -> Array:
             f"{type(policy).__name__}.probabilities must return a row for each context and a "
             f"column for each arm, which is shape {shape} here, got {probabilities.shape}"
         )
-    by_arm = probabilities.T
-    # Thompson's are a distribution or NaN already.
-    return by_arm if type(policy) is Thompson else assignment.nan_unless_distribution(by_arm)
+    return assignment.nan_unless_distribution(probabilities.T)
 
 
 def arms_left_open(
@@ -92,7 +83,7 @@ def arms_left_open(
 ) -> Array:
     """The open arms, less those that fall under ``drop_below`` at each of the recent contexts."""
     fit, (warm_up, _, drop_below) = fit.among(is_open), options_of(policy)
-    sigma = policy.sigma if isinstance(policy, PosteriorPolicy) else None
+    sigma = policy._known_sigma
     best = jnp.where(weights[:, None] > 0, chance_of_best(fit, contexts, sigma), 0)
     judged = fit.is_ready(with_noise=sigma is None) & (weights > 0).any()
     if warm_up is not None:

@@ -5,31 +5,33 @@ from collections.abc import Sequence
 from dataclasses import field
 from typing import Any, Self
 
-import jax
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxstop.base.checks import InputError, check_number, check_numbers, check_whole, is_traced
-from jaxstop.base.component import Component, PyTree, derived, static, unchecked
+from jaxstop.base.checks import InputError, check_whole, is_traced
+from jaxstop.base.component import PyTree, derived, static, unchecked
 from jaxstop.core.allocation import takes_key
 from jaxstop.core.model import Model
-from jaxstop.core.policies import Policy, UniformPolicy, options_of
+from jaxstop.core.policies import Policy, options_of
 from jaxstop.core.problems.environment import Environment
 from jaxstop.core.problems.own_world import world_of
 from jaxstop.core.problems.world import World
 from jaxstop.core.rules.base import Rule, flat_rules
-from jaxstop.core.rules.predetermined import BoundRule
-from jaxstop.core.rules.trials import Futility, Superiority, TrialRule
-from jaxstop.core.schedules import check_schedule, value_at
+from jaxstop.core.schedules import value_at
+from jaxstop.core.settings import FLAG, Part, number, whole
 from jaxstop.logs.log import MAX_ARMS
 
 MAX_BATCHES = 1_000_000
 MAX_BATCH_SIZE = 10_000_000
-_SIZE_WAY_OUT = "give the problem large_batch=True, under which it is a real number"
+_SIZES = number("batches", at_least=1, at_most=MAX_BATCH_SIZE) | {
+    "static": True,
+    "way_out": "give the problem large_batch=True, under which it is a real number",
+}
+_KINDS = {"policy": Policy, "stop": Rule, "problem": Environment, "model": Model}
 
 
-class Design(Component):
+class Design(Part):
     """A policy and a stopping rule, the sizes they run at, and the problem to simulate them on.
 
     Args:
@@ -52,14 +54,14 @@ class Design(Component):
 
     policy: Policy
     stop: Rule
-    batch_size: Any = field(metadata={"static": True, "way_out": _SIZE_WAY_OUT})
-    max_batches: int = static()
+    batch_size: Any = field(metadata=_SIZES)
+    max_batches: int = field(metadata=whole(static=True, at_most=MAX_BATCHES))
     problem: Environment | None = None
-    unit_cost: float | None = None
-    lower_is_better: bool = static(default=False)
+    unit_cost: float | None = field(default=None, metadata=number(at_least=0))
+    lower_is_better: bool = field(default=False, metadata=FLAG)
     delay: int = static(default=0, kw_only=True)
     model: Model = field(default=Model(), kw_only=True)
-    batch_cost: float | None = field(default=None, kw_only=True)
+    batch_cost: float | None = field(default=None, kw_only=True, metadata=number(at_least=0))
     _control: int = static(default=0, kw_only=True)
     _may_count: bool = static(default=True, kw_only=True)
     _world_state: PyTree = derived()
@@ -69,36 +71,26 @@ class Design(Component):
         return names - {"batch_size"} if self.large_batch else names
 
     def validate(self) -> None:
-        for name, kind, noun in (
-            ("policy", Policy, "Policy"),
-            ("stop", Rule, "Rule"),
-            ("problem", Environment | None, "Problem, Trial or Environment"),
-            ("model", Model, "Model"),
-        ):
-            if not isinstance(getattr(self, name), kind):
-                raise InputError(f"{name} must be a jaxstop {noun}, got {getattr(self, name)!r}")
-        check_whole("max_batches", self.max_batches, at_most=MAX_BATCHES)
-        object.__setattr__(self, "max_batches", int(self.max_batches))
-        as_sizes = _as_real_sizes if self.large_batch else _as_sizes
-        object.__setattr__(self, "batch_size", as_sizes(self.batch_size, self.max_batches))
+        for name, kind in _KINDS.items():
+            part = getattr(self, name)
+            if not isinstance(part, kind) and (name != "problem" or part is not None):
+                raise InputError(f"{name} must be a jaxstop {kind.__name__}, got {part!r}")
         check_whole("delay", self.delay, at_least=0, at_most=self.max_batches)
-        object.__setattr__(self, "delay", int(self.delay))
-        if self.unit_cost is not None:
-            check_number("unit_cost", self.unit_cost, at_least=0)
-        if self.batch_cost is not None:
-            check_number("batch_cost", self.batch_cost, at_least=0)
-        if not isinstance(self.lower_is_better, bool):
-            raise InputError(f"lower_is_better must be true or false, got {self.lower_is_better!r}")
+        self._check_settings(batches=self.max_batches)
+        sizes = _as_sizes(self.batch_size, are_real=self.large_batch)
+        vars(self).update(
+            batch_size=sizes, max_batches=int(self.max_batches), delay=int(self.delay)
+        )
         self.validate_for(None if self.problem is None else self.world.shape[0])
         if self.problem is not None:
             self.world.validate_for(self.max_batches)
+            # A user's contexts are drawn only if the answer matters.
+            suits = not self._options_on_the_intercept() or self.world.has_intercept
+            self.validate_for_terms(self.world.shape[1], suits)
             if self.world.arm_names:
-                vars(self).update(policy=self.for_arms(self.world.arm_names).policy)
-            self.model.validate_for(self.world.shape[1])
-            if self._options_on_the_intercept() and not self.world.has_intercept:
-                raise self.lacks_intercept()
-        if any(isinstance(rule, BoundRule) for rule in flat_rules(self.stop)):
-            self._check_bound_falls()
+                vars(self).update(policy=self.policy._for_arms(self.world.arm_names))
+        for rule in flat_rules(self.stop):
+            rule._check_in(self)
         if self.large_batch:
             self._check_limit()
 
@@ -132,13 +124,9 @@ class Design(Component):
     def validate_for(self, arms: int | None) -> None:
         """Check the settings that depend on the number of arms."""
         self.policy._check_for(arms, self.max_batches)
-        check_whole(
-            "the control's place", self._control, at_least=0, at_most=(arms or MAX_ARMS) - 1
-        )
-        self.stop._check_for(arms, self.unit_cost)
+        check_whole("the control's place", self._control, 0, (arms or MAX_ARMS) - 1)
         for rule in flat_rules(self.stop):
-            for name in rule._by_look:
-                check_schedule(name, getattr(rule, name), self.max_batches)
+            rule._check_settings(arms=arms, batches=self.max_batches)
         self.model.validate_for(None, arms)
 
     def validate_for_terms(self, terms: int, has_intercept: bool) -> None:
@@ -153,7 +141,7 @@ class Design(Component):
             "control_share": options_of(self.policy).control_share is not None,
             "drop_below": options_of(self.policy).drop_below is not None,
         }
-        rules = [type(r).__name__ for r in flat_rules(self.stop) if isinstance(r, TrialRule)]
+        rules = [type(rule).__name__ for rule in flat_rules(self.stop) if rule._needs_intercept]
         return [name for name, is_used in used.items() if is_used] + rules
 
     def lacks_intercept(self) -> InputError:
@@ -163,49 +151,23 @@ class Design(Component):
     @property
     def needs_control(self) -> bool:
         """Whether one arm is the control: the first, unless :meth:`with_control` says otherwise."""
-        compares = any(
-            isinstance(rule, Futility | Superiority) and rule.margin is not None
-            for rule in flat_rules(self.stop)
-        )
+        compares = any(rule._has_control() for rule in flat_rules(self.stop))
         return compares or options_of(self.policy).control_share is not None
 
     @property
     def by_context(self) -> bool:
         """Whether policy and rule would do the same if units of one context were counted as one."""
         rules = [] if self.stop is None else flat_rules(self.stop)
-        return (
-            self._may_count
-            and self.policy.by_context
-            and all(rule.by_context or not rule.contexts_needed for rule in rules)
-        )
+        weighs_rows = all(rule.by_context or not rule.contexts_needed for rule in rules)
+        return self._may_count and self.policy.by_context and weighs_rows
 
     def for_arms(self, names: Sequence[str]) -> Self:
         """The design with shares that were given by name in the order of these arms."""
-        if not isinstance(self.policy, UniformPolicy):
-            return self
-        return unchecked(self, policy=self.policy.for_arms(names))
+        return unchecked(self, policy=self.policy._for_arms(names))
 
     def with_control(self, place: int) -> Self:
         """The design for a log, whose arms are in sorted order, with the control at ``place``."""
         return self.replace(_control=int(place)) if self.needs_control else self
-
-    def _check_bound_falls(self) -> None:
-        clip = self.policy.clip
-        if is_traced((clip, self.batch_size)):
-            return
-        with jax.ensure_compile_time_eval():
-            clips = np.asarray(
-                jax.vmap(lambda t: value_at(clip, t))(np.arange(self.max_batches) + 1)
-            )
-        if not (clips > 0).all():
-            raise InputError("a pre-determined rule needs a clip above 0, or its bound is infinite")
-        information = self.sizes.cumsum() * clips.astype(float) ** 2
-        never_falls = self.max_batches > 1 and (information[1:] <= information[0] * 1.00001).all()
-        if never_falls:
-            raise InputError(
-                "the clip falls like 1/√t or faster, so the pre-determined bound never falls: "
-                "use a slower decay, a floor, or an online rule"
-            )
 
     @property
     def sizes(self) -> np.ndarray:
@@ -265,34 +227,13 @@ def check_design(design: object) -> Design:
     return design
 
 
-def _as_sizes(batch_size: Any, batches: int) -> int | tuple[int, ...]:
-    if isinstance(batch_size, np.ndarray):
-        batch_size = batch_size.tolist()
-    if not isinstance(batch_size, list | tuple) and np.ndim(batch_size) == 0:
-        return _whole_size(batch_size)
-    sizes = tuple(_whole_size(size) for size in batch_size)
-    _check_length(sizes, batches)
-    return sizes[0] if len(set(sizes)) == 1 else sizes
-
-
-def _whole_size(size: Any) -> int:
-    # A design that leaves the limit brings its sizes along as real numbers.
-    size = int(size) if isinstance(size, float) and size.is_integer() else size
-    check_whole("batch_size", size, at_most=MAX_BATCH_SIZE)
-    return int(size)
-
-
-def _as_real_sizes(batch_size: Any, batches: int) -> Any:
-    check_numbers("batch_size", batch_size, at_least=1, at_most=MAX_BATCH_SIZE)
-    if np.ndim(batch_size) > 1:
-        raise InputError(f"batch_size must be a number or a list, got shape {np.shape(batch_size)}")
-    if np.ndim(batch_size):
-        _check_length(batch_size, batches)
+def _as_sizes(batch_size: Any, are_real: bool) -> Any:
+    """Real sizes are a leaf. Whole ones are structure: one ``int``, or a tuple if they differ."""
     if is_traced(batch_size):
         return batch_size.astype(float)
-    return np.asarray(batch_size, float) if np.ndim(batch_size) else float(batch_size)
-
-
-def _check_length(sizes: Any, batches: int) -> None:
-    if len(sizes) != batches:
-        raise InputError(f"batch_size lists {len(sizes)} sizes, but max_batches is {batches}")
+    sizes = np.asarray(batch_size, float)
+    if are_real:
+        return sizes if sizes.ndim else float(sizes)
+    if len(broken := sizes[sizes % 1 > 0]):
+        raise InputError(f"batch_size must be a whole number, got {broken[0]:g}")
+    return tuple(sizes.astype(int).tolist()) if np.ptp(sizes) else int(sizes.max())

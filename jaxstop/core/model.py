@@ -6,11 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpy.typing as npt
 from jax import Array
 
-from jaxstop.base.checks import InputError, check_numbers, is_traced, shape_of
-from jaxstop.base.component import Component, static
+from jaxstop.base.checks import InputError, is_traced
+from jaxstop.core.settings import FLAG, Part, array, number
 from jaxstop.maths.linalg import einsum, invert, solve
 from jaxstop.maths.regression import generalised_inverse
 from jaxstop.maths.statistics import Fit, Statistics
@@ -24,7 +23,7 @@ _LARGEST_INFLATION = 1000
 """A variance inflation factor beyond this leaves single precision fewer than four digits."""
 
 
-class Model(Component):
+class Model(Part):
     """How the fit is made during the experiment. By default it is plain least squares.
 
     Args:
@@ -42,40 +41,34 @@ class Model(Component):
     (2, 2, 3)
     """
 
-    batch_levels: bool = static(default=False)
-    shrink: Any = None
-    ridge: Any = field(default=None, kw_only=True)
-    features: Any = field(default=None, kw_only=True)
+    batch_levels: bool = field(default=False, metadata=FLAG)
+    shrink: Any = field(default=None, metadata=number("terms", at_least=1e-12))
+    ridge: Any = field(default=None, kw_only=True, metadata=number("coefficients", at_least=0))
+    features: Any = field(default=None, kw_only=True, metadata=array())
 
     def validate(self) -> None:
-        if not isinstance(self.batch_levels, bool):
-            raise InputError(f"batch_levels must be true or false, got {self.batch_levels!r}")
-        if self.shrink is not None:
-            check_numbers("shrink", self.shrink, above=0)
-            check_numbers("shrink", self.shrink, at_least=1e-12)
-            if self.replaces_least_squares:
-                raise InputError(
-                    "shrink pulls the arms' own least-squares fits together, so it cannot be "
-                    "combined with ridge or features"
-                )
-        if self.ridge is not None:
-            check_numbers("ridge", self.ridge, at_least=0)
-        if self.features is not None:
-            _check_features(self.features)
+        if self.shrink is not None and self.replaces_least_squares:
+            raise InputError("shrink cannot be combined with ridge or features")
         self.validate_for(None)
+        if self.features is not None and not is_traced(self.features):
+            rows = np.concatenate(np.asarray(self.features, float))
+            if (rank := generalised_inverse(rows.T @ rows)[1]) < rows.shape[1]:
+                raise InputError(
+                    f"features have rank {rank}, so no data could tell their {rows.shape[1]} "
+                    "parameters apart: leave out the columns that the others explain"
+                )
 
     def validate_for(self, terms: int | None, arms: int | None = None) -> None:
-        each = "terms, the intercept first"
-        _check_one_or_each("shrink", self.shrink, terms, each)
-        if self.features is not None:
-            shape = np.shape(self.features)
-            if shape[:2] != (arms or shape[0], terms or shape[1]):
-                raise InputError(
-                    f"features must have shape (arms, terms, parameters), which is ({arms or 'K'}, "
-                    f"{terms or 'd'}, p) here, got {shape}"
-                )
-            terms, each = shape[2], "parameters in θ"
-        _check_one_or_each("ridge", self.ridge, terms, each)
+        """Check the settings against the numbers of terms and arms that are known."""
+        if self.features is None:
+            return self._check_settings(terms=terms, coefficients=terms)
+        shape = np.shape(self.features)
+        if len(shape) != 3 or 0 in shape or shape[:2] != (arms or shape[0], terms or shape[1]):
+            raise InputError(
+                f"features must have shape (arms, terms, parameters), which is ({arms or 'K'}, "
+                f"{terms or 'd'}, p) here, got {shape}. Without contexts there is one term."
+            )
+        self._check_settings(coefficients=shape[2])
 
     @property
     def replaces_least_squares(self) -> bool:
@@ -123,7 +116,11 @@ class Model(Component):
         return fit_shared(statistics, origin, features, ridge, self.batch_levels)
 
     def _shrunk(self, fit: Fit) -> Fit:
-        """The posterior when each arm is a common β plus its own normal departure."""
+        """The posterior when each arm is a common β plus its own N(0, τ²/2) departure.
+
+        With R = 2σ²/τ², an arm keeps the part (G + R)⁻¹·G of its own fit's gap from the common β,
+        which is the mean of the fits, weighted by those parts.
+        """
         terms = fit.coefficients.shape[1]
         precision = jnp.broadcast_to(2 / jnp.square(jnp.asarray(self.shrink, float)), terms)
         ridge = fit.noise_variance()[:, None, None] * jnp.diag(precision)[None]
@@ -139,29 +136,3 @@ class Model(Component):
         common = solve(invert((together + together.T) / 2)[0][None], pull[None])
         coefficients = origin + common + solve(kept, gaps - common)
         return fit._replace(coefficients=coefficients, inverse_gram=inverse)
-
-
-def _check_one_or_each(name: str, value: Any, count: int | None, each: str) -> None:
-    shape = shape_of(value)
-    if len(shape) > 1 or shape == (0,) or (shape and count and shape != (count,)):
-        raise InputError(
-            f"{name} must be one number or one for each of {count or 'the'} {each}, got shape "
-            f"{shape}"
-        )
-
-
-def _check_features(features: npt.ArrayLike) -> None:
-    check_numbers("features", features)
-    if len(shape := np.shape(features)) != 3 or shape[0] < 2 or 0 in shape:
-        raise InputError(
-            f"features must have shape (arms, terms, parameters), got {shape}. Without contexts "
-            "there is one term, so a row of features an arm goes in as rows[:, None]."
-        )
-    if is_traced(features):
-        return
-    rows = np.reshape(np.asarray(features, float), (-1, shape[2]))
-    if (rank := generalised_inverse(rows.T @ rows)[1]) < shape[2]:
-        raise InputError(
-            f"features have rank {rank}, so no data could tell their {shape[2]} parameters apart: "
-            "leave out the columns that the others explain"
-        )

@@ -4,7 +4,7 @@ import inspect
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import field
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,17 +13,10 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxstop.base.checks import (
-    InputError,
-    check_number,
-    check_numbers,
-    check_per_arm,
-    check_whole,
-    is_traced,
-    listed,
-)
-from jaxstop.base.component import Component, PyTree, fields_hidden, static
-from jaxstop.core.schedules import Schedule, check_schedule, value_at
+from jaxstop.base.checks import InputError, check_number, check_whole, is_traced, listed
+from jaxstop.base.component import PyTree, fields_hidden, static
+from jaxstop.core.schedules import Schedule, by_batch, value_at
+from jaxstop.core.settings import Part, number, whole
 from jaxstop.maths import correlated, gaussian, tails
 from jaxstop.maths.assignment import share_among_best
 from jaxstop.maths.statistics import Fit, Sigma, given
@@ -51,10 +44,10 @@ class Options(NamedTuple):
 def options_of(policy: "Policy") -> Options:
     """A subclass that has a name of its own among these keeps it, and goes without the option."""
     options = Options(policy.warm_up, policy.control_share, policy.drop_below)
-    return options._replace(**dict.fromkeys(policy._own_names)) if policy._own_names else options
+    return options._replace(**dict.fromkeys(policy._own_names))
 
 
-class Policy(Component):
+class Policy(Part):
     """Subclass this and write :meth:`probabilities`. The options below are added for you.
 
     Args:
@@ -73,18 +66,20 @@ class Policy(Component):
     0.2
     """
 
-    clip: Schedule = field(default=0.0, kw_only=True)
-    warm_up: int | None = field(default=None, kw_only=True)
-    control_share: float | None = field(default=None, kw_only=True)
-    drop_below: float | None = field(default=None, kw_only=True)
+    clip: Schedule = field(default=0.0, kw_only=True, metadata=by_batch(at_least=0, at_most=0.5))
+    warm_up: int | None = field(default=None, kw_only=True, metadata=whole(at_least=0))
+    control_share: Any = field(default=None, kw_only=True, metadata=number(above=0, below=1))
+    drop_below: Any = field(default=None, kw_only=True, metadata=number(at_least=0, below=0.5))
 
     by_context: ClassVar[bool] = False
     """Whether a row's probabilities depend on its context alone, so that units can be counted."""
-    _own_names: ClassVar[frozenset[str]] = frozenset()
+    _adapts: ClassVar[bool] = True
+    """Whether it reads the data, and so waits until every arm has a fit."""
 
     def __init_subclass__(cls) -> None:
-        if "probabilities" in vars(cls) and "by_context" not in vars(cls):
-            cls.by_context = False  # A parent's promise does not cover new code.
+        if "probabilities" in vars(cls):  # A parent's promises do not cover new code.
+            cls.by_context = vars(cls).get("by_context", False)
+            cls._adapts = vars(cls).get("_adapts", True)
         declared = {*vars(cls), *inspect.get_annotations(cls)} & set(Options._fields)
         cls._own_names = cls._own_names | declared
         with fields_hidden(cls, cls._own_names, first_in=Policy):
@@ -106,36 +101,31 @@ class Policy(Component):
 
     def next_state(self, state: PyTree, outcomes: Outcomes) -> PyTree:
         """The state once a batch's outcomes have arrived."""
-        raise NotImplementedError(
-            f"{type(self).__name__} has state, so it must define next_state()"
-        )
+        raise NotImplementedError(f"{type(self).__name__} has state, so it needs next_state()")
 
     def limits(self) -> dict[str, tuple[float, float]]:
         """The least and the largest value that tuning may give each setting that is named."""
-        return {}
+        # The options' limits depend on each other and on the number of arms.
+        return {name: ends for name, ends in self._ranges().items() if not hasattr(Policy, name)}
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_schedule("clip", self.clip, at_least=0, at_most=0.5)
-        warm_up, control_share, drop_below = options_of(self)
-        if warm_up is not None:
-            check_whole("warm_up", warm_up, at_least=0)
-        if control_share is not None:
-            check_number("control_share", control_share, above=0, below=1)
-        if drop_below is not None:
-            check_number("drop_below", drop_below, at_least=0, below=0.5)
+    @property
+    def _known_sigma(self) -> Sigma:
+        """The noise's standard deviation, if the policy states one."""
+        return None
+
+    def _for_arms(self, names: Sequence[str]) -> Self:
+        """The policy with the settings that were given by name in the order of these arms."""
+        return self
 
     def _check_for(self, arms: int | None, batches: int) -> None:
         """Check the settings that depend on the number of arms or the horizon."""
+        self._check_settings(arms=arms, batches=batches)
         count, (warm_up, control_share, drop_below) = arms or 2, options_of(self)
-        most, why = 1 / count, f"the limit is 1/K, with K = {count} arms"
+        most, why = 1 / count, f"with {count} arms"
         if control_share is not None and not is_traced(control_share):
             most = min(control_share, (1 - control_share) / (count - 1))
-            why = f"control_share leaves no more than that for one of the {count} arms"
-        try:
-            check_schedule("clip", self.clip, batches, at_least=0, at_most=most + 1e-12)
-        except InputError as error:
-            raise InputError(f"{error} ({why})") from None
+            why += " and this control_share"
+        by_batch(at_most=most + 1e-12)["check"](f"{why}, clip", self.clip, {"batches": batches})
         if warm_up is not None:
             check_whole("warm_up", warm_up, at_least=0, at_most=batches)
         if drop_below is not None:
@@ -153,20 +143,22 @@ class UniformPolicy(Policy):
     (('old', 'new'), [9.0, 1.0])
     """
 
-    shares: Any = field(default=None, kw_only=True)
+    shares: Any = field(default=None, kw_only=True, metadata=number("arms", above=0))
     arms: tuple[str, ...] | None = static(default=None, kw_only=True)
 
     by_context: ClassVar[bool] = True
+    _adapts: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        if isinstance(self.shares, Mapping):
+            vars(self).update(arms=tuple(map(str, self.shares)), shares=list(self.shares.values()))
+        super().__post_init__()
 
     def validate(self) -> None:
-        if isinstance(self.shares, Mapping):
-            check_numbers("shares", shares := list(self.shares.values()))
-            vars(self).update(arms=tuple(map(str, self.shares)), shares=np.array(shares, float))
-        if self.shares is not None:
-            check_numbers("shares", self.shares, above=0)
+        if self.shares is not None and np.size(self.shares) < 2:
+            raise InputError(f"shares must list one number for each arm, got {self.shares}")
 
-    def for_arms(self, names: Sequence[str]) -> "UniformPolicy":
-        """The policy with its shares in the order of these arms."""
+    def _for_arms(self, names: Sequence[str]) -> Self:
         if self.arms is None or self.shares is None or is_traced(self.shares):
             return self
         if sorted(self.arms) == sorted(names):
@@ -174,18 +166,8 @@ class UniformPolicy(Policy):
             return self.replace(shares={name: by_name[name] for name in names})
         if list(names) == list(map(str, range(len(self.arms)))):  # A simulated log's.
             return self
-        raise InputError(
-            f"the design gives shares to {listed(self.arms, 20)}, but the arms are "
-            f"{listed(names, 20)}"
-        )
-
-    def _check_for(self, arms: int | None, batches: int) -> None:
-        super()._check_for(arms, batches)
-        shape = np.shape(self.shares)
-        if self.shares is not None and (len(shape) != 1 or shape[0] != (arms or max(shape[0], 2))):
-            raise InputError(
-                f"shares must list one number for each of {arms or 'the'} arms, got shape {shape}"
-            )
+        given_to, arms = listed(self.arms, 20), listed(names, 20)
+        raise InputError(f"the design gives shares to {given_to}, but the arms are {arms}")
 
     def probabilities(self, contexts: Array, fit: Fit, batch: Array) -> Array:
         shares = jnp.ones(len(fit.counts)) if self.shares is None else jnp.asarray(self.shares)
@@ -195,24 +177,16 @@ class UniformPolicy(Policy):
 class EpsilonGreedy(Policy):
     """The best-looking arm, except for a share ``epsilon`` spread evenly over all arms.
 
+    The arm with the largest xᵀβ̂ has the probability 1 − ε + ε/K, and each other one ε/K.
+
     >>> import jaxstop as js
     >>> js.EpsilonGreedy(js.Decay(start=0.5, power=0.3, floor=0.05)).get("epsilon.floor")
     0.05
     """
 
-    epsilon: Schedule = 0.1
+    epsilon: Schedule = field(default=0.1, metadata=by_batch(at_least=0, at_most=1))
 
     by_context: ClassVar[bool] = True
-
-    def validate(self) -> None:
-        check_schedule("epsilon", self.epsilon, at_least=0, at_most=1)
-
-    def limits(self) -> dict[str, tuple[float, float]]:
-        return {"epsilon": (0, 1)}
-
-    def _check_for(self, arms: int | None, batches: int) -> None:
-        super()._check_for(arms, batches)
-        check_schedule("epsilon", self.epsilon, batches, at_least=0, at_most=1)
 
     def probabilities(self, contexts: Array, fit: Fit, batch: Array) -> Array:
         epsilon = value_at(self.epsilon, batch)
@@ -230,16 +204,9 @@ class UCB(Policy):
     2.0
     """
 
-    c: Schedule = 1.0
+    c: Schedule = field(default=1.0, metadata=by_batch(at_least=0))
 
     by_context: ClassVar[bool] = True
-
-    def validate(self) -> None:
-        check_schedule("c", self.c, at_least=0)
-
-    def _check_for(self, arms: int | None, batches: int) -> None:
-        super()._check_for(arms, batches)
-        check_schedule("c", self.c, batches, at_least=0)
 
     def probabilities(self, contexts: Array, fit: Fit, batch: Array) -> Array:
         bonus = value_at(self.c, batch) * jnp.sqrt(fit.leverage(contexts).T)
@@ -249,15 +216,11 @@ class UCB(Policy):
 class PosteriorPolicy(Policy):
     """A policy that goes by :func:`chance_of_best`, with a known ``sigma`` or an estimated one."""
 
-    sigma: ArrayLike | list[float] | None = field(default=None, kw_only=True)
+    sigma: Any = field(default=None, kw_only=True, metadata=number("arms", above=0))
 
-    def validate(self) -> None:
-        if self.sigma is not None:
-            check_numbers("sigma", self.sigma, above=0)
-
-    def _check_for(self, arms: int | None, batches: int) -> None:
-        super()._check_for(arms, batches)
-        check_per_arm("the policy's sigma", self.sigma, arms)
+    @property
+    def _known_sigma(self) -> Sigma:
+        return self.sigma
 
 
 class Thompson(PosteriorPolicy):
@@ -289,26 +252,17 @@ class EXP3(Policy):
     0.1
     """
 
-    rate: float = 0.01
-    gamma: float = 0.1
+    rate: float = field(default=0.01, metadata=number(at_least=0))
+    gamma: float = field(default=0.1, metadata=number(at_least=0, at_most=1))
 
     by_context: ClassVar[bool] = True
-
-    def validate(self) -> None:
-        check_number("rate", self.rate, at_least=0)
-        check_number("gamma", self.gamma, at_least=0, at_most=1)
-
-    def limits(self) -> dict[str, tuple[float, float]]:
-        return {"gamma": (0, 1)}
 
     def initial_state(self, arms: int, terms: int) -> Array:
         return jnp.zeros(arms)
 
     def probabilities(self, contexts: Array, fit: Fit, batch: Array, state: PyTree = None) -> Array:
-        probabilities = (1 - self.gamma) * jax.nn.softmax(self.rate * state) + self.gamma / len(
-            state
-        )
-        return jnp.broadcast_to(probabilities, (len(contexts), len(state)))
+        shares = (1 - self.gamma) * jax.nn.softmax(self.rate * state) + self.gamma / len(state)
+        return jnp.broadcast_to(shares, (len(contexts), len(state)))
 
     def next_state(self, state: Array, outcomes: Outcomes) -> Array:
         probabilities = jnp.where(outcomes.assigned > 0, outcomes.probabilities, 1)
@@ -335,11 +289,9 @@ def chance_of_best(
     [[0.0, 1.0]]
     """
     contexts = jnp.asarray(given(contexts), fit.coefficients.dtype)
-    if contexts.shape[1:] != fit.coefficients.shape[1:]:
-        raise InputError(
-            f"contexts must have shape (n, {fit.coefficients.shape[1]}), got {contexts.shape}"
-        )
-    if (log or isinstance(fit, SharedFit)) and contexts.shape[1] == 1 and len(contexts) > 2:
+    if contexts.shape[1:] != (terms := fit.coefficients.shape[1],):
+        raise InputError(f"contexts must have shape (n, {terms}), got {contexts.shape}")
+    if (log or isinstance(fit, SharedFit)) and terms == 1 and len(contexts) > 2:
         # With one term only the context's sign matters, so this dear work is done just twice.
         up, down = chance_of_best(fit, jnp.array([[1], [-1]]), sigma, log=log)[:, None]
         tie = -math.log(len(fit.counts)) if log else 1 / len(fit.counts)

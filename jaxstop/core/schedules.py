@@ -1,17 +1,19 @@
 """Settings that change with the batch number."""
 
 from collections.abc import Callable
+from dataclasses import field
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxstop.base.checks import InputError, check_number, check_numbers, is_traced, shape_of
-from jaxstop.base.component import Component
+from jaxstop.base.checks import check_numbers
+from jaxstop.core.settings import Metadata, Part, check_length, number, range_of
 
 
-class Decay(Component):
+class Decay(Part):
     """``max(floor, start · t^−power)`` in batch t.
 
     >>> import jaxstop as js
@@ -19,13 +21,9 @@ class Decay(Component):
     0.5
     """
 
-    start: float
-    power: float = 0.5
-    floor: float = 0.0
-
-    def validate(self) -> None:
-        for name in ("start", "power", "floor"):
-            check_number(name, getattr(self, name), at_least=0)
+    start: float = field(metadata=number(at_least=0))
+    power: float = field(default=0.5, metadata=number(at_least=0))
+    floor: float = field(default=0.0, metadata=number(at_least=0))
 
 
 Schedule = ArrayLike | list[float] | Decay | Callable[[Array], ArrayLike]
@@ -43,23 +41,18 @@ def value_at(schedule: Schedule, batch: ArrayLike) -> Array:
     return values if values.ndim == 0 else values[jnp.minimum(t, len(values)) - 1]
 
 
-def check_by_look(name: str, values: ArrayLike | list[float], **limits: float) -> None:
-    """A threshold is one number, or a list with one for each look."""
-    check_numbers(name, values, **limits)
-    if len(shape := shape_of(values)) > 1 or shape == (0,):
-        raise InputError(f"{name} must be a number or a list, got shape {shape}")
+def by_batch(may_be_formula: bool = True, **limits: float) -> Metadata:
+    """The metadata of a setting that is a :data:`Schedule`, or only a number or a list."""
 
+    def check(name: str, schedule: Any, counts: dict[str, int | None]) -> None:
+        batches = counts.get("batches") or 1
+        if may_be_formula and isinstance(schedule, Decay):
+            check_numbers(name, [schedule.start, schedule.floor], **limits)
+        elif may_be_formula and callable(schedule):
+            probes = np.unique(np.geomspace(1, batches, 256).round()).astype(np.int32)
+            check_numbers(name, [schedule(t) for t in probes], **limits)
+        else:
+            check_numbers(name, schedule, **limits)
+            check_length(name, schedule, "batches", batches, spare=True)
 
-def check_schedule(name: str, schedule: Schedule, batches: int = 1, **limits: float) -> None:
-    """Check a schedule's values; those of a function are known only for the given batches."""
-    if is_traced(schedule):
-        return
-    if isinstance(schedule, Decay):
-        check_numbers(name, [schedule.start, max(schedule.floor, schedule.start)], **limits)
-    elif callable(schedule):
-        probes = np.unique(np.geomspace(1, batches, 256).round()).astype(np.int32)
-        check_numbers(name, [schedule(t) for t in probes], **limits)
-    else:
-        check_by_look(name, schedule, **limits)
-        if (shape := shape_of(schedule)) and shape[0] < batches:
-            raise InputError(f"{name} has {shape[0]} values for {batches} batches")
+    return {"check": check, "range": range_of(limits)}

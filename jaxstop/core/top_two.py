@@ -1,13 +1,14 @@
 """Policies that look for the best arm, and do not mind what that costs on the way."""
 
-from typing import ClassVar
+from dataclasses import field
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxstop.base.checks import check_choice, check_number
 from jaxstop.core.policies import PosteriorPolicy, chance_of_best
+from jaxstop.core.settings import number
 from jaxstop.maths.statistics import Fit
 
 
@@ -33,28 +34,16 @@ class TopTwo(PosteriorPolicy):
     0.4
     """
 
-    leader_share: float | str = 0.5
+    leader_share: Any = field(default=0.5, metadata=number("", ["adaptive"], at_least=0, at_most=1))
 
     by_context: ClassVar[bool] = True
-
-    def validate(self) -> None:
-        super().validate()
-        if isinstance(self.leader_share, str):
-            check_choice("leader_share", self.leader_share, ["adaptive"])
-        else:
-            check_number("leader_share", self.leader_share, at_least=0, at_most=1)
-
-    def limits(self) -> dict[str, tuple[float, float]]:
-        return {"leader_share": (0, 1)}
 
     def probabilities(self, contexts: Array, fit: Fit, batch: Array) -> Array:
         log_best = chance_of_best(fit, contexts, self.sigma, log=True)
         pairs = jnp.exp(log_best)[..., None] * jax.nn.softmax(_of_rivals(log_best), 2)
-        if isinstance(self.leader_share, str):
+        if isinstance(share := self.leader_share, str):
             variances = fit.leverage(contexts) * fit.noise_variance(self.sigma)[None] + 1e-18
             share = variances[..., None] / (variances[..., None] + variances[:, None])
-        else:
-            share = jnp.asarray(self.leader_share)
         return (share * pairs).sum(2) + ((1 - share) * pairs).sum(1)
 
 

@@ -3,16 +3,17 @@
 import inspect
 import re
 from dataclasses import field
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
-from jaxstop.base.checks import InputError, check_whole, is_traced
-from jaxstop.base.component import Component, PyTree, method_of, static
+from jaxstop.base.checks import InputError, is_traced
+from jaxstop.base.component import PyTree, method_of, static
 from jaxstop.core.schedules import Schedule
+from jaxstop.core.settings import Part, whole
 from jaxstop.maths.statistics import Fit
 
 
@@ -41,7 +42,7 @@ class Progress(NamedTuple):
     binary: Array | None = None  # whether the rewards are 0/1; None if known to be continuous
 
 
-class Rule(Component):
+class Rule(Part):
     """A stopping rule. Subclass this and write :meth:`compare`; the other methods are optional.
 
     Args:
@@ -58,8 +59,8 @@ class Rule(Component):
     [3, 3]
     """
 
-    min_batches: int = field(default=1, kw_only=True)
-    patience: int = static(default=1, kw_only=True)
+    min_batches: int = field(default=1, kw_only=True, metadata=whole())
+    patience: int = field(default=1, kw_only=True, metadata=whole(static=True, at_most=1000))
 
     contexts_needed: ClassVar[int] = 0
     """``Progress.contexts`` holds the latest batches: enough of them to have this many rows."""
@@ -68,8 +69,8 @@ class Rule(Component):
     fires_above: ClassVar[bool] = False
     """Whether the rule fires when its statistic is at least the threshold, instead of at most."""
     _is_smoothed: ClassVar[bool] = False
-    _by_look: ClassVar[tuple[str, ...]] = ()
-    """The settings that may list a value for each batch."""
+    """Whether it is tuning's smooth stand-in for a rule, through which a gradient may pass."""
+    _needs_intercept: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         if "compare" in vars(cls) and "by_context" not in vars(cls):
@@ -105,13 +106,11 @@ class Rule(Component):
 
     def next_state(self, state: PyTree, progress: Progress) -> PyTree:
         """The state after a batch in which the rule applies. ``compare`` finds it in progress."""
-        raise NotImplementedError(
-            f"{type(self).__name__} has state, so it must define next_state()"
-        )
+        raise NotImplementedError(f"{type(self).__name__} has state, so it needs next_state()")
 
     def limits(self) -> dict[str, tuple[float, float]]:
         """The least and the largest value that tuning may give each setting that is named."""
-        return {}
+        return self._ranges()
 
     def margin(self, statistic: Array, threshold: Array) -> Array:
         """How far the statistic is inside its threshold, on the scale that tuning smooths.
@@ -130,19 +129,25 @@ class Rule(Component):
         margin = method_of(self, "margin")
         return margin(statistic, threshold) if margin else Rule.margin(self, statistic, threshold)
 
-    def _check_for(self, arms: int | None, unit_cost: ArrayLike | None) -> None:
+    def _passes(self, progress: Progress) -> Array | None:
+        """Whether each arm passes, if that can be told more cheaply than by :meth:`compare`."""
+        return None
+
+    def _has_control(self) -> bool:
+        """Whether it compares the other arms with the control."""
+        return False
+
+    def _check_in(self, design: Any) -> None:
         """Check the settings that depend on the rest of the design."""
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_whole("min_batches", self.min_batches)
-        check_whole("patience", self.patience, at_most=1000)
+    def _check_under_ridge(self) -> None:
+        """Refuse a model with a ridge, if that voids the rule's promise."""
 
     def __or__(self, other: "Rule") -> "AnyOf":
-        return AnyOf._of_operands(self, other)
+        return AnyOf((*AnyOf._members(self), *AnyOf._members(other)))
 
     def __and__(self, other: "Rule") -> "AllOf":
-        return AllOf._of_operands(self, other)
+        return AllOf((*AllOf._members(self), *AllOf._members(other)))
 
 
 def relative_gap(statistic: Array, threshold: Array) -> Array:
@@ -156,10 +161,6 @@ class Joined(Rule):
     rules: tuple[Rule, ...]
 
     @classmethod
-    def _of_operands(cls, left: Rule, right: Rule) -> Self:
-        return cls((*cls._members(left), *cls._members(right)))
-
-    @classmethod
     def _members(cls, rule: Any) -> tuple[Rule, ...]:
         """What ``rule`` adds: its own rules, if it is of this kind and that changes nothing."""
         if type(rule) is not cls or is_traced(rule.min_batches):
@@ -167,16 +168,10 @@ class Joined(Rule):
         return tuple(rule.rules) if rule.patience == rule.min_batches == 1 else (rule,)
 
     def validate(self) -> None:
-        if not isinstance(self.rules, tuple | list) or not self.rules:
+        rules = tuple(self.rules) if isinstance(self.rules, tuple | list) else ()
+        if not rules or not all(isinstance(rule, Rule) for rule in rules):
             raise InputError(f"rules must be a list of stopping rules, got {self.rules!r}")
-        for rule in self.rules:
-            if not isinstance(rule, Rule):
-                raise InputError(f"rules must be stopping rules, got {rule!r}")
-        object.__setattr__(self, "rules", tuple(self.rules))
-
-    def _check_for(self, arms: int | None, unit_cost: ArrayLike | None) -> None:
-        for rule in self.rules:
-            rule._check_for(arms, unit_cost)
+        vars(self).update(rules=rules)
 
 
 class AnyOf(Joined):

@@ -1,6 +1,7 @@
 """Best-arm identification at a fixed confidence."""
 
 import math
+from dataclasses import field
 from typing import ClassVar
 
 import jax
@@ -8,11 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxstop.base.checks import check_choice, check_number
-from jaxstop.base.component import static
+from jaxstop.base.checks import InputError
 from jaxstop.core.rules import time_uniform
 from jaxstop.core.rules.base import Progress
 from jaxstop.core.rules.online import NoiseRule, is_known
+from jaxstop.core.settings import choice, number
 from jaxstop.maths.bernoulli import log_likelihood_ratio
 from jaxstop.maths.gaussian import at_least
 from jaxstop.maths.linalg import einsum
@@ -40,22 +41,20 @@ class GLR(NoiseRule):
     [False, True, True]
     """
 
-    delta: float
-    epsilon: float = 0.0
-    threshold: str = static(default="proved")
+    delta: float = field(metadata=number(above=0, below=1))
+    epsilon: float = field(default=0.0, metadata=number(at_least=0))
+    threshold: str = field(default="proved", metadata=choice("proved", "practical"))
 
     contexts_needed: ClassVar[int] = 100
     by_context: ClassVar[bool] = True
     fires_above: ClassVar[bool] = True
 
-    def validate(self) -> None:
-        super().validate()
-        check_number("delta", self.delta, above=0, below=1)
-        check_number("epsilon", self.epsilon, at_least=0)
-        check_choice("threshold", self.threshold, ["proved", "practical"])
-
-    def limits(self) -> dict[str, tuple[float, float]]:
-        return {"delta": (0, 1)}
+    def _check_under_ridge(self) -> None:
+        if self.threshold == "proved":
+            raise InputError(
+                "GLR's proved threshold does not hold under a ridge, whose bias can pass for a "
+                'lead: leave the ridge out, or do without the proof by threshold="practical"'
+            )
 
     def applies(self, progress: Progress) -> Array:
         # The proof starts at the last look that no reward has influenced.
@@ -82,10 +81,8 @@ class GLR(NoiseRule):
 
     def winner(self, progress: Progress) -> ArrayLike:
         """The leader. Where the arms cross, only if its lead holds on average over contexts too."""
-        leaders, weights = (
-            progress.fit.predict(progress.contexts).argmax(1),
-            progress.context_weights,
-        )
+        leaders = progress.fit.predict(progress.contexts).argmax(1)
+        weights = progress.context_weights
         first = leaders[weights.argmax()]
         leads_everywhere = ((leaders == first) | (weights == 0)).all()
         average, leader, variances = _average_context(progress)
@@ -133,9 +130,7 @@ def _average_context(progress: Progress) -> tuple[Array, Array, Array]:
     has_intercept = jnp.abs(moments[0, 0] - 1) + jnp.abs(recent[0] - 1) < 1e-4
     average = jnp.where(has_intercept, moments[0], recent)
     leader = fit.predict(average[None]).argmax()
-    gaps = jnp.where(
-        progress.open_arms[:, None], fit.coefficients - fit.coefficients[leader][None], 0
-    )
+    gaps = (fit.coefficients - fit.coefficients[leader][None]) * progress.open_arms[:, None]
     scatter = einsum("ki,ij,kj->k", gaps, moments - jnp.outer(average, average), gaps)
     rows = jnp.where(has_intercept, units, jnp.minimum(units, GLR.contexts_needed))
     return average, leader, jnp.maximum(scatter, 0) / rows

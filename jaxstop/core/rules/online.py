@@ -8,22 +8,21 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxstop.base.checks import check_choice, check_number, check_numbers, check_per_arm
-from jaxstop.base.component import static
 from jaxstop.core.rules.base import Progress, Rule
-from jaxstop.core.schedules import check_by_look, value_at
+from jaxstop.core.schedules import by_batch, value_at
+from jaxstop.core.settings import choice, number
 from jaxstop.maths import correlated, gaussian
 from jaxstop.maths.linalg import einsum, norm_is_under
 from jaxstop.maths.statistics import NORMS, Fit, Sigma
 from jaxstop.maths.structured import SharedFit
 
+_SIGMA = number("arms", ["pooled"], above=0)
+
 
 def check_sigma(sigma: object) -> None:
     """``sigma`` is None (each arm's estimate), ``"pooled"``, or the known value."""
-    if isinstance(sigma, str):
-        check_choice("sigma", sigma, ["pooled"])
-    elif sigma is not None:
-        check_numbers("sigma", sigma, above=0)
+    if sigma is not None:
+        _SIGMA["check"]("sigma", sigma, {})
 
 
 def is_known(sigma: object) -> bool:
@@ -33,13 +32,7 @@ def is_known(sigma: object) -> bool:
 class NoiseRule(Rule):
     """A rule that needs σ: each arm's estimate by default, ``"pooled"``, or a known value."""
 
-    sigma: Any = field(default=None, kw_only=True)
-
-    def validate(self) -> None:
-        check_sigma(self.sigma)
-
-    def _check_for(self, arms: int | None, unit_cost: ArrayLike | None) -> None:
-        check_per_arm("the rule's sigma", self.sigma, arms)
+    sigma: Any = field(default=None, kw_only=True, metadata=_SIGMA)
 
     def _usable(self, fit: Fit) -> Array:
         return fit.is_ready(with_noise=not is_known(self.sigma))
@@ -51,13 +44,8 @@ class NoiseRule(Rule):
 class VarianceRule(NoiseRule):
     """A rule on ‖S‖, where S = G⁻¹·RSS/N. ``scale="paper"`` uses n·S, as the paper prints it."""
 
-    norm: str = static(default="spectral", kw_only=True)
-    scale: str = static(default="variance", kw_only=True)
-
-    def validate(self) -> None:
-        super().validate()
-        check_choice("norm", self.norm, NORMS)
-        check_choice("scale", self.scale, ["variance", "paper"])
+    norm: str = field(default="spectral", kw_only=True, metadata=choice(*NORMS))
+    scale: str = field(default="variance", kw_only=True, metadata=choice("variance", "paper"))
 
     def _size(self, fit: Fit) -> Array:
         return fit.inverse_gram_norm(self.norm) * fit.noise_variance(self.sigma, ddof=False)
@@ -78,20 +66,16 @@ class Threshold(VarianceRule):
     'spectral'
     """
 
-    k: Any
-
-    _by_look: ClassVar[tuple[str, ...]] = ("k",)
-
-    def validate(self) -> None:
-        super().validate()
-        check_by_look("k", self.k, above=0)
+    k: Any = field(metadata=by_batch(may_be_formula=False, above=0))
 
     def compare(self, progress: Progress) -> tuple[ArrayLike, ArrayLike]:
         size = self._size(progress.fit) * self._factor(progress.batch_size)
         return size, value_at(self.k, progress.batch)
 
-    def _holds(self, progress: Progress) -> Array:
-        """Whether each arm passes under the spectral norm, without the cost of finding that."""
+    def _passes(self, progress: Progress) -> Array | None:
+        """A bound on the spectral norm is tested without the cost of finding the norm."""
+        if self.norm != "spectral" or type(self).compare is not Threshold.compare:
+            return None
         fit = jax.lax.stop_gradient(progress.fit)
         variance = fit.noise_variance(self.sigma, ddof=False) * self._factor(progress.batch_size)
         limits = jax.lax.stop_gradient(value_at(self.k, progress.batch) / variance)
@@ -108,11 +92,7 @@ class OpportunityCost(VarianceRule):
     2
     """
 
-    c_prime: float
-
-    def validate(self) -> None:
-        super().validate()
-        check_number("c_prime", self.c_prime, above=0)
+    c_prime: float = field(metadata=number(above=0))
 
     def applies(self, progress: Progress) -> Array:
         return self._usable(progress.fit) & self._usable(progress.previous_fit)
@@ -140,17 +120,11 @@ class ExpectedRegret(NoiseRule):
     0.5
     """
 
-    r: Any
-    growth: float = 0.0
+    r: Any = field(metadata=by_batch(may_be_formula=False, above=0))
+    growth: float = field(default=0.0, metadata=number())
 
     contexts_needed: ClassVar[int] = 100
-    _by_look: ClassVar[tuple[str, ...]] = ("r",)
     by_context: ClassVar[bool] = True
-
-    def validate(self) -> None:
-        super().validate()
-        check_by_look("r", self.r, above=0)
-        check_number("growth", self.growth)
 
     def limits(self) -> dict[str, tuple[float, float]]:
         return {"growth": (-jnp.inf, jnp.inf)}

@@ -1,15 +1,19 @@
 """Rules whose stop time is known before the experiment starts."""
 
 from dataclasses import field
+from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxstop.base.checks import InputError, check_number, check_whole
+from jaxstop.base.checks import InputError, is_traced
 from jaxstop.bounds import batched_regret_bound
 from jaxstop.core.rules.base import Progress, Rule
 from jaxstop.core.schedules import value_at
+from jaxstop.core.settings import number, whole
 
 
 class PlannedRule(Rule):
@@ -27,11 +31,7 @@ class Fixed(PlannedRule):
     8
     """
 
-    batches: int | None = None
-
-    def validate(self) -> None:
-        if self.batches is not None:
-            check_whole("batches", self.batches)
+    batches: int | None = field(default=None, metadata=whole())
 
     def compare(self, progress: Progress) -> tuple[ArrayLike, ArrayLike]:
         return jnp.inf if self.batches is None else self.batches, progress.batch
@@ -46,12 +46,23 @@ class BoundRule(PlannedRule):
     ``k_prime`` is K′ and ``margin_exponent`` is λ. ``jaxstop.bounds`` helps to find both.
     """
 
-    k_prime: float = field(kw_only=True)
-    margin_exponent: float = field(default=1.0, kw_only=True)
+    k_prime: float = field(kw_only=True, metadata=number(above=0))
+    margin_exponent: float = field(default=1.0, kw_only=True, metadata=number(above=0))
 
-    def validate(self) -> None:
-        check_number("k_prime", self.k_prime, above=0)
-        check_number("margin_exponent", self.margin_exponent, above=0)
+    def _check_in(self, design: Any) -> None:
+        """The bound must be finite, and must fall."""
+        if is_traced((clip := design.policy.clip, design.batch_size)):
+            return
+        with jax.ensure_compile_time_eval():
+            clips = jax.vmap(lambda t: value_at(clip, t))(np.arange(design.max_batches) + 1)
+        information = design.sizes.cumsum() * np.asarray(clips, float) ** 2
+        if not information.all():
+            raise InputError("a pre-determined rule needs a clip above 0, or its bound is infinite")
+        if len(information) > 1 and information.max() <= information[0] * 1.00001:
+            raise InputError(
+                "the clip falls like 1/√t or faster, so the pre-determined bound never falls: "
+                "use a slower decay, a floor, or an online rule"
+            )
 
     def applies(self, progress: Progress) -> Array:
         return progress.fit.counts.sum() > 0  # After a delay, the first looks see no unit.
@@ -72,11 +83,7 @@ class PredeterminedThreshold(BoundRule):
     1.0
     """
 
-    k: float
-
-    def validate(self) -> None:
-        super().validate()
-        check_number("k", self.k, above=0)
+    k: float = field(metadata=number(above=0))
 
     def compare(self, progress: Progress) -> tuple[ArrayLike, ArrayLike]:
         # The slack keeps an exact tie, as round settings give, from being lost to rounding.
@@ -94,19 +101,12 @@ class PredeterminedOpportunityCost(BoundRule):
     1e-05
     """
 
-    c: float | None = None
+    c: float | None = field(default=None, metadata=number(above=0))
 
-    def validate(self) -> None:
-        super().validate()
-        if self.c is not None:
-            check_number("c", self.c, above=0)
-
-    def _check_for(self, arms: int | None, unit_cost: ArrayLike | None) -> None:
-        if self.c is None and unit_cost is None:
-            raise InputError(
-                "the pre-determined opportunity cost rule needs the cost of one unit: give the "
-                "rule's c, or the design's unit cost"
-            )
+    def _check_in(self, design: Any) -> None:
+        if self.c is None and design.unit_cost is None:
+            raise InputError("the rule needs the cost of one unit: give its c, or the design's own")
+        super()._check_in(design)
 
     def compare(self, progress: Progress) -> tuple[ArrayLike, ArrayLike]:
         price = jnp.asarray(progress.unit_cost if self.c is None else self.c)

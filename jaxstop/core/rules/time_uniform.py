@@ -41,9 +41,7 @@ class Start(NamedTuple):
 
     def or_now(self, fit: Fit, sigma: Sigma) -> "Start":
         now = Start(jnp.array(True), _information(fit), _log_freedom(fit, sigma))
-        return Start(
-            *(jnp.where(self.is_set, old, new) for old, new in zip(self, now, strict=True))
-        )
+        return Start(*jax.tree.map(lambda old, new: jnp.where(self.is_set, old, new), self, now))
 
 
 def _has_one_sigma(fit: Fit, sigma: object) -> bool:

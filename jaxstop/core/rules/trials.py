@@ -11,17 +11,19 @@ from jax import Array
 from jax.scipy.special import logit, ndtri
 from jax.typing import ArrayLike
 
-from jaxstop.base.checks import check_number
 from jaxstop.base.component import derived
 from jaxstop.core.rules.base import Progress
 from jaxstop.core.rules.online import NoiseRule
-from jaxstop.core.schedules import check_by_look, value_at
+from jaxstop.core.schedules import by_batch, value_at
+from jaxstop.core.settings import number
 from jaxstop.maths import comparisons, correlated
 from jaxstop.maths.gaussian import cdf
 from jaxstop.maths.structured import SharedFit
 
 
 class Posterior(NamedTuple):
+    """The arms' means at the average context x̄, which are N(x̄ᵀβ̂, σ²·x̄ᵀG⁻¹x̄)."""
+
     means: Array
     errors: Array  # variances (K,) of independent arms, or loadings (K, p) of correlated ones
     is_open: Array
@@ -46,6 +48,7 @@ class TrialRule(NoiseRule):
     """A rule that fires once its statistic is at least its threshold."""
 
     fires_above: ClassVar[bool] = True
+    _needs_intercept: ClassVar[bool] = True
 
     def _posterior(self, progress: Progress) -> Posterior:
         fit, average = progress.fit, progress.fit.average_context()[None]
@@ -82,19 +85,10 @@ class Superiority(TrialRule):
     3.92
     """
 
-    probability: Any
-    shape: float = 0.0
-    margin: float | None = field(default=None, kw_only=True)  # type: ignore[assignment]
+    probability: Any = field(metadata=by_batch(may_be_formula=False, above=0.5, below=1))
+    shape: float = field(default=0.0, metadata=number(at_least=0, at_most=2))
+    margin: Any = field(default=None, kw_only=True, metadata=number(at_least=0))
     _pace: Pace | None = derived()
-
-    _by_look: ClassVar[tuple[str, ...]] = ("probability",)
-
-    def validate(self) -> None:
-        super().validate()
-        check_by_look("probability", self.probability, above=0.5, below=1)
-        check_number("shape", self.shape, at_least=0, at_most=2)
-        if self.margin is not None:
-            check_number("margin", self.margin, at_least=0)
 
     def compare(self, progress: Progress) -> tuple[ArrayLike, ArrayLike]:
         posterior = self._posterior(progress)
@@ -116,10 +110,11 @@ class Superiority(TrialRule):
         return statistic - threshold
 
     def _posterior(self, progress: Progress) -> Posterior:
-        posterior = super()._posterior(progress)
-        return (
-            posterior if self.margin is None else posterior.raised(progress.control, -self.margin)
-        )
+        plain = super()._posterior(progress)
+        return plain if self.margin is None else plain.raised(progress.control, -self.margin)
+
+    def _has_control(self) -> bool:
+        return self.margin is not None
 
     def winner(self, progress: Progress) -> ArrayLike:
         leader = self._posterior(progress).leader
@@ -130,20 +125,12 @@ class Superiority(TrialRule):
             return super().right_winners(means)
         return means - means[0] > -0.9999 * self.margin  # An arm on the margin is inferior.
 
-    def limits(self) -> dict[str, tuple[float, float]]:
-        return {"probability": (0.5, 1), "shape": (0, 2)}
-
 
 class MarginRule(TrialRule):
-    margin: float = field()  # type: ignore[assignment]
-    probability: float
+    """A rule on the posterior probability of a statement about ``margin``."""
 
-    def validate(self) -> None:
-        super().validate()
-        check_number("probability", self.probability, above=0, below=1)
-
-    def limits(self) -> dict[str, tuple[float, float]]:
-        return {"probability": (0, 1)}
+    margin: Any = field(metadata=number(at_least=0))
+    probability: float = field(metadata=number(above=0, below=1))
 
     def _distance(self, statistic: Array, threshold: Array) -> Array:
         return logit(jnp.clip(statistic, 1e-6, 1 - 1e-6)) - logit(threshold)
@@ -157,9 +144,7 @@ class Equivalence(MarginRule):
     0.05
     """
 
-    def validate(self) -> None:
-        super().validate()
-        check_number("margin", self.margin, above=0)
+    margin: Any = field(metadata=number(above=0))
 
     def compare(self, progress: Progress) -> tuple[ArrayLike, ArrayLike]:
         posterior = self._posterior(progress)
@@ -176,9 +161,8 @@ class Futility(MarginRule):
     3
     """
 
-    def validate(self) -> None:
-        super().validate()
-        check_number("margin", self.margin, at_least=0)
+    def _has_control(self) -> bool:
+        return True
 
     def compare(self, progress: Progress) -> tuple[ArrayLike, ArrayLike]:
         posterior = self._posterior(progress).raised(progress.control, self.margin)

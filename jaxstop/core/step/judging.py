@@ -20,7 +20,6 @@ from jaxstop.core.rules.base import (
     names_winner,
     relative_gap,
 )
-from jaxstop.core.rules.online import Threshold
 
 FAR = 1e4
 """The size of a margin that no change of a setting could overturn. Infinity would leak NaN."""
@@ -102,8 +101,8 @@ def judge(rule: Rule, memory: PyTree, progress: Progress) -> tuple[PyTree, Verdi
         for gap in (relative_gap(*safe), rule._distance(*safe))
     )
     sign = shared = signed(holds, failed, 1.0)
-    if type(rule) is Threshold and rule.norm == "spectral":
-        sign = signed(rule._holds(progress), False, 1.0)
+    if (passes := rule._passes(progress)) is not None:
+        sign = signed(passes, False, 1.0)
     margins = Margins(sign.min(), shared.min(), relative.min(), smooth.min())
     deciding = jnp.argmin(relative)
     verdict = Verdict(

@@ -5,12 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstop.base.checks import InputError
 from jaxstop.core.allocation import arms_left_open
 from jaxstop.core.design import Design
 from jaxstop.core.policies import options_of
 from jaxstop.core.rules.base import Progress, flat_rules
-from jaxstop.core.rules.identification import GLR
 from jaxstop.core.step.judging import Verdict, judge
 from jaxstop.core.step.learning import contexts_wanted, settled
 from jaxstop.core.step.state import Recent, State, Status, seen_fit, where
@@ -22,7 +20,9 @@ def look(
     design: Design, state: State, before: State, recent: Recent | None
 ) -> tuple[State, Verdict]:
     """``state`` has learned from the latest batch, and ``before`` had not."""
-    _check_proof_applies(design)
+    if design.model.ridge is not None:  # The design cannot refuse it: a stored one must open.
+        for rule in flat_rules(design.stop):
+            rule._check_under_ridge()
     contexts, weights = _weighted_contexts(design, recent) if recent else (None, None)
     if options_of(design.policy).drop_below is not None:
         state = _after_dropping(design, state, contexts, weights)
@@ -41,18 +41,6 @@ def look(
         winner=None if state.winner is None else verdict.winner,
     )
     return state, verdict
-
-
-def _check_proof_applies(design: Design) -> None:
-    """Not in the design's own checks, since a stored design must still open."""
-    is_proved = any(
-        isinstance(own, GLR) and own.threshold == "proved" for own in flat_rules(design.stop)
-    )
-    if is_proved and design.model.ridge is not None:
-        raise InputError(
-            "GLR's proved threshold does not hold under a ridge, whose bias can pass for a lead: "
-            'leave the ridge out, or do without the proof by threshold="practical"'
-        )
 
 
 def last_look(design: Design, state: State) -> tuple[State, Verdict | None]:
