@@ -8,7 +8,7 @@ from scipy import optimize, special, stats
 
 import jaxstop as js
 from jaxstop.inference.following.history import follow
-from jaxstop.inference.replay.replay import fit_log
+from jaxstop.inference.replay.log_fit import LogFit
 from jaxstop.inference.replay.reruns import Replayer
 from jaxstop.inference.replay.scenarios import Scenario
 from jaxstop.logs.fixed_effects import Regression
@@ -25,6 +25,10 @@ EVERYTHING = js.Design(
     delay=1,
     model=js.Model(batch_levels=True, shrink=0.3),
 ).with_control(0)
+
+
+def fit_log(log):
+    return LogFit(log, js.Replay(), binary=True, levels=True, winner=-1)
 
 
 @pytest.fixture(scope="module")

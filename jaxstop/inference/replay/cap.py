@@ -12,7 +12,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import optimize, special
 
-from jaxstop.maths.namespace import namespace
+from jaxstop.base.component import Numeric
+from jaxstop.core.design import Design
+from jaxstop.core.rules.base import flat_rules
+from jaxstop.core.rules.identification import GLR
+from jaxstop.core.rules.trials import Superiority
+from jaxstop.inference.replay.scenarios import ObservedFit
+from jaxstop.maths.namespace import inverse, namespace
 from jaxstop.maths.student import upper_quantile
 
 SPENT = 0.1
@@ -22,6 +28,10 @@ OVER_LOOKS = 283
 _PAST_BOUNDARY = 50
 """Likewise for the room above a boundary, which a run that crosses it exceeds with chance α/10."""
 _MOST_FREEDOM = 1e6
+_RARE_LEAD = 1.96
+"""Equal arms often show a smaller z, so a win by less is no rare event."""
+_HIGHEST_LEAD = 6.0
+"""Equal arms pass it in two runs of a billion, so the cap need follow no higher one."""
 
 
 def conditional_level(alpha: float) -> float:
@@ -51,12 +61,13 @@ class Cap(NamedTuple):
         lower = special.fdtri(min(self.freedom, _MOST_FREEDOM), self.tested, tail)
         return float(self.tested / max(lower, 1e-300))
 
-    def square(self, alpha: float) -> Any:
-        past_boundary = (self.boundary**2 + self._quantile(alpha / _PAST_BOUNDARY)) * (
-            self.boundary > 0
+    def reach(self, alpha: float) -> Any:
+        """The cap on |t|, or on the root of Wald's statistic."""
+        xp, room = namespace(*self), self._quantile(alpha / _PAST_BOUNDARY)
+        past_boundary = (self.boundary**2 + room) * (self.boundary > 0)
+        return xp.sqrt(
+            self.stretch * xp.maximum(self._quantile(alpha / self.over_looks), past_boundary)
         )
-        usual = self._quantile(alpha / self.over_looks)
-        return self.stretch * namespace(*self).maximum(usual, past_boundary)
 
     def bound(self, square: float) -> float:
         """The smallest α at which the cap alone rejects a statistic of this size."""
@@ -74,7 +85,7 @@ class Cap(NamedTuple):
         shares = special.ndtr(np.linspace(-3.75, 3.75, count))
         values = special.stdtrit(min(self.freedom, _MOST_FREEDOM), shares)
         values -= values[::-1]  # So that both ends lie exactly on the cap.
-        return np.asarray(values / values[-1] * np.sqrt(self.square(alpha)))
+        return np.asarray(values / values[-1] * self.reach(alpha))
 
     def p_value(self, square: float, inside: Callable[[float], float], alpha: float) -> float:
         """The smallest level at which the test rejects, or NaN if that is unresolved.
@@ -87,7 +98,7 @@ class Cap(NamedTuple):
         def at_level(level: float) -> float:
             if bound <= level:
                 return bound
-            p_value = inside(self.square(level))
+            p_value = inside(self.reach(level))
             return p_value / (1 - SPENT + SPENT * p_value)
 
         def excess(log_level: float) -> float:
@@ -101,3 +112,50 @@ class Cap(NamedTuple):
         if excess(low) <= 0 or excess(high) >= 0:
             return first
         return float(np.exp(optimize.brentq(excess, low, high, xtol=1e-4)))
+
+
+def cap_for(fit: ObservedFit, weights: Numeric, design: Design, rate_grams: Numeric | None) -> Cap:
+    """The cap for testing the contrasts ``weights`` (m, K, d) together.
+
+    For 0/1 rewards, ``rate_grams`` is each arm's Σ p(1 − p) x xᵀ under the fitted rates p.
+    """
+    xp, statistic, by_arm = fit.xp, fit.statistic, fit.sums.freedom
+    if statistic.binary or statistic.knows_sigma:
+        freedom: Any = np.inf
+    elif statistic.sigma is not None:
+        freedom = by_arm.sum()
+    else:
+        parts = fit.arm_variances(weights)
+        freedom = (parts.sum(1) ** 2 / (parts**2 / by_arm).sum(1)).min()
+    stretch = _stretch(fit, weights, rate_grams) if statistic.binary else 1.0
+    # After a winner the cap holds for every arm that could have won, at every look.
+    candidates = len(fit.beta) / SPENT
+    over_winners = min(candidates * design.max_batches, max(OVER_LOOKS, candidates))
+    over_looks = xp.where(fit.winner >= 0, over_winners, OVER_LOOKS)
+    return Cap(len(weights), freedom, _winning_lead(fit, design), stretch, over_looks)
+
+
+def _winning_lead(fit: ObservedFit, design: Design) -> Numeric:
+    """The largest z by which the winner is ahead, if that is rare among equal arms; or else 0.
+
+    A rule's margin counts as lead: it is at that distance that its win is rare.
+    """
+    xp, leads, margin = fit.xp, fit.leads, 0.0
+    for rule in flat_rules(design.stop):
+        if isinstance(rule, Superiority | GLR):
+            allowed = rule.epsilon if isinstance(rule, GLR) else rule.margin
+            margin = xp.maximum(margin, 0 if allowed is None else allowed)
+    variances = (leads @ fit.covariance * leads).sum(1)
+    gaps = xp.abs(leads @ fit.beta.ravel()) + margin
+    z = (gaps / xp.where(variances > 0, variances, np.inf) ** 0.5).max()
+    return xp.where((fit.winner >= 0) & (z > _RARE_LEAD), xp.minimum(z, _HIGHEST_LEAD), 0)
+
+
+def _stretch(fit: ObservedFit, weights: Numeric, rate_grams: Numeric | None) -> Numeric:
+    """How much more the contrasts vary than their t says, where 0/1 rewards' rates differ."""
+    xp = fit.xp
+    influences = xp.einsum("kij,mkj->mki", fit.inverse_grams, weights)
+    actual = xp.einsum("mki,kij,nkj->mn", influences, rate_grams, influences)
+    assumed = xp.einsum("mki,nki,k->mn", influences, weights, fit.variances)
+    ratios = inverse(assumed) @ actual
+    return xp.maximum(1, ratios[0, 0] if len(ratios) == 1 else xp.linalg.eigvals(ratios).real.max())

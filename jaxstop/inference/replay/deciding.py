@@ -14,12 +14,11 @@ from jaxtyping import Float
 from jaxstop.base.component import unchecked
 from jaxstop.core.design import Design
 from jaxstop.inference.following.history import Ending
-from jaxstop.inference.replay.cap import conditional_level
-from jaxstop.inference.replay.kernel import replay_group
+from jaxstop.inference.replay.cap import cap_for, conditional_level
+from jaxstop.inference.replay.kernel import Target, replay_group
 from jaxstop.inference.replay.ranks import Rank, rank
 from jaxstop.inference.replay.replay import Replay
 from jaxstop.inference.replay.scenarios import ObservedFit, Scenario, Statistic
-from jaxstop.inference.replay.sizing import cap_for
 from jaxstop.logs.fixed_effects import Periods, Sums, least_units
 from jaxstop.maths.linalg import einsum
 from jaxstop.maths.statistics import Statistics
@@ -45,7 +44,6 @@ class Verdict(NamedTuple):
     accepts: Array
     settled: Array
     """If not, the stop is too rare or digits too few here, and the run's log must decide."""
-    reruns: Array
 
 
 def _periods(seen: Observation, method: Replay, binary: bool) -> Periods:
@@ -83,21 +81,19 @@ def decide(
 ) -> Verdict:
     """Test ``weights`` (K, d) against ``null``. The design's problem has the run's contexts."""
     contexts: Any = design.world.contexts
-    binary = method.noise == "bernoulli"
-    statistic, totals = (
-        Statistic(_periods(seen, method, binary), method.sigma, binary),
-        seen.statistics,
-    )
-    periods, flat = statistic.periods, weights.ravel()
+    binary, totals, flat = method.noise == "bernoulli", seen.statistics, weights.ravel()
+    periods = _periods(seen, method, binary)
+    statistic = Statistic(periods, method.sigma, binary)
     sums = Sums.of_batches(totals.summed(), totals.gram[:, :, 0], totals.score[..., 0], periods)
-    fit = ObservedFit(seen.origin, statistic, sums, statistic.variances(sums), seen.winner)
+    fit = ObservedFit(seen.origin, statistic, sums, seen.winner)
     rate_grams = _rate_grams(fit, contexts.columns, seen.assigned) if binary else None
-    reach = jnp.sqrt(cap_for(fit, weights[None], design, rate_grams).square(alpha))
+    reach = cap_for(fit, weights[None], design, rate_grams).reach(alpha)
     excess, variance = null - flat @ fit.beta.ravel(), flat @ fit.covariance @ flat
     observed, tail = -excess / jnp.sqrt(variance), conditional_level(alpha) / 2
     beta, levels = fit.scenarios_along(flat, excess[None]).at(0)
     scenario = Scenario(beta, levels[periods.of_batch])
     design = unchecked(design, problem=unchecked(design.world, sigma=jnp.sqrt(fit.variances)))
+    target = Target(seen.ending, seen.winner, periods.constant)
     size = min(_GROUP, method.max_runs or _GROUP)
     groups = min(_MOST_GROUPS, (method.max_runs or _GROUP * _MOST_GROUPS) // size)
     Drawn = tuple[Array, tuple[Array, Array, Array], Rank]
@@ -105,9 +101,7 @@ def decide(
     def draw(state: Drawn) -> Drawn:
         number, drawn, _ = state
         keys = jax.random.key_data(jax.random.split(jax.random.fold_in(key, number), size))
-        ended = replay_group(
-            design, seen.ending, seen.winner, periods.constant, scenario, None, keys
-        )
+        ended = replay_group(design, target, scenario, None, keys)
         noise = ended.sums(periods).less_levels(levels)
         variances = statistic.variances(noise)
         errors, se = statistic.errors(noise, variances, flat)
@@ -118,19 +112,16 @@ def decide(
         values, log_weights, founders = (part.ravel() for part in drawn)
         return number + 1, drawn, rank(values, observed, log_weights, founders, reach)
 
-    def is_open(ranked: Rank) -> Array:
-        return jnp.asarray(
-            ranked.shortfall(ranked.precision_needed(tail, method.kept_at(alpha))) > 1
-        )
+    def is_open(state: Drawn) -> Array:
+        number, _, ranked = state
+        is_short = ranked.shortfall(ranked.precision_needed(tail, method.kept_at(alpha))) > 1
+        return is_sound & ~is_far & (number < groups) & is_short
 
     is_sound = (sums.squares < _LOST_DIGITS * sums.counts * fit.variances).all()
     is_sound &= (variance < _LOST_DIGITS * fit.arm_variances(weights[None]).sum()) & (reach > 0)
     is_far, zeros = jnp.abs(observed) >= reach, jnp.zeros((groups, size))
     nothing = (zeros, zeros - jnp.inf, zeros.astype(jnp.int32))
-    number, _, ranked = jax.lax.while_loop(
-        lambda state: is_sound & ~is_far & (state[0] < groups) & is_open(state[2]),
-        draw,
-        (jnp.int32(0), nothing, Rank(*(jnp.asarray(part, float) for part in Rank()))),
-    )
+    start = (jnp.int32(0), nothing, Rank(*(jnp.asarray(part, float) for part in Rank())))
+    *_, ranked = jax.lax.while_loop(is_open, draw, start)
     accepts = ~is_far & (jnp.minimum(ranked.above, ranked.below) > tail)
-    return Verdict(accepts, is_sound & (is_far | ranked.resolved), number * size)
+    return Verdict(accepts, is_sound & (is_far | ranked.resolved))

@@ -20,10 +20,6 @@ class End(NamedTuple):
     shortfall: float  # how many times more of them it takes
     beyond: float = 0.0  # the share of the reruns there that the cap left out
 
-    @property
-    def resolved(self) -> bool:
-        return not np.isnan(self.se)
-
 
 def find_end(
     line: Line, ranks: list[Rank], cap: float, level: float, side: int, target: float

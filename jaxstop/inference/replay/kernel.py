@@ -1,6 +1,6 @@
 """The compiled part of replay: a group of reruns, conditioned on lasting as long as the log."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,14 @@ SCENARIOS = 16
 _LEAST_CHANCE = 1e-7
 
 
+class Target(NamedTuple):
+    """What reruns must share with the log."""
+
+    ending: Ending
+    winner: Any  # the arm that the rule named, or −1
+    constant: Float[Array, " d"]  # the coefficients that give 1 at every context
+
+
 class _Run(NamedTuple):
     """What a run hands on to its copies."""
 
@@ -34,11 +42,11 @@ class _Run(NamedTuple):
 
 
 class Trace(NamedTuple):
-    """What each slot of a group drew in each batch, as (batches, runs, ...)."""
+    """What each slot of a group drew in each batch."""
 
-    parents: Array  # the slot that the run held in the batch before
-    contexts: Float[Array, "K d"]  # Σ x
-    residuals: Float[Array, " K"]  # Σ e
+    parents: Integer[Array, "batches runs"]  # the slot that the run held in the batch before
+    contexts: Float[Array, "batches runs K d"]  # Σ x
+    residuals: Float[Array, "batches runs K"]  # Σ e
 
 
 class Ended(NamedTuple):
@@ -47,27 +55,19 @@ class Ended(NamedTuple):
     kept: Bool[Array, " runs"]  # whether each ended as the log did
     founders: Integer[Array, " runs"]  # the starting run that each descends from
     totals: Statistics
-    contexts: Float[Array, "batches runs K d"]  # Σ x
-    residuals: Float[Array, "batches runs K"]  # Σ e
+    trace: Trace  # of each run and its ancestors
     log_likelihoods: Array
     log_weight: Array  # the log of the estimated chance of reaching the last batch
     non_finite: Array
 
     def sums(self, periods: Periods) -> Sums:
-        return Sums.of_batches(self.totals, self.contexts, self.residuals, periods)
+        return Sums.of_batches(self.totals, self.trace.contexts, self.trace.residuals, periods)
 
 
-def _trace_back(trace: Trace, batches: Array) -> tuple[Array, Trace]:
-    """Each run's founder, and the trace of the slots that it held."""
-
-    def back(done: Array, state: tuple[Array, Trace]) -> tuple[Array, Trace]:
-        (slots, trace), batch = state, batches - 1 - done
-        held = jax.tree.map(lambda part: part[batch][slots], trace)
-        return held.parents, jax.tree.map(lambda part, row: part.at[batch].set(row), trace, held)
-
-    slots = jnp.arange(trace.parents.shape[1], dtype=jnp.int32)
-    traced: tuple[Array, Trace] = jax.lax.fori_loop(jnp.int32(0), batches, back, (slots, trace))
-    return traced
+def _back(slots: Array, batch: Trace) -> tuple[Array, Trace]:
+    """The slots that the runs held before a ``batch``, and what they drew in it."""
+    held = Trace(*(part[slots] for part in batch))
+    return held.parents, held
 
 
 def _parents(alive: Array, draws: Draws) -> Array:
@@ -97,35 +97,23 @@ def _bernoulli_ratios(batch: Info, scenario: Scenario, others: Scenario, number:
 
 
 def replay_group(
-    design: Design,
-    ending: Ending,
-    winner: Array,
-    constant: Array,
-    scenario: Scenario,
-    others: Scenario | None,
-    keys: Array,
+    design: Design, target: Target, scenario: Scenario, others: Scenario | None, keys: Array
 ) -> Ended:
     """Run one experiment for each key. A run that stops too early becomes a survivor's copy.
 
     Copies draw with their own keys from there on. Carrying the share that survived as a
     weight keeps averages exact, however rare the observed stop is. The scenarios have a level for
-    each batch, and ``others`` are those under which 0/1 rewards' likelihood is wanted. Unless
-    ``winner`` is −1, only the runs that name that arm are kept.
+    each batch, and ``others`` are those under which 0/1 rewards' likelihood is wanted.
     """
-    size, (arms, terms) = len(keys), scenario.beta.shape
+    size, (arms, terms), (ending, winner, constant) = len(keys), scenario.beta.shape, target
     present = design.world.contexts.present  # type: ignore[attr-defined]
     if design.world.drift is not None:  # type: ignore[attr-defined]
         design = unchecked(design, problem=unchecked(design.world, drift=scenario.levels))
 
-    def rerun(run: _Run, key: Array, number: Array) -> tuple[_Run, tuple[Array, Array]]:
+    def rerun(number: Array, run: _Run, key: Array) -> tuple[_Run, tuple[Array, Array]]:
         # All reruns are in one batch and one world, which the compiler can only know from this.
-        shared: dict[str, PyTree] = {
-            "running": True,
-            "batches": number - 1,
-            "beta": scenario.beta,
-            "origin": scenario.beta,
-        }
-        state, batch = step(design, run.state._replace(key=key, **shared))
+        state = run.state._replace(running=jnp.array(True), batches=number - 1, key=key)
+        state, batch = step(design, state._replace(beta=scenario.beta, origin=scenario.beta))
         sums, log_likelihoods = batch.statistics, run.log_likelihoods
         if others is not None:
             log_likelihoods += _bernoulli_ratios(batch, scenario, others, number)
@@ -137,27 +125,21 @@ def replay_group(
         alive = runs.state.running
         parents = _parents(alive, Draws(keys[0], number))
         runs = jax.tree.map(lambda part: part[parents], runs)
-        runs, drawn = run_many(
-            Stages.of(lambda own: rerun(own[0], own[1], number)), (runs, keys)
-        ).rows
+        runs, drawn = run_many(Stages.of(lambda own: rerun(number, *own)), (runs, keys)).rows
         trace = jax.tree.map(lambda a, b: a.at[number - 1].set(b), trace, Trace(parents, *drawn))
         log_weight += jnp.log(alive.sum() / size)
         return number + 1, runs, trace, log_weight, non_finite | runs.state.fault.any()
 
     state = blank_state(design, keys[0], scenario.beta, present.shape[1])
     state = state._replace(beta=scenario.beta, experiment_regret=jnp.zeros(()))
-    first = _Run(
-        state, Statistics.empty(arms, terms), jnp.zeros(0 if others is None else SCENARIOS)
-    )
+    first = _Run(state, Statistics.empty(arms, terms), jnp.zeros(SCENARIOS * (others is not None)))
     runs = jax.tree.map(lambda part: jnp.broadcast_to(part, (size, *jnp.shape(part))), first)
-    slots = (len(present), size)
-    blank = Trace(
-        jnp.zeros(slots, jnp.int32), jnp.zeros((*slots, arms, terms)), jnp.zeros((*slots, arms))
-    )
+    slots, zeros = jnp.arange(size, dtype=jnp.int32), jnp.zeros((len(present), size, arms, terms))
+    blank = Trace(jnp.tile(slots, (len(present), 1)), zeros, zeros[..., 0])
     number, runs, trace, log_weight, non_finite = jax.lax.while_loop(
         lambda carry: (carry[0] <= ending.batches) & carry[1].state.running.any(),
         advance,
-        (jnp.int32(1), runs, blank, jnp.zeros(()), False),
+        (jnp.int32(1), runs, blank, jnp.zeros(()), jnp.array(False)),
     )
     ends_alike = jnp.where(runs.state.fired, ending.may_fire, ending.may_go_on)
     if runs.state.winner is not None:
@@ -167,6 +149,5 @@ def replay_group(
     fit = jax.vmap(fit_statistics, (0, None))(runs.totals, scenario.beta)
     can_be_analysed = (runs.state.fault == 0) & fit.ready.all(1) & fit.varied.any(1)
     kept = (number > ending.batches) & ends_alike & can_be_analysed
-    founders, (_, *by_batch) = _trace_back(trace, number - 1)
-    ending_parts = (runs.log_likelihoods, log_weight, non_finite)
-    return Ended._make([kept, founders, runs.totals, *by_batch, *ending_parts])
+    founders, trace = jax.lax.scan(_back, slots, trace, reverse=True)
+    return Ended(kept, founders, runs.totals, trace, runs.log_likelihoods, log_weight, non_finite)

@@ -4,7 +4,8 @@ Places on the line are in standard errors from the estimate. At place u, the obs
 (estimate − θ)/se is −u.
 """
 
-from collections.abc import Iterable
+import functools
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,8 @@ from jaxtyping import Float
 
 from jaxstop.base.component import Numeric
 from jaxstop.inference.replay.reruns import Group
+from jaxstop.inference.replay.scenarios import Scenario
+from jaxstop.logs.fixed_effects import Sums
 from jaxstop.maths.namespace import Values, namespace
 
 LEAST_WORTH = 40
@@ -20,6 +23,9 @@ _CLEAR = 4
 """Standard errors. A count this far above its mean is rare even where few are expected."""
 _POOR_YIELD = 24
 """Where a group keeps fewer runs than this, its neighbours are tried too."""
+
+Measure = Callable[[Sums, np.ndarray], tuple[Any, Any]]
+"""From reruns' noise and variances to their statistic, as an error and its standard error."""
 
 
 class Rank(NamedTuple):
@@ -54,13 +60,7 @@ class Rank(NamedTuple):
         return xp.where(xp.minimum(self.above, self.below) > tail + _CLEAR * se, 0, most)
 
 
-def rank(
-    values: Values,
-    observed: Values | float,
-    log_weights: Values,
-    founders: Values,
-    cap: Values | float,
-) -> Rank:
+def rank(values: Values, observed: Any, log_weights: Values, founders: Values, cap: Any) -> Rank:
     """The rank among values within ±``cap``. Errors are summed over the runs of each founder."""
     xp, inside = namespace(values), (abs(values) <= cap) & (log_weights > -np.inf)
     if xp is np and not inside.any():
@@ -71,18 +71,17 @@ def rank(
     weights = xp.exp(log_weights - log_weights.max())
     weights = weights / weights.sum()
     length = {} if xp is np else {"length": len(values)}
+    by_family = functools.partial(xp.bincount, founders - founders.min(), **length)
 
     def worth_of(terms: Numeric) -> Numeric:
         """The variance of ``terms`` over that of their mean; NaN if they are all alike."""
         centred = terms - weights @ terms
-        spread = (xp.bincount(founders - founders.min(), weights * centred, **length) ** 2).sum()
+        spread = (by_family(weights * centred) ** 2).sum()
         return weights @ centred**2 / xp.where(spread > 1e-20, spread, np.nan)
 
-    families = xp.bincount(founders - founders.min(), weights, **length)
     # A few families can look alike by chance, so they never count for more than 10 runs each.
-    kept = xp.fmin(
-        xp.minimum(1 / (weights @ weights), 10 / (families @ families)), worth_of(values)
-    )
+    most = xp.minimum(1 / (weights @ weights), 10 / (by_family(weights) ** 2).sum())
+    kept = xp.fmin(most, worth_of(values))
     slack = 1e-5 * (1 + xp.abs(observed))
     sides = values >= observed - slack, values <= observed + slack
     shares = [weights @ side for side in sides]
@@ -109,30 +108,21 @@ class Line:
     likelihood every rerun serves every place. Otherwise a place has its two neighbours' reruns.
     """
 
-    def __init__(self, nodes: np.ndarray, reweights: bool) -> None:
-        self.nodes, self.reweights = nodes, reweights
-        self.groups_at = np.zeros(len(nodes), int)
-        self._parts: list[_Runs] = []
+    def __init__(
+        self, nodes: np.ndarray, scenarios: Scenario, measure: Measure, reweights: bool
+    ) -> None:
+        self.nodes, self.scenarios, self.reweights = nodes, scenarios, reweights
+        self.groups_at, self.runs_kept = np.zeros(len(nodes), int), 0
+        self._measure, self._parts = measure, list[_Runs]()
 
-    @property
-    def runs_kept(self) -> int:
-        return len(self._runs.node)
-
-    def add(self, drawn: Iterable[tuple[int, Group, np.ndarray, np.ndarray]]) -> None:
-        """Take in groups, each with its node and its runs' errors and standard errors."""
-        for node, group, error, se in drawn:
+    def add(self, nodes: list[int], groups: Iterable[Group]) -> None:
+        """Take in a group from each of ``nodes``."""
+        for node, group in zip(nodes, groups, strict=True):
             self.groups_at[node] += 1
-            same = np.ones(len(se), int)
-            self._parts.append(
-                _Runs(
-                    node * same,
-                    group.founders,
-                    group.log_weight * same,
-                    error,
-                    se,
-                    group.log_likelihoods,
-                )
-            )
+            self.runs_kept += len(group.founders)
+            measured = self._measure(group.noise, group.variances)
+            columns = np.broadcast_arrays(node, group.founders, group.log_weight, *measured)
+            self._parts.append(_Runs._make([*columns, group.log_likelihoods]))
         self._runs = _Runs(*map(np.concatenate, zip(*self._parts, strict=True)))
         # Each run is weighed against the mixture of all places that were sampled.
         sampled = self.groups_at > 0

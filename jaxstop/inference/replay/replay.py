@@ -4,7 +4,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from jaxstop.base.checks import InputError, check_choice, check_whole, listed
+from jaxstop.base.checks import InputError, check_choice, check_whole
 from jaxstop.base.component import static
 from jaxstop.core.design import Design
 from jaxstop.inference.method import (
@@ -15,13 +15,12 @@ from jaxstop.inference.method import (
     SigmaEstimator,
     Unanswerable,
 )
-from jaxstop.inference.replay import cautions
+from jaxstop.inference.replay.cap import cap_for
+from jaxstop.inference.replay.cautions import about_answers
+from jaxstop.inference.replay.log_fit import LogFit
 from jaxstop.inference.replay.ranks import LEAST_WORTH
 from jaxstop.inference.replay.reruns import Replayer, work_of_a_rerun
-from jaxstop.inference.replay.scenarios import LogFit, Statistic
 from jaxstop.inference.replay.search import Search
-from jaxstop.inference.replay.sizing import cap_for
-from jaxstop.logs.fixed_effects import Periods, Sums, constant_of, least_units
 from jaxstop.logs.log import Log
 
 _MOST_RUNS, _FEWEST_RUNS = 300_000, 3000
@@ -73,79 +72,64 @@ class Replay(SigmaEstimator):
         """Small levels need more runs for the same relative error in the tail."""
         return self.kept * max(1, 0.05 / alpha)
 
-    def _most_runs(self, question: Question, design: Design, noise: str) -> int:
-        if self.max_runs:
-            return self.max_runs
-        work = work_of_a_rerun(design, question.log, noise != "residuals")
-        affordable = min(_WORK / work / max(len(question.weights), 1), _MOST_RUNS)
-        return int(max(affordable, _FEWEST_RUNS, 1.5 * self.kept_at(question.alpha)))
-
-    def answer(self, question: Question) -> Answers:
+    def _replayer(self, question: Question) -> Replayer:
+        """With the noise that suits the log, and as many reruns as are asked for or affordable."""
         log, (design, history) = question.log, question.stopped_by(self.name)
+        noise, count = (
+            self.noise or ("bernoulli" if log.is_binary else "gaussian"),
+            len(question.weights),
+        )
+        if noise == "bernoulli" and not log.is_binary:
+            raise InputError("Bernoulli noise needs rewards that are all 0 or 1")
+        if noise == "residuals" and log.counts is not None:
+            raise InputError('totals have no single residuals to resample: use noise="bernoulli"')
         winner = -1 if history.winner is None else log.arm_index(history.winner)
-        noise, fit = _noise_for(self, log), fit_log(log, self, winner)
-        cautions.check_reruns_are_alike(question, fit, self.batch_levels)
+        fit = LogFit(log, self, noise == "bernoulli", self.batch_levels, winner)
+        lacks_levels = self.batch_levels and not fit.statistic.periods.constant.any()
+        if lacks_levels and question.evidence.drift.failed:
+            raise Unanswerable(
+                "the rewards drift, and without an intercept replay can fit no levels. Use aipw."
+            )
         may_resample = self.noise is None and noise == "gaussian" and log.counts is None
         # Where single units are not affordable, the batches' sums are close to normal anyway.
-        if may_resample and is_affordable(design, log, len(question.weights), False):
-            noise = "residuals" if cautions.has_heavy_tails(fit) else noise
-        runs, alpha = self._most_runs(question, design, noise), question.alpha
-        asked = (noise, question.seed, question.workers, runs)
-        replayer = Replayer(design, fit, history.ending, *asked)
-        search = Search(replayer, alpha, self.kept_at(alpha), runs // replayer.size)
-        answers, confounded = [], fit.confounded(question.weights)
-        for index, (weights, null) in enumerate(zip(question.weights, question.nulls, strict=True)):
-            if confounded[index]:
+        if may_resample and is_affordable(design, log, count, False) and fit.has_heavy_tails():
+            noise = "residuals"
+        affordable = _WORK / work_of_a_rerun(design, log, noise != "residuals") / max(count, 1)
+        runs = max(min(affordable, _MOST_RUNS), _FEWEST_RUNS, 1.5 * self.kept_at(question.alpha))
+        most = self.max_runs or int(runs)
+        return Replayer(design, fit, history.ending, noise, question.seed, question.workers, most)
+
+    def answer(self, question: Question) -> Answers:
+        replayer = self._replayer(question)
+        fit, alpha, answers = replayer.fit, question.alpha, []
+        rate_grams = fit.rate_grams() if fit.statistic.binary else None
+
+        def search(tested: np.ndarray) -> Search:
+            cap = cap_for(fit, tested, replayer.design, rate_grams)
+            return Search(replayer, cap, alpha, self.kept_at(alpha))
+
+        for weights, null in zip(question.weights[:, None], question.nulls, strict=True):
+            if fit.confounded(weights):
                 answers.append(Answer(np.nan, details={"runs_kept": 0}))
             else:
-                cap = cap_for(fit, weights[None], design, fit.rate_grams)
-                answers.append(search.contrast(weights.ravel(), null, cap, question.intervals))
+                answers.append(search(weights).contrast(weights.ravel(), null, question.intervals))
             if question.progress:
-                question.progress(index + 1, len(question.weights))
-        diagnostics: dict[str, Any] = {"noise": noise, "periods": len(fit.levels)}
+                question.progress(len(answers), len(question.weights))
+        diagnostics: dict[str, Any] = {"noise": replayer.noise, "periods": len(fit.levels)}
         joint_p = None
         if question.joint is not None:
-            every = np.eye(fit.beta.size).reshape(-1, *log.shape)
-            joint_p, joint = search.joint(
-                question.joint, cap_for(fit, every, design, fit.rate_grams)
-            )
+            every = np.eye(fit.beta.size).reshape(-1, *fit.beta.shape)
+            joint_p, joint = search(every).joint(question.joint)
             diagnostics["joint_runs_kept"] = round(joint.kept)
             diagnostics["joint_p_value_se"] = joint.se if joint.resolved else 0.0
         diagnostics["runs"] = replayer.groups_drawn * replayer.size
-        notices = cautions.about_answers(answers, question.nulls, joint_p)
-        assumed = "0/1 rewards" if noise == "bernoulli" else EVEN_NOISE
+        notices = tuple(about_answers(answers, question.nulls, joint_p))
+        assumed = "0/1 rewards" if fit.statistic.binary else EVEN_NOISE
         if len(fit.levels) > 1:
             assumed = f"drift that moves all arms alike, {assumed}"
         return Answers(answers, joint_p, diagnostics, notices, assumed)
 
 
-def _noise_for(method: Replay, log: Log) -> str:
-    if method.noise == "bernoulli" and not log.is_binary:
-        raise InputError("Bernoulli noise needs rewards that are all 0 or 1")
-    if method.noise == "residuals" and log.counts is not None:
-        raise InputError('totals have no single residuals to resample: use noise="bernoulli"')
-    return method.noise or ("bernoulli" if log.is_binary else "gaussian")
-
-
 def is_affordable(design: Design, log: Log, contrasts: int, may_count: bool = True) -> bool:
     """Whether the fewest reruns that are of any use take under about a minute."""
     return work_of_a_rerun(design, log, may_count) * _FEWEST_RUNS * contrasts <= _WORK
-
-
-def fit_log(log: Log, method: Replay | None = None, winner: int = -1) -> LogFit:
-    """The fit with levels whose t statistics are ranked."""
-    method = method or Replay()
-    binary = _noise_for(method, log) == "bernoulli"
-    method.check_noise_is_seen(log)
-    constant = constant_of(log) if method.batch_levels else None
-    rate = log.weights @ log.rewards / log.rows if log.is_binary else None
-    periods = Periods.of(log, np.inf if constant is None else least_units(rate), constant)
-    statistic, sums = Statistic(periods, method.sigma, binary), Sums.of(log, periods)
-    variances = statistic.variances(sums)
-    exact = np.flatnonzero(variances <= 1e-12 * method.variances(log))
-    if len(exact):
-        raise Unanswerable(
-            f"the rewards of arm {listed(log.arm_names[arm] for arm in exact)} vary only from "
-            "batch to batch, so replay has no estimate of its noise"
-        )
-    return LogFit(log, statistic, sums, variances, winner)

@@ -1,7 +1,7 @@
 """Reruns of a logged experiment in a given scenario, and their sums."""
 
-import itertools
 from collections.abc import Iterator
+from operator import itemgetter
 from typing import NamedTuple
 
 import jax
@@ -22,16 +22,12 @@ from jaxstop.core.rules.base import flat_rules
 from jaxstop.core.rules.trials import TrialRule
 from jaxstop.core.step.precision import precision
 from jaxstop.core.step.sampling import UNITS_A_COUNT
+from jaxstop.inference.following import logged
 from jaxstop.inference.following.history import Ending, for_logs
-from jaxstop.inference.following.logged import (
-    has_intercept,
-    logged_contexts,
-    padded_length,
-    places_of,
-)
 from jaxstop.inference.method import Unanswerable
-from jaxstop.inference.replay.kernel import SCENARIOS, Ended, replay_group
-from jaxstop.inference.replay.scenarios import LogFit, Scenario
+from jaxstop.inference.replay.kernel import SCENARIOS, Ended, Target, replay_group
+from jaxstop.inference.replay.log_fit import LogFit
+from jaxstop.inference.replay.scenarios import Scenario
 from jaxstop.logs.fixed_effects import Sums
 from jaxstop.logs.log import Log
 from jaxstop.maths.random import Draws, Family, Stream, run_keys
@@ -61,7 +57,7 @@ class Group(NamedTuple):
 
 def work_of_a_rerun(design: Design, log: Log, may_count: bool = True) -> float:
     """Roughly in proportion to its time: a unit of work takes about a nanosecond of one core."""
-    (arms, terms), places = log.shape, places_of(design, log, may_count)
+    (arms, terms), places = log.shape, logged.places_of(design, log, may_count)
     by_unit = places.width * (UNITS_A_COUNT if places.counted else 1) * arms**2 * terms
     by_batch = arms * (200 + 20 * terms**2) + (arms * terms) ** 2
     if arms > 2 and any(isinstance(rule, TrialRule) for rule in flat_rules(design.stop)):
@@ -82,14 +78,12 @@ def rerun_design(
     return unchecked(for_logs(design), problem=unchecked(problem, drift=drift))
 
 
-def _device_group(shared: PyTree, by_device: tuple[Scenario, Array]) -> Ended:
-    ((design, ending, winner, constant), others), (scenarios, keys) = shared, by_device
-    ended = replay_group(design, ending, winner, constant, scenarios.at(0), others, keys)
+def _device_group(shared: PyTree, by_device: tuple[Array, Array]) -> Ended:
+    """One device's group, drawn from the scenario whose index it is given."""
+    (design, target, scenarios), (index, keys) = shared, by_device
+    others = scenarios if isinstance(design.world.noise, noises.BernoulliNoise) else None
+    ended = replay_group(design, target, scenarios.at(index[0]), others, keys)
     return jax.tree.map(lambda part: part[None], ended)
-
-
-def _on_device(ended: Ended, device: int) -> Ended:
-    return jax.tree.map(lambda part: part[device], ended)
 
 
 class Replayer:
@@ -105,62 +99,52 @@ class Replayer:
         workers: int | None,
         most_runs: int,
     ) -> None:
-        self.fit, self.noise, self._seed, self._workers = fit, noise, seed, workers
-        self.groups_drawn = 0
+        self.design, self.fit, self.noise = design, fit, noise
+        self._seed, self._workers, self.groups_drawn = seed, workers, 0
+        # With a likelihood, the reruns of one scenario can serve another.
+        self.reweights = noise != "residuals"
         log, source = fit.log.in_canonical_order(), _noise(noise, fit)
-        self._length = padded_length(len(log.batch_names))
-        contexts, present = logged_contexts(design, log, self._length, source.can_be_summed)
+        self._length = logged.padded_length(len(log.batch_names))
+        contexts, present = logged.logged_contexts(design, log, self._length, source.can_be_summed)
         (arms, terms), width = log.shape, present.shape[1]
         floats = arms * (width * (terms + 12) + self._length * (terms + 2) + 4 * arms * terms**2)
         # A search starts with a group at each of its places, so that many must be affordable.
         most = min(256 if chunks.on_cpu() else 8192, max(2**24 / floats, 32), most_runs / SCENARIOS)
         self.size = 2 ** int(np.log2(most))
+        self.most_groups = most_runs // self.size  # For one hypothesis.
         check_fits("units in a batch", width, 8 * self.size * floats / width * cores())
         self._double = _needs_double(fit)
         rerun = rerun_design(design, log.coefficients, np.sqrt(fit.variances), contexts, source)
-        if not has_intercept(log) and len(fit.levels) == 1:
+        if not logged.has_intercept(log) and len(fit.levels) == 1:
             rerun = unchecked(rerun, problem=unchecked(rerun.world, drift=None))
         with precision(self._double):
-            inputs = as_arrays((rerun, ending, fit.winner, fit.statistic.periods.constant))
-            self._inputs = chunks.on_every_device(inputs)
-
-    @property
-    def reweights(self) -> bool:
-        """Whether reruns have a likelihood, so that those of one scenario can serve another."""
-        return self.noise != "residuals"
+            target = Target(ending, fit.winner, fit.statistic.periods.constant)
+            self._inputs = chunks.on_every_device(as_arrays((rerun, target)))
 
     def draw(self, scenarios: Scenario, chosen: list[int]) -> Iterator[Group]:
         """A group from each ``chosen`` one of the ``scenarios``, with its likelihood under all."""
+        first, devices = self.groups_drawn, jax.local_device_count()
+        self.groups_drawn += len(chosen)
+        periods = logged.pad(self.fit.statistic.periods.of_batch, self._length)
+        by_batch = Scenario(scenarios.beta, scenarios.levels[:, periods])
+        padded = by_batch.at(np.arange(SCENARIOS) % len(scenarios.beta))
 
         def groups(start: int) -> list[Group]:
-            indices = chosen[start : start + devices]
-            ended = self._run(first + start, np.resize(indices, devices), scenarios)
+            indices, number = chosen[start : start + devices], first + start
+            runs = number * self.size + np.arange(devices * self.size)
+            keys = run_keys(self._seed, runs, Family.REPLAY)
+            by_device = np.resize(indices, devices).astype(np.int32), keys
+            with precision(self._double):
+                shared = (*self._inputs, as_arrays(padded))
+                ended = jax.device_get(chunks.sharded(_device_group)(shared, by_device))
             return [
-                self._group(first + start + at, index, scenarios, _on_device(ended, at))
+                self._group(number + at, index, scenarios, jax.tree.map(itemgetter(at), ended))
                 for at, index in enumerate(indices)
             ]
 
-        first, devices = self.groups_drawn, jax.local_device_count()
-        self.groups_drawn += len(chosen)
         starts = range(0, len(chosen), devices)
-        return itertools.chain.from_iterable(
-            chunks.in_threads(groups, starts, self._workers, is_compiled=first > 0)
-        )
-
-    def _run(self, first: int, indices: np.ndarray, scenarios: Scenario) -> Ended:
-        """A group on each device, numbered from ``first``."""
-        of_batch = self.fit.statistic.periods.of_batch
-        padded = np.pad(of_batch, (0, self._length - len(of_batch)))
-        by_batch = Scenario(scenarios.beta, scenarios.levels[:, padded])
-        others = by_batch.at(np.arange(SCENARIOS) % len(scenarios.beta))
-        keys = run_keys(
-            self._seed, first * self.size + np.arange(len(indices) * self.size), Family.REPLAY
-        )
-        with precision(self._double):
-            shared = (self._inputs, as_arrays(others) if self.noise == "bernoulli" else None)
-            ended = chunks.sharded(_device_group)(shared, (as_arrays(by_batch.at(indices)), keys))
-        on_host: Ended = jax.device_get(ended)
-        return on_host
+        for drawn in chunks.in_threads(groups, starts, self._workers, is_compiled=first > 0):
+            yield from drawn
 
     def _group(self, number: int, index: int, scenarios: Scenario, ended: Ended) -> Group:
         source = scenarios.at(index)
@@ -181,13 +165,9 @@ class Replayer:
             gains = noise.squares - noise.squares_less(*(move[:, None] for move in moves))
             log_likelihoods = (gains @ (0.5 / self.fit.variances)).T
         usable = (variances > 0).all(1)
-        return Group(
-            number * self.size + ended.founders[kept][usable].astype(int),
-            float(ended.log_weight),
-            Sums(*(part[usable] for part in noise)),
-            variances[usable],
-            log_likelihoods[usable],
-        )
+        founders = number * self.size + ended.founders[kept][usable].astype(int)
+        noise, log_weight = Sums(*(part[usable] for part in noise)), float(ended.log_weight)
+        return Group(founders, log_weight, noise, variances[usable], log_likelihoods[usable])
 
 
 def _needs_double(fit: LogFit) -> bool:
@@ -205,10 +185,5 @@ def _needs_double(fit: LogFit) -> bool:
 def _noise(kind: str, fit: LogFit) -> noises.Noise:
     if kind != "residuals":
         return noises.GaussianNoise() if kind == "gaussian" else noises.BernoulliNoise(True)
-    log = fit.log
-    residuals, counts = log.rewards - fit.means, np.bincount(log.arms)
-    table = np.zeros((len(counts), padded_length(log.rows)))
-    for arm, count in enumerate(counts):
-        values = np.sort(residuals[log.arms == arm])
-        table[arm, :count] = (values - values.mean()) / (values.std() or 1)
-    return ResampledNoise(table, counts)
+    by_arm, length = fit.scaled_residuals(), logged.padded_length(fit.log.rows)
+    return ResampledNoise(np.array(logged.pad(by_arm, length)), np.bincount(fit.log.arms))

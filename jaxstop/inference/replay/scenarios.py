@@ -1,6 +1,5 @@
 """The worlds that reruns are drawn from: the observed fit, moved to meet a null hypothesis."""
 
-import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +7,6 @@ from jaxtyping import Float
 
 from jaxstop.base.component import Numeric
 from jaxstop.logs.fixed_effects import RIDGE, Periods, Regression, Sums
-from jaxstop.logs.log import Log
 from jaxstop.maths.namespace import Values, inverse, namespace
 from jaxstop.maths.statistics import Sigma
 
@@ -25,7 +23,7 @@ class Scenario(NamedTuple):
     beta: Float[Any, "K d"]
     levels: Float[Numeric, " P"]
 
-    def at(self, index: int | np.ndarray) -> "Scenario":
+    def at(self, index: int | Numeric) -> "Scenario":
         return Scenario(self.beta[index], self.levels[index])
 
 
@@ -62,6 +60,12 @@ class Statistic(NamedTuple):
         errors = fits.beta.reshape(-1, len(weights)) @ weights
         return errors, abs(fits.covariance @ weights @ weights) ** 0.5
 
+    def distances(self, noise: Sums, variances: np.ndarray) -> tuple[np.ndarray, float]:
+        """The root of each rerun's Wald statistic for all of β, which is in standard errors."""
+        fits = Regression(noise, self.periods, variances)
+        errors = fits.beta.reshape(fits.information.shape[:-1])
+        return np.sqrt(np.einsum("ri,rij,rj->r", errors, fits.information, errors)), 1.0
+
 
 class ObservedFit:
     """The fit with fixed effects of a log or a run, and the scenarios near it.
@@ -69,35 +73,23 @@ class ObservedFit:
     ``sums`` are taken around ``origin``. ``winner`` is the arm that the rule named, or −1.
     """
 
-    def __init__(
-        self,
-        origin: Any,
-        statistic: Statistic,
-        sums: Sums,
-        variances: Any,
-        winner: Numeric | int = -1,
-    ) -> None:
+    def __init__(self, origin: Any, statistic: Statistic, sums: Sums, winner: Any) -> None:
         self.origin, self.statistic, self.sums, self.winner = origin, statistic, sums, winner
-        self.variances, self.xp = variances, namespace(origin, variances)
-        self.regression = Regression(sums, statistic.periods, variances)
-        self.beta = origin + self.regression.beta
-        self.covariance = self.regression.covariance
+        self.xp, self.variances = namespace(sums.gram), statistic.variances(sums)
+        self.regression = Regression(sums, statistic.periods, self.variances)
+        self.beta, self.covariance = origin + self.regression.beta, self.regression.covariance
         self.levels = self.regression.levels_given(self.regression.beta)
-
-    @functools.cached_property
-    def inverse_grams(self) -> Numeric:
-        return inverse(self.sums.gram)
+        self.inverse_grams = inverse(sums.gram)
 
     def arm_variances(self, weights: Numeric) -> Numeric:
         """What each arm would add to the variance of (m, K, d) if the levels were known."""
         forms = self.xp.einsum("mki,kij,mkj->mk", weights, self.inverse_grams, weights)
         return forms * self.variances
 
-    def confounded(self, weights: Values) -> Values:
-        """Which contrasts cannot be told from the levels, so that only the ridge bounds them."""
-        flat = weights.reshape(len(weights), self.beta.size)
-        with_levels = (flat @ self.covariance * flat).sum(1)
-        return with_levels > self.arm_variances(weights).sum(1) * 1e-4 / RIDGE
+    def confounded(self, weights: np.ndarray) -> bool:
+        """Whether a contrast (1, K, d) cannot be told from the levels: only the ridge bounds it."""
+        with_levels = weights.ravel() @ self.covariance @ weights.ravel()
+        return with_levels > self.arm_variances(weights).sum() * 1e-4 / RIDGE
 
     @property
     def leads(self) -> Numeric:
@@ -161,28 +153,3 @@ class ObservedFit:
         size, expected = seen @ metric @ seen, SHRINKAGE * (len(seen) - 1)
         share = xp.where(size > expected, expected / xp.maximum(size, 1e-30), 1)
         return share * towards @ metric @ seen
-
-
-class LogFit(ObservedFit):
-    def __init__(
-        self, log: Log, statistic: Statistic, sums: Sums, variances: np.ndarray, winner: int = -1
-    ) -> None:
-        super().__init__(log.coefficients, statistic, sums, variances, winner)
-        self.log = log
-
-    @functools.cached_property
-    def means(self) -> np.ndarray:
-        """Each row's fitted mean reward."""
-        log = self.log
-        by_terms = np.einsum("nd,nd->n", log.contexts, self.beta[log.arms])
-        return np.asarray(by_terms + self.levels[self.statistic.periods.of_batch[log.batches]])
-
-    @functools.cached_property
-    def rate_grams(self) -> np.ndarray | None:
-        """For 0/1 rewards, each arm's Σ p(1 − p) x xᵀ under the fitted rates p."""
-        if not self.statistic.binary:
-            return None
-        log, rates = self.log, np.clip(self.means, 0, 1)
-        weighted = log.contexts.T * (log.weights * rates * (1 - rates))
-        members = (log.arms == arm for arm in range(len(self.beta)))
-        return np.array([weighted[:, rows] @ log.contexts[rows] for rows in members])

@@ -1,6 +1,7 @@
 """Spending reruns where they decide a test or the end of an interval."""
 
-from typing import NamedTuple
+import functools
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
@@ -8,154 +9,115 @@ from jaxstop.inference.method import Answer
 from jaxstop.inference.replay.cap import Cap, conditional_level
 from jaxstop.inference.replay.ends import End, find_end
 from jaxstop.inference.replay.kernel import SCENARIOS
-from jaxstop.inference.replay.ranks import Line, Rank, rank
+from jaxstop.inference.replay.ranks import Line, Rank
 from jaxstop.inference.replay.reruns import Replayer
-from jaxstop.inference.replay.scenarios import Scenario
-from jaxstop.logs.fixed_effects import Regression
+
+Need = tuple[int, float, float]
+"""A node, the cap there, and how many times more reruns its rank takes."""
 
 
-class Search(NamedTuple):
-    replayer: Replayer
-    alpha: float
-    kept: float
-    most_groups: int
-    """For one contrast."""
+class Search:
+    """The reruns for one hypothesis: enough to be worth ``kept``, or else all that are allowed."""
 
-    def contrast(self, weights: np.ndarray, null_value: float, cap: Cap, intervals: bool) -> Answer:
+    def __init__(self, replayer: Replayer, cap: Cap, alpha: float, kept: float) -> None:
+        self.replayer, self.fit = replayer, replayer.fit
+        self.cap, self.alpha, self.kept = cap, alpha, kept
+        self.tail = conditional_level(alpha) / 2
+
+    def contrast(self, weights: np.ndarray, null_value: float, intervals: bool) -> Answer:
         """The test of ``weights`` (Kd,) against ``null_value``, and the interval if wanted."""
-        fit = self.replayer.fit
-        estimate, se = weights @ fit.beta.ravel(), np.sqrt(weights @ fit.covariance @ weights)
+        estimate = weights @ self.fit.beta.ravel()
+        se = np.sqrt(weights @ self.fit.covariance @ weights)
         null = float((null_value - estimate) / se)
-        far = self._is_far(cap, null**2)
-        if far and not intervals:
-            return Answer(np.nan, p_value=cap.rough_bound(null**2), details={"p_value_se": 0.0})
-        line, ends = self._explore(weights / se, None if far else null, cap, intervals)
-        p, test = (cap.rough_bound(null**2), Rank()) if far else self._test(line, null, cap)
-        if np.isnan(p) and ends and not ends[0].place <= null <= ends[2].place:
-            p = self.alpha  # A nearer value is rejected, which bounds it.
+        line = self._explore(weights / se, null, intervals)
+        p, test = self._test(line, null, lambda own: min(1, 2 * min(own.above, own.below)))
         details = {
             "runs_kept": line.runs_kept,
             "effective_runs": round(test.kept),
             "p_value_se": 2 * test.se if test.resolved or np.isnan(p) else 0.0,
         }
-        if not ends:
+        if not intervals:
             return Answer(np.nan, p_value=p, details=details)
-        lower, median, upper = (estimate + end.place * se for end in ends)
-        details["lower_se"], details["upper_se"] = ends[0].se * se, ends[2].se * se
-        details["lower_capped"], details["upper_capped"] = (
-            bool(end.beyond > self.alpha) for end in ends[::2]
-        )
-        return Answer(median if ends[1].resolved else np.nan, lower, upper, p, details)
+        ends = lower, median, upper = self._ends(line)
+        if np.isnan(p) and not lower.place <= null <= upper.place:
+            p, details["p_value_se"] = self.alpha, 0.0  # A nearer value is rejected: a bound.
+        for name, end in (("lower", lower), ("upper", upper)):
+            details |= {f"{name}_se": end.se * se, f"{name}_capped": bool(end.beyond > self.alpha)}
+        low, middle, high = (estimate + end.place * se for end in ends)
+        return Answer(np.nan if np.isnan(median.se) else middle, low, high, p, details)
 
-    def _is_far(self, cap: Cap, square: float) -> bool:
+    def joint(self, beta: np.ndarray) -> tuple[float, Rank]:
+        """The p-value against ``beta``, and the rank of the root of Wald's statistic."""
+        gap = (self.fit.beta - beta).ravel()
+        place = -np.sqrt(gap @ self.fit.regression.information @ gap)
+        scenario, room = self.fit.scenario(beta[None]), self._room_for(place)
+        line = Line(np.array([place]), scenario, self.fit.statistic.distances, reweights=False)
+        first = [] if self._is_far(place) else [0]
+        self._draw(line, first, lambda: [(0, room, line.rank_at(place, room).shortfall(self.kept))])
+        return self._test(line, place, lambda own: own.above)
+
+    def _is_far(self, place: float) -> bool:
         """Whether the cap alone gives a smaller p-value than reruns could."""
-        return cap.bound(square) < 0.2 / self.kept
+        return self.cap.bound(place**2) < 0.2 / self.kept
 
-    def _explore(
-        self, weights: np.ndarray, null: float | None, cap: Cap, intervals: bool
-    ) -> tuple[Line, list[End]]:
-        """Draw until the test at ``null``, both ends and the median are precise enough."""
-        limit = self.replayer.groups_drawn + self.most_groups
-        grid = cap.places(self.alpha, SCENARIOS - 1) if intervals else np.zeros(0)
-        tested = [] if null is None else [null]
+    def _room_for(self, place: float) -> float:
+        """The cap at this level, or else at a smaller one at which ``place`` is inside it."""
+        bound = self.cap.bound(place**2)
+        return self.cap.reach(self.alpha if bound > self.alpha else bound / 10)
+
+    def _explore(self, weights: np.ndarray, null: float, intervals: bool) -> Line:
+        """Draw until the test at ``null``, and the ends if they are wanted, are precise enough."""
+        tested = [] if self._is_far(null) else [null]
+        grid = self.cap.places(self.alpha, SCENARIOS - 1) if intervals else np.zeros(0)
         # A test alone may borrow from either side, where an early stop is less rare.
-        others = grid if intervals else np.add.outer(tested, [-2.0, 2.0]).ravel()
-        line = Line(np.union1d(others, tested), self.replayer.reweights)
-        scenarios = self.replayer.fit.scenarios_along(weights, line.nodes)
-        first = grid[1:-1][:: 2 if line.reweights else 1]
-        nodes = np.searchsorted(line.nodes, np.union1d(first, tested)).tolist()
-        while True:
-            self._extend(line, nodes, scenarios, weights)
-            ends = self._ends(line, grid[-1]) if intervals else []
-            needs = [(node, grid[-1], end.shortfall) for end in ends for node in end.deciding]
-            if null is not None:
-                reach = np.sqrt(self._room_for(cap, null**2))
-                test = line.rank_at(null, reach)
-                shortfall = test.shortfall(self._precision_of_test(test, intervals))
-                needs.append((int(np.searchsorted(line.nodes, null)), reach, shortfall))
-            nodes = _next_nodes(line, needs, limit - self.replayer.groups_drawn)
-            if not nodes:
-                return line, ends
-
-    def _precision_of_test(self, ranked: Rank, intervals: bool) -> float:
-        if intervals:
-            return self.kept / 4  # The ends decide whether the test rejects.
-        return float(ranked.precision_needed(conditional_level(self.alpha) / 2, self.kept))
-
-    def _room_for(self, cap: Cap, square: float) -> float:
-        """The cap at this level, or else at a smaller one at which the statistic is inside it."""
-        bound = cap.bound(square)
-        return float(cap.square(self.alpha if bound > self.alpha else bound / 10))
-
-    def _ends(self, line: Line, reach: float) -> list[End]:
-        """The lower end, the median and the upper end."""
-        ranks = [line.rank_at(place, reach) for place in line.nodes]
-        tail = conditional_level(self.alpha) / 2
-        return [
-            find_end(line, ranks, reach, tail, -1, self.kept),
-            # The median needs fewer runs than the tails for the same error.
-            find_end(line, ranks, reach, 0.5, 1, self.kept / 4),
-            find_end(line, ranks, reach, tail, 1, self.kept),
-        ]
-
-    def _test(self, line: Line, null: float, cap: Cap) -> tuple[float, Rank]:
-        def inside(square: float) -> float:
-            test = line.rank_at(null, np.sqrt(square))
-            return min(1.0, 2 * float(min(test.above, test.below))) if test.resolved else np.nan
-
-        test = line.rank_at(null, np.sqrt(self._room_for(cap, null**2)))
-        return cap.p_value(null**2, inside, self.alpha), test
-
-    def _extend(
-        self, line: Line, nodes: list[int], scenarios: Scenario, weights: np.ndarray
-    ) -> None:
-        """Draw a group at each of ``nodes``."""
-        errors, groups = self.replayer.fit.statistic.errors, self.replayer.draw(scenarios, nodes)
-        line.add(
-            (node, group, *errors(group.noise, group.variances, weights))
-            for node, group in zip(nodes, groups, strict=True)
+        nodes = np.union1d(grid if intervals else null + np.array([-2, 2]), tested)
+        errors = functools.partial(self.fit.statistic.errors, weights=weights)
+        line = Line(
+            nodes, self.fit.scenarios_along(weights, nodes), errors, self.replayer.reweights
         )
 
-    def joint(self, beta: np.ndarray, cap: Cap) -> tuple[float, Rank]:
-        """The p-value of Wald's statistic against ``beta``, and its rank among the reruns."""
-        fit, limit = self.replayer.fit, self.replayer.groups_drawn + self.most_groups
-        gap = (fit.beta - beta).ravel()
-        observed = float(gap @ fit.regression.information @ gap)
-        if self._is_far(cap, observed):
-            return cap.rough_bound(observed), Rank()
-        scenario = fit.scenario(beta[None])
-        parts: list[np.ndarray] = []
+        def needs() -> Iterator[Need]:
+            for end in self._ends(line) if intervals else ():
+                yield from ((node, grid[-1], end.shortfall) for node in end.deciding)
+            for place in tested:
+                test = line.rank_at(place, room := self._room_for(place))
+                # Where there are ends, they decide whether the test rejects.
+                target = self.kept / 4 if intervals else test.precision_needed(self.tail, self.kept)
+                yield int(np.searchsorted(nodes, place)), room, test.shortfall(target)
 
-        def ranked(square: float) -> Rank:
-            values, log_weights, founders = np.concatenate(parts, axis=1)
-            return rank(values, observed, log_weights, founders.astype(int), square)
+        first = np.union1d(grid[1:-1][:: 2 if line.reweights else 1], tested)
+        self._draw(line, np.searchsorted(nodes, first).tolist(), needs)
+        return line
 
-        def inside(square: float) -> float:
-            test = ranked(square)
-            return float(test.above) if test.resolved else np.nan
+    def _draw(self, line: Line, nodes: list[int], needs: Callable[[], Iterable[Need]]) -> None:
+        """A group at each of ``nodes``, and then at most as many again wherever there is need."""
+        while nodes:
+            line.add(nodes, self.replayer.draw(line.scenarios, nodes))
+            groups = np.zeros(len(line.nodes), int)
+            for node, cap, shortfall in needs():
+                if shortfall > 1:
+                    source = line.source_for(node, cap)
+                    more = max(line.groups_at[source], 1) * min(shortfall - 1, 1)
+                    groups[source] = max(groups[source], np.ceil(more))
+            wanted = np.repeat(np.arange(len(groups)), groups).tolist()
+            count = min(len(wanted), self.replayer.most_groups - line.groups_at.sum())
+            nodes = [wanted[index * len(wanted) // count] for index in range(count)]
 
-        test, more = Rank(), 1
-        while test.kept < self.kept and more > 0:
-            for group in self.replayer.draw(scenario, [0] * more):
-                fits = Regression(group.noise, fit.statistic.periods, group.variances)
-                errors = fits.beta.reshape(-1, beta.size)
-                values = np.einsum("ri,rij,rj->r", errors, fits.information, errors)
-                columns = np.broadcast_arrays(values, group.log_weight, group.founders)
-                parts.append(np.array(columns))
-            test = ranked(self._room_for(cap, observed))
-            more = min(len(parts), limit - self.replayer.groups_drawn)
-        return cap.p_value(observed, inside, self.alpha), test
+    def _ends(self, line: Line) -> list[End]:
+        """The lower end, the median and the upper end. The median needs the fewest runs."""
+        reach = self.cap.reach(self.alpha)
+        ranks = [line.rank_at(place, reach) for place in line.nodes]
+        asked = (self.tail, -1, self.kept), (0.5, 1, self.kept / 4), (self.tail, 1, self.kept)
+        return [find_end(line, ranks, reach, *one) for one in asked]
 
+    def _test(self, line: Line, place: float, share: Callable[[Rank], float]) -> tuple[float, Rank]:
+        """The p-value and the rank at ``place``. ``share`` is a rank's own p-value."""
+        if self._is_far(place):
+            return self.cap.rough_bound(place**2), Rank()
 
-def _next_nodes(line: Line, needs: list[tuple[int, float, float]], room: int) -> list[int]:
-    """A node for each further group, at most ``room``, given (node, cap, shortfall) triples."""
-    groups = np.zeros(len(line.nodes), int)
-    for node, cap, shortfall in needs:
-        if shortfall > 1:
-            source = line.source_for(node, cap)
-            more = max(line.groups_at[source], 1) * min(shortfall - 1, 1)
-            groups[source] = max(groups[source], np.ceil(more))
-    nodes = np.repeat(np.arange(len(groups)), groups).tolist()
-    if len(nodes) <= room:
-        return list(nodes)
-    return [nodes[index * len(nodes) // room] for index in range(room)]
+        def inside(reach: float) -> float:
+            test = line.rank_at(place, reach)
+            return float(share(test)) if test.resolved else np.nan
+
+        test = line.rank_at(place, self._room_for(place))
+        return self.cap.p_value(place**2, inside, self.alpha), test

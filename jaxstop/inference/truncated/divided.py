@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxstop.inference.truncated.chains import CHAINS
+from jaxstop.inference.truncated.cut import CHAINS, CutNormal
 from jaxstop.inference.truncated.stop_chance import StopChance
 from jaxstop.maths.linalg import einsum
 
@@ -43,13 +43,17 @@ class DividedNormal(NamedTuple):
 
     def sample(self, key: Array, length: int) -> tuple[Array, dict[str, Array]]:
         """Chains of β as (chains, ``length``, K, d), and diagnostics. NaN if it is unknown."""
-        from jaxstop.inference.truncated.metropolis import sample_chains  # Slow to load.
+        from jaxstop.inference.truncated.metropolis import CrankNicolson  # Slow to load.
 
         proposal_key, start_key, chain_key = jax.random.split(key, 3)
         normals = jax.random.normal(proposal_key, (*self.mean.shape, _STARTS))
         starts = jax.random.categorical(start_key, self._log_weight(normals), shape=(CHAINS,))
-        chains = sample_chains(self._log_weight, normals[..., starts], chain_key, length)
+        chains = CrankNicolson(self._log_weight).draw(chain_key, normals[..., starts], length)
         draws = self.mean[None, None] + einsum("kij,nkjc->cnki", self.roots, _WIDER * chains)
         at_fit = jnp.exp(self.chance.log_at(self.any_point()[..., None])[0])
         diagnostics = {"stop_chance": at_fit, "reruns_alike": self.chance.alike}
         return jnp.where(self.chance.is_known, draws, jnp.nan), diagnostics
+
+
+Normal = CutNormal | DividedNormal
+"""β given the stop, as the paper prints it or repaired."""

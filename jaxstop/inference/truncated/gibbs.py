@@ -6,7 +6,6 @@ from jax import Array
 from jax.scipy.special import log_ndtr, ndtri
 
 from jaxstop.inference.truncated.stop_region import StopRegion
-from jaxstop.maths.linalg import einsum
 
 _EDGE = 1e3
 """Stands for infinity, in standard deviations."""
@@ -26,9 +25,8 @@ def _quantile_of_log(log_share: Array) -> Array:
     far = -jnp.sqrt(-2 * jnp.minimum(log_share, -1))
     for _ in range(3):
         far -= (log_share - log_ndtr(far)) / (far + 1 / far)
-    return jnp.where(
-        log_share > 0.8 * jnp.log(jnp.finfo(far.dtype).tiny), ndtri(jnp.exp(log_share)), far
-    )
+    is_near = log_share > 0.8 * jnp.log(jnp.finfo(far.dtype).tiny)
+    return jnp.where(is_near, ndtri(jnp.exp(log_share)), far)
 
 
 def draw_on_intervals(uniforms: Array, edges: Array, allowed: Array) -> Array:
@@ -54,42 +52,29 @@ def _sweep(region: StopRegion, key: Array, start: Array) -> Array:
     The coordinates are reflected at random in each sweep. That leaves the normal unchanged, and
     lets a chain travel round a thin shell.
     """
-    blocks, size = start.shape
-    uniforms = jax.random.uniform(key, (blocks * size, 3))
-    mirrors = uniforms[:, 2].reshape(blocks, size) - 0.5
+    arms, terms = start.shape
+    uniforms = jax.random.uniform(key, (arms * terms, 3))
+    mirrors = uniforms[:, 2].reshape(arms, terms) - 0.5
     mirrors /= jnp.linalg.norm(mirrors, axis=1, keepdims=True)
 
     def redraw(index: Array, point: Array) -> Array:
-        block, axis = jnp.divmod(index, size)
-        direction = (jnp.arange(size) == axis) - 2 * mirrors[block, axis] * mirrors[block]
-        current = einsum("i,i->", point[block], direction)
-        foot = point.at[block].add(-current * direction)
-        quadratics, inside = region.along(foot, block, direction)
+        arm, axis = jnp.divmod(index, terms)
+        reflected = (jnp.arange(terms) == axis) - 2 * mirrors[arm, axis] * mirrors[arm]
+        direction = jnp.zeros_like(point).at[arm].set(reflected)
+        foot = point - (point * direction).sum() * direction
+        quadratics, inside = region.along(foot, direction, arm)
         edges = jnp.sort(jnp.append(_roots(*quadratics), jnp.array([-_EDGE, 0, _EDGE])))
         value = draw_on_intervals(uniforms[index], edges, inside((edges[:-1] + edges[1:]) / 2))
-        return foot.at[block].add(jnp.where(jnp.isnan(value), current, value) * direction)
+        return jnp.where(jnp.isnan(value), point, foot + value * direction)
 
-    moved: Array = jax.lax.fori_loop(0, blocks * size, redraw, start)
-    return moved
+    return jax.lax.fori_loop(0, arms * terms, redraw, start)
 
 
-def sample_chains(
-    region: StopRegion, exact: Array, exact_steps: Array, warm_up: Array, key: Array, starts: Array
-) -> Array:
-    """Take ``exact_steps`` of the ``exact`` draws (steps, chains, K, d), and then Gibbs sweeps.
+def swept(region: StopRegion, points: Array, key: Array, sweeps: Array) -> Array:
+    """The ``points`` (chains, K, d) after so many sweeps."""
 
-    Without any, the first step has ``warm_up`` further sweeps. The result has the chains first.
-    """
+    def sweep(number: Array, points: Array) -> Array:
+        keys = jax.random.split(jax.random.fold_in(key, number), len(points))
+        return jax.vmap(_sweep, (None, 0, 0))(region, keys, points)
 
-    def advance(points: Array, step: Array) -> tuple[Array, Array]:
-        def sweep(number: Array, points: Array) -> Array:
-            own_key = jax.random.fold_in(key, step - number)  # Warm-up counts back from 0.
-            keys = jax.random.split(own_key, len(points))
-            return jax.vmap(_sweep, (None, 0, 0))(region, keys, points)
-
-        sweeps = jnp.where(step < exact_steps, 0, 1 + (step == 0) * warm_up).astype(jnp.int32)
-        points = jnp.where(step < exact_steps, exact[step], points)
-        points = jax.lax.fori_loop(jnp.int32(0), sweeps, sweep, points)
-        return points, points
-
-    return jax.lax.scan(advance, starts, jnp.arange(len(exact), dtype=jnp.int32))[1].swapaxes(0, 1)
+    return jax.lax.fori_loop(jnp.int32(0), sweeps.astype(jnp.int32), sweep, points)

@@ -25,41 +25,30 @@ class CrankNicolson(MCMCKernel):
     Each move turns by a random angle towards a fresh draw. Nothing needs tuning.
     """
 
+    sample_field = "points"
+
     def __init__(self, log_weight: Callable[[Array], Array]) -> None:
         self.log_weight = log_weight
 
-    @property
-    def sample_field(self) -> str:
-        return "points"
-
-    def init(
-        self, rng_key: Array, num_warmup: int, init_params: Array, *_: object, **__: object
-    ) -> Chains:
-        return Chains(init_params, self.log_weight(init_params), rng_key)
+    def init(self, key: Array, _: int, starts: Array, *__: object, **___: object) -> Chains:
+        return Chains(starts, self.log_weight(starts), key)
 
     def sample(self, state: Chains, *_: object, **__: object) -> Chains:
-        def move(chains: Chains, drawn: tuple[Array, Array]) -> tuple[Chains, None]:
+        def move(old: Chains, drawn: tuple[Array, Array]) -> tuple[Chains, None]:
             fresh, (turn, test) = drawn
-            kept = turn[None, None]
-            points = kept * chains.points + jnp.sqrt(1 - kept**2) * fresh
+            points = turn[None, None] * old.points + jnp.sqrt(1 - turn**2)[None, None] * fresh
             log_weights = self.log_weight(points)
-            accepts = jnp.log(test) < log_weights - chains.log_weights
-            return chains._replace(
-                points=jnp.where(accepts[None, None], points, chains.points),
-                log_weights=jnp.where(accepts, log_weights, chains.log_weights),
-            ), None
+            accepts = jnp.log(test) < log_weights - old.log_weights
+            points = jnp.where(accepts[None, None], points, old.points)
+            return Chains(points, jnp.where(accepts, log_weights, old.log_weights), key), None
 
         key, normal_key, uniform_key = jax.random.split(state.rng_key, 3)
         normals = jax.random.normal(normal_key, (_MOVES_A_DRAW, *state.points.shape))
         uniforms = jax.random.uniform(uniform_key, (_MOVES_A_DRAW, 2, len(state.log_weights)))
-        return jax.lax.scan(move, state._replace(rng_key=key), (normals, uniforms))[0]
+        return jax.lax.scan(move, state, (normals, uniforms))[0]
 
-
-def sample_chains(
-    log_weight: Callable[[Array], Array], starts: Array, key: Array, length: int
-) -> Float[Array, "length K d chains"]:
-    """``starts`` should be nearly right already, as the warm-up only parts equal ones."""
-    kernel = CrankNicolson(log_weight)
-    mcmc = MCMC(kernel, num_warmup=_WARM_UP, num_samples=length, progress_bar=False)
-    mcmc.run(key, init_params=starts)
-    return jnp.asarray(mcmc.get_samples())
+    def draw(self, key: Array, starts: Array, length: int) -> Float[Array, "length K d chains"]:
+        """``starts`` should be nearly right already, as the warm-up only parts equal ones."""
+        mcmc = MCMC(self, num_warmup=_WARM_UP, num_samples=length, progress_bar=False)
+        mcmc.run(key, init_params=starts)
+        return jnp.asarray(mcmc.get_samples())

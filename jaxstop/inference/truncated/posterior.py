@@ -8,11 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions import Distribution, constraints, transforms
 
-from jaxstop.inference.truncated.chains import CHAINS, CutNormal
-from jaxstop.inference.truncated.divided import DividedNormal
+from jaxstop.inference.truncated.cut import CHAINS
+from jaxstop.inference.truncated.divided import Normal
 from jaxstop.maths.linalg import einsum
-
-Normal = CutNormal | DividedNormal
 
 
 def _whitened(normal: Normal, beta: Array) -> Array:

@@ -18,7 +18,7 @@ from jaxstop.inference.following.history import Ending
 from jaxstop.maths.linalg import einsum
 from jaxstop.maths.random import Draws, Stream
 
-LEAST_ALIKE = 20
+_LEAST_ALIKE = 20
 """With fewer reruns that end as the log did, the chance's slope is mostly noise."""
 _SPREAD = 1.2
 """Of the reruns' β, in standard errors. At 1.75 the fit is too coarse where the posterior lies."""
@@ -55,7 +55,7 @@ def _logistic_fit(features: Array, happened: Array, counted: Array) -> Array:
     return jnp.where(moving, jnp.nan, slopes)
 
 
-def _rerun(design: Design, ending: Ending, roots: Array, keys: Array) -> tuple[Array, Array, Array]:
+def _rerun(design: Design, ending: Ending, roots: Array, keys: Array) -> tuple[Array, ...]:
     """For each key, a whitened β, whether its run got to the last batch, and ended alike there."""
     centre = jnp.asarray(design.world.reference_beta, float)
 
@@ -76,10 +76,7 @@ def _rerun(design: Design, ending: Ending, roots: Array, keys: Array) -> tuple[A
         alike = jnp.where(state.fired, ending.may_fire, ending.may_go_on)
         return point(key), reached, reached & alike
 
-    rows: tuple[Array, Array, Array] = run_many(
-        Stages(start, advance, finish), keys, lanes=_LANES
-    ).rows
-    return rows
+    return run_many(Stages(start, advance, finish), keys, lanes=_LANES).rows
 
 
 class StopChance(NamedTuple):
@@ -102,7 +99,7 @@ class StopChance(NamedTuple):
 
     @property
     def is_known(self) -> Array:
-        return (self.alike >= LEAST_ALIKE) & jnp.isfinite(self.reaching + self.ending).all()
+        return (self.alike >= _LEAST_ALIKE) & jnp.isfinite(self.reaching + self.ending).all()
 
     def log_at(self, points: Float[Array, "K d n"]) -> Float[Array, " n"]:
         odds = einsum("jf,fn->jn", jnp.stack([self.reaching, self.ending]), _features(points))

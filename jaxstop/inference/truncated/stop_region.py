@@ -1,8 +1,10 @@
-"""The values of β at which the paper's rules would have stopped exactly when they did."""
+"""The values of β at which the paper's rules would have stopped exactly when they did.
+
+A rule's statistic is linear in the arms' residual sums of squares, and those are quadratic in β.
+So each comparison that the rule made is a polynomial of degree two, whose sign says if it holds.
+"""
 
 import functools
-import itertools
-import operator
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -10,31 +12,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from jaxstop.core.design import Design
 from jaxstop.core.rules.base import AllOf, Joined, Rule, flat_rules
 from jaxstop.core.step.looks import progress_after
+from jaxstop.inference.batch_sums import BatchSums
 from jaxstop.inference.following.history import Ending
 from jaxstop.maths.linalg import einsum
 from jaxstop.maths.singular import times
-from jaxstop.maths.statistics import Fit
+from jaxstop.maths.statistics import Fit, Statistics, fit_statistics
 
-
-class Condition(NamedTuple):
-    """One simple rule's statistic less its threshold, which is linear in the arms' RSS."""
-
-    applies: Bool[Array, " T"]
-    gap: Float[Array, "m T"]  # at the logged RSS, for each of the rule's m comparisons
-    now: Float[Array, "K m T"]  # its slope in this batch's RSS
-    before: Float[Array, "K m T"]  # its slope in the previous batch's RSS
-
-    def change(self, rises: Array) -> Array:
-        """How the gap changes when the RSS rises by each of (K, T, n), as (m, T, n)."""
-        earlier = jax.vmap(_earlier)(rises)
-        return (
-            self.now[..., None] * rises[:, None] + self.before[..., None] * earlier[:, None]
-        ).sum(0)
+Membership = Callable[[Array], Array]
 
 
 def _earlier(values: Array, batches: int = 1) -> Array:
@@ -42,21 +31,28 @@ def _earlier(values: Array, batches: int = 1) -> Array:
     return jnp.concatenate([jnp.zeros_like(values[:batches]), values[:-batches]])
 
 
-def _condition(design: Design, rule: Rule, fits: Fit) -> Condition:
-    def at_batch(number: Array, fit: Fit, previous: Fit) -> Condition:
-        def gap(rss: Array, previous_rss: Array) -> Array:
-            changed = fit._replace(rss=rss), previous._replace(rss=previous_rss)
-            statistic, threshold = rule.compare(progress_after(design, number, *changed))
-            return jnp.ravel(jnp.subtract(statistic, threshold)).astype(float)
+def _fits_so_far(state: BatchSums) -> Fit:
+    """The fit after each batch."""
+    *sums, lowest, highest = state.sums
+    so_far = [*(part.cumsum(0) for part in sums), jax.lax.cummin(lowest), jax.lax.cummax(highest)]
+    return jax.vmap(fit_statistics, (0, None))(Statistics._make(so_far), state.origin)
 
-        slopes = jax.jacfwd(gap, (0, 1))(fit.rss, previous.rss)
-        applies = rule.applies(progress_after(design, number, fit, previous))
-        return Condition(applies, gap(fit.rss, previous.rss), *slopes)
 
-    numbers = jnp.arange(len(fits.rss)) + 1
-    return Condition(
-        *(part.T for part in jax.vmap(at_batch)(numbers, fits, jax.tree.map(_earlier, fits)))
-    )
+def _comparisons(design: Design, number: Array, fit: Fit, previous: Fit) -> tuple[Array, ...]:
+    """Each simple rule's statistic less its threshold after one batch, as (rules, K).
+
+    Also returns its slopes (rules, K, K) in the arms' RSS at this batch and at the one before.
+    """
+
+    def gaps(rss: Array, previous_rss: Array) -> Array:
+        changed = fit._replace(rss=rss), previous._replace(rss=previous_rss)
+        progress, by_rule = progress_after(design, number, *changed), []
+        for rule in flat_rules(design.stop):
+            gap = jnp.broadcast_to(jnp.subtract(*rule.compare(progress)), rss.shape)
+            by_rule.append(jnp.where(rule.applies(progress), gap.astype(float), 1))
+        return jnp.stack(by_rule)
+
+    return gaps(fit.rss, previous.rss), *jax.jacfwd(gaps, (0, 1))(fit.rss, previous.rss)
 
 
 def _fires(rule: Rule, simple: Iterator[Array]) -> Array:
@@ -80,94 +76,87 @@ def _needed(rule: Rule) -> list[bool]:
     return [needs_all and needed for part in rule.rules for needed in _needed(part)]
 
 
-class StopRegion(NamedTuple):
-    """The region in whitened coordinates w, where arm a's β is β̂[a] + ``roots[a]``·w[a].
+def _most_rises(rule: Rule, gaps: Array, now: Array, before: Array) -> Float[Array, " K"]:
+    """How far each arm's RSS can rise at a batch in which ``rule`` fires. It may be infinite."""
+    # If no rise helps a comparison, each must fit into its slack.
+    binds = ((now >= 0) & (before >= 0)).all(2) & (gaps < 0) & np.array(_needed(rule))[:, None]
+    return jnp.where(binds[..., None] & (now > 0), -gaps[..., None] / now, jnp.inf).min((0, 1))
 
-    At such a β, arm a's RSS after batch t rises by (w[a] − centres[t, a])ᵀ·curvature[t, a]·(the
-    same again).
+
+def _monomials(points: Float[Array, "K d n"]) -> Float[Array, "K monomials n"]:
+    """The products of each arm's coordinates, and then the coordinates."""
+    rows, columns = np.triu_indices(points.shape[1])
+    return jnp.concatenate([points[:, rows] * points[:, columns], points], 1)
+
+
+def _rises(fits: Fit, beta: Array, roots: Array) -> Array:
+    """How far each batch's RSS at ``beta`` + ``roots``·w exceeds its least, as polynomials in w.
+
+    The result is (T, K, 1 + monomials), with the constant first.
     """
+    (rows, columns), apart = np.triu_indices(beta.shape[1]), beta[None] - fits.coefficients
+    curvature = einsum("kia,tkij,kjb->tkab", roots, fits.gram, roots)
+    pulled = times(fits.gram, apart)
+    squares = curvature[..., rows, columns] * np.where(rows == columns, 1, 2)[None, None]
+    linear = 2 * einsum("kia,tki->tka", roots, pulled)
+    return jnp.concatenate([(pulled * apart).sum(2, keepdims=True), squares, linear], 2)
+
+
+class StopRegion(NamedTuple):
+    """The region in whitened coordinates w, where arm a's β is β̂[a] + ``roots[a]``·w[a]."""
 
     rule: Rule
     ending: Ending
-    conditions: tuple[Condition, ...]
-    centres: Float[Array, "T K d"]
-    curvature: Float[Array, "T K d d"]
+    gaps: Float[Array, "rules K T"]  # at w = 0; a comparison holds where its gap is at most 0
+    slopes: Float[Array, "rules K T K monomials"]
+    radii: Float[Array, " K"]  # no arm's w is longer within the region
 
     @classmethod
-    def of(
-        cls, design: Design, ending: Ending, fits: Fit, centres: Array, curvature: Array
-    ) -> "StopRegion":
-        conditions = tuple(_condition(design, rule, fits) for rule in flat_rules(design.stop))
-        return cls(design.stop, ending, conditions, centres, curvature)
+    def of(cls, design: Design, ending: Ending, state: BatchSums, roots: Array) -> "StopRegion":
+        fits = _fits_so_far(state)
+        numbers, previous = jnp.arange(len(fits.rss)) + 1, jax.tree.map(_earlier, fits)
+        gaps, now, before = jax.vmap(_comparisons, (None, 0, 0, 0))(design, numbers, fits, previous)
+        last = ending.batches - 1
+        rises = _rises(fits, fits.coefficients[last], roots)
+        changes = einsum("trmk,tkf->rmtkf", now, rises)
+        changes += einsum("trmk,tkf->rmtkf", before, _earlier(rises))
+        at_fit = jnp.moveaxis(gaps, 0, 2) + changes[..., 0].sum(3)
+        # At the stop an arm's RSS rises by σ²·|w|², and σ² is the slope in its first monomial.
+        most = _most_rises(design.stop, gaps[last], now[last], before[last])
+        radii = jnp.where(ending.may_go_on, jnp.inf, jnp.sqrt(most / rises[last, :, 1]))
+        return cls(design.stop, ending, at_fit, changes[..., 1:], radii)
 
-    def _gaps(self, points: Array) -> list[Array]:
-        # As a polynomial in a point, so that many points make one matrix product.
-        rows, columns = np.triu_indices(points.shape[1])
-        pulled = times(self.curvature, self.centres)
-        squares = self.curvature[..., rows, columns] * np.where(rows == columns, 1, 2)[None, None]
-        slopes = jnp.concatenate([squares, -2 * pulled], 2)
-        powers = jnp.concatenate([points[:, rows] * points[:, columns], points], 1)
-        at_fit = (pulled * self.centres).sum(2).T[..., None]
-        rises = einsum("tki,kin->ktn", slopes, powers) + at_fit
-        return [c.gap[..., None] + c.change(rises) for c in self.conditions]
+    def _changes(self, monomials: Array) -> Float[Array, "rules K T n"]:
+        return einsum("rmtkf,kfn->rmtn", self.slopes, monomials)
 
-    def _allows(self, gaps: list[Array]) -> Array:
-        holds = (
-            c.applies[:, None] & functools.reduce(operator.and_, list(gap <= 0))
-            for c, gap in zip(self.conditions, gaps, strict=True)
-        )
-        fires, last = _fires(self.rule, holds), self.ending.batches
-        numbers = jnp.arange(len(fires))[:, None] + 1
+    def _allows(self, changes: Float[Array, "rules K T n"]) -> Array:
+        # XLA is slow to reduce booleans, so the arms are written out and the batches are a product.
+        holds = self.gaps[..., None] + changes <= 0
+        fires = _fires(self.rule, (functools.reduce(jnp.logical_and, own) for own in holds))
+        numbers, last = jnp.arange(len(fires))[:, None] + 1, self.ending.batches
         at_end = jnp.where(fires, self.ending.may_fire, self.ending.may_go_on)
         otherwise = jnp.where(numbers < last, fires, (numbers == last) & ~at_end)
         return einsum("t,tn->n", jnp.ones(len(fires)), otherwise.astype(float)) == 0
 
-    def contains(self, points: Array) -> Array:
-        """Which of ``points`` (K, d, n) lie in the region."""
-        return self._allows(self._gaps(points))
+    def contains(self, points: Float[Array, "K d n"]) -> Array:
+        return self._allows(self._changes(_monomials(points)))
 
-    def radii(self) -> Array:
-        """For each arm, a length that no point of the region exceeds. It may be infinite."""
-        last = self.ending.batches - 1
-        most_rise = jnp.full(self.centres.shape[1], jnp.inf)
-        for condition in itertools.compress(self.conditions, _needed(self.rule)):
-            _, gap, now, before = (part[..., last] for part in condition)
-            # The RSS can only rise. If no rise helps a comparison, each must fit into its slack.
-            limits = (((now >= 0) & (before >= 0)).all(0) & (gap < 0))[None] & (now > 0)
-            most_rise = jnp.minimum(most_rise, jnp.where(limits, -gap[None] / now, jnp.inf).min(1))
-        curvature = self.curvature[last]
-        # Gershgorin's bound on the least eigenvalue. At the stop the curvature is a multiple of I.
-        least = (2 * jnp.diagonal(curvature, 0, 1, 2) - jnp.abs(curvature).sum(2)).min(1)
-        radii = jnp.linalg.norm(self.centres[last], axis=1) + jnp.sqrt(most_rise / least)
-        return jnp.where((least > 0) & ~self.ending.may_go_on, radii, jnp.inf)
-
-    def along(
-        self, point: Array, block: Array, direction: Array
-    ) -> tuple[Array, Callable[[Array], Array]]:
-        """The region on the line ``point`` + x·``direction``, which moves one row of ``point``.
+    def along(self, point: Array, direction: Array, arm: Array) -> tuple[Array, Membership]:
+        """The region on the line ``point`` + x·``direction``, which moves only ``arm``.
 
         Returns the coefficients (3, m) of the quadratics in x at whose roots membership can
         change, and a function that says which of some x are inside.
         """
-        pulled = einsum("tij,j->ti", self.curvature[:, block], direction)
-        moved = (jnp.arange(len(point)) == block)[:, None, None]
-        slope = 2 * (pulled * (point[block][None] - self.centres[:, block])).sum(1, keepdims=True)
-        bend = (pulled * direction[None]).sum(1, keepdims=True)
-        terms = [
-            (gap, condition.change(slope[None] * moved), condition.change(bend[None] * moved))
-            for condition, gap in zip(self.conditions, self._gaps(point[..., None]), strict=True)
-        ]
+        behind, here, ahead = (_monomials((point + x * direction)[..., None]) for x in (-1, 0, 1))
+        powers = jnp.concatenate([here, (ahead - behind) / 2, (ahead + behind) / 2 - here], 2)
+        a, b, c = jnp.split(self._changes(powers), 3, 3)
+        quadratics = jnp.stack([self.gaps[..., None] + a, b, c])
+        # Unless σ is pooled, only the moving arm's own comparison changes along the line.
+        if not any(isinstance(getattr(rule, "sigma", None), str) for rule in flat_rules(self.rule)):
+            quadratics = quadratics[:, :, arm]
 
         def inside(x: Array) -> Array:
-            x = x[None, None]
-            return self._allows([a + x * (b + x * c) for a, b, c in terms])
+            x = x[None, None, None]
+            return self._allows(a + x * (b + x * c))
 
-        # Unless σ is pooled, only the moving arm's own comparison changes along the line.
-        pooled = [isinstance(getattr(rule, "sigma", None), str) for rule in flat_rules(self.rule)]
-        moving = [
-            (jnp.stack(one) if shared else jnp.stack(one).take(block, 1, mode="clip")).reshape(
-                3, -1
-            )
-            for one, shared in zip(terms, pooled, strict=True)
-        ]
-        return jnp.concatenate(moving, axis=1), inside
+        return quadratics.reshape(3, -1), inside

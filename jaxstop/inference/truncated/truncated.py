@@ -25,20 +25,21 @@ from jaxstop.inference.method import (
     Question,
     SigmaEstimator,
     Unanswerable,
+    answers_from,
     check_log,
     no_interval,
 )
 from jaxstop.inference.scanning import final_state, fit_of, in_double
 from jaxstop.inference.truncated import scope
-from jaxstop.inference.truncated.chains import CHAINS, CutNormal
-from jaxstop.inference.truncated.divided import DividedNormal
+from jaxstop.inference.truncated.cut import CHAINS, CutNormal
+from jaxstop.inference.truncated.divided import DividedNormal, Normal
 from jaxstop.inference.truncated.stop_chance import StopChance
 from jaxstop.inference.truncated.stop_region import StopRegion
 from jaxstop.logs.log import Log
 from jaxstop.maths.linalg import einsum
 from jaxstop.maths.quantiles import quantiles
-from jaxstop.maths.singular import cholesky, invert_grams, times
-from jaxstop.maths.statistics import Fit, Statistics, fit_statistics
+from jaxstop.maths.singular import cholesky
+from jaxstop.maths.statistics import Fit, Statistics
 from jaxstop.maths.uneven_work import few_runs_at_a_time
 from jaxstop.show.notice import notice
 
@@ -103,8 +104,7 @@ class Truncated(SigmaEstimator):
     def initial_state(self, arms: int, terms: int) -> BatchSums:
         if self._setup.design is None:
             raise InputError("truncated needs the design: give it to run(infer=), or to infer")
-        scope.check_design_covered(self._setup.design)
-        scope.check_batches(self._setup.batches)
+        scope.check_paper_covers(self._setup.design, self._setup.batches)
         if not self.as_printed:
             scope.check_level_is_kept(self._setup.design, arms * terms, bool(self._setup.binary))
         return BatchSums.empty(self._setup.batches, Statistics.empty(arms, terms), arms, terms)
@@ -114,14 +114,13 @@ class Truncated(SigmaEstimator):
 
     def _normal(
         self, design: Design, ending: Ending, fit: Fit, state: BatchSums, key: Array
-    ) -> CutNormal | DividedNormal:
+    ) -> Normal:
         variances = self.noise_variances(fit)
-        covariance = fit.inverse_gram * variances[:, None, None]
+        roots = cholesky(fit.inverse_gram * variances[:, None, None])
         if self.as_printed:
-            return _cut(design, ending, fit, state, covariance)
-        roots, rerun = cholesky(covariance), _in_fitted_world(design, fit, variances)
+            return CutNormal(fit.coefficients, roots, StopRegion.of(design, ending, state, roots))
         keys = jax.random.key_data(jax.random.split(jax.random.fold_in(key, 1), self.reruns))
-        chance = StopChance.learned(rerun, ending, roots, keys)
+        chance = StopChance.learned(_in_fitted_world(design, fit, variances), ending, roots, keys)
         return DividedNormal(fit.coefficients, roots, chance)
 
     def interval(self, fit: Fit, state: BatchSums, contrasts: Array, level: float) -> Intervals:
@@ -140,9 +139,12 @@ class Truncated(SigmaEstimator):
         )
         return Intervals(median, lower, upper).unbounded_where(jnp.isnan(median))
 
-    def _of_log(self, question: Question) -> tuple[CutNormal | DividedNormal, Array]:
+    def _of_log(self, question: Question) -> tuple[Normal, Array]:
         """The density, and a key for drawing from it."""
-        log, (design, history) = question.log, scope.check_covered(question)
+        if question.evidence.design is not None:  # Before a log is followed, which may fail too.
+            scope.check_paper_covers(question.evidence.design)
+        log, (design, history) = question.log, question.stopped_by(self.name)
+        scope.check_paper_covers(design, len(history.fired))
         self.check_noise_is_seen(log)
         design, room = for_logs(design), padded_length(len(history.fired))
         setup = Setup(batches=room, pooled_rows=False, binary=log.is_binary, design=design)
@@ -173,31 +175,24 @@ class Truncated(SigmaEstimator):
             raise InputError(no_interval(_EMPTY))
         return TruncatedPosterior(*jax.tree.map(jnp.asarray, as_arrays((normal, mass))))
 
-    def _chains(self, normal: CutNormal | DividedNormal, key: Array) -> tuple[Array, Any]:
+    def _chains(self, normal: Normal, key: Array) -> tuple[Array, Any]:
         return normal.sample(key, self.draws // CHAINS)
-
-    def sample(self, question: Question) -> tuple[np.ndarray, dict[str, Any]]:
-        """Draws of β as (chains, draws, K, d), and diagnostics. All are NaN if it is empty."""
-        draws, diagnostics = in_double(Truncated._chains, self, *self._of_log(question))
-        is_empty = bool(np.isnan(draws).any())
-        return draws, {"empty": is_empty} | {name: v.item() for name, v in diagnostics.items()}
 
     def answer(self, question: Question) -> Answers:
         from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 
-        draws, diagnostics = self.sample(question)
+        draws, found = in_double(Truncated._chains, self, *self._of_log(question))
+        diagnostics = {name: value.item() for name, value in found.items()}
+        diagnostics["empty"] = bool(np.isnan(draws).any())
         if diagnostics["empty"]:
             nothing = [Answer(np.nan)] * len(question.weights)
             joint = None if question.joint is None else np.nan
             return Answers(nothing, joint, diagnostics, (no_interval(_EMPTY),))
-        answers = []
-        for weights, null in zip(question.weights, question.nulls, strict=True):
-            values = np.einsum("cnkd,kd->cn", draws, weights)
-            lower, median, upper = np.quantile(
-                values, [question.alpha / 2, 0.5, 1 - question.alpha / 2]
-            )
-            tail = min((values <= null).sum(), (values >= null).sum())
-            answers.append(Answer(median, lower, upper, min(1, (1 + 2 * tail) / (1 + values.size))))
+        flat = draws.reshape(-1, *question.log.shape)
+        values, nulls = np.einsum("nkd,mkd->nm", flat, question.weights), question.nulls
+        ends = np.quantile(values, [0.5, question.alpha / 2, 1 - question.alpha / 2], axis=0)
+        tails = np.minimum((values <= nulls).sum(0), (values >= nulls).sum(0))
+        answers = answers_from(ends, np.minimum(1, (1 + 2 * tails) / (1 + len(values))))
         diagnostics["r_hat"] = float(split_gelman_rubin(draws).max())
         diagnostics["effective_draws"] = round(float(effective_sample_size(draws).min()))
         if diagnostics["r_hat"] > 1.05 or diagnostics["effective_draws"] < 100:
@@ -206,26 +201,8 @@ class Truncated(SigmaEstimator):
                 f"worth {diagnostics['effective_draws']} draws. Take more draws."
             )
         joint = None if question.joint is None else _outside_draws(draws, question.joint)
-        flat = draws.reshape(-1, *question.log.shape)
         notices = (truncated_undercovers(),) * self.as_printed
         return Answers(answers, joint, diagnostics, notices, draws=flat)
-
-
-def _cut(
-    design: Design, ending: Ending, fit: Fit, state: BatchSums, covariance: Array
-) -> CutNormal:
-    """The normal, restricted to the β whose residuals would have stopped the rule when it did."""
-    sums = state.sums
-    so_far = jax.tree.map(lambda part: part.cumsum(0), sums)._replace(
-        lowest=jax.lax.cummin(sums.lowest), highest=jax.lax.cummax(sums.highest)
-    )
-    fits = jax.vmap(fit_statistics, (0, None))(so_far, state.origin)
-    roots = cholesky(covariance)
-    unroots = einsum("kji,kjl->kil", roots, invert_grams(covariance).inverse)
-    centres = times(unroots[None], fits.coefficients - fit.coefficients[None])
-    curvature = einsum("kia,tkij,kjb->tkab", roots, fits.gram, roots)
-    region = StopRegion.of(design, ending, fits, centres, curvature)
-    return CutNormal(fit.coefficients, roots, region)
 
 
 def _in_fitted_world(design: Design, fit: Fit, variances: Array) -> Design:
