@@ -105,7 +105,7 @@ class Unweighted(js.Rule):
         ({"policy": Sampler()}, "Sampler takes a key"),
         ({"stop": Unweighted()}, "Unweighted must weigh"),
         ({"batch_size": 0.5}, "at least 1"),
-        ({"batch_size": [50, 60]}, "lists 2 sizes"),
+        ({"batch_size": [50, 60]}, "has 2 values for"),
         ({"batch_size": 50.5, "problem.large_batch": False}, "whole number"),
     ],
 )
