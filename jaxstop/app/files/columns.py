@@ -173,7 +173,7 @@ def incomplete(
         advice = f". Fill them in, or drop such rows ({setting('drop_missing', True)})."
         if name in names.contexts:
             advice = f". Give {setting('fill_contexts', True)}, which keeps those rows."
-        if missing.any() and name in lists and "NA" in distinct_values(table, name)[0]:
+        if missing.any() and name in lists and "NA" in distinct_values(table, name)[0].to_pylist():
             listing = setting(lists[name])
             advice += f" 'NA' counts as missing, unless it is listed with the rest ({listing})."
         coding.check_complete(table, str(name), missing, advice)

@@ -1,109 +1,106 @@
 """Tables in text: CSV and its kin."""
 
+import contextlib
 import csv
-import dataclasses
 import io
 import itertools
 import re
-import tempfile
 from collections.abc import Sequence
-from pathlib import Path
+from typing import Any
 
-import duckdb
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
+from pyarrow import csv as arrow_csv
 
 from jaxstop.app.files.headers import HEADER_WITHIN, find_header
 from jaxstop.app.files.table import Sheet, tidy
 from jaxstop.base.checks import InputError, unknown
 
-_LONGEST_ROW = 2**23
+_LONGEST_ROW = 2**22
+_QUOTED = rb'"(?:[^"]++|"")*+"'
 
 
-def read_delimited(content: bytes, path: Path, wanted: Sequence[str]) -> Sheet:
+def read_delimited(content: bytes, wanted: Sequence[str]) -> Sheet:
     """The row that names the ``wanted`` columns decides the separator, whatever stands above it."""
     top = list(itertools.islice(io.BytesIO(content), HEADER_WITHIN))
-    lines = [line.decode()[: csv.field_size_limit()] for line in top]
-    records = {mark: [_record(lines[at:], mark) for at in range(len(top))] for mark in ",\t;|"}
-    headers = {mark: find_header([row for row, _ in records[mark]], wanted) for mark in records}
+    rows = {mark: _first_rows(top, mark) for mark in ",\t;|"}
+    headers = {mark: find_header(list(rows[mark].values()), wanted) for mark in rows}
     # A comma that splits no better than another mark is a decimal comma.
     mark = max(headers, key=lambda own: (headers[own].merit, own != "," and headers[own].width > 1))
     named, width, place = headers[mark]
     if not width:
-        raise InputError(f"{path} is empty")
-    header, span = records[mark][place]
-    start = sum(map(len, top[: place + span]))
-    expected = content.count(b"\n", start) + (not content.endswith(b"\n"))
-    with tempfile.TemporaryDirectory() as folder:
-        body = Path(folder) / "rows.csv"
-        body.write_bytes(memoryview(content)[start:])
-        has_quotes = content.find(b'"', start) >= 0
-        try:
-            table = _parsed(body, mark, len(header), has_quotes, place + span)
-        except InputError:
-            if named or not wanted:
-                raise
-            raise unknown("column", wanted[0], filter(None, header)) from None
-        numbers = _line_numbers(body, table, expected) + place + span + 1
-    return dataclasses.replace(tidy(header, table.columns, numbers, True), delimiter=mark)
+        raise InputError("the file is empty")
+    lines, header = list(rows[mark].items())[place]
+    if wanted and not named:
+        raise unknown("column", wanted[0], filter(None, header))
+    table = _body(content, sum(map(len, top[:lines])), mark, len(header), place + 2)
+    return tidy(header, table.columns, place + 2, unescape=True).replace(delimiter=mark)
 
 
-def _record(lines: list[str], mark: str) -> tuple[list[str], int]:
-    """The first row, and its number of lines: a cell may hold line breaks."""
-    reader = csv.reader(lines, delimiter=mark, skipinitialspace=True)
-    try:
-        return next(reader), reader.line_num
-    except csv.Error:
-        return [], 1
+def _first_rows(lines: list[bytes], mark: str) -> dict[int, list[str]]:
+    """Each row by the line that it ends on, since a cell may hold line breaks."""
+    texts = (line.decode()[: csv.field_size_limit()] for line in lines)
+    reader, rows = csv.reader(texts, delimiter=mark, skipinitialspace=True), {}
+    with contextlib.suppress(csv.Error):
+        for row in reader:
+            rows[reader.line_num] = row
+    return rows
 
 
-def _parsed(body: Path, mark: str, width: int, has_quotes: bool, lines_above: int) -> pa.Table:
-    try:
-        with duckdb.connect(config={"temp_directory": str(body.parent)}) as database:
-            database.execute("SET enable_progress_bar = false")
-            rows = database.read_csv(
-                str(body),
-                auto_detect=False,
-                header=False,
-                columns={str(place): "VARCHAR" for place in range(width)},
-                sep=mark,
-                quotechar='"',
-                escapechar='"',
-                null_padding=True,
-                parallel=not has_quotes,  # A quoted value may span lines.
-                max_line_size=str(_LONGEST_ROW),
-                buffer_size=2 * _LONGEST_ROW,
-            )
-            # Copied piece by piece into Arrow's own memory, which it can give back to the system.
-            pieces = rows.to_arrow_reader(2**16)
-            return pa.Table.from_batches((pa.concat_batches([p]) for p in pieces), pieces.schema)
-    except (duckdb.Error, pa.ArrowException, OSError) as error:
-        line = re.search(r"on Line: (\d+)", str(error))
-        row = f"row {int(line[1]) + lines_above}" if line else "a row"
-        if "Expected Number of Columns" in str(error):
-            raise InputError(
-                f"{row} has more values than the header's {width}; does a value hold the "
-                "separator without quotation marks?"
-            ) from None
-        raise InputError(
-            f"{row} cannot be read: is a quotation mark left open, or followed by more text?"
-        ) from None
+def _body(content: bytes, start: int, mark: str, width: int, first_row: int) -> pa.Table:
+    """The rows from the byte ``start`` on, empty ones included."""
+    ends, has_quotes = re.escape(f"{mark}\n").encode(), b'"' in content
+    if has_quotes and re.search(rb' "(?<=[ %b] ")' % ends, content):
+        # Arrow would take a quotation mark after a space for text.
+        body = re.sub(rb"(?<![^%b]) *(%b)" % (ends, _QUOTED), rb"\1", content[start:])
+        content = content[:start] + body
+    text, table = pa.py_buffer(content)[start:], None
+    with contextlib.suppress(pa.ArrowInvalid):
+        table = _parsed(text or b"\n", mark, width, has_quotes)
+    # A value may span lines only if all quoting is flawless, or rows could be swallowed.
+    if has_quotes and (table is None or len(table) != content.count(b"\n", start, -1) + 1):
+        flawless = rb'(?:[^"]++|(?<=[^%b])"|%b *+(?![^%b]))*+' % (ends, _QUOTED, ends)
+        if (match := re.compile(flawless).match(content, start)) and match.end() < len(content):
+            line = content.count(b"\n", 0, match.end()) + 1
+            raise InputError(f"in line {line}, a quotation mark is left open, or followed by text")
+    return _evened(text, mark, width, first_row) if table is None else table
 
 
-def _line_numbers(body: Path, table: pa.Table, lines: int) -> np.ndarray:
-    """Each row's line from 0. Every line that is not empty must have gone into a row."""
-    if len(table) >= lines:
-        return np.arange(len(table), dtype=np.int32)
-    with body.open("rb") as file:
-        filled = np.flatnonzero([line != b"\n" for line in file])
-    if len(filled) == len(table):
-        return filled
-    spans = 1 + sum(
-        np.asarray(pc.count_substring_regex(c, "\n+").fill_null(0)) for c in table.columns
+def _parsed(text: Any, mark: str, width: int, has_quotes: bool, if_uneven: Any = None) -> pa.Table:
+    names = [str(place) for place in range(width)]
+    return arrow_csv.read_csv(
+        pa.BufferReader(text),
+        # Only a single thread knows a row's number.
+        arrow_csv.ReadOptions(
+            column_names=names, block_size=_LONGEST_ROW, use_threads=not if_uneven
+        ),
+        arrow_csv.ParseOptions(
+            delimiter=mark,
+            newlines_in_values=has_quotes,
+            ignore_empty_lines=False,
+            invalid_row_handler=if_uneven,
+        ),
+        arrow_csv.ConvertOptions(check_utf8=False, column_types=dict.fromkeys(names, pa.string())),
     )
-    if np.sum(spans) < len(filled):
-        raise InputError(
-            f"a quotation mark is left open after {len(table) - 1:,} rows, and hides the rest"
-        )
-    return np.arange(len(table), dtype=np.int32)
+
+
+def _evened(text: Any, mark: str, width: int, first_row: int) -> pa.Table:
+    """Programs differ in how many empty values they write at the end of a row."""
+    uneven, mended = [], []
+    try:
+        even = _parsed(text, mark, width, True, lambda row: uneven.append(row) or "skip")  # type: ignore[func-returns-value]
+    except pa.ArrowInvalid:
+        raise InputError(f"a row is longer than the limit of {_LONGEST_ROW:,} bytes") from None
+    for row in uneven:
+        extra, line = mark * (row.actual_columns - width), row.text.rstrip(" ")
+        if not line.endswith(extra):
+            raise InputError(
+                f"row {row.number + first_row - 1} has more values than the header's {width}; does "
+                "a value hold the separator without quotation marks?"
+            )
+        mended.append(line.removesuffix(extra) + mark * (width - row.actual_columns) + "\n")
+    places = [row.number - 1 - before for before, row in enumerate(uneven)]
+    order = np.insert(np.arange(len(even)), places, len(even) + np.arange(len(uneven)))
+    return pa.concat_tables([even, _parsed("".join(mended).encode(), mark, width, True)]).take(
+        order
+    )

@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 from scipy import special
 
-from jaxstop.app.files.table import Cells, Sheet, chunks_of, spell
+from jaxstop.app.files.table import Cells, Sheet, spell
 from jaxstop.app.files.text import plain_name
 from jaxstop.app.files.values import NumberReader, doubt, is_word, read_identifiers
 from jaxstop.base.checks import InputError
@@ -53,7 +53,7 @@ def rows_behind(log: Log, table: Sheet, rows: slice | np.ndarray) -> Sheet:
 def _taken(column: Cells, places: np.ndarray) -> Cells:
     """Arrow's own way would first join all the chunks of a long column."""
     order, parts, start = np.argsort(places), [], 0
-    for chunk in chunks_of(column):
+    for chunk in column.chunks:
         first, after = np.searchsorted(places, [start, start + len(chunk)], sorter=order)
         parts.append(chunk.take(places[order[first:after]] - start))
         start += len(chunk)

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from jaxstop.app.files.table import Cells, Sheet, is_filled, is_text, spell
 from jaxstop.app.files.text import plain_name
-from jaxstop.app.files.values import is_number, is_word
+from jaxstop.app.files.values import has_words, is_number, is_word
 
 HEADER_WITHIN = 100
 _MOST_LABEL_ROWS = 5
@@ -70,9 +70,7 @@ def _form(text: str) -> str:
 
 def without_repeated_headers(sheet: Sheet) -> Sheet:
     """Files that were joined end to end have the header of each."""
-    named = [
-        (name, column) for name, column in zip(sheet.header, sheet.columns, strict=True) if name
-    ]
+    named = [pair for pair in zip(sheet.header, sheet.columns, strict=True) if pair[0]]
     repeats = np.full(len(sheet.row_numbers), len(named) > 1)
     for name, column in named:
         if not (repeats.any() and is_text(column)):
@@ -96,8 +94,7 @@ def without_label_rows(sheet: Sheet, reward: str, keys: Sequence[str]) -> Sheet:
     A unit with a mistyped reward shares one of those ``keys`` with later rows, and stays.
     """
     first = range(min(_MOST_LABEL_ROWS + 1, len(sheet.row_numbers)))
-    describing = [_describes(sheet, row, reward, keys) for row in first]
-    count = describing.index(False) if False in describing else 0
+    count = next((row for row in first if not _describes(sheet, row, reward, keys)), 0)
     while count and any(_recurs(sheet.column(key), count) for key in keys):
         count -= 1
     return sheet.skipping(np.arange(len(sheet.row_numbers)) < count, _LABELS)
@@ -105,20 +102,19 @@ def without_label_rows(sheet: Sheet, reward: str, keys: Sequence[str]) -> Sheet:
 
 def _describes(sheet: Sheet, row: int, reward: str, keys: Sequence[str]) -> bool:
     """Whether a row has a word for its reward or, like a row of units, no keys and no number."""
-    if (cell := sheet.column(reward)[row].as_py()) is not None and is_word(spell(cell)):
-        return True
-    if any(sheet.column(key)[row].is_valid for key in keys):
-        return False
-    cells = (column[row].as_py() for column in sheet.columns)
-    return not any(is_number(spell(cell)) for cell in cells if cell is not None)
+    cells = [spell(column[row].as_py()) for column in sheet.columns if column[row].is_valid]
+    is_bare = not any(sheet.column(key)[row].is_valid for key in keys)
+    is_worded = has_words(sheet.column(reward)[row : row + 1])
+    return is_worded or (is_bare and not any(map(is_number, cells)))
 
 
 def without_footer(sheet: Sheet, arm: str | None, batch: str | None) -> Sheet:
     """Leave out last rows that sum up the others."""
     while (count := len(sheet.row_numbers)) > 1 and (word := _sums_up(sheet, arm, batch)):
-        has_arm = arm is not None and sheet.column(arm)[-1].is_valid
-        holding = repr(word) + " and no arm" * (not has_arm)
-        sheet = sheet.skipping(np.arange(count) == count - 1, holding)
+        lacks_arm = arm is None or not sheet.column(arm)[-1].is_valid
+        sheet = sheet.skipping(
+            np.arange(count) == count - 1, repr(word) + " and no arm" * lacks_arm
+        )
     return sheet
 
 

@@ -3,7 +3,7 @@
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxstop.app.files.table import Cells, is_text, joined
+from jaxstop.app.files.table import Cells
 from jaxstop.app.files.values import doubt
 from jaxstop.base.checks import InputError, listed
 
@@ -16,35 +16,23 @@ def spelled(labels: Cells, column: str) -> Cells:
     texts = labels.cast(pa.string())
     if not pa.types.is_integer(labels.type):
         texts = pc.replace_substring_regex(texts, r"^(-?\d+)\.0+$", r"\1")
-        rounded = texts.filter(pc.match_substring_regex(texts, r"^\d[.,]\d+[eE]\+\d+$"))
-        if len(rounded):
-            raise InputError(
-                f"identifiers in {column!r} have lost digits, as {rounded[0].as_py()} has: export "
-                "that column as text"
-            )
-    return joined(texts)
+        for rounded in texts.filter(pc.match_substring_regex(texts, r"^\d[.,]\d+[eE]\+\d+$")):
+            raise InputError(f"IDs in {column!r} have lost digits ({rounded}): export them as text")
+    return texts.combine_chunks()
 
 
 def check_none_nearly_match(labels: Cells, column: str) -> None:
     """Spreadsheets drop leading zeros, signs and the 16th digit, and people change the case."""
-    if not is_text(labels):
-        return
     labels = pc.unique(labels).drop_null()
     keys = pc.utf8_ltrim(pc.utf8_lower(pc.utf8_normalize(labels, "NFKC")), "'+0 ")
     long = keys.filter(pc.match_substring_regex(keys, r"^\d{16,}$"))
-    if pc.all(pc.ends_with(long, "0")).as_py() is False and _mostly_cut(long):
+    # Far more of those that were cut end in zeros after 15 digits than chance would have it.
+    cut = pc.mean(pc.match_substring_regex(long, r"^\d{15}0+$")).as_py() or 0
+    if cut > 0.25 and not pc.all(pc.ends_with(long, "0")).as_py():
         keys = pc.replace_substring_regex(keys, r"^(\d{15})\d+$", r"\1")
     tally = pc.value_counts(keys)
     if len(tally) < len(labels):
         shared = tally.field(0).filter(pc.greater(tally.field(1), 1))[0]
         alike = labels.filter(pc.equal(keys, shared)).to_pylist()
-        raise doubt(
-            f"the identifiers {listed(alike)} in {column!r} nearly match, and may be one person",
-            "spell them alike, and keep that column as text",
-            column,
-        )
-
-
-def _mostly_cut(long: Cells) -> bool:
-    """Whether far more of these numbers end in zeros after 15 digits than chance would have it."""
-    return bool(pc.mean(pc.match_substring_regex(long, r"^\d{15}0+$")).as_py() > 0.25)
+        finding = f"the IDs {listed(alike)} in {column!r} nearly match, and may be one person"
+        raise doubt(finding, "spell them alike, and keep that column as text", column)

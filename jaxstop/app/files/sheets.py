@@ -1,9 +1,9 @@
 """The table in a file of any format, or in a data frame."""
 
-import dataclasses
+import contextlib
 import io
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,10 +17,10 @@ from jaxstop.show.notice import notice
 from jaxstop.show.phrases import setting
 
 _PACKED = (".gz", ".bz2", ".xz", ".zip", ".zst")
-_READERS = {
-    **dict.fromkeys((".parquet", ".pq", ".parq"), frames.read_parquet),
-    **dict.fromkeys((".sav", ".zsav"), frames.read_spss),
-    ".dta": frames.read_stata,
+_TYPED = {
+    **dict.fromkeys((".parquet", ".pq", ".parq"), ("Parquet", frames.read_parquet)),
+    **dict.fromkeys((".sav", ".zsav"), ("SPSS", frames.read_spss)),
+    ".dta": ("Stata", frames.read_stata),
 }
 
 
@@ -32,7 +32,7 @@ def read_sheet(
         path = Path(source)
         with naming(path.name):
             table = _read_file(path, wanted, encoding, sheet)
-        table = dataclasses.replace(table, source=table.source or path.name)
+        table = table.replace(source=table.source or path.name)
     else:
         table = frames.read_frame(source)
     return headers.without_survey_labels(headers.without_repeated_headers(table))
@@ -41,30 +41,41 @@ def read_sheet(
 def _read_file(path: Path, wanted: Sequence[str], encoding: str | None, sheet: str | None) -> Sheet:
     is_packed = path.suffix.lower() in _PACKED
     suffix = Path(path.stem if is_packed else path).suffix.lower()
-    read = _unpacked if is_packed else read_bytes
-    if suffix in _READERS:
-        return _READERS[suffix](read(path), path)
+    content = _unpacked(path) if is_packed else read_bytes(path)
+    if suffix in _TYPED:
+        kind, read = _TYPED[suffix]
+        with _or_refused(f"{path} is damaged, or is no {kind} file: export it again, or as CSV"):
+            return read(content, path)
     if suffix in (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"):
-        return workbooks.read_workbook(read(path), path, wanted, sheet)
+        with _or_refused(f"{path} is damaged or protected, or is no workbook: text ends in .csv"):
+            return workbooks.read_workbook(content, path, wanted, sheet)
+    content, found = as_utf8(content, path, encoding)
     is_json = suffix in (".json", ".jsonl", ".ndjson")
-    text, found = as_utf8(read(path), path, encoding)
     table = (
-        frames.read_json(text, path) if is_json else delimited.read_delimited(text, path, wanted)
+        frames.read_json(content, path) if is_json else delimited.read_delimited(content, wanted)
     )
-    return table.noting(read_as_cp1252(path.name)) if found == "cp1252" != encoding else table
+    return table.replace(notes=(read_as_cp1252(path.name),) * (found == "cp1252" != encoding))
+
+
+@contextlib.contextmanager
+def _or_refused(message: str) -> Iterator[None]:
+    """Each format's library has errors of its own, and lets others through."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        raise InputError(f"{message} ({str(error).strip()})") from None
 
 
 def _unpacked(path: Path) -> bytes:
     whole = io.BytesIO()
-    try:
-        with get_handle(path.absolute(), "rb", compression="infer", is_text=False) as packed:
-            while piece := packed.handle.read(2**24):
-                check_size(path, whole.tell() + len(piece))
-                whole.write(piece)
-    except InputError:
-        raise
-    except Exception as error:  # Each compression has errors of its own.
-        raise InputError(f"cannot unpack {path} ({error}): pack the table again, alone") from None
+    with (
+        _or_refused(f"cannot unpack {path}: pack the table again, alone"),
+        get_handle(path.absolute(), "rb", compression="infer", is_text=False) as packed,
+    ):
+        while whole.write(packed.handle.read(2**24)):
+            check_size(path, whole.tell())
     return whole.getvalue()
 
 

@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import datetime
-import functools
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple, Self, TypeAlias
@@ -15,7 +14,6 @@ import pyarrow.compute as pc
 from jaxstop.app.files.text import plain_name
 from jaxstop.base.checks import InputError, listed, unknown
 from jaxstop.show.notice import Notice, notice
-from jaxstop.show.phrases import setting
 
 MAX_ROWS = 50_000_000
 _ESCAPED = r"^'('*[=+\-@])"
@@ -38,29 +36,35 @@ class Categories(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Sheet:
-    """Columns as Arrow arrays: trimmed text, or the types that the source gave them."""
+    """Columns as chunked Arrow arrays: trimmed text, or the types that the source gave them."""
 
     header: list[str]
     columns: list[Cells]
     row_numbers: np.ndarray  # As a spreadsheet would number the rows.
     delimiter: str | None = None
     notes: tuple[Notice, ...] = ()
-    categories: Mapping[str, Categories] = dataclasses.field(default_factory=dict)
+    categories: Mapping[str, Categories | None] = dataclasses.field(default_factory=dict)
     source: str = ""
     """The file, and the sheet of a workbook that has several, as messages name them."""
     as_is: frozenset[str] = frozenset()
     """The plain names of the columns that the user has declared to be as they stand."""
 
-    @functools.cached_property
-    def encodings(self) -> dict[str, tuple[Cells, np.ndarray]]:
-        """The distinct values of the columns that have been asked for, and each row's place."""
-        return {}
+    def __post_init__(self) -> None:
+        self.columns[:] = [
+            column if isinstance(column, pa.ChunkedArray) else pa.chunked_array([column])
+            for column in self.columns
+        ]
+
+    def replace(self, **changes: Any) -> Self:
+        return dataclasses.replace(self, **changes)
 
     def places(self, name: str) -> list[int]:
-        exact = [place for place, title in enumerate(self.header) if title == name]
-        return exact or [
-            p for p, title in enumerate(self.header) if plain_name(title) == plain_name(name)
+        """Where the columns of this name stand. An exact match goes before a loose one."""
+        exact = [at for at, title in enumerate(self.header) if title == name]
+        alike = [
+            at for at, title in enumerate(self.header) if plain_name(title) == plain_name(name)
         ]
+        return exact or alike
 
     def column(self, name: str) -> Cells:
         places = self.places(name)
@@ -74,29 +78,37 @@ class Sheet:
         return plain_name(name) in self.as_is
 
     def categories_of(self, name: str) -> Categories | None:
-        places = self.places(name)
-        return self.categories.get(self.header[places[0]]) if places else None
+        return self.categories.get(self.header[self.places(name)[0]])
 
     def rows_at(self, chosen: np.ndarray) -> str:
         numbers = self.row_numbers[chosen].tolist()
         return f"row{'s' * (len(numbers) > 1)} {listed(numbers)}"
 
+    def refuse(self, name: str, wrong: np.ndarray, wanted: str, advice: str = "") -> None:
+        """Raise if any of the rows are ``wrong`` in this column."""
+        if wrong.any():
+            example = spell(self.column(name)[int(wrong.argmax())].as_py())
+            rows = self.rows_at(wrong)
+            raise InputError(
+                f"column {name!r} must hold {wanted}, but has {example!r} ({rows}){advice}"
+            )
+
     def without(self, names: Iterable[str]) -> Self:
         removed = {place for name in names for place in self.places(name)}
         kept = [place for place in range(len(self.header)) if place not in removed]
         header, columns = [self.header[p] for p in kept], [self.columns[p] for p in kept]
-        return dataclasses.replace(self, header=header, columns=columns)
+        return self.replace(header=header, columns=columns)
 
-    def noting(self, *notes: Notice) -> Self:
-        return dataclasses.replace(self, notes=(*self.notes, *notes))
+    def taking(self, chosen: np.ndarray) -> Self:
+        if chosen.all():
+            return self
+        columns = [column.filter(chosen) for column in self.columns]
+        return self.replace(columns=columns, row_numbers=self.row_numbers[chosen])
 
     def skipping(self, chosen: np.ndarray, holding: str) -> Self:
         """Without the chosen rows, and with a note that says what they were ``holding``."""
-        if not chosen.any():
-            return self
-        columns = [column.filter(~chosen) for column in self.columns]
-        shorter = dataclasses.replace(self, columns=columns, row_numbers=self.row_numbers[~chosen])
-        return shorter.noting(rows_skipped(self.rows_at(chosen), holding))
+        notes = [rows_skipped(self.rows_at(chosen), holding)] if chosen.any() else []
+        return self.taking(~chosen).replace(notes=(*self.notes, *notes))
 
 
 @contextlib.contextmanager
@@ -123,15 +135,6 @@ def is_filled(cell: object) -> bool:
     return cell is not None and bool(str(cell).strip())
 
 
-def joined(column: Cells) -> Cells:
-    """An Arrow column in one piece."""
-    return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
-
-
-def chunks_of(column: Cells) -> list[Cells]:
-    return list(column.chunks) if isinstance(column, pa.ChunkedArray) else [column]
-
-
 def is_text(column: Cells) -> bool:
     return bool(pa.types.is_string(column.type))
 
@@ -140,58 +143,49 @@ def column_of(cells: list[Any]) -> Cells:
     """Numbers if all the cells are, and otherwise text."""
     kinds = set(map(type, cells)) - {type(None)}
     if kinds and kinds <= {int, float}:
-        try:
+        # Whole numbers too long for 64 bits, such as IDs, stay text.
+        with contextlib.suppress(OverflowError, pa.ArrowInvalid):
             return pa.array(cells, from_pandas=True)
-        except (OverflowError, pa.ArrowInvalid):
-            pass  # Whole numbers too long for 64 bits, such as IDs, stay text.
     return pa.array([None if cell is None else spell(cell) for cell in cells], pa.string())
 
 
 def check_rows(count: int) -> None:
     if count > MAX_ROWS:
-        raise InputError(
-            f"the table has {count:,} rows; the limit is {MAX_ROWS:,}. Totals "
-            f"({setting('count')}) have none."
-        )
+        raise InputError(f"the table has {count:,} rows; the limit is {MAX_ROWS:,}: give totals")
 
 
-def tidy(
-    header: list[str],
-    columns: list[Cells],
-    numbers: np.ndarray | None = None,
-    unescape: bool = False,
-) -> Sheet:
-    """Trim text, make empty cells null, and leave out rows that are wholly empty."""
-    count = len(columns[0]) if columns else 0
-    check_rows(count)
-    filled = np.zeros(count, bool)
-    for place, column in enumerate(columns):
-        if column.type in (pa.null(), pa.string(), pa.large_string(), pa.string_view()):
-            columns[place] = _trimmed(column.cast(pa.string()), unescape)
-        elif column.type == pa.float16():  # Arrow computes little with these.
-            columns[place] = column.cast(pa.float64())
-        if not filled.all():
-            filled |= ~np.asarray(pc.is_null(columns[place], nan_is_null=True))
-    if not filled.all():
-        columns = [column.filter(filled) for column in columns]
+def tidy(header: list[str], cells: list[Cells], first: int = 1, unescape: bool = False) -> Sheet:
+    """Trim text, make empty cells null, and leave out rows that are wholly empty.
+
+    Args:
+        first: the number of the first row.
+        unescape: take off the apostrophe that keeps a spreadsheet from running text.
+    """
     names = [re.sub(_ESCAPED, r"\1", name.strip()) if unescape else name.strip() for name in header]
-    numbers = np.arange(count) + 1 if numbers is None else numbers
-    return Sheet(names, columns, numbers[filled].astype(np.int32))
+    check_rows(count := len(cells[0]) if cells else 0)
+    sheet = Sheet(names, cells, np.arange(first, first + count, dtype=np.int32))
+    empty = np.ones(count, bool)
+    for place, column in enumerate(sheet.columns):
+        if column.type in (pa.null(), pa.string(), pa.large_string(), pa.string_view()):
+            chunks = [_trimmed(chunk, unescape) for chunk in column.cast(pa.string()).chunks]
+            sheet.columns[place] = pa.chunked_array(chunks, pa.string())
+        elif column.type == pa.float16():  # Arrow computes little with these.
+            sheet.columns[place] = column.cast(pa.float64())
+        if empty.any():
+            empty &= np.asarray(pc.is_null(sheet.columns[place], nan_is_null=True))
+    return sheet.taking(~empty)
 
 
-def _trimmed(column: Cells, unescape: bool) -> Cells:
-    """Chunk by chunk, since most have nothing to trim and then need no copy."""
-    if isinstance(column, pa.ChunkedArray):
-        return pa.chunked_array([_trimmed(chunk, unescape) for chunk in column.chunks], pa.string())
+def _trimmed(column: pa.Array, unescape: bool) -> pa.Array:
+    """Most chunks have nothing to trim, and then need no copy."""
     text = np.frombuffer(column.buffers()[2] or b"", np.int8)
     # As signed bytes, every blank and the apostrophe lie below this.
     if text.min(initial=127) <= ord("'"):
         column = pc.utf8_trim(column, _BLANKS)
         if unescape and pc.any(pc.starts_with(column, "'")).as_py():
             column = pc.replace_substring_regex(column, _ESCAPED, r"\1")
-    if pc.min(pc.binary_length(column)).as_py() == 0:
-        return pc.if_else(pc.equal(column, ""), None, column)
-    return column
+    has_empty = pc.min(pc.binary_length(column)).as_py() == 0
+    return pc.if_else(pc.equal(column, ""), None, column) if has_empty else column
 
 
 @notice("info")

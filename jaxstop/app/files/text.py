@@ -16,9 +16,7 @@ MAX_FILE_BYTES = 4 * 2**30
 def check_size(path: Path, size: int) -> None:
     limit = min(MAX_FILE_BYTES, memory_bytes() // 6)
     if size > limit:
-        raise InputError(
-            f"{path} holds {size / 2**30:,.1f} GB; the limit here is {limit / 2**30:,.1f} GB"
-        )
+        raise InputError(f"{path} holds {size / 2**30:.1f} GB; the limit is {limit / 2**30:.1f} GB")
 
 
 def read_bytes(path: Path) -> bytes:

@@ -3,14 +3,14 @@
 import contextlib
 import re
 import unicodedata
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Collection, Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxstop.app.files.table import Cells, Sheet, chunks_of, is_text, spell
+from jaxstop.app.files.table import Cells, Sheet, is_text, spell
 from jaxstop.base.checks import InputError, check_choice, listed
 from jaxstop.show.phrases import setting
 from jaxstop.show.wording import YES_NO
@@ -36,17 +36,27 @@ class Labels(NamedTuple):
     names: list[str]
     places: np.ndarray
 
+    def by_row(self, values: Iterable[Any], missing: float = -1) -> np.ndarray:
+        """For each row, the one of ``values`` that goes with its label."""
+        return np.array([*values, missing], np.int32 if missing == -1 else float)[self.places]
 
-def _encoded(sheet: Sheet, name: str) -> tuple[Cells, np.ndarray]:
+    def tally(self, chosen: np.ndarray, counts: np.ndarray | None = None) -> np.ndarray:
+        """Each label's units among the ``chosen`` rows. A missing count is one unit."""
+        weights = None if counts is None else np.nan_to_num(counts[chosen], nan=1)
+        return np.bincount(self.places[chosen] + 1, weights, len(self.names) + 1)[1:]
+
+    def having(self, name: str) -> np.ndarray:
+        return np.asarray(self.places == self.names.index(name))
+
+
+def distinct_values(sheet: Sheet, name: str) -> tuple[Cells, np.ndarray]:
     """A column's distinct values in Arrow, as they come, and each row's place among them or −1."""
     column = sheet.column(name)
     if pa.types.is_nested(column.type):
-        raise InputError(
-            f"column {name!r} holds {column.type} values, which are neither numbers nor labels"
-        )
+        raise InputError(f"column {name!r} holds {column.type}, and not numbers or labels")
     if pa.types.is_floating(column.type):
         column = pc.if_else(pc.is_nan(column), None, column)
-    coded = pa.chunked_array(chunks_of(column), column.type).dictionary_encode()
+    coded = column.dictionary_encode()
     if not coded.num_chunks:
         return pa.array([], column.type), np.zeros(0, np.int32)
     # All chunks share the last one's dictionary.
@@ -54,16 +64,9 @@ def _encoded(sheet: Sheet, name: str) -> tuple[Cells, np.ndarray]:
     return coded.chunks[-1].dictionary, places.to_numpy()
 
 
-def distinct_values(sheet: Sheet, name: str) -> tuple[list[Any], np.ndarray]:
-    if name not in sheet.encodings:
-        sheet.encodings[name] = _encoded(sheet, name)
-    values, places = sheet.encodings[name]
-    return values.to_pylist(), places
-
-
 def read_identifiers(sheet: Sheet, name: str) -> np.ndarray:
     """A code for each row's value, or −1 where it is missing."""
-    values, places = _encoded(sheet, name)
+    values, places = distinct_values(sheet, name)
     if not is_text(values):
         return places.astype(int)
     missing = np.append(pc.is_in(values, pa.array(sorted(_NO_LABEL))), True)
@@ -73,11 +76,10 @@ def read_identifiers(sheet: Sheet, name: str) -> np.ndarray:
 def read_labels(sheet: Sheet, name: str, declared: Collection[str] = ()) -> Labels:
     """Words such as NA count as missing, unless they are among the ``declared`` labels."""
     values, places = distinct_values(sheet, name)
-    spelled = [unicodedata.normalize("NFC", spell(value)) for value in values]
+    spelled = [unicodedata.normalize("NFC", spell(value)) for value in values.to_pylist()]
     names = sort_labels({label for label in spelled if label not in _NO_LABEL or label in declared})
     index = {label: place for place, label in enumerate(names)}
-    own = np.array([*(index.get(label, -1) for label in spelled), -1], np.int32)
-    return Labels(names, own[places])
+    return Labels(names, Labels(spelled, places).by_row(index.get(label, -1) for label in spelled))
 
 
 def sort_labels(labels: Collection[str]) -> list[str]:
@@ -109,14 +111,20 @@ def is_word(text: str) -> bool:
     return all(read_number(text, mark) is None for mark in ".,")
 
 
-def _as_floats(column: Cells) -> np.ndarray:
-    """Chunk by chunk, which needs no second copy and meets a word at once."""
+def has_words(cells: Cells) -> bool:
+    return any(is_word(spell(cell)) for cell in cells.drop_null().to_pylist())
+
+
+def as_floats(column: Cells) -> np.ndarray | None:
+    """None unless all cells are plain numbers. Going by chunks saves a copy, and stops early."""
     values, start = np.empty(len(column)), 0
-    for chunk in chunks_of(column):
-        numbers = pc.cast(chunk, pa.float64(), safe=False)
-        values[start : start + len(chunk)] = numbers.to_numpy(zero_copy_only=False)
-        start += len(chunk)
-    return values
+    with contextlib.suppress(pa.ArrowInvalid, pa.ArrowNotImplementedError):
+        for chunk in column.chunks:
+            numbers = pc.cast(chunk, pa.float64(), safe=False)
+            values[start : start + len(chunk)] = numbers.to_numpy(zero_copy_only=False)
+            start += len(chunk)
+        return values
+    return None
 
 
 class Numbers(NamedTuple):
@@ -136,16 +144,12 @@ class NumberReader:
         """Where numbers must be ``whole``, 1,234 is over a thousand unless others say otherwise."""
         column = self.sheet.column(name)
         if pa.types.is_temporal(column.type):
-            raise InputError(
-                f"column {name!r} holds dates or times: turn them into numbers or categories"
-            )
+            raise InputError(f"column {name!r} holds times: turn them into numbers or categories")
         mark = self._decimal or self._find_mark(name, whole) if is_text(column) else "."
-        if mark == ".":
-            with contextlib.suppress(pa.ArrowInvalid, pa.ArrowNotImplementedError):
-                values = _as_floats(column)
-                return Numbers(values, np.isinf(values))
+        if mark == "." and (values := as_floats(column)) is not None:
+            return Numbers(values, np.isinf(values))
         words, places = distinct_values(self.sheet, name)
-        read = [read_number(str(word), mark) for word in words]
+        read = [read_number(str(word), mark) for word in words.to_pylist()]
         unreadable = np.array([*(value is None or np.isinf(value) for value in read), False])
         return Numbers(np.array([*read, None], float)[places], unreadable[places])
 
@@ -153,10 +157,7 @@ class NumberReader:
         column = self.sheet.column(name)
         marks, doubtful = _evidence(column)
         if len(marks) > 1:
-            raise InputError(
-                f"column {name!r} mixes decimal marks, as in {marks['.']!r} and {marks[',']!r}: "
-                "use one of them throughout"
-            )
+            raise InputError(f"column {name!r} mixes decimal marks, as in {listed(marks.values())}")
         if marks or not doubtful:
             return next(iter(marks), ".")
         for other in filter(is_text, map(self.sheet.column, self._names)):
@@ -177,14 +178,11 @@ class NumberReader:
             )
         return mark
 
-    def require(self, name: str, numbers: Numbers, advice: str = ": correct it") -> np.ndarray:
-        if numbers.unreadable.any():
-            example = self.sheet.column(name)[int(np.argmax(numbers.unreadable))].as_py()
-            raise InputError(
-                f"column {name!r} must hold finite numbers, but has {example!r} "
-                f"({self.sheet.rows_at(numbers.unreadable)}){advice}"
-            )
-        return numbers.values
+    def require(self, name: str, numbers: Numbers | None = None, advice: str = "") -> np.ndarray:
+        """The column's values, all of which must be numbers or missing."""
+        values, unreadable = numbers or self.read(name)
+        self.sheet.refuse(name, unreadable, "finite numbers", advice)
+        return values
 
 
 def _evidence(column: Cells) -> tuple[dict[str, str], list[str]]:

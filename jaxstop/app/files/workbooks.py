@@ -1,6 +1,5 @@
 """Tables in workbooks."""
 
-import dataclasses
 import io
 import re
 import zipfile
@@ -8,13 +7,12 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from python_calamine import CalamineError, CalamineWorkbook
+from python_calamine import CalamineWorkbook
 
 from jaxstop.app.files.headers import HEADER_WITHIN, find_header
 from jaxstop.app.files.table import Sheet, column_of, is_filled, spell, tidy
 from jaxstop.app.files.text import check_size
-from jaxstop.base.checks import InputError, listed, unknown
+from jaxstop.base.checks import InputError, check_choice, listed
 
 Rows = list[list[Any]]
 
@@ -23,39 +21,28 @@ _FORMULA, _VALUE = re.compile(rb"<(\w+:)?f[ >/]"), re.compile(rb"<(?:\w+:)?v>([^
 
 
 def read_workbook(content: bytes, path: Path, wanted: Sequence[str], name: str | None) -> Sheet:
-    try:
-        without_value = list(_cells_without_value(content, path))
-        book = CalamineWorkbook.from_filelike(io.BytesIO(content))
-        if name is not None and name not in book.sheet_names:
-            raise unknown("sheet", name, book.sheet_names)
-        titles = book.sheet_names if name is None else [name]
-        pages = {
-            title: _rows_of(book.get_sheet_by_name(title, load_merged_cells=True))
-            for title in titles
-        }
-    except (CalamineError, zipfile.BadZipFile) as error:
-        raise InputError(
-            f"{path} is damaged or protected, or is no workbook ({error}): save the table again, "
-            "or end its name in .csv if it is text"
-        ) from None
-    title = _sheet_with_the_table(pages, path, wanted)
-    rows = pages[title]
-    place = find_header(rows[:HEADER_WITHIN], wanted).place
-    header = ["" if cell is None else spell(cell) for cell in rows[place]]
-    columns = [column_of([row[at] for row in rows[place + 1 :]]) for at in range(len(header))]
+    without_value = list(_cells_without_value(content, path))
+    book = CalamineWorkbook.from_filelike(io.BytesIO(content))
+    if name is not None:
+        check_choice("sheet", name, book.sheet_names)
+    titles = book.sheet_names if name is None else [name]
+    pages = {own: _rows_of(book.get_sheet_by_name(own, load_merged_cells=True)) for own in titles}
+    title, place = _find_table(pages, path, wanted)
+    header, *rows = pages[title][place:]
+    columns = [column_of([row[at] for row in rows]) for at in range(len(header))]
+    table = tidy(["" if cell is None else spell(cell) for cell in header], columns, place + 2)
     source = path.name if len(book.sheet_names) == 1 else f"{path.name}, sheet {title!r}"
-    table = tidy(header, columns, np.arange(place + 1, len(rows)) + 1)
     needed = {at for column in wanted for at in table.places(column)}
     if lost := [
         cell
         for cell, row, column in without_value
-        if column in needed and place < row < len(rows) and not rows[row][column]
+        if column in needed and place < row < len(pages[title]) and not pages[title][row][column]
     ]:
         raise InputError(
             f"the formulas in {listed(lost)} of {source} have no stored value, or an error: open "
             "the workbook in a spreadsheet program, mend them and save it"
         )
-    return dataclasses.replace(table, source=source)
+    return table.replace(source=source)
 
 
 def _rows_of(page: Any) -> Rows:
@@ -73,13 +60,11 @@ def _as_typed(cell: Any) -> Any:
     return int(cell) if is_whole else None if cell == "" else cell
 
 
-def _sheet_with_the_table(pages: dict[str, Rows], path: Path, wanted: Sequence[str]) -> str:
+def _find_table(pages: dict[str, Rows], path: Path, wanted: Sequence[str]) -> tuple[str, int]:
+    """The sheet that holds the table, and the place of its header."""
     headers = {title: find_header(rows[:HEADER_WITHIN], wanted) for title, rows in pages.items()}
-    merits = {
-        title: (header.named, len(pages[title]) > header.place + 1)
-        for title, header in headers.items()
-        if header.width
-    }
+    has_rows = {title: len(pages[title]) > own.place + 1 for title, own in headers.items()}
+    merits = {title: (own.named, has_rows[title]) for title, own in headers.items() if own.width}
     if not merits:
         raise InputError(f"{path} is empty")
     best = max(merits, key=merits.__getitem__)
@@ -88,15 +73,15 @@ def _sheet_with_the_table(pages: dict[str, Rows], path: Path, wanted: Sequence[s
         """It fits as well, or may hold more rows: as wide, with nearly that header or with none."""
         named, width, place = headers[title]
         is_headless = any(isinstance(cell, int | float) for cell in pages[title][place])
-        is_like = is_headless or (merits[title][1] and named >= max(headers[best].named - 1, 2))
+        is_like = is_headless or (has_rows[title] and named >= max(headers[best].named - 1, 2))
         return merits[title] == merits[best] or (width == headers[best].width and is_like)
 
-    if len(rivals := [title for title in merits if title == best or is_rival(title)]) > 1:
+    if len(rivals := [title for title in merits if is_rival(title)]) > 1:
         raise InputError(
             f"each of the sheets {listed(rivals)} of {path} may hold the table, or part of it: "
             "join them, or choose one (--sheet, or --units-sheet)"
         )
-    return best
+    return best, headers[best].place
 
 
 def _cells_without_value(content: bytes, path: Path) -> Iterator[tuple[str, int, int]]:
@@ -108,18 +93,13 @@ def _cells_without_value(content: bytes, path: Path) -> Iterator[tuple[str, int,
     settings = b"".join(archive.read(n) for n in archive.namelist() if n.endswith("workbook.xml"))
     for part in archive.namelist():
         xml = archive.read(part) if re.search(r"worksheets/[^/]*xml$", part) else b""
-        if not (_FORMULA.search(xml) or b't="e"' in xml):
-            continue
-        cells = [
-            cell for cell in _CELL.findall(xml) if b't="e"' in cell[0] or _FORMULA.search(cell[3])
-        ]
+        found = _CELL.findall(xml) if _FORMULA.search(xml) or b't="e"' in xml else []
+        cells = [cell for cell in found if b't="e"' in cell[0] or _FORMULA.search(cell[3])]
         values = [b"".join(_VALUE.findall(cell[3])) for cell in cells]
         # XlsxWriter stores 0 for every formula, and asks whoever opens the file to compute them.
         are_placeholders = b'fullCalcOnLoad="1"' in settings and set(values) == {b"0"}
         for (about, letters, row, _), value in zip(cells, values, strict=True):
             is_error = b't="e"' in about and value != b"#N/A"
             if are_placeholders or is_error or not (value or b't="str"' in about):
-                column = sum(
-                    (letter - 64) * 26**power for power, letter in enumerate(letters[::-1])
-                )
+                column = sum((letter - 64) * 26**at for at, letter in enumerate(letters[::-1]))
                 yield (letters + row).decode(), int(row) - 1, column - 1
