@@ -60,9 +60,8 @@ class Component:
 
     def __post_init__(self) -> None:
         static_names = self._static_names()
-        for field in fields_of(self):
-            value = getattr(self, field.name)
-            if value is None:
+        for field in _fields(self.__class__):  # type: ignore[arg-type]
+            if (value := getattr(self, field.name)) is None:
                 continue
             if field.name not in static_names:
                 object.__setattr__(self, field.name, _as_leaf(field, value))
@@ -161,16 +160,12 @@ def unchecked(original: Tree, **fields: Any) -> Tree:
     return changed
 
 
-def fields_of(component: object) -> tuple[dataclasses.Field[Any], ...]:
-    """The fields that a component is built from."""
-    return _settings(component if isinstance(component, type) else type(component))
-
-
 _fields = functools.cache(dataclasses.fields)  # A sweep flattens thousands of components.
 
 
-@functools.cache
-def _settings(kind: type) -> tuple[dataclasses.Field[Any], ...]:
+def fields_of(component: object) -> tuple[dataclasses.Field[Any], ...]:
+    """The fields that a component, or one of that class, is built from."""
+    kind: Any = component if isinstance(component, type) else type(component)
     return tuple(field for field in _fields(kind) if field.init)
 
 
@@ -226,14 +221,13 @@ def _holds_unlike_arrays(items: Any) -> bool:
 
 
 def is_key(leaf: object) -> bool:
-    return bool(jax.dtypes.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key))
+    dtype = None if type(leaf) in PLAIN else getattr(leaf, "dtype", None)
+    return dtype is not None and bool(jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key))
 
 
 def as_numpy(leaf: Any) -> np.ndarray:
     """A leaf's numbers. Those of a random key are its words."""
-    return np.asarray(
-        leaf if type(leaf) in PLAIN or not is_key(leaf) else jax.random.key_data(leaf)
-    )
+    return np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
 
 
 def as_arrays(tree: Tree) -> Tree:

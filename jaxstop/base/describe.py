@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import hashlib
 import inspect
 import json
 import sys
@@ -11,15 +10,14 @@ from collections.abc import Iterable
 from typing import Any
 
 from jaxstop.base.component import Component, as_numpy, fields_of, is_built_in
-
-_SCALARS = (str, bool, int, float)
+from jaxstop.base.storage import checksum
 
 
 class Describer:
     """Remembers what it has described, since grid points share most of their parts.
 
-    Without ``defaults``, fields at their default are left out. So a field that a later version
-    adds changes no fingerprint.
+    Without ``defaults``, a built-in part's fields at their default are left out. So a field that
+    a later version adds changes no fingerprint.
     """
 
     def __init__(self, defaults: bool = True) -> None:
@@ -27,7 +25,7 @@ class Describer:
         self._seen: dict[int, tuple[Any, Any]] = {}
 
     def __call__(self, value: Any) -> Any:
-        if value is None or isinstance(value, _SCALARS):
+        if value is None or isinstance(value, str | int | float):
             return value
         if id(value) not in self._seen:
             # Holding the value keeps its address from being used again.
@@ -37,33 +35,24 @@ class Describer:
 
     def _describe(self, value: Any) -> Any:
         if isinstance(value, Component):
-            return {"kind": self(type(value))} | {
-                field.name: self(getattr(value, field.name))
-                for field in fields_of(value)
-                if field.name != "source" and (self._defaults or not self.is_default(value, field))
-            }
+            fields = (field for field in fields_of(value) if self._shows(value, field))
+            # A trial's source only says where its table lay.
+            shown = {f.name: self(getattr(value, f.name)) for f in fields if f.name != "source"}
+            return {"kind": self(type(value))} | shown
         if isinstance(value, list | tuple):
             return [self(item) for item in value]
         if isinstance(value, dict):
             return {str(key): self(item) for key, item in value.items()}
-        if callable(value):
+        if callable(value) or (array := as_numpy(value)).dtype.kind not in "biuf":
             return self._code(value)
-        array = as_numpy(value)
-        if array.dtype.kind not in "biuf":
-            return self._code(value)
-        return (
-            array.tolist()
-            if array.size <= 1000
-            else f"{array.shape} array {_digest(array.tobytes())}"
-        )
+        if array.size > 1000:
+            return f"{array.shape} array {checksum(array.tobytes())[:20]}"
+        return array.tolist()
 
-    def is_default(self, component: Component, field: dataclasses.Field[Any]) -> bool:
-        kind: type = type(component)
-        default = _built_in_defaults(kind).get(field.name, dataclasses.MISSING)
-        value = getattr(component, field.name)
-        return value is default or (
-            default is not dataclasses.MISSING and self(value) == self(default)
-        )
+    def _shows(self, part: Component, field: dataclasses.Field[Any]) -> bool:
+        if self._defaults or field.default is dataclasses.MISSING or not is_built_in(type(part)):
+            return True
+        return bool(self(getattr(part, field.name)) != self(field.default))
 
     def _code(self, value: Any) -> str:
         """Users' own code goes by its text and by all that it holds or refers to."""
@@ -75,28 +64,13 @@ class Describer:
             source = inspect.getsource(named)
         except (OSError, TypeError):  # Typed at a prompt.
             code = getattr(named, "__code__", None)
-            source = str(
-                code and (code.co_code, [c for c in code.co_consts if not inspect.iscode(c)])
-            )
-        held = [self(item) for item in _held(value) if not _is_library_code(item)]
-        return f"{named.__qualname__} {_digest(json.dumps([source, held]).encode())}"
+            constants = [own for own in code.co_consts if not inspect.iscode(own)] if code else []
+            source = str((code and code.co_code, constants))
+        held = [item for item in _held(value) if not _is_library_code(item)]
+        return f"{named.__qualname__} {self.fingerprint([source, *held])}"
 
     def fingerprint(self, values: Iterable[Any]) -> str:
-        return _digest(json.dumps([self(value) for value in values]).encode())
-
-
-@functools.cache
-def _built_in_defaults(kind: type) -> dict[str, Any]:
-    """Not those of a user's own fields: one may be edited, and the sweep must then be another."""
-    built_in = next(parent for parent in kind.__mro__ if is_built_in(parent))
-    inherited = () if built_in is Component else fields_of(built_in)
-    return {
-        field.name: field.default
-        if (made := field.default_factory) is dataclasses.MISSING
-        else made()
-        for field in fields_of(kind)
-        if field in inherited
-    }
+        return checksum(json.dumps([self(value) for value in values]).encode())[:20]
 
 
 def _held(value: Any) -> list[Any]:
@@ -122,7 +96,3 @@ def _is_library_code(value: object) -> bool:
     module = sys.modules.get(getattr(value, "__module__", None) or "builtins")
     file = getattr(module, "__file__", None) or ""
     return file.startswith((sysconfig.get_path("purelib"), sysconfig.get_path("stdlib")))
-
-
-def _digest(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()[:20]

@@ -46,17 +46,13 @@ class Moments(NamedTuple):
     def merged(self, other: "Moments") -> "Moments":
         count, gap = self.counts + other.counts, other.mean - self.mean
         share = other.counts / np.maximum(count, 1)
-        return Moments(
-            count,
-            self.mean + gap * share,
-            self.squares + other.squares + gap**2 * share * self.counts,
-        )
+        squares = self.squares + other.squares + gap**2 * share * self.counts
+        return Moments(count, self.mean + gap * share, squares)
 
     @property
     def se(self) -> np.ndarray:
-        return np.sqrt(
-            self.squares / np.where(self.counts > 1, self.counts * (self.counts - 1), np.nan)
-        )
+        pairs = np.where(self.counts > 1, self.counts * (self.counts - 1), np.nan)
+        return np.sqrt(self.squares / pairs)
 
 
 def upper_bound(share: ArrayLike, runs: Any, confidence: float = 0.95) -> np.ndarray:

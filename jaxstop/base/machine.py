@@ -1,10 +1,10 @@
 """The cores and the memory that this process may use."""
 
 import functools
+import itertools
 import math
 import os
 import re
-from collections.abc import Iterator
 from pathlib import Path
 
 from jaxstop.base.checks import InputError
@@ -13,62 +13,42 @@ _ROOT = Path("/")
 
 
 def cores() -> int:
-    """The cores that this process may run on, or fewer if its container has a quota."""
+    """The cores that this process may run on, or fewer if its container has a quota.
+
+    Threads beyond a quota only have the whole process paused.
+    """
     allowed = getattr(os, "sched_getaffinity", None)
-    count = len(allowed(0)) if allowed else os.cpu_count() or 1
-    return min([count, *cpu_quotas(_ROOT)])
+    counts = [len(allowed(0)) if allowed else os.cpu_count() or 1]
+    for limit in _limits(_ROOT, "cpu", "cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us"):
+        if len(limit) == 2:  # The time that is allowed in each period, and that period.
+            counts.append(math.ceil(limit[0] / limit[1]))
+    return min(counts)
 
 
 def memory_bytes() -> int:
     """What this process may use: the machine's memory, or less in a container or under ulimit."""
-    installed = 64 * 2**30
-    if hasattr(os, "sysconf"):
-        installed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    return min([installed, *memory_limits(_ROOT), *_room_under_ulimit()])
-
-
-def _room_under_ulimit() -> Iterator[int]:
-    """These limits count address space, of which JAX has reserved gigabytes before any work."""
-    limits = _text(_ROOT / "proc/self/limits")
+    installed = hasattr(os, "sysconf") and os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    limits = _limits(_ROOT, "memory", "memory.max", "memory.limit_in_bytes")
+    sizes = [installed or 64 * 2**30, *itertools.chain(*limits)]
+    # These limits count address space, of which JAX has reserved gigabytes before any work.
     for limit, used in (("address space", "VmSize"), ("data size", "VmData")):
-        if most := re.search(rf"Max {limit} +(\d+)", limits):
+        if most := re.search(rf"Max {limit} +(\d+)", _text(_ROOT / "proc/self/limits")):
             taken = re.search(rf"{used}:\s+(\d+) kB", _text(_ROOT / "proc/self/status"))
-            yield max(int(most[1]) - 1024 * int(taken[1] if taken else 0), 0)
+            sizes.append(max(int(most[1]) - 1024 * int(taken[1] if taken else 0), 0))
+    return min(sizes)
 
 
 @functools.cache
-def cpu_quotas(root: Path) -> list[int]:
-    """In cores, rounded up. Threads beyond a quota only have the whole process paused."""
-    found = []
-    for group in _control_groups(root, "cpu"):
-        first_version = _numbers(group / "cpu.cfs_quota_us") + _numbers(group / "cpu.cfs_period_us")
-        time_and_period = _numbers(group / "cpu.max") or first_version
-        if len(time_and_period) == 2:
-            found.append(math.ceil(time_and_period[0] / time_and_period[1]))
-    return found
-
-
-@functools.cache
-def memory_limits(root: Path) -> list[int]:
-    return [
-        limit
-        for group in _control_groups(root, "memory")
-        for name in ("memory.max", "memory.limit_in_bytes")
-        for limit in _numbers(group / name)
-    ]
-
-
-def _control_groups(root: Path, controller: str) -> Iterator[Path]:
-    """The folders of this process's control group and of those above it: each may set a limit."""
-    own = ["/"]
+def _limits(root: Path, controller: str, *files: str) -> list[list[int]]:
+    """The numbers in those files, for this process's control group and for each one above it."""
+    own = [Path()]
     for line in _text(root / "proc/self/cgroup").splitlines():
         _, controllers, path = line.split(":", 2)
         if not controllers or controller in controllers.split(","):
-            own.append(path)
-    for mount in (root / "sys/fs/cgroup", root / "sys/fs/cgroup" / controller):
-        for path in own:
-            group = Path(path.lstrip("/"))
-            yield from (mount / level for level in (group, *group.parents))
+            own += Path(path.lstrip("/"), "file").parents
+    mounts = root / "sys/fs/cgroup", root / "sys/fs/cgroup" / controller
+    folders = [mount / group for mount in mounts for group in own]
+    return [[n for name in files for n in _numbers(folder / name)] for folder in folders]
 
 
 def _numbers(path: Path) -> list[int]:

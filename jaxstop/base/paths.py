@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -18,68 +19,52 @@ def _setting_names(kind: type) -> tuple[str, ...]:
     return tuple(field.name for field in fields if field.init)
 
 
-def _settings(value: Any) -> dict[str, Any]:
-    """A part's settings by name, or the members of a tuple of parts."""
-    if names := _setting_names(value.__class__):
-        return {name: getattr(value, name) for name in names}
-    if isinstance(value, tuple) and value and dataclasses.is_dataclass(value[0]):
-        return {str(place): part for place, part in enumerate(value)}
-    return {}
-
-
-def _is_array(value: object) -> bool:
-    return isinstance(value, np.ndarray | jax.Array) and value.ndim > 0
-
-
-def _child(value: Any, name: str) -> Any:
-    if name in _setting_names(value.__class__):
-        return getattr(value, name)
-    if isinstance(value, Mapping):
-        return value[name]
-    if isinstance(value, list | tuple) or _is_array(value):
-        if not name.isdecimal() or int(name) >= len(value):
-            raise IndexError(f"its places there are 0 to {len(value) - 1}")
-        item = value[int(name)]
-        return item.item() if isinstance(item, np.generic) else item
-    if name.isdecimal() and not dataclasses.is_dataclass(value):
-        raise IndexError(f"there is only {value!r} there, and no list")
-    raise KeyError(name)
+def _settings(part: Any) -> dict[str, Any]:
+    return {name: getattr(part, name) for name in _setting_names(part.__class__)}
 
 
 def setting_paths(value: object) -> list[str]:
-    paths = []
-    for name, part in _settings(value).items():
-        if not name.startswith("_"):
-            paths += [f"{name}.{below}" for below in setting_paths(part)] or [name]
-    return paths
+    is_joined = isinstance(value, tuple) and all(map(dataclasses.is_dataclass, value))
+    members = dict(enumerate(value)) if is_joined else _settings(value)  # type: ignore[arg-type]
+    return [
+        path
+        for name, member in members.items()
+        if not str(name).startswith("_")
+        for path in [f"{name}.{below}" for below in setting_paths(member)] or [str(name)]
+    ]
 
 
 def setting_at(root: Any, path: str) -> Any:
     value = root
     for name in path.split("."):
-        try:
-            value = _child(value, name)
-        except KeyError:
-            raise _no_such_setting(root, path, value, name) from None
-        except IndexError as error:
-            raise InputError(f"{path} names no element: {error}") from None
+        if name in _setting_names(value.__class__):
+            value = getattr(value, name)
+        elif isinstance(value, Mapping) and name in value:
+            value = value[name]
+        elif isinstance(value, list | tuple) or len(getattr(value, "shape", ())):
+            if not name.isdecimal() or int(name) >= len(value):
+                raise InputError(f"{path} names no element: its places are 0 to {len(value) - 1}")
+            value = value[int(name)]
+            value = value.item() if isinstance(value, np.generic) else value
+        else:
+            raise _no_such_setting(root, path, value, name)
     return value
 
 
 def _no_such_setting(root: Any, path: str, part: Any, name: str) -> InputError:
     known = setting_paths(root)
-    if "[" in path:
-        dotted = path.replace("[", ".").replace("]", "").replace(",", ".").replace(" ", "")
-        return InputError(f"unknown setting {path!r}: an element is written {dotted}")
-    if isinstance(default := getattr(type(part), name, None), int | float):
-        return InputError(
-            f"{path} is not a setting: annotate it in {type(part).__name__}, as in "
-            f"`{name}: float = {default}`"
-        )
     same_name = [other for other in known if other.split(".")[-1] == path.split(".")[-1]]
-    if same_name:
-        return InputError(f"unknown setting {path!r}. Did you mean {same_name[0]!r}?")
-    return unknown("setting", path, known)
+    if "[" in path:
+        hint = "An element is written " + ".".join(re.findall(r"\w+", path))
+    elif name.isdecimal() and not dataclasses.is_dataclass(part):
+        hint = f"There is only {part!r} there, and no list"
+    elif isinstance(getattr(type(part), name, None), int | float):
+        hint = f"To make it one, annotate it in {type(part).__name__}, as in `{name}: float`"
+    elif same_name:
+        hint = f"Did you mean {same_name[0]!r}?"
+    else:
+        return unknown("setting", path, known)
+    return InputError(f"unknown setting {path!r}. {hint}")
 
 
 def with_settings(root: object, changes: Mapping[str, Any]) -> Any:
@@ -90,21 +75,16 @@ def with_settings(root: object, changes: Mapping[str, Any]) -> Any:
 
 
 def _changed(value: Any, changes: Mapping[str, Any]) -> Any:
-    if _is_array(value):
+    if isinstance(value, np.ndarray | jax.Array):
         return _with_elements(value, changes)
     # All changes to one part are made together, since they may only be valid together.
-    children: dict[str, Any] = {}
+    children = {path: new for path, new in changes.items() if "." not in path}
     deeper: dict[str, dict[str, Any]] = {}
-    for path, new in changes.items():
-        name, _, below = path.partition(".")
-        if below:
-            deeper.setdefault(name, {})[below] = new
-        else:
-            children[name] = new
+    for path in (path for path in changes if "." in path):
+        name, below = path.split(".", 1)
+        deeper.setdefault(name, {})[below] = changes[path]
     for name, inside in deeper.items():
-        children[name] = _changed(
-            children[name] if name in children else _child(value, name), inside
-        )
+        children[name] = _changed(children.get(name, setting_at(value, name)), inside)
     if dataclasses.is_dataclass(value):
         return type(value)(**_settings(value) | children)  # type: ignore[misc]
     if isinstance(value, Mapping):

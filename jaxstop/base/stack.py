@@ -29,6 +29,4 @@ class Stack(Component):
 
     def with_leaves(self, varying: dict[int, Any]) -> PyTree:
         leaves, structure = jax.tree.flatten(self.first)
-        return jax.tree.unflatten(
-            structure, [varying.get(n, leaf) for n, leaf in enumerate(leaves)]
-        )
+        return jax.tree.unflatten(structure, (varying.get(n, own) for n, own in enumerate(leaves)))

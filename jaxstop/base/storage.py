@@ -62,13 +62,14 @@ def _write_through(path: Path, content: bytes, like: Path) -> None:
 
 
 def write_atomically(path: Path, content: bytes) -> None:
-    """For a file that only jaxstop writes, such as a sweep's chunk."""
+    """For a file that only jaxstop writes, such as a sweep's chunk. An equal one is left alone."""
     partial = path.with_name(f".{uuid.uuid4().hex}.partial")
     with _writing(path), contextlib.ExitStack() as cleanup:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        cleanup.callback(partial.unlink, missing_ok=True)
-        _write_through(partial, content, path)
-        os.replace(partial, path)
+        if not path.exists() or path.read_bytes() != content:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            cleanup.callback(partial.unlink, missing_ok=True)
+            _write_through(partial, content, path)
+            os.replace(partial, path)
 
 
 @contextlib.contextmanager
@@ -174,18 +175,16 @@ def write_results(files: Mapping[Path, bytes]) -> dict[Path, Path]:
     """
     folder = next(iter(files)).parent
     with alone_in(folder):
-        receipt, copies, kept = read_receipt(folder / ".jaxstop.receipt"), {}, {}
-        checksums = dict(receipt.get("files", {}))
+        receipt, kept = folder / ".jaxstop.receipt", {}
+        checksums = dict(read_receipt(receipt).get("files", {}))
         for path, content in files.items():
             with _writing(path):
                 held = path.read_bytes() if path.is_file() else content
             if held and held != content and checksum(held) != checksums.get(path.name):
                 kept[path] = copy_name(path)
-                copies[kept[path]] = held
+                write_together({kept[path]: held}, like=path)
             if path.suffix != ".toml":
                 checksums[path.name] = checksum(content)
-        for path, copy in kept.items():
-            write_together({copy: copies[copy]}, like=path)
         noted = json.dumps({"format_version": FORMAT_VERSION, "files": checksums}).encode()
-        write_together({**files, **({folder / ".jaxstop.receipt": noted} if checksums else {})})
+        write_together({**files, **({receipt: noted} if checksums else {})})
     return kept

@@ -2,13 +2,12 @@
 
 import dataclasses
 import functools
-import time
+import timeit
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 
 from jaxstop.backend.choice import Backend
 from jaxstop.backend.chunks import compiled
@@ -21,7 +20,6 @@ from jaxstop.core.policies import Thompson
 from jaxstop.core.problems.problem import Problem
 from jaxstop.core.rules.online import Threshold
 from jaxstop.core.rules.trials import Superiority
-from jaxstop.core.step.outcomes import Outcome
 from jaxstop.maths.random import run_keys
 from jaxstop.show.notice import notice
 from jaxstop.show.progress import Report
@@ -32,16 +30,13 @@ from jaxstop.studies.simulate import simulate, simulating
 TIMED = Design(
     Thompson(1.0, clip=0.1), Threshold(1e-9), 100, 50, Problem([[0] * 5, [0.1, 0.5, 0, 0, 0]])
 )
+_RATES = Problem([[0.3], [0.35], [0.3], [0.4]], noise="bernoulli")
 CHECKED = {
     "two arms, five terms": TIMED.replace({"stop.k": 0.02}),
-    "four arms, counts of 0/1 rewards": Design(
-        Thompson(clip=0.05),
-        Superiority(0.95),
-        200,
-        10,
-        Problem([[0.3], [0.35], [0.3], [0.4]], noise="bernoulli"),
-    ),
+    "four arms, 0/1 counts": Design(Thompson(clip=0.05), Superiority(0.95), 200, 10, _RATES),
 }
+_CODES: tuple[Backend | None, ...] = ("kernel", "xla", None)
+"""None stands for plain JAX."""
 _RUNS_CHECKED = 512
 _LEAST_ALIKE = 0.95
 """Rounding now and then gives one unit another arm, after which the two runs drift apart."""
@@ -73,36 +68,25 @@ class DeviceCheck(Result):
         return {**dataclasses.asdict(self), **alike, "warnings": self.warnings}
 
     def _blocks(self) -> list[str | Table]:
-        plain, backends = self.units_per_second["plain_jax"], self.alike_by_backend
-        rates = {name: self.units_per_second[name] for name in backends} | {"plain JAX": plain}
-        verdict = "agree with" if self.agrees else "DIFFER FROM"
+        rows, rates = [], self.units_per_second
+        for code in (*self.alike_by_backend, "plain_jax"):
+            alike = self.alike_by_backend.get(code, {})
+            speed = f"{rates[code] / 1e6:,.1f}", f"{rates[code] / rates['plain_jax']:.1f}"
+            rows.append([code, *speed, ", ".join(f"{share:.1%}" for share in alike.values())])
         return [
             f'On {self.devices} × {self.device}, the backend "auto" is "{self.backend}".',
+            Table(("code", "million units a second", "over plain JAX", "runs as on the CPU"), rows),
             *([f"The kernel did not run: {self.kernel_error}"] if self.kernel_error else []),
-            Table(
-                ("code", "million units a second", "over plain JAX"),
-                [
-                    (name, f"{rate / 1e6:,.1f}", f"{rate / plain:.1f}")
-                    for name, rate in rates.items()
-                ],
-            ),
-            f"The results {verdict} those of a plain scan of the step on the CPU:",
-            Table(
-                ("runs that end alike", *backends),
-                [(name, *(f"{own[name]:.1%}" for own in backends.values())) for name in CHECKED],
-            ),
         ]
 
 
 @functools.cache
-def _on_cpu(name: str, seed: int) -> Outcome:
-    def outcome(design: Design, key: Array) -> PyTree:
-        return saved_run(design, simulating(), key)[0]
-
+def _on_cpu(name: str, seed: int) -> PyTree:
+    """The outcomes of a plain scan of the step."""
+    runs = jax.vmap(lambda design, key: saved_run(design, simulating(), key)[0], (None, 0))
     inputs = as_arrays((CHECKED[name], run_keys(seed, np.arange(_RUNS_CHECKED))))
     with jax.default_device(jax.devices("cpu")[0]):
-        outcomes: Outcome = jax.device_get(compiled(jax.vmap(outcome, (None, 0)))(*inputs))
-    return outcomes
+        return jax.device_get(compiled(runs)(*inputs))
 
 
 def _share_alike(name: str, backend: Backend, seed: int = 0) -> float:
@@ -111,43 +95,32 @@ def _share_alike(name: str, backend: Backend, seed: int = 0) -> float:
     return float(np.mean(close.all((1, 2)) & (here.stop_batch == there.stop_batch)))
 
 
-def _units_per_second(
-    work_for: Callable[[int], Callable[[], object]], seconds: float, runs: int = 512
-) -> float:
-    """On as many runs as take about that long, once compiled."""
-    while True:
-        work, times = work_for(runs), []
-        for _ in range(3):
-            start = time.perf_counter()
-            work()
-            times.append(time.perf_counter() - start)
-        if min(times) > seconds / 8 or runs >= 2**21:
-            return float(runs * TIMED.planned_units / min(times))
-        runs *= 8
-
-
-def _simulating(backend: Backend, runs: int) -> Callable[[], object]:
-    return lambda: simulate(TIMED, runs, backend=backend)
+def _units_per_second(code: Backend | None, seconds: float, runs: int = 512) -> float:
+    """Of a back end, or else of plain JAX, on as many runs as take about that long."""
+    work: Callable[[], object] = (
+        functools.partial(simulate, TIMED, runs, backend=code) if code else plain_jax(TIMED, runs)
+    )
+    least = min(timeit.repeat(work, number=1, repeat=3))  # The first call compiles.
+    if least > seconds / 8 or runs >= 2**21:
+        return float(runs * TIMED.planned_units / least)
+    return _units_per_second(code, seconds, 8 * runs)
 
 
 def check_device(progress: Report, seconds: float = 2.0) -> DeviceCheck:
     """``seconds`` is about the most that one timed call takes."""
     alike, rates, kernel_error = dict[str, dict[str, float]](), dict[str, float](), None
-    backends: tuple[Backend, ...] = ("kernel", "xla")
-    for done, backend in enumerate(backends, 1):
+    for done, code in enumerate(_CODES, 1):
         try:
-            alike[backend] = {name: _share_alike(name, backend) for name in CHECKED}
+            if code:
+                alike[code] = {name: _share_alike(name, code) for name in CHECKED}
+            rates[code or "plain_jax"] = _units_per_second(code, seconds)
         except (InputError, jax.errors.JaxRuntimeError) as error:
-            if backend == "xla":
+            if code != "kernel":
                 raise
             kernel_error = str(error).partition("\n")[0]
-            continue
-        rates[backend] = _units_per_second(functools.partial(_simulating, backend), seconds)
-        progress(done, 3)
-    rates["plain_jax"] = _units_per_second(functools.partial(plain_jax, TIMED), seconds)
-    progress(3, 3)
+        progress(done, len(_CODES))
     taken, devices = simulate(TIMED, 1).backend, jax.local_device_count()
-    rates = {"jaxstop": rates[taken], **rates}
+    rates["jaxstop"] = rates[taken]
     return DeviceCheck(device_kind(), devices, taken, alike, rates, kernel_error)
 
 

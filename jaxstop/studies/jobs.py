@@ -1,59 +1,74 @@
-"""Running the jobs of a study, here or on an executor, and adding up what they measure."""
+"""Running a study: keeping every run's result, or adding up the measures of many designs."""
 
 import collections
 import functools
 import itertools
-from collections.abc import Iterator, Sequence
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
-from typing import Protocol
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Executor, ThreadPoolExecutor
+from typing import NamedTuple
 
 import cloudpickle
+import jax
 import numpy as np
+from jaxtyping import Float
 
-from jaxstop.backend import choice
-from jaxstop.backend.choice import Backend
+from jaxstop.backend import choice, chunks
 from jaxstop.backend.ensemble import Ensemble, summarise_runs
 from jaxstop.base.checks import InputError
-from jaxstop.base.component import has_own_code
+from jaxstop.base.component import PyTree, has_own_code
 from jaxstop.base.figures import Figure, Moments
 from jaxstop.core.design import Design
 from jaxstop.show.progress import Report
-from jaxstop.studies.families import Chunk, Family, Job, Point, Stage, plan_jobs
-from jaxstop.studies.measures import plain_measuring
+from jaxstop.studies.families import Family, Point, plan_families
+from jaxstop.studies.measures import PLAIN_MEASURING
 
 Measured = dict[str, Moments]
 """Each measure's moments over the finite runs, with an entry for each point."""
-Computed = tuple[list[Measured], str]
-"""Those of each chunk, and the back end that made them."""
 
 NOT_FINITE = "a run met NaN or infinity in the problem, policy or rule; simulate counts such runs"
 
+_FEWEST_RUNS, _MOST_RUNS = 2**14, 2**17
+"""In one job, unless it takes more to fill the devices."""
+_FLOATS_A_JOB = 2**34
+"""About two seconds of a CPU's work, which is what an interruption can cost."""
 _JOBS_AT_ONCE = 2
 """While the host sums up and saves one job, the devices work on the next."""
 _JOBS_AHEAD = 1024
 """Enough to keep a large cluster busy, and few enough to hold."""
 
 
-class Shelf(Protocol):
-    """Where finished chunks are kept."""
+def gathered(parts: Iterable[PyTree], runs: int, report: Report | None = None) -> PyTree:
+    """The arrays of consecutive ``parts`` of the runs, end to end, without holding them twice."""
+    whole, filled = None, 0
+    for part in parts:
+        if whole is None:
+            whole = jax.tree.map(lambda own: np.empty((runs, *own.shape[1:]), own.dtype), part)
+        for target, source in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
+            target[filled : filled + len(source)] = source
+        filled += len(source)
+        if report:
+            report(filled, runs)
+    return whole
 
-    def load(self, chunk: Chunk, points: int) -> Measured | None: ...
 
-    def save(self, chunk: Chunk, measured: Measured, backend: str) -> None: ...
+class Chunk(NamedTuple):
+    """What one job has measured: some runs of some points."""
+
+    points: np.ndarray  # places in the study's list of points
+    runs: range
+    measures: list[str]
+    moments: Float[np.ndarray, "3 points measures"]
+    backend: str
 
 
-def compute(family: Family, spans: Sequence[range], seed: int, backend: Backend) -> Computed:
-    """The measures over each of the consecutive ``spans`` of runs, in one stream of work."""
-    designs, save = family.designs, family.save
-    width = (16 + designs.first.world.shape[0] + 5 * len(save.tallies)) * family.points.shape[1]
+def compute(family: Family | bytes, runs: range, seed: int, backend: choice.Backend) -> Chunk:
+    """One job. An executor's worker gets the family pickled, with the user's own code in it."""
+    points, designs, save, double = _unpickled(family) if isinstance(family, bytes) else family
+    width = (16 + designs.first.world.shape[0] + 5 * len(save.tallies)) * points.shape[1]
     with choice.chosen(backend) as used:
-        found = summarise_runs(designs, save, spans, seed=seed, double=family.double, width=width)
-    # Each part is (designs, spans, settings).
-    by_span = [
-        {name: Moments(*(part[:, span].ravel() for part in own)) for name, own in found.items()}
-        for span in range(len(spans))
-    ]
-    return by_span, used.name
+        found = summarise_runs(designs, save, [runs], seed=seed, double=double, width=width)
+    moments = np.stack(list(found.values()), -1).reshape(3, points.size, -1)
+    return Chunk(points.ravel(), runs, list(found), moments, used.name)
 
 
 def _watched(family: Family) -> Family:
@@ -68,74 +83,85 @@ def _unpickled(family: bytes) -> Family:
     return _watched(cloudpickle.loads(family))
 
 
-def _compute_on_worker(
-    family: bytes, spans: Sequence[range], seed: int, backend: Backend
-) -> Computed:
-    return compute(_unpickled(family), spans, seed, backend)
+def _spans(family: Family, runs: range) -> Iterator[range]:
+    """The runs of each job. A job ends with idle lanes, so it fills them many times over."""
+    design = family.designs.first
+    affordable = int(_FLOATS_A_JOB / (chunks.floats_a_batch(design) * design.max_batches))
+    to_fill = 16 * chunks.lane_count(design) * jax.local_device_count()
+    size = max(_FEWEST_RUNS, to_fill, min(affordable, _MOST_RUNS)) // family.designs.size
+    size = max(size, 16)
+    return (runs[start : start + size] for start in range(0, len(runs), size))
 
 
-def _finished(
-    jobs: Sequence[Job], seed: int, shelf: Shelf | None, executor: Executor | None
-) -> Iterator[list[Measured]]:
-    """Each job's chunks, in order, so that the sums do not depend on who was quickest."""
+def _computed(
+    work: Iterable[tuple[Family, range]], seed: int, executor: Executor | None
+) -> Iterator[Chunk]:
+    """The jobs' chunks in order, so that the sums do not depend on who was quickest."""
     pool, backend = executor or ThreadPoolExecutor(_JOBS_AT_ONCE), choice.current().asked
-    ready: dict[int, Family | bytes] = {}
-
-    def start(job: Job) -> tuple[Job, list[Measured | None], Future[Computed] | None]:
-        found = [
-            shelf.load(chunk, job.family.points.size) if shelf else None for chunk in job.chunks
-        ]
-        if not (missing := [place for place, measured in enumerate(found) if not measured]):
-            return job, found, None
-        if (name := id(job.family)) not in ready:
-            ready[name] = cloudpickle.dumps(job.family) if executor else _watched(job.family)
-        spans = [chunk.runs for chunk in job.chunks[missing[0] : missing[-1] + 1]]
-        work = _compute_on_worker if executor else compute
-        return job, found, pool.submit(work, ready[name], spans, seed, backend)  # type: ignore[arg-type]
-
+    ready = cloudpickle.dumps if executor else _watched
+    jobs = itertools.chain.from_iterable(
+        zip(itertools.repeat(ready(family)), _spans(family, runs)) for family, runs in work
+    )
+    started = (pool.submit(compute, *job, seed, backend) for job in jobs)
+    ahead = _JOBS_AHEAD if executor else _JOBS_AT_ONCE + 1
     # Here the first job runs alone, so that two threads do not compile the same program.
-    started, ahead = map(start, jobs), _JOBS_AHEAD if executor else _JOBS_AT_ONCE + 1
     waiting = collections.deque(itertools.islice(started, ahead if executor else 1))
     try:
         while waiting:
-            job, found, future = waiting[0]
-            if future:
-                computed, used = future.result()
-                choice.current().taken.add(used)
-                for place, measured in enumerate(computed, found.index(None)):
-                    if shelf and not found[place]:
-                        shelf.save(job.chunks[place], measured, used)
-                    found[place] = found[place] or measured
-            waiting.popleft()
+            chunk = waiting.popleft().result()
             waiting.extend(itertools.islice(started, ahead - len(waiting)))
-            yield [measured for measured in found if measured]
+            yield chunk
     finally:
-        for _, _, future in waiting:
-            if future:
-                future.cancel()
+        for future in waiting:
+            future.cancel()
         if not executor:
             pool.shutdown()
 
 
-def run_jobs(
-    jobs: Sequence[Job],
-    points: int,
+def summarise(
+    points: Sequence[Point],
+    runs: int,
     seed: int,
-    shelf: Shelf | None = None,
     executor: Executor | None = None,
     report: Report | None = None,
+    stored: Iterable[Chunk] = (),
+    keep: Callable[[Chunk], None] = lambda chunk: None,
 ) -> Measured:
-    """Every point's moments. A measure that a point lacks has a count of 0 there."""
+    """Every point's moments over its first ``runs``. A measure that it lacks has a count of 0.
+
+    Args:
+        stored: chunks that need not be computed again, in the order of their first runs.
+        keep: is given each chunk that is computed.
+    """
     if executor is not None and not callable(getattr(executor, "submit", None)):
         raise InputError(f"executor must be a concurrent.futures.Executor, got {executor!r}")
-    totals: dict[str, np.ndarray] = {}
-    for done, chunks in enumerate(_finished(jobs, seed, shelf, executor)):
-        places = jobs[done].family.points.ravel()
-        for name, moments in itertools.chain.from_iterable(map(dict.items, chunks)):
-            whole = totals.setdefault(name, np.zeros((3, points)))
-            whole[:, places] = Moments(*whole[:, places]).merged(moments)
+    totals = collections.defaultdict[str, np.ndarray](lambda: np.zeros((3, len(points))))
+    done = np.zeros(len(points), int)
+
+    def add(chunk: Chunk) -> None:
+        is_next = done[chunk.points] == chunk.runs.start  # So no run is ever counted twice.
+        places, by_measure = chunk.points[is_next], np.moveaxis(chunk.moments[:, is_next], -1, 0)
+        for name, moments in zip(chunk.measures, by_measure, strict=True):
+            totals[name][:, places] = Moments(*totals[name][:, places]).merged(Moments(*moments))
+        done[places] = chunk.runs.stop
+        choice.current().taken.add(chunk.backend)
         if report:
-            report(done + 1, len(jobs))
+            report(int(done.sum()), runs * len(points))
+
+    def compute_up_to(stop: int, places: np.ndarray) -> None:
+        work = [
+            (family, range(start, stop))
+            for start in np.unique(done[places[done[places] < stop]])
+            for family in plan_families(points, places[done[places] == start].tolist())
+        ]
+        for chunk in _computed(work, seed, executor):
+            keep(chunk)
+            add(chunk)
+
+    for chunk in stored:
+        compute_up_to(chunk.runs.start, chunk.points)
+        add(chunk)
+    compute_up_to(runs, np.arange(len(points)))
     return {name: Moments(*whole) for name, whole in totals.items()}
 
 
@@ -147,8 +173,7 @@ def measure(
     report: Report | None = None,
 ) -> Measured:
     """For studies that try several designs on the same runs, none of which may fail."""
-    jobs = plan_jobs({str(n): point for n, point in enumerate(points)}, [Stage(len(points), runs)])
-    measured = run_jobs(jobs, len(points), seed, None, executor, report)
+    measured = summarise(points, runs, seed, executor, report)
     if (np.max([moments.counts for moments in measured.values()], 0) < runs).any():
         raise InputError(NOT_FINITE)
     return measured
@@ -156,7 +181,7 @@ def measure(
 
 def figures_of(designs: Sequence[Design], runs: int, seed: int) -> list[dict[str, Figure]]:
     """Each design's figures."""
-    return figure_rows(measure([Point(own, plain_measuring()) for own in designs], runs, seed))
+    return figure_rows(measure([Point(own, PLAIN_MEASURING) for own in designs], runs, seed))
 
 
 def figure_rows(measured: Measured) -> list[dict[str, Figure]]:

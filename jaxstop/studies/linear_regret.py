@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaxstop.backend import chunks
-from jaxstop.base.component import as_arrays
+from jaxstop.base.component import PyTree, as_arrays
 from jaxstop.base.figures import Figure
 from jaxstop.core.design import Design
 from jaxstop.core.problems.problem import Problem
@@ -18,6 +18,8 @@ from jaxstop.maths.linalg import einsum
 from jaxstop.maths.random import Draws, Stream, run_keys
 
 _CONTEXTS, _STARTS, _STEPS, _RUNS_AT_ONCE = 2048, 4, 120, 8
+MOST_RUNS = 128
+"""The figure is a mean over so many runs, if each has its own β."""
 
 
 def _search(columns: Array, weights: Array, losses: Array, start: Array) -> Array:
@@ -67,8 +69,13 @@ def _least_loss(design: Design, key: Array, batch: Array) -> Array:
     return lost(best, *on(judged_on))
 
 
-def _least_losses(design: Design, keys: Array, batches: Array) -> Array:
-    return jax.vmap(_least_loss, (None, 0, 0))(design, keys, batches)
+def _least_losses(design: Design, runs: tuple[Array, Array]) -> PyTree:
+    return jax.lax.map(lambda run: _least_loss(design, *run), runs, batch_size=_RUNS_AT_ONCE)
+
+
+def is_curved(design: Design) -> bool:
+    """Whether the best linear policy may lose something, so that it must be searched for."""
+    return isinstance(design.world, Problem) and not design.world.best_is_linear
 
 
 def linear_regret(design: Design, seed: int, stop_batches: np.ndarray) -> Figure:
@@ -77,18 +84,9 @@ def linear_regret(design: Design, seed: int, stop_batches: np.ndarray) -> Figure
     The best policy is searched for on some contexts and judged on others, so the figure can only
     err upwards.
     """
-    world = design.world
-    if not isinstance(world, Problem):
-        return Figure(np.nan, np.nan)
-    if world.best_is_linear:
-        return Figure(0.0, 0.0)
-    runs = np.arange(_RUNS_AT_ONCE * (1 if getattr(world, "prior", None) is None else 16))
-    keys, batches = run_keys(seed, runs), np.resize(stop_batches, len(runs))
+    if not is_curved(design):
+        return Figure(0.0, 0.0) if isinstance(design.world, Problem) else Figure(np.nan, np.nan)
+    count = _RUNS_AT_ONCE if getattr(design.world, "prior", None) is None else MOST_RUNS
+    runs = run_keys(seed, np.arange(count)), np.resize(stop_batches, count)
     with precision(needs_double(design)):
-        parts = [
-            chunks.compiled(_least_losses)(
-                *as_arrays((without_rule(design), keys[own], batches[own]))
-            )
-            for own in runs.reshape(-1, _RUNS_AT_ONCE)
-        ]
-    return Figure.of(np.concatenate(parts))
+        return Figure.of(chunks.compiled(_least_losses)(*as_arrays((without_rule(design), runs))))

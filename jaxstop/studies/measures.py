@@ -1,6 +1,5 @@
 """The one table of what studies measure in a run."""
 
-import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -70,6 +69,10 @@ class OwnMeasures(Component):
         return {name: jnp.asarray(value, float) for name, value in found.items()}
 
 
+def arm_names(design: Design) -> tuple[str, ...]:
+    return design.world.arm_names or tuple(map(str, range(design.world.shape[0])))
+
+
 def rule_of(design: Design) -> Rule:
     return design.stop.rules[0] if isinstance(design.stop, Settings) else design.stop
 
@@ -130,11 +133,8 @@ def _table(design: Design, stop: Stop, fitted: Array) -> dict[str, Array]:
 def _of_one_setting(run: Ended) -> Measures:
     design, state = run.design, run.state
     ended, outcome = last_look(design, state)[0], finish(design, state)
-    regrets, decision = (
-        (outcome.regret, outcome.experiment_regret),
-        decision_of(design, state, ended),
-    )
-    stop = Stop(ended.batches, design.units_by(ended.batches), *regrets, decision)
+    batch, decision = ended.batches, decision_of(design, state, ended)
+    stop = Stop(batch, design.units_by(batch), outcome.regret, outcome.experiment_regret, decision)
     table = _table(design, stop, seen_fit(design, settled(design, state)).ready.all())
     for name, intervals in estimates_of(run).items():
         table |= {f"{key}_{name}": own for key, own in _interval_measures(intervals).items()}
@@ -177,12 +177,7 @@ def measuring(estimating: dict[str, Estimating], own: OwnMeasures | None = None)
     return Save(_of_one_setting, tallies=dict(estimating), given=own)
 
 
-@functools.cache
-def plain_measuring() -> Save:
-    """The only save under which the settings of a rule can share their runs."""
-    return measuring({})
-
-
-def measuring_settings() -> Save:
-    """What :func:`plain_measuring` gives, for every setting of a design's :class:`Settings`."""
-    return Save(_of_settings, tallies={"stops": Snapshots()})
+PLAIN_MEASURING = measuring({})
+"""The only save under which the settings of a rule can share their runs."""
+SETTINGS_MEASURING = Save(_of_settings, tallies={"stops": Snapshots()})
+"""The same measures, for every setting of a design's :class:`Settings`."""

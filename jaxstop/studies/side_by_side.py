@@ -4,27 +4,21 @@ import dataclasses
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from jaxstop.backend.choice import Backend
 from jaxstop.base.checks import InputError
 from jaxstop.base.figures import Figure
 from jaxstop.core.design import Design
-from jaxstop.show import drawing
 from jaxstop.show.notice import in_source
 from jaxstop.show.progress import ProgressOption
 from jaxstop.show.results import Result, Table
-from jaxstop.studies.course import line_style
 from jaxstop.studies.measures import MeasureFunction
+from jaxstop.studies.run_plots import plot_trade_offs
 from jaxstop.studies.simulate import check_request, simulate
 from jaxstop.studies.simulation import Simulation
 
 if TYPE_CHECKING:
     import pandas as pd
-    from matplotlib.axes import Axes
     from matplotlib.figure import Figure as Plot
-
-_MARKERS = "os^Dv<>"
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -48,22 +42,16 @@ class Comparison(Result):
         """Each later design's figures less the first one's, paired run by run."""
         self._first._check_finite()
         base = self._first._measures()
-        return {
-            label: {
-                name: simulation._mean(1.0 * values - base[name])
-                for name, values in simulation._measures().items()
-                if name in base
-            }
-            for label, simulation in list(self.simulations.items())[1:]
-        }
+        differences = {}
+        for label, later in list(self.simulations.items())[1:]:
+            own = later._measures()
+            differences[label] = {n: later._mean(1.0 * own[n] - base[n]) for n in own if n in base}
+        return differences
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        return tuple(
-            in_source(label, warning)
-            for label, simulation in self.simulations.items()
-            for warning in simulation.warnings
-        )
+        every = self.simulations.items()
+        return tuple(in_source(label, warning) for label, one in every for warning in one.warnings)
 
     def to_dict(self) -> dict[str, Any]:
         against = {
@@ -97,36 +85,7 @@ class Comparison(Result):
 
     def plot(self) -> "Plot":
         """Mean regret against mean samples, within two standard errors."""
-        figure, (learned, cumulative) = drawing.panels(2)
-        for place, (label, simulation) in enumerate(self.simulations.items()):
-            _draw(learned, simulation, ("regret", "regret"), label, place)
-            _draw(cumulative, simulation, ("experiment_regret", "cumulative_regret"), label, place)
-        for axis, name in (
-            (learned, "regret of the learned policy"),
-            (cumulative, "cumulative regret"),
-        ):
-            axis.set(xlabel="samples", ylabel=name, xlim=(0, None), ylim=(0, None))
-        learned.legend(frameon=False)
-        return figure
-
-
-def _draw(
-    axis: "Axes", simulation: Simulation, names: tuple[str, str], label: str, place: int
-) -> None:
-    """A point for the stop and, if the runs were followed, the curve that leads there."""
-    summary, style = simulation.summary(), line_style(label, place)
-    x, y = summary["samples"], summary[names[0]]
-    marker = _MARKERS[place % len(_MARKERS)]
-    axis.errorbar(x.mean, y.mean, 2 * y.se, 2 * x.se, marker, color=style["color"], zorder=3)
-    samples, means, errors = np.array([[x.mean], [y.mean], [y.se]])
-    if simulation._course is not None and simulation.by_batch:
-        keys = ("samples", names[1], f"{names[1]}_se")
-        samples, means, errors = (
-            np.array([row[key] for row in simulation.by_batch]) for key in keys
-        )
-    axis.plot(samples, means, marker=marker, markevery=[-1], **style)
-    band = means - 2 * errors, means + 2 * errors
-    axis.fill_between(samples, *band, color=style["color"], alpha=0.15, linewidth=0)
+        return plot_trade_offs(self.simulations)
 
 
 def compare(

@@ -1,7 +1,6 @@
 """``simulate``: many runs of one design."""
 
 import collections
-from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
@@ -16,17 +15,13 @@ from jaxstop.base.machine import check_fits
 from jaxstop.core.design import Design, check_design
 from jaxstop.core.step.learning import settled
 from jaxstop.core.step.looks import last_look
-from jaxstop.core.step.outcomes import (
-    decision_of,
-    reported_covariance,
-    reported_fit,
-)
+from jaxstop.core.step.outcomes import decision_of, reported_covariance, reported_fit
 from jaxstop.core.step.precision import needs_double
 from jaxstop.core.step.state import State
 from jaxstop.core.step.step import Info, finish
-from jaxstop.show.progress import ProgressOption, Report, reporting
+from jaxstop.show.progress import ProgressOption, reporting
 from jaxstop.studies.course import Course
-from jaxstop.studies.jobs import figure_rows, measure
+from jaxstop.studies.jobs import figure_rows, gathered, measure
 from jaxstop.studies.measures import MeasureFunction, OwnMeasures
 from jaxstop.studies.rare import reweighted
 from jaxstop.studies.simulation import Path, Simulation
@@ -34,17 +29,10 @@ from jaxstop.studies.simulation import Path, Simulation
 
 def _path(design: Design, state: State, info: Info) -> tuple[Path, None]:
     fit = reported_fit(design, settled(design, state))
-    path = Path(
-        info.statistic,
-        info.threshold,
-        info.regret,
-        info.experiment_regret,
-        jnp.where(fit.ready[:, None], fit.coefficients, jnp.nan),
-        jnp.where(fit.ready[:, None, None], reported_covariance(design, fit), jnp.nan),
-        fit.gram,
-        fit.counts,
-    )
-    return path, None
+    coefficients = jnp.where(fit.ready[:, None], fit.coefficients, jnp.nan)
+    covariance = jnp.where(fit.ready[:, None, None], reported_covariance(design, fit), jnp.nan)
+    judged = info.statistic, info.threshold, info.regret, info.experiment_regret
+    return Path(*judged, coefficients, covariance, fit.gram, fit.counts), None
 
 
 def _course(design: Design, state: State, info: Info) -> tuple[None, Course]:
@@ -73,18 +61,6 @@ def check_request(design: Design, runs: int, seed: int) -> None:
     check_design(design)
     check_whole("runs", runs)
     check_seed(seed)
-
-
-def _gathered(parts: Iterator[PyTree], runs: int, report: Report) -> PyTree:
-    """The chunks' arrays end to end, without holding them twice."""
-    whole, filled = None, 0
-    for part in parts:
-        whole = whole or jax.tree.map(lambda p: np.empty((runs, *p.shape[1:]), p.dtype), part)
-        for target, source in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
-            target[filled : filled + len(source)] = source
-        filled += len(part[0].status)
-        report(filled, runs)
-    return whole
 
 
 def simulate(
@@ -125,25 +101,15 @@ def simulate(
     arms, terms = design.world.shape
     floats = 3 * arms * terms + arms + 16 + by_batch * design.max_batches * 2 * (arms + 2)
     floats += path * design.max_batches * (2 * arms * terms**2 + arms * terms + arms + 4)
-    check_fits(
-        "runs", runs, floats * (8 if needs_double(design) else 4), "A sweep keeps only summaries."
-    )
+    width = 8 if needs_double(design) else 4
+    check_fits("runs", runs, floats * width, "A sweep keeps only summaries.")
     save = simulating(path, by_batch, None if measures is None else OwnMeasures(measures))
     with reporting(progress, "Simulating") as report, chosen(backend) as used:
-        rates = figure_rows(measure([reweighted(design, seed)], runs, seed)) if rare else [{}]
+        rates = figure_rows(measure([reweighted(design, seed)], runs, seed))[0] if rare else {}
         parts = saved_runs(design, save, range(runs), seed=seed, workers=workers)
-        outcome, decision, own, paths, course = _gathered(parts, runs, report)
+        outcome, decision, own, paths, course = gathered(parts, runs, report)
     for series in jax.tree.leaves((paths, course)):
         series[np.arange(design.max_batches) >= outcome.stop_batch[:, None]] = np.nan
     outcome = outcome._replace(samples=design.sizes.cumsum()[outcome.stop_batch - 1])
-    return Simulation(
-        design,
-        seed,
-        **outcome._asdict(),
-        _decision=decision,
-        path=paths,
-        _course=course,
-        _own=dict(own),
-        _rare=rates[0].get("reweighted"),
-        backend=used.name,
-    )
+    kept = design, seed, paths, used.name, decision, course, dict(own), rates.get("reweighted")
+    return Simulation(*kept, **outcome._asdict())

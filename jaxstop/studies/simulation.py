@@ -15,7 +15,6 @@ from jaxstop.base.component import Numeric
 from jaxstop.base.figures import Figure, upper_bound
 from jaxstop.base.machine import check_fits
 from jaxstop.core.design import Design
-from jaxstop.core.problems.problem import Problem
 from jaxstop.core.problems.trial import Trial
 from jaxstop.core.rules.base import reasons_of
 from jaxstop.core.scales import horizon_warnings, scale_warnings
@@ -23,17 +22,16 @@ from jaxstop.core.step.limit import limit_notices
 from jaxstop.core.step.outcomes import has_real_regret
 from jaxstop.core.step.state import State, Status
 from jaxstop.core.step.step import Info
-from jaxstop.show import drawing
 from jaxstop.show.notice import Notice, notice
 from jaxstop.show.results import Result, Table
-from jaxstop.studies.course import Course, course_records, draw_regrets, draw_shares
-from jaxstop.studies.linear_regret import linear_regret
-from jaxstop.studies.measures import Stop, main_measures, reason_measures
+from jaxstop.studies.course import Course, course_records
+from jaxstop.studies.linear_regret import is_curved, linear_regret
+from jaxstop.studies.measures import Stop, arm_names, main_measures, reason_measures
 from jaxstop.studies.rare import rare_upper_bound
+from jaxstop.studies.run_plots import plot_runs
 
 if TYPE_CHECKING:
     import pandas as pd
-    from matplotlib.axes import Axes
     from matplotlib.figure import Figure as Plot
 
 _OFTEN = 0.05
@@ -69,6 +67,13 @@ class Simulation(Result):
 
     design: Design
     seed: int
+    path: Path | None
+    backend: Backend
+    _decision: Any
+    _course: Course | None
+    _own: dict[str, np.ndarray]
+    _rare: Figure | None
+    # The rest are the fields of a run's outcome.
     stop_batch: np.ndarray
     samples: np.ndarray
     status: np.ndarray
@@ -81,12 +86,6 @@ class Simulation(Result):
     beta: np.ndarray
     winner: np.ndarray
     """The arm that the rule named in each run, or −1."""
-    _decision: Any
-    path: Path | None = None
-    _course: Course | None = None
-    _own: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
-    _rare: Figure | None = None
-    backend: Backend = "xla"
 
     @property
     def cost(self) -> np.ndarray | None:
@@ -94,21 +93,16 @@ class Simulation(Result):
         return self._measures().get("cost")
 
     @functools.cached_property
-    def _finite(self) -> np.ndarray:
-        return np.asarray(self.status < Status.NON_FINITE)
+    def _failed(self) -> np.ndarray:
+        return np.asarray(self.status >= Status.NON_FINITE)
 
     def _check_finite(self) -> None:
-        if failed := int((~self._finite).sum()):
-            raise InputError(non_finite_runs(failed, len(self.status)))
+        if self._failed.any():
+            raise InputError(non_finite_runs(int(self._failed.sum()), len(self.status)))
 
     def _mean(self, values: np.ndarray) -> Figure:
         self._check_finite()
         return Figure.of(values)
-
-    @property
-    def _arms(self) -> tuple[str, ...]:
-        world = self.design.world
-        return world.arm_names or tuple(map(str, range(world.shape[0])))
 
     @property
     def reasons(self) -> dict[str, Figure]:
@@ -119,7 +113,8 @@ class Simulation(Result):
     @property
     def selected(self) -> list[Figure]:
         """For each arm, the share of runs that it leads at the end, at the average context."""
-        return [self._mean(self._decision.selected == arm) for arm in range(len(self._arms))]
+        arms = range(self.design.world.shape[0])
+        return [self._mean(self._decision.selected == arm) for arm in arms]
 
     @property
     def power(self) -> Figure:
@@ -144,12 +139,10 @@ class Simulation(Result):
 
         The runs are repeated for it on first use. ``simulate_log`` has each unit's.
         """
-        floats = self.design.max_batches * len(self._arms)
-        check_fits("runs", len(self.status), 16 * floats)
-        save = Save(_trace, _mean_probabilities)
+        runs, save = len(self.status), Save(_trace, _mean_probabilities)
+        check_fits("runs", runs, 16 * self.design.max_batches * self.design.world.shape[0])
         with chosen("xla" if self.backend == "xla" else "auto"):
-            parts = saved_runs(self.design, save, range(len(self.status)), seed=self.seed)
-            means = np.concatenate(list(parts))
+            means = np.concatenate(list(saved_runs(self.design, save, range(runs), seed=self.seed)))
         means[np.arange(self.design.max_batches) >= self.stop_batch[:, None]] = np.nan
         return means
 
@@ -164,7 +157,7 @@ class Simulation(Result):
         if self._course is None:
             raise InputError("simulate with by_batch=True to follow the runs batch by batch")
         self._check_finite()
-        return course_records(self._course, self.stop_batch, self.design.sizes, self._arms)
+        return course_records(self._course, self.stop_batch, self.design)
 
     def _measures(self) -> dict[str, np.ndarray]:
         regrets = self.regret, self.experiment_regret
@@ -182,28 +175,19 @@ class Simulation(Result):
 
     def status_counts(self) -> dict[str, int]:
         """The runs with each status. Those that only your own code can cause are listed if seen."""
-        counts = {status: int((self.status == status).sum()) for status in Status}
-        return {
-            status.name.lower(): count
-            for status, count in counts.items()
-            if count or status <= Status.NON_FINITE
-        }
+        counts = np.bincount(self.status, minlength=len(Status)).tolist()
+        listed = (status for status in Status if counts[status] or status <= Status.NON_FINITE)
+        return {status.name.lower(): counts[status] for status in listed}
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        singular, failed = self.status_counts()["singular"], int((~self._finite).sum())
+        world, singular = self.design.world, self.status_counts()["singular"]
+        rows, fits = np.asarray(world.typical_contexts(), float), self.coefficients[:_TYPICAL_RUNS]
         return (
-            *status_warnings(singular, failed, len(self.status)),
-            *(horizon_warnings(self.design) if self.hit_horizon.mean() > _OFTEN else ()),
-            *self._scale_warnings(),
-            *limit_notices(self.design),
+            *status_warnings(singular, int(self._failed.sum()), len(self.status)),
+            *scale_warnings(self.design, world.spreads(), rows.T @ rows / len(rows), fits),
+            *design_warnings(self.design, self.hit_horizon.mean()),
         )
-
-    def _scale_warnings(self) -> list[Notice]:
-        world = self.design.world
-        rows = np.asarray(world.typical_contexts(), float)
-        moments, fits = rows.T @ rows / len(rows), self.coefficients[:_TYPICAL_RUNS]
-        return scale_warnings(self.design, world.spreads(), moments, fits)
 
     @property
     def _regret_against(self) -> str:
@@ -212,24 +196,11 @@ class Simulation(Result):
         return "the table's labels" if has_real_regret(self.design) else "the table's linear fit"
 
     def to_dict(self) -> dict[str, Any]:
-        head = {"runs": len(self.status), "seed": self.seed, "status": self.status_counts()}
-        names = (
-            "reasons",
-            "selected",
-            "power",
-            "false_winner",
-            "false_winner_upper",
-            "linear_regret",
-        )
-        return {
-            **head,
-            **self.summary(),
-            **{name: getattr(self, name) for name in names},
-            "backend": self.backend,
-            "regret_against": self._regret_against,
-            **({} if self._course is None else {"by_batch": self.by_batch}),
-            "warnings": self.warnings,
-        }
+        found = {"runs": len(self.status), "seed": self.seed, "status": self.status_counts()}
+        names = ["reasons", "selected", "power", "false_winner", "false_winner_upper"]
+        names += ["linear_regret", "backend", "warnings", *["by_batch"] * bool(self._course)]
+        found |= self.summary() | {name: getattr(self, name) for name in names}
+        return found | {"regret_against": self._regret_against}
 
     def to_frame(self) -> "pd.DataFrame":
         import pandas as pd
@@ -240,36 +211,29 @@ class Simulation(Result):
         for arm, term in np.ndindex(self.beta.shape[1:]):
             columns[f"estimate_{arm}_{term}"] = self.coefficients[:, arm, term]
             columns[f"se_{arm}_{term}"] = self.standard_errors[:, arm, term]
-        kinds = np.array([*reasons_of(self.design.stop), "horizon"])
-        columns["reason"] = pd.Categorical(
-            np.where(self._finite, kinds[self._decision.reason], None)
-        )  # type: ignore[call-overload]
+        kinds = np.array([*reasons_of(self.design.stop), "horizon"], object)
+        columns["reason"] = pd.Categorical(kinds[self._decision.reason])
+        columns["reason"][self._failed] = None
         return pd.DataFrame(columns | {"selected": self._decision.selected})
 
     def _figures(self) -> dict[str, Figure]:
         """What is worth a row in the table."""
         figures = {name.replace("_", " "): figure for name, figure in self.summary().items()}
-        if isinstance(self.design.world, Problem) and not self.design.world.best_is_linear:
+        if is_curved(self.design):
             figures["linear regret"] = self.linear_regret
         if len(reasons := self.reasons) > 2:
-            figures |= {
-                f"stopped by {kind}": reasons[kind] for kind in reasons if kind != "horizon"
-            }
-        leads = sorted(enumerate(self.selected), key=lambda pair: -pair[1].mean)[:10]
-        return figures | {f"arm {self._arms[arm]} leads": share for arm, share in sorted(leads)}
+            figures |= {f"stopped by {by}": reasons[by] for by in reasons if by != "horizon"}
+        leads = zip(arm_names(self.design), self.selected, strict=True)
+        most = sorted(leads, key=lambda pair: -pair[1].mean)[:10]
+        return figures | {f"arm {arm} leads": share for arm, share in most}
 
     def _blocks(self) -> list[str | Table]:
         rows = [(name, str(figure)) for name, figure in self._figures().items()]
-        ended = ", ".join(
-            f"{count:,} {name}" for name, count in self.status_counts().items() if count
-        )
-        note = f"A trial has no true mean, so regret is measured against {self._regret_against}."
+        ended = ", ".join(f"{n:,} {status}" for status, n in self.status_counts().items() if n)
         head = f"{len(self.status):,} runs: {ended}"
-        return [
-            head,
-            Table(("figure", "mean ± se"), rows),
-            *[note] * isinstance(self.design.world, Trial),
-        ]
+        if isinstance(self.design.world, Trial):
+            head += f". A trial has no true mean, so regret is against {self._regret_against}."
+        return [head, Table(("figure", "mean ± se"), rows)]
 
     def plot(
         self, against: Mapping[str, "Simulation"] | None = None, label: str = "this design"
@@ -280,21 +244,7 @@ class Simulation(Result):
         every = {label: self, **(against or {})}
         for one in every.values():
             one._check_finite()
-        followed = all(one._course is not None for one in every.values())
-        with_shares = list(every.items())[: 3 * followed]
-        figure, (stops, regrets, *rest) = drawing.panels(2 + followed + len(with_shares))
-        draw_stops(stops, every)
-        if followed:
-            courses = {name: simulation.by_batch for name, simulation in every.items()}
-            draw_regrets(regrets, courses, "regret")
-            draw_regrets(rest.pop(0), courses, "cumulative_regret")
-        else:
-            values = [one.regret for one in every.values()]
-            regrets.hist(values, bins=40, histtype="step" if against else "bar")
-            regrets.set(title="Regret of the learned policy", xlabel="regret", ylabel="runs")
-        for axis, (name, one) in zip(rest, with_shares, strict=True):
-            draw_shares(axis, one.by_batch, one._arms, f"Shares: {name}" if against else "Shares")
-        return figure
+        return plot_runs(every)
 
 
 def _mean_probabilities(design: Design, state: State, info: Info) -> Numeric:
@@ -306,21 +256,14 @@ def _trace(run: Ended) -> Any:
     return run.trace
 
 
-def draw_stops(axis: "Axes", simulations: Mapping[str, Simulation]) -> None:
-    width = 0.8 / len(simulations)
-    for place, (label, simulation) in enumerate(simulations.items()):
-        batches, counts = np.unique(simulation.stop_batch, return_counts=True)
-        middles = batches - 0.4 + (place + 0.5) * width
-        axis.bar(middles, counts / counts.sum(), width, label=" " + drawing.text(label))
-    axis.set(title="When runs stop", ylabel="share of runs")
-    drawing.count_batches(axis)
-    if len(simulations) > 1:
-        axis.legend(frameon=False)
+def design_warnings(design: Design, at_horizon: float) -> list[Notice]:
+    """About a design of which that share of the runs reached the horizon."""
+    return [*(horizon_warnings(design) if at_horizon > _OFTEN else ()), *limit_notices(design)]
 
 
-def status_warnings(singular: int, non_finite: int, runs: int) -> tuple[Notice, ...]:
+def status_warnings(singular: int, non_finite: int, runs: int) -> list[Notice]:
     counted = ((singular_runs, singular), (non_finite_runs, non_finite))
-    return tuple(word(count, runs) for word, count in counted if count)
+    return [word(count, runs) for word, count in counted if count]
 
 
 @notice()

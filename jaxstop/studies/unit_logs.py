@@ -16,6 +16,7 @@ from jaxstop.core.step.state import State
 from jaxstop.core.step.step import Info
 from jaxstop.logs.arrays import default_term_names
 from jaxstop.logs.log import Log
+from jaxstop.studies.measures import arm_names
 from jaxstop.studies.simulate import check_request
 
 
@@ -29,11 +30,10 @@ def _with_trace(ended: Ended) -> PyTree:
 
 def names_of(design: Design) -> Log:
     """A log with no rewards, in which a contrast finds the design's arms and terms."""
-    world = design.world
-    contexts = np.asarray(world.typical_contexts(), float)
-    arms = world.arm_names or tuple(str(arm) for arm in range(world.shape[0]))
-    terms, zeros = world.term_names or tuple(default_term_names(contexts)), np.zeros(len(contexts))
-    return Log(contexts, zeros.astype(int), zeros, zeros.astype(int), arms, terms, ("1",))
+    contexts = np.asarray(design.world.typical_contexts(), float)
+    terms = design.world.term_names or tuple(default_term_names(contexts))
+    zeros = np.zeros(len(contexts), int)
+    return Log(contexts, zeros, 1.0 * zeros, zeros, arm_names(design), terms, ("1",))
 
 
 def _as_log(design: Design, trace: PyTree, random: np.random.Generator) -> Log:
@@ -55,16 +55,10 @@ def _as_log(design: Design, trace: PyTree, random: np.random.Generator) -> Log:
         batches, places, arms, rewards = batches[order], places[order], arms[order], rewards[order]
     contexts = contexts[batches, places].astype(float)
     propensities = probabilities[batches, places].astype(float)
-    return Log(
-        contexts,
-        arms,
-        rewards,
-        batches,
-        design.world.arm_names or tuple(str(arm) for arm in range(assigned.shape[2])),
-        design.world.term_names or tuple(default_term_names(contexts)),
-        tuple(str(batch + 1) for batch in range(len(assigned))),
-        probabilities=propensities / propensities.sum(1, keepdims=True),
-    )
+    propensities /= propensities.sum(1, keepdims=True)
+    terms = design.world.term_names or tuple(default_term_names(contexts))
+    names = arm_names(design), terms, tuple(str(batch + 1) for batch in range(len(assigned)))
+    return Log(contexts, arms, rewards, batches, *names, probabilities=propensities)
 
 
 def simulate_logs(design: Design, runs: np.ndarray, seed: int) -> Iterator[tuple[Log, np.ndarray]]:
@@ -75,9 +69,7 @@ def simulate_logs(design: Design, runs: np.ndarray, seed: int) -> Iterator[tuple
     for betas, stops, faults, traces in saved_runs(design, save, runs, seed=seed, workers=1):
         for place, (stop, number) in enumerate(zip(stops, numbers, strict=False)):
             if faults[place]:
-                raise InputError(
-                    f"run {number} met a non-finite value in batch {stop}, so it has no log"
-                )
+                raise InputError(f"run {number} has no log: batch {stop} met a non-finite value")
             trace = [part[place, :stop] for part in traces]
             random = np.random.default_rng([seed, int(number)])
             yield _as_log(design, trace, random), betas[place].astype(float)

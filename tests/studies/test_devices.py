@@ -18,12 +18,11 @@ import jaxstop as js
 from jaxstop.app.cli.cluster import own_gpus
 from jaxstop.backend import choice, chunks
 from jaxstop.core.step import own_code
-from jaxstop.studies import families
 from tests.helpers import random_log
 from tests.studies.test_sweep import GRID
 
 DESIGN = js.Design(js.EpsilonGreedy(), js.Threshold(0.02), 50, 6, js.Problem([[0], [0.1]]), 1e-4)
-RUNS = 16 * families.CHUNK_RUNS + 100  # Thirty-three saved chunks, in five jobs.
+RUNS = 2**18 + 100  # Five jobs.
 
 
 @functools.cache

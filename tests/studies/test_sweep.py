@@ -1,4 +1,5 @@
 import functools
+import itertools
 import json
 from types import SimpleNamespace
 
@@ -13,7 +14,6 @@ from experiments.designs import SIGNAL
 from jaxstop.app.files.designs import DesignFile
 from jaxstop.base.component import Component
 from jaxstop.base.describe import Describer
-from jaxstop.studies.sweep.grid import combinations
 from tests.helpers import SIGNAL_FILE, write_design
 
 GRID = {"stop.k": [0.01, 0.02], "policy.clip": [0.1, 0.2]}
@@ -155,12 +155,10 @@ def test_a_field_that_is_added_with_a_default_changes_no_fingerprint():
 
     before, after, describe = kind(), kind(delay=0.0), Describer(defaults=False)
     assert describe(before(1)) == describe(after(1)) != describe(after(1, delay=2))
-    own = describe(FailsLate(3))  # An inherited default is left out of a user's part too.
-    assert set(own) == {"kind", "limit"}
 
 
 def made_up_sweep(vary):
-    points = combinations(vary)
+    points = [dict(zip(vary, row, strict=True)) for row in itertools.product(*vary.values())]
     cost = np.random.default_rng(0).uniform(1, 2, len(points))
     columns = {key: [point[key] for point in points] for key in vary}
     return js.Sweep({"vary": vary}, columns | {"cost": cost, "cost_se": cost / 50})

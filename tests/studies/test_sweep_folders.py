@@ -12,7 +12,7 @@ import pytest
 
 import jaxstop as js
 from experiments.designs import SIGNAL
-from jaxstop.studies import families, jobs
+from jaxstop.studies import jobs
 from tests.studies.stored.own_rule import Enough
 from tests.studies.test_devices import DESIGN
 from tests.studies.test_sweep import GRID
@@ -25,9 +25,9 @@ def computed(monkeypatch):
     """How many runs each call has simulated, counted once for each point."""
     counts, compute = [], jobs.compute
 
-    def counting(family, spans, *rest):
-        counts.append(family.points.size * sum(map(len, spans)))
-        return compute(family, spans, *rest)
+    def counting(family, runs, *rest):
+        counts.append(family.points.size * len(runs))
+        return compute(family, runs, *rest)
 
     monkeypatch.setattr(jobs, "compute", counting)
     return counts
@@ -81,18 +81,18 @@ def test_a_sweep_cannot_shrink_and_damage_to_its_ledger_is_named(tmp_path):
         js.sweep(DESIGN, GRID, 100, out=tmp_path)
 
 
-def test_chunks_that_are_computed_together_equal_those_computed_apart(
-    tmp_path, monkeypatch, computed
-):
-    monkeypatch.setattr(families, "CHUNK_RUNS", 100)
-    js.sweep(DESIGN, GRID, 230, out=tmp_path)
-    assert len(computed) == 1
-    together = {path: np.load(path)["moments"] for path in tmp_path.glob("chunks/*")}
-    assert len(together) == 5
-    for path, moments in together.items():
+def test_any_lost_chunk_is_redone_alone_and_no_run_counts_twice(tmp_path, computed):
+    for runs in (100, 150, 230):
+        whole = js.sweep(DESIGN, GRID, runs, out=tmp_path)
+    for path, runs in zip(sorted(tmp_path.glob("chunks/*")), (100, 50, 80), strict=True):
         path.unlink()
-        js.sweep(DESIGN, GRID, 230, out=tmp_path)
-        np.testing.assert_allclose(np.load(path)["moments"], moments, atol=1e-9)
+        computed.clear()
+        assert js.sweep(DESIGN, GRID, 230, out=tmp_path).to_json() == whole.to_json()
+        assert computed == [4 * runs]
+
+    js.sweep(DESIGN, GRID, 120, out=tmp_path / "apart")  # As a second process might leave it.
+    shutil.copytree(tmp_path / "apart/chunks", tmp_path / "chunks", dirs_exist_ok=True)
+    assert_same_table(js.sweep(DESIGN, GRID, 230, out=tmp_path), whole)
 
 
 settings = ModuleType("settings")  # No description of the rule looks inside a module.

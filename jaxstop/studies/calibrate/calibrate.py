@@ -1,14 +1,11 @@
 """``calibrate``: simulate a design, infer from each run, and compare with the truth."""
 
 import functools
-import itertools
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from jaxstop.backend import choice
-from jaxstop.backend.choice import Backend
 from jaxstop.backend.ensemble import saved_runs
 from jaxstop.backend.estimating import Estimating, for_estimators, is_binary_world
 from jaxstop.base.checks import InputError, check_choice, check_number, check_whole
@@ -27,9 +24,10 @@ from jaxstop.inference.value.in_runs import PolicyValue
 from jaxstop.inference.wald import Wald
 from jaxstop.show.notice import Notice, notice
 from jaxstop.show.progress import ProgressOption, Report, reporting
-from jaxstop.studies.calibrate.calibration import Calibration, Columns, Group, judged
-from jaxstop.studies.calibrate.calibration_logs import Default, Study, checks_of_logs, seen_in_logs
+from jaxstop.studies.calibrate.calibration import Calibration, Columns, Groups, judged
+from jaxstop.studies.calibrate.calibration_logs import Default, Study, seen_in_logs, warned
 from jaxstop.studies.calibrate.calibration_recorders import calibrating, deciding
+from jaxstop.studies.jobs import gathered
 from jaxstop.studies.simulate import check_request, simulate
 from jaxstop.studies.simulation import non_finite_runs
 from jaxstop.studies.unit_logs import names_of
@@ -37,10 +35,6 @@ from jaxstop.studies.unit_logs import names_of
 MOST_RUNS_SEARCHED = 2_000_000
 _LONGEST_DECIDED = 128
 """On the device each rerun has a fixed effect for every batch up to the horizon."""
-_CHECKED_RUNS = 100
-"""The checks of a log cost hundreds of times its run, so only this many runs get them."""
-_CHECKED_UNITS = 5_000_000
-"""Fewer runs get them where their logs would take more than a few seconds in all."""
 
 
 def _lighter(method: str | Estimator | Default) -> Estimator | Default:
@@ -48,13 +42,12 @@ def _lighter(method: str | Estimator | Default) -> Estimator | Default:
     if isinstance(method, Estimator | Default):
         return method
     check_choice("method", method, [*BUILT_IN, "default"])
+    if method == "truncated":
+        return Truncated(draws=1024, reruns=4096)
     replay = Replay(kept=400, max_runs=50_000)
-    lighter: dict[str, Estimator | Default] = {
-        "replay": replay,
-        "truncated": Truncated(draws=1024, reruns=4096),
-        "default": Default(replay),
-    }
-    return lighter.get(method) or named(method)
+    if method == "default":
+        return Default(replay)
+    return replay if method == "replay" else named(method)
 
 
 def _fits_in_a_run(study: Study) -> bool:
@@ -75,108 +68,45 @@ def _fits_in_a_run(study: Study) -> bool:
     return not has_moments or design.world.shape[1] <= MOST_TERMS
 
 
-@notice()
-def runs_without_fit(runs: int, singular: int) -> str:
-    return f"of {runs:,} runs, {singular:,} singular runs have no interval and are left out."
-
-
-@notice()
-def group_unfilled(fewest: int, searched: int) -> str:
-    return f"a group has only {fewest:,} runs among the {searched:,} that were searched."
-
-
-@notice()
-def invalid_intervals(method: str, invalid: int, runs: int) -> str:
-    return (
-        f"{method} gave NaN, or a lower end above the upper one, in {invalid:,} of {runs:,} runs. "
-        "They count as not covering."
-    )
-
-
-class _Endings(NamedTuple):
-    """How the runs that were searched ended."""
-
-    stop_batch: np.ndarray
-    singular: np.ndarray
-    non_finite: np.ndarray
-
-    @classmethod
-    def simulated(cls, design: Design, runs: int, seed: int) -> "_Endings":
-        simulation = simulate(design, runs, seed=seed)
-        status = simulation.status
-        return cls(simulation.stop_batch, status == Status.SINGULAR, status > Status.SINGULAR)
-
-    @property
-    def usable(self) -> np.ndarray:
-        return np.asarray(~self.singular & ~self.non_finite)
-
-    @property
-    def notices(self) -> tuple[Notice, ...]:
-        if failed := int(self.non_finite.sum()):
-            raise InputError(non_finite_runs(failed, len(self.singular)))
-        singular = int(self.singular.sum())
-        return (runs_without_fit(len(self.singular), singular),) if singular else ()
-
-    def groups(self, starts: Sequence[int] | None, horizon: int) -> tuple[Group, ...]:
-        stops = self.stop_batch[self.usable]
-        if not len(stops):
-            raise InputError(f"no run can be analysed: {self.notices[0]}")
-        edges = sorted({1, *(_default_starts(stops) if starts is None else starts), horizon + 1})
-        spans = [Group(first, after - 1, 0) for first, after in itertools.pairwise(edges)]
-        return tuple(span._replace(share=float(span.holds(stops).mean())) for span in spans)
-
-
-def _default_starts(stops: np.ndarray) -> list[int]:
-    """Early is about the first third of the stops, late is at most the last 5%."""
-    values, counts = np.unique(stops, return_counts=True)
-    earlier = (counts.cumsum() - counts) / len(stops)
-    middle = values[1:][np.argmin(np.abs(earlier[1:] - 1 / 3))] if len(values) > 1 else 1
-    late = values[earlier >= 0.95 - 1e-9][0] if earlier[-1] >= 0.95 - 1e-9 else values[-1]
-    return [int(start) for start in (middle, late) if start > values[0]]
-
-
-def _choose_runs(
-    design: Design, runs: int, seed: int, starts: Sequence[int] | None, fill: int
-) -> tuple[np.ndarray, tuple[Group, ...], tuple[Notice, ...]]:
-    """The usable ones among the first ``runs``, and as many more as fill each group."""
+def _search(
+    study: Study, runs: int, starts: Sequence[int] | None, fill: int
+) -> tuple[np.ndarray, Groups]:
+    """The numbers of the first ``runs``, and of as many more as fill each group."""
     searched = max(runs, 25 * fill)
     while True:
-        endings = _Endings.simulated(design, searched, seed)
-        groups = endings.groups(starts, design.max_batches)
-        starts = [group.first for group in groups]
-        members = [np.flatnonzero(g.holds(endings.stop_batch) & endings.usable) for g in groups]
-        fewest = min(map(len, members))
-        if fewest >= fill or searched >= MOST_RUNS_SEARCHED:
+        found = simulate(study.design, searched, seed=study.seed)
+        found._check_finite()
+        stops = np.where(found.status == Status.SINGULAR, 0, found.stop_batch)
+        groups = Groups.of(stops, starts, study.design.max_batches)
+        starts, fewest = groups.edges[:-1].tolist(), groups.counts.min()
+        if fewest >= fill or searched >= MOST_RUNS_SEARCHED or not stops.any():
             break
         wanted = int(searched * 1.2 * fill / (fewest + 1)) + searched // 5
         searched = min(wanted, MOST_RUNS_SEARCHED)
-    filling = np.concatenate([numbers[:fill] for numbers in members])
-    unfilled = (group_unfilled(fewest, searched),) if fewest < fill else ()
-    chosen = np.union1d(np.flatnonzero(endings.usable[:runs]), filling)
-    return chosen, groups, endings.notices + unfilled
+    places = groups.places(stops)
+    filling = [np.flatnonzero(places == place)[:fill] for place in range(len(starts))]
+    return np.unique(np.concatenate([np.arange(runs), *filling])), groups
 
 
 def _on_device(study: Study, in_run: bool, numbers: np.ndarray, report: Report) -> Columns:
     """Where the method needs logs, these are Wald's intervals, with the truths."""
     method, asked = study.method, (study.weights[None], study.level, False)
     if not in_run:
-        save = calibrating(Estimating(Wald(), *asked), isinstance(method, Default | AIPW))
+        save = calibrating(Estimating(Wald(), *asked), study.has_effects)
     elif isinstance(method, Replay):
         save = deciding(method, Estimating(Wald(), *asked))
     else:
         save = calibrating(Estimating(method, *asked))
-    parts, done = [], 0
-    for part in saved_runs(study.design, save, numbers, seed=study.seed):
-        parts.append(part)
-        done += len(part["truth"])
-        if in_run:
-            report(done, len(numbers))
-    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    parts = saved_runs(study.design, save, numbers, seed=study.seed)
+    seen: Columns = gathered(parts, len(numbers), report if in_run else None)
+    if failed := int(seen["non_finite"].sum()):
+        raise InputError(non_finite_runs(failed, len(numbers)))
+    return seen
 
 
 def _settled(study: Study, numbers: np.ndarray, seen: Columns) -> Columns:
     """Replay's tests at the truth. The few runs that the device could not settle become logs."""
-    unsettled, unknown = ~seen.pop("settled"), np.full(len(numbers), np.inf)
+    unsettled, unknown = ~seen["settled"], np.full(len(numbers), np.inf)
     seen |= {"estimate": unknown * np.nan, "lower": -unknown, "upper": unknown}
     seen["unresolved"] = np.zeros_like(unsettled)
     if unsettled.any():
@@ -198,7 +128,7 @@ def calibrate(
     intervals: bool = True,
     seed: int = 0,
     progress: ProgressOption = None,
-    backend: Backend = "auto",
+    backend: choice.Backend = "auto",
 ) -> Calibration:
     """Simulate ``design``, infer from each run by ``method``, and compare with the truth.
 
@@ -226,7 +156,7 @@ def calibrate(
     for start in groups or ():
         check_whole("the first batch of a group", start, at_most=design.max_batches)
     chosen, names = _lighter(method), names_of(design)
-    if isinstance(chosen, PolicyValue) and contrast is not None:
+    if (is_value := isinstance(chosen, PolicyValue)) and contrast is not None:
         raise InputError("a policy's value is no contrast: give PolicyValue a baseline instead")
     contrast = contrast or Contrast(names.arm_names[1], names.arm_names[0])
     design = for_estimators(design, [chosen] if isinstance(chosen, Estimator) else [])
@@ -235,27 +165,46 @@ def calibrate(
     if not (in_run := _fits_in_a_run(study)):
         refuse_in_limit(design, name)
     with reporting(progress, "Calibrating") as report, choice.chosen(backend) as used:
-        numbers = np.arange(runs)
-        if fill:
-            numbers, spans, notices = _choose_runs(design, runs, seed, groups, fill)
+        numbers, by_stop = _search(study, runs, groups, fill) if fill else (np.arange(runs), None)
         seen = _on_device(study, in_run, numbers, report)
-        endings = _Endings(seen["stop_batch"], *map(seen.pop, _Endings._fields[1:]))
-        if not fill:
-            spans, notices = endings.groups(groups, design.max_batches), endings.notices
-        if not endings.usable.all():
-            numbers = numbers[endings.usable]
-            seen = {key: column[endings.usable] for key, column in seen.items()}
+        if not (stops := seen["stop_batch"]).any():
+            raise InputError("no run can be analysed: each ends with an arm that has no fit")
+        by_stop = by_stop or Groups.of(stops, groups, design.max_batches)
+        if not stops.all():
+            numbers, seen = numbers[stops > 0], {key: own[stops > 0] for key, own in seen.items()}
         if not in_run:
             seen |= seen_in_logs(study, numbers, seen, report)
         elif isinstance(chosen, Replay):
             seen = _settled(study, numbers, seen)
-    columns, checks = judged(seen, contrast.null, level, intervals), None
-    if in_run and not isinstance(chosen, PolicyValue):
-        affordable = min(_CHECKED_RUNS, _CHECKED_UNITS // int(design.sizes.sum()))
-        checked = numbers[: 0 if design.large_batch else affordable].copy()
-        checks = functools.partial(checks_of_logs, study, checked)
-    if invalid := int(columns["invalid"].sum()):
-        notices += (invalid_intervals(name, invalid, len(numbers)),)
-    notices += tuple(limit_notices(design))
-    label = "the policy" if isinstance(chosen, PolicyValue) else contrast.label(names)
-    return Calibration(name, level, label, intervals, columns, spans, notices, checks, used.name)
+    columns = judged(seen, contrast.null, level, intervals)
+    notices = (*_notices(name, columns["invalid"], by_stop, fill), *limit_notices(design))
+    checks = functools.partial(warned, study, numbers) if in_run and not is_value else None
+    label = "the policy" if is_value else contrast.label(names)
+    return Calibration(name, level, label, intervals, used.name, columns, by_stop, notices, checks)
+
+
+def _notices(method: str, invalid: np.ndarray, groups: Groups, fill: int) -> Iterator[Notice]:
+    if singular := groups.searched - int(groups.counts.sum()):
+        yield runs_without_fit(groups.searched, singular)
+    if (fewest := int(groups.counts.min())) < fill:
+        yield group_unfilled(fewest, groups.searched)
+    if invalid.any():
+        yield invalid_intervals(method, int(invalid.sum()), len(invalid))
+
+
+@notice()
+def runs_without_fit(runs: int, singular: int) -> str:
+    return f"of {runs:,} runs, {singular:,} singular runs have no interval and are left out."
+
+
+@notice()
+def group_unfilled(fewest: int, searched: int) -> str:
+    return f"a group has only {fewest:,} runs among the {searched:,} that were searched."
+
+
+@notice()
+def invalid_intervals(method: str, invalid: int, runs: int) -> str:
+    return (
+        f"{method} gave NaN, or a lower end above the upper one, in {invalid:,} of {runs:,} runs. "
+        "They count as not covering."
+    )

@@ -2,8 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
@@ -20,22 +20,11 @@ if TYPE_CHECKING:
 Columns = dict[str, np.ndarray]
 """Each thing that was recorded, for every analysed run."""
 
-_MEANS = {
-    "coverage": "covered",
-    "fixed_coverage": "fixed_covered",
-    "every_look_coverage": "every_look_covered",
-    "unresolved": "unresolved",
-    "invalid": "invalid",
-    "warned": "warned",
-    "by_replay": "by_replay",
-    "wald_coverage": "wald_covered",
-    "wald_bias": "wald_error",
-    "effects_coverage": "effects_covered",
-    "effects_fixed_coverage": "effects_fixed_covered",
-    "effects_unresolved": "effects_unresolved",
-    "effects_bias": "effects_error",
-}
-"""Each figure that is the mean of a column, where the method has that column."""
+_FIGURES = {"covered": "coverage", "error": "bias", "rejected": "rejection_rate"}
+"""The last word of a column's name, and that of the figure which sums it up."""
+_NO_FIGURES = ("stop_batch", "truth", "estimate", "wald_width", "failed_")
+_OF_INTERVALS = ("width", "error", "rejected")
+_MEDIANS = ("width", "over_wald")
 
 
 @np.errstate(invalid="ignore", divide="ignore")
@@ -43,30 +32,26 @@ def judged(seen: Columns, null: float, level: float, intervals: bool) -> Columns
     """A calibration's columns, from what was seen of each run on the device or in its log."""
     ends = Estimates._make(seen[name] for name in Estimates._fields)
     no, fixed = np.zeros(len(ends.truth), bool), Boundary(1 - level, 1).fixed_multiplier
-    unresolved, rejects = seen.get("unresolved", np.isinf(ends.width)), seen.get("rejects", no)
-    invalid = ends.invalid & ~seen.get("unresolved", no)
-    covered = (
-        (seen["lower"] <= seen["truth"]) & (seen["truth"] <= seen["upper"]) & ~invalid & ~rejects
-    )
-    rejected = (seen["lower"] > null) | (seen["upper"] < null) if intervals else ~covered
-    kept = ("stop_batch", "truth", "estimate", "warned", "by_replay", "failed_")
-    columns = {name: column for name, column in seen.items() if name.startswith(kept)} | {
-        "width": np.where(invalid | (not intervals), np.nan, ends.width),
+    valid = ~ends.invalid | seen.get("unresolved", no)
+    covered = valid & (ends.lower <= ends.truth) & (ends.truth <= ends.upper)
+    covered &= ~seen.get("rejects", no)
+    columns: dict[str, Any] = {name: seen[name] for name in ("stop_batch", "truth", "estimate")} | {
         "covered": covered,
-        "rejected": rejected & ~invalid,
-        "unresolved": unresolved & ~invalid,
-        "invalid": invalid,
+        "width": np.where(valid & intervals, ends.width, np.nan),
+        "error": ends.estimate - ends.truth,
+        "rejected": valid & ((ends.lower > null) | (ends.upper < null) if intervals else ~covered),
+        "unresolved": valid & seen.get("unresolved", np.isinf(ends.width)),
+        "invalid": ~valid,
     }
-    columns.pop("truths", None)
+    columns |= {name: seen[name] for name in seen if name.startswith(("warned", "by_", "failed_"))}
+    if "se" in seen:
+        columns["fixed_covered"] = valid & ~(abs(columns["error"]) > fixed * seen["se"])
+    if "missed" in seen:
+        columns["every_look_covered"] = valid & ~seen["missed"]
     if "wald_truth" in seen:
         wald = Estimates._make(seen[f"wald_{name}"] for name in Estimates._fields)
-        columns["wald_width"], columns["wald_covered"] = wald.width, wald.covers
-        columns["wald_error"] = wald.estimate - wald.truth
-    if "se" in seen:
-        misses = abs(seen["estimate"] - seen["truth"]) > fixed * seen["se"]
-        columns["fixed_covered"] = ~invalid & ~misses
-    if "missed" in seen:
-        columns["every_look_covered"] = ~invalid & ~seen["missed"]
+        columns |= {"width_over_wald": columns["width"] / wald.width, "wald_width": wald.width}
+        columns |= {"wald_covered": wald.covers, "wald_error": wald.estimate - wald.truth}
     if "effects_se" in seen:
         errors, ratios = seen["effects_error"], seen["effects_se"] / seen["effects_wald_se"]
         columns |= {
@@ -79,15 +64,33 @@ def judged(seen: Columns, null: float, level: float, intervals: bool) -> Columns
     return columns
 
 
-class Group(NamedTuple):
-    """The runs that stop in batches ``first`` to ``last``, which are ``share`` of all runs."""
+class Groups(NamedTuple):
+    """The runs that were searched, by when they stop. A run without a fit is in no group."""
 
-    first: int
-    last: int
-    share: float
+    edges: np.ndarray  # each group's first stop batch, and then the batch after the horizon
+    counts: np.ndarray
+    searched: int
 
-    def holds(self, stop_batch: np.ndarray) -> np.ndarray:
-        return (stop_batch >= self.first) & (stop_batch <= self.last)
+    @classmethod
+    def of(cls, stops: np.ndarray, starts: Sequence[int] | None, horizon: int) -> Self:
+        """``stops`` is 0 for a run without a fit."""
+        starts = _default_starts(stops[stops > 0]) if starts is None else starts
+        edges = np.unique([1, *starts, horizon + 1])
+        return cls(edges, np.histogram(stops, edges)[0], len(stops))
+
+    def places(self, stops: np.ndarray) -> np.ndarray:
+        """Each run's group, or −1."""
+        return np.digitize(stops, self.edges) - 1
+
+
+def _default_starts(stops: np.ndarray) -> list[int]:
+    """Early is about the first third of the stops, late is at most the last 5%."""
+    values, counts = np.unique(stops, return_counts=True)
+    if len(values) < 2:
+        return []
+    later, earlier = values[1:], counts.cumsum()[:-1] / len(stops)
+    late = later[earlier >= 0.95 - 1e-9].min(initial=later[-1])
+    return [later[np.abs(earlier - 1 / 3).argmin()], late]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -95,7 +98,7 @@ class Calibration(Result):
     """A method's record over simulated runs.
 
     An unbounded interval covers, and is ``unresolved``. One with NaN or crossed ends does not, and
-    is ``invalid``.
+    is ``invalid``. Widths and ratios are medians, and all other figures are means.
 
     >>> import jaxstop as js
     >>> design = js.Design(js.UniformPolicy(), js.Fixed(), 50, 2, js.Problem([[0.0], [2.0]]))
@@ -107,73 +110,51 @@ class Calibration(Result):
     level: float
     contrast: str
     intervals: bool
+    backend: str
     _columns: Columns
-    _groups: tuple[Group, ...]
+    _groups: Groups
     _warnings: tuple[str, ...]
-    _check_logs: Callable[[], Columns] | None = None
-    """Records the first runs from their logs. That is slow, so it waits until it is needed."""
-    backend: str = "xla"
+    _warned: Callable[[], np.ndarray] | None
+    """Checks some logs of runs that were analysed on the device. It is slow, so it waits."""
 
     @functools.cached_property
     def _trials(self) -> Columns:
-        """The columns, with what only a log's checks can tell: NaN for a run that had none."""
-        checked, runs = self._check_logs() if self._check_logs else {}, len(self._columns["truth"])
-        return self._columns | {
-            name: np.append(column, np.full(runs - len(column), np.nan))
-            for name, column in checked.items()
-            if name not in self._columns
-        }
+        return self._columns | ({"warned": self._warned()} if self._warned else {})
+
+    @functools.cached_property
+    def _places(self) -> np.ndarray:
+        return self._groups.places(self._columns["stop_batch"])
+
+    @property
+    def _weights(self) -> np.ndarray:
+        """How many of the searched runs each analysed one stands for."""
+        analysed = np.bincount(self._places)[self._places]
+        return np.asarray(self._groups.counts[self._places] / analysed)
 
     def _figures(self, weights: np.ndarray) -> dict[str, Figure]:
-        trials = self._trials
-        means = {name: trials[column] for name, column in _MEANS.items() if column in trials}
-        if self.intervals:
-            means["rejection_rate"] = trials["rejected"]
-            means["bias"] = trials["estimate"] - trials["truth"]
-        figures = {
-            name: _stratified_mean(values, weights, self._strata) for name, values in means.items()
-        }
-        if self.intervals:
-            figures["width"] = _median(trials["width"], weights)
-        if self.intervals and "wald_width" in trials:
-            with np.errstate(invalid="ignore"):
-                ratios = trials["width"] / trials["wald_width"]
-            figures["width_over_wald"] = _median(ratios, weights)
-        if "effects_se_over_wald" in trials:
-            figures["effects_se_over_wald"] = _median(trials["effects_se_over_wald"], weights)
+        figures, hidden = {}, _NO_FIGURES + (() if self.intervals else _OF_INTERVALS)
+        for column, values in self._trials.items():
+            if not column.startswith(hidden):
+                *kind, last = column.split("_")
+                middle = _median if column.endswith(_MEDIANS) else _mean
+                figures["_".join([*kind, _FIGURES.get(last, last)])] = middle(values, weights)
         return figures
-
-    def _overall_weights(self) -> np.ndarray:
-        weights = np.zeros(len(self._columns["truth"]))
-        for group in self._groups:
-            inside = group.holds(self._columns["stop_batch"])
-            weights[inside] = group.share / max(inside.sum(), 1)
-        return weights
 
     def summary(self) -> dict[str, Figure]:
         """Figures over all runs. A group that was filled counts only with its true share."""
-        return self._figures(self._overall_weights())
+        return self._figures(self._weights)
 
     @property
     def coverage(self) -> Figure:
-        return _stratified_mean(self._columns["covered"], self._overall_weights(), self._strata)
-
-    @functools.cached_property
-    def _strata(self) -> list[np.ndarray]:
-        return [group.holds(self._columns["stop_batch"]) for group in self._groups]
+        return _mean(self._columns["covered"], self._weights)
 
     @property
     def by_stop_batch(self) -> list[dict[str, Any]]:
-        rows = []
-        for group in self._groups:
-            inside = group.holds(self._trials["stop_batch"])
-            head = {
-                "from": group.first,
-                "to": group.last,
-                "runs": int(inside.sum()),
-                "share": group.share,
-            }
-            rows.append({**head, **self._figures(inside * 1.0)})
+        rows, edges, counts = [], self._groups.edges.tolist(), self._groups.counts
+        for place, share in enumerate((counts / counts.sum()).tolist()):
+            inside = self._places == place
+            head = {"from": edges[place], "to": edges[place + 1] - 1, "runs": int(inside.sum())}
+            rows.append({**head, "share": share, **self._figures(1.0 * inside)})
         return rows
 
     @property
@@ -181,77 +162,52 @@ class Calibration(Result):
         return self._warnings
 
     def to_dict(self) -> dict[str, Any]:
-        head = {
-            name: getattr(self, name)
-            for name in ("method", "level", "contrast", "by_stop_batch", "backend", "warnings")
-        }
-        return {"runs": len(self._trials["truth"]), **self.summary(), **head}
+        names = ("method", "level", "contrast", "by_stop_batch", "backend", "warnings")
+        return self._overall() | {name: getattr(self, name) for name in names}
 
     def to_frame(self) -> "pd.DataFrame":
         """One row for each analysed run."""
         import pandas as pd
 
-        return pd.DataFrame(dict(self._trials))
+        return pd.DataFrame(self._trials)
 
-    def _table(self, names: list[str]) -> Table:
-        everything = {"runs": len(self._trials["truth"]), **self.summary()}
-        groups = {_span(row): row for row in self.by_stop_batch}
-        rows = [
-            [label, *(row[name] for name in ("runs", *names))]
-            for label, row in {"all": everything, **groups}.items()
-        ]
-        header = [name.removeprefix("effects_").replace("_", " ") for name in names]
-        return Table(["stop batch", "runs", *header], rows)
+    def _overall(self) -> dict[str, Any]:
+        return {"runs": len(self._places), **self.summary()}
+
+    def _by_label(self) -> dict[str, dict[str, Any]]:
+        groups = {f"{row['from']} to {row['to']}": row for row in self.by_stop_batch}
+        return {"all": self._overall(), **groups}
 
     def _blocks(self) -> list[str | Table]:
-        hidden = {"warned"} if self._columns["invalid"].any() else {"warned", "invalid"}
-        names = [name for name in self.summary() if name not in hidden]
-        wald = [name for name in names if name.startswith("wald_")]
-        effects = [name for name in names if name.startswith("effects_")]
-        blocks: list[str | Table] = [
-            f"{100 * self.level:g}% intervals by {self.method} for {self.contrast}",
-            self._table([name for name in names if name not in wald + effects]),
+        groups = self._by_label()
+        rows = [
+            [name.replace("_", " "), *(group[name] for group in groups.values())]
+            for name in groups["all"]
         ]
-        if wald and self.method != "wald":
-            blocks += ["Wald on the same runs", self._table(wald)]
-        if effects:
-            title = "The effects. Coverage is of all arms at every look, and fixed coverage of one."
-            blocks += [title, self._table(effects)]
-        return blocks
+        head = f"{100 * self.level:g}% intervals by {self.method} for {self.contrast}"
+        if "effects_coverage" in groups["all"]:
+            head += ". The effects' coverage is of all arms at every look, or fixed at the last."
+        return [head, Table(["stop batch", *groups], rows)]
 
     def plot(self) -> "Plot":
-        rows = [self.summary(), *self.by_stop_batch]
-        names = [name for name in ("coverage", "width_over_wald", "bias") if name in rows[0]]
+        groups, ideals = self._by_label(), {"coverage": self.level, "width_over_wald": 1, "bias": 0}
+        names = [name for name in ideals if name in groups["all"]]
         figure, axes = drawing.panels(len(names))
-        labels = ["all", *map(_span, rows[1:])]
-        for axis, name, ideal in zip(axes, names, (self.level, 1, 0), strict=False):
-            means, errors = np.array([row[name] for row in rows]).T
-            axis.errorbar(
-                labels, np.where(np.isfinite(means), means, np.nan), 2 * errors, fmt="o", capsize=3
-            )
-            axis.axhline(ideal, color="0.6", linewidth=0.8)
+        for axis, name in zip(axes, names, strict=True):
+            means, errors = np.ma.masked_invalid([group[name] for group in groups.values()]).T
+            axis.errorbar(list(groups), means, 2 * errors.filled(0), fmt="o", capsize=3)
+            axis.axhline(ideals[name], color="0.6", linewidth=0.8)
             axis.set(xlabel="stop batch", ylabel=f"{name.replace('_', ' ')} ± 2 se")
         figure.suptitle(f"{self.method} for {drawing.text(self.contrast)}")
         return figure
 
 
-def _span(row: dict[str, Any]) -> str:
-    return str(row["from"]) if row["from"] == row["to"] else f"{row['from']} to {row['to']}"
-
-
-def _stratified_mean(values: np.ndarray, weights: np.ndarray, strata: list[np.ndarray]) -> Figure:
-    weights = weights * np.isfinite(values)
-    used = weights > 0
-    if not used.any() or np.allclose(weights[used], weights[used][0], atol=0):
-        return Figure.of(values[used])
-    parts = [
-        (weights[inside].sum() / weights.sum(), Figure.of(values[inside & used]))
-        for inside in strata
-    ]
-    mean = sum(share * part.mean for share, part in parts if share)
-    return Figure(
-        mean, float(np.sqrt(np.nansum([(share * part.se) ** 2 for share, part in parts])))
-    )
+def _mean(values: np.ndarray, weights: np.ndarray) -> Figure:
+    """Of the finite values. Under equal weights it is :meth:`Figure.of`."""
+    used = (weights > 0) & np.isfinite(values)
+    values, weights = values[used], weights[used] * used.sum() / weights[used].sum()
+    mean = Figure.of(weights * values).mean
+    return Figure(mean, Figure.of(weights * (values - mean)).se)
 
 
 def _median(values: np.ndarray, weights: np.ndarray) -> Figure:

@@ -1,7 +1,6 @@
 """A method's answers on simulated logs, where it cannot run inside the scan, and their checks."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -18,11 +17,15 @@ from jaxstop.inference.evidence import Evidence
 from jaxstop.inference.infer import answer, answer_by_default
 from jaxstop.inference.method import Answer, Question, Unanswerable
 from jaxstop.inference.replay.replay import Replay
+from jaxstop.logs.log import Log
 from jaxstop.show.progress import Report
 from jaxstop.studies.calibrate.calibration import Columns
 from jaxstop.studies.unit_logs import simulate_logs
 
 Record = dict[str, Any]
+
+_CHECKED_RUNS, _CHECKED_UNITS = 100, 5_000_000
+"""A log's checks cost hundreds of times its run, so beside the device only so many get them."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,23 +47,24 @@ class Study(NamedTuple):
     intervals: bool
     seed: int
 
+    @property
+    def has_effects(self) -> bool:
+        """Whether the average effects are judged too."""
+        return isinstance(self.method, Default | AIPW)
 
-def _answered(study: Study, question: Question) -> tuple[Estimator | None, Answer, Record]:
-    """The method that answered, unless it refused, its answer, and what the log's checks found."""
-    method, evidence = study.method, question.evidence
-    has_effects = isinstance(method, Default | AIPW)
-    checks = (evidence.drift, evidence.curvature, evidence.policy) if has_effects else ()
-    record = {f"failed_{check.name}": check.failed for check in checks}
+
+def _answered(study: Study, question: Question) -> tuple[Estimator | None, Answer, bool]:
+    """The method that answered, unless it refused, its answer, and whether that had a warning."""
+    method = study.method
     try:
         if isinstance(method, Default):
             method, _, answers = answer_by_default(question, method.replay)
-            record["by_replay"] = isinstance(method, Replay)
         else:
             answers = answer(method, question)
     except Unanswerable:
-        return None, Answer(np.nan), record | {"warned": True}
-    warned = bool(answers.notices or method_warnings(question, method, answers, [""]))
-    return method, answers.contrasts[0], record | {"warned": warned}
+        return None, Answer(np.nan), True
+    notices = answers.notices or method_warnings(question, method, answers, [""])
+    return method, answers.contrasts[0], bool(notices)
 
 
 def _running_mean(truths: np.ndarray, comparison: Comparison) -> np.ndarray:
@@ -73,26 +77,28 @@ def _seen(study: Study, question: Question, run: Record) -> Record:
     """What a run would have kept on the device, had the method run there."""
     if not study.intervals:
         question = dataclasses.replace(question, nulls=np.array([run["truth"]], float))
-    (method, found, record), evidence = _answered(study, question), question.evidence
-    # An end that replay could not resolve lies on its cap, and has no Monte Carlo error.
-    figures = [found.estimate, *(found.details.get(name, 0) for name in ("lower_se", "upper_se"))]
+    (method, found, has_warning), evidence = _answered(study, question), question.evidence
     is_test = isinstance(method, Replay) and not study.intervals
-    record |= {
-        **dict(zip(("estimate", "lower", "upper"), found, strict=False)),
+    # An end that replay could not resolve lies on its cap, and has no Monte Carlo error.
+    figures = [*found[:3], *(found.details.get(name, 0) for name in ("lower_se", "upper_se"))]
+    record: Record = dict(zip(("estimate", "lower", "upper"), found, strict=False)) | {
         "truth": run["truth"],
+        "warned": has_warning,
         "rejects": is_test and found.p_value <= question.alpha,
-        "unresolved": not np.isfinite(
-            [found.p_value] if is_test else [*figures, *found[1:3]]
-        ).all(),
+        "unresolved": not np.isfinite(found.p_value if is_test else figures).all(),
     }
-    if not isinstance(study.method, Default | AIPW):
+    if not study.has_effects:
         return record
+    for check in (evidence.drift, evidence.curvature, evidence.policy):
+        record[f"failed_{check.name}"] = check.failed
     scores = evidence.scores(isinstance(study.method, AIPW) and study.method.estimate_probabilities)
     if isinstance(method, AIPW):
         arms = np.flatnonzero(study.weights.any(1)).tolist()
         record["truth"] = _running_mean(run["truths"][:, 0], Comparison.of_arms(scores, arms))[-1]
     if isinstance(study.method, AIPW):
-        record["se"] = found.details["se"]
+        record["se"] = found.details.get("se", np.inf)
+    else:
+        record["by_replay"] = isinstance(method, Replay)
     effects = []
     for effect in average_effects(scores, 0, question.alpha):
         truths, path = _running_mean(run["truths"][:, effect.arm], effect.comparison), effect.path
@@ -102,23 +108,26 @@ def _seen(study: Study, question: Question, run: Record) -> Record:
     return record | dict(zip(names, zip(*effects, strict=True), strict=True))
 
 
-def _on_logs(
-    study: Study,
-    numbers: np.ndarray,
-    record_of: Callable[[int, Question], Record],
-    report: Report | None = None,
-) -> Columns:
+def _question(study: Study, number: int, log: Log) -> Question:
+    evidence = Evidence(log, study.design)
     follows = isinstance(study.method, Default) or traits_of(study.method).needs_design
+    if follows and evidence.history and evidence.history.overrun:
+        # Double precision can tip a verdict that was within rounding of its threshold.
+        evidence = Evidence(log.first(evidence.history.stop_batch or 0), study.design)
+    seed = (study.seed * 1_000_003 + int(number)) % 2**32
+    asked = study.weights[None], np.array([study.null]), 1 - study.level
+    return Question(evidence, *asked, None, seed, study.intervals, workers=1)
+
+
+def seen_in_logs(
+    study: Study, numbers: np.ndarray, runs: Columns, report: Report | None = None
+) -> Columns:
+    """From the logs of the numbered ``runs``, whose truths the device has found."""
 
     def assess(job: tuple[int, Any]) -> Record:
         place, (log, _) = job
-        evidence = Evidence(log, study.design)
-        if follows and evidence.history and evidence.history.overrun:
-            # Double precision can tip a verdict that was within rounding of its threshold.
-            evidence = Evidence(log.first(evidence.history.stop_batch or 0), study.design)
-        seed = (study.seed * 1_000_003 + int(numbers[place])) % 2**32
-        asked = study.weights[None], np.array([study.null]), 1 - study.level
-        return record_of(place, Question(evidence, *asked, None, seed, study.intervals, workers=1))
+        run = {name: column[place] for name, column in runs.items()}
+        return _seen(study, _question(study, numbers[place], log), run)
 
     records = []
     for record in in_threads(assess, enumerate(simulate_logs(study.design, numbers, study.seed))):
@@ -128,19 +137,15 @@ def _on_logs(
     return {name: np.array([record[name] for record in records]) for name in records[0]}
 
 
-def seen_in_logs(
-    study: Study, numbers: np.ndarray, runs: Columns, report: Report | None = None
-) -> Columns:
-    """From the logs of the numbered ``runs``, whose truths the device has found."""
+def warned(study: Study, numbers: np.ndarray) -> np.ndarray:
+    """Whether each numbered run's log would have had a warning; NaN if it was not checked."""
 
-    def record_of(place: int, question: Question) -> Record:
-        return _seen(study, question, {name: column[place] for name, column in runs.items()})
+    def assess(job: tuple[int, Any]) -> bool:
+        return _answered(study, _question(study, job[0], job[1][0]))[2]
 
-    return _on_logs(study, numbers, record_of, report)
-
-
-def checks_of_logs(study: Study, numbers: np.ndarray) -> Columns:
-    """Whether each numbered run's log would have had a warning."""
-    if not len(numbers):
-        return {"warned": np.zeros(0)}
-    return _on_logs(study, numbers, lambda _, question: _answered(study, question)[2])
+    found, design = np.full(len(numbers), np.nan), study.design
+    checked = numbers[: min(_CHECKED_RUNS, _CHECKED_UNITS // int(design.sizes.sum()))]
+    if len(checked) and not design.large_batch:
+        logs = simulate_logs(design, checked, study.seed)
+        found[: len(checked)] = list(in_threads(assess, zip(checked, logs, strict=True)))
+    return found

@@ -1,18 +1,12 @@
 """What ``calibrate`` keeps of each run, on the device: a few numbers."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstop.backend.estimating import (
-    Estimating,
-    Memory,
-    is_binary_world,
-    true_beta,
-    truth_moves,
-)
+from jaxstop.backend.estimating import Estimating, Memory, is_binary_world, true_beta, truth_moves
 from jaxstop.backend.recording import Ended, Save, Tally
 from jaxstop.base.component import PyTree, static, unchecked
 from jaxstop.core.design import Design
@@ -63,12 +57,10 @@ class Calibrating(Tally):
         return self.estimating.finishes_apart
 
     def start(self, design: Design, state: State) -> Kept:
-        kept, arms = Kept(self.estimating.start(design, state)), design.world.shape[0]
+        memory, arms = self.estimating.start(design, state), design.world.shape[0]
         if type(self.estimating.estimator) is AIPW:
-            kept = kept._replace(missed=jnp.zeros(arms - 1, bool), effects=jnp.zeros(arms - 1))
-        return (
-            kept._replace(truths=jnp.zeros((design.max_batches, arms))) if self.by_batch else kept
-        )
+            return Kept(memory, jnp.zeros(arms - 1, bool), jnp.zeros(arms - 1))
+        return Kept(memory, truths=jnp.zeros((design.max_batches, arms)) if self.by_batch else None)
 
     def after(self, design: Design, before: Kept, state: State, info: Info) -> Kept:
         world, beta = design.world, true_beta(design.world, state)
@@ -85,59 +77,47 @@ class Calibrating(Tally):
             return kept._replace(truths=kept.truths.at[info.batch - 1].set(row))
         weight, aipw = kept.memory.state.effects.weight, self.estimating.prepared(design)
         share = jnp.where(weight > 0, 1 - before.memory.state.effects.weight / weight, 0)
-        truth, look = (
-            kept.effects + share * (effects - kept.effects),
-            aipw._effects(kept.memory.state),
-        )
+        truth = kept.effects + share * (effects - kept.effects)
+        look = aipw._effects(kept.memory.state)
         boundary = Boundary.at(look, 1 - self.estimating.level, aipw._setup.horizon, len(truth))
         missed = jnp.abs(look.estimate - truth) > boundary.multiplier * look.se
         return kept._replace(missed=kept.missed | missed, effects=truth)
 
-    def columns(self, design: Design, kept: Kept, state: State) -> dict[str, Any]:
-        """What was seen, from which ``judged`` makes a calibration's columns."""
-        estimating, memory, estimator = (
-            self.estimating,
-            kept.memory,
-            self.estimating.prepared(design),
-        )
-        own, fit = estimating.estimates(design, memory, state), estimating.fit(memory, state)
-        columns = {
-            "stop_batch": state.batches,
-            "singular": ~fit.ready.all() & (state.fault == 0),
-            "non_finite": state.fault != 0,
-            **{name: part[0] for name, part in own._asdict().items()},
-        }
-        if isinstance(estimator, PolicyValue):
-            if memory.state is None:
-                return columns
-            return columns | {"se": estimator._look(memory.state).se, "missed": memory.state.missed}
-        if not (type(estimator) is Wald and estimator.sigma is None and not estimator.robust):
-            plain = memory._replace(state=None, weights=None)
-            own = unchecked(estimating, estimator=Wald()).estimates(design, plain, state)
-        columns |= {f"wald_{name}": part[0] for name, part in own._asdict().items()}
-        if kept.missed is None and kept.truths is None:
-            return columns
-        typical = jnp.asarray(design.world.average_context(), float)
-        variances = (fit.covariance() * typical[None, :, None] * typical[None, None]).sum((1, 2))
-        columns["effects_wald_se"] = jnp.sqrt(variances[1:] + variances[0])
-        if kept.truths is not None:
-            return columns | {"truths": kept.truths}
-        effects, contrasts = (
-            estimator._effects(memory.state),
-            jnp.asarray(estimating.weights(design)),
-        )
-        return columns | {
-            "se": estimator._details(fit, memory.state, contrasts).se[0],
-            "effects_missed": kept.missed,
-            "effects_error": effects.estimate - kept.effects,
-            "effects_se": effects.se,
-        }
+
+def _asked(run: Ended) -> Estimating:
+    return cast(Calibrating, run.save.tallies["contrast"]).estimating
 
 
 def _columns(run: Ended) -> dict[str, Array]:
-    tally = run.save.tallies["contrast"]
-    assert isinstance(tally, Calibrating)
-    return tally.columns(run.design, run.sums["contrast"], run.state)
+    """What was seen of a run, from which ``judged`` makes a calibration's columns."""
+    design, state, kept, estimating = run.design, run.state, run.sums["contrast"], _asked(run)
+    memory, estimator = kept.memory, estimating.prepared(design)
+    own, fit = estimating.estimates(design, memory, state), estimating.fit(memory, state)
+    columns = {name: part[0] for name, part in own._asdict().items()}
+    columns["stop_batch"] = jnp.where(fit.ready.all(), state.batches, 0)
+    columns["non_finite"] = state.fault != 0
+    if isinstance(estimator, PolicyValue):
+        if memory.state is None:
+            return columns
+        return columns | {"se": estimator._look(memory.state).se, "missed": memory.state.missed}
+    if not (type(estimator) is Wald and estimator.sigma is None and not estimator.robust):
+        plain = memory._replace(state=None, weights=None)
+        own = unchecked(estimating, estimator=Wald()).estimates(design, plain, state)
+    columns |= {f"wald_{name}": part[0] for name, part in own._asdict().items()}
+    if kept.missed is None and kept.truths is None:
+        return columns
+    typical = jnp.asarray(design.world.average_context(), float)
+    variances = (fit.covariance() * typical[None, :, None] * typical[None, None]).sum((1, 2))
+    columns["effects_wald_se"] = jnp.sqrt(variances[1:] + variances[0])
+    if kept.truths is not None:
+        return columns | {"truths": kept.truths}
+    effects, contrasts = estimator._effects(memory.state), jnp.asarray(estimating.weights(design))
+    return columns | {
+        "se": estimator._details(fit, memory.state, contrasts).se[0],
+        "effects_missed": kept.missed,
+        "effects_error": effects.estimate - kept.effects,
+        "effects_se": effects.se,
+    }
 
 
 def calibrating(estimating: Estimating, by_batch: bool = False) -> Save:
@@ -154,20 +134,17 @@ def _units(design: Design, state: State, info: Info) -> PyTree:
 
 
 def _decision(run: Ended) -> dict[str, Array]:
-    columns = _columns(run)
-    design, state, wald = run.design, run.state, run.save.tallies["contrast"]
-    assert isinstance(wald, Calibrating)
+    design, state, wald, columns = run.design, run.state, _asked(run), _columns(run)
     (contexts, assigned, statistics), (ended, _) = run.trace, last_look(design, state)
-    winner = named_winner(ended)
     ending = Ending(state.batches, jnp.array(True), state.batches == design.max_batches)
-    seen = Observation(statistics, assigned, state.origin, ending, winner)
+    seen = Observation(statistics, assigned, state.origin, ending, named_winner(ended))
     logged = LoggedContexts(contexts, assigned.sum(2), counts_units(design), True)
     binary = bool(is_binary_world(design.world))
     method = unchecked(run.save.given, noise="bernoulli" if binary else "gaussian")
     noise = BernoulliNoise(True) if binary else GaussianNoise()
     reruns = rerun_design(design, np.zeros(design.world.shape), 1.0, logged, noise)
-    weights, truth = jnp.asarray(wald.estimating.weights(design)[0]), columns["truth"]
-    key, alpha = state.own_draws.jax_key(Stream.RESAMPLING), 1 - wald.estimating.level
+    weights, truth = jnp.asarray(wald.weights(design)[0]), columns["truth"]
+    key, alpha = state.own_draws.jax_key(Stream.RESAMPLING), 1 - wald.level
     verdict = few_runs_at_a_time(lambda method, *rest: decide(method, alpha, *rest))(
         method, reruns, seen, weights, truth, key
     )

@@ -24,8 +24,8 @@ from jaxstop.core.step import own_code
 from jaxstop.core.step.precision import precision
 from jaxstop.inference.contrasts import Contrast
 from jaxstop.maths.random import GENERATOR
-from jaxstop.studies.families import Point
-from jaxstop.studies.measures import OwnMeasures, measuring, plain_measuring
+from jaxstop.studies.families import Flat, Point
+from jaxstop.studies.measures import PLAIN_MEASURING, OwnMeasures, measuring
 from jaxstop.studies.rare import reweighted
 from jaxstop.studies.unit_logs import names_of
 
@@ -74,16 +74,13 @@ class Grid:
         seed: int,
         request: Request,
     ) -> None:
-        self.design, self.runs, self.seed, self.request = design, runs, seed, request
-        self.axes = {key: _values(key, values) for key, values in vary.items()}
-        size = math.prod(map(len, self.axes.values()))
-        check_fits("grid points", size, 20_000, "Split the sweep.")
-        self._describe = Describer(defaults=False)
-        self._traced: dict[Hashable, str | None] = {}
+        self.runs, self.seed, self.request = runs, seed, request
+        axes = {key: _values(key, values) for key, values in vary.items()}
+        check_fits("grid points", math.prod(map(len, axes.values())), 20_000, "Split the sweep.")
         self._saves: dict[Hashable, Save] = {}
-        self.points = [self._point(build, values) for values in combinations(self.axes)]
+        self.points = [self._point(build, values) for values in _combinations(axes)]
         self.designs = [point.design for point in self.points]
-        self.about = self._about()
+        self.about = self._about(design, axes)
         if request.rare:
             self.points += [reweighted(own, seed) for own in self.designs]
 
@@ -91,7 +88,7 @@ class Grid:
         changes = {key: value for key, value in values.items() if key.startswith(_INFER)}
         design = build({key: value for key, value in values.items() if key not in changes})
         if not (changes or self.request.estimators or self.request.measures):
-            return Point(design, plain_measuring())
+            return Point(design, PLAIN_MEASURING)
         # A contrast reads only the world's names and contexts, which most points share.
         world = design.world
         names = world.shape, world.arm_names, world.term_names, id(getattr(world, "contexts", 0))
@@ -101,55 +98,44 @@ class Grid:
             self._saves[key] = measuring(estimating, self.request.measures)
         return Point(design, self._saves[key])
 
-    @functools.cached_property
     def keys(self) -> list[str]:
-        """What a folder knows each point by. It covers its design, its own code and the seed."""
-        keys = [
-            self._describe.fingerprint([GENERATOR, self.seed, point, self._own_code(point)])
-            for point in self.points[: len(self.designs)]
-        ]
+        """What a folder knows each point by: the seed, its settings, and what own code computes."""
+        describe, keys, traced = Describer(defaults=False), [], {}
+        for point in self.points[: len(self.designs)]:
+            # Tracing is slow, and its result does not depend on the point's numbers.
+            form = has_own_code(point) and Flat.of(point).form
+            if form not in traced:
+                with precision():  # In double precision no constant is rounded.
+                    inputs = (*point, np.zeros(2, np.uint32))
+                    traced[form] = own_code.watch(saved_run, arguments=inputs)
+            keys.append(describe.fingerprint([GENERATOR, self.seed, point, traced[form]]))
         return keys + [f"{key}-reweighted" for key in keys if self.request.rare]
 
-    def _own_code(self, point: Point) -> str | None:
-        """Tracing is slow, and its result does not depend on the point's numbers."""
-        if not has_own_code(point):
-            return None
-        leaves, structure = jax.tree.flatten(point)
-        form = (structure, tuple(map(np.shape, leaves)))
-        if form not in self._traced:
-            with precision():  # In double precision no constant is rounded.
-                inputs = (*point, np.zeros(2, np.uint32))
-                self._traced[form] = own_code.watch(saved_run, arguments=inputs)
-        return self._traced[form]
-
-    def _about(self) -> dict[str, Any]:
-        describe = Describer()
-        labels = {key: _labels([describe(v) for v in values]) for key, values in self.axes.items()}
-        request, estimating = self.request, self.request.estimating(self.design, {})
+    def _about(self, design: Design, axes: dict[str, list[Any]]) -> dict[str, Any]:
+        describe, request = Describer(), self.request
         extras = {
-            "infer": describe(estimating),
-            "level": estimating and request.level,
+            "infer": describe(request.estimating(design, {})),
+            "level": request.estimators and request.level,
             "measures": request.measures and describe(request.measures.function),
             "rare": request.rare,
         }
-        asked = [self.runs, self.seed, labels, self.design, extras]
         return {
             "format_version": FORMAT_VERSION,
-            "fingerprint": describe.fingerprint(asked),
             "runs": self.runs,
             "seed": self.seed,
-            "vary": labels,
-            "design": describe(self.design),
+            "vary": {key: _labels(describe(values)) for key, values in axes.items()},
+            "design": describe(design),
             **{name: value for name, value in extras.items() if value},
             "versions": {name: _version(name) for name in ("jaxstop", "jax", "jaxlib", "numpy")},
         }
 
     def columns(self) -> dict[str, list[Any]]:
-        points = combinations(self.about["vary"])
-        return {key: [point[key] for point in points] for key in self.axes}
+        """Each key's value in each row of the table."""
+        points = _combinations(self.about["vary"])
+        return {key: [point[key] for point in points] for key in self.about["vary"]}
 
 
-def combinations(axes: Mapping[str, list[Any]]) -> list[dict[str, Any]]:
+def _combinations(axes: Mapping[str, list[Any]]) -> list[dict[str, Any]]:
     return [dict(zip(axes, point, strict=True)) for point in itertools.product(*axes.values())]
 
 

@@ -1,156 +1,134 @@
-"""A sweep's folder: what it is, its finished chunks, and its table."""
+"""A sweep's folder: what was asked, and the finished chunks. A sweep may grow, but never change."""
 
 import io
 import json
-import zipfile
-import zlib
-from collections.abc import Callable
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
-from jaxstop.backend import choice
 from jaxstop.base.checks import InputError
-from jaxstop.base.figures import Moments
-from jaxstop.base.storage import FORMAT_VERSION, check_format_version, write_atomically
+from jaxstop.base.storage import FORMAT_VERSION, check_format_version, checksum, write_atomically
 from jaxstop.maths.random import GENERATOR
 from jaxstop.show.notice import Notice, notice
-from jaxstop.studies.families import Chunk
-from jaxstop.studies.jobs import Measured
-from jaxstop.studies.sweep.grid import Grid
-from jaxstop.studies.sweep.ledger import Ledger, another_sweep
+from jaxstop.studies.jobs import Chunk
 from jaxstop.studies.sweep.sweep_table import RESULTS
 
 MANIFEST, LEDGER, CHUNKS = "sweep.json", "points.json", "chunks"
-Content = TypeVar("Content")
-_DAMAGE = (
-    ValueError,
-    KeyError,
-    TypeError,
-    EOFError,
-    OSError,
-    RuntimeError,
-    zipfile.BadZipFile,
-    zlib.error,
-)
 
 
 class Store:
-    """Opens the folder of one sweep, extends it or creates it. Any other sweep's is refused."""
+    """Opens the folder of one sweep, extends it or creates it. Any other sweep's is refused.
 
-    def __init__(self, folder: Path, grid: Grid) -> None:
-        self.folder = folder
-        self._damaged: set[Path] = set()
-        self._kept_in = ""
-        if folder.exists() and not folder.is_dir():
+    Args:
+        keys: the fingerprints of the points, by which a chunk says whose runs it holds.
+        about: the request, as :attr:`Sweep.about` has it.
+    """
+
+    def __init__(self, folder: Path, keys: list[str], about: dict[str, Any]) -> None:
+        self._folder, self._keys, self._about = folder, keys, json.loads(json.dumps(about))
+        self.notices: list[Notice] = []
+        if folder.is_file():
             raise InputError(f"{folder} is a file, but a sweep needs a folder")
-        has_results = (folder / RESULTS).exists() or (folder / CHUNKS).exists()
         if (folder / MANIFEST).exists():
-            self._reopen(grid)
-        elif has_results:
+            self._reopen()
+        elif (folder / RESULTS).exists() or (folder / CHUNKS).exists():
             raise InputError(
                 f"{folder} holds results but no {MANIFEST}, so they may be another sweep's: use "
                 "another folder"
             )
+        ledger = {"format_version": FORMAT_VERSION, "points": keys, "generator": GENERATOR}
+        for name, content in ((LEDGER, ledger), (MANIFEST, about)):
+            write_atomically(folder / name, json.dumps(content, indent=2).encode())
+
+    def _reopen(self) -> None:
+        folder, asked = self._folder, self._about
+        held = _read(folder / MANIFEST, runs=int, seed=int, vary=dict, design=dict, versions=dict)
+        ledger = _read(folder / LEDGER, points=list) if (folder / LEDGER).exists() else {}
+        if is_current := ledger.get("generator") == GENERATOR:
+            is_other = not set(ledger["points"]) <= set(self._keys)
         else:
-            self.ledger = Ledger.of(grid.keys, grid.runs)
-            self._write(LEDGER, self.ledger._asdict())
-            self._write(MANIFEST, grid.about)
-
-    def _reopen(self, grid: Grid) -> None:
-        manifest = self._read(MANIFEST, _checked_manifest)
-        stored = self._read(LEDGER, Ledger.from_dict) if (self.folder / LEDGER).exists() else None
-        if stored is None or stored.generator != GENERATOR:
-            self._start_again(manifest, grid)
-            return
-        if not stored.is_part_of(grid):
-            raise another_sweep(manifest, grid, self.folder)
-        self.ledger = stored.with_request(grid)
-        if self.ledger != stored:
-            self._write(LEDGER, self.ledger._asdict())
-        if any(manifest[key] != grid.about[key] for key in ("runs", "vary", "versions")):
-            self._write(MANIFEST, grid.about)
-
-    def _start_again(self, manifest: dict[str, Any], grid: Grid) -> None:
-        """Today's random numbers could not make an earlier release's table again, so it is kept."""
-        is_less = manifest["seed"] != grid.seed or manifest["runs"] > grid.runs
-        if is_less or _numbers_differ(manifest["design"], grid.about["design"]):
-            raise another_sweep(manifest, grid, self.folder)
-        self._kept_in = f"version-{manifest['versions'].get('jaxstop', '0.1.0')}"
-        for name in (MANIFEST, LEDGER, RESULTS):
-            original, copy = self.folder / name, self.folder / self._kept_in / name
-            if original.exists() and not copy.exists():
-                write_atomically(copy, original.read_bytes())
-        self.ledger = Ledger.of(grid.keys, grid.runs)
-        self._write(LEDGER, self.ledger._asdict())
-        self._write(MANIFEST, grid.about)
-
-    def _read(self, name: str, build: Callable[[dict[str, Any]], Content]) -> Content:
-        path = self.folder / name
-        try:
-            content = json.loads(path.read_bytes())
-            check_format_version(content["format_version"], path)
-            return build(content)
-        except InputError:
-            raise
-        except (ValueError, KeyError, TypeError):
+            is_other = _numbers_differ(held["design"], asked["design"])
+        if is_other or held["seed"] != asked["seed"] or held["runs"] > asked["runs"]:
             raise InputError(
-                f"{path} is damaged, so the folder may hold another sweep: use another folder"
-            ) from None
+                f"{folder} holds a different sweep (it differs in {_differences(held, asked)}): "
+                f"use another folder. A sweep can only grow, so to extend this one, ask for at "
+                f"least {held['runs']:,} runs and keep its values."
+            )
+        if not is_current:  # Today's random numbers could not make that table again.
+            kept_in = f"version-{held['versions'].get('jaxstop', '0.1.0')}"
+            for name in (MANIFEST, LEDGER, RESULTS):
+                if (folder / name).exists() and not (folder / kept_in / name).exists():
+                    write_atomically(folder / kept_in / name, (folder / name).read_bytes())
+            self.notices.append(earlier_runs_redone(kept_in))
 
-    def _write(self, name: str, content: dict[str, Any]) -> None:
-        text = json.dumps({"format_version": FORMAT_VERSION, **content}, indent=2)
-        write_atomically(self.folder / name, text.encode())
+    def keep(self, chunk: Chunk) -> None:
+        keys, content = np.array([self._keys[n] for n in chunk.points], bytes), io.BytesIO()
+        start, stop = chunk.runs.start, chunk.runs.stop
+        np.savez(content, **dict[str, Any](chunk._asdict(), points=keys, runs=(start, stop)))
+        name = f"runs-{start:010}-{stop:010}-{checksum(keys.tobytes())[:20]}.npz"
+        write_atomically(self._folder / CHUNKS / name, content.getvalue())
 
-    def save(self, chunk: Chunk, measured: Measured, backend: str) -> None:
-        content = io.BytesIO()
-        moments = np.stack(list(measured.values()), -1)  # (3, points, measures)
-        about: dict[str, Any] = {"owner": chunk.name, "backend": backend}
-        np.savez(content, **about, measures=list(measured), moments=moments)
-        write_atomically(self.folder / CHUNKS / f"{chunk.name}.npz", content.getvalue())
+    def chunks(self) -> Iterator[Chunk]:
+        """The finished ones that belong to this request, in the order of their first runs."""
+        places = {key.encode(): place for place, key in enumerate(self._keys)}
+        for path in sorted((self._folder / CHUNKS).glob("runs-*.npz")):
+            if (saved := _unzipped(path.read_bytes())) is None:
+                path.unlink()
+                self.notices.append(chunk_damaged(str(path)))
+                continue
+            keys, runs, measures, moments, backend = saved
+            if runs[1] <= self._about["runs"] and set(keys) <= places.keys():
+                points = np.array([places[key] for key in keys])
+                yield Chunk(points, range(*runs), measures.tolist(), moments, str(backend))
 
-    def load(self, chunk: Chunk, points: int) -> Measured | None:
-        """None if the chunk has not been finished, or is damaged."""
-        path = self.folder / CHUNKS / f"{chunk.name}.npz"
-        if not path.exists():
-            return None
-        try:
-            with np.load(io.BytesIO(path.read_bytes())) as saved:
-                names = saved["measures"].tolist()
-                is_whole = saved.zip.testzip() is None and saved["owner"] == chunk.name
-                if is_whole and saved["moments"].shape == (3, points, len(names)):
-                    choice.current().taken.add(str(saved["backend"]))
-                    by_name = np.moveaxis(saved["moments"], -1, 0)
-                    return {name: Moments(*own) for name, own in zip(names, by_name, strict=True)}
-        except _DAMAGE:
-            pass
-        self._damaged.add(path)
+
+def _unzipped(content: bytes) -> list[np.ndarray] | None:
+    """A chunk's fields, unless its file is damaged."""
+    try:
+        with np.load(io.BytesIO(content)) as saved:
+            return None if saved.zip.testzip() else [saved[name] for name in Chunk._fields]
+    except Exception:  # Damage can end in almost any error of zipfile's, zlib's or NumPy's.
         return None
 
-    def warnings(self) -> tuple[Notice, ...]:
-        found = [chunk_damaged(str(path)) for path in sorted(self._damaged)]
-        if self._kept_in:
-            found.append(earlier_runs_redone(self._kept_in))
-        return tuple(found)
 
-
-def _numbers_differ(stored: Any, asked: Any) -> bool:
-    """Only the numbers that both descriptions have, since releases word a design differently."""
-    if isinstance(stored, dict) and isinstance(asked, dict):
-        return any(_numbers_differ(stored[key], asked[key]) for key in stored.keys() & asked.keys())
-    if isinstance(stored, list) and isinstance(asked, list):
-        return any(map(_numbers_differ, stored, asked))
-    return all(isinstance(own, int | float) for own in (stored, asked)) and stored != asked
-
-
-def _checked_manifest(content: dict[str, Any]) -> dict[str, Any]:
-    kinds = {"fingerprint": str, "runs": int, "seed": int}
-    kinds |= dict.fromkeys(("vary", "design", "versions"), dict)
-    is_typed = all(isinstance(content[key], kind) for key, kind in kinds.items())
-    if not is_typed or not all(isinstance(labels, list) for labels in content["vary"].values()):
-        raise TypeError("a key has the wrong type")
+def _read(path: Path, **kinds: type) -> dict[str, Any]:
+    """A JSON file of the folder, whose keys must have these types."""
+    try:
+        content: dict[str, Any] = json.loads(path.read_bytes())
+        version = content["format_version"]
+    except (ValueError, KeyError, TypeError):
+        content, version = {}, FORMAT_VERSION
+    check_format_version(version, path)
+    if not all(isinstance(content.get(key), kind) for key, kind in kinds.items()):
+        raise InputError(f"{path} is damaged, so the folder may hold another sweep: use another")
     return content
+
+
+def _differences(held: dict[str, Any], asked: dict[str, Any]) -> str:
+    """Why a request does not hold all that the folder does."""
+    keys = ("seed", "design", "infer", "measures", "rare")
+    differs = {key: held.get(key) != asked.get(key) for key in keys} | {
+        "runs": held["runs"] > asked["runs"],
+        "vary": any(
+            not isinstance(labels, list) or not set(labels) <= set(asked["vary"].get(key, ()))
+            for key, labels in held["vary"].items()
+        ),
+    }
+    return ", ".join(key for key in differs if differs[key]) or (
+        "what your own code computes or in a file that it names, as JAX "
+        f"{held['versions'].get('jax')} traced it"
+    )
+
+
+def _numbers_differ(held: Any, asked: Any) -> bool:
+    """Only the numbers that both descriptions have, since releases word a design differently."""
+    if isinstance(held, dict) and isinstance(asked, dict):
+        return any(_numbers_differ(held[key], asked[key]) for key in held.keys() & asked.keys())
+    if isinstance(held, list) and isinstance(asked, list):
+        return any(map(_numbers_differ, held, asked))
+    return all(isinstance(own, int | float) for own in (held, asked)) and held != asked
 
 
 @notice()

@@ -9,29 +9,22 @@ from typing import Any
 import numpy as np
 
 from jaxstop.backend import choice
-from jaxstop.backend.choice import Backend
 from jaxstop.base.checks import InputError, listed
 from jaxstop.base.figures import Figure, Moments, upper_bound
 from jaxstop.core.design import Design
 from jaxstop.core.estimator import Estimator, as_estimator, name_of
-from jaxstop.core.scales import horizon_warnings
-from jaxstop.core.step.limit import limit_notices
 from jaxstop.inference.contrasts import Contrast
-from jaxstop.show.notice import Notice
 from jaxstop.show.progress import ProgressOption, Report, reporting
-from jaxstop.studies.families import plan_jobs
-from jaxstop.studies.jobs import Measured, run_jobs
+from jaxstop.studies.families import Flat
+from jaxstop.studies.jobs import Measured, summarise
+from jaxstop.studies.linear_regret import MOST_RUNS, is_curved, linear_regret
 from jaxstop.studies.measures import OWN, MeasureFunction, OwnMeasures
 from jaxstop.studies.rare import rare_upper_bound
-from jaxstop.studies.simulate import check_request
+from jaxstop.studies.simulate import check_request, simulate
+from jaxstop.studies.simulation import design_warnings
 from jaxstop.studies.sweep.grid import Grid, Request
-from jaxstop.studies.sweep.ledger import Ledger
-from jaxstop.studies.sweep.misfit import linear_regrets
 from jaxstop.studies.sweep.store import Store
 from jaxstop.studies.sweep.sweep_table import RESULTS, Sweep, save_sweep
-
-_OFTEN = 0.05
-"""When more runs than this reach the horizon, the rule may be unable to stop them."""
 
 Estimators = str | Estimator | Sequence[str | Estimator]
 
@@ -50,7 +43,7 @@ def sweep(
     executor: Executor | None = None,
     seed: int = 0,
     progress: ProgressOption = None,
-    backend: Backend = "auto",
+    backend: choice.Backend = "auto",
 ) -> Sweep:
     """Simulate every combination of the values in ``vary``, such as ``{"stop.k": [0.01, 0.02]}``.
 
@@ -105,27 +98,22 @@ def sweep_grid(
     grid: Grid, out: str | os.PathLike[str] | None, executor: Executor | None, progress: Report
 ) -> Sweep:
     """:func:`sweep`, for a grid that is ready."""
-    keys = list(map(str, range(len(grid.points)))) if out is None else grid.keys
-    points = dict(zip(keys, grid.points, strict=True))
-    # Planned before the folder is touched, so that a request that is refused leaves no trace.
-    ledger = Ledger.of(keys, grid.runs)
-    jobs = plan_jobs(points, ledger.stages)
-    store = None if out is None else Store(Path(out), grid)
-    if store and store.ledger != ledger:
-        ledger = store.ledger
-        jobs = plan_jobs({key: points[key] for key in ledger.points}, ledger.stages)
-
-    totals = run_jobs(jobs, len(points), grid.seed, store, executor, progress)
-    places = {key: place for place, key in enumerate(ledger.points)}
+    keys = list(map(str, range(len(grid.points)))) if out is None else grid.keys()
+    distinct = dict(zip(keys, grid.points, strict=True))
+    store = None if out is None else Store(Path(out), list(distinct), grid.about)
+    folder = (store.chunks(), store.keep) if store else ()
+    totals = summarise(list(distinct.values()), grid.runs, grid.seed, executor, progress, *folder)
+    places = {key: place for place, key in enumerate(distinct)}
     columns = _columns(totals, [places[key] for key in keys], grid)
-    means, errors = zip(*linear_regrets(grid.designs, grid.runs, grid.seed), strict=True)
-    columns |= {"linear_regret": list(means), "linear_regret_se": list(errors)}
-    notes = (*(store.warnings() if store else ()), *_about_points(grid, columns))
+
+    firsts: dict[str, str] = {}  # Of each kind of notice, the first point's.
+    for design, at_horizon in zip(grid.designs, columns["hit_horizon"], strict=True):
+        firsts = {notice.code: notice for notice in design_warnings(design, at_horizon)} | firsts
     own = [name.removeprefix(OWN) for name in totals if name.startswith(OWN)]
     about = grid.about | {"backend": choice.current().name, "own_measures": own}
-    result = Sweep(about, grid.columns() | columns, notes)
-    if store:
-        save_sweep(result, store.folder / RESULTS)
+    result = Sweep(about, columns, (*(store.notices if store else ()), *firsts.values()))
+    if out is not None:
+        save_sweep(result, Path(out, RESULTS))
     return result
 
 
@@ -133,8 +121,7 @@ def _columns(totals: Measured, places: list[int], grid: Grid) -> dict[str, list[
     """A row for each design. Those of ``places`` after the designs' are the reweighted points'."""
     count, runs = len(grid.designs), grid.runs
     measured = {name: own.at(places[:count]) for name, own in totals.items()}
-    singular, columns = measured.pop("singular"), {}
-    is_naming = "false_winner" in measured
+    singular, columns = measured.pop("singular"), grid.columns()
     for name in ("power", "false_winner"):
         measured.setdefault(name, Moments(*np.zeros((3, count))))
     if measured.pop("reweighted", None):
@@ -148,21 +135,24 @@ def _columns(totals: Measured, places: list[int], grid: Grid) -> dict[str, list[
     if grid.request.rare:
         rates = map(Figure, columns["false_winner"], columns["false_winner_se"])
         columns["false_winner_upper"] = [rare_upper_bound(rate, runs) for rate in rates]
-    elif is_naming:
+    elif "false_winner" in totals:
         columns["false_winner_upper"] = upper_bound(columns["false_winner"], runs).tolist()
-    counts = {
-        "runs": np.full(count, runs),
-        "singular": singular.mean * singular.counts,
-        "non_finite": runs - singular.counts,
-    }
-    return columns | {name: np.rint(own).astype(int).tolist() for name, own in counts.items()}
+    columns["runs"] = [runs] * count
+    columns["singular"] = np.rint(singular.mean * singular.counts).astype(int).tolist()
+    columns["non_finite"] = (runs - singular.counts).astype(int).tolist()
+    means, errors = np.transpose(_linear_regrets(grid)).tolist()
+    return columns | {"linear_regret": means, "linear_regret_se": errors}
 
 
-def _about_points(grid: Grid, columns: dict[str, list[Any]]) -> list[Notice]:
-    """Of each kind of notice, the first point's."""
-    by_code: dict[str, Notice] = {}
-    for design, at_horizon in zip(grid.designs, columns["hit_horizon"], strict=True):
-        unfinished = horizon_warnings(design) if at_horizon > _OFTEN else []
-        for notice in (*limit_notices(design), *unfinished):
-            by_code.setdefault(notice.code, notice)
-    return list(by_code.values())
+def _linear_regrets(grid: Grid) -> list[Figure]:
+    """As in ``simulate``. The search is slow, so points with one world share it where they can."""
+    figures, found = [], {}
+    for place, design in enumerate(grid.designs):
+        moves = is_curved(design) and design.world.gaps_move  # Only then do the stops matter.
+        key = Flat.of((design.problem, design.sign)) if is_curved(design) and not moves else place
+        if key not in found:
+            runs = min(grid.runs, MOST_RUNS)
+            stops = simulate(design, runs, seed=grid.seed).stop_batch if moves else np.ones(1, int)
+            found[key] = linear_regret(design, grid.seed, stops)
+        figures.append(found[key])
+    return figures

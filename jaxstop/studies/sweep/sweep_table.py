@@ -1,6 +1,5 @@
 """A sweep's table, and its Parquet file."""
 
-import contextlib
 import dataclasses
 import io
 import json
@@ -17,7 +16,7 @@ from jaxstop.base.storage import check_format_version, write_atomically
 from jaxstop.show.notice import notice
 from jaxstop.show.results import Result, Table
 from jaxstop.studies.simulation import status_warnings
-from jaxstop.studies.sweep.plots import has_winners, plot_grid
+from jaxstop.studies.sweep.plots import plot_grid
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -48,55 +47,49 @@ class Sweep(Result):
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        counts = (sum(self._columns[name]) for name in ("singular", "non_finite", "runs"))
-        invalid = []
+        singular, failed, runs = (self._columns[n] for n in ("singular", "non_finite", "runs"))
+        notices = status_warnings(sum(singular), sum(failed), sum(runs))
+        finite = np.subtract(runs, failed)
         for name in self.about.get("infer", ()):
-            finite = np.subtract(self._columns["runs"], self._columns["non_finite"])
             if count := round(np.nansum(finite * self._columns[f"invalid_{name}"])):
-                invalid.append(invalid_intervals_in_sweep(name, count, int(finite.sum())))
-        return (*self._notes, *status_warnings(*counts), *invalid)
+                notices.append(invalid_intervals_in_sweep(name, count, int(finite.sum())))
+        return (*self._notes, *notices)
 
     def _points(self) -> list[dict[str, Any]]:
-        rows = [
-            dict(zip(self._columns, row, strict=True))
-            for row in zip(*self._columns.values(), strict=True)
-        ]
-        return [
-            {
-                name: Figure(value, row[f"{name}_se"]) if f"{name}_se" in row else value
-                for name, value in row.items()
-                if not (name.endswith("_se") and name[:-3] in row)
-            }
-            for row in rows
-        ]
+        """The rows, in which each measure is a :class:`Figure`."""
+        columns = dict(self._columns)
+        for name in self._columns:
+            if name in columns and f"{name}_se" in columns:
+                columns[name] = list(map(Figure, columns[name], columns.pop(f"{name}_se")))
+        return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
     def to_dict(self) -> dict[str, Any]:
-        return {
-            "runs": self.about["runs"],
-            "seed": self.about["seed"],
-            "backend": self.backend,
-            "points": [_nested(point) for point in self._points()],
-            "warnings": self.warnings,
-        }
+        head = {"runs": self.about["runs"], "seed": self.about["seed"], "backend": self.backend}
+        return head | {"points": list(map(_nested, self._points())), "warnings": self.warnings}
+
+    def _main_measures(self) -> list[str]:
+        """Those that say most about a trial, or else about a rule that names no winner."""
+        shares = (share for n in ("power", "false_winner") for share in self._columns.get(n, ()))
+        if any(share > 0 for share in shares):
+            return ["power", "false_winner", "samples"]
+        return [name for name in ("cost", "regret", "stop_batch") if name in self._columns]
+
+    def _coverages(self) -> list[str]:
+        return [f"coverage_{name}" for name in self.about.get("infer", ())]
 
     def _blocks(self) -> list[str | Table]:
-        points = self._points()
-        measures = ["stop_batch", "regret", "cost", "hit_horizon"]
-        if has_winners(self._columns):
-            measures = ["power", "false_winner", "samples", "cost", "hit_horizon"]
-        measures += [f"coverage_{name}" for name in self.about.get("infer", ())]
-        measures += self.about.get("own_measures", ())
-        names = [*self.about["vary"], *(name for name in measures if name in self._columns)]
+        points, names = self._points(), [*self.about["vary"], *self._main_measures(), "hit_horizon"]
+        names += [*self._coverages(), *self.about.get("own_measures", ())]
         shown = f"; the first 40 of {len(points):,} points" if len(points) > 40 else ""
         rows = [[point[name] for name in names] for point in points[:40]]
         return [f"{self.about['runs']:,} runs at each point{shown}", Table(names, rows)]
 
     def plot(self, *columns: str) -> "Plot":
         """A panel for each of ``columns``, or the main ones. Two varied numbers give heat maps."""
-        measures = [name for name in self._columns if name not in self.about["vary"]]
         for name in columns:
-            check_choice("column", name, measures)
-        return plot_grid(self.about["vary"], self._columns, columns, self.about.get("level"))
+            check_choice("column", name, (n for n in self._columns if n not in self.about["vary"]))
+        names = columns or self._coverages() or self._main_measures()
+        return plot_grid(self.about["vary"], self._columns, names, self.about.get("level", 0.95))
 
 
 def _nested(point: dict[str, Any]) -> dict[str, Any]:
@@ -113,14 +106,9 @@ def _nested(point: dict[str, Any]) -> dict[str, Any]:
 
 
 def save_sweep(sweep: Sweep, path: Path) -> None:
-    """A file that already holds this table is left as it is."""
     import pyarrow as pa
     import pyarrow.parquet as pq
 
-    with contextlib.suppress(InputError):
-        # Compared as text, where NaN equals NaN.
-        if json.dumps(load_sweep(path)._columns) == json.dumps(sweep._columns):
-            return
     content = io.BytesIO()
     pq.write_table(pa.table(sweep._columns, metadata={"jaxstop": json.dumps(sweep.about)}), content)
     write_atomically(path, content.getvalue())
@@ -139,13 +127,11 @@ def load_sweep(path: str | os.PathLike[str]) -> Sweep:
     import pyarrow.parquet as pq
 
     file = Path(path) / RESULTS if Path(path).is_dir() else Path(path)
+    if not file.exists():
+        raise InputError(f"{file} does not exist; an unfinished sweep resumes when run again")
     try:
         table = pq.read_table(file)
         about = json.loads(table.schema.metadata[b"jaxstop"])
-    except FileNotFoundError:
-        raise InputError(
-            f"{file} does not exist; an unfinished sweep resumes when run again"
-        ) from None
     except (pa.ArrowException, OSError, KeyError, TypeError, ValueError):
         raise InputError(f"{file} is damaged, or is not a jaxstop sweep") from None
     check_format_version(about.get("format_version"), file)
