@@ -35,10 +35,8 @@ class Describer:
 
     def _describe(self, value: Any) -> Any:
         if isinstance(value, Component):
-            fields = (field for field in fields_of(value) if self._shows(value, field))
-            # A trial's source only says where its table lay.
-            shown = {f.name: self(getattr(value, f.name)) for f in fields if f.name != "source"}
-            return {"kind": self(type(value))} | shown
+            names = [field.name for field in fields_of(value) if self._shows(value, field)]
+            return {"kind": self(type(value))} | {n: self(getattr(value, n)) for n in names}
         if isinstance(value, list | tuple):
             return [self(item) for item in value]
         if isinstance(value, dict):
@@ -50,7 +48,9 @@ class Describer:
         return array.tolist()
 
     def _shows(self, part: Component, field: dataclasses.Field[Any]) -> bool:
-        if self._defaults or field.default is dataclasses.MISSING or not is_built_in(type(part)):
+        if (is_own := not is_built_in(type(part))) or field.name == "source":
+            return is_own  # A trial's source only says where its table lay.
+        if self._defaults or field.default is dataclasses.MISSING:
             return True
         return bool(self(getattr(part, field.name)) != self(field.default))
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -54,9 +53,7 @@ def setting_at(root: Any, path: str) -> Any:
 def _no_such_setting(root: Any, path: str, part: Any, name: str) -> InputError:
     known = setting_paths(root)
     same_name = [other for other in known if other.split(".")[-1] == path.split(".")[-1]]
-    if "[" in path:
-        hint = "An element is written " + ".".join(re.findall(r"\w+", path))
-    elif name.isdecimal() and not dataclasses.is_dataclass(part):
+    if name.isdecimal() and not dataclasses.is_dataclass(part):
         hint = f"There is only {part!r} there, and no list"
     elif isinstance(getattr(type(part), name, None), int | float):
         hint = f"To make it one, annotate it in {type(part).__name__}, as in `{name}: float`"

@@ -66,6 +66,19 @@ def test_an_unfinished_sweep_can_be_extended(tmp_path):
     js.sweep(DESIGN, GRID, 100, out=tmp_path)
     shutil.rmtree(tmp_path / "chunks")
     assert_same_table(js.sweep(DESIGN, GRID, 300, out=tmp_path), js.sweep(DESIGN, GRID, 300))
+    assert json.loads((tmp_path / "points.json").read_text())["stages"] == [[4, 100], [4, 300]]
+
+
+class Counted(js.Rule):
+    source: float
+
+    def compare(self, progress):
+        return self.source, progress.batch
+
+
+def test_a_users_setting_of_any_name_tells_points_apart(tmp_path):
+    swept = js.sweep(DESIGN.replace(stop=Counted(2)), {"stop.source": [2, 4]}, 50, out=tmp_path)
+    assert swept.to_frame().stop_batch.round().tolist() == [2, 4]
 
 
 def test_a_sweep_cannot_shrink_and_damage_to_its_ledger_is_named(tmp_path):

@@ -90,8 +90,8 @@ class Grid:
         if not (changes or self.request.estimators or self.request.measures):
             return Point(design, PLAIN_MEASURING)
         # A contrast reads only the world's names and contexts, which most points share.
-        world = design.world
-        names = world.shape, world.arm_names, world.term_names, id(getattr(world, "contexts", 0))
+        contexts = getattr(world := design.world, "contexts", world)
+        names = world.shape, world.arm_names, world.term_names, id(contexts)
         key = self.request.contrast and names, *map(id, changes.values())
         if key not in self._saves:
             estimating = self.request.estimating(design, changes)

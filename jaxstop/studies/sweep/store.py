@@ -31,21 +31,28 @@ class Store:
         self.notices: list[Notice] = []
         if folder.is_file():
             raise InputError(f"{folder} is a file, but a sweep needs a folder")
+        stages = []
         if (folder / MANIFEST).exists():
-            self._reopen()
+            stages = self._reopen()
         elif (folder / RESULTS).exists() or (folder / CHUNKS).exists():
             raise InputError(
                 f"{folder} holds results but no {MANIFEST}, so they may be another sweep's: use "
                 "another folder"
             )
-        ledger = {"format_version": FORMAT_VERSION, "points": keys, "generator": GENERATOR}
+        if (stage := [len(keys), about["runs"]]) not in stages:
+            stages.append(stage)
+        ledger = {"points": keys, "stages": stages, "generator": GENERATOR}
         for name, content in ((LEDGER, ledger), (MANIFEST, about)):
-            write_atomically(folder / name, json.dumps(content, indent=2).encode())
+            text = json.dumps({"format_version": FORMAT_VERSION, **content}, indent=2)
+            write_atomically(folder / name, text.encode())
 
-    def _reopen(self) -> None:
+    def _reopen(self) -> list[Any]:
+        """Returns how many points and runs each earlier request had."""
         folder, asked = self._folder, self._about
         held = _read(folder / MANIFEST, runs=int, seed=int, vary=dict, design=dict, versions=dict)
-        ledger = _read(folder / LEDGER, points=list) if (folder / LEDGER).exists() else {}
+        ledger = (
+            _read(folder / LEDGER, points=list, stages=list) if (folder / LEDGER).exists() else {}
+        )
         if is_current := ledger.get("generator") == GENERATOR:
             is_other = not set(ledger["points"]) <= set(self._keys)
         else:
@@ -62,6 +69,7 @@ class Store:
                 if (folder / name).exists() and not (folder / kept_in / name).exists():
                     write_atomically(folder / kept_in / name, (folder / name).read_bytes())
             self.notices.append(earlier_runs_redone(kept_in))
+        return ledger["stages"] if is_current else []
 
     def keep(self, chunk: Chunk) -> None:
         keys, content = np.array([self._keys[n] for n in chunk.points], bytes), io.BytesIO()
