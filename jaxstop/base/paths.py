@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxstop.base.checks import InputError, check_numbers, is_traced, unknown
+
+_ARRAYS = (np.ndarray, jax.Array)
 
 
 @functools.cache
@@ -40,7 +43,7 @@ def setting_at(root: Any, path: str) -> Any:
             value = getattr(value, name)
         elif isinstance(value, Mapping) and name in value:
             value = value[name]
-        elif isinstance(value, list | tuple) or len(getattr(value, "shape", ())):
+        elif isinstance(value, list | tuple) or (isinstance(value, _ARRAYS) and value.ndim):
             if not name.isdecimal() or int(name) >= len(value):
                 raise InputError(f"{path} names no element: its places are 0 to {len(value) - 1}")
             value = value[int(name)]
@@ -53,7 +56,9 @@ def setting_at(root: Any, path: str) -> Any:
 def _no_such_setting(root: Any, path: str, part: Any, name: str) -> InputError:
     known = setting_paths(root)
     same_name = [other for other in known if other.split(".")[-1] == path.split(".")[-1]]
-    if name.isdecimal() and not dataclasses.is_dataclass(part):
+    if "[" in path:
+        hint = "An element is written " + ".".join(re.findall(r"\w+", path))
+    elif name.isdecimal() and not dataclasses.is_dataclass(part):
         hint = f"There is only {part!r} there, and no list"
     elif isinstance(getattr(type(part), name, None), int | float):
         hint = f"To make it one, annotate it in {type(part).__name__}, as in `{name}: float`"
@@ -72,7 +77,7 @@ def with_settings(root: object, changes: Mapping[str, Any]) -> Any:
 
 
 def _changed(value: Any, changes: Mapping[str, Any]) -> Any:
-    if isinstance(value, np.ndarray | jax.Array):
+    if isinstance(value, _ARRAYS):
         return _with_elements(value, changes)
     # All changes to one part are made together, since they may only be valid together.
     children = {path: new for path, new in changes.items() if "." not in path}
