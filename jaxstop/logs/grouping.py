@@ -1,11 +1,11 @@
 """A log's rows group by group, a few at a time, so that no copy of the whole log is made."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 
-from jaxstop.maths.statistics import Statistics
+Columns = Callable[[np.ndarray], np.ndarray]
+"""Gives the values of some rows, as (size, rows)."""
 
 ROWS_AT_ONCE = 2**14
 """Few enough to stay in a core's cache through several passes."""
@@ -37,10 +37,8 @@ def columns_at(table: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(table[rows].T)
 
 
-def products_by_group(
-    columns: Callable[[np.ndarray], np.ndarray], groups: np.ndarray, count: int
-) -> np.ndarray:
-    """Σ v vᵀ for each group. ``columns`` gives the v of some rows, as (size, rows)."""
+def products_by_group(columns: Columns, groups: np.ndarray, count: int) -> np.ndarray:
+    """Σ v vᵀ for each group, where v holds a row's ``columns``."""
     size = len(columns(np.zeros(0, int)))
     sums = np.zeros((count, size, size))
     if count * _VALUES_A_PRODUCT <= len(groups) * size**2:
@@ -54,9 +52,7 @@ def products_by_group(
     return sums
 
 
-def fits_by_group(
-    columns: Callable[[np.ndarray], np.ndarray], groups: np.ndarray, count: int
-) -> np.ndarray:
+def fits_by_group(columns: Columns, groups: np.ndarray, count: int) -> np.ndarray:
     """Each group's least-squares fit of the last column on the others; the shortest, if several."""
     size = len(columns(np.zeros(0, int)))
     triangles, fits = np.zeros((count, size, size)), np.zeros((count, size - 1))
@@ -70,22 +66,3 @@ def fits_by_group(
         rounding = np.finfo(float).eps * max(length, size)
         fits[group] = np.linalg.lstsq(terms / scale, rewards, rounding)[0] / scale
     return fits
-
-
-def statistics_by_group(
-    columns: Callable[[np.ndarray], np.ndarray],
-    rewards: np.ndarray,
-    counts: np.ndarray | None,
-    groups: np.ndarray,
-    shape: tuple[int, ...],
-) -> Statistics:
-    """``columns`` gives rows' contexts and then their residuals, times the root of their counts."""
-    count = int(np.prod(shape))
-    sums = products_by_group(columns, groups, count)
-    lowest, highest = np.full(count, np.inf), np.full(count, -np.inf)
-    np.minimum.at(lowest, groups, rewards)
-    np.maximum.at(highest, groups, rewards)
-    units = np.bincount(groups, counts, count).astype(float)
-    parts = (units, sums[:, :-1, :-1], sums[:, -1, :-1], sums[:, -1, -1], lowest, highest)
-    shaped: list[Any] = [part.reshape(*shape, *part.shape[1:]) for part in parts]
-    return Statistics(*shaped)

@@ -12,22 +12,12 @@ from jaxtyping import Float, Integer
 
 from jaxstop.base.checks import InputError, check_numbers, listed, unknown
 from jaxstop.base.machine import check_fits
-from jaxstop.logs import people
+from jaxstop.logs import grouping, people
 from jaxstop.logs.arrays import arm_places, default_term_names
-from jaxstop.logs.grouping import (
-    blocks,
-    blocks_by_group,
-    columns_at,
-    fits_by_group,
-    statistics_by_group,
-)
+from jaxstop.logs.grouping import blocks, blocks_by_group, columns_at
 from jaxstop.logs.provenance import Column, LastBatch, Roster
 from jaxstop.logs.summaries import Looks
-from jaxstop.maths.regression import (
-    check_independent,
-    generalised_inverse,
-    inverse,
-)
+from jaxstop.maths.regression import check_independent, generalised_inverse, inverse
 from jaxstop.maths.statistics import Statistics
 from jaxstop.show.notice import Notice, notice
 from jaxstop.show.phrases import setting
@@ -41,17 +31,8 @@ MAX_BATCH_CELLS = 50_000_000
 """The most numbers (batches × arms × terms²) that a batch-by-batch analysis may hold."""
 _WORTH_SORTING = 2**19
 """A sample of this many rows stands for any more."""
-_ROW_COLUMNS = (
-    "contexts",
-    "arms",
-    "rewards",
-    "batches",
-    "counts",
-    "units",
-    "probabilities",
-    "row_numbers",
-    "unserved",
-)
+_ALWAYS_BY_ROW = ("contexts", "arms", "rewards", "batches")
+_BY_ROW = (*_ALWAYS_BY_ROW, "counts", "units", "probabilities", "row_numbers", "unserved")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -107,6 +88,9 @@ class Log:
         """The log with some of its fields changed."""
         return dataclasses.replace(self, **changes)
 
+    def noting(self, *notes: Notice) -> Self:
+        return self.replace(notes=(*self.notes, *notes))
+
     @classmethod
     def from_arrays(
         cls,
@@ -134,27 +118,18 @@ class Log:
         places, names = arm_places(arms, arm_names)
         numbers, batch_places = np.unique(batches, return_inverse=True)
         order = np.argsort(batch_places, kind="stable")
-        return cls(
-            x[order],
-            places[order],
-            np.asarray(rewards, float)[order],
-            batch_places[order],
-            names,
-            tuple(term_names or default_term_names(x)),
-            tuple(f"{number:.15g}" for number in numbers),
-        )
+        rows = x[order], places[order], np.asarray(rewards, float)[order], batch_places[order]
+        labels = tuple(f"{number:.15g}" for number in numbers)
+        return cls(*rows, names, tuple(term_names or default_term_names(x)), labels)
 
     def __post_init__(self) -> None:
-        terms = self.contexts.shape[1]
-        for what, names, most in (
-            ("arms", self.arm_names, MAX_ARMS),
-            ("terms", self.term_names, MAX_TERMS),
-        ):
+        limits = ("arms", self.arm_names, MAX_ARMS), ("terms", self.term_names, MAX_TERMS)
+        for what, names, most in limits:
             if len(names) > most:
                 raise InputError(f"the log has {len(names):,} {what}; the limit is {most}")
             if len(set(names)) < len(names):
                 raise InputError(f"two {what} share a name: {listed(names, 20)}")
-        if len(self.term_names) != terms:
+        if len(self.term_names) != (terms := self.contexts.shape[1]):
             raise InputError(f"{len(self.term_names)} term names were given for {terms} terms")
 
     def __repr__(self) -> str:
@@ -276,11 +251,8 @@ class Log:
     @property
     def standardised(self) -> dict[str, dict[str, float]]:
         """The centre and the scale of each term that was standardised."""
-        return {
-            column.name: {"centre": column.centre, "scale": column.scale}
-            for column in self.coding or ()
-            if (column.centre, column.scale) != (0, 1)
-        }
+        scaled = (own for own in self.coding or () if (own.centre, own.scale) != (0, 1))
+        return {own.name: {"centre": own.centre, "scale": own.scale} for own in scaled}
 
     def arm_index(self, name: object) -> int:
         if str(name) not in self.arm_names:
@@ -293,10 +265,8 @@ class Log:
         if self.looks is not None:
             looks = self.looks.first(batches)
             earlier = earlier.replace(looks=looks, **looks.columns(looks.last_spread_out()))
-        names = self.batch_names[:batches]
-        return earlier.replace(
-            batch_names=names, awaited={}, with_early_outcomes=None, last_batch=None
-        )
+        later = dict.fromkeys(("with_early_outcomes", "last_batch"))
+        return earlier.replace(batch_names=self.batch_names[:batches], awaited={}, **later)
 
     def in_canonical_order(self) -> Self:
         """Rows sorted by their values within a batch, so that seeded draws ignore row order."""
@@ -304,7 +274,7 @@ class Log:
 
     def taking(self, rows: np.ndarray | slice) -> Self:
         """The chosen rows, which must stay in batch order."""
-        columns = {name: getattr(self, name) for name in _ROW_COLUMNS}
+        columns = {name: getattr(self, name) for name in _BY_ROW}
         taken = {name: column[rows] for name, column in columns.items() if column is not None}
         return self.replace(**taken)
 
@@ -322,7 +292,7 @@ class Log:
     @functools.cached_property
     def coefficients(self) -> np.ndarray:
         """Each arm's fit to the whole log, as (K, d); the shortest such fit if it has several."""
-        return fits_by_group(self._contexts_and(self.rewards), self.arms, len(self.arm_names))
+        return grouping.fits_by_group(self._contexts_and(self.rewards), self.arms, self.shape[0])
 
     def _contexts_and(self, last: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         """Some rows as (d + 1, rows), scaled so that sums of their products count every unit."""
@@ -337,10 +307,8 @@ class Log:
     def residuals(self) -> np.ndarray:
         residuals, largest = np.empty(len(self.rewards)), np.zeros((2, len(self.arm_names)))
         for arm, rows in blocks_by_group(self.arms):
-            rewards = self.rewards[rows]
-            residuals[rows] = left = rewards - self.coefficients[arm] @ columns_at(
-                self.contexts, rows
-            )
+            rewards, fits = self.rewards[rows], self.coefficients[arm]
+            residuals[rows] = left = rewards - fits @ columns_at(self.contexts, rows)
             largest[:, arm] = np.maximum(largest[:, arm], [abs(left).max(), abs(rewards).max()])
         # What an exact fit leaves is rounding, which must not pass for a tiny variance.
         if (is_exact := largest[0] <= 1e-13 * largest[1]).any():
@@ -368,9 +336,8 @@ class Log:
         (arms, terms), batches = self.shape, len(self.batch_names)
         if batches * arms * terms**2 > MAX_BATCH_CELLS:
             raise InputError(
-                f"{batches:,} batches with {arms} arms and {terms} terms are too many to follow "
-                "one by one. Is the batch column an ID? Group rows into larger batches, or "
-                f"times into periods ({setting('period')})."
+                f"{batches:,} batches with {arms} arms and {terms} terms are too many to follow. "
+                f"Is the batch column an ID? Give {setting('batch_size')} or {setting('period')}."
             )
         if self.looks is not None:
             return self.looks.batch_statistics(self.coefficients)
@@ -386,13 +353,17 @@ class Log:
         if self.units is None:
             return None
         columns = [np.ones(len(self.arms)), *self.contexts.T, self.residuals]
-        return people.design_effects(
-            self.visits, columns, self.weights, self.arms, self.batch_statistics
-        )
+        return self.visits.design_effects(columns, self.weights, self.arms, self.batch_statistics)
 
     def _sums(self, groups: np.ndarray, shape: tuple[int, ...]) -> Statistics:
-        columns = self._contexts_and(self.residuals)
-        return statistics_by_group(columns, self.rewards, self.counts, groups, shape)
+        count = int(np.prod(shape))
+        sums = grouping.products_by_group(self._contexts_and(self.residuals), groups, count)
+        lowest, highest = np.full(count, np.inf), np.full(count, -np.inf)
+        np.minimum.at(lowest, groups, self.rewards)
+        np.maximum.at(highest, groups, self.rewards)
+        units = np.bincount(groups, self.counts, count).astype(float)
+        parts = units, sums[:, :-1, :-1], sums[:, -1, :-1], sums[:, -1, -1], lowest, highest
+        return Statistics._make(part.reshape(*shape, *part.shape[1:]) for part in parts)
 
     def _check_blanks_are_late(self) -> None:
         """Late outcomes lie in the last batches. Blanks all over a log mean something else."""
@@ -412,30 +383,23 @@ class Log:
     def check_arms_can_be_fitted(self) -> None:
         """Name the first column or arm that keeps least squares from having one answer."""
         self._check_blanks_are_late()
+        (arms, terms), pending = self.shape, ": all are pending" * bool(self.pending_rows)
         if not self.rows:
-            raise InputError(
-                "the log has no outcomes yet" + ": all are pending" * bool(self.pending_rows)
-            )
-        if len(self.arm_names) < 2:
-            raise InputError(
-                f"at least 2 arms are needed, but the log has {listed(self.arm_names) or 'none'}"
-            )
-        coefficients = len(self.arm_names) * len(self.term_names)
+            raise InputError(f"the log has no outcomes yet{pending}")
+        if arms < 2:
+            raise InputError(f"at least 2 arms are needed, but the log has {self.arm_names[0]!r}")
         # The checks fit all arms at once, and hold a few copies of that fit's covariance.
-        check_fits("coefficients", coefficients, 32 * coefficients, "Use fewer contexts or arms.")
-        terms, gram = len(self.term_names), np.asarray(self.totals.gram)
+        check_fits("coefficients", arms * terms, 32 * arms * terms, "Use fewer contexts or arms.")
+        gram = np.asarray(self.totals.gram)
         for name, count in zip(self.arm_names, self.totals.counts, strict=True):
             if count <= terms:
-                raise InputError(
-                    f"arm {name!r} has too few rows: {count:.0f}, where {terms} terms need "
-                    f"{terms + 1}"
-                )
+                needs = f"where {terms} terms need {terms + 1}"
+                raise InputError(f"arm {name!r} has too few rows: {count:.0f}, {needs}")
         for arm, term in np.argwhere(np.diagonal(gram, 0, 1, 2) == 0):
-            if self.coding and self.term_names[term].endswith("]"):
+            if self.coding and (level := self.term_names[term]).endswith("]"):
                 raise InputError(
-                    f"arm {self.arm_names[arm]!r} has no rows at the level "
-                    f"{self.term_names[term]!r}, so that term is constant there: wait for some, "
-                    f"or leave out that level ({setting('levels')}) or its context"
+                    f"arm {self.arm_names[arm]!r} has no rows at the level {level!r}, so that term "
+                    f"is constant there: wait for some, or leave it out ({setting('levels')})"
                 )
         check_independent(gram.sum(0), self.term_names, "the log")
         for name, arm_gram in zip(self.arm_names, gram, strict=True):
@@ -449,18 +413,18 @@ class Log:
         """
         import pandas as pd
 
-        frame = pd.DataFrame(self.contexts, columns=list(self.term_names))
-        frame = frame.drop(columns="intercept", errors="ignore")
-        rewards = self.rewards * self.weights if self.is_binary else self.rewards
-        frame.insert(0, "reward", rewards, allow_duplicates=True)
-        frame.insert(0, "arm", np.array(self.arm_names)[self.arms], allow_duplicates=True)
-        frame.insert(0, "batch", np.array(self.batch_names)[self.batches], allow_duplicates=True)
-        for name, column in (("count", self.counts), ("unit", self.units)):
-            if column is not None:
-                frame.insert(frame.shape[1], name, column.astype(int), allow_duplicates=True)
+        terms = pd.DataFrame(self.contexts, columns=list(self.term_names))
+        first = {
+            "batch": np.array(self.batch_names)[self.batches],
+            "arm": np.array(self.arm_names)[self.arms],
+            "reward": self.rewards * self.weights if self.is_binary else self.rewards,
+        }
+        optional = {"count": self.counts, "unit": self.units}
+        last = {name: own.astype(int) for name, own in optional.items() if own is not None}
         if self.counts is not None and not self.is_binary:
-            frame.insert(frame.shape[1], "sd", 0.0, allow_duplicates=True)
-        return frame
+            last["sd"] = np.zeros(len(self.counts))
+        terms = terms.drop(columns="intercept", errors="ignore")
+        return pd.concat([pd.DataFrame(first), terms, pd.DataFrame(last, terms.index)], axis=1)
 
 
 @notice()

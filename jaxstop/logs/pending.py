@@ -12,16 +12,6 @@ from jaxstop.show.notice import Notice, notice
 from jaxstop.show.phrases import name_batches, setting
 
 
-def pending_among(batches: np.ndarray, blank: np.ndarray, blanks_explained: bool) -> np.ndarray:
-    """Which of the rows with a ``blank`` reward await it. A row without a batch has −1.
-
-    All do, unless the user has said what a blank means. Then only those do that lie after the last
-    batch with an outcome.
-    """
-    last_settled = batches.max(initial=-1, where=~blank) if blanks_explained else -1
-    return np.asarray(blank & (batches > last_settled))
-
-
 def assigned_batches(log: Log) -> tuple[str, ...]:
     """Every batch's label in order, whether its rows count, are pending or were dropped."""
     return tuple(dict.fromkeys([*log.awaited, *log.batch_names]))
@@ -58,32 +48,26 @@ def with_outcomes(log: Log, label: str, arrived: Log) -> Log:
 
 def _joined(log: Log, arrived: Log) -> dict[str, Any]:
     """The columns of both logs, end to end. The new rows are in no file."""
-    both, added = (log, arrived), len(arrived.rewards)
-    columns = {
-        name: np.concatenate([getattr(part, name) for part in both])
-        for name in ("contexts", "arms", "rewards")
-    }
+    both, added, columns = (log, arrived), np.arange(len(arrived.rewards)) + 1, {}
+    for name in ("contexts", "arms", "rewards"):
+        columns[name] = np.concatenate([getattr(part, name) for part in both])
     if any(part.counts is not None for part in both):
         columns["counts"] = np.concatenate([part.weights for part in both])
     if any(part.probabilities is not None for part in both):
         columns["probabilities"] = np.concatenate([_propensities(part) for part in both])
     if log.units is not None:
-        strangers = log.units.max(initial=-1) + 1 + np.arange(added)
-        columns["units"] = np.append(
-            log.units, strangers if arrived.units is None else arrived.units
-        )
+        people = log.units.max(initial=-1) + added if arrived.units is None else arrived.units
+        columns["units"] = np.append(log.units, people)
     if log.row_numbers is not None:
-        following = log.row_numbers.max(initial=0) + 1 + np.arange(added)
-        columns["row_numbers"] = np.append(log.row_numbers, following)
+        columns["row_numbers"] = np.append(log.row_numbers, log.row_numbers.max(initial=0) + added)
     if log.unserved is not None:
-        columns["unserved"] = np.pad(log.unserved, ((0, added), (0, 0)))
+        columns["unserved"] = np.pad(log.unserved, ((0, len(added)), (0, 0)))
     return columns
 
 
 def _propensities(log: Log) -> np.ndarray:
-    if log.probabilities is None:
-        return np.full((len(log.rewards), len(log.arm_names)), np.nan)
-    return log.probabilities
+    shape = len(log.rewards), len(log.arm_names)
+    return np.full(shape, np.nan) if log.probabilities is None else log.probabilities
 
 
 def completed(log: Log) -> Log:
@@ -92,18 +76,14 @@ def completed(log: Log) -> Log:
     if is_done.all():
         return log
     done = log.taking(is_done[log.batches])
-    return done.replace(
-        batches=(is_done.cumsum() - 1)[done.batches],
-        batch_names=tuple(itertools.compress(log.batch_names, is_done)),
-        with_early_outcomes=log,
-    )
+    names = tuple(itertools.compress(log.batch_names, is_done))
+    places = (is_done.cumsum() - 1)[done.batches]
+    return done.replace(batches=places, batch_names=names, with_early_outcomes=log)
 
 
 def pending_notices(log: Log) -> list[Notice]:
-    if not log.pending_rows:
-        return []
-    has_early = log.with_early_outcomes is not None
-    return [batches_pending(log.pending_rows, log.pending_batches, has_early)]
+    facts = log.pending_rows, log.pending_batches, log.with_early_outcomes is not None
+    return [batches_pending(*facts)] if log.pending_rows else []
 
 
 @notice("info")

@@ -1,6 +1,6 @@
 """People with several rows, whose totals are what varies by chance."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -48,33 +48,29 @@ class Visits(NamedTuple):
         is_new = met & (self._before(met) == 0)
         return np.bincount(self.batches[is_new], minlength=self.looks).cumsum()
 
+    def design_effects(
+        self, columns: list[np.ndarray], weights: np.ndarray, arms: np.ndarray, sums: Statistics
+    ) -> np.ndarray:
+        """The variance of each arm's mean by people, over that by units, as (batches, K).
 
-def design_effects(
-    visits: Visits,
-    columns: Sequence[np.ndarray],
-    weights: np.ndarray,
-    arms: np.ndarray,
-    by_batch: Statistics,
-) -> np.ndarray:
-    """The variance of each arm's mean by people, over that by units, as (batches, K).
+        This is the delta method for a ratio of person totals (Deng, Knoblich and Lu, 2018). Each
+        look uses the rows and the fit up to it alone.
 
-    This is the delta method for a ratio of person totals (Deng, Knoblich and Lu, 2018). Each look
-    uses the rows and the fit up to it alone.
-
-    Args:
-        columns: ones, the contexts, and the residuals around the origin of ``by_batch``.
-    """
-    members = [arms == arm for arm in range(by_batch.counts.shape[1])]
-    count = np.column_stack([visits.people(rows) for rows in members])
-    squares = np.stack(
-        [visits.products(weights * rows * c for c in columns) for rows in members], 1
-    )
-    units, gram, score, total = (np.cumsum(part, 0) for part in by_batch[:4])
-    shift = np.einsum("tkij,tkj->tki", generalised_inverse(gram)[0], score)
-    to_residual = np.concatenate([-shift, np.ones((*units.shape, 1))], -1)
-    by_people = np.einsum("tki,tkij,tkj->tk", to_residual, squares[..., 1:, 1:], to_residual)
-    by_units = total - (shift * score).sum(-1)
-    is_known = (count >= _LEAST_PEOPLE) & (np.minimum(by_people, by_units) > 1e-12 * total)
-    with np.errstate(all="ignore"):
-        measured = by_people / (1 - 1 / count) / (by_units / (1 - 1 / units))
-    return np.where(is_known, measured, np.maximum(squares[..., 0, 0] / np.maximum(units, 1), 1))
+        Args:
+            columns: ones, the contexts, and the residuals around the origin of ``sums``.
+        """
+        members = [arms == arm for arm in range(sums.counts.shape[1])]
+        count = np.column_stack([self.people(rows) for rows in members])
+        squares = np.stack(
+            [self.products(weights * own * c for c in columns) for own in members], 1
+        )
+        units, gram, score, total = (np.cumsum(part, 0) for part in sums[:4])
+        shift = np.einsum("tkij,tkj->tki", generalised_inverse(gram)[0], score)
+        to_residual = np.concatenate([-shift, np.ones((*units.shape, 1))], -1)
+        by_people = np.einsum("tki,tkij,tkj->tk", to_residual, squares[..., 1:, 1:], to_residual)
+        by_units = total - (shift * score).sum(-1)
+        is_known = (count >= _LEAST_PEOPLE) & (np.minimum(by_people, by_units) > 1e-12 * total)
+        with np.errstate(all="ignore"):
+            measured = by_people / (1 - 1 / count) / (by_units / (1 - 1 / units))
+        if_alike = np.maximum(squares[..., 0, 0] / np.maximum(units, 1), 1)
+        return np.where(is_known, measured, if_alike)

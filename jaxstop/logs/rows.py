@@ -23,9 +23,7 @@ def batch_sums(log: Log, values: np.ndarray) -> np.ndarray:
     """:func:`sums_by` the batches, whose rows lie together."""
     lengths = log.batch_lengths
     if values.dtype == bool and values.ndim == 1 and log.counts is None and len(lengths) < 1000:
-        return np.array(
-            [np.count_nonzero(part) for part in np.split(values, lengths.cumsum()[:-1])], float
-        )
+        return np.array([*map(np.count_nonzero, np.split(values, lengths.cumsum()[:-1]))], float)
     counted = values if log.counts is None else (values.T * log.counts).T
     sums = np.zeros((len(lengths), *values.shape[1:]))
     starts = (lengths.cumsum() - lengths)[lengths > 0]
@@ -54,16 +52,11 @@ def assigned(log: Log) -> np.ndarray:
     return np.asarray(log.arms[:, None] == np.arange(len(log.arm_names)))
 
 
-def window_starts(log: Log) -> np.ndarray:
-    """For each batch, the latest batch from which on there are enough units up to its end."""
-    ends = log.batch_sizes.cumsum()
-    return np.searchsorted(ends, ends - SMALL_BATCH, side="right")
-
-
 def window_sums(log: Log, by_batch: np.ndarray) -> np.ndarray:
     """Each batch's sums, with those of the batches just before it if it is small."""
     running = np.concatenate([np.zeros_like(by_batch[:1]), by_batch.cumsum(0)])
-    return np.asarray(running[1:] - running[window_starts(log)])
+    ends = log.batch_sizes.cumsum()
+    return np.asarray(running[1:] - running[np.searchsorted(ends, ends - SMALL_BATCH, "right")])
 
 
 def periods(log: Log, least: float, alone: float = np.inf) -> np.ndarray:

@@ -19,9 +19,6 @@ from jaxstop.logs.log import Log
 from jaxstop.show.notice import Notice, notice
 from jaxstop.show.phrases import setting
 
-_OTHER_SCALE = 5
-"""A term this many times larger or smaller than the design's is in other units."""
-
 
 @notice()
 def unlike_design(what: str, planned: str, logged: str, advice: str) -> str:
@@ -32,7 +29,7 @@ def unlike_design(what: str, planned: str, logged: str, advice: str) -> str:
 
 
 def design_notices(log: Log, design: Design | None) -> list[Notice]:
-    """How the log's terms and their standardising differ from those of the design's problem."""
+    """How the log's terms differ from those of the design's problem."""
     if design is None or design.problem is None or not log.rows:
         return []
     world, terms = design.world, listed(log.term_names, 20)
@@ -44,12 +41,10 @@ def design_notices(log: Log, design: Design | None) -> list[Notice]:
         return [unlike_design("terms are", listed(world.term_names, 20), terms, advice)]
     # Even shares and a test of the arms' averages keep their level with any contexts.
     is_plain = isinstance(design.policy, UniformPolicy) and isinstance(design.stop, TrialRule)
-    if world.shape[1] == 1 and is_plain:
+    if world.shape[1] == log.shape[1] or (world.shape[1] == 1 and is_plain):
         return []
-    if world.shape[1] != log.shape[1]:
-        counts = str(world.shape[1]), f"{log.shape[1]} ({terms})"
-        return [unlike_design("terms number", *counts, f"check {setting('context')}")]
-    return _other_scales(log, np.asarray(world.scales()[0]))[:1]
+    counts = str(world.shape[1]), f"{log.shape[1]} ({terms})"
+    return [unlike_design("terms number", *counts, f"check {setting('context')}")]
 
 
 def trial_notices(log: Log, problem: Mapping[str, Any]) -> list[Notice]:
@@ -63,39 +58,12 @@ def trial_notices(log: Log, problem: Mapping[str, Any]) -> list[Notice]:
         first, second = (listed(names, 20) or "none" for names in (planned, given))
         notices.append(unlike_design("contexts are", first, second, advice))
     wanted = bool(problem.get("standardise"))
-    if wanted != bool(log.standardised) and (log.standardised or _measured_terms(log)):
+    if wanted != bool(log.standardised) and not np.isin(log.contexts, (0, 1)).all():
         states = ("standardised", "not") if wanted else ("not standardised", "they are")
-        notices.append(unlike_design("contexts are", *states, _standardising(wanted)))
+        advice = f"{'give' if wanted else 'leave out'} {setting('standardise', True)}"
+        notices.append(unlike_design("contexts are", *states, advice))
     return notices
 
 
 def _are_alike(first: Iterable[str], second: Iterable[str]) -> bool:
     return set(map(plain_name, first)) == set(map(plain_name, second))
-
-
-def _standardising(wanted: bool) -> str:
-    return f"{'give' if wanted else 'leave out'} {setting('standardise', True)}"
-
-
-def _measured_terms(log: Log) -> list[int]:
-    """The places of the terms that are neither the intercept nor 0/1."""
-    return list(np.flatnonzero(~((log.contexts == 0) | (log.contexts == 1)).all(0)))
-
-
-def _other_scales(log: Log, examples: np.ndarray) -> list[Notice]:
-    planned = np.sqrt((examples**2).mean(0))
-    logged = np.sqrt(np.diagonal(log.totals.gram.sum(0)) / log.rows)
-    differs = planned > _OTHER_SCALE * logged
-    if not log.standardised:
-        differs |= logged > _OTHER_SCALE * planned
-    advice = f"{_standardising(not log.standardised)}, or describe the log's units in the design"
-    return [
-        unlike_design(
-            f"size of the term {log.term_names[term]!r} is about",
-            f"{planned[term]:.3g}",
-            f"{logged[term]:.3g}",
-            advice,
-        )
-        for term in _measured_terms(log)
-        if differs[term]
-    ]

@@ -17,16 +17,14 @@ _CALENDAR = re.compile(r"(?i)quarter|month|week|day|hour|year")
 _HALF_A_YEAR = datetime.timedelta(days=184)
 
 
-def batch_ranks(
-    labels: Sequence[str], date_order: str | None = None, column: str = ""
-) -> list[int]:
+def batch_ranks(labels: Sequence[str], order: str | None = None, column: str = "") -> list[int]:
     """Each label's batch, from 0. Two spellings of one number or date are one batch."""
     if len(labels) < 2:
         return [0] * len(labels)
     if all(map(_WHOLE.fullmatch, labels)):
-        readings = _as_whole_numbers(labels, date_order, column)
+        readings = _as_whole_numbers(labels, order, column)
     else:
-        readings = _as_dates(labels, date_order) or _as_counters(labels)
+        readings = _as_dates(labels, order) or _as_counters(labels)
     if not readings:
         raise _unclear(labels, "have no clear order")
     if not agree(readings):
@@ -60,17 +58,15 @@ def _as_whole_numbers(labels: Sequence[str], date_order: str | None, column: str
         return days
     if all(re.fullmatch(r"20\d{3,4}", label) for label in labels):  # Such as 202310 and 20241.
         days.append([(label[:4], int(label[4:])) for label in labels])
-    if width == 4 and any(label[0] == "0" for label in labels) and _steps(numbers)[-1] > 31:
+    if width == 4 and any(label[0] == "0" for label in labels) and _widest_gap(numbers) > 31:
         return []  # Such as 2812 and 0501.
     if _CALENDAR.search(column) or "00" in labels or {1, 52} <= set(numbers):
-        _check_not_wrapped(labels, numbers, _CYCLES)
+        _check_not_wrapped(labels, numbers)
     return [numbers, *days]
 
 
 def _as_dates(labels: Sequence[str], date_order: str | None) -> list[Any]:
-    readings: list[Any] = [
-        list(map(dates.in_utc, moments)) for moments in dates.readings(labels, date_order)
-    ]
+    readings: list[Any] = [[*map(dates.in_utc, own)] for own in dates.readings(labels, date_order)]
     for moments in readings:
         if min(moments).year == dates.NO_YEAR and max(moments) - min(moments) >= _HALF_A_YEAR:
             raise _unclear(labels, "may run across a new year", "give each its year, or ")
@@ -95,20 +91,18 @@ def _as_counters(labels: Sequence[str]) -> list[Any]:
     # The dash in "wave -1" may be no minus.
     if len(varying) != 1 or max(varying[0]) < 0:
         return []
-    _check_not_wrapped(labels, varying[0], _CYCLES)
+    _check_not_wrapped(labels, varying[0])
     return varying
 
 
-def _steps(numbers: Sequence[int]) -> list[int]:
-    return sorted(later - earlier for earlier, later in itertools.pairwise(sorted(numbers)))
+def _widest_gap(numbers: Sequence[int]) -> int:
+    return max(later - earlier for earlier, later in itertools.pairwise(sorted(numbers)))
 
 
-def _check_not_wrapped(
-    labels: Sequence[str], numbers: Sequence[int], cycles: Sequence[int]
-) -> None:
+def _check_not_wrapped(labels: Sequence[str], numbers: Sequence[int]) -> None:
     """Weeks 51, 52 and 1 lie far closer together round the end of the year than within it."""
-    lowest, highest, gap = min(numbers), max(numbers), _steps(numbers)[-1]
-    for cycle in cycles:
+    lowest, highest, gap = min(numbers), max(numbers), _widest_gap(numbers)
+    for cycle in _CYCLES:
         fits = lowest >= 0 and highest <= cycle + (cycle in (52, 365))
         if fits and gap >= cycle / 2 and cycle - highest + lowest <= min(max(gap // 4, 1), 5):
             raise _unclear(labels, "may have started again, as weeks do in a new year")

@@ -1,11 +1,10 @@
 """Each row's batch: by its label, its time, or its place in the file."""
 
 import collections
-import dataclasses
-import datetime
+import contextlib
 import re
 import unicodedata
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,8 +13,8 @@ import pyarrow.compute as pc
 
 from jaxstop.app.files import dates
 from jaxstop.app.files.batch_order import agree, batch_ranks, ranks
-from jaxstop.app.files.table import Cells, Sheet, is_text, spell
-from jaxstop.app.files.values import Labels, read_labels
+from jaxstop.app.files.table import Cells, Sheet, is_text
+from jaxstop.app.files.values import Labels, as_floats, label_list, read_labels
 from jaxstop.base.checks import InputError, check_choice, check_whole, listed
 from jaxstop.show.phrases import setting
 
@@ -24,6 +23,8 @@ PERIODS = {"hour": "%Y-%m-%d %H:00", "day": "%Y-%m-%d", "week": "%G-W%V", "month
 _UNIX_SECONDS = (5e8, 4e9)
 _SPREADSHEET_DAYS = (3e4, 7e4)
 _DAYS_BEFORE_1970 = 25569
+_MOST_LOOKS = 20_000
+"""Hourly totals reach this after two years."""
 _DAY_AND_HOUR = r"(0[1-9]|1[0-2])[0-3]\d[0-2]\d"
 _PACKED_TIME = rf"^((19|20)\d\d{_DAY_AND_HOUR}|[23]\d{_DAY_AND_HOUR}[0-5]\d)$"
 """2024030415 or 2403041530, which as Unix times would lie years ahead."""
@@ -39,27 +40,30 @@ def labelled_batches(
 ) -> Labels:
     """In the given ``order``, else in that of an ordered category, else as the labels mean."""
     categories = table.categories_of(name)
-    if order is None and categories and categories.ordered:
-        order = list(dict.fromkeys(categories.labels))
-    if order is None:
+    if order is not None:
+        given = label_list("the batch order", order, least=1)
+    elif categories and categories.ordered:
+        given = list(dict.fromkeys(categories.labels))
+    else:
         labels = read_labels(table, name)
         try:
-            return _ranked(labels.names, batch_ranks(labels.names, date_order, name), labels.places)
+            return _ranked(labels, batch_ranks(labels.names, date_order, name))
         except InputError as error:
             raise InputError(f"in column {name!r}, {error}{_odd_one_out(table, labels)}") from None
-    is_list = isinstance(order, Iterable) and not isinstance(order, str)
-    given = [_plain(label) for label in order] if is_list else []
-    place = {label: number for number, label in enumerate(given)}
-    if not given or len(place) < len(given):
-        raise InputError(f"the batch order must be a list of different labels, got {order!r}")
+    place = {unicodedata.normalize("NFC", label.strip()): at for at, label in enumerate(given)}
     labels = read_labels(table, name, place)
     if unlisted := [label for label in labels.names if label not in place]:
-        rows = table.rows_at(labels.places == labels.names.index(unlisted[0]))
-        raise InputError(
-            f"the batch order lacks {listed(unlisted)} ({rows}): list every batch "
-            f"({setting('batch_order')})"
-        )
-    return _ranked(labels.names, ranks([place[label] for label in labels.names]), labels.places)
+        lacking = f"{listed(unlisted)} ({table.rows_at(labels.having(unlisted[0]))})"
+        raise InputError(f"the batch order lacks {lacking}: list all ({setting('batch_order')})")
+    return _ranked(labels, ranks([place[label] for label in labels.names]))
+
+
+def few_times(table: Sheet, name: str, date_order: str | None) -> Labels | None:
+    """Each row's time, where that is one of a few at which a dashboard took its totals."""
+    with contextlib.suppress(InputError):
+        if len(pc.unique(table.column(name))) <= _MOST_LOOKS:
+            return labelled_batches(table, name, None, date_order)
+    return None
 
 
 def _odd_one_out(table: Sheet, labels: Labels) -> str:
@@ -68,50 +72,37 @@ def _odd_one_out(table: Sheet, labels: Labels) -> str:
     tally = collections.Counter(shapes)
     if len(tally) < 2 or len(shapes) < 3:
         return ""
-    place = shapes.index(min(tally, key=tally.__getitem__))
-    return (
-        f". {labels.names[place]!r} ({table.rows_at(labels.places == place)}) is unlike the rest."
-    )
+    odd = labels.names[shapes.index(min(tally, key=tally.__getitem__))]
+    return f". {odd!r} ({table.rows_at(labels.having(odd))}) is unlike the rest."
 
 
-def _plain(label: object) -> str:
-    return unicodedata.normalize("NFC", spell(label).strip())
-
-
-def _ranked(names: Sequence[str], own_ranks: Sequence[int], places: np.ndarray) -> Labels:
-    spelling = dict(zip(own_ranks, names, strict=True))
-    ranked = np.array([*own_ranks, -1], np.int32)[places]
-    return Labels([spelling[rank] for rank in sorted(spelling)], ranked)
+def _ranked(labels: Labels, own_ranks: Sequence[int]) -> Labels:
+    spelling = dict(zip(own_ranks, labels.names, strict=True))
+    return Labels([spelling[rank] for rank in sorted(spelling)], labels.by_row(own_ranks))
 
 
 def batches_by_period(table: Sheet, name: str, period: str, date_order: str | None) -> Labels:
     """Times count by the clock that they are written in. Weeks start on Monday."""
     check_choice("period", period, PERIODS)
-    hours = _to_the_hour(table.column(name))
-    labels = read_labels(dataclasses.replace(table, header=[name], columns=[hours]), name)
+    labels = read_labels(table.replace(header=[name], columns=[_hours(table.column(name))]), name)
     readings = dates.readings(labels.names, date_order)
     if not readings:
         orders = [date_order] if date_order else dates.DATE_ORDERS
         unread = ([not dates.moment(label, order) for label in labels.names] for order in orders)
         rows = labels.places == min(unread, key=sum).index(True)
-        raise InputError(
-            f"{setting('period')} needs dates or times such as 2024-06-30 14:05 in "
-            f"column {name!r}, which has "
-            f"{spell(table.column(name)[int(rows.argmax())].as_py())!r} ({table.rows_at(rows)})"
-        )
+        advice = f": {setting('period')} needs dates or times such as 2024-06-30 14:05"
+        table.refuse(name, rows, "dates", advice)
     if any(moment.year == dates.NO_YEAR for moment in readings[0]):
         raise InputError(f"{setting('period')} needs the dates in column {name!r} with their year")
     readings.sort(key=lambda moments: np.ptp([moment.toordinal() for moment in moments] or [0]))
     periods = [[moment.strftime(PERIODS[period]) for moment in moments] for moments in readings]
     if not agree(periods):
-        raise InputError(
-            f"day, month and year cannot be told apart in column {name!r}, and the batches depend "
-            f"on it: give {setting('date_order')} dmy, mdy or ymd"
-        )
-    return _ranked(periods[0], ranks(periods[0]), labels.places)
+        advice = f"give {setting('date_order')} dmy, mdy or ymd"
+        raise InputError(f"day, month and year cannot be told apart in column {name!r}: {advice}")
+    return _ranked(labels._replace(names=periods[0]), ranks(periods[0]))
 
 
-def _to_the_hour(column: Cells) -> Cells:
+def _hours(column: Cells) -> Cells:
     """Without minutes and seconds, a million times are a few hundred labels to read."""
     if (seconds := _seconds_since_1970(column)) is not None:
         column = pa.array(seconds.round(3) // 1, from_pandas=True).cast(pa.int64())
@@ -126,22 +117,17 @@ def _to_the_hour(column: Cells) -> Cells:
 
 def _seconds_since_1970(column: Cells) -> np.ndarray | None:
     """The times, if a column holds Unix times at any resolution, or a spreadsheet's day numbers."""
-    if pa.types.is_temporal(column.type):
+    numbers = None if pa.types.is_temporal(column.type) else as_floats(column)
+    if numbers is None or not len(given := numbers[~np.isnan(numbers)]):
         return None
-    try:
-        numbers = pc.cast(column, pa.float64(), safe=False).to_numpy(zero_copy_only=False)
-    except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
-        return None
-    given = numbers[~np.isnan(numbers)]
 
     def within(lowest: float, highest: float, unit: float = 1) -> bool:
-        return bool(len(given) and lowest <= given.min() / unit and given.max() / unit <= highest)
+        return bool(lowest <= given.min() / unit and given.max() / unit <= highest)
 
     if within(*_SPREADSHEET_DAYS):
-        return np.asarray((numbers - _DAYS_BEFORE_1970) * datetime.timedelta(1).total_seconds())
+        return (numbers - _DAYS_BEFORE_1970) * 86_400
     if within(*_UNIX_SECONDS):
         digits = pa.array(given.astype(np.int64)).cast(pa.string())
         if pc.all(pc.match_substring_regex(digits, _PACKED_TIME)).as_py():
             return None
-    units = (unit for unit in (1, 1e3, 1e6, 1e9) if within(*_UNIX_SECONDS, unit))
-    return next((numbers / unit for unit in units), None)
+    return next((numbers / own for own in (1, 1e3, 1e6, 1e9) if within(*_UNIX_SECONDS, own)), None)

@@ -1,6 +1,7 @@
 """Reading labels as dates and times, in every way that they allow."""
 
 import calendar
+import contextlib
 import datetime
 import functools
 import itertools
@@ -66,22 +67,18 @@ def moment(label: str, order: str) -> datetime.datetime | None:
 
 @functools.lru_cache(maxsize=4096)
 def _day(text: str, order: str) -> datetime.datetime | None:
-    words = re.findall(
-        r"\w+", _FILLER.sub(" ", _MONTH.sub(lambda m: m[0][:3], text.replace("_", " ")))
-    )
-    text = " ".join(words)
+    text = _FILLER.sub(" ", _MONTH.sub(lambda month: month[0][:3], text.replace("_", " ")))
+    text = " ".join(re.findall(r"\w+", text))
     for form in _FORMS[order]:
         # Without separators, every field needs all its digits.
         is_packed = " " not in form and form != "%b"
         if is_packed and len(text) != len(form) + 2 * ("Y" in form):
             continue
         year = "" if "y" in form.lower() else f" {NO_YEAR}"
-        try:
+        with contextlib.suppress(ValueError):
             day = datetime.datetime.strptime(text + year, form + " %Y" * bool(year))
-        except ValueError:
-            continue
-        if year or 1950 <= day.year < 2100:
-            return day
+            if year or 1950 <= day.year < 2100:
+                return day
     return None
 
 

@@ -49,7 +49,7 @@ def _first_rows(lines: list[bytes], mark: str) -> dict[int, list[str]]:
 
 def _body(content: bytes, start: int, mark: str, width: int, first_row: int) -> pa.Table:
     """The rows from the byte ``start`` on, empty ones included."""
-    ends, has_quotes = re.escape(f"{mark}\n").encode(), b'"' in content
+    ends, has_quotes = re.escape(f"{mark}\n").encode(), content.find(b'"', start) >= 0
     if has_quotes and re.search(rb' "(?<=[ %b] ")' % ends, content):
         # Arrow would take a quotation mark after a space for text.
         body = re.sub(rb"(?<![^%b]) *(%b)" % (ends, _QUOTED), rb"\1", content[start:])
@@ -67,21 +67,13 @@ def _body(content: bytes, start: int, mark: str, width: int, first_row: int) -> 
 
 
 def _parsed(text: Any, mark: str, width: int, has_quotes: bool, if_uneven: Any = None) -> pa.Table:
-    names = [str(place) for place in range(width)]
-    return arrow_csv.read_csv(
-        pa.BufferReader(text),
-        # Only a single thread knows a row's number.
-        arrow_csv.ReadOptions(
-            column_names=names, block_size=_LONGEST_ROW, use_threads=not if_uneven
-        ),
-        arrow_csv.ParseOptions(
-            delimiter=mark,
-            newlines_in_values=has_quotes,
-            ignore_empty_lines=False,
-            invalid_row_handler=if_uneven,
-        ),
-        arrow_csv.ConvertOptions(check_utf8=False, column_types=dict.fromkeys(names, pa.string())),
-    )
+    types = {str(place): pa.string() for place in range(width)}
+    reading = arrow_csv.ReadOptions(column_names=list(types), block_size=_LONGEST_ROW)
+    reading.use_threads = not if_uneven  # Only a single thread knows a row's number.
+    parsing = arrow_csv.ParseOptions(delimiter=mark, invalid_row_handler=if_uneven)
+    parsing.ignore_empty_lines, parsing.newlines_in_values = False, has_quotes
+    converting = arrow_csv.ConvertOptions(check_utf8=False, column_types=types)
+    return arrow_csv.read_csv(pa.BufferReader(text), reading, parsing, converting)
 
 
 def _evened(text: Any, mark: str, width: int, first_row: int) -> pa.Table:
@@ -101,6 +93,5 @@ def _evened(text: Any, mark: str, width: int, first_row: int) -> pa.Table:
         mended.append(line.removesuffix(extra) + mark * (width - row.actual_columns) + "\n")
     places = [row.number - 1 - before for before, row in enumerate(uneven)]
     order = np.insert(np.arange(len(even)), places, len(even) + np.arange(len(uneven)))
-    return pa.concat_tables([even, _parsed("".join(mended).encode(), mark, width, True)]).take(
-        order
-    )
+    rest = _parsed("".join(mended).encode(), mark, width, True)
+    return pa.concat_tables([even, rest]).take(order)

@@ -6,7 +6,7 @@ import json
 import os
 import tomllib
 import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -51,60 +51,28 @@ KINDS: dict[str, dict[str, type[Component]]] = {
         "all": base.AllOf,
     },
 }
-_TOP = (
-    "batch_size",
-    "max_batches",
-    "policy",
-    "stop",
-    "problem",
-    "cost",
-    "lower_is_better",
-    "format_version",
-    "delay",
-    "model",
-)
-_LINEAR = (
-    "beta",
-    "sigma",
-    "contexts",
-    "noise",
-    "df",
-    "prior",
-    "prior_correlation",
-    "clip_means",
-    "arm_names",
-    "term_names",
-    "drift",
-    "curvature",
-    "link",
-    "large_batch",
-)
-_TRIAL = {
+_TRIAL: dict[str, Any] = {
     **dict.fromkeys(("data", "arm", "reward", "decimal", "encoding", "sheet"), str),
-    **{
-        "context": list | str,
-        "as_is": list | str,
-        "missing_code": list | int | float,
-        "levels": dict,
-        "standardise": bool,
-        "drop_missing": bool,
-        "seed": int,
-    },
+    **{"context": list | str, "as_is": list | str, "missing_code": list | int | float},
+    **{"levels": dict, "standardise": bool, "drop_missing": bool, "seed": int},
 }
 
 
-def _section(
-    name: str, content: Any, known: Collection[str], required: Collection[str] = ()
-) -> dict[str, Any]:
-    """A table's entries under their plain names, all of them known and none missing."""
+def _keys(*kinds: type[Component]) -> dict[str, bool]:
+    """Each key of these components, and whether it is required."""
+    fields = (field for kind in kinds for field in fields_of(kind) if field.name[0] != "_")
+    return {field.name: field.default is dataclasses.MISSING for field in fields}
+
+
+def _section(name: str, content: Any, keys: Mapping[str, bool]) -> dict[str, Any]:
+    """A table's entries, all of them among the ``keys``, and none missing that is required."""
     if not isinstance(content, dict):
         raise InputError(f"{name} must be a table of keys, got {content!r}")
     prefix = f"{name}." if name else ""
-    for key in content:
-        if key not in known:
-            raise unknown("key", prefix + key, (prefix + own for own in known))
-    for key in required:
-        if key not in content:
+    for key in [*content, *keys]:
+        if key not in keys:
+            raise unknown("key", prefix + key, (prefix + own for own in keys))
+        if keys[key] and key not in content:
             raise InputError(f"the key {prefix}{key} is missing")
     return dict(content)
 
@@ -115,38 +83,26 @@ def _plain_keys(content: object) -> Any:
     if not isinstance(content, dict):
         return content
     # The keys under these are the user's own names of columns and arms.
-    plain = {
-        plain_name(k): v if plain_name(k) in ("levels", "shares") else _plain_keys(v)
-        for k, v in content.items()
-    }
+    kept = "levels", "shares"
+    plain = {plain_name(key): value for key, value in content.items()}
     if len(plain) < len(content):
         raise InputError(f"two keys differ only in case or spaces, among {', '.join(content)}")
-    return plain
+    return {key: value if key in kept else _plain_keys(value) for key, value in plain.items()}
 
 
 def _word(value: Any) -> Any:
     return plain_name(value).replace("-", "_") if isinstance(value, str) else value
 
 
-def _keys(kind: type[Component]) -> dict[str, bool]:
-    """Each key of a component, and whether it is required."""
-    return {
-        field.name: field.default is dataclasses.MISSING
-        for field in fields_of(kind)
-        if field.name[0] != "_"
-    }
-
-
-def _construct(name: str, kind: type[Component], content: Any, extra: Collection[str] = ()) -> Any:
-    keys = _keys(kind)
-    values = _section(name, content, [*extra, *keys], [key for key in keys if keys[key]])
+def _construct(name: str, kind: type[Component], content: Any) -> Any:
+    values = _section(name, content, _keys(kind))
     for key, value in values.items():
         if key == "rules" and isinstance(value, list):
             values[key] = tuple(_by_kind(f"{name}.rules.{n}", own) for n, own in enumerate(value))
         elif isinstance(value, dict) and key != "shares":
             values[key] = _construct(f"{name}.{key}", Decay, value)
     try:
-        return kind(**{key: _word(value) for key, value in values.items() if key in keys})
+        return kind(**{key: _word(value) for key, value in values.items()})
     except InputError as error:
         raise InputError(f"in {name}, {error}") from None
 
@@ -154,14 +110,10 @@ def _construct(name: str, kind: type[Component], content: Any, extra: Collection
 def _by_kind(name: str, content: Any) -> Any:
     kinds = KINDS[name.split(".")[0]]
     if not isinstance(content, dict) or "kind" not in content:
-        _section(
-            name,
-            content,
-            {"kind", *(key for kind in kinds.values() for key in _keys(kind))},
-            ["kind"],
-        )
-    check_choice(f"{name}.kind", _word(content["kind"]), kinds)
-    return _construct(name, kinds[_word(content["kind"])], content, ["kind"])
+        _section(name, content, dict.fromkeys(_keys(*kinds.values()), False) | {"kind": True})
+    values = dict(content)
+    check_choice(f"{name}.kind", kind := _word(values.pop("kind")), kinds)
+    return _construct(name, kinds[kind], values)
 
 
 class DesignFile:
@@ -173,10 +125,8 @@ class DesignFile:
         try:
             self.content = _plain_keys(tomllib.loads(text))
         except tomllib.TOMLDecodeError as error:
-            raise InputError(
-                f"{path} is not valid TOML: {error}. Numbers take a decimal point, and text takes "
-                "straight quotes."
-            ) from None
+            advice = "Numbers take a decimal point, and text takes straight quotes."
+            raise InputError(f"{path} is not valid TOML: {error}. {advice}") from None
         check_format_version(self.content.get("format_version", FORMAT_VERSION), self.path)
         self._problems: dict[str, World] = {}
 
@@ -191,55 +141,40 @@ class DesignFile:
 
     def build(self, changes: Mapping[str, Any] | None = None, with_trial: bool = True) -> Design:
         """Without ``with_trial``, a trial's keys are still checked, but its file is not read."""
+        keys = {key: required for key, required in _keys(Design).items() if "_cost" not in key}
+        keys |= {"cost": False, "format_version": False}
         try:
-            content = _section("", _changed(self.content, changes or {}), _TOP, _TOP[:4])
-            problem = content.get("problem")
-            is_trial = isinstance(problem, dict) and "data" in problem
-            if problem is not None:
-                _section("problem", problem, [*_LINEAR, *_TRIAL])
-                if is_trial and (linear := [key for key in problem if key in _LINEAR]):
-                    raise InputError(
-                        f"problem.{linear[0]} does not go with problem.data: a trial's units and "
-                        "rewards come from its table"
-                    )
-                _section(
-                    "problem",
-                    problem,
-                    _TRIAL if is_trial else _LINEAR,
-                    [] if is_trial else ["beta"],
-                )
-            costs = _section("cost", content.get("cost", {}), ["unit", "batch"])
-            return Design(
-                policy=_by_kind("policy", content["policy"]),
-                stop=_by_kind("stop", content["stop"]),
-                batch_size=content["batch_size"],
-                max_batches=content["max_batches"],
-                problem=self._problem(problem)
-                if problem and (with_trial or not is_trial)
-                else None,
-                unit_cost=costs.get("unit"),
-                batch_cost=costs.get("batch"),
-                lower_is_better=content.get("lower_is_better", False),
-                delay=content.get("delay", 0),
-                model=_construct("model", Model, content.get("model", {})),
-            )
+            values = _section("", _changed(self.content, changes or {}), keys)
+            values.pop("format_version", None)
+            costs = _section("cost", values.pop("cost", {}), {"unit": False, "batch": False})
+            values |= {f"{name}_cost": cost for name, cost in costs.items()}
+            values |= {name: _by_kind(name, values[name]) for name in KINDS}
+            values["model"] = _construct("model", Model, values.get("model", {}))
+            if "problem" in values:
+                values["problem"] = self._problem(values["problem"], with_trial)
+            return Design(**values)
         except InputError as error:
             raise InputError(f"{self.path.name}: {error}") from None
 
-    def _problem(self, content: dict[str, Any]) -> World:
-        identity = repr(content)
-        if identity not in self._problems:
-            self._problems[identity] = (
-                self._trial(content) if "data" in content else _linear(content)
-            )
-        return self._problems[identity]
+    def _problem(self, content: Any, with_trial: bool) -> World | None:
+        linear = {key: False for key in [*_keys(Problem), "df", "clip_means"] if key != "mean"}
+        _section("problem", content, linear | dict.fromkeys(_TRIAL, False))
+        if "data" not in content:
+            _section("problem", content, linear | {"beta": True})
+        elif mixed := [key for key in content if key in linear]:
+            raise InputError(f"problem.{mixed[0]} does not go with problem.data, a trial's table")
+        elif not with_trial:
+            return None
+        if (key := repr(content)) not in self._problems:
+            self._problems[key] = self._trial(content) if "data" in content else _linear(content)
+        return self._problems[key]
 
     def _trial(self, content: dict[str, Any]) -> Trial:
         # Arrow is slow to load, and most designs need none.
         from jaxstop.app.files.logs import read_log
 
         for key, value in content.items():
-            if "\0" in str(value) or not isinstance(value, _TRIAL[key]):  # type: ignore[arg-type]
+            if "\0" in str(value) or not isinstance(value, _TRIAL[key]):
                 raise InputError(f"problem.{key} cannot be {value!r}")
         data = self._beside(content["data"]).resolve()
         options = {key: value for key, value in content.items() if key not in ("data", "seed")}
@@ -248,10 +183,8 @@ class DesignFile:
         except InputError:  # Batches serve only to take out drift, and a trial need have none.
             log = read_log(data, batch_size=2**31 - 1, **options)
         if log.pending_rows:
-            raise InputError(
-                f"{log.pending_rows:,} rewards are missing in {data.name}: fill them in, or set "
-                "problem.drop_missing = true"
-            )
+            cause = f"{log.pending_rows:,} rewards are missing in {data.name}"
+            raise InputError(f"{cause}: fill them in, or set problem.drop_missing = true")
         for note in log.reading_warnings:
             warnings.warn(in_source(data.name, note), stacklevel=1)
         trial = Trial.from_log(log, content.get("seed", 0))
@@ -279,22 +212,16 @@ def _changed(content: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, A
         *parents, key = path.split(".")
         table: Any = content
         try:
-            for parent in parents:
-                table = (
-                    table[int(parent)] if isinstance(table, list) else table.setdefault(parent, {})
-                )
+            for step in parents:
+                table = table[int(step)] if isinstance(table, list) else table.setdefault(step, {})
             table[int(key) if isinstance(table, list) else key] = value
         except (ValueError, IndexError, TypeError, AttributeError):
             raise InputError(f"the design has no place for the key {path}") from None
     for name, kinds in KINDS.items():
         if isinstance(kind := _word(changes.get(f"{name}.kind")), str) and kind in kinds:
             # In a grid over kinds, each takes its own keys and passes over the other kinds'.
-            foreign = {key for other in kinds.values() for key in _keys(other)} - set(
-                _keys(kinds[kind])
-            )
-            content[name] = {
-                key: value for key, value in content[name].items() if key not in foreign
-            }
+            foreign = _keys(*kinds.values()).keys() - _keys(kinds[kind])
+            content[name] = {key: own for key, own in content[name].items() if key not in foreign}
     return content
 
 

@@ -4,7 +4,8 @@ import numpy as np
 from scipy import special
 
 from jaxstop.logs.log import Log
-from jaxstop.show.notice import Notice, notice
+from jaxstop.logs.rows import cell_sums
+from jaxstop.show.notice import notice
 from jaxstop.show.phrases import setting
 
 _BY_CHANCE = 1e-3
@@ -15,27 +16,30 @@ _LEAST_ROWS_AN_ARM = 20
 """With fewer rows than these, they are more likely segments than people."""
 
 
-def allow_for_dispersion(log: Log, count: str) -> tuple[Log, list[Notice]]:
+def allow_for_dispersion(log: Log, count: str) -> Log:
     """The log with each row of the table as one person, if the rows' spread calls for that."""
     if not log.rows or not log.noise_variances.all():
-        return log, []
+        return log
     _, first, row = np.unique(np.asarray(log.row_numbers), return_index=True, return_inverse=True)
-    cells = (log.batches * len(log.arm_names) + log.arms)[first]
-    units = np.bincount(row, log.weights)
+    factor = _among_rows(log, first, row)
+    if factor and not _are_segments(log, first):
+        return log.replace(units=row).noting(rows_taken_for_people(factor, count))
+    factor = _among_batches(log)
+    return log.noting(effect_varies_by_batch(factor, count)) if factor else log
+
+
+def _among_rows(log: Log, first: np.ndarray, row: np.ndarray) -> float | None:
+    """The design effect of the table's rows within their batch and arm, if it is surely too large.
+
+    Args:
+        first: where each of them starts among the log's rows.
+        row: which of them each of the log's rows comes from.
+    """
+    arms, units = log.arms[first], np.bincount(row, log.weights)
+    cells = log.batches[first] * len(log.arm_names) + arms
+    if len(arms) < _ROWS_A_CELL * len(set(cells)) or np.bincount(arms).min() < _LEAST_ROWS_AN_ARM:
+        return None
     errors = np.bincount(row, log.weights * log.residuals / np.sqrt(log.noise_variances)[log.arms])
-    is_fine = len(first) >= _ROWS_A_CELL * len(np.unique(cells))
-    if is_fine and np.bincount(log.arms[first]).min() >= _LEAST_ROWS_AN_ARM:
-        factor = _among_rows(log, cells, units, errors, log.arms[first])
-        if factor and not _are_segments(log, first):
-            return log.replace(units=row), [rows_taken_for_people(factor, count)]
-    factor = _among_batches(log, cells, units, errors)
-    return log, [effect_varies_by_batch(factor, count)] if factor else []
-
-
-def _among_rows(
-    log: Log, cells: np.ndarray, units: np.ndarray, errors: np.ndarray, arms: np.ndarray
-) -> float | None:
-    """The design effect of rows within their batch and arm, if it is surely too large."""
     share = units / np.bincount(cells, units)[cells]
     squares = ((errors - share * np.bincount(cells, errors)[cells]) ** 2).sum()
     expected = units @ (1 - share)
@@ -58,16 +62,12 @@ def _are_segments(log: Log, first: np.ndarray) -> bool:
     return bool(len(cells) == len(first) and (sizes > 1).mean() > 0.8)
 
 
-def _among_batches(
-    log: Log, cells: np.ndarray, units: np.ndarray, errors: np.ndarray
-) -> float | None:
+def _among_batches(log: Log) -> float | None:
     """The same for the differences between arms, unless those only change smoothly over time."""
-    shape = len(log.batch_names), len(log.arm_names)
-    sizes, sums = (np.bincount(cells, p, np.prod(shape)).reshape(shape) for p in (units, errors))
-    spreads = np.sqrt(log.noise_variances)
+    sizes, sums = cell_sums(log), cell_sums(log, log.residuals)
     # A cell with only a few events is too far from normal to be judged.
     judged = sizes * (log.noise_variances if log.is_binary else 1) >= 10
-    weights, left = judged * sizes / spreads**2, sums * spreads / np.maximum(sizes, 1)
+    weights, left = judged * sizes / log.noise_variances, sums / np.maximum(sizes, 1)
     freedom = judged.sum() - judged.any(0).sum() - judged.any(1).sum() + 1
     if freedom < 2:
         return None
@@ -85,8 +85,7 @@ def _among_batches(
 def rows_taken_for_people(design_effect: float, count: str) -> str:
     return (
         f"the rows vary {design_effect:.3g} times as much as totals of independent units would, so "
-        "each row was taken for one person, which widens the intervals. If people have several "
-        f"rows, name their column ({setting('unit')})."
+        f"each was taken for one person. If people have several rows, give {setting('unit')}."
     )
 
 

@@ -83,8 +83,6 @@ def holds_rows(log: Sheet, part: Sheet, names: Sequence[str]) -> bool:
     """Whether ``log`` has a row of its own for each row of ``part``, in the columns ``names``."""
     if any(len(table.places(name)) != 1 for table in (log, part) for name in names):
         return False
-    have, need = (
-        collections.Counter(row_texts([table.column(name) for name in names]))
-        for table in (log, part)
-    )
+    texts = (row_texts([table.column(name) for name in names]) for table in (log, part))
+    have, need = map(collections.Counter, texts)
     return need <= have

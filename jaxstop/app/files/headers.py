@@ -111,10 +111,8 @@ def _describes(sheet: Sheet, row: int, reward: str, keys: Sequence[str]) -> bool
 def without_footer(sheet: Sheet, arm: str | None, batch: str | None) -> Sheet:
     """Leave out last rows that sum up the others."""
     while (count := len(sheet.row_numbers)) > 1 and (word := _sums_up(sheet, arm, batch)):
-        lacks_arm = arm is None or not sheet.column(arm)[-1].is_valid
-        sheet = sheet.skipping(
-            np.arange(count) == count - 1, repr(word) + " and no arm" * lacks_arm
-        )
+        lacking = " and no arm" * (arm is None or not sheet.column(arm)[-1].is_valid)
+        sheet = sheet.skipping(np.arange(count) == count - 1, repr(word) + lacking)
     return sheet
 
 

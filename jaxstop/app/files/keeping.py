@@ -64,10 +64,7 @@ def is_same_table(first: bytes, second: bytes) -> bool:
     if not (first.startswith(_WORKBOOK) and second.startswith(_WORKBOOK)):
         return first == second
     books = [zipfile.ZipFile(io.BytesIO(content)) for content in (first, second)]
-    parts = [
-        {name: book.read(name) for name in book.namelist() if name.startswith("xl/")}
-        for book in books
-    ]
+    parts = [{n: book.read(n) for n in book.namelist() if n.startswith("xl/")} for book in books]
     return parts[0] == parts[1]
 
 

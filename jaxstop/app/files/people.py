@@ -3,8 +3,7 @@
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxstop.app.files.table import Cells
-from jaxstop.app.files.values import doubt
+from jaxstop.app.files.table import Cells, doubt
 from jaxstop.base.checks import InputError, listed
 
 
@@ -35,4 +34,4 @@ def check_none_nearly_match(labels: Cells, column: str) -> None:
         shared = tally.field(0).filter(pc.greater(tally.field(1), 1))[0]
         alike = labels.filter(pc.equal(keys, shared)).to_pylist()
         finding = f"the IDs {listed(alike)} in {column!r} nearly match, and may be one person"
-        raise doubt(finding, "spell them alike, and keep that column as text", column)
+        raise doubt(column, finding, "spell them alike, and keep that column as text")

@@ -6,12 +6,11 @@ import numpy as np
 
 from jaxstop.app.files.coding import check_complete
 from jaxstop.app.files.headers import without_footer
-from jaxstop.app.files.reward_columns import read_rewards
+from jaxstop.app.files.reward_columns import cap_value, read_rewards
 from jaxstop.app.files.sheets import read_sheet
 from jaxstop.app.files.table import naming
 from jaxstop.app.files.values import NumberReader
 from jaxstop.base.checks import check_number
-from jaxstop.logs.capping import cap_value
 from jaxstop.show.notice import Notice
 
 

@@ -1,13 +1,13 @@
-"""Each row's reward, the number of units that it stands for, and the propensities of its arms."""
+"""Each row's reward, and the number of units that it stands for."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
 
 from jaxstop.app.files.table import Sheet
-from jaxstop.app.files.values import Labels, NumberReader, read_labels
-from jaxstop.base.checks import InputError, listed
-from jaxstop.logs.probabilities import implied
+from jaxstop.app.files.values import NumberReader, read_labels
+from jaxstop.base.checks import InputError, check_number, listed
 from jaxstop.logs.summaries import Summaries
 from jaxstop.show.notice import Notice, notice
 from jaxstop.show.phrases import setting
@@ -15,104 +15,66 @@ from jaxstop.show.phrases import setting
 _MOST_UNITS = 1e12
 
 
-def read_rewards(
-    reader: NumberReader, name: str, are_totals: bool
-) -> tuple[np.ndarray, list[Notice]]:
+def read_rewards(reader: NumberReader, name: str, whole: bool) -> tuple[np.ndarray, list[Notice]]:
     """The rewards, NaN where blank, and a note if the codes behind labels had to serve."""
-    numbers, categories = reader.read(name, whole=are_totals), reader.sheet.categories_of(name)
+    numbers, categories = reader.read(name, whole), reader.sheet.categories_of(name)
     if not (numbers.unreadable.any() and categories and categories.codes):
         return reader.require(name, numbers), []
-    labels = read_labels(reader.sheet, name)
-    codes = [categories.codes.get(label, np.nan) for label in labels.names]
-    meanings = [f"{code:g} = {label}" for label, code in categories.codes.items()]
-    note = rewards_are_codes(name, meanings)
-    return np.array([*codes, np.nan])[labels.places], [note]
+    labels, codes = read_labels(reader.sheet, name), categories.codes
+    note = rewards_are_codes(name, [f"{code:g} = {label}" for label, code in codes.items()])
+    return labels.by_row((codes.get(label, np.nan) for label in labels.names), np.nan), [note]
 
 
 def read_counts(reader: NumberReader, name: str) -> np.ndarray:
-    """How many units each row of totals stands for; NaN where missing."""
-    sheet, counts = reader.sheet, reader.require(name, reader.read(name, whole=True))
-    if (wrong := (counts < 0) | (counts % 1 > 0) | (counts > _MOST_UNITS)).any():
-        raise InputError(
-            f"column {name!r} must count units, but has {counts[wrong][0]:g} "
-            f"({sheet.rows_at(wrong)}): give whole numbers, or the decimal mark "
-            f"({setting('decimal')})"
-        )
+    counts = reader.require(name, reader.read(name, whole=True))
+    wrong = (counts < 0) | (counts % 1 > 0) | (counts > _MOST_UNITS)
+    advice = f": correct it, or give the decimal mark ({setting('decimal')})"
+    reader.sheet.refuse(name, wrong, "whole numbers of units", advice)
     return counts
 
 
-def read_scatter(
-    reader: NumberReader, name: str, is_variance: bool, counts: np.ndarray
-) -> np.ndarray:
+def read_scatter(reader: NumberReader, name: str, squared: bool, counts: np.ndarray) -> np.ndarray:
     """Each row's squared deviations from its mean, from a spread that divides by n − 1."""
-    spreads = reader.require(name, reader.read(name))
-    if (wrong := spreads < 0).any():
-        raise InputError(
-            f"column {name!r} must hold spreads of 0 or more, but has {spreads[wrong][0]:g} "
-            f"({reader.sheet.rows_at(wrong)})"
-        )
-    return np.where(counts <= 1, 0, (spreads if is_variance else spreads**2) * (counts - 1))
+    spreads = reader.require(name)
+    reader.sheet.refuse(name, spreads < 0, "spreads of 0 or more")
+    return np.where(counts <= 1, 0, (spreads if squared else spreads**2) * (counts - 1))
 
 
-def summaries_of_means(means: np.ndarray, counts: np.ndarray, scatter: np.ndarray) -> Summaries:
-    """Means and spreads that only 0/1 rewards can have are read as those."""
+def from_means(rows: Summaries) -> Summaries:
+    """For rows that hold means in place of sums. Those that only 0/1 rewards can have are those."""
+    counts, means, scatter = rows
     successes = Summaries(counts, np.rint(counts * means), None)
     are_rates = np.allclose(successes.sums, counts * means, rtol=0, atol=1e-6)
-    if are_rates and np.allclose(successes.deviations, scatter, rtol=1e-9, atol=0):
+    if are_rates and np.allclose(successes.deviations, rows.deviations, rtol=1e-9, atol=0):
         return successes
     return Summaries(counts, counts * means, scatter)
 
 
-def are_successes(
-    sheet: Sheet, reward: str, sums: np.ndarray, name: str, counts: np.ndarray, by_person: bool
-) -> bool:
-    """Other sums hide their spread, which only an analysis ``by_person`` can do without."""
+def are_successes(sheet: Sheet, totals: Summaries, name: str, people: np.ndarray | None) -> bool:
+    """Other sums hide their spread, which only an analysis by ``people`` can do without."""
+    counts, sums, _ = totals
     wrong = (sums < 0) | (sums % 1 > 0) | (sums > counts)
-    look_like_rates = not ((sums < 0) | (sums > 1)).any()
-    if wrong.any() and by_person and not look_like_rates:
-        wrong = (counts == 0) & (np.abs(sums) > 0)
-        if not wrong.any():
-            return False
-    if wrong.any():
+    are_sums = wrong.any() and people is not None and ((sums < 0) | (sums > 1)).any()
+    if (wrong := (counts == 0) & (np.abs(sums) > 0) if are_sums else wrong).any():
         raise InputError(
-            f"with {setting('count')}, {reward!r} must be a whole number of successes from 0 to "
-            f"{name!r}, but is {sums[wrong][0]:g} of {counts[wrong][0]:.0f} "
-            f"({sheet.rows_at(wrong)}). Turn rates into successes. Means need their spread "
-            f"({setting('sd')} or {setting('variance')}), and sums of other rewards need a row a "
-            f"person ({setting('unit')})."
+            f"{name!r} must hold whole successes out of {setting('count')}, but is "
+            f"{sums[wrong][0]:g} of {counts[wrong][0]:.0f} ({sheet.rows_at(wrong)}). Turn rates "
+            f"into successes. Means need {setting('sd')}, and other sums need {setting('unit')}."
         )
-    return True
+    return not are_sums
 
 
-def read_probabilities(
-    sheet: Sheet, name: str | None, arms: Labels, decimal: str | None
-) -> np.ndarray | None:
-    """Every arm's propensity as (rows, K), from the column ``name`` or else ``probability_<arm>``.
-
-    Values are kept as they are, be they 0 or above 1, for the checks on the log to report.
-    """
-    if name is not None:
-        reader = NumberReader(sheet, [name], decimal)
-        given = reader.require(name, reader.read(name))
-        return np.where(arms.places[:, None] == np.arange(len(arms.names)), given[:, None], np.nan)
-    if not (present := probability_columns(sheet, arms.names)):
-        return None
-    reader = NumberReader(sheet, list(present.values()), decimal)
-    propensities = np.full((len(sheet.row_numbers), len(arms.names)), np.nan)
-    for place, column in present.items():
-        advice = f": correct it, or leave that column unread ({setting('as_is', column)})"
-        propensities[:, place] = reader.require(column, reader.read(column), advice)
-    if len(absent := [place for place in range(len(arms.names)) if place not in present]) == 1:
-        propensities[:, absent] = implied(propensities)[:, absent]
-    return None if np.isnan(propensities).all() else propensities
-
-
-def probability_columns(sheet: Sheet, arms: Sequence[str]) -> dict[int, str]:
-    """Those that the table has, by their arm's place."""
-    names = enumerate(f"probability_{arm}" for arm in arms)
-    return {
-        at: name for at, name in names if sheet.places(name) and not sheet.is_as_it_stands(name)
-    }
+def cap_value(cap: float | str, rewards: np.ndarray) -> float:
+    """``cap`` is a number, or a percentile of ``rewards`` such as ``"p99.9"``."""
+    if not isinstance(cap, str):
+        check_number("cap", cap)
+        return float(cap)
+    spelled = re.fullmatch(r"(p?)([+-]?\d*\.?\d+(?:e[+-]?\d+)?)", cap.strip().lower())
+    if not spelled or (spelled[1] and not 50 <= float(spelled[2]) <= 100):
+        raise InputError(f"cap must be a number, or a percentile from p50 to p100, got {cap!r}")
+    if not spelled[1]:
+        return float(spelled[2])
+    return float(np.percentile(rewards, float(spelled[2]))) if len(rewards) else np.inf
 
 
 @notice("info")

@@ -3,14 +3,12 @@
 import numpy as np
 from scipy import special
 
-from jaxstop.app.files.columns import Names, Rows
-from jaxstop.app.files.doubts import unread_columns
-from jaxstop.app.files.table import Sheet
+from jaxstop.app.files.columns import Rows
 from jaxstop.app.files.values import Labels, distinct_values
 from jaxstop.base.checks import InputError
 from jaxstop.logs.log import Log
 from jaxstop.logs.summaries import Looks, Summaries
-from jaxstop.show.notice import Notice, notice
+from jaxstop.show.notice import notice
 from jaxstop.show.phrases import setting
 
 _SURE_RISES = 4
@@ -30,12 +28,10 @@ def _carried_forward(values: np.ndarray, given: np.ndarray) -> np.ndarray:
 def check_not_running(rows: Rows, times: Labels, count: str) -> None:
     """Refuse counts that may be running totals."""
     known = (times.places >= 0) & (rows.arms.places >= 0) & ~np.isnan(rows.rewards)
-    shape = len(times.names), len(rows.arms.names)
-    cells = times.places[known] * shape[1] + rows.arms.places[known]
-    counts, rewards = (
-        np.bincount(cells, part[known], shape[0] * shape[1]).reshape(shape)
-        for part in (rows.weights, rows.rewards)
-    )
+    counts, rewards = np.zeros((2, len(times.names), len(rows.arms.names)))
+    cells = times.places[known], rows.arms.places[known]
+    np.add.at(counts, cells, np.nan_to_num(np.asarray(rows.counts)[known], nan=1))
+    np.add.at(rewards, cells, rows.rewards[known])
     counts, rewards = counts[counts.any(1)], rewards[counts.any(1)]
     if len(counts) < 2:
         return
@@ -57,32 +53,28 @@ def check_not_running(rows: Rows, times: Labels, count: str) -> None:
         )
 
 
-def superseded(rows: Rows, times: Labels) -> np.ndarray:
-    """The rows that a later look at their arm replaces within their period."""
-    groups = (rows.batches.places + 1) * (len(rows.arms.names) + 1) + rows.arms.places + 1
-    latest, given = np.full(groups.max(initial=0) + 1, -1), ~np.isnan(rows.rewards)
-    np.maximum.at(latest, groups[given], times.places[given])
-    return np.asarray((times.places != latest[groups]) & (latest[groups] >= 0))
+def latest_looks(rows: Rows, times: Labels | None, counted: np.ndarray) -> np.ndarray:
+    """The ``counted`` rows, less those that a later look at their arm replaces in their period.
 
-
-def check_distinct(table: Sheet, names: Names, rows: Rows, counted: np.ndarray) -> None:
-    """Overlapping exports repeat a look, and its rows must not add up as segments do."""
-    unread, labels = table.without(names.all), []
-    for name in unread_columns(unread):
-        values, places = distinct_values(unread, name)
-        # A segment's label comes back in each arm, but a rate or a sum does not.
-        if len(values) <= len(counted) / 2:
-            labels.append(places)
+    Overlapping exports repeat a look, and its rows must not add up as segments do.
+    """
+    cells = (rows.batches.places + 1) * (len(rows.arms.names) + 1) + rows.arms.places + 1
+    if times:
+        latest, given = np.full(cells.max(initial=0) + 1, -1), ~np.isnan(rows.rewards)
+        np.maximum.at(latest, cells[given], times.places[given])
+        counted = counted & ((times.places == latest[cells]) | (latest[cells] < 0))
+    unread = rows.table.without(rows.names.all).readable()
+    others = (distinct_values(unread, name) for name in unread.header)
+    # A segment's label comes back in each arm, but a rate or a sum does not.
+    labels = [places for values, places in others if len(values) <= len(counted) / 2]
     labels += [np.unique(values, return_inverse=True)[1] for _, values in rows.contexts]
-    cells = np.column_stack([rows.batches.places, rows.arms.places, *labels])
-    repeated = counted.copy()
-    repeated[np.flatnonzero(counted)[np.unique(cells[counted], axis=0, return_index=True)[1]]] = 0
-    if repeated.any():
+    first = np.unique(np.column_stack([cells, *labels])[counted], axis=0, return_index=True)[1]
+    if len(repeated := np.delete(np.flatnonzero(counted), first)):
         raise InputError(
-            f"an earlier row has the same batch and arm as {table.rows_at(repeated)}, and no "
-            "column tells them apart. Running totals must not count twice: keep the latest, or add "
-            "a column that names each row's segment."
+            f"an earlier row has the same batch and arm as {rows.table.rows_at(repeated)}, and no "
+            "column tells them apart: keep the latest, or add a column that names their segments"
         )
+    return counted
 
 
 def _looks(log: Log) -> Looks:
@@ -111,12 +103,11 @@ def _check_they_run(log: Log, looks: Looks) -> None:
 
 
 def _could_be_batches(added: Summaries) -> bool:
-    is_possible = (added.counts >= 0) & ((added.counts > 0) | (added.sums == 0))
-    if added.scatter is None:
-        return bool((is_possible & (added.sums >= 0) & (added.sums <= added.counts)).all())
-    return bool(
-        (is_possible & (added.scatter >= 0) & ((added.counts > 1) | (added.scatter == 0))).all()
-    )
+    counts, sums, scatter = added
+    is_possible = (counts > 0) | ((counts == 0) & (sums == 0))
+    if scatter is None:
+        return bool((is_possible & (sums >= 0) & (sums <= counts)).all())
+    return bool((is_possible & (scatter >= 0) & ((counts > 1) | (scatter == 0))).all())
 
 
 def _are_level(added: Summaries, last: Summaries) -> bool:
@@ -135,7 +126,7 @@ def _shares_move(counts: np.ndarray, arms: np.ndarray) -> bool:
     return bool((beyond_chance.sum(0) / sizes.sum() > _MOVING_SHARES**2).any())
 
 
-def as_batches(log: Log) -> tuple[Log, list[Notice]]:
+def as_batches(log: Log) -> Log:
     """From a log that was read as if each of its rows held new units.
 
     The differences of the totals are batches only if no earlier unit's outcome has changed. Where
@@ -144,38 +135,27 @@ def as_batches(log: Log) -> tuple[Log, list[Notice]]:
     """
     looks = _looks(log)
     _check_they_run(log, looks)
-    added, notices = looks.differences(), []
+    added, labels = looks.differences(), list(log.awaited)
     shares_move = _shares_move(added.counts, looks.arms)
     is_level = _are_level(added, looks.totals.at(-1))
-    is_revised = not (_could_be_batches(added) and (is_level or shares_move))
-    if is_revised:
+    if _could_be_batches(added) and (is_level or shares_move):
+        kept = np.flatnonzero(added.counts.any(1))
+        columns = looks.columns(added.at(kept))
+    else:
         so_far = looks.last_spread_out().counts.sum(1).cumsum()
         kept = np.flatnonzero((so_far > 0) & (so_far < np.append(so_far[1:], np.inf)))
         looks = looks._replace(totals=looks.totals.at(kept))
         columns = looks.columns(looks.last_spread_out())
-        notices.append(last_totals_carry_the_estimate())
-    else:
-        kept = np.flatnonzero(added.counts.any(1))
-        columns = looks.columns(added.at(kept))
-    if shares_move and not is_level:
-        notices.append(totals_mix_ramp_and_time())
-    batches = log.replace(
-        batch_names=tuple(log.batch_names[look] for look in kept),
-        looks=looks if is_revised else None,
-        **dict.fromkeys(("probabilities", "row_numbers", "unserved", "last_batch")),
-        **columns,
-    )
-    return _awaiting_new_units(batches, log), notices
-
-
-def _awaiting_new_units(batches: Log, running: Log) -> Log:
-    """A blank before the last look is made up for. One after it awaits only the units it adds."""
-    labels, awaited, seen = list(running.awaited), {}, batches.rows
-    last = labels.index(running.batch_names[-1])
-    for place, label in enumerate(labels):
-        awaited[label] = max(running.awaited[label] - seen, 0) if place > last else 0
+        log = log.replace(looks=looks).noting(last_totals_carry_the_estimate())
+    # A blank before the last look is made up for. One after it awaits only the units it adds.
+    seen, awaited = int(columns["counts"].sum()), dict.fromkeys(labels, 0)
+    for label in labels[labels.index(log.batch_names[-1]) + 1 :]:
+        awaited[label] = max(log.awaited[label] - seen, 0)
         seen += awaited[label]
-    return batches.replace(awaited=awaited)
+    unknown = dict.fromkeys(("probabilities", "row_numbers", "unserved", "last_batch"))
+    names = tuple(log.batch_names[look] for look in kept)
+    log = log.replace(batch_names=names, awaited=awaited, **unknown, **columns)
+    return log.noting(totals_mix_ramp_and_time()) if shares_move and not is_level else log
 
 
 @notice()
@@ -190,7 +170,6 @@ def last_totals_carry_the_estimate() -> str:
 def totals_mix_ramp_and_time() -> str:
     return (
         "the arms' shares and the rewards both move over time. Running totals cannot tell drift "
-        "from late outcomes, under which the arm with the newer units looks different, so no arm "
-        "is recommended. Export each unit's outcome under the batch that assigned it, and give "
-        f"{setting('cumulative', False)}."
+        "from late outcomes, so no arm is recommended. Export each unit's outcome under the batch "
+        f"that assigned it, and give {setting('cumulative', False)}."
     )

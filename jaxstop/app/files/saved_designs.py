@@ -18,7 +18,6 @@ from jaxstop.base.storage import FORMAT_VERSION, write_results
 from jaxstop.core.design import Design, check_design
 from jaxstop.core.model import Model
 from jaxstop.core.policies import UniformPolicy
-from jaxstop.core.problems import contexts
 from jaxstop.core.problems.environment import Environment
 from jaxstop.core.problems.pilot import PilotNoise
 from jaxstop.core.problems.problem import CONTEXTS, NOISES, Problem
@@ -28,15 +27,14 @@ from jaxstop.core.schedules import Decay
 # tomli_w gives each number of a list its own line, which makes a matrix hard to read.
 _NUMBERS = re.compile(r"\[\n(?: +[-+.e\d]+,\n)+( *)\]")
 _LINE = 80
+_UNSET: tuple[object, ...] = (None, [], "identity")
 
 
 def _name_of(value: object, names: Mapping[str, type]) -> str:
     for name, kind in names.items():
         if type(value) is kind:
             return name
-    raise InputError(
-        f"a design file cannot hold your own code, such as this {type(value).__name__}"
-    )
+    raise InputError(f"a design file cannot hold your own code, such as a {type(value).__name__}")
 
 
 def _content(value: Any, kinds: Mapping[str, type]) -> Any:
@@ -55,38 +53,20 @@ def _content(value: Any, kinds: Mapping[str, type]) -> Any:
 def _problem_content(problem: Environment, folder: Path) -> dict[str, Any]:
     if isinstance(problem, Trial) and problem.source:
         content: dict[str, Any] = json.loads(problem.source)
-        return {
-            **content,
-            "data": Path(os.path.relpath(content["data"], folder.resolve())).as_posix(),
-        }
-    if not isinstance(problem, Problem):
+        path = Path(os.path.relpath(content["data"], folder.resolve()))
+        return content | {"data": path.as_posix()}
+    if type(problem) is not Problem:
         raise InputError(
             "a design file can hold no environment of your own, and only a trial that was read "
             "from one: save it with problem=None"
         )
-    numbers = {
-        "beta": problem.beta,
-        "sigma": problem.sigma,
-        "prior": problem.prior,
-        "prior_correlation": problem.prior_correlation,
-        "clip_means": getattr(problem.noise, "clip_means", None) or None,
-        "arm_names": problem.arm_names or None,
-        "term_names": problem.term_names or None,
-        "drift": problem.drift,
-        "curvature": problem.curvature,
-        "link": None if problem.link == "identity" else problem.link,
-        "mean": problem.mean,
-        "large_batch": problem.large_batch or None,
-        "df": getattr(problem.noise, "df", None),
-    }
-    content = {key: _content(value, {}) for key, value in numbers.items() if value is not None}
-    is_table = isinstance(problem.contexts, contexts.ResampledContexts)
-    content["contexts"] = (
-        _content(problem.contexts.table, {}) if is_table else _name_of(problem.contexts, CONTEXTS)
-    )
-    if isinstance(problem.noise, PilotNoise):
-        return {**content, "noise": _content(problem.noise, {})}
-    return {**content, "noise": _name_of(problem.noise, NOISES)}
+    content = {own.name: getattr(problem, own.name) for own in fields_of(problem)}
+    table, noise = getattr(content.pop("contexts"), "table", None), content.pop("noise")
+    content |= {key: getattr(noise, key, None) for key in ("clip_means", "df")}
+    content["contexts"] = _name_of(problem.contexts, CONTEXTS) if table is None else table
+    content["noise"] = noise if isinstance(noise, PilotNoise) else _name_of(noise, NOISES)
+    values = {key: _content(value, {}) for key, value in content.items() if key[0] != "_"}
+    return {key: own for key, own in values.items() if own is not False and own not in _UNSET}
 
 
 def save_design(design: Design, path: str | os.PathLike[str]) -> None:

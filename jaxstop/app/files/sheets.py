@@ -50,10 +50,10 @@ def _read_file(path: Path, wanted: Sequence[str], encoding: str | None, sheet: s
         with _or_refused(f"{path} is damaged or protected, or is no workbook: text ends in .csv"):
             return workbooks.read_workbook(content, path, wanted, sheet)
     content, found = as_utf8(content, path, encoding)
-    is_json = suffix in (".json", ".jsonl", ".ndjson")
-    table = (
-        frames.read_json(content, path) if is_json else delimited.read_delimited(content, wanted)
-    )
+    if suffix in (".json", ".jsonl", ".ndjson"):
+        table = frames.read_json(content, path)
+    else:
+        table = delimited.read_delimited(content, wanted)
     return table.replace(notes=(read_as_cp1252(path.name),) * (found == "cp1252" != encoding))
 
 

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import datetime
+import functools
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple, Self, TypeAlias
@@ -14,6 +15,7 @@ import pyarrow.compute as pc
 from jaxstop.app.files.text import plain_name
 from jaxstop.base.checks import InputError, listed, unknown
 from jaxstop.show.notice import Notice, notice
+from jaxstop.show.phrases import setting
 
 MAX_ROWS = 50_000_000
 _ESCAPED = r"^'('*[=+\-@])"
@@ -51,20 +53,22 @@ class Sheet:
 
     def __post_init__(self) -> None:
         self.columns[:] = [
-            column if isinstance(column, pa.ChunkedArray) else pa.chunked_array([column])
-            for column in self.columns
+            pa.chunked_array(getattr(c, "chunks", [c]), c.type) for c in self.columns
         ]
+
+    @functools.cached_property
+    def encodings(self) -> dict[str, tuple[Cells, np.ndarray]]:
+        """The distinct values of the columns that have been asked for, and each row's place."""
+        return {}
 
     def replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)
 
     def places(self, name: str) -> list[int]:
         """Where the columns of this name stand. An exact match goes before a loose one."""
-        exact = [at for at, title in enumerate(self.header) if title == name]
-        alike = [
-            at for at, title in enumerate(self.header) if plain_name(title) == plain_name(name)
-        ]
-        return exact or alike
+        titles = list(enumerate(self.header))
+        exact = [at for at, title in titles if title == name]
+        return exact or [at for at, title in titles if plain_name(title) == plain_name(name)]
 
     def column(self, name: str) -> Cells:
         places = self.places(name)
@@ -73,6 +77,16 @@ class Sheet:
         if len(places) > 1:
             raise InputError(f"{len(places)} columns are named {name!r}: rename all but one")
         return self.columns[places[0]]
+
+    def taking_as_is(self, names: list[str]) -> Self:
+        for name in names:
+            self.column(name)
+        return self.replace(as_is=frozenset(map(plain_name, names)))
+
+    def doubt(self, name: str, finding: str, advice: str) -> None:
+        """Raise, unless the user has declared this column to be as it stands."""
+        if not self.is_as_it_stands(name):
+            raise doubt(name, finding, advice)
 
     def is_as_it_stands(self, name: str) -> bool:
         return plain_name(name) in self.as_is
@@ -87,17 +101,26 @@ class Sheet:
     def refuse(self, name: str, wrong: np.ndarray, wanted: str, advice: str = "") -> None:
         """Raise if any of the rows are ``wrong`` in this column."""
         if wrong.any():
-            example = spell(self.column(name)[int(wrong.argmax())].as_py())
-            rows = self.rows_at(wrong)
-            raise InputError(
-                f"column {name!r} must hold {wanted}, but has {example!r} ({rows}){advice}"
-            )
+            found = f"{spell(self.column(name)[wrong.argmax()].as_py())!r} ({self.rows_at(wrong)})"
+            raise InputError(f"column {name!r} must hold {wanted}, but has {found}{advice}")
 
     def without(self, names: Iterable[str]) -> Self:
         removed = {place for name in names for place in self.places(name)}
         kept = [place for place in range(len(self.header)) if place not in removed]
         header, columns = [self.header[p] for p in kept], [self.columns[p] for p in kept]
         return self.replace(header=header, columns=columns)
+
+    def readable(self) -> Self:
+        """The columns that a user could name."""
+        nested = (pa.types.is_nested(column.type) for column in self.columns)
+        pairs = zip(self.header, nested, strict=True)
+        return self.without(name for name, skip in pairs if skip or self.header.count(name) > 1)
+
+    def numbered(self, numbers: np.ndarray) -> Self:
+        """The rows with these numbers. Taking them at once would first join all the chunks."""
+        part = self.taking(np.isin(self.row_numbers, numbers))
+        places = np.searchsorted(part.row_numbers, numbers)
+        return self.replace(columns=[own.take(places) for own in part.columns], row_numbers=numbers)
 
     def taking(self, chosen: np.ndarray) -> Self:
         if chosen.all():
@@ -109,6 +132,11 @@ class Sheet:
         """Without the chosen rows, and with a note that says what they were ``holding``."""
         notes = [rows_skipped(self.rows_at(chosen), holding)] if chosen.any() else []
         return self.taking(~chosen).replace(notes=(*self.notes, *notes))
+
+
+def doubt(column: str, finding: str, advice: str) -> InputError:
+    """The refusal of a table that can be read in two ways."""
+    return InputError(f"{finding}. If so, {advice}. If not, give {setting('as_is', column)}.")
 
 
 @contextlib.contextmanager

@@ -37,8 +37,9 @@ class Labels(NamedTuple):
     places: np.ndarray
 
     def by_row(self, values: Iterable[Any], missing: float = -1) -> np.ndarray:
-        """For each row, the one of ``values`` that goes with its label."""
-        return np.array([*values, missing], np.int32 if missing == -1 else float)[self.places]
+        """For each row, the one of ``values`` that goes with its label, or ``missing``."""
+        kind = np.int32 if missing == -1 else type(missing)
+        return np.array([*values, missing], kind).take(self.places)
 
     def tally(self, chosen: np.ndarray, counts: np.ndarray | None = None) -> np.ndarray:
         """Each label's units among the ``chosen`` rows. A missing count is one unit."""
@@ -51,17 +52,17 @@ class Labels(NamedTuple):
 
 def distinct_values(sheet: Sheet, name: str) -> tuple[Cells, np.ndarray]:
     """A column's distinct values in Arrow, as they come, and each row's place among them or −1."""
-    column = sheet.column(name)
-    if pa.types.is_nested(column.type):
-        raise InputError(f"column {name!r} holds {column.type}, and not numbers or labels")
-    if pa.types.is_floating(column.type):
-        column = pc.if_else(pc.is_nan(column), None, column)
-    coded = column.dictionary_encode()
-    if not coded.num_chunks:
-        return pa.array([], column.type), np.zeros(0, np.int32)
-    # All chunks share the last one's dictionary.
-    places = pa.chunked_array([chunk.indices for chunk in coded.chunks]).fill_null(-1)
-    return coded.chunks[-1].dictionary, places.to_numpy()
+    if name not in sheet.encodings:
+        column = sheet.column(name)
+        if pa.types.is_nested(column.type):
+            raise InputError(f"column {name!r} holds {column.type}, and not numbers or labels")
+        if pa.types.is_floating(column.type):
+            column = pc.if_else(pc.is_nan(column), None, column)
+        # All chunks share the last one's dictionary. An empty column has none.
+        chunks = column.dictionary_encode().chunks or [column.combine_chunks().dictionary_encode()]
+        places = pa.chunked_array([chunk.indices for chunk in chunks]).fill_null(-1)
+        sheet.encodings[name] = chunks[-1].dictionary, places.to_numpy()
+    return sheet.encodings[name]
 
 
 def read_identifiers(sheet: Sheet, name: str) -> np.ndarray:
@@ -80,6 +81,15 @@ def read_labels(sheet: Sheet, name: str, declared: Collection[str] = ()) -> Labe
     names = sort_labels({label for label in spelled if label not in _NO_LABEL or label in declared})
     index = {label: place for place, label in enumerate(names)}
     return Labels(names, Labels(spelled, places).by_row(index.get(label, -1) for label in spelled))
+
+
+def label_list(what: str, labels: Any, least: int = 2) -> list[str]:
+    """The labels that a user lists."""
+    is_list = isinstance(labels, Iterable) and not isinstance(labels, str)
+    names = [spell(label) for label in labels] if is_list else []
+    if len(set(names)) < max(len(names), least) or "" in names:
+        raise InputError(f"{what} must be a list of {least} or more different labels: {labels!r}")
+    return names
 
 
 def sort_labels(labels: Collection[str]) -> list[str]:
@@ -151,7 +161,7 @@ class NumberReader:
         words, places = distinct_values(self.sheet, name)
         read = [read_number(str(word), mark) for word in words.to_pylist()]
         unreadable = np.array([*(value is None or np.isinf(value) for value in read), False])
-        return Numbers(np.array([*read, None], float)[places], unreadable[places])
+        return Numbers(np.array([*read, None], float).take(places), unreadable.take(places))
 
     def _find_mark(self, name: str, whole: bool) -> str:
         column = self.sheet.column(name)
@@ -188,7 +198,9 @@ class NumberReader:
 def _evidence(column: Cells) -> tuple[dict[str, str], list[str]]:
     """An example for each decimal mark that some value needs, and the values that fit both."""
     marks, doubtful = {}, list[str]()
-    for start in range(0, len(column), _ROWS_AT_A_TIME):
+    texts = (bytes(chunk.buffers()[2] or b"") for chunk in column.chunks)
+    has_marks = any(b"." in text or b"," in text for text in texts)
+    for start in range(0, len(column) * has_marks, _ROWS_AT_A_TIME):
         part = column[start : start + _ROWS_AT_A_TIME]
         marked = part.filter(pc.or_(pc.match_substring(part, "."), pc.match_substring(part, ",")))
         for word in pc.unique(marked)[:1000].to_pylist():
@@ -202,19 +214,14 @@ def _evidence(column: Cells) -> tuple[dict[str, str], list[str]]:
     return marks, doubtful
 
 
-def doubt(finding: str, advice: str, column: str) -> InputError:
-    """The refusal of a table that can be read in two ways."""
-    return InputError(f"{finding}. If so, {advice}. If not, give {setting('as_is', column)}.")
-
-
 def check_no_lookalikes(sheet: Sheet, column: str, labels: Sequence[str]) -> None:
     """Labels that differ only in their spelling are seldom meant to be kept apart."""
     groups: dict[Hashable, list[str]] = {}
-    for label in () if sheet.is_as_it_stands(column) else labels:
+    for label in labels:
         plain = "".join(unicodedata.normalize("NFKC", label).casefold().split()).strip('."')
         same = read_number(label, ".") if _NUMBER["."].fullmatch(label) else plain
         groups.setdefault(same, []).append(label)
     for alike in groups.values():
         if len(alike) > 1:
             finding = f"the labels {listed(alike)} in {column!r} look alike, and may be the same"
-            raise doubt(finding, "spell them in one way", column)
+            sheet.doubt(column, finding, "spell them in one way")

@@ -4,7 +4,6 @@ import codecs
 import contextlib
 import csv
 import io
-import math
 import re
 import tempfile
 from collections.abc import Iterable, Mapping, Sequence
@@ -21,19 +20,12 @@ from jaxstop.base.checks import InputError
 SUFFIXES = (".csv", ".tsv", ".xlsx", ".parquet")
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 _NEGATIVE_NUMBER = re.compile(r"-[0-9]*[.,]?[0-9]+([eE][+-]?[0-9]+)?")
-_NOT_IN_A_CELL = re.compile(
-    "[\\0-\\x08\\x0b-\\x1f\\ufffe\\uffff]|_x[0-9A-Fa-f]{4}_|^.{32768}", re.S
-)
+_NOT_IN_A_CELL = re.compile(r"(?s)[\0-\x08\x0b-\x1f\ufffe\uffff]|_x[0-9A-Fa-f]{4}_|^.{32768}")
 _XLSX_ROWS = 1_048_575
-
 _ROWS_AT_A_TIME = 50_000
 
 Columns = Sequence[tuple[str, Any]]
 """Each column's name, and its cells as a list, a NumPy array or an Arrow array."""
-
-
-def _is_missing(cell: object) -> bool:
-    return cell is None or (isinstance(cell, float) and math.isnan(cell))
 
 
 def _as_list(cells: Any) -> list[Any]:
@@ -43,7 +35,7 @@ def _as_list(cells: Any) -> list[Any]:
 
 
 def _text_cell(cell: object, decimal: str) -> str:
-    if _is_missing(cell):
+    if cell is None or cell != cell:
         return ""
     if isinstance(cell, str) and _FORMULA.match(cell) and not _NEGATIVE_NUMBER.fullmatch(cell):
         return "'" + cell  # A spreadsheet would run it otherwise. The reader takes this off again.
@@ -56,11 +48,11 @@ def _text_cells(cells: Any, decimal: str) -> list[str]:
         return [_text_cell(cell, decimal) for cell in _as_list(cells)]
     cells = cells.fill_null("")
     is_formula = pc.match_substring_regex(cells, f"^{_FORMULA.pattern}")
+    texts: list[str] = cells.to_numpy(zero_copy_only=False).tolist()
     is_number = pc.match_substring_regex(cells, f"^{_NEGATIVE_NUMBER.pattern}$")
-    texts = cells.to_numpy(zero_copy_only=False).tolist()
     for place in np.flatnonzero(pc.and_not(is_formula, is_number)):
-        texts[place] = _text_cell(texts[place], decimal)
-    return list(texts)
+        texts[place] = "'" + texts[place]
+    return texts
 
 
 def _lines(rows: Iterable[Sequence[str]], delimiter: str) -> bytes:
@@ -90,20 +82,15 @@ def _as_workbook(path: Path, columns: Columns) -> bytes:
     body = zip(*(_as_list(cells) for _, cells in columns), strict=True)
     rows = [tuple(name for name, _ in columns), *body]
     if any(isinstance(cell, str) and _NOT_IN_A_CELL.search(cell) for row in rows for cell in row):
-        raise InputError(
-            "a workbook cannot hold control characters, or over 32,767 characters in a cell: "
-            "write CSV or Parquet"
-        )
+        raise InputError("a workbook cannot hold such long or odd text: write CSV or Parquet")
     book, content = Workbook(write_only=True), io.BytesIO()
     page = book.create_sheet()
 
     def typed(value: object) -> Any:
-        if (
-            _is_missing(value)
-            or isinstance(value, float)
-            or (isinstance(value, int) and abs(value) < 1e15)
-        ):
-            return None if _is_missing(value) else value
+        if value is None or value != value:
+            return None
+        if isinstance(value, float) or (isinstance(value, int) and abs(value) < 1e15):
+            return value
         cell = WriteOnlyCell(page, spell(value))
         cell.data_type, cell.quotePrefix = "s", bool(_FORMULA.match(cell.value))
         return cell
@@ -119,7 +106,7 @@ def _as_workbook(path: Path, columns: Columns) -> bytes:
                 stream.close()
         cause = getattr(error, "strerror", None) or error
         raise InputError(
-            f"cannot write {path}, which is first put together in {tempfile.gettempdir()}: {cause}"
+            f"cannot write {path} by way of {tempfile.gettempdir()}: {cause}"
         ) from None
     return content.getvalue()
 
@@ -127,10 +114,8 @@ def _as_workbook(path: Path, columns: Columns) -> bytes:
 def _as_parquet(columns: Columns) -> bytes:
     import pyarrow.parquet as pq
 
-    content = io.BytesIO()
-    pq.write_table(
-        pa.table([cells for _, cells in columns], [name for name, _ in columns]), content
-    )
+    table = pa.table([cells for _, cells in columns], [name for name, _ in columns])
+    pq.write_table(table, content := io.BytesIO())
     return content.getvalue()
 
 
@@ -144,15 +129,9 @@ def table_bytes(path: Path, columns: Columns, delimiter: str | None = None) -> b
 
 def records_bytes(path: Path, records: Sequence[Mapping[str, Any]]) -> bytes:
     """One row a record. A Monte Carlo figure takes two columns."""
-    flat = []
-    for record in records:
-        row: dict[str, Any] = {}
-        for name, value in record.items():
-            row |= (
-                {name: value.mean, f"{name}_se": value.se}
-                if hasattr(value, "se")
-                else {name: value}
-            )
-        flat.append(row)
+    flat: list[dict[str, Any]] = [{} for _ in records]
+    for row, record in zip(flat, records, strict=True):
+        for key, own in record.items():
+            row |= {key: own.mean, f"{key}_se": own.se} if hasattr(own, "se") else {key: own}
     names = dict.fromkeys(name for row in flat for name in row)
     return table_bytes(path, [(name, [row.get(name) for row in flat]) for name in names])

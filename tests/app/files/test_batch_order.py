@@ -214,6 +214,10 @@ def test_times_are_grouped_as_pandas_groups_them(spelling):
     assert log.batch_names == ("2024-12", "2025-01")
 
 
+def test_a_log_without_times_has_no_periods():
+    assert read(TIMES[:0], period="day").batch_names == ()
+
+
 def test_a_period_needs_clear_dates():
     with pytest.raises(js.InputError, match=r"'soon' \(row 2\)"):
         read(["2024-06-30 10:00", "soon"], period="day")

@@ -102,6 +102,14 @@ def test_a_world_a_model_and_a_trials_rules_are_saved_and_loaded(tmp_path):
         js.save_design(design.replace({"problem.mean": lambda x, t: x}), tmp_path / "own.toml")
 
 
+def test_a_subclass_is_not_saved_as_a_plain_problem(tmp_path):
+    class Own(js.Problem):
+        pass
+
+    with pytest.raises(js.InputError, match="no environment of your own"):
+        js.save_design(EVERYTHING.replace(problem=Own([[0], [1]])), tmp_path / "own.toml")
+
+
 def test_a_trials_path_is_relative_to_the_design_wherever_it_is_saved(tmp_path):
     field_frame().to_csv(tmp_path / "trial.csv")
     problem = '[problem]\ndata = "trial.csv"\ncontext = ["age"]\n\n[policy]'

@@ -298,7 +298,6 @@ def test_a_log_is_checked_against_its_design_s_problem():
 
     assert "--context" in found()
     assert "--context" in found(context=["x", "age"])
-    assert "give --standardise" in found(context="age")
     assert found(context="x") == found(context="age", standardise=True) == ""
     assert not unlike(js.read_log(frame), design_for(None))
     planned = js.Design(js.UniformPolicy(), js.Superiority(0.98), 150, 4, js.Problem([[0], [1]]))

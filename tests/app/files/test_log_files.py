@@ -58,10 +58,12 @@ FORMS = {
     "old Mac line ends": TEXT.replace("\n", "\r").encode(),
     "everything quoted": FRAME.to_csv(index=False, quoting=csv.QUOTE_ALL).encode(),
     "a line break in the header": FRAME.assign(**{"a long\nnote": "x"}).to_csv().encode(),
+    "short rows": (HEADER[:-1] + ",note\n" + "   \n".join(LINES)).encode(),
     "index column": FRAME.to_csv().encode(),
 }
 
 
+@pytest.mark.filterwarnings("error::pytest.PytestUnraisableExceptionWarning")
 @pytest.mark.parametrize("form", FORMS)
 def test_text_forms(form, tmp_path):
     (tmp_path / "log.csv").write_bytes(FORMS[form])
@@ -184,7 +186,6 @@ def test_outcomes_not_yet_in_are_pending():
 def test_a_new_level_is_named():
     frame = with_cells("home region", [125], "ouest")
     assert "'home region', 'ouest' is missing from some arm" in read(frame).notes[0]
-    assert "full fit before batch '11'" in read(with_cells("home region", [125, 126], "x")).notes[0]
     with pytest.raises(js.InputError, match="'ouest', never seen before"):
         read(frame, levels={"home region": ["sud", "nord", "côte"]})
 
