@@ -31,9 +31,12 @@ def read_delimited(content: bytes, wanted: Sequence[str]) -> Sheet:
     if not width:
         raise InputError("the file is empty")
     lines, header = list(rows[mark].items())[place]
-    if wanted and not named:
-        raise unknown("column", wanted[0], filter(None, header))
-    table = _body(content, sum(map(len, top[:lines])), mark, len(header), place + 2)
+    try:
+        table = _body(content, sum(map(len, top[:lines])), mark, len(header), place + 2)
+    except InputError:
+        if named or not wanted:
+            raise
+        raise unknown("column", wanted[0], filter(None, header)) from None
     return tidy(header, table.columns, place + 2, unescape=True).replace(delimiter=mark)
 
 

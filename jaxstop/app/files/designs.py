@@ -146,12 +146,12 @@ class DesignFile:
         try:
             values = _section("", _changed(self.content, changes or {}), keys)
             values.pop("format_version", None)
+            if "problem" in values:
+                values["problem"] = self._problem(values["problem"], with_trial)
             costs = _section("cost", values.pop("cost", {}), {"unit": False, "batch": False})
             values |= {f"{name}_cost": cost for name, cost in costs.items()}
             values |= {name: _by_kind(name, values[name]) for name in KINDS}
             values["model"] = _construct("model", Model, values.get("model", {}))
-            if "problem" in values:
-                values["problem"] = self._problem(values["problem"], with_trial)
             return Design(**values)
         except InputError as error:
             raise InputError(f"{self.path.name}: {error}") from None

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxstop.app.files.doubts import numbers_in
-from jaxstop.app.files.table import Sheet
-from jaxstop.app.files.values import distinct_values, has_words
+from jaxstop.app.files.table import Sheet, spell
+from jaxstop.app.files.values import distinct_values, is_word
 from jaxstop.base.checks import listed
 from jaxstop.logs.log import Log
 from jaxstop.show.notice import notice
@@ -42,7 +42,7 @@ def suggest_context(log: Log, unread: Sheet) -> Log:
 
 def _as_terms(sheet: Sheet, name: str) -> list[np.ndarray]:
     """A column of numbers itself, or a 0/1 for each of a category's levels."""
-    if has_words(sheet.column(name)[:20]):
+    if any(is_word(spell(cell)) for cell in sheet.column(name)[:20].drop_null().to_pylist()):
         levels, places = distinct_values(sheet, name)
         return [1.0 * (places == at) for at in range(len(levels)) if len(levels) <= _MOST_LEVELS]
     values = numbers_in(sheet, name, whole=False)

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow.compute as pc
 
-from jaxstop.app.files.table import Cells, Sheet, is_filled, is_text, spell
+from jaxstop.app.files.table import Sheet, is_filled, is_text, spell
 from jaxstop.app.files.text import plain_name
-from jaxstop.app.files.values import has_words, is_number, is_word
+from jaxstop.app.files.values import is_number, is_word
 
 HEADER_WITHIN = 100
 _MOST_LABEL_ROWS = 5
@@ -18,7 +18,6 @@ _SUM = re.compile(
     r"(grand_|sub_?)?(totals?|totale|totaal|sum|summe|somme|gesamt\w*|overall|average|mean|итого"
     r"|合计|总计|合計)(_general|_général)?:?"
 )
-_LABELS = "labels under the header"
 
 
 class Header(NamedTuple):
@@ -85,27 +84,7 @@ def without_survey_labels(sheet: Sheet) -> Sheet:
     for column in filter(is_text, sheet.columns):
         marked = pc.starts_with(column[:_MOST_LABEL_ROWS], '{"ImportId"').fill_null(False)
         last = int(np.flatnonzero(marked).max(initial=last))
-    return sheet.skipping(np.arange(len(sheet.row_numbers)) <= last, _LABELS)
-
-
-def without_label_rows(sheet: Sheet, reward: str, keys: Sequence[str]) -> Sheet:
-    """Leave out first rows that describe the columns, and have an arm and batch of their own.
-
-    A unit with a mistyped reward shares one of those ``keys`` with later rows, and stays.
-    """
-    first = range(min(_MOST_LABEL_ROWS + 1, len(sheet.row_numbers)))
-    count = next((row for row in first if not _describes(sheet, row, reward, keys)), 0)
-    while count and any(_recurs(sheet.column(key), count) for key in keys):
-        count -= 1
-    return sheet.skipping(np.arange(len(sheet.row_numbers)) < count, _LABELS)
-
-
-def _describes(sheet: Sheet, row: int, reward: str, keys: Sequence[str]) -> bool:
-    """Whether a row has a word for its reward or, like a row of units, no keys and no number."""
-    cells = [spell(column[row].as_py()) for column in sheet.columns if column[row].is_valid]
-    is_bare = not any(sheet.column(key)[row].is_valid for key in keys)
-    is_worded = has_words(sheet.column(reward)[row : row + 1])
-    return is_worded or (is_bare and not any(map(is_number, cells)))
+    return sheet.skipping(np.arange(len(sheet.row_numbers)) <= last, "labels under the header")
 
 
 def without_footer(sheet: Sheet, arm: str | None, batch: str | None) -> Sheet:
@@ -128,9 +107,3 @@ def _sums_up(sheet: Sheet, arm: str | None, batch: str | None) -> str | None:
         if is_marked and not pc.any(pc.equal(sheet.columns[place][:-1], cell)).as_py():
             return cell
     return None
-
-
-def _recurs(column: Cells, count: int) -> bool:
-    """Whether one of the first ``count`` values is also among the others."""
-    first = pc.unique(column[:count]).drop_null()
-    return bool(pc.any(pc.is_in(column[count:], first)).as_py())

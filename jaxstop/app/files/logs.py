@@ -106,7 +106,6 @@ def read_log(
         table = table.taking_as_is(_as_list(as_is))
         names = names._replace(unit=unit or unit_column(table))
         check_columns(table, names)
-        table = headers.without_label_rows(table, reward, [arm, *filter(None, [names.batch])])
         table = headers.without_footer(table, arm, names.batch)
         if names.batch is None:
             batches = batching.cut_batches(len(table.row_numbers), batch_size)

@@ -121,10 +121,6 @@ def is_word(text: str) -> bool:
     return all(read_number(text, mark) is None for mark in ".,")
 
 
-def has_words(cells: Cells) -> bool:
-    return any(is_word(spell(cell)) for cell in cells.drop_null().to_pylist())
-
-
 def as_floats(column: Cells) -> np.ndarray | None:
     """None unless all cells are plain numbers. Going by chunks saves a copy, and stops early."""
     values, start = np.empty(len(column)), 0

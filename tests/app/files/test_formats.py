@@ -239,9 +239,16 @@ QUESTIONS = 'Wave,Message shown,Age,Region,A member?,"How likely, from 1 to 7?"\
 IDENTIFIERS = ",".join(['"{""ImportId"":""QID4""}"'] * 6) + "\n"
 
 
-@pytest.mark.parametrize("labels", [QUESTIONS, QUESTIONS + IDENTIFIERS, ",,years,,,-\n"])
-def test_rows_of_labels_are_skipped_with_a_note(labels, tmp_path):
+@pytest.mark.parametrize("labels", [QUESTIONS, ",,years,,,-\n"])
+def test_another_row_of_labels_is_refused_by_its_number(labels, tmp_path):
     (tmp_path / "log.csv").write_text(HEADER + labels + "".join(LINES), encoding="utf-8")
+    with pytest.raises(js.InputError, match=r"\(row 2\)"):
+        read(tmp_path / "log.csv")
+
+
+def test_a_survey_s_labels_are_skipped_with_a_note(tmp_path):
+    text = HEADER + QUESTIONS + IDENTIFIERS + "".join(LINES)
+    (tmp_path / "log.csv").write_text(text, encoding="utf-8")
     frame = pd.read_csv(tmp_path / "log.csv", dtype=str)
     frame.to_excel(tmp_path / "log.xlsx", index=False)
     for source in (tmp_path / "log.csv", tmp_path / "log.xlsx", frame):
