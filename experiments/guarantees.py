@@ -85,12 +85,12 @@ def rare_rates(quick):
 def beside_plain():
     rule, rows = js.Superiority(special.ndtr(4.5)), []
     problems = {
-        "contexts": js.Problem([[0, 0.5, 0], [0, -0.2, 0.3]], [1, 1.3]),
-        "0/1 rewards": js.Problem([[0.5], [0.5]], noise="bernoulli"),
+        "contexts": (js.Problem([[0, 0.5, 0], [0, -0.2, 0.3]], [1, 1.3]), 20_000_000),
+        "0/1 rewards": (js.Problem([[0.5], [0.5]], noise="bernoulli"), 100_000_000),
     }
-    for name, problem in problems.items():
+    for name, (problem, runs) in problems.items():
         design = js.Design(js.Thompson(clip=0.1), rule, 100, 6, problem)
-        plain = js.sweep(design, {}, 20_000_000).to_frame().iloc[0]
+        plain = js.sweep(design, {}, runs).to_frame().iloc[0]
         rare = js.simulate(design, 100_000, rare=True).false_winner
         rows.append(
             {

@@ -64,31 +64,17 @@ def test_a_rule(rule):
         np.testing.assert_allclose(lower.statistic, history.statistic, rtol=1e-6)
 
 
-def test_joining_three_rules_makes_one_that_keeps_the_nested_paths():
+def test_joining_three_rules_makes_one_flat_rule():
     joined = js.Threshold(1) | js.ExpectedRegret(2) | js.OpportunityCost(3)
     assert reasons_of(joined) == ["threshold", "expected_regret", "opportunity_cost"]
     assert len(joined.rules) == len((RULES[0] & RULES[1] & RULES[2]).rules) == 3
     design = js.Design(js.Thompson(), joined, 10, 5)
-    later = design.replace({"stop.rules.0.rules.1.r": 5, "stop.rules.1.c_prime": 6})
-    assert (later.get("stop.rules.1.r"), later.get("stop.rules.2.c_prime")) == (5, 6)
-    assert design.get("stop.rules.1.rules.0.r") == 2
+    later = design.replace({"stop.rules.1.r": 5, "stop.rules.2.c_prime": 6})
+    assert (later.stop.rules[1].r, later.stop.rules[2].c_prime) == (5, 6)
+    with pytest.raises(js.InputError, match=r"Did you mean 'stop\.rules\.1\.r'"):
+        design.get("stop.rules.0.rules.1.r")
     patient = js.AnyOf(RULES[:2], patience=2) | RULES[2]
     assert patient.rules[0].patience == 2
-
-
-def test_a_path_that_the_release_read_another_way_warns(recwarn):
-    rules = js.Threshold(1), js.Threshold(2), js.Threshold(3)
-    design = js.Design(js.Thompson(), rules[0] | rules[1] | rules[2], 10, 5)
-    assert [design.get(f"stop.rules.{place}.k") for place in (0, 2)] == [1, 3]
-    assert design.get("stop.rules.0.rules.1.k") == 2
-    assert design.replace({"stop.rules.0.rules.1.k": 9}).stop.rules[1].k == 9
-    assert design.replace(stop=js.AnyOf(rules)).get("stop.rules.1.k") == 2
-    assert design.replace(stop=rules[0] | rules[1]).get("stop.rules.1.k") == 2
-    assert not recwarn
-    with pytest.warns(UserWarning, match="rules.1.k belongs to rule 1 of these 3.*right side"):
-        assert design.replace({"stop.rules.1.k": 9}).stop.rules[1].k == 9
-    with pytest.warns(UserWarning, match="left side"):
-        (rules[0] & rules[1] & rules[2]).get("rules.0.patience")
 
 
 def test_a_field_may_hold_a_networks_layers():

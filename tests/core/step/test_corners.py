@@ -10,7 +10,6 @@ from jaxstop.app.live.forecast import forecast
 from jaxstop.core.policies import options_of
 from jaxstop.core.step.sampling import counts_units
 from jaxstop.inference.following.history import follow
-from jaxstop.logs.pending import awaiting
 from tests.helpers import random_log
 
 EVEN = js.Design(js.UniformPolicy(), js.Threshold(1e-9), 100, 20)
@@ -40,7 +39,7 @@ def test_the_forecast_does_not_wait_for_a_retired_arm():
 
 def test_the_forecast_counts_on_the_outcomes_that_are_pending():
     design, log = EVEN.replace({"stop.k": 1 / 475}, delay=3), exact_log([0, 0], *[[0, 1]] * 6)
-    waiting = awaiting(log.first(3), {str(batch): 100 * (batch > 2) for batch in range(6)})
+    waiting = log.first(3).replace(awaited={str(batch): 100 * (batch > 2) for batch in range(6)})
     assert forecast(design, log, 0).median in (7, 8)
     assert forecast(design, waiting, 0).median in (7, 8)
 
@@ -116,9 +115,9 @@ def test_a_users_rule_sees_single_units_unless_it_says_otherwise():
     assert not counts_units(design.replace(stop=js.Fixed() | Own(0.1)))
 
 
-def test_designs_with_tables_of_one_shape_stack_and_run_keeps_its_ten_fields():
+def test_designs_with_tables_of_one_shape_stack():
     tables = ([[1, 0], [1, 1], [1, 1]], [[1, 0], [1, 1], [1, 2]])
     designs = [EVEN.replace(problem=js.Problem(np.eye(2), contexts=own)) for own in tables]
     stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *designs)
     found = jax.eval_shape(jax.vmap(js.run, (0, None)), stacked, jax.random.key(0))
-    assert (len(found), found.regret.shape) == (10, (2,))
+    assert found.regret.shape == found.winner.shape == (2,)
