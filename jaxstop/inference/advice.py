@@ -14,10 +14,10 @@ from jaxstop.core.rules.predetermined import PlannedRule
 from jaxstop.inference.aipw.aipw import AIPW
 from jaxstop.inference.aipw.overlap import CLEAR_MISMATCH, arms_against_logged
 from jaxstop.inference.aipw.scores import Scores
+from jaxstop.inference.checks.uneven_noise import understated
 from jaxstop.inference.evidence import Evidence
 from jaxstop.inference.method import EVEN_NOISE, Answers, Question, describe_overrun
 from jaxstop.inference.replay.replay import is_affordable
-from jaxstop.inference.uneven_noise import understated
 from jaxstop.logs.log import Log
 from jaxstop.show.notice import Notice, notice
 
@@ -41,9 +41,8 @@ def _is_ordinary_trial(design: Design, log: Log) -> bool:
     """Whether reruns would only find the normal distribution again."""
     policy, rules = design.policy, flat_rules(design.stop)
     adapts = type(policy) is not UniformPolicy or options_of(policy).drop_below is not None
-    if adapts or not all(
-        isinstance(rule, PlannedRule) and is_built_in(type(rule)) for rule in rules
-    ):
+    planned = all(isinstance(rule, PlannedRule) and is_built_in(type(rule)) for rule in rules)
+    if adapts or not planned:
         return False
     ones = np.bincount(log.arms, log.weights * log.rewards)
     return not log.is_binary or np.minimum(ones, log.totals.counts - ones).min() >= _ENOUGH_EVENTS
@@ -67,22 +66,19 @@ def _misfit(evidence: Evidence) -> str | None:
         return "no design was given"
     if history.overrun:
         return describe_overrun(log, history)
-    if evidence.retired_by_hand:
-        return f"arm {listed(evidence.retired_by_hand)} was retired"
-    if evidence.policy.failed:
-        return evidence.policy.clause
-    if history.stop_batch is None:
-        return "the experiment is still running, and these intervals are safe to peek at"
-    if log.with_early_outcomes or len(history.fired) > len(log.batch_names):
-        return "some outcomes are still pending"
-    if log.looks is not None:
-        return "the rows are running totals whose earlier outcomes change"
-    if log.units is not None:
-        return "people have several rows"
-    if log.unvarying_arms:
-        return f"the rewards of arm {listed(log.unvarying_arms)} never vary"
-    checks = (evidence.probabilities, evidence.curvature)
-    return next((check.clause for check in checks if check.failed), None)
+    is_pending = log.with_early_outcomes or len(history.fired) > len(log.batch_names)
+    running = "the experiment is still running, and these intervals are safe to peek at"
+    misfits = {
+        f"arm {listed(evidence.retired_by_hand)} was retired": evidence.retired_by_hand,
+        evidence.policy.clause: evidence.policy.failed,
+        running: history.stop_batch is None,
+        "some outcomes are still pending": is_pending,
+        "the rows are running totals whose earlier outcomes change": log.looks is not None,
+        "people have several rows": log.units is not None,
+        f"the rewards of arm {listed(log.unvarying_arms)} never vary": log.unvarying_arms,
+        **{check.clause: check.failed for check in (evidence.probabilities, evidence.curvature)},
+    }
+    return next((misfit for misfit, holds in misfits.items() if holds), None)
 
 
 @notice()
@@ -134,12 +130,8 @@ def method_warnings(
     question: Question, method: Estimator, answers: Answers, labels: list[str]
 ) -> list[Notice]:
     """What the log shows that ``method`` takes to be otherwise."""
-    log, evidence, name, traits = (
-        question.log,
-        question.evidence,
-        name_of(method),
-        traits_of(method),
-    )
+    log, evidence = question.log, question.evidence
+    name, traits = name_of(method), traits_of(method)
     if isinstance(method, AIPW):
         return probability_warnings(evidence, evidence.scores(method.estimate_probabilities))
     notices = [noise_unknown(log.unvarying_arms)] if log.unvarying_arms else []

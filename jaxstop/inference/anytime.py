@@ -1,32 +1,23 @@
 """Confidence sequences: intervals that hold whenever, and why ever, the experiment stopped."""
 
 import dataclasses
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from jaxstop.base.checks import check_number, listed
 from jaxstop.core.estimator import Estimator, Intervals, Observed, Setup
-from jaxstop.inference import mixture
+from jaxstop.inference import method, mixture
 from jaxstop.inference.following.logged import padded_length
-from jaxstop.inference.method import (
-    EVEN_NOISE,
-    Answers,
-    Question,
-    Unanswerable,
-    answers_from,
-    no_interval,
-)
-from jaxstop.inference.scanning import estimate_log, in_double
-from jaxstop.inference.units import is_binary
-from jaxstop.maths.linalg import einsum
+from jaxstop.inference.method import EVEN_NOISE, Answers, Question, Unanswerable, answers_from
+from jaxstop.inference.mixture import Judged
+from jaxstop.inference.scanning import estimate_log
+from jaxstop.inference.units import contracted, is_binary
 from jaxstop.maths.regression import inverse
-from jaxstop.maths.singular import invert_grams, times
+from jaxstop.maths.singular import invert_grams
 from jaxstop.maths.statistics import Fit
 
 _MOST_SURPRISE = 700.0
@@ -57,15 +48,15 @@ class Ellipsoids(NamedTuple):
     prices: Float[Array, " K"]
 
     @classmethod
-    def of(cls, fit: Fit, first: FirstContexts, bound: ArrayLike) -> "Ellipsoids":
-        ridge = first.gram[None] / (4 * len(fit.gram))
+    def of(cls, fit: Fit, first: FirstContexts, bound: Any) -> "Ellipsoids":
+        ridge, inverses = first.gram[None] / (4 * len(fit.gram)), fit.inverse_gram
         volumes = invert_grams(jnp.concatenate([ridge, fit.gram + ridge])).log_determinant
-        shapes = einsum("kij,kjl,klm->kim", fit.inverse_gram, fit.gram + ridge, fit.inverse_gram)
+        shapes = inverses + contracted("kij,jl,klm->kim", inverses, ridge[0], inverses)
         return cls(2 * bound**2 * shapes, (volumes[1:] - volumes[0]) / 2)
 
-    def along(self, contrasts: Array) -> tuple[Array, Array]:
+    def along(self, contrasts: Any) -> tuple[Any, Any]:
         """Each contrast's spread and price."""
-        spreads = (times(self.shapes[None], contrasts) * contrasts).sum((1, 2))
+        spreads = contracted("mki,kij,mkj->m", contrasts, self.shapes, contrasts)
         return spreads, (contrasts.any(2) * self.prices[None]).sum(1)
 
 
@@ -110,11 +101,8 @@ class Anytime(Estimator):
     def initial_state(self, arms: int, terms: int) -> AnytimeState:
         bounded = self.noise_bound is not None or self._setup.binary
         first = FirstContexts(jnp.zeros((terms, terms)), jnp.array(False))
-        return AnytimeState(
-            None if bounded is False else first,
-            None if bounded else mixture.Training.empty(arms, terms),
-            jnp.array(True),
-        )
+        training = None if bounded else mixture.Training.empty(arms, terms)
+        return AnytimeState(None if bounded is False else first, training, jnp.array(True))
 
     def next_state(self, state: AnytimeState, outcomes: Observed) -> AnytimeState:
         first, training, setup = state.first_contexts, state.training, self._setup
@@ -132,15 +120,9 @@ class Anytime(Estimator):
             return None
         return ~state.training.done.all()
 
-    def _details(
-        self, fit: Fit, state: AnytimeState, contrasts: Array
-    ) -> tuple[Ellipsoids | None, mixture.Judged | None]:
-        first, training, _ = state
-        bound = 0.5 if self.noise_bound is None else self.noise_bound
-        return (
-            None if first is None else Ellipsoids.of(fit, first, bound),
-            None if training is None else mixture.Judged.of(fit, training),
-        )
+    def _details(self, fit: Fit, state: AnytimeState, contrasts: Array) -> tuple[Any, Any]:
+        (first, training, _), bound = state, 0.5 if self.noise_bound is None else self.noise_bound
+        return first and Ellipsoids.of(fit, first, bound), training and Judged.of(fit, training)
 
     def interval(self, fit: Fit, state: AnytimeState, contrasts: Array, level: float) -> Intervals:
         ellipsoids, judged = self._details(fit, state, contrasts)
@@ -158,13 +140,10 @@ class Anytime(Estimator):
     def answer(self, question: Question) -> Answers:
         log = question.log
         bound = self.noise_bound or (0.5 if log.is_binary else None)
-        order = (
-            None if bound else mixture.shuffle(padded_length(len(log.arms), 4096), question.seed)
-        )
+        length = padded_length(len(log.arms), 4096)
+        order = None if bound else mixture.shuffle(length, question.seed)
         setup = Setup(pooled_rows=False, binary=log.is_binary, shuffle=order)
-        intervals, (ellipsoids, judged) = estimate_log(
-            self, log, question.weights, question.level, setup
-        )
+        intervals, (ellipsoids, judged) = estimate_log(self, setup, question)
         if bound:
             return _self_normalised_tests(question, intervals, ellipsoids, bound)
         return _mixture_tests(question, intervals, judged)
@@ -174,7 +153,7 @@ def _self_normalised_tests(
     question: Question, intervals: Intervals, ellipsoids: Ellipsoids, bound: float
 ) -> Answers:
     log, joint = question.log, None
-    spreads, prices = in_double(Ellipsoids.along, ellipsoids, question.weights)
+    spreads, prices = ellipsoids.along(question.weights)
     p_values = np.exp(np.minimum(prices - (question.estimates - question.nulls) ** 2 / spreads, 0))
     if question.joint is not None:
         gap = log.coefficients - question.joint
@@ -185,31 +164,17 @@ def _self_normalised_tests(
         raise Unanswerable(
             f"the residuals' spread is {spread:.3g}, so the noise bound {bound:g} is too small"
         )
-    return Answers(
-        answers_from(intervals, p_values),
-        joint,
-        {"bound": "self-normalised", "noise_bound": bound},
-        (),
-        f"noise within a range of {2 * bound:g}, or as light-tailed",
-    )
+    diagnostics = {"bound": "self-normalised", "noise_bound": bound}
+    noise = f"noise within a range of {2 * bound:g}, or as light-tailed"
+    return Answers(answers_from(intervals, p_values), joint, diagnostics, (), noise)
 
 
-def _surprises(judged: mixture.Judged, contrasts: Array, nulls: Array) -> Array:
-    """Minus the log of the level at which each interval just reaches its null, by bisection."""
-    gaps = jnp.abs(judged.centres(contrasts) - nulls)
-
-    def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (bracket[0] + bracket[1]) / 2
-        outside = judged.reach(contrasts, middle) < gaps
-        return jnp.where(outside, middle, bracket[0]), jnp.where(outside, bracket[1], middle)
-
-    bracket = jnp.zeros_like(gaps), jnp.full_like(gaps, _MOST_SURPRISE)
-    surprises: Array = jax.lax.fori_loop(0, 60, halve, bracket)[0]
-    return surprises
-
-
-def _mixture_tests(question: Question, intervals: Intervals, judged: mixture.Judged) -> Answers:
-    p_values = np.exp(-in_double(_surprises, judged, question.weights, question.nulls))
+def _mixture_tests(question: Question, intervals: Intervals, judged: Judged) -> Answers:
+    # Bisection finds minus the log of the level at which each interval just reaches its null.
+    gaps = abs(judged.centres(question.weights) - question.nulls)
+    surprises = np.zeros(len(gaps))
+    for step in _MOST_SURPRISE / 2.0 ** np.arange(1, 61):
+        surprises += step * (judged.reach(question.weights, surprises + step) < gaps)
     joint = None if question.joint is None else 1.0
     if question.joint is not None and judged.known.all():
         gap = judged.coefficients - question.joint
@@ -217,10 +182,6 @@ def _mixture_tests(question: Question, intervals: Intervals, judged: mixture.Jud
         joint = np.exp(-max((judged.counts / 2 * np.log1p(growth) - judged.price).sum(), 0))
     short = [question.log.arm_names[arm] for arm in np.flatnonzero(~judged.known)]
     why = f"arm {listed(short)} has too few varying rows for anytime to bound its intervals"
-    return Answers(
-        answers_from(intervals, p_values),
-        joint,
-        {"bound": "normal-inverse-gamma"},
-        (no_interval(why),) if short else (),
-        f"Gaussian {EVEN_NOISE}",
-    )
+    notices, noise = (method.no_interval(why),) * bool(short), f"Gaussian {EVEN_NOISE}"
+    tests = answers_from(intervals, np.exp(-surprises))
+    return Answers(tests, joint, {"bound": "normal-inverse-gamma"}, notices, noise)

@@ -55,9 +55,8 @@ class BOLS(SigmaEstimator):
         return False
 
     def initial_state(self, arms: int, terms: int) -> BatchSums:
-        return BatchSums.empty(
-            self._setup.batches, _kept(Statistics.empty(arms, terms)), arms, terms
-        )
+        nothing = _kept(Statistics.empty(arms, terms))
+        return BatchSums.empty(self._setup.batches, nothing, arms, terms)
 
     def next_state(self, state: BatchSums, outcomes: Observed) -> BatchSums:
         return state.after(outcomes, _kept(outcomes.statistics))
@@ -69,13 +68,10 @@ class BOLS(SigmaEstimator):
         scale = jnp.sqrt(jnp.diagonal(fit.gram, 0, 1, 2))
         rounding = 1e-6 if scale.dtype == jnp.float64 else 1e-3
 
-        def is_estimable(weights: Array, solved: Array) -> Array:
-            missed = jnp.abs((times(grams, solved) - weights[None]) / scale[None]).max(2)
-            return (regular | (missed <= rounding * jnp.abs(weights / scale).max())).all(1)
-
         def combine(weights: Array) -> tuple[Array, Array, Array]:
             solved = times(inverses, weights[None])
-            usable = is_estimable(weights, solved)
+            missed = jnp.abs((times(grams, solved) - weights[None]) / scale[None]).max(2)
+            usable = (regular | (missed <= rounding * jnp.abs(weights / scale).max())).all(1)
             spread = (solved * (weights * variances[:, None])[None]).sum((1, 2))
             precision = jnp.where(usable, jax.lax.rsqrt(spread), 0)
             shift = (precision * (solved * scores).sum((1, 2))).sum() / precision.sum()
@@ -94,12 +90,10 @@ class BOLS(SigmaEstimator):
         log = question.log
         batches = len(log.batch_statistics.counts)  # Which refuses more than memory can hold.
         setup = Setup(batches=padded_length(batches), pooled_rows=False)
-        intervals, mean = estimate_log(self, log, question.weights, question.level, setup)
+        intervals, mean = estimate_log(self, setup, question)
         p_values = 2 * special.ndtr(-np.abs(mean.estimate - question.nulls) / mean.se)
-        return Answers(
-            answers_from(intervals, p_values, batches_left_out=mean.left_out),
-            None if question.joint is None else self._joint(question, mean.fitted),
-        )
+        joint = None if question.joint is None else self._joint(question, mean.fitted)
+        return Answers(answers_from(intervals, p_values, batches_left_out=mean.left_out), joint)
 
     def _joint(self, question: Question, fitted: np.ndarray) -> float:
         log, variances = question.log, self.variances(question.log)

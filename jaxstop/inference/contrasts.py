@@ -8,7 +8,7 @@ import numpy as np
 import numpy.typing as npt
 
 from jaxstop.base.checks import InputError, check_choice, check_number, check_numbers
-from jaxstop.inference.points import Point, named_point
+from jaxstop.inference.points import label_of, named_point
 from jaxstop.logs.log import Log
 
 
@@ -54,8 +54,7 @@ class Contrast:
         if self.weights is not None:
             weights = _shaped("weights", self.weights, log.shape)
         else:
-            weights = np.zeros(log.shape)
-            row = self._point(log).terms
+            weights, (row, _) = np.zeros(log.shape), self._point(log)
             weights[log.arm_index(self.arm)] = row
             if self.baseline is not None:
                 weights[log.arm_index(self.baseline)] -= row
@@ -63,20 +62,20 @@ class Contrast:
             raise InputError("the contrast is 0 whatever β is: its weights cancel or are all 0")
         return weights
 
-    def _point(self, log: Log) -> Point:
+    def _point(self, log: Log) -> tuple[np.ndarray, str]:
         terms = log.term_names
         if self.at is None:
             term = terms[0] if self.term is None else self.term
             check_choice("term", term, terms)
-            return Point(np.eye(len(terms))[terms.index(term)], term)
+            return np.eye(len(terms))[terms.index(term)], term
         if isinstance(self.at, Mapping):
             return named_point(log, self.at)
         row = _shaped("at", self.at, (len(terms),))
-        return Point.at(row, dict(zip(terms, row, strict=True)))
+        return row, label_of(dict(zip(terms, row, strict=True)))
 
     def labels(self, log: Log) -> tuple[str | None, str | None, str]:
         """The arm, the baseline and the term, as results show them."""
-        term = "weights" if self.weights is not None else self._point(log).label
+        term = "weights" if self.weights is not None else self._point(log)[1]
         arm, baseline = (None if part is None else str(part) for part in (self.arm, self.baseline))
         return arm, baseline, self.name or term
 

@@ -8,36 +8,29 @@ import numpy as np
 from jaxstop.core.design import Design
 from jaxstop.inference.aipw import overlap
 from jaxstop.inference.aipw.scores import Scores, score_units, with_curved_predictions
-from jaxstop.inference.checks.check import Check, not_run
-from jaxstop.inference.checks.mean import check_curvature, check_drift, fit_with_period_levels
+from jaxstop.inference.checks.check import Check, least_units, not_run
+from jaxstop.inference.checks.mean import check_curvature, check_drift
 from jaxstop.inference.checks.propensity_fit import check_logged, check_policy
 from jaxstop.inference.following.closed_arms import closed_arms
 from jaxstop.inference.following.history import History, follow
 from jaxstop.inference.following.propensities import design_probabilities
-from jaxstop.logs.fixed_effects import LevelFit
+from jaxstop.logs.fixed_effects import LevelFit, fit_with_levels
 from jaxstop.logs.log import Log
 
 
 class Evidence:
-    """A log, with the design that it is said to have followed and, if at hand, its history."""
+    """A log, with the design that it is said to have followed."""
 
     def __init__(
-        self,
-        log: Log,
-        design: Design | None = None,
-        history: History | None = None,
-        retired: Collection[str] = (),
+        self, log: Log, design: Design | None = None, retired: Collection[str] = ()
     ) -> None:
-        self.retired = closed_arms(design, log, retired)
-        self.log, self.design, self._history = log, design, history
+        self.log, self.design, self.retired = log, design, closed_arms(design, log, retired)
         self._scores: dict[str, Scores] = {}
 
-    @property
+    @functools.cached_property
     def history(self) -> History | None:
-        if self._history is None and self.design is not None:
-            places = [self.log.arm_index(arm) for arm in self.retired]
-            self._history = follow(self.design, self.log, places)
-        return self._history
+        places = [self.log.arm_index(arm) for arm in self.retired]
+        return None if self.design is None else follow(self.design, self.log, places)
 
     @property
     def closed(self) -> tuple[str, ...]:
@@ -54,14 +47,13 @@ class Evidence:
     @functools.cached_property
     def design_propensities(self) -> np.ndarray | None:
         """Those that the design gave each row, as (rows, K)."""
-        if self.design is None or self.history is None:
-            return None
-        return design_probabilities(self.design, self.log, self.history)
+        history, design = self.history, self.design
+        return design_probabilities(design, self.log, history) if design and history else None
 
     @property
     def level_fit(self) -> LevelFit:
         """It is not kept, as its residuals are as long as the log and seldom needed twice."""
-        return fit_with_period_levels(self.log)
+        return fit_with_levels(self.log, least_units(self.log))
 
     @functools.cached_property
     def drift(self) -> Check:
@@ -69,7 +61,7 @@ class Evidence:
 
     @functools.cached_property
     def curvature(self) -> Check:
-        return check_curvature(self.log, self.level_fit)
+        return check_curvature(self.log, self.level_fit.residuals)
 
     @functools.cached_property
     def policy(self) -> Check:
@@ -88,12 +80,20 @@ class Evidence:
         return self.drift, self.curvature, self.policy, self.probabilities
 
     def scores(self, estimate_probabilities: bool = False) -> Scores:
-        source = "estimated" if estimate_probabilities else self._best_source()
-        if source not in self._scores:
-            horizon = None if self.design is None else float(self.design.sizes.sum())
-            scores = score_units(self.log, self._propensities(source), horizon)
-            at_risk = source == "estimated" and self.curvature.failed
-            self._scores[source] = with_curved_predictions(scores) if at_risk else scores
+        log, logged = self.log, None if estimate_probabilities else self.log.probabilities
+        is_designed = not estimate_probabilities and logged is None and self.policy.passed
+        source = "logged" if logged is not None else "design" if is_designed else "estimated"
+        if source in self._scores:
+            return self._scores[source]
+        if logged is not None:
+            own = overlap.logged_propensities(log, logged, self.probabilities)
+        elif is_designed:
+            own = overlap.stated_propensities(log, np.asarray(self.design_propensities), source)
+        else:
+            own = overlap.estimated_propensities(log)
+        scores = score_units(log, own, float(self.design.sizes.sum()) if self.design else None)
+        is_at_risk = source == "estimated" and self.curvature.failed
+        self._scores[source] = with_curved_predictions(scores) if is_at_risk else scores
         return self._scores[source]
 
     @property
@@ -102,15 +102,3 @@ class Evidence:
         if self.log.probabilities is None:
             return self.design_propensities
         return overlap.completed(self.log, self.log.probabilities)
-
-    def _best_source(self) -> str:
-        if self.log.probabilities is not None:
-            return "logged"
-        return "design" if self.policy.passed else "estimated"
-
-    def _propensities(self, source: str) -> overlap.Propensities:
-        if source == "logged" and self.log.probabilities is not None:
-            return overlap.logged_propensities(self.log, self.log.probabilities, self.probabilities)
-        if source == "design" and self.design_propensities is not None:
-            return overlap.stated_propensities(self.log, self.design_propensities, source)
-        return overlap.estimated_propensities(self.log)

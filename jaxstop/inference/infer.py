@@ -2,31 +2,25 @@
 
 import math
 from collections.abc import Collection, Hashable
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import numpy as np
 import numpy.typing as npt
 from jaxtyping import Float
 
-from jaxstop.base.checks import (
-    InputError,
-    check_number,
-    check_numbers,
-    check_seed,
-    listed,
-)
+from jaxstop.base.checks import InputError, check_number, check_numbers, check_seed, listed
 from jaxstop.base.component import is_built_in
 from jaxstop.base.machine import check_fits
 from jaxstop.core.design import Design, check_design
-from jaxstop.core.estimator import Estimator, name_of, named, traits_of
+from jaxstop.core.estimator import Estimator, Setup, name_of, named, traits_of
 from jaxstop.inference.advice import default_method, method_warnings
+from jaxstop.inference.checks.uneven_noise import understated
 from jaxstop.inference.contrasts import Contrast, Wanted, choose_contrasts
 from jaxstop.inference.evidence import Evidence
 from jaxstop.inference.method import Answers, Question, Unanswerable, answers_from, check_log
 from jaxstop.inference.replay.replay import Replay
 from jaxstop.inference.result import Inference, Interval
 from jaxstop.inference.scanning import estimate_log
-from jaxstop.inference.uneven_noise import understated
 from jaxstop.inference.wald import Wald
 from jaxstop.logs.log import Log
 from jaxstop.logs.rows import possible
@@ -50,7 +44,7 @@ def answer(estimator: Estimator, question: Question) -> Answers:
     if question.joint is not None:
         raise InputError(f"{name} gives intervals only, so it has no joint test")
     propensities = question.evidence.stated_propensities if estimator.needs_units else None
-    ends, _ = estimate_log(estimator, log, question.weights, question.level, None, propensities)
+    ends, _ = estimate_log(estimator, Setup(pooled_rows=False), question, propensities)
     count = len(question.weights)
     if invalid := int((np.isnan(ends.estimate) | ~(ends.lower <= ends.upper)).sum()):
         cause = " Its probabilities were NaN, as the log has none and no design was given."
@@ -72,17 +66,6 @@ def answer_by_default(question: Question, replay: Replay) -> tuple[Estimator, st
     robust = name == "wald" and bool(understated(question.log, question.weights).any())
     chosen = Wald(robust=True) if robust else named(name)
     return chosen, reason, answer(chosen, question)
-
-
-def _joint_point(joint: npt.ArrayLike | None, log: Log) -> np.ndarray | None:
-    if joint is None:
-        return None
-    check_numbers("joint", joint)
-    if np.shape(joint) not in ((), log.shape):
-        raise InputError(
-            f"joint must be one number or have shape {log.shape}, got {np.shape(joint)}"
-        )
-    return np.broadcast_to(joint, log.shape).astype(float)
 
 
 class Request(NamedTuple):
@@ -113,13 +96,12 @@ class Request(NamedTuple):
         advice = "Use fewer contexts, or ask for a few contrasts."
         check_fits("contrasts", len(wanted), 8 * _COPIES * math.prod(log.shape), advice)
         weights = np.reshape([contrast.matrix(log) for contrast in wanted], (-1, *log.shape))
-        return cls(wanted, weights, _joint_point(joint, log), level, seed)
-
-    def question(self, evidence: Evidence, **options: Any) -> Question:
-        nulls = np.array([contrast.null for contrast in self.contrasts])
-        return Question(
-            evidence, self.weights, nulls, 1 - self.level, self.joint, self.seed, **options
-        )
+        if joint is None:
+            return cls(wanted, weights, None, level, seed)
+        check_numbers("joint", joint)
+        if (shape := np.shape(joint)) not in ((), log.shape):
+            raise InputError(f"joint must be one number or have shape {log.shape}, got {shape}")
+        return cls(wanted, weights, np.broadcast_to(joint, log.shape).astype(float), level, seed)
 
 
 def conclude(
@@ -129,42 +111,24 @@ def conclude(
     report: Report | None = None,
 ) -> Inference:
     """The answer to ``request`` by ``method``, or by the default if that is None."""
-    log, question, reason = evidence.log, request.question(evidence, progress=report), None
+    log, (contrasts, weights, point, level, seed), reason = evidence.log, request, None
+    nulls, intervals = np.array([contrast.null for contrast in contrasts]), []
+    question = Question(evidence, weights, nulls, 1 - level, point, seed, progress=report)
     if method is None:
         chosen, reason, answers = answer_by_default(question, Replay())
     else:
         answers = answer(chosen := named(method), question)
-    intervals = tuple(
-        Interval._make(
-            [
-                *contrast.labels(log),
-                *possible(log, found[:3], weights).tolist(),
-                float(found.p_value),
-                contrast.null,
-                found.details,
-            ]
-        )
-        for contrast, weights, found in zip(
-            request.contrasts, request.weights, answers.contrasts, strict=True
-        )
-    )
-    labels = [interval.label for interval in intervals]
+    for contrast, own, found in zip(contrasts, weights, answers.contrasts, strict=True):
+        figures = *possible(log, found[:3], own).tolist(), float(found.p_value), contrast.null
+        intervals.append(Interval._make([*contrast.labels(log), *figures, found.details]))
     assumes = answers.assumes or f"a linear mean, {answers.noise}, and {chosen.assumes}"
     if evidence.design is not None and evidence.design.model.changes_fit:
         assumes += "; it rests on the rewards as observed, and not on the design's model"
-    return Inference(
-        name_of(chosen),
-        request.level,
-        intervals,
-        None if answers.joint_p_value is None else float(answers.joint_p_value),
-        assumes,
-        reason,
-        answers.diagnostics,
-        tuple(
-            dict.fromkeys([*answers.notices, *method_warnings(question, chosen, answers, labels)])
-        ),
-        answers.draws,
-    )
+    joint = None if answers.joint_p_value is None else float(answers.joint_p_value)
+    warnings = method_warnings(question, chosen, answers, [one.label for one in intervals])
+    remarks = reason, answers.diagnostics, tuple(dict.fromkeys([*answers.notices, *warnings]))
+    name = name_of(chosen)
+    return Inference(name, level, tuple(intervals), joint, assumes, *remarks, answers.draws)
 
 
 def gather(

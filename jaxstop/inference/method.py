@@ -57,20 +57,14 @@ class Question:
         if (history := self.evidence.history) is None:
             raise InputError(f"{method} needs the design that the experiment followed")
         if history.overrun:
-            raise InputError(
-                f"{describe_overrun(self.log, history)}, so {method} does not apply. Use "
-                "aipw, which holds whenever the experiment stopped."
-            )
+            cause = describe_overrun(self.log, history)
+            raise InputError(f"{cause}, so {method} does not apply: use aipw")
         if len(history.fired) > len(self.log.batch_names):
-            raise InputError(
-                f"the rule has looked at batches whose outcomes are still pending, so {method} "
-                "does not apply yet. Wait for them, or use aipw."
-            )
+            cause = "the rule has looked at batches whose outcomes are still pending"
+            raise InputError(f"{cause}, so {method} does not apply yet: wait, or use aipw")
         if retired := self.evidence.retired_by_hand:
-            raise InputError(
-                f"arm {listed(retired)} was retired by hand, but {method}'s reruns would keep it "
-                "open: use aipw"
-            )
+            cause = f"arm {listed(retired)} was retired by hand"
+            raise InputError(f"{cause}, but {method}'s reruns would keep it open: use aipw")
         return history.design, history
 
 
@@ -159,19 +153,12 @@ class SigmaEstimator(Estimator):
     def variances(self, log: Log) -> np.ndarray:
         """Each arm's σ²."""
         check_per_arm("sigma", self.sigma, len(log.arm_names))
-        rss, freedom = np.asarray(log.totals.squares), np.asarray(log.totals.counts) - log.shape[1]
-        if self.sigma is None:
-            return log.noise_variances
-        known = (
-            np.square(self.sigma, dtype=float) if self.knows_sigma else rss.sum() / freedom.sum()
-        )
-        return np.broadcast_to(known, rss.shape)
+        rss, freedom = log.totals.squares.sum(), log.rows - np.prod(log.shape)
+        shared = np.asarray(self.sigma, float) ** 2 if self.knows_sigma else rss / freedom
+        return log.noise_variances if self.sigma is None else np.broadcast_to(shared, log.shape[:1])
 
     def check_noise_is_seen(self, log: Log) -> None:
-        silent = [
-            name for name, v in zip(log.arm_names, self.variances(log), strict=True) if v == 0
-        ]
-        if silent:
+        if silent := np.array(log.arm_names)[self.variances(log) == 0].tolist():
             raise Unanswerable(
                 f"the rewards of arm {listed(silent)} never vary around their fit, so "
                 f"{name_of(self)} has no estimate of its noise"

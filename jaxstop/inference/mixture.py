@@ -3,7 +3,7 @@
 The mixture is the posterior from an arm's first rows, which it then does not judge.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,9 @@ from jax.scipy.special import gammaln
 from jaxtyping import Bool, Float
 
 from jaxstop.core.estimator import Observed
-from jaxstop.maths.linalg import einsum, linear_forms, pivot_tolerance, weighted_grams
+from jaxstop.inference.units import contracted
+from jaxstop.maths.linalg import linear_forms, pivot_tolerance, weighted_grams
+from jaxstop.maths.namespace import namespace
 from jaxstop.maths.singular import invert_grams, times
 from jaxstop.maths.statistics import Fit
 
@@ -69,16 +71,11 @@ def _places(outcomes: Observed, earlier: Array, order: Array | None) -> Array:
         width = assigned.shape[1]
         if width > _PAIRWISE:
             return earlier[:, None] + assigned.cumsum(1) - assigned
-        return earlier[:, None] + einsum("kn,nm->km", assigned, 1 - np.tri(width))
+        return earlier[:, None] + contracted("kn,nm->km", assigned, 1 - np.tri(width))
     arms = jnp.where(assigned.any(0), assigned.argmax(0), len(counts))
     offset = jnp.append(earlier - (counts.cumsum() - counts), 0).astype(jnp.int32)[arms]
     by_value = _ranks(arms, *outcomes.contexts.T[::-1], outcomes.rewards.sum(1)) + offset
     return (_ranks(arms, order[by_value % len(order)]) + offset)[None]
-
-
-def _determined(counts: Array, sums: Array) -> Array:
-    """Whether the units leave neither a coefficient nor σ open."""
-    return invert_grams(sums, counts).rank == sums.shape[-1]
 
 
 def train(training: Training, outcomes: Observed, order: Array | None) -> Training:
@@ -103,22 +100,18 @@ def train(training: Training, outcomes: Observed, order: Array | None) -> Traini
         single = (assigned.sum(0) <= 1).all()
         counts = jnp.where(single, training.counts + counts, whole[0])
         sums = jnp.where(single, training.sums + sums, whole[1])
-        enough = due(state) & _determined(counts, sums)
-        return state._replace(
-            counts=jnp.where(enough, counts, state.counts),
-            sums=jnp.where(enough[:, None, None], sums, state.sums),
-            wanted=jnp.where(due(state) & ~enough, 2 * state.wanted, state.wanted),
-            done=state.done | enough,
-        )
+        enough = due(state) & (invert_grams(sums, counts).rank == terms + 1)
+        counts = jnp.where(enough, counts, state.counts)
+        sums = jnp.where(enough[:, None, None], sums, state.sums)
+        wanted = jnp.where(due(state) & ~enough, 2 * state.wanted, state.wanted)
+        return Training(counts, sums, wanted, state.done | enough, state.origin)
 
     first = jnp.maximum(batch.counts // 2, 2 * terms + 2)
     start = training._replace(wanted=jnp.where(training.counts == 0, first, training.wanted))
     tried: Training = jax.lax.while_loop(lambda state: due(state).any(), attempt, start)
-    return tried._replace(
-        counts=jnp.where(tried.done, tried.counts, whole[0]),
-        sums=jnp.where(tried.done[:, None, None], tried.sums, whole[1]),
-        origin=outcomes.origin,
-    )
+    counts = jnp.where(tried.done, tried.counts, whole[0])
+    sums = jnp.where(tried.done[:, None, None], tried.sums, whole[1])
+    return tried._replace(counts=counts, sums=sums, origin=outcomes.origin)
 
 
 class Judged(NamedTuple):
@@ -137,9 +130,8 @@ class Judged(NamedTuple):
         terms = fit.coefficients.shape[1]
         gram, score = training.sums[:, :-1, :-1], training.sums[:, -1, :-1]
         counts = jnp.stack([training.counts, fit.counts - training.counts, fit.counts])
-        inverses, ranks, volumes = invert_grams(
-            jnp.stack([gram, fit.gram - gram, fit.gram]), counts
-        )
+        grams = jnp.stack([gram, fit.gram - gram, fit.gram])
+        inverses, ranks, volumes = invert_grams(grams, counts)
         first_shift = times(inverses[0], score)
         first_rss = training.sums[:, -1, -1] - (first_shift * score).sum(1)
         gap = training.origin - fit.coefficients + first_shift
@@ -156,30 +148,27 @@ class Judged(NamedTuple):
         # Stirling's formula cancelled.
         first, whole = (counts[0] - terms) / 2, (counts[2] - terms) / 2
         variance = fit.rss / whole
-        price = (
-            -counts[1] / 2 * jnp.log(2 * rss / counts[1] / variance)
-            - first * jnp.log(first_rss / first / variance)
-            + (jnp.log(whole / first) + volumes[2] - volumes[0]) / 2
-            + _stirling_error(first)
-            - _stirling_error(whole)
-        )
-        parts = (counts[1], fit.coefficients + shift, fit.gram - gram, inverses[1], rss)
-        return cls(*parts, price, known)
+        price = -counts[1] / 2 * jnp.log(2 * rss / counts[1] / variance)
+        price -= first * jnp.log(first_rss / first / variance)
+        price += (jnp.log(whole / first) + volumes[2] - volumes[0]) / 2
+        price += _stirling_error(first) - _stirling_error(whole)
+        return cls(counts[1], fit.coefficients + shift, grams[1], inverses[1], rss, price, known)
 
-    def centres(self, contrasts: Array) -> Array:
+    def centres(self, contrasts: Any) -> Any:
         return (contrasts * self.coefficients[None]).sum((1, 2))
 
-    def reach(self, contrasts: Array, surprise: Array) -> Array:
+    @np.errstate(all="ignore")
+    def reach(self, contrasts: Any, surprise: Any) -> Any:
         """How far each contrast can move while the evidence stays under e^``surprise`` (m,).
 
         The set is Σ N/2·log(RSS(β)/RSS) ≤ budget. Convexity and Cauchy-Schwarz bound its extent.
         """
-        involved = contrasts.any(2)
-        budget = jnp.where(involved, self.price[None], 0).sum(1) + surprise
-        growth = jnp.minimum(2 * budget[:, None] / self.counts[None], _LARGEST_GROWTH)
-        spreads = self.rss[None] * (times(self.inverse_gram[None], contrasts) * contrasts).sum(2)
-        parts = jnp.where(self.known[None], spreads * jnp.expm1(growth), jnp.nan)
-        return jnp.sqrt(jnp.where(involved, parts, 0).sum(1))
+        xp, involved = namespace(self.rss), contrasts.any(2)
+        budget = xp.where(involved, self.price[None], 0).sum(1) + surprise
+        growth = xp.minimum(2 * budget[:, None] / self.counts[None], _LARGEST_GROWTH)
+        spreads = contracted("k,mki,kij,mkj->mk", self.rss, contrasts, self.inverse_gram, contrasts)
+        parts = xp.where(self.known[None], spreads * xp.expm1(growth), np.nan)
+        return xp.sqrt(xp.where(involved, parts, 0).sum(1))
 
 
 def _stirling_error(x: Array) -> Array:

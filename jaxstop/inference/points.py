@@ -1,7 +1,7 @@
 """A context that the user names, such as age=30 or country=US, as a row of the log's terms."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -10,18 +10,10 @@ from jaxstop.logs.log import Log
 from jaxstop.show.wording import YES_NO
 
 
-class Point(NamedTuple):
-    terms: np.ndarray
-    label: str
-
-    @classmethod
-    def at(cls, terms: np.ndarray, shown: Mapping[str, Any], remark: str = "") -> "Point":
-        pairs = [
-            f"{name}={value if isinstance(value, str) else format(value, 'g')}"
-            for name, value in shown.items()
-            if name != "intercept"
-        ]
-        return cls(terms, f"at {', '.join(pairs) or '1'}{remark}")
+def label_of(shown: Mapping[str, Any]) -> str:
+    texts = {name: f"{v}" if isinstance(v, str) else f"{v:g}" for name, v in shown.items()}
+    pairs = (f"{name}={text}" for name, text in texts.items() if name != "intercept")
+    return f"at {', '.join(pairs) or '1'}"
 
 
 def categories(log: Log) -> dict[str, Any]:
@@ -41,7 +33,8 @@ def _is_an_answer(value: object, term: np.ndarray) -> bool:
     return str(value).casefold() in YES_NO and bool(np.isin(term, (0, 1)).all())
 
 
-def named_point(log: Log, at: Mapping[str, Any]) -> Point:
+def named_point(log: Log, at: Mapping[str, Any]) -> tuple[np.ndarray, str]:
+    """Its terms, and its label."""
     known, names = categories(log), log.term_names
     values, shown = {"intercept": 1.0}, {}
     alike = np.ones(len(log.arms), bool)
@@ -70,4 +63,4 @@ def named_point(log: Log, at: Mapping[str, Any]) -> Point:
     order = [column.name for column in log.coding or ()] + list(names)
     shown = {name: shown[name] for name in order if name in shown}
     remark = ", the rest as usual there" if lacking else ""
-    return Point.at(np.array([values[name] for name in names]), shown, remark)
+    return np.array([values[name] for name in names]), label_of(shown) + remark

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 _MOST_INTERVALS = 40
 _DETAILS_SHOWN = ("fixed_lower", "fixed_upper", "runs_kept", "batches_left_out")
-_JOINT_ERROR = "joint_p_value_se"
+_JOINT_ERROR, _ENDS_ERRORS = "joint_p_value_se", ("lower_se", "upper_se")
 
 
 class Interval(NamedTuple):
@@ -64,11 +64,9 @@ class Inference(Result):
 
     def to_dict(self) -> dict[str, Any]:
         names = ("method", "reason", "assumes", "level", "joint_p_value", "warnings")
-        return {
-            **{name: getattr(self, name) for name in names},
-            "contrasts": [interval.to_dict() for interval in self.contrasts],
-            "diagnostics": dict(self.diagnostics),
-        }
+        parts = {"contrasts": [one.to_dict() for one in self.contrasts]}
+        own = {name: getattr(self, name) for name in names}
+        return own | parts | {"diagnostics": dict(self.diagnostics)}
 
     def to_frame(self) -> "pd.DataFrame":
         import pandas as pd
@@ -77,25 +75,12 @@ class Inference(Result):
 
     def _blocks(self) -> list[str | Table]:
         extra = [name for name in _DETAILS_SHOWN if any(name in c.details for c in self.contrasts)]
-        header = [
-            "contrast",
-            "estimate",
-            "lower",
-            "upper",
-            "p",
-            *(name.replace("_", " ") for name in extra),
-        ]
-        rows = [
-            [
-                c.label + (f" (against {c.null:g})" if c.null else ""),
-                c.estimate,
-                c.lower,
-                c.upper,
-                PValue(c.p_value, c.details.get("p_value_se")),
-                *(c.details.get(name) for name in extra),
-            ]
-            for c in self.contrasts
-        ]
+        header = ["contrast", "estimate", "lower", "upper", "p", *extra]
+        rows = []
+        for c in self.contrasts:
+            label = c.label + (f" (against {c.null:g})" if c.null else "")
+            p_value = PValue(c.p_value, c.details.get("p_value_se"))
+            rows.append([label, c.estimate, c.lower, c.upper, p_value, *map(c.details.get, extra)])
         why = f", because {self.reason}" if self.reason else ""
         title = f"{100 * self.level:g}% intervals by {self.method}{why}. It assumes {self.assumes}."
         notes = [
@@ -103,21 +88,14 @@ class Inference(Result):
             for name, value in self.diagnostics.items()
             if name not in ("probabilities", _JOINT_ERROR)
         ]
-        errors = [
-            c.details.get(end, np.nan) for c in self.contrasts for end in ("lower_se", "upper_se")
-        ]
+        errors = [c.details.get(end, np.nan) for c in self.contrasts for end in _ENDS_ERRORS]
         if np.isfinite(errors).any():
             notes.append(f"Monte Carlo error of the ends at most {np.nanmax(errors):.2g}")
         if self.joint_p_value is not None:
-            notes.insert(
-                0,
-                f"joint test p = {PValue(self.joint_p_value, self.diagnostics.get(_JOINT_ERROR))}",
-            )
-        return [
-            title,
-            Table(header, rows),
-            *([f"Diagnostics: {'; '.join(notes)}."] if notes else []),
-        ]
+            joint = PValue(self.joint_p_value, self.diagnostics.get(_JOINT_ERROR))
+            notes.insert(0, f"joint test p = {joint}")
+        table = Table([name.replace("_", " ") for name in header], rows)
+        return [title, table, *[f"Diagnostics: {'; '.join(notes)}."] * bool(notes)]
 
     def plot(self) -> "Plot":
         figure, (axis,) = drawing.panels(1, intervals_height(self))
@@ -127,25 +105,17 @@ class Inference(Result):
 
 def draw_intervals(axis: "Axes", results: list[Inference]) -> None:
     shown = [result.contrasts[:_MOST_INTERVALS] for result in results]
-    numbers = np.array(
-        [[c.lower, c.estimate, c.upper, c.null] for own in shown for c in own] or [[0.0]]
-    )
-    low, high = numbers[np.isfinite(numbers)].min(), numbers[np.isfinite(numbers)].max()
-    left, right = low - 0.1 * (high - low or 1), high + 0.1 * (high - low or 1)
-    for index, (result, contrasts) in enumerate(zip(results, shown, strict=True)):
-        heights, colour = (
-            np.arange(len(contrasts)) + 0.25 * (index - (len(results) - 1) / 2),
-            f"C{index}",
-        )
-        for height, c in zip(heights, contrasts, strict=True):
-            axis.plot([max(c.lower, left), min(c.upper, right)], [height] * 2, color=colour)
-            for end, edge, arrow in ((c.lower, left, "<"), (c.upper, right, ">")):
-                axis.plot(
-                    [edge] * int(np.isinf(end)), [height] * int(np.isinf(end)), arrow, color=colour
-                )
-        axis.plot([c.estimate for c in contrasts], heights, "o", color=colour, label=result.method)
-    places = np.arange(len(shown[0]))
-    axis.vlines([c.null for c in shown[0]], places - 0.5, places + 0.5, color="0.6", linewidth=0.8)
+    tables = [np.reshape([(*c[3:6], c.null) for c in own], (-1, 4)).T for own in shown]
+    known = [*filter(np.isfinite, np.concatenate(tables, None))] or [0.0]
+    margin, places = 0.1 * (np.ptp(known) or 1), np.arange(len(shown[0]))
+    for index, (result, (estimates, *ends, _)) in enumerate(zip(results, tables, strict=True)):
+        heights = np.arange(len(estimates)) + 0.25 * (index - (len(results) - 1) / 2)
+        drawn, colour = np.clip(ends, min(known) - margin, max(known) + margin), f"C{index}"
+        axis.hlines(heights, *drawn, color=colour)
+        for is_open, end, arrow in zip(np.isinf(ends), drawn, "<>", strict=True):
+            axis.plot(end[is_open], heights[is_open], arrow, color=colour)
+        axis.plot(estimates, heights, "o", color=colour, label=result.method)
+    axis.vlines(tables[0][3], places - 0.5, places + 0.5, color="0.6", linewidth=0.8)
     axis.set_yticks(places, [drawing.text(c.label) for c in shown[0]])
     more = f", the first {_MOST_INTERVALS}" if len(results[0].contrasts) > _MOST_INTERVALS else ""
     axis.set(title=f"{100 * results[0].level:g}% intervals{more}", ylim=(len(places) - 0.5, -0.5))

@@ -15,47 +15,35 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
-from scipy import sparse
 
 from jaxstop.base.checks import InputError
 from jaxstop.core.estimator import Setup
-from jaxstop.inference.units import weighted_sums
-from jaxstop.logs.grouping import blocks, products_by_group
+from jaxstop.inference.units import contracted, weighted_sums
+from jaxstop.logs.grouping import ROWS_AT_ONCE, blocks
 from jaxstop.logs.log import Log
-from jaxstop.maths.linalg import einsum
 
 MOST_TERMS = 12
 """A run then carries 1,365 fourth moments. Their number grows as the fourth power."""
 
 
-def meat_of_rows(log: Log, moves: Callable[[Any], np.ndarray], by_arm: bool = False) -> np.ndarray:
-    """``moves`` gives the t of one unit in each of some rows, as (p, rows).
-
-    The result is (p, p). ``by_arm`` it is (K, p, p) or, as a person may meet several, (K·p, K·p).
-    """
-
-    def counted(rows: Any) -> np.ndarray:
-        return moves(rows) if log.counts is None else moves(rows) * np.sqrt(log.counts[rows])
-
-    arms, parts = log.shape[0], blocks(len(log.arms))
-    if log.units is None and by_arm:
-        return products_by_group(counted, log.arms, arms)
+def meat_of_rows(log: Log, moves: Callable[[Any], np.ndarray], arm: int | None = None) -> Any:
+    """Over all rows, or those of ``arm``. ``moves`` gives the t of a unit in some, as (p, rows)."""
+    places, meat = None if arm is None else np.flatnonzero(log.arms == arm), 0
     if log.units is None:
-        return np.asarray(sum(part @ part.T for part in map(counted, parts)))
-    cells, of_row = np.arange(log.units.max() + 1), log.units
-    if by_arm:
-        cells, of_row = np.unique(log.units * arms + log.arms, return_inverse=True)
-    totals = np.zeros((len(moves(slice(0))), len(cells)))
-    for rows in parts:
-        for total, row in zip(totals, moves(rows) * log.weights[rows], strict=True):
-            np.add.at(total, of_row[rows], row)
-    if not by_arm:
-        return np.asarray(totals @ totals.T)
-    places = (cells % arms * len(totals))[None] + np.arange(len(totals))[:, None]
-    people = np.broadcast_to(cells // arms, places.shape)
-    shape = arms * len(totals), cells[-1] // arms + 1
-    by_person = sparse.csr_array((totals.ravel(), (places.ravel(), people.ravel())), shape)
-    return np.asarray((by_person @ by_person.T).toarray())
+        for block in blocks(len(log.arms if places is None else places)):
+            rows = block if places is None else places[block]
+            part = moves(rows) if log.counts is None else moves(rows) * np.sqrt(log.counts[rows])
+            meat += part @ part.T
+        return meat
+    order = np.argsort(log.units) if places is None else places[np.argsort(log.units[places])]
+    starts = np.flatnonzero(np.diff(log.units[order], prepend=-1))
+    # A block ends where a person does.
+    cuts = starts[np.flatnonzero(np.diff(starts // ROWS_AT_ONCE)) + 1]
+    for rows in np.split(order, cuts):
+        firsts = np.flatnonzero(np.diff(log.units[rows], prepend=-1))
+        totals = np.add.reduceat(moves(rows) * log.weights[rows], firsts, 1)
+        meat += totals @ totals.T
+    return meat
 
 
 def whitening(setup: Setup, terms: int) -> Array:
@@ -129,6 +117,6 @@ class Moments(NamedTuple):
     def meat(self, slopes: Array) -> Array:
         """Σ e_r e_s x xᵀ as (R, R, d, d), for the residuals e = v − ``slopes`` (R, d) · x."""
         terms = slopes.shape[1]
-        fourth = einsum("ijkl,rk,sl->rsij", as_tensor(self.fourth, terms, 4), slopes, slopes)
-        third = einsum("rijk,sk->rsij", as_tensor(self.third, terms, 3), slopes)
+        fourth = contracted("ijkl,rk,sl->rsij", as_tensor(self.fourth, terms, 4), slopes, slopes)
+        third = contracted("rijk,sk->rsij", as_tensor(self.third, terms, 3), slopes)
         return fourth - third - third.swapaxes(0, 1) + as_tensor(self.second, terms, 2)

@@ -1,14 +1,13 @@
 """A log through an estimator's own code: a scan over its batches, in double precision."""
 
 import itertools
-from collections.abc import Callable, Hashable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool
 
 from jaxstop.backend.chunks import compiled
 from jaxstop.base.carried import first_state, next_state, unpacked
@@ -18,15 +17,14 @@ from jaxstop.core.step import own_code
 from jaxstop.core.step.precision import precision
 from jaxstop.inference.following.logged import padded_length
 from jaxstop.logs.log import Log
-from jaxstop.maths.linalg import einsum
-from jaxstop.maths.statistics import Fit, Statistics
+from jaxstop.maths.statistics import Fit, summarise
 
 _ROWS_A_CALL = 2**13
 _FREE_PADDING = 2**20
 """So many padded rows take less time than compiling for one more width does."""
 
 Advance = Callable[[PyTree, PyTree, Observed], tuple[PyTree, PyTree]]
-"""From constants, a state and a batch: the next state, and a pytree of what to keep."""
+"""From constants, a state and a batch: the next state, and arrays to keep by row and by batch."""
 
 
 def in_double(function: Callable[..., Any], *arguments: PyTree) -> PyTree:
@@ -46,16 +44,6 @@ def fit_of(log: Log) -> Fit:
     varied = (sums.squares > 0) | log.pooling_arms
     parts = (log.coefficients, sums.gram, log.inverse_grams, sums.counts, sums.squares)
     return Fit._make([*parts, ready, varied])
-
-
-class _Block(NamedTuple):
-    """Consecutive batches, padded to one width. Every array is (batches, width, ...)."""
-
-    contexts: Any
-    arms: Any
-    counts: Any
-    rewards: Any
-    propensities: Any
 
 
 def _widths(lengths: np.ndarray) -> np.ndarray:
@@ -81,110 +69,82 @@ def _stretches(lengths: np.ndarray) -> Iterator[tuple[int, int, tuple[int, int]]
             yield first, min(first + room, stop), (room, width)
 
 
-def _observed(block: _Block, origin: Array, number: Array) -> Observed:
-    contexts, arms = block.contexts, len(origin)
-    assigned = (block.arms[:, None] == jnp.arange(arms)[None]) * block.counts[:, None]
-    residuals = block.rewards - (contexts * origin[block.arms]).sum(1)
-
-    def of_arm(counts: Array) -> Statistics:
-        weighted = contexts * counts[:, None]
-        return Statistics(
-            counts.sum(),
-            einsum("ni,nj->ij", weighted, contexts),
-            einsum("ni,n->i", weighted, residuals),
-            (counts * residuals**2).sum(),
-            jnp.where(counts > 0, block.rewards, jnp.inf).min(),
-            jnp.where(counts > 0, block.rewards, -jnp.inf).max(),
-        )
-
-    unknown = jnp.full_like(assigned, jnp.nan)
-    return Observed(
-        contexts,
-        assigned,
-        assigned * block.rewards[:, None],
-        unknown if block.propensities is None else block.propensities,
-        number,
-        jnp.zeros_like(assigned),
-        jax.lax.map(of_arm, assigned.T),
-        origin,
-    )
+def _observed(table: Array, origin: Array, number: Array) -> Observed:
+    """From a batch's contexts, arms, counts, rewards and any propensities, as (columns, width)."""
+    (arms, terms), propensities = origin.shape, table[origin.shape[1] + 3 :].T
+    columns, (arm, counts, rewards) = table[:terms], table[terms : terms + 3]
+    assigned = jnp.where(arm[:, None] == jnp.arange(arms, dtype=float)[None], counts[:, None], 0)
+    residuals = rewards - (columns * origin.T[:, arm.astype(int)]).sum(0)
+    by_arm = jax.lax.map(lambda own: summarise(columns, own[None], residuals, rewards), assigned.T)
+    stated, nothing = propensities if propensities.size else assigned * jnp.nan, 0 * assigned
+    sums = assigned * rewards[:, None], stated, number, nothing
+    return Observed(columns.T, assigned, *sums, jax.tree.map(lambda x: x[:, 0], by_arm), origin)
 
 
 def _scan_block(
-    advance: Advance, constants: PyTree, state: PyTree, origin: Array, block: _Block, span: Array
-) -> tuple[PyTree, PyTree]:
+    advance: Advance, constants: PyTree, state: PyTree, origin: Array, table: Array, span: Array
+) -> Any:
     @jax.jit(inline=True)  # So that finding its shapes and running it share one trace.
     def at(place: Array, state: PyTree) -> tuple[PyTree, PyTree]:
-        batch = jax.tree.map(lambda part: part[place], block)
-        return advance(constants, state, _observed(batch, origin, span[0] + place + 1))
+        return advance(constants, state, _observed(table[:, place], origin, span[0] + place + 1))
 
     def step(place: Array, carry: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
         state, entry = at(place, carry[0])
         return state, jax.tree.map(lambda kept, new: kept.at[place].set(new), carry[1], entry)
 
     shapes = at.eval_shape(jnp.int32(0), state)[1]
-    blank = jax.tree.map(lambda one: jnp.zeros((len(block.arms), *one.shape), one.dtype), shapes)
-    scanned: tuple[PyTree, PyTree] = jax.lax.fori_loop(
-        jnp.int32(0), span[1] - span[0], step, (state, blank)
-    )
-    return scanned
-
-
-class Scanned(NamedTuple):
-    """One block of a log: what was kept of its padded batches, and the state after them."""
-
-    batches: slice
-    rows: slice
-    present: Bool[np.ndarray, "padded_batches width"]  # the places that hold those rows
-    kept: PyTree
-    state: PyTree
+    blank = jax.tree.map(lambda one: jnp.zeros((table.shape[1], *one.shape), one.dtype), shapes)
+    return jax.lax.fori_loop(jnp.int32(0), span[1] - span[0], step, (state, blank))
 
 
 def scan_log(
     advance: Advance,
-    constants: PyTree,
-    state: PyTree,
+    start: tuple[PyTree, PyTree, np.ndarray],
     log: Log,
-    origin: np.ndarray,
-    propensities: np.ndarray | None = None,
-) -> Iterator[Scanned]:
-    """Carry ``state`` through the batches of ``log``, a block at a time."""
-    lengths = log.batch_lengths
-    edges = np.append(0, lengths.cumsum())
-    columns = _Block(log.contexts, log.arms, log.weights, log.rewards, propensities)
+    propensities: np.ndarray | None,
+    by_row: Sequence[np.ndarray] = (),
+    by_batch: Sequence[np.ndarray] = (),
+) -> PyTree:
+    """The state after the batches of ``log``, which are padded and taken a block at a time.
+
+    Args:
+        start: the constants, the first state, and the origin of the batches' sums.
+        by_row: filled with what ``advance`` keeps. These have the rows last.
+        by_batch: likewise, with the batches first.
+    """
+    (constants, state, origin), lengths, watched = start, log.batch_lengths, set()
+    edges, stated = np.append(0, lengths.cumsum()), () if propensities is None else propensities.T
+    columns = [*log.contexts.T, log.arms, log.weights, log.rewards, *stated]
     with precision():
         constants = jax.device_put(as_arrays(constants))
-    watched = set()
-    for first, after, shape in _stretches(lengths):
-        rows, present = slice(edges[first], edges[after]), np.zeros(shape, bool)
-        present[: after - first] = np.arange(shape[1]) < lengths[first:after, None]
-
-        def padded(column: np.ndarray, rows: slice = rows, at: np.ndarray = present) -> np.ndarray:
-            # Padding has no units. Its propensities are 1, so that dividing by them is safe.
-            kind, fill = np.int32 if column is log.arms else float, column is propensities
-            whole = np.full((*at.shape, *column.shape[1:]), fill, kind)
-            whole[at] = column[rows]
-            return whole
-
+    for first, after, (room, width) in _stretches(lengths):
+        rows, table = slice(edges[first], edges[after]), np.zeros((len(columns), room * width))
+        at: Any = slice(lengths[first])  # For one long batch, a slice is much the quicker.
+        if after - first > 1:
+            at = np.flatnonzero(np.arange(width) < lengths[first:after, None])
+        # Padding has no units. Its propensities are 1, so that dividing by them is safe.
+        table[log.shape[1] + 3 :] = 1
+        for padded, column in zip(table, columns, strict=True):
+            padded[at] = column[rows]
+        block = origin, table.reshape(-1, room, width), np.array([first, after], np.int32)
         with precision():
-            block, span = jax.tree.map(padded, columns), np.array([first, after], np.int32)
-            inputs = (constants, state, origin, block, span)
-            if shape not in watched:
-                own_code.watch(_scan_block, advance, arguments=inputs)
-                watched.add(shape)
-            state, kept = compiled(_scan_block, advance)(*inputs)
-        yield Scanned(slice(first, after), rows, present, jax.device_get(kept), state)
+            if width not in watched:
+                own_code.watch(_scan_block, advance, arguments=(constants, state, *block))
+                watched.add(width)
+            state, kept = compiled(_scan_block, advance)(constants, state, *block)
+        for whole, part in zip(by_row, jax.device_get(kept[0]), strict=True):
+            whole[..., rows] = np.moveaxis(part, 0, -2).reshape(*whole.shape[:-1], -1)[..., at]
+        for whole, part in zip(by_batch, jax.device_get(kept[1]), strict=True):
+            whole[first:after] = part[: after - first]
+    return state
 
 
 def _start(shape: tuple[int, int], estimator: Estimator, setup: Setup) -> PyTree:
     return first_state(estimator._prepared(setup), *shape)
 
 
-def _next_state(
-    constants: tuple[Estimator, Setup], state: PyTree, outcomes: Observed
-) -> tuple[PyTree, None]:
-    estimator = constants[0]._prepared(constants[1])
-    return next_state(estimator, state, outcomes), None
+def _next_state(constants: tuple[Estimator, Setup], state: PyTree, outcomes: Observed) -> Any:
+    return next_state(constants[0]._prepared(constants[1]), state, outcomes), ((), ())
 
 
 def final_state(
@@ -193,11 +153,8 @@ def final_state(
     """The estimator's state after the last batch of ``log``."""
     with precision():
         state = _watched(_start, log.shape, *as_arrays((estimator, setup)))
-    if state is not None:
-        constants, origin = (estimator, setup), log.coefficients
-        for block in scan_log(_next_state, constants, state, log, origin, propensities):
-            state = block.state
-    return state
+    start = (estimator, setup), state, log.coefficients
+    return None if state is None else scan_log(_next_state, start, log, propensities)
 
 
 def _conclusions(
@@ -210,18 +167,10 @@ def _conclusions(
 
 
 def estimate_log(
-    estimator: Estimator,
-    log: Log,
-    contrasts: np.ndarray,
-    level: float,
-    setup: Setup | None = None,
-    propensities: np.ndarray | None = None,
-) -> tuple[Intervals, PyTree]:
-    """The estimator's intervals for ``log``, and the details from which its tests follow."""
-    setup = setup or Setup(pooled_rows=False)
-    state = final_state(estimator, setup, log, propensities)
+    estimator: Estimator, setup: Setup, question: Any, propensities: np.ndarray | None = None
+) -> Any:
+    """The estimator's intervals for a question, and the details from which its tests follow."""
+    state = final_state(estimator, setup, question.log, propensities)
     with precision():
-        inputs = as_arrays((estimator, setup, fit_of(log), state, contrasts))
-        concluded = _watched(_conclusions, level, *inputs)
-    intervals, details = jax.device_get(concluded)
-    return intervals, details
+        inputs = as_arrays((estimator, setup, fit_of(question.log), state, question.weights))
+        return jax.device_get(_watched(_conclusions, question.level, *inputs))

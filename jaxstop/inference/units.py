@@ -3,20 +3,21 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
 from jaxtyping import Float
 
 from jaxstop.core.estimator import Observed, Setup
 from jaxstop.maths.linalg import einsum
+from jaxstop.maths.namespace import namespace
 
 
 class Units(NamedTuple):
     """A batch in which all the units of a row share an arm and a reward."""
 
-    columns: Float[Array, "d n"]
-    assigned: Float[Array, "K n"]  # the units that got each arm
-    rewards: Float[Array, " n"]
-    propensities: Float[Array, "K n"]
+    columns: Float[Any, "d n"]
+    assigned: Float[Any, "K n"]  # the units that got each arm
+    rewards: Float[Any, " n"]
+    propensities: Float[Any, "K n"]
 
     @classmethod
     def of(cls, outcomes: Observed, setup: Setup) -> "Units":
@@ -29,24 +30,13 @@ class Units(NamedTuple):
         means = sums / jnp.maximum(counts, 1)
         reach = jnp.sqrt(3 * outcomes.scatter.T / jnp.maximum(counts, 1))
         binary, nothing = is_binary(outcomes, setup), jnp.zeros_like(counts)
-        weights = jnp.where(
-            binary,
-            jnp.stack([counts - sums, nothing, sums]),
-            jnp.stack([counts / 6, counts * 2 / 3, counts / 6]),
-        )
-        rewards = jnp.where(
-            binary,
-            jnp.stack([nothing, nothing, nothing + 1]),
-            jnp.stack([means - reach, means, means + reach]),
-        )
+        outcomes_01 = jnp.stack([counts - sums, nothing, sums, nothing, nothing, nothing + 1])
+        points = [counts / 6, counts * 2 / 3, counts / 6, means - reach, means, means + reach]
+        weights, rewards = jnp.split(jnp.where(binary, outcomes_01, jnp.stack(points)), 2)
         arms = len(counts)
         assigned = jnp.eye(arms)[:, None, :, None] * weights[None]
-        return cls(
-            jnp.tile(columns, (1, 3 * arms)),
-            assigned.reshape(arms, -1),
-            rewards.ravel(),
-            jnp.tile(outcomes.probabilities.T, (1, 3 * arms)),
-        )
+        columns, chances = (jnp.tile(x, (1, 3 * arms)) for x in (columns, outcomes.probabilities.T))
+        return cls(columns, assigned.reshape(arms, -1), rewards.ravel(), chances)
 
 
 def is_binary(outcomes: Observed, setup: Setup) -> Any:
@@ -59,6 +49,14 @@ def is_binary(outcomes: Observed, setup: Setup) -> Any:
     return (whole & (jnp.abs(outcomes.scatter - spread) <= 1e-3 * spread)).all()
 
 
-def weighted_sums(weights: Array, values: Array) -> Array:
+def weighted_sums(weights: Any, values: Any) -> Any:
     """Each row of (p, n) summed under each row of ``weights`` (K, n), as (K, p)."""
-    return einsum("kn,pn->kp", weights, values)
+    is_numpy = namespace(weights, values) is np
+    return weights @ values.T if is_numpy else einsum("kn,pn->kp", weights, values)
+
+
+def contracted(subscripts: str, *operands: Any) -> Any:
+    """``einsum``, by JAX inside a run and by NumPy on a log."""
+    if namespace(*operands) is np:
+        return np.einsum(subscripts, *operands, optimize=True)
+    return einsum(subscripts, *operands)

@@ -1,6 +1,6 @@
 """The ordinary interval."""
 
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,21 +12,16 @@ from scipy import linalg, special
 from jaxstop.base.checks import InputError, listed
 from jaxstop.base.component import static
 from jaxstop.core.estimator import Intervals, Observed
-from jaxstop.inference.following.logged import padded_length
-from jaxstop.inference.method import (
-    EVEN_NOISE,
-    Answer,
-    Answers,
-    Question,
-    SigmaEstimator,
-    answers_from,
-    no_interval,
-)
+from jaxstop.inference import method
+from jaxstop.inference.aipw.sequence import ends
+from jaxstop.inference.method import EVEN_NOISE, Answers, Question, SigmaEstimator
 from jaxstop.inference.sandwich import Moments, meat_of_rows, monomials, whitening
-from jaxstop.inference.scanning import fit_of, in_double
-from jaxstop.inference.units import Units
+from jaxstop.inference.scanning import fit_of
+from jaxstop.inference.units import Units, contracted
+from jaxstop.logs.grouping import columns_at
 from jaxstop.logs.log import Log
-from jaxstop.maths.linalg import einsum, linear_forms
+from jaxstop.maths.linalg import linear_forms
+from jaxstop.maths.namespace import namespace
 from jaxstop.maths.regression import generalised_inverse, inverse
 from jaxstop.maths.singular import invert_grams, times
 from jaxstop.maths.statistics import Fit
@@ -37,14 +32,6 @@ _ENOUGH_PEOPLE = 20
 """With fewer in an arm, clustered errors are known to be too small."""
 
 
-class Errors(NamedTuple):
-    """One entry a contrast. The standard error is NaN where the noise is unknown."""
-
-    estimate: Array
-    se: Array
-    freedom: Array
-
-
 class RobustState(NamedTuple):
     whitening: Float[Array, "d d"]
     origin: Float[Array, "K d"]
@@ -52,15 +39,17 @@ class RobustState(NamedTuple):
 
     def bread_and_meat(self, fit: Fit) -> tuple[Array, Array]:
         basis = self.whitening
-        inverses = invert_grams(einsum("ia,kab,jb->kij", basis, fit.gram, basis)).inverse
-        bread = einsum("kij,ja->kia", inverses, basis)
+        inverses = invert_grams(contracted("ia,kab,jb->kij", basis, fit.gram, basis)).inverse
+        bread = contracted("kij,ja->kia", inverses, basis)
         slopes = times(bread, times(fit.gram, fit.coefficients - self.origin))
         return bread, jax.vmap(Moments.meat)(self.moments, slopes[:, None])[:, 0, 0]
 
 
-def _student(errors: Errors, level: float) -> Intervals:
-    freedom = jnp.where(jnp.isnan(errors.se), jnp.inf, errors.freedom)
-    return Intervals.around(errors.estimate, upper_quantile((1 - level) / 2, freedom) * errors.se)
+def _robust(fit: Fit, classical: Any, bread: Any, meat: Any) -> Any:
+    """HC1. A 0/1 arm that never varied has no residuals, and keeps its pooled variance."""
+    hc1 = fit.counts / (fit.counts - bread.shape[1])
+    sandwich = contracted("kia,kij,kjb,k->kab", bread, meat, bread, hc1)
+    return namespace(meat).where((fit.rss == 0)[:, None, None], classical, sandwich)
 
 
 class Wald(SigmaEstimator):
@@ -105,50 +94,43 @@ class Wald(SigmaEstimator):
         residuals = units.rewards[None] - linear_forms(outcomes.origin, units.columns)
         products = monomials(linear_forms(state.whitening, units.columns), 4)
         added = jax.vmap(Moments.of, (None, 0, 0))(products, units.assigned, residuals[:, None])
-        return state._replace(
-            origin=outcomes.origin, moments=jax.tree.map(jnp.add, state.moments, added)
-        )
+        moments = jax.tree.map(jnp.add, state.moments, added)
+        return RobustState(state.whitening, outcomes.origin, moments)
 
-    def _covariances(self, fit: Fit, state: RobustState | Array | None) -> Array:
-        """Each arm's. In place of the state, a log gives the meat from its rows."""
-        classical = fit.inverse_gram * self.noise_variances(fit)[:, None, None]
-        if state is None:
-            return classical
-        bread, meat = (
-            state.bread_and_meat(fit) if isinstance(state, tuple) else (fit.inverse_gram, state)
-        )
-        hc1 = fit.counts / (fit.counts - bread.shape[1])
-        sandwich = einsum("kia,kij,kjb,k->kab", bread, meat, bread, hc1)
-        # A 0/1 arm that never varied has no residuals, and takes the pooled variance.
-        return jnp.where((fit.rss == 0)[:, None, None], classical, sandwich)
-
-    def _details(self, fit: Fit, state: RobustState | Array | None, contrasts: Array) -> Errors:
-        parts = (times(self._covariances(fit, state)[None], contrasts) * contrasts).sum(2)
-        variance, by_arm = parts.sum(1), fit.counts - contrasts.shape[2]
-        if self.robust or self.knows_sigma:
-            freedom = jnp.full_like(variance, jnp.inf)
-        elif self.sigma is not None:
-            freedom = jnp.full_like(variance, by_arm.sum())
-        else:
-            freedom = 1 / ((parts / variance[:, None]) ** 2 / by_arm[None]).sum(1)
-        silent = (contrasts.any(2) & (self.noise_variances(fit) == 0)[None]).any(1)
-        se = jnp.sqrt(jnp.where(silent | (variance <= 0), jnp.nan, variance))
-        return Errors((contrasts * fit.coefficients[None]).sum((1, 2)), se, freedom)
+    @np.errstate(all="ignore")
+    def _errors(self, fit: Fit, noise: Any, covariances: Any, contrasts: Any) -> tuple[Any, Any]:
+        """Each contrast's standard error, NaN where the noise is unknown, and its freedom."""
+        xp, by_arm = namespace(covariances), fit.counts - contrasts.shape[2]
+        parts = contracted("mki,kij,mkj->mk", contrasts, covariances, contrasts)
+        variance = parts.sum(1)
+        known = (variance > 0) & ~(contrasts.any(2) & (noise == 0)[None]).any(1)
+        welch = 1 / ((parts / variance[:, None]) ** 2 / by_arm[None]).sum(1)
+        freedom = welch if self.sigma is None else by_arm.sum()
+        is_student = known & (not (self.robust or self.knows_sigma))
+        return xp.sqrt(xp.where(known, variance, np.nan)), xp.where(is_student, freedom, np.inf)
 
     def interval(
         self, fit: Fit, state: RobustState | None, contrasts: Array, level: float
     ) -> Intervals:
-        return _student(self._details(fit, state, contrasts), level)
+        noise = self.noise_variances(fit)
+        covariances = fit.inverse_gram * noise[:, None, None]
+        if state is not None:
+            covariances = _robust(fit, covariances, *state.bread_and_meat(fit))
+        se, freedom = self._errors(fit, noise, covariances, contrasts)
+        estimate = (contrasts * fit.coefficients[None]).sum((1, 2))
+        return Intervals.around(estimate, upper_quantile((1 - level) / 2, freedom) * se)
 
-    def covariance(self, log: Log) -> np.ndarray:
+    def covariance(self, log: Log) -> Any:
         """The covariance of each arm's coefficients, as (K, d, d)."""
         if log.units is not None:
             return np.einsum("kikj->kij", self._clustered(log).reshape(log.shape * 2))
-        if self.robust:
-            return np.asarray(in_double(Wald._covariances, self, fit_of(log), _meat(log)))
-        return np.asarray(log.inverse_grams * self.variances(log)[:, None, None])
+        classical = log.inverse_grams * self.variances(log)[:, None, None]
+        if not self.robust:
+            return classical
+        meat = [meat_of_rows(log, lambda at: _moves(log, at), arm) for arm in range(log.shape[0])]
+        return _robust(fit_of(log), classical, log.inverse_grams, np.array(meat))
 
-    def _clustered(self, log: Log) -> np.ndarray:
+    def _clustered(self, log: Log) -> Any:
         """Of all coefficients together, with the correction of statsmodels and Stata."""
         if self.sigma is not None:
             raise InputError(
@@ -156,33 +138,34 @@ class Wald(SigmaEstimator):
                 "they take no sigma"
             )
         bread, people = linalg.block_diag(*log.inverse_grams), _people_by_arm(log).any(0).sum()
+
+        def moves(rows: np.ndarray) -> Any:
+            got = log.arms[rows] == np.arange(log.shape[0])[:, None, None]
+            return (got * _moves(log, rows)).reshape(len(bread), -1)
+
         correction = people / max(people - 1, 1) * (log.rows - 1) / (log.rows - len(bread))
         borrowed = np.where(log.pooling_arms, log.noise_variances, 0).repeat(log.shape[1])
-        return np.asarray(bread @ _meat(log) @ bread * correction + bread * borrowed)
+        return bread @ meat_of_rows(log, moves) @ bread * correction + bread * borrowed
 
     def answer(self, question: Question) -> Answers:
         if (log := question.log).units is not None:
             return self._answer_by_person(question)
-        meat = _meat(log) if self.robust else None
-        errors = in_double(Wald._details, self, fit_of(log), meat, question.weights)
-        joint = None if question.joint is None else self._joint(log, question.joint)
-        noise = "noise of any size" if self.robust else EVEN_NOISE
-        return Answers(_tested(question, errors), joint, noise=noise)
+        covariances, noise = self.covariance(log), self.variances(log)
+        tests = _tested(question, *self._errors(fit_of(log), noise, covariances, question.weights))
+        joint = None if question.joint is None else np.nan
+        if question.joint is not None and noise.all():
+            joint = self._joint(log, covariances, log.coefficients - question.joint)
+        return Answers(tests, joint, noise="noise of any size" if self.robust else EVEN_NOISE)
 
     def _answer_by_person(self, question: Question) -> Answers:
         log, covariance, joint = question.log, self._clustered(question.log), None
-        met = _people_by_arm(log)
+        met, flat = _people_by_arm(log), question.weights.reshape(-1, len(covariance))
         # An arm's scores sum to 0, so with few people they miss some of its noise.
         people, needed = int(met.any(0).sum()), max(_ENOUGH_PEOPLE, log.shape[1] + 1)
         few = met.sum(1) < needed
-        silent, flat = (
-            few | (self.variances(log) == 0),
-            question.weights.reshape(-1, len(covariance)),
-        )
-        variances = (flat @ covariance * flat).sum(1)
+        silent, variances = few | (self.variances(log) == 0), (flat @ covariance * flat).sum(1)
         known = (variances > 0) & ~(question.involved & silent).any(1)
-        se = np.sqrt(np.where(known, variances, np.nan))
-        errors = Errors._make([question.estimates, se, np.full(len(se), people - 1.0)])
+        tests = _tested(question, np.sqrt(np.where(known, variances, np.nan)), people - 1)
         if question.joint is not None:
             gap = (log.coefficients - question.joint).ravel()
             inverted, rank = generalised_inverse(covariance)
@@ -190,15 +173,12 @@ class Wald(SigmaEstimator):
             joint = float(p_value) if rank == gap.size and not silent.any() else np.nan
         names = listed(np.array(log.arm_names)[few].tolist())
         why = f"arm {names} has fewer than {needed} people, too few for a clustered interval"
-        notices = (no_interval(why),) * bool(few.any())
+        notices = (method.no_interval(why),) * bool(few.any())
         noise = "noise of any size that is independent between people"
-        return Answers(_tested(question, errors), joint, {"clusters": people}, notices, noise)
+        return Answers(tests, joint, {"clusters": people}, notices, noise)
 
-    def _joint(self, log: Log, point: np.ndarray) -> float:
-        if (self.variances(log) == 0).any():
-            return np.nan
-        gap, terms = log.coefficients - point, log.shape[1]
-        by_arm = np.einsum("ki,kij,kj->k", gap, inverse(self.covariance(log)), gap)
+    def _joint(self, log: Log, covariances: np.ndarray, gap: np.ndarray) -> float:
+        by_arm, terms = np.einsum("ki,kij,kj->k", gap, inverse(covariances), gap), log.shape[1]
         freedom = np.asarray(log.totals.counts) - terms
         if self.sigma is not None and not self.knows_sigma:
             return float(special.fdtrc(gap.size, freedom.sum(), by_arm.sum() / gap.size))
@@ -208,8 +188,8 @@ class Wald(SigmaEstimator):
         return float(special.chdtrc(gap.size, by_arm.sum()))
 
 
-def _meat(log: Log) -> np.ndarray:
-    return meat_of_rows(log, lambda at: log.contexts[at].T * log.residuals[at], by_arm=True)
+def _moves(log: Log, rows: np.ndarray) -> Any:
+    return columns_at(log.contexts, rows) * log.residuals[rows]
 
 
 def _people_by_arm(log: Log) -> np.ndarray:
@@ -219,10 +199,8 @@ def _people_by_arm(log: Log) -> np.ndarray:
     return met
 
 
-def _tested(question: Question, errors: Errors) -> list[Answer]:
-    # Padded, so that the quantile is compiled once for all logs.
-    count = len(errors.se)
-    padded = Errors._make(np.resize(part, padded_length(count, 64)) for part in errors)
-    intervals = [part[:count] for part in in_double(_student, padded, question.level)]
-    t = np.abs(errors.estimate - question.nulls) / errors.se
-    return answers_from(intervals, 2 * special.stdtr(np.minimum(errors.freedom, 1e12), -t))
+def _tested(question: Question, se: np.ndarray, freedom: Any) -> list[method.Answer]:
+    estimates, freedom = question.estimates, np.minimum(freedom, 1e12)
+    interval = ends(estimates, -special.stdtrit(freedom, question.alpha / 2) * se)
+    p_values = 2 * special.stdtr(freedom, -np.abs(estimates - question.nulls) / se)
+    return method.answers_from((estimates, *interval), p_values)

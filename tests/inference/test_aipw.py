@@ -109,6 +109,22 @@ def test_the_path_is_what_each_look_showed(size):
         assert [part[look - 1] for part in path] == pytest.approx(then[2:6])
 
 
+def test_a_log_of_thousands_of_batches_agrees_with_its_start():
+    sizes = np.resize([2, 1, 3], 2400)
+    random, rows = np.random.default_rng(0), sizes.sum()
+    contexts = np.column_stack([np.ones(rows), random.normal(size=rows)])
+    columns = random.integers(2, size=rows), random.normal(size=rows), np.arange(2400).repeat(sizes)
+    log = js.Log.from_arrays(contexts, *columns).replace(probabilities=np.full((rows, 2), 0.5))
+    path = js.analyze(log).effects_by_batch["1"]
+    assert [part[499] for part in path] == pytest.approx(effect_of(log.first(500))[2:6])
+
+
+def test_huge_rewards_only_scale_the_gain():
+    log = bandit_log(2, rising)
+    huge = js.analyze(log.replace(rewards=1e60 * log.rewards)).gain
+    assert np.divide(huge, 1e60) == pytest.approx(js.analyze(log).gain)
+
+
 @pytest.mark.parametrize("prepare", [lambda log: log, unlogged])
 def test_totals_give_what_their_units_give(prepare):
     random = np.random.default_rng(0)

@@ -1,7 +1,8 @@
 """Contrasts by the weighted regression of the scores on the contexts."""
 
 import itertools
-from typing import ClassVar, NamedTuple
+from collections.abc import Iterator
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,13 +15,12 @@ from jaxstop.base.component import static
 from jaxstop.core.estimator import Estimator, Intervals, Observed, differences
 from jaxstop.inference.aipw import scoring
 from jaxstop.inference.aipw.comparison import Comparison
-from jaxstop.inference.aipw.regression import Batch, Comparisons, Look, Sums, Support, batch_weight
-from jaxstop.inference.aipw.scores import Scores
+from jaxstop.inference.aipw.regression import Look, Sums, batch_weight, spanning_mixes
 from jaxstop.inference.aipw.scoring import Predictor, Window
 from jaxstop.inference.aipw.sequence import Boundary, ends
 from jaxstop.inference.method import Answer, Answers, Question, answers_from, no_interval
 from jaxstop.inference.sandwich import whitening
-from jaxstop.inference.units import Units, is_binary, weighted_sums
+from jaxstop.inference.units import Units, contracted, is_binary, weighted_sums
 from jaxstop.maths.linalg import linear_forms
 from jaxstop.maths.singular import times
 from jaxstop.maths.statistics import Fit
@@ -34,6 +34,47 @@ SOURCES = {
     ),
 }
 """What each source of the probabilities takes for granted."""
+
+
+class Comparisons(NamedTuple):
+    """Each set of arms that some contrast involves. Every set has its own weights on batches."""
+
+    arms: Any  # (sets, sides); a set with fewer repeats its first arm
+    real: Any  # false for those repeats
+    mixes: Any  # (sets, R, K); they span the set's contrasts
+
+    @classmethod
+    def of(cls, contrasts: np.ndarray) -> Self:
+        involved = contrasts.any(2)
+        sets = np.unique(involved, axis=0)[::-1]
+        bases = [spanning_mixes(contrasts[(involved == members).all(1)]) for members in sets]
+        rank, sides = max(map(len, bases)), sets.sum(1)
+        mixes = np.array([np.pad(basis, ((0, rank - len(basis)), (0, 0))) for basis in bases])
+        places = np.argsort(~sets, 1, kind="stable")[:, : sides.max()]
+        real = np.arange(sides.max()) < sides[:, None]
+        return cls(np.where(real, places, places[:, :1]), real, mixes)
+
+    def empty_sums(self, terms: int) -> Sums:
+        (sets, sides), mixes = self.arms.shape, self.mixes.shape[1]
+        return jax.vmap(lambda: Sums.empty(sides, mixes, terms), axis_size=sets)()
+
+    def places_of(self, contrasts: Array) -> Array:
+        """The set of each contrast's arms."""
+        same = contrasts.any(2)[:, None] == jnp.asarray(self.mixes.any(1))[None]
+        return jnp.where(same.all(2).any(1), same.all(2).argmax(1), -1)
+
+    def look(self, sums: Sums, contrasts: Array, binary: Array, is_mean: bool) -> Look:
+        """A contrast that no set can express has no estimate."""
+
+        def at(place: Array, contrast: Array) -> Look:
+            own, (arms, _, mixes) = jax.tree.map(lambda x: jnp.asarray(x)[place], (sums, self))
+            mixed = contracted("rk,kd->rd", mixes.astype(contrast.dtype), contrast)
+            missed = contracted("rk,rd->kd", mixes.astype(contrast.dtype), mixed) - contrast
+            is_held = (place >= 0) & (abs(missed).max() <= 1e-4 * abs(contrast).max())
+            look = own.look(mixed, contrast[arms], binary, is_mean)
+            return look._replace(estimate=jnp.where(is_held, look.estimate, jnp.nan))
+
+        return jax.vmap(at)(self.places_of(contrasts), contrasts)
 
 
 class AIPWState(NamedTuple):
@@ -91,74 +132,58 @@ class AIPW(Estimator):
             )
         setup, (contrasts, effects) = self._setup, self._comparisons(arms, terms)
         rows = np.zeros((1, terms)) if setup.typical_contexts is None else setup.typical_contexts
-        return AIPWState(
-            Predictor.empty(arms, terms, setup.smallest_batch),
-            Window.empty(2 * arms, setup.smallest_batch),
-            _no_sums(contrasts, terms),
-            _no_sums(effects, 1),
-            whitening(setup, terms),
-            jnp.asarray(rows.mean(0), float),
-            jnp.zeros((arms, terms)),
-            jnp.array(True),
-        )
+        smallest = setup.smallest_batch
+        scorer = Predictor.empty(arms, terms, smallest), Window.empty(2 * arms, smallest)
+        sums = contrasts.empty_sums(terms), effects.empty_sums(1)
+        coding = whitening(setup, terms), jnp.asarray(rows.mean(0), float), jnp.zeros((arms, terms))
+        return AIPWState(*scorer, *sums, *coding, jnp.array(True))
 
     def next_state(self, state: AIPWState, outcomes: Observed) -> AIPWState:
-        units, counts = Units.of(outcomes, self._setup), outcomes.statistics.counts
-        weights, size = units.assigned.sum(0), counts.sum()
-        inverses, hopeless = scoring.inverse_propensities(
-            units.propensities, state.window.units_with(size)
-        )
-        predictor, scored = scoring.score(
-            state.predictor, units, outcomes.statistics.gram, inverses
-        )
+        units, batch = Units.of(outcomes, self._setup), outcomes.statistics
+        weights, recent = units.assigned.sum(0), state.window.units_with(batch.counts.sum())
+        inverses, hopeless = scoring.inverse_propensities(units.propensities, recent)
+        predictor, scored = scoring.score(state.predictor, units, batch.gram, inverses)
         window, means = state.window.mean_inverses(weights, inverses, hopeless)
         means = jnp.where(predictor.has_one_unit, jnp.inf, means)
         binary = state.binary & is_binary(outcomes, self._setup)
         noise = weighted_sums(units.assigned, scored.noise_terms(units, binary))
 
-        def after(sums: Sums, comparisons: Comparisons, reference: Array, columns: Array) -> Sums:
+        def after(sums: Sums, sets: Comparisons, reference: Array, columns: Array) -> Sums:
             values = scored.values + (predictor.centre - reference)
 
-            def of_set(sums: Sums, real: Array, mixes: Array, by_side: tuple[Array, ...]) -> Sums:
-                inverses, people, noise = by_side
-                inverses = jnp.where(real, inverses, 0)
-                support = Support(size, people, (noise * real[:, None]).sum(0))
-                rows = weights, columns, linear_forms(mixes, values)
-                return sums.after(Batch.of(batch_weight(inverses), support, inverses, *rows))
+            def of_set(sums: Sums, real: Array, mixes: Array, *own: Array) -> Any:
+                inverses, rows = jnp.where(real, own[0], 0), (columns, linear_forms(mixes, values))
+                by_side = inverses, own[1], jnp.where(real[:, None], own[2], 0).sum(0)
+                return sums.after(batch_weight(inverses), by_side, (weights, *rows))
 
-            by_side = tuple(part[comparisons.arms] for part in (means, counts, noise))
-            mixes = jnp.asarray(comparisons.mixes, float)
-            return jax.vmap(of_set)(sums, jnp.asarray(comparisons.real), mixes, by_side)
+            own = (part[sets.arms] for part in (means, batch.counts, noise))
+            return Sums(*jax.vmap(of_set)(sums, sets.real, jnp.asarray(sets.mixes, float), *own))
 
         (contrasts, effects), origin = self._comparisons(*state.origin.shape), outcomes.origin
         lines, whitened = (linear_forms(rows, units.columns) for rows in (origin, state.whitening))
         averages, ones = times(origin, state.average_context)[:, None], jnp.ones_like(weights)[None]
-        return state._replace(
-            predictor=predictor,
-            window=window,
-            contrasts=after(state.contrasts, contrasts, lines, whitened),
-            effects=after(state.effects, effects, averages, ones),
-            origin=origin,
-            binary=binary,
-        )
+        of_contrasts = after(state.contrasts, contrasts, lines, whitened)
+        sums = of_contrasts, after(state.effects, effects, averages, ones)
+        coding = state.whitening, state.average_context, origin
+        return AIPWState(predictor, window, *sums, *coding, binary)
 
     def _details(self, fit: Fit, state: AIPWState, contrasts: Array) -> Look:
         comparisons = self._comparisons(*state.origin.shape)[0]
         whitened = times(state.whitening[None, None], contrasts)
-        look = _look(state.contrasts, comparisons, whitened, state.binary, is_mean=False)
+        look = comparisons.look(state.contrasts, whitened, state.binary, is_mean=False)
         return look._replace(estimate=look.estimate + (contrasts * state.origin[None]).sum((1, 2)))
 
     def _effects(self, state: AIPWState) -> Look:
         """Each arm's average effect against the first."""
         comparisons = self._comparisons(*state.origin.shape)[1]
         contrasts = jnp.asarray(differences(len(state.origin), 1))
-        look = _look(state.effects, comparisons, contrasts, state.binary, is_mean=True)
+        look = comparisons.look(state.effects, contrasts, state.binary, is_mean=True)
         means = times(state.origin, state.average_context)
         return look._replace(estimate=look.estimate + means[1:] - means[0])
 
     def _weight_so_far(self, state: AIPWState, contrasts: Array) -> Array:
         comparisons = self._comparisons(*state.origin.shape)[0]
-        return state.contrasts.weight[comparisons.holding(contrasts)[0]]
+        return state.contrasts.weight[comparisons.places_of(contrasts)]
 
     def interval(self, fit: Fit, state: AIPWState, contrasts: Array, level: float) -> Intervals:
         look = self._details(fit, state, contrasts)
@@ -167,11 +192,24 @@ class AIPW(Estimator):
 
     def answer(self, question: Question) -> Answers:
         scores, joint = question.evidence.scores(self.estimate_probabilities), None
-        answers = _answers(scores, question.weights, question.nulls, question.alpha)
+
+        def tested(contrasts: np.ndarray, nulls: np.ndarray, alpha: float) -> Iterator[Answer]:
+            # Neighbouring contrasts of the same arms share their passes over the rows.
+            involved = [np.flatnonzero(contrast.any(1)).tolist() for contrast in contrasts]
+            for arms, group in itertools.groupby(range(len(contrasts)), involved.__getitem__):
+                at = list(group)
+                look = Comparison.of_arms(scores, arms).contrasts(arms, contrasts[at][:, arms])
+                boundary, (estimate, se) = Boundary.at(look, alpha, scores.horizon), look[:2]
+                lower, upper = ends(estimate, boundary.fixed_multiplier * se)
+                intervals = estimate, *ends(estimate, boundary.multiplier * se)
+                p = boundary.p_value((estimate - nulls[at]) / se)
+                yield from answers_from(intervals, p, se=se, fixed_lower=lower, fixed_upper=upper)
+
+        answers = list(tested(question.weights, question.nulls, question.alpha))
         if (point := question.joint) is not None:
             # Bonferroni's bound over the coefficients lets each arm use its own batches.
             every = np.eye(point.size).reshape(-1, *point.shape)
-            tests = _answers(scores, every, point.ravel(), question.alpha / point.size)
+            tests = tested(every, point.ravel(), question.alpha / point.size)
             joint = np.minimum(point.size * np.fmin.reduce([test.p_value for test in tests]), 1)
         involved, source = np.flatnonzero(question.involved.any(0)), scores.propensities.source
         notices = [each.message for each in scores.propensities.obstacles if each.arm in involved]
@@ -183,41 +221,3 @@ class AIPW(Estimator):
             notices.append(no_interval(why))
         assumes = f"{self.assumes}, and {SOURCES[source]}"
         return Answers(answers, joint, {"probabilities": source}, tuple(notices), "", assumes)
-
-
-def _no_sums(comparisons: Comparisons, terms: int) -> Sums:
-    (sets, sides), mixes = comparisons.arms.shape, comparisons.mixes.shape[1]
-    return jax.vmap(lambda: Sums.empty(sides, mixes, terms), axis_size=sets)()
-
-
-def _look(
-    sums: Sums, comparisons: Comparisons, contrasts: Array, binary: Array, is_mean: bool
-) -> Look:
-    def at(sums: Sums, own: Comparisons, contrast: Array) -> Look:
-        mixed = (own.mixes[:, :, None] * contrast[None]).sum(1)
-        return sums.look(mixed, contrast[own.arms], binary, is_mean)
-
-    places, held = comparisons.holding(contrasts)
-    sums, sets = jax.tree.map(lambda part: jnp.asarray(part)[places], (sums, comparisons))
-    look = jax.vmap(at)(sums, sets, contrasts)
-    return look._replace(estimate=jnp.where(held, look.estimate, jnp.nan))
-
-
-def _answers(
-    scores: Scores, contrasts: np.ndarray, nulls: np.ndarray, alpha: float
-) -> list[Answer]:
-    """Neighbouring contrasts of the same arms share their passes over the rows."""
-    answers, involved = [], [np.flatnonzero(arms).tolist() for arms in np.asarray(contrasts.any(2))]
-    for arms, group in itertools.groupby(range(len(contrasts)), involved.__getitem__):
-        places = list(group)
-        look = Comparison.of_arms(scores, arms).contrasts(arms, contrasts[places][:, arms])
-        boundary, (estimate, se) = Boundary.at(look, alpha, scores.horizon), look[:2]
-        lower, upper = ends(estimate, boundary.fixed_multiplier * se)
-        answers += answers_from(
-            (estimate, *ends(estimate, boundary.multiplier * se)),
-            boundary.p_value((estimate - nulls[places]) / se),
-            se=se,
-            fixed_lower=lower,
-            fixed_upper=upper,
-        )
-    return answers

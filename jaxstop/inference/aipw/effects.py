@@ -1,18 +1,16 @@
 """Each arm's average effect against the baseline, and what personalising is worth."""
 
 from collections.abc import Collection
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxstop.inference.aipw.comparison import Comparison
 from jaxstop.inference.aipw.rare_events import exact_path
-from jaxstop.inference.aipw.regression import Look
 from jaxstop.inference.aipw.scores import Scores
 from jaxstop.inference.aipw.sequence import Boundary, ends
 from jaxstop.logs.grouping import blocks
 from jaxstop.logs.rows import batch_sums, possible
-from jaxstop.logs.summaries import Looks
 from jaxstop.show.notice import Notice
 
 
@@ -61,58 +59,34 @@ class AverageEffect:
     """The effect of ``arm`` against ``baseline``, which are places among the log's arms."""
 
     def __init__(self, scores: Scores, arm: int, baseline: int, alpha: float) -> None:
-        self.scores, self.arm, self.baseline = scores, arm, baseline
-        self.comparison = Comparison.of_arms(scores, [arm, baseline])
-        others = len(scores.log.arm_names) - 1
+        self.scores, self.arm, self.baseline, log = scores, arm, baseline, scores.log
+        self.comparison, others = Comparison.of_arms(scores, [arm, baseline]), log.shape[0] - 1
         self._look = self.comparison.mean(scores.values[:, arm] - scores.values[:, baseline])
         self._boundary = Boundary.at(self._look, alpha, scores.horizon, others)
         estimate, se = np.array(self._look[:2])
-        self.path = EffectPath(estimate, se, *ends(estimate, self._boundary.multiplier * se))
-        self._exact = exact_path(self.comparison, [arm, baseline], alpha / others, estimate)
-        if self._exact is not None:
-            looks = self._exact.looks
-            self.path.lower[looks], self.path.upper[looks] = self._exact.difference
-        if scores.log.looks is not None:
-            self._show_earlier_looks(scores.log.looks)
-        self._plain_estimate = estimate[-1]
-        self.path = EffectPath._make(possible(scores.log, part) for part in self.path)._replace(
-            se=self.path.se
-        )
-
-    def _show_earlier_looks(self, looks: Looks) -> None:
-        """The rows hold the last running totals, so the path before them is from the totals."""
-        (mean, variance), (baseline, baseline_variance) = map(
-            looks.mean_of, (self.arm, self.baseline)
-        )
-        estimate, se = mean - baseline, np.sqrt(variance + baseline_variance) + 0 * self.path.se
-        earlier = estimate, se, *ends(estimate, self._boundary.multiplier * se)
-        for column, values in zip(self.path, earlier, strict=True):
-            column[:-1] = values[:-1]
+        if log.looks is not None:  # The rows hold the last totals, so earlier looks are from those.
+            means, variances = np.stack([log.looks.mean_of(arm), log.looks.mean_of(baseline)], 1)
+            estimate[:-1] = (means[0] - means[1])[:-1]
+            se[:-1] = (np.sqrt(variances.sum(0)) + 0 * se)[:-1]
+        bounds = np.array(ends(estimate, self._boundary.multiplier * se))
+        exact = exact_path(self.comparison, [arm, baseline], alpha / others, self._look.estimate)
+        if exact is not None:
+            is_shown = (log.looks is None) | (exact.looks == len(se) - 1)
+            bounds[:, exact.looks[is_shown]] = exact.difference[:, is_shown]
+        self._exact = exact if exact is not None and exact.looks[-1] == len(se) - 1 else None
+        self.path = EffectPath(possible(log, estimate), se, *possible(log, bounds))
 
     def last(self) -> Effect:
-        estimate, se, lower, upper = (part[-1] for part in self.path)
-        boundary = self._boundary._replace(progress=self._boundary.progress[-1])
-        fixed = possible(
-            self.scores.log, ends(self._plain_estimate, boundary.fixed_multiplier * se)
-        )
-        figures: list[Any] = [
-            estimate,
-            se,
-            lower,
-            upper,
-            boundary.p_value(self._plain_estimate / se),
-            *fixed,
-        ]
-        figures += self._lift(estimate, se, boundary.multiplier)
-        names = self.scores.log.arm_names
-        fields: list[Any] = [*map(float, figures), int(self.comparison.used.sum())]
-        effect = Effect(names[self.arm], names[self.baseline], *fields)
-        if self._exact is None or self._exact.looks[-1] < len(self.path.se) - 1:
-            return effect
-        if not np.isnan(effect.lift):
-            lowest, highest = self._exact.lift[:, -1].tolist()
-            effect = effect._replace(lift_lower=lowest, lift_upper=highest)
-        return effect._replace(p_value=min((len(names) - 1) * float(self._exact.p_values[-1]), 1.0))
+        log, boundary, (estimate, se) = self.scores.log, self._boundary, self._look.last()[:2]
+        fixed = possible(log, ends(estimate, boundary.fixed_multiplier * se))
+        p_value = boundary.p_value(estimate / se)[-1]
+        lift = self._lift(self.path.estimate[-1], se, boundary.multiplier[-1])
+        if self._exact is not None:
+            p_value = min(boundary.shared_by * self._exact.p_values[-1], 1)
+            lift[1:3] = lift[1:3] if np.isnan(lift[0]) else self._exact.lift[:, -1]
+        figures = map(float, [*(part[-1] for part in self.path), p_value, *fixed, *lift])
+        names = log.arm_names[self.arm], log.arm_names[self.baseline]
+        return Effect._make([*names, *figures, int(self.comparison.used.sum())])
 
     def _lift(self, estimate: float, se: float, multiplier: float) -> list[float]:
         """The effect over the baseline's mean, with Fieller's interval, and that mean."""
@@ -128,20 +102,17 @@ class AverageEffect:
         if not clearly_positive or np.isnan(se):
             return [lift, -np.inf, np.inf, mean]
         noise, mean_noise = (multiplier * error / mean for error in (se, mean_se))
-        shared = self._correlation(baseline) * noise * mean_noise
+        of_arm = comparison.mean(self.scores.values[:, self.arm])
+        effect, own, both = (look.variance[-1] for look in (self._look, baseline, of_arm))
+        scale = 2 * np.sqrt(effect) * np.sqrt(own)
+        correlation = np.clip((both - effect - own) / scale, -1, 1) if scale > 0 else 0
+        shared = correlation * noise * mean_noise
         # The lifts L for which (lift − L)² is at most noise² − 2·L·shared + L²·mean_noise².
         curve, middle = 1 - mean_noise**2, lift - shared
         spread = noise**2 - 2 * lift * shared + (lift * mean_noise) ** 2
         reach = np.sqrt(max(spread - (noise * mean_noise) ** 2 + shared**2, 0))
         lowest = -1 if log.rewards.min() >= 0 else -np.inf
         return [lift, max((middle - reach) / curve, lowest), (middle + reach) / curve, mean]
-
-    def _correlation(self, of_baseline: Look) -> float:
-        """Between the effect and the baseline's mean."""
-        of_arm = self.comparison.mean(self.scores.values[:, self.arm])
-        effect, baseline, both = (look.variance[-1] for look in (self._look, of_baseline, of_arm))
-        scale = 2 * np.sqrt(effect) * np.sqrt(baseline)
-        return float(np.clip((both - effect - baseline) / scale, -1, 1)) if scale > 0 else 0.0
 
     def shortfall(self) -> Notice | None:
         """Why there is no interval, unless a fault of one arm already says so."""
@@ -174,17 +145,15 @@ def personalising_gain(
     differs, choices = np.zeros(len(log.arms), bool), is_open.sum(1)
     handicaps = np.where(is_open, 0, -np.inf)
     for rows in blocks(len(log.arms)):
-        batches = log.batches[rows]
-        picks = (
-            (sign * scores.predictions[rows] + handicaps.take(batches, 0)).argmax(1),
-            common[batches],
-        )
-        personal, usual = (scores.values[rows][np.arange(len(batches)), pick] for pick in picks)
+        batches, values = log.batches[rows], scores.values[rows].T
+        own = (sign * scores.predictions[rows] + handicaps.take(batches, 0)).argmax(1)
+        picks = np.stack([own, common[batches]])
+        personal, usual = np.take_along_axis(values, picks, 0)
         gains[rows], differs[rows] = sign * (personal - usual), picks[0] != picks[1]
         members[:, rows] = differs[rows] & (log.arms[rows] == picks)
     typical = np.where(is_open, mean_inverses, 0).sum(1) / np.maximum(choices, 1)
     sides = np.column_stack([np.where(choices > 1, typical, np.inf)] * 2)
-    comparison, involved = Comparison(scores, sides, list(members)), batch_sums(log, differs)
+    comparison, involved = Comparison(scores, sides, members), batch_sums(log, differs)
     if comparison.used.any() and not involved[comparison.used].any():
         return Gain(0.0, 0.0, 0.0)
     look = comparison.mean(gains, (involved / np.maximum(log.batch_sizes, 1))[:, None]).last()

@@ -1,14 +1,11 @@
 """Estimating propensities: a lightly penalised logit on the contexts, period by period."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
-
 import numpy as np
 from scipy import special
 
 from jaxstop.logs.grouping import ROWS_AT_ONCE, blocks
 from jaxstop.logs.log import Log
-from jaxstop.logs.rows import varying_terms
+from jaxstop.logs.rows import SMALL_BATCH, periods, varying_terms
 
 _PRIOR_VARIANCE = 2.0
 """Of the log-odds across contexts, however many terms share it."""
@@ -19,26 +16,31 @@ _LAST_STEP = 1e-3
 """What a step of Newton's leaves is about its square."""
 
 
-class Logits(NamedTuple):
-    given: np.ndarray
-    """Each row's fitted propensity for the arm that it got."""
-    p_values: np.ndarray
-    """For each period and arm, against the arm's having one propensity at all contexts."""
-    split: np.ndarray
-    """For each period and arm, whether the contexts tell exactly which rows got the arm."""
+def own_periods(log: Log) -> np.ndarray:
+    """A batch of some size stands alone, since the policy may change abruptly between batches."""
+    alone = max(SMALL_BATCH, 10 * len(log.arm_names))
+    return periods(log, 3 * alone, alone)
 
 
-def fit_logits(log: Log, period_of_row: np.ndarray) -> Logits:
-    """Each arm against the rest. Periods of one length are fitted together."""
-    lengths, whitening, draws = np.bincount(period_of_row), _whitening(log), 1.0
+def fit_logits(log: Log, period: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each arm against the rest. Periods of one length are fitted together.
+
+    Returns:
+        Each row's propensity for the arm that it got. Then, for each period and arm, the p-value
+        against one propensity at all contexts, and whether the contexts tell just who got the arm.
+    """
+    lengths = np.bincount(period, log.batch_lengths).astype(int)
+    whitening, draws = _whitening(log), 1.0
     if log.units is not None:
         # A person's rows in one period are one draw of an arm.
-        pairs = np.sort(log.units * len(lengths) + period_of_row)
+        pairs = np.sort(log.units * len(lengths) + period[log.batches])
         draws = (1 + np.count_nonzero(np.diff(pairs))) / log.rows
     starts = lengths.cumsum() - lengths
     given, p_values = np.ones(len(log.arms)), np.ones((len(lengths), len(log.arm_names)))
-    split = np.zeros(p_values.shape, bool)
-    for alike in _of_one_length(lengths):
+    split, order = np.zeros(p_values.shape, bool), np.argsort(lengths, kind="stable")
+    order = order[lengths[order] > 0]
+    changes = np.diff(lengths[order]) | np.diff(lengths[order].cumsum() // ROWS_AT_ONCE)
+    for alike in np.split(order, np.flatnonzero(changes) + 1):
         places = starts[alike, None] + np.arange(lengths[alike[0]])
         rows = slice(places[0, 0], places[0, -1] + 1) if len(alike) == 1 else places.ravel()
         terms = np.ones((len(whitening) + 1, places.size))
@@ -56,22 +58,13 @@ def fit_logits(log: Log, period_of_row: np.ndarray) -> Logits:
             fitted[mixed] += got * (propensities - 1)
             split[at] = (propensities + ~got).min(1) > (propensities - got).max(1)
         given[rows] = fitted.ravel()
-    return Logits(given, p_values, split)
-
-
-def _of_one_length(lengths: np.ndarray) -> Iterator[np.ndarray]:
-    """The periods that have rows, in groups that can be fitted together."""
-    for length in np.unique(lengths[lengths > 0]):
-        alike, most = np.flatnonzero(lengths == length), max(ROWS_AT_ONCE // length, 1)
-        yield from np.split(alike, range(most, len(alike), most))
+    return given, p_values, split
 
 
 def _whitening(log: Log) -> np.ndarray:
     """To uncorrelated terms, so that the penalty is the same however contexts are coded."""
-    moments = np.zeros((log.varying.sum(),) * 2)
-    for rows in blocks(len(log.arms)):
-        terms = varying_terms(log, rows)
-        moments += terms * log.weights[rows] @ terms.T
+    pieces = ((varying_terms(log, rows), log.weights[rows]) for rows in blocks(len(log.arms)))
+    moments = sum(terms * weights @ terms.T for terms, weights in pieces)
     variances, axes = np.linalg.eigh(moments / log.rows)
     spanned = variances > 1e-10
     return np.asarray((axes[:, spanned] / np.sqrt(variances[spanned])).T)

@@ -1,29 +1,19 @@
 """Each row's propensity for its arm, and the batches in which each arm can be judged."""
 
-import dataclasses
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxstop.inference.aipw.logit import fit_logits
+from jaxstop.inference.aipw.logit import fit_logits, own_periods
 from jaxstop.inference.aipw.scoring import RAREST, inverse_propensities, mean_inverses
 from jaxstop.inference.checks.check import ALARM, Check
 from jaxstop.inference.following.closed_arms import shut_by_batch
 from jaxstop.logs.grouping import blocks
 from jaxstop.logs.log import Log
 from jaxstop.logs.probabilities import implied, is_complete, possible
-from jaxstop.logs.rows import (
-    SMALL_BATCH,
-    assigned,
-    batch_sums,
-    by_row,
-    cell_sums,
-    name_rows,
-    periods,
-    window_sums,
-)
+from jaxstop.logs.rows import assigned, batch_sums, by_row, cell_sums, name_rows, window_sums
 from jaxstop.show.notice import Notice, notice, option
 
 CLEAR_MISMATCH = 1e-3
@@ -47,8 +37,7 @@ class Obstacle(NamedTuple):
     message: Notice
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Propensities:
+class Propensities(NamedTuple):
     source: str
     """``"logged"``, ``"design"`` or ``"estimated"``."""
     given: Float[np.ndarray, " rows"]
@@ -63,7 +52,7 @@ class Propensities:
         means, arms = self.mean_inverses.copy(), [fault.arm for fault in faults]
         means[:, arms] = np.inf
         others = [obstacle for obstacle in self.obstacles if obstacle.arm not in arms]
-        return dataclasses.replace(self, mean_inverses=means, obstacles=(*faults, *others))
+        return self._replace(mean_inverses=means, obstacles=(*faults, *others))
 
 
 def completed(log: Log, logged: np.ndarray) -> np.ndarray:
@@ -84,29 +73,19 @@ def arms_against_logged(finding: str, is_clear: bool) -> str:
 
 def logged_propensities(log: Log, logged: np.ndarray, check: Check) -> Propensities:
     """``check`` is whether the arms match them."""
-    propensities = _as_logged(log, logged)
-    if check.p_value >= CLEAR_MISMATCH:
-        return propensities
-    message = arms_against_logged(check.clause, True)
-    return propensities.without([Obstacle(arm, message) for arm in range(log.shape[0])])
-
-
-def _as_logged(log: Log, logged: np.ndarray) -> Propensities:
-    propensities, given = completed(log, logged), logged[assigned(log)]
-    faults = _faults(log, given)
-    unknown = np.isnan(propensities)
-    known = np.where(unknown, 1, propensities) if unknown.any() else propensities
-    stated = stated_propensities(log, known, "logged")
-    if not unknown.any():
-        return stated.without(faults)
-    given = np.where((given > 0) & (given <= 1), given, np.inf)
-    period = _periods(log)
-    means = np.where(
-        np.isinf(stated.mean_inverses), np.inf, _seen_inverses(log, period, given)[period]
-    )
-    return Propensities("logged", given, means, stated.obstacles).without(
-        faults + _gaps(log, means)
-    )
+    stated, given = completed(log, logged), logged[assigned(log)]
+    faults, unknown = _faults(log, given), np.isnan(stated)
+    own = stated_propensities(log, np.where(unknown, 1, stated) if unknown.any() else stated)
+    if unknown.any():
+        given, period = np.where((given > 0) & (given <= 1), given, np.inf), own_periods(log)
+        seen = _seen_inverses(log, period, given)[period]
+        means = np.where(np.isinf(own.mean_inverses), np.inf, seen)
+        own = Propensities("logged", given, means, own.obstacles)
+        faults += _gaps(log, means)
+    if check.p_value < CLEAR_MISMATCH:
+        message = arms_against_logged(check.clause, True)
+        faults = [Obstacle(arm, message) for arm in range(log.shape[0])]
+    return own.without(faults)
 
 
 @notice()
@@ -118,98 +97,72 @@ def bad_propensity(arm: str, fault: str, rows: str) -> str:
 
 
 def _faults(log: Log, given: np.ndarray) -> list[Obstacle]:
-    kinds = {
-        "missing": np.isnan(given),
-        "0": given == 0,
-        "below 0": given < 0,
-        "above 1": given > 1,
-    }
-    return [
-        Obstacle(
-            int(arm),
-            bad_propensity(log.arm_names[arm], kind, name_rows(log, bad & (log.arms == arm))),
-        )
-        for kind, bad in kinds.items()
-        for arm in np.unique(log.arms[bad])
-    ]
+    kinds = {"missing": np.isnan(given), "0": given == 0, "below 0": given < 0}
+    faults = []
+    for kind, bad in (kinds | {"above 1": given > 1}).items():
+        for arm in np.unique(log.arms[bad]).tolist():
+            rows = name_rows(log, bad & (log.arms == arm))
+            faults.append(Obstacle(arm, bad_propensity(log.arm_names[arm], kind, rows)))
+    return faults
 
 
-def stated_propensities(log: Log, stated: np.ndarray, source: str) -> Propensities:
+def stated_propensities(log: Log, stated: np.ndarray, source: str = "logged") -> Propensities:
     """From every arm's propensity in every row, as (rows, K)."""
-    units = window_sums(log, log.batch_sizes)[:, None]
-    inverses, hopeless = np.zeros((2, *units.shape[:1], log.shape[0]))
-    limits = by_row(log, units[:, 0])
+    units, obstacles = window_sums(log, log.batch_sizes), []
+    limits, means = by_row(log, units), np.empty((len(units), log.shape[0]))
     for arm, column in enumerate(stated.T):
         parts = inverse_propensities(column, limits)
-        inverses[:, arm], hopeless[:, arm] = (batch_sums(log, part) for part in parts)
-    means = mean_inverses(window_sums(log, inverses), window_sums(log, hopeless), units)
-    usable, obstacles = np.isfinite(means), []
-    if not usable.all():
-        unreached = stated < (1 / np.maximum(units, RAREST))[log.batches]
-        unreached &= (~usable & ~shut_by_batch(log, stated))[log.batches]
-        obstacles = [
-            _no_overlap(log, arm, unreached[:, arm], usable[:, arm])
-            for arm in np.flatnonzero(unreached.any(0)).tolist()
-        ]
+        inverses, hopeless = (window_sums(log, batch_sums(log, part)) for part in parts)
+        means[:, arm] = mean_inverses(inverses, hopeless, units)
+    for arm in np.flatnonzero(np.isinf(means).any(0)).tolist():
+        is_lost = np.isinf(means[:, arm]) & ~shut_by_batch(log, stated[:, arm, None])[:, 0]
+        unreached = (stated[:, arm] < 1 / np.maximum(limits, RAREST)) & by_row(log, is_lost)
+        if unreached.any():
+            obstacles.append(_no_overlap(log, arm, unreached, means))
     given = np.take_along_axis(stated, log.arms[:, None], 1)[:, 0]
-    given = np.where(given > 0, given, np.inf)
-    return Propensities(source, given, means, tuple(obstacles), stated)
+    return Propensities(source, np.where(given > 0, given, np.inf), means, tuple(obstacles), stated)
 
 
 @notice()
 def no_overlap(arm: str, rows: str, usable: int, batches: int) -> str:
-    outcome = (
-        f"Its effects rest on the {usable:,} of {batches:,} batches in which every unit could "
-        "have got it"
-        if usable
-        else "No batch is left to judge it by"
-    )
+    outcome = f"Its effects rest on the {usable:,} of {batches:,} batches in which every unit could"
+    outcome = f"{outcome} have got it" if usable else "No batch is left to judge it by"
     return (
         f"arm {arm!r} had no chance, or next to none, in {rows}, so its effect is not identified "
         f"there. {outcome}. A clip on the policy prevents this."
     )
 
 
-def _no_overlap(log: Log, arm: int, rows: np.ndarray, usable: np.ndarray) -> Obstacle:
-    name, where = log.arm_names[arm], name_rows(log, rows)
-    return Obstacle(arm, no_overlap(name, where, int(usable.sum()), len(usable)))
+def _no_overlap(log: Log, arm: int, rows: np.ndarray, means: np.ndarray) -> Obstacle:
+    usable = int(np.isfinite(means[:, arm]).sum())
+    return Obstacle(arm, no_overlap(log.arm_names[arm], name_rows(log, rows), usable, len(means)))
 
 
 def estimated_propensities(log: Log) -> Propensities:
-    period = _periods(log)
-    logits = fit_logits(log, by_row(log, period))
-    given = logits.given
-    reach = (
-        _by_period(period, cell_sums(log, 1 / given))
-        / np.bincount(period, log.batch_sizes)[:, None]
-    )
+    period = own_periods(log)
+    given, p_values, split = fit_logits(log, period)
+    reach = _by_period(log, period, 1 / given) / np.bincount(period, log.batch_sizes)[:, None]
     # Weights that sum to the period's size cancel any constant error in an arm's predictions.
     for rows in blocks(len(given)):
-        given[rows] *= reach[period[log.batches[rows]], log.arms[rows]]
-    separated = (logits.split | (reach < _LEAST_REACH)) & (logits.p_values * reach.size < ALARM)
+        given[rows] *= reach.take(period[log.batches[rows]] * log.shape[0] + log.arms[rows])
+    separated = (split | (reach < _LEAST_REACH)) & (p_values * reach.size < ALARM)
     means = np.where(separated, np.inf, _seen_inverses(log, period, given))[period]
-    obstacles = []
-    for arm in np.flatnonzero(separated.any(0)).tolist():
-        unreached = by_row(log, separated[period, arm]) & (log.arms != arm)
-        obstacles.append(_no_overlap(log, arm, unreached, np.isfinite(means[:, arm])))
+    obstacles = [
+        _no_overlap(log, arm, by_row(log, separated[period, arm]) & (log.arms != arm), means)
+        for arm in np.flatnonzero(separated.any(0)).tolist()
+    ]
     return Propensities("estimated", given, means, tuple(obstacles)).without(_gaps(log, means))
 
 
-def _periods(log: Log) -> np.ndarray:
-    """A batch of some size stands alone, since the policy may change abruptly between batches."""
-    alone = max(SMALL_BATCH, 10 * len(log.arm_names))
-    return periods(log, 3 * alone, alone)
-
-
-def _by_period(period: np.ndarray, by_batch: np.ndarray) -> np.ndarray:
-    return np.add.reduceat(by_batch, np.flatnonzero(np.diff(period, prepend=-1)))
+def _by_period(log: Log, period: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return np.add.reduceat(cell_sums(log, values), np.flatnonzero(np.diff(period, prepend=-1)))
 
 
 def _seen_inverses(log: Log, period: np.ndarray, given: np.ndarray) -> np.ndarray:
     """Each period's mean of 1/p, from the rows that got the arm. Without any, it was closed."""
     inverses = 1 / given
-    units = _by_period(period, cell_sums(log, inverses))
-    squares = _by_period(period, cell_sums(log, np.square(inverses, out=inverses)))
+    units = _by_period(log, period, inverses)
+    squares = _by_period(log, period, np.square(inverses, out=inverses))
     return np.asarray(np.divide(squares, units, out=np.full(units.shape, np.inf), where=units > 0))
 
 
@@ -229,11 +182,11 @@ def _gaps(log: Log, means: np.ndarray) -> list[Obstacle]:
     gaps = []
     for arm, name in enumerate(log.arm_names):
         judged = by_row(log, np.isfinite(means[:, arm]))
-        for where, rows, least in _never_given(log, arm, judged):
+        for where, chosen, least in _never_given(log, arm, judged):
+            rows = np.flatnonzero(chosen)
             expected = people[rows] @ np.minimum(1 / means[log.batches[rows], arm], least)
             if expected >= _TELLING_GAP and people[rows].sum() > _NEGLIGIBLE * people[judged].sum():
-                message = never_given(name, where, name_rows(log, rows))
-                gaps.append(Obstacle(arm, message))
+                gaps.append(Obstacle(arm, never_given(name, where, name_rows(log, chosen))))
                 break
     return gaps
 

@@ -12,7 +12,7 @@ from scipy import special
 
 from jaxstop.inference.aipw.comparison import Comparison
 from jaxstop.inference.aipw.regression import LEAST_UNITS
-from jaxstop.logs.rows import SMALL_BATCH, by_row, cell_sums, periods
+from jaxstop.logs.rows import SMALL_BATCH, batch_sums, by_row, cell_sums, periods
 
 _FEW_EVENTS = 20
 """With this many in both arms, the normal sequence holds its level and is as narrow."""
@@ -31,7 +31,7 @@ class ExactPath(NamedTuple):
     lift: Float[np.ndarray, "2 looks"]
 
 
-def _shares(comparison: Comparison, pair: list[int], units: np.ndarray) -> np.ndarray | None:
+def _shares(comparison: Comparison, pair: list[int]) -> np.ndarray | None:
     """Each row's propensity for the first arm, given that it got one of the two, if known."""
     log, propensities = comparison.log, comparison.scores.propensities
     if (stated := propensities.stated) is not None:
@@ -47,8 +47,8 @@ def _shares(comparison: Comparison, pair: list[int], units: np.ndarray) -> np.nd
         return None  # The arms may have gone by the contexts.
     # Given the arms' sizes, events are drawn without replacement, which only makes the test safer.
     period = periods(log, SMALL_BATCH)
-    sizes = np.column_stack([np.bincount(period, side) for side in units.T])
-    return np.asarray((sizes[:, 0] / np.maximum(sizes.sum(1), 1))[period[log.batches]])
+    first, second = (np.bincount(period, batch_sums(log, side)) for side in comparison.members)
+    return by_row(log, (first / np.maximum(first + second, 1))[period])
 
 
 def exact_path(
@@ -62,27 +62,24 @@ def exact_path(
     log = comparison.log
     if not log.is_binary or log.units is not None:
         return None
-    by_batch = np.asarray(comparison.support.people)
+    units = comparison.support.people
     rows = np.flatnonzero(log.rewards)
     rows = rows[np.isin(log.arms[rows], pair) & comparison.used[log.batches[rows]]]
     sides = (log.arms[rows, None] == pair) * log.weights[rows, None]
-    events = np.column_stack(
-        [np.bincount(log.batches[rows], side, len(by_batch)).cumsum() for side in sides.T]
-    )
-    total, units = events.sum(1), by_batch.cumsum(0)
-    is_rare = (events.min(1) < _FEW_EVENTS) & (total > 0) & (units.min(1) >= LEAST_UNITS)
+    events = np.cumsum([np.bincount(log.batches[rows], side, len(units)) for side in sides.T], 1)
+    total = events.sum(0)
+    is_rare = (events.min(0) < _FEW_EVENTS) & (total > 0) & (units.min(1) >= LEAST_UNITS)
     is_rare &= total <= np.minimum(_MOST_EVENTS, _HIGHEST_RATE * units.sum(1))
     looks = np.flatnonzero(is_rare)
-    if not len(looks) or (shares := _shares(comparison, pair, by_batch)) is None:
+    if not len(looks) or (shares := _shares(comparison, pair)) is None:
         return None
 
     rows = rows[log.batches[rows] <= looks[-1]]
     share, in_first = shares[rows, None], log.arms[rows, None] == pair[0]
     steps = in_first * _LOG_RATIOS - np.log(1 - share + share * np.exp(_LOG_RATIOS))
     # Looks between which nothing happened share their work.
-    latest, look_of = np.unique(
-        np.searchsorted(log.batches[rows], looks, "right") - 1, return_inverse=True
-    )
+    before = np.searchsorted(log.batches[rows], looks, "right") - 1
+    latest, look_of = np.unique(before, return_inverse=True)
     log_likelihoods = (log.weights[rows, None] * steps).cumsum(0)[latest]
     # The first arm's share of the events has a uniform prior, at the first event's propensities.
     centre = special.logit(np.clip(share[0, 0], 0.01, 0.99))

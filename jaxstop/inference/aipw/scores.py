@@ -2,14 +2,13 @@
 
 import dataclasses
 import functools
+import itertools
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxstop.backend.chunks import compiled
 from jaxstop.base.component import PyTree
 from jaxstop.core.estimator import Observed, Setup
-from jaxstop.core.step.precision import precision
 from jaxstop.inference.aipw.overlap import Propensities
 from jaxstop.inference.aipw.scoring import Predictor, score
 from jaxstop.inference.scanning import scan_log
@@ -17,6 +16,8 @@ from jaxstop.inference.units import Units
 from jaxstop.logs.log import MAX_TERMS, Log
 from jaxstop.logs.rows import varying_terms
 
+_WORTH_COMPILING = 2000
+"""NumPy scores so many batches, one by one, in less time than compiling a scan takes."""
 _LARGEST_SQUARE = 9.0
 """Of a standardised term, so that a far outlier gets no wild prediction."""
 
@@ -29,7 +30,7 @@ class Scores:
     """Taken off all scores, so that a large mean costs no digits."""
     values: Float[np.ndarray, "rows K"]
     residuals: Float[np.ndarray, " rows"]
-    predictions: Float[np.ndarray, "rows K"]
+    predictions: Float[np.ndarray, "rows K"]  # in a unit of each batch's own
     averages: Float[np.ndarray, "batches K"]
     """What the earlier batches expect of each arm over all their units; NaN before a fit."""
     horizon: float | None
@@ -48,47 +49,46 @@ class Scores:
 
     def among(self, rows: np.ndarray) -> "Scores":
         """The scores of some rows, which must have been chosen by their contexts alone."""
-        log, stated = self.log.taking(rows).replace(looks=None), self.propensities.stated
-        given, stated = self.propensities.given[rows], None if stated is None else stated[rows]
-        return dataclasses.replace(
-            self,
-            log=log,
-            propensities=dataclasses.replace(self.propensities, given=given, stated=stated),
-            values=self.values[rows],
-            residuals=self.residuals[rows],
-            predictions=self.predictions[rows],
-            horizon=self.horizon and self.horizon * log.rows / self.log.rows,
-        )
+        log, own = self.log.taking(rows).replace(looks=None), self.propensities
+        stated = None if own.stated is None else own.stated[rows]
+        own = own._replace(given=own.given[rows], stated=stated)
+        by_row = self.values[rows], self.residuals[rows], self.predictions[rows]
+        horizon = self.horizon and self.horizon * log.rows / self.log.rows
+        return Scores(log, own, self.centre, *by_row, self.averages, horizon)
+
+
+def _score(state: Predictor, units: Units, grams: PyTree) -> tuple[Predictor, PyTree]:
+    state, (values, residuals, predictions) = score(state, units, grams, 1 / units.propensities)
+    # Predictions are kept only to rank the arms, which needs few digits and no unit.
+    ranks = predictions / (abs(predictions).max(initial=0) + 1e-300)
+    return state, ((values, residuals, ranks), (state.averages, state.has_one_unit))
 
 
 def _score_batch(_: None, state: Predictor, outcomes: Observed) -> tuple[Predictor, PyTree]:
-    units = Units.of(outcomes, Setup(pooled_rows=False))
-    state, scored = score(state, units, outcomes.statistics.gram, 1 / units.propensities)
-    # Predictions are kept only to rank the arms, which needs few digits.
-    by_row = scored.values.T, scored.residuals, scored.predictions.T.astype(np.float32)
-    return state, (by_row, state.averages, state.has_one_unit)
+    return _score(state, Units.of(outcomes, Setup(pooled_rows=False)), outcomes.statistics.gram)
 
 
 def score_units(log: Log, propensities: Propensities, horizon: float | None = None) -> Scores:
-    rows, (arms, terms) = len(log.arms), log.shape
-    values, predictions = np.empty((arms, rows)).T, np.empty((arms, rows), np.float32).T
-    columns: list[np.ndarray] = [values, residuals := np.empty(rows), predictions]
-    averages, means = np.empty((len(log.batch_names), arms)), propensities.mean_inverses.copy()
-    with precision():
-        state = compiled(Predictor.empty, arms, terms, 1)()
-    given = propensities.given[:, None]
-    for block in scan_log(_score_batch, None, state, log, np.zeros(log.shape), given):
-        state, at, (by_row, expected, alone) = block.state, block.rows, block.kept
-        # A long batch has a block to itself, and a slice of that is quicker than a mask.
-        present = (0, slice(at.stop - at.start)) if len(block.present) == 1 else block.present
-        for column, part in zip(columns, by_row, strict=True):
-            column[at] = part[present]
-        count = block.batches.stop - block.batches.start
-        averages[block.batches] = expected[:count]
-        means[block.batches][alone[:count]] = np.inf
-    propensities = dataclasses.replace(propensities, mean_inverses=means)
+    rows, batches, (arms, terms) = len(log.arms), len(log.batch_names), log.shape
+    by_row: PyTree = np.empty((arms, rows)), np.empty(rows), np.empty((arms, rows), np.float32)
+    averages, alone = by_batch = np.empty((batches, arms)), np.empty(batches, bool)
+    state, given = Predictor.empty(arms, terms, 1), propensities.given
+    if batches > _WORTH_COMPILING:
+        start = None, state, np.zeros(log.shape)
+        state = scan_log(_score_batch, start, log, given[:, None], by_row, by_batch)
+    else:
+        for batch, edges in enumerate(itertools.pairwise([0, *log.batch_lengths.cumsum()])):
+            at, columns = slice(*edges), log.contexts[slice(*edges)].T
+            assigned = (log.arms[at] == np.arange(arms)[:, None]) * log.weights[at]
+            grams = np.array([columns * counts @ columns.T for counts in assigned])
+            units = Units(columns, assigned, log.rewards[at], given[None, at])
+            state, (scored, (averages[batch], alone[batch])) = _score(state, units, grams)
+            for whole, part in zip(by_row, scored, strict=True):
+                whole[..., at] = part
+    means = np.where(alone[:, None], np.inf, propensities.mean_inverses)
+    own, (values, residuals, predictions) = propensities._replace(mean_inverses=means), by_row
     centre = float(state.centre)
-    return Scores(log, propensities, centre, values, residuals, predictions, averages, horizon)
+    return Scores(log, own, centre, values.T, residuals, predictions.T, averages, horizon)
 
 
 def with_curved_predictions(scores: Scores) -> Scores:
@@ -103,6 +103,5 @@ def with_curved_predictions(scores: Scores) -> Scores:
     squares = [np.minimum(term**2, _LARGEST_SQUARE) for term in graded]
     wider = np.column_stack([log.contexts, *squares])[:, :MAX_TERMS]
     names = tuple(str(place) for place in range(wider.shape[1]))
-    widened = dataclasses.replace(log, contexts=wider, term_names=names)
-    curved = score_units(widened, scores.propensities)
+    curved = score_units(log.replace(contexts=wider, term_names=names), scores.propensities)
     return dataclasses.replace(scores, values=curved.values, residuals=curved.residuals)

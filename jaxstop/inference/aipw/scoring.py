@@ -5,7 +5,8 @@ reward. A good one only makes it less noisy.
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +18,7 @@ from jaxstop.inference.units import Units, weighted_sums
 from jaxstop.logs.rows import SMALL_BATCH
 from jaxstop.maths.linalg import linear_forms, quadratic_forms
 from jaxstop.maths.namespace import Values, namespace
+from jaxstop.maths.regression import generalised_inverse
 from jaxstop.maths.singular import invert_grams, times
 
 RAREST = 200
@@ -43,26 +45,26 @@ def mean_inverses(inverse_sums: Values, hopeless_units: Values, units: Values) -
 class Window(NamedTuple):
     """Sums of the latest batches, newest first, with which a small batch is taken together."""
 
-    units: Float[Array, " batches"]
-    sums: Float[Array, "batches columns"]
+    units: Float[Any, " batches"]
+    sums: Float[Any, "batches columns"]
 
     @classmethod
     def empty(cls, columns: int, smallest_batch: int) -> "Window":
         length = math.ceil(SMALL_BATCH / smallest_batch) - 1
-        return cls(jnp.zeros(length), jnp.zeros((length, columns)))
+        return cls(np.zeros(length), np.zeros((length, columns)))
 
-    def _joins(self, size: Array) -> Array:
+    def _joins(self, size: Any) -> Any:
         return size + self.units.cumsum() - self.units < SMALL_BATCH
 
-    def units_with(self, size: Array) -> Array:
-        return size + (self._joins(size) * self.units).sum()
+    def units_with(self, size: Any) -> Any:
+        return size + namespace(size).where(self._joins(size), self.units, 0).sum()
 
-    def sums_with(self, size: Array, sums: Array) -> Array:
-        return sums + jnp.where(self._joins(size)[:, None], self.sums, 0).sum(0)
+    def sums_with(self, size: Any, sums: Any) -> Any:
+        return sums + namespace(size).where(self._joins(size)[:, None], self.sums, 0).sum(0)
 
-    def after(self, size: Array, sums: Array) -> "Window":
-        units, kept = jnp.append(size, self.units), jnp.concatenate([sums[None], self.sums])
-        return Window(units[:-1], kept[:-1])
+    def after(self, size: Any, sums: Any) -> "Window":
+        xp = namespace(size)
+        return Window(xp.append(size, self.units)[:-1], xp.vstack([sums[None], self.sums])[:-1])
 
     def mean_inverses(
         self, counts: Array, inverses: Array, hopeless: Array
@@ -95,9 +97,9 @@ class Predictor(NamedTuple):
 
     @classmethod
     def empty(cls, arms: int, terms: int, smallest_batch: int) -> "Predictor":
-        zero, rows, grams = jnp.zeros(()), jnp.zeros((arms, terms)), jnp.zeros((arms, terms, terms))
-        sums = (zero, rows[:, 0], grams, rows, rows[0])
-        return cls(*sums, rows, rows[:, 0] + jnp.nan, zero, Window.empty(1, smallest_batch))
+        zero, rows, grams = np.zeros(()), np.zeros((arms, terms)), np.zeros((arms, terms, terms))
+        sums = zero, rows[:, 0], grams, rows, rows[0]
+        return cls._make([*sums, rows, rows[:, 0] + np.nan, zero, Window.empty(1, smallest_batch)])
 
 
 class Scored(NamedTuple):
@@ -113,55 +115,57 @@ class Scored(NamedTuple):
         return jnp.stack([jnp.ones_like(squares), telling, squares, squares**2])
 
 
-def score(
-    state: Predictor, units: Units, grams: Array, inverses: Array
-) -> tuple[Predictor, Scored]:
+def _either(condition: Any, if_so: Callable[[], Any], if_not: Callable[[], Any]) -> Any:
+    if isinstance(condition, Array):
+        return jax.lax.cond(condition, if_so, if_not)
+    return if_so() if condition else if_not()
+
+
+@np.errstate(all="ignore")
+def score(state: Predictor, units: Units, grams: Any, inverses: Any) -> tuple[Predictor, Scored]:
     """Score a batch whose arms have ``grams`` (K, d, d) and 1/p ``inverses``, and learn from it."""
-    columns, assigned, terms = units.columns, units.assigned, len(units.columns)
-    counts, weights, member = assigned.sum(-1), assigned.sum(0), assigned > 0
-    earlier, size = state.counts.sum(), jnp.maximum(counts.sum(), 1)
+    xp, columns, assigned = namespace(units.rewards), units.columns, units.assigned
+    counts, weights, member = assigned.sum(-1), assigned.sum(0), (assigned > 0).astype(grams.dtype)
+    earlier, size, terms = xp.sum(state.counts), xp.maximum(counts.sum(), 1), len(columns)
     opening = earlier == 0
-    centre = jnp.where(opening, (weights * units.rewards).sum() / size, state.centre)
-    rewards = units.rewards - centre
-    context_sums = weighted_sums(assigned, columns)
+    centre = xp.where(opening, (weights * units.rewards).sum() / size, state.centre)
+    rewards, context_sums = units.rewards - centre, weighted_sums(assigned, columns)
     products = weighted_sums(assigned * rewards[None], columns)
     fits_itself = opening & ((counts == 0) | (counts >= _UNITS_A_TERM * (terms + 1))).all()
 
-    def renew() -> tuple[Predictor, Array]:
+    def renew() -> tuple[Predictor, Any]:
         # Arms are shrunk to their pooled fit by a few typical units, the coming ones included.
         typical = (state.grams + grams).sum(0) / (earlier + size)
-        prior = jnp.where(opening, terms - 1, terms + 1) * typical
-        known = jnp.where(opening, grams, state.grams)
-        inverses = invert_grams(jnp.concatenate([known.sum(0)[None], known]) + prior[None]).inverse
-        pull = times(prior, times(inverses[0], state.products.sum(0)))
-        targets = jnp.where(opening, fits_itself * products, state.products + pull[None])
-        coefficients = times(inverses[1:], targets)
-        renewed = state._replace(
-            coefficients=coefficients,
-            averages=times(coefficients, state.context_sum) / earlier,
-            renew_at=earlier + _GROWTH * (earlier - _UNITS_A_TERM * terms),
-        )
-        return renewed, inverses[1:]
+        prior = xp.where(opening, terms - 1.0, terms + 1.0) * typical
+        known = xp.where(opening, grams, state.grams)
+        shrunk = xp.concatenate([known.sum(0)[None], known]) + prior[None]
+        inverted: Any = (generalised_inverse(shrunk) if xp is np else invert_grams(shrunk))[0]
+        pull = times(prior, times(inverted[0], state.products.sum(0)))
+        targets = xp.where(opening, xp.where(fits_itself, products, 0), state.products + pull[None])
+        fits = times(inverted[1:], targets)
+        averages = times(fits, state.context_sum) / earlier
+        renew_at = earlier + _GROWTH * (earlier - _UNITS_A_TERM * terms)
+        return state._replace(coefficients=fits, averages=averages, renew_at=renew_at), inverted[1:]
 
-    state, inverse_grams = jax.lax.cond(
-        earlier >= state.renew_at, renew, lambda: (state, jnp.zeros_like(grams))
-    )
-    predictions = linear_forms(state.coefficients, columns)
-    errors = rewards - jnp.where(member, predictions, 0).sum(0)
+    state, inverted = _either(earlier >= state.renew_at, renew, lambda: (state, 0 * grams))
+    fitted = state.coefficients @ columns if xp is np else linear_forms(state.coefficients, columns)
+    misses = rewards - (member * fitted).sum(0)
 
-    def without_itself() -> Array:
-        leverage = jnp.where(member, quadratic_forms(inverse_grams, columns), 0).sum(0)
-        return errors / jnp.maximum(1 - leverage, 1e-12)
+    def without_itself() -> tuple[Any, Any]:
+        if xp is np:  # Arm by arm, as a log may have many rows and terms.
+            leverages: Any = np.array([(own @ columns * columns).sum(0) for own in inverted])
+        else:
+            leverages = quadratic_forms(inverted, columns)
+        errors = misses / xp.maximum(1 - (member * leverages).sum(0), 1e-12)
+        return errors, fitted + member * (misses - errors)[None]
 
-    errors = jax.lax.cond(fits_itself, without_itself, lambda: errors)
-    predictions = jnp.where(fits_itself & member, (rewards - errors)[None], predictions)
-    error_sum = (weights * errors).sum()[None]
+    errors, predictions = _either(fits_itself, without_itself, lambda: (misses, fitted))
+    error_sum, recent = (weights * errors).sum()[None], state.window.units_with(counts.sum())
     recent_sum = state.window.sums_with(counts.sum(), error_sum)[0]
-    recent = state.window.units_with(counts.sum())
     # A unit's level is the mean error of its batch's other units, or of the latest ones.
-    levels = jnp.where(fits_itself, 0, (recent_sum - errors) / jnp.maximum(recent - 1, 1))
+    levels = (recent_sum - errors) * xp.where(fits_itself, 0, 1 / xp.maximum(recent - 1, 1))
     # Without this the fit would credit drift to the arms, and add noise to the scores.
-    shared = jnp.where(opening, 0, recent_sum / jnp.maximum(recent, 1))
+    shared = xp.where(opening, 0, recent_sum / xp.maximum(recent, 1))
     learned = state._replace(
         centre=centre,
         counts=state.counts + counts,
@@ -171,5 +175,5 @@ def score(
         window=state.window.after(counts.sum(), error_sum),
     )
     residuals = errors - levels
-    corrections = jnp.where(member, inverses * residuals[None], 0)
-    return learned, Scored(predictions + levels[None] + corrections, residuals, predictions)
+    values = predictions + levels[None] + member * (inverses * residuals[None])
+    return learned, Scored(values, residuals, predictions)

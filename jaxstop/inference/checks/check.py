@@ -4,6 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxstop.logs.log import Log
+from jaxstop.logs.rows import SMALL_BATCH
+
 ALARM = 0.01
 """A check fails below this p-value, so that it seldom changes the method without cause."""
 
@@ -33,3 +36,8 @@ def judged(name: str, p_value: float, if_passed: str, if_failed: str) -> Check:
 
 def not_run(name: str, why: str) -> Check:
     return Check(name, None, np.nan, why)
+
+
+def least_units(log: Log) -> float:
+    """The checks join batches into at most 100 periods, of at least so many units."""
+    return max(SMALL_BATCH, log.rows / 100)

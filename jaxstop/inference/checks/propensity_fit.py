@@ -1,17 +1,14 @@
 """Whether the logged arms match the probabilities that they are said to have had."""
 
-import itertools
-
 import numpy as np
 from scipy import special
 
-from jaxstop.inference.checks.check import Check, judged
+from jaxstop.inference.checks.check import Check, judged, least_units
 from jaxstop.logs.grouping import blocks
 from jaxstop.logs.log import Log
 from jaxstop.logs.probabilities import implied
-from jaxstop.logs.rows import SMALL_BATCH, assigned, periods, sums_by, varying_terms
+from jaxstop.logs.rows import assigned, periods, sums_by, varying_terms
 
-_MOST_PERIODS = 100
 Test = tuple[float, str]
 """A p-value, and what was seen."""
 
@@ -24,31 +21,24 @@ def check_policy(log: Log, propensities: np.ndarray) -> Check:
 def check_logged(log: Log, logged: np.ndarray) -> Check:
     # Leaving out the rows that lack their own arm's propensity would select rows by their arm.
     propensities = implied(logged)
-    known = ~np.isnan(propensities).any(1)
-    if known.all():
-        tests = _tests_of_every_arm(log, propensities)
-    else:
-        tests = _tests_of_every_arm(log, np.where(known[:, None], propensities, assigned(log)))
-        tests += _tests_of_given_arms(log, propensities[assigned(log)])
+    unknown, tests = np.isnan(propensities).any(1), []
+    if unknown.any():
+        tests = _tests_of_given_arms(log, propensities[assigned(log)])
+        propensities = np.where(unknown[:, None], assigned(log), propensities)
+    tests += _tests_of_every_arm(log, propensities)
     return _verdict("probabilities", "the logged probabilities", tests)
 
 
 def _verdict(name: str, source: str, tests: list[Test]) -> Check:
-    p_value, seen = min(tests)
-    return judged(
-        name,
-        p_value * len(tests),
-        f"The arms match {source}.",
-        f"The arms do not match {source}: {seen}.",
-    )
+    (p_value, seen), passed = min(tests), f"The arms match {source}."
+    return judged(name, p_value * len(tests), passed, f"The arms do not match {source}: {seen}.")
 
 
 def _tail(surprise: np.ndarray, variance: np.ndarray, jump: float | np.ndarray = 1.0) -> np.ndarray:
     """Two-sided p-values for sums of steps up to ``jump``, with a Poisson's tail for rare ones."""
     # One unit of slack, so that a single tie broken the other way is no finding.
     mean = variance / jump**2 + 1
-    count = mean + np.abs(surprise) / jump
-    deviance = 2 * special.kl_div(count, mean)
+    deviance = 2 * special.kl_div(mean + np.abs(surprise) / jump, mean)
     return np.asarray(special.chdtrc(1, np.maximum(deviance, 0)))
 
 
@@ -62,18 +52,15 @@ def _repetition(log: Log, surprises: np.ndarray) -> float:
 
 def _spans(log: Log, period: np.ndarray) -> list[str]:
     """The name of each period, and then of the whole log."""
-    firsts = np.searchsorted(period, np.arange(period[-1] + 2))
-    names = [
-        (log.batch_names[first], log.batch_names[after - 1])
-        for first, after in itertools.pairwise(firsts)
-    ]
-    spans = [f"in batch {a!r}" if a == b else f"in batches {a!r} to {b!r}" for a, b in names]
+    groups = np.split(np.array(log.batch_names, object), np.flatnonzero(np.diff(period)) + 1)
+    ends = [(names[0], names[-1]) for names in groups]
+    spans = [f"in batch {a!r}" if a == b else f"in batches {a!r} to {b!r}" for a, b in ends]
     return [*spans, "in all"]
 
 
 def _tests_of_every_arm(log: Log, propensities: np.ndarray) -> list[Test]:
     """Each statistic is a sum of martingale differences, so it holds under any policy."""
-    period = periods(log, max(SMALL_BATCH, log.rows / _MOST_PERIODS))
+    period = periods(log, least_units(log))
     spans, arms, terms = _spans(log, period), log.shape[0], log.varying.sum()
     jump = 1.0 if log.units is None else _repetition(log, assigned(log) - propensities)
     sums, largest = np.zeros((period[-1] + 1, 3 * arms + 2)), np.zeros(terms)
@@ -95,28 +82,17 @@ def _tests_of_every_arm(log: Log, propensities: np.ndarray) -> list[Test]:
     counts, expected, variances, lucks = np.split(totals, [arms, 2 * arms, 3 * arms], 1)
 
     # With two arms, one's surplus is the other's shortfall.
-    names = log.arm_names[:1] if len(log.arm_names) == 2 else log.arm_names
-    tails = _tail(counts - expected, jump * variances, jump)
-    tests = [
-        (
-            tails[place, arm],
-            f"{span}, arm {name!r} got {counts[place, arm]:,.0f} units where "
-            f"{expected[place, arm]:,.0f} were expected",
-        )
-        for place, span in enumerate(spans)
-        for arm, name in enumerate(names)
-    ]
-    tails = _tail(lucks[:, 0], jump * lucks[:, 1], jump)
-    tests += [
-        (tail, f"{span}, the likelier arms were not given as often as stated")
-        for tail, span in zip(tails, spans, strict=True)
-    ]
-    for tails in _tail(leanings, jump * spreads, jump * largest[:, None]):
-        tests += [
-            (tail, f"arm {name!r} went to other contexts than stated")
-            for tail, name in zip(tails, names, strict=False)
-        ]
-    return tests
+    tests, names = [], log.arm_names[:1] if arms == 2 else log.arm_names
+    by_count = _tail(counts - expected, jump * variances, jump)
+    by_context = _tail(leanings, jump * spreads, jump * largest[:, None])
+    for arm, name in enumerate(names):
+        for at, span in enumerate(spans):
+            units = f"{counts[at, arm]:,.0f} units where {expected[at, arm]:,.0f} were expected"
+            tests.append((by_count[at, arm], f"{span}, arm {name!r} got {units}"))
+        strayed = f"arm {name!r} went to other contexts than stated"
+        tests += [(tail, strayed) for tail in by_context[:, arm]]
+    unlucky = [f"{span}, the likelier arms were not given as often as stated" for span in spans]
+    return [*tests, *zip(_tail(lucks[:, 0], jump * lucks[:, 1], jump), unlucky, strict=True)]
 
 
 def _tests_of_given_arms(log: Log, given: np.ndarray) -> list[Test]:

@@ -5,6 +5,7 @@ Other shares mean lost rows more often than another split, and no reweighting re
 """
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -39,15 +40,6 @@ def meant_shares(log: Log, split: Split) -> np.ndarray:
     return np.asarray(split, float) / np.sum(split)
 
 
-def _draws(log: Log) -> np.ndarray:
-    """How many draws of an arm each row stands for."""
-    draws = log.weights
-    if log.units is not None:
-        draws = np.zeros(len(log.arms))
-        draws[np.unique(log.units * log.shape[0] + log.arms, return_index=True)[1]] = 1
-    return draws
-
-
 def _p_value(counts: np.ndarray, shares: np.ndarray, draws: np.ndarray) -> float:
     """Pearson's χ², for groups of ``draws`` that each have their own ``shares`` (groups, K)."""
     expected = draws @ shares
@@ -59,74 +51,56 @@ def _p_value(counts: np.ndarray, shares: np.ndarray, draws: np.ndarray) -> float
     return float(special.chdtrc(varies.sum(), chi_square)) if varies.any() else 1.0
 
 
-def _among_open_arms(by_batch: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """An arm that was added later, or retired, is no mismatch."""
-    is_closed = (by_batch == 0) & (shares * by_batch.sum(1, keepdims=True) >= _SURELY_DRAWN)
-    shares = np.where(is_closed, 0, shares)
-    return np.asarray(shares / np.maximum(shares.sum(1, keepdims=True), 1e-300))
-
-
 def _designed_shares(evidence: Evidence, by_batch: np.ndarray) -> np.ndarray:
     """Each batch's shares where they do not depend on earlier rewards, and otherwise 0."""
-    log, design = evidence.log, evidence.design
-    assert design is not None
-    shares = np.asarray(evidence.design_propensities)[log.batch_lengths.cumsum() - 1]
-    if isinstance(design.policy, UniformPolicy):
+    log, design, stated = evidence.log, evidence.design, np.asarray(evidence.design_propensities)
+    shares = stated[log.batch_lengths.cumsum() - 1]
+    if design is None or isinstance(design.policy, UniformPolicy):
         return np.asarray(shares * ~((shares == 0) & (by_batch > 0)).any(1, keepdims=True))
     # A first batch of another size may be history from before the experiment.
     as_planned = by_batch[0].all() and 0.5 <= by_batch[0].sum() / design.sizes[0] <= 1
-    is_even = np.ptp(np.asarray(evidence.design_propensities)[: log.batch_lengths[0]]) < 1e-6
-    return np.asarray(shares * (np.arange(len(shares)) == 0)[:, None] * (as_planned and is_even))
+    shares[int(as_planned and np.ptp(stated[: log.batch_lengths[0]]) < 1e-6) :] = 0
+    return np.asarray(shares)
 
 
-def _logged_shares(log: Log) -> np.ndarray | None:
+def _logged_shares(log: Log, logged: np.ndarray) -> np.ndarray | None:
     """Rows may log only their own arm's. If those are steady in each batch, they give the rest."""
-    if log.probabilities is None:
-        return None
-    shares = implied(log.probabilities)
-    if not np.isnan(shares).any():
+    if not np.isnan(shares := implied(logged)).any():
         return shares
-    given = log.probabilities[assigned(log)]
+    given = logged[assigned(log)]
     by_batch = cell_sums(log, given) / np.maximum(cell_sums(log), 1)
     is_steady = np.allclose(given, by_batch[log.batches, log.arms], atol=1e-6)
     totals = by_batch.sum(1, keepdims=True)
-    return (
-        by_row(log, by_batch / totals) if is_steady and (abs(totals - 1) < 0.02).all() else shares
-    )
+    return by_row(log, by_batch / totals) if is_steady and (abs(totals - 1) < 0.02).all() else None
 
 
-def check_sample_ratio(
-    evidence: Evidence, split: np.ndarray | None, trusts_logged: bool
-) -> list[Notice]:
-    """Against ``split``, else the logged propensities, else the design."""
-    log, design, draws = evidence.log, evidence.design, _draws(evidence.log)
-    by_batch, notices = (
-        cell_sums(log, None if draws is log.weights else draws / log.weights).round(),
-        [],
-    )
+def check_sample_ratio(evidence: Evidence, split: Any, trusts_logged: bool) -> list[Notice]:
+    """Against the shares ``split``, else the logged propensities, else the design."""
+    log, design, draws, notices = evidence.log, evidence.design, evidence.log.weights, []
+    if log.units is not None:  # A person's rows in one arm are one draw.
+        draws = np.zeros(len(log.arms))
+        draws[np.unique(log.units * log.shape[0] + log.arms, return_index=True)[1]] = 1
+    by_batch = cell_sums(log, None if log.units is None else draws / log.weights).round()
     if split is not None and design and not isinstance(design.policy, UniformPolicy):
         split, notices = None, [split_unused()]
-    logged = _logged_shares(log) if trusts_logged else None
-    if split is None and logged is not None and not np.isnan(logged).any():
-        source, shares, counts = "the logged probabilities", logged, by_batch.sum(0)
+    logged = log.probabilities if trusts_logged else None
+    if split is None and logged is not None and (shares := _logged_shares(log, logged)) is not None:
+        source, counts = "the logged probabilities", by_batch.sum(0)
     elif split is not None or design is not None:
-        source = "the design" if split is None else "the split"
+        source, draws = "the design" if split is None else "the split", by_batch.sum(1)
         meant = _designed_shares(evidence, by_batch) if split is None else split[None]
-        shares = _among_open_arms(by_batch, meant)
-        counts, draws = shares.any(1) @ by_batch, by_batch.sum(1)
+        # An arm that was added later, or retired, is no mismatch.
+        meant = meant * ((by_batch > 0) | (meant * draws[:, None] < _SURELY_DRAWN))
+        shares = meant / np.maximum(meant.sum(1, keepdims=True), 1e-300)
+        counts = meant.any(1) @ by_batch
     else:
-        return [] if logged is not None else _doubt_uneven_shares(log, by_batch)
+        return [] if logged is not None else _doubt_uneven_shares(log, by_batch[by_batch.any(1)])
     if (p_value := _p_value(counts, shares, draws)) >= _BY_CHANCE:
         return notices
     expected = draws @ shares
     arm = int(np.argmin((counts - expected) / np.sqrt(np.maximum(expected, 1))))
     shortfall = log.arm_names[arm], counts[arm], expected[arm]
-    by_size = np.sort(expected)[np.argsort(np.argsort(counts))] / expected.sum()
-    fits_reordered = (
-        np.ptp(expected) > 1 and _p_value(counts, by_size[None], counts.sum()[None]) > 0.01
-    )
-    order = log.arm_names if fits_reordered and shares is not logged else None
-    return [sample_ratio_mismatch(*shortfall, source, p_value, order), *notices]
+    return [sample_ratio_mismatch(*shortfall, source, p_value), *notices]
 
 
 def _round_splits(shares: np.ndarray) -> list[np.ndarray]:
@@ -151,38 +125,26 @@ def _is_one_arm_short(split: np.ndarray) -> bool:
 
 def _doubt_uneven_shares(log: Log, by_batch: np.ndarray) -> list[Notice]:
     """Steady shares are no adaptive policy's, and a split is seldom as odd as 56 to 44."""
-    by_batch = by_batch[by_batch.any(1)]
     counts, sizes = by_batch.sum(0), by_batch.sum(1)
-    if not counts.all():
+    shares, total = counts / counts.sum(), counts.sum()[None]
+    fits = (_p_value(counts, split[None], total) >= _BY_CHANCE for split in _round_splits(shares))
+    if not counts.all() or any(fits):
         return []
-    shares = counts / counts.sum()
-    splits = _round_splits(shares)
-    if any(_p_value(counts, split[None], sizes.sum()[None]) >= _BY_CHANCE for split in splits):
-        return []
-    expected = np.outer(sizes, shares)
-    freedom = (len(sizes) - 1) * (len(shares) - 1)
-    if freedom and special.chdtrc(freedom, ((by_batch - expected) ** 2 / expected).sum()) < 0.01:
-        return []
-    return [uneven_shares(log.arm_names, shares.tolist())]
+    expected, freedom = np.outer(sizes, shares), (len(sizes) - 1) * (len(shares) - 1)
+    chi_square = ((by_batch - expected) ** 2 / expected).sum()
+    moves = freedom and special.chdtrc(freedom, chi_square) < 0.01
+    return [] if moves else [uneven_shares(log.arm_names, shares.tolist())]
 
 
 @notice("critical")
 def sample_ratio_mismatch(
-    arm: str,
-    units: float,
-    expected: float,
-    source: str,
-    p_value: float,
-    order: Sequence[str] | None,
+    arm: str, units: float, expected: float, source: str, p_value: float
 ) -> str:
-    other_cause = f"If one person has many rows, give {setting('unit')}."
-    if order:
-        other_cause = f"The shares would fit in another order: list them for {listed(order, 20)}."
     return (
         f"sample-ratio mismatch: arm {arm!r} has {units:,.0f} units, where {source} would give it "
         f"{expected:,.0f} (p {'< 1e-300' if p_value == 0 else f'= {p_value:.2g}'}). Rows have "
         "probably been lost, which can make an effect or hide one, so no arm is recommended. Find "
-        f"the cause. {other_cause}"
+        f"the cause. If one person has many rows, give {setting('unit')}."
     )
 
 

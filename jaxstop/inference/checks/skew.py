@@ -37,16 +37,10 @@ class Independent(NamedTuple):
         arms, totals = cells % log.shape[0], np.bincount(of_row, log.weights * log.residuals)
         return cls(arms, totals, np.bincount(arms, minlength=log.shape[0]), of_row)
 
-    def rows_of(self, draw: int) -> np.ndarray:
-        places = np.arange(len(self.arms)) if self.of_row is None else self.of_row
-        return np.asarray(places == draw)
-
     def skewness(self) -> np.ndarray:
         """Each arm's, and 0 where chance explains it."""
         units, residuals = self.counts, self.residuals
-        if not residuals.any():
-            return np.zeros(len(units))
-        largest, moments = max(residuals.max(), -residuals.min()), np.zeros((3, len(units)))
+        largest, moments = max(residuals.max(), -residuals.min()) or 1, np.zeros((3, len(units)))
         for rows in blocks(len(residuals)):
             scaled = residuals[rows] / largest
             powers = scaled, scaled * scaled, scaled * scaled * scaled
@@ -111,7 +105,7 @@ def check_tails(log: Log, skews: np.ndarray, sign: int) -> list[Notice]:
     if shares[draw] < 0.5:
         needed = _UNITS_A_SKEWNESS * skews[worst] ** 2 * (log.totals.counts / draws.counts)[worst]
         return [rewards_too_skewed(log.arm_names[worst], skews[worst], needed, cap)]
-    rows = draws.rows_of(draw)
+    rows = (np.arange(len(log.arms)) if draws.of_row is None else draws.of_row) == draw
     culprit, reward = name_rows(log, rows), log.weights[rows] @ log.rewards[rows]
     if log.counts is not None or rows.sum() > 1:
         culprit = f"the person in {culprit}"

@@ -9,14 +9,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool
 
-from jaxstop.backend.chunks import compiled
 from jaxstop.base.carried import first_state
 from jaxstop.base.checks import InputError
-from jaxstop.base.component import PyTree, as_arrays, unchecked
+from jaxstop.base.component import PyTree, unchecked
 from jaxstop.core.design import Design
 from jaxstop.core.rules.base import reasons_of
 from jaxstop.core.step import own_code
-from jaxstop.core.step.judging import Verdict
 from jaxstop.core.step.learning import contexts_wanted
 from jaxstop.core.step.looks import last_look
 from jaxstop.core.step.precision import precision
@@ -25,9 +23,9 @@ from jaxstop.core.step.state import State, Status, knowledge_of, where
 from jaxstop.core.step.step import absorb, blank_state, propose, update
 from jaxstop.inference.following.logged import has_intercept, pad, padded_length, places_of
 from jaxstop.inference.following.pacing import paced
+from jaxstop.inference.scanning import in_double
 from jaxstop.logs.log import Log
 from jaxstop.logs.pending import last_pending
-from jaxstop.maths.statistics import Fit
 
 LOG_KEY = np.zeros(2, np.uint32)
 """A policy that asks for keys gets the same ones whenever a log is followed."""
@@ -50,15 +48,15 @@ class History(NamedTuple):
     statistic: np.ndarray
     threshold: np.ndarray
     fired: np.ndarray
-    fits: Fit
     design: Design  # as it was followed: a planned trial's horizon depends on the log's traffic
-    batch_names: tuple[str, ...] = ()
-    reasons: tuple[str, ...] = ()  # the kind of rule that fired first, at looks where one did
-    winners: tuple[str | None, ...] = ()  # the arm that it named
-    dropped_arms: tuple[str, ...] = ()
-    knowledge: Any = None  # what the policy knew after each look
-    state: Any = None  # after the last batch that has outcomes
-    allowed: Bool[np.ndarray, " K"] | None = None  # the arms that have not been retired, if any has
+    batch_names: tuple[str, ...]
+    reasons: Any  # the place of the kind of rule that fired first, if there are several kinds
+    winners: Any  # the place of the arm that it named, if it names any
+    arm_names: tuple[str, ...]
+    dropped_arms: tuple[str, ...]
+    knowledge: Any  # what the policy knew after each look
+    state: Any  # after the last batch that has outcomes
+    allowed: Bool[np.ndarray, " K"] | None  # the arms that have not been retired, if any has
 
     @property
     def horizon(self) -> int:
@@ -75,14 +73,16 @@ class History(NamedTuple):
     @property
     def stop_reason(self) -> str | None:
         """The kind of the rule that stopped the experiment, or ``"horizon"``."""
-        if self.stop_batch is None:
-            return None
-        return self.reasons[self.stop_batch - 1] if self.fired[self.stop_batch - 1] else "horizon"
+        if (stop := self.stop_batch) is None or not self.fired[stop - 1]:
+            return None if stop is None else "horizon"
+        return reasons_of(self.design.stop)[0 if self.reasons is None else self.reasons[stop - 1]]
 
     @property
     def winner(self) -> str | None:
         """The arm that the rule named at the stop."""
-        return self.winners[self.stop_batch - 1] if self.stop_batch else None
+        if self.winners is None or (stop := self.stop_batch) is None or not self.fired[stop - 1]:
+            return None
+        return (*self.arm_names, None)[int(self.winners[stop - 1])]
 
     @property
     def overrun(self) -> bool:
@@ -96,36 +96,28 @@ class History(NamedTuple):
         return Ending(len(self.fired), fired or at_horizon, not fired or at_horizon)
 
 
-def absorb_batches(
-    design: Design,
-    origin: Array,
-    batches: Batch,
-    allowed: Array | None,
-    design_effects: Array | None,
-    count: Array,
-) -> tuple[State, PyTree, tuple[State, Verdict | None]]:
-    """The state after ``count`` of the padded batches, what each look saw, and the last look."""
+def absorb_batches(design: Design, origin: Array, inputs: PyTree, count: Array) -> PyTree:
+    """The state after ``count`` of the padded batches, what each look saw, and the last look.
 
-    def follow_one(
-        states: tuple[State, State], inputs: tuple[Batch, Array | None, Array | None]
-    ) -> tuple[tuple[State, State], PyTree]:
-        (state, kept), (batch, is_allowed, design_effect) = states, inputs
+    ``inputs`` has the batches, and perhaps the arms that are allowed and their design effects.
+    """
+
+    def follow_one(states: tuple[State, State], its_inputs: PyTree) -> PyTree:
+        (state, kept), (batch, allowed, effect) = states, its_inputs
         if state.policy_state is not None:
             # The logged ones are the true ones: outcomes may have been late when they were set.
             planned, logged = propose(design, state, batch.columns.T).T, batch.probabilities
             batch = batch._replace(probabilities=jnp.where(logged > 0, logged, planned))
         # A log may go on after its stop.
-        state = state._replace(
-            running=jnp.array(True), allowed_arms=is_allowed, design_effect=design_effect
-        )
+        state = state._replace(running=jnp.array(True), allowed_arms=allowed, design_effect=effect)
         later, verdict = absorb(design, state, batch)
-        seen = (verdict, later.least_squares, later.fault, knowledge_of(design, later))
+        seen = (verdict, later.fault, knowledge_of(design, later))
         return (later, where(later.batches <= count, later, kept)), seen
 
-    start = blank_state(design, jnp.asarray(LOG_KEY), origin, batches.columns.shape[2])
-    first_allowed, first_effect = jax.tree.map(lambda part: part[0], (allowed, design_effects))
-    start = start._replace(allowed_arms=first_allowed, design_effect=first_effect)
-    (_, state), seen = jax.lax.scan(follow_one, (start, start), (batches, allowed, design_effects))
+    batch, allowed, effect = jax.tree.map(lambda part: part[0], inputs)
+    start = blank_state(design, jnp.asarray(LOG_KEY), origin, batch.columns.shape[1])
+    start = start._replace(allowed_arms=allowed, design_effect=effect)
+    (_, state), seen = jax.lax.scan(follow_one, (start, start), inputs)
     return state, seen, last_look(design, state)
 
 
@@ -144,34 +136,11 @@ def _as_batches(design: Design, log: Log, length: int) -> Batch:
     columns[count:], present[count:] = columns[count - 1], present[count - 1]
     if not has_state:
         return Batch(sums, columns, present)
-    assigned = places.by_arm(log, length, np.ones(len(log.arms)))
+    assigned, rewards = (places.by_arm(log, length, values) for values in (1.0, log.rewards))
     propensities = np.zeros_like(assigned)
-    if log.probabilities is not None:
-        usable = np.where(log.probabilities <= 1, log.probabilities, 0)
-        propensities[log.batches, :, places.of_row] = usable
-    return Batch(
-        sums, columns, present, propensities, assigned, places.by_arm(log, length, log.rewards)
-    )
-
-
-def _allowed(design: Design, log: Log, retired: Collection[int], length: int) -> np.ndarray | None:
-    """Which arms count at each look: a closed one until its last row. None if that is all."""
-    if not (closed := np.isin(np.arange(log.shape[0]), list(retired))).any():
-        return None
-    if not has_intercept(log):
-        raise design.lacks_intercept()
-    last = np.zeros(log.shape[0], int)
-    np.maximum.at(last, log.arms, log.batches + 1)
-    return np.asarray(~closed | (np.arange(length)[:, None] < last))
-
-
-def _design_effects(design: Design, log: Log, length: int) -> np.ndarray | None:
-    """Those of the outcomes that have arrived at each look."""
-    if log.design_effects is None:
-        return None
-    return log.design_effects[
-        np.clip(np.arange(length) - design.delay, 0, len(log.batch_names) - 1)
-    ]
+    if (logged := log.probabilities) is not None:
+        propensities[log.batches, :, places.of_row] = np.where(logged <= 1, logged, 0)
+    return Batch(sums, columns, present, propensities, assigned, rewards)
 
 
 def for_logs(design: Design) -> Design:
@@ -203,15 +172,19 @@ def follow(design: Design, log: Log, retired: Collection[int] = ()) -> History:
     design, pending = paced(design.for_arms(log.arm_names), log), list(last_pending(log))
     names = (*log.batch_names, *pending[: design.delay])
     count, length = len(names), padded_length(len(names))
-    batches, allowed = _as_batches(design, log, length), _allowed(design, log, retired, length)
-    effects = _design_effects(design, log, length)
-    followed = for_logs(design)
-    with precision():
-        inputs = as_arrays(
-            (followed, log.coefficients, batches, allowed, effects, len(log.batch_names))
-        )
-        state, seen, (ended, at_end) = jax.device_get(compiled(absorb_batches)(*inputs))
-    verdicts, fits, faults, knowledge = jax.tree.map(lambda part: np.array(part[:count]), seen)
+    is_allowed, allowed, effects = ~np.isin(np.arange(log.shape[0]), list(retired)), None, None
+    if retired and not has_intercept(log):
+        raise design.lacks_intercept()
+    if retired:  # A closed arm counts until its last row.
+        last = np.zeros(log.shape[0], int)
+        np.maximum.at(last, log.arms, log.batches + 1)
+        allowed = is_allowed | (np.arange(length)[:, None] < last)
+    if log.design_effects is not None:  # Those of the outcomes that have arrived at each look.
+        effects = log.design_effects.take(np.arange(length) - design.delay, 0, mode="clip")
+    inputs = (_as_batches(design, log, length), allowed, effects), len(log.batch_names)
+    followed = in_double(absorb_batches, for_logs(design), log.coefficients, *inputs)
+    state, seen, (ended, at_end) = followed
+    verdicts, faults, knowledge = jax.tree.map(lambda part: np.array(part[:count]), seen)
     if faults.any():
         name, fault = names[np.argmax(faults > 0)], faults[faults > 0][0]
         cause = "gave NaN, or a sum overflowed,"
@@ -223,28 +196,7 @@ def follow(design: Design, log: Log, retired: Collection[int] = ()) -> History:
         is_open = ended.open_arms
         for column, value in zip(*map(jax.tree.leaves, (verdicts, at_end)), strict=True):
             column[-1] = value
-    return History(
-        verdicts.statistic,
-        verdicts.threshold,
-        verdicts.fires,
-        fits,
-        design,
-        names,
-        *_endings(design, log, verdicts),
-        dropped_arms=() if is_open is None else tuple(np.array(log.arm_names)[~is_open].tolist()),
-        knowledge=knowledge,
-        state=state,
-        allowed=None if allowed is None else ~np.isin(np.arange(log.shape[0]), list(retired)),
-    )
-
-
-def _endings(
-    design: Design, log: Log, verdicts: Verdict
-) -> tuple[tuple[str, ...], tuple[str | None, ...]]:
-    kinds, zeros = reasons_of(design.stop), np.zeros(len(verdicts.fires), int)
-    reasons = zeros if verdicts.reason is None else verdicts.reason
-    winners = (
-        zeros - 1 if verdicts.winner is None else np.where(verdicts.fires, verdicts.winner, -1)
-    )
-    names = (*log.arm_names, None)
-    return tuple(kinds[place] for place in reasons), tuple(names[place] for place in winners)
+    dropped = () if is_open is None else tuple(np.array(log.arm_names)[~is_open].tolist())
+    looks = verdicts.statistic, verdicts.threshold, verdicts.fires, design, names
+    ending = dropped, knowledge, state, is_allowed if retired else None
+    return History(*looks, verdicts.reason, verdicts.winner, log.arm_names, *ending)

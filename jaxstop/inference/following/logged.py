@@ -52,7 +52,7 @@ class Places(NamedTuple):
         flat = log.batches * self.width + self.of_row
         return columns, np.bincount(flat, log.weights, length * self.width).reshape(length, -1)
 
-    def by_arm(self, log: Log, length: int, values: np.ndarray) -> np.ndarray:
+    def by_arm(self, log: Log, length: int, values: np.ndarray | float) -> np.ndarray:
         """One value a row, summed over its units as (length, K, width)."""
         shape = (length, log.shape[0], self.width)
         flat = np.ravel_multi_index((log.batches, log.arms, self.of_row), shape)

@@ -1,14 +1,10 @@
 """What a design's model has learned from a log."""
 
-import jax
-
-from jaxstop.backend.chunks import compiled
-from jaxstop.base.component import as_arrays
 from jaxstop.core.design import Design
 from jaxstop.core.step.learning import settled
-from jaxstop.core.step.precision import precision
 from jaxstop.core.step.state import State, seen_fit
 from jaxstop.inference.following.history import History, for_logs
+from jaxstop.inference.scanning import in_double
 from jaxstop.maths.statistics import Fit
 
 
@@ -20,7 +16,5 @@ def learned_fit(design: Design, history: History) -> Fit | None:
     """The fit as a policy sees it. None for least squares, and while an arm has no fit."""
     if not design.model.changes_fit:
         return None
-    with precision():
-        inputs = as_arrays((for_logs(design), history.state))
-        fit: Fit = jax.device_get(compiled(_with_all_outcomes)(*inputs))
+    fit: Fit = in_double(_with_all_outcomes, for_logs(design), history.state)
     return fit if fit.ready.all() else None

@@ -1,5 +1,6 @@
 """The probabilities that a design's policy gave a log's rows, and that it gives new units."""
 
+import functools
 from collections.abc import Collection
 
 import jax
@@ -7,9 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstop.backend.chunks import compiled
 from jaxstop.base.checks import InputError
-from jaxstop.base.component import as_arrays
 from jaxstop.core.allocation import Knowledge, assignment_probabilities, takes_key
 from jaxstop.core.design import Design
 from jaxstop.core.policies import options_of
@@ -18,6 +17,7 @@ from jaxstop.core.step.state import knowledge_of
 from jaxstop.core.step.step import blank_state
 from jaxstop.inference.following.history import LOG_KEY, History, for_logs, watch_for_logs
 from jaxstop.inference.following.logged import padded_length
+from jaxstop.inference.scanning import in_double
 from jaxstop.logs.log import Log
 from jaxstop.maths.random import Draws
 
@@ -29,28 +29,24 @@ def _before_any_batch(design: Design, arms: int, terms: int) -> Knowledge:
     return known
 
 
-def _in_one_batch(design: Design, known: Knowledge, contexts: Array) -> Array:
-    return assignment_probabilities(design.policy, known, contexts, design._control)
-
-
 def _by_batch(design: Design, known: Knowledge, contexts: Array) -> Array:
-    return jax.vmap(_in_one_batch, (None, 0, 0))(design, known, contexts)
+    """As (batches, n, K)."""
+    of_policy = functools.partial(assignment_probabilities, design.policy, control=design._control)
+    return jax.vmap(of_policy)(known, contexts).swapaxes(1, 2)
 
 
 def _checked(probabilities: np.ndarray, batch: object) -> np.ndarray:
     if np.isnan(probabilities).any():
-        raise InputError(
-            f"the policy's probabilities in batch {batch} are negative or do not sum to 1"
-        )
+        fault = "are negative or do not sum to 1"
+        raise InputError(f"the policy's probabilities in batch {batch} {fault}")
     return probabilities
 
 
 def probabilities_for(design: Design, known: Knowledge, contexts: np.ndarray) -> np.ndarray:
-    rows = np.resize(contexts, (padded_length(len(contexts)), contexts.shape[1]))
-    with precision():
-        inputs = as_arrays((for_logs(design), known, rows))
-        probabilities = np.asarray(compiled(_in_one_batch)(*inputs))
-    return _checked(probabilities.T[: len(contexts)], known.draws.batch)
+    rows = np.resize(contexts, (1, padded_length(len(contexts)), contexts.shape[1]))
+    alone = jax.tree.map(lambda part: np.asarray(part)[None], known)
+    probabilities = in_double(_by_batch, for_logs(design), alone, rows)[0, : len(contexts)]
+    return _checked(probabilities, known.draws.batch)
 
 
 def upcoming_probabilities(
@@ -73,12 +69,11 @@ def upcoming_probabilities(
         if not (contexts[:, 0] == 1).all():
             raise design.lacks_intercept()
         is_open = ~np.isin(np.arange(arms), list(retired))
-        known = known._replace(
-            open_arms=is_open & (True if known.open_arms is None else known.open_arms)
-        )
+        left = is_open if known.open_arms is None else is_open & known.open_arms
+        known = known._replace(open_arms=left)
         if options_of(design.policy).control_share is not None and not is_open[design._control]:
             raise InputError("the control always gets its control_share, so it cannot be retired")
-        if not known.open_arms.any():
+        if not left.any():
             raise InputError("every arm is retired or dropped, so none is left to assign")
     return probabilities_for(design, known._replace(draws=Draws._make([LOG_KEY, batch])), contexts)
 
@@ -99,9 +94,7 @@ def design_probabilities(design: Design, log: Log, history: History) -> np.ndarr
             group = np.resize(group, group_size)
             rows = starts[group, None] + np.arange(width) % lengths[group, None]
             part = jax.tree.map(lambda leaf, at=group: leaf[at], known)
-            with precision():
-                inputs = as_arrays((for_logs(design), part, log.contexts[rows]))
-                by_batch = np.asarray(compiled(_by_batch)(*inputs)).swapaxes(1, 2)
+            by_batch = in_double(_by_batch, for_logs(design), part, log.contexts[rows])
             real = np.arange(width) < lengths[group, None]
             probabilities[rows[real]] = by_batch[real]
     faulty = log.batches[np.isnan(probabilities).any(1).argmax()]

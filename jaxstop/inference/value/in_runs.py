@@ -16,21 +16,15 @@ from jaxstop.core.step.learning import settled
 from jaxstop.core.step.state import State, seen_fit, situated
 from jaxstop.core.step.step import Info, init, step
 from jaxstop.inference.aipw import scoring
-from jaxstop.inference.aipw.regression import Batch, Look, Sums, Support, batch_weight
+from jaxstop.inference.aipw.regression import Look, Sums, batch_weight
 from jaxstop.inference.aipw.scoring import Predictor, Window
 from jaxstop.inference.aipw.sequence import Boundary
 from jaxstop.inference.method import Answers, Question
 from jaxstop.inference.units import Units, is_binary, weighted_sums
-from jaxstop.inference.value.terms import (
-    LARGEST_LAST,
-    LEARNED,
-    MOST_PERIODS,
-    Crammed,
-    Terms,
-    greedy,
-    least_period,
-)
+from jaxstop.inference.value import terms as valuing
+from jaxstop.inference.value.terms import LEARNED, Crammed, Terms, greedy
 from jaxstop.maths import meshes
+from jaxstop.maths.linalg import linear_forms
 
 Shares = Callable[[Array], Array]
 """From contexts (d, n) to every arm's probability (K, n)."""
@@ -150,9 +144,9 @@ class PolicyValue(Estimator):
         noise = weighted_sums(members.max(0)[None], scored.noise_terms(units, binary))[0]
         implied = weighted_sums(counts[None], terms.implied)[0] / size
         rows = counts, jnp.ones_like(counts)[None], terms.values[None]
-        batch = Batch.of(weight, Support(size, members.sum(1), noise), implied, *rows)
+        sums = before.sums.after(weight, (implied, members.sum(1), noise), rows)
         unreached = before.unreached | lacking.any()
-        return Valued(predictor, window, before.sums.after(batch), binary, unreached, *before[5:])
+        return Valued(predictor, window, sums, binary, unreached, *before[5:])
 
     def _with_truth(
         self, design: Design, before: Valued, after: Valued, state: State, shares: Shares
@@ -170,7 +164,8 @@ class PolicyValue(Estimator):
         return after._replace(truth=before.truth + share * (value - before.truth))
 
     def _look(self, valued: Valued) -> Look:
-        look = valued.sums.mean(valued.binary)
+        ones = jnp.ones_like(valued.sums.implied)
+        look = valued.sums.look(ones[:1], ones, valued.binary, is_mean=True)
         estimate = look.estimate + (valued.predictor.centre if self.baseline is None else 0)
         estimate, se = (jnp.where(valued.unreached, jnp.nan, part) for part in (estimate, look.se))
         return look._replace(estimate=estimate, se=se)
@@ -207,16 +202,16 @@ class PolicyValue(Estimator):
 
         So the run is drawn again from its key, which costs less than keeping every unit.
         """
-        total, places = _units(design, ended), jnp.arange(min(MOST_PERIODS, design.max_batches))
-        least = least_period(total)
+        total, periods = _units(design, ended), min(valuing.MOST_PERIODS, design.max_batches)
+        least, places = valuing.least_period(total), jnp.arange(periods)
 
         def final(columns: Array) -> Array:
-            return greedy(_leads(design, ended), columns)
+            return greedy(linear_forms(_leads(design, ended), columns))
 
         def read(carry: PyTree) -> PyTree:
             before, valued, crammed, period, begun = carry
             state, info = step(design, before)
-            after = self._scored(valued, info, lambda columns: crammed.shares(columns, period))
+            after = self._scored(valued, info, lambda columns: _shares(crammed, columns, period))
             valued = self._with_truth(situated(design, before), valued, after, state, final)
             done = _units(design, state)
             renews = (done - begun >= least) & (total - done >= least)
@@ -231,10 +226,19 @@ class PolicyValue(Estimator):
         first = self._begin(design, ended, final)
         start = init(design, ended.key), first, even, jnp.int32(0), 0 * total
         _, valued, _, _, begun = meshes.while_loop(lambda carry: carry[0].running, read, start)
-        unjudged = total - begun > LARGEST_LAST * total
+        unjudged = total - begun > valuing.LARGEST_LAST * total
         closed = False if ended.open_arms is None else ~ended.open_arms.all()
         judged: Valued = valued._replace(unreached=valued.unreached | unjudged | closed)
         return judged
+
+
+def _shares(crammed: Crammed, columns: Array, period: Array) -> Any:
+    def add(t: Array, total: Array) -> Any:
+        means = linear_forms(crammed.coefficients[t], columns)
+        return total + greedy(means, crammed.weight(t, period))
+
+    nothing = jnp.zeros((crammed.coefficients.shape[1], columns.shape[1]))
+    return meshes.fori_loop(jnp.int32(0), period + 1, add, nothing)
 
 
 def _units(design: Design, state: State) -> Array:

@@ -1,10 +1,8 @@
 """The value of a policy on a log."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jaxtyping import Float
 
 from jaxstop.inference.advice import probability_warnings
@@ -15,12 +13,10 @@ from jaxstop.inference.aipw.regression import batch_weight
 from jaxstop.inference.aipw.scores import Scores
 from jaxstop.inference.aipw.sequence import Boundary, ends
 from jaxstop.inference.evidence import Evidence
-from jaxstop.inference.following.logged import pad
 from jaxstop.inference.method import Unanswerable
-from jaxstop.inference.scanning import in_double
 from jaxstop.inference.value.result import Evaluation
-from jaxstop.inference.value.terms import LARGEST_LAST, MOST_PERIODS, Crammed, Terms, least_period
-from jaxstop.logs.grouping import ROWS_AT_ONCE, blocks, columns_at, products_by_group
+from jaxstop.inference.value.terms import LARGEST_LAST, Crammed, Terms, greedy, least_period
+from jaxstop.logs.grouping import blocks, columns_at, products_by_group
 from jaxstop.logs.log import Log
 from jaxstop.logs.rows import by_row, name_rows, periods, possible, window_sums
 from jaxstop.maths.regression import generalised_inverse
@@ -39,6 +35,9 @@ class Given(NamedTuple):
     def arm(cls, log: Log, place: int) -> "Given":
         shares = np.broadcast_to(np.eye(log.shape[0])[place], (len(log.arms), log.shape[0]))
         return cls(f"arm {log.arm_names[place]!r}", shares)
+
+    def at(self, log: Log, rows: slice) -> Any:
+        return self.shares[rows].T
 
 
 class Learning(NamedTuple):
@@ -64,19 +63,20 @@ class Learning(NamedTuple):
                 f"arm {evidence.closed[0]!r} was closed along the way, so later batches cannot "
                 "judge what earlier ones taught. Evaluate the saved policy on new units."
             )
-        if log.units is not None and _people_return(log, period):
+        visited = None if log.units is None else period[log.visits.batches]
+        if visited is not None and (visited != visited[log.visits.first]).any():
             raise Unanswerable(
                 "people return in later batches, so the learned policy would be judged on those "
                 "it has learned from. Evaluate the saved policy on other people."
             )
         fits = np.concatenate([np.zeros((1, *log.shape)), _fits(evidence, period, sign)[:-1]])
-        stretches = log.rows / sizes[::-1].cumsum()[::-1]
-        return cls(pad(Crammed(fits, stretches), MOST_PERIODS), period)
+        return cls(Crammed(fits, log.rows / sizes[::-1].cumsum()[::-1]), period)
 
-
-def _people_return(log: Log, period: np.ndarray) -> bool:
-    of_visit = period[log.visits.batches]
-    return bool((of_visit != of_visit[log.visits.first]).any())
+    def at(self, log: Log, rows: slice) -> Any:
+        period, columns = self.period[log.batches[rows]], log.contexts[rows].T
+        period = period[:1] if period[0] == period[-1] else period
+        fits = enumerate(self.crammed.coefficients[: period[-1] + 1])
+        return sum(greedy(fit @ columns, self.crammed.weight(t, period)) for t, fit in fits)
 
 
 def _fits(evidence: Evidence, period: np.ndarray, sign: int) -> np.ndarray:
@@ -104,16 +104,6 @@ def _fits(evidence: Evidence, period: np.ndarray, sign: int) -> np.ndarray:
     return np.asarray(sign * fits.reshape(count, arms, terms))
 
 
-def _terms(
-    policy: Array | tuple[Crammed, Array, Array], baseline: Array | None, *units: Array
-) -> Terms:
-    """Rows come first in all but the result."""
-    scores, inverses, arms = units
-    shares = policy[0].shares(policy[1].T, policy[2]) if isinstance(policy, tuple) else policy.T
-    got = arms[None] == jnp.arange(len(shares))[:, None]
-    return Terms.of(shares, None if baseline is None else baseline.T, scores.T, inverses.T, got)
-
-
 class _Summed(NamedTuple):
     """The terms of a whole log."""
 
@@ -127,35 +117,24 @@ class _Summed(NamedTuple):
     def of(cls, scores: Scores, policy: Given | Learning, baseline: Given | None) -> "_Summed":
         log, (count, arms), sides = scores.log, scores.values.shape, 1 + (baseline is not None)
         propensities, units = scores.propensities, window_sums(log, log.batch_sizes)
-        by_batch = np.nan_to_num(propensities.mean_inverses, posinf=0)
+        by_batch = np.nan_to_num(propensities.mean_inverses.T.copy(), posinf=0)
         sums = np.zeros((len(log.batch_names), 1 + sides))
         by_rows = np.empty(count), np.empty((sides, count), bool)
         summed = cls(*by_rows, sums, np.zeros(arms, bool), np.full(count, -1, np.int8))
-        width = 2**11 if count <= 2**11 else ROWS_AT_ONCE  # Each is compiled.
         for rows in blocks(count):
-            batches = log.batches[rows]
-            inverses, hopeless = by_batch[batches], np.zeros((1, arms), bool)
-            if propensities.stated is not None:
-                stated = propensities.stated[rows], np.maximum(units[batches, None], 1)
-                inverses, hopeless = scoring.inverse_propensities(*stated)
-            if isinstance(policy, Given):
-                own = pad(policy.shares[rows], width)
-            else:
-                own = policy.crammed, *pad((log.contexts[rows], policy.period[batches]), width)
-            block = (
-                baseline and baseline.shares[rows],
-                scores.values[rows],
-                inverses,
-                log.arms[rows],
-            )
-            found = in_double(_terms, own, *pad(block, width))
-            terms = Terms._make(part[..., : len(batches)] for part in found)
+            batches, got = log.batches[rows], log.arms[rows] == np.arange(arms)[:, None]
+            inverses, hopeless = by_batch.take(batches, 1), np.zeros_like(got)
+            if (stated := propensities.stated) is not None:
+                limits = np.maximum(units[batches], 1)
+                inverses, hopeless = scoring.inverse_propensities(stated[rows].T, limits)
+            shares = policy.at(log, rows), baseline and baseline.at(log, rows)
+            terms = Terms.of(*shares, scores.values[rows].T, inverses, got)
             summed.values[rows], summed.members[:, rows] = terms.values, terms.members
             counted = np.vstack([terms.inverses, terms.implied]) * log.weights[rows]
             starts = np.flatnonzero(np.diff(batches, prepend=-1))
             sums[batches[starts]] += np.add.reduceat(counted, starts, 1).T
             summed.picked[terms.picked.any(1)] = True
-            if (lacking := terms.picked & hopeless.T).any():
+            if (lacking := terms.picked & hopeless).any():
                 summed.unreached[rows] = np.where(lacking.any(0), lacking.argmax(0), -1)
         return summed
 
@@ -194,16 +173,13 @@ def value_on_log(
     """The weighted mean of D, as for an effect. Cramming has its weights inside D."""
     log, scores = evidence.log, evidence.scores(estimate_probabilities)
     summed, is_given = _Summed.of(scores, policy, baseline), isinstance(policy, Given)
-    unusable, weights = (
-        _unusable_batches(scores, summed, policy.name),
-        np.ones(len(log.batch_names)),
-    )
+    unusable, weights = _unusable_batches(scores, summed, policy.name), np.ones(1)
     if is_given:
         units = np.maximum(window_sums(log, log.batch_sizes), 1)
         means = scoring.mean_inverses(window_sums(log, summed.inverses[:, 0]), unusable, units)
         weights = batch_weight(np.where(means > 0, means, np.inf)[:, None])
     sides = summed.inverses[:, 1:] / np.maximum(log.batch_sizes, 1)[:, None]
-    comparison = Comparison(scores, sides, list(summed.members), weights)
+    comparison = Comparison(scores, sides, summed.members, weights)
     look = comparison.mean(summed.values).last()
     estimate, se = look.estimate + (scores.centre if baseline is None else 0), look.se
     if not summed.picked.any():  # The two policies never differ.
@@ -217,20 +193,10 @@ def value_on_log(
     notices = probability_warnings(evidence, scores)
     if np.isnan(se):
         notices.append(comparison.shortfall(f"the value of {policy.name}"))
-    source = scores.propensities.source
-    return Evaluation(
-        policy.name,
-        None if baseline is None else baseline.name,
-        level,
-        se=float(se),
-        **dict(
-            zip(("estimate", "lower", "upper", "fixed_lower", "fixed_upper"), figures, strict=True)
-        ),
-        every_look=is_given,
-        probabilities=source,
-        assumes=f"{AIPW.assumes}, and {SOURCES[source]}",
-        _warnings=tuple(notices),
-    )
+    names, source = (policy.name, baseline and baseline.name), scores.propensities.source
+    fields: list[Any] = [*names, level, figures[0], float(se), *figures[1:], is_given, source]
+    fields += [f"{AIPW.assumes}, and {SOURCES[source]}", tuple(notices)]
+    return Evaluation(*fields)
 
 
 def learned_value(

@@ -161,4 +161,6 @@ def test_the_weighted_mean_of_batch_fits_is_the_pooled_fit():
     pulled = np.einsum("tkij,tkj->ki", grams, LOG.batch_fits())
     weighted = np.linalg.solve(grams.sum(0), pulled[..., None])[..., 0]
     np.testing.assert_allclose(weighted, FITS[-1].coefficients)
-    np.testing.assert_allclose(history_of(js.Threshold(0.02)).fits.coefficients[11], weighted)
+    np.testing.assert_allclose(
+        history_of(js.Threshold(0.02)).knowledge.fit.coefficients[11], weighted
+    )
