@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
 from jaxstop.app.files.headers import HEADER_WITHIN, find_header
@@ -52,21 +53,28 @@ def _first_rows(lines: list[bytes], mark: str) -> dict[int, list[str]]:
 
 def _body(content: bytes, start: int, mark: str, width: int, first_row: int) -> pa.Table:
     """The rows from the byte ``start`` on, empty ones included."""
-    ends, has_quotes = re.escape(f"{mark}\n").encode(), content.find(b'"', start) >= 0
+    ends, has_quotes = f"{mark}\n".encode(), content.find(b'"', start) >= 0
     if has_quotes and re.search(rb' "(?<=[ %b] ")' % ends, content):
         # Arrow would take a quotation mark after a space for text.
         body = re.sub(rb"(?<![^%b]) *(%b)" % (ends, _QUOTED), rb"\1", content[start:])
         content = content[:start] + body
-    text, table = pa.py_buffer(content)[start:], None
+    text = pa.py_buffer(content)[start:]
+    if has_quotes and not _is_well_quoted(text, ends):
+        sound = re.compile(rb'(?:[^"]++|(?<=[^%b])"|%b *+(?![^%b]))*+' % (ends, _QUOTED, ends))
+        line = content.count(b"\n", 0, next(sound.finditer(content, start)).end()) + 1
+        raise InputError(f"in line {line}, a quotation mark is left open, or followed by text")
     with contextlib.suppress(pa.ArrowInvalid):
-        table = _parsed(text or b"\n", mark, width, has_quotes)
-    # A value may span lines only if all quoting is flawless, or rows could be swallowed.
-    if has_quotes and (table is None or len(table) != content.count(b"\n", start, -1) + 1):
-        flawless = rb'(?:[^"]++|(?<=[^%b])"|%b *+(?![^%b]))*+' % (ends, _QUOTED, ends)
-        if (match := re.compile(flawless).match(content, start)) and match.end() < len(content):
-            line = content.count(b"\n", 0, match.end()) + 1
-            raise InputError(f"in line {line}, a quotation mark is left open, or followed by text")
-    return _evened(text, mark, width, first_row) if table is None else table
+        return _parsed(text or b"\n", mark, width, has_quotes)
+    return _evened(text, mark, width, first_row)
+
+
+def _is_well_quoted(text: pa.Buffer, ends: bytes) -> bool:
+    """Arrow's reader would take "10"5 for 105, and let an open mark swallow rows."""
+    value = rb'(?:"(?:[^"]|"")*" *|[^"%b][^%b]*)?' % (ends, ends)
+    offsets = pa.py_buffer(np.array([0, len(text)], np.int64))
+    whole = pa.Array.from_buffers(pa.large_binary(), 1, [None, offsets, text])
+    pattern = b"^%b(?:[%b]%b)*$" % (value, ends, value)
+    return bool(pc.match_substring_regex(whole, pattern)[0].as_py())
 
 
 def _parsed(text: Any, mark: str, width: int, has_quotes: bool, if_uneven: Any = None) -> pa.Table:

@@ -205,6 +205,8 @@ def test_standardising_does_not_change_as_the_log_grows():
         (TEXT + "11,appel,30,sud,no,1,5\n", "row 134 has more values"),
         (HEADER + '1,"appel,30,sud,no,1\n' + "".join(LINES), "quotation mark"),
         (TEXT + "11,appel,30,sud,no,lost\n", "has 'lost' (row 134)"),
+        (TEXT + '11,appel,30,sud,no,"10"5\n', "in line 134, a quotation mark"),
+        (TEXT + '11,appel,30,sud,no,"10', "in line 134, a quotation mark"),
         (TEXT + "11,appel,inf,sud,no,1\n", "must hold finite numbers"),
         (TEXT + "pilot,appel,30,sud,no,1\n", "no clear order"),
         (with_cells("age", FRAME.index, [f"u{n}" for n in FRAME.index]).to_csv(), "Is it an ID?"),
