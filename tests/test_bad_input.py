@@ -32,8 +32,8 @@ MISTAKES = {
     "clip must be at most 0.5, got 0.6": changed("policy.clip", 0.6),
     "clip has 2 values for 30 batches": changed("policy.clip", [0.1, 0.1]),
     "beta has rows of different lengths": changed("problem.beta", [[0, 0], [0]]),
-    "at least 2 arms, got shape (3,)": changed("problem.beta", [0, 0, 0]),
-    "one for each of 2 arms, got shape (3,)": changed("problem.sigma", [1, 1, 1]),
+    "2 to 100 arms and 1 to 200 terms, got shape (3,)": changed("problem.beta", [0, 0, 0]),
+    "sigma has 3 values for 2 arms": changed("problem.sigma", [1, 1, 1]),
     "rows of 3 terms, got shape (5, 2)": changed("problem.contexts", np.ones((5, 2))),
     "must return shape (7, 3)": changed("problem.contexts", lambda key, n: jnp.ones(n)),
     "means in [0, 1], but beta gives -0.5": changed("problem.noise", "bernoulli"),
@@ -43,7 +43,7 @@ MISTAKES = {
     "with 4 arms, clip must be at most 0.25": lambda: SIGNAL.replace(
         {"problem.beta": np.eye(4), "policy.clip": 0.3}
     ),
-    "drift lists 2 levels, but max_batches is 30": changed("problem.drift", [0, 1]),
+    "drift has 2 values for 30 batches": changed("problem.drift", [0, 1]),
     "curvature must list one number for each of 2 arms": changed("problem.curvature", 0.5),
     "unknown link 'probit'": changed("problem.link", "probit"),
     'link = "logit" needs noise = "bernoulli"': changed("problem.link", "logit"),

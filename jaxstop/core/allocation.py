@@ -11,7 +11,7 @@ from jaxtyping import Bool
 from jaxstop.base.carried import unpacked
 from jaxstop.base.checks import InputError
 from jaxstop.base.component import PyTree
-from jaxstop.core.policies import Policy, chance_of_best, options_of
+from jaxstop.core.policies import Policy, Thompson, chance_of_best, options_of
 from jaxstop.core.schedules import value_at
 from jaxstop.maths import assignment
 from jaxstop.maths.random import Draws, Stream
@@ -75,6 +75,8 @@ def _preferred(policy: Policy, known: Knowledge, contexts: Array) -> Array:
             f"{type(policy).__name__}.probabilities must return a row for each context and a "
             f"column for each arm, which is shape {shape} here, got {probabilities.shape}"
         )
+    if type(policy) is Thompson:  # Its probabilities are a distribution or NaN already.
+        return probabilities.T
     return assignment.nan_unless_distribution(probabilities.T)
 
 

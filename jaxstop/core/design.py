@@ -24,10 +24,8 @@ from jaxstop.logs.log import MAX_ARMS
 
 MAX_BATCHES = 1_000_000
 MAX_BATCH_SIZE = 10_000_000
-_SIZES = number("batches", at_least=1, at_most=MAX_BATCH_SIZE) | {
-    "static": True,
-    "way_out": "give the problem large_batch=True, under which it is a real number",
-}
+_STRUCTURE = {"static": True, "way_out": "give the problem large_batch=True, which makes it real"}
+_SIZES = number("batches", at_least=1, at_most=MAX_BATCH_SIZE) | _STRUCTURE
 _KINDS = {"policy": Policy, "stop": Rule, "problem": Environment, "model": Model}
 
 
@@ -78,9 +76,8 @@ class Design(Part):
         check_whole("delay", self.delay, at_least=0, at_most=self.max_batches)
         self._check_settings(batches=self.max_batches)
         sizes = _as_sizes(self.batch_size, are_real=self.large_batch)
-        vars(self).update(
-            batch_size=sizes, max_batches=int(self.max_batches), delay=int(self.delay)
-        )
+        vars(self).update(batch_size=sizes, max_batches=int(self.max_batches))
+        vars(self).update(delay=int(self.delay))
         self.validate_for(None if self.problem is None else self.world.shape[0])
         if self.problem is not None:
             self.world.validate_for(self.max_batches)
@@ -96,18 +93,12 @@ class Design(Part):
 
     def _check_limit(self) -> None:
         """In the limit, a row of contexts stands for many units."""
+        needs = "a batch under large_batch, and say so with by_context = True"
         if takes_key(self.policy) and not self.policy.by_context:
-            raise InputError(
-                f"{type(self.policy).__name__} takes a key, and under large_batch a draw for one "
-                "row would serve many units. If it draws once for the whole batch, give it "
-                "by_context = True; otherwise leave large_batch out."
-            )
+            raise InputError(f"{type(self.policy).__name__} takes a key, so must draw once {needs}")
         for rule in flat_rules(self.stop):
             if rule.contexts_needed and not rule.by_context:
-                raise InputError(
-                    f"under large_batch, {type(rule).__name__} must weigh its contexts by "
-                    "context_weights, and say so with by_context = True"
-                )
+                raise InputError(f"{type(rule).__name__} must weigh the contexts of {needs}")
 
     @property
     def large_batch(self) -> bool:
@@ -136,13 +127,10 @@ class Design(Part):
             raise self.lacks_intercept()
 
     def _options_on_the_intercept(self) -> list[str]:
-        used = {
-            "batch_levels": self.model.batch_levels,
-            "control_share": options_of(self.policy).control_share is not None,
-            "drop_below": options_of(self.policy).drop_below is not None,
-        }
+        options = options_of(self.policy)._replace(warm_up=None)._asdict()
+        used = [name for name, value in options.items() if value is not None]
         rules = [type(rule).__name__ for rule in flat_rules(self.stop) if rule._needs_intercept]
-        return [name for name, is_used in used.items() if is_used] + rules
+        return ["batch_levels"] * self.model.batch_levels + used + rules
 
     def lacks_intercept(self) -> InputError:
         option = next(iter(self._options_on_the_intercept()), "closing an arm")
@@ -182,11 +170,9 @@ class Design(Part):
     @property
     def planned_units(self) -> Array | float:
         """The units of all batches. Unlike :attr:`sizes`, it allows a horizon that is traced."""
-        if isinstance(self.batch_size, tuple):
-            return float(sum(self.batch_size))
-        if np.ndim(self.batch_size):
-            return self.batch_size.sum()
-        return self.max_batches * (1.0 * self.batch_size)
+        if isinstance(sizes := self.batch_size, tuple):
+            return float(sum(sizes))
+        return sizes.sum() if np.ndim(sizes) else self.max_batches * (1.0 * sizes)
 
     @property
     def sign(self) -> int:

@@ -184,10 +184,7 @@ def as_estimator(estimator: "str | Estimator") -> Estimator:
     if not isinstance(estimator, Estimator) and getattr(estimator, "name", estimator) == "default":
         estimator = "replay"
     if isinstance(chosen := named(estimator, "estimator"), BUILT_IN["replay"]):
-        raise InputError(
-            "replay, and so the default, reruns each log until its answer is precise, which no "
-            "single scan can do: use calibrate, or infer on a log"
-        )
+        raise InputError("replay, and so the default, reruns each log: use calibrate, or infer")
     return chosen
 
 
@@ -202,10 +199,8 @@ def checked_intervals(
     """The estimator's intervals, once they are seen to have the right form."""
     returned = estimator.interval(fit, state, contrasts, level)
     parts = returned if isinstance(returned, tuple | list) else [returned]
-    shapes = [jnp.shape(part) for part in parts]
-    if shapes != [contrasts.shape[:1]] * 3:
-        raise InputError(
-            f"{type(estimator).__name__}.interval must return the estimate, the lower end and the "
-            f"upper end, each of shape {contrasts.shape[:1]}, got {', '.join(map(str, shapes))}"
-        )
+    shapes, wanted = [jnp.shape(part) for part in parts], contrasts.shape[:1]
+    if shapes != [wanted] * 3:
+        ends = f"the estimate, the lower end and the upper end, each of shape {wanted}"
+        raise InputError(f"{type(estimator).__name__}.interval must return {ends}, got {shapes}")
     return Intervals(*(jnp.asarray(part, float) for part in parts))

@@ -53,10 +53,7 @@ class Model(Part):
         if self.features is not None and not is_traced(self.features):
             rows = np.concatenate(np.asarray(self.features, float))
             if (rank := generalised_inverse(rows.T @ rows)[1]) < rows.shape[1]:
-                raise InputError(
-                    f"features have rank {rank}, so no data could tell their {rows.shape[1]} "
-                    "parameters apart: leave out the columns that the others explain"
-                )
+                raise InputError(f"features have rank {rank}, under their {len(rows.T)} parameters")
 
     def validate_for(self, terms: int | None, arms: int | None = None) -> None:
         """Check the settings against the numbers of terms and arms that are known."""
@@ -64,10 +61,8 @@ class Model(Part):
             return self._check_settings(terms=terms, coefficients=terms)
         shape = np.shape(self.features)
         if len(shape) != 3 or 0 in shape or shape[:2] != (arms or shape[0], terms or shape[1]):
-            raise InputError(
-                f"features must have shape (arms, terms, parameters), which is ({arms or 'K'}, "
-                f"{terms or 'd'}, p) here, got {shape}. Without contexts there is one term."
-            )
+            wanted = f"(arms, terms, parameters), which is ({arms or 'K'}, {terms or 'd'}, p) here"
+            raise InputError(f"features must have shape {wanted}, got {shape}")
         self._check_settings(coefficients=shape[2])
 
     @property
@@ -106,13 +101,12 @@ class Model(Part):
         """What policy and rule see in place of the least-squares ``fit``, if anything."""
         if not self.replaces_least_squares:
             return None if self.shrink is None else self._shrunk(fit)
-        ridge = jnp.asarray(0 if self.ridge is None else self.ridge, float)
+        count = np.shape(origin if self.features is None else self.features)[-1]
+        ridge = jnp.full(count, 0 if self.ridge is None else self.ridge, float)
         if self.features is None:
-            ridge = jnp.broadcast_to(ridge, origin.shape[1:])
             return fit_ridge(statistics, origin, ridge, self.batch_levels)
         self.validate_for(*origin.shape[::-1])
         features = jnp.asarray(self.features, float)
-        ridge = jnp.broadcast_to(ridge, features.shape[2:])
         return fit_shared(statistics, origin, features, ridge, self.batch_levels)
 
     def _shrunk(self, fit: Fit) -> Fit:

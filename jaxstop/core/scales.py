@@ -1,5 +1,7 @@
 """Warnings for settings that are far off the data's scale, each with a value that would fit."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxstop.core.design import Design
@@ -7,7 +9,7 @@ from jaxstop.core.model import Model
 from jaxstop.core.policies import PosteriorPolicy, UniformPolicy
 from jaxstop.core.rules.base import flat_rules
 from jaxstop.core.rules.identification import GLR
-from jaxstop.core.rules.online import NoiseRule, OpportunityCost, Threshold, VarianceRule, is_known
+from jaxstop.core.rules.online import NoiseRule, OpportunityCost, Threshold, is_known
 from jaxstop.maths.regression import generalised_inverse
 from jaxstop.show.notice import Notice, notice
 
@@ -23,19 +25,14 @@ def scale_warnings(
     if not (np.isfinite(spreads).all() and np.isfinite(moments).all() and spreads.max() > 0):
         return []
     warnings, rules = _ridge_warnings(design.model, spreads.max(), fits), flat_rules(design.stop)
-    stated = [
-        ("the rule's", r.sigma) for r in rules if isinstance(r, NoiseRule) and is_known(r.sigma)
-    ]
-    if isinstance(design.policy, PosteriorPolicy) and design.policy.sigma is not None:
-        stated.insert(0, ("the policy's", design.policy.sigma))
+    stated: list[tuple[str, Any]] = [("the policy's", design.policy._known_sigma)]
+    stated += [("the rule's", rule.sigma) for rule in rules if isinstance(rule, NoiseRule)]
     for whose, sigma in stated:
-        ratio = float(np.mean(sigma) / spreads.mean())
-        if not 1 / _FAR_OFF < ratio < _FAR_OFF:
+        if is_known(sigma) and not 1 / _FAR_OFF < np.mean(sigma) / spreads.mean() < _FAR_OFF:
             warnings.append(sigma_off_scale(whose, float(np.mean(sigma)), spreads.mean()))
     if design.max_batches > 1 and not design.model.changes_fit:
         for rule in rules:
-            if type(rule) in (Threshold, OpportunityCost) and isinstance(rule, VarianceRule):
-                warnings += _threshold_warnings(design, rule, spreads, moments)
+            warnings += _threshold_warnings(design, rule, spreads, moments)
     return warnings
 
 
@@ -65,14 +62,13 @@ def horizon_warnings(design: Design) -> list[Notice]:
     return [needs_clip(type(policy).__name__)] if epsilons and starves else []
 
 
-def _threshold_warnings(
-    design: Design, rule: VarianceRule, spreads: np.ndarray, moments: np.ndarray
-) -> list[Notice]:
+def _threshold_warnings(design: Design, rule: Any, spreads: Any, moments: Any) -> list[Notice]:
     """Compare the threshold with the rule's statistic in an evenly split experiment."""
+    if (name := {Threshold: "k", OpportunityCost: "c_prime"}.get(type(rule))) is None:
+        return []
     sigma = np.max(rule.sigma if is_known(rule.sigma) else spreads)
     norm = np.linalg.norm(generalised_inverse(moments)[0], _NORMS[rule.norm])  # type: ignore[call-overload]
     sizes = sigma**2 * norm * len(spreads) / design.sizes.cumsum()
-    name = "k" if isinstance(rule, Threshold) else "c_prime"
     path = sizes if name == "k" else -np.diff(sizes)
     path = path * (design.sizes[-len(path) :] if rule.scale == "paper" else 1)
     value = float(np.mean(rule.get(name)))
@@ -85,10 +81,7 @@ def _threshold_warnings(
 
 @notice()
 def sigma_off_scale(whose: str, sigma: float, noise: float) -> str:
-    return (
-        f"{whose} sigma is {sigma:.3g}, but the rewards' noise is about {noise:.2g}. Use that, or "
-        "leave sigma out to have it estimated."
-    )
+    return f"{whose} sigma is {sigma:.3g}, but the rewards' noise is about {noise:.2g}: use that."
 
 
 @notice()
@@ -111,17 +104,9 @@ def ridge_off_scale(coefficient: float, distance: float, fitting: float) -> str:
 
 @notice()
 def needs_epsilon() -> str:
-    return (
-        "GLR reached the horizon. With epsilon = 0 it cannot stop where the best arms tie or "
-        "cross, and is slow where they nearly do: set epsilon to the largest gap that you would "
-        "accept."
-    )
+    return "GLR cannot stop where arms tie or cross: set epsilon to the largest harmless gap."
 
 
 @notice()
 def needs_clip(policy: str) -> str:
-    return (
-        f"GLR reached the horizon. {policy} gives few units to arms that are behind, above all "
-        "while the best arms tie, but GLR must rule those out too: give the policy a clip, or "
-        "raise max_batches."
-    )
+    return f"GLR reached the horizon, as {policy} starves arms that it must rule out: give a clip."

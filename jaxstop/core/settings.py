@@ -31,7 +31,10 @@ class Part(Component):
     def _check_settings(self, **counts: int | None) -> None:
         """``counts`` holds the numbers of ``arms``, ``terms`` and ``batches`` that are known."""
         for field in _checked_fields(type(self)):  # type: ignore[arg-type]
-            if (value := getattr(self, field.name)) is not None or field.default is not None:
+            value = getattr(self, field.name)
+            # A sweep makes thousands of designs, and no count has a bearing on a plain value.
+            is_settled = counts and type(value) in (float, int, bool, str)
+            if not is_settled and (value is not None or field.default is not None):
                 field.metadata["check"](field.name, value, counts)
 
     def _ranges(self) -> dict[str, tuple[float, float]]:
@@ -98,7 +101,7 @@ def range_of(limits: dict[str, float]) -> tuple[float, float] | None:
 
 def check_length(name: str, value: Any, each: str, count: int | None, spare: bool = False) -> None:
     """Require one number, or a list with one for ``each`` of ``count``, or more if ``spare``."""
-    shape = jnp.asarray(value).shape if is_traced(value) else np.shape(value)
+    shape = () if type(value) is float else (jnp if is_traced(value) else np).asarray(value).shape
     if shape and (not each or len(shape) > 1 or not shape[0]):
         raise InputError(f"{name} must be one number{each and ' or a list'}, got shape {shape}")
     if shape and count and (shape[0] < count if spare else shape[0] != count):

@@ -2,7 +2,8 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from dataclasses import field
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +12,10 @@ from jax import Array
 from jaxtyping import Float
 from scipy import special
 
-from jaxstop.base.checks import InputError, check_numbers, is_traced
-from jaxstop.base.component import Component, Numeric, derived, static, unchecked
+from jaxstop.base.checks import InputError, is_traced
+from jaxstop.base.component import Numeric, derived, static, unchecked
+from jaxstop.core.settings import Part, array
 from jaxstop.maths import cubature
-from jaxstop.maths.counts import multinomial
 from jaxstop.maths.random import Draws, Stream
 
 MAX_SEGMENTS = 256
@@ -27,8 +28,13 @@ _LATTICE_NODES, _TABLE_NODES = 32, 256
 _SHORT_TABLE = 32
 """Up to this many rows are used as they are, so that designs of one shape can be stacked."""
 
+Weighted = tuple[Numeric, Numeric]
+"""Rows of contexts (m, d), and their shares."""
 
-class Contexts(Component):
+
+class Contexts(Part):
+    """A source of contexts, whose number of ``terms`` the problem states."""
+
     def sample(self, draws: Draws, stream: int, terms: int, count: int) -> Array:
         """``count`` contexts, as (terms, count)."""
         raise NotImplementedError
@@ -44,6 +50,10 @@ class Contexts(Component):
         """Rows that show the contexts' range and conditioning, for checks before compiling."""
         return _axis_points(terms, 1).copy()
 
+    def extremes(self, beta: np.ndarray) -> np.ndarray:
+        """Rows among which each arm's xᵀβ is about at its least and at its largest."""
+        return self.examples(beta.shape[1])
+
     def typical(self, terms: int) -> Numeric:
         """Fixed rows whose average of any smooth function is close to its expectation."""
         return self.examples(terms)
@@ -58,25 +68,17 @@ class Contexts(Component):
         """Whether the first term is always 1."""
         return bool((self.examples(terms)[:, 0] == 1).all())
 
-    def segments(self, terms: int) -> int | None:
-        """How many distinct values the contexts take, if they are few."""
+    def segments(self, terms: int) -> Weighted | None:
+        """The distinct contexts, if they are few."""
         return None
 
-    def sample_segments(self, draws: Draws, present: Array) -> tuple[Array, Array]:
-        """The distinct contexts (terms, m), and how many of the ``present`` units have each."""
-        raise NotImplementedError
-
-    def nodes(self, terms: int) -> tuple[Numeric, Numeric]:
-        """Rows (m, d) and their shares, which stand for all contexts in the large-batch limit."""
+    def nodes(self, terms: int) -> Weighted:
+        """The rows that stand for all contexts in the large-batch limit."""
         return cubature.thinned(np.asarray(self.typical(terms)), _TABLE_NODES)
 
     def for_limit(self) -> "Contexts":
         """These contexts, with what :meth:`nodes` cannot work out once their numbers are traced."""
         return self
-
-    def mean_range(self, beta: np.ndarray) -> tuple[float, float]:
-        means = self.examples(beta.shape[1]) @ beta.T
-        return means.min(), means.max()
 
 
 @functools.cache
@@ -113,45 +115,46 @@ def _best_base(dimensions: int, count: int) -> int:
 
 
 class IndependentContexts(Contexts):
-    """A leading 1, then independent terms with mean 0."""
+    """A leading 1, then independent terms with mean 0, this ``variance`` and these quantiles."""
+
+    variance: ClassVar[float]
+    quantiles: ClassVar[Callable[..., np.ndarray]]
 
     def average(self, terms: int) -> Numeric:
         return np.eye(terms)[0]
 
-    def segments(self, terms: int) -> int | None:
-        return 1 if terms == 1 else None
+    def mean_square(self, terms: int, term: int) -> float:
+        return self.variance
 
-    def sample_segments(self, draws: Draws, present: Array) -> tuple[Array, Array]:
-        return jnp.ones((1, 1)), present
-
-    def typical(self, terms: int) -> Numeric:
-        return self.on_lattice(terms, _TYPICAL)
-
-    def on_lattice(self, terms: int, count: int) -> np.ndarray:
+    def typical(self, terms: int, count: int = _TYPICAL) -> np.ndarray:
         shares = _lattice(terms - 1, count).T + 0.5 / count
         return np.column_stack([np.ones(count), self.quantiles(shares)])
 
-    def nodes(self, terms: int) -> tuple[Numeric, Numeric]:
-        rows, shares = _lattice_nodes(type(self), terms)  # type: ignore[arg-type]
-        return rows.copy(), shares.copy()  # For the same reason as a lattice is made afresh.
+    def segments(self, terms: int) -> Weighted | None:
+        return (np.ones((1, 1)), np.ones(1)) if terms == 1 else None
 
-    def quantiles(self, shares: np.ndarray) -> np.ndarray:
-        raise NotImplementedError
+    def nodes(self, terms: int) -> Weighted:
+        # They are copied for the same reason as a lattice is made afresh.
+        return self.segments(terms) or jax.tree.map(np.copy, _lattice_nodes(type(self), terms))  # type: ignore[arg-type]
 
 
 @functools.cache
-def _lattice_nodes(kind: type[IndependentContexts], terms: int) -> tuple[np.ndarray, np.ndarray]:
-    contexts, count = kind(), cubature.node_count(terms, _LATTICE_NODES) if terms > 1 else 1
-    moments = np.diag([1.0, *(contexts.mean_square(terms, term) for term in range(1, terms))])
-    while True:
-        rows = contexts.on_lattice(terms, count)
-        if (shares := cubature.raked(rows, np.ones(count), moments)) is not None:
-            return rows, shares
-        count *= 2
+def _lattice_nodes(kind: type[IndependentContexts], terms: int) -> Weighted:
+    """The smallest lattice that can be weighted to have the right second moments."""
+    moments = np.diag([1] + [kind.variance] * (terms - 1))
+    rows = kind().typical(terms, cubature.node_count(terms, _LATTICE_NODES))
+    while (shares := cubature.raked(rows, np.ones(len(rows)), moments)) is None:
+        rows = kind().typical(terms, 2 * len(rows))
+    return rows, shares
 
 
 class UniformContexts(IndependentContexts):
     """A leading 1, then independent U(−1, 1) terms, each resolved to 16 bits."""
+
+    variance = 1 / 3
+
+    def quantiles(self, shares: np.ndarray) -> np.ndarray:
+        return 2 * shares - 1
 
     def sample(self, draws: Draws, stream: int, terms: int, count: int) -> Array:
         if terms == 1:
@@ -161,19 +164,10 @@ class UniformContexts(IndependentContexts):
         middles = cells[: terms - 1].astype(jnp.int32).astype(float) * 2**-15 + (2**-16 - 1)
         return _after_intercept(middles)
 
-    def quantiles(self, shares: np.ndarray) -> np.ndarray:
-        return 2 * shares - 1
-
-    def mean_square(self, terms: int, term: int) -> float:
-        return 1 / 3
-
-    def mean_range(self, beta: np.ndarray) -> tuple[float, float]:
-        reach = np.abs(beta[:, 1:]).sum(1)
-        return (beta[:, 0] - reach).min(), (beta[:, 0] + reach).max()
+    def extremes(self, beta: np.ndarray) -> np.ndarray:
+        return np.insert(np.sign(np.vstack([beta, -beta])[:, 1:]), 0, 1, axis=1)
 
     def spread_out(self, draws: Draws, terms: int, count: int) -> Array:
-        if terms == 1:
-            return jnp.ones((1, 1))
         shifted = _lattice(terms - 1, count) + draws.uniform(Stream.REGRET, terms - 1, 1)
         return _after_intercept(2 * jnp.where(shifted < 1, shifted, shifted - 1) - 1)
 
@@ -181,50 +175,40 @@ class UniformContexts(IndependentContexts):
 class GaussianContexts(IndependentContexts):
     """A leading 1, then independent N(0, 1) terms."""
 
+    variance = 1.0
+    quantiles = staticmethod(special.ndtri)
+
     def sample(self, draws: Draws, stream: int, terms: int, count: int) -> Array:
         return _after_intercept(draws.normal(stream, terms - 1, count))
 
     def examples(self, terms: int) -> np.ndarray:
         return _axis_points(terms, 5).copy()
 
-    def quantiles(self, shares: np.ndarray) -> np.ndarray:
-        return np.asarray(special.ndtri(shares))
-
-    def mean_square(self, terms: int, term: int) -> float:
-        return 1.0
-
 
 class ResampledContexts(Contexts):
     """Rows of a table, drawn with replacement."""
 
-    table: Numeric
+    table: Numeric = field(metadata=array())
     distinct: Any = derived()
     shares: Any = derived()
     leading_one: bool = derived(static=True)
     thinned: Any = derived()
 
     def validate(self) -> None:
-        table = self.table
-        if np.ndim(table) != 2 or not np.size(table):
+        if np.ndim(table := self.table) != 2 or not np.size(table):
             return  # `validate_for` names the fault.
         if not is_traced(table) and len(table) > _SHORT_TABLE:
-            distinct, shares = _distinct_rows(np.asarray(table, float))
-            vars(self).update(distinct=distinct, shares=shares)
+            vars(self).update(_distinct_rows(np.asarray(table, float)))
         elif len(table) <= MAX_SEGMENTS:
             vars(self).update(distinct=table, shares=np.full(len(table), 1 / len(table)))
-        leading_one = is_traced(table) or bool((np.asarray(table)[:, 0] == 1).all())
-        vars(self).update(leading_one=leading_one)
+        vars(self).update(leading_one=is_traced(table) or super().has_intercept(table.shape[1]))
 
     def validate_for(self, terms: int) -> None:
-        shape = np.shape(self.table)
-        if len(shape) != 2 or shape[1] != terms or shape[0] == 0:
+        if (shape := np.shape(self.table))[1:] != (terms,) or not shape[0]:
             raise InputError(f"contexts must have rows of {terms} terms, got shape {shape}")
-        if not is_traced(self.table):
-            check_numbers("contexts", self.table)
 
     def sample(self, draws: Draws, stream: int, terms: int, count: int) -> Array:
-        table = jnp.asarray(self.table, float)
-        return table[draws.indices(stream, count, len(table))].T
+        return jnp.asarray(self.table, float)[draws.indices(stream, count, len(self.table))].T
 
     def examples(self, terms: int) -> np.ndarray:
         return np.asarray(self.table, float)
@@ -235,38 +219,27 @@ class ResampledContexts(Contexts):
     def has_intercept(self, terms: int) -> bool:
         return self.leading_one
 
-    def segments(self, terms: int) -> int | None:
-        return None if self.distinct is None else len(self.distinct)
+    def segments(self, terms: int) -> Weighted | None:
+        return None if self.distinct is None else (self.distinct, self.shares)
 
-    def sample_segments(self, draws: Draws, present: Array) -> tuple[Array, Array]:
-        shares = jnp.asarray(self.shares, float)[:, None]
-        counts = multinomial(draws, Stream.CONTEXTS, present, shares)
-        return jnp.asarray(self.distinct, float).T, counts[:, 0]
-
-    def nodes(self, terms: int) -> tuple[Numeric, Numeric]:
+    def nodes(self, terms: int) -> Weighted:
         return self.thinned or (self.distinct, self.shares)
 
     def for_limit(self) -> Contexts:
         if self.distinct is not None or self.thinned is not None:
             return self
         if is_traced(self.table):
-            raise InputError(
-                f"large_batch cannot pick its nodes from a traced table of over {MAX_SEGMENTS} "
-                "contexts: build the problem outside jit, vmap and grad"
-            )
-        rows = np.asarray(self.table, float)
-        return unchecked(self, thinned=cubature.thinned(rows, _TABLE_NODES))
+            raise InputError("large_batch cannot pick its nodes from a long table that is traced")
+        return unchecked(self, thinned=cubature.thinned(np.array(self.table, float), _TABLE_NODES))
 
 
-def _distinct_rows(table: np.ndarray) -> tuple[np.ndarray | None, np.ndarray | None]:
-    """The distinct rows in the order that they come in, and their shares; None if they are many."""
-    if len(np.unique(table[: 8 * MAX_SEGMENTS], axis=0)) > MAX_SEGMENTS:
-        return None, None  # Settled without sorting a long table.
-    _, firsts, counts = np.unique(table, axis=0, return_index=True, return_counts=True)
-    if len(firsts) > MAX_SEGMENTS:
-        return None, None
-    order = np.argsort(firsts)
-    return table[firsts[order]], counts[order] / len(table)
+def _distinct_rows(table: np.ndarray) -> dict[str, np.ndarray]:
+    """If they are few: the distinct rows in the order that they come in, and their shares."""
+    for rows in (table[: 8 * MAX_SEGMENTS], table):  # The first may spare sorting a long table.
+        _, firsts, counts = np.unique(rows, axis=0, return_index=True, return_counts=True)
+        if len(firsts) > MAX_SEGMENTS:
+            return {}
+    return {"distinct": table[np.sort(firsts)], "shares": counts[firsts.argsort()] / len(table)}
 
 
 class LoggedContexts(Contexts):
@@ -281,16 +254,15 @@ class LoggedContexts(Contexts):
     leading_one: bool = static(default=True)
 
     def sample(self, draws: Draws, stream: int, terms: int, count: int) -> Array:
-        return jnp.asarray(self.columns)[draws.batch - 1]
+        return self.batch(draws)[0]
+
+    def batch(self, draws: Draws) -> tuple[Array, Array]:
+        """The columns of the batch that is being drawn, and the units present at each."""
+        place = draws.batch - 1
+        return jnp.asarray(self.columns)[place], jnp.asarray(self.present)[place]
 
     def has_intercept(self, terms: int) -> bool:
         return self.leading_one
-
-    def segments(self, terms: int) -> int | None:
-        return int(self.columns.shape[2]) if self.counted else None
-
-    def sample_segments(self, draws: Draws, present: Array) -> tuple[Array, Array]:
-        return jnp.asarray(self.columns)[draws.batch - 1], present
 
 
 class SampledContexts(Contexts):
@@ -315,18 +287,12 @@ class SampledContexts(Contexts):
 
     def for_limit(self) -> Contexts:
         with jax.ensure_compile_time_eval():
-            if is_traced(self.function(jax.random.key(0), 7)):
-                raise InputError(
-                    "large_batch picks fixed nodes from the contexts function, which therefore "
-                    "cannot close over a traced value"
-                )
             keys = jax.random.split(jax.random.key(0), 1000)
-            batches = np.asarray(jax.vmap(lambda key: jnp.asarray(self.function(key, 32)))(keys))
-        if not _look_independent(batches):
-            raise InputError(
-                "large_batch needs contexts that are independent from unit to unit, and those of "
-                "this function are not: leave large_batch out"
-            )
+            batches = jax.vmap(lambda key: jnp.asarray(self.function(key, 32)))(keys)
+        if is_traced(batches):
+            raise InputError("under large_batch, contexts cannot close over a traced value")
+        if not _look_independent(np.asarray(batches)):
+            raise InputError("large_batch needs contexts that are independent from unit to unit")
         return self
 
     def _rows(self, count: int) -> np.ndarray:

@@ -11,8 +11,9 @@ from jaxtyping import Float
 
 from jaxstop.base.carried import next_state, packed, unpacked
 from jaxstop.base.checks import InputError, is_traced
-from jaxstop.base.component import Component, PyTree, derived, is_built_in, is_key, method_of
+from jaxstop.base.component import PyTree, derived, is_built_in, is_key, method_of
 from jaxstop.core.policies import Outcomes
+from jaxstop.core.settings import Part
 from jaxstop.logs.log import MAX_ARMS, MAX_TERMS
 from jaxstop.maths.regression import shortest_fit, too_fine_for_single
 
@@ -37,12 +38,8 @@ class Examples(NamedTuple):
     means: Float[np.ndarray, "n K"]
     spreads: Float[np.ndarray, " K"]
 
-    @property
-    def beta(self) -> np.ndarray:
-        return shortest_fit(self.contexts, self.means).T
 
-
-class Environment(Component):
+class Environment(Part):
     """A world of your own, which may have a memory. Write :meth:`contexts` and :meth:`means`.
 
     It goes wherever a :class:`Problem` does, and its fields are leaves, so they can be swept. The
@@ -79,12 +76,9 @@ class Environment(Component):
         """Every arm's true mean reward at each context."""
         raise InputError(f"{type(self).__name__} must define means(contexts, state)")
 
-    def rewards(
-        self, key: Array, contexts: Float[Array, "n d"], state: PyTree
-    ) -> Float[Array, "n K"]:
+    def rewards(self, key: Array, contexts: Array, state: PyTree) -> Float[Array, "n K"]:
         """Every arm's reward, of which a unit gets one. By default, the mean plus N(0, 1)."""
-        means = self.means(contexts, state)
-        return means + jax.random.normal(key, (len(contexts), 1))
+        return self.means(contexts, state) + jax.random.normal(key, (len(contexts), 1))
 
     def next_state(self, key: Array, state: PyTree, outcomes: Outcomes) -> PyTree:
         """The state after a batch. ``outcomes`` are as for a policy, with their own sign."""
@@ -95,9 +89,11 @@ class Environment(Component):
         self._survey()
 
     def _survey(self) -> None:
-        contexts, means, spreads = examples = self._examples
+        contexts, means, spreads = self._examples
         has_state = jax.eval_shape(lambda: first_state(self, jax.random.key(0))) is not None
-        too_fine = too_fine_for_single(contexts, examples.beta, spreads.min() or 1.0)
+        too_fine = too_fine_for_single(
+            contexts, shortest_fit(contexts, means).T, spreads.min() or 1.0
+        )
         has_intercept = bool((contexts[:, 0] == 1).all())
         form = Form(means.shape[1], contexts.shape[1], has_intercept, has_state, too_fine)
         object.__setattr__(self, "_form", form)
@@ -127,11 +123,9 @@ def later_state(environment: Environment, key: Array, state: PyTree, batch: Outc
     return next_state(environment, state, batch, key=key)
 
 
-def table(
-    environment: Environment, name: str, shape: tuple[int, int | None], *arguments: Any
-) -> Array:
-    """What the method ``name`` returns, once that is seen to have the ``shape``."""
-    label = f"{type(environment).__name__}.{name}"
+def table(environment: Environment, name: str, shape: tuple[int, ...], *arguments: Any) -> Array:
+    """What the method ``name`` returns, which must have the ``shape``. A width of 0 is any."""
+    label, (rows, width) = f"{type(environment).__name__}.{name}", shape
     if (method := method_of(environment, name)) is None:
         raise InputError(f"{label} must be a method, so a field cannot have that name")
     try:
@@ -140,13 +134,16 @@ def table(
         raise
     except (TypeError, ValueError) as error:
         raise InputError(f"{label} fails in JAX: {error}") from error
-    if values.ndim != 2 or len(values) != shape[0] or shape[1] not in (None, values.shape[1]):
-        columns = shape[1] or ("d" if name == "contexts" else "K")
-        raise InputError(
-            f"{label} must return shape ({shape[0]}, {columns}) for {shape[0]} units, got "
-            f"{values.shape}"
-        )
+    if values.ndim != 2 or values.shape != (rows, width or values.shape[1]):
+        wanted = f"({rows}, {width or ('d' if name == 'contexts' else 'K')})"
+        raise InputError(f"{label} must return shape {wanted} for {rows} units, got {values.shape}")
     return values
+
+
+def check_arms_and_terms(name: str, shape: tuple[int, ...]) -> None:
+    if len(shape) != 2 or not (2 <= shape[0] <= MAX_ARMS and 1 <= shape[1] <= MAX_TERMS):
+        limits = f"2 to {MAX_ARMS} arms and 1 to {MAX_TERMS} terms"
+        raise InputError(f"{name} must give {limits}, got shape {shape}")
 
 
 def has_nan(state: PyTree) -> Array:
@@ -163,14 +160,10 @@ def _first_batch(environment: Environment) -> Examples:
     keys, rows = jax.random.split(jax.random.key(0), 4), _EXAMPLES
     start = first_state(environment, keys[0])
     state = unpacked(start)
-    contexts = table(environment, "contexts", (rows, None), keys[1], rows, state)
-    means = rewards = table(environment, "means", (rows, None), contexts, state)
+    contexts = table(environment, "contexts", (rows, 0), keys[1], rows, state)
+    means = rewards = table(environment, "means", (rows, 0), contexts, state)
     arms, terms = means.shape[1], contexts.shape[1]
-    if not (2 <= arms <= MAX_ARMS and 1 <= terms <= MAX_TERMS):
-        raise InputError(
-            f"{type(environment).__name__}.means must give 2 to {MAX_ARMS} arms, and its contexts "
-            f"1 to {MAX_TERMS} terms, got {arms} and {terms}"
-        )
+    check_arms_and_terms(f"{type(environment).__name__}.means", (arms, terms))
     if is_noisy := defines(environment, "rewards"):
         rewards = table(environment, "rewards", (rows, arms), keys[2], contexts, state)
     assigned = jnp.eye(arms)[np.arange(rows) % arms]

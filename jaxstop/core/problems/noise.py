@@ -1,15 +1,16 @@
 """How rewards scatter around their means."""
 
 from collections.abc import Callable
+from dataclasses import field
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxstop.base.checks import check_number
-from jaxstop.base.component import Component, static
+from jaxstop.base.component import static
 from jaxstop.core.problems.contexts import check_sampler
+from jaxstop.core.settings import Part, number
 from jaxstop.maths.counts import binomial
 from jaxstop.maths.random import Draws, Stream
 
@@ -24,16 +25,15 @@ class Sums(NamedTuple):
     scatter: Float[Array, "K m"]  # the squared deviations of a cell's units from their own mean
 
 
-class Noise(Component):
+class Noise(Part):
+    """A distribution of rewards around their means.
+
+    One that ``can_be_summed`` has ``sample_sums(draws, means, sigma, counts)``: the :class:`Sums`
+    over ``counts`` (K, m) units with those ``means`` and each arm's ``sigma``. Its ``limit_sums``,
+    if it has any, are their normal limit, which is smooth in counts of any size.
+    """
+
     can_be_summed: ClassVar[bool] = False
-
-    def sample_sums(self, draws: Draws, means: Array, sigma: Array, counts: Array) -> Sums:
-        """The sums over ``counts`` (K, m) units with those ``means``, and each arm's ``sigma``."""
-        raise NotImplementedError
-
-    def limit_sums(self, draws: Draws, means: Array, sigma: Array, counts: Array) -> Sums:
-        """The normal limit of :meth:`sample_sums`, which is smooth in counts of any size."""
-        raise NotImplementedError
 
     def sample(self, draws: Draws, means: Array, sigma: Array, assigned: Array) -> Array:
         """Each unit's reward less its mean. ``means`` and ``sigma`` are (n,), by unit."""
@@ -54,11 +54,11 @@ class GaussianNoise(Noise):
 
     def sample_sums(self, draws: Draws, means: Array, sigma: Array, counts: Array) -> Sums:
         normals = jnp.where(counts > 0, draws.normal(Stream.NOISE, *counts.shape), 0)
-        within = draws.chi_square(jnp.maximum(counts - 1, 0).sum(1))
+        freedom = jnp.maximum(counts - 1, 0)
+        within = draws.chi_square(freedom.sum(1))
         squares = sigma**2 * (within + (normals**2).sum(1))
         reach = jnp.where(counts.sum(1) > 0, jnp.inf, -jnp.inf)
         # Given their total, independent χ² values share it out as any others would.
-        freedom = jnp.maximum(counts - 1, 0)
         shares = draws.chi_square(freedom.ravel(), Stream.SPREADING).reshape(counts.shape)
         scatter = shares * (sigma**2 * within / jnp.maximum(shares.sum(1), 1e-30))[:, None]
         return Sums(sigma[:, None] * jnp.sqrt(counts) * normals, squares, -reach, reach, scatter)
@@ -85,10 +85,7 @@ class StudentT(Noise):
     StudentT(df=4.0)
     """
 
-    df: float = 5.0
-
-    def validate(self) -> None:
-        check_number("df", self.df, above=2)
+    df: float = field(default=5.0, metadata=number(above=2))
 
     def sample(self, draws: Draws, means: Array, sigma: Array, assigned: Array) -> Array:
         # Bailey's polar form needs no rejection loop.

@@ -14,7 +14,7 @@ from jaxstop.core.policies import Outcomes
 from jaxstop.core.problems import environment as own
 from jaxstop.core.problems.contexts import SAMPLED_ROWS
 from jaxstop.core.problems.environment import Environment
-from jaxstop.core.problems.world import Units, World
+from jaxstop.core.problems.world import Response, Units, World
 from jaxstop.maths.assignment import at_assigned
 from jaxstop.maths.linalg import einsum
 from jaxstop.maths.random import Draws, Stream
@@ -22,6 +22,9 @@ from jaxstop.maths.singular import invert_grams, times
 
 _ROWS_IN_A_STATE = 1024
 """The contexts that stand for all where each run needs its own. Otherwise all share far more."""
+_NO_GRADIENT = (
+    "the environment's state moves with a number that then has no gradient: sweep over it"
+)
 
 
 class Situation(NamedTuple):
@@ -88,8 +91,8 @@ class OwnWorld(World):
         return unpacked(self.state)
 
     def _contexts(self, key: Array, count: int) -> Array:
-        shape = count, self.shape[1]
-        return own.table(self.environment, "contexts", shape, key, count, self._state)
+        arguments = key, count, self._state
+        return own.table(self.environment, "contexts", (count, self.shape[1]), *arguments)
 
     def _means(self, columns: Array) -> Array:
         shape = columns.shape[1], self.shape[0]
@@ -121,16 +124,13 @@ class OwnWorld(World):
     def draw_units(self, draws: Draws, count: int) -> Units:
         return Units(self._contexts(draws.jax_key(Stream.CONTEXTS), count).T)
 
-    def respond(
-        self, draws: Draws, units: Units, assigned: Array, beta: Array
-    ) -> tuple[Array, Array]:
+    def respond(self, draws: Draws, units: Units, assigned: Array, beta: Array) -> Response:
         if self.is_continuous:
             noise = draws.normal(Stream.NOISE, assigned.shape[1])
             rewards = at_assigned(self._means(units.columns), assigned) + noise
         else:
             arguments = draws.jax_key(Stream.NOISE), units.columns.T, self._state
-            shape = assigned.shape[1], len(assigned)
-            every = own.table(self.environment, "rewards", shape, *arguments)
+            every = own.table(self.environment, "rewards", assigned.T.shape, *arguments)
             rewards = at_assigned(every.T, assigned)
         return rewards, rewards
 
@@ -143,11 +143,7 @@ class OwnWorld(World):
 
     def situation_after(self, draws: Draws, before: Situation, batch: Outcomes) -> Situation:
         later = own.later_state(self.environment, draws.jax_key(Stream.BETA), before.state, batch)
-        later = refuse_gradient(
-            later,
-            f"{type(self.environment).__name__}'s state moves with a number that is being "
-            "differentiated, and no gradient follows it there: sweep over that number",
-        )
+        later = refuse_gradient(later, _NO_GRADIENT)
         tables = batch.contexts, self._means(batch.contexts.T), batch.rewards
         faults = [*(~jnp.isfinite(values.sum()) for values in tables), own.has_nan(later)]
         culprit = jnp.select(faults, [2, 3, 4, 5], 0).astype(jnp.int8)

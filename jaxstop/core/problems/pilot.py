@@ -1,5 +1,6 @@
 """Noise with the shape of real rewards."""
 
+from dataclasses import field
 from typing import ClassVar, Self
 
 import jax.numpy as jnp
@@ -7,8 +8,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxstop.base.checks import InputError, check_numbers, is_traced
+from jaxstop.base.checks import InputError, is_traced
 from jaxstop.core.problems.noise import Noise, Sums
+from jaxstop.core.settings import array
 from jaxstop.maths.counts import multinomial
 from jaxstop.maths.random import Draws, Stream
 
@@ -41,17 +43,15 @@ def _with_longer_tail(rewards: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     levels = (np.arange(_REACH * count) + 0.5) / (_REACH * count)
     fitted = stats.genpareto.ppf(levels, min(shape, _HEAVIEST_SHAPE), 0, scale * excess.mean())
     fitted[-_REACH:] = np.maximum(fitted[-_REACH:], excess[-1])
-    tail = ordered[-count - 1] + fitted
-    return np.append(ordered[:-count], tail), np.append(
-        weights[count:], np.full(len(tail), 1 / _REACH)
-    )
+    weights = np.append(weights[count:], np.full(len(fitted), 1 / _REACH))
+    return np.append(ordered[:-count], ordered[-count - 1] + fitted), weights
 
 
 class PilotNoise(Noise):
     """One of a few ``values``, each with its share. They have mean 0 and variance 1."""
 
-    values: ArrayLike
-    shares: ArrayLike
+    values: ArrayLike = field(metadata=array())
+    shares: ArrayLike = field(metadata=array(above=0))
 
     can_be_summed: ClassVar[bool] = True
 
@@ -76,8 +76,6 @@ class PilotNoise(Noise):
         return cls(means / np.sqrt(merged @ means**2), merged)
 
     def validate(self) -> None:
-        check_numbers("the noise's values", self.values)
-        check_numbers("the noise's shares", self.shares, above=0)
         if is_traced(self):
             return
         values, shares = np.asarray(self.values), np.asarray(self.shares)
@@ -100,10 +98,7 @@ class PilotNoise(Noise):
         drawn = multinomial(draws, Stream.NOISE, counts.ravel(), shares).reshape(-1, *counts.shape)
         noise = jnp.asarray(self.values, float)[:, None, None] * sigma[None, :, None]
         sums, rewards = (drawn * noise).sum(0), means[None] + noise
-        return Sums(
-            noise=sums,
-            squares=(drawn * noise**2).sum((0, 2)),
-            lowest=jnp.where(drawn > 0, rewards, jnp.inf).min((0, 2)),
-            highest=jnp.where(drawn > 0, rewards, -jnp.inf).max((0, 2)),
-            scatter=(drawn * (noise - (sums / jnp.maximum(counts, 1))[None]) ** 2).sum(0),
-        )
+        lowest = jnp.where(drawn > 0, rewards, jnp.inf).min((0, 2))
+        highest = jnp.where(drawn > 0, rewards, -jnp.inf).max((0, 2))
+        scatter = (drawn * (noise - (sums / jnp.maximum(counts, 1))[None]) ** 2).sum(0)
+        return Sums(sums, (drawn * noise**2).sum((0, 2)), lowest, highest, scatter)

@@ -11,25 +11,19 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxstop.base.checks import (
-    InputError,
-    check_choice,
-    check_numbers,
-    check_per_arm,
-    is_traced,
-    listed,
-)
+from jaxstop.base.checks import InputError, check_choice, check_numbers, is_traced, listed
 from jaxstop.base.component import Numeric, derived, static
 from jaxstop.core.problems import contexts as sources
 from jaxstop.core.problems import noise as noises
+from jaxstop.core.problems.environment import check_arms_and_terms
 from jaxstop.core.problems.pilot import PilotNoise
-from jaxstop.core.problems.world import Units, World, assigned_means, check_arms_and_terms
+from jaxstop.core.problems.world import Response, Units, World
+from jaxstop.core.settings import FLAG, array, choice, number
 from jaxstop.logs.log import Log
 from jaxstop.logs.pilots import Pilot
 from jaxstop.maths.assignment import at_assigned
-from jaxstop.maths.linalg import einsum, linear_forms, weighted_grams
+from jaxstop.maths.linalg import einsum, linear_forms
 from jaxstop.maths.random import Draws, Stream
-from jaxstop.maths.statistics import Statistics
 
 CONTEXTS = {"uniform": sources.UniformContexts, "gaussian": sources.GaussianContexts}
 NOISES = {
@@ -67,17 +61,17 @@ class Problem(World):
     (2, 2)
     """
 
-    beta: Any
-    sigma: Any = 1.0
+    beta: Any = field(metadata=array())
+    sigma: Any = field(default=1.0, metadata=number("arms", above=0))
     contexts: Any = "uniform"
     noise: Any = "gaussian"
     prior: Any = None
     prior_correlation: Any = field(default=None, kw_only=True)
-    drift: Any = field(default=None, kw_only=True)
-    curvature: Any = field(default=None, kw_only=True)
-    link: str = static(default="identity", kw_only=True)
+    drift: Any = field(default=None, kw_only=True, metadata=number("batches"))
+    curvature: Any = field(default=None, kw_only=True, metadata=array())
+    link: str = field(default="identity", kw_only=True, metadata=choice("identity", "logit"))
     mean: Callable[..., Array] | None = static(default=None, kw_only=True)
-    large_batch: bool = static(default=False, kw_only=True)
+    large_batch: bool = field(default=False, kw_only=True, metadata=FLAG)
     _prior_root: Any = derived()
 
     @classmethod
@@ -94,110 +88,70 @@ class Problem(World):
         """
         pilot = Pilot.of(log)
         if log.units is not None:
-            raise InputError(
-                "a problem draws independent units, but this log's people have several rows: sum "
-                "each person's into one"
-            )
+            raise InputError("this log's people have several rows: sum each person's into one")
         if silent := log.unvarying_arms:
-            raise InputError(
-                f"the rewards of arm {listed(silent)} never vary, so they show no noise"
-            )
-        errors, noise = np.sqrt(np.diag(pilot.covariance)), noises.BernoulliNoise(clip_means=True)
-        return cls(
-            pilot.beta,
-            pilot.sigma,
-            pilot.log.contexts,
-            noise
-            if log.is_binary
-            else PilotNoise.like(pilot.residuals / pilot.sigma[pilot.log.arms]),
-            errors.reshape(log.shape),
-            prior_correlation=pilot.covariance / np.outer(errors, errors),
-            arm_names=log.arm_names,
-            term_names=log.term_names,
-        )
+            raise InputError(f"the rewards of arm {listed(silent)} never vary, so show no noise")
+        noise: noises.Noise = noises.BernoulliNoise(clip_means=True)
+        if not log.is_binary:
+            noise = PilotNoise.like(pilot.residuals / pilot.sigma[pilot.log.arms])
+        errors = np.sqrt(np.diag(pilot.covariance))
+        fitted = cls(pilot.beta, pilot.sigma, pilot.log.contexts, noise, errors.reshape(log.shape))
+        named = fitted.replace(arm_names=log.arm_names, term_names=log.term_names)
+        return named.replace(prior_correlation=pilot.covariance / np.outer(errors, errors))
 
     def validate(self) -> None:
-        check_numbers("beta", self.beta)
         check_arms_and_terms("beta", np.shape(self.beta))
+        vars(self).update(contexts=_as_contexts(self.contexts), noise=_as_noise(self.noise))
+        self.contexts.validate_for(self.shape[1])
+        self._check_prior()
+        self._check_departures()
+        self.validate_for(None)
+        if self.large_batch:
+            if not isinstance(self.noise, noises.GaussianNoise | noises.BernoulliNoise):
+                raise InputError("large_batch needs gaussian or bernoulli noise: leave it out")
+            vars(self).update(contexts=self.contexts.for_limit())
+
+    def _check_prior(self) -> None:
         arms, terms = self.shape
-        check_numbers("sigma", self.sigma, above=0)
-        check_per_arm("sigma", self.sigma, arms)
-        object.__setattr__(self, "contexts", _as_contexts(self.contexts))
-        object.__setattr__(self, "noise", _as_noise(self.noise))
-        self.contexts.validate_for(terms)
         if callable(self.prior):
             sources.check_sampler("prior", self.prior, self.shape)
         elif self.prior is not None:
             check_numbers("prior", self.prior, at_least=0)
-            if np.shape(self.prior) not in ((), (terms,), (1, terms), (arms, 1), self.shape):
-                raise InputError(
-                    f"prior has shape {np.shape(self.prior)}, which does not fit beta's "
-                    f"{self.shape}"
-                )
+            shape = np.shape(self.prior)
+            if shape not in ((), (terms,), (1, terms), (arms, 1), self.shape):
+                raise InputError(f"prior has shape {shape}, which does not fit beta's {self.shape}")
         if self.prior_correlation is not None:
-            object.__setattr__(self, "_prior_root", _root(self.prior_correlation, arms * terms))
-        self._check_departures()
-        self.validate_for(None)
-        if not isinstance(self.large_batch, bool):
-            raise InputError(f"large_batch must be true or false, got {self.large_batch!r}")
-        if self.large_batch:
-            if not isinstance(self.noise, noises.GaussianNoise | noises.BernoulliNoise):
-                raise InputError(
-                    "large_batch needs gaussian or bernoulli noise, since the sums of "
-                    f"{type(self.noise).__name__} may be far from normal: leave large_batch out"
-                )
-            object.__setattr__(self, "contexts", self.contexts.for_limit())
+            vars(self).update(_prior_root=_root(self.prior_correlation, arms * terms))
 
     def _check_departures(self) -> None:
         arms, terms = self.shape
-        check_choice("link", self.link, ["identity", "logit"])
         if self.link == "logit" and not isinstance(self.noise, noises.BernoulliNoise):
             raise InputError('link = "logit" needs noise = "bernoulli"')
-        if self.drift is not None:
-            check_numbers("drift", self.drift)
-            if np.ndim(self.drift) > 1 or np.size(self.drift) == 0:
-                raise InputError("drift must be one number, or a list with a level for each batch")
-        if self.curvature is not None:
-            check_numbers("curvature", self.curvature)
-            if np.shape(self.curvature) != (arms,):
-                raise InputError(
-                    f"curvature must list one number for each of {arms} arms, got shape "
-                    f"{np.shape(self.curvature)}"
-                )
-            if terms == 1 and self.has_intercept:
-                raise InputError("curvature needs a context, but beta has only an intercept")
+        if self.curvature is not None and np.shape(self.curvature) != (arms,):
+            raise InputError(f"curvature must list one number for each of {arms} arms")
+        if self.curvature is not None and terms == 1 and self.has_intercept:
+            raise InputError("curvature needs a context, but beta has only an intercept")
         if self.mean is not None:
             if not callable(self.mean):
                 raise InputError(f"mean must be a function(contexts, batch), got {self.mean!r}")
-            sources.check_sampler(
-                "mean",
-                lambda _: self._own_means(jnp.ones(self.shape), jnp.ones((7, terms)), jnp.int32(1)),
-                (7, arms),
-            )
+            example = jnp.ones(self.shape), jnp.ones((7, terms)), jnp.int32(1)
+            sources.check_sampler("mean", lambda _: self._own_means(*example), (7, arms))
 
     def validate_for(self, batches: int | None) -> None:
-        if batches and np.ndim(self.drift) == 1 and len(self.drift) != batches:
-            raise InputError(
-                f"drift lists {len(self.drift)} levels, but max_batches is {batches}: give one "
-                "number, or a level for each batch"
-            )
+        self._check_settings(arms=self.shape[0], batches=batches)
         is_chance = isinstance(self.noise, noises.BernoulliNoise) and not self.noise.clip_means
-        if is_chance and self.link == "identity" and self.mean is None and not is_traced(self):
-            self._check_probabilities(batches or 1)
-
-    def _check_probabilities(self, batches: int) -> None:
-        low, high = self.contexts.mean_range(np.asarray(self.beta))
+        if not is_chance or not self._adds_to_beta or is_traced(self):
+            return
+        rows, levels = self.contexts.extremes(np.asarray(self.beta)), self.levels(batches or 1)
         if self.curvature is not None:
-            terms = self.shape[1]
-            rows = np.vstack([self.contexts.examples(terms), self.contexts.typical(terms)])
-            means = self.beta @ rows.T + self._bends(rows.T)
-            low, high = means.min(), means.max()
-        low, high = low + self.levels(batches).min(), high + self.levels(batches).max()
+            rows = np.vstack([rows, self.contexts.examples(self.shape[1]), self.typical_contexts()])
+        means = self.beta @ rows.T + (0 if self.curvature is None else self._bends(rows.T))
+        low, high = means.min() + levels.min(), means.max() + levels.max()
         if low < -1e-6 or high > 1 + 1e-6:
-            used = [key for key in ("drift", "curvature") if getattr(self, key) is not None]
+            used = [key for key in ("beta", "drift", "curvature") if getattr(self, key) is not None]
             raise InputError(
-                f"Bernoulli rewards need means in [0, 1], but {' with '.join(['beta', *used])} "
-                f"gives {low:g} to {high:g}" + '; link = "logit" keeps them inside' * bool(used)
+                f"Bernoulli rewards need means in [0, 1], but {' with '.join(used)} gives {low:g} "
+                f'to {high:g}; link = "logit" keeps them inside'
             )
 
     def levels(self, batches: int) -> np.ndarray:
@@ -217,46 +171,30 @@ class Problem(World):
 
     def spreads(self) -> np.ndarray:
         if isinstance(self.noise, noises.BernoulliNoise):
-            is_plain = self.link == "identity" and self.mean is None
-            rates = (
-                self.beta @ self.average_context() if is_plain else self.average_means(self.beta, 1)
-            )
-            return np.sqrt(np.maximum(np.asarray(rates) * (1 - np.asarray(rates)), 0))
+            rates = self.beta @ self.average_context()
+            rates = np.asarray(rates if self._adds_to_beta else self.average_means(self.beta, 1))
+            return np.sqrt(np.maximum(rates * (1 - rates), 0))
         sigma = np.broadcast_to(np.asarray(self.sigma, float), self.shape[:1])
         if isinstance(self.noise, noises.SampledNoise):
             return sigma * np.std(np.asarray(self.noise.function(jax.random.key(0), 4096)))
         return sigma
 
     def scales(self) -> tuple[np.ndarray, float]:
-        sigma = 1.0 if is_traced(self.sigma) else self.sigma
-        least = sigma if isinstance(sigma, float) else float(np.min(sigma))
-        return self.contexts.examples(self.shape[1]), least
-
-    @property
-    def reference_beta(self) -> Numeric:
-        return self.beta
-
-    @property
-    def gaussian_sigma(self) -> Array | None:
-        can_shift = self.drift is None or self.has_intercept
-        is_gaussian = type(self.noise) is noises.GaussianNoise
-        return self._sigmas if is_gaussian and self.best_is_linear and can_shift else None
+        sigma = 1.0 if is_traced(self.sigma) else float(np.min(self.sigma))
+        return self.contexts.examples(self.shape[1]), sigma
 
     @property
     def has_intercept(self) -> bool:
         return bool(self.contexts.has_intercept(self.shape[1]))
 
     @property
-    def segments(self) -> int | None:
-        return self.contexts.segments(self.shape[1]) if self.noise.can_be_summed else None
+    def segments(self) -> sources.Weighted | None:
+        """The distinct contexts and their shares, if they are few."""
+        return self.contexts.segments(self.shape[1])
 
     @property
     def is_continuous(self) -> bool:
         return isinstance(self.noise, noises.GaussianNoise | noises.StudentT)
-
-    @property
-    def is_counted(self) -> bool:
-        return isinstance(self.contexts, sources.LoggedContexts) and self.contexts.counted
 
     @property
     def gaps_move(self) -> bool:
@@ -267,8 +205,13 @@ class Problem(World):
         return self.curvature is None and self.mean is None
 
     @property
+    def _adds_to_beta(self) -> bool:
+        """Whether the means are xᵀβ plus any drift and curvature."""
+        return self.link == "identity" and self.mean is None
+
+    @property
     def _is_linear(self) -> bool:
-        return self.best_is_linear and self.link == "identity"
+        return self._adds_to_beta and self.curvature is None
 
     def typical_contexts(self) -> Numeric:
         return self.contexts.typical(self.shape[1])
@@ -277,7 +220,7 @@ class Problem(World):
         return self.contexts.average(self.shape[1])
 
     def origin(self, beta: Array) -> Array:
-        return beta if self.link == "identity" and self.mean is None else jnp.zeros_like(beta)
+        return beta if self._adds_to_beta else jnp.zeros_like(beta)
 
     def level(self, batch: Array) -> Array | None:
         if self.drift is None:
@@ -292,12 +235,10 @@ class Problem(World):
 
     def _own_means(self, beta: Array, contexts: Array, batch: Array) -> Array:
         assert self.mean is not None
-        wants_beta = "beta" in inspect.signature(self.mean).parameters
-        return jnp.asarray(
-            self.mean(contexts, batch, **{"beta": beta} if wants_beta else {}), float
-        )
+        wanted = {"beta": beta} if "beta" in inspect.signature(self.mean).parameters else {}
+        return jnp.asarray(self.mean(contexts, batch, **wanted), float)
 
-    def _departures(self, beta: Array, columns: Array, batch: Array) -> Array:
+    def departures(self, beta: Array, columns: Array, batch: Array) -> Array:
         """The true means less those of the origin, as (K, n)."""
         values = jnp.zeros((len(beta), columns.shape[1]))
         if self.mean is not None:
@@ -312,21 +253,20 @@ class Problem(World):
 
     def true_means(self, beta: Array, columns: Array, batch: Array) -> Array:
         """Each arm's true mean reward in ``batch`` at contexts (d, n), as (K, n)."""
-        return linear_forms(self.origin(beta), columns) + self._departures(beta, columns, batch)
+        return linear_forms(self.origin(beta), columns) + self.departures(beta, columns, batch)
 
     def gains(self, beta: Array, columns: Array, batch: Array) -> Array:
         linear = super().gains(self.origin(beta), columns, batch)
         if self._is_linear:
             return linear
-        departures = self._departures(beta, columns, batch)
+        departures = self.departures(beta, columns, batch)
         return linear + (departures - departures[:1])
 
     def average_means(self, beta: ArrayLike, batch: ArrayLike) -> Array:
         beta, batch = jnp.asarray(beta, float), jnp.asarray(batch)
-        if self.link == "logit" or self.mean is not None:
-            return self.true_means(beta, jnp.asarray(self.typical_contexts(), float).T, batch).mean(
-                1
-            )
+        if not self._adds_to_beta:
+            columns = jnp.asarray(self.typical_contexts(), float).T
+            return self.true_means(beta, columns, batch).mean(1)
         level = self.level(batch)  # Curvature has a mean of 0.
         return super().average_means(beta, batch) + (0 if level is None else level)
 
@@ -335,20 +275,19 @@ class Problem(World):
             return super().mean_errors(beta, batch, arm)
         rows = jnp.asarray(self.contexts.examples(self.shape[1])[:_ROWS_FOR_SPREAD], float)
         gains = self.gains(beta, rows.T, batch)
-        averaged = sources.SAMPLED_ROWS * (
-            4 if self.link == "identity" and self.mean is None else 1
-        )
+        averaged = sources.SAMPLED_ROWS * (4 if self._adds_to_beta else 1)
         return (gains - gains[arm][None]).std(1) / averaged**0.5
 
     def projection(self, beta: ArrayLike, batch: ArrayLike) -> Array:
         beta, rows = jnp.asarray(beta, float), jnp.asarray(self.typical_contexts(), float)
         if self._is_linear and self.drift is None:
             return beta
-        departures = self._departures(beta, rows.T, jnp.asarray(batch))
+        departures = self.departures(beta, rows.T, jnp.asarray(batch))
         return self.origin(beta) + jnp.linalg.lstsq(rows, departures.T)[0].T
 
     @property
-    def _sigmas(self) -> Array:
+    def sigmas(self) -> Array:
+        """Each arm's σ."""
         return jnp.broadcast_to(jnp.asarray(self.sigma, float), self.shape[:1])
 
     def draw_beta(self, draws: Draws) -> Array:
@@ -362,60 +301,30 @@ class Problem(World):
             normals = einsum("ij,j->i", self._prior_root, normals.ravel()).reshape(self.shape)
         return beta + jnp.broadcast_to(self.prior, self.shape) * normals
 
-    def logged_units(self, batch: Array) -> Array | None:
-        is_logged = isinstance(self.contexts, sources.LoggedContexts)
-        return jnp.asarray(self.contexts.present)[batch - 1] if is_logged else None
-
     def draw_units(self, draws: Draws, count: int) -> Units:
         return Units(self.contexts.sample(draws, Stream.CONTEXTS, self.shape[1], count))
 
-    def respond(
-        self, draws: Draws, units: Units, assigned: Array, beta: Array
-    ) -> tuple[Array, Array]:
-        means, departures = (
-            assigned_means(self.origin(beta), units.columns, assigned),
-            jnp.zeros(()),
-        )
+    def respond(self, draws: Draws, units: Units, assigned: Array, beta: Array) -> Response:
+        means = at_assigned(linear_forms(self.origin(beta), units.columns), assigned)
+        departures = jnp.zeros(())
         if not self._is_linear or self.drift is not None:
-            departures = at_assigned(self._departures(beta, units.columns, draws.batch), assigned)
-        sigma = at_assigned(self._sigmas[:, None], assigned)
+            departures = at_assigned(self.departures(beta, units.columns, draws.batch), assigned)
+        sigma = at_assigned(self.sigmas[:, None], assigned)
         noise = self.noise.sample(draws, means + departures, sigma, assigned)
         return self.noise.rewards(means + departures, noise), noise + departures
 
-    def draw_segments(self, draws: Draws, present: Array) -> tuple[Array, Array]:
-        found: tuple[Array, Array] = self.contexts.sample_segments(draws, present)
-        return found
-
     def nodes(self) -> tuple[Numeric, Numeric]:
+        """The contexts (d, m) that stand for all in the large-batch limit, and their shares."""
         rows, shares = self.contexts.nodes(self.shape[1])
         return rows.T, shares
 
-    def respond_in_sums(
-        self, draws: Draws, columns: Array, assigned: Array, beta: Array
-    ) -> tuple[Array, Array, Statistics]:
-        means = self.true_means(beta, columns, draws.batch)
-        departures = self._departures(beta, columns, draws.batch)
-        draw = self.noise.limit_sums if self.large_batch else self.noise.sample_sums
-        sums = draw(draws, means, self._sigmas, assigned)
-        residuals = sums.noise + assigned * departures
-        squares = sums.squares + (departures * (sums.noise + residuals)).sum(1)
-        counts, gram = weighted_grams(columns, assigned)
-        score = einsum("km,dm->kd", residuals, columns)
-        statistics = Statistics(counts, gram, score, squares, sums.lowest, sums.highest)
-        add = jnp.add if self.large_batch else self.noise.rewards
-        return add(assigned * means, sums.noise), sums.scatter, statistics
-
     def regret_contexts(self, draws: Draws, count: int) -> Array:
-        if self.regret_weights() is not None:
-            return jnp.asarray(self.contexts.distinct, float).T
-        columns: Array = self.contexts.spread_out(draws, self.shape[1], count)
-        return columns
+        if self.segments:
+            return jnp.asarray(self.segments[0], float).T
+        return self.contexts.spread_out(draws, self.shape[1], count)
 
     def regret_weights(self) -> Array | None:
-        is_table = isinstance(self.contexts, sources.ResampledContexts)
-        if not is_table or self.contexts.distinct is None:
-            return None
-        return jnp.asarray(self.contexts.shares, float)
+        return jnp.asarray(self.segments[1], float) if self.segments else None
 
 
 def _root(correlation: Numeric, size: int) -> Numeric:
@@ -425,9 +334,7 @@ def _root(correlation: Numeric, size: int) -> Numeric:
         return jnp.linalg.cholesky(correlation)
     is_plain = np.allclose(correlation, correlation.T) and np.allclose(np.diag(correlation), 1)
     if not is_plain or np.linalg.eigvalsh(correlation)[0] <= 0:
-        raise InputError(
-            "prior_correlation must be symmetric and positive definite, with a diagonal of 1s"
-        )
+        raise InputError("prior_correlation must be a positive definite correlation matrix")
     return np.linalg.cholesky(correlation)
 
 
@@ -439,9 +346,8 @@ def _as_contexts(contexts: str | Callable[..., Array] | Any) -> sources.Contexts
         return CONTEXTS[contexts]()
     if callable(contexts):
         return sources.SampledContexts(contexts)
-    return sources.ResampledContexts(
-        contexts if isinstance(contexts, jax.Array) else np.asarray(contexts)
-    )
+    table = contexts if isinstance(contexts, jax.Array) else np.asarray(contexts)
+    return sources.ResampledContexts(table)
 
 
 def _as_noise(noise: str | Callable[..., Array] | noises.Noise) -> noises.Noise:

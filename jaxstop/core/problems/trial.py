@@ -9,10 +9,12 @@ from jax.typing import ArrayLike
 
 from jaxstop.base.checks import InputError, check_numbers, check_seed, is_traced
 from jaxstop.base.component import Numeric, derived, static
-from jaxstop.core.problems.world import Units, World, assigned_means, check_arms_and_terms
+from jaxstop.core.problems.environment import check_arms_and_terms
+from jaxstop.core.problems.world import Response, Units, World
 from jaxstop.logs.log import MAX_ARMS, Log
 from jaxstop.logs.pilots import Pilot
 from jaxstop.maths.assignment import at_assigned
+from jaxstop.maths.linalg import linear_forms
 from jaxstop.maths.random import Draws, Stream
 from jaxstop.maths.regression import check_independent, shortest_fit
 
@@ -46,9 +48,7 @@ class Trial(World):
         """From contexts (rows, d), with their intercept, and every arm's reward (rows, K)."""
         x, y = _as_table("contexts", contexts), _as_table("rewards", rewards)
         if x.ndim != 2 or y.ndim != 2 or len(x) != len(y):
-            raise InputError(
-                f"contexts and rewards must be tables of equal length, got {x.shape} and {y.shape}"
-            )
+            raise InputError(f"give two tables of equal length, got shapes {x.shape} and {y.shape}")
         terms = [f"column {index}" for index in range(x.shape[1])]
         check_independent(x.T @ x, terms, "the table")
         return cls(x, y, shortest_fit(x, y).T)
@@ -62,10 +62,7 @@ class Trial(World):
         """
         x, labels = _as_table("features", features), np.asarray(labels)
         if x.ndim != 2 or labels.shape != x.shape[:1] or not x.size:
-            raise InputError(
-                "features must be a table (rows, columns) with one label for each row, got shapes "
-                f"{x.shape} and {labels.shape}"
-            )
+            raise InputError(f"features {x.shape} need one label for each row, got {labels.shape}")
         names, arms = _classes(labels)
         x = x if (x[:, 0] == 1).all() else np.column_stack([np.ones(len(x)), x])
         rewards = np.eye(len(names))[arms]
@@ -93,29 +90,17 @@ class Trial(World):
 
     def validate(self) -> None:
         check_arms_and_terms("the trial", np.shape(self.beta))
-        arms, terms = self.shape
-        rows = len(self.contexts)
-        if (np.shape(self.contexts), np.shape(self.rewards)) != ((rows, terms), (rows, arms)):
-            raise InputError(
-                f"a trial with beta of shape {self.shape} needs contexts (rows, {terms}) and "
-                f"rewards (rows, {arms}), got {np.shape(self.contexts)} and "
-                f"{np.shape(self.rewards)}"
-            )
+        shapes = np.shape(self.rewards), np.shape(self.contexts)
+        if shapes != tuple((len(self.contexts), count) for count in self.shape):
+            raise InputError(f"rewards and contexts of shapes {shapes} do not fit the beta")
         leading_one = is_traced(self.contexts) or bool((self.contexts[:, 0] == 1).all())
         object.__setattr__(self, "leading_one", leading_one)
-        if not is_traced((self.contexts, self.rewards, self.beta)):
-            self._check_beta_is_the_fit()
-
-    def _check_beta_is_the_fit(self) -> None:
-        x, y = np.asarray(self.contexts, float), np.asarray(self.rewards, float)
-        scores = x.T @ (y - x @ np.asarray(self.beta, float).T)
-        if (
-            np.abs(scores) > 1e-5 * np.outer(np.linalg.norm(x, axis=0), np.linalg.norm(y, axis=0))
-        ).any():
-            raise InputError(
-                "a trial's beta is the fit to its table, so neither can change alone: build "
-                "another trial with from_table, or state the effects in a Problem"
-            )
+        if is_traced((self.contexts, self.rewards, self.beta)):
+            return
+        x, y, beta = (np.asarray(part, float) for part in (self.contexts, self.rewards, self.beta))
+        sizes = np.outer(np.linalg.norm(x, axis=0), np.linalg.norm(y, axis=0))
+        if (np.abs(x.T @ (y - x @ beta.T)) > 1e-5 * sizes).any():
+            raise InputError("a trial's beta is the fit to its table: state effects in a Problem")
 
     @property
     def has_intercept(self) -> bool:
@@ -124,27 +109,18 @@ class Trial(World):
     def typical_contexts(self) -> Numeric:
         return self.contexts
 
-    @property
-    def reference_beta(self) -> Numeric:
-        return self.beta
-
     def spreads(self) -> np.ndarray:
         fitted = np.asarray(self.contexts) @ np.asarray(self.beta).T
         return np.asarray(np.std(np.asarray(self.rewards) - fitted, axis=0))
-
-    def scales(self) -> tuple[np.ndarray, float]:
-        return np.asarray(self.contexts), float(self.spreads().min())
 
     def draw_units(self, draws: Draws, count: int) -> Units:
         rows = draws.indices(Stream.CONTEXTS, count, len(self.contexts))
         tables = (jnp.asarray(self.contexts), jnp.asarray(self.rewards))
         return Units(*(table[rows].T for table in tables))
 
-    def respond(
-        self, draws: Draws, units: Units, assigned: Array, beta: Array
-    ) -> tuple[Array, Array]:
+    def respond(self, draws: Draws, units: Units, assigned: Array, beta: Array) -> Response:
         rewards = at_assigned(units.potential_rewards, assigned)
-        return rewards, rewards - assigned_means(beta, units.columns, assigned)
+        return rewards, rewards - at_assigned(linear_forms(beta, units.columns), assigned)
 
     def regret_contexts(self, draws: Draws, count: int) -> Array:
         """A labelled table's have their rows' rewards stacked underneath, as (d + K, m)."""

@@ -12,12 +12,9 @@ from jaxtyping import Float
 from jaxstop.base.checks import InputError, is_traced, listed
 from jaxstop.base.component import Numeric, derived, static
 from jaxstop.core.problems.environment import Environment, defines
-from jaxstop.logs.log import MAX_ARMS, MAX_TERMS
-from jaxstop.maths.assignment import at_assigned
 from jaxstop.maths.linalg import einsum, linear_forms
 from jaxstop.maths.random import Draws
 from jaxstop.maths.regression import too_fine_for_single
-from jaxstop.maths.statistics import Statistics
 
 
 class Units(NamedTuple):
@@ -25,6 +22,10 @@ class Units(NamedTuple):
 
     columns: Float[Array, "d n"]
     potential_rewards: Float[Any, "K n"] = None  # where the world fixes them in advance
+
+
+Response = tuple[Array, Array]
+"""Each unit's reward, and its residual from the origin."""
 
 
 class World(Environment):
@@ -38,10 +39,7 @@ class World(Environment):
 
     def _survey(self) -> None:
         if defines(self, "initial_state") or defines(self, "next_state"):
-            raise InputError(
-                f"{type(self).__name__} has state, which a problem cannot carry: subclass "
-                "Environment instead"
-            )
+            raise InputError("subclass Environment for a state, which a problem cannot carry")
         for name, count in zip(("arm_names", "term_names"), self.shape, strict=True):
             names = tuple(str(label) for label in getattr(self, name))
             if names and not len(names) == len(set(names)) == count:
@@ -66,35 +64,20 @@ class World(Environment):
     @property
     def shape(self) -> tuple[int, int]:
         """The numbers of arms and of terms."""
-        arms, terms = np.shape(self.reference_beta)
-        return arms, terms
+        return np.shape(self.reference_beta)  # type: ignore[return-value]
 
     @property
     def reference_beta(self) -> Numeric:
-        raise NotImplementedError
+        """The coefficients around which each run's own are drawn."""
+        return self.beta  # type: ignore[attr-defined]
 
     @property
     def has_intercept(self) -> bool:
         raise NotImplementedError
 
     @property
-    def gaussian_sigma(self) -> Array | None:
-        """Each arm's σ if a batch's noise can be drawn at once, given its Gram matrices."""
-        return None
-
-    @property
-    def segments(self) -> int | None:
-        """The number of distinct contexts, if units can be simulated as counts of them."""
-        return None
-
-    @property
     def is_continuous(self) -> bool:
         """Whether two rewards are never alike."""
-        return False
-
-    @property
-    def is_counted(self) -> bool:
-        """Whether the contexts come as counts already, so that there are no single units."""
         return False
 
     @property
@@ -114,7 +97,7 @@ class World(Environment):
 
     def scales(self) -> tuple[np.ndarray, float]:
         """Example contexts and the smallest σ, from which the precision is chosen."""
-        raise NotImplementedError
+        return np.asarray(self.typical_contexts()), float(self.spreads().min())
 
     def spreads(self) -> np.ndarray:
         """About how far each arm's rewards scatter."""
@@ -159,31 +142,11 @@ class World(Environment):
         """The linear means that are closest to the true ones, as (K, d)."""
         return jnp.asarray(beta)
 
-    def logged_units(self, batch: Array) -> Array | None:
-        """The units at each place of ``batch``, if the world repeats a log's."""
-        return None
-
     def draw_units(self, draws: Draws, count: int) -> Units:
         raise NotImplementedError
 
-    def respond(
-        self, draws: Draws, units: Units, assigned: Array, beta: Array
-    ) -> tuple[Array, Array]:
-        """Each unit's reward, and its residual from the origin."""
-        raise NotImplementedError
-
-    def draw_segments(self, draws: Draws, present: Array) -> tuple[Array, Array]:
-        """The distinct contexts (d, m), and how many units have each."""
-        raise NotImplementedError
-
-    def nodes(self) -> tuple[Numeric, Numeric]:
-        """The contexts (d, m) that stand for all in the large-batch limit, and their shares."""
-        raise NotImplementedError
-
-    def respond_in_sums(
-        self, draws: Draws, columns: Array, assigned: Array, beta: Array
-    ) -> tuple[Array, Array, Statistics]:
-        """For the units counted in ``assigned``: summed rewards and scatter (K, m), and sums."""
+    def respond(self, draws: Draws, units: Units, assigned: Array, beta: Array) -> Response:
+        """What ``units`` earn under the arms that they were ``assigned`` (K, n)."""
         raise NotImplementedError
 
     def regret_contexts(self, draws: Draws, count: int) -> Array:
@@ -193,17 +156,3 @@ class World(Environment):
     def regret_weights(self) -> Array | None:
         """The shares of :meth:`regret_contexts`, if they are not alike."""
         return None
-
-
-def assigned_means(beta: Array, columns: Array, assigned: Array) -> Array:
-    return at_assigned(linear_forms(beta, columns), assigned)
-
-
-def check_arms_and_terms(name: str, shape: tuple[int, ...]) -> None:
-    if len(shape) != 2 or shape[0] < 2 or shape[1] < 1:
-        raise InputError(f"{name} needs a row for each of at least 2 arms, got shape {shape}")
-    if shape[0] > MAX_ARMS or shape[1] > MAX_TERMS:
-        raise InputError(
-            f"{name} has {shape[0]} arms and {shape[1]} terms; the limits are {MAX_ARMS} and "
-            f"{MAX_TERMS}"
-        )

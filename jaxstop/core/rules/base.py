@@ -33,8 +33,8 @@ class Progress(NamedTuple):
     next_batch_size: Array
     clip: Schedule  # the policy's
     unit_cost: ArrayLike | None  # the design's
-    contexts: Float[Any, "m d"]  # recent contexts; None unless the rule sets `contexts_needed`
-    context_weights: Float[Any, " m"]  # they sum to 1, and are 0 on padding
+    contexts: Float[Any, "m d"] = None  # recent ones, if the rule sets `contexts_needed`
+    context_weights: Float[Any, " m"] = None  # they sum to 1, and are 0 on padding
     planned_units: Any = None  # in all batches up to the horizon
     open_arms: Bool[Any, " K"] = None  # false for an arm that has been dropped or retired
     control: int = 0  # the control arm's place

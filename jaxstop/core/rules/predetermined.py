@@ -59,10 +59,7 @@ class BoundRule(PlannedRule):
         if not information.all():
             raise InputError("a pre-determined rule needs a clip above 0, or its bound is infinite")
         if len(information) > 1 and information.max() <= information[0] * 1.00001:
-            raise InputError(
-                "the clip falls like 1/√t or faster, so the pre-determined bound never falls: "
-                "use a slower decay, a floor, or an online rule"
-            )
+            raise InputError("the bound never falls if the clip falls like 1/√t: give it a floor")
 
     def applies(self, progress: Progress) -> Array:
         return progress.fit.counts.sum() > 0  # After a delay, the first looks see no unit.

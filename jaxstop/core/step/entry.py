@@ -23,10 +23,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 Tree = TypeVar("Tree")
 Arguments = dict[str, Any]
 
-_NO_GRADIENT = (
-    "a simulated run has no gradient, since its arms and its stop move by jumps, which a gradient "
-    "would leave out: differentiate smooth_cost instead"
-)
+_NO_GRADIENT = "a run's arms and stop move by jumps: differentiate smooth_cost instead"
 
 
 def public(
@@ -36,8 +33,6 @@ def public(
 
     def decorate(function: Function) -> Function:
         signature = inspect.signature(function)
-        exact = _in_own_settings(function, static)
-        jitted = jax.jit(exact, static_argnames=static, inline=True)
 
         @functools.wraps(function)
         def call(*positional: Any, **named: Any) -> Any:
@@ -46,33 +41,31 @@ def public(
             arguments = dict(signature.bind(*positional, **named).arguments)
             check_design(arguments["design"])
             check(arguments)
-            fixed = {name: arguments.pop(name) for name in static if name in arguments}
-            arguments = as_arrays(arguments)
-            if not has_own_code(arguments):
-                return jitted(**arguments, **fixed)
-            if is_traced((arguments, jax.lax.neg(np.float32(0)))):
-                # Made afresh, so that JAX keeps no earlier meaning of the user's code.
-                return jax.jit(lambda given: exact(**given, **fixed), inline=True)(arguments)
-            own_code.watch(_by_name, exact, tuple(fixed.items()), arguments=(arguments,))
-            return own_code.executable(_by_name, exact, tuple(fixed.items()))(arguments)
+            fixed = tuple((name, arguments.pop(name)) for name in static if name in arguments)
+            return _compiled(function, fixed, as_arrays(arguments))
 
         return call  # type: ignore[return-value]
 
     return decorate
 
 
-def _in_own_settings(function: Callable[..., Any], static: tuple[str, ...]) -> Callable[..., Any]:
-    @functools.wraps(function)
-    def call(**named: Any) -> Any:
-        fixed = {name: named.pop(name) for name in static if name in named}
-        with own_code.own_settings():
-            return on_its_mesh(lambda own: function(**own, **fixed), named, named.get("key"))
-
-    return call
+def _apply(function: Callable[..., Any], fixed: Any, arguments: Arguments) -> Any:
+    with own_code.own_settings():
+        key = arguments.get("key")
+        return on_its_mesh(lambda own: function(**own, **dict(fixed)), arguments, key)
 
 
-def _by_name(function: Callable[..., Any], fixed: Any, arguments: Arguments) -> Any:
-    return function(**arguments, **dict(fixed))
+_jitted = jax.jit(_apply, static_argnums=(0, 1), inline=True)
+
+
+def _compiled(function: Callable[..., Any], fixed: Any, arguments: Arguments) -> Any:
+    if not has_own_code(arguments):
+        return _jitted(function, fixed, arguments)
+    if is_traced((arguments, jax.lax.neg(np.float32(0)))):
+        # Made afresh, so that JAX keeps no earlier meaning of the user's code.
+        return jax.jit(lambda given: _apply(function, fixed, given), inline=True)(arguments)
+    own_code.watch(_apply, function, fixed, arguments=(arguments,))
+    return own_code.executable(_apply, function, fixed)(arguments)
 
 
 def without_gradient(design: Design, tree: Tree) -> Tree:
@@ -87,14 +80,13 @@ def check_key(key: Any) -> None:
 
 
 def checked_start(arguments: Arguments) -> None:
-    design, key, arms, terms = (arguments.get(name) for name in ("design", "key", "arms", "terms"))
-    assert design is not None
+    design, key = arguments["design"], arguments["key"]
+    arms, terms = arguments.get("arms"), arguments.get("terms")
     check_key(key)
-    if np.ndim(key) != (0 if is_key(key) else 1):  # type: ignore[arg-type]
+    if np.ndim(key) != (0 if is_key(key) else 1):
         raise InputError("init starts one run from one key: for several, use jax.vmap")
     if arms is None and terms is None and design.problem is not None:
-        check_precision(design, "init")
-        return
+        return check_precision(design, "init")
     if arms is None or terms is None:
         raise InputError("for a loop of your own, give init both arms= and terms=")
     if is_traced((arms, terms)):
@@ -118,10 +110,7 @@ def checked_simulated(arguments: Arguments) -> None:
     checked_state(arguments)
     shape, state = arguments["design"].world.shape, arguments["state"]
     if state.beta is None or state.beta.shape != shape:
-        raise InputError(
-            "step simulates the design's problem, so its state must come from init(design, key). "
-            "For a loop of your own, use propose and update."
-        )
+        raise InputError("step needs init(design, key): in your own loop, use propose and update")
 
 
 def checked_contexts(arguments: Arguments) -> None:
@@ -138,9 +127,7 @@ def checked_batch(arguments: Arguments) -> None:
     shape, count = arguments["contexts"].shape[:1], len(arguments["state"].origin)
     for name in ("arms", "rewards"):
         if (given := _as_numbers(arguments, name).shape) != shape:
-            raise InputError(
-                f"{name} must have one entry for each context, shape {shape}, got {given}"
-            )
+            raise InputError(f"{name} must have one entry for each context: {shape}, not {given}")
     arms = arguments["arms"]
     if not is_traced(arms) and len(others := np.setdiff1d(arms, np.arange(count))):
         raise InputError(f"arms must be whole numbers from 0 to {count - 1}, got {others[0]:g}")

@@ -11,15 +11,7 @@ from jax.typing import ArrayLike
 from jaxstop.base.carried import first_state, next_state, unpacked
 from jaxstop.base.checks import InputError
 from jaxstop.base.component import PyTree, method_of
-from jaxstop.core.rules.base import (
-    AllOf,
-    Joined,
-    Progress,
-    Rule,
-    deciders_of,
-    names_winner,
-    relative_gap,
-)
+from jaxstop.core.rules.base import AllOf, Joined, Progress, Rule, names_winner, relative_gap
 
 FAR = 1e4
 """The size of a margin that no change of a setting could overturn. Infinity would leak NaN."""
@@ -64,25 +56,38 @@ class Memory(NamedTuple):
 @functools.singledispatch
 def first_memory(rule: Rule, arms: int, terms: int) -> PyTree:
     """What :func:`judge` carries into the first batch."""
-    return Memory(_no_margins(rule), first_state(rule, arms, terms))
-
-
-@first_memory.register
-def _first_of_joined(rule: Joined, arms: int, terms: int) -> PyTree:
-    return Memory(_no_margins(rule), tuple(first_memory(part, arms, terms) for part in rule.rules))
-
-
-def _no_margins(rule: Rule) -> Margins | None:
-    return Margins._make([jnp.full(rule.patience - 1, -FAR)] * 4) if rule.patience > 1 else None
+    recent = Margins._make([jnp.full(rule.patience - 1, -FAR)] * 4) if rule.patience > 1 else None
+    if isinstance(rule, Joined):
+        return Memory(recent, tuple(first_memory(part, arms, terms) for part in rule.rules))
+    return Memory(recent, first_state(rule, arms, terms))
 
 
 @functools.singledispatch
 def judge(rule: Rule, memory: PyTree, progress: Progress) -> tuple[PyTree, Verdict]:
     """The memory to carry to the next batch, and the verdict after this one."""
-    applies, state = _applies(rule, progress), memory.state
-    if state is not None:
-        state = next_state(rule, state, progress, applies)
-        progress = progress._replace(state=unpacked(state))
+    if isinstance(rule, Joined):
+        answers = (judge(*both, progress) for both in zip(rule.rules, memory.state, strict=True))
+        state, verdicts = zip(*answers, strict=True)
+        verdict = _joined(rule, verdicts)
+    else:
+        method = method_of(rule, "applies") or functools.partial(Rule.applies, rule)
+        applies, state = _one_value(rule, "applies", method(progress)).astype(bool), memory.state
+        if state is not None:
+            state = next_state(rule, state, progress, applies)
+        verdict = _asked(rule, progress._replace(state=unpacked(state)), applies)
+    margins, recent = verdict.margins, None
+    if memory.recent is not None:
+        counted = jax.tree.map(jnp.append, memory.recent, margins)
+        recent = jax.tree.map(lambda part: part[1:], counted)
+        margins = jax.tree.map(jnp.min, counted)
+    is_due = progress.batch >= rule.min_batches
+    margins = jax.tree.map(lambda margin: jnp.where(is_due, margin, -FAR), margins)
+    offers = verdict.offers or ((margins.smooth, verdict.winner),)
+    return Memory(recent, state), verdict._replace(margins=margins, offers=offers)
+
+
+def _asked(rule: Rule, progress: Progress, applies: Array) -> Verdict:
+    """A simple rule's verdict on this batch alone."""
     statistic, threshold = _compared(rule, progress)
     usable = applies & jnp.isfinite(statistic) & jnp.isfinite(threshold)
     safe = jnp.where(usable, statistic, 1), jnp.where(usable, threshold, 1)
@@ -105,61 +110,27 @@ def judge(rule: Rule, memory: PyTree, progress: Progress) -> tuple[PyTree, Verdi
         sign = signed(passes, False, 1.0)
     margins = Margins(sign.min(), shared.min(), relative.min(), smooth.min())
     deciding = jnp.argmin(relative)
-    verdict = Verdict(
-        jnp.where(applies, statistic[deciding], jnp.nan),
-        threshold[deciding],
-        margins,
-        winner=_winner(rule, progress),
-    )
-    return _with_patience(rule, memory._replace(state=state), verdict, progress)
+    shown = jnp.where(applies, statistic[deciding], jnp.nan)
+    return Verdict(shown, threshold[deciding], margins, winner=_winner(rule, progress))
 
 
-@judge.register
-def _judge_joined(rule: Joined, memory: PyTree, progress: Progress) -> tuple[PyTree, Verdict]:
-    answers = [judge(*both, progress) for both in zip(rule.rules, memory.state, strict=True)]
-    memories, verdicts = zip(*answers, strict=True)
-    statistics, thresholds, margins = jax.tree.map(
-        lambda *parts: jnp.stack(parts), *(verdict[:3] for verdict in verdicts)
-    )
+def _joined(rule: Joined, verdicts: tuple[Verdict, ...]) -> Verdict:
+    """Of several rules that fire at once, the first gives the reason and names the winner."""
+    stacked = jax.tree.map(lambda *parts: jnp.stack(parts), *(own[:3] for own in verdicts))
+    statistics, thresholds, margins = stacked
+    pick, combine = (jnp.argmin, jnp.min) if isinstance(rule, AllOf) else (jnp.argmax, jnp.max)
+    deciding = pick(margins.relative)
+    shown = statistics[deciding], thresholds[deciding], jax.tree.map(combine, margins)
     if isinstance(rule, AllOf):
-        deciding, margins = jnp.argmin(margins.relative), jax.tree.map(jnp.min, margins)
-        ending = None, next((v.winner for v in verdicts if v.winner is not None), None)
-    else:
-        deciding, margins = jnp.argmax(margins.relative), jax.tree.map(jnp.max, margins)
-        ending = _first_that_fires(rule, verdicts)
-    offers = () if isinstance(rule, AllOf) else sum((own.offers for own in verdicts), ())
-    verdict = Verdict(statistics[deciding], thresholds[deciding], margins, *ending, offers)
-    return _with_patience(rule, memory._replace(state=memories), verdict, progress)
-
-
-def _first_that_fires(rule: Joined, verdicts: tuple[Verdict, ...]) -> tuple[PyTree, PyTree]:
-    """Its reason, and the arm that it names."""
-    reason, winner, place = jnp.int32(0), jnp.int32(-1), len(deciders_of(rule))
-    for part, verdict in zip(rule.rules[::-1], verdicts[::-1], strict=True):
-        place -= len(deciders_of(part))
-        within = 0 if verdict.reason is None else verdict.reason
-        reason = jnp.where(verdict.fires, place + within, reason)
-        winner = jnp.where(verdict.fires, -1 if verdict.winner is None else verdict.winner, winner)
-    return reason, winner if names_winner(rule) else None
-
-
-def _with_patience(
-    rule: Rule, memory: Memory, verdict: Verdict, progress: Progress
-) -> tuple[Memory, Verdict]:
-    margins = verdict.margins
-    if memory.recent is not None:
-        counted = jax.tree.map(jnp.append, memory.recent, margins)
-        memory = memory._replace(recent=jax.tree.map(lambda part: part[1:], counted))
-        margins = jax.tree.map(jnp.min, counted)
-    is_due = progress.batch >= rule.min_batches
-    margins = jax.tree.map(lambda margin: jnp.where(is_due, margin, -FAR), margins)
-    offers = verdict.offers or ((margins.smooth, verdict.winner),)
-    return memory, verdict._replace(margins=margins, offers=offers)
-
-
-def _applies(rule: Rule, progress: Progress) -> Array:
-    applies = method_of(rule, "applies") or functools.partial(Rule.applies, rule)
-    return _one_value(rule, "applies", applies(progress)).astype(bool)
+        named = (own.winner for own in verdicts if own.winner is not None)
+        return Verdict(*shown, winner=next(named, None))
+    offers = sum((own.offers for own in verdicts), ())
+    reason, winner, place = jnp.int32(0), jnp.int32(-1), len(offers)
+    for own in verdicts[::-1]:
+        place -= len(own.offers)
+        reason = jnp.where(own.fires, place + (0 if own.reason is None else own.reason), reason)
+        winner = jnp.where(own.fires, -1 if own.winner is None else own.winner, winner)
+    return Verdict(*shown, reason, winner if names_winner(rule) else None, offers)
 
 
 def _winner(rule: Rule, progress: Progress) -> Array | None:
@@ -167,10 +138,7 @@ def _winner(rule: Rule, progress: Progress) -> Array | None:
         return None
     arm = _one_value(rule, "winner", rule.winner(progress))
     if not jnp.issubdtype(arm.dtype, jnp.integer):
-        raise InputError(
-            f"{type(rule).__name__}.winner must return an arm's place as a whole number, or −1, "
-            f"got one of type {arm.dtype}"
-        )
+        raise InputError(f"{type(rule).__name__}.winner must return a place as a whole number")
     return arm.astype(jnp.int32)
 
 
@@ -189,10 +157,8 @@ def _compared(rule: Rule, progress: Progress) -> tuple[Array, Array]:
     except (TypeError, ValueError):
         raise InputError(f"{name}.compare must return a statistic and a threshold") from None
     try:
-        shape = jnp.broadcast_shapes(statistic.shape, threshold.shape)
+        statistic, threshold = jnp.broadcast_arrays(statistic, threshold)
     except ValueError:
-        raise InputError(
-            f"{name}.compare returns a statistic of shape {statistic.shape} and a threshold of "
-            f"shape {threshold.shape}: each must be one value, or one for each arm"
-        ) from None
-    return jnp.broadcast_to(statistic, shape).ravel(), jnp.broadcast_to(threshold, shape).ravel()
+        shapes = f"shape {statistic.shape} and shape {threshold.shape}"
+        raise InputError(f"{name}.compare must return one value or one an arm: {shapes}") from None
+    return statistic.ravel(), threshold.ravel()

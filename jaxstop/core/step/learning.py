@@ -62,10 +62,8 @@ def nothing_learned(design: Design, arms: int, terms: int, width: int) -> dict[s
 
 def learn(design: Design, state: State, batch: Batch) -> tuple[State, Recent | None]:
     """The state once ``batch`` has been assigned, and the contexts that a look then has."""
-    outcomes, number = None, state.batches + 1
-    if state.policy_state is not None:
-        by_unit = (batch.columns, batch.assigned, design.sign * batch.rewards, batch.probabilities)
-        outcomes = Outcomes._make([*(part.T for part in by_unit), number])
+    number = state.batches + 1
+    outcomes = None if state.policy_state is None else batch.outcomes(number, design.sign)
     arrival, waiting = Arrival(batch.statistics, outcomes), None
     if state.waiting is not None:
         queue = _appended(state.waiting, arrival)
@@ -73,9 +71,8 @@ def learn(design: Design, state: State, batch: Batch) -> tuple[State, Recent | N
     later = _refitted(design, state, arrival.statistics)._replace(batches=number, waiting=waiting)
     if arrival.outcomes is not None:
         arrived = arrival.outcomes.batch > 0
-        later = later._replace(
-            policy_state=next_state(design.policy, state.policy_state, arrival.outcomes, arrived)
-        )
+        carried = next_state(design.policy, state.policy_state, arrival.outcomes, arrived)
+        later = later._replace(policy_state=carried)
     newest = Recent(batch.columns, batch.present)
     if state.recent is None:
         return later, _part_of(newest, None) if contexts_wanted(design) else None
@@ -111,10 +108,8 @@ def _refitted(design: Design, state: State, batch: Statistics) -> State:
         batch = batch.shifted(-level)
     statistics = state.statistics.pooled_with(batch)
     fit = fit_statistics(statistics, state.origin, model.batch_levels)
-    model_fit = model.fit_by_model(fit, statistics, state.origin)
-    return state._replace(
-        statistics=statistics, least_squares=fit, model_fit=model_fit, level=level
-    )
+    by_model = model.fit_by_model(fit, statistics, state.origin)
+    return state._replace(statistics=statistics, least_squares=fit, model_fit=by_model, level=level)
 
 
 def settled(design: Design, state: State, batches: int | None = None) -> State:
@@ -124,8 +119,7 @@ def settled(design: Design, state: State, batches: int | None = None) -> State:
     waiting = _part_of(state.waiting.statistics, slice(batches))
     if not design.model.batch_levels:
         return _refitted(design, state, waiting.summed())
-    state, _ = meshes.scan(lambda done, one: (_refitted(design, done, one), None), state, waiting)
-    return state
+    return meshes.scan(lambda done, one: (_refitted(design, done, one), None), state, waiting)[0]
 
 
 def recentred(state: State, origin: Array) -> State:

@@ -39,10 +39,7 @@ def limit_counts(draws: Draws, expected: Array) -> Array:
 def refuse_in_limit(design: Design, what: str) -> None:
     """For ``what`` needs single units."""
     if design.large_batch:
-        raise InputError(
-            f"{what} needs single units, but large_batch draws only each batch's sums: leave "
-            "large_batch out"
-        )
+        raise InputError(f"{what} needs single units, so leave large_batch out")
 
 
 def _units_before_deciding(design: Design) -> np.ndarray:
@@ -62,14 +59,12 @@ def _units_before_deciding(design: Design) -> np.ndarray:
 
 def limit_notices(design: Design) -> list[Notice]:
     """Whether an arm expects too few units or events for the limit to hold."""
-    problem = design.problem
-    if not (isinstance(problem, Problem) and problem.large_batch):
+    if not (isinstance(problem := design.problem, Problem) and problem.large_batch):
         return []
-    units, terms = _units_before_deciding(design), problem.shape[1]
-    needed = float(UNITS_A_TERM * terms)
-    if problem.segments is not None:
+    units, needed = _units_before_deciding(design), float(UNITS_A_TERM * problem.shape[1])
+    if problem.segments:
         # A term that only a rare group informs has that group's units alone.
-        rows, shares = (np.asarray(part) for part in problem.contexts.nodes(terms))
+        rows, shares = map(np.asarray, problem.segments)
         inverse = np.linalg.pinv(rows.T @ (shares[:, None] * rows), hermitian=True)
         needed = max(needed, 4 * ((rows @ inverse) * rows).sum(1).max())
     if units.min() < needed:
@@ -81,19 +76,18 @@ def limit_notices(design: Design) -> list[Notice]:
     return []
 
 
+def _too_few(what: str, needed: float) -> str:
+    return (
+        f"an arm expects only {what} before the data first steer the experiment, and the "
+        f"large-batch limit needs about {needed:.0f}: use larger batches, or leave large_batch out."
+    )
+
+
 @notice()
 def few_units_for_limit(units: float, needed: float) -> str:
-    return (
-        f"an arm expects only {units:.3g} units before the data first steer the experiment, and "
-        f"the large-batch limit needs about {needed:.0f}. Its figures may be well off: use larger "
-        "batches, or leave large_batch out."
-    )
+    return _too_few(f"{units:.3g} units", needed)
 
 
 @notice()
 def few_events_for_limit(events: float, needed: float) -> str:
-    return (
-        f"an arm expects only {events:.2g} events (of the rarer outcome) before the data first "
-        f"steer the experiment, and the large-batch limit needs about {needed:.0f}. Its figures "
-        "may be well off: use larger batches, or leave large_batch out."
-    )
+    return _too_few(f"{events:.2g} events (of the rarer outcome)", needed)

@@ -1,5 +1,7 @@
 """The look after a batch: drop the hopeless arms, ask the rule, and note how the run stands."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,15 +17,15 @@ from jaxstop.core.step.state import Recent, State, Status, seen_fit, where
 from jaxstop.maths.linalg import all_finite
 from jaxstop.maths.statistics import Fit
 
+Looked = tuple[State, Verdict]
 
-def look(
-    design: Design, state: State, before: State, recent: Recent | None
-) -> tuple[State, Verdict]:
+
+def look(design: Design, state: State, before: State, recent: Recent | None) -> Looked:
     """``state`` has learned from the latest batch, and ``before`` had not."""
     if design.model.ridge is not None:  # The design cannot refuse it: a stored one must open.
         for rule in flat_rules(design.stop):
             rule._check_under_ridge()
-    contexts, weights = _weighted_contexts(design, recent) if recent else (None, None)
+    contexts, weights = _weighted_contexts(design, recent)
     if options_of(design.policy).drop_below is not None:
         state = _after_dropping(design, state, contexts, weights)
     fits = seen_fit(design, state), seen_fit(design, before)
@@ -68,16 +70,16 @@ def progress_after(
         next_batch_size=design.size_of(number + 1),
         clip=design.policy.clip,
         unit_cost=design.unit_cost,
-        contexts=None,
-        context_weights=None,
         planned_units=design.planned_units,
         open_arms=jnp.ones(len(fit.counts), bool) if is_open is None else is_open,
         control=design._control,
     )
 
 
-def _weighted_contexts(design: Design, recent: Recent) -> tuple[Array, Array]:
+def _weighted_contexts(design: Design, recent: Recent | None) -> tuple[Any, Any]:
     """The fewest latest batches that hold the contexts wanted, as rows with their weights."""
+    if recent is None:
+        return None, None
     columns, present = recent
     rows = jnp.moveaxis(columns, 1, 0).reshape(columns.shape[1], -1).T
     if len(present) > 1:
@@ -90,18 +92,12 @@ def _arms_compared(state: State) -> Array | None:
     if state.allowed_arms is None:
         return state.open_arms  # type: ignore[no-any-return]
     is_open = jnp.ones_like(state.allowed_arms) if state.open_arms is None else state.open_arms
-    # An arm does not win because its last rival was retired.
-    return jnp.where(
-        (is_open & state.allowed_arms).sum() > 1, is_open & state.allowed_arms, is_open
-    )
+    rivals = is_open & state.allowed_arms
+    return jnp.where(rivals.sum() > 1, rivals, is_open)  # No arm wins by its last rival's retiring.
 
 
-def _after_dropping(
-    design: Design, state: State, contexts: Array | None, weights: Array | None
-) -> State:
+def _after_dropping(design: Design, state: State, contexts: Array, weights: Array) -> State:
     """Only arms that are still allowed are compared. Those can be dropped, but not a control."""
-    assert contexts is not None
-    assert weights is not None
     rivals = state.open_arms if state.allowed_arms is None else state.open_arms & state.allowed_arms
     fit = seen_fit(design, state)
     left = arms_left_open(design.policy, fit, rivals, state.batches, contexts, weights)

@@ -84,10 +84,8 @@ def reported_covariance(design: Design, fit: Fit) -> Array:
     """Levels are measured from the first batch, whose error then stays in every intercept."""
     if not design.model.batch_levels:
         return fit.covariance()
-    unshared = 1 / jnp.maximum(design.size_of(1), SMALL_BATCH) - 1 / jnp.maximum(
-        fit.counts.sum(), 1
-    )
-    return fit.covariance().at[:, 0, 0].add(fit.noise_variance("pooled") * unshared)
+    first, units = jnp.maximum(design.size_of(1), SMALL_BATCH), jnp.maximum(fit.counts.sum(), 1)
+    return fit.covariance().at[:, 0, 0].add(fit.noise_variance("pooled") * (1 / first - 1 / units))
 
 
 def has_real_regret(design: Design) -> bool:
@@ -114,10 +112,8 @@ def arm_scores(design: Design, state: State, columns: Array) -> Array:
     """How good each arm looks at the contexts (d, n). Until all have a fit, the open ones tie."""
     fit = seen_fit(design, state)
     leads = jnp.where(fit.ready.all(), fit.coefficients - fit.coefficients[:1], 0)
-    scores = linear_forms(leads, columns[: leads.shape[1]])
-    return (
-        scores if state.open_arms is None else jnp.where(state.open_arms[:, None], scores, -jnp.inf)
-    )
+    scores, is_open = linear_forms(leads, columns[: leads.shape[1]]), state.open_arms
+    return scores if is_open is None else jnp.where(is_open[:, None], scores, -jnp.inf)
 
 
 def future_contexts(design: Design, state: State, count: int = REGRET_CONTEXTS) -> Array:
@@ -151,12 +147,8 @@ def judged_means(design: Design, beta: Array, batch: Array) -> Array:
 
 def right_winners(rule: Rule, means: Array) -> Array:
     """Whether each decider of ``rule`` would be right to name each arm, as (deciders, K)."""
-
-    def of_decider(decider: Rule) -> Array:
-        judge = method_of(naming_rule(decider), "right_winners")
-        return judge(means) if judge else Rule.right_winners(decider, means)
-
-    return jnp.stack([of_decider(decider) for decider in deciders_of(rule)])
+    judges = [method_of(naming_rule(own), "right_winners") for own in deciders_of(rule)]
+    return jnp.stack([own(means) if own else Rule.right_winners(rule, means) for own in judges])
 
 
 def is_right(design: Design, rule: Rule, state: State, reason: object, winner: Array) -> Array:

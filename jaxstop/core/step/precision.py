@@ -16,30 +16,25 @@ MOST_ERRORS = 1e5
 _LEAST_DOUBT = 1e-5
 """One less a probability that is this near 1 is rounded by under a hundredth."""
 _ROWS_SEEN = 256
+_OFF_SCALE = "its contexts are nearly collinear, or it needs centring or another scale"
 
 
 def is_too_sure(rule: Rule) -> bool:
     """Whether ``rule`` asks for a probability too near 1 for single precision."""
-    asked = [
-        own.probability for own in flat_rules(rule) if isinstance(own, Superiority | MarginRule)
-    ]
-    return any(not is_traced(own) and 1 - np.max(own) < _LEAST_DOUBT for own in asked)
+    asked = (own for own in flat_rules(rule) if isinstance(own, Superiority | MarginRule))
+    known = (own.probability for own in asked if not is_traced(own.probability))
+    return any(1 - np.max(probability) < _LEAST_DOUBT for probability in known)
 
 
 def _too_fine(design: Design) -> bool:
-    world = design.world
-    if world.too_fine() or is_too_sure(design.stop):
-        return True
-    shrink = design.model.shrink
-    if is_traced((world, shrink)):
-        return False
+    world, shrink = design.world, design.model.shrink
+    if (is_too_fine := world.too_fine()) or is_traced((world, shrink)):
+        return is_too_fine
     contexts, sigma = world.scales()
-    if design.model.too_fine(contexts, design.planned_units):
-        return True
     # So strong a prior would leave differences between arms that are lost beside their means.
     erased = shrink is not None and np.max(shrink) < 1e-3 * sigma
     added = world.largest_mean(design.max_batches)
-    if erased or added > 300 * sigma:
+    if erased or added > 300 * sigma or design.model.too_fine(contexts, design.planned_units):
         return True
     if is_traced(design.planned_units):
         return False
@@ -49,33 +44,28 @@ def _too_fine(design: Design) -> bool:
     return bool(level * np.sqrt(design.planned_units) > MOST_ERRORS * sigma)
 
 
-def _too_long(design: Design) -> bool:
+def _why_double(design: Design) -> str | None:
     # Whole counts must stay exact. In the limit, only the standard errors must not be lost.
     units, most = design.planned_units, 2**32 if design.large_batch else 2**24
-    return bool(design.max_batches > 20_000 or (not is_traced(units) and units > most))
+    if design.max_batches > 20_000 or (not is_traced(units) and units > most):
+        return "its runs are too long"
+    if is_too_sure(design.stop):
+        return "its rule's probability is too near 1"
+    return _OFF_SCALE if _too_fine(design) else None
 
 
 def needs_double(design: Design) -> bool:
     """Whether to simulate in float64: the user has asked JAX for it, or the problem needs it."""
-    return bool(jax.config.jax_enable_x64 or _too_long(design) or _too_fine(design))  # type: ignore[attr-defined]
+    return bool(jax.config.jax_enable_x64 or _why_double(design))  # type: ignore[attr-defined]
 
 
 def check_precision(design: Design, name: str) -> None:
     """A pure function takes the precision of the program that calls it, so it can only refuse."""
-    if jax.config.jax_enable_x64 or not needs_double(design):  # type: ignore[attr-defined]
-        return
-    cause = (
-        "its runs are too long"
-        if _too_long(design)
-        else "its rule's probability is too near 1"
-        if is_too_sure(design.stop)
-        else "its scale is extreme, its contexts are nearly collinear (as years are with an "
-        "intercept), or its means dwarf their errors; centre and scale them"
-    )
-    raise InputError(
-        f"{name} would lose digits on this design in single precision: {cause}. Or call it inside "
-        "`with jax.enable_x64():`, around any jit, vmap or grad of yours."
-    )
+    if not jax.config.jax_enable_x64 and (cause := _why_double(design)):  # type: ignore[attr-defined]
+        raise InputError(
+            f"{name} would lose digits on this design in single precision: {cause}. Call it inside "
+            "`with jax.enable_x64():`, around any jit, vmap or grad of yours."
+        )
 
 
 def precision(double: bool = True) -> contextlib.AbstractContextManager[object]:

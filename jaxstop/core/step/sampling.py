@@ -9,18 +9,17 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxstop.core.design import Design
+from jaxstop.core.policies import Outcomes
+from jaxstop.core.problems.contexts import LoggedContexts
+from jaxstop.core.problems.noise import GaussianNoise
+from jaxstop.core.problems.problem import Problem
 from jaxstop.core.problems.world import World
 from jaxstop.core.step.limit import limit_counts
 from jaxstop.core.step.state import State
+from jaxstop.maths import linalg
 from jaxstop.maths.assignment import at_assigned, choose_arms
 from jaxstop.maths.counts import multinomial
-from jaxstop.maths.linalg import (
-    TERMS_LIMIT,
-    correlate,
-    linear_forms,
-    noise_behind,
-    weighted_grams,
-)
+from jaxstop.maths.linalg import correlate, einsum, linear_forms, noise_behind, weighted_grams
 from jaxstop.maths.random import Stream
 from jaxstop.maths.statistics import Statistics, summarise
 
@@ -42,61 +41,53 @@ class Batch(NamedTuple):
     rewards: Float[Any, "K n"] = None  # their summed rewards
     scatter: Float[Any, "K n"] = None  # their squared deviations from their own mean
 
+    def outcomes(self, number: Array, sign: int = 1) -> Outcomes:
+        """The batch as users' parts see it."""
+        rewards = sign * self.rewards.T
+        return Outcomes(self.columns.T, self.assigned.T, rewards, self.probabilities.T, number)
+
 
 def counts_units(design: Design) -> bool:
     """Whether a batch is drawn as counts by context and arm, at a cost that ignores its size."""
-    world = design.world
-    if world.segments is None or world.is_counted:
-        return world.is_counted
-    cells = world.segments * world.shape[0]
-    return design.by_context and design.largest_batch >= UNITS_A_COUNT * cells
+    if not isinstance(problem := design.problem, Problem):
+        return False
+    if isinstance(problem.contexts, LoggedContexts):
+        return problem.contexts.counted
+    if not (problem.segments and problem.noise.can_be_summed and design.by_context):
+        return False
+    return design.largest_batch >= UNITS_A_COUNT * len(problem.segments[1]) * problem.shape[0]
 
 
 def batch_width(design: Design) -> int:
     """The places in a padded batch."""
+    problem: Any = design.problem
     if design.large_batch:
-        return len(design.world.nodes()[1])
-    return int(design.world.segments or 0) if counts_units(design) else design.largest_batch
-
-
-def _planned_units(design: Design, number: Array) -> Array:
-    """1 for each place that batch ``number`` fills and 0 for padding; or, for counts, its size."""
-    if counts_units(design):
-        return design.size_of(number)[None]
-    if isinstance(design.batch_size, int):
-        return jnp.ones(design.batch_size)
-    return (jnp.arange(design.largest_batch) < design.size_of(number)).astype(float)
+        return len(problem.nodes()[1])
+    if not counts_units(design):
+        return design.largest_batch
+    return len(problem.segments[1]) if problem.segments else problem.contexts.present.shape[1]
 
 
 def draws_noise_at_once(world: World, width: int) -> bool:
-    """Whether a batch's sufficient statistics are cheaper to draw than its rewards."""
-    arms, terms = world.shape
-    small = terms <= TERMS_LIMIT and width > arms * terms
-    return small and world.gaussian_sigma is not None
+    """Whether a batch's noise can be drawn from its Gram matrices, and that is cheaper."""
+    if not isinstance(world, Problem) or type(world.noise) is not GaussianNoise:
+        return False
+    (arms, terms), can_shift = world.shape, world.drift is None or world.has_intercept
+    is_cheaper = terms <= linalg.TERMS_LIMIT and width > arms * terms
+    return world.best_is_linear and can_shift and is_cheaper
 
 
 def draw_batch(design: Design, state: State, propose: Propose) -> Batch:
     """Draw the next batch's units, assign them, and observe their rewards."""
     world, draws = design.world, state.draws
-    if design.large_batch:
-        columns, shares = (jnp.asarray(part, float) for part in world.nodes())
-        probabilities, expected = propose(columns.T).T, design.size_of(draws.batch) * shares
-        assigned = limit_counts(draws, probabilities * expected[None])
-        rewards, scatter, statistics = world.respond_in_sums(draws, columns, assigned, state.beta)
-        at_nodes = assigned.sum(0)
-        return Batch(statistics, columns, at_nodes, probabilities, assigned, rewards, scatter)
-
-    present = world.logged_units(draws.batch)
-    if present is None:
-        present = _planned_units(design, draws.batch)
-
-    if counts_units(design):
-        columns, present = world.draw_segments(draws, present)
-        probabilities = propose(columns.T).T
-        assigned = multinomial(draws, Stream.ARMS, present, jax.lax.stop_gradient(probabilities))
-        rewards, scatter, statistics = world.respond_in_sums(draws, columns, assigned, state.beta)
-        return Batch(statistics, columns, present, probabilities, assigned, rewards, scatter)
-
+    if design.large_batch or counts_units(design):
+        return _drawn_in_sums(design.problem, state, propose, design.size_of(draws.batch))
+    if isinstance(world.contexts, LoggedContexts):
+        _, present = world.contexts.batch(draws)
+    elif isinstance(design.batch_size, int):
+        present = jnp.ones(design.batch_size)
+    else:
+        present = (jnp.arange(design.largest_batch) < design.size_of(draws.batch)).astype(float)
     units = world.draw_units(draws, len(present))
     probabilities, uniforms = propose(units.columns.T).T, draws.uniform(Stream.ARMS, len(present))
     assigned = choose_arms(jax.lax.stop_gradient(probabilities), uniforms, present)
@@ -111,14 +102,42 @@ def draw_batch(design: Design, state: State, propose: Propose) -> Batch:
     return Batch(statistics, units.columns, present, probabilities, assigned, rewards, no_scatter)
 
 
+def _drawn_in_sums(problem: Any, state: State, propose: Propose, size: Array) -> Batch:
+    """A batch of counts by context and arm: whole ones, or the real ones of the limit."""
+    draws, is_limit, noise = state.draws, problem.large_batch, problem.noise
+    if isinstance(source := problem.contexts, LoggedContexts):
+        columns, present = source.batch(draws)
+    else:
+        columns, shares = (jnp.asarray(part, float) for part in problem.nodes())
+        present = size * shares
+        if not is_limit:
+            present = multinomial(draws, Stream.CONTEXTS, size[None], shares[:, None])[:, 0]
+    probabilities = propose(columns.T).T
+    if is_limit:
+        assigned = limit_counts(draws, probabilities * present[None])
+        present, draw, add = assigned.sum(0), noise.limit_sums, jnp.add
+    else:
+        assigned = multinomial(draws, Stream.ARMS, present, jax.lax.stop_gradient(probabilities))
+        draw, add = noise.sample_sums, noise.rewards
+    departures = problem.departures(state.beta, columns, draws.batch)
+    means = linear_forms(problem.origin(state.beta), columns) + departures
+    sums = draw(draws, means, problem.sigmas, assigned)
+    residuals = sums.noise + assigned * departures
+    squares = sums.squares + (departures * (sums.noise + residuals)).sum(1)
+    grams, score = weighted_grams(columns, assigned), einsum("km,dm->kd", residuals, columns)
+    statistics = Statistics(*grams, score, squares, sums.lowest, sums.highest)
+    rewards = add(assigned * means, sums.noise)
+    return Batch(statistics, columns, present, probabilities, assigned, rewards, sums.scatter)
+
+
 def _gaussian_sums(
-    world: World, state: State, columns: Array, assigned: Array
+    problem: Any, state: State, columns: Array, assigned: Array
 ) -> tuple[Array, Statistics]:
     """The sums, and then rewards that have them. The compiler drops those if nobody reads them.
 
     Given the Gram matrix, Xᵀe is N(0, σ²G), and the rest of eᵀe is σ²·χ² on count − rank.
     """
-    draws, sigma = state.draws, jnp.asarray(world.gaussian_sigma)
+    draws, sigma = state.draws, problem.sigmas
     counts, gram = weighted_grams(columns, assigned)
     normals = draws.normal(Stream.NOISE, len(columns), len(assigned)).T
     score, explained, rank = jax.vmap(correlate)(*jax.lax.stop_gradient((gram, counts)), normals)
@@ -129,7 +148,7 @@ def _gaussian_sums(
     fresh = assigned * draws.normal(Stream.SPREADING, columns.shape[1])[None]
     noise = jax.vmap(noise_behind)(assigned[:, None] * columns[None], normals, rest, fresh)
     rewards = assigned * linear_forms(state.beta, columns) + sigma[:, None] * noise
-    if (level := world.level(draws.batch)) is None:
+    if (level := problem.level(draws.batch)) is None:
         return rewards, sums
     return rewards + level * assigned, sums.shifted(level)
 
@@ -138,10 +157,8 @@ def given_batch(
     state: State, contexts: Array, probabilities: Array, arms: Array, rewards: Array
 ) -> Batch:
     """The batch of an environment's units."""
-    columns, assigned = (
-        contexts.T,
-        (arms[None] == jnp.arange(len(state.origin))[:, None]).astype(float),
-    )
+    columns, places = contexts.T, jnp.arange(len(state.origin))
+    assigned = (arms[None] == places[:, None]).astype(float)
     residuals = rewards - at_assigned(linear_forms(state.origin, columns), assigned)
     statistics = summarise(columns, assigned, residuals, rewards)
     present, by_arm = jnp.ones(len(arms)), assigned * rewards[None]

@@ -50,8 +50,7 @@ def without_rule(design: Design) -> Design:
 
 
 def endings_of(state: State) -> Endings:
-    endings: Endings = state.rule_memory[0]
-    return endings
+    return state.rule_memory[0]
 
 
 @first_memory.register
@@ -68,15 +67,13 @@ def _first_of_settings(settings: Settings, arms: int, terms: int) -> PyTree:
 
 
 @judge.register
-def _judge_settings(
-    settings: Settings, memory: PyTree, progress: Progress
-) -> tuple[PyTree, Verdict]:
-    (before, memories), stack = memory, settings.stack
+def _judge_settings(rule: Settings, memory: PyTree, progress: Progress) -> tuple[PyTree, Verdict]:
+    (before, memories), stack = memory, rule.stack
 
     # What no varying leaf touches, such as the rule's statistic, vmap computes only once.
     def judge_one(varying: dict[int, Array], own_memory: PyTree) -> tuple[PyTree, Endings]:
-        rule, unit_cost = stack.with_leaves(varying)
-        own_memory, verdict = judge(rule, own_memory, progress._replace(unit_cost=unit_cost))
+        own, unit_cost = stack.with_leaves(varying)
+        own_memory, verdict = judge(own, own_memory, progress._replace(unit_cost=unit_cost))
         margin = verdict.margins.shared if stack.size > _FEW_SETTINGS else verdict.margins.sign
         stop = jnp.where(margin >= 0, progress.batch, jnp.where(margin < 0, 0, -progress.batch))
         if verdict.winner is not None:
@@ -87,7 +84,7 @@ def _judge_settings(
 
     memories, latest = jax.vmap(judge_one, axis_size=stack.size)(stack.varying, memories)
     endings = jax.tree.map(lambda old, new: jnp.where(before.stop == 0, new, old), before, latest)
-    margin = jnp.where((endings.stop != 0).all() & (not settings.to_horizon), 1.0, -1.0)
+    margin = jnp.where((endings.stop != 0).all() & (not rule.to_horizon), 1.0, -1.0)
     verdict = Verdict(margin, margin, Margins._make([margin] * 4), winner=jnp.int32(-1))
     return (endings, memories), verdict
 

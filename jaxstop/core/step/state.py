@@ -101,9 +101,8 @@ class State(NamedTuple):
 
 
 def where(condition: Array, chosen: Tree, other: Tree) -> Tree:
-    picked: Tree = jax.tree.map(
-        lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, other
-    )
+    """Each leaf of ``chosen`` if the condition holds, and otherwise that of ``other``."""
+    picked = jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, other)
     if not isinstance(picked, State):
         return picked
     # The fit holds the same sums, which need not be chosen twice.

@@ -13,7 +13,7 @@ from jaxtyping import Float, Integer
 
 from jaxstop.core.allocation import assignment_probabilities
 from jaxstop.core.design import Design
-from jaxstop.core.policies import Outcomes, options_of
+from jaxstop.core.policies import options_of
 from jaxstop.core.problems.own_world import OwnWorld
 from jaxstop.core.rules.base import deciders_of, names_winner
 from jaxstop.core.step import entry
@@ -85,23 +85,20 @@ def step(design: Design, state: State) -> tuple[State, Info]:
     design = situated(entry.without_gradient(design, design), state)
     batch = draw_batch(design, state, functools.partial(propose, design, state))
     later, verdict = absorb(design, state, batch)
-    assigned, rewards, scatter = (
-        jnp.where(state.running, by_arm, 0)
-        for by_arm in (batch.assigned, batch.rewards, batch.scatter)
-    )
-    statistics = where(state.running, batch.statistics, Statistics.empty(*state.origin.shape))
+    by_arm = batch.assigned, batch.rewards, batch.scatter
+    assigned, rewards, scatter = (jnp.where(state.running, part, 0).T for part in by_arm)
     info = Info(
         contexts=batch.columns.T,
-        assigned=assigned.T,
-        rewards=rewards.T,
+        assigned=assigned,
+        rewards=rewards,
         probabilities=batch.probabilities.T,
         batch=state.batches + 1,
         statistic=jnp.where(state.running, verdict.statistic, jnp.nan),
         threshold=jnp.where(state.running, verdict.threshold, jnp.nan),
         regret=learned_regret(situated(design, later), settled(design, later)),
         experiment_regret=later.experiment_regret,
-        scatter=scatter.T,
-        statistics=statistics,
+        scatter=scatter,
+        statistics=where(state.running, batch.statistics, Statistics.empty(*state.origin.shape)),
         origin=state.origin,
     )
     return later, entry.without_gradient(design, info)
@@ -170,8 +167,7 @@ def absorb(design: Design, state: State, batch: Batch) -> tuple[State, Verdict]:
         lost = batch_regret(design, state, batch)
         later = later._replace(experiment_regret=state.experiment_regret + lost)
     if state.world is not None and isinstance(world := design.world, OwnWorld):
-        by_unit = batch.columns, batch.assigned, batch.rewards, batch.probabilities
-        outcomes = Outcomes._make([*(part.T for part in by_unit), later.batches])
+        outcomes = batch.outcomes(later.batches)
         later = later._replace(world=world.situation_after(state.draws, state.world, outcomes))
     later, verdict = look(design, later, state, recent)
     return where(state.running, later, _as_wide(state, later)), verdict
@@ -197,5 +193,4 @@ def blank_state(design: Design, key: Array, origin: Float[Array, "K d"], width: 
 
 def _as_wide(state: State, later: State) -> State:
     """``state`` with as much room for units as ``later``, which may have met a larger batch."""
-    wider: State = jax.tree.map(lambda old, new: padded(old, new.shape), state, later)
-    return wider
+    return jax.tree.map(lambda old, new: padded(old, new.shape), state, later)
