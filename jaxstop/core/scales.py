@@ -81,7 +81,7 @@ def _threshold_warnings(design: Design, rule: Any, spreads: Any, moments: Any) -
 
 @notice()
 def sigma_off_scale(whose: str, sigma: float, noise: float) -> str:
-    return f"{whose} sigma is {sigma:.3g}, but the rewards' noise is about {noise:.2g}: use that."
+    return f"{whose} sigma is {sigma:.3g}, but the rewards' noise is about {noise:.2g}. Use that."
 
 
 @notice()

@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from jaxstop.base.carried import next_state, packed, unpacked
 from jaxstop.base.checks import InputError, is_traced
-from jaxstop.base.component import PyTree, derived, is_built_in, is_key, method_of
+from jaxstop.base.component import PyTree, derived, is_key, method_of
 from jaxstop.core.policies import Outcomes
 from jaxstop.core.settings import Part
 from jaxstop.logs.log import MAX_ARMS, MAX_TERMS
@@ -105,8 +105,9 @@ class Environment(Part):
 
 
 def defines(environment: Environment, name: str) -> bool:
-    method = method_of(environment, name)
-    return method is not None and not is_built_in(method)
+    """Whether it has a method of its own in place of the default one."""
+    is_default = getattr(type(environment), name, None) is getattr(Environment, name)
+    return method_of(environment, name) is not None and not is_default
 
 
 def first_state(environment: Environment, key: Array) -> PyTree:
