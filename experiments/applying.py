@@ -10,7 +10,6 @@ import jaxstop as js
 from experiments import harness
 from experiments.measuring import command, in_new_process, peak_gb
 from experiments.throughput import seconds
-from jaxstop.app.live.policy_file import LearnedPolicy
 
 CONTEXTS = ["age", "spend", "region", "member"]
 
@@ -28,14 +27,14 @@ def customers(count, seed):
     )
 
 
-def personalised_policy():
+def personalised_analysis():
     log, random = customers(3000, 0), np.random.default_rng(1)
     log["arm"] = random.choice(["call", "mail", "sms"], len(log))
     log["reward"] = (log.arm == "sms") * (44 - log.age) / 10 + random.normal(size=len(log))
     read = js.read_log(log, batch_size=500, context=CONTEXTS, standardise=True)
-    policy = LearnedPolicy.of(js.analyze(read))
-    assert policy.personalised, "one arm for everyone would be too easy"
-    return policy
+    analysis = js.analyze(read)
+    assert analysis.gain.lower > 0, "one arm for everyone would be too easy"
+    return analysis
 
 
 def _timed(policy, units, out):
@@ -48,7 +47,7 @@ def timing(quick=False):
     count = 1000 if quick else 1_000_000
     with tempfile.TemporaryDirectory() as folder:
         policy, units, out = (Path(folder, name) for name in ("policy.json", "in.csv", "out.csv"))
-        policy.write_text(personalised_policy().to_json(), encoding="utf-8")
+        js.save_report(personalised_analysis(), folder)
         customers(count, 2).to_csv(units, index=False)
         arguments = (policy, units, out)
         figures = _timed(*arguments) if quick else in_new_process(_timed, *arguments)

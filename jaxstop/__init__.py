@@ -5,7 +5,8 @@ import importlib.metadata
 from typing import TYPE_CHECKING, Any
 
 from jaxstop import bounds
-from jaxstop.app.live.analysis import Analysis, analyze
+from jaxstop.app.live.analysis import analyze
+from jaxstop.app.live.result import Analysis
 from jaxstop.backend.runs import run
 from jaxstop.base.checks import InputError
 from jaxstop.base.component import static

@@ -10,5 +10,5 @@ def test_the_manual_lists_every_notice():
 
     codes = re.findall(r"@notice\(.*\)\ndef (\w+)", text("jaxstop/**/*.py"))
     manual = text("docs/*.md")
-    assert len(codes) > 30
+    assert 30 < len(set(codes)) == len(codes)
     assert not [code for code in codes if f"`{code}`" not in manual]

@@ -11,9 +11,6 @@ Severity = Literal["info", "warning", "critical"]
 
 Values = ParamSpec("Values")
 
-CATALOGUE: dict[str, Severity] = {}
-"""The severity of every code."""
-
 # Not a context variable, since worker threads word notices too.
 _for_command = False
 
@@ -36,23 +33,23 @@ class Notice(str):
 def notice(
     severity: Severity = "warning",
 ) -> Callable[[Callable[Values, str]], Callable[Values, Notice]]:
-    """Enter a function that words a message into the catalogue. Its name is the code."""
+    """Turn a function that words a message into one that makes a notice. Its name is the code."""
 
-    def enter(word: Callable[Values, str]) -> Callable[Values, Notice]:
-        code, signature = word.__name__, inspect.signature(word)
-        assert code not in CATALOGUE, f"two notices have the code {code}"
-        CATALOGUE[code] = severity
-
+    def decorate(word: Callable[Values, str]) -> Callable[Values, Notice]:
         @functools.wraps(word)
         def make(*arguments: Values.args, **named: Values.kwargs) -> Notice:
             made = Notice(word(*arguments, **named))
-            made.code, made.severity = code, severity
-            made.values = signature.bind(*arguments, **named).arguments
+            made.code, made.severity = word.__name__, severity
+            made.values = inspect.signature(word).bind(*arguments, **named).arguments
             return made
 
         return make
 
-    return enter
+    return decorate
+
+
+def is_for_command() -> bool:
+    return _for_command
 
 
 def option(flag: str, argument: str) -> str:

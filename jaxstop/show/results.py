@@ -22,43 +22,33 @@ class Table(NamedTuple):
     @classmethod
     def of(cls, records: Sequence[Mapping[str, Any]]) -> "Table":
         names = list(dict.fromkeys(name for record in records for name in record))
-        return cls(
-            [name.replace("_", " ") for name in names], [[r.get(n) for n in names] for r in records]
-        )
+        rows = [[record.get(name) for name in names] for record in records]
+        return cls([name.replace("_", " ") for name in names], rows)
 
     def _cells(self) -> list[list[str]]:
         return [[cell_text(value) for value in row] for row in [self.header, *self.rows]]
 
-    def _is_textual(self) -> list[bool]:
-        """For each column, whether it is set to the left."""
-        places = range(len(self.header))
-        return [all(isinstance(row[place], str) for row in self.rows) for place in places]
-
     def __str__(self) -> str:
-        cells = [[for_console(cell) for cell in row] for row in self._cells()]
-        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-        pads = [str.ljust if textual else str.rjust for textual in self._is_textual()]
-        cells.insert(1, ["-" * width for width in widths])
-
-        def line(row: list[str]) -> str:
-            padded = (pad(cell, width) for pad, cell, width in zip(pads, row, widths, strict=True))
-            return "  ".join(padded).rstrip()
-
-        return "\n".join(map(line, cells))
+        columns = []
+        for place, cells in enumerate(zip(*self._cells(), strict=True)):
+            name, *body = texts = [for_console(cell) for cell in cells]
+            width = max(map(len, texts))
+            pad = str.ljust if all(isinstance(row[place], str) for row in self.rows) else str.rjust
+            columns.append([pad(text, width) for text in (name, "-" * width, *body)])
+        return "\n".join("  ".join(row).rstrip() for row in zip(*columns, strict=True))
 
     def to_html(self) -> str:
-        sides = ["left" if textual else "right" for textual in self._is_textual()]
+        header, *rows = ([html.escape(cell) for cell in row] for row in self._cells())
+        head = f"<tr><th>{'</th><th>'.join(header)}</th></tr>"
+        body = "".join(f"<tr><td>{'</td><td>'.join(row)}</td></tr>" for row in rows)
+        return f"<table><thead>{head}</thead><tbody>{body}</tbody></table>"
 
-        def line(row: list[str], tag: str) -> str:
-            cells = (
-                f'<{tag} style="text-align:{side}">{html.escape(cell)}</{tag}>'
-                for cell, side in zip(row, sides, strict=True)
-            )
-            return f"<tr>{''.join(cells)}</tr>"
 
-        header, *rows = self._cells()
-        body = "".join(line(row, "td") for row in rows)
-        return f"<table><thead>{line(header, 'th')}</thead><tbody>{body}</tbody></table>"
+def as_text(blocks: Sequence[str | Table], warnings: Sequence[str]) -> str:
+    """Paragraphs and tables for standard output, with the warnings last."""
+    blocks = [*blocks, *(f"Warning: {warning}" for warning in warnings)]
+    texts = (printable(block) if isinstance(block, str) else str(block) for block in blocks)
+    return for_console("\n\n".join(texts))
 
 
 def _paragraph(text: str, lead: str = "") -> str:
@@ -99,10 +89,7 @@ class Result:
         return json.dumps(plain(content), allow_nan=False, indent=2)
 
     def to_text(self, warnings: bool = True) -> str:
-        notes = [f"Warning: {warning}" for warning in self.warnings] if warnings else []
-        blocks = [*self._blocks(), *notes]
-        texts = (printable(block) if isinstance(block, str) else str(block) for block in blocks)
-        return for_console("\n\n".join(texts))
+        return as_text(self._blocks(), self.warnings if warnings else ())
 
     def __repr__(self) -> str:
         return self.to_text()

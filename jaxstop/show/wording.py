@@ -60,12 +60,5 @@ def printable(text: str) -> str:
 def for_console(text: str, stream: Any = None) -> str:
     """``text`` with what ``stream``, by default standard output, cannot encode spelled out."""
     encoding = getattr(stream or sys.stdout, "encoding", None) or "utf-8"
-
-    def encodable(found: re.Match[str]) -> str:
-        try:
-            found[0].encode(encoding)
-        except UnicodeEncodeError:
-            return _SPELLED.get(found[0]) or found[0].encode("unicode_escape").decode()
-        return found[0]
-
-    return re.sub(r"[^\x00-\x7f]", encodable, text)
+    lacking = {ord(c): words for c, words in _SPELLED.items() if not c.encode(encoding, "ignore")}
+    return text.translate(lacking).encode(encoding, "backslashreplace").decode(encoding)

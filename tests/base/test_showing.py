@@ -86,7 +86,7 @@ class Notebook(io.StringIO):
 
 @pytest.mark.parametrize(
     ("stream", "shown"),
-    [(io.StringIO, "Working: 8 of 8\n"), (Notebook, "#] 8 of 8\n"), (Terminal, "100%")],
+    [(io.StringIO, "Working: 8 of 8\n"), (Notebook, "Working: 8 of 8\n"), (Terminal, "100%")],
 )
 def test_progress_fits_where_it_is_shown(stream, shown, monkeypatch):
     monkeypatch.setenv("TERM", "xterm")

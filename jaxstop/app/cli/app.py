@@ -3,6 +3,7 @@
 import io
 import os
 import re
+import shlex
 import sys
 import warnings
 from typing import Annotated
@@ -11,40 +12,23 @@ import jax
 import typer
 
 import jaxstop
-from jaxstop.app.cli import (
-    analyze,
-    assign,
-    benchmark,
-    cache,
-    calibrate,
-    certify,
-    demo,
-    evaluate,
-    plan,
-    simulate,
-    sweep,
-    terminal,
-    tune,
-)
+from jaxstop.app.cli.analyze import analyze
+from jaxstop.app.cli.assign import apply, assign
+from jaxstop.app.cli.cache import use_compile_cache
+from jaxstop.app.cli.demo import demo
+from jaxstop.app.cli.evaluate import evaluate
+from jaxstop.app.cli.plan import plan
+from jaxstop.app.cli.studies import benchmark, calibrate, certify, simulate
+from jaxstop.app.cli.sweep import sweep
+from jaxstop.app.cli.terminal import tell
+from jaxstop.app.cli.tune import tune
 from jaxstop.base.checks import InputError
 from jaxstop.show.notice import worded_for_command
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for module in (
-    demo,
-    plan,
-    analyze,
-    evaluate,
-    assign,
-    simulate,
-    calibrate,
-    tune,
-    certify,
-    sweep,
-    benchmark,
-):
-    for command in module.COMMANDS:
-        app.command()(command)
+_ON_EXPERIMENTS = demo, plan, analyze, evaluate, assign, apply
+for command in (*_ON_EXPERIMENTS, simulate, calibrate, tune, certify, sweep, benchmark):
+    app.command()(command)
 
 
 def _print_version(wanted: bool) -> None:
@@ -53,31 +37,28 @@ def _print_version(wanted: bool) -> None:
         raise typer.Exit
 
 
+_VERSION = typer.Option("--version", callback=_print_version, help="Print the version.")
+
+
 @app.callback()
-def _root(
-    version: Annotated[
-        bool,
-        typer.Option(
-            "--version", callback=_print_version, is_eager=True, help="Print the version."
-        ),
-    ] = False,
-) -> None:
+def _root(version: Annotated[bool, _VERSION] = False) -> None:
     """When to stop a batched contextual bandit experiment, and what to conclude afterwards."""
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     # Without its cache, a command only starts more slowly.
     if not re.search("persistent compilation cache|maximum cache size", str(message)):
-        terminal.tell(f"Warning: {message}")
+        tell(f"Warning: {message}")
 
 
 def run(arguments: list[str] | None = None) -> None:
+    line = shlex.join(["jaxstop", *(sys.argv[1:] if arguments is None else arguments)])
     try:
         with warnings.catch_warnings(), worded_for_command():
             warnings.showwarning = _show_warning
-            app(arguments, prog_name="jaxstop")
+            app(arguments, prog_name="jaxstop", obj=line)
     except (InputError, OSError) as error:
-        terminal.tell(f"Error: {error}")
+        tell(f"Error: {error}")
         sys.exit(2)
 
 
@@ -95,5 +76,5 @@ def main() -> None:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # Old consoles lack ± and β.
     keep_logs_on_the_cpu("".join(sys.argv[1:2]))
-    cache.use_compile_cache()
+    use_compile_cache()
     run()

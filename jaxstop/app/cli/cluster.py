@@ -7,16 +7,11 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
 import jax
-from typer import Option
 
 from jaxstop.base.checks import InputError
-
-Scheduler = Annotated[
-    str | None, Option(metavar="ADDRESS", help="Simulate on this Dask cluster's workers.")
-]
 
 
 def _imported(module: str, flag: str, extra: str) -> Any:
@@ -27,8 +22,11 @@ def _imported(module: str, flag: str, extra: str) -> Any:
 
 
 @contextlib.contextmanager
-def dask_executor(address: str) -> Iterator[Executor]:
-    """The workers of the scheduler at ``address``. This process only hands out the jobs."""
+def dask_executor(address: str | None) -> Iterator[Executor | None]:
+    """The workers of the scheduler at ``address``, if any. This process only hands out the jobs."""
+    if not address:
+        yield None
+        return
     jax.config.update("jax_default_device", "cpu")
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     with _imported("distributed", "--scheduler", "dask").Client(address) as client:

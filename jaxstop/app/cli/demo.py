@@ -2,15 +2,14 @@
 
 import dataclasses
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import ArrayLike
-from typer import Option
 
 import jaxstop as js
 from jaxstop.app.cli import options as o
-from jaxstop.app.cli import terminal
+from jaxstop.app.cli.flags import Flag, command
+from jaxstop.app.cli.terminal import Output, prepare_folder, write
 from jaxstop.show import drawing
 from jaxstop.show.results import Result, Table
 
@@ -19,6 +18,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure as Plot
 
 _THRESHOLD = "stop.r"
+_SIZES: dict[str, Any] = {"batch_size": 100, "max_batches": 30, "unit_cost": 1e-5}
+_FOLDER = Path("jaxstop-demo")
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -30,10 +31,9 @@ class Demo(Result):
     picture: Path
 
     def to_dict(self) -> dict[str, Any]:
-        results = ("sweep", "tuning", "simulation", "analysis")
-        return {name: getattr(self, name).to_dict() for name in results} | {
-            "plot": str(self.picture)
-        }
+        names = "sweep", "tuning", "simulation", "analysis"
+        results = {name: getattr(self, name).to_dict() for name in names}
+        return results | {"plot": str(self.picture)}
 
     def _blocks(self) -> list[str | Table]:
         points = self.sweep.to_dict()["points"][::3]
@@ -90,65 +90,43 @@ def _draw_effect(axis: "Axes", analysis: js.Analysis) -> None:
     log, path = analysis.log, analysis.effects_by_batch["1"]
     looks = [js.infer(log.first(t + 1), "wald").contrasts[0] for t in range(len(log.batch_names))]
     ordinary = np.transpose([(look.estimate, look.lower, look.upper) for look in looks])
-    _draw_interval(axis, (path.estimate, path.lower, path.upper), "jaxstop", "C0", "o-")
-    _draw_interval(axis, ordinary, "ordinary comparison", "C3", "s--")
+    lines: dict[tuple[str, str, str], Any] = {
+        ("jaxstop", "C0", "o-"): (path.estimate, path.lower, path.upper),
+        ("ordinary comparison", "C3", "s--"): ordinary,
+    }
+    batches = np.arange(len(looks)) + 1
+    for (label, colour, style), (estimate, lower, upper) in lines.items():
+        axis.plot(batches, estimate, style, color=colour, label=label, markersize=4)
+        axis.fill_between(batches, lower, upper, color=colour, alpha=0.18, linewidth=0)
     axis.axhline(0, color="0.2", linewidth=0.8)
     axis.set_title("Arm 1 less arm 0, with 95% intervals")
     drawing.count_batches(axis)
 
 
-def _draw_interval(axis: "Axes", ends: ArrayLike, label: str, colour: str, style: str) -> None:
-    estimate, lower, upper = np.asarray(ends)
-    batches = np.arange(len(estimate)) + 1
-    axis.plot(batches, estimate, style, color=colour, label=label, markersize=4)
-    axis.fill_between(batches, lower, upper, color=colour, alpha=0.18, linewidth=0)
-
-
 def _sweep_and_tune(seed: int) -> tuple[js.Sweep, js.Tuning]:
     """The example of the README."""
-    design = js.Design(
-        problem=js.Problem(beta=[[0, 0], [0, 0]], prior=0.15),
-        policy=js.Thompson(clip=0.1),
-        stop=js.ExpectedRegret(r=0.02),
-        batch_size=100,
-        max_batches=30,
-        unit_cost=1e-5,
-    )
-    with terminal.progress("Sweeping") as report:
-        grid = {_THRESHOLD: np.geomspace(3e-4, 0.03, 15)}
-        sweep = js.sweep(design, grid, 4000, seed=seed, progress=report)
-    with terminal.progress("Tuning") as report:
-        return sweep, js.tune(design, _THRESHOLD, steps=80, seed=seed, progress=report)
+    problem = js.Problem(beta=[[0, 0], [0, 0]], prior=0.15)
+    design = js.Design(js.Thompson(clip=0.1), js.ExpectedRegret(r=0.02), problem=problem, **_SIZES)
+    grid = {_THRESHOLD: np.geomspace(3e-4, 0.03, 15)}
+    sweep = js.sweep(design, grid, 4000, seed=seed, progress=True)
+    return sweep, js.tune(design, _THRESHOLD, steps=80, seed=seed, progress=True)
 
 
 def _analyse_under_drift(seed: int) -> tuple[js.Simulation, js.Analysis]:
-    design = js.Design(
-        problem=js.Problem(beta=[[0], [0]], drift=0.15),
-        policy=js.Thompson(sigma=1.0, clip=0.1),
-        stop=js.Threshold(k=0.0064),
-        batch_size=100,
-        max_batches=30,
-        unit_cost=1e-5,
-    )
-    with terminal.progress("Simulating") as report:
-        simulation = js.simulate(design, 10_000, seed=seed, progress=report)
+    problem, policy = js.Problem(beta=[[0], [0]], drift=0.15), js.Thompson(sigma=1.0, clip=0.1)
+    design = js.Design(policy, js.Threshold(k=0.0064), problem=problem, **_SIZES)
+    simulation = js.simulate(design, 10_000, seed=seed, progress=True)
     errors = np.abs(np.diff(simulation.coefficients[:, :, 0]))[:, 0]
-    typical = int(np.argsort(errors)[len(errors) // 2])
-    with terminal.progress("Analysing") as report:
-        log = js.simulate_log(design, typical, seed=seed)
-        return simulation, js.analyze(log, design, seed=seed, progress=report)
+    typical = js.simulate_log(design, int(np.argsort(errors)[len(errors) // 2]), seed=seed)
+    return simulation, js.analyze(typical, design, seed=seed, progress=True)
 
 
-def demo(
-    out: Annotated[Path, Option(metavar="DIR", help="Save the plot here.")] = Path("jaxstop-demo"),
-    seed: o.Seed = 0,
-    json: o.Json = False,
-) -> None:
+@command(out=Flag(Path, "Save the plot here.", _FOLDER, "DIR"), seed=o.SEED)
+def demo(output: Output, seed: int) -> None:
     """Sweep a rule, tune it by gradient, analyse a run in a drifting world, and save a plot."""
-    terminal.prepare_folder(out, [], [])
-    shown = Demo(*_sweep_and_tune(seed), *_analyse_under_drift(seed), out / "demo.png")
-    terminal.save_figure(shown.plot(), shown.picture)
-    terminal.show(shown, json)
+    from jaxstop.show.canvas import as_png
 
-
-COMMANDS = (demo,)
+    prepare_folder(folder := output.out or _FOLDER, [], [])
+    shown = Demo(*_sweep_and_tune(seed), *_analyse_under_drift(seed), folder / "demo.png")
+    write({shown.picture: as_png(shown.plot())})
+    output.show(shown)

@@ -1,14 +1,15 @@
 """The command that says what a policy is worth on a log."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
-from typer import Argument, Option
 
 import jaxstop as js
 from jaxstop.app.cli import options as o
-from jaxstop.app.cli import terminal
+from jaxstop.app.cli.flags import Flag, command
+from jaxstop.app.cli.terminal import Output
+from jaxstop.app.files.designs import DesignFile
 from jaxstop.base.checks import InputError
 
 
@@ -19,10 +20,10 @@ def _choices(path: Path, log: js.Log, column: str, reading: dict[str, Any]) -> A
     from jaxstop.app.files.values import read_labels
     from jaxstop.app.live.evaluating import chosen
 
-    if reading["cumulative"] or log.row_numbers is None:
+    if reading.get("cumulative") or log.row_numbers is None:
         raise InputError("--choices needs each row's own outcome, which running totals lack")
     wanted = [column, reading["arm"], reading["reward"]]
-    table = read_sheet(path, wanted, reading["encoding"], reading["sheet"])
+    table = read_sheet(path, wanted, reading.get("encoding"), reading.get("sheet"))
     with naming(table.source):
         labels = read_labels(table, column, log.arm_names)
         places = labels.places[np.searchsorted(table.row_numbers, log.row_numbers)]
@@ -32,46 +33,26 @@ def _choices(path: Path, log: js.Log, column: str, reading: dict[str, Any]) -> A
         return chosen(log, np.array(labels.names)[places], f"the policy in column {column!r}")
 
 
-@o.reads_log
-def evaluate(
-    log: Annotated[Path, Argument(metavar="LOG", help="The experiment's rows, as a table.")],
-    reading: dict[str, Any],
-    policy: Annotated[
-        str | None, Option(metavar="FILE", help="A policy.json, an arm's name, or learned.")
-    ] = None,
-    choices: Annotated[
-        str | None, Option(metavar="COL", help="Or the column of arms that your own model chose.")
-    ] = None,
-    baseline: Annotated[
-        str | None, Option(help="Give the lead over this arm, or this policy.json.")
-    ] = None,
-    design: Annotated[Path | None, Option(help="The design that the experiment follows.")] = None,
-    estimate_probabilities: Annotated[
-        bool, Option("--estimate-probabilities", help="Ignore stated probabilities.")
-    ] = False,
-    level: o.Level = 0.95,
-    lower_is_better: o.LowerIsBetter = False,
-    json: o.Json = False,
-) -> None:
+@command(
+    log=o.LOG,
+    policy=Flag(str, "A policy.json, an arm's name, or learned.", metavar="FILE"),
+    choices=Flag(str, "Or the column of arms that your own model chose.", metavar="COL"),
+    baseline=Flag(str, "Give the lead over this arm, or this policy.json."),
+    design=o.FOLLOWED,
+    estimate_probabilities=Flag(bool, "Ignore stated probabilities.", False),
+    level=o.LEVEL,
+    lower_is_better=o.LOWER_IS_BETTER,
+    reading=o.READING,
+)
+def evaluate(output: Output, log: Path, choices: str | None, reading: Any, **options: Any) -> None:
     """Say what a policy would have earned on a log, or what the learned policy is worth."""
-    from jaxstop.app.files.designs import DesignFile
-
-    if (policy is None) == (choices is None):
+    if ("policy" in options) == (choices is not None):
         raise InputError("give either --policy or --choices")
-    loaded = None if design is None else DesignFile(design).build(with_trial=False)
+    if "design" in options:
+        options["design"] = DesignFile(options["design"]).build(with_trial=False)
     if choices is not None:  # So that it is not doubted as an unread column.
-        reading["as_is"] = [*reading["as_is"], choices]
+        reading["as_is"] = [*reading.get("as_is", ()), choices]
     data = js.read_log(log, **reading)
-    result = js.evaluate(
-        data,
-        str(policy) if choices is None else _choices(log, data, choices, reading),
-        baseline,
-        loaded,
-        level=level,
-        lower_is_better=lower_is_better or None,
-        estimate_probabilities=estimate_probabilities,
-    )
-    terminal.show(result, json)
-
-
-COMMANDS = (evaluate,)
+    if choices is not None:
+        options["policy"] = _choices(log, data, choices, reading)
+    output.show(js.evaluate(data, **options))

@@ -2,98 +2,50 @@
 
 import warnings
 from pathlib import Path
-from typing import Annotated
+from typing import Any
 
-from typer import Option
-
+import jaxstop as js
 from jaxstop.app.cli import options as o
-from jaxstop.app.cli import terminal
+from jaxstop.app.cli import parsing
+from jaxstop.app.cli.flags import REQUIRED, Flag, command
+from jaxstop.app.cli.terminal import Output, prepare_folder, write
 from jaxstop.app.files.saved_designs import design_text
 from jaxstop.base.checks import InputError
-from jaxstop.studies.plan.horizon import plan as plan_trial
+
+_READING = "reward", "missing_as", "cap", "decimal", "encoding", "sheet"
 
 
-def plan(
-    batch_size: Annotated[int, Option(help="Units between two looks, over all arms.")],
-    rates: Annotated[str | None, Option(help="Each arm's rate, as 0.030,0.036.")] = None,
-    means: Annotated[str | None, Option(help="Or each arm's mean, as 10,11, with --sd.")] = None,
-    sd: Annotated[float | None, Option(help="The standard deviation of one outcome.")] = None,
-    alpha: Annotated[float, Option(help="The chance of a winner when the best arms tie.")] = 0.05,
-    power: Annotated[float, Option(help="The chance of naming the best arm.")] = 0.8,
-    shape: Annotated[
-        float, Option(help="0.5 is O'Brien and Fleming's boundary, 0 Pocock's.")
-    ] = 0.5,
-    policy: Annotated[str, Option(help="uniform, or thompson to favour the leader.")] = "uniform",
-    split: Annotated[str | None, Option(help="The arms' shares, as 9,1.")] = None,
-    margin: Annotated[
-        float | None, Option(help="Show that the second arm is not this much worse than the first.")
-    ] = None,
-    pilot: Annotated[
-        Path | None, Option(metavar="FILE", help="Take the rewards' distribution from this log.")
-    ] = None,
-    large_batch: Annotated[
-        bool, Option("--large-batch", help="Simulate batches by their normal limit.")
-    ] = False,
-    reward: o.Reward = "reward",
-    missing_as: o.MissingAs = None,
-    cap: o.Cap = None,
-    decimal: o.Decimal = None,
-    encoding: o.Encoding = None,
-    sheet: o.SheetName = None,
-    lower_is_better: o.LowerIsBetter = False,
-    save: Annotated[Path | None, Option(metavar="FILE", help="Write the design here.")] = None,
-    seed: o.Seed = 0,
-    backend: o.Backend = "auto",
-    out: o.Out = None,
-    json: o.Json = False,
-) -> None:
+@command(
+    batch_size=Flag(int, "Units between two looks, over all arms.", REQUIRED),
+    rates=Flag(str, "Each arm's rate, as 0.030,0.036.", parse=parsing.numbers),
+    means=Flag(str, "Or each arm's mean, as 10,11, with --sd.", parse=parsing.numbers),
+    sd=Flag(float, "The standard deviation of one outcome."),
+    alpha=Flag(float, "The chance of a winner when the best arms tie.", 0.05),
+    power=Flag(float, "The chance of naming the best arm.", 0.8),
+    shape=Flag(float, "0.5 is O'Brien and Fleming's boundary, 0 Pocock's.", 0.5),
+    policy=Flag(str, "uniform, or thompson to favour the leader.", "uniform"),
+    split=Flag(str, "The arms' shares, as 9,1.", parse=parsing.numbers),
+    margin=Flag(float, "Show that the second arm is not this much worse than the first."),
+    pilot=Flag(Path, "Take the rewards' distribution from this log.", metavar="FILE"),
+    large_batch=Flag(bool, "Simulate batches by their normal limit.", False),
+    lower_is_better=o.LOWER_IS_BETTER,
+    save=Flag(Path, "Write the design here.", metavar="FILE"),
+    **o.STUDY,
+    reading={name: o.READING[name] for name in _READING},
+)
+def plan(output: Output, pilot: Path | None, reading: Any, **options: Any) -> None:
     """Plan a trial from its rates or means: its boundary, its horizon and its expected size."""
-    given = o.numbers("--rates", rates, "0.030,0.036"), o.numbers("--means", means, "10,11.5")
-    if save and save.is_dir():
-        raise InputError(f"--save takes a file, such as {save / 'design.toml'}, not a folder")
-    terminal.prepare_folder(out, ["design.toml", "boundary.csv"], [pilot])
-    if save:
-        terminal.prepare_folder(save.parent, [save.name], [pilot])
-    rewards = None
+    prepare_folder(output.out, ["boundary.csv"], [pilot])
+    files = output.design_files("design.toml", options.pop("save", None), [pilot])
     if pilot is not None:
         from jaxstop.app.files.pilots import read_pilot
 
-        rewards, notices = read_pilot(
-            pilot,
-            reward,
-            missing_as=missing_as,
-            cap=cap,
-            decimal=decimal,
-            encoding=encoding,
-            sheet=sheet,
-        )
+        options["pilot"], notices = read_pilot(pilot, **(dict.fromkeys(_READING) | reading))
         for notice in notices:
             warnings.warn(notice, stacklevel=1)
-    elif cap is not None:
+    elif "cap" in reading:
         raise InputError("--cap applies to the rewards of a --pilot")
-    with terminal.progress("Planning") as report:
-        result = plan_trial(
-            given[0],
-            means=given[1],
-            sd=sd,
-            batch_size=batch_size,
-            alpha=alpha,
-            power=power,
-            shape=shape,
-            policy=policy,
-            lower_is_better=lower_is_better,
-            split=o.numbers("--split", split, "9,1"),
-            margin=margin,
-            pilot=rewards,
-            large_batch=large_batch,
-            seed=seed,
-            progress=report,
-            backend=backend,
-        )
-    for file in filter(None, (save, out and out / "design.toml")):
-        terminal.write({file: design_text(result.design, file.parent).encode()})
-    terminal.save(result, out, "plan", {"boundary.csv": result.boundary})
-    terminal.show(result, json)
-
-
-COMMANDS = (plan,)
+    result = js.plan(progress=True, **options)
+    for file in files:
+        write({file: design_text(result.design, file.parent).encode()})
+    output.save_and_show(result, "plan", {"boundary.csv": result.boundary})

@@ -1,17 +1,12 @@
 """What the commands print and save. Results go to standard output, all else to standard error."""
 
-import contextlib
-import shlex
 import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
-
-import typer
+from typing import Any, NamedTuple
 
 from jaxstop.base.checks import InputError
 from jaxstop.base.storage import write_results
-from jaxstop.show.progress import Report, display
 from jaxstop.show.results import Result
 from jaxstop.show.wording import for_console, printable
 
@@ -20,27 +15,13 @@ def tell(message: str) -> None:
     print(for_console(printable(message), sys.stderr), file=sys.stderr)
 
 
-def progress(task: str) -> contextlib.AbstractContextManager[Report]:
-    return display(task, quiet_if_quick=True)
-
-
-def show(result: Result, as_json: bool, **style: bool) -> None:
-    print(result.to_json() if as_json else result.to_text(warnings=False, **style), flush=True)
-    for warning in result.warnings:
-        tell(f"Warning: {warning}")
-
-
 def prepare_folder(out: Path | None, names: Sequence[str], inputs: Sequence[Path | None]) -> None:
     """Fail before long work, not after it, and never write over an input."""
     if out is None:
         return
-    for name in names:
-        if (out / name).exists() and any(
-            given and given.exists() and (out / name).samefile(given) for given in inputs
-        ):
-            raise InputError(
-                f"{out / name} is an input, and is never overwritten: give another --out"
-            )
+    for path in filter(Path.exists, (out / name for name in names)):
+        if any(given and given.exists() and path.samefile(given) for given in inputs):
+            raise InputError(f"{path} is an input, and is never overwritten: give another --out")
     try:
         out.mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -52,46 +33,42 @@ def write(files: Mapping[Path, bytes]) -> None:
         tell(f"{path} held something else, which is kept in {copy}")
 
 
-def save_figure(figure: Any, path: Path) -> None:
-    from jaxstop.show.canvas import as_png
+class Output(NamedTuple):
+    """Where one call's result goes, and in what form."""
 
-    write({path: as_png(figure)})
+    command_line: str | None
+    out: Path | None
+    json: bool | None
+    details: bool | None
 
+    def show(self, result: Result) -> None:
+        style = {"warnings": False, "details": True} if self.details else {"warnings": False}
+        print(result.to_json() if self.json else result.to_text(**style), flush=True)
+        for warning in result.warnings:
+            tell(f"Warning: {warning}")
 
-def save(
-    result: Result,
-    out: Path | None,
-    name: str,
-    tables: Mapping[str, Any] | None = None,
-    others: Mapping[str, bytes] | None = None,
-) -> None:
-    """The result's JSON and plot under ``name``, each list of records as CSV, and ``others``."""
-    if out is None:
-        return
-    from jaxstop.app.files.writing import records_bytes
-    from jaxstop.show.canvas import as_png
+    def save_and_show(
+        self, result: Result, name: str, files: Mapping[str, Any], *panels: str
+    ) -> None:
+        """Save the JSON and the plot under ``name``, and ``files``: bytes, or records as CSV."""
+        if out := self.out:
+            from jaxstop.app.files.writing import records_bytes
+            from jaxstop.show.canvas import as_png
 
-    files = {f"{name}.json": result.to_json().encode(), f"{name}.png": as_png(result.plot())}
-    files |= {file: records_bytes(out / file, rows) for file, rows in (tables or {}).items()}
-    write({out / file: content for file, content in {**files, **(others or {})}.items()})
-    tell(f"Saved in {out}")
+            contents = {out / f"{name}.json": result.to_json().encode()}
+            contents[out / f"{name}.png"] = as_png(result.plot(*panels))
+            for file, given in files.items():
+                is_ready = isinstance(given, bytes)
+                contents[out / file] = given if is_ready else records_bytes(out / file, given)
+            write(contents)
+            tell(f"Saved in {out}")
+        self.show(result)
 
-
-def command_line(invocation: typer.Context) -> str:
-    """The command as it was given, without the options that only say where results go."""
-    words = ["jaxstop", invocation.info_name or ""]
-    for parameter in invocation.command.params:
-        given = invocation.params[parameter.name or ""]
-        if given in (None, parameter.default) or parameter.name in ("out", "json", "details"):
-            continue
-        flag = parameter.opts[0]
-        for value in given if isinstance(given, list | tuple) else [given]:
-            if not flag.startswith("-"):
-                words.append(str(value))
-            elif value is True:
-                words.append(flag)
-            elif value is False:
-                words += parameter.secondary_opts
-            else:
-                words += [flag, str(value)]
-    return shlex.join(words)
+    def design_files(self, name: str, save: Path | None, inputs: Sequence[Any]) -> list[Path]:
+        """Where a design that the call makes is to go: to ``--save``, and into ``--out``."""
+        if save and save.is_dir():
+            raise InputError(f"--save takes a file, such as {save / name}, not a folder")
+        files = [file for file in (save, self.out and self.out / name) if file]
+        for file in files:
+            prepare_folder(file.parent, [file.name], inputs)
+        return files

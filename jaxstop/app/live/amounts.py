@@ -1,59 +1,47 @@
 """Effects and rewards to the digits that their intervals support."""
 
 import math
-from collections.abc import Iterable
-from typing import NamedTuple, Protocol, Self
+from collections.abc import Sequence
 
-from jaxstop.inference.aipw.effects import Effect
+from jaxstop.inference.aipw.effects import Effect, Gain
+from jaxstop.inference.replay.winner import WinnerEffect
+from jaxstop.logs.log import Log
 from jaxstop.show.wording import interval_end
 
-
-class Estimate(Protocol):
-    @property
-    def estimate(self) -> float: ...
-    @property
-    def lower(self) -> float: ...
-    @property
-    def upper(self) -> float: ...
+Estimate = Effect | Gain | WinnerEffect
 
 
-class Amounts(NamedTuple):
-    """A way to write the numbers of some estimates. Rates show as percentages."""
+class Amounts:
+    """A way to write some estimates from ``log``, to the digits of the most precise.
 
-    are_rates: bool
-    form: str
+    Rates show as percentages, and their differences as points.
+    """
 
-    @classmethod
-    def fitting(cls, estimates: Iterable[Estimate], are_rates: bool) -> Self:
-        every = list(estimates)
-        reaches = [(each.upper - each.lower) / 2 for each in every]
-        sizes = [abs(each.estimate) for each in every]
+    def __init__(self, log: Log, estimates: Sequence[Estimate]) -> None:
+        self.factor, self.unit = (100, " points") if log.is_binary else (1, "")
+        reaches = [(each.upper - each.lower) / 2 for each in estimates]
+        sizes = [abs(each.estimate) for each in estimates]
         usable = [[size for size in group if 0 < size < math.inf] for group in (reaches, sizes)]
-        finest = min(usable[0] or usable[1] or [0]) * (100 if are_rates else 1)
+        finest = self.factor * min(usable[0] or usable[1] or [0])
         decimals = 1 - math.floor(math.log10(finest or 1))
-        return cls(are_rates, f",.{max(decimals, 0)}f" if -12 < decimals < 10 else ".3g")
+        self.form = f",.{max(decimals, 0)}f" if -12 < decimals < 10 else ".3g"
 
-    @property
-    def factor(self) -> int:
-        return 100 if self.are_rates else 1
+    def change(self, estimate: Estimate) -> str:
+        if math.isnan(estimate.estimate):
+            return "unknown"
+        return f"{self.factor * estimate.estimate:+z{self.form}}{self.unit}"
 
-    @property
-    def unit(self) -> str:
-        return " points" if self.are_rates else ""
+    def span(self, estimate: Estimate) -> str:
+        return _span(self.factor * estimate.lower, self.factor * estimate.upper, self.form)
 
-    def change(self, value: float) -> str:
-        return f"{self.factor * value:+z{self.form}}"
-
-    def level(self, value: float) -> str:
-        if self.are_rates:
+    def mean(self, value: float) -> str:
+        if self.unit:
             return f"{100 * min(max(value, 0), 1):z{self.form}}%"
         return f"{value:z{self.form}}"
 
     def means(self, effect: Effect) -> str:
-        return " against ".join(self.level(effect.baseline_mean + g) for g in (effect.estimate, 0))
-
-    def span(self, estimate: Estimate) -> str:
-        return _span(self.factor * estimate.lower, self.factor * estimate.upper, self.form)
+        baseline = effect.baseline_mean
+        return f"{self.mean(baseline + effect.estimate)} against {self.mean(baseline)}"
 
 
 def _span(lower: float, upper: float, form: str) -> str:
@@ -62,16 +50,11 @@ def _span(lower: float, upper: float, form: str) -> str:
     return f"{interval_end(lower, form)} to {interval_end(upper, form)}"
 
 
-def lift(effect: Effect) -> tuple[str, ...]:
-    """The lift and its interval, or nothing if that is unbounded."""
+def lift(effect: Effect) -> str:
+    """The lift with its interval, or nothing if that is unbounded."""
     width = effect.lift_upper - effect.lift_lower
     if not math.isfinite(effect.lift + width):
-        return ()
+        return ""
     decimals = min(max(1 - math.floor(math.log10(50 * width)), 0), 6) if 0 < width < 1 else 0
     form = f",.{decimals}%"
-    return f"{effect.lift:+z{form}}", _span(effect.lift_lower, effect.lift_upper, form)
-
-
-def worth(gain: Estimate, are_rates: bool) -> str:
-    amounts = Amounts.fitting([gain], are_rates)
-    return f"{amounts.change(gain.estimate)}{amounts.unit or ' a unit'} ({amounts.span(gain)})"
+    return f"{effect.lift:+z{form}} ({_span(effect.lift_lower, effect.lift_upper, form)})"

@@ -1,6 +1,6 @@
 """What an analysis warns of, whichever method gives its contrasts."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from jaxstop.core.rules.base import flat_rules, names_winner
 from jaxstop.core.rules.trials import Superiority
 from jaxstop.core.scales import horizon_warnings, scale_warnings
 from jaxstop.inference.advice import probability_warnings
-from jaxstop.inference.aipw.effects import AverageEffect
+from jaxstop.inference.aipw.effects import AverageEffect, Effect
 from jaxstop.inference.aipw.scores import Scores
 from jaxstop.inference.checks import skew
 from jaxstop.inference.evidence import Evidence
@@ -22,6 +22,33 @@ from jaxstop.logs.log import Log
 from jaxstop.logs.pending import pending_notices
 from jaxstop.show.notice import Notice, notice
 from jaxstop.show.phrases import setting
+
+_AGAINST_THE_LEVEL = {
+    *("context_forgotten", "rewards_too_skewed", "one_row_dominates", "uneven_losses"),
+    *("arms_against_design", "arms_against_logged", "uneven_shares", "ridge_off_scale"),
+    "winner_needs_the_intervals",
+}
+
+
+def casts_doubt(notices: Sequence[Notice]) -> bool:
+    """Whether one of them puts the level of a rule or an interval in doubt."""
+    return any(notice.code in _AGAINST_THE_LEVEL for notice in notices)
+
+
+def margin_of(design: Design | None) -> float:
+    """By how much an arm may be worse than the control and still win."""
+    rules = flat_rules(design.stop) if design else []
+    return max((float(r.margin or 0) for r in rules if isinstance(r, Superiority)), default=0.0)
+
+
+def rivals_of(
+    arm: str, effects: Sequence[Effect], closed: Collection[str], sign: int, margin: float = 0
+) -> list[str]:
+    """The open arms that the intervals, which hold together, allow to lead it by ``margin``."""
+    ends = {effect.arm: sorted([sign * effect.lower, sign * effect.upper]) for effect in effects}
+    ends[effects[0].baseline] = [0, 0]
+    others = (name for name in ends if name != arm and name not in closed)
+    return [name for name in others if not ends[name][1] < ends[arm][0] + margin]
 
 
 def check_plan_can_count(design: Design, log: Log) -> None:
@@ -38,17 +65,16 @@ def check_plan_can_count(design: Design, log: Log) -> None:
 def about_log(log: Log, design: Design | None, history: History | None) -> list[Notice]:
     """How the log was read, what it awaits, and where it departs from its design."""
     notices = [*log.reading_warnings, *pending_notices(log), *design_notices(log, design)]
-    if history and history.overrun:
+    if design is None or history is None:
+        return notices
+    if history.overrun:
         notices.append(ran_past_the_stop(describe_overrun(log, history)))
-    if design and history and log.looks is not None:
-        notices += [boundary_raised()] * (Superiority in _naming_rules(design))
-    if design and history and history.stop_reason == "horizon":
+    if log.looks is not None and Superiority in _naming_rules(design):
+        notices.append(boundary_raised())
+    if history.stop_reason == "horizon":
         notices += horizon_warnings(design)
-    if design and history and log.rows:
-        moments, fit = np.asarray(log.totals.gram).sum(0) / log.rows, history.state.fit
-        notices += scale_warnings(
-            design, np.sqrt(log.noise_variances), moments, fit.coefficients[None]
-        )
+    moments, fit = np.asarray(log.totals.gram).sum(0) / log.rows, history.state.fit
+    notices += scale_warnings(design, np.sqrt(log.noise_variances), moments, fit.coefficients[None])
     return notices
 
 

@@ -10,14 +10,14 @@ import pyarrow as pa
 
 from jaxstop.app.files import keeping
 from jaxstop.app.files.table import Sheet, naming
-from jaxstop.app.files.writing import table_bytes
-from jaxstop.app.live.analysis import Analysis
-from jaxstop.app.live.policy_file import LearnedPolicy, load_policy
-from jaxstop.app.live.units import read_units, without_columns
+from jaxstop.app.live.learned_policy import LearnedPolicy
+from jaxstop.app.live.policy_file import load_policy
+from jaxstop.app.live.result import Analysis
+from jaxstop.app.live.units import read_units, with_columns
 from jaxstop.app.live.written import Written
 from jaxstop.base.checks import InputError
 from jaxstop.base.storage import alone_in
-from jaxstop.show.notice import Notice, notice
+from jaxstop.show.notice import notice
 
 
 def apply_policy(
@@ -41,11 +41,12 @@ def apply_policy(
     >>> js.apply_policy(analysis, pd.DataFrame({"user": [1, 2]})).tolist()
     ['b', 'b']
     """
-    if not isinstance(policy, Analysis | str | os.PathLike):
+    if isinstance(policy, Analysis):
+        learned = LearnedPolicy.of(policy)
+    elif isinstance(policy, str | os.PathLike):
+        learned = load_policy(Path(policy))
+    else:
         raise InputError(f"policy must be an Analysis or a path, got {type(policy).__name__}")
-    learned = (
-        LearnedPolicy.of(policy) if isinstance(policy, Analysis) else load_policy(Path(policy))
-    )
     table = read_units(units, learned.context_names if learned.personalised else [])
     with naming(table.source):
         places, doubts = learned.choose(table, decimal, unseen)
@@ -59,47 +60,22 @@ def write_application(
 ) -> Written:
     """Write the units' columns, and then their ``arm``."""
     with naming(units.source):
-        units = read_units(units, ())
-        places, doubts = policy.choose(units, decimal, unseen)
-        kept = without_columns(units, ["arm"])
-    columns = [
-        *zip(kept.header, kept.columns, strict=True),
-        ("arm", pa.array(policy.arms).take(places)),
-    ]
-    content = table_bytes(path, columns, units.delimiter)
-    notices, kept_as = [*units.notes, *doubts, *_doubts(policy, units, decimal, unseen)], None
+        places, doubts = policy.choose(units := read_units(units, ()), decimal, unseen)
+        content = with_columns(units, {"arm": pa.array(policy.arms).take(places)}, path)
+    notices = [*units.notes, *doubts, *[policy_may_change()] * (policy.decision == "continue")]
     with alone_in(path.parent):
         earlier = keeping.find_earlier(path)
         repeated = earlier is not None and keeping.is_same_table(earlier.content, content)
-        if earlier and not repeated:
-            kept_as = keeping.keep(earlier)
+        kept_as = keeping.keep(earlier) if earlier and not repeated else None
         if not repeated:
             keeping.write_with_receipt(path, content)
-    counts = zip(policy.arms, np.bincount(places, minlength=len(policy.arms)).tolist(), strict=True)
-    by_arm = [{"arm": arm, "units": count} for arm, count in counts]
+    by_arm = [{"arm": arm, "units": int((places == k).sum())} for k, arm in enumerate(policy.arms)]
     rule = "Arms follow the contexts" if policy.personalised else "All get one arm"
     facts, remarks = {"personalised": policy.personalised}, (f"{rule}. {policy.reason}",)
     contents = "the units with their arms"
-    return Written(path, contents, by_arm, facts, tuple(notices), repeated, kept_as, remarks)
-
-
-def _doubts(policy: LearnedPolicy, units: Sheet, decimal: str | None, unseen: str) -> list[Notice]:
-    notices = []
-    if policy.decision == "continue":
-        notices.append(policy_may_change())
-    if not policy.personalised and all(map(units.places, policy.context_names)):
-        try:
-            policy.read_contexts(units, decimal, unseen)
-        except InputError as error:
-            notices.append(contexts_would_be_refused(str(error)))
-    return notices
+    return Written(path, contents, by_arm, facts, notices, repeated, kept_as, remarks)
 
 
 @notice()
 def policy_may_change() -> str:
     return "the experiment behind this policy had not ended, so it may yet change."
-
-
-@notice()
-def contexts_would_be_refused(cause: str) -> str:
-    return f"all units get one arm, but a personalised policy would refuse: {cause}"

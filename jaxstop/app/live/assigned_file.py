@@ -1,7 +1,6 @@
 """The next batch's units, written with their arms and every arm's probability."""
 
 import csv
-import dataclasses
 import io
 import statistics
 from collections.abc import Callable, Sequence
@@ -16,19 +15,16 @@ from jaxstop.app.files.columns import RETIRED_ARMS, UNIT_COLUMN
 from jaxstop.app.files.sheets import read_sheet
 from jaxstop.app.files.table import Sheet
 from jaxstop.app.files.values import NumberReader, read_labels
-from jaxstop.app.files.writing import table_bytes
 from jaxstop.app.live import draws
-from jaxstop.app.live.assignment_checks import assignment_notices
+from jaxstop.app.live.assignment_checks import assignment_notices, check_rows_are_units
 from jaxstop.app.live.experiment import Experiment
 from jaxstop.app.live.returning import Drawn
-from jaxstop.app.live.units import is_filled, without_columns
+from jaxstop.app.live.units import is_filled, with_columns
 from jaxstop.app.live.written import Written
-from jaxstop.base.checks import InputError
 from jaxstop.base.storage import alone_in
 from jaxstop.inference.following.closed_arms import has_floor
-from jaxstop.logs import pending
-from jaxstop.show.notice import Notice, notice
-from jaxstop.show.phrases import setting
+from jaxstop.logs.pending import assigned_batches
+from jaxstop.show.notice import notice
 
 
 class Names(NamedTuple):
@@ -45,7 +41,6 @@ def write_assignment(
     experiment: Experiment,
     table: Sheet,
     path: Path,
-    *,
     names: Names,
     label: str | None,
     seed: int | None,
@@ -53,75 +48,52 @@ def write_assignment(
 ) -> Written:
     """Assign the units of ``table``, unless ``path`` holds their arms for this batch already."""
     units, rows = experiment._units(table), fingerprints.row_texts(table.columns)
-    usual_label = next_label(pending.assigned_batches(experiment.log))
+    number, usual_label = experiment.next_batch, next_label(assigned_batches(experiment.log))
     label = label or usual_label
-    batch = experiment.next_batch if label == usual_label else f"{experiment.next_batch} {label}"
+    batch = number if label == usual_label else f"{number} {label}"
     call = {"batch": batch, "units": fingerprints.fingerprint(rows)[0]}
     is_anonymous = fingerprints.are_anonymous(table, rows, units.context_names)
-    seeds = _seeds_so_far(path, batch)
+    # The receipt has the seeds of this batch's calls, so that a late repeat draws as the first did.
+    receipt = keeping.read_receipt(path) if path.exists() else {}
+    seeds = dict(receipt.get("seeds", {})) if receipt.get("batch") == batch else {}
     used = draws.settle_seed(seeds.get(call["units"]) if seed is None else seed)
     if fingerprints.identifiers(table, units.context_names):
         seeds[call["units"]] = used
     drawn, notices = experiment._draw(units, rows, used, batch, 0)
-    added = _added_columns(experiment, table, names, label, *drawn)
-    kept = without_columns(table, list(added))
-    notices += assignment_notices(experiment, units.table, label, names.batch in added)
+    added = _added_columns(experiment, table, names, label, drawn)
+    content, first, kept_as = with_columns(table, added, path), None, None
+    notices += [*table.notes, *assignment_notices(experiment, label, names.batch in added)]
     if names.counts is not None and names.counts not in added and not experiment._calls.roster:
-        _check_rows_are_units(table, names.counts)
-    columns = [*zip(kept.header, kept.columns, strict=True), *added.items()]
-    content, kept_as = table_bytes(path, columns, table.delimiter), None
+        check_rows_are_units(table, names.counts)
     with alone_in(path.parent):
         if earlier := keeping.find_earlier(path):
-            written = read_sheet(path, [names.arm, names.reward])
-            is_same = all(earlier.receipt.get(key) == value for key, value in call.items())
-            is_same &= seed in (None, earlier.receipt.get("seed"))
-            if is_same and (first := _still_valid(experiment, written, names.arm)):
+            written, noted = read_sheet(path, [names.arm, names.reward]), earlier.receipt
+            if call.items() <= noted.items() and seed in (None, noted.get("seed")):
+                first = _still_valid(experiment, written, names.arm)
+            if first:
                 if not np.allclose(first.propensities, drawn.propensities, equal_nan=True):
                     notices.append(propensities_have_changed())
                 notices += [units_taken_for_the_same()] * is_anonymous
-                result = _result(experiment, path, label, first, earlier.receipt["seed"], notices)
-                return dataclasses.replace(result, repeated=True)
-            if not _is_logged(written, read_log_table, names, units.context_names):
+                drawn, used = first, noted["seed"]
+            elif not _is_logged(written, read_log_table, names, units.context_names):
                 kept_as = keeping.keep(earlier)
-        keeping.write_with_receipt(path, content, seed=used, seeds=seeds, **call)
-    notices += [draws.seed_would_repeat_arms()] * (is_anonymous and seed is not None)
-    result = _result(experiment, path, label, drawn, used, notices)
-    return dataclasses.replace(result, kept_as=kept_as)
+        if not first:
+            keeping.write_with_receipt(path, content, seed=used, seeds=seeds, **call)
+            notices += [draws.seed_would_repeat_arms()] * (is_anonymous and seed is not None)
+    contents = f"the {len(rows):,} unit{'s' * (len(rows) > 1)} of batch {label or number}"
+    by_arm = _by_arm(experiment.log.arm_names, drawn)
+    facts = {"batch": number, "seed": used, "decision": experiment.decision}
+    return Written(path, f"{contents} (seed {used})", by_arm, facts, notices, bool(first), kept_as)
 
 
-def _check_rows_are_units(table: Sheet, count: str) -> None:
-    if (many := NumberReader(table, [count], None).read(count, whole=True).values > 1).any():
-        raise InputError(
-            f"{count!r} is above 1 in {table.rows_at(many)}, and all those units would get one "
-            "arm together, which makes later intervals too narrow. Give a row a unit, or name "
-            f"each row's person ({setting('unit')})."
-        )
-
-
-def _result(
-    experiment: Experiment,
-    path: Path,
-    label: str | None,
-    drawn: Drawn,
-    seed: int,
-    notices: list[Notice],
-) -> Written:
-    by_arm = []
-    for place, arm in enumerate(experiment.log.arm_names):
+def _by_arm(arms: Sequence[str], drawn: Drawn) -> list[dict[str, Any]]:
+    records = []
+    for place, arm in enumerate(arms):
         known = drawn.propensities[~np.isnan(drawn.propensities[:, place]), place]
         mean = statistics.fmean(known) if len(known) else np.nan
         units = int((drawn.arms == place).sum())
-        by_arm.append({"arm": arm, "units": units, "mean_probability": mean})
-    count = f"{len(drawn.arms):,} unit{'s' * (len(drawn.arms) > 1)}"
-    contents = f"the {count} of batch {label or experiment.next_batch} (seed {seed})"
-    facts = {"batch": experiment.next_batch, "seed": seed, "decision": experiment.decision}
-    return Written(path, contents, by_arm, facts, tuple(notices))
-
-
-def _seeds_so_far(path: Path, batch: int | str) -> dict[Any, int]:
-    """Of this batch's calls to ``path``, by units, so that a late repeat draws as the first did."""
-    receipt = keeping.read_receipt(path) if path.exists() else {}
-    return dict(receipt.get("seeds", {})) if receipt.get("batch") == batch else {}
+        records.append({"arm": arm, "units": units, "mean_probability": mean})
+    return records
 
 
 def _probability_columns(experiment: Experiment) -> list[str]:
@@ -129,38 +101,27 @@ def _probability_columns(experiment: Experiment) -> list[str]:
 
 
 def _added_columns(
-    experiment: Experiment,
-    table: Sheet,
-    names: Names,
-    label: str | None,
-    places: np.ndarray,
-    propensities: np.ndarray,
+    experiment: Experiment, table: Sheet, names: Names, label: str | None, drawn: Drawn
 ) -> dict[str, Any]:
     added: dict[str, Any] = {}
-    if names.batch is not None and not is_filled(table, names.batch):
-        added[names.batch] = [label] * len(places)
-    if names.counts is not None and not is_filled(table, names.counts):
-        added[names.counts] = [1] * len(places)
-    added[names.arm] = np.array(experiment.log.arm_names)[places]
+    count, roster = len(drawn.arms), experiment._calls.roster
+    for name, value in ((names.batch, label), (names.counts, 1)):
+        if name is not None and not is_filled(table, name):
+            added[name] = [value] * count
+    added[names.arm] = np.array(experiment.log.arm_names)[drawn.arms]
     if names.probability is not None:
-        added[names.probability] = propensities[np.arange(len(places)), places]
-    added |= dict(zip(_probability_columns(experiment), propensities.T, strict=True))
-    added[names.reward] = [None] * len(places)
-    return added | {name: [text] * len(places) for name, text in _carried(experiment).items()}
-
-
-def _carried(experiment: Experiment) -> dict[str, str | None]:
-    """What later calls must know, and cannot see from the arms and their propensities."""
-    carried: dict[str, str | None] = {}
-    if roster := experiment._calls.roster:
-        carried[UNIT_COLUMN] = roster.column
+        added[names.probability] = drawn.propensities[np.arange(count), drawn.arms]
+    added |= dict(zip(_probability_columns(experiment), drawn.propensities.T, strict=True))
+    added[names.reward] = [None] * count
+    # The rest is what later calls must know, and cannot see from the arms and their propensities.
+    if roster:
+        added[UNIT_COLUMN] = [roster.column] * count
     # A returning person has the propensities of an earlier batch.
     zero_tells = has_floor(experiment.design) and not roster
     if experiment.log.retired is not None or (experiment.retired and not zero_tells):
-        line = io.StringIO()
-        csv.writer(line, lineterminator="").writerow(experiment.retired)
-        carried[RETIRED_ARMS] = line.getvalue() or None
-    return carried
+        csv.writer(line := io.StringIO(), lineterminator="").writerow(experiment.retired)
+        added[RETIRED_ARMS] = [line.getvalue() or None] * count
+    return added
 
 
 def _still_valid(experiment: Experiment, written: Sheet, arm: str) -> Drawn | None:
@@ -181,20 +142,15 @@ def _still_valid(experiment: Experiment, written: Sheet, arm: str) -> Drawn | No
 
 
 def _is_logged(
-    written: Sheet,
-    read_log_table: Callable[[], Sheet] | None,
-    names: Names,
-    contexts: Sequence[str],
+    written: Sheet, read_table: Callable[[], Sheet] | None, names: Names, contexts: Sequence[str]
 ) -> bool:
     """Whether the log says of each of these units what the file says, and which unit it is."""
-    if read_log_table is None or not written.places(names.arm):
+    if read_table is None or not written.places(names.arm):
         return False
-    log, unit_columns = read_log_table(), written.header[: written.places(names.arm)[0]]
-    identifying = [
-        name for name in fingerprints.identifiers(written, contexts) if name in unit_columns
-    ]
+    log, unit_columns = read_table(), written.header[: written.places(names.arm)[0]]
+    identifying = set(fingerprints.identifiers(written, contexts)) & set(unit_columns)
     shared = [name for name in unit_columns if log.places(name)]
-    if identifying and not set(identifying) & (set(shared) - {names.batch}):
+    if identifying and not identifying & (set(shared) - {names.batch}):
         return False
     return fingerprints.holds_rows(log, written, [*shared, names.arm])
 

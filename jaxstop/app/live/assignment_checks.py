@@ -2,46 +2,39 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from jaxstop.app.files.batch_order import batch_ranks
 from jaxstop.app.files.table import Sheet
+from jaxstop.app.files.values import NumberReader
+from jaxstop.app.live import sentences
 from jaxstop.app.live.analysis_checks import about_log
 from jaxstop.app.live.experiment import Experiment
 from jaxstop.base.checks import InputError, listed
-from jaxstop.inference.following.history import History
 from jaxstop.logs import pending
 from jaxstop.show.notice import Notice, notice
+from jaxstop.show.phrases import setting
 
 
-def assignment_notices(
-    experiment: Experiment,
-    table: Sheet,
-    label: str | None,
-    has_batch_column: bool,
-) -> list[Notice]:
+def check_rows_are_units(table: Sheet, count: str) -> None:
+    if (many := NumberReader(table, [count], None).read(count, whole=True).values > 1).any():
+        raise InputError(
+            f"{count!r} is above 1 in {table.rows_at(many)}, and all those units would get one "
+            f"arm together. Give a row a unit, or name each row's person ({setting('unit')})."
+        )
+
+
+def assignment_notices(experiment: Experiment, label: str | None, is_written: bool) -> list[Notice]:
+    """``is_written`` says whether the file gets the ``label`` as a column."""
     log, history, design = experiment.log, experiment._history, experiment.design
-    notices, count = [*table.notes, *about_log(log, design, history)], len(table.row_numbers)
-    horizon = history.horizon if history else design.max_batches
-    planned = design.sizes[min(experiment.next_batch, design.max_batches) - 1]
+    notices, labels = about_log(log, design, history), pending.assigned_batches(log)
     if history and history.stop_batch:
-        fired = history.fired[history.stop_batch - 1]
-        notices.append(already_stopped(history.batch_names[history.stop_batch - 1], bool(fired)))
-    elif experiment.next_batch > horizon:
-        notices.append(all_batches_assigned(experiment.next_batch - 1))
-    elif count != planned:
-        notices.append(batch_size_unlike_design(int(planned), count))
-    if experiment._learned:
-        notices += _about_the_policy(experiment, experiment._learned)
-    if has_batch_column and label is None:
-        notices.append(batch_label_empty())
-    if has_batch_column and label and label in pending.assigned_batches(log):
-        notices.append(batch_label_taken(label))
-    elif (
-        label
-        and not experiment._options.get("batch_order")
-        and _sorts_early(pending.assigned_batches(log), label)
-    ):
+        notices.append(already_stopped(sentences.stop(history, None, 0)))
+    elif len(labels) >= (history.horizon if history else design.max_batches):
+        notices.append(all_batches_assigned(len(labels)))
+    if closed := experiment._closed:
+        notices.append(arms_dropped(closed))
+    if is_written and (label is None or label in labels):
+        notices.append(batch_label_taken(label) if label else batch_label_empty())
+    elif label and not experiment._options.get("batch_order") and _sorts_early(labels, label):
         raise InputError(
             f"the label {label!r} comes before the log's last batch, so the batches would be read "
             "out of order: give a later --batch-label, or list them all (--batch-order)"
@@ -57,32 +50,14 @@ def _sorts_early(labels: Sequence[str], label: str) -> bool:
     return earlier == sorted(earlier) and rank < max(earlier, default=0)
 
 
-def _about_the_policy(experiment: Experiment, history: History) -> list[Notice]:
-    log, design = experiment.log, experiment.design
-    closed = experiment._closed
-    notices = [arms_dropped(closed)] if closed else []
-    unfitted = np.array(log.arm_names)[~history.knowledge.fit.ready[-1]].tolist()
-    if waited_for := [name for name in unfitted if name not in closed]:
-        notices.append(arms_without_a_fit(waited_for, design.delay))
-    return notices
-
-
 @notice()
-def already_stopped(batch: str, fired: bool) -> str:
-    return (
-        f"{'the rule has already fired' if fired else 'the horizon was reached'} at batch "
-        f"{batch!r}, so the decision is to stop. If you go on, replay no longer applies."
-    )
+def already_stopped(ending: str) -> str:
+    return f"the decision is to stop. {ending} If you go on, replay no longer applies."
 
 
 @notice()
 def all_batches_assigned(batches: int) -> str:
     return f"all {batches} batches of the design have been assigned already."
-
-
-@notice("info")
-def batch_size_unlike_design(planned: int, units: int) -> str:
-    return f"the design plans {planned:,} units in this batch, and there are {units:,}."
 
 
 @notice()
@@ -98,9 +73,3 @@ def batch_label_taken(label: str) -> str:
 @notice("info")
 def arms_dropped(arms: Sequence[str]) -> str:
     return f"arm {listed(arms)} has been dropped or retired, and gets no more units."
-
-
-@notice("info")
-def arms_without_a_fit(arms: Sequence[str], delay: int) -> str:
-    late = f" With a delay of {delay}, the latest outcomes are not used yet." * bool(delay)
-    return f"arm {listed(arms)} has no fit yet, so assignment is uniform.{late}"

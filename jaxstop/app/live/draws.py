@@ -1,11 +1,10 @@
 """The random numbers behind assignments."""
 
 import collections
-import copy
+import dataclasses
 import hashlib
 import secrets
 import threading
-from typing import Self
 
 import numpy as np
 
@@ -36,29 +35,23 @@ def draw_arms(propensities: np.ndarray, rows: np.ndarray, *causes: int | str) ->
     return np.asarray((uniforms[:, None] >= edges[:, :-1] / edges[:, -1:]).sum(1))
 
 
+@dataclasses.dataclass
 class Calls:
     """What one experiment has assigned, so that no call repeats the draws of an earlier one."""
 
-    def __init__(self, roster: Roster | None) -> None:
-        self.last_seed: int | None = None
-        self.roster = roster
-        """The people of these calls too, whose outcomes may never be observed."""
-        self._seeds: dict[str, collections.Counter[int | None]] = {}
-
-    def with_roster(self, roster: Roster | None) -> Self:
-        """The same record of calls, for an experiment that has observed more people."""
-        later = copy.copy(self)
-        later.roster = roster
-        return later
+    roster: Roster | None
+    """The people of these calls too, whose outcomes may never be observed."""
+    last_seed: int | None = None
+    seeds: dict[str, collections.Counter[int | None]] = dataclasses.field(default_factory=dict)
+    """How often each seed was given, by the units' fingerprint."""
 
     def __contains__(self, rows: np.ndarray) -> bool:
-        return fingerprint(rows)[0] in self._seeds
+        return fingerprint(rows)[0] in self.seeds
 
     def count(self, rows: np.ndarray, seed: int | None) -> int:
         """Note a call, and say how often its seed has been given for these units before."""
-        content = fingerprint(rows)[0]
         with _COUNTING:
-            given = self._seeds.setdefault(content, collections.Counter())
+            given = self.seeds.setdefault(fingerprint(rows)[0], collections.Counter())
             given[seed] += 1
             return 0 if seed is None else given[seed] - 1
 

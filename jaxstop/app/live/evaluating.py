@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from jaxstop.app.files import coding
-from jaxstop.app.live.analysis import Analysis
-from jaxstop.app.live.policy_file import LearnedPolicy, load_policy
-from jaxstop.app.live.units import log_coding
+from jaxstop.app.live.contexts import context_values, log_coding
+from jaxstop.app.live.learned_policy import LearnedPolicy
+from jaxstop.app.live.policy_file import load_policy
+from jaxstop.app.live.result import Analysis
 from jaxstop.base.checks import InputError, check_number, listed, unknown
 from jaxstop.core.design import Design
 from jaxstop.core.step.precision import precision
@@ -26,7 +27,6 @@ from jaxstop.inference.value.terms import LEARNED
 from jaxstop.logs.log import Log
 from jaxstop.logs.pending import pending_notices
 from jaxstop.show.notice import option
-from jaxstop.show.phrases import setting
 
 PolicyLike = Callable[[Any], Any] | str | int | os.PathLike[str] | Analysis | Given
 
@@ -97,19 +97,13 @@ def _given(log: Log, policy: PolicyLike, role: str) -> Given:
             return chosen(log, policy(log.contexts.copy()), f"the {role}")
     if isinstance(policy, str) and policy == LEARNED:
         raise InputError("the learned policy cannot be the baseline: swap the two")
-    if (
-        isinstance(policy, os.PathLike)
-        or str(policy).lower().endswith(".json")
-        or (isinstance(policy, str) and os.path.isfile(policy))
-    ):
-        path = Path(policy)  # type: ignore[arg-type]
+    if not isinstance(policy, os.PathLike | str | int | np.integer):
+        kinds = "a function of the contexts, an arm's name or a saved policy"
+        raise InputError(f"{role} must be {kinds}, got {type(policy).__name__}")
+    path = Path(policy if isinstance(policy, os.PathLike) else str(policy))
+    if isinstance(policy, os.PathLike) or path.suffix.lower() == ".json" or os.path.isfile(path):
         return _saved(log, load_policy(path), f"the policy in {path.name}")
-    if isinstance(policy, str | int | np.integer):
-        raise unknown("arm", str(policy), log.arm_names)
-    raise InputError(
-        f"{role} must be a function of the contexts, an arm's name or a saved policy, got "
-        f"{type(policy).__name__}"
-    )
+    raise unknown("arm", str(policy), log.arm_names)
 
 
 def chosen(log: Log, choices: Any, name: str) -> Given:
@@ -121,10 +115,8 @@ def chosen(log: Log, choices: Any, name: str) -> Given:
             raise InputError(f"the probabilities of {name} are negative, or do not sum to 1")
         return Given(name, values / totals)
     if values.shape != (rows,):
-        raise InputError(
-            f"{name} must give arms as {(rows,)} or probabilities as {(rows, arms)}, got "
-            f"{values.shape}"
-        )
+        shapes = f"arms as {(rows,)} or probabilities as {(rows, arms)}"
+        raise InputError(f"{name} must give {shapes}, got {values.shape}")
     if values.dtype.kind not in "biuf":
         labels, of_row = np.unique(values.astype(str), return_inverse=True)
         values = np.array([log.arm_index(label) for label in labels])[of_row]
@@ -154,7 +146,7 @@ def _saved(log: Log, policy: LearnedPolicy, name: str) -> Given:
         )
     places = np.full(len(log.arms), policy.arms.index(policy.arm))
     if policy.personalised:
-        places = policy.best_places(terms @ policy.coefficients.T)
+        places = policy.best_places(terms)
     return chosen(log, np.array(policy.arms)[places], name)
 
 
@@ -171,16 +163,12 @@ def _context(log: Log, wanted: coding.Column, name: str) -> np.ndarray:
     own = {column.name: column for column in log_coding(log)}.get(wanted.name)
     if own is None or (own.levels is None) != (wanted.levels is None):
         kind = "number" if wanted.levels is None else "category"
-        raise InputError(
-            f"{name} needs the {kind} {wanted.name!r} among the log's contexts "
-            f"({setting('context')})"
-        )
-    terms = log.contexts[:, [log.term_names.index(term) for term in own.terms]]
+        raise InputError(f"{name} needs the {kind} {wanted.name!r} among the log's contexts")
+    values = context_values(log, own)
     if own.levels is None or wanted.levels is None:
-        numbers = terms[:, 0] * own.scale + own.centre
         if own.flagged and wanted.fill is None:
             raise InputError(f"{name} knows no blanks in {wanted.name!r}, and the log has some")
-        return np.asarray(np.where(terms[:, -1] > 0, np.nan, numbers) if own.flagged else numbers)
+        return values
     known = {level: level for level in wanted.levels} | dict(wanted.merged)
     for level in (*own.levels, *dict(own.merged)):
         if level not in known:
@@ -192,4 +180,4 @@ def _context(log: Log, wanted: coding.Column, name: str) -> np.ndarray:
                 "has too few rows at it to keep them apart"
             )
     places = np.array([wanted.levels.index(known[level]) for level in own.levels], float)
-    return np.asarray(places[(terms @ np.arange(1, len(own.levels))).astype(int)])
+    return np.asarray(places[values.astype(int)])

@@ -13,12 +13,13 @@ from jaxstop.app.files.batch_order import next_label
 from jaxstop.app.files.columns import arm_labels
 from jaxstop.app.files.fingerprints import are_anonymous, row_texts
 from jaxstop.app.files.logs import STANDARDISED_ON, read_log
-from jaxstop.app.files.table import Cells, spell
+from jaxstop.app.files.table import spell
 from jaxstop.app.files.text import plain_name
 from jaxstop.app.live import arrivals, draws, returning
-from jaxstop.app.live.analysis import Analysis, analyze, decide
+from jaxstop.app.live.analysis import analyze
 from jaxstop.app.live.analysis_checks import check_plan_can_count
 from jaxstop.app.live.arm_order import check_lists_are_clear
+from jaxstop.app.live.result import Analysis
 from jaxstop.app.live.returning import Drawn
 from jaxstop.app.live.units import Units, as_units
 from jaxstop.base.checks import InputError, check_choice, check_number, listed
@@ -33,19 +34,8 @@ from jaxstop.logs.provenance import LastBatch
 from jaxstop.show.notice import Notice, notice, option
 from jaxstop.show.phrases import setting
 
-OPTIONS_WITHOUT_A_LOG = (
-    "arms",
-    "context",
-    "levels",
-    "standardise",
-    "decimal",
-    "unit",
-    "cap",
-    "fill_contexts",
-    "as_is",
-)
-
-
+_ABOUT_CONTEXTS = "context", "levels", "standardise", "decimal", "fill_contexts"
+_OPTIONS_WITHOUT_A_LOG = "arms", "unit", "cap", "as_is", *_ABOUT_CONTEXTS
 _SURELY_DRAWN = 7
 """An arm that can expect this many units gets none less than once in 1,000 times."""
 
@@ -149,7 +139,7 @@ class Experiment:
     @property
     def decision(self) -> str:
         """``"stop"`` once the rule has fired or the horizon is reached; else ``"continue"``."""
-        return decide(self._history) if self._history else "continue"
+        return "stop" if self._history and self._history.stop_batch else "continue"
 
     @property
     def should_stop(self) -> bool:
@@ -207,16 +197,6 @@ class Experiment:
                     f"{option('--reopen ' + arm, f'reopen({arm!r})')}."
                 )
 
-    def _people(self, units: Units) -> Cells | None:
-        """Each unit's person, if the experiment has people."""
-        if (roster := self._calls.roster) is None:
-            return None
-        if not units.table.places(roster.column):
-            raise InputError(
-                f"the units need the column {roster.column!r}, which keeps each person to one arm"
-            )
-        return returning.people_in(units.table, roster.column)
-
     def _draw(
         self, units: Units, rows: np.ndarray, *causes: int | str
     ) -> tuple[Drawn, list[Notice]]:
@@ -224,7 +204,7 @@ class Experiment:
         drawn = Drawn(draws.draw_arms(propensities, rows, *causes), propensities)
         if (roster := self._calls.roster) is None:
             return drawn, []
-        people = self._people(units)
+        people = returning.people_in(units.table, roster.column)
         is_open = ~np.isin(self.log.arm_names, self._closed)
         drawn, moved = returning.keep_arms(people, drawn, roster, is_open)
         if isinstance(self.design.policy, UniformPolicy) and is_open.all():
@@ -244,9 +224,8 @@ class Experiment:
         """
         used, units = draws.settle_seed(seed), self._units(contexts)
         rows = row_texts(units.table.columns)
-        drawn, notices = self._draw(
-            units, rows, used, self.next_batch, self._calls.count(rows, seed)
-        )
+        repeats = self._calls.count(rows, seed)
+        drawn, notices = self._draw(units, rows, used, self.next_batch, repeats)
         for note in (*units.table.notes, *notices):
             warnings.warn(note, stacklevel=2)
         is_first_seeded = seed is not None and self.last_seed is None
@@ -267,28 +246,28 @@ class Experiment:
                 batch, unless an earlier one has none yet and the units were not just assigned.
         """
         log, units = self._arrived, self._units(contexts)
-        arms, rewards = (
-            arrivals.aligned(*named, contexts) for named in (("arms", arms), ("rewards", rewards))
-        )
+        arms = arrivals.aligned("arms", arms, contexts)
+        rewards = arrivals.aligned("rewards", rewards, contexts)
         every, blank = arrivals.read_arrivals(units, arms, rewards, log.arm_names, log.cap)
-        arrived = every.taking(~blank)
-        roster = self._calls.roster
-        if roster is not None and (people := self._people(units)) is not None:
+        arrived, roster = every.taking(~blank), self._calls.roster
+        if roster is not None:
+            people = returning.people_in(units.table, roster.column)
             unknown = np.full((len(blank), len(log.arm_names)), np.nan)
             roster = returning.enrolled(roster, people, Drawn(every.arms, unknown))
             roster, codes = returning.with_codes(roster, people.filter(~blank), log.units)
             log, arrived = log.replace(roster=roster), arrived.replace(units=codes)
-        label = self._label_for(units, arrived) if batch is None else self._awaiting(spell(batch))
+        was_assigned = row_texts(units.table.columns) in self._calls
+        may_be_late = bool(self.log.pending_rows and arrived.rows) and not was_assigned
+        label = self._label(batch, may_be_late)
         arrivals.check_awaited(log, label, arrived)
         is_new = label not in pending.assigned_batches(log)
         observed = arrivals.observed(label, units, every, blank)
         arrivals.check_first_in_batch(observed, self._observed)
-        if is_new and batch is None and row_texts(units.table.columns) not in self._calls:
+        if is_new and batch is None and not was_assigned:
             arrivals.check_is_new(log, arrived, observed, self._observed)
         if not log.rows:
             names = arrived.term_names if units.coding is None else coding.term_names(units.coding)
-            empty = units.terms[:0]
-            log = log.replace(contexts=empty, term_names=names, coding=units.coding)
+            log = log.replace(contexts=units.terms[:0], term_names=names, coding=units.coding)
         longer = pending.with_outcomes(log, label, arrived) if arrived.rows else log
         if is_new:
             earlier = {name: log.awaited.get(name, 0) for name in pending.assigned_batches(log)}
@@ -296,31 +275,26 @@ class Experiment:
         if self._options.get("standardise") and log.coding and log.rows < STANDARDISED_ON:
             columns, terms = coding.standardise_afresh(log.coding, longer.contexts)
             longer = longer.replace(coding=columns, contexts=terms)
-        calls = draws.Calls(roster) if is_new else self._calls.with_roster(roster)
+        calls = draws.Calls(roster) if is_new else dataclasses.replace(self._calls, roster=roster)
         log = pending.completed(longer)
         return self._with(log=log, _calls=calls, _observed=(*self._observed, observed))
 
-    def _new_label(self) -> str:
-        return next_label(pending.assigned_batches(self.log)) or str(self.next_batch)
-
-    def _label_for(self, units: Units, arrived: Log) -> str:
-        if not (self.log.pending_rows and arrived.rows):
-            return self._new_label()
-        if row_texts(units.table.columns) in self._calls:
-            return self._new_label()
-        for label in self.log.pending_batches:
-            if label not in self._arrived.batch_names:
-                return label
-        raise InputError(
-            f"batch {listed(self.log.pending_batches)} is partly pending, so say which batch "
-            f"these outcomes are of: batch={self._new_label()!r} starts a new one"
-        )
-
-    def _awaiting(self, label: str) -> str:
-        if label in self.log.batch_names and not self.log.awaited.get(label):
-            raise InputError(f"batch {label!r} has all its outcomes already")
-        check_choice("batch", label, [*pending.assigned_batches(self.log), self._new_label()])
-        return label
+    def _label(self, batch: Any, may_be_late: bool) -> str:
+        """The batch that outcomes belong to: the one that is named, a pending one or a new one."""
+        log, labels = self.log, pending.assigned_batches(self.log)
+        new = next_label(labels) or str(self.next_batch)
+        if batch is not None:
+            if (label := spell(batch)) in log.batch_names and not log.awaited.get(label):
+                raise InputError(f"batch {label!r} has all its outcomes already")
+            check_choice("batch", label, [*labels, new])
+            return label
+        empty = [label for label in log.pending_batches if label not in self._arrived.batch_names]
+        if may_be_late and not empty:
+            raise InputError(
+                f"batch {listed(log.pending_batches)} is partly pending, so say which batch "
+                f"these outcomes are of: batch={new!r} starts a new one"
+            )
+        return empty[0] if may_be_late else new
 
     def analyze(self, method: Any = None, **options: Any) -> Analysis:
         """:func:`analyze` on the log so far."""
@@ -339,7 +313,7 @@ def _starting_log(design: Design, data: Any, options: dict[str, Any]) -> Log:
     if data is not None:
         return read_log(data, **options)
     for name in options:
-        check_choice("option for an empty experiment", name, OPTIONS_WITHOUT_A_LOG)
+        check_choice("option for an empty experiment", name, _OPTIONS_WITHOUT_A_LOG)
     arms = options.get("arms") or getattr(design.policy, "arms", None)
     if arms is None and design.problem is None:
         raise InputError(f"without a log or a problem, list the arms ({setting('arms')})")

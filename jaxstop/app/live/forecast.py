@@ -33,6 +33,12 @@ class Forecast(NamedTuple):
     high: int
     horizon_chance: float
 
+    @property
+    def sentence(self) -> str:
+        chance = self.horizon_chance
+        horizon = f"; {chance:.0%} chance of reaching the horizon" if chance else ""
+        return f"Batches to go: about {self.median} (80% range {self.low} to {self.high}{horizon})."
+
 
 def _continue_runs(lanes: int, design: Design, start: State, by_run: PyTree) -> PyTree:
     """The stop and whether it is the horizon, for each run's β and key."""

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxstop.core.rules.predetermined import Fixed
-from jaxstop.inference.aipw.effects import Effect, EffectPath
+from jaxstop.inference.aipw.effects import EffectPath
 from jaxstop.inference.following.history import History
 from jaxstop.logs.log import Log
 from jaxstop.logs.rows import cell_sums
@@ -42,11 +42,14 @@ def _line(batches: np.ndarray) -> str:
     return ".-" if len(batches) <= _MOST_DOTS else "-"
 
 
-def draw_effects(axis: "Axes", paths: Mapping[str, EffectPath], names: Sequence[str]) -> None:
+def draw_effects(
+    axis: "Axes", paths: Mapping[str, EffectPath], names: Sequence[str], factor: int = 1
+) -> None:
+    """Each effect after each batch, times ``factor``, in the band of its interval."""
     batches, lines, shown = _along_batches(axis, names), [], [0.0]
     for path in paths.values():
         estimate, lower, upper = (
-            np.where(np.isfinite(path.upper), part, np.nan)[batches]
+            np.where(np.isfinite(path.upper), factor * part, np.nan)[batches]
             for part in (path.estimate, path.lower, path.upper)
         )
         lines += axis.plot(batches, estimate, _line(batches))
@@ -93,18 +96,3 @@ def draw_allocation(axis: "Axes", log: Log) -> None:
     ]
     axis.set(ylabel="share of the batch", ylim=(0, 1))
     _legend(axis, bands, log.arm_names)
-
-
-def draw_ranges(axis: "Axes", rows: Mapping[str, Sequence[Effect]], factor: float) -> None:
-    """A line for each effect's interval. Every row holds as many effects, times ``factor``."""
-    columns, dots = list(zip(*rows.values(), strict=True)), []
-    for place, effects in enumerate(columns):
-        heights = np.arange(len(rows)) + 0.25 * (place - (len(columns) - 1) / 2)
-        numbers = factor * np.array([(e.estimate, e.lower, e.upper) for e in effects])
-        estimates, lower, upper = np.where(np.isfinite(numbers[:, 1:2]), numbers, np.nan).T
-        axis.hlines(heights, lower, upper, color=f"C{place}", linewidth=2)
-        dots += axis.plot(estimates, heights, "o", color=f"C{place}")
-    axis.axvline(0, color="0.4", linewidth=0.8)
-    axis.set_yticks(range(len(rows)), [drawing.text(label, _LONGEST_NAME) for label in rows])
-    axis.set_ylim(len(rows) - 0.5, -0.5)
-    _legend(axis, dots, [effects[0].arm for effects in columns])

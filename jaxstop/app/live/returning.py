@@ -11,6 +11,7 @@ from jaxstop.app.files import coding
 from jaxstop.app.files.people import check_none_nearly_match, spelled
 from jaxstop.app.files.table import Cells, Sheet
 from jaxstop.app.files.values import read_identifiers
+from jaxstop.base.checks import InputError
 from jaxstop.logs.provenance import Roster
 
 
@@ -21,6 +22,8 @@ class Drawn(NamedTuple):
 
 def people_in(units: Sheet, name: str) -> Cells:
     """Each unit's person, as Arrow text."""
+    if not units.places(name):
+        raise InputError(f"the units need the column {name!r}, which keeps each person to one arm")
     missing = read_identifiers(units, name) < 0
     coding.check_complete(units, name, missing, ": every unit needs its person")
     return spelled(units.column(name), name)
@@ -61,10 +64,8 @@ def enrolled(roster: Roster, people: Cells, drawn: Drawn) -> Roster:
     if roster.propensities is not None:
         propensities[old] = roster.propensities
     is_new = arms[place] != drawn.arms
-    arms[place[is_new]], propensities[place[is_new]] = (
-        drawn.arms[is_new],
-        drawn.propensities[is_new],
-    )
+    arms[place[is_new]] = drawn.arms[is_new]
+    propensities[place[is_new]] = drawn.propensities[is_new]
     return roster._replace(labels=labels, arms=arms, propensities=propensities, codes=codes)
 
 

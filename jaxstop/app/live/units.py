@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,8 @@ from jaxstop.app.files import coding, frames
 from jaxstop.app.files.headers import header_looks_like_a_row
 from jaxstop.app.files.sheets import read_sheet
 from jaxstop.app.files.table import Sheet
+from jaxstop.app.files.writing import table_bytes
+from jaxstop.app.live.contexts import log_coding
 from jaxstop.base.checks import InputError, check_numbers, listed
 from jaxstop.logs.log import Log
 
@@ -22,13 +25,6 @@ class Units(NamedTuple):
     """How the table's columns became terms; None for terms that were given as an array."""
     terms: Float[np.ndarray, "n d"]
     context_names: Sequence[str]
-
-
-def log_coding(log: Log) -> tuple[coding.Column, ...]:
-    """A log made from arrays takes each term from the column of that name."""
-    if log.coding is not None:
-        return tuple(log.coding)
-    return tuple(coding.Column(name) for name in log.term_names if name != "intercept")
 
 
 def read_units(source: Any, names: Sequence[str]) -> Sheet:
@@ -59,14 +55,14 @@ def is_filled(table: Sheet, name: str) -> bool:
     return any(table.columns[place].null_count < rows for place in table.places(name))
 
 
-def without_columns(table: Sheet, names: Sequence[str]) -> Sheet:
-    """Make room for the columns ``names``. Units may have them already only if they are empty."""
-    for name in names:
+def with_columns(table: Sheet, added: Mapping[str, Any], path: Path) -> bytes:
+    """The file of the units with ``added``, which they may have already only as empty columns."""
+    for name in added:
         if is_filled(table, name):
-            raise InputError(
-                f"the units already have values in the column {name!r}: remove or rename it"
-            )
-    return table.without(names)
+            raise InputError(f"the units already have values in the column {name!r}: rename it")
+    kept = table.without(list(added))
+    columns = [*zip(kept.header, kept.columns, strict=True), *added.items()]
+    return table_bytes(path, columns, table.delimiter)
 
 
 def as_units(source: Any, log: Log, options: Mapping[str, Any]) -> Units:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 from jaxstop.show.notice import Notice, notice
 from jaxstop.show.results import Result, Table
@@ -21,18 +21,15 @@ class Written(Result):
     by_arm: list[dict[str, Any]]
     facts: dict[str, Any]
     """The command's own keys in the JSON."""
-    notices: tuple[Notice, ...]
-    repeated: bool = False
-    kept_as: Path | None = None
+    notices: list[Notice]
+    repeated: bool
+    kept_as: Path | None
     remarks: tuple[str, ...] = ()
 
     @property
     def warnings(self) -> tuple[str, ...]:
         kept = [earlier_arms_kept(self.file, self.kept_as)] if self.kept_as else []
         return (*self.notices, *kept)
-
-    def warned(self, *more: Notice) -> Self:
-        return dataclasses.replace(self, notices=(*self.notices, *more))
 
     def to_dict(self) -> dict[str, Any]:
         return {

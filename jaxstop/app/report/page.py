@@ -4,6 +4,7 @@ import importlib.metadata
 import math
 import os
 import platform
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -12,28 +13,17 @@ from markupsafe import Markup
 
 from jaxstop.app.files.saved_designs import design_text
 from jaxstop.app.live import panels, sentences
-from jaxstop.app.live.amounts import Amounts, lift, worth
-from jaxstop.app.live.analysis import Analysis
-from jaxstop.app.live.policy_file import LearnedPolicy
-from jaxstop.app.report import charts, findings, groups, words
-from jaxstop.base.checks import InputError
+from jaxstop.app.live.amounts import Amounts, lift
+from jaxstop.app.live.learned_policy import LearnedPolicy
+from jaxstop.app.live.policy_file import policy_text
+from jaxstop.app.live.result import Analysis
+from jaxstop.base.checks import InputError, listed
 from jaxstop.base.component import unchecked
 from jaxstop.base.storage import write_results
 from jaxstop.core.design import Design
-from jaxstop.show.drawing import MOST_LINES
-from jaxstop.show.results import Table
+from jaxstop.show import drawing
+from jaxstop.show.canvas import as_svg
 from jaxstop.show.wording import cell_text, printable
-
-_MEASURES = {
-    "Threshold": "how uncertain the arms' estimates still are",
-    "OpportunityCost": "how much another batch still improves the estimates",
-    "ExpectedRegret": "what choosing the arms now is expected to lose, against what going on costs",
-    "Superiority": "how sure it is that the leading arm is the best",
-    "Equivalence": "how sure it is that the arms are alike",
-    "Futility": "how sure it is that no arm beats the control",
-    "GLR": "the evidence that the leading arm beats each rival",
-    "Fixed": "the number of batches",
-}
 
 
 def save_report(
@@ -71,10 +61,68 @@ def save_report(
 def report_files(
     analysis: Analysis, title: str | None, outcome: str, command: str | None
 ) -> dict[str, bytes]:
-    policy = LearnedPolicy.of(analysis)
-    given = {"policy": policy, "title": title, "outcome": outcome, "command": command}
-    page = _environment().get_template("page.jinja").render(_content(analysis) | given)
-    return {"policy.json": policy.to_json().encode(), "report.html": page.encode()}
+    """The page and the policy file, by their usual names."""
+    policy, packages = LearnedPolicy.of(analysis), ("jaxstop", "jax", "numpy")
+    versions = [f"{name} {importlib.metadata.version(name)}" for name in packages]
+    within_groups = [
+        effect
+        for groups in analysis.groups.values()
+        for group in groups
+        for effect in group.effects.values()
+    ]
+    page = _template().render(
+        analysis=analysis,
+        policy=policy,
+        title=title,
+        outcome=outcome,
+        command=command,
+        headline=_headline(analysis),
+        amounts=Amounts(analysis.log, analysis.effects),
+        group_amounts=Amounts(analysis.log, within_groups),
+        design=analysis.design and _design_text(analysis.design),
+        versions=", ".join([*versions, f"Python {platform.python_version()}"]),
+    )
+    return {"policy.json": policy_text(policy).encode(), "report.html": page.encode()}
+
+
+def _headline(analysis: Analysis) -> str:
+    baseline, standings = repr(analysis.baseline), {e.arm: own for e, own in analysis._standings}
+    if analysis.best_arm is None:
+        return "This log cannot be relied on"
+    if analysis._advice.kind == "personalise":
+        return "Different arms are best for different units"
+    if winners := [arm for arm, standing in standings.items() if standing == "better"]:
+        return f"{listed(winners, 3)} beat{'s' * (len(winners) == 1)} {baseline}"
+    if set(standings.values()) == {"worse"}:
+        return f"{baseline} beats {listed(standings, 3)}"
+    yet = " yet" * (analysis.decision == "continue")
+    if set(standings.values()) == {"unknown"}:
+        return f"The arms cannot be compared{yet}"
+    return f"No arm clearly beats {baseline}{yet}"
+
+
+def _design_text(design: Design) -> str:
+    """Without the problem, on which no analysis depends."""
+    try:
+        return design_text(unchecked(design, problem=None))
+    except InputError:  # A design file cannot name a user's own policy or rule.
+        return repr(unchecked(design, problem=None))
+
+
+def svg(draw: Callable[..., None], *shown: Any) -> Markup:
+    """A panel that is narrow enough to be read on a phone. Matplotlib escapes its text."""
+    figure, (axis,) = drawing.panels(1, 2.8, least_width=0)
+    draw(axis, *shown)
+    return Markup(as_svg(figure))
+
+
+def counted(count: float, one: str, many: str | None = None) -> str:
+    return f"{count:,.0f} {one if count == 1 else many or one + 's'}"
+
+
+def sentence(text: str) -> str:
+    """With a capital, unless it begins with a file's name, which must stay as it is."""
+    return text[0].upper() + text[1:] if text.partition(" ")[0].isalpha() else text
 
 
 def _as_shown(value: Any) -> Any:
@@ -82,7 +130,7 @@ def _as_shown(value: Any) -> Any:
     return printable(value) if isinstance(value, str) and not isinstance(value, Markup) else value
 
 
-def _environment() -> jinja2.Environment:
+def _template() -> jinja2.Template:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("jaxstop.app.report", ""),
         autoescape=True,
@@ -91,48 +139,6 @@ def _environment() -> jinja2.Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    filters = words.counted, words.sentence, words.share, words.short, words.with_minus
-    for function in (*filters, cell_text, lift, worth, math.isfinite):
-        environment.filters[function.__name__] = function
-    environment.globals.update(charts=charts, findings=findings, panels=panels, sentences=sentences)
-    return environment
-
-
-def _design_lines(design: Design) -> list[str]:
-    """Without the problem, on which no analysis depends."""
-    try:
-        return design_text(unchecked(design, problem=None)).splitlines()
-    except InputError:  # A design file cannot name a user's block policy or rule.
-        return repr(unchecked(design, problem=None)).splitlines()
-
-
-def _versions() -> str:
-    packages = [
-        f"{name} {importlib.metadata.version(name)}" for name in ("jaxstop", "jax", "numpy")
-    ]
-    return ", ".join([*packages, f"Python {platform.python_version()}"])
-
-
-def _content(analysis: Analysis) -> dict[str, Any]:
-    log, history, standings = analysis.log, analysis._history, findings.standings_of(analysis)
-    effects = sentences.best_first(analysis.effects, analysis.lower_is_better)
-    amounts = Amounts.fitting(effects, log.is_binary)
-    drawn = [effect for effect in effects if math.isfinite(effect.upper)][:MOST_LINES]
-    splits = groups.splits(analysis, list(standings)) if analysis.gain else []
-    in_groups = (e for split in splits for group in split.effects.values() for e in group)
-    return {
-        "analysis": analysis,
-        "log": log,
-        "history": history,
-        "amounts": amounts,
-        "group_amounts": Amounts.fitting(in_groups, log.is_binary),
-        "effects": effects,
-        "drawn": drawn,
-        "range_chart": drawn and charts.ranges({e.arm: [e] for e in drawn}, amounts.factor),
-        "standings": standings,
-        "measure": history and _MEASURES.get(type(history.design.stop).__name__, "a statistic"),
-        "splits": splits,
-        "details": [(isinstance(block, Table), block) for block in analysis.inference._blocks()],
-        "design_lines": analysis.design and _design_lines(analysis.design),
-        "versions": _versions(),
-    }
+    environment.filters.update(counted=counted, sentence=sentence, cell_text=cell_text, lift=lift)
+    environment.globals.update(svg=svg, isfinite=math.isfinite, panels=panels, sentences=sentences)
+    return environment.get_template("page.jinja")

@@ -45,7 +45,7 @@ def test_the_text_starts_with_the_decision_and_the_effect_in_plain_words(lower_i
         f"'new' is {word} than 'old': 20.0% against 10.0%, a difference of +10.0"
     )
     assert "a lift of +100%" in effect
-    assert "baseline is 'old', the first arm listed" in basis
+    assert "(baseline=) is 'old'" in basis
     assert result.best_arm == ("old" if lower_is_better else "new")
     assert js.analyze(log, baseline="new").effects[0].lift == pytest.approx(-0.5)
     barely = result.effects[0]._replace(lower=-2e-5, lift_lower=-2e-4)

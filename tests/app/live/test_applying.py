@@ -90,7 +90,7 @@ def test_everyone_gets_one_arm_unless_personalising_is_shown_to_pay(command, fol
     assert (policy["personalised"], policy["arm"]) == (False, "mail")
     assert documented_choice()(policy, {}) == "mail"
     Path("ids.csv").write_text("id\n1\n2\n")
-    assert "not been shown to help" in command("apply", "plain/policy.json", "ids.csv")
+    assert "not been shown to pay" in command("apply", "plain/policy.json", "ids.csv")
     assert pd.read_csv("ids-applied.csv").arm.tolist() == ["mail", "mail"]
     lowest = analysis(personal=0.0, lower_is_better=True)
     assert "mail" not in js.apply_policy(lowest, customers(50, 0))
@@ -120,7 +120,7 @@ def test_a_rare_level_is_coded_as_the_log_coded_it(folder):
     [
         (
             "age,region,member\n30,north,no\n40,west,no\n",
-            "'west'.*row 3.*give them one of its levels",
+            "'west'.*row 3.*one of those, or the best arm",
         ),
         ("age,region,member\n30,north,no\n,north,no\n", "'age'.*row 3"),
         ("age,region,member\nold,north,no\n", "'old'.*row 2"),

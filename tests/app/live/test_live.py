@@ -38,7 +38,7 @@ def test_a_whole_experiment_through_files_equals_the_simulator(command, tmp_path
     estimates = [row["estimate"] for row in result["coefficients"]]
     np.testing.assert_allclose(estimates, simulation.coefficients.ravel(), atol=1e-5)
     command("assign", units, "--design", design, "--log", log, *CONTEXTS, "--out", tmp_path)
-    assert "the rule has already fired" in command.errors
+    assert "the decision is to stop. The rule fired at batch" in command.errors
 
 
 def test_the_loop_in_python_is_immutable_reproducible_and_stops_by_the_rule():

@@ -37,13 +37,13 @@ def two_rates(first, second):
         (
             (0.2, 0.3),
             False,
-            ["“new” beats “old”", "everyone “new” It is clearly ahead", "✓ Better"],
+            ["'new' beats 'old'", "everyone 'new' It is clearly ahead", "✓ Better"],
         ),
-        ((0.2, 0.3), True, ["“old” beats “new”", "everyone “old” It is clearly ahead", "✗ Worse"]),
+        ((0.2, 0.3), True, ["'old' beats 'new'", "everyone 'old' It is clearly ahead", "✗ Worse"]),
         (
             (0.2, 0.2),
             False,
-            ["No arm clearly beats “old”", "may be as good", "No clear difference"],
+            ["No arm clearly beats 'old'", "may be as good", "No clear difference"],
         ),
     ],
 )
