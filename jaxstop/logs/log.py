@@ -371,13 +371,11 @@ class Log:
         overtaken = waits[: np.flatnonzero(~waits).max(initial=0)].sum()
         is_spread = overtaken > max(2, len(waits) / 10) and not self.blanks_are_pending
         if is_spread or (self.with_early_outcomes and not self.rows):
+            confirm = f", or give {setting('as_is')} with the rewards' column" if self.rows else ""
             raise InputError(
                 f"{self.pending_rows:,} rewards are empty, in {waits.sum():,} of {len(waits):,} "
-                "batches, and a batch counts only once all its outcomes are in. If a blank means a "
-                f"value, such as no purchase, give it ({setting('missing_as', 0)}). If those "
-                f"outcomes are lost, give {setting('drop_missing', True)}. If they are late, wait"
-                + f", or give {setting('as_is')} with the rewards' column."
-                * bool(self.rows)
+                f"batches. If a blank means a value, give it ({setting('missing_as', 0)}). If it "
+                f"is lost, give {setting('drop_missing', True)}. If it is late, wait{confirm}."
             )
 
     def check_arms_can_be_fitted(self) -> None:

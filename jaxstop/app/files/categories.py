@@ -42,16 +42,16 @@ def settle_levels(log: Log, read: list[Coded], fixed: Collection[str]) -> tuple[
                 names = np.array(log.arm_names)[without].tolist()
                 log = log.noting(context_left_out(column.name, level, units, names))
         else:
-            supported = ~lost
-            lost &= supported.any() & ((sizes > 0) & is_rare if column.name in fixed else True)
-            into = int(np.argmax(sizes * supported)) if lost.any() else 0
-            settled.append(_merged(column, places, lost, into) if lost.any() else (column, values))
+            commonest = int(np.argmax(sizes * ~lost)) if len(sizes) else 0
+            lost &= not lost.all()  # Some level must be left to merge into.
+            lost &= (sizes > 0) & is_rare if column.name in fixed else True
             if lost.any():
-                log = log.noting(thin_levels(column.name, levels[lost], levels[into], sizes @ lost))
+                note = thin_levels(column.name, levels[lost], levels[commonest], sizes @ lost)
+                log, (column, values) = log.noting(note), _merged(column, places, lost, commonest)
+            settled.append((column, values))
         if lost.any():
-            log = log.replace(
-                unserved=lacking[places] | (log.unserved is not None and log.unserved)
-            )
+            earlier = False if log.unserved is None else log.unserved
+            log = log.replace(unserved=lacking[places] | earlier)
     return log, settled
 
 

@@ -26,9 +26,7 @@ def term_names(coding: Sequence[Column]) -> tuple[str, ...]:
 def declare(names: Sequence[str], levels: Mapping[str, Sequence[Hashable]]) -> dict[str, Column]:
     """The columns whose levels the user has given."""
     for name in set(levels) - set(names):
-        raise InputError(
-            f"{name!r} has levels, but is not among the contexts ({setting('context')})"
-        )
+        raise InputError(f"{name!r} has levels, but is not a context ({setting('context')})")
     return {n: Column(n, tuple(label_list(f"the levels of {n!r}", levels[n]))) for n in levels}
 
 
@@ -158,10 +156,9 @@ def build_terms(coding: Sequence[Column], values: Sequence[np.ndarray], rows: in
 
 
 def check_complete(sheet: Sheet, name: str, missing: np.ndarray, advice: str = "") -> None:
-    if count := np.count_nonzero(missing):
-        raise InputError(
-            f"column {name!r} has {count:,} missing ({sheet.rows_at(missing)}){advice}"
-        )
+    if missing.any():
+        rows = sheet.rows_at(missing)
+        raise InputError(f"column {name!r} has {missing.sum():,} missing ({rows}){advice}")
 
 
 def code_units(

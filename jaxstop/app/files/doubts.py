@@ -72,7 +72,7 @@ def _check_no_counts(log: Log, sheet: Sheet, cells: int, reward: str) -> None:
     one_a_cell = cells == len(rewards) >= 1.5 * len(log.batch_names)
     are_few = len(rewards) <= 12 * cells
     are_successes = bool((rewards % 1 == 0).all() and np.median(rewards) > 10)
-    for name in dict.fromkeys([*named, *sheet.header * bool(are_few)]):
+    for name in dict.fromkeys([*named, *sheet.header] if are_few else named):
         if np.isfinite(counts := numbers_in(sheet, name)).mean() <= 0.9:
             continue
         counts = np.nan_to_num(counts, nan=np.nanmax(counts))

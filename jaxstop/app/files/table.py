@@ -52,9 +52,8 @@ class Sheet:
     """The plain names of the columns that the user has declared to be as they stand."""
 
     def __post_init__(self) -> None:
-        self.columns[:] = [
-            pa.chunked_array(getattr(c, "chunks", [c]), c.type) for c in self.columns
-        ]
+        for place, own in enumerate(self.columns):
+            self.columns[place] = pa.chunked_array([own]) if isinstance(own, pa.Array) else own
 
     @functools.cached_property
     def encodings(self) -> dict[str, tuple[Cells, np.ndarray]]:
