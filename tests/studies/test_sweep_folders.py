@@ -69,6 +69,12 @@ def test_an_unfinished_sweep_can_be_extended(tmp_path):
     assert json.loads((tmp_path / "points.json").read_text())["stages"] == [[4, 100], [4, 300]]
 
 
+def test_a_request_that_is_refused_does_not_claim_the_folder(tmp_path):
+    with pytest.raises(js.InputError, match="executor must be"):
+        js.sweep(DESIGN, GRID, 200, out=tmp_path, executor=2)
+    assert not contents(tmp_path)
+
+
 class Counted(js.Rule):
     source: float
 

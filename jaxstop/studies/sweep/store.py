@@ -27,7 +27,7 @@ class Store:
     """
 
     def __init__(self, folder: Path, keys: list[str], about: dict[str, Any]) -> None:
-        self._folder, self._keys, self._about = folder, keys, json.loads(json.dumps(about))
+        self.folder, self._keys, self._about = folder, keys, json.loads(json.dumps(about))
         self.notices: list[Notice] = []
         if folder.is_file():
             raise InputError(f"{folder} is a file, but a sweep needs a folder")
@@ -42,13 +42,18 @@ class Store:
         if (stage := [len(keys), about["runs"]]) not in stages:
             stages.append(stage)
         ledger = {"points": keys, "stages": stages, "generator": GENERATOR}
-        for name, content in ((LEDGER, ledger), (MANIFEST, about)):
+        self._unwritten = {LEDGER: ledger, MANIFEST: about}
+
+    def note_request(self) -> None:
+        """Not before there are results, or a request that is refused would claim the folder."""
+        for name, content in self._unwritten.items():
             text = json.dumps({"format_version": FORMAT_VERSION, **content}, indent=2)
-            write_atomically(folder / name, text.encode())
+            write_atomically(self.folder / name, text.encode())
+        self._unwritten = {}
 
     def _reopen(self) -> list[Any]:
         """Returns how many points and runs each earlier request had."""
-        folder, asked = self._folder, self._about
+        folder, asked = self.folder, self._about
         held = _read(folder / MANIFEST, runs=int, seed=int, vary=dict, design=dict, versions=dict)
         ledger = (
             _read(folder / LEDGER, points=list, stages=list) if (folder / LEDGER).exists() else {}
@@ -72,16 +77,17 @@ class Store:
         return ledger["stages"] if is_current else []
 
     def keep(self, chunk: Chunk) -> None:
+        self.note_request()
         keys, content = np.array([self._keys[n] for n in chunk.points], bytes), io.BytesIO()
         start, stop = chunk.runs.start, chunk.runs.stop
         np.savez(content, **dict[str, Any](chunk._asdict(), points=keys, runs=(start, stop)))
         name = f"runs-{start:010}-{stop:010}-{checksum(keys.tobytes())[:20]}.npz"
-        write_atomically(self._folder / CHUNKS / name, content.getvalue())
+        write_atomically(self.folder / CHUNKS / name, content.getvalue())
 
     def chunks(self) -> Iterator[Chunk]:
         """The finished ones that belong to this request, in the order of their first runs."""
         places = {key.encode(): place for place, key in enumerate(self._keys)}
-        for path in sorted((self._folder / CHUNKS).glob("runs-*.npz")):
+        for path in sorted((self.folder / CHUNKS).glob("runs-*.npz")):
             if (saved := _unzipped(path.read_bytes())) is None:
                 path.unlink()
                 self.notices.append(chunk_damaged(str(path)))

@@ -112,8 +112,9 @@ def sweep_grid(
     own = [name.removeprefix(OWN) for name in totals if name.startswith(OWN)]
     about = grid.about | {"backend": choice.current().name, "own_measures": own}
     result = Sweep(about, columns, (*(store.notices if store else ()), *firsts.values()))
-    if out is not None:
-        save_sweep(result, Path(out, RESULTS))
+    if store:
+        store.note_request()
+        save_sweep(result, store.folder / RESULTS)
     return result
 
 
