@@ -6,6 +6,7 @@ method, and keeps the true world, which bounds the weights.
 Worlds differ in σ too, since a rule that estimates it errs mostly when the rewards look too steady.
 """
 
+import operator
 from typing import NamedTuple
 
 import jax
@@ -141,19 +142,15 @@ class _Likelihood(Tally):
             log_ratios += ratios(jnp.asarray(mixture.worlds))
         residuals = rewards - units * means(truth)
         squares = (info.scatter.T + residuals**2 / jnp.maximum(units, 1)).sum(1)
-        added = info.statistics._replace(
-            score=einsum("kn,dn->kd", residuals, columns), squares=squares
-        )
+        score = einsum("kn,dn->kd", residuals, columns)
+        added = info.statistics._replace(score=score, squares=squares)
         root = jax.lax.rsqrt(jnp.maximum(added.counts, 1))
-        total, contexts = (
-            root * residuals.sum(1),
-            root[:, None] * einsum("kn,dn->kd", units, columns),
-        )
+        total = root * residuals.sum(1)
+        contexts = root[:, None] * einsum("kn,dn->kd", units, columns)
         gram, score = contexts[:, None] * contexts[..., None], contexts * total[:, None]
         between = Statistics(jnp.minimum(added.counts, 1), gram, score, total**2, None, None)
-        return _Sums(
-            sums.statistics.pooled_with(added), sums.between.pooled_with(between), log_ratios
-        )
+        pooled = sums.statistics.pooled_with(added), sums.between.pooled_with(between)
+        return _Sums(*pooled, log_ratios)
 
 
 class _Weighed(NamedTuple):
@@ -161,8 +158,7 @@ class _Weighed(NamedTuple):
     false_winner: Array  # the arm, or −1
     stop_batch: Array
     finite: Array
-    statistics: Statistics
-    between: Statistics
+    sums: tuple[Statistics, Statistics]
 
 
 def _weighed(run: Ended) -> _Weighed:
@@ -179,7 +175,7 @@ def _weighed(run: Ended) -> _Weighed:
     decision = decision_of(run.design, stopped, ended := last_look(run.design, stopped)[0])
     log_weight = -jax.nn.logsumexp(jnp.log(mixture.shares) + log_ratios)
     false_winner = jnp.where(decision.is_right, -1, decision.winner)
-    return _Weighed(log_weight, false_winner, ended.batches, ended.fault == 0, sums, between)
+    return _Weighed(log_weight, false_winner, ended.batches, ended.fault == 0, (sums, between))
 
 
 def _weighted_error(run: Ended) -> Measures:
@@ -226,13 +222,9 @@ def _tempered(log_weights: np.ndarray) -> np.ndarray:
     return np.asarray(weights)
 
 
-def _fitted(
-    problem: Problem, found: _Weighed, chosen: np.ndarray, weights: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The move and the scales that suit the ``chosen`` runs best."""
-    sums, between = (
-        jax.tree.map(lambda part: np.tensordot(weights, part[chosen], 1), own) for own in found[-2:]
-    )
+def _fitted(problem: Problem, runs: PyTree, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The move and the scales that best suit the weighted sums of some ``runs``."""
+    sums, between = jax.tree.map(lambda part: np.tensordot(weights, part, 1), runs)
     move = np.einsum("kij,kj->ki", np.linalg.pinv(sums.gram, hermitian=True), sums.score)
     within = np.maximum(sums.moved(move).squares - between.moved(move).squares, 0)
     # One more unit with the true σ decides where no batch gives an arm two.
@@ -267,8 +259,8 @@ def reweighted(design: Design, seed: int) -> Point:
         masses, highest = np.zeros(len(moves)), found.log_weight[erred].max()
         for kind in np.unique(kinds[erred]).astype(int):
             own = erred & (kinds == kind)
-            weights = _tempered(found.log_weight[own])
-            moves[kind], scales[kind] = _fitted(problem, found, own, weights)
+            sums = jax.tree.map(operator.itemgetter(own), found.sums)
+            moves[kind], scales[kind] = _fitted(problem, sums, _tempered(found.log_weight[own]))
             masses[kind] = np.exp(found.log_weight[own] - highest).sum() + 1e-30
         shares = np.where(masses > 0, 1, 0.05)
     shares = 0.8 * masses / masses.sum() + 0.2 * shares / shares.sum()

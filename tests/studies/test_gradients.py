@@ -314,7 +314,7 @@ SMOOTH = PLAIN.replace({"problem.large_batch": True})
         (SMOOTH, closed_over("prior"), "by jumps"),
         (SMOOTH, lambda v: {"policy": js.EpsilonGreedy(v)}, "EpsilonGreedy's choice"),
         (SMOOTH, lambda v: {"policy": Greedy(), "problem.sigma": v}, "Greedy's choice"),
-        (SMOOTH, lambda v: {"stop": Streak(), "problem.sigma": v}, "Streak's statistic"),
+        (SMOOTH, lambda v: {"stop": Streak(), "problem.sigma": v}, "Streak's stop changes by"),
         (SMOOTH, lambda v: {"policy": Shaped(dead_zone), "problem.sigma": v}, "Shaped's choice"),
         (SMOOTH, lambda v: {"policy": Shaped(late_step), "problem.sigma": v}, "Shaped's choice"),
         (PLAIN, lambda v: {"policy": Shaped(dead_zone, v, clip=v / 2)}, "Shaped's cut"),

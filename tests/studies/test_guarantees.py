@@ -158,6 +158,17 @@ def test_an_impossible_power_is_refused_with_the_nearest():
 
 
 @pytest.mark.slow
+def test_the_descent_counts_the_last_look_after_a_delay():
+    """The outcomes of two batches arrive only after the horizon, and most winners with them."""
+    late = FIVE_LOOKS.replace(delay=2)
+    tuned = constrained(late, runs=200_000)
+    bars = special.ndtri(tuned.design.stop.probability)
+    assert tuned.figures["false_winner"].mean == pytest.approx(0.05, abs=0.003)
+    assert tuned.figures["power"].mean == pytest.approx(0.8, abs=0.005)
+    assert bars.min() > 1.96
+
+
+@pytest.mark.slow
 def test_a_plan_holds_its_level_from_half_to_twice_the_odds():
     design = js.plan([0.1, 0.3], batch_size=40, shape=0).design
     for odds in np.geomspace(0.5, 2, 5) / 9:

@@ -16,7 +16,7 @@ import jaxstop as js
 from experiments.false_winners import thompson_winners
 from experiments.planning import PLANS, equal_looks, integrated_boundary
 from jaxstop.studies.plan import theory
-from jaxstop.studies.tune.alpha import _crossing, with_equal_arms
+from jaxstop.studies.tune.level import with_equal_arms
 from tests import metrics
 from tests.helpers import assert_within_error
 
@@ -44,13 +44,9 @@ def test_other_looks_and_levels_match_numerical_integration(shape, alpha):
 
 
 def test_a_rate_that_dropping_puts_out_of_reach_names_that_cause():
-    def crossing(design):
-        _crossing(np.array([0.9, 0.13]), 0.05, "stop.probability", np.array([0.5, 0.99]), design)
-
+    design = equal_looks(6, 0.5).replace({"policy.drop_below": 0.2})
     with pytest.raises(js.InputError, match=r"lower policy\.drop_below"):
-        crossing(equal_looks(6, 0.5).replace({"policy.drop_below": 0.02}))
-    with pytest.raises(js.InputError, match="use more runs"):
-        crossing(equal_looks(6, 0.5))
+        js.tune(design, "stop.probability", alpha=0.05, runs=4000)
 
 
 def test_equal_arms_keep_the_world_but_no_difference():
@@ -64,11 +60,11 @@ def test_equal_arms_keep_the_world_but_no_difference():
     ("changes", "options", "message"),
     [
         ({"stop": js.Threshold(0.1)}, {"parameters": "stop.k"}, "names no winner"),
-        ({}, {"parameters": ["stop.probability", "stop.shape"]}, "exactly one"),
+        ({}, {"power": 80}, "power must be below 1"),
         ({}, {"parameters": "policy.clip"}, "such as 'stop.probability'"),
         ({}, {"alpha": 5}, "alpha must be below 1"),
         ({}, {"runs": 100}, "give at least 400"),
-        ({}, {"objective": js.Cost()}, "only one"),
+        ({}, {"power": 0.8, "region": {"problem.beta.1.0": (0, 1)}}, "sets one number"),
         ({"problem.mean": lambda contexts, batch: contexts * np.ones((1, 2))}, {}, "by its beta"),
         ({"stop": js.GLR(0.1, 0.05)}, {"parameters": "stop.delta"}, "epsilon above 0"),
     ],
@@ -170,8 +166,7 @@ def test_with_few_events_the_level_also_holds_at_the_mean_rate():
     with np.errstate(invalid="ignore"):  # Neither arm has had an event.
         winners = numpy_trials(plan.design, [0.0255] * 2, None)[0]
     assert np.mean(abs(winners) == 1) < 0.06
-    assert "mean rate" in plan.warnings[0]
-    assert "one batch" in plan.warnings[1]
+    assert "one batch" in plan.warnings[-1]
 
 
 @pytest.mark.slow

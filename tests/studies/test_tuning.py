@@ -1,5 +1,4 @@
 import json
-import sys
 from typing import Any
 
 import jax
@@ -11,9 +10,8 @@ from scipy import stats
 import jaxstop as js
 from experiments.designs import NULL_THOMPSON, SIGNAL
 from experiments.worst_case import GAP, minimax, poor_start
-from jaxstop.studies.tune.box import checked_box
 from jaxstop.studies.tune.objectives import as_objective
-from jaxstop.studies.tune.worst_case import Adversary, search
+from jaxstop.studies.tune.worst_case import Adversary, worst_case_knots
 from tests.helpers import assert_within_error, write_design
 
 LIGHT = {"steps": 100, "runs": 4000}
@@ -97,7 +95,7 @@ def test_a_pytree_is_tuned_whole_and_its_weights_change_sign():
     assert "stop.layers['version']" in result.warnings[0]
     assert json.loads(result.to_json())["parameters"]["stop.layers"]["inner.bias"] != 1
     assert "stop.layers = 6 numbers" in str(result)
-    assert result.plot().axes[2].get_xlabel() == "multiple of stop.layers"
+    assert result.plot().axes[-1].get_xlabel() == "multiple of stop.layers"
 
 
 @pytest.mark.slow
@@ -135,7 +133,7 @@ def test_what_has_no_gradient_is_refused(path, message):
         ({GAP: (0.3, 0)}, "is reversed"),
         ({GAP: (0, np.inf)}, "must be finite"),
         ({GAP: 0.3}, "a low and a high end"),
-        ({"stop.k": (0.1, 1)}, "both tuned and varied"),
+        ({"stop.k": (0.1, 1)}, "only the problem's numbers"),
         ({"policy.clip": (0, 0.1)}, "only the problem's numbers"),
         ({"problem.beta": (0, 1)}, "such as problem.beta.0.0"),
         ({"problem.sigma": (0, 1)}, "corner.*sigma must be above 0"),
@@ -153,10 +151,10 @@ def test_the_worst_case_finds_adusumillis_rule_in_a_box_that_is_far_too_wide():
     assert result.cost.mean == pytest.approx(cost, abs=0.01 * cost + 4 * result.cost.se)
     assert abs(result.least_favourable[GAP]) == pytest.approx(gap, rel=0.25)
     assert_within_error(result.best_fixed_cost, cost * 0.92053 / 0.77549, 0.005 * cost)
-    adversary = Adversary(checked_box(start, {GAP: (-7, 20)}, []), 0)
-    with_few_runs = search(result.design, adversary, js.Cost().completed(start), 20, 1)
+    adversary = Adversary(worst_case_knots(start, {GAP: (-7, 20)}), 0)
+    with_few_runs = adversary.search(result.design, js.Cost().completed(start), 20, 1)
     assert abs(with_few_runs.problem[GAP]) == pytest.approx(gap, rel=0.25)
-    assert result.plot().axes[3].get_xlabel() == GAP
+    assert result.plot().axes[-1].get_xlabel() == GAP
 
 
 ONE_BATCH = """batch_size = 40
@@ -213,16 +211,9 @@ def test_one_element_of_a_policys_setting_descends_in_the_limit():
 
 
 @pytest.mark.slow
-def test_a_greedy_policy_descends_on_real_units(monkeypatch):
-    monkeypatch.setattr(sys.modules["jaxstop.studies.tune.tune"], "measured", raise_studied)
+def test_a_greedy_policy_descends_on_real_units():
     start = js.Design(js.EpsilonGreedy(0.5), js.Fixed(), 60, 2, js.Problem([[0], [0.2]]), 1e-4)
-    with pytest.raises(StopIteration, match="False"):
-        js.tune(start, "policy.epsilon", steps=4, runs_per_step=8)
-
-
-def raise_studied(design, *rest):
-    """Ends the work before the measuring, which is slow to compile."""
-    raise StopIteration(design.large_batch)
+    assert not js.tune(start, "policy.epsilon", steps=4, runs_per_step=8, runs=100).large_batch
 
 
 @pytest.mark.slow

@@ -1,6 +1,7 @@
 """``certify``: cut a region into tiles, refine those that could be the worst, and bound them."""
 
-import itertools
+import dataclasses
+import math
 from concurrent.futures import Executor
 from typing import NamedTuple
 
@@ -10,7 +11,6 @@ from jaxtyping import Float
 from scipy import special
 
 from jaxstop.backend import choice
-from jaxstop.backend.choice import Backend
 from jaxstop.backend.ensemble import Measures
 from jaxstop.backend.recording import Ended, Save
 from jaxstop.base.checks import check_number, check_whole
@@ -21,10 +21,11 @@ from jaxstop.core.step.looks import last_look
 from jaxstop.core.step.outcomes import decision_of
 from jaxstop.show.progress import ProgressOption, Report, reporting
 from jaxstop.studies.certify.certificate import Certificate
-from jaxstop.studies.certify.region import Ranges, Region
+from jaxstop.studies.certify.region import Region
 from jaxstop.studies.families import Point
 from jaxstop.studies.jobs import measure
 from jaxstop.studies.measures import of_finite
+from jaxstop.studies.ranges import Ranges, paths_of, values_at
 from jaxstop.studies.simulate import check_request
 
 _FIRST_TILES, _FIRST_RUNS = 16, 1024
@@ -66,38 +67,52 @@ class Tiles(NamedTuple):
         return Tiles.unseen(centres, np.tile(self.halves - step, (2, 1)), np.tile(self.runs, 2))
 
 
-def _joined(*parts: Tiles) -> Tiles:
-    return Tiles(*map(np.concatenate, zip(*parts, strict=True)))
+@dataclasses.dataclass
+class Search:
+    """It refines until the bound is within the share ``slack`` of the largest rate seen.
 
+    With a ``goal``, the bound need only reach that, unless some rate is clearly too near it.
+    """
 
-class _Search:
-    def __init__(
-        self, region: Region, seed: int, budget: int, executor: Executor | None, report: Report
-    ) -> None:
-        self.region, self.spent, self._budget = region, 0, budget
-        self._seed, self._executor, self._report = seed, executor, report
+    region: Region
+    slack: float
+    max_runs: int
+    seed: int
+    report: Report
+    executor: Executor | None = None
+    goal: float | None = None
+    spent: int = 0
 
-    def first_tiles(self) -> Tiles:
+    def certified(self, confidence: float) -> Certificate:
         low, high = self.region.low, self.region.high
         count = round(_FIRST_TILES ** (1 / len(low)))
-        places = np.array(list(itertools.product(range(count), repeat=len(low)))) + 0.5
+        places = np.array(list(np.ndindex(*[count] * len(low)))) + 0.5
         widths = np.tile((high - low) / count, (len(places), 1))
-        return Tiles.unseen(low + places * widths, widths / 2, np.full(len(places), _FIRST_RUNS))
+        tiles = Tiles.unseen(low + places * widths, widths / 2, np.full(len(places), _FIRST_RUNS))
+        for attempt, share in enumerate(_SHARES_OF_DOUBT, 1):
+            level = 1 - (1 - confidence) * share
+            tiles, is_tight = self._refined(tiles, level)
+            # The runs that chose the tiles cannot also bound them.
+            fresh = self._simulated(Tiles.unseen(*tiles[:3]), attempt)
+            found = self._certificate(fresh, level, confidence)
+            if not is_tight or found.bound <= (self.goal or (1 + self.slack) * found.estimate):
+                break
+        return found
 
-    def simulated(self, tiles: Tiles, attempt: int = 0) -> Tiles:
+    def _simulated(self, tiles: Tiles, attempt: int = 0) -> Tiles:
         """Those that are unseen get their runs. Each ``attempt`` has runs of its own."""
         region, save, unseen = self.region, Save(_named), np.isnan(tiles.anywhere)
-        seed = (self._seed + 0x9E3779B9 * attempt) % 2**32
+        seed = (self.seed + 0x9E3779B9 * attempt) % 2**32
         planned = self.spent + tiles.runs[unseen].sum() + tiles.runs.sum() * (not attempt)
         for runs in np.unique(tiles.runs[unseen]).tolist():
             chosen = unseen & (tiles.runs == runs)
             centres, halves = tiles.centres[chosen], tiles.halves[chosen]
 
             def report(done: int, jobs: int, size: int = runs * len(centres)) -> None:
-                self._report(self.spent + size * done // jobs, int(planned))
+                self.report(self.spent + size * done // jobs, int(planned))
 
             points = [Point(region.at(centre), save) for centre in centres]
-            named = measure(points, runs, seed, self._executor, report)
+            named = measure(points, runs, seed, self.executor, report)
             shares = np.column_stack([moments.mean for moments in named.values()])
             for rates, widths in ((tiles.at_centre, 0 * halves), (tiles.anywhere, halves)):
                 is_false = region.false_winners(centres, widths).reshape(shares.shape)
@@ -105,24 +120,18 @@ class _Search:
             self.spent += runs * len(centres)
         return tiles
 
-    def seen(self, tiles: Tiles) -> np.ndarray:
+    def _seen(self, tiles: Tiles) -> np.ndarray:
         """A tie has the most false winners but is seldom a centre, so a fine tile stands for it."""
         is_fine = self.region.divergences(tiles.centres, tiles.halves) < _FINE
         return np.where(is_fine, tiles.anywhere, tiles.at_centre)
 
-    def refined(
-        self, tiles: Tiles, confidence: float, slack: float, goal: float | None
-    ) -> tuple[Tiles, bool]:
-        """Tiles whose fresh runs should give a tight bound, and whether that could be had.
-
-        With a ``goal``, the bound need only reach that, unless some rate is clearly too near it.
-        """
-        cautious = special.ndtr(special.ndtri(confidence) + _SPARE_ERRORS)
+    def _refined(self, tiles: Tiles, confidence: float) -> tuple[Tiles, bool]:
+        """Tiles whose fresh runs should give a tight bound, and whether that could be had."""
+        cautious, goal = special.ndtr(special.ndtri(confidence) + _SPARE_ERRORS), self.goal
         while True:
-            tiles = self.simulated(tiles)
-            seen = self.seen(tiles)
-            target = goal or (1 + slack) * seen.max()
-            if goal and (seen - 3 * np.sqrt(seen / tiles.runs)).max() > goal / (1 + slack / 2):
+            seen = self._seen(tiles := self._simulated(tiles))
+            target = goal or (1 + self.slack) * seen.max()
+            if goal and (seen - 3 * np.sqrt(seen / tiles.runs)).max() > goal / (1 + self.slack / 2):
                 return tiles, False
             upper = upper_bound(tiles.anywhere, tiles.runs, cautious)
             bounds = self.region.bounds(upper, tiles.centres, tiles.halves)
@@ -130,64 +139,43 @@ class _Search:
                 return tiles, True
             # Runs shrink the noise by their root, and tiles the tilt by a root for each side.
             noise = np.log(upper / np.maximum(tiles.anywhere, 0.5 / tiles.runs))
-            is_wide = np.log(bounds / upper) > noise * len(self.region.sides) / 2
+            is_wide = np.log(bounds / upper) > noise * len(self.region.low) / 2
             is_wide |= tiles.anywhere > np.maximum(target, seen)
             wide, noisy = (tiles.where(is_loose & own) for own in (is_wide, ~is_wide))
             halved = wide.halved(self.region.widest_sides(wide.halves))
-            later = _joined(
-                tiles.where(~is_loose), halved, Tiles.unseen(*noisy[:2], 4 * noisy.runs)
-            )
+            parts = tiles.where(~is_loose), halved, Tiles.unseen(*noisy[:2], 4 * noisy.runs)
+            later = Tiles(*map(np.concatenate, zip(*parts, strict=True)))
             needed = later.runs.sum() + later.runs[np.isnan(later.anywhere)].sum()
-            if self.spent + needed > self._budget or len(later.runs) > _MOST_TILES:
+            if self.spent + needed > self.max_runs or len(later.runs) > _MOST_TILES:
                 return tiles, False
             tiles = later
 
-    def certificate(self, tiles: Tiles, confidence: float, attempt: int) -> Certificate:
-        """From fresh runs, since the earlier ones chose the tiles."""
-        tiles = tiles.where(np.lexsort(tiles.centres.T[::-1]))
-        fresh = self.simulated(Tiles.unseen(*tiles[:3]), attempt)
-        upper, seen = upper_bound(fresh.anywhere, fresh.runs, confidence), self.seen(fresh)
-        bounds = self.region.bounds(upper, fresh.centres, fresh.halves)
-        columns = dict[str, np.ndarray]()
-        for side, label in enumerate(self.region.labels):
-            centres, halves = fresh.centres[:, side], fresh.halves[:, side]
-            ends = {f"{label} from": centres - halves, f"{label} to": centres + halves}
-            columns |= {label: centres, **ends}
-        columns |= {"runs": fresh.runs, "false_winner": fresh.at_centre}
-        worst = np.lexsort((bounds, seen))[-1]
-        error = np.sqrt(seen * (1 - seen) / fresh.runs)[worst]
-        return Certificate(
-            bound=float(bounds.max()),
-            estimate=float(seen[worst]),
-            least_favourable=self.region.values(fresh.centres[worst]),
-            confidence=confidence,
-            runs=self.spent,
-            _sides=self.region.labels,
-            _columns=columns | {"estimate": seen, "bound": bounds},
-            _worst=Figure(float(seen[worst]), float(error)),
-            backend=choice.current().name,
+    def _certificate(self, tiles: Tiles, level: float, confidence: float) -> Certificate:
+        import pandas as pd
+
+        tiles, region = tiles.where(np.lexsort(tiles.centres.T[::-1])), self.region
+        upper, seen = upper_bound(tiles.anywhere, tiles.runs, level), self._seen(tiles)
+        bounds = region.bounds(upper, tiles.centres, tiles.halves)
+        columns: dict[str, np.ndarray] = {}
+        for side, at, half in zip(region.ranges, tiles.centres.T, tiles.halves.T, strict=True):
+            name = " = ".join(paths_of(side))
+            columns |= {name: at, f"{name} from": at - half, f"{name} to": at + half}
+        columns |= {"runs": tiles.runs, "false_winner": tiles.at_centre}
+        bound, rate = float(bounds.max()), float(seen[worst := np.lexsort((bounds, seen))[-1]])
+        loose = (
+            f"the bound holds, but {self.spent:,} runs did not bring it within {self.slack:.0%} of "
+            "the largest rate seen. Allow more runs, or give a smaller region."
         )
-
-
-def certified(
-    region: Region,
-    confidence: float,
-    slack: float,
-    max_runs: int,
-    seed: int,
-    executor: Executor | None,
-    report: Report,
-    goal: float | None = None,
-) -> Certificate:
-    search = _Search(region, seed, max_runs, executor, report)
-    tiles = search.first_tiles()
-    for attempt, share in enumerate(_SHARES_OF_DOUBT, 1):
-        level = 1 - (1 - confidence) * share
-        tiles, is_tight = search.refined(tiles, level, slack, goal)
-        found = search.certificate(tiles, level, attempt)
-        if not is_tight or (found.bound <= goal if goal else found.is_within(slack)):
-            break
-    return found.as_asked(confidence, slack)
+        return Certificate(
+            bound,
+            Figure(rate, math.sqrt(rate * (1 - rate) / tiles.runs[worst])),
+            values_at(region.ranges, tiles.centres[worst]),
+            confidence,
+            self.spent,
+            pd.DataFrame(columns | {"estimate": seen, "bound": bounds}),
+            choice.current().name,
+            () if self.goal or bound <= (1 + self.slack) * rate else (loose,),
+        )
 
 
 def certify(
@@ -200,7 +188,7 @@ def certify(
     executor: Executor | None = None,
     seed: int = 0,
     progress: ProgressOption = None,
-    backend: Backend = "auto",
+    backend: choice.Backend = "auto",
 ) -> Certificate:
     """An upper bound on the false-winner rate everywhere in ``region``, between grid points too.
 
@@ -227,5 +215,5 @@ def certify(
     check_number("slack", slack, above=0)
     check_whole("max_runs", max_runs, at_least=2 * _FIRST_TILES * _FIRST_RUNS, at_most=2**53)
     with reporting(progress, "Certifying") as report, choice.chosen(backend):
-        box = Region(design, region)
-        return certified(box, confidence, slack, max_runs, seed, executor, report)
+        search = Search(Region(design, region), slack, max_runs, seed, report, executor)
+        return search.certified(confidence)

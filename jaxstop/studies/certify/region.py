@@ -1,16 +1,14 @@
 """A box of a problem's coefficients, and what can differ within one tile of it."""
 
-import functools
 import itertools
 import re
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from jaxstop.backend.chunks import compiled
 from jaxstop.base.checks import InputError
@@ -22,13 +20,10 @@ from jaxstop.core.rules.base import flat_rules
 from jaxstop.core.step.outcomes import judged_means, right_winners
 from jaxstop.core.step.precision import precision
 from jaxstop.maths.tilt import bernoulli_tilt, gaussian_tilt, tilt_bound
+from jaxstop.studies.ranges import Ranges, check_ranges, corners, paths_of
 from jaxstop.studies.rare import checked_likelihood
-from jaxstop.studies.tune.box import checked_range
 
-Ranges = Mapping[Any, tuple[float, float]]
-"""From a path, or a tuple of paths that move together, to its low and high end."""
-
-MOST_SIDES = 4
+_MOST_SIDES = 4
 """The tiles that a bound needs multiply with each side."""
 _TILES_AT_ONCE = 64
 _STEEPEST_BEND = 0.0963
@@ -40,99 +35,60 @@ class Region:
 
     def __init__(self, design: Design, ranges: Ranges) -> None:
         self.design, self.problem = design, checked_likelihood(design, "certify")
-        if not isinstance(ranges, Mapping) or not 0 < len(ranges) <= MOST_SIDES:
-            raise InputError(
-                f"region must give 1 to {MOST_SIDES} ranges of the problem's coefficients, as "
-                f'{{("problem.beta.0.0", "problem.beta.1.0"): (0.05, 0.5)}} does, got {ranges!r}'
-            )
-        self.sides = [key if isinstance(key, tuple) else (key,) for key in ranges]
-        self.directions = np.array([self._direction(side) for side in self.sides])
-        if self.directions.sum(0).max() > 1:
+        check_ranges("region", ranges, _MOST_SIDES)
+        self.ranges, (self.low, self.high) = ranges, np.array(list(ranges.values()), float).T
+        self._directions = np.array([sum(map(self._direction, paths_of(own))) for own in ranges])
+        if self._directions.sum(0).max() > 1:
             raise InputError("a coefficient is in two of the region's ranges: name it once")
-        ends = list(map(checked_range, self.labels, ranges.values()))
-        self.low, self.high = np.array(ends).T
-        self._check_bound_holds()
-
-    @property
-    def labels(self) -> list[str]:
-        return [" = ".join(side) for side in self.sides]
-
-    def _direction(self, paths: tuple[Any, ...]) -> np.ndarray:
-        direction = np.zeros(self.problem.shape)
-        for path in paths or [paths]:
-            found = re.fullmatch(r"problem\.beta\.(\d+)\.(\d+)", str(path))
-            if not found:
-                raise InputError(
-                    f"a region varies single coefficients, such as problem.beta.1.0, and the "
-                    f"bound does not hold for {path}"
-                )
-            self.design.get(found[0])
-            direction[int(found[1]), int(found[2])] = 1
-        return direction
-
-    def _check_bound_holds(self) -> None:
-        for rule in flat_rules(self.design.stop):
+        for rule in flat_rules(design.stop):
             if not is_built_in(type(rule).right_winners):
                 raise InputError(
                     f"certify cannot tell where in a tile {type(rule).__name__}.right_winners "
                     "changes: leave that method out, so that only the best arm is right"
                 )
+        # As (sides, K), the most that a unit step along a side can move an arm's xᵀβ.
+        self._reach = np.abs(self._extent(self._directions)).max(0)
         if np.isinf(self._reach).any():
-            raise InputError(
-                "a range of a slope needs contexts with known bounds: use uniform ones or a "
-                "table, or vary only the intercepts"
-            )
+            raise InputError("a slope's range needs contexts with known bounds: uniform or a table")
+        corners(design, ranges)
         middle = (self.low + self.high)[None] / 2
-        for corner in self._corners(middle, self.high - middle)[0]:
-            try:
-                self.at(corner)
-            except InputError as error:
-                raise InputError(f"a corner of the region is no valid problem: {error}") from None
         if np.isinf(self.divergences(middle, 0 * middle)).any():
             raise InputError(
                 "certify needs 0/1 rewards whose chance is known to stay between 0 and 1 at every "
                 'context: use bounded contexts and smaller slopes, or link = "logit"'
             )
 
-    def values(self, place: np.ndarray) -> dict[str, float]:
-        pairs = zip(self.sides, place.tolist(), strict=True)
-        return {path: value for side, value in pairs for path in side}
+    def _direction(self, path: object) -> np.ndarray:
+        if not (found := re.fullmatch(r"problem\.beta\.(\d+)\.(\d+)", str(path))):
+            raise InputError(f"a region varies single coefficients of problem.beta, not {path}")
+        self.design.get(found[0])
+        arms, terms = self.problem.shape
+        return np.outer(np.eye(arms)[int(found[1])], np.eye(terms)[int(found[2])])
 
     def at(self, place: np.ndarray) -> Design:
         return self.design.replace({"problem.beta": self._betas(place)})
 
     def _betas(self, places: np.ndarray) -> np.ndarray:
-        fixed = self.problem.beta * (1 - self.directions.sum(0))
-        return np.asarray(fixed + np.tensordot(places, self.directions, 1))
+        fixed = self.problem.beta * (1 - self._directions.sum(0))
+        return fixed + np.tensordot(places, self._directions, 1)
 
-    def _corners(self, centres: np.ndarray, halves: np.ndarray) -> np.ndarray:
-        signs = np.array(list(itertools.product([-1, 1], repeat=len(self.sides))))
-        return np.asarray(centres[:, None] + halves[:, None] * signs)
-
-    def _extent(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _extent(self, rows: np.ndarray) -> np.ndarray:
         """The least and the largest xᵀ·row over all contexts, for ``rows`` (…, d)."""
         contexts, first = self.problem.contexts, int(self.problem.has_intercept)
         if isinstance(contexts, ResampledContexts):
             table = np.asarray(contexts.table if contexts.distinct is None else contexts.distinct)
-            ends = [
-                ((own := table @ row).min(), own.max()) for row in rows.reshape(-1, len(table.T))
-            ]
-            least, largest = np.array(ends).T.reshape(2, *rows.shape[:-1])
-            return least, largest
+            products = map(table.dot, rows.reshape(-1, len(table.T)))
+            ends = np.array([(own.min(), own.max()) for own in products])
+            return ends.T.reshape(2, *rows.shape[:-1])
         reach = np.abs(rows[..., first:]).sum(-1)
         if not isinstance(contexts, UniformContexts):
             reach = np.where(reach > 0, np.inf, 0)
-        return first * rows[..., 0] - reach, first * rows[..., 0] + reach
-
-    @functools.cached_property
-    def _reach(self) -> Float[np.ndarray, "sides K"]:
-        """The most that a unit step along each side can move each arm's xᵀβ."""
-        return np.asarray(np.abs(self._extent(self.directions)).max(0))
+        return first * rows[..., 0] + np.array([-reach, reach])
 
     def _predictors(self, centres: np.ndarray) -> Float[np.ndarray, "2 tiles K"]:
         """Ends between which each arm's mean, or its log odds, lies in every batch and context."""
         problem, levels = self.problem, self.problem.levels(self.design.max_batches)
-        ends = np.array(self._extent(self._betas(centres)))
+        ends = self._extent(self._betas(centres))
         ends += np.array([levels.min(), levels.max()])[:, None, None]
         if problem.curvature is not None:
             terms, first = problem.shape[1], int(problem.has_intercept)
@@ -173,17 +129,16 @@ class Region:
         scale = self.problem.sigma if isinstance(self.problem.noise, GaussianNoise) else 1
         return np.asarray((halves * (self._reach / scale).max(1)).argmax(1))
 
-    def false_winners(
-        self, centres: np.ndarray, halves: np.ndarray
-    ) -> Bool[np.ndarray, "tiles deciders K"]:
-        """Whether naming an arm is wrong anywhere in a tile.
+    def false_winners(self, centres: np.ndarray, halves: np.ndarray) -> np.ndarray:
+        """As (tiles, deciders, K), whether naming an arm is wrong anywhere in a tile.
 
         The means at which it is right form a convex set, so the corners decide. Under a logit link
         the means bend between them, by at most an eighth of their second derivative.
         """
         bend = _STEEPEST_BEND * (self.problem.link == "logit")
         margins = bend * (halves @ self._reach).max(1) ** 2
-        betas, parts = self._betas(self._corners(centres, halves)), []
+        signs = np.array(list(itertools.product([-1, 1], repeat=len(self.low))))
+        betas, parts = self._betas(centres[:, None] + halves[:, None] * signs), []
         for start in range(0, len(centres), _TILES_AT_ONCE):
             places = np.minimum(start + np.arange(_TILES_AT_ONCE), len(centres) - 1)
             with precision():
@@ -192,7 +147,7 @@ class Region:
         return ~np.concatenate(parts)[: len(centres)]
 
 
-def _right_everywhere(design: Design, corners: Array, margins: Array) -> Array:
+def _right_everywhere(design: Design, betas: Array, margins: Array) -> Array:
     batches = jnp.arange(design.max_batches if design.world.gaps_move else 1) + 1
 
     def right(beta: Array, batch: Array, margin: Array) -> Array:
@@ -204,5 +159,4 @@ def _right_everywhere(design: Design, corners: Array, margins: Array) -> Array:
         in_batches = jax.vmap(right, (None, 0, None))
         return jax.vmap(in_batches, (0, None, None))(tile[0], batches, tile[1]).all((0, 1))
 
-    found: Array = jax.lax.map(in_tile, (corners, margins))
-    return found
+    return jax.lax.map(in_tile, (betas, margins))

@@ -3,15 +3,14 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
 from jaxstop.backend import choice
-from jaxstop.backend.choice import Backend
 from jaxstop.base.checks import InputError, check_seed
+from jaxstop.core.design import Design
 from jaxstop.core.problems.pilot import PilotNoise
 from jaxstop.core.step.limit import limit_notices
 from jaxstop.inference.checks.skew import is_too_skewed
@@ -19,29 +18,15 @@ from jaxstop.logs.log import Log
 from jaxstop.show.notice import notice
 from jaxstop.show.progress import ProgressOption, reporting
 from jaxstop.studies.plan.planned_trial import Plan
-from jaxstop.studies.plan.request import (
-    Request,
-    arm_means,
-    checked,
-    pilot_rewards,
-)
-from jaxstop.studies.tune import alpha as levels
+from jaxstop.studies.plan.request import Request, arm_means, pilot_rewards
+from jaxstop.studies.tune.level import RUNS, Level, default_runs, find_level, level_warnings
 
 _SPARE_POWER = 0.005, 0.035, 0.1
 """How far a plan's power may exceed the one asked, on the normal scale: least, aim and most."""
-_PATH = "stop.probability"
 _MOST_TRIES = 6
-_BATCHES_A_STUDY = 4_000_000
-_LEAST_RUNS = 25_000
+_BATCHES_A_STUDY, _LEAST_RUNS = 4_000_000, 25_000
 _THOMPSON_GUESS = 1.3
 """Uneven shares need about this many times the units."""
-
-
-class Try(NamedTuple):
-    units: int
-    level: levels.Level
-    runs: int
-    power_z: float
 
 
 def plan(
@@ -61,7 +46,7 @@ def plan(
     large_batch: bool = False,
     seed: int = 0,
     progress: ProgressOption = None,
-    backend: Backend = "auto",
+    backend: choice.Backend = "auto",
 ) -> Plan:
     """Plan a trial that looks for a winner after every batch.
 
@@ -90,111 +75,89 @@ def plan(
     check_seed(seed)
     noise, doubts = None, []
     if pilot is not None:
-        if rates is not None:
-            raise InputError(
-                "rates set their tried distribution: leave the pilot out, or give means"
-            )
+        if rates is not None or large_batch:
+            raise InputError("rates and large_batch set their own distribution: drop the pilot")
         rewards = pilot_rewards(pilot)
         noise, sd = PilotNoise.like(rewards), float(rewards.std(ddof=1)) if sd is None else sd
         skewness = float(np.mean(((rewards - rewards.mean()) / rewards.std()) ** 3))
         if is_too_skewed(np.array(skewness), np.array(len(rewards))):
             doubts.append(pilot_is_small(len(rewards), skewness))
-    asked = batch_size, alpha, power, shape, policy, lower_is_better
-    shares = None if split is None else np.asarray(split)
-    request = checked(
-        Request(arm_means(rates, means, sd), sd, *asked, shares, margin, noise, large_batch)
-    )
-    even, guess, parts = request._replace(policy="uniform"), request.first_guess(), 2
-    if policy == "thompson":
-        request.check_within_reach(guess * _THOMPSON_GUESS)
-        parts = 3
+    asked = batch_size, alpha, power, shape, policy, lower_is_better, split, margin
+    request = Request(arm_means(rates, means, sd), sd, noise, large_batch, *asked)
+    is_even, guess = policy == "uniform", request.first_guess()
+    request.check_within_reach(guess if is_even else guess * _THOMPSON_GUESS)
     with reporting(progress, "Planning") as report, choice.chosen(backend):
+        report(0, parts := 1 if is_even else 2)
+        planned = even = _planned(dataclasses.replace(request, policy="uniform"), guess, seed)
         report(1, parts)
-        planned = _measured(even, _search(even, guess, seed), seed, None)
-        report(2, parts)
-        if policy == "thompson":
-            guess = planned.max_samples * _THOMPSON_GUESS
-            planned = _measured(request, _search(request, guess, seed), seed, planned)
-            report(3, parts)
-    return dataclasses.replace(
-        planned, _warnings=(*planned.warnings, *doubts, *limit_notices(planned.design))
-    )
+        if not is_even:
+            planned = _planned(request, even.max_samples * _THOMPSON_GUESS, seed)
+            report(2, parts)
+    warnings = (*planned.warnings, *doubts, *limit_notices(planned.design))
+    return dataclasses.replace(planned, uniform=None if is_even else even, warnings=warnings)
 
 
-def _runs(request: Request, looks: int) -> int:
+def _runs(request: Request, design: Design) -> int:
     """Fewer where each run is dear: with many looks, an integral for each rival, or a pilot."""
-    affordable = min(_BATCHES_A_STUDY // looks, levels.RUNS) // (len(request.means) - 1)
+    affordable = min(_BATCHES_A_STUDY // design.max_batches, RUNS) // (len(request.means) - 1)
     affordable //= 1 if request.noise is None else 3
-    return levels.default_runs(request.alpha, max(affordable, _LEAST_RUNS))
+    return default_runs(request.alpha, max(affordable, _LEAST_RUNS))
 
 
-def _try(request: Request, units: int, seed: int) -> Try:
-    design = request.design(units)
-    runs = _runs(request, design.max_batches)
-    level = levels.find_level(design, _PATH, request.alpha, runs, seed, request.nulls(units))
-    power = level.figures(design.world, runs, seed)["power"].mean
-    return Try(units, level, runs, special.ndtri(np.clip(power, 0.5 / runs, 1 - 0.5 / runs)))
-
-
-def _search(request: Request, guess: float, seed: int) -> Try:
-    """Each horizon compiles anew, so normal theory says where to look next."""
+def _search(request: Request, guess: float, seed: int) -> tuple[int, Level]:
+    """The horizon and its boundary. Each compiles anew, so normal theory says where to look."""
     least, aim, most = special.ndtri(request.power) + np.array(_SPARE_POWER)
-    critical = special.ndtri(1 - request.two_sided / 2)
-
-    def scaled(units: float, power_z: float) -> int:
+    critical, power_z = special.ndtri(1 - request.two_sided / 2), special.ndtri(request.power)
+    tried: dict[int, tuple[float, Level]] = {}
+    for _ in range(_MOST_TRIES):
         ratio = (critical + aim) / max(critical + power_z, 0.5)
-        return request.horizon(units * ratio**2)
-
-    units, tries = scaled(guess, special.ndtri(request.power)), list[Try]()
-    while len(tries) < _MOST_TRIES and all(units != tried.units for tried in tries):
-        request.check_within_reach(units)
-        tries.append(latest := _try(request, units, seed))
-        if least <= latest.power_z <= most:
-            return latest
-        units = scaled(units, latest.power_z)
-    enough = [tried for tried in tries if tried.power_z >= least]
-    if not enough:
-        best = max(tries, key=lambda tried: tried.power_z)
-        raise InputError(
-            f"no horizon that was tried reaches a power of {request.power:g}: {best.units:,} units "
-            f"give {special.ndtr(best.power_z):.2f}. Ask for that, or use larger batches."
-        )
-    return min(enough, key=lambda tried: tried.units)
-
-
-def _measured(request: Request, chosen: Try, seed: int, uniform: Plan | None) -> Plan:
-    """The plan, with its figures on runs that did not choose it."""
-    design = chosen.level.design.replace(problem=request.problem(request.means))
-    arms = len(request.means)
-    equal = request.null_means if arms == 2 else np.full(arms, request.means[0])
-    if_equal, expected = (
-        chosen.level.figures(request.simulated(means), chosen.runs, seed ^ 1)
-        for means in (equal, request.means)
+        if (guess := request.horizon(guess * ratio**2)) in tried:
+            break
+        request.check_within_reach(guess)
+        runs, nulls = _runs(request, design := request.design(guess)), request.nulls(guess)
+        level = find_level(design, "stop.probability", request.alpha, runs, seed, nulls)
+        power = level.figures([design.world], runs, seed)["power"].mean
+        power_z = special.ndtri(np.clip(power, 0.5 / runs, 1 - 0.5 / runs))
+        if least <= power_z <= most:
+            return guess, level
+        tried[guess] = power_z, level
+    if enough := [units for units, (power_z, _) in tried.items() if power_z >= least]:
+        return min(enough), tried[min(enough)][1]
+    power_z, units = max((power_z, units) for units, (power_z, _) in tried.items())
+    raise InputError(
+        f"no horizon that was tried reaches a power of {request.power:g}: {units:,} units give "
+        f"{special.ndtr(power_z):.2f}. Ask for that, or use larger batches."
     )
-    rate = chosen.level.highest_rate(request.nulls(chosen.units), chosen.runs, seed ^ 1)
-    notes = levels.level_warnings(rate, request.alpha)
-    if design.max_batches == 1:
-        smaller = math.ceil(chosen.units / 6)
-        notes += (plan_has_one_look(smaller if smaller >= request.least_units else None),)
+
+
+def _planned(request: Request, guess: float, seed: int) -> Plan:
+    """The plan, with its figures on runs that did not choose it."""
+    units, level = _search(request, guess, seed)
+    means, runs = request.means, _runs(request, level.design)
+    equal = request.null_at(means[0]) if len(means) == 2 else np.full(len(means), means[0])
+    rate = level.figures(request.nulls(units), runs, seed ^ 1)["false_winner"]
+    if_equal = level.figures([request.simulated(equal)], runs, seed ^ 1)
+    expected = level.figures([request.simulated(means)], runs, seed ^ 1)
+    warnings = level_warnings(rate, request.alpha)
+    if level.design.max_batches == 1:
+        smaller = math.ceil(units / 6)
+        warnings += (plan_has_one_look(smaller if smaller >= request.least_units else None),)
     return Plan(
-        design=design,
-        fixed_samples=request.fixed_samples,
-        power=expected["power"],
-        false_winner=rate,
-        samples=expected["samples"],
-        samples_if_equal=if_equal["samples"],
-        experiment_regret=expected["experiment_regret"],
-        uniform=uniform,
-        _warnings=notes,
-        backend=choice.current().name,
+        level.design.replace(problem=request.problem(means)),
+        request.fixed_samples,
+        expected["power"],
+        rate,
+        expected["samples"],
+        if_equal["samples"],
+        expected["experiment_regret"],
+        choice.current().name,
+        warnings,
     )
 
 
 @notice()
 def plan_has_one_look(smaller_batch: int | None) -> str:
-    advice = (
-        f" Batches of about {smaller_batch:,} would give it six looks." if smaller_batch else ""
-    )
+    advice = f" Batches of about {smaller_batch:,} would give six looks." if smaller_batch else ""
     return f"the whole trial fits in one batch, so it cannot stop early.{advice}"
 
 
@@ -202,6 +165,5 @@ def plan_has_one_look(smaller_batch: int | None) -> str:
 def pilot_is_small(rewards: int, skewness: float) -> str:
     return (
         f"the pilot's {rewards:,} rewards are too few for their skewness of {skewness:.3g}, so the "
-        "plan's size and level are rough. Use a larger pilot, or cap the rewards in both the pilot "
-        "and the analysis."
+        "plan is rough. Use a larger pilot, or cap the rewards in both it and the analysis."
     )

@@ -29,20 +29,17 @@ class Plan(Result):
     false_winner: Figure
     """When the best two arms are equal or, with a margin, the second is that much worse.
 
-    For rates, it is the highest from half to twice the odds of the first arm's.
+    For rates, it is the highest from half to twice the odds of the first arm's, and with few
+    events also at the arms' mean rate.
     """
     samples: Figure
     samples_if_equal: Figure
     experiment_regret: Figure
     """The outcomes that the trial loses, against giving every unit the best arm."""
-    uniform: "Plan | None"
+    backend: str
+    warnings: tuple[str, ...] = ()
+    uniform: "Plan | None" = None
     """Beside a plan with Thompson assignment, the one with even shares."""
-    _warnings: tuple[str, ...]
-    backend: str = "xla"
-
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        return self._warnings
 
     @property
     def max_batches(self) -> int:
@@ -67,21 +64,16 @@ class Plan(Result):
             for batch, (seen, z) in enumerate(zip(units, scores.tolist(), strict=True), 1)
         ]
 
-    @property
-    def _margin(self) -> float | None:
-        return getattr(self.design.stop, "margin", None)
-
     def to_dict(self) -> dict[str, Any]:
         sizes = ("max_batches", "max_samples", "parameters", "fixed_samples")
         figures = ("power", "false_winner", "samples", "samples_if_equal", "experiment_regret")
         content = {
-            name: getattr(self, name)
-            for name in (*sizes, *figures, "boundary", "backend", "warnings")
+            n: getattr(self, n) for n in (*sizes, *figures, "boundary", "backend", "warnings")
         }
         return content | ({"uniform": self.uniform.to_dict()} if self.uniform else {})
 
     def _figures(self) -> dict[str, Any]:
-        null = "with equal arms" if self._margin is None else "at the margin"
+        null = "with equal arms" if self.design.get("stop.margin") is None else "at the margin"
         worst = null if self.design.world.shape[0] == 2 else "with the best two equal"
         return {
             "power": self.power,
@@ -95,10 +87,19 @@ class Plan(Result):
     def _blocks(self) -> list[str | Table]:
         plans = {"thompson": self, "uniform": self.uniform} if self.uniform else {"mean ± se": self}
         columns = [plan._figures().values() for plan in plans.values()]
-        figures = Table(
-            ("on fresh runs", *plans), list(zip(self._figures(), *columns, strict=True))
-        )
-        return [*self._summary(), figures, *self._boundary_blocks()]
+        figures = list(zip(self._figures(), *columns, strict=True))
+        spacing = -(-self.max_batches // _MOST_ROWS)
+        thinned = f" (one look in {spacing} is shown; the JSON has all)" if spacing > 1 else ""
+        looks = [
+            (look["batch"], look["samples"], f"{look['z']:6.3f}", _chance(look["probability"]))
+            for look in self.boundary[::-spacing][::-1]
+        ]
+        return [
+            *self._summary(),
+            Table(("on fresh runs", *plans), figures),
+            f"Stop once the leader's chance of being best reaches the boundary{thinned}:",
+            Table(("batch", "units", "z", "chance"), looks),
+        ]
 
     def _summary(self) -> list[str]:
         first, last = self.design.sizes[[0, -1]]
@@ -109,35 +110,14 @@ class Plan(Result):
             f"Expect {self.samples.mean:,.0f} units, {self.samples.mean / self.fixed_samples:.0%} "
             f"of the {self.fixed_samples:,} that an ordinary test needs.",
         ]
-        if self._margin is not None:
+        if margin := self.design.get("stop.margin"):
             lines.append(
-                f"The control counts as {self._margin:g} worse than it looks, so the new arm wins "
-                "once it is shown to be less than that behind. Name the control "
-                f"({setting('baseline')}) when you assign and analyse."
+                f"The new arm wins once it is shown to be less than {margin:g} behind the control. "
+                f"Name the control ({setting('baseline')}) when you assign and analyse."
             )
         if getattr(self.design.policy, "shares", None) is not None:
             lines.append("The shares go to the arms in the sorted order of their names.")
-        if even := self.uniform:
-            lines.append(
-                f"Against even shares, Thompson assignment takes "
-                f"{_change(self.samples, even.samples, 'more', 'fewer')} units, and loses "
-                f"{_change(self.experiment_regret, even.experiment_regret, 'more', 'less')} in "
-                "outcomes during the trial."
-            )
         return lines
-
-    def _boundary_blocks(self) -> list[str | Table]:
-        looks = self.boundary
-        spacing = -(-len(looks) // _MOST_ROWS)
-        thinned = f" (one look in {spacing} is shown; the JSON has all)" if spacing > 1 else ""
-        rows = [
-            (look["batch"], look["samples"], f"{look['z']:6.3f}", _chance(look["probability"]))
-            for look in looks[::-spacing][::-1]
-        ]
-        return [
-            f"Stop once the leader's chance of being best reaches the boundary{thinned}:",
-            Table(("batch", "units", "z", "chance"), rows),
-        ]
 
     def plot(self) -> "Plot":
         figure, (axis,) = drawing.panels(1)
@@ -150,11 +130,6 @@ class Plan(Result):
         axis.set_ylim(0, min(1.1 * np.max(scores), 8))
         axis.legend(frameon=False)
         return figure
-
-
-def _change(new: Figure, old: Figure, up: str, down: str) -> str:
-    change = new.mean / old.mean - 1
-    return f"{abs(change):.0%} {up if change > 0 else down}"
 
 
 def _chance(probability: float) -> str:

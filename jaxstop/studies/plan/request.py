@@ -1,8 +1,8 @@
 """What a trial is planned from, checked before anything compiles."""
 
+import dataclasses
 import math
-import os
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -30,28 +30,56 @@ _THOMPSON_FLOOR = 0.4
 """Each arm keeps this much of its even share, or the comparison would starve."""
 
 
-class Request(NamedTuple):
+@dataclasses.dataclass
+class Request:
     means: np.ndarray
     sd: float | None  # None for 0/1 outcomes
+    noise: PilotNoise | None
+    large_batch: bool
     batch_size: int
     alpha: float
     power: float
     shape: float
     policy: str
     lower_is_better: bool
-    split: np.ndarray | None = None
-    margin: float | None = None
-    noise: PilotNoise | None = None
-    large_batch: bool = False
+    split: Any
+    margin: float | None
 
-    @property
-    def noun(self) -> str:
-        return "rates" if self.sd is None else "means"
+    def __post_init__(self) -> None:
+        check_whole("batch_size", self.batch_size, at_most=MAX_BATCH_SIZE)
+        check_number("alpha", self.alpha, at_least=0.001, at_most=0.3)
+        check_number("power", self.power, at_least=0.5, at_most=0.999)
+        check_number("shape", self.shape, at_least=0, at_most=1)
+        check_choice("policy", self.policy, ["uniform", "thompson"])
+        is_skewed = self.noise is None and 0 < self.means.min() < (self.sd or 0)
+        if is_skewed and self.policy == "thompson":
+            raise InputError(
+                "positive rewards whose sd exceeds their mean are skewed, which raises Thompson's "
+                "false winners: give a pilot or, if they are symmetric, the means less the first"
+            )
+        if self.split is not None:
+            check_numbers("split", self.split, above=0)
+            if np.shape(self.split) != self.means.shape:
+                raise InputError(f"split must list one share for each of {len(self.means)} arms")
+            if self.policy != "uniform":
+                raise InputError("Thompson sampling sets the shares itself: leave out the split")
+            self.split = np.asarray(self.split, float)
+        noun = "rates" if self.sd is None else "means"
+        if self.margin is not None:
+            check_number("margin", self.margin, above=0)
+            if len(self.means) != 2:
+                raise InputError(f"a margin takes two {noun}: the control's, then the new arm's")
+            if self.gap <= 1e-9 * self.margin:
+                raise InputError("the second arm is too far behind the first: give a wider margin")
+            if self.sd is None and not 0 < self.null_at(self.means[0])[1] < 1:
+                raise InputError("give the margin as a difference of rates: 0.01 for one point")
+        elif self.gap == 0:
+            raise InputError(f"the two best {noun} are equal: give the smallest lead worth finding")
 
     @property
     def shares(self) -> np.ndarray:
         split = np.ones(len(self.means)) if self.split is None else self.split
-        return np.asarray(split / split.sum())
+        return split / split.sum()
 
     @property
     def sign(self) -> int:
@@ -60,11 +88,8 @@ class Request(NamedTuple):
     @property
     def pair(self) -> np.ndarray:
         """The arm that should win, and the one that it must be told from."""
-        return (
-            np.argsort(-self.sign * self.means, kind="stable")[:2]
-            if self.margin is None
-            else np.array([1, 0])
-        )
+        ranks = np.argsort(-self.sign * self.means, kind="stable")
+        return ranks[:2] if self.margin is None else np.array([1, 0])
 
     @property
     def gap(self) -> float:
@@ -77,23 +102,24 @@ class Request(NamedTuple):
         """The level of the two-sided test with the same boundary. With a margin one side counts."""
         return self.alpha if self.margin is None else 2 * self.alpha
 
-    @property
-    def null_means(self) -> np.ndarray:
-        """Where a winner is false, and most likely."""
-        return self._null_at(self.means[0])
-
     def nulls(self, units: int) -> list[Problem]:
         """A base rate is a guess, so the level must hold from half to twice its odds."""
         if self.sd is not None:
-            return [self.simulated(self.null_means)]
+            return [self.simulated(self.null_at(self.means[0]))]
         # With few events the level rises and falls with the rate. With many it is nearly straight.
-        ratios = np.geomspace(0.5, 2, 7 if self._has_few_events(units) else 3)
+        events = min(self.means.min(), 1 - self.means.max()) * units * self.shares.min()
+        ratios = np.geomspace(0.5, 2, 7 if events < _FEW_EVENTS else 3)
         rates = special.expit(special.logit(self.means[0]) + np.log(ratios))
-        nulls = [self._null_at(rate) for rate in rates]
-        return [self.problem(means) for means in nulls if 0 < means.min() <= means.max() < 1]
+        # With few events a boundary that is strict at a rare base rate can be lax at a common one.
+        if events < _FEW_EVENTS and not rates[0] <= self.means.mean() <= rates[-1]:
+            rates = np.append(rates, self.means.mean())
+        return [self.problem(own) for own in map(self.null_at, rates) if 0 < own[1] < 1]
 
-    def _null_at(self, mean: float) -> np.ndarray:
-        """Two equal arms, and the rest hopeless. Further rivals would only make a winner rarer."""
+    def null_at(self, mean: float) -> np.ndarray:
+        """Where a winner is false, and most likely.
+
+        That is with two equal arms and the rest hopeless, since rivals only make a winner rarer.
+        """
         if self.margin is not None:
             return np.array([mean, mean - self.sign * self.margin])
         if self.sd is None:
@@ -130,17 +156,9 @@ class Request(NamedTuple):
         looks = math.ceil(self.fixed_samples / self.batch_size)
         return self.fixed_samples * theory.inflation(looks, self.shape, self.two_sided, self.power)
 
-    def _has_few_events(self, units: int) -> bool:
-        """Whether an arm's successes or failures are too few for normal theory."""
-        rarest = min(self.means.min(), 1 - self.means.max())
-        return self.sd is None and rarest * units * self.shares.min() < _FEW_EVENTS
-
     def problem(self, means: np.ndarray) -> Problem:
-        beta = means[:, None]
-        if self.sd is None:
-            return Problem(beta, noise="bernoulli", large_batch=self.large_batch)
-        noise = "gaussian" if self.noise is None else self.noise
-        return Problem(beta, self.sd, noise=noise, large_batch=self.large_batch)
+        noise = "bernoulli" if self.sd is None else self.noise or "gaussian"
+        return Problem(means[:, None], self.sd or 1.0, noise=noise, large_batch=self.large_batch)
 
     def simulated(self, means: np.ndarray) -> Problem:
         """Only differences matter, and a large common mean would need slow double precision."""
@@ -166,22 +184,13 @@ class Request(NamedTuple):
         most = min(MOST_LOOKS * self.batch_size, MOST_UNITS)
         if units <= most:
             return
-        best, second = self.means[self.pair]
-        shortfall = math.sqrt(1.1 * units / most)
-        ways = [
-            f"plan for a difference of at least {_rounded_up(self.gap * shortfall):g}"
-            + " with the margin" * (self.margin is not None)
-        ]
-        if 1.1 * units <= MOST_UNITS:
-            ways.insert(0, f"use batches of {_rounded_up(1.1 * units / MOST_LOOKS):,.0f} or more")
-        critical = special.ndtri(1 - self.two_sided / 2)
-        reached = special.ndtr((critical + special.ndtri(self.power)) / shortfall - critical)
-        if reached > 0.5:
-            ways.append(f"ask for a power of {math.floor(100 * reached) / 100:g}")
+        gap, batch = self.gap * math.sqrt(1.1 * units / most), 1.1 * units / MOST_LOOKS
+        larger = f"use batches of {_rounded_up(batch):,.0f} or more, or "
         raise InputError(
-            f"a power of {self.power:g} to tell {best:.10g} from {second:.10g} needs about "
-            f"{_rounded_up(units):,.0f} units, and a plan has at most {MOST_LOOKS:,} batches and "
-            f"{MOST_UNITS:,} units: {', or '.join(ways)}"
+            f"this needs about {_rounded_up(units):,.0f} units, and a plan has at most "
+            f"{MOST_LOOKS:,} batches and {MOST_UNITS:,} units: "
+            f"{larger if 1.1 * units <= MOST_UNITS else ''}plan for a difference of at least "
+            f"{_rounded_up(gap):g}{' with the margin' if self.margin else ''}"
         )
 
 
@@ -196,7 +205,7 @@ def pilot_rewards(pilot: Any) -> np.ndarray:
         if pilot.counts is not None:
             raise InputError("a pilot needs a row a unit, but this log holds totals")
         pilot = pilot.rewards
-    if isinstance(pilot, str | os.PathLike) or np.ndim(pilot) != 1:
+    if np.ndim(pilot) != 1:
         raise InputError("pilot must be a Log, which read_log makes, or a list of rewards")
     check_numbers("the pilot's rewards", pilot)
     rewards = np.asarray(pilot, float)
@@ -207,9 +216,7 @@ def pilot_rewards(pilot: Any) -> np.ndarray:
 
 def arm_means(rates: Any, means: Any, sd: Any) -> np.ndarray:
     if (rates is None) == (means is None):
-        raise InputError(
-            "give either rates for 0/1 outcomes, such as 0.030,0.036, or means with their sd"
-        )
+        raise InputError("give either rates for 0/1 outcomes, or means with their sd")
     name, values = ("means", means) if rates is None else ("rates", rates)
     check_numbers(name, values)
     values = np.asarray(values, float)
@@ -221,59 +228,6 @@ def arm_means(rates: Any, means: Any, sd: Any) -> np.ndarray:
         check_number("sd", sd, above=0)
     elif sd is not None:
         raise InputError("rates set their own standard deviation: leave sd out, or give means")
-    elif len(outside := values[(values <= 0) | (values >= 1)]):
-        raise InputError(
-            f"rates must lie above 0 and below 1, got {outside[0]:g}: write 3% as 0.03, and give "
-            "other outcomes as means with their sd"
-        )
+    elif not 0 < values.min() <= values.max() < 1:
+        raise InputError("rates lie above 0 and below 1: write 3% as 0.03, or give means and sd")
     return values
-
-
-def _check_margin(request: Request) -> None:
-    check_number("margin", request.margin, above=0)
-    if len(request.means) != 2:
-        raise InputError(f"a margin takes two {request.noun}: the control's, then the new arm's")
-    if request.gap <= 1e-9 * float(request.margin or 0):
-        raise InputError(
-            f"the new arm is expected to be {request.margin:g} or more worse than the control, so "
-            "no trial can show that it is not: give the control first, or a wider margin"
-        )
-    if request.sd is None and not 0 < request.null_means[1] < 1:
-        raise InputError(
-            f"a margin of {request.margin:g} takes the control's rate beyond 0 or 1: give it as a "
-            "difference of rates, such as 0.01 for one point"
-        )
-
-
-def checked(request: Request) -> Request:
-    check_whole("batch_size", request.batch_size, at_most=MAX_BATCH_SIZE)
-    check_number("alpha", request.alpha, at_least=0.001, at_most=0.3)
-    check_number("power", request.power, at_least=0.5, at_most=0.999)
-    check_number("shape", request.shape, at_least=0, at_most=1)
-    check_choice("policy", request.policy, ["uniform", "thompson"])
-    if request.large_batch and request.noise is not None:
-        raise InputError("the large-batch limit is normal, so it cannot take a pilot's rewards")
-    is_uneven = request.policy == "thompson" and request.sd is not None and request.noise is None
-    if is_uneven and 0 < request.means.min() < request.sd:  # type: ignore[operator]
-        raise InputError(
-            "positive rewards whose sd exceeds their mean are skewed, and Thompson sampling then "
-            "names more false winners than normal rewards would show: give a pilot. If they are "
-            "symmetric, give the means less the first arm's."
-        )
-    if request.split is not None:
-        check_numbers("split", request.split, above=0)
-        if np.shape(request.split) != request.means.shape:
-            raise InputError(f"split must list one share for each of the {len(request.means)} arms")
-        if request.policy != "uniform":
-            raise InputError("Thompson sampling sets the shares itself: leave out the split")
-        request = request._replace(split=np.asarray(request.split, float))
-    if request.margin is not None:
-        _check_margin(request)
-    elif request.gap == 0:
-        best = request.means[request.pair[0]]
-        raise InputError(
-            f"the two best {request.noun} are equal ({best:g}), so no trial can find a winner: "
-            "give the best arm the smallest lead that would be worth finding"
-        )
-    request.check_within_reach(request.first_guess())
-    return request

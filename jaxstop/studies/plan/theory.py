@@ -41,7 +41,5 @@ def inflation(looks: int, shape: float, alpha: float, power: float) -> float:
         return 2 * crossings(times, last * outline).sum() - alpha
 
     bounds = optimize.brentq(excess_alpha, 0.1, 8, xtol=1e-4) * outline
-    drift = optimize.brentq(
-        lambda drift: crossings(times, bounds, drift).sum() - power, 0, 15, xtol=1e-4
-    )
+    drift = optimize.brentq(lambda at: crossings(times, bounds, at).sum() - power, 0, 15, xtol=1e-4)
     return float((drift / (special.ndtri(1 - alpha / 2) + special.ndtri(power))) ** 2)

@@ -1,144 +1,107 @@
 """After the descent: what the tuned design really costs, and what its user should know."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator
 
 import jax
 import numpy as np
+from jax.tree_util import keystr
 
 from jaxstop.base.checks import listed
 from jaxstop.base.figures import Figure
 from jaxstop.core.design import Design
 from jaxstop.core.rules.predetermined import Fixed
 from jaxstop.core.step.limit import limit_notices
-from jaxstop.show.notice import Notice, notice, option
-from jaxstop.studies.tune.descent import Descent
-from jaxstop.studies.tune.evaluation import cheapest_allowed, evaluate
-from jaxstop.studies.tune.objectives import Objective, RegretTarget, SampleBudget
-from jaxstop.studies.tune.parameters import Parameter, is_real, with_parameters
+from jaxstop.show.notice import Notice, notice
+from jaxstop.studies.tune.descent import Descent, Task
+from jaxstop.studies.tune.evaluation import Figures, evaluate
+from jaxstop.studies.tune.parameters import is_real
 from jaxstop.studies.tune.tuning import Tuning
-from jaxstop.studies.tune.worst_case import Adversary, search
 
+_RUNS, _WORST_CASE_RUNS = 10_000, 40_000
 _CURVE = np.linspace(-1.5, 1.5, 25)
 """Where the cost curve is measured, around the first parameter and on its free scale."""
+_NEAR = np.append(0, _CURVE * np.abs(_CURVE) / 10)
+"""Where a constraint is met. With the 0 they are as many as the curve takes, in one program."""
 _LIMIT_TOLERANCE = 0.05
 """Twice the error that the limit shows where it holds."""
 
-Figures = dict[str, Figure]
+
+def _cheapest_allowed(options: list[Figures]) -> int | None:
+    """The cheapest option that meets the objective's constraint, counting from 1, if any does."""
+    allowed = [n for n, figures in enumerate(options, 1) if figures["usage"].mean <= 1 + 1e-6]
+    return min(allowed, key=lambda n: options[n - 1]["cost"].mean, default=None)
 
 
-def measured(
-    design: Design,
-    chosen: Sequence[Parameter],
-    goal: Objective,
-    descent: Descent,
-    adversary: Adversary | None,
-    runs: int,
-    seed: int,
-) -> Tuning:
-    """``design`` is the one that the descent ran on, which may be in the limit."""
-    free, first = descent.settled(), chosen[0]
-
-    def shifted(shifts: Sequence[float] | np.ndarray) -> list[Design]:
-        moved = ([first.moved(free[0], shift), *free[1:]] for shift in shifts)
-        return [rounded(with_parameters(design, chosen, numbers), chosen) for numbers in moved]
-
+def measured(task: Task, descent: Descent, runs: int | None) -> Tuning:
+    """The design that the descent found, with its cost curve and the best fixed horizon."""
+    free, first, goal, seed = descent.free, task.parameters[0], task.objective, task.seed
+    runs, in_limit = (
+        runs or (_WORST_CASE_RUNS if task.adversary else _RUNS),
+        task.design.large_batch,
+    )
     # Other settings of a rule share the tuned design's runs. A policy's need runs of their own.
-    shared = first.path.startswith("stop")
-    if shared and isinstance(goal, SampleBudget | RegretTarget):
+    shared = first.is_of_rule
+    if shared and goal.is_constrained:
         # Descent meets a constraint to about 1%, and a search on other runs closes that gap.
-        # The extra 0 gives it as many settings as the cost curve, so both share one program.
-        shifts = np.append(0, _CURVE * np.abs(_CURVE) / 10)
-        trials = evaluate([near.on_units() for near in shifted(shifts)], goal, runs, seed ^ 1)
-        free[0] = first.moved(free[0], np.append(0, shifts)[cheapest_allowed(trials.settings) or 0])
-    shifts = _CURVE[:: 1 if shared else 6]
-    tuned, *others = shifted([0, *shifts])
-    worst = search(tuned, adversary, goal, runs, seed ^ 1) if adversary else None
-    judged = [each.replace(worst.problem) if worst else each for each in (tuned, *others)]
+        near = [task.at(first.moved(free, shift)).on_units() for shift in _NEAR]
+        cheapest = _cheapest_allowed(evaluate(near, goal, runs, seed ^ 1).settings)
+        free = first.moved(free, _NEAR[cheapest - 1] if cheapest else 0)
+    tuned, shifts = task.at(free), _CURVE[:: 1 if shared else 6].tolist()
+    worst = task.adversary.search(tuned, goal, runs, seed ^ 1) if task.adversary else None
+    problem = worst.problem if worst else {}
+    designs = [task.at(first.moved(free, shift)).replace(problem) for shift in (0, *shifts)]
+    groups = [designs] if shared else [[own] for own in designs]
+    found = [evaluate(group, goal, runs, seed) for group in groups]
+    studied, *nearby = (figures for own in found for figures in own.settings)
 
-    groups = [judged] if shared else [[each] for each in judged]
-    evaluations = [evaluate(group, goal, runs, seed) for group in groups]
-    studied, *nearby = (figures for each in evaluations for figures in each.settings)
-    real = evaluate([judged[0].on_units()], goal, runs, seed) if design.large_batch else None
-    (figures, *_), horizons = real or evaluations[0]
-    best = worst.fixed_batches if worst else cheapest_allowed(horizons)
+    real = [designs[0].on_units()] if in_limit else groups[0]
+    (figures, *_), horizons = evaluate(real, goal, runs, seed) if in_limit else found[0]
+    best = worst.fixed_batches if worst else _cheapest_allowed(horizons)
     if worst:
-        for_fixed = [each.replace(worst.fixed_problem).on_units() for each in groups[0]]
-        horizons = evaluate(for_fixed[:1] if real else for_fixed, goal, runs, seed).horizons
-
-    warnings = [
-        *_held_fixed(design, chosen),
-        *_about_result(tuned, figures),
-        *_about_curve(first.path, studied, nearby, is_worst_case=bool(worst)),
-        *(_about_limit(judged[0], chosen, figures["cost"], studied["cost"]) if real else ()),
-    ]
-    places = [first.place(free[0], shift) for shift in shifts]
+        for_fixed = [own.replace(worst.fixed_problem) for own in real]
+        horizons = evaluate(for_fixed, goal, runs, seed).horizons
+    places = [first.place(free, shift) for shift in shifts]
     return Tuning(
-        design=tuned,
-        parameters={p.path: tuned.get(p.path) for p in chosen},
-        cost=figures["cost"],
-        figures={name: figure for name, figure in figures.items() if name not in ("cost", "usage")},
+        tuned,
+        figures["cost"],
+        {name: figure for name, figure in figures.items() if name not in ("cost", "usage")},
+        [(place, own["cost"]) for place, own in zip(places, nearby, strict=True)],
+        warnings=tuple(_doubts(task, designs[0], figures, studied["cost"], nearby)),
         best_fixed_batches=best,
-        best_fixed_cost=None if best is None else horizons[best - 1]["cost"],
-        descent=descent.trails(chosen),
-        curve=[(place, near["cost"]) for place, near in zip(places, nearby, strict=True)],
-        _warnings=tuple(warnings),
-        large_batch=design.large_batch,
-        limit_cost=studied["cost"] if real else None,
-        least_favourable=worst.problem if worst else None,
+        best_fixed_cost=horizons[best - 1]["cost"] if best else None,
+        descent=descent.trails,
+        large_batch=in_limit,
+        limit_cost=studied["cost"] if in_limit else None,
+        least_favourable=problem or None,
         profiles=worst.profiles if worst else {},
     )
 
 
-def _tunes_size(chosen: Sequence[Parameter]) -> bool:
-    return any(parameter.path.startswith("batch_size") for parameter in chosen)
-
-
-def rounded(design: Design, chosen: Sequence[Parameter]) -> Design:
-    return design.replace(batch_size=np.rint(design.batch_size)) if _tunes_size(chosen) else design
-
-
-def _held_fixed(design: Design, chosen: Sequence[Parameter]) -> list[Notice]:
-    whole = [
-        parameter.path + jax.tree_util.keystr(path)
-        for parameter in chosen
-        for path, leaf in jax.tree.leaves_with_path(design.get(parameter.path))
-        if not is_real(leaf)
-    ]
-    return [whole_numbers_held(whole)] if whole else []
-
-
-def _about_result(design: Design, figures: Figures) -> list[Notice]:
-    noted, usage, at_horizon = [], figures["usage"], figures["hit_horizon"].mean
-    if at_horizon > 0.2 and not isinstance(design.stop, Fixed):
-        noted.append(tuned_to_horizon(at_horizon))
-    if usage.mean > 1.02 + 2 * usage.se:
-        noted.append(constraint_exceeded(usage.mean - 1))
-    return noted
-
-
-def _about_curve(
-    path: str, tuned: Figures, nearby: list[Figures], is_worst_case: bool
-) -> list[Notice]:
-    cost = tuned["cost"]
+def _doubts(
+    task: Task, design: Design, real: Figures, cost: Figure, nearby: list[Figures]
+) -> Iterator[Notice]:
+    """``cost`` and ``nearby`` are measured as the descent ran, which may be in the limit."""
+    paths, is_fixed = [own.path for own in task.parameters], isinstance(design.stop, Fixed)
+    leaves = jax.tree.leaves_with_path({path: design.get(path) for path in paths})
+    if whole := [at[0].key + keystr(at[1:]) for at, own in leaves if not is_real(own)]:
+        yield whole_numbers_held(whole)
+    if real["hit_horizon"].mean > 0.2 and not is_fixed:
+        yield tuned_to_horizon(real["hit_horizon"].mean)
+    if real["usage"].mean > 1.02 + 2 * real["usage"].se:
+        yield constraint_exceeded(real["usage"].mean - 1)
     noise = max(2 * cost.se, 0.01 * abs(cost.mean))
-    if np.ptp([near["cost"].mean for near in nearby]) <= noise:
-        return [flat_objective(path)]
-    allowed = [near["cost"].mean for near in nearby if near["usage"].mean <= 1]
+    allowed = [own["cost"].mean for own in nearby if own["usage"].mean <= 1]
+    if np.ptp([own["cost"].mean for own in nearby]) <= noise:
+        yield flat_objective(paths[0])
     # What is cheaper on the least favourable problem may be dearer on another.
-    is_beaten = min(allowed, default=np.inf) < cost.mean - 2 * noise and not is_worst_case
-    return [cheaper_nearby(path)] if is_beaten else []
-
-
-def _about_limit(
-    design: Design, chosen: Sequence[Parameter], on_units: Figure, in_limit: Figure
-) -> list[Notice]:
-    noted = limit_notices(design)
-    room = max(_LIMIT_TOLERANCE * abs(on_units.mean), 3 * np.hypot(on_units.se, in_limit.se))
-    if abs(on_units.mean - in_limit.mean) > room:
-        noted.append(limit_disagrees(on_units, in_limit))
-    if _tunes_size(chosen) and not design.batch_cost and not isinstance(design.stop, Fixed):
-        noted.append(batches_are_free())
-    return noted
+    elif min(allowed, default=np.inf) < cost.mean - 2 * noise and not task.adversary:
+        yield cheaper_nearby(paths[0])
+    yield from limit_notices(design)
+    room = max(_LIMIT_TOLERANCE * abs(real["cost"].mean), 3 * np.hypot(real["cost"].se, cost.se))
+    if abs(real["cost"].mean - cost.mean) > room:
+        yield limit_disagrees(real["cost"], cost)
+    if any(path.startswith("batch_size") for path in paths) and not (design.batch_cost or is_fixed):
+        yield batches_are_free()
 
 
 @notice()
@@ -151,10 +114,7 @@ def limit_disagrees(on_units: Figure, in_limit: Figure) -> str:
 
 @notice()
 def batches_are_free() -> str:
-    return (
-        "a batch has no cost of its own, so smaller batches are never worse until the horizon "
-        f"binds. Give {option('[cost] batch', 'batch_cost')}, or the tuned size means little."
-    )
+    return "smaller batches are free without a batch_cost ([cost] batch), so the size means little."
 
 
 @notice("info")
@@ -164,10 +124,7 @@ def whole_numbers_held(paths: list[str]) -> str:
 
 @notice()
 def tuned_to_horizon(share: float) -> str:
-    return (
-        f"{share:.0%} of the tuned design's runs reach the horizon, so the optimum may lie beyond "
-        "it: raise max_batches, or start from a looser rule."
-    )
+    return f"{share:.0%} of runs reach the horizon, so the optimum may need more max_batches."
 
 
 @notice()

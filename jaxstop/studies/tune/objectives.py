@@ -1,7 +1,7 @@
 """What tuning minimises."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -46,13 +46,15 @@ def if_stopped(design: Design, record: Record) -> IfStopped:
 
 
 class Objective(Component):
+    is_constrained: ClassVar[bool] = False
+
     def cost(self, design: Design, at: IfStopped) -> Array:
         """The cost of stopping each run after each batch."""
         raise NotImplementedError
 
-    def usage(self, at: IfStopped) -> Array | None:
-        """What must be at most 1 on average, if the objective has a constraint."""
-        return None
+    def usage(self, at: IfStopped) -> Array:
+        """What must be at most 1 on average. Without a constraint it is 0."""
+        return 0 * at.batch
 
     def completed(self, design: Design) -> "Objective":
         """This objective, with what it leaves open estimated for ``design``."""
@@ -74,12 +76,9 @@ class Cost(Objective):
 
     def cost(self, design: Design, at: IfStopped) -> Array:
         if not design.is_priced:
-            raise InputError(
-                "this objective needs the cost of one unit: give unit_cost ([cost] unit in a file)"
-            )
+            raise InputError("this objective needs a price: give unit_cost ([cost] unit in a file)")
         regret = self.final_regret(design, at) + self.experiment_weight * at.experiment_regret
-        cost: Array = regret + design.sampling_cost(at.samples, at.batch)
-        return cost
+        return regret + design.sampling_cost(at.samples, at.batch)
 
     def final_regret(self, design: Design, at: IfStopped) -> Array:
         return at.regret
@@ -143,6 +142,7 @@ class SampleBudget(Objective):
     """
 
     samples: float
+    is_constrained: ClassVar[bool] = True
 
     def validate(self) -> None:
         check_number("samples", self.samples, above=0)
@@ -163,6 +163,7 @@ class RegretTarget(Objective):
     """
 
     regret: float
+    is_constrained: ClassVar[bool] = True
 
     def validate(self) -> None:
         check_number("regret", self.regret, above=0)
@@ -180,9 +181,7 @@ class OwnObjective(Objective):
     def cost(self, design: Design, at: IfStopped) -> Array:
         costs = jnp.asarray(self.function(at), float)
         if costs.shape != at.regret.shape:
-            raise InputError(
-                f"the objective must return a cost for each run and batch, got shape {costs.shape}"
-            )
+            raise InputError(f"an objective gives a cost by run and batch, got shape {costs.shape}")
         return costs
 
 

@@ -13,18 +13,13 @@ from jax.typing import ArrayLike
 from jaxstop.backend.program import Stages
 from jaxstop.backend.recording import Ended, Save, stages_of
 from jaxstop.base.checks import InputError, check_number, check_whole
-from jaxstop.base.component import PyTree, as_arrays, static, unchecked
+from jaxstop.base.component import PyTree, as_arrays, has_own_code, static, unchecked
 from jaxstop.core.design import Design, check_design
-from jaxstop.core.rules.base import Joined, Progress, deciders_of
+from jaxstop.core.rules.base import Joined, Progress, deciders_of, flat_rules
+from jaxstop.core.step import outcomes
 from jaxstop.core.step.judging import FAR, Margins, Verdict, first_memory, judge
 from jaxstop.core.step.learning import settled
-from jaxstop.core.step.outcomes import (
-    arm_losses,
-    arm_scores,
-    future_contexts,
-    judged_means,
-    right_winners,
-)
+from jaxstop.core.step.looks import last_look
 from jaxstop.core.step.own_code import own_settings
 from jaxstop.core.step.precision import check_precision
 from jaxstop.core.step.sampling import counts_units
@@ -37,13 +32,7 @@ from jaxstop.maths.meshes import on_its_mesh
 from jaxstop.maths.random import key_words
 from jaxstop.maths.statistics import Fit
 from jaxstop.studies.tune import refusals
-from jaxstop.studies.tune.objectives import (
-    IfStopped,
-    Objective,
-    as_objective,
-    batch_numbers,
-    if_stopped,
-)
+from jaxstop.studies.tune.objectives import IfStopped, Objective, as_objective, if_stopped
 
 NEGLIGIBLE = -10.0
 """A run ends once the log of its probability of still running is below this."""
@@ -75,7 +64,7 @@ def _first_of_hazard(hazard: Hazard, arms: int, terms: int) -> PyTree:
 def _judge_hazard(hazard: Hazard, memory: PyTree, progress: Progress) -> tuple[PyTree, Verdict]:
     rule_memory, verdict = judge(hazard.rules[0], memory[1], progress)
     odds = verdict.margins.smooth / hazard.temperature
-    odds += refusals.for_rule(hazard.rules[0], progress)
+    odds += sum(refusals.for_rule(own, progress) for own in flat_rules(hazard) if has_own_code(own))
     running = memory[0] + jax.nn.log_sigmoid(-stop_gradient(odds))
     margins = Margins._make([NEGLIGIBLE - running] * 4)
     memory = running, rule_memory, _offers(verdict, hazard.temperature) if hazard.names else None
@@ -90,15 +79,15 @@ def _offers(verdict: Verdict, temperature: ArrayLike) -> tuple[Array, Array]:
     return shares, jnp.stack([jnp.int32(-1) if arm is None else arm for _, arm in verdict.offers])
 
 
-def _verdicts(design: Design, state: State) -> Array | None:
-    """The shares of a stop now that would name a false winner, and a right one."""
+def _verdicts(design: Design, state: State) -> tuple[Array, ...]:
+    """The shares of a stop now that would name a false winner and a right one, if those count."""
     assert isinstance(design.stop, Hazard)
-    if not design.stop.names:
-        return None
-    shares, winners = state.rule_memory[2]
-    right = right_winners(design.stop.rules[0], judged_means(design, state.beta, state.batches))
-    named = shares[:, None] * (winners[:, None] == jnp.arange(right.shape[1])[None])
-    return jnp.stack([(named * ~right).sum(), (named * right).sum()])
+    if (offers := state.rule_memory[2]) is None:
+        return ()
+    means = outcomes.judged_means(design, state.beta, state.batches)
+    right, (shares, winners) = outcomes.right_winners(design.stop.rules[0], means), offers
+    named = shares[:, None] * (winners[:, None] == jnp.arange(len(means))[None])
+    return (named * ~right).sum(), (named * right).sum()
 
 
 class Relaxed(NamedTuple):
@@ -106,42 +95,41 @@ class Relaxed(NamedTuple):
 
     at: IfStopped
     stopping: Array  # the probability of stopping after this batch
-    fires: Array  # whether the hard rule stops after this batch
     log_likelihood: Array  # of this batch's assignments
-    verdicts: Array | None  # (2, runs, batches): given a stop, a false winner and a right one
-    hard_verdicts: Array | None
+    errors: tuple[Array, ...]  # given that stop, the chances of a false winner and of no right one
 
-    def weighted(self, costs: Array) -> Array:
+    def _weighted(self, costs: Array) -> Array:
         return self.stopping * jnp.where(self.stopping == 0, 0, costs)
+
+    def by_run(self, costs: Array) -> Array:
+        return self._weighted(costs).sum(1)
 
     def mean(self, costs: Array) -> Array:
         """The expected cost. Its gradient includes the score-function term for the policy."""
-        weighted = self.weighted(costs)
-        to_come, running = (
-            stop_gradient(jax.lax.cumsum(x, 1, reverse=True)) for x in (weighted, self.stopping)
-        )
+        weighted = self._weighted(costs)
+        to_come = stop_gradient(jax.lax.cumsum(weighted, 1, reverse=True))
+        running = stop_gradient(jax.lax.cumsum(self.stopping, 1, reverse=True))
         # The other runs' mean is a baseline that cuts the variance and adds no bias.
-        others = (to_come.sum(0, keepdims=True) - to_come) / jnp.maximum(
-            running.sum(0, keepdims=True) - running, 0.01
-        )
+        others = to_come.sum(0)[None] - to_come
+        others /= jnp.maximum(running.sum(0)[None] - running, 0.01)
         score = self.log_likelihood - stop_gradient(self.log_likelihood)
         return (weighted + score * (to_come - running * others)).sum(1).mean()
 
-    def hard_mean(self, costs: Array) -> Array:
-        return jnp.where(self.fires, costs, 0).sum(1).mean()
-
 
 def _if_stopped_now(design: Design, state: State, info: Info) -> PyTree:
-    future = future_contexts(design, state, JUDGED_ON)
+    future = outcomes.future_contexts(design, state, JUDGED_ON)
     record = record_of(design, state, future, with_variance=True)
     if _fit_moves(design):
         record = record._replace(regret=_blurred_regret(design, settled(design, state), future))
-    odds = info.statistic + refusals.for_policy(design, state)
+    odds = info.statistic + refusals.for_policy(design, state, info)
     return record, odds, _log_likelihood(design, info), _verdicts(design, state)
 
 
-def _with_trace(ended: Ended) -> PyTree:
-    return ended.state.batches, ended.state.fault == 0, ended.trace
+def _with_trace(run: Ended) -> PyTree:
+    """After a delay, the look at all the outcomes may still name a winner."""
+    ended, verdict = last_look(run.design, run.state)
+    again = verdict.statistic if verdict else jnp.full((), -FAR), _verdicts(run.design, ended)
+    return run.state.batches, run.state.fault == 0, run.trace, again
 
 
 def _fit_moves(design: Design) -> bool:
@@ -171,11 +159,12 @@ def _blurred_regret(design: Design, state: State, columns: Array) -> Array:
     """Regret jumps with the chosen arm, so leads get noise of ``temperature`` standard errors."""
     assert isinstance(design.stop, Hazard)
     blur = design.stop.temperature * _lead_error(seen_fit(design, state)) / _LOGISTIC_SD
-    scores = arm_scores(design, state, columns)
+    scores = outcomes.arm_scores(design, state, columns)
     is_open = jnp.isfinite(scores)
     gaps = jnp.where(is_open, scores - stop_gradient(scores.max(0))[None], 0)
     odds = jnp.where(is_open, jnp.exp(gaps / blur), 0)
-    lost = at_assigned(arm_losses(design, state.beta, columns, state.batches), odds) / odds.sum(0)
+    losses = outcomes.arm_losses(design, state.beta, columns, state.batches)
+    lost = at_assigned(losses, odds) / odds.sum(0)
     weights = design.world.regret_weights()
     return lost.mean() if weights is None else (lost * weights).sum()
 
@@ -191,9 +180,7 @@ def smoothed_stages(design: Design, temperature: ArrayLike, names: bool) -> Stag
     return stages_of(parts, design.max_batches)
 
 
-def scanned_runs(
-    design: Design, temperature: ArrayLike, by_run: PyTree, names: bool = False
-) -> PyTree:
+def scanned_runs(design: Design, temperature: ArrayLike, by_run: PyTree, names: bool) -> PyTree:
     """The smoothed runs in plain JAX, for a gradient by reverse mode."""
     stages = smoothed_stages(design, temperature, names)
     # A gradient through the fit keeps so much of each batch that redrawing it is faster.
@@ -202,22 +189,24 @@ def scanned_runs(
     return jax.vmap(stages.scanned)(by_run)
 
 
-def relax(design: Design, keys: Array, runs: PyTree) -> Relaxed:
-    """From the results of :func:`smoothed_stages` for these ``keys``."""
-    stops, finite, (record, odds, log_likelihood, verdicts) = runs
-    numbers, last = batch_numbers(design)[None], stops[:, None]
-    hard_verdicts = None
-    if verdicts is not None:  # A run stops at its horizon even if the rule names nobody.
-        shares, is_early = jnp.moveaxis(verdicts, 2, 0), numbers < last
-        verdicts = shares * jnp.where(is_early, 1, jax.nn.sigmoid(odds))[None]
-        hard_verdicts = shares * (odds >= 0)[None]
-    odds = jnp.where(numbers < last, odds + refusals.for_problem(design.world, keys[0]), FAR)
-    going_on = jax.nn.log_sigmoid(-odds)
-    reached = jnp.pad(jnp.cumsum(going_on[:, :-1], 1), ((0, 0), (1, 0)))
+def relax(design: Design, runs: PyTree, is_hard: bool = False) -> Relaxed:
+    """From the results of :func:`smoothed_stages`. The hard rule stops for sure, or not at all."""
+    stops, finite, (record, odds, log_likelihood, verdicts), (last_odds, last_verdicts) = runs
+    if is_hard:
+        odds, last_odds = (jnp.where(own >= 0, FAR, -FAR) for own in (odds, last_odds))
+    at = if_stopped(design, record)
+    is_early, errors = at.batch < stops[:, None], tuple[Array, ...]()
+    if verdicts:  # A run stops at its horizon even if the rule names nobody.
+        fires, fires_again = jnp.where(is_early, 1, jax.nn.sigmoid(odds)), jax.nn.sigmoid(last_odds)
+        false, right = (
+            fires * share + (1 - fires) * (fires_again * last)[:, None]
+            for share, last in zip(verdicts, last_verdicts, strict=True)
+        )
+        errors = false, 1 - right
+    odds = jnp.where(is_early, odds, FAR)
+    reached = jnp.pad(jax.nn.log_sigmoid(-odds)[:, :-1].cumsum(1), ((0, 0), (1, 0)))
     stopping = jnp.where(finite[:, None], jnp.exp(reached + jax.nn.log_sigmoid(odds)), jnp.nan)
-    fires = numbers == jnp.argmax(odds >= 0, 1)[:, None] + 1
-    scores, at = jnp.where(numbers <= last, log_likelihood, 0), if_stopped(design, record)
-    return Relaxed(at, stopping, fires, scores, verdicts, hard_verdicts)
+    return Relaxed(at, stopping, jnp.where(at.batch <= stops[:, None], log_likelihood, 0), errors)
 
 
 def smooth_cost(
@@ -246,17 +235,16 @@ def smooth_cost(
     """
     check_whole("runs", runs)
     check_number("temperature", temperature, above=0)
-    chosen = as_objective(objective)
+    if (chosen := as_objective(objective)).is_constrained:
+        raise InputError("an objective with a constraint is not one number: use tune")
     check_precision(check_design(design), "smooth_cost")
 
     def cost(given: tuple[Design, Array, ArrayLike]) -> Array:
         design, key, temperature = given
         keys = jax.vmap(lambda run: key_words(jax.random.fold_in(key, run)))(jnp.arange(runs))
-        relaxed = relax(design, keys, scanned_runs(design, temperature, (keys, {})))
-        if chosen.usage(relaxed.at) is not None:
-            raise InputError("an objective with a constraint is not one number: use tune")
-        return relaxed.mean(chosen.cost(design, relaxed.at))
+        relaxed = relax(design, scanned_runs(design, temperature, (keys, {}), names=False))
+        mean = relaxed.mean(chosen.cost(design, relaxed.at))
+        return mean + refusals.for_problem(design.world, keys[0])
 
     with own_settings():
-        mean: Array = on_its_mesh(cost, (as_arrays(design), key, temperature))
-    return mean
+        return on_its_mesh(cost, (as_arrays(design), key, temperature))

@@ -1,37 +1,32 @@
 """``tune``: a design's numbers by gradient descent, or for a rate of false winners."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+import math
+from collections.abc import Callable, Sequence
 
 from jax import Array
 
 from jaxstop.backend import choice
-from jaxstop.backend.choice import Backend
 from jaxstop.base.checks import InputError, check_number, check_whole
 from jaxstop.core.design import Design
 from jaxstop.core.problems.problem import Problem
+from jaxstop.core.rules.base import names_winner, naming_rule
+from jaxstop.core.rules.identification import GLR
 from jaxstop.core.step.limit import limit_notices
+from jaxstop.core.step.precision import needs_double
 from jaxstop.show.progress import ProgressOption, reporting
-from jaxstop.studies.certify.region import Ranges
+from jaxstop.studies.ranges import Ranges, corners
 from jaxstop.studies.simulate import check_request
-from jaxstop.studies.tune.alpha import check_alpha, tune_to_alpha
-from jaxstop.studies.tune.box import Box, checked_box
 from jaxstop.studies.tune.constraints import constrained
-from jaxstop.studies.tune.descent import Rates, descend
+from jaxstop.studies.tune.descent import Task, descend
+from jaxstop.studies.tune.level import default_runs
 from jaxstop.studies.tune.measuring import measured
-from jaxstop.studies.tune.objectives import (
-    IfStopped,
-    Objective,
-    RegretTarget,
-    SampleBudget,
-    as_objective,
-)
-from jaxstop.studies.tune.over_region import tune_over_region
+from jaxstop.studies.tune.objectives import IfStopped, Objective, as_objective
 from jaxstop.studies.tune.parameters import choose_parameters, listed_paths
+from jaxstop.studies.tune.to_alpha import tune_over_region, tune_to_alpha
 from jaxstop.studies.tune.tuning import Tuning
-from jaxstop.studies.tune.worst_case import Adversary
+from jaxstop.studies.tune.worst_case import Adversary, worst_case_knots
 
-_RUNS, _WORST_CASE_RUNS = 10_000, 40_000
 _ERRORS = 100
 """The false winners that each step must see, to tell which way they move."""
 
@@ -44,13 +39,13 @@ def tune(
     alpha: float | None = None,
     power: float | None = None,
     region: Ranges | None = None,
-    worst_case: Mapping[str, tuple[float, float]] | None = None,
+    worst_case: Ranges | None = None,
     steps: int = 200,
     runs_per_step: int | None = None,
     runs: int | None = None,
     seed: int = 0,
     progress: ProgressOption = None,
-    backend: Backend = "auto",
+    backend: choice.Backend = "auto",
 ) -> Tuning:
     """Minimise ``objective`` over the settings at the given paths, such as ``"stop.k"``.
 
@@ -85,55 +80,45 @@ def tune(
     >>> js.tune(design, "stop.k", steps=20, runs=100).parameters["stop.k"] > 0.1  # Units are dear.
     True
     """
-    check_request(design, _RUNS if runs is None else runs, seed)
-    paths = listed_paths(parameters)
-    if alpha is None and (power is not None or region is not None):
-        raise InputError("power and region go with a level: give alpha too")
-    if alpha is not None and worst_case is not None:
-        raise InputError("alpha and a worst case cannot be combined: for a level, give a region")
-    is_one_number = len(paths) == 1 and isinstance(design.get(paths[0]), float)
-    only_level = is_one_number and objective is None and power is None
-    if region is not None and not only_level:
-        raise InputError("with a region, alpha sets one number, and takes no objective or power")
-    if alpha is not None and only_level:
-        with reporting(progress, "Tuning") as report, choice.chosen(backend) as used:
-            tuning: Tuning = (
-                tune_to_alpha(design, paths, alpha, runs, seed, report)
-                if region is None
-                else tune_over_region(design, paths, alpha, region, runs, seed, report)
-            )
-        return dataclasses.replace(tuning, backend=used.name)
+    check_request(design, 1 if runs is None else runs, seed)
     check_whole("steps", steps, at_least=4, at_most=100_000)
-    rates = None if alpha is None else _checked_rates(design, paths, Rates(alpha, power), runs)
-    goal = as_objective(_units if rates and not (objective or design.is_priced) else objective)
-    box = None if worst_case is None else checked_box(design, worst_case, paths)
-    if box and isinstance(goal, SampleBudget | RegretTarget):
-        raise InputError("the worst case needs a cost, and cannot keep to a budget or a target")
-    only_rule = all(path.startswith("stop") for path in paths)
     if runs_per_step is not None:
         check_whole("runs_per_step", runs_per_step, at_least=2, at_most=2**32 // steps // 2)
-    goal, options = goal.completed(design), [design] if only_rule else _options(design, paths, box)
+    paths = listed_paths(parameters)
+    is_one_number = len(paths) == 1 and isinstance(design.get(paths[0]), float)
+    only_level = is_one_number and objective is None and power is None
+    if alpha is not None:
+        _check_rates(design, paths, alpha, power, runs)
+    elif power is not None or region is not None:
+        raise InputError("power and region go with a level: give alpha too")
+    if region is not None and not only_level:
+        raise InputError("with a region, alpha sets one number, and takes no objective or power")
+    goal = as_objective(_units if alpha and not (objective or design.is_priced) else objective)
+    if worst_case is not None and (alpha or goal.is_constrained):
+        raise InputError("the worst case takes no budget, target or alpha: a level takes a region")
+    knots = None if worst_case is None else worst_case_knots(design, worst_case)
     with reporting(progress, "Tuning") as report, choice.chosen(backend) as used:
-        for studied in options:
-            chosen, adversary = choose_parameters(studied, paths), box and Adversary(box, seed)
-            is_noisy = not (only_rule or studied.large_batch)
-            size = 2048 if is_noisy else 1024 if box else 256
-            size = runs_per_step or (max(4096, round(_ERRORS / rates.alpha)) if rates else size)
-            try:
-                descent = descend(
-                    studied, chosen, goal, steps, size, seed, report, adversary, rates
-                )
-                break
-            except InputError:  # The limit refuses choices that jump, which real units allow.
-                if studied is options[-1]:
-                    raise
-        if rates:
-            tuning = constrained(studied, chosen, goal, descent, rates, runs, seed)
+        if alpha and only_level:
+            asked = design, paths[0], alpha, runs or default_runs(alpha), seed, report
+            tuning = tune_to_alpha(*asked) if region is None else tune_over_region(*asked, region)
         else:
-            runs = runs or (_WORST_CASE_RUNS if box else _RUNS)
-            tuning = measured(studied, chosen, goal, descent, adversary, runs, seed)
+            goal, options = goal.completed(design), _options(design, paths, worst_case or {})
+            for studied in options:
+                double = any(map(needs_double, corners(studied, worst_case or {})))
+                chosen = choose_parameters(studied, paths)
+                adversary = Adversary(knots, seed) if knots else None
+                task = Task(studied, chosen, goal, alpha, power, adversary, double, seed)
+                try:
+                    descent = descend(task, steps, runs_per_step or _runs_per_step(task), report)
+                    break
+                except InputError:  # The limit refuses choices that jump, which real units allow.
+                    if studied is options[-1]:
+                        raise
+            tuning = (
+                constrained(task, descent, alpha, runs) if alpha else measured(task, descent, runs)
+            )
     # The tuned design draws its batches as the given one did.
-    tuned = design.replace(tuning.parameters)
+    tuned = design.replace({path: tuning.design.get(path) for path in paths})
     values = {path: tuned.get(path) for path in paths}
     return dataclasses.replace(tuning, design=tuned, parameters=values, backend=used.name)
 
@@ -142,17 +127,33 @@ def _units(at: IfStopped) -> Array:
     return at.samples
 
 
-def _checked_rates(design: Design, paths: list[str], rates: Rates, runs: int | None) -> Rates:
-    check_alpha(design, rates.alpha, runs)
-    if rates.power is not None:
-        check_number("power", rates.power, above=0, below=1)
-    if not any(path.startswith("stop") for path in paths):
-        raise InputError("alpha is met by a number of the rule: tune one, such as its probability")
-    return rates
+def _runs_per_step(task: Task) -> int:
+    if task.alpha:
+        return max(4096, round(_ERRORS / task.alpha))
+    is_pathwise = task.design.large_batch or all(own.is_of_rule for own in task.parameters)
+    return 2048 if not is_pathwise else 1024 if task.adversary else 256
 
 
-def _options(design: Design, paths: list[str], box: Box | None) -> list[Design]:
-    """The designs to descend on, the best first, for settings that change the run itself."""
+def _check_rates(
+    design: Design, paths: list[str], alpha: float, power: float | None, runs: int | None
+) -> None:
+    check_number("alpha", alpha, at_least=1e-4, below=1)
+    if power is not None:
+        check_number("power", power, above=0, below=1)
+    if runs and runs < (least := math.ceil(20 / alpha)):
+        raise InputError(f"{runs:,} runs hold too few false winners: give at least {least:,}")
+    if not names_winner(design.stop):
+        raise InputError("the rule names no winner, so it has no alpha: add superiority to it")
+    if isinstance(rule := naming_rule(design.stop), GLR) and rule.epsilon:
+        raise InputError("with an epsilon above 0, GLR may name any of equal arms: set its delta")
+    if not any(path.startswith("stop.") for path in paths):
+        raise InputError("alpha is met by a number of the rule, such as 'stop.probability'")
+
+
+def _options(design: Design, paths: list[str], box: Ranges) -> list[Design]:
+    """The designs to descend on, the best first."""
+    if all(path.startswith("stop") for path in paths):
+        return [design]
     needs_limit = any(path.startswith("batch_size") for path in paths)
     try:
         if not isinstance(design.world, Problem):
@@ -160,13 +161,10 @@ def _options(design: Design, paths: list[str], box: Box | None) -> list[Design]:
         limit = design.replace({"problem.large_batch": True})
     except InputError as error:
         if needs_limit:
-            raise InputError(
-                f"batch_size cannot be tuned here, since that takes the large-batch limit ({error})"
-                ". Sweep over it."
-            ) from None
+            cause = f"that takes the large-batch limit ({error})"
+            raise InputError(f"batch_size cannot be tuned, since {cause}: sweep over it") from None
         return [design]
     if needs_limit:
         return [limit]
-    problems = box.designs(limit, box.corners()) if box else [limit]
-    is_accurate = design.large_batch or not any(map(limit_notices, problems))
+    is_accurate = design.large_batch or not any(map(limit_notices, corners(limit, box)))
     return [limit, design.on_units()] if is_accurate else [design]

@@ -1,20 +1,25 @@
-"""What tuning by gradient returns."""
+"""What ``tune`` returns."""
 
 import dataclasses
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
+from scipy import special
 
 from jaxstop.base.figures import Figure
 from jaxstop.core.design import Design
 from jaxstop.show import drawing
 from jaxstop.show.notice import Notice
 from jaxstop.show.results import Result, Table
+from jaxstop.studies.certify.certificate import Certificate
+from jaxstop.studies.tune.parameters import is_tree
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure as Plot
+
+Curve = list[tuple[float, Figure]]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -25,133 +30,125 @@ class Tuning(Result):
     """
 
     design: Design
-    parameters: dict[str, Any]
     cost: Figure
     figures: dict[str, Figure]
-    """The tuned design's regret, samples, stop batch and share of runs at the horizon."""
-    best_fixed_batches: int | None
-    best_fixed_cost: Figure | None
-    """None if no fixed horizon meets the objective's constraint."""
-    descent: dict[str, np.ndarray]
+    """Its regret, samples, stop batch and share of runs at the horizon.
+
+    With ``alpha``, also its ``power``, and ``false_winner`` with equal arms or where the region has
+    the most.
+    """
+    curve: Curve
+    """The cost at other values of the first parameter: by a list's mean, or a pytree's multiple.
+
+    With ``alpha``, it is the false-winner rate.
+    """
+    parameters: dict[str, Any] = dataclasses.field(default_factory=dict)
+    warnings: tuple[Notice, ...] = ()
+    best_fixed_batches: int | None = None
+    best_fixed_cost: Figure | None = None
+    """None with ``alpha``, or if no fixed horizon meets the objective's constraint."""
+    descent: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     """Each parameter's numbers at each step, and the ``"cost"`` on that step's runs."""
-    curve: list[tuple[float, Figure]]
-    """The cost at other values of the first parameter: by a list's mean, or a pytree's multiple."""
-    _warnings: tuple[Notice, ...]
-    _: dataclasses.KW_ONLY
     large_batch: bool = False
     """Whether the search took place in the large-batch limit."""
     limit_cost: Figure | None = None
     """The hard rule's cost there."""
     least_favourable: dict[str, float] | None = None
     """With ``worst_case``, the problem on which ``cost`` and ``figures`` were measured."""
-    profiles: dict[str, list[tuple[float, Figure]]] = dataclasses.field(default_factory=dict)
+    profiles: dict[str, Curve] = dataclasses.field(default_factory=dict)
     """The tuned design's cost along each side of the box."""
+    alpha: float | None = None
+    certificate: Certificate | None = None
+    """With ``region``, the bound."""
     backend: str = "xla"
 
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        return self._warnings
-
-    def _noted(self) -> dict[str, Any]:
-        notices = [notice.to_dict() for notice in self._warnings]
-        how = {"large_batch": self.large_batch, "backend": self.backend}
-        return how | {"warnings": self.warnings, "notices": notices}
-
-    @property
-    def _parameters_as_data(self) -> dict[str, Any]:
-        return {path: _as_data(value) for path, value in self.parameters.items()}
-
     def to_dict(self) -> dict[str, Any]:
-        parameters = self._parameters_as_data
-        names = ("cost", "best_fixed_batches", "best_fixed_cost", "limit_cost", "least_favourable")
-        head = {"parameters": parameters, **{name: getattr(self, name) for name in names}}
-        return head | self.figures | self._noted()
+        costs = ("cost", "best_fixed_batches", "best_fixed_cost", "limit_cost", "least_favourable")
+        names = (*(["alpha"] if self.alpha else costs), "large_batch", "backend", "warnings")
+        parameters = {path: _as_data(own) for path, own in self.parameters.items()}
+        content = {"parameters": parameters, **self.figures} | {n: getattr(self, n) for n in names}
+        if found := self.certificate:
+            content |= {"bound": found.bound, "least_favourable": found.least_favourable}
+        return content | {"notices": [notice.to_dict() for notice in self.warnings]}
 
     def _blocks(self) -> list[str | Table]:
-        lines, cost = [f"Tuned: {_assignments(self.parameters)}"], "cost"
+        lines: list[str | Table] = [f"Tuned: {_assignments(self.parameters)}"]
+        cost = "worst cost" if self.least_favourable else "cost"
         if self.least_favourable:
             lines.append(f"Least favourable problem: {_assignments(self.least_favourable)}")
-            cost = "worst cost"
-        if self.large_batch:
+        if self.limit_cost:
             lines.append(
                 f"The descent ran in the large-batch limit, where the {cost} is {self.limit_cost}. "
                 "The figures below are from real units."
             )
-        rows = [(cost, self.cost)]
-        if self.best_fixed_cost is not None:
+        if self.certificate:
+            lines.append(self.certificate._blocks()[0])
+        rows = [] if self.alpha else [(cost, self.cost)]
+        if self.best_fixed_cost:
             name = f"{cost} of the best fixed horizon ({self.best_fixed_batches})"
             rows.append((name, self.best_fixed_cost))
-        rows += [(name.replace("_", " "), figure) for name, figure in self.figures.items()]
+        where = "at its largest" if self.certificate else "with equal arms"
+        names = {"false_winner": f"false winner, {where}"}
+        rows += [(names.get(n, n.replace("_", " ")), figure) for n, figure in self.figures.items()]
         return [*lines, Table(("on fresh runs", "mean ± se"), rows)]
 
     def plot(self) -> "Plot":
-        """The descent, the cost curve and, with ``worst_case``, the cost against the problem."""
-        figure, (descent, costs, curve, *sides) = drawing.panels(3 + len(self.profiles))
-        draw_descent(descent, {path: self.descent[path] for path in self.parameters})
-        costs.plot(self.descent["cost"], linewidth=0.8)
-        costs.set(title="Cost on each step's runs", xlabel="step")
+        """The descent, the curve and, with ``worst_case``, the cost against the problem.
+
+        Under constraints it is the descent alone, and with ``region`` the bound.
+        """
+        if self.certificate:
+            return self.certificate.plot()
         first, value = next(iter(self.parameters.items()))
-        along, tuned = (f"multiple of {first}", 1) if _is_tree(value) else (first, np.mean(value))
-        self._draw_costs(curve, self.curve, along, float(tuned), "tuned")
-        where = "the least favourable problem" if self.least_favourable else "fresh runs"
-        curve.set(title=f"Cost on {where}")
-        drawing.log_x_if_wide(curve, [place for place, _ in self.curve])
-        for axis, (path, worst) in zip(sides, (self.least_favourable or {}).items(), strict=True):
-            self._draw_costs(axis, self.profiles[path], path, worst, "least favourable")
-            axis.set(title="Cost against the problem")
+        along, tuned = (f"multiple of {first}", 1) if is_tree(value) else (first, np.mean(value))
+        curves = {} if self.alpha and self.descent else {along: self.curve, **self.profiles}
+        marked = {along: tuned, **(self.least_favourable or {})}
+        figure, axes = drawing.panels(bool(self.descent) + len(curves))
+        if self.descent:
+            self._draw_descent(axes.pop(0))
+        for axis, (label, curve) in zip(axes, curves.items(), strict=True):
+            self._draw_curve(axis, curve, marked[label])
+            axis.set_xlabel(drawing.text(label))
         return figure
 
-    def _draw_costs(
-        self, axis: "Axes", curve: list[tuple[float, Figure]], along: str, at: float, marked: str
-    ) -> None:
-        draw_curve(axis, curve, "in the limit" if self.large_batch else "hard rule")
-        axis.plot(at, self.cost.mean, "o", label=marked)
-        if self.best_fixed_cost is not None:
-            fixed = self.best_fixed_cost.mean
-            axis.axhline(fixed, color="0.4", linestyle="--", label="best fixed horizon")
-        axis.set(xlabel=drawing.text(along))
+    def _draw_descent(self, axis: "Axes") -> None:
+        for place, path in enumerate(self.parameters):
+            axis.plot(self.descent[path], color=f"C{place}")[0].set_label(drawing.text(path))
+        is_positive = all((self.descent[path] > 0).all() for path in self.parameters)
+        axis.set(title="Descent", xlabel="step", yscale="log" if is_positive else "linear")
+        axis.legend(frameon=False)
+
+    def _draw_curve(self, axis: "Axes", curve: Curve, marked: float) -> None:
+        places, figures = zip(*curve, strict=True)
+        means, errors = np.array(figures).T
+        axis.plot(places, means, label=f"{'in the limit' if self.large_batch else 'mean'} ± 2 se")
+        axis.fill_between(places, means - 2 * errors, means + 2 * errors, alpha=0.3)
+        axis.plot(marked, self.figures.get("false_winner", self.cost).mean, "o", label="result")
+        fixed = self.best_fixed_cost and self.best_fixed_cost.mean
+        if bar := self.alpha or fixed:
+            label = "alpha" if self.alpha else "best fixed horizon"
+            axis.axhline(bar, color="0.4", linestyle="--", label=label)
+        axis.set_ylabel("false-winner rate" if self.alpha else "cost")
+        drawing.log_x_if_wide(axis, places)
         axis.legend(frameon=False)
 
 
-def draw_descent(axis: "Axes", trails: dict[str, np.ndarray]) -> None:
-    """Positive settings get a log scale. Beside them, the others get a linear one on the right."""
-    positive = {path for path, trail in trails.items() if (trail > 0).all()}
-    linear, handles = axis.twinx() if 0 < len(positive) < len(trails) else axis, []
-    for place, (path, trail) in enumerate(trails.items()):
-        numbers, side = trail.reshape(len(trail), -1), axis if path in positive else linear
-        width = 1.5 if numbers.shape[1] <= 4 else 0.5
-        lines = side.plot(numbers, color=f"C{place}", linewidth=width)
-        lines[0].set_label(drawing.text(path) + " (right)" * (side is not axis))
-        handles.append(lines[0])
-    axis.set(title="Descent", xlabel="step", yscale="log" if positive else "linear")
-    linear.legend(handles=handles, frameon=False, loc="best" if linear is axis else "center right")
-
-
-def draw_curve(axis: "Axes", curve: list[tuple[float, Figure]], label: str) -> None:
-    places = [place for place, _ in curve]
-    means, errors = np.array([figure for _, figure in curve]).T
-    axis.plot(places, means, label=f"{label} ± 2 se")
-    axis.fill_between(places, means - 2 * errors, means + 2 * errors, alpha=0.3)
-
-
 def _assignments(values: dict[str, Any]) -> str:
-    return ", ".join(f"{path} = {shown(value)}" for path, value in values.items())
+    return ", ".join(f"{path} = {_shown(path, value)}" for path, value in values.items())
 
 
-def _is_tree(value: object) -> bool:
-    return not jax.tree_util.all_leaves([value])
+def _shown(path: str, value: Any) -> str:
+    def as_text(numbers: Any, form: str) -> str:
+        return np.array2string(np.asarray(numbers), 10**6, formatter={"all": form.format})
 
-
-def shown(value: Any) -> str:
+    if path.endswith(".probability") and not is_tree(value):
+        return f"{as_text(value, '{:.6g}')} (z = {as_text(special.ndtri(value), '{:.3f}')})"
     count = sum(np.size(leaf) for leaf in jax.tree.leaves(value))
-    if _is_tree(value) or count > 12:
-        return f"{count:,} numbers"
-    return np.array2string(np.asarray(value), formatter={"all": "{:z.4g}".format})
+    return f"{count:,} numbers" if is_tree(value) or count > 12 else as_text(value, "{:z.4g}")
 
 
 def _as_data(value: Any) -> Any:
     """A pytree of any classes, as a table of its leaves by their paths."""
-    if not _is_tree(value):
-        return value
     leaves = jax.tree.leaves_with_path(value)
-    return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in leaves}
+    table = {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in leaves}
+    return table if is_tree(value) else value
