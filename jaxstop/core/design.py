@@ -76,8 +76,8 @@ class Design(Part):
         check_whole("delay", self.delay, at_least=0, at_most=self.max_batches)
         self._check_settings(batches=self.max_batches)
         sizes = _as_sizes(self.batch_size, are_real=self.large_batch)
-        vars(self).update(batch_size=sizes, max_batches=int(self.max_batches))
-        vars(self).update(delay=int(self.delay))
+        whole_numbers = {"max_batches": int(self.max_batches), "delay": int(self.delay)}
+        vars(self).update(whole_numbers, batch_size=sizes)
         self.validate_for(None if self.problem is None else self.world.shape[0])
         if self.problem is not None:
             self.world.validate_for(self.max_batches)
@@ -217,6 +217,8 @@ def _as_sizes(batch_size: Any, are_real: bool) -> Any:
     """Real sizes are a leaf. Whole ones are structure: one ``int``, or a tuple if they differ."""
     if is_traced(batch_size):
         return batch_size.astype(float)
+    if type(batch_size) is int and not are_real:  # A sweep makes thousands of designs.
+        return batch_size
     sizes = np.asarray(batch_size, float)
     if are_real:
         return sizes if sizes.ndim else float(sizes)

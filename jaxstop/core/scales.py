@@ -9,7 +9,7 @@ from jaxstop.core.model import Model
 from jaxstop.core.policies import PosteriorPolicy, UniformPolicy
 from jaxstop.core.rules.base import flat_rules
 from jaxstop.core.rules.identification import GLR
-from jaxstop.core.rules.online import NoiseRule, OpportunityCost, Threshold, is_known
+from jaxstop.core.rules.online import NoiseRule, OpportunityCost, Threshold, VarianceRule, is_known
 from jaxstop.maths.regression import generalised_inverse
 from jaxstop.show.notice import Notice, notice
 
@@ -32,7 +32,8 @@ def scale_warnings(
             warnings.append(sigma_off_scale(whose, float(np.mean(sigma)), spreads.mean()))
     if design.max_batches > 1 and not design.model.changes_fit:
         for rule in rules:
-            warnings += _threshold_warnings(design, rule, spreads, moments)
+            if type(rule) in (Threshold, OpportunityCost) and isinstance(rule, VarianceRule):
+                warnings += _threshold_warnings(design, rule, spreads, moments)
     return warnings
 
 
@@ -62,10 +63,11 @@ def horizon_warnings(design: Design) -> list[Notice]:
     return [needs_clip(type(policy).__name__)] if epsilons and starves else []
 
 
-def _threshold_warnings(design: Design, rule: Any, spreads: Any, moments: Any) -> list[Notice]:
+def _threshold_warnings(
+    design: Design, rule: VarianceRule, spreads: np.ndarray, moments: np.ndarray
+) -> list[Notice]:
     """Compare the threshold with the rule's statistic in an evenly split experiment."""
-    if (name := {Threshold: "k", OpportunityCost: "c_prime"}.get(type(rule))) is None:
-        return []
+    name = "k" if isinstance(rule, Threshold) else "c_prime"
     sigma = np.max(rule.sigma if is_known(rule.sigma) else spreads)
     norm = np.linalg.norm(generalised_inverse(moments)[0], _NORMS[rule.norm])  # type: ignore[call-overload]
     sizes = sigma**2 * norm * len(spreads) / design.sizes.cumsum()

@@ -76,7 +76,9 @@ class Environment(Part):
         """Every arm's true mean reward at each context."""
         raise InputError(f"{type(self).__name__} must define means(contexts, state)")
 
-    def rewards(self, key: Array, contexts: Array, state: PyTree) -> Float[Array, "n K"]:
+    def rewards(
+        self, key: Array, contexts: Float[Array, "n d"], state: PyTree
+    ) -> Float[Array, "n K"]:
         """Every arm's reward, of which a unit gets one. By default, the mean plus N(0, 1)."""
         return self.means(contexts, state) + jax.random.normal(key, (len(contexts), 1))
 

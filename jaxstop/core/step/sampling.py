@@ -1,7 +1,7 @@
 """One batch's data: as an environment gave them, or drawn from the design's problem."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -68,7 +68,7 @@ def batch_width(design: Design) -> int:
     return len(problem.segments[1]) if problem.segments else problem.contexts.present.shape[1]
 
 
-def draws_noise_at_once(world: World, width: int) -> bool:
+def draws_noise_at_once(world: World, width: int) -> TypeGuard[Problem]:
     """Whether a batch's noise can be drawn from its Gram matrices, and that is cheaper."""
     if not isinstance(world, Problem) or type(world.noise) is not GaussianNoise:
         return False
@@ -80,8 +80,8 @@ def draws_noise_at_once(world: World, width: int) -> bool:
 def draw_batch(design: Design, state: State, propose: Propose) -> Batch:
     """Draw the next batch's units, assign them, and observe their rewards."""
     world, draws = design.world, state.draws
-    if design.large_batch or counts_units(design):
-        return _drawn_in_sums(design.problem, state, propose, design.size_of(draws.batch))
+    if isinstance(world, Problem) and (world.large_batch or counts_units(design)):
+        return _drawn_in_sums(world, state, propose, design.size_of(draws.batch))
     if isinstance(world.contexts, LoggedContexts):
         _, present = world.contexts.batch(draws)
     elif isinstance(design.batch_size, int):
@@ -102,7 +102,7 @@ def draw_batch(design: Design, state: State, propose: Propose) -> Batch:
     return Batch(statistics, units.columns, present, probabilities, assigned, rewards, no_scatter)
 
 
-def _drawn_in_sums(problem: Any, state: State, propose: Propose, size: Array) -> Batch:
+def _drawn_in_sums(problem: Problem, state: State, propose: Propose, size: Array) -> Batch:
     """A batch of counts by context and arm: whole ones, or the real ones of the limit."""
     draws, is_limit, noise = state.draws, problem.large_batch, problem.noise
     if isinstance(source := problem.contexts, LoggedContexts):
@@ -131,7 +131,7 @@ def _drawn_in_sums(problem: Any, state: State, propose: Propose, size: Array) ->
 
 
 def _gaussian_sums(
-    problem: Any, state: State, columns: Array, assigned: Array
+    problem: Problem, state: State, columns: Array, assigned: Array
 ) -> tuple[Array, Statistics]:
     """The sums, and then rewards that have them. The compiler drops those if nobody reads them.
 
