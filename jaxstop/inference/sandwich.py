@@ -60,9 +60,8 @@ def whitening(setup: Setup, terms: int) -> Array:
         unit = basis[term] / (basis[term] * (moments * basis[term][None]).sum(1)).sum() ** 0.5
         overlaps = (basis * (moments * unit[None]).sum(1)[None]).sum(1)
         places = np.arange(terms)[:, None]
-        basis = basis * (places != term) + unit[None] * (
-            (places == term) - (places > term) * overlaps[:, None]
-        )
+        multiples = (places == term) - (places > term) * overlaps[:, None]
+        basis = basis * (places != term) + unit[None] * multiples
     return jnp.asarray(basis, float)
 
 

@@ -22,12 +22,12 @@ class Comparison:
 
     Args:
         mean_inverses: each side's mean of 1/p in each batch, as (batches, sides).
-        members: the rows that inform each side.
+        members: the rows that inform each side, as (sides, rows).
         weights: each batch's, if they do not follow from ``mean_inverses``.
     """
 
     def __init__(
-        self, scores: Scores, mean_inverses: np.ndarray, members: Any, weights: Any = None
+        self, scores: Scores, mean_inverses: np.ndarray, members: np.ndarray, weights: Any = None
     ) -> None:
         self.scores, self.log = scores, scores.log
         weights = batch_weight(mean_inverses) if weights is None else weights
@@ -44,7 +44,7 @@ class Comparison:
     @functools.cached_property
     def support(self) -> Support:
         """After each batch."""
-        log, rows = self.log, self.members.any(0)
+        log, rows = self.log, np.logical_or.reduce(self.members)
         if log.units is None:
             people = [batch_sums(log, side).cumsum() for side in self.members]
         else:

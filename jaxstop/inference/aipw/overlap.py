@@ -125,8 +125,8 @@ def stated_propensities(log: Log, stated: np.ndarray, source: str = "logged") ->
 
 @notice()
 def no_overlap(arm: str, rows: str, usable: int, batches: int) -> str:
-    outcome = f"Its effects rest on the {usable:,} of {batches:,} batches in which every unit could"
-    outcome = f"{outcome} have got it" if usable else "No batch is left to judge it by"
+    rest = f"the {usable:,} of {batches:,} batches in which every unit could have got it"
+    outcome = f"Its effects rest on {rest}" if usable else "No batch is left to judge it by"
     return (
         f"arm {arm!r} had no chance, or next to none, in {rows}, so its effect is not identified "
         f"there. {outcome}. A clip on the policy prevents this."

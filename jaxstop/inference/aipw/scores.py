@@ -1,4 +1,4 @@
-"""A log's doubly robust scores, from a scan over its batches."""
+"""A log's doubly robust scores, batch by batch."""
 
 import dataclasses
 import functools

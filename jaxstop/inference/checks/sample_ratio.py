@@ -5,7 +5,6 @@ Other shares mean lost rows more often than another split, and no reweighting re
 """
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 from scipy import special
@@ -74,7 +73,9 @@ def _logged_shares(log: Log, logged: np.ndarray) -> np.ndarray | None:
     return by_row(log, by_batch / totals) if is_steady and (abs(totals - 1) < 0.02).all() else None
 
 
-def check_sample_ratio(evidence: Evidence, split: Any, trusts_logged: bool) -> list[Notice]:
+def check_sample_ratio(
+    evidence: Evidence, split: np.ndarray | None, trusts_logged: bool
+) -> list[Notice]:
     """Against the shares ``split``, else the logged propensities, else the design."""
     log, design, draws, notices = evidence.log, evidence.design, evidence.log.weights, []
     if log.units is not None:  # A person's rows in one arm are one draw.

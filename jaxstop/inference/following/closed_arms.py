@@ -53,6 +53,5 @@ def _shut_after_random_draws(log: Log) -> np.ndarray:
     drawn = batch_sums(log, (propensities > _CLEAR_CHANCE) & (propensities < 1)) > 0
     since = np.cumprod(shut_by_batch(log, propensities)[::-1], 0)[::-1]
     last_open = len(since) - 1 - since.sum(0)
-    return np.asarray(
-        drawn[last_open, np.arange(log.shape[0])] & (log.batch_sizes @ since >= SMALL_BATCH)
-    )
+    is_lasting = log.batch_sizes @ since >= SMALL_BATCH
+    return np.asarray(drawn[last_open, np.arange(log.shape[0])] & is_lasting)
