@@ -91,8 +91,8 @@ def _axis(text: str) -> list[Any]:
     if text.count(":") != 2:
         return values(text)
     first, last, count = values(text.replace(":", ","))
-    check_numbers(f"the ends of {text}", [first, last])
-    check_whole(f"the count of {text}", count, at_least=2, at_most=1_000_000)
+    check_numbers(f"has ends in {text} that", [first, last])
+    check_whole(f"has a count in {text} that", count, at_least=2, at_most=1_000_000)
     spaced = [float(f"{value:.12g}") for value in np.linspace(first, last, count)]
     is_whole = isinstance(first + last, int) and all(value.is_integer() for value in spaced)
     return [int(value) for value in spaced] if is_whole else spaced

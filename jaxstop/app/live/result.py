@@ -207,10 +207,11 @@ class Analysis(Result):
         if not any(math.isfinite(e.upper) for e in self.effects if arm in (e.arm, e.baseline)):
             guess = f"The log cannot compare the arms, so {arm!r} would be a guess."
             return Advice("unknown", "nothing to roll out yet", guess)
-        rivalry = f"{arm!r} looks best, but {listed(rivals, 3)} may be as good or better."
+        rivalry = f"{listed(rivals, 3)} may be as good or better."
         if self.winner or (arm, "better") in [(e.arm, own) for e, own in self._standings]:
-            return Advice("one_arm", f"give everyone {arm!r}", rivalry + doubt)
-        return Advice("unclear", "no clear reason to switch arms", rivalry)
+            return Advice("one_arm", f"give everyone {arm!r}", f"But {rivalry}{doubt}")
+        reason = f"{arm!r} looks best, but {rivalry}"
+        return Advice("unclear", "no clear reason to switch arms", reason)
 
     @property
     def _about_decision(self) -> list[str]:

@@ -60,6 +60,15 @@ def test_calibrate(command, tmp_path):
     assert (tmp_path / "calibration.png").exists()
 
 
+def test_a_flag_that_is_off_leaves_the_choice_to_the_design(command, tmp_path):
+    design, log = js.Design(js.UniformPolicy(), js.Fixed(1), 200, 1), tmp_path / "log.csv"
+    js.save_design(design.replace(lower_is_better=True), tmp_path / "design.toml")
+    log.write_text("batch,arm,n,reward\n1,a,100,20\n1,b,100,60\n")
+    start = ["analyze", log, "--count", "n", "--method", "wald", "--json"]
+    assert command(*start)["policy"]["best_arm"] == "b"
+    assert command(*start, "--design", tmp_path / "design.toml")["policy"]["best_arm"] == "a"
+
+
 def test_users_text_stays_text(command, tmp_path):
     frame = js.simulate_log(SIGNAL).to_frame()
     names = {"0": "[red]$5 or $\\bad{", "1": "=cmd\x1b[2J"}
@@ -83,7 +92,8 @@ def test_users_text_stays_text(command, tmp_path):
         ("analyze design.toml", "unknown column 'arm'"),
         ("calibrate design.toml --method wlad", "Did you mean 'wald'?"),
         ("tune design.toml --param stop.c", "Did you mean 'stop.k'?"),
-        ("sweep design.toml --vary stop.k", "takes a form like"),
+        ("sweep design.toml --vary stop.k", "--vary takes a form like"),
+        ("sweep design.toml --vary stop.k=1:2:1", "--vary has a count in 1:2:1 that must be"),
         ("sweep design.toml --vary stop.k=0.1,-1", "k must be above 0, got -1"),
         ("assign units.csv --design design.toml --log absent.csv", "leave out --log"),
     ],
