@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxstop.maths import meshes
-from jaxstop.maths.random import Draws, threefry, to_unit_interval
+from jaxstop.maths.random import Draws, threefry, to_unit_interval, until_accepted
 
 _LEAST_MEAN = 10
 """Rejection needs this many expected successes. With fewer, the distribution is summed."""
@@ -72,16 +72,9 @@ def binomial(
         words = threefry(draws.key, draws.counter(stream), places + (attempt << 20))
         return [to_unit_interval(word) for word in words]
 
-    def propose(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        attempt, found = state
-        tried = _proposal(trials, rarer, *uniforms(attempt))
-        return attempt + 1, jnp.where(found < 0, tried, found)
-
     summed = _by_summing(trials, rarer, uniforms(jnp.uint32(0))[0])
     start = jnp.where((mean >= _LEAST_MEAN) & jnp.isfinite(mean), -1, summed)
-    found = meshes.while_loop(lambda state: jnp.any(state[1] < 0), propose, (jnp.uint32(1), start))[
-        1
-    ]
+    found = until_accepted(lambda tried: _proposal(trials, rarer, *uniforms(tried + 1)), start)
     found = jnp.where(jnp.isnan(mean), jnp.nan, jnp.where(chance > 0.5, trials - found, found))
     return found.reshape(shape)
 

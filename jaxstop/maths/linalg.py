@@ -6,12 +6,13 @@ matrix would only slow down.
 
 import functools
 import operator
-from collections.abc import Iterable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.linalg import solve_triangular
 
 from jaxstop.maths import meshes
 from jaxstop.maths.uneven_work import in_any_run
@@ -21,6 +22,9 @@ TERMS_LIMIT = 16
 
 einsum = functools.partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
 """GPUs would otherwise multiply float32 with a 10-bit mantissa."""
+
+_added = functools.partial(functools.reduce, operator.add)
+"""Unlike ``sum`` it adds no 0, which a compiler must keep for the sake of −0."""
 
 
 def pivot_tolerance(dtype: np.dtype) -> float:
@@ -33,32 +37,40 @@ def symmetric(matrix: Array) -> Array:
     return jnp.where(np.tri(len(matrix), dtype=bool), matrix, matrix.T)
 
 
-def _sweep_inverse(matrix: Array) -> tuple[Array, Array]:
-    def sweep(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        swept, regular = state
-        row, here = swept[k], jnp.arange(len(matrix)) == k
-        regular &= row[k] > pivot_tolerance(matrix.dtype) * matrix[k, k]
-        column = jnp.where(here, -1, row) * jax.lax.rsqrt(jnp.where(regular, row[k], 1))
-        return jnp.where(here[:, None] | here[None], 0, swept) - jnp.outer(column, column), regular
-
-    swept, regular = meshes.fori_loop(0, len(matrix), sweep, (symmetric(matrix), jnp.array(True)))
-    return jnp.where(regular, -swept, 0), regular
+class Inverted(NamedTuple):
+    inverse: Array  # generalised: zero for terms that earlier ones explain
+    rank: Array
+    log_determinant: Array  # of the terms that are kept
 
 
-def _cholesky_inverse(matrix: Array) -> tuple[Array, Array]:
-    factor = jnp.linalg.cholesky(matrix)
-    regular = jnp.all(jnp.diag(factor) ** 2 > pivot_tolerance(matrix.dtype) * jnp.diag(matrix))
-    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-    root = jax.scipy.linalg.solve_triangular(
-        jnp.where(regular, factor, identity), identity, lower=True
+def sweep(gram: Array, rows: Array | float = jnp.inf) -> Inverted:
+    """Gauss–Jordan elimination. The ``rows`` in the sum bound a rank that rounding could raise."""
+
+    def eliminate(k: Array, state: Inverted) -> Inverted:
+        row, here = state.inverse[k], jnp.arange(len(gram)) == k
+        usable = (row[k] > pivot_tolerance(gram.dtype) * gram[k, k]) & (state.rank < rows)
+        pivot = jnp.where(usable, row[k], 1)
+        column = jnp.where(here, -1, row) * jnp.where(usable, jax.lax.rsqrt(pivot), 0)
+        swept = jnp.where(here[:, None] | here[None], 0, state.inverse) - jnp.outer(column, column)
+        return Inverted(swept, state.rank + usable, state.log_determinant + jnp.log(pivot))
+
+    zero = jnp.zeros_like(gram[0, 0])
+    swept: Inverted = meshes.fori_loop(
+        0, len(gram), eliminate, Inverted(symmetric(gram), zero, zero)
     )
-    return jnp.where(regular, einsum("ki,kj->ij", root, root), 0), regular
+    return swept._replace(inverse=-swept.inverse)
 
 
 @jax.custom_jvp
 def invert(matrix: Array) -> tuple[Array, Array]:
     """The inverse of a Gram matrix and whether it exists. A singular matrix gives zeros."""
-    return (_sweep_inverse if len(matrix) <= TERMS_LIMIT else _cholesky_inverse)(matrix)
+    if len(matrix) <= TERMS_LIMIT:
+        inverse, rank, _ = sweep(matrix)
+        return jnp.where(rank == len(matrix), inverse, 0), rank == len(matrix)
+    factor, identity = jnp.linalg.cholesky(matrix), jnp.eye(len(matrix), dtype=matrix.dtype)
+    regular = jnp.all(jnp.diag(factor) ** 2 > pivot_tolerance(matrix.dtype) * jnp.diag(matrix))
+    root = solve_triangular(jnp.where(regular, factor, identity), identity, lower=True)
+    return jnp.where(regular, einsum("ki,kj->ij", root, root), 0), regular
 
 
 @invert.defjvp
@@ -118,13 +130,6 @@ def solve(inverses: Array, vectors: Array) -> Array:
     return (inverses * vectors[:, None]).sum(2)
 
 
-def least_squares(grams: Array, scores: Array, squares: Array) -> tuple[Array, ...]:
-    """For each arm's XᵀX, Xᵀy and yᵀy: the inverse, whether it exists, the fit and its RSS."""
-    inverses, regular = jax.vmap(invert)(grams)
-    fits = solve(inverses, scores)
-    return inverses, regular, fits, jnp.maximum(squares - (fits * scores).sum(1), 0)
-
-
 def norm_is_under(matrix: Array, limit: Array) -> Array:
     """Whether a covariance matrix's spectral norm is under ``limit``, without finding the norm.
 
@@ -138,15 +143,7 @@ def norm_is_under(matrix: Array, limit: Array) -> Array:
         surely, maybe = jnp.trace(matrix) < limit, jnp.diag(matrix).max() < limit
         is_open = in_any_run(maybe & ~surely)
         return jax.lax.cond(is_open, lambda: jnp.linalg.cholesky(room)[-1, -1] > 0, lambda: surely)  # type: ignore[no-any-return]
-
-    def eliminate(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        rest, positive = state
-        positive &= rest[k, k] > 0
-        column = rest[k] * jax.lax.rsqrt(jnp.where(positive, rest[k, k], jnp.inf))
-        return rest - jnp.outer(column, column), positive
-
-    is_under: Array = meshes.fori_loop(0, len(matrix), eliminate, (room, jnp.array(True)))[1]
-    return is_under
+    return sweep(room).rank == len(matrix)
 
 
 def _top_eigenspace(matrix: Array) -> tuple[Array, Array]:
@@ -206,10 +203,6 @@ def quadratic_forms(matrices: Array, columns: Array) -> Array:
     lower = matrices * (np.tri(size) + np.tri(size, k=-1)).astype(matrices.dtype)[None]
     rows = (linear_forms(lower[:, i, : i + 1], columns[: i + 1]) for i in range(size))
     return _added(row * columns[i, None] for i, row in enumerate(rows))
-
-
-def _added(terms: Iterable[Array]) -> Array:
-    return functools.reduce(operator.add, terms)
 
 
 def weighted_grams(columns: Array, weights: Array) -> tuple[Array, Array]:

@@ -7,6 +7,7 @@ the usual 20 rounds. Its draws take 13, from which on its authors found no flaw 
 import enum
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -113,13 +114,10 @@ class Draws(NamedTuple):
     def counter(self, stream: int) -> Array:
         return (self.batch.astype(jnp.uint32) << _STREAM_BITS) | np.uint32(stream)
 
-    def word_pairs(self, stream: int, count: int) -> tuple[Array, Array]:
-        """Two arrays of ``count`` random 32-bit words."""
-        return threefry(self.key, self.counter(stream), jnp.arange(count, dtype=jnp.uint32))
-
     def words(self, stream: int, *shape: int) -> Array:
         count = math.prod(shape)
-        halves = jnp.stack(self.word_pairs(stream, (count + 1) // 2))
+        blocks = jnp.arange((count + 1) // 2, dtype=jnp.uint32)
+        halves = jnp.stack(threefry(self.key, self.counter(stream), blocks))
         if shape[0] % 2:
             return halves.ravel()[:count].reshape(shape)
         # The same words, but a kernel sees that both of a block go to one column.
@@ -136,23 +134,31 @@ class Draws(NamedTuple):
         return (self.words(stream, count) % jnp.asarray(limit, jnp.uint32)).astype(jnp.int32)
 
     def jax_key(self, stream: int) -> Array:
-        """An ordinary JAX key, for the user's own sampler."""
-        return as_jax_key(self.words(stream, 2))
+        """An ordinary JAX key, for the user's own sampler, whatever JAX's default generator."""
+        return jax.random.wrap_key_data(self.words(stream, 2), impl="threefry2x32")
 
     def chi_square(self, freedom: Array, stream: int = Stream.CHI_SQUARE) -> Array:
         """One exact draw for each entry of a vector of degrees of freedom; 0 where it is 0."""
         counters = jnp.arange(2 * len(freedom), dtype=jnp.uint32).reshape(2, -1)
 
-        def propose(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            used, found = state
-            (first, third), (second, _) = threefry(self.key, self.counter(stream), used + counters)
-            tried = _chi_square_try(freedom, *map(to_unit_interval, (first, second, third)))
-            return used + counters.size, jnp.where(found < 0, tried, found)
+        def propose(attempt: Array) -> Array:
+            places = attempt * counters.size + counters
+            (first, third), (second, _) = threefry(self.key, self.counter(stream), places)
+            return _chi_square_try(freedom, *map(to_unit_interval, (first, second, third)))
 
         start = jnp.where((freedom > 0) & jnp.isfinite(freedom), -1, jnp.zeros_like(freedom))
-        return meshes.while_loop(
-            lambda state: (state[1] < 0).any(), propose, (jnp.uint32(0), start)
-        )[1]
+        return until_accepted(propose, start)
+
+
+def until_accepted(propose: Callable[[Array], Array], start: Array) -> Array:
+    """Rejection sampling: each negative entry takes the first attempt that is not negative."""
+
+    def retry(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        attempt, found = state
+        return attempt + 1, jnp.where(found < 0, propose(attempt), found)
+
+    _, found = meshes.while_loop(lambda state: (state[1] < 0).any(), retry, (jnp.uint32(0), start))
+    return jnp.asarray(found)
 
 
 def _chi_square_try(
@@ -179,12 +185,5 @@ def run_keys(seed: int, runs: np.ndarray, family: int = Family.SIMULATION) -> np
 
     A simulation's equal ``jax.random.fold_in``. NumPy works them out, which shortens the compile.
     """
-    first, second, high, low = np.array(np.broadcast_arrays(0, seed, family, runs)).astype(
-        np.uint32
-    )
-    return np.column_stack(encrypt(first, second, high, low))
-
-
-def as_jax_key(key: Array) -> Array:
-    """An ordinary JAX key, the same whatever JAX's default generator is."""
-    return jax.random.wrap_key_data(key, impl="threefry2x32")
+    words = np.array(np.broadcast_arrays(0, seed, family, runs)).astype(np.uint32)
+    return np.column_stack(encrypt(*words))

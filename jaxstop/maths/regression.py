@@ -1,6 +1,5 @@
 """Least squares in NumPy, for logs. Columns are scaled first, so their units cost no digits."""
 
-import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -48,21 +47,13 @@ def check_independent(gram: np.ndarray, names: Sequence[str], where: str) -> Non
 def too_fine_for_single(contexts: np.ndarray, beta: np.ndarray, sigma: float) -> bool:
     """Whether means dwarf the noise, contexts are nearly collinear, or a scale is extreme."""
     moments = np.asarray(contexts.T @ contexts / len(contexts), float)
-    scale, too_fine = _scale_of_contexts(moments.tobytes(), len(moments))
-    if scale is None:
-        return False  # No precision helps, and the runs' status will name the fault.
-    return bool(too_fine or not 1e-5 <= sigma <= 1e5 or (np.abs(beta) @ scale).max() > 300 * sigma)
-
-
-@functools.lru_cache(16)  # The points of a sweep mostly share their contexts.
-def _scale_of_contexts(second_moments: bytes, terms: int) -> tuple[np.ndarray | None, bool]:
-    """Each term's root mean square, and whether the contexts alone need double precision."""
-    moments = np.frombuffer(second_moments).reshape(terms, terms)
     scale = np.sqrt(np.diag(moments))
     if not np.isfinite(moments).all() or (scale == 0).any():
-        return None, False
+        return False  # No precision helps, and the runs' status will name the fault.
+    if not all(1e-5 <= own <= 1e5 for own in (sigma, scale.min(), scale.max())):
+        return True
     is_collinear = np.linalg.cond(moments / np.outer(scale, scale)) > 500
-    return scale, bool(scale.min() < 1e-5 or scale.max() > 1e5 or is_collinear)
+    return bool(is_collinear or (np.abs(beta) @ scale).max() > 300 * sigma)
 
 
 def shortest_fit(contexts: np.ndarray, rewards: np.ndarray) -> np.ndarray:

@@ -12,12 +12,13 @@ from jaxtyping import Bool, Float, Integer
 
 from jaxstop.base.checks import InputError
 from jaxstop.maths.linalg import (
-    least_squares,
+    invert,
     linear_forms,
     quadratic_forms,
     top_eigenvalue,
     weighted_grams,
 )
+from jaxstop.maths.singular import times
 
 NORMS = ("spectral", "frobenius", "trace")
 
@@ -67,7 +68,7 @@ class Statistics(NamedTuple):
 
     def moved(self, shift: Array) -> "Statistics":
         """The sums around an origin that lies ``shift`` (K, d) further on."""
-        pull = (self.gram * shift[:, None]).sum(2)
+        pull = times(self.gram, shift)
         squares = self.squares + (shift * (pull - 2 * self.score)).sum(1)
         return self._replace(score=self.score - pull, squares=squares)
 
@@ -92,14 +93,8 @@ def summarise(
     if rewards is not None:
         lowest = jnp.where(assigned > 0, rewards[None], jnp.inf).min(1)
         highest = jnp.where(assigned > 0, rewards[None], -jnp.inf).max(1)
-    return Statistics(
-        counts=counts,
-        gram=sums[:, :-1, :-1],
-        score=sums[:, -1, :-1],
-        squares=sums[:, -1, -1],
-        lowest=lowest,
-        highest=highest,
-    )
+    gram, score, squares = sums[:, :-1, :-1], sums[:, -1, :-1], sums[:, -1, -1]
+    return Statistics(counts, gram, score, squares, lowest, highest)
 
 
 def given(contexts: Array | None) -> Array:
@@ -238,20 +233,14 @@ def fit_statistics(statistics: Statistics, origin: Array, levelled: bool = False
     For each arm, β̂ = origin + G⁻¹·Σ x e, and RSS = Σ e² − (Σ x e)ᵀ·G⁻¹·Σ x e, where G = Σ x xᵀ.
     """
     chex.assert_equal_shape([statistics.score, origin])
-    inverse, regular, shift, rss = least_squares(
-        statistics.gram, statistics.score, statistics.squares
-    )
+    inverse, regular = jax.vmap(invert)(statistics.gram)
+    shift = times(inverse, statistics.score)
+    rss = jnp.maximum(statistics.squares - (shift * statistics.score).sum(1), 0)
     coefficients, varied = origin + shift, rss > 0
     if statistics.lowest is not None:
         coefficients = _without_rounding(coefficients, statistics, levelled)
         rss = jnp.where(statistics.highest > statistics.lowest, rss, 0)
         varied = (rss > 0) | borrows_variance(statistics, rss)
-    return Fit(
-        coefficients=jnp.where(regular[:, None], coefficients, 0),
-        gram=statistics.gram,
-        inverse_gram=inverse,
-        counts=statistics.counts,
-        rss=rss,
-        ready=regular & (statistics.counts > origin.shape[1]),
-        varied=varied,
-    )
+    coefficients = jnp.where(regular[:, None], coefficients, 0)
+    ready = regular & (statistics.counts > origin.shape[1])
+    return Fit(coefficients, statistics.gram, inverse, statistics.counts, rss, ready, varied)

@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxstop.maths.linalg import einsum, invert, solve
+from jaxstop.maths.linalg import einsum, invert
+from jaxstop.maths.singular import times
 from jaxstop.maths.statistics import Fit, Sigma, Statistics, borrows_variance, given
 
 _LEAST_FREEDOM = 1e-3
@@ -105,7 +106,7 @@ def _score_at(sums: Statistics, origin: Array, only_zeros: Array, beta: Array) -
     then order the arms about which nothing is known yet.
     """
     origin, score = (jnp.where(only_zeros[:, None], 0, part) for part in (origin, sums.score))
-    return score - solve(sums.gram, beta - origin)
+    return score - times(sums.gram, beta - origin)
 
 
 def _residuals(
@@ -122,7 +123,7 @@ def fit_ridge(sums: Statistics, origin: Array, ridge: Array, levelled: bool) -> 
     coefficients, only_zeros = jnp.zeros_like(origin), _only_zeros(sums, levelled)
     for _ in range(2):
         score = _score_at(sums, origin, only_zeros, coefficients)
-        coefficients += solve(inverse, score - ridge[None] * coefficients)
+        coefficients += times(inverse, score - ridge[None] * coefficients)
     rss, freedom = _residuals(sums, origin, coefficients, inverse)
     rss = jnp.where(only_zeros, 0, rss)
     varied = (rss > 0) & (freedom >= 1)

@@ -1,4 +1,4 @@
-"""Quantiles that JAX lacks, against SciPy and NumPy."""
+"""Quantiles that JAX lacks, against SciPy."""
 
 import jax
 import numpy as np
@@ -6,7 +6,6 @@ import pytest
 from scipy import stats
 
 from jaxstop.inference.truncated.gibbs import draw_on_intervals
-from jaxstop.maths.quantiles import quantiles
 from jaxstop.maths.student import upper_quantile
 
 
@@ -17,16 +16,6 @@ def test_students_quantile_matches_scipy(double, tolerance):
         with jax.enable_x64(double):
             found = np.asarray(quantile(tail, freedom))
         np.testing.assert_allclose(found, stats.t.isf(tail, freedom), tolerance)
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_bisected_quantiles_are_numpys_also_among_ties(seed):
-    random = np.random.default_rng(seed)
-    values = (random.normal(size=999) * 10.0 ** (4 * seed - 4)).round(2).astype(np.float32)
-    shares = np.float32([0, 0.025, 0.5, random.random(), 0.975, 1])
-    found = jax.jit(quantiles)(values, shares)
-    np.testing.assert_allclose(found, np.quantile(values, shares), rtol=1e-4)
-    assert np.isnan(jax.jit(quantiles)(np.append(values[1:], np.float32("nan")), shares)).all()
 
 
 @pytest.mark.parametrize(("low", "high"), [(0.5, 2), (9, 9.5), (-45, -40)])

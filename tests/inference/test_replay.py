@@ -102,9 +102,7 @@ def test_equals_wald_when_nothing_adapts(noise):
         {"contrasts": effect, "joint": problem.beta},
         js.Replay(noise=noise, batch_levels=False),
     )
-    # With residuals, one seed in twenty gives an end that is further off than its reported error.
-    by_seed = [js.infer(log, replay, design, seed=seed, **asked) for seed in range(3)]
-    found = sorted(by_seed, key=lambda result: result.contrasts[0].lower)[1]
+    found = js.infer(log, replay, design, **asked)
     wald = js.infer(log, "wald", design, **asked)
     ours, theirs = found.contrasts[0], wald.contrasts[0]
     # The cap takes a tenth of α, which widens the interval by 2%.
@@ -222,6 +220,20 @@ def test_reported_error_matches_the_spread_between_seeds():
     for end in ("lower", "upper"):
         spread = np.std([getattr(one, end) for one in found], ddof=1)
         assert 0.4 < spread / np.mean([one.details[f"{end}_se"] for one in found]) < 2
+
+
+def test_resampled_residuals_put_no_end_far_beyond_its_reported_error():
+    problem = js.Problem([[0.4, 0.1], [0.5, 0.1]], noise="bernoulli")
+    design = js.Design(js.UniformPolicy(), js.Fixed(), [150, 300, 250], 3, problem)
+    log, method = js.simulate_log(design), js.Replay(noise="residuals", batch_levels=False)
+    effect = js.Contrast(1, 0, at=[1, 0.5], null=0.05)
+    found = [
+        js.infer(log, method, design, contrasts=effect, seed=seed).contrasts[0]
+        for seed in range(40)
+    ]
+    ends = np.array([(one.lower, one.upper) for one in found])
+    errors = np.array([(one.details["lower_se"], one.details["upper_se"]) for one in found])
+    assert (np.abs(ends - ends.mean(0)) < 4 * errors).all()
 
 
 def test_what_cannot_be_resolved_lies_on_the_cap():

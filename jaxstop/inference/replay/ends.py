@@ -55,6 +55,9 @@ def find_end(
     )
     ranked = line.rank_at(place, cap)
     slope = (excess(near, ranks[inner]) - excess(far, ranks[outer])) / abs(far - near)
+    if not line.reweights:
+        # The two nodes share no reruns, so a steep fall between them may be chance alone.
+        slope = min(slope, 1)
     density = np.exp(-(special.ndtri(level) ** 2) / 2) / np.sqrt(2 * np.pi)
     se = np.sqrt(level * (1 - level) / max(ranked.worth, 1)) / (density * slope)
     # Where the share falls steeply, fewer runs place the end as precisely.

@@ -37,8 +37,6 @@ from jaxstop.inference.truncated.stop_chance import StopChance
 from jaxstop.inference.truncated.stop_region import StopRegion
 from jaxstop.logs.log import Log
 from jaxstop.maths.linalg import einsum
-from jaxstop.maths.quantiles import quantiles
-from jaxstop.maths.singular import cholesky
 from jaxstop.maths.statistics import Fit, Statistics
 from jaxstop.maths.uneven_work import few_runs_at_a_time
 from jaxstop.show.notice import notice
@@ -116,7 +114,7 @@ class Truncated(SigmaEstimator):
         self, design: Design, ending: Ending, fit: Fit, state: BatchSums, key: Array
     ) -> Normal:
         variances = self.noise_variances(fit)
-        roots = cholesky(fit.inverse_gram * variances[:, None, None])
+        roots = jnp.linalg.cholesky(fit.inverse_gram * variances[:, None, None])
         if self.as_printed:
             return CutNormal(fit.coefficients, roots, StopRegion.of(design, ending, state, roots))
         keys = jax.random.key_data(jax.random.split(jax.random.fold_in(key, 1), self.reruns))
@@ -131,7 +129,7 @@ class Truncated(SigmaEstimator):
             normal = method._normal(design, ending, fit, state, key)
             draws, _ = normal.sample(key, self.draws // CHAINS)
             values = einsum("cnkd,mkd->mcn", draws, contrasts).reshape(len(contrasts), -1)
-            return jax.vmap(quantiles, (0, None), 1)(values, shares)
+            return jnp.quantile(values, shares, axis=1)
 
         shares = jnp.array([1, 1 - level, 1 + level]) / 2
         median, lower, upper = few_runs_at_a_time(ends)(
