@@ -15,6 +15,9 @@ from jax import Array
 _NODES = 24
 _BELOW, _ABOVE, _EDGE = 3.8, 4.2, 4.4
 """In standard deviations: how far the integral reaches each way, and the polynomials."""
+_KNEE = 2.0
+"""In the narrowest arm's standard deviations: where the nodes begin to spread out."""
+_FIRST = -math.asinh(_BELOW / _KNEE)
 
 
 @functools.cache
@@ -44,26 +47,30 @@ def _density(z: Array) -> Array:
 
 
 def _grid(means: Array, variances: Array) -> tuple[Array, Array, Array]:
-    """Arm a stands at z = offset + slope·exp(j·step) at node j, for j = ½, 1½, and so on.
+    """Arm a stands at z = offset + 2·slope·sinh(u), and u takes even steps from ``_FIRST`` on.
 
-    Above the lower end, each arm varies at a distance in proportion to its own spread. So nodes
-    that spread out geometrically resolve arms of very different widths.
+    The nodes are closest where the narrowest arm can lie. Further up only wider arms vary, each at
+    a distance in proportion to its own spread, so there the nodes spread out geometrically.
     """
     spreads = jnp.sqrt(variances)
     low = (means - _BELOW * spreads).max(0, keepdims=True)
     reach = means - low + _ABOVE * spreads
     # An arm that lies wholly under the lower end is simply below every node.
     scale = jnp.where(reach > 0, 1 / spreads, 0)
-    knee = 1.5 / scale.max(0, keepdims=True)
-    offset = jnp.where(scale == 0, _EDGE, (low - means - knee) * scale)
-    return offset, knee * scale, jnp.log1p(reach.max(0, keepdims=True) / knee) / _NODES
+    narrowest = 1 / scale.max(0, keepdims=True)
+    offset = jnp.where(scale == 0, _EDGE, (low - means + _BELOW * narrowest) * scale)
+    top = (reach.max(0, keepdims=True) / narrowest - _BELOW) / _KNEE
+    last = jnp.log(top + jnp.sqrt(top * top + 1))
+    return offset, _KNEE / 2 * narrowest * scale, (last - _FIRST) / _NODES
 
 
 def best_of_many(means: Array, variances: Array) -> Array:
     """``variances`` must be positive."""
     offset, slope, step = (part[..., None] for part in _grid(means, variances))
-    growth = jnp.exp(step * (np.arange(_NODES, dtype=step.dtype)[None, None] + 0.5))
-    z = offset + slope * growth
+    rising = jnp.exp(_FIRST + step * (np.arange(_NODES, dtype=step.dtype)[None, None] + 0.5))
+    falling = 1 / rising
+    z = offset + slope * (rising - falling)
     below = _below(z)
-    chances = slope[..., 0] * (growth * below.prod(0, keepdims=True) * _density(z) / below).sum(2)
+    heights = (rising + falling) * below.prod(0, keepdims=True) * _density(z) / below
+    chances = slope[..., 0] * heights.sum(2)
     return chances / chances.sum(0, keepdims=True)

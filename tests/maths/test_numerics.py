@@ -117,6 +117,20 @@ def test_integrals_over_arms_match_quadrature(arms):
         assert regrets[column] == pytest.approx(regret, rel=1e-3, abs=1e-5)
 
 
+@pytest.mark.parametrize(("narrow", "tolerance"), [(1e-2, 3e-4), (1e-3, 2e-3)])
+def test_chances_among_arms_of_very_unequal_spreads(narrow, tolerance):
+    spreads = np.array([1, 0.8, narrow, 1.2 * narrow, 0.9 * narrow])[:, None]
+    means = np.random.default_rng(0).normal(size=(5, 40)) * spreads
+    found = jax.jit(gaussian.best_probabilities)(
+        np.float32(means), np.float32(np.tile(spreads**2, 40))
+    )
+    grid = np.union1d(np.linspace(-9, 9, 2001), np.linspace(-10, 10, 2001) * narrow)
+    law = stats.norm(means[..., None], spreads[..., None])
+    below = law.logcdf(grid)
+    exact = integrate.trapezoid(law.pdf(grid) * np.exp(below.sum(0) - below), x=grid)
+    np.testing.assert_allclose(found, exact, atol=tolerance)
+
+
 def test_normals_are_scipys_quantiles_of_their_words_out_to_the_last():
     words = np.append(np.random.default_rng(0).integers(2**32, size=9999), [0, 2**32 - 1, 2**20])
     expected = stats.norm.ppf(((words >> 9) + 0.5) / 2**23)
