@@ -15,7 +15,7 @@ from jax import Array
 _NODES = 24
 _BELOW, _ABOVE, _EDGE = 3.8, 4.2, 4.4
 """In standard deviations: how far the integral reaches each way, and the polynomials."""
-_KNEE = 2.0
+_KNEE = 2.5
 """In the narrowest arm's standard deviations: where the nodes begin to spread out."""
 _FIRST = -math.asinh(_BELOW / _KNEE)
 
