@@ -61,12 +61,27 @@ def sweep(gram: Array, rows: Array | float = jnp.inf) -> Inverted:
     return swept._replace(inverse=-swept.inverse)
 
 
+def _sweep_inverse(matrix: Array) -> tuple[Array, Array]:
+    """Unlike :func:`sweep` it keeps no rank, which would slow every batch."""
+
+    def eliminate(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        swept, regular = state
+        row, here = swept[k], jnp.arange(len(matrix)) == k
+        regular &= row[k] > pivot_tolerance(matrix.dtype) * matrix[k, k]
+        column = jnp.where(here, -1, row) * jax.lax.rsqrt(jnp.where(regular, row[k], 1))
+        return jnp.where(here[:, None] | here[None], 0, swept) - jnp.outer(column, column), regular
+
+    swept, regular = meshes.fori_loop(
+        0, len(matrix), eliminate, (symmetric(matrix), jnp.array(True))
+    )
+    return jnp.where(regular, -swept, 0), regular
+
+
 @jax.custom_jvp
 def invert(matrix: Array) -> tuple[Array, Array]:
     """The inverse of a Gram matrix and whether it exists. A singular matrix gives zeros."""
     if len(matrix) <= TERMS_LIMIT:
-        inverse, rank, _ = sweep(matrix)
-        return jnp.where(rank == len(matrix), inverse, 0), rank == len(matrix)
+        return _sweep_inverse(matrix)
     factor, identity = jnp.linalg.cholesky(matrix), jnp.eye(len(matrix), dtype=matrix.dtype)
     regular = jnp.all(jnp.diag(factor) ** 2 > pivot_tolerance(matrix.dtype) * jnp.diag(matrix))
     root = solve_triangular(jnp.where(regular, factor, identity), identity, lower=True)
@@ -143,7 +158,15 @@ def norm_is_under(matrix: Array, limit: Array) -> Array:
         surely, maybe = jnp.trace(matrix) < limit, jnp.diag(matrix).max() < limit
         is_open = in_any_run(maybe & ~surely)
         return jax.lax.cond(is_open, lambda: jnp.linalg.cholesky(room)[-1, -1] > 0, lambda: surely)  # type: ignore[no-any-return]
-    return sweep(room).rank == len(matrix)
+
+    def eliminate(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        rest, positive = state
+        positive &= rest[k, k] > 0
+        column = rest[k] * jax.lax.rsqrt(jnp.where(positive, rest[k, k], jnp.inf))
+        return rest - jnp.outer(column, column), positive
+
+    is_under: Array = meshes.fori_loop(0, len(matrix), eliminate, (room, jnp.array(True)))[1]
+    return is_under
 
 
 def _top_eigenspace(matrix: Array) -> tuple[Array, Array]:
