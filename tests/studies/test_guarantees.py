@@ -162,10 +162,9 @@ def test_the_descent_counts_the_last_look_after_a_delay():
     """The outcomes of two batches arrive only after the horizon, and most winners with them."""
     late = FIVE_LOOKS.replace(delay=2)
     tuned = constrained(late, runs=200_000)
-    bars = special.ndtri(tuned.design.stop.probability)
     assert tuned.figures["false_winner"].mean == pytest.approx(0.05, abs=0.003)
     assert tuned.figures["power"].mean == pytest.approx(0.8, abs=0.005)
-    assert bars.min() > 1.96
+    assert tuned.figures["samples"].mean < 962  # Bars placed without that look take 966.
 
 
 @pytest.mark.slow
