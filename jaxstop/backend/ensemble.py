@@ -204,44 +204,34 @@ def _group_moments(groups: int, _: None, by_run: tuple[Array, Array]) -> Array:
 
 
 def summarise_runs(
-    designs: Stack,
-    save: Save,
-    spans: Sequence[range],
-    *,
-    seed: int,
-    double: bool,
-    width: int,
+    designs: Stack, save: Save, runs: range, *, seed: int, double: bool, width: int
 ) -> dict[str, Moments]:
-    """Each design's moments in each of the consecutive ``spans`` of runs, as (designs, spans, …).
+    """Each design's moments over the numbered ``runs``, as (designs, …).
 
     What is saved is :class:`Measures` of about ``width`` numbers. NaN is left out. Only their
     moments leave the device. :meth:`Ensemble.watch` is left to the caller, who may call this often.
     """
-    first, runs = spans[0].start, spans[-1].stop - spans[0].start
-    ensemble = Ensemble(designs, save, seed, double, designs.size * runs, width)
-    devices, starts = jax.local_device_count(), np.array([span.start for span in spans])
+    total = designs.size * len(runs)
+    ensemble = Ensemble(designs, save, seed, double, total, width)
     groups = max(ensemble.layout.capacity // width, 8)
 
     def work(span: range) -> tuple[int, tuple[str, ...], np.ndarray]:
-        which, numbers = np.divmod(np.arange(span.start, span.stop), runs)
-        group = which * len(spans) + np.searchsorted(starts, first + numbers, "right") - 1
-        results, rows = ensemble.chunk(which, first + numbers)
-        by_row = np.full(devices * ensemble.layout.capacity, groups, np.int32)
-        by_row[rows] = group - group[0]
+        which, numbers = np.divmod(np.arange(span.start, span.stop), len(runs))
+        results, rows = ensemble.chunk(which, runs.start + numbers)
+        by_row = np.full(jax.local_device_count() * ensemble.layout.capacity, groups, np.int32)
+        by_row[rows] = which - which[0]
         with precision():
             moments = chunks.sharded(_group_moments, groups)(None, (results.values, by_row))
-        return int(group[0]), results.names, np.asarray(moments)[:, :, : group[-1] - group[0] + 1]
+        return int(which[0]), results.names, np.asarray(moments)[:, :, : which[-1] - which[0] + 1]
 
-    # A chunk of this many runs touches no more groups, though a design's last span may be short.
-    most = max((groups - 4) * runs // len(spans), 1)
+    most = (groups - 1) * len(runs)  # A chunk of this many touches no more designs than `groups`.
     totals, names = None, tuple[str, ...]()
-    for part in ensemble.map(work, ensemble.spans(designs.size * runs, None, most), None):
+    for part in ensemble.map(work, ensemble.spans(total, None, most), None):
         start, names, by_device = part
         if totals is None:
-            totals = np.zeros((3, designs.size * len(spans), *by_device.shape[3:]))
+            totals = np.zeros((3, designs.size, *by_device.shape[3:]))
         for moments in by_device:
             so_far = totals[:, start : start + moments.shape[1]]
             so_far[:] = Moments(*so_far).merged(Moments(*moments))
     assert totals is not None
-    totals = totals.reshape(3, designs.size, len(spans), *totals.shape[2:])
-    return {name: Moments(*totals[:, :, :, place]) for place, name in enumerate(names)}
+    return {name: Moments(*totals[:, :, place]) for place, name in enumerate(names)}

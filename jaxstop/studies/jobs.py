@@ -66,7 +66,7 @@ def compute(family: Family | bytes, runs: range, seed: int, backend: choice.Back
     points, designs, save, double = _unpickled(family) if isinstance(family, bytes) else family
     width = (16 + designs.first.world.shape[0] + 5 * len(save.tallies)) * points.shape[1]
     with choice.chosen(backend) as used:
-        found = summarise_runs(designs, save, [runs], seed=seed, double=double, width=width)
+        found = summarise_runs(designs, save, runs, seed=seed, double=double, width=width)
     moments = np.stack(list(found.values()), -1).reshape(3, points.size, -1)
     return Chunk(points.ravel(), runs, list(found), moments, used.name)
 

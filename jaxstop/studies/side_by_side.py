@@ -85,7 +85,7 @@ class Comparison(Result):
 
     def plot(self) -> "Plot":
         """Mean regret against mean samples, within two standard errors."""
-        return plot_trade_offs(self.simulations)
+        return plot_trade_offs({name: one._drawn() for name, one in self.simulations.items()})
 
 
 def compare(

@@ -28,7 +28,7 @@ from jaxstop.studies.course import Course, course_records
 from jaxstop.studies.linear_regret import is_curved, linear_regret
 from jaxstop.studies.measures import Stop, arm_names, main_measures, reason_measures
 from jaxstop.studies.rare import rare_upper_bound
-from jaxstop.studies.run_plots import plot_runs
+from jaxstop.studies.run_plots import Runs, plot_runs
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -242,9 +242,11 @@ class Simulation(Result):
         if label in (against or {}):
             raise InputError(f"two designs are labelled {label!r}: give this one another label")
         every = {label: self, **(against or {})}
-        for one in every.values():
-            one._check_finite()
-        return plot_runs(every)
+        return plot_runs({name: one._drawn() for name, one in every.items()})
+
+    def _drawn(self) -> Runs:
+        by_batch = self.by_batch if self._course else []
+        return Runs(arm_names(self.design), self.stop_batch, self.regret, self.summary(), by_batch)
 
 
 def _mean_probabilities(design: Design, state: State, info: Info) -> Numeric:

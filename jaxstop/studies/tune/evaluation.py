@@ -59,10 +59,10 @@ def evaluate_each(
     double = any(needs_double(design) for group in groups for design in group)
     Ensemble(stack, save, seed, double, 1).watch()
     width = 6 * (size + groups[0][0].max_batches)
-    found = summarise_runs(stack, save, [range(runs)], seed=seed, double=double, width=width)
+    found = summarise_runs(stack, save, range(runs), seed=seed, double=double, width=width)
     if any((moments.counts < runs).any() for moments in found.values()):
         raise InputError(NOT_FINITE)
-    by_group = ({name: own.at((n, 0)) for name, own in found.items()} for n in range(len(groups)))
+    by_group = ({name: own.at(n) for name, own in found.items()} for n in range(len(groups)))
     return [Evaluation(rows[:size], rows[size:]) for rows in map(figure_rows, by_group)]
 
 
