@@ -160,11 +160,11 @@ def test_an_impossible_power_is_refused_with_the_nearest():
 @pytest.mark.slow
 def test_the_descent_counts_the_last_look_after_a_delay():
     """The outcomes of two batches arrive only after the horizon, and most winners with them."""
-    late = FIVE_LOOKS.replace(delay=2)
+    late = FIVE_LOOKS.replace({"problem.beta.1.0": 0.19}, delay=2)
     tuned = constrained(late, runs=200_000)
     assert tuned.figures["false_winner"].mean == pytest.approx(0.05, abs=0.003)
-    assert tuned.figures["power"].mean == pytest.approx(0.8, abs=0.005)
-    assert tuned.figures["samples"].mean < 962  # Bars placed without that look take 966.
+    assert tuned.figures["power"].mean == pytest.approx(0.8, abs=0.003)
+    assert tuned.figures["samples"].mean < 930  # Bars placed without that look take about 950.
 
 
 @pytest.mark.slow

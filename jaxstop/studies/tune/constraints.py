@@ -73,12 +73,12 @@ def constrained(task: Task, descent: Descent, alpha: float, runs: int | None) ->
     def around(moves: np.ndarray) -> list[Design]:
         return [task.at(free + move).on_units() for move in moves]
 
-    for _ in range(_MOST_MOVES):
-        place = _best_place(task, around(_GRID @ directions), max(runs // 8, 1))
-        free = free + place @ directions
-        if (np.abs(place[directions.any(1)]) <= 0.9).all():
-            break
-    free = free + _best_place(task, around(_GRID @ directions / 2), runs) @ directions / 2
+    for reaches, count in ((directions, max(runs // 8, 1)), (directions / 2, runs)):
+        for _ in range(_MOST_MOVES):
+            place = _best_place(task, around(_GRID @ reaches), count)
+            free = free + place @ reaches
+            if (np.abs(place[directions.any(1)]) <= 0.9).all():
+                break
     # With few 0/1 outcomes the level moves in jumps, which no quadratic follows.
     stricter, null = around(np.outer(_STRICTER, directions[0])), with_equal_arms(real.world)
     rates = [own["false_winner"] for own in at_worst(stricter, [null], runs, task.seed)]
@@ -92,7 +92,7 @@ def constrained(task: Task, descent: Descent, alpha: float, runs: int | None) ->
     own = evaluate(level.designs, task.objective, fewer, task.seed ^ 1).settings[0]
     power, cost, usage = tuning.figures["power"], own["cost"], own["usage"]
     # The runs that placed the design had their own error, and so have these.
-    if task.power and power.mean < task.power - 6 * power.se:
+    if task.power and power.mean < task.power - 4 * power.se:
         raise InputError(
             f"a power of {task.power:g} cannot be met at alpha = {alpha:g}. The nearest that can "
             f"is {np.floor(1000 * power.mean) / 1000:g}: ask for that, or allow more units."
