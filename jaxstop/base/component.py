@@ -61,7 +61,7 @@ class Component:
     def __post_init__(self) -> None:
         static_names = self._static_names()
         for field in _fields(self.__class__):  # type: ignore[arg-type]
-            if (value := getattr(self, field.name)) is None:
+            if not field.init or (value := getattr(self, field.name)) is None:
                 continue
             if field.name not in static_names:
                 object.__setattr__(self, field.name, _as_leaf(field, value))

@@ -36,7 +36,7 @@ def test_the_bound_covers_a_peak_that_lies_between_the_centres():
     assert found.tiles.false_winner.max() < 0.6 * peak
     assert peak < found.bound <= 1.1 * found.estimate < 1.15 * peak
     assert abs(found.least_favourable["problem.beta.1.0"]) < 0.005
-    for tile in found.tiles.to_dict("records"):
+    for tile in found.to_frame().to_dict("records"):
         gap = min(abs(tile["problem.beta.1.0 from"]), abs(tile["problem.beta.1.0 to"]))
         _, right, named = exact([2.2] * 6, gap)
         assert named - right < tile["bound"]

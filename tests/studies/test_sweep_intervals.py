@@ -1,5 +1,6 @@
 """Sweeps that also judge intervals."""
 
+import jax
 import jax.numpy as jnp
 import pytest
 from scipy import stats
@@ -85,3 +86,24 @@ def test_own_measures_are_columns_of_a_sweep_and_of_a_simulation(tmp_path):
         js.sweep(design, {}, 900, out=tmp_path)
     with pytest.raises(js.InputError, match="cannot be called 'regret'"):
         js.simulate(design, 900, measures=lambda outcome: {"regret": 1.0})
+
+
+class Shifted(js.Environment):
+    centre: float = 0.0
+
+    def contexts(self, key, n, state):
+        draws = jax.random.normal(key, (n, 2))
+        return jnp.column_stack([jnp.ones(n), draws[:, 0] > 0, self.centre + draws[:, 1]])
+
+    def means(self, contexts, state):
+        return jnp.zeros((len(contexts), 2))
+
+
+@pytest.mark.slow
+def test_each_swept_environment_has_a_contrast_at_its_own_usual_context():
+    """The interval then keeps its width, wherever the contexts lie."""
+    design = js.Design(js.UniformPolicy(), js.Fixed(), 200, 1, Shifted())
+    options = {"infer": "wald", "contrast": js.Contrast("1", "0", at={"x1": "yes"})}
+    swept = js.sweep(design, {"problem.centre": range(8)}, 20, **options)
+    widths = swept.to_frame().width_wald.tolist()
+    assert widths == pytest.approx([widths[0]] * 8, rel=1e-3)

@@ -39,6 +39,9 @@ class Certificate(Result):
         """The largest rate that was seen, without its standard error."""
         return self.false_winner.mean
 
+    def to_frame(self) -> "pd.DataFrame":
+        return self.tiles.copy()
+
     def to_dict(self) -> dict[str, Any]:
         names = ("bound", "estimate", "least_favourable", "confidence", "runs", "backend")
         return {n: getattr(self, n) for n in (*names, "warnings")} | {"tiles": len(self.tiles)}

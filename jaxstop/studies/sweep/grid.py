@@ -1,11 +1,10 @@
 """What a sweep is asked for: every combination of some values, each with a fingerprint."""
 
-import functools
-import importlib.metadata
 import itertools
 import json
 import math
 from collections.abc import Callable, Hashable, Iterable, Mapping
+from importlib.metadata import version
 from typing import Any, NamedTuple
 
 import jax
@@ -32,8 +31,6 @@ from jaxstop.studies.unit_logs import names_of
 Build = Callable[[dict[str, Any]], Design]
 """Makes a point's design from its values."""
 _INFER = "infer."
-
-_version = functools.cache(importlib.metadata.version)
 
 
 class Request(NamedTuple):
@@ -90,7 +87,7 @@ class Grid:
         if not (changes or self.request.estimators or self.request.measures):
             return Point(design, PLAIN_MEASURING)
         # A contrast reads only the world's names and contexts, which most points share.
-        contexts = getattr(world := design.world, "contexts", world)
+        contexts = getattr(world := design.world, "contexts", design.problem)
         names = world.shape, world.arm_names, world.term_names, id(contexts)
         key = self.request.contrast and names, *map(id, changes.values())
         if key not in self._saves:
@@ -126,7 +123,7 @@ class Grid:
             "vary": {key: _labels(describe(values)) for key, values in axes.items()},
             "design": describe(design),
             **{name: value for name, value in extras.items() if value},
-            "versions": {name: _version(name) for name in ("jaxstop", "jax", "jaxlib", "numpy")},
+            "versions": {name: version(name) for name in ("jaxstop", "jax", "jaxlib", "numpy")},
         }
 
     def columns(self) -> dict[str, list[Any]]:

@@ -1,5 +1,7 @@
 """What a user's policy or rule may ask for, and what it is told when it answers wrongly."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -297,3 +299,14 @@ def test_an_estimator_gets_single_units_unless_it_can_take_pooled_rows():
     assert js.calibrate(design, Largest(), 20).to_frame().width.max() == 1
     assert js.sweep(design, {}, 20, infer=Largest()).to_frame().width_largest[0] == 1
     assert js.sweep(design, {}, 20, infer=Pooling()).to_frame().width_pooling[0] > 200
+
+
+def test_a_part_may_work_out_a_field_of_its_own_when_it_validates():
+    class Doubled(js.Rule):
+        batches: float
+        twice: float = dataclasses.field(init=False)
+
+        def validate(self):
+            object.__setattr__(self, "twice", 2 * self.batches)
+
+    assert Doubled(2).replace(batches=3).twice == 6
