@@ -10,8 +10,9 @@ from jax import Array
 
 from jaxstop.base.checks import InputError, is_traced
 from jaxstop.core.settings import FLAG, Part, array, number
-from jaxstop.maths.linalg import einsum, invert, solve
+from jaxstop.maths.linalg import einsum, invert
 from jaxstop.maths.regression import generalised_inverse
+from jaxstop.maths.singular import times
 from jaxstop.maths.statistics import Fit, Statistics
 from jaxstop.maths.structured import fit_ridge, fit_shared
 
@@ -126,7 +127,7 @@ class Model(Part):
         # From one arm's fit, so that a large common mean does not cost precision.
         origin = fit.coefficients[jnp.argmax(fit.ready)][None]
         gaps = fit.coefficients - origin
-        pull = solve(weights, gaps).sum(0)
-        common = solve(invert((together + together.T) / 2)[0][None], pull[None])
-        coefficients = origin + common + solve(kept, gaps - common)
+        pull = times(weights, gaps).sum(0)
+        common = times(invert((together + together.T) / 2)[0][None], pull[None])
+        coefficients = origin + common + times(kept, gaps - common)
         return fit._replace(coefficients=coefficients, inverse_gram=inverse)

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
+from scipy import sparse
 
 from jaxstop.base.checks import InputError
 from jaxstop.core.estimator import Setup
@@ -26,7 +27,7 @@ MOST_TERMS = 12
 """A run then carries 1,365 fourth moments. Their number grows as the fourth power."""
 
 
-def meat_of_rows(log: Log, moves: Callable[[Any], np.ndarray], arm: int | None = None) -> Any:
+def meat_of_rows(log: Log, moves: Callable[[Any], Any], arm: int | None = None) -> Any:
     """Over all rows, or those of ``arm``. ``moves`` gives the t of a unit in some, as (p, rows)."""
     places, meat = None if arm is None else np.flatnonzero(log.arms == arm), 0
     if log.units is None:
@@ -40,8 +41,8 @@ def meat_of_rows(log: Log, moves: Callable[[Any], np.ndarray], arm: int | None =
     # A block ends where a person does.
     cuts = starts[np.flatnonzero(np.diff(starts // ROWS_AT_ONCE)) + 1]
     for rows in np.split(order, cuts):
-        firsts = np.flatnonzero(np.diff(log.units[rows], prepend=-1))
-        totals = np.add.reduceat(moves(rows) * log.weights[rows], firsts, 1)
+        edges = np.flatnonzero(np.diff(log.units[rows], prepend=-1, append=-1))
+        totals = moves(rows) @ sparse.csc_array((log.weights[rows], np.arange(len(rows)), edges))
         meat += totals @ totals.T
     return meat
 

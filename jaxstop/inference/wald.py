@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
-from scipy import linalg, special
+from scipy import linalg, sparse, special
 
 from jaxstop.base.checks import InputError, listed
 from jaxstop.base.component import static
@@ -140,8 +140,10 @@ class Wald(SigmaEstimator):
         bread, people = linalg.block_diag(*log.inverse_grams), _people_by_arm(log).any(0).sum()
 
         def moves(rows: np.ndarray) -> Any:
-            got = log.arms[rows] == np.arange(log.shape[0])[:, None, None]
-            return (got * _moves(log, rows)).reshape(len(bread), -1)
+            # A row moves only its own arm's coefficients.
+            term, row = np.indices((log.shape[1], len(rows)))
+            places = (log.arms[rows].astype(int) * len(term) + term).ravel(), row.ravel()
+            return sparse.csc_array((_moves(log, rows).ravel(), places), (len(bread), len(rows)))
 
         correction = people / max(people - 1, 1) * (log.rows - 1) / (log.rows - len(bread))
         borrowed = np.where(log.pooling_arms, log.noise_variances, 0).repeat(log.shape[1])

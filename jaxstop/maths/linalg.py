@@ -140,11 +140,6 @@ def noise_behind(columns: Array, normals: Array, rest: Array, fresh: Array) -> A
     return noise
 
 
-def solve(inverses: Array, vectors: Array) -> Array:
-    """Each of (K, d, d) times its row of (K, d)."""
-    return (inverses * vectors[:, None]).sum(2)
-
-
 def norm_is_under(matrix: Array, limit: Array) -> Array:
     """Whether a covariance matrix's spectral norm is under ``limit``, without finding the norm.
 

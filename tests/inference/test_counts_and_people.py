@@ -93,6 +93,21 @@ def test_clustered_errors_match_statsmodels(keeps_arm):
     np.testing.assert_allclose(errors.ravel(), fit.bse)
 
 
+def test_clustered_errors_take_no_more_memory_with_many_arms():
+    def peak(arms):
+        random, person = np.random.default_rng(0), np.arange(20_000) // 2
+        frame = pd.DataFrame(random.normal(size=(len(person), 6)), columns=[*"abcde", "reward"])
+        frame = frame.assign(arm=person % arms, who=person)
+        log = js.read_log(frame, batch_size=5000, context=[*"abcde"], unit="who")
+        tracemalloc.start()
+        js.Wald().covariance(log)
+        most = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return most
+
+    assert peak(40) < 2 * peak(2)
+
+
 def test_few_people_an_arm_resolve_nothing():
     frame = visitors()
     result = js.infer(
