@@ -61,9 +61,8 @@ class Visits(NamedTuple):
         """
         members = [arms == arm for arm in range(sums.counts.shape[1])]
         count = np.column_stack([self.people(rows) for rows in members])
-        squares = np.stack(
-            [self.products(weights * own * c for c in columns) for own in members], 1
-        )
+        by_arm = [self.products(weights * own * column for column in columns) for own in members]
+        squares = np.stack(by_arm, 1)
         units, gram, score, total = (np.cumsum(part, 0) for part in sums[:4])
         shift = np.einsum("tkij,tkj->tki", generalised_inverse(gram)[0], score)
         to_residual = np.concatenate([-shift, np.ones((*units.shape, 1))], -1)

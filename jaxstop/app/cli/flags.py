@@ -11,6 +11,7 @@ from jaxstop.app.cli.terminal import Output
 from jaxstop.base.checks import InputError
 
 REQUIRED = inspect.Parameter.empty
+_KEYWORD = inspect.Parameter.KEYWORD_ONLY
 Command = Callable[..., None]
 
 
@@ -38,8 +39,7 @@ def _parameter(name: str, flag: Flag, panel: str | None) -> inspect.Parameter:
     if flag.positional:
         about = typer.Argument(help=flag.help, metavar=name.upper())
     kind: Any = Annotated[flag.kind | None if flag.default is None else flag.kind, about]
-    keyword = inspect.Parameter.KEYWORD_ONLY
-    return inspect.Parameter(name, keyword, default=flag.default, annotation=kind)
+    return inspect.Parameter(name, _KEYWORD, default=flag.default, annotation=kind)
 
 
 def _given(flags: Mapping[str, Flag], typed: Mapping[str, Any]) -> dict[str, Any]:
@@ -62,8 +62,7 @@ def command(**table: Flag | dict[str, Flag]) -> Callable[[Command], Command]:
     """
     groups = {name: group for name, group in table.items() if isinstance(group, dict)}
     flags = {name: flag for name, flag in table.items() if isinstance(flag, Flag)} | {"json": _JSON}
-    kind = inspect.Parameter.KEYWORD_ONLY
-    parameters = [inspect.Parameter("invocation", kind, annotation=typer.Context)]
+    parameters = [inspect.Parameter("invocation", _KEYWORD, annotation=typer.Context)]
     for panel, group in {"options": flags, **groups}.items():
         parameters += [_parameter(name, flag, panel.title()) for name, flag in group.items()]
 

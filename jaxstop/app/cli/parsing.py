@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxstop.base.checks import InputError, check_numbers, check_whole
+from jaxstop.base.checks import InputError, check_number, check_whole
 
 
 def split(text: str) -> list[str]:
@@ -90,8 +90,9 @@ def _axis(text: str) -> list[Any]:
     """A list, or evenly spaced numbers."""
     if text.count(":") != 2:
         return values(text)
-    first, last, count = values(text.replace(":", ","))
-    check_numbers(f"has ends in {text} that", [first, last])
+    first, last, count = map(one_or_many, text.split(":"))
+    for end in (first, last):
+        check_number(f"has an end in {text} that", end)
     check_whole(f"has a count in {text} that", count, at_least=2, at_most=1_000_000)
     spaced = [float(f"{value:.12g}") for value in np.linspace(first, last, count)]
     is_whole = isinstance(first + last, int) and all(value.is_integer() for value in spaced)

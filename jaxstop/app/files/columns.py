@@ -114,7 +114,7 @@ class Rows:
         self.rewards, self.notes = reward_columns.read_rewards(reader, names.reward, are_successes)
         self.contexts = [coding.read_column(reader, n, declared.get(n)) for n in names.contexts]
         for column, values in [(coding.Column(names.reward), self.rewards), *self.contexts]:
-            if column.levels is None and not (names.counts and values is self.rewards):
+            if column.levels is None and not (are_successes and values is self.rewards):
                 blanks.remove_codes(table, column.name, values, missing_codes)
             elif column.name not in declared:
                 check_no_lookalikes(table, column.name, column.levels or ())

@@ -24,16 +24,18 @@ _QUOTED = rb'"(?:[^"]++|"")*+"'
 def read_delimited(content: bytes, wanted: Sequence[str]) -> Sheet:
     """The row that names the ``wanted`` columns decides the separator, whatever stands above it."""
     top = list(itertools.islice(io.BytesIO(content), HEADER_WITHIN))
-    rows = {mark: _first_rows(top, mark) for mark in ",\t;|"}
-    headers = {mark: find_header(list(rows[mark].values()), wanted) for mark in rows}
+    lines = [line.decode()[: csv.field_size_limit()] for line in top]
+    # Any line may start the header, as a title above it may leave a quotation mark open.
+    rows = {mark: [_first_row(lines[at:], mark) for at in range(len(top))] for mark in ",\t;|"}
+    headers = {mark: find_header([row for row, _ in rows[mark]], wanted) for mark in rows}
     # A comma that splits no better than another mark is a decimal comma.
     mark = max(headers, key=lambda own: (headers[own].merit, own != "," and headers[own].width > 1))
     named, width, place = headers[mark]
     if not width:
         raise InputError("the file is empty")
-    lines, header = list(rows[mark].items())[place]
+    header, span = rows[mark][place]
     try:
-        table = _body(content, sum(map(len, top[:lines])), mark, len(header), place + 2)
+        table = _body(content, sum(map(len, top[: place + span])), mark, len(header), place + 2)
     except InputError:
         if named or not wanted:
             raise
@@ -41,14 +43,12 @@ def read_delimited(content: bytes, wanted: Sequence[str]) -> Sheet:
     return tidy(header, table.columns, place + 2, unescape=True).replace(delimiter=mark)
 
 
-def _first_rows(lines: list[bytes], mark: str) -> dict[int, list[str]]:
-    """Each row by the line that it ends on, since a cell may hold line breaks."""
-    texts = (line.decode()[: csv.field_size_limit()] for line in lines)
-    reader, rows = csv.reader(texts, delimiter=mark, skipinitialspace=True), {}
+def _first_row(lines: list[str], mark: str) -> tuple[list[str], int]:
+    """With its number of lines, since a cell may hold line breaks."""
+    reader = csv.reader(lines, delimiter=mark, skipinitialspace=True)
     with contextlib.suppress(csv.Error):
-        for row in reader:
-            rows[reader.line_num] = row
-    return rows
+        return next(reader), reader.line_num
+    return [], 1
 
 
 def _body(content: bytes, start: int, mark: str, width: int, first_row: int) -> pa.Table:

@@ -39,9 +39,11 @@ class Amounts:
             return f"{100 * min(max(value, 0), 1):z{self.form}}%"
         return f"{value:z{self.form}}"
 
-    def means(self, effect: Effect) -> str:
-        baseline = effect.baseline_mean
-        return f"{self.mean(baseline + effect.estimate)} against {self.mean(baseline)}"
+    def means(self, effect: Effect, every: Sequence[Effect]) -> str:
+        """Nothing if the effects weight the batches so that the baseline has several means."""
+        mean = effect.baseline_mean
+        shown = {self.mean(own.baseline_mean) for own in every if not math.isnan(own.estimate)}
+        return f"{self.mean(mean + effect.estimate)} against {self.mean(mean)}" * (len(shown) == 1)
 
 
 def _span(lower: float, upper: float, form: str) -> str:

@@ -39,10 +39,8 @@ def _labelled_rows(log: Log, column: Column) -> dict[str, np.ndarray]:
     # The rows are cut at the rounded numbers, so that the labels are exactly true.
     decimals = 1 - int(np.floor(np.log10(np.ptp(thirds) or np.ptp(distinct))))
     cuts = np.unique(thirds.round(decimals))
-    places, words = (
-        np.searchsorted(cuts, values - 1e-9 * column.scale),
-        [f"{c:z,.9g}" for c in cuts],
-    )
+    places = np.searchsorted(cuts, values - 1e-9 * column.scale)
+    words = [f"{cut:z,.9g}" for cut in cuts]
     between = (f"over {low}, up to {high}" for low, high in itertools.pairwise(words))
     labels = [f"up to {words[0]}", *between, f"over {words[-1]}"]
     groups = {label: known & (places == place) for place, label in enumerate(labels)}

@@ -203,7 +203,8 @@ class Analysis(Result):
         rivals = analysis_checks.rivals_of(arm, self.effects, self.dropped_arms, sign)
         if not rivals:
             lead = "ahead" if doubt else "clearly ahead"
-            return Advice("one_arm", f"give everyone {arm!r}", f"It is {lead} of the rest.{doubt}")
+            rest = "the other open arms" if self.dropped_arms else "the rest"
+            return Advice("one_arm", f"give everyone {arm!r}", f"It is {lead} of {rest}.{doubt}")
         if not any(math.isfinite(e.upper) for e in self.effects if arm in (e.arm, e.baseline)):
             guess = f"The log cannot compare the arms, so {arm!r} would be a guess."
             return Advice("unknown", "nothing to roll out yet", guess)
@@ -249,8 +250,9 @@ class Analysis(Result):
         said = [self._advice.reason] * (self.best_arm is None)
         no_design = "No decision on stopping: that needs a design."
         said += [f"Decision: {self.decision}." if self.decision else no_design]
-        level, standings = self.inference.level, {e.arm: own for e, own in self._standings}
-        effects = [sentences.effect(self.log, e, standings[e.arm], level) for e in self.effects]
+        standings = {effect.arm: own for effect, own in self._standings}
+        every, level = self.effects, self.inference.level
+        effects = [sentences.effect(self.log, e, every, standings[e.arm], level) for e in every]
         return [" ".join(said + self._about_decision), *effects]
 
     def _next_step(self) -> str:

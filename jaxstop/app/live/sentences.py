@@ -54,7 +54,7 @@ def stop(history: History, winner: str | None, margin: float) -> str:
     return ended if winner is None else f"{ended} The winner is {winner!r}."
 
 
-def effect(log: Log, effect: Effect, standing: str, level: float) -> str:
+def effect(log: Log, effect: Effect, every: Sequence[Effect], standing: str, level: float) -> str:
     arm, baseline, amounts = repr(effect.arm), repr(effect.baseline), Amounts(log, [effect])
     if math.isnan(effect.estimate):
         return f"This log cannot tell how {arm} compares with {baseline}. The warnings say why."
@@ -63,7 +63,8 @@ def effect(log: Log, effect: Effect, standing: str, level: float) -> str:
         "unknown": f"{arm} cannot be judged against {baseline}. As logged",
     }.get(standing, f"{arm} is {standing} than {baseline}")
     interval = f"{100 * level:g}% interval " * math.isfinite(effect.upper) + amounts.span(effect)
-    figures = f"{amounts.means(effect)}, a difference of {amounts.change(effect)} ({interval})"
+    means = amounts.means(effect, every)
+    figures = f"{means}{means and ', '}a difference of {amounts.change(effect)} ({interval})"
     relative = lift(effect) and f", or a lift of {lift(effect)}"
     partly = f" That is over the {effect.batches:,} batches in which both were open to everyone."
     return f"{verdict}: {figures}{relative}.{partly * (effect.batches < len(log.batch_names))}"

@@ -93,6 +93,7 @@ def test_users_text_stays_text(command, tmp_path):
         ("calibrate design.toml --method wlad", "Did you mean 'wald'?"),
         ("tune design.toml --param stop.c", "Did you mean 'stop.k'?"),
         ("sweep design.toml --vary stop.k", "--vary takes a form like"),
+        ("sweep design.toml --vary stop.k=1::3", "--vary has an end in 1::3 that must be"),
         ("sweep design.toml --vary stop.k=1:2:1", "--vary has a count in 1:2:1 that must be"),
         ("sweep design.toml --vary stop.k=0.1,-1", "k must be above 0, got -1"),
         ("assign units.csv --design design.toml --log absent.csv", "leave out --log"),

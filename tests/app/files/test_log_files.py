@@ -58,6 +58,7 @@ FORMS = {
     "old Mac line ends": TEXT.replace("\n", "\r").encode(),
     "everything quoted": FRAME.to_csv(index=False, quoting=csv.QUOTE_ALL).encode(),
     "a line break in the header": FRAME.assign(**{"a long\nnote": "x"}).to_csv().encode(),
+    "an open quotation mark in a title": ('"Spring test\n' + TEXT).encode(),
     "short rows": (HEADER[:-1] + ",note\n" + "   \n".join(LINES)).encode(),
     "index column": FRAME.to_csv().encode(),
 }

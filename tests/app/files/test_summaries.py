@@ -370,3 +370,10 @@ def test_the_rule_sees_people_and_the_plan_counts_them():
         np.testing.assert_allclose(
             path.threshold, 2.0528 * (np.arange(1, 7) / 6) ** -0.5, rtol=0.03
         )
+
+
+def test_a_code_for_no_answer_is_not_taken_for_a_mean():
+    means = pd.DataFrame({"batch": 1, "arm": list("abb"), "reward": [5, -99, 6], "n": 50, "sd": 1})
+    log = js.read_log(means, count="n", sd="sd", missing_code=-99, drop_missing=True)
+    assert log.dropped_rows == 50
+    assert log.coefficients[:, 0] == pytest.approx([5, 6])

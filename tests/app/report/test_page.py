@@ -137,3 +137,21 @@ def test_a_fixed_rule_counts_up_to_its_limit(tmp_path):
     design = js.Design(js.UniformPolicy(), js.Fixed(batches=9), 1000, 12)
     js.save_report(js.analyze(js.read_log(two_rates(0.2, 0.3)), design), tmp_path)
     assert "it is 6, against a threshold of 9" in words_of(tmp_path / "report.html")
+
+
+def test_means_that_would_rank_the_arms_wrongly_are_not_shown(tmp_path):
+    random, batches = np.random.default_rng(0), np.arange(4000) // 500
+    favoured = np.where(batches < 4, random.random(4000) < 0.9, random.random(4000) < 0.1)
+    arms = np.where(random.random(4000) < 0.4, "a", np.where(favoured, "b", "c"))
+    rewards = 10 + batches + 0.5 * (arms == "b") + random.normal(size=4000)
+    found = js.analyze(
+        js.read_log(pd.DataFrame({"batch": batches, "arm": arms, "reward": rewards}))
+    )
+    assert "'b' is better than 'a': a difference of +0." in str(found)
+    assert not re.search(r"\d against \d", words_of(js.save_report(found, tmp_path), "effects"))
+
+
+def test_no_lead_is_claimed_over_a_retired_arm():
+    totals = pd.DataFrame({"batch": 1, "arm": list("abc"), "n": 1000, "reward": [100, 300, 500]})
+    found = js.analyze(js.read_log(totals, count="n"), retired="c")
+    assert "give everyone 'b'. It is clearly ahead of the other open arms." in str(found)
