@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxstop.maths import meshes
+
 _NODES = 24
 _BELOW, _ABOVE, _EDGE = 3.8, 4.2, 4.4
 """In standard deviations: how far the integral reaches each way, and the polynomials."""
@@ -66,11 +68,18 @@ def _grid(means: Array, variances: Array) -> tuple[Array, Array, Array]:
 
 def best_of_many(means: Array, variances: Array) -> Array:
     """``variances`` must be positive."""
-    offset, slope, step = (part[..., None] for part in _grid(means, variances))
-    rising = jnp.exp(_FIRST + step * (np.arange(_NODES, dtype=step.dtype)[None, None] + 0.5))
-    falling = 1 / rising
-    z = offset + slope * (rising - falling)
-    below = _below(z)
-    heights = (rising + falling) * below.prod(0, keepdims=True) * _density(z) / below
-    chances = slope[..., 0] * heights.sum(2)
+    offset, slope, step = _grid(means, variances)
+    up = jnp.exp(step)
+    down, first = 1 / up, math.exp(_FIRST) * jnp.sqrt(up)
+
+    # exp(u) and exp(−u) are carried from node to node, which saves an exponential at each.
+    def add_node(carried: tuple[Array, Array, Array], _: None) -> tuple[Any, None]:
+        rising, falling, total = carried
+        z = offset + slope * (rising - falling)
+        below = _below(z)
+        total += (rising + falling) * below.prod(0, keepdims=True) * _density(z) / below
+        return (rising * up, falling * down, total), None
+
+    start = first, 1 / first, jnp.zeros_like(offset)
+    chances = slope * meshes.scan(add_node, start, None, length=_NODES)[0][2]
     return chances / chances.sum(0, keepdims=True)
