@@ -77,6 +77,7 @@ def test_regret_and_shares_batch_by_batch_and_beside_another_design(command, tmp
     other = tmp_path / "other.toml"
     other.write_text(SIGNAL_FILE.replace("[0, 0, 0.5]", "[1, 0, 0]"))
     options = ["--against", other, "--by-batch", "--runs", 400, "--out", tmp_path, "--json"]
+    assert not command("simulate", write_design(tmp_path), "--runs", 400, "--json").get("by_batch")
     result = command("simulate", write_design(tmp_path), *options)
     first, *_, last = result["by_batch"]
     assert last["regret"] == pytest.approx(result["regret"]["mean"], rel=1e-5)

@@ -30,9 +30,10 @@ def simulate(output: Output, design: Path, against: list[Path] | None, **options
     designs = {str(source.path): source.build() for source in sources}
     inputs = [path for source in sources for path in source.inputs]
     prepare_folder(output.out, ["runs.csv", "by_batch.csv", "comparison.csv"], inputs)
-    comparison = js.compare(designs, progress=True, **options)
+    by_batch = options.pop("by_batch", False)
+    comparison = js.compare(designs, by_batch=by_batch, progress=True, **options)
     first, *others = comparison.simulations.values()
-    files: dict[str, Any] = {"by_batch.csv": first.by_batch} if "by_batch" in options else {}
+    files: dict[str, Any] = {"by_batch.csv": first.by_batch} if by_batch else {}
     if others:
         files["comparison.csv"] = comparison._records()
     if output.out:
