@@ -16,6 +16,9 @@ from jaxstop.core.step import own_code
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
+# Tracing makes millions of long-lived objects, which Python would search again and again.
+gc.set_threshold(100_000, 20, 100)
+
 SHARED = Path(__file__).resolve().parents[1] / "shared"
 
 

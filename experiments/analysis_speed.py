@@ -68,7 +68,8 @@ def side_by_side(other, rows):
     with tempfile.TemporaryDirectory() as folder:
         write_large_log(log := Path(folder) / "log.csv", rows)
         options = log, "--context", "x1,x2,region", "--json"
-        here, there = cold_analyze(*options), cold_analyze(*options, checkout=other)
+        turns = [(cold_analyze(*options), cold_analyze(*options, checkout=other)) for _ in range(3)]
+    here, there = (pd.DataFrame(own).median().to_dict() for own in zip(*turns, strict=True))
     ratios = {name: here[name] / there[name] for name in here}
     return [{"code": "this"} | here, {"code": "the other"} | there, {"code": "ratio"} | ratios]
 

@@ -49,8 +49,7 @@ def timing(quick=False):
         policy, units, out = (Path(folder, name) for name in ("policy.json", "in.csv", "out.csv"))
         js.save_report(personalised_analysis(), folder)
         customers(count, 2).to_csv(units, index=False)
-        arguments = (policy, units, out)
-        figures = _timed(*arguments) if quick else in_new_process(_timed, *arguments)
+        figures = in_new_process(_timed, policy, units, out)
         assert len(pd.read_csv(out, usecols=["arm"])) == count
     return [{"units": count, **figures}]
 

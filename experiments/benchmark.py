@@ -24,12 +24,13 @@ RELEASE = "9525f44"
 
 
 def rivals(quick=False):
-    design, runs = (SIGNAL.replace({"stop.k": 1e-9}), 8) if quick else (SPEED, 4096)
+    """Each code gets enough runs that its fixed costs hardly count."""
+    design, runs = (SIGNAL.replace({"stop.k": 1e-9}), 128) if quick else (SPEED, 65_536)
     settings = baselines.Settings(np.array(design.problem.beta), 100, design.max_batches, 0.1, 1e-9)
     others = {
-        "NumPy": (baselines.vectorised_numpy, runs // 4),
-        "plain JAX": (lambda _, count: plain_jax(design, count), runs),
-        "Numba": (baselines.parallel_numba, runs),
+        "NumPy": (baselines.vectorised_numpy, runs // 64),
+        "plain JAX": (lambda _, count: plain_jax(design, count), runs // 16),
+        "Numba": (baselines.parallel_numba, runs // 16),
         "MABWiser": (baselines.looped_mabwiser, 8),
     }
     others = dict(list(others.items())[: 1 if quick else None])
