@@ -52,19 +52,16 @@ def even_shares(quick):
     return rows
 
 
-def against_shapes(gap):
+def against_shapes():
     """Under Thompson sampling: every look's own bar, against the best of the one-shape family."""
-    design = FIVE_LOOKS.replace({"problem.beta.1.0": gap}, policy=js.Thompson(clip=0.2, sigma=1.0))
+    design = FIVE_LOOKS.replace({"problem.beta.1.0": 0.21}, policy=js.Thompson(clip=0.2, sigma=1.0))
     shaped = design.replace(stop=js.Superiority(0.98, 0.25, sigma=1.0))
     tunings = {
         "a bar for each look": constrained(design),
         "the best shape": constrained(shaped, ["stop.probability", "stop.shape"]),
     }
     names = "samples", "false_winner", "power"
-    return [
-        {"gap": gap, "rule": rule, **{name: own.figures[name] for name in names}}
-        for rule, own in tunings.items()
-    ]
+    return [{"rule": rule, **{n: own.figures[n] for n in names}} for rule, own in tunings.items()]
 
 
 def equal_arms(policy, z):
@@ -112,8 +109,7 @@ def run(quick):
     bound |= {"runs": found.runs, "seconds": time.perf_counter() - start}
     tables = {"the bound": [bound], "even shares": even_shares(quick), "rare": rare_rates(quick)}
     if not quick:
-        tables["Thompson sampling"] = against_shapes(0.21) + against_shapes(0.22)
-        tables["beside plain runs"] = beside_plain()
+        tables |= {"Thompson sampling": against_shapes(), "beside plain runs": beside_plain()}
     figure = found.plot()
     figure.axes[0].set_xlabel("base rate of both arms")
     return harness.Study(tables, figure)

@@ -12,8 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxstop.maths import meshes
-
 _NODES = 24
 _BELOW, _ABOVE, _EDGE = 3.8, 4.2, 4.4
 """In standard deviations: how far the integral reaches each way, and the polynomials."""
@@ -68,18 +66,17 @@ def _grid(means: Array, variances: Array) -> tuple[Array, Array, Array]:
 
 def best_of_many(means: Array, variances: Array) -> Array:
     """``variances`` must be positive."""
-    offset, slope, step = _grid(means, variances)
-    up = jnp.exp(step)
-    down, first = 1 / up, math.exp(_FIRST) * jnp.sqrt(up)
-
-    # exp(u) and exp(−u) are carried from node to node, which saves an exponential at each.
-    def add_node(carried: tuple[Array, Array, Array], _: None) -> tuple[Any, None]:
-        rising, falling, total = carried
+    offset, slope, step = (part[..., None] for part in _grid(means, variances))
+    # A block of nodes shares one exponential. The kernel writes out blocks, and up to 16 contexts
+    # too, so both together would make too long a program.
+    block = 4 if means.shape[1] > 16 else 1
+    firsts = np.arange(0, _NODES, block, dtype=step.dtype)[None, None] + 0.5
+    rising, up = jnp.exp(_FIRST + step * firsts), jnp.exp(step)
+    falling, down, heights = 1 / rising, 1 / up, jnp.zeros_like(rising)
+    for _ in range(block):
         z = offset + slope * (rising - falling)
         below = _below(z)
-        total += (rising + falling) * below.prod(0, keepdims=True) * _density(z) / below
-        return (rising * up, falling * down, total), None
-
-    start = first, 1 / first, jnp.zeros_like(offset)
-    chances = slope * meshes.scan(add_node, start, None, length=_NODES)[0][2]
+        heights += (rising + falling) * below.prod(0, keepdims=True) * _density(z) / below
+        rising, falling = rising * up, falling * down
+    chances = slope[..., 0] * heights.sum(2)
     return chances / chances.sum(0, keepdims=True)
