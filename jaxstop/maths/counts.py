@@ -2,9 +2,11 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxstop.base.component import PyTree
 from jaxstop.maths import meshes
 from jaxstop.maths.random import Draws, threefry, to_unit_interval, until_accepted
 
@@ -58,25 +60,42 @@ def _proposal(trials: Array, chance: Array, first: Array, second: Array) -> Arra
     return jnp.where(accepted, count, -1)
 
 
-def binomial(
-    draws: Draws, stream: int, trials: Array, chance: Array, turn: Array | int = 0
+@jax.custom_batching.custom_vmap
+@jax.jit
+def _successes(
+    key: list[Array], counter: Array, places: Array, trials: Array, chance: Array
 ) -> Array:
-    """The successes in ``trials``. Calls that share a stream each take a ``turn`` below 16."""
-    shape = trials.shape
-    trials, chance = (lax.stop_gradient(part).ravel() for part in (trials, chance))
-    places = jnp.arange(len(trials), dtype=jnp.uint32) + (jnp.asarray(turn, jnp.uint32) << 28)
     rarer = jnp.clip(jnp.minimum(chance, 1 - chance), 0, 0.5)
     mean = trials * rarer
 
     def uniforms(attempt: Array) -> list[Array]:
-        words = threefry(draws.key, draws.counter(stream), places + (attempt << 20))
+        words = threefry(key, counter, places + (attempt << 20))
         return [to_unit_interval(word) for word in words]
 
     summed = _by_summing(trials, rarer, uniforms(jnp.uint32(0))[0])
     start = jnp.where((mean >= _LEAST_MEAN) & jnp.isfinite(mean), -1, summed)
     found = until_accepted(lambda tried: _proposal(trials, rarer, *uniforms(tried + 1)), start)
-    found = jnp.where(jnp.isnan(mean), jnp.nan, jnp.where(chance > 0.5, trials - found, found))
-    return found.reshape(shape)
+    return jnp.where(jnp.isnan(mean), jnp.nan, jnp.where(chance > 0.5, trials - found, found))
+
+
+@_successes.def_vmap
+def _in_one_row(runs: int, batched: PyTree, *arguments: PyTree) -> tuple[Array, bool]:
+    """One run has too few draws to fill a CPU's vectors, so XLA gets all runs' in one row."""
+    shape = (runs, arguments[-1].shape[-1])
+
+    def spread(part: Array, has_runs: bool) -> Array:
+        return jnp.broadcast_to(part.reshape(runs if has_runs else 1, -1), shape).ravel()
+
+    return _successes(*jax.tree.map(spread, list(arguments), batched)).reshape(shape), True
+
+
+def binomial(
+    draws: Draws, stream: int, trials: Array, chance: Array, turn: Array | int = 0
+) -> Array:
+    """The successes in ``trials``. Calls that share a stream each take a ``turn`` below 16."""
+    flat = (lax.stop_gradient(part).ravel() for part in (trials, chance))
+    places = jnp.arange(trials.size, dtype=jnp.uint32) + (jnp.asarray(turn, jnp.uint32) << 28)
+    return _successes(list(draws.key), draws.counter(stream), places, *flat).reshape(trials.shape)
 
 
 def multinomial(draws: Draws, stream: int, trials: Array, chances: Array) -> Array:

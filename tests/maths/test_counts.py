@@ -6,7 +6,7 @@ from scipy import integrate, stats
 
 from jaxstop.maths import comparisons, linalg
 from jaxstop.maths.counts import binomial, multinomial
-from jaxstop.maths.random import Stream
+from jaxstop.maths.random import Draws, Stream
 from tests.maths.test_numerics import RARELY, across_runs
 
 pytestmark = pytest.mark.numerics
@@ -32,6 +32,17 @@ def test_binomials_have_their_distributions():
         assert_fits(values, stats.binom(*law))
     assert (drawn[:, -4:-1] == [0, 0, 9]).all()
     assert np.isnan(drawn[:, -1]).all()
+
+
+def test_a_runs_binomials_do_not_depend_on_the_runs_beside_it():
+    keys, trials = np.uint32([[1, 2], [3, 4], [5, 6]]), jnp.array([[5.0, 40], [900, 10**6]])
+
+    def draw(key, chance):
+        return binomial(Draws(key, jnp.int32(3)), Stream.NOISE, trials, jnp.full((2, 2), chance))
+
+    chances = np.float32([0.1, 0.7])
+    together = jax.vmap(jax.vmap(draw, (None, 0)), (0, None))(keys, chances)
+    np.testing.assert_array_equal(together, [[draw(key, own) for own in chances] for key in keys])
 
 
 def test_a_multinomial_keeps_its_total_its_margins_and_their_correlation():
