@@ -65,6 +65,7 @@ def _proposal(trials: Array, chance: Array, first: Array, second: Array) -> Arra
 def _successes(
     key: list[Array], counter: Array, places: Array, trials: Array, chance: Array
 ) -> Array:
+    """Entry by entry. The key is a list of its two words, so each entry can have its own."""
     rarer = jnp.clip(jnp.minimum(chance, 1 - chance), 0, 0.5)
     mean = trials * rarer
 
