@@ -40,9 +40,10 @@ def unpacked(state: PyTree) -> PyTree:
     return jax.tree.map(unpack, state, is_leaf=lambda node: isinstance(node, _KeyWords))
 
 
-def first_state(part: Component, arms: int, terms: int) -> PyTree:
+def first_state(part: Component, *arguments: Any) -> PyTree:
+    """What ``initial_state(*arguments)`` returns, as plain arrays."""
     initial_state = method_of(part, "initial_state")
-    state = initial_state(arms, terms) if initial_state else None
+    state = initial_state(*arguments) if initial_state else None
     if state is None and _is_own(part, "next_state") and not _is_own(part, "initial_state"):
         raise InputError(f"{type(part).__name__} has next_state, so it needs initial_state too")
     return packed(state)
@@ -57,8 +58,10 @@ def next_state(
     part: Any, state: PyTree, seen: Any, applies: Array | bool = True, key: Array | None = None
 ) -> PyTree:
     """The part's state after it has ``seen`` a batch, where that ``applies``."""
+    if (method := method_of(part, "next_state")) is None:
+        return state
     leading = () if key is None else (key,)  # Only an environment's takes a key.
-    name, later = type(part).__name__, part.next_state(*leading, unpacked(state), seen)
+    name, later = type(part).__name__, method(*leading, unpacked(state), seen)
 
     def shapes(tree: PyTree) -> Any:
         return jax.tree.map(lambda leaf: str(jnp.shape(leaf)), tree)

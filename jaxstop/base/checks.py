@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 PLAIN = frozenset({float, int, bool, str, type(None), np.ndarray})
@@ -23,11 +24,6 @@ def is_traced(value: object) -> bool:
     if type(value) in PLAIN:
         return False
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
-
-
-def shape_of(value: Any) -> tuple[int, ...]:
-    """As ``np.shape``, which would first make an array of a plain number or of None."""
-    return getattr(value, "shape", ()) if type(value) in PLAIN else np.shape(value)
 
 
 def check_numbers(
@@ -70,16 +66,21 @@ def check_numbers(
 def check_number(name: str, value: Any, **limits: float) -> None:
     """Like :func:`check_numbers`, for exactly one number."""
     check_numbers(name, value, **limits)
-    if shape_of(value):
+    if np.ndim(value):
         raise InputError(f"{name} must be one number, got shape {np.shape(value)}")
 
 
+def check_length(name: str, value: Any, each: str, count: int | None, spare: bool = False) -> None:
+    """Require one number, or a list with one for ``each`` of ``count``, or more if ``spare``."""
+    shape = () if type(value) is float else (jnp if is_traced(value) else np).asarray(value).shape
+    if shape and (not each or len(shape) > 1 or not shape[0]):
+        raise InputError(f"{name} must be one number{each and ' or a list'}, got shape {shape}")
+    if shape and count and (shape[0] < count if spare else shape[0] != count):
+        raise InputError(f"{name} has {shape[0]} values for {count} {each}: give one, or one each")
+
+
 def check_per_arm(name: str, value: Any, arms: int | None) -> None:
-    shape = shape_of(value)
-    if len(shape) > 1 or (shape and arms is not None and shape != (arms,)):
-        raise InputError(
-            f"{name} must be one number or one for each of {arms or 'the'} arms, got shape {shape}"
-        )
+    check_length(name, value, "arms", arms)
 
 
 def check_whole(name: str, value: object, at_least: int = 1, at_most: int = 2**31 - 1) -> None:

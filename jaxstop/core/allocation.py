@@ -11,7 +11,7 @@ from jaxtyping import Bool
 from jaxstop.base.carried import unpacked
 from jaxstop.base.checks import InputError
 from jaxstop.base.component import PyTree
-from jaxstop.core.policies import Policy, Thompson, chance_of_best, options_of
+from jaxstop.core.policies import Policy, Thompson, chance_of_best, known_sigma, options_of
 from jaxstop.core.schedules import value_at
 from jaxstop.maths import assignment
 from jaxstop.maths.random import Draws, Stream
@@ -85,7 +85,7 @@ def arms_left_open(
 ) -> Array:
     """The open arms, less those that fall under ``drop_below`` at each of the recent contexts."""
     fit, (warm_up, _, drop_below) = fit.among(is_open), options_of(policy)
-    sigma = policy._known_sigma
+    sigma = known_sigma(policy)
     best = jnp.where(weights[:, None] > 0, chance_of_best(fit, contexts, sigma), 0)
     judged = fit.is_ready(with_noise=sigma is None) & (weights > 0).any()
     if warm_up is not None:

@@ -17,7 +17,7 @@ from jaxstop.base.checks import InputError, check_number, check_whole, is_traced
 from jaxstop.base.component import PyTree, fields_hidden, static
 from jaxstop.core.schedules import Schedule, by_batch, value_at
 from jaxstop.core.settings import Part, number, whole
-from jaxstop.maths import correlated, gaussian, tails
+from jaxstop.maths import comparisons, correlated, gaussian
 from jaxstop.maths.assignment import share_among_best
 from jaxstop.maths.statistics import Fit, Sigma, given
 from jaxstop.maths.structured import SharedFit
@@ -107,11 +107,6 @@ class Policy(Part):
         """The least and the largest value that tuning may give each setting that is named."""
         # The options' limits depend on each other and on the number of arms.
         return {name: ends for name, ends in self._ranges().items() if not hasattr(Policy, name)}
-
-    @property
-    def _known_sigma(self) -> Sigma:
-        """The noise's standard deviation, if the policy states one."""
-        return None
 
     def _for_arms(self, names: Sequence[str]) -> Self:
         """The policy with the settings that were given by name in the order of these arms."""
@@ -218,9 +213,10 @@ class PosteriorPolicy(Policy):
 
     sigma: Any = field(default=None, kw_only=True, metadata=number("arms", above=0))
 
-    @property
-    def _known_sigma(self) -> Sigma:
-        return self.sigma
+
+def known_sigma(policy: Policy) -> Sigma:
+    """The noise's standard deviation, if the policy states one."""
+    return policy.sigma if isinstance(policy, PosteriorPolicy) else None
 
 
 class Thompson(PosteriorPolicy):
@@ -300,9 +296,6 @@ def chance_of_best(
         values = fit.predict(contexts), fit.loadings(contexts, sigma)
         logs = jax.vmap(correlated.log_best_probabilities)(*values)
         return logs if log else jnp.exp(logs)
-    means, variances = gaussian.predictions(fit.coefficients, fit.covariance(sigma), contexts.T)
-    if log:
-        return tails.log_best_probabilities(means, variances).T
-    if len(fit.counts) == 2:
-        return gaussian.both_sides(means[0], variances[0]).T
-    return gaussian.best_probabilities(means, variances).T
+    moments = gaussian.predictions(fit.coefficients, fit.covariance(sigma), contexts.T)
+    chances = comparisons.log_best_probabilities if log else gaussian.best_probabilities
+    return chances(*moments).T

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxstop.core.design import Design
 from jaxstop.core.model import Model
-from jaxstop.core.policies import PosteriorPolicy, UniformPolicy
+from jaxstop.core.policies import PosteriorPolicy, UniformPolicy, known_sigma
 from jaxstop.core.rules.base import flat_rules
 from jaxstop.core.rules.identification import GLR
 from jaxstop.core.rules.online import NoiseRule, OpportunityCost, Threshold, VarianceRule, is_known
@@ -25,7 +25,7 @@ def scale_warnings(
     if not (np.isfinite(spreads).all() and np.isfinite(moments).all() and spreads.max() > 0):
         return []
     warnings, rules = _ridge_warnings(design.model, spreads.max(), fits), flat_rules(design.stop)
-    stated: list[tuple[str, Any]] = [("the policy's", design.policy._known_sigma)]
+    stated: list[tuple[str, Any]] = [("the policy's", known_sigma(design.policy))]
     stated += [("the rule's", rule.sigma) for rule in rules if isinstance(rule, NoiseRule)]
     for whose, sigma in stated:
         if is_known(sigma) and not 1 / _FAR_OFF < np.mean(sigma) / spreads.mean() < _FAR_OFF:

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxstop.base.checks import check_numbers
-from jaxstop.core.settings import Metadata, Part, check_length, number, range_of
+from jaxstop.base.checks import check_length, check_numbers
+from jaxstop.core.settings import Metadata, Part, number, range_of
 
 
 class Decay(Part):

@@ -9,10 +9,15 @@ import functools
 from collections.abc import Collection
 from typing import Any, ClassVar
 
-import jax.numpy as jnp
 import numpy as np
 
-from jaxstop.base.checks import InputError, check_choice, check_numbers, check_whole, is_traced
+from jaxstop.base.checks import (
+    InputError,
+    check_choice,
+    check_length,
+    check_numbers,
+    check_whole,
+)
 from jaxstop.base.component import Component
 
 Metadata = dict[str, Any]
@@ -97,12 +102,3 @@ FLAG = {"static": True, "check": _check_flag}
 def range_of(limits: dict[str, float]) -> tuple[float, float] | None:
     """The two ends, if there are two."""
     return (min(limits.values()), max(limits.values())) if len(limits) == 2 else None
-
-
-def check_length(name: str, value: Any, each: str, count: int | None, spare: bool = False) -> None:
-    """Require one number, or a list with one for ``each`` of ``count``, or more if ``spare``."""
-    shape = () if type(value) is float else (jnp if is_traced(value) else np).asarray(value).shape
-    if shape and (not each or len(shape) > 1 or not shape[0]):
-        raise InputError(f"{name} must be one number{each and ' or a list'}, got shape {shape}")
-    if shape and count and (shape[0] < count if spare else shape[0] != count):
-        raise InputError(f"{name} has {shape[0]} values for {count} {each}: give one, or one each")

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float, Integer
 
 from jaxstop.base.component import Numeric
+from jaxstop.logs.grouping import fitted
 from jaxstop.logs.log import Log
 from jaxstop.logs.rows import periods, sums_by
 from jaxstop.maths.namespace import inverse, namespace
@@ -169,6 +170,5 @@ def fit_with_levels(log: Log, least: float) -> LevelFit:
     spans = Periods.of(log, least)
     fit = Regression(Sums.of(log, spans), spans, np.ones(log.shape[0]))
     residuals = log.residuals - fit.levels_given(fit.beta)[spans.of_batch][log.batches]
-    for term, slopes in zip(log.contexts.T, fit.beta.T, strict=True):
-        residuals -= term * slopes[log.arms]
+    residuals -= fitted(log.contexts, log.arms, fit.beta)
     return LevelFit(log.coefficients + fit.beta, residuals)

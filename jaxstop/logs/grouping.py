@@ -37,6 +37,14 @@ def columns_at(table: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(table[rows].T)
 
 
+def fitted(contexts: np.ndarray, arms: np.ndarray, beta: np.ndarray) -> np.ndarray:
+    """Each row's mean under its own arm's coefficients, from ``beta`` (K, d)."""
+    means = np.empty(len(arms))
+    for rows in blocks(len(arms)):
+        means[rows] = np.einsum("ni,ni->n", contexts[rows], beta.take(arms[rows], axis=0))
+    return means
+
+
 def products_by_group(columns: Columns, groups: np.ndarray, count: int) -> np.ndarray:
     """Σ v vᵀ for each group, where v holds a row's ``columns``."""
     size = len(columns(np.zeros(0, int)))

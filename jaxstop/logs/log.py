@@ -14,7 +14,7 @@ from jaxstop.base.checks import InputError, check_numbers, listed, unknown
 from jaxstop.base.machine import check_fits
 from jaxstop.logs import grouping, people
 from jaxstop.logs.arrays import arm_places, default_term_names
-from jaxstop.logs.grouping import blocks, blocks_by_group, columns_at
+from jaxstop.logs.grouping import blocks, columns_at, fitted
 from jaxstop.logs.provenance import Column, LastBatch, Roster
 from jaxstop.logs.summaries import Looks
 from jaxstop.maths.regression import check_independent, generalised_inverse, inverse
@@ -305,11 +305,10 @@ class Log:
 
     @functools.cached_property
     def residuals(self) -> np.ndarray:
-        residuals, largest = np.empty(len(self.rewards)), np.zeros((2, len(self.arm_names)))
-        for arm, rows in blocks_by_group(self.arms):
-            rewards, fits = self.rewards[rows], self.coefficients[arm]
-            residuals[rows] = left = rewards - fits @ columns_at(self.contexts, rows)
-            largest[:, arm] = np.maximum(largest[:, arm], [abs(left).max(), abs(rewards).max()])
+        residuals = self.rewards - fitted(self.contexts, self.arms, self.coefficients)
+        largest = np.zeros((2, len(self.arm_names)))
+        np.maximum.at(largest[0], self.arms, np.abs(residuals))
+        np.maximum.at(largest[1], self.arms, np.abs(self.rewards))
         # What an exact fit leaves is rounding, which must not pass for a tiny variance.
         if (is_exact := largest[0] <= 1e-13 * largest[1]).any():
             residuals[is_exact[self.arms]] = 0
@@ -318,7 +317,7 @@ class Log:
     @functools.cached_property
     def totals(self) -> Statistics:
         """The whole log's sufficient statistics around :attr:`coefficients`."""
-        return self._sums(self.arms, (len(self.arm_names),))
+        return self._sums(self.residuals, self.arms, (len(self.arm_names),))
 
     @functools.cached_property
     def inverse_grams(self) -> np.ndarray:
@@ -339,9 +338,13 @@ class Log:
                 f"{batches:,} batches with {arms} arms and {terms} terms are too many to follow. "
                 f"Is the batch column an ID? Give {setting('batch_size')} or {setting('period')}."
             )
-        if self.looks is not None:
-            return self.looks.batch_statistics(self.coefficients)
-        return self._sums(self.batches * arms + self.arms, (batches, arms))
+        if self.looks is None:
+            return self._sums(self.residuals, self.batches * arms + self.arms, (batches, arms))
+        # Each look holds all units so far, and what it adds to the sums may be negative.
+        so_far = self.replace(**self.looks.columns(self.looks.totals))
+        residuals = so_far.rewards - fitted(so_far.contexts, so_far.arms, self.coefficients)
+        sums = so_far._sums(residuals, so_far.batches * arms + so_far.arms, (batches, arms))
+        return Statistics._make([*(np.diff(own, axis=0, prepend=0) for own in sums[:4]), *sums[4:]])
 
     @functools.cached_property
     def visits(self) -> people.Visits:
@@ -355,9 +358,11 @@ class Log:
         columns = [np.ones(len(self.arms)), *self.contexts.T, self.residuals]
         return self.visits.design_effects(columns, self.weights, self.arms, self.batch_statistics)
 
-    def _sums(self, groups: np.ndarray, shape: tuple[int, ...]) -> Statistics:
+    def _sums(
+        self, residuals: np.ndarray, groups: np.ndarray, shape: tuple[int, ...]
+    ) -> Statistics:
         count = int(np.prod(shape))
-        sums = grouping.products_by_group(self._contexts_and(self.residuals), groups, count)
+        sums = grouping.products_by_group(self._contexts_and(residuals), groups, count)
         lowest, highest = np.full(count, np.inf), np.full(count, -np.inf)
         np.minimum.at(lowest, groups, self.rewards)
         np.maximum.at(highest, groups, self.rewards)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxstop.base.checks import listed
-from jaxstop.logs.grouping import blocks, columns_at
+from jaxstop.logs.grouping import columns_at
 from jaxstop.logs.log import Log
 
 SMALL_BATCH = 30
@@ -22,8 +22,6 @@ def sums_by(log: Log, groups: np.ndarray, values: np.ndarray, count: int = 0) ->
 def batch_sums(log: Log, values: np.ndarray) -> np.ndarray:
     """:func:`sums_by` the batches, whose rows lie together."""
     lengths = log.batch_lengths
-    if values.dtype == bool and values.ndim == 1 and log.counts is None and len(lengths) < 1000:
-        return np.array([*map(np.count_nonzero, np.split(values, lengths.cumsum()[:-1]))], float)
     counted = values if log.counts is None else (values.T * log.counts).T
     sums = np.zeros((len(lengths), *values.shape[1:]))
     starts = (lengths.cumsum() - lengths)[lengths > 0]
@@ -33,14 +31,10 @@ def batch_sums(log: Log, values: np.ndarray) -> np.ndarray:
 
 def cell_sums(log: Log, values: np.ndarray | None = None) -> np.ndarray:
     """The sum of ``values``, or the units, in each batch and arm, as (batches, K)."""
-    shape = len(log.batch_names), len(log.arm_names)
-    sums = np.zeros(shape[0] * shape[1])
-    for rows in blocks(len(log.arms)):
-        start = log.batches[rows.start] * shape[1]
-        counted = log.weights[rows] if values is None else log.weights[rows] * values[rows]
-        part = np.bincount(log.batches[rows] * shape[1] - start + log.arms[rows], counted)
-        sums[start : start + len(part)] += part
-    return sums.reshape(shape)
+    batches, arms = len(log.batch_names), len(log.arm_names)
+    counted = log.weights if values is None else log.weights * values
+    sums = np.bincount(log.batches * arms + log.arms, counted, batches * arms)
+    return sums.reshape(batches, arms)
 
 
 def by_row(log: Log, by_batch: np.ndarray) -> np.ndarray:

@@ -5,8 +5,6 @@ from typing import NamedTuple, Self
 import numpy as np
 from jaxtyping import Float, Integer
 
-from jaxstop.maths.statistics import Statistics
-
 
 class Summaries(NamedTuple):
     """Groups of units. The arrays share one shape."""
@@ -105,24 +103,3 @@ class Looks(NamedTuple):
         batches, cells = np.divmod(groups, len(self.arms))
         by_cell = {"contexts": self.contexts[cells], "arms": self.arms[cells]}
         return by_cell | {"rewards": rewards, "batches": batches, "counts": counts}
-
-    def batch_statistics(self, origin: np.ndarray) -> Statistics:
-        """What each look adds to the sums around ``origin`` (K, d). It may take some away."""
-        totals, x = self.totals, self.contexts
-        residuals = totals.means - (x * origin[self.arms]).sum(1)
-        member = self.arms[:, None] == np.arange(len(origin))
-        running = (
-            totals.counts @ member,
-            np.einsum("tc,ck,ci,cj->tkij", totals.counts, member, x, x, optimize=True),
-            np.einsum("tc,ck,ci->tki", totals.counts * residuals, member, x, optimize=True),
-            (totals.deviations + totals.counts * residuals**2) @ member,
-        )
-        if totals.scatter is None:
-            ends = (totals.sums == totals.counts) * 1.0, (totals.sums > 0) * 1.0
-        else:
-            spread = np.sqrt(totals.scatter / np.maximum(totals.counts, 1))
-            ends = totals.means - spread, totals.means + spread
-        present = member & (totals.counts > 0)[..., None]
-        lowest = np.where(present, ends[0][..., None], np.inf).min(1)
-        highest = np.where(present, ends[1][..., None], -np.inf).max(1)
-        return Statistics(*(np.diff(part, axis=0, prepend=0) for part in running), lowest, highest)  # type: ignore[call-arg]

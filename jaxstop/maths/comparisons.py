@@ -1,4 +1,4 @@
-"""Chances about independent normal means, one an arm, among the arms that are open."""
+"""Chances about independent normal means, one an arm, that stay accurate far into the tails."""
 
 import math
 
@@ -7,11 +7,17 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtri
 
-from jaxstop.maths.gaussian import at_least, cdf, pdf, unit_nodes
+from jaxstop.maths.gaussian import at_least, best_probabilities, cdf, pdf, unit_nodes
 
 _REACH = 5.5
 _UNDERFLOW = 12.0
 """Beyond this many standard errors a tail is too small for single precision."""
+FARTHEST = 1e4
+"""In standard errors. Beyond it lie only closed arms, and squares would soon overflow."""
+_SERIES_FROM = 10.0
+"""From here on, four terms of the asymptotic series have a relative error of 1e-6."""
+_SWITCH = 2e-3
+"""Around this probability, an absolute error of 2e-5 becomes worse than the tail formula's."""
 
 
 def _tail(z: Array) -> Array:
@@ -40,7 +46,7 @@ def lead_as_z(means: Array, variances: Array, is_open: Array, leader: Array) -> 
     if len(means) == 2:
         return nearest
 
-    passes_leader, passes_rest = rivals_passing(leads, variances, rival, leader)
+    passes_leader, passes_rest = _rivals_passing(leads, variances, rival, leader)
     doubt = jnp.clip(jnp.where(rival, passes_leader * passes_rest, 0).sum(), 1e-35, 1 - 1e-6)
     z = jnp.where(
         nearest > 1, -ndtri(doubt), ndtri(_chance_of_leader(means, variances, rival, leader))
@@ -59,7 +65,7 @@ def _chance_of_leader(means: Array, variances: Array, rival: Array, leader: Arra
     return jnp.clip((weights * span * pdf(points / own) / own * below).sum(), 1e-12, 1 - 1e-6)
 
 
-def rivals_passing(
+def _rivals_passing(
     leads: Array, variances: Array, rival: Array, leader: Array
 ) -> tuple[Array, Array]:
     """Each rival's chance of passing the leader, and then of passing all the others too.
@@ -105,3 +111,38 @@ def chance_all_within(means: Array, variances: Array, is_open: Array, margin: Ar
     density = pdf((points - means[:, None]) / spreads[:, None]) / spreads[:, None]
     smallest = (weights * span * density * jnp.where(others[..., None], inside, 1).prod(1)).sum(1)
     return jnp.minimum(jnp.where(is_open, smallest, 0).sum(), 1)
+
+
+def log_tail(z: Array) -> Array:
+    """log Φ(−z). Unlike that of JAX's ``log_ndtr``, its slope stays right far out."""
+    near, far = jnp.minimum(z, _SERIES_FROM), jnp.maximum(z, _SERIES_FROM)
+    u = 1 / far**2
+    series = (1 - u * (1 - u * (3 - 15 * u))) / (far * math.sqrt(2 * math.pi))
+    is_near, plain = z < _SERIES_FROM, _tail(near)
+    return jnp.log(jnp.where(is_near, plain, series)) - jnp.where(is_near, 0, far**2 / 2)
+
+
+def _log_rival_probabilities(means: Array, variances: Array) -> Array:
+    """For one context, with a small relative error for arms that are well behind the leader."""
+    leader, variances = jnp.argmax(means), at_least(variances, 1e-8 * variances.max())
+    rival, variances = jnp.arange(len(means)) != leader, at_least(variances)
+    spreads = jnp.sqrt(variances + variances[leader])
+    leads = jnp.minimum(means[leader] - means, FARTHEST * spreads) / spreads
+    # Far out, an arm that passes the leader passes the rest too, so nearer leads tell as much.
+    nearer = leads / jnp.maximum(jnp.where(rival, leads, FARTHEST).min() / 8, 1)
+    _, passes_rest = _rivals_passing(nearer, variances, rival, leader)
+    return log_tail(leads) + jnp.log(at_least(passes_rest, 1e-12))
+
+
+def log_best_probabilities(means: Array, variances: Array) -> Array:
+    """The log of each independent normal value's probability of being the largest, as (K, n).
+
+    Two arms come as one row, as ``gaussian.predictions`` gives them.
+    """
+    if len(means) == 1:
+        z = means[0] * jax.lax.rsqrt(at_least(variances[0], 1e-20))
+        return log_tail(jnp.clip(jnp.stack([z, -z]), -FARTHEST, FARTHEST))
+    central = at_least(best_probabilities(means, variances), 1e-9)
+    far = jax.vmap(_log_rival_probabilities, 1, 1)(means, variances)
+    weight = 1 / (1 + (central / _SWITCH) ** 4)
+    return jax.nn.log_softmax(weight * far + (1 - weight) * jnp.log(central), 0)

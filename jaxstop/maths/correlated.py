@@ -17,9 +17,9 @@ from jax.scipy.special import ndtri
 from jaxtyping import Float
 
 from jaxstop.maths import meshes
+from jaxstop.maths.comparisons import FARTHEST, log_tail
 from jaxstop.maths.gaussian import at_least, pdf
 from jaxstop.maths.linalg import einsum
-from jaxstop.maths.tails import FARTHEST, log_tail
 
 _LINES = 128
 """Enough for errors of a few in a thousand."""

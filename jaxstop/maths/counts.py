@@ -109,7 +109,8 @@ def multinomial(draws: Draws, stream: int, trials: Array, chances: Array) -> Arr
     masses, splits = jnp.pad(chances, ((0, 2 * pairs - kinds), (0, 0))), []
     for _ in range(depth):
         left, masses = masses[0::2], masses[0::2] + masses[1::2]
-        share = left / jnp.where(masses == 0, 1, masses)
+        # On a GPU, x / x can fall short of 1, which would give units to a kind with no chance.
+        share = jnp.where(left == masses, 1, left / jnp.where(masses == 0, 1, masses))
         splits.append(jnp.pad(share, ((0, pairs - len(share)), (0, 0))))
 
     def halve(counts: Array, level: tuple[Array, Array]) -> tuple[Array, None]:

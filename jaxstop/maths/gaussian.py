@@ -1,4 +1,7 @@
-"""Integrals over independent normal values of the arms, one row an arm and one column a context."""
+"""Integrals over independent normal values of the arms, one row an arm and one column a context.
+
+Two arms come as one row, the second arm's lead, as :func:`predictions` gives them.
+"""
 
 import math
 
@@ -44,12 +47,6 @@ def _positive(variances: Array) -> Array:
     return at_least(variances, 1e-8 * variances.max(0, keepdims=True) + 1e-30)
 
 
-def both_sides(lead: Array, variance: Array) -> Array:
-    """The chances that a normal value is negative and that it is positive, as two rows."""
-    tilt = jax.lax.erf(lead * jax.lax.rsqrt(at_least(2 * variance)))
-    return 0.5 + jnp.array([[-0.5], [0.5]]) * tilt[None]
-
-
 def _best_of_three(means: Array, variances: Array) -> Array:
     # Beating two rivals is a bivariate normal orthant (Drezner and Wesolowsky's integral over
     # the correlation). Only the widest arm's correlation can pass 1/√2, where few nodes would
@@ -90,23 +87,20 @@ def _grid(means: Array, spreads: Array) -> tuple[Array, Array]:
 
 def best_probabilities(means: Array, variances: Array) -> Array:
     """Each arm's chance of having the largest value."""
-    if len(means) == 2:
-        return both_sides(means[1] - means[0], variances[0] + variances[1])
+    if len(means) == 1:
+        tilt = jax.lax.erf(means * jax.lax.rsqrt(at_least(2 * variances)))
+        return 0.5 + jnp.array([[-0.5], [0.5]]) * tilt
     variances = _positive(variances)
     if len(means) == 3:
         return _best_of_three(means, variances)
     return best_of_many(means, variances)
 
 
-def two_arm_regret(lead: Array, variance: Array) -> Array:
-    spread = jnp.sqrt(at_least(variance))
-    return spread * _mean_excess(jnp.minimum(jnp.abs(lead) / spread, 30))
-
-
 def expected_regret(means: Array, variances: Array) -> Array:
     """The expected best value, less the value of the arm with the best mean."""
-    if len(means) == 2:
-        return two_arm_regret(means[1] - means[0], variances[0] + variances[1])
+    if len(means) == 1:
+        spread = jnp.sqrt(at_least(variances[0]))
+        return spread * _mean_excess(jnp.minimum(jnp.abs(means[0]) / spread, 30))
     means, spreads = means - means.max(0)[None], jnp.sqrt(_positive(variances))
     chosen = first_largest(means)
     chosen_spread = (chosen * spreads).sum(0)
@@ -128,7 +122,7 @@ def first_largest(scores: Array) -> Array:
 
 
 def predictions(coefficients: Array, covariance: Array, columns: Array) -> tuple[Array, Array]:
-    """Means and variances at contexts (d, n). Two arms give one row: the second arm's lead."""
+    """Means and variances at contexts (d, n)."""
     if len(coefficients) == 2:
         coefficients = coefficients[1:] - coefficients[:1]
         covariance = covariance[1:] + covariance[:1]

@@ -43,45 +43,36 @@ class Inverted(NamedTuple):
     log_determinant: Array  # of the terms that are kept
 
 
-def sweep(gram: Array, rows: Array | float = jnp.inf) -> Inverted:
-    """Gauss–Jordan elimination. The ``rows`` in the sum bound a rank that rounding could raise."""
+def sweep(matrix: Array, rows: Array | None = None, exact: bool = False) -> tuple[Inverted, Array]:
+    """Gauss–Jordan elimination, and whether it kept every term. What nobody reads costs nothing.
 
-    def eliminate(k: Array, state: Inverted) -> Inverted:
-        row, here = state.inverse[k], jnp.arange(len(gram)) == k
-        usable = (row[k] > pivot_tolerance(gram.dtype) * gram[k, k]) & (state.rank < rows)
-        pivot = jnp.where(usable, row[k], 1)
-        column = jnp.where(here, -1, row) * jnp.where(usable, jax.lax.rsqrt(pivot), 0)
-        swept = jnp.where(here[:, None] | here[None], 0, state.inverse) - jnp.outer(column, column)
-        return Inverted(swept, state.rank + usable, state.log_determinant + jnp.log(pivot))
+    Args:
+        rows: those in a Gram matrix's sum, which bound a rank that rounding could raise.
+        exact: keep every positive pivot, also one that may be rounding.
+    """
 
-    zero = jnp.zeros_like(gram[0, 0])
-    swept: Inverted = meshes.fori_loop(
-        0, len(gram), eliminate, Inverted(symmetric(gram), zero, zero)
-    )
-    return swept._replace(inverse=-swept.inverse)
-
-
-def _sweep_inverse(matrix: Array) -> tuple[Array, Array]:
-    """Unlike :func:`sweep` it keeps no rank, which would slow every batch."""
-
-    def eliminate(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        swept, regular = state
+    def eliminate(k: Array, state: tuple[Inverted, Array]) -> tuple[Inverted, Array]:
+        (swept, rank, volume), regular = state
         row, here = swept[k], jnp.arange(len(matrix)) == k
-        regular &= row[k] > pivot_tolerance(matrix.dtype) * matrix[k, k]
-        column = jnp.where(here, -1, row) * jax.lax.rsqrt(jnp.where(regular, row[k], 1))
-        return jnp.where(here[:, None] | here[None], 0, swept) - jnp.outer(column, column), regular
+        usable = row[k] > (0 if exact else pivot_tolerance(matrix.dtype) * matrix[k, k])
+        usable = usable if rows is None else usable & (rank < rows)
+        column = jnp.where(here, -1, row) * jax.lax.rsqrt(jnp.where(usable, row[k], jnp.inf))
+        swept = jnp.where(here[:, None] | here[None], 0, swept) - jnp.outer(column, column)
+        volume += jnp.log(jnp.where(usable, row[k], 1))
+        return Inverted(swept, rank + usable, volume), regular & usable
 
-    swept, regular = meshes.fori_loop(
-        0, len(matrix), eliminate, (symmetric(matrix), jnp.array(True))
-    )
-    return jnp.where(regular, -swept, 0), regular
+    zero = jnp.zeros_like(matrix[0, 0])
+    start = Inverted(symmetric(matrix), zero, zero), jnp.array(True)
+    swept, regular = meshes.fori_loop(0, len(matrix), eliminate, start)
+    return swept._replace(inverse=-swept.inverse), regular
 
 
 @jax.custom_jvp
 def invert(matrix: Array) -> tuple[Array, Array]:
     """The inverse of a Gram matrix and whether it exists. A singular matrix gives zeros."""
     if len(matrix) <= TERMS_LIMIT:
-        return _sweep_inverse(matrix)
+        swept, regular = sweep(matrix)
+        return jnp.where(regular, swept.inverse, 0), regular
     factor, identity = jnp.linalg.cholesky(matrix), jnp.eye(len(matrix), dtype=matrix.dtype)
     regular = jnp.all(jnp.diag(factor) ** 2 > pivot_tolerance(matrix.dtype) * jnp.diag(matrix))
     root = solve_triangular(jnp.where(regular, factor, identity), identity, lower=True)
@@ -153,15 +144,7 @@ def norm_is_under(matrix: Array, limit: Array) -> Array:
         surely, maybe = jnp.trace(matrix) < limit, jnp.diag(matrix).max() < limit
         is_open = in_any_run(maybe & ~surely)
         return jax.lax.cond(is_open, lambda: jnp.linalg.cholesky(room)[-1, -1] > 0, lambda: surely)  # type: ignore[no-any-return]
-
-    def eliminate(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        rest, positive = state
-        positive &= rest[k, k] > 0
-        column = rest[k] * jax.lax.rsqrt(jnp.where(positive, rest[k, k], jnp.inf))
-        return rest - jnp.outer(column, column), positive
-
-    is_under: Array = meshes.fori_loop(0, len(matrix), eliminate, (room, jnp.array(True)))[1]
-    return is_under
+    return sweep(room, exact=True)[1]
 
 
 def _top_eigenspace(matrix: Array) -> tuple[Array, Array]:

@@ -180,10 +180,15 @@ def key_words(key: Array) -> Array:
     return jax.random.key_data(key)[..., -2:]
 
 
+def run_key(seed: Any, run: Any, family: Any = Family.SIMULATION) -> tuple[Any, Any]:
+    """The two words of a run's key, by NumPy or inside compiled code."""
+    return encrypt(np.uint32(0), seed, np.uint32(family), run)
+
+
 def run_keys(seed: int, runs: np.ndarray, family: int = Family.SIMULATION) -> np.ndarray:
     """The generator keys of the numbered runs, one row each.
 
     A simulation's equal ``jax.random.fold_in``. NumPy works them out, which shortens the compile.
     """
-    words = np.array(np.broadcast_arrays(0, seed, family, runs)).astype(np.uint32)
-    return np.column_stack(encrypt(*words))
+    words = np.array(np.broadcast_arrays(seed, runs, family)).astype(np.uint32)
+    return np.column_stack(run_key(*words))

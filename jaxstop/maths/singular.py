@@ -12,7 +12,7 @@ def invert_grams(grams: Array, rows: Array | float = jnp.inf) -> Inverted:
     invert = sweep
     for _ in grams.shape[:-2]:
         invert = jax.vmap(invert)
-    return invert(grams, jnp.broadcast_to(jnp.asarray(rows, grams.dtype), grams.shape[:-2]))
+    return invert(grams, jnp.broadcast_to(jnp.asarray(rows, grams.dtype), grams.shape[:-2]))[0]
 
 
 def times(matrices: Array, vectors: Array) -> Array:

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -87,7 +86,6 @@ def summarise(
 
     The ``rewards`` serve only to tell that they are all alike, so continuous ones are left out.
     """
-    chex.assert_equal_shape([columns[0], assigned[0], residuals])
     counts, sums = weighted_grams(jnp.concatenate([columns, residuals[None]]), assigned)
     lowest, highest = jnp.full_like(counts, -jnp.inf), jnp.full_like(counts, jnp.inf)
     if rewards is not None:
@@ -232,7 +230,6 @@ def fit_statistics(statistics: Statistics, origin: Array, levelled: bool = False
 
     For each arm, β̂ = origin + G⁻¹·Σ x e, and RSS = Σ e² − (Σ x e)ᵀ·G⁻¹·Σ x e, where G = Σ x xᵀ.
     """
-    chex.assert_equal_shape([statistics.score, origin])
     inverse, regular = jax.vmap(invert)(statistics.gram)
     shift = times(inverse, statistics.score)
     rss = jnp.maximum(statistics.squares - (shift * statistics.score).sum(1), 0)

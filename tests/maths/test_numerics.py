@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
-from jaxstop.core.problems.noise import StudentT
-from jaxstop.core.problems.problem import Problem
+import jaxstop as js
 from jaxstop.maths import gaussian, linalg
 from jaxstop.maths.random import Draws, Stream, run_keys, threefry, to_normal
 
@@ -35,9 +34,9 @@ def test_samplers_have_their_distributions():
     freedom = np.float32([1, 2, 7, 95, 0])
 
     def draw(draws):
-        noise = StudentT(4.0).sample(draws, jnp.zeros(3), jnp.full(3, 2.0), None)
+        noise = js.StudentT(4.0).sample(draws, jnp.zeros(3), jnp.full(3, 2.0), None)
         uniform, normal = (
-            Problem(np.zeros((2, 6)), contexts=kind).draw_units(draws, 2).columns[:, 0]
+            js.Problem(np.zeros((2, 6)), contexts=kind).draw_units(draws, 2).columns[:, 0]
             for kind in ("uniform", "gaussian")
         )
         few = draws.normal(Stream.BETA, 2)
@@ -89,10 +88,17 @@ def test_the_gradient_of_four_arms_chances_in_their_means_or_their_variances_alo
     assert float(both(1.0)[1]) == pytest.approx(difference, rel=0.01)
 
 
+def as_predicted(means, variances):
+    """Two arms come as the second one's lead."""
+    if len(means) > 2:
+        return means, variances
+    return means[1:] - means[:1], variances.sum(0, keepdims=True)
+
+
 @pytest.mark.parametrize("arms", [2, 3, 4])
 def test_gradients_are_finite_before_any_arm_has_a_fit(arms):
     def both(sigma):
-        moments = jnp.zeros((arms, 1)), sigma * jnp.zeros((arms, 1))
+        moments = as_predicted(jnp.zeros((arms, 1)), sigma * jnp.zeros((arms, 1)))
         return gaussian.best_probabilities(*moments)[0, 0] + gaussian.expected_regret(*moments)[0]
 
     assert jax.jit(jax.grad(both))(1.0) == 0
@@ -104,7 +110,9 @@ def test_integrals_over_arms_match_quadrature(arms):
     spreads = np.exp(random.normal(size=(arms, 12)) * np.linspace(0, 1.2, 12))
     means = random.normal(size=(arms, 12)) * np.resize([0.1, 1, 3], 12)
     both = jax.jit(lambda *a: (gaussian.best_probabilities(*a), gaussian.expected_regret(*a)))
-    chances, regrets = jax.device_get(both(np.float32(means), np.float32(spreads**2)))
+    chances, regrets = jax.device_get(
+        both(*as_predicted(np.float32(means), np.float32(spreads**2)))
+    )
     for column, (mean, spread) in enumerate(zip(means.T, spreads.T, strict=True)):
         grid = np.linspace((mean - 7 * spread).min(), (mean + 7 * spread).max(), 20_001)
         law = stats.norm(mean[:, None], spread[:, None])

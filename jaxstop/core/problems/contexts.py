@@ -64,9 +64,10 @@ class Contexts(Part):
     def mean_square(self, terms: int, term: int) -> Numeric | float:
         return (self.typical(terms)[:, term] ** 2).mean()
 
-    def has_intercept(self, terms: int) -> bool:
+    @property
+    def leading_one(self) -> bool:
         """Whether the first term is always 1."""
-        return bool((self.examples(terms)[:, 0] == 1).all())
+        return starts_with_ones(self.examples(1))
 
     def segments(self, terms: int) -> Weighted | None:
         """The distinct contexts, if they are few."""
@@ -79,6 +80,11 @@ class Contexts(Part):
     def for_limit(self) -> "Contexts":
         """These contexts, with what :meth:`nodes` cannot work out once their numbers are traced."""
         return self
+
+
+def starts_with_ones(rows: Numeric) -> bool:
+    """Whether the first column is an intercept. Traced rows are taken to have one."""
+    return is_traced(rows) or bool((np.asarray(rows)[:, 0] == 1).all())
 
 
 @functools.cache
@@ -201,7 +207,7 @@ class ResampledContexts(Contexts):
             vars(self).update(_distinct_rows(np.asarray(table, float)))
         elif len(table) <= MAX_SEGMENTS:
             vars(self).update(distinct=table, shares=np.full(len(table), 1 / len(table)))
-        vars(self).update(leading_one=is_traced(table) or super().has_intercept(table.shape[1]))
+        vars(self).update(leading_one=starts_with_ones(table))
 
     def validate_for(self, terms: int) -> None:
         if (shape := np.shape(self.table))[1:] != (terms,) or not shape[0]:
@@ -215,9 +221,6 @@ class ResampledContexts(Contexts):
 
     def typical(self, terms: int) -> Numeric:
         return self.table
-
-    def has_intercept(self, terms: int) -> bool:
-        return self.leading_one
 
     def segments(self, terms: int) -> Weighted | None:
         return None if self.distinct is None else (self.distinct, self.shares)
@@ -260,9 +263,6 @@ class LoggedContexts(Contexts):
         """The columns of the batch that is being drawn, and the units present at each."""
         place = draws.batch - 1
         return jnp.asarray(self.columns)[place], jnp.asarray(self.present)[place]
-
-    def has_intercept(self, terms: int) -> bool:
-        return self.leading_one
 
 
 class SampledContexts(Contexts):

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxstop.base.carried import next_state, packed, unpacked
+from jaxstop.base.carried import first_state, next_state, unpacked
 from jaxstop.base.checks import InputError, is_traced
-from jaxstop.base.component import PyTree, derived, is_key, method_of
+from jaxstop.base.component import PyTree, derived, method_of
 from jaxstop.core.policies import Outcomes
 from jaxstop.core.settings import Part
 from jaxstop.logs.log import MAX_ARMS, MAX_TERMS
@@ -24,8 +24,7 @@ _EXAMPLES = 256
 class Form(NamedTuple):
     """What is known of an environment even while its numbers are traced."""
 
-    arms: int
-    terms: int
+    shape: tuple[int, int]
     has_intercept: bool
     has_state: bool
     too_fine: bool
@@ -37,6 +36,7 @@ class Examples(NamedTuple):
     contexts: Float[np.ndarray, "n d"]
     means: Float[np.ndarray, "n K"]
     spreads: Float[np.ndarray, " K"]
+    has_state: bool
 
 
 class Environment(Part):
@@ -91,14 +91,11 @@ class Environment(Part):
         self._survey()
 
     def _survey(self) -> None:
-        contexts, means, spreads = self._examples
-        has_state = jax.eval_shape(lambda: first_state(self, jax.random.key(0))) is not None
-        too_fine = too_fine_for_single(
-            contexts, shortest_fit(contexts, means).T, spreads.min() or 1.0
-        )
+        contexts, means, spreads, has_state = self._examples
+        beta = shortest_fit(contexts, means).T
+        too_fine = too_fine_for_single(contexts, beta, spreads.min() or 1.0)
         has_intercept = bool((contexts[:, 0] == 1).all())
-        form = Form(means.shape[1], contexts.shape[1], has_intercept, has_state, too_fine)
-        object.__setattr__(self, "_form", form)
+        vars(self).update(_form=Form(beta.shape, has_intercept, has_state, too_fine))
 
     @functools.cached_property
     def _examples(self) -> Examples:
@@ -110,20 +107,6 @@ def defines(environment: Environment, name: str) -> bool:
     """Whether it has a method of its own in place of the default one."""
     is_default = getattr(type(environment), name, None) is getattr(Environment, name)
     return method_of(environment, name) is not None and not is_default
-
-
-def first_state(environment: Environment, key: Array) -> PyTree:
-    """The environment's state before the first batch, as plain arrays."""
-    state = environment.initial_state(key) if defines(environment, "initial_state") else None
-    if state is None and defines(environment, "next_state"):
-        raise InputError(f"{type(environment).__name__} has next_state, so it needs initial_state")
-    return packed(state)
-
-
-def later_state(environment: Environment, key: Array, state: PyTree, batch: Outcomes) -> PyTree:
-    if not defines(environment, "next_state"):
-        return state
-    return next_state(environment, state, batch, key=key)
 
 
 def table(environment: Environment, name: str, shape: tuple[int, ...], *arguments: Any) -> Array:
@@ -150,8 +133,8 @@ def check_arms_and_terms(name: str, shape: tuple[int, ...]) -> None:
 
 
 def has_nan(state: PyTree) -> Array:
-    leaves = [leaf for leaf in jax.tree.leaves(state) if not is_key(leaf)]
-    return functools.reduce(jnp.logical_or, (jnp.isnan(x).any() for x in leaves), jnp.array(False))
+    found = (jnp.isnan(leaf).any() for leaf in jax.tree.leaves(state))
+    return functools.reduce(jnp.logical_or, found, jnp.array(False))
 
 
 def non_finite(environment: Environment, name: str) -> InputError:
@@ -171,14 +154,14 @@ def _first_batch(environment: Environment) -> Examples:
         rewards = table(environment, "rewards", (rows, arms), keys[2], contexts, state)
     assigned = jnp.eye(arms)[np.arange(rows) % arms]
     batch = Outcomes(contexts, assigned, assigned * rewards, 0 * assigned + 1 / arms, jnp.int32(1))
-    later = later_state(environment, keys[3], start, batch)
+    later = next_state(environment, start, batch, key=keys[3])
     if is_traced((start, contexts, means, rewards, later)):
         plain = np.eye(terms)
         plain[:, 0] = 1 if is_traced(contexts) else contexts[:, 0].min()
-        return Examples(plain, np.zeros((terms, arms)), np.ones(arms))
+        return Examples(plain, np.zeros((terms, arms)), np.ones(arms), start is not None)
     tables = [np.asarray(values, float) for values in (contexts, means, rewards)]
     faults = [has_nan(start), *(not np.isfinite(values).all() for values in tables), has_nan(later)]
     if any(faults):
         raise non_finite(environment, METHODS[list(map(bool, faults)).index(True)])
     spreads = (tables[2] - tables[1]).std(0) if is_noisy else np.ones(arms)
-    return Examples(tables[0], tables[1], spreads)
+    return Examples(tables[0], tables[1], spreads, start is not None)

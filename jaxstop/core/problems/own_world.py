@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxstop.base.carried import unpacked
+from jaxstop.base.carried import first_state, next_state, unpacked
 from jaxstop.base.component import Numeric, PyTree, refuse_gradient
 from jaxstop.core.policies import Outcomes
 from jaxstop.core.problems import environment as own
@@ -47,10 +47,6 @@ class OwnWorld(World):
         """The environment has checked itself, and a state is no setting."""
 
     @property
-    def shape(self) -> tuple[int, int]:
-        return self.environment._form[:2]
-
-    @property
     def has_intercept(self) -> bool:
         return self.environment._form.has_intercept
 
@@ -65,12 +61,8 @@ class OwnWorld(World):
         return not own.defines(self.environment, "rewards")
 
     @property
-    def best_is_linear(self) -> bool:
-        return False
-
-    @property
     def reference_beta(self) -> Numeric:
-        return np.zeros(self.shape)
+        return np.zeros(self.environment._form.shape)
 
     def too_fine(self) -> bool:
         return self.environment._form.too_fine
@@ -87,12 +79,12 @@ class OwnWorld(World):
     @property
     def _state(self) -> PyTree:
         if self.state is None:
-            return unpacked(own.first_state(self.environment, jax.random.key(0)))
+            return unpacked(first_state(self.environment, jax.random.key(0)))
         return unpacked(self.state)
 
     def _contexts(self, key: Array, count: int) -> Array:
-        arguments = key, count, self._state
-        return own.table(self.environment, "contexts", (count, self.shape[1]), *arguments)
+        shape = count, self.shape[1]
+        return own.table(self.environment, "contexts", shape, key, count, self._state)
 
     def _means(self, columns: Array) -> Array:
         shape = columns.shape[1], self.shape[0]
@@ -138,11 +130,11 @@ class OwnWorld(World):
         return self._contexts(draws.jax_key(Stream.REGRET), count).T
 
     def first_situation(self, draws: Draws) -> Situation:
-        state = own.first_state(self.environment, draws.jax_key(Stream.BETA))
+        state = first_state(self.environment, draws.jax_key(Stream.BETA))
         return Situation(state, own.has_nan(state).astype(jnp.int8))
 
     def situation_after(self, draws: Draws, before: Situation, batch: Outcomes) -> Situation:
-        later = own.later_state(self.environment, draws.jax_key(Stream.BETA), before.state, batch)
+        later = next_state(self.environment, before.state, batch, key=draws.jax_key(Stream.BETA))
         later = refuse_gradient(later, _NO_GRADIENT)
         tables = batch.contexts, self._means(batch.contexts.T), batch.rewards
         faults = [*(~jnp.isfinite(values.sum()) for values in tables), own.has_nan(later)]

@@ -185,7 +185,7 @@ class Problem(World):
 
     @property
     def has_intercept(self) -> bool:
-        return bool(self.contexts.has_intercept(self.shape[1]))
+        return bool(self.contexts.leading_one)
 
     @property
     def segments(self) -> sources.Weighted | None:
@@ -202,6 +202,7 @@ class Problem(World):
 
     @property
     def best_is_linear(self) -> bool:
+        """Whether some linear policy has no regret."""
         return self.curvature is None and self.mean is None
 
     @property

@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxstop.base.checks import InputError, check_numbers, check_seed, is_traced
 from jaxstop.base.component import Numeric, derived, static
+from jaxstop.core.problems.contexts import starts_with_ones
 from jaxstop.core.problems.environment import check_arms_and_terms
 from jaxstop.core.problems.world import Response, Units, World
 from jaxstop.logs.log import MAX_ARMS, Log
@@ -41,7 +42,7 @@ class Trial(World):
     source: str = static(default="")
     """The design file's section that it was read by, as JSON, so that it can be saved again."""
     labelled: bool = static(default=False, kw_only=True)
-    leading_one: bool = derived(static=True)
+    has_intercept: bool = derived(static=True)
 
     @classmethod
     def from_table(cls, contexts: ArrayLike, rewards: ArrayLike) -> Self:
@@ -93,18 +94,13 @@ class Trial(World):
         shapes = np.shape(self.rewards), np.shape(self.contexts)
         if shapes != tuple((len(self.contexts), count) for count in self.shape):
             raise InputError(f"rewards and contexts of shapes {shapes} do not fit the beta")
-        leading_one = is_traced(self.contexts) or bool((self.contexts[:, 0] == 1).all())
-        object.__setattr__(self, "leading_one", leading_one)
+        vars(self).update(has_intercept=starts_with_ones(self.contexts))
         if is_traced((self.contexts, self.rewards, self.beta)):
             return
         x, y, beta = (np.asarray(part, float) for part in (self.contexts, self.rewards, self.beta))
         sizes = np.outer(np.linalg.norm(x, axis=0), np.linalg.norm(y, axis=0))
         if (np.abs(x.T @ (y - x @ beta.T)) > 1e-5 * sizes).any():
             raise InputError("a trial's beta is the fit to its table: state effects in a Problem")
-
-    @property
-    def has_intercept(self) -> bool:
-        return self.leading_one
 
     def typical_contexts(self) -> Numeric:
         return self.contexts

@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from jaxstop.base.checks import InputError, is_traced, listed
 from jaxstop.base.component import Numeric, derived, static
-from jaxstop.core.problems.environment import Environment, defines
+from jaxstop.core.problems.environment import METHODS, Environment, defines
 from jaxstop.maths.linalg import einsum, linear_forms
 from jaxstop.maths.random import Draws
 from jaxstop.maths.regression import too_fine_for_single
@@ -38,8 +38,8 @@ class World(Environment):
     large_batch = False
 
     def _survey(self) -> None:
-        if defines(self, "initial_state") or defines(self, "next_state"):
-            raise InputError("subclass Environment for a state, which a problem cannot carry")
+        if ignored := [name for name in METHODS if defines(self, name)]:
+            raise InputError(f"subclass Environment: a problem never calls {listed(ignored)}")
         for name, count in zip(("arm_names", "term_names"), self.shape, strict=True):
             names = tuple(str(label) for label in getattr(self, name))
             if names and not len(names) == len(set(names)) == count:
@@ -89,11 +89,6 @@ class World(Environment):
     def gaps_move(self) -> bool:
         """Whether the differences between arms may change from batch to batch."""
         return False
-
-    @property
-    def best_is_linear(self) -> bool:
-        """Whether some linear policy has no regret."""
-        return True
 
     def scales(self) -> tuple[np.ndarray, float]:
         """Example contexts and the smallest σ, from which the precision is chosen."""

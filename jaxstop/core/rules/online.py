@@ -141,7 +141,5 @@ def expected_regrets(fit: Fit, contexts: Array, sigma: Sigma = None) -> Array:
     if isinstance(fit, SharedFit):
         values = fit.predict(contexts), fit.loadings(contexts, sigma)
         return jax.vmap(correlated.expected_regret)(*values)
-    means, variances = gaussian.predictions(fit.coefficients, fit.covariance(sigma), contexts.T)
-    if len(fit.counts) == 2:
-        return gaussian.two_arm_regret(means[0], variances[0])
-    return gaussian.expected_regret(means, variances)
+    moments = gaussian.predictions(fit.coefficients, fit.covariance(sigma), contexts.T)
+    return gaussian.expected_regret(*moments)

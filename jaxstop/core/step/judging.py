@@ -151,14 +151,10 @@ def _one_value(rule: Rule, method: str, value: ArrayLike | None) -> Array:
 
 def _compared(rule: Rule, progress: Progress) -> tuple[Array, Array]:
     """The statistic and the threshold, as vectors of one length."""
-    returned, name = rule.compare(progress), type(rule).__name__
+    returned = rule.compare(progress)
     try:
-        statistic, threshold = (jnp.asarray(part, float) for part in returned)
-    except (TypeError, ValueError):
-        raise InputError(f"{name}.compare must return a statistic and a threshold") from None
-    try:
-        statistic, threshold = jnp.broadcast_arrays(statistic, threshold)
-    except ValueError:
-        shapes = f"shape {statistic.shape} and shape {threshold.shape}"
-        raise InputError(f"{name}.compare must return one value or one an arm: {shapes}") from None
+        statistic, threshold = jnp.broadcast_arrays(*(jnp.asarray(own, float) for own in returned))
+    except (TypeError, ValueError) as error:
+        wanted = "a statistic and a threshold, each one value or one for each arm"
+        raise InputError(f"{type(rule).__name__}.compare must return {wanted}: {error}") from None
     return statistic.ravel(), threshold.ravel()

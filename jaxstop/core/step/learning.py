@@ -28,13 +28,6 @@ def contexts_wanted(design: Design) -> int:
     return max(dropping, *(rule.contexts_needed for rule in flat_rules(design.stop)))
 
 
-def batches_wanted(design: Design) -> int:
-    """The most batches that it can take to hold those contexts."""
-    if design.large_batch:  # Every batch has the same nodes.
-        return min(contexts_wanted(design), 1)
-    return math.ceil(contexts_wanted(design) / np.min(design.batch_size))
-
-
 def nothing_learned(design: Design, arms: int, terms: int, width: int) -> dict[str, Any]:
     """The fields of the state that :func:`learn` fills, for batches with ``width`` places."""
     statistics = Statistics.empty(arms, terms)
@@ -46,8 +39,10 @@ def nothing_learned(design: Design, arms: int, terms: int, width: int) -> dict[s
         nothing = Outcomes(jnp.zeros((width, terms)), by_arm, by_arm, by_arm + 1, jnp.int32(0))
         empty = Arrival(statistics, None if policy_state is None else nothing)
         waiting = jax.tree.map(lambda part: jnp.repeat(part[None], design.delay, 0), empty)
+    wanted = contexts_wanted(design)  # In the limit, every batch has the same nodes.
+    held = min(wanted, 1) if design.large_batch else math.ceil(wanted / np.min(design.batch_size))
     # The newest batch is at hand in each look, but for the last look after a delay.
-    if (kept := batches_wanted(design) - (not design.delay)) > 0:
+    if (kept := held - (not design.delay)) > 0:
         recent = Recent(jnp.zeros((kept, terms, width)), jnp.zeros((kept, width)))
     return {
         "statistics": statistics,

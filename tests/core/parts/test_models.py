@@ -231,6 +231,7 @@ def test_the_state_shows_the_fit_that_the_policy_goes_by():
     np.testing.assert_allclose(js.chance_of_best(state.fit, CONTEXTS), proposed, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_ridge_that_makes_false_winners_is_named_and_the_advice_works():
     stop, problem = js.GLR(0.05, 0.02, "practical", sigma=1.0), js.Problem([[20.0], [20.3]])
     design = js.Design(

@@ -21,7 +21,7 @@ def test_signal_stops_and_costs_as_real_units_do():
 
 @pytest.mark.parametrize("size", [333.3, 1e6])
 def test_estimates_and_their_errors_follow_the_closed_form_at_any_size(size, compilations):
-    js.simulate(LIMIT, 2)
+    js.simulate(LIMIT, 4000)
     compilations.clear()
     even = LIMIT.replace({"policy.clip": 0.5, "stop.k": 1e-12, "problem.sigma": 2}, batch_size=size)
     runs = js.simulate(even, 4000)

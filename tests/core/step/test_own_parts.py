@@ -158,7 +158,7 @@ def rule_with(**methods):
     ("rule", "cause"),
     [
         (rule_with(compare=lambda self, progress: 1.0), "a statistic and a threshold"),
-        (rule_with(compare=lambda self, progress: (np.ones(2), np.ones(3))), r"shape \(2,\)"),
+        (rule_with(compare=lambda self, progress: (np.ones(2), np.ones(3))), r"each arm.*\(2,\)"),
         (
             rule_with(winner=lambda self, progress: progress.fit.counts > 0),
             "winner must return one",
