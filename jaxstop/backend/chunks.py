@@ -28,6 +28,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _UNITS_TO_FILL_A_DEVICE = 2**22
+_THREADS_TO_FILL_A_DEVICE = 2**16
 _MOST_CPU_LANES = 128
 """More are no faster, and more of them wait for a chunk's last runs."""
 _FLOATS_IN_CACHE = 2**20
@@ -164,7 +165,8 @@ def capacity(lanes: int, carried: int, runs: int) -> int:
     """The most runs in one device's chunk. Among many, the wait for the last few counts little."""
     if on_cpu():
         return lanes * _power_of_two(_BYTES_KEPT / 4 / carried / lanes, 128)
-    return lanes * _power_of_two(min(device_memory() / 32 / carried, _room_for(runs)) / lanes, 16)
+    most = min(device_memory() / 32 / carried, _room_for(runs))
+    return lanes * _power_of_two(most / lanes, max(16, _THREADS_TO_FILL_A_DEVICE // lanes))
 
 
 def _room_for(runs: int) -> int:

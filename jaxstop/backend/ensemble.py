@@ -20,7 +20,9 @@ from jaxstop.core.design import Design
 from jaxstop.core.problems.environment import METHODS, non_finite
 from jaxstop.core.step import own_code
 from jaxstop.core.step.precision import needs_double, precision
-from jaxstop.maths.random import run_keys
+from jaxstop.maths.random import run_key
+
+Rows = slice | np.ndarray
 
 
 class Measures(Component):
@@ -48,6 +50,7 @@ class Shared(NamedTuple):
     designs: Stack  # without the leaves that differ by run
     horizon: Array | int | None  # `max_batches`, unless the designs still hold it
     save: Save
+    seed: Array | np.uint32
 
     def design(self, varying: dict[int, Array]) -> Design:
         design: Design = self.designs.with_leaves(varying)
@@ -57,31 +60,36 @@ class Shared(NamedTuple):
         length = self.designs.first.max_batches if self.save.needs_horizon else None
         stages = stages_of(lambda varying: (self.design(varying), self.save), length)
 
+        def start(inputs: PyTree) -> Run:
+            # The host would take longer to make the keys than a GPU takes for the runs.
+            key = jnp.stack(run_key(self.seed, inputs[0]))
+            return stages.start((key, inputs[1]))  # type: ignore[no-any-return]
+
         def finish(inputs: PyTree, run: Run, trace: PyTree) -> tuple[PyTree, Array | None]:
             return stages.finish(inputs, run, trace), run.state.world and run.state.world.culprit
 
-        return stages._replace(finish=finish, finishes_apart=self.save.finishes_apart)
+        return stages._replace(start=start, finish=finish, finishes_apart=self.save.finishes_apart)
 
 
 def run_chunk(layout: Layout, shared: Shared, by_run: tuple[Array, Array, PyTree]) -> Results:
-    """What is saved of the first ``count`` keys. Each run has its ``varying`` leaves."""
-    (count,), keys, varying = by_run
-    return run_many(shared.stages(), (keys, varying), count, layout.lanes)
+    """What is saved of the first ``count`` numbered runs. Each run has its ``varying`` leaves."""
+    (count,), numbers, varying = by_run
+    return run_many(shared.stages(), (numbers, varying), count, layout.lanes)
 
 
-def _kept(shared: Shared, key: Array) -> tuple[PyTree, PyTree]:
+def _kept(shared: Shared, number: Array) -> tuple[PyTree, PyTree]:
     """What a run carries, and what is saved of each batch."""
     stages = shared.stages()
-    run = stages.start((key, {}))
-    return stages.advance((key, {}), run)[1:] if shared.save.needs_horizon else (run, None)
+    run = stages.start((number, {}))
+    return stages.advance((number, {}), run)[1:] if shared.save.needs_horizon else (run, None)
 
 
-def _one_run(shared: Shared, key: Array) -> PyTree:
+def _one_run(shared: Shared, number: Array) -> PyTree:
     """Everything that a chunk computes, for one run."""
     stages = shared.stages()
-    goes_on, run, entry = stages.advance((key, {}), stages.start((key, {})))
+    goes_on, run, entry = stages.advance((number, {}), stages.start((number, {})))
     entries = jax.tree.map(lambda part: jnp.broadcast_to(part, (stages.length, *part.shape)), entry)
-    return goes_on, stages.finish((key, {}), run, entries)
+    return goes_on, stages.finish((number, {}), run, entries)
 
 
 _shapes: dict[Hashable, tuple[int, int]] = {}
@@ -99,7 +107,7 @@ class Ensemble:
         self, designs: Stack, save: Save, seed: int, double: bool, runs: int, width: int = 0
     ) -> None:
         """A result of ``width`` numbers is held a few times over while it is summed up."""
-        self._designs, self._seed, self._double = designs, seed, double
+        self._designs, self._double = designs, double
         example, horizon = designs.first, None
         if not save.needs_horizon and not isinstance(example.batch_size, tuple):
             example, horizon = unchecked(example, max_batches=None), example.max_batches
@@ -107,10 +115,10 @@ class Ensemble:
             designs, first=example, size=0, varying=dict.fromkeys(designs.varying, 0)
         )
         with precision(double), own_code.own_settings():
-            shared, key = as_arrays(Shared(common, horizon, save)), np.zeros(2, np.uint32)
+            shared = as_arrays(Shared(common, horizon, save, np.uint32(seed)))
             self._form = own_code.form_of(shared)
             if self._form not in _shapes:
-                shapes = jax.eval_shape(lambda *inputs: _kept(*inputs), shared, key)
+                shapes = jax.eval_shape(lambda *inputs: _kept(*inputs), shared, np.uint32(0))
                 _shapes[self._form] = _bytes_of(shapes[0]), _bytes_of(shapes[1])
             carried, entry = _shapes[self._form]
             lanes = chunks.lane_count(
@@ -124,22 +132,29 @@ class Ensemble:
     def watch(self) -> None:
         """Call once before the runs, so that a change in a user's own code is noticed."""
         with precision(self._double):
-            own_code.watch(_one_run, arguments=(self._shared, np.zeros(2, np.uint32)))
+            own_code.watch(_one_run, arguments=(self._shared, np.uint32(0)))
 
-    def chunk(self, which: np.ndarray, numbers: np.ndarray) -> tuple[PyTree, np.ndarray]:
+    def chunk(self, which: np.ndarray, numbers: np.ndarray) -> tuple[PyTree, Rows]:
         """Results on the devices, for these runs of those designs, and the row of each run."""
         devices, capacity = jax.local_device_count(), self.layout.capacity
         counts = np.diff(np.arange(devices + 1) * len(numbers) // devices).astype(np.int32)
-        is_real = np.arange(capacity) < counts[:, None]
-        # A spare row repeats a run, so that it ends no later than the real ones.
-        source = np.maximum(is_real.cumsum() - 1, 0)
-        keys = run_keys(self._seed, numbers).take(source, 0)
-        varying = {place: leaves[which[source]] for place, leaves in self._designs.varying.items()}
+        rows: Rows = slice(len(numbers))
+        if devices > 1:
+            rows = np.flatnonzero(np.arange(capacity) < counts[:, None])
+
+        def padded(values: np.ndarray) -> np.ndarray:
+            """A spare row repeats a run, so that it ends no later than the real ones."""
+            whole = np.full(devices * capacity, values[-1], np.uint32)
+            whole[rows] = values
+            return whole
+
+        which = padded(which)
+        varying = {place: leaves.take(which, 0) for place, leaves in self._designs.varying.items()}
         with precision(self._double):
             kernel = chunks.sharded(run_chunk, self.layout)
-            results = kernel(self._shared, (counts, keys, as_arrays(varying)))
+            results = kernel(self._shared, (counts, padded(numbers), as_arrays(varying)))
         choice.current().taken.add(results.backend)
-        (saved, culprits), rows = results.rows, np.flatnonzero(is_real)
+        saved, culprits = results.rows
         if culprits is not None and (culprit := np.asarray(culprits)[rows].max()):
             raise non_finite(self._designs.first.problem, METHODS[culprit - 1])
         return saved, rows
@@ -176,14 +191,16 @@ def saved_runs(
     """What is saved of the numbered runs, chunk by chunk, as NumPy arrays."""
     if not len(numbers):
         return iter(())
+    if isinstance(numbers, range):  # NumPy would go through it number by number.
+        numbers = np.arange(numbers.start, numbers.stop, numbers.step)
     ensemble = Ensemble(Stack.of([design]), save, seed, needs_double(design), len(numbers))
     ensemble.watch()
 
     def work(span: range) -> PyTree:
-        in_span = np.asarray(numbers[span.start : span.stop])
+        in_span = numbers[span.start : span.stop]
         results, rows = ensemble.chunk(np.zeros_like(in_span), in_span)
         # All copies to the host start before any is waited for.
-        return jax.tree.map(lambda part: part.take(rows, 0), jax.device_get(results))
+        return jax.tree.map(lambda part: part[rows], jax.device_get(results))
 
     return ensemble.map(work, ensemble.spans(len(numbers), workers), workers)
 
@@ -191,10 +208,12 @@ def saved_runs(
 def _group_moments(groups: int, _: None, by_run: tuple[Array, Array]) -> Array:
     """Counts, means and summed squared deviations of each group's numbers, as (1, 3, groups, …)."""
     values, group = by_run
-    used = ~jnp.isnan(values)
+    used = ~jnp.isnan(values) & jnp.expand_dims(group < groups, range(1, values.ndim))
     values = jnp.where(used, values, 0).astype(float)
 
     def sums(terms: Array) -> Array:
+        if groups == 1:  # A GPU's threads would queue up to add to the same few places.
+            return terms.sum(0, keepdims=True)
         return jax.ops.segment_sum(terms, group, groups, indices_are_sorted=True)
 
     counts = sums(used.astype(float))
@@ -213,7 +232,7 @@ def summarise_runs(
     """
     total = designs.size * len(runs)
     ensemble = Ensemble(designs, save, seed, double, total, width)
-    groups = max(ensemble.layout.capacity // width, 8)
+    groups = 1 if designs.size == 1 else max(ensemble.layout.capacity // width, 8)
 
     def work(span: range) -> tuple[int, tuple[str, ...], np.ndarray]:
         which, numbers = np.divmod(np.arange(span.start, span.stop), len(runs))
@@ -224,7 +243,7 @@ def summarise_runs(
             moments = chunks.sharded(_group_moments, groups)(None, (results.values, by_row))
         return int(which[0]), results.names, np.asarray(moments)[:, :, : which[-1] - which[0] + 1]
 
-    most = (groups - 1) * len(runs)  # A chunk of this many touches no more designs than `groups`.
+    most = max(groups - 1, 1) * len(runs)  # So many touch no more designs than `groups`.
     totals, names = None, tuple[str, ...]()
     for part in ensemble.map(work, ensemble.spans(total, None, most), None):
         start, names, by_device = part

@@ -30,7 +30,9 @@ class _Limits(NamedTuple):
 _WORTHWHILE = _Limits(nodes=60_000, scratch=2**18, rewritten=2**12, effort=60)
 """Beyond these a kernel is slow to compile, leaves the cache, or spends its time on copying or
 on finding values again."""
-_MOST_NODES = 500_000
+_POSSIBLE = _Limits(nodes=500_000, scratch=2**26)
+_FEWEST_THREADS = 2**10
+"""``vmap`` launches a kernel once for each group of runs, where XLA fills a GPU with all groups."""
 
 
 @jax.tree_util.register_dataclass
@@ -57,17 +59,19 @@ def by_kernel(
 ) -> list[Array]:
     """Each of ``inputs`` says whether it has a row for each of ``size`` runs."""
     is_forced, on_cpu = choice.current().asked == "kernel", platform() == "cpu"
-    if not on_cpu and not any(maker in device_kind() for maker in ("NVIDIA", "Tesla", "Quadro")):
-        raise UnsupportedError(f"a device of kind {device_kind()}")
+    if not on_cpu and not gpu.can_launch():
+        raise UnsupportedError(f"a device of kind {device_kind()} under JAX {jax.__version__}")
+    if not (on_cpu or is_forced) and program.length == 1 and size < _FEWEST_THREADS:
+        raise UnsupportedError("one pass of so few runs at a better speed than XLA")
     target = cpu.TARGET if on_cpu else gpu.TARGET
     room = memory_bytes() // (8 * cores() * target.lanes) if on_cpu else gpu.MOST_BYTES
-    limits = _Limits(_MOST_NODES, min(room, 2**26)) if is_forced else _WORTHWHILE
+    limits = _POSSIBLE if is_forced else _WORTHWHILE
     try:
         source = written(program, inputs, target, limits.nodes)
     except (TypeError, KeyError, AttributeError, ValueError, NameError) as error:
         # A newer JAX may give an operation settings that the rules here do not know.
         raise UnsupportedError(f"an operation in this form ({error!r})") from error
-    if source.scratch > limits.scratch * target.lanes:
+    if source.scratch > min(limits.scratch, room) * target.lanes:
         raise UnsupportedError(f"shapes that take {source.scratch // target.lanes:,} bytes a run")
     if source.rewritten > limits.rewritten or source.effort > limits.effort:
         raise UnsupportedError("this program at a better speed than XLA")
@@ -87,11 +91,7 @@ def by_kernel(
 
 
 def may_take_kernel() -> bool:
-    """No kernel has been seen to agree with XLA on a GPU yet, so there it must be asked for."""
-    return choice.current().asked == "kernel" or (choice.current().asked, platform()) == (
-        "auto",
-        "cpu",
-    )
+    return choice.current().asked != "xla"
 
 
 def on_kernel(program: Program, inputs: list[Array], count: Array) -> PyTree:

@@ -1,6 +1,6 @@
 """One run as a JAX operation, which ``vmap`` turns into a kernel over all its runs.
 
-The kernel is made only when JAX compiles for this process's one CPU device. So such a program can
+The kernel is made only when JAX compiles for this process's one device. So such a program can
 still be exported, spread over devices or differentiated: all of those go through XLA.
 """
 
@@ -53,9 +53,8 @@ def _by_either(*inputs: Array, program: Program, size: int, by_run: tuple[bool, 
 
 def _lowered(context: Any, *inputs: Any, **settings: Any) -> Any:
     module = context.module_context
-    is_here = [*module.platforms] == ["cpu"] == [
-        platform()
-    ] and not module.lowering_parameters.for_export
+    here = ["cpu" if platform() == "cpu" else "cuda"]
+    is_here = [*module.platforms] == here and not module.lowering_parameters.for_export
     function = _by_either if is_here and settings["size"] else _by_xla
     return mlir.lower_fun(function, multiple_results=True)(context, *inputs, **settings)
 

@@ -72,6 +72,7 @@ def share_alike(ours, theirs):
 @pytest.mark.parametrize(
     "seed", [pytest.param(n, marks=[pytest.mark.slow] * (n >= 4)) for n in range(14)]
 )
+@pytest.mark.slow
 def test_random_designs(seed):
     design = random_design(seed)
     ours, theirs = (js.simulate(design, 100, backend=name) for name in ("auto", "xla"))

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxstop.backend.kernel.graph import BOOL
+from jaxstop.backend.kernel.graph import BOOL, INDEX
 
 _CACHE_LINE = 64
 
@@ -18,6 +18,7 @@ class Target(NamedTuple):
 
     lanes: int  # the runs that one thread advances together
     on_stack: bool  # whether its memory is the thread's own, as on a GPU, or handed to it
+    in_warps: bool = False  # whether 32 threads share each instruction, as on a GPU
 
 
 def scalar_type(dtype: np.dtype) -> str:
@@ -46,7 +47,7 @@ class Assembly:
     """The body of one function. In memory, a row holds one value of every lane."""
 
     def __init__(self, target: Target) -> None:
-        self.lanes, self._on_stack = target
+        self.lanes, self._on_stack, self.in_warps = target
         self.bytes_used = 0
         self.work, self._passes = 0, 1  # Instructions, each as often as its loops repeat it.
         self.declarations: dict[str, None] = {}
@@ -100,6 +101,16 @@ class Assembly:
             return mask
         bits = self.let(f"bitcast {self.across('i1')} {mask} to i{self.lanes}")
         return self.let(f"icmp ne i{self.lanes} {bits}, 0")
+
+    def count_in_step(self, mask: str) -> str:
+        """For how many of the lanes, or of the warp's threads, ``mask`` holds. All must ask."""
+        if self.in_warps:
+            self.declarations["declare i32 @llvm.nvvm.vote.ballot.sync(i32, i1)"] = None
+            bits = self.let(f"call i32 @llvm.nvvm.vote.ballot.sync(i32 -1, i1 {mask})")
+        else:
+            bits = self.let(f"bitcast {self.across('i1')} {mask} to i{self.lanes}")
+            bits = self.let(f"zext i{self.lanes} {bits} to i32")
+        return self.intrinsic("ctpop", INDEX, False, bits)
 
     def converted(self, value: str, source: np.dtype, dtype: np.dtype, varies: bool) -> str:
         before, after = self.type_of(source, varies), self.type_of(dtype, varies)

@@ -1,6 +1,7 @@
 """Calling LLVM."""
 
 import functools
+import hashlib
 import threading
 from typing import Any
 
@@ -16,6 +17,11 @@ def llvm() -> Any:
     binding.initialize_all_targets()
     binding.initialize_all_asmprinters()
     return binding
+
+
+def name_of(text: str) -> str:
+    """The name by which XLA knows a kernel."""
+    return "jaxstop_kernel_" + hashlib.sha256(text.encode()).hexdigest()[:24]
 
 
 def module_of(text: str, machine: Any, inline: bool = False) -> Any:

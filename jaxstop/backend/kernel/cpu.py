@@ -2,7 +2,6 @@
 
 import ctypes
 import functools
-import hashlib
 import os
 from collections.abc import Sequence
 from typing import Any
@@ -12,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxstop.backend.kernel.assembly import Assembly, Target
-from jaxstop.backend.kernel.compiler import llvm, lock, module_of
+from jaxstop.backend.kernel.compiler import llvm, lock, module_of, name_of
 from jaxstop.backend.kernel.graph import UnsupportedError
 from jaxstop.backend.kernel.lanes import Source
 
@@ -101,8 +100,8 @@ def _handler(threads: int) -> str:
 
 
 def _registered(text: str) -> str:
-    """The name by which XLA knows this module's handler."""
-    name = "jaxstop_kernel_" + hashlib.sha256(text.encode()).hexdigest()[:24]
+    """The name of this module's handler."""
+    name = name_of(text)
     with lock:
         if name not in _engines:
             kind = llvm().Target.from_default_triple()

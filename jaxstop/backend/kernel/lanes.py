@@ -158,11 +158,13 @@ class _Driver:
                 with code.when(code.load(holds, BOOL, False)):
                     self._park(lane)
                 has_more = code.let(f"icmp slt i32 {self._read(self.taken)}, {self.share}")
-                code.store(holds, BOOL, has_more, False)
+                for flag in (holds, goes_on):
+                    code.store(flag, BOOL, has_more, False)
                 with code.when(has_more):
                     self._take(lane)
-        with code.when(code.let(f"icmp slt i32 {self._read(self.parked)}, {self.share}")):
-            self._advance(top)
+        held = code.count_in_step(code.load(self.holds, BOOL))
+        with code.when(code.let(f"icmp ne i32 {held}, 0")):
+            self._advance(held, top)
 
     def _take(self, lane: str) -> None:
         code, kind, taken = self.code, self.code.across("i32"), self._counted(self.taken)
@@ -180,18 +182,25 @@ class _Driver:
             emitter.begin_slots(self.slots)
         self._move(self.fresh, place, self.active, lane)
 
-    def _advance(self, top: str) -> None:
-        """Batch after batch, until some run ends."""
+    def _advance(self, held: str, top: str) -> None:
+        """Batch after batch, until one of the ``held`` runs has ended, or in a warp a quarter.
+
+        A warp takes as long to finish and replace one run as many, while its other threads wait.
+        """
         code, kind = self.code, self.code.across("i1")
         code.begin(again := code.label())
-        holds = code.load(self.holds, BOOL)
-        emitter = self._emitter(self.active, holds)
-        emitter.compute([self.loop.condition, *self.schedule.passed_on(self.loop)])
-        emitter.advance_slots(self.slots)
-        goes_on = code.let(f"and {kind} {holds}, {emitter.value(self.loop.condition)}")
-        code.store(self.goes_on, BOOL, goes_on)
-        has_ended = code.in_any_lane(code.let(f"xor {kind} {holds}, {goes_on}"))
-        code.do(f"br i1 {has_ended}, label %{top}, label %{again}\n{code.label()}:")
+        running = code.load(self.goes_on, BOOL)
+        with code.when(code.in_any_lane(running)):
+            emitter = self._emitter(self.active, running)
+            emitter.compute([self.loop.condition, *self.schedule.passed_on(self.loop)])
+            emitter.advance_slots(self.slots)
+            goes_on = code.let(f"and {kind} {running}, {emitter.value(self.loop.condition)}")
+            code.store(self.goes_on, BOOL, goes_on)
+        left = code.count_in_step(code.load(self.goes_on, BOOL))
+        if code.in_warps:
+            left, held = code.let(f"mul i32 {left}, 4"), code.let(f"mul i32 {held}, 3")
+        is_time = code.let(f"icmp ult i32 {left}, {held}")
+        code.do(f"br i1 {is_time}, label %{top}, label %{again}\n{code.label()}:")
 
     def _park(self, lane: str) -> None:
         code = self.code
