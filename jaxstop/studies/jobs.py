@@ -1,32 +1,40 @@
-"""Running a study: keeping every run's result, or adding up the measures of many designs."""
+"""Running a study: keeping every run's result, or adding up the measures of many designs.
+
+Designs are grouped into families, so that few programs are compiled and a rule's settings share
+their runs. A job is some runs of one family.
+"""
 
 import collections
 import functools
 import itertools
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import NamedTuple
 
 import cloudpickle
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Integer
 
 from jaxstop.backend import choice, chunks
-from jaxstop.backend.ensemble import Ensemble, summarise_runs
+from jaxstop.backend.ensemble import Ensemble, saved_runs, summarise_runs
+from jaxstop.backend.estimating import Estimating, for_estimators
+from jaxstop.backend.recording import Save
 from jaxstop.base.checks import InputError
-from jaxstop.base.component import PyTree, has_own_code
+from jaxstop.base.component import PyTree, as_numpy, has_own_code, unchecked
 from jaxstop.base.figures import Figure, Moments
+from jaxstop.base.stack import Stack
 from jaxstop.core.design import Design
+from jaxstop.core.step.precision import is_too_sure, needs_double
+from jaxstop.core.step.shared_runs import with_settings_of, without_rule
 from jaxstop.show.progress import Report
-from jaxstop.studies.families import Family, Point, plan_families
-from jaxstop.studies.measures import PLAIN_MEASURING
+from jaxstop.studies.measures import PLAIN_MEASURING, SETTINGS_MEASURING
 
 Measured = dict[str, Moments]
 """Each measure's moments over the finite runs, with an entry for each point."""
 
-NOT_FINITE = "a run met NaN or infinity in the problem, policy or rule; simulate counts such runs"
-
+_LARGE = 4096
+"""A leaf with more numbers than this, such as a trial's table, is not copied for each run."""
 _FEWEST_RUNS, _MOST_RUNS = 2**14, 2**17
 """In one job, unless it takes more to fill the devices."""
 _FLOATS_A_JOB = 2**34
@@ -37,18 +45,90 @@ _JOBS_AHEAD = 1024
 """Enough to keep a large cluster busy, and few enough to hold."""
 
 
-def gathered(parts: Iterable[PyTree], runs: int, report: Report | None = None) -> PyTree:
-    """The arrays of consecutive ``parts`` of the runs, end to end, without holding them twice."""
-    whole, filled = None, 0
-    for part in parts:
+def gathered(
+    design: Design,
+    save: Save,
+    runs: np.ndarray | range,
+    seed: int,
+    report: Report | None = None,
+    workers: int | None = None,
+) -> PyTree:
+    """What :func:`saved_runs` gives of the numbered ``runs``, end to end and held only once."""
+    whole, filled, count = None, 0, len(runs)
+    for part in saved_runs(design, save, runs, seed=seed, workers=workers):
         if whole is None:
-            whole = jax.tree.map(lambda own: np.empty((runs, *own.shape[1:]), own.dtype), part)
+            whole = jax.tree.map(lambda own: np.empty((count, *own.shape[1:]), own.dtype), part)
         for target, source in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
             target[filled : filled + len(source)] = source
         filled += len(source)
         if report:
-            report(filled, runs)
+            report(filled, count)
     return whole
+
+
+class Point(NamedTuple):
+    """A design, and the measures that are saved of its runs."""
+
+    design: Design
+    save: Save
+
+
+class Family(NamedTuple):
+    """Points that one program serves: each of ``designs`` under each setting of its rule."""
+
+    points: Integer[np.ndarray, "designs settings"]  # places in the study's list of points
+    designs: Stack
+    save: Save
+    double: bool
+
+
+class Flat(NamedTuple):
+    """A pytree as keys to group by."""
+
+    form: Hashable  # all that a compiled program depends on
+    numbers: Hashable
+
+    @classmethod
+    def of(cls, tree: PyTree) -> "Flat":
+        leaves, structure = jax.tree.flatten(tree)
+        forms, numbers = [], []
+        for leaf in leaves:
+            array = as_numpy(leaf)
+            is_large = array.size > _LARGE  # Grid points share those, so their address will do.
+            forms.append((array.shape, array.dtype.kind, is_large and id(leaf)))
+            numbers.append(is_large or array.tobytes())
+        return cls((structure, *forms), tuple(numbers))
+
+
+def _families(points: Sequence[Point], places: Sequence[int]) -> list[Family]:
+    """The families of the points at ``places``.
+
+    Settings of a rule share their runs, unless each stop needs more than its snapshot holds.
+    """
+    designs, rules, rows = {}, {}, collections.defaultdict(list)
+    for place in places:
+        design, save = points[place]
+        estimators = [t.estimator for t in save.tallies.values() if isinstance(t, Estimating)]
+        designs[place] = design = for_estimators(design, estimators)
+        rules[place] = Flat.of((design.stop, design.unit_cost))
+        alone = save is not PLAIN_MEASURING or design.world.has_state
+        rest, saved = Flat.of(without_rule(design)), Flat.of(save) if alone else None
+        rows[rest, saved, rules[place].form, place if alone else None].append(place)
+
+    alike = collections.defaultdict(list)
+    for (rest, saved, rule_form, _), row in rows.items():
+        double = needs_double(designs[row[0]]) or any(is_too_sure(designs[n].stop) for n in row)
+        settings = tuple(rules[place] for place in row) if len(row) > 1 else rule_form
+        alike[rest.form, saved, settings, double].append(row)
+
+    families = []
+    for (*_, double), own in alike.items():
+        firsts, save = [designs[row[0]] for row in own], points[own[0][0]].save
+        if len(own[0]) > 1:
+            stop = with_settings_of([designs[place] for place in own[0]]).stop
+            firsts, save = [unchecked(first, stop=stop) for first in firsts], SETTINGS_MEASURING
+        families.append(Family(np.array(own), Stack.of(firsts), save, double))
+    return families
 
 
 class Chunk(NamedTuple):
@@ -152,7 +232,7 @@ def summarise(
         work = [
             (family, range(start, stop))
             for start in np.unique(done[places[done[places] < stop]])
-            for family in plan_families(points, places[done[places] == start].tolist())
+            for family in _families(points, places[done[places] == start].tolist())
         ]
         for chunk in _computed(work, seed, executor):
             keep(chunk)
@@ -165,25 +245,11 @@ def summarise(
     return {name: Moments(*whole) for name, whole in totals.items()}
 
 
-def measure(
-    points: Sequence[Point],
-    runs: int,
-    seed: int,
-    executor: Executor | None = None,
-    report: Report | None = None,
-) -> Measured:
-    """For studies that try several designs on the same runs, none of which may fail."""
-    measured = summarise(points, runs, seed, executor, report)
-    if (np.max([moments.counts for moments in measured.values()], 0) < runs).any():
-        raise InputError(NOT_FINITE)
-    return measured
-
-
-def figures_of(designs: Sequence[Design], runs: int, seed: int) -> list[dict[str, Figure]]:
-    """Each design's figures."""
-    return figure_rows(measure([Point(own, PLAIN_MEASURING) for own in designs], runs, seed))
-
-
-def figure_rows(measured: Measured) -> list[dict[str, Figure]]:
+def figure_rows(measured: Measured, runs: int) -> list[dict[str, Figure]]:
+    """Each point's figures, for a study in which none of the ``runs`` may fail."""
+    if any((moments.counts < runs).any() for moments in measured.values()):
+        raise InputError(
+            "a run met NaN or infinity in the problem, policy or rule; simulate counts such runs"
+        )
     columns = [map(Figure, own.mean.tolist(), own.se.tolist()) for own in measured.values()]
     return [dict(zip(measured, row, strict=True)) for row in zip(*columns, strict=True)]

@@ -1,26 +1,35 @@
 """The one table of what studies measure in a run."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Bool, Float
 
 from jaxstop.backend.ensemble import Measures
 from jaxstop.backend.estimating import Estimates, Estimating, estimates_of
-from jaxstop.backend.recording import Ended, Save
+from jaxstop.backend.recording import Ended, Save, Tally
 from jaxstop.base.checks import InputError
 from jaxstop.base.component import Component, PyTree, unchecked
 from jaxstop.core.design import Design
 from jaxstop.core.rules.base import Rule, names_winner, reasons_of
 from jaxstop.core.step.learning import settled
 from jaxstop.core.step.looks import is_at_horizon, last_look
-from jaxstop.core.step.outcomes import Decision, Outcome, decision_of, is_right, leading_arm
-from jaxstop.core.step.shared_runs import Settings, endings_of
-from jaxstop.core.step.state import seen_fit
-from jaxstop.core.step.step import finish
-from jaxstop.studies.snapshots import Snapshots, at_stops
+from jaxstop.core.step.outcomes import (
+    Decision,
+    Outcome,
+    decision_of,
+    future_contexts,
+    is_right,
+    leading_arm,
+    learned_regret,
+)
+from jaxstop.core.step.shared_runs import Record, Settings, endings_of
+from jaxstop.core.step.state import State, seen_fit, where
+from jaxstop.core.step.step import Info, finish
 
 MeasureFunction = Callable[[Outcome], Mapping[str, Any]]
 
@@ -32,16 +41,6 @@ _TAKEN = {
     *("run", "runs", "seed", "status", "singular", "non_finite", "backend", "warnings", "design"),
     *("regret_against", "by_batch", "against", "differences", "format_version"),
 }
-
-
-class Stop(NamedTuple):
-    """How a run ended: for one setting of its rule or several, or for many runs on the host."""
-
-    batch: Any
-    samples: Any
-    regret: Any
-    experiment_regret: Any
-    decision: Decision
 
 
 class OwnMeasures(Component):
@@ -77,20 +76,23 @@ def rule_of(design: Design) -> Rule:
     return design.stop.rules[0] if isinstance(design.stop, Settings) else design.stop
 
 
-def main_measures(design: Design, stop: Stop) -> dict[str, Any]:
-    """Those that the design gives a meaning: a cost needs a price, and a winner a rule for it."""
-    decision, cost = stop.decision, design.sampling_cost(1.0 * stop.samples, stop.batch)
-    is_false = (decision.winner >= 0) & ~decision.is_right
-    verdicts = {"power": decision.is_right, "false_winner": is_false}
-    return {
-        "stop_batch": stop.batch,
-        "samples": stop.samples,
-        "regret": stop.regret,
-        "experiment_regret": stop.experiment_regret,
-        **({"cost": stop.regret + cost} if design.is_priced else {}),
-        "hit_horizon": decision.reason < 0,
-        **(verdicts if names_winner(design.stop) else {}),
-    }
+def main_measures(
+    design: Design, decision: Decision, batch: Any, samples: Any, regrets: Any
+) -> dict[str, Any]:
+    """Those that the design gives a meaning: a cost needs a price, and a winner a rule for it.
+
+    They are of one run, of each setting of its rule, or of many runs on the host. ``regrets`` is
+    whatever holds their ``regret`` and ``experiment_regret``.
+    """
+    table = {"stop_batch": batch, "samples": samples, "regret": regrets.regret}
+    table["experiment_regret"] = regrets.experiment_regret
+    if design.is_priced:
+        table["cost"] = regrets.regret + design.sampling_cost(1.0 * samples, batch)
+    table["hit_horizon"] = decision.reason < 0
+    if names_winner(design.stop):
+        table["power"] = decision.is_right
+        table["false_winner"] = (decision.winner >= 0) & ~decision.is_right
+    return table
 
 
 def reason_measures(design: Design, decision: Decision) -> dict[str, Any]:
@@ -120,22 +122,17 @@ def of_finite(finite: Array, by_name: Mapping[str, Array]) -> Measures:
     )
 
 
-def _table(design: Design, stop: Stop, fitted: Array) -> dict[str, Array]:
-    reasons, arms = reason_measures(design, stop.decision), range(design.world.shape[0])
-    return {
-        **main_measures(design, stop),
-        **{f"reasons.{kind}": stopped for kind, stopped in reasons.items()},
-        **{f"selected.{arm}": stop.decision.selected == arm for arm in arms},
-        "singular": ~fitted,
-    }
+def _table(design: Design, decision: Decision, batch: Array, regrets: Any) -> dict[str, Array]:
+    table = main_measures(design, decision, batch, design.units_by(batch), regrets)
+    table |= {f"reasons.{kind}": own for kind, own in reason_measures(design, decision).items()}
+    return table | {f"selected.{n}": decision.selected == n for n in range(design.world.shape[0])}
 
 
 def _of_one_setting(run: Ended) -> Measures:
     design, state = run.design, run.state
     ended, outcome = last_look(design, state)[0], finish(design, state)
-    batch, decision = ended.batches, decision_of(design, state, ended)
-    stop = Stop(batch, design.units_by(batch), outcome.regret, outcome.experiment_regret, decision)
-    table = _table(design, stop, seen_fit(design, settled(design, state)).ready.all())
+    table = _table(design, decision_of(design, state, ended), ended.batches, outcome)
+    table["singular"] = ~seen_fit(design, settled(design, state)).ready.all()
     for name, intervals in estimates_of(run).items():
         table |= {f"{key}_{name}": own for key, own in _interval_measures(intervals).items()}
     for name, value in (run.save.given.of(outcome) if run.save.given else {}).items():
@@ -143,6 +140,63 @@ def _of_one_setting(run: Ended) -> Measures:
             raise InputError(f"the measure {name!r} has the name of an estimator's column")
         table[OWN + name] = value
     return of_finite(ended.fault == 0, table)
+
+
+class _Snapshot(NamedTuple):
+    """What a setting keeps of a run that it shares, so that its regret can wait for the end."""
+
+    coefficients: Float[Array, "K d"]  # with all outcomes in
+    fitted: Array
+    at_look: tuple[Array, Array] | None  # the same two from what a delay has let through
+    open_arms: Bool[Array, " K"] | None
+    experiment_regret: Array
+
+    @classmethod
+    def of(cls, design: Design, state: State) -> Self:
+        whole, seen = settled(design, state).fit, state.fit
+        at_look = (seen.coefficients, seen.is_ready()) if design.delay else None
+        rest = at_look, state.open_arms, state.experiment_regret
+        return cls(whole.coefficients, whole.is_ready(), *rest)
+
+    def restored(self, ended: State, coefficients: Array, fitted: Array) -> State:
+        fit = ended.least_squares._replace(coefficients=coefficients, ready=fitted[None])
+        return ended._replace(model_fit=fit, open_arms=self.open_arms, fault=jnp.int8(0))
+
+
+class _Snapshots(Tally):
+    """A column for each setting, which follows the run until that setting stops."""
+
+    def start(self, design: Design, state: State) -> Array:
+        return jnp.tile(_column(design, state), len(endings_of(state).stop))
+
+    def after(self, design: Design, sums: Array, state: State, info: Info) -> Array:
+        stops = endings_of(state).stop
+        was_running = (stops == 0) | (stops == state.batches)
+        return jnp.where(was_running[None], _column(design, state), sums)
+
+
+def _column(design: Design, state: State) -> Array:
+    """A run after its latest batch as one column of numbers, which a GPU stores in one kernel."""
+    numbers: Array = ravel_pytree(_Snapshot.of(design, state))[0]
+    return numbers[:, None]
+
+
+def _at_stops(design: Design, columns: Array, stops: Array, ended: State) -> tuple[Record, Array]:
+    """Each setting's record and leading arm. Those that have the same stop share the work."""
+    future, places = future_contexts(design, ended), jnp.arange(1.0, len(stops) + 1)
+    unravel = ravel_pytree(_Snapshot.of(design, ended))[1]
+
+    def next_stop(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        place = carry[0].max().astype(int) - 1
+        taken, then = unravel(columns[:, place]), ended._replace(batches=stops[place])
+        regret = learned_regret(design, taken.restored(then, *taken[:2]), future)
+        leader = leading_arm(design, taken.restored(then, *(taken.at_look or taken[:2])))
+        return where(stops == stops[place], (jnp.zeros(()), regret, leader), carry)
+
+    start = places, 0 * places, jnp.zeros(len(stops), jnp.int32)
+    _, regrets, leaders = jax.lax.while_loop(lambda carry: carry[0].max() > 0, next_stop, start)
+    snapshots = jax.vmap(unravel, 1)(columns)
+    return Record(regrets, snapshots.experiment_regret, None, snapshots.fitted), leaders
 
 
 def _of_settings(run: Ended) -> Measures:
@@ -153,7 +207,7 @@ def _of_settings(run: Ended) -> Measures:
     batch = jnp.where(stops == 0, ended.batches, jnp.abs(stops))
     finite = (stops >= 0) & ((ended.fault == 0) | (batch < ended.batches))
     # A setting that failed has an older snapshot than those that stopped with it.
-    records, selected = at_stops(design, run.sums["stops"], jnp.where(finite, batch, 0), ended)
+    records, selected = _at_stops(design, run.sums["stops"], jnp.where(finite, batch, 0), ended)
     if design.delay:
         looked_again = (endings_of(state).stop == 0) & is_at_horizon(state)
         selected = jnp.where(looked_again, leading_arm(design, ended), selected)
@@ -168,16 +222,16 @@ def _of_settings(run: Ended) -> Measures:
 
     unit_costs, right = jax.vmap(of_one)(stack.varying, batch, reason, winner)
     decision = Decision(reason, selected, winner, right)
-    stop = Stop(batch, design.units_by(batch), records.regret, records.experiment_regret, decision)
-    return of_finite(finite, _table(unchecked(design, unit_cost=unit_costs), stop, records.fitted))
+    table = _table(unchecked(design, unit_cost=unit_costs), decision, batch, records)
+    return of_finite(finite, table | {"singular": ~records.fitted})
 
 
 def measuring(estimating: dict[str, Estimating], own: OwnMeasures | None = None) -> Save:
     """Every measure of a run, with those of each estimator by its name."""
-    return Save(_of_one_setting, tallies=dict(estimating), given=own)
+    return Save(_of_one_setting, tallies=estimating, given=own)
 
 
 PLAIN_MEASURING = measuring({})
 """The only save under which the settings of a rule can share their runs."""
-SETTINGS_MEASURING = Save(_of_settings, tallies={"stops": Snapshots()})
+SETTINGS_MEASURING = Save(_of_settings, tallies={"stops": _Snapshots()})
 """The same measures, for every setting of a design's :class:`Settings`."""

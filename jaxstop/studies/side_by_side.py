@@ -8,13 +8,13 @@ from jaxstop.backend.choice import Backend
 from jaxstop.base.checks import InputError
 from jaxstop.base.figures import Figure
 from jaxstop.core.design import Design
+from jaxstop.show import drawing
 from jaxstop.show.notice import in_source
 from jaxstop.show.progress import ProgressOption
 from jaxstop.show.results import Result, Table
 from jaxstop.studies.measures import MeasureFunction
-from jaxstop.studies.run_plots import plot_trade_offs
 from jaxstop.studies.simulate import check_request, simulate
-from jaxstop.studies.simulation import Simulation
+from jaxstop.studies.simulation import REGRETS, Simulation, line_style
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -85,7 +85,20 @@ class Comparison(Result):
 
     def plot(self) -> "Plot":
         """Mean regret against mean samples, within two standard errors."""
-        return plot_trade_offs({name: one._drawn() for name, one in self.simulations.items()})
+        figure, axes = drawing.panels(2)
+        for axis, (at_stop, name) in zip(axes, REGRETS.items(), strict=True):
+            for place, (label, one) in enumerate(self.simulations.items()):
+                style, x, y = line_style(label, place), one._figure("samples"), one._figure(at_stop)
+                axis.errorbar(x.mean, y.mean, 2 * y.se, 2 * x.se, marker="o", **style)
+                if one._course:
+                    units, mean, se = one._series("samples", name, f"{name}_se")
+                    axis.plot(units, mean, color=style["color"], linestyle=style["linestyle"])
+                    band = mean - 2 * se, mean + 2 * se
+                    axis.fill_between(units, *band, fc=style["color"], alpha=0.15)
+            axis.set(xlabel="samples", ylabel=name.replace("_", " "))
+            axis.set(xlim=(0, None), ylim=(0, None))
+        axes[0].legend(frameon=False)
+        return figure
 
 
 def compare(

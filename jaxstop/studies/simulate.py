@@ -1,16 +1,18 @@
 """``simulate``: many runs of one design."""
 
 import collections
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxstop.backend.choice import Backend, chosen
-from jaxstop.backend.ensemble import saved_runs
 from jaxstop.backend.recording import Ended, Save
-from jaxstop.base.checks import check_seed, check_whole
+from jaxstop.base.checks import InputError, check_seed, check_whole
 from jaxstop.base.component import PyTree
+from jaxstop.base.figures import Figure
 from jaxstop.base.machine import check_fits
 from jaxstop.core.design import Design, check_design
 from jaxstop.core.step.learning import settled
@@ -20,47 +22,52 @@ from jaxstop.core.step.precision import needs_double
 from jaxstop.core.step.state import State
 from jaxstop.core.step.step import Info, finish
 from jaxstop.show.progress import ProgressOption, reporting
-from jaxstop.studies.course import Course
-from jaxstop.studies.jobs import figure_rows, gathered, measure
+from jaxstop.studies.jobs import figure_rows, gathered, summarise
 from jaxstop.studies.measures import MeasureFunction, OwnMeasures
-from jaxstop.studies.rare import reweighted
+from jaxstop.studies.rare import rests_on_few_runs, reweighted
 from jaxstop.studies.simulation import Path, Simulation
 
 
-def _path(design: Design, state: State, info: Info) -> tuple[Path, None]:
+def _course(design: Design, state: State, info: Info) -> dict[str, Array]:
+    shares = info.statistics.counts / info.statistics.counts.sum()
+    return {"regret": info.regret, "experiment_regret": info.experiment_regret, "shares": shares}
+
+
+def _path(design: Design, state: State, info: Info) -> dict[str, Any]:
     fit = reported_fit(design, settled(design, state))
     coefficients = jnp.where(fit.ready[:, None], fit.coefficients, jnp.nan)
     covariance = jnp.where(fit.ready[:, None, None], reported_covariance(design, fit), jnp.nan)
     judged = info.statistic, info.threshold, info.regret, info.experiment_regret
-    return Path(*judged, coefficients, covariance, fit.gram, fit.counts), None
-
-
-def _course(design: Design, state: State, info: Info) -> tuple[None, Course]:
-    counts = info.statistics.counts
-    return None, Course(info.regret, info.experiment_regret, counts / counts.sum())
-
-
-def _both(design: Design, state: State, info: Info) -> tuple[Path, Course]:
-    return _path(design, state, info)[0], _course(design, state, info)[1]
+    path = Path(*judged, coefficients, covariance, fit.gram, fit.counts)
+    return _course(design, state, info) | path._asdict()
 
 
 def _outcome(run: Ended) -> PyTree:
     design, state, own = run.design, run.state, run.save.given
     outcome, ended = finish(design, state), last_look(design, state)[0]
     measured = collections.OrderedDict(own.of(outcome) if own else {})
-    return outcome, decision_of(design, state, ended), measured, *(run.trace or (None, None))
+    return outcome, decision_of(design, state, ended), measured, run.trace
 
 
 def simulating(path: bool = False, by_batch: bool = False, own: OwnMeasures | None = None) -> Save:
-    """Each run's outcome, decision and own measures and, if asked for, its path and its course."""
-    each_batch = _both if path and by_batch else _path if path else _course if by_batch else None
-    return Save(_outcome, each_batch, given=own)
+    """Each run's outcome, decision and own measures and, if asked for, its batches."""
+    return Save(_outcome, _path if path else _course if by_batch else None, given=own)
 
 
 def check_request(design: Design, runs: int, seed: int) -> None:
     check_design(design)
     check_whole("runs", runs)
     check_seed(seed)
+
+
+def _rare_rate(design: Design, runs: int, seed: int) -> Figure:
+    (rates,) = figure_rows(summarise([reweighted(design, seed)], runs, seed), runs)
+    if rests_on_few_runs(rate := rates["reweighted"], runs):
+        raise InputError(
+            f"a few of the {runs:,} reweighted runs carry the whole rate, which is then mostly too "
+            "low: give several times as many runs, or every arm more units before the first look"
+        )
+    return rate
 
 
 def simulate(
@@ -88,7 +95,7 @@ def simulate(
             weighted by its likelihood ratio. That measures rates of 1e-8 as well as those of 0.05.
         workers: how many chunks run at a time; by default one for each core.
         progress: True, or a function that is called with the runs done and the runs in all.
-        backend: ``"kernel"``, ``"xla"``, or ``"auto"`` for the faster one that can run the design.
+        backend: ``"kernel"``, ``"xla"``, or ``"auto"`` for the kernel where it suits the design.
 
     >>> import jaxstop as js
     >>> design = js.Design(js.Thompson(), js.Fixed(), 50, 2, js.Problem([[0.0], [2.0]]))
@@ -100,16 +107,16 @@ def simulate(
         check_whole("workers", workers)
     arms, terms = design.world.shape
     floats = 3 * arms * terms + arms + 16 + by_batch * design.max_batches * 2 * (arms + 2)
-    floats += path * design.max_batches * (2 * arms * terms**2 + arms * terms + arms + 4)
+    floats += path * design.max_batches * (2 * arms * terms**2 + arms * terms + 2 * arms + 4)
     width = 8 if needs_double(design) else 4
     check_fits("runs", runs, floats * width, "A sweep keeps only summaries.")
     save = simulating(path, by_batch, None if measures is None else OwnMeasures(measures))
     with reporting(progress, "Simulating") as report, chosen(backend) as used:
-        rates = figure_rows(measure([reweighted(design, seed)], runs, seed))[0] if rare else {}
-        parts = saved_runs(design, save, range(runs), seed=seed, workers=workers)
-        outcome, decision, own, paths, course = gathered(parts, runs, report)
-    for series in jax.tree.leaves((paths, course)):
+        rate = _rare_rate(design, runs, seed) if rare else None
+        outcome, decision, own, trace = gathered(design, save, range(runs), seed, report, workers)
+    for series in jax.tree.leaves(trace):
         series[np.arange(design.max_batches) >= outcome.stop_batch[:, None]] = np.nan
     outcome = outcome._replace(samples=design.sizes.cumsum()[outcome.stop_batch - 1])
-    kept = design, seed, paths, used.name, decision, course, dict(own), rates.get("reweighted")
+    paths = Path._make(map(trace.get, Path._fields)) if path else None
+    kept = design, seed, paths, used.name, decision, trace if by_batch else None, dict(own), rate
     return Simulation(*kept, **outcome._asdict())

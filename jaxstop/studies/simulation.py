@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from jaxstop.backend.choice import Backend, chosen
-from jaxstop.backend.ensemble import saved_runs
 from jaxstop.backend.recording import Ended, Save
 from jaxstop.base.checks import InputError
 from jaxstop.base.component import Numeric
@@ -22,21 +21,24 @@ from jaxstop.core.step.limit import limit_notices
 from jaxstop.core.step.outcomes import has_real_regret
 from jaxstop.core.step.state import State, Status
 from jaxstop.core.step.step import Info
+from jaxstop.show import drawing
 from jaxstop.show.notice import Notice, notice
 from jaxstop.show.results import Result, Table
-from jaxstop.studies.course import Course, course_records
+from jaxstop.studies.jobs import gathered
 from jaxstop.studies.linear_regret import is_curved, linear_regret
-from jaxstop.studies.measures import Stop, arm_names, main_measures, reason_measures
+from jaxstop.studies.measures import arm_names, main_measures, reason_measures
 from jaxstop.studies.rare import rare_upper_bound
-from jaxstop.studies.run_plots import Runs, plot_runs
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure as Plot
 
 _OFTEN = 0.05
 """If fewer runs than this reach the horizon, it says little about the rule."""
 _TYPICAL_RUNS = 100
+REGRETS = {"regret": "regret", "experiment_regret": "cumulative_regret"}
+"""Each regret's name at the stop, and batch by batch."""
 
 
 class Path(NamedTuple):
@@ -70,7 +72,7 @@ class Simulation(Result):
     path: Path | None
     backend: Backend
     _decision: Any
-    _course: Course | None
+    _course: dict[str, np.ndarray] | None  # as (runs, batches, …), and NaN after a run's stop
     _own: dict[str, np.ndarray]
     _rare: Figure | None
     # The rest are the fields of a run's outcome.
@@ -119,19 +121,19 @@ class Simulation(Result):
     @property
     def power(self) -> Figure:
         """The share of runs in which the rule names the right arm. NaN if it never names one."""
-        return self._share("power")
+        return self._figure("power")
 
     @property
     def false_winner(self) -> Figure:
         """The share of runs in which it names any other."""
-        return self._rare or self._share("false_winner")
+        return self._rare or self._figure("false_winner")
 
     @property
     def false_winner_upper(self) -> float:
         """An upper bound on that share with 95% confidence, which holds where none is seen too."""
         if self._rare and self._rare.mean > 0:
             return rare_upper_bound(self._rare, len(self.status))
-        return float(upper_bound(self._share("false_winner").mean, len(self.status)))
+        return float(upper_bound(self._figure("false_winner").mean, len(self.status)))
 
     @functools.cached_property
     def probabilities(self) -> np.ndarray:
@@ -142,7 +144,7 @@ class Simulation(Result):
         runs, save = len(self.status), Save(_trace, _mean_probabilities)
         check_fits("runs", runs, 16 * self.design.max_batches * self.design.world.shape[0])
         with chosen("xla" if self.backend == "xla" else "auto"):
-            means = np.concatenate(list(saved_runs(self.design, save, range(runs), seed=self.seed)))
+            means = gathered(self.design, save, range(runs), self.seed)
         means[np.arange(self.design.max_batches) >= self.stop_batch[:, None]] = np.nan
         return means
 
@@ -153,19 +155,33 @@ class Simulation(Result):
 
     @functools.cached_property
     def by_batch(self) -> list[dict[str, Any]]:
-        """The two regrets and each arm's share after each batch, with 10% and 90% points."""
+        """The two regrets and each arm's share after each batch, with 10% and 90% points.
+
+        A run that has stopped keeps its samples and regrets, but has no shares.
+        """
         if self._course is None:
             raise InputError("simulate with by_batch=True to follow the runs batch by batch")
         self._check_finite()
-        return course_records(self._course, self.stop_batch, self.design)
+        records, samples, stops, sizes = [], 0.0, self.stop_batch, self.design.sizes
+        for batch in range(1, stops.max() + 1):
+            running, latest = stops >= batch, np.minimum(stops, batch) - 1
+            samples += float(running.mean() * sizes[batch - 1])
+            record = {"batch": batch, "running": float(running.mean()), "samples": samples}
+            for at_stop, name in REGRETS.items():
+                values = self._course[at_stop][np.arange(len(stops)), latest]
+                record |= _with_band(name, values) | {f"{name}_se": Figure.of(values).se}
+            shares = self._course["shares"][running, batch - 1].T
+            for arm, own in zip(arm_names(self.design), shares, strict=True):
+                record |= _with_band(f"share_{arm}", own)
+            records.append(record)
+        return records
 
     def _measures(self) -> dict[str, np.ndarray]:
-        regrets = self.regret, self.experiment_regret
-        stop = Stop(self.stop_batch, self.samples, *regrets, self._decision)
-        return main_measures(self.design, stop) | {"hit_horizon": self.hit_horizon} | self._own
+        main = main_measures(self.design, self._decision, self.stop_batch, self.samples, self)
+        return main | {"hit_horizon": self.hit_horizon} | self._own
 
-    def _share(self, verdict: str) -> Figure:
-        values = self._measures().get(verdict)
+    def _figure(self, name: str) -> Figure:
+        values = self._measures().get(name)
         return Figure(np.nan, np.nan) if values is None else self._mean(values)
 
     def summary(self) -> dict[str, Figure]:
@@ -242,11 +258,52 @@ class Simulation(Result):
         if label in (against or {}):
             raise InputError(f"two designs are labelled {label!r}: give this one another label")
         every = {label: self, **(against or {})}
-        return plot_runs({name: one._drawn() for name, one in every.items()})
+        followed = all(one._course for one in every.values())
+        with_shares = list(every.items())[: 3 * followed]
+        figure, (stops, *axes) = drawing.panels(2 + followed + len(with_shares))
+        for place, (name, one) in enumerate(every.items()):
+            one._check_finite()
+            style, counts = line_style(name, place), np.bincount(one.stop_batch)[1:]
+            stops.stairs(counts / counts.sum(), np.arange(len(counts) + 1) + 0.5, lw=1.5, **style)
+            if followed:
+                for axis, regret in zip(axes, REGRETS.values(), strict=False):
+                    one._draw_band(axis, regret, style)
+                    axis.set(title="Mean, and 80% of runs", ylabel=regret.replace("_", " "))
+            else:
+                axes[0].hist(one.regret, bins=40, histtype="step", linewidth=1.5, **style)
+                axes[0].set(title="Regret of the learned policy", xlabel="regret", ylabel="runs")
+        stops.set(title="When runs stop", ylabel="share of runs")
+        drawing.count_batches(stops)
+        if against:
+            stops.legend(frameon=False)
+        for axis, (name, one) in zip(axes[2:], with_shares, strict=True):
+            for place, arm in enumerate(arm_names(one.design)[: drawing.MOST_LINES]):
+                one._draw_band(axis, f"share_{arm}", line_style(arm, place))
+            axis.set(title=drawing.text(f"Shares in {name}"), ylabel="while running", ylim=(0, 1))
+            axis.legend(title="arm", frameon=False, fontsize="small")
+        return figure
 
-    def _drawn(self) -> Runs:
-        by_batch = self.by_batch if self._course else []
-        return Runs(arm_names(self.design), self.stop_batch, self.regret, self.summary(), by_batch)
+    def _series(self, *names: str) -> np.ndarray:
+        return np.array([[record[name] for record in self.by_batch] for name in names])
+
+    def _draw_band(self, axis: "Axes", name: str, style: dict[str, Any]) -> None:
+        batches, mean, low, high = self._series("batch", name, f"{name}_low", f"{name}_high")
+        axis.plot(batches, mean, **style)
+        axis.fill_between(batches, low, high, color=style["color"], alpha=0.15, linewidth=0)
+        drawing.count_batches(axis)
+
+
+def line_style(label: str, place: int) -> dict[str, Any]:
+    """Lines differ in their dashes too, so that they can be told apart in print."""
+    dashes = ("-", "--", ":", "-.")[place % 4]
+    # The leading space keeps matplotlib from hiding a label that starts with an underscore.
+    return {"color": f"C{place}", "linestyle": dashes, "label": " " + drawing.text(label)}
+
+
+def _with_band(name: str, values: np.ndarray) -> dict[str, float]:
+    low, high = np.quantile(values, (0.1, 0.9))
+    mean = float(values.mean(dtype=float))
+    return {name: mean, f"{name}_low": float(low), f"{name}_high": float(high)}
 
 
 def _mean_probabilities(design: Design, state: State, info: Info) -> Numeric:

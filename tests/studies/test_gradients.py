@@ -165,7 +165,8 @@ def test_no_gradient_is_nan(changes):
 def test_the_gradient_holds_only_a_small_state_for_each_run_and_batch():
     design = DRAWN.replace({"problem.large_batch": True}, max_batches=1000)
     gradient = jax.jit(jax.grad(js.smooth_cost, allow_int=True))
-    memory = gradient.lower(design, KEYS[0]).compile().memory_analysis()
+    key = jax.device_put(KEYS[0], jax.devices("cpu")[0])  # A GPU adds its libraries' workspace.
+    memory = gradient.lower(design, key).compile().memory_analysis()
     # A batch's probabilities, counts and two normals alone would take 1,024 bytes.
     assert memory.temp_size_in_bytes / (256 * 1000) < 500
 

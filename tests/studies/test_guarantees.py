@@ -7,6 +7,7 @@ from scipy import special, stats
 import jaxstop as js
 from experiments.guarantees import BASE_RATE, BINARY, FIVE_LOOKS, constrained, equal_arms, exact
 from jaxstop.maths.tilt import bernoulli_tilt, gaussian_tilt, tilt_bound
+from jaxstop.studies.rare import rare_upper_bound
 from tests.helpers import assert_within_error
 
 SIX_LOOKS = equal_arms(js.UniformPolicy(), 2.2)
@@ -35,11 +36,16 @@ def test_the_bound_covers_a_peak_that_lies_between_the_centres():
     found = js.certify(SIX_LOOKS, {"problem.beta.1.0": (-0.17, 0.31)})
     assert found.tiles.false_winner.max() < 0.6 * peak
     assert peak < found.bound <= 1.1 * found.estimate < 1.15 * peak
-    assert abs(found.least_favourable["problem.beta.1.0"]) < 0.005
+    assert found.least_favourable == {"problem.beta.1.0": 0}
     for tile in found.to_frame().to_dict("records"):
         gap = min(abs(tile["problem.beta.1.0 from"]), abs(tile["problem.beta.1.0 to"]))
         _, right, named = exact([2.2] * 6, gap)
         assert named - right < tile["bound"]
+
+
+def test_the_bound_covers_a_tie_on_the_edge_between_two_tiles():
+    found = js.certify(SIX_LOOKS, {"problem.beta.1.0": (-0.1, 0.1)}, slack=0.5)
+    assert exact([2.2] * 6, 0)[2] < found.bound
 
 
 def test_the_command_bounds_two_ranges_and_draws_them(command, tmp_path):
@@ -56,6 +62,17 @@ def test_a_level_that_is_tuned_over_a_region_holds_at_its_tie():
     region = {"problem.beta.1.0": (-0.05, 0.11)}
     tuned = js.tune(SIX_LOOKS, "stop.probability", alpha=0.05, region=region, runs=30_000)
     rate = exact([special.ndtri(tuned.design.stop.probability)] * 6, 0)[2]
+    assert 0.041 < rate < tuned.to_dict()["bound"] <= 0.05
+
+
+@pytest.mark.slow
+def test_a_margin_takes_its_level_over_a_region():
+    design = SIX_LOOKS.replace({"stop.margin": 0.2})
+    with pytest.raises(js.InputError, match="give a region"):
+        js.tune(design, "stop.probability", alpha=0.05)
+    region = {"problem.beta.1.0": (-0.31, 0.1)}
+    tuned = js.tune(design, "stop.probability", alpha=0.05, region=region, runs=30_000)
+    rate = exact([special.ndtri(tuned.design.stop.probability)] * 6, 0)[1]
     assert 0.041 < rate < tuned.to_dict()["bound"] <= 0.05
 
 
@@ -110,12 +127,36 @@ def test_reweighted_runs_agree_with_plain_ones(problem):
     assert rare.se < plain.se  # From a tenth of the runs.
 
 
-def test_errors_that_come_from_a_low_estimate_of_sigma_are_found():
-    rule = js.Superiority(special.ndtr(7.5), sigma="pooled")
-    design = js.Design(js.UniformPolicy(), rule, 30, 1, js.Problem([[0], [0]]))
+@pytest.mark.parametrize("batches", [1, pytest.param(15, marks=pytest.mark.slow)])
+def test_errors_that_come_from_a_low_estimate_of_sigma_are_found(batches):
+    rule = js.Superiority(special.ndtr(7.5), sigma="pooled", min_batches=batches)
+    design = js.Design(js.UniformPolicy(), rule, 30 // batches, batches, js.Problem([[0], [0]]))
     found = js.simulate(design, 100_000, rare=True).false_winner
     assert_within_error(found, 2 * stats.t.sf(special.ndtri(rule.probability), 28))
+    assert found.se < 0.025 * found.mean
+
+
+@pytest.mark.slow
+def test_rare_rates_of_few_events_do_not_depend_on_the_seed():
+    """The pilot can reach a world in which an arm never fails, and must leave it again."""
+    design = BINARY.replace({"problem.beta": [[0.9], [0.93]], "stop.probability": 0.9999})
+    first, *others = (js.simulate(design, 20_000, seed=n, rare=True).false_winner for n in range(6))
+    for found in others:
+        assert_within_error(found, *first)
+
+
+@pytest.mark.slow
+def test_outcomes_that_come_too_late_add_no_noise_to_a_rare_rate():
+    null = FIVE_LOOKS.replace({"problem.beta.1.0": 0, "stop.probability": [special.ndtr(4)] * 5})
+    found = js.simulate(null.replace(delay=2), 20_000, rare=True).false_winner
+    assert_within_error(found, exact([4, 4, 4, 9, 4], 0)[2])  # No look sees four batches.
     assert found.se < 0.02 * found.mean
+
+
+def test_an_unsure_standard_error_gives_no_upper_bound():
+    assert rare_upper_bound(js.Figure(1e-6, 1e-8), 10_000) == pytest.approx(1.016e-6, rel=1e-3)
+    assert rare_upper_bound(js.Figure(1e-6, 2e-7), 10_000) > 10 * 3 / 10_000
+    assert rare_upper_bound(js.Figure(0.05, np.nan), 1) == 1
 
 
 def test_a_rate_without_errors_has_an_upper_bound():
@@ -174,3 +215,15 @@ def test_a_plan_holds_its_level_from_half_to_twice_the_odds():
         null = design.replace({"problem.beta": [[odds / (1 + odds)]] * 2})
         rate = js.simulate(null, 100_000, seed=5).false_winner
         assert rate.mean < 0.05 + 4 * rate.se
+
+
+@pytest.mark.slow
+def test_a_rate_that_rests_on_a_few_runs_is_withheld():
+    """Two million plain runs give 1.4e-5, and these reweighted ones mostly half of that."""
+    rule, null = js.Superiority(special.ndtr(7)), js.Problem([[0], [0]])
+    design = js.Design(js.Thompson(clip=0.1), rule, 20, 30, null)
+    with pytest.raises(js.InputError, match="carry the whole rate"):
+        js.simulate(design, 20_000, rare=True)
+    point = js.sweep(design, {}, 20_000, rare=True).to_frame().iloc[0]
+    assert np.isnan(point.false_winner)
+    assert 1.4e-5 < point.false_winner_upper < 0.01

@@ -15,7 +15,7 @@ from statsmodels.stats.proportion import (
 import jaxstop as js
 from experiments.false_winners import thompson_winners
 from experiments.planning import PLANS, equal_looks, integrated_boundary
-from jaxstop.studies.plan import theory
+from jaxstop.studies.plan.horizon import inflation
 from jaxstop.studies.tune.level import with_equal_arms
 from tests import metrics
 from tests.helpers import assert_within_error
@@ -182,11 +182,10 @@ def test_a_plan_keeps_its_level_under_drift_and_whichever_arms_are_tied():
 
 
 def test_ordinary_sizes_and_inflation_match_references():
-    assert theory.size_for_means(1, 1, np.full(2, 0.5), 0.05, 0.8) == pytest.approx(
-        ordinary_size([0, 1], 1), 0.01
-    )
+    planned = js.plan(means=[0, 1], sd=1, batch_size=100)
+    assert planned.fixed_samples == 2 * np.ceil(ordinary_size([0, 1], 1) / 2)
     # Jennison and Turnbull's ratios for five looks, after Pocock and after O'Brien and Fleming.
-    found = [theory.inflation(5, shape, 0.05, 0.8) for shape in (0, 0.5)]
+    found = [inflation(5, shape, 0.05, 0.8) for shape in (0, 0.5)]
     assert found == pytest.approx([1.229, 1.028], abs=0.002)
 
 

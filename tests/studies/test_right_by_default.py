@@ -20,6 +20,7 @@ def after_ones(x):
     return jnp.column_stack([jnp.ones(len(x)), x])
 
 
+@pytest.mark.slow
 def test_arms_that_tie_on_average_tie_under_a_users_contexts_too():
     def contexts(key, n):
         return after_ones(jax.random.uniform(key, (n,), minval=-1))
@@ -81,6 +82,7 @@ def test_a_probability_next_to_one_keeps_its_boundary():
         js.run(design, jax.random.key(0))
 
 
+@pytest.mark.slow
 def test_the_smooth_cost_of_stopping_is_near_the_hard_rules_by_default():
     design = js.Design(js.UniformPolicy(), js.Superiority(0.99), 100, 5, js.Problem([[0], [0]]))
     smooth = js.smooth_cost(design, jax.random.key(0), 20_000, objective=lambda at: at.batch < 5)
@@ -100,15 +102,22 @@ def test_true_and_false_may_stand_beside_numbers():
     assert trial.contexts[:, 2].tolist() == [1, 0, 0, 1]
 
 
-def test_a_problem_with_state_is_refused():
+def test_a_problem_with_an_environments_methods_is_refused():
     class Tiring(js.Problem):
         def initial_state(self, arms, terms):
             return 0.0
 
-    with pytest.raises(js.InputError, match="which a problem cannot carry"):
+    class Skewed(js.Problem):
+        def rewards(self, key, contexts, state):
+            return jax.random.exponential(key, (len(contexts), 2))
+
+    with pytest.raises(js.InputError, match="a problem never calls 'rewards'"):
+        Skewed([[0], [1]])
+    with pytest.raises(js.InputError, match="subclass Environment"):
         Tiring([[0], [1]])
 
 
+@pytest.mark.slow
 def test_strict_promotion_changes_nothing():
     design, key = (
         js.Design(js.Thompson(), js.Fixed(), 20, 2, js.Problem([[0], [1]]), 1),
@@ -134,6 +143,7 @@ def test_the_posteriors_far_tail_and_large_means_in_single_precision():
 
 ON_A_MESH = """
 import jax, numpy as np, jaxstop as js
+jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_num_cpu_devices", 2)
 problem = js.Problem([[0, 0], [0, 0.3]])
 design = js.Design(js.Thompson(clip=0.1), js.Threshold(0.1), 20, 6, problem, unit_cost=1e-5)

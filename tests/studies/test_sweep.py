@@ -181,6 +181,7 @@ def test_many_values_of_two_keys_are_a_map_with_every_point_and_few_labels():
     assert len(axis.get_xticks()) <= 10
 
 
+@pytest.mark.slow
 def test_a_setting_that_fails_leaves_the_regret_of_one_that_stops_with_it():
     class Third(js.Rule):
         room: float

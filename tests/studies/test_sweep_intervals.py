@@ -6,6 +6,8 @@ import pytest
 from scipy import stats
 
 import jaxstop as js
+from jaxstop.studies.sweep.grid import Grid
+from jaxstop.studies.sweep.sweep import request_of
 from tests.helpers import assert_within_error
 
 EVEN = js.Design(js.UniformPolicy(), js.Fixed(), 50, 2, js.Problem([[0.0], [0.0]]))
@@ -72,6 +74,7 @@ def test_a_sweep_varies_an_estimators_setting_for_the_contrast_that_is_asked():
         js.sweep(design, {"infer.sigma": [1.0]}, infer=["wald", "bols"])
 
 
+@pytest.mark.slow
 def test_own_measures_are_columns_of_a_sweep_and_of_a_simulation(tmp_path):
     def measures(outcome):
         return {"first": outcome.winner == 0, "root": (outcome.coefficients[0, 0]) ** 0.5}
@@ -107,3 +110,12 @@ def test_each_swept_environment_has_a_contrast_at_its_own_usual_context():
     swept = js.sweep(design, {"problem.centre": range(8)}, 20, **options)
     widths = swept.to_frame().width_wald.tolist()
     assert widths == pytest.approx([widths[0]] * 8, rel=1e-3)
+
+
+def test_no_swept_environment_takes_the_contrast_of_another():
+    """Each contrast would compile anew, so these many points are only laid out."""
+    design = js.Design(js.UniformPolicy(), js.Fixed(), 200, 1, Shifted())
+    request = request_of("wald", 0.95, js.Contrast("1", "0", at={"x1": "yes"}), None, False)
+    grid = Grid(design, design.replace, {"problem.centre": range(100)}, 1, 0, request)
+    usual = [point.save.tallies["wald"].weights(design)[0, 1, 2] for point in grid.points]
+    assert usual == pytest.approx(range(100), abs=0.1)

@@ -6,7 +6,6 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from jaxstop.backend import choice
-from jaxstop.backend.ensemble import saved_runs
 from jaxstop.backend.estimating import Estimating, for_estimators, is_binary_world
 from jaxstop.base.checks import InputError, check_choice, check_number, check_whole
 from jaxstop.core.design import Design
@@ -92,13 +91,12 @@ def _on_device(study: Study, in_run: bool, numbers: np.ndarray, report: Report) 
     """Where the method needs logs, these are Wald's intervals, with the truths."""
     method, asked = study.method, (study.weights[None], study.level, False)
     if not in_run:
-        save = calibrating(Estimating(Wald(), *asked), study.has_effects)
+        save = calibrating(Estimating(Wald(), *asked), isinstance(method, Default | AIPW))
     elif isinstance(method, Replay):
         save = deciding(method, Estimating(Wald(), *asked))
     else:
         save = calibrating(Estimating(method, *asked))
-    parts = saved_runs(study.design, save, numbers, seed=study.seed)
-    seen: Columns = gathered(parts, len(numbers), report if in_run else None)
+    seen: Columns = gathered(study.design, save, numbers, study.seed, report if in_run else None)
     if failed := int(seen["non_finite"].sum()):
         raise InputError(non_finite_runs(failed, len(numbers)))
     return seen
@@ -180,7 +178,7 @@ def calibrate(
     notices = (*_notices(name, columns["invalid"], by_stop, fill), *limit_notices(design))
     checks = functools.partial(warned, study, numbers) if in_run and not is_value else None
     label = "the policy" if is_value else contrast.label(names)
-    return Calibration(name, level, label, intervals, used.name, columns, by_stop, notices, checks)
+    return Calibration(name, level, label, intervals, used.name, columns, by_stop, checks, notices)
 
 
 def _notices(method: str, invalid: np.ndarray, groups: Groups, fill: int) -> Iterator[Notice]:

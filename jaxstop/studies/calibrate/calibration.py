@@ -113,9 +113,9 @@ class Calibration(Result):
     backend: str
     _columns: Columns
     _groups: Groups
-    _warnings: tuple[str, ...]
     _warned: Callable[[], np.ndarray] | None
     """Checks some logs of runs that were analysed on the device. It is slow, so it waits."""
+    warnings: tuple[str, ...] = ()
 
     @functools.cached_property
     def _trials(self) -> Columns:
@@ -156,10 +156,6 @@ class Calibration(Result):
             head = {"from": edges[place], "to": edges[place + 1] - 1, "runs": int(inside.sum())}
             rows.append({**head, "share": share, **self._figures(1.0 * inside)})
         return rows
-
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        return self._warnings
 
     def to_dict(self) -> dict[str, Any]:
         names = ("method", "level", "contrast", "by_stop_batch", "backend", "warnings")

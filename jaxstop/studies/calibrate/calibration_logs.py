@@ -47,25 +47,6 @@ class Study(NamedTuple):
     intervals: bool
     seed: int
 
-    @property
-    def has_effects(self) -> bool:
-        """Whether the average effects are judged too."""
-        return isinstance(self.method, Default | AIPW)
-
-
-def _answered(study: Study, question: Question) -> tuple[Estimator | None, Answer, bool]:
-    """The method that answered, unless it refused, its answer, and whether that had a warning."""
-    method = study.method
-    try:
-        if isinstance(method, Default):
-            method, _, answers = answer_by_default(question, method.replay)
-        else:
-            answers = answer(method, question)
-    except Unanswerable:
-        return None, Answer(np.nan), True
-    notices = answers.notices or method_warnings(question, method, answers, [""])
-    return method, answers.contrasts[0], bool(notices)
-
 
 def _running_mean(truths: np.ndarray, comparison: Comparison) -> np.ndarray:
     """After each batch, under its weights, or under the units if it has used no batch."""
@@ -73,11 +54,33 @@ def _running_mean(truths: np.ndarray, comparison: Comparison) -> np.ndarray:
     return np.asarray((weights * truths[: len(weights)]).cumsum() / weights.cumsum())
 
 
+def _question(study: Study, number: int, log: Log, null: float) -> Question:
+    evidence = Evidence(log, study.design)
+    follows = isinstance(study.method, Default) or traits_of(study.method).needs_design
+    if follows and evidence.history and evidence.history.overrun:
+        # Double precision can tip a verdict that was within rounding of its threshold.
+        evidence = Evidence(log.first(evidence.history.stop_batch or 0), study.design)
+    seed = (study.seed * 1_000_003 + int(number)) % 2**32
+    asked = study.weights[None], np.array([null], float), 1 - study.level
+    return Question(evidence, *asked, None, seed, study.intervals, workers=1)
+
+
 def _seen(study: Study, question: Question, run: Record) -> Record:
-    """What a run would have kept on the device, had the method run there."""
-    if not study.intervals:
-        question = dataclasses.replace(question, nulls=np.array([run["truth"]], float))
-    (method, found, has_warning), evidence = _answered(study, question), question.evidence
+    """What a run would have kept on the device, had the method run there.
+
+    The average effects are judged if the ``run`` has their ``truths``.
+    """
+    method: Any = study.method
+    try:
+        if isinstance(method, Default):
+            method, _, answers = answer_by_default(question, method.replay)
+        else:
+            answers = answer(method, question)
+    except Unanswerable:
+        method, found, has_warning = None, Answer(np.nan), True
+    else:
+        found = answers.contrasts[0]
+        has_warning = bool(answers.notices or method_warnings(question, method, answers, [""]))
     is_test = isinstance(method, Replay) and not study.intervals
     # An end that replay could not resolve lies on its cap, and has no Monte Carlo error.
     figures = [*found[:3], *(found.details.get(name, 0) for name in ("lower_se", "upper_se"))]
@@ -87,8 +90,9 @@ def _seen(study: Study, question: Question, run: Record) -> Record:
         "rejects": is_test and found.p_value <= question.alpha,
         "unresolved": not np.isfinite(found.p_value if is_test else figures).all(),
     }
-    if not study.has_effects:
+    if "truths" not in run:
         return record
+    evidence = question.evidence
     for check in (evidence.drift, evidence.curvature, evidence.policy):
         record[f"failed_{check.name}"] = check.failed
     scores = evidence.scores(isinstance(study.method, AIPW) and study.method.estimate_probabilities)
@@ -108,17 +112,6 @@ def _seen(study: Study, question: Question, run: Record) -> Record:
     return record | dict(zip(names, zip(*effects, strict=True), strict=True))
 
 
-def _question(study: Study, number: int, log: Log) -> Question:
-    evidence = Evidence(log, study.design)
-    follows = isinstance(study.method, Default) or traits_of(study.method).needs_design
-    if follows and evidence.history and evidence.history.overrun:
-        # Double precision can tip a verdict that was within rounding of its threshold.
-        evidence = Evidence(log.first(evidence.history.stop_batch or 0), study.design)
-    seed = (study.seed * 1_000_003 + int(number)) % 2**32
-    asked = study.weights[None], np.array([study.null]), 1 - study.level
-    return Question(evidence, *asked, None, seed, study.intervals, workers=1)
-
-
 def seen_in_logs(
     study: Study, numbers: np.ndarray, runs: Columns, report: Report | None = None
 ) -> Columns:
@@ -127,7 +120,8 @@ def seen_in_logs(
     def assess(job: tuple[int, Any]) -> Record:
         place, (log, _) = job
         run = {name: column[place] for name, column in runs.items()}
-        return _seen(study, _question(study, numbers[place], log), run)
+        null = study.null if study.intervals else run["truth"]
+        return _seen(study, _question(study, numbers[place], log, null), run)
 
     records = []
     for record in in_threads(assess, enumerate(simulate_logs(study.design, numbers, study.seed))):
@@ -139,13 +133,9 @@ def seen_in_logs(
 
 def warned(study: Study, numbers: np.ndarray) -> np.ndarray:
     """Whether each numbered run's log would have had a warning; NaN if it was not checked."""
-
-    def assess(job: tuple[int, Any]) -> bool:
-        return _answered(study, _question(study, job[0], job[1][0]))[2]
-
     found, design = np.full(len(numbers), np.nan), study.design
     checked = numbers[: min(_CHECKED_RUNS, _CHECKED_UNITS // int(design.sizes.sum()))]
     if len(checked) and not design.large_batch:
-        logs = simulate_logs(design, checked, study.seed)
-        found[: len(checked)] = list(in_threads(assess, zip(checked, logs, strict=True)))
+        as_asked = {"truth": np.full(len(checked), study.null)}
+        found[: len(checked)] = seen_in_logs(study, checked, as_asked)["warned"]
     return found

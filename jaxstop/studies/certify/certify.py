@@ -22,8 +22,7 @@ from jaxstop.core.step.outcomes import decision_of
 from jaxstop.show.progress import ProgressOption, Report, reporting
 from jaxstop.studies.certify.certificate import Certificate
 from jaxstop.studies.certify.region import Region
-from jaxstop.studies.families import Point
-from jaxstop.studies.jobs import measure
+from jaxstop.studies.jobs import Point, figure_rows, summarise
 from jaxstop.studies.measures import of_finite
 from jaxstop.studies.ranges import Ranges, paths_of, values_at
 from jaxstop.studies.simulate import check_request
@@ -112,8 +111,8 @@ class Search:
                 self.report(self.spent + size * done // jobs, int(planned))
 
             points = [Point(region.at(centre), save) for centre in centres]
-            named = measure(points, runs, seed, self.executor, report)
-            shares = np.column_stack([moments.mean for moments in named.values()])
+            named = figure_rows(summarise(points, runs, seed, self.executor, report), runs)
+            shares = np.array([[figure.mean for figure in row.values()] for row in named])
             for rates, widths in ((tiles.at_centre, 0 * halves), (tiles.anywhere, halves)):
                 is_false = region.false_winners(centres, widths).reshape(shares.shape)
                 rates[chosen] = np.rint((shares * is_false).sum(1) * runs) / runs
@@ -162,6 +161,7 @@ class Search:
             columns |= {name: at, f"{name} from": at - half, f"{name} to": at + half}
         columns |= {"runs": tiles.runs, "false_winner": tiles.at_centre}
         bound, rate = float(bounds.max()), float(seen[worst := np.lexsort((bounds, seen))[-1]])
+        half = tiles.halves[[worst]] * (rate > tiles.at_centre[worst])
         loose = (
             f"the bound holds, but {self.spent:,} runs did not bring it within {self.slack:.0%} of "
             "the largest rate seen. Allow more runs, or give a smaller region."
@@ -169,7 +169,7 @@ class Search:
         return Certificate(
             bound,
             Figure(rate, math.sqrt(rate * (1 - rate) / tiles.runs[worst])),
-            values_at(region.ranges, tiles.centres[worst]),
+            values_at(region.ranges, region.worst_place(tiles.centres[[worst]], half)),
             confidence,
             self.spent,
             pd.DataFrame(columns | {"estimate": seen, "bound": bounds}),

@@ -129,6 +129,20 @@ class Region:
         scale = self.problem.sigma if isinstance(self.problem.noise, GaussianNoise) else 1
         return np.asarray((halves * (self._reach / scale).max(1)).argmax(1))
 
+    def _corners(self, centres: np.ndarray, halves: np.ndarray) -> np.ndarray:
+        """Tiles overlap a little, since rounding could leave a tie in the gap between two."""
+        signs = np.array(list(itertools.product([-1, 1], repeat=len(self.low))))
+        reach = halves + (halves > 0) * 1e-13 * np.maximum(-self.low, self.high)
+        return np.asarray(np.clip(centres[:, None] + reach[:, None] * signs, self.low, self.high))
+
+    def worst_place(self, centre: np.ndarray, half: np.ndarray) -> np.ndarray:
+        """A round place or a corner with all of one tile's false winners, or else its centre."""
+        ends = self._corners(centre, half)[0]
+        rounded = np.clip([centre[0].round(digits) + 0 for digits in range(12)], ends[0], ends[-1])
+        places = np.vstack([centre, rounded, ends])
+        has_all = self.false_winners(places, 0 * places) >= self.false_winners(centre, half)
+        return np.asarray(places[has_all.all((1, 2)).argmax()])
+
     def false_winners(self, centres: np.ndarray, halves: np.ndarray) -> np.ndarray:
         """As (tiles, deciders, K), whether naming an arm is wrong anywhere in a tile.
 
@@ -137,8 +151,7 @@ class Region:
         """
         bend = _STEEPEST_BEND * (self.problem.link == "logit")
         margins = bend * (halves @ self._reach).max(1) ** 2
-        signs = np.array(list(itertools.product([-1, 1], repeat=len(self.low))))
-        betas, parts = self._betas(centres[:, None] + halves[:, None] * signs), []
+        betas, parts = self._betas(self._corners(centres, halves)), []
         for start in range(0, len(centres), _TILES_AT_ONCE):
             places = np.minimum(start + np.arange(_TILES_AT_ONCE), len(centres) - 1)
             with precision():

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import special
+from scipy import optimize, special
 
 from jaxstop.backend import choice
 from jaxstop.base.checks import InputError, check_seed
@@ -15,6 +15,7 @@ from jaxstop.core.problems.pilot import PilotNoise
 from jaxstop.core.step.limit import limit_notices
 from jaxstop.inference.checks.skew import is_too_skewed
 from jaxstop.logs.log import Log
+from jaxstop.maths.boundaries import crossings
 from jaxstop.show.notice import notice
 from jaxstop.show.progress import ProgressOption, reporting
 from jaxstop.studies.plan.planned_trial import Plan
@@ -24,6 +25,8 @@ from jaxstop.studies.tune.level import RUNS, Level, default_runs, find_level, le
 _SPARE_POWER = 0.005, 0.035, 0.1
 """How far a plan's power may exceed the one asked, on the normal scale: least, aim and most."""
 _MOST_TRIES = 6
+_ENOUGH_LOOKS = 40
+"""Beyond this, further looks hardly change the size that a trial needs."""
 _BATCHES_A_STUDY, _LEAST_RUNS = 4_000_000, 25_000
 _THOMPSON_GUESS = 1.3
 """Uneven shares need about this many times the units."""
@@ -84,7 +87,8 @@ def plan(
             doubts.append(pilot_is_small(len(rewards), skewness))
     asked = batch_size, alpha, power, shape, policy, lower_is_better, split, margin
     request = Request(arm_means(rates, means, sd), sd, noise, large_batch, *asked)
-    is_even, guess = policy == "uniform", request.first_guess()
+    is_even, looks = policy == "uniform", math.ceil(request.fixed_samples / batch_size)
+    guess = request.fixed_samples * inflation(looks, shape, request.two_sided, power)
     request.check_within_reach(guess if is_even else guess * _THOMPSON_GUESS)
     with reporting(progress, "Planning") as report, choice.chosen(backend):
         report(0, parts := 1 if is_even else 2)
@@ -95,6 +99,19 @@ def plan(
             report(2, parts)
     warnings = (*planned.warnings, *doubts, *limit_notices(planned.design))
     return dataclasses.replace(planned, uniform=None if is_even else even, warnings=warnings)
+
+
+def inflation(looks: int, shape: float, alpha: float, power: float) -> float:
+    """The horizon that even looks need at a two-sided ``alpha``, over an ordinary test's size."""
+    times = np.linspace(0, 1, min(looks, _ENOUGH_LOOKS) + 1)[1:]
+    outline = times**-shape
+
+    def excess_alpha(last: float) -> float:
+        return 2 * crossings(times, last * outline).sum() - alpha
+
+    bounds = optimize.brentq(excess_alpha, 0.1, 8, xtol=1e-4) * outline
+    drift = optimize.brentq(lambda at: crossings(times, bounds, at).sum() - power, 0, 15, xtol=1e-4)
+    return float((drift / (special.ndtri(1 - alpha / 2) + special.ndtri(power))) ** 2)
 
 
 def _runs(request: Request, design: Design) -> int:
@@ -138,10 +155,7 @@ def _planned(request: Request, guess: float, seed: int) -> Plan:
     rate = level.figures(request.nulls(units), runs, seed ^ 1)["false_winner"]
     if_equal = level.figures([request.simulated(equal)], runs, seed ^ 1)
     expected = level.figures([request.simulated(means)], runs, seed ^ 1)
-    warnings = level_warnings(rate, request.alpha)
-    if level.design.max_batches == 1:
-        smaller = math.ceil(units / 6)
-        warnings += (plan_has_one_look(smaller if smaller >= request.least_units else None),)
+    one_look = [plan_has_one_look()] if level.design.max_batches == 1 else []
     return Plan(
         level.design.replace(problem=request.problem(means)),
         request.fixed_samples,
@@ -151,14 +165,13 @@ def _planned(request: Request, guess: float, seed: int) -> Plan:
         if_equal["samples"],
         expected["experiment_regret"],
         choice.current().name,
-        warnings,
+        (*level_warnings(rate, request.alpha), *one_look),
     )
 
 
 @notice()
-def plan_has_one_look(smaller_batch: int | None) -> str:
-    advice = f" Batches of about {smaller_batch:,} would give six looks." if smaller_batch else ""
-    return f"the whole trial fits in one batch, so it cannot stop early.{advice}"
+def plan_has_one_look() -> str:
+    return "the whole trial fits in one batch, so it cannot stop early. Smaller batches could."
 
 
 @notice()

@@ -15,7 +15,6 @@ from jaxstop.core.problems.pilot import PilotNoise
 from jaxstop.core.problems.problem import Problem
 from jaxstop.core.rules.trials import Superiority
 from jaxstop.logs.log import Log
-from jaxstop.studies.plan import theory
 
 MOST_LOOKS = 1000
 MOST_UNITS = 10**9
@@ -64,43 +63,26 @@ class Request:
             if self.policy != "uniform":
                 raise InputError("Thompson sampling sets the shares itself: leave out the split")
             self.split = np.asarray(self.split, float)
+        split = np.ones(len(self.means)) if self.split is None else self.split
+        self.shares, self.sign = split / split.sum(), -1 if self.lower_is_better else 1
         noun = "rates" if self.sd is None else "means"
         if self.margin is not None:
             check_number("margin", self.margin, above=0)
             if len(self.means) != 2:
                 raise InputError(f"a margin takes two {noun}: the control's, then the new arm's")
-            if self.gap <= 1e-9 * self.margin:
-                raise InputError("the second arm is too far behind the first: give a wider margin")
-            if self.sd is None and not 0 < self.null_at(self.means[0])[1] < 1:
-                raise InputError("give the margin as a difference of rates: 0.01 for one point")
-        elif self.gap == 0:
-            raise InputError(f"the two best {noun} are equal: give the smallest lead worth finding")
-
-    @property
-    def shares(self) -> np.ndarray:
-        split = np.ones(len(self.means)) if self.split is None else self.split
-        return split / split.sum()
-
-    @property
-    def sign(self) -> int:
-        return -1 if self.lower_is_better else 1
-
-    @property
-    def pair(self) -> np.ndarray:
-        """The arm that should win, and the one that it must be told from."""
+        # The arm that should win, and the one that it must be told from.
         ranks = np.argsort(-self.sign * self.means, kind="stable")
-        return ranks[:2] if self.margin is None else np.array([1, 0])
-
-    @property
-    def gap(self) -> float:
-        """By how much the first of those two clears what it must be shown to clear."""
-        winner, rival = self.means[self.pair]
-        return float(self.sign * (winner - rival) + (self.margin or 0))
-
-    @property
-    def two_sided(self) -> float:
-        """The level of the two-sided test with the same boundary. With a margin one side counts."""
-        return self.alpha if self.margin is None else 2 * self.alpha
+        self.pair = ranks[:2] if self.margin is None else np.array([1, 0])
+        # By how much the first of those clears what it must be shown to clear.
+        self.gap = float(self.sign * np.subtract(*self.means[self.pair]) + (self.margin or 0))
+        # The level of the two-sided test with the same boundary. With a margin one side counts.
+        self.two_sided = self.alpha if self.margin is None else 2 * self.alpha
+        if self.margin is None and self.gap == 0:
+            raise InputError(f"the two best {noun} are equal: give the smallest lead worth finding")
+        if self.margin and self.gap <= 1e-9 * self.margin:
+            raise InputError("the second arm is too far behind the first: give a wider margin")
+        if self.margin and self.sd is None and not 0 < self.null_at(self.means[0])[1] < 1:
+            raise InputError("give the margin as a difference of rates: 0.01 for one point")
 
     def nulls(self, units: int) -> list[Problem]:
         """A base rate is a guess, so the level must hold from half to twice its odds."""
@@ -129,32 +111,29 @@ class Request:
         return np.where(np.arange(len(self.means)) < 2, mean, hopeless)
 
     @property
-    def least_units(self) -> int:
-        return math.ceil(LEAST_UNITS_AN_ARM / self.shares.min() - 1e-9)
-
-    @property
     def fixed_samples(self) -> int:
-        """The size at which one test tells the :attr:`pair` apart, over all arms."""
-        shares, errors = self.shares[self.pair], (self.two_sided, self.power)
+        """The size at which one z or t test tells the :attr:`pair` apart, over all arms."""
+        shares, rates = self.shares[self.pair], self.means[self.pair]
+        critical, power_z = special.ndtri([1 - self.two_sided / 2, self.power])
         if self.sd is None:
-            rates, pools = self.means[self.pair], self.margin is None
-            units = theory.size_for_rates(self.gap, rates, shares, pools, *errors)
+            spread = null_spread = np.sqrt(rates * (1 - rates) @ (1 / shares))
+            if self.margin is None:  # A test of equality pools the variance under the null.
+                pooled = rates @ shares / shares.sum()
+                null_spread = np.sqrt(pooled * (1 - pooled) * (1 / shares).sum())
+            units = ((critical * null_spread + power_z * spread) / self.gap) ** 2
         else:
-            units = theory.size_for_means(self.gap, self.sd, shares, *errors)
+            units = (1 / shares).sum() * ((critical + power_z) * self.sd / self.gap) ** 2
+            units += critical**2 / 2 / shares.sum()  # Guenther's term, for estimating the sd.
         return sum(math.ceil(min(units, 1e30) * share) for share in self.shares)
 
     def horizon(self, units: float) -> int:
         """About ``units``, without a last batch that is too small to be worth running."""
-        least = self.least_units
+        least = math.ceil(LEAST_UNITS_AN_ARM / self.shares.min() - 1e-9)
         whole = max(math.ceil(units), least)
         rest = whole % self.batch_size
         if rest <= min(_SLIVER * whole, self.batch_size / 4):
             return whole - rest
         return whole - rest + max(rest, min(least, self.batch_size))
-
-    def first_guess(self) -> float:
-        looks = math.ceil(self.fixed_samples / self.batch_size)
-        return self.fixed_samples * theory.inflation(looks, self.shape, self.two_sided, self.power)
 
     def problem(self, means: np.ndarray) -> Problem:
         noise = "bernoulli" if self.sd is None else self.noise or "gaussian"

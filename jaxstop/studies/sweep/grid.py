@@ -23,7 +23,7 @@ from jaxstop.core.step import own_code
 from jaxstop.core.step.precision import precision
 from jaxstop.inference.contrasts import Contrast
 from jaxstop.maths.random import GENERATOR
-from jaxstop.studies.families import Flat, Point
+from jaxstop.studies.jobs import Flat, Point
 from jaxstop.studies.measures import PLAIN_MEASURING, OwnMeasures, measuring
 from jaxstop.studies.rare import reweighted
 from jaxstop.studies.unit_logs import names_of
@@ -86,8 +86,10 @@ class Grid:
         design = build({key: value for key, value in values.items() if key not in changes})
         if not (changes or self.request.estimators or self.request.measures):
             return Point(design, PLAIN_MEASURING)
-        # A contrast reads only the world's names and contexts, which most points share.
-        contexts = getattr(world := design.world, "contexts", design.problem)
+        # A contrast reads only the world's names and contexts, which most points share. Only what
+        # a design holds keeps its address, and an environment's `contexts` is a fresh method.
+        world = design.world
+        contexts = world.contexts if world is design.problem else design.problem
         names = world.shape, world.arm_names, world.term_names, id(contexts)
         key = self.request.contrast and names, *map(id, changes.values())
         if key not in self._saves:

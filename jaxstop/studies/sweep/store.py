@@ -13,7 +13,7 @@ from jaxstop.base.storage import FORMAT_VERSION, check_format_version, checksum,
 from jaxstop.maths.random import GENERATOR
 from jaxstop.show.notice import Notice, notice
 from jaxstop.studies.jobs import Chunk
-from jaxstop.studies.sweep.sweep_table import RESULTS
+from jaxstop.studies.sweep.sweep_table import RESULTS, Sweep
 
 MANIFEST, LEDGER, CHUNKS = "sweep.json", "points.json", "chunks"
 
@@ -44,7 +44,7 @@ class Store:
         ledger = {"points": keys, "stages": stages, "generator": GENERATOR}
         self._unwritten = {LEDGER: ledger, MANIFEST: about}
 
-    def note_request(self) -> None:
+    def _note_request(self) -> None:
         """Not before there are results, or a request that is refused would claim the folder."""
         for name, content in self._unwritten.items():
             text = json.dumps({"format_version": FORMAT_VERSION, **content}, indent=2)
@@ -77,12 +77,21 @@ class Store:
         return ledger["stages"] if is_current else []
 
     def keep(self, chunk: Chunk) -> None:
-        self.note_request()
+        self._note_request()
         keys, content = np.array([self._keys[n] for n in chunk.points], bytes), io.BytesIO()
         start, stop = chunk.runs.start, chunk.runs.stop
         np.savez(content, **dict[str, Any](chunk._asdict(), points=keys, runs=(start, stop)))
         name = f"runs-{start:010}-{stop:010}-{checksum(keys.tobytes())[:20]}.npz"
         write_atomically(self.folder / CHUNKS / name, content.getvalue())
+
+    def finish(self, sweep: Sweep) -> None:
+        import pyarrow as pa
+        import pyarrow.parquet as pq
+
+        self._note_request()
+        table, content = pa.table(sweep._columns), io.BytesIO()
+        pq.write_table(table.replace_schema_metadata({"jaxstop": json.dumps(sweep.about)}), content)
+        write_atomically(self.folder / RESULTS, content.getvalue())
 
     def chunks(self) -> Iterator[Chunk]:
         """The finished ones that belong to this request, in the order of their first runs."""

@@ -15,16 +15,15 @@ from jaxstop.core.design import Design
 from jaxstop.core.estimator import Estimator, as_estimator, name_of
 from jaxstop.inference.contrasts import Contrast
 from jaxstop.show.progress import ProgressOption, Report, reporting
-from jaxstop.studies.families import Flat
-from jaxstop.studies.jobs import Measured, summarise
+from jaxstop.studies.jobs import Flat, Measured, summarise
 from jaxstop.studies.linear_regret import MOST_RUNS, is_curved, linear_regret
 from jaxstop.studies.measures import OWN, MeasureFunction, OwnMeasures
-from jaxstop.studies.rare import rare_upper_bound
+from jaxstop.studies.rare import rare_upper_bound, rests_on_few_runs
 from jaxstop.studies.simulate import check_request, simulate
 from jaxstop.studies.simulation import design_warnings
 from jaxstop.studies.sweep.grid import Grid, Request
 from jaxstop.studies.sweep.store import Store
-from jaxstop.studies.sweep.sweep_table import RESULTS, Sweep, save_sweep
+from jaxstop.studies.sweep.sweep_table import Sweep
 
 Estimators = str | Estimator | Sequence[str | Estimator]
 
@@ -113,8 +112,7 @@ def sweep_grid(
     about = grid.about | {"backend": choice.current().name, "own_measures": own}
     result = Sweep(about, columns, (*(store.notices if store else ()), *firsts.values()))
     if store:
-        store.note_request()
-        save_sweep(result, store.folder / RESULTS)
+        store.finish(result)
     return result
 
 
@@ -134,8 +132,11 @@ def _columns(totals: Measured, places: list[int], grid: Grid) -> dict[str, list[
         columns[label] = np.where(known, moments.mean, np.nan).tolist()
         columns[f"{label}_se"] = np.where(known, moments.se, np.nan).tolist()
     if grid.request.rare:
-        rates = map(Figure, columns["false_winner"], columns["false_winner_se"])
+        rates = list(map(Figure, columns["false_winner"], columns["false_winner_se"]))
         columns["false_winner_upper"] = [rare_upper_bound(rate, runs) for rate in rates]
+        is_unsure = [rests_on_few_runs(rate, runs) for rate in rates]
+        for name in ("false_winner", "false_winner_se"):
+            columns[name] = np.where(is_unsure, np.nan, columns[name]).tolist()
     elif "false_winner" in totals:
         columns["false_winner_upper"] = upper_bound(columns["false_winner"], runs).tolist()
     columns["runs"] = [runs] * count

@@ -1,7 +1,7 @@
-"""A sweep's table, and its Parquet file."""
+"""What ``sweep`` returns."""
 
 import dataclasses
-import io
+import itertools
 import json
 import math
 import os
@@ -12,17 +12,18 @@ import numpy as np
 
 from jaxstop.base.checks import InputError, check_choice
 from jaxstop.base.figures import Figure
-from jaxstop.base.storage import check_format_version, write_atomically
+from jaxstop.base.storage import check_format_version
+from jaxstop.show import drawing
 from jaxstop.show.notice import notice
 from jaxstop.show.results import Result, Table
 from jaxstop.studies.simulation import status_warnings
-from jaxstop.studies.sweep.plots import plot_grid
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure as Plot
 
 RESULTS = "results.parquet"
+_MARKERS, _MOST_TICKS = "os^vDP", 10
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -86,10 +87,74 @@ class Sweep(Result):
 
     def plot(self, *columns: str) -> "Plot":
         """A panel for each of ``columns``, or the main ones. Two varied numbers give heat maps."""
+        from matplotlib.colors import TwoSlopeNorm
+
+        vary, level = self.about["vary"] or {"design": [""]}, self.about.get("level", 0.95)
         for name in columns:
-            check_choice("column", name, (n for n in self._columns if n not in self.about["vary"]))
+            check_choice("column", name, (n for n in self._columns if n not in vary))
         names = columns or self._coverages() or self._main_measures()
-        return plot_grid(self.about["vary"], self._columns, names, self.about.get("level", 0.95))
+        numeric = [key for key, values in vary.items() if not isinstance(values[0], str)]
+        # The numeric key with the most values runs along x, and the others share y.
+        along = max(vary, key=lambda key: (len(vary[key]) > 1, key in numeric, len(vary[key])))
+        others = [key for key, values in vary.items() if key != along and len(values) > 1]
+        order = {
+            key: np.argsort(own) if key in numeric else range(len(own)) for key, own in vary.items()
+        }
+        labels = {key: [_label(vary[key][place]) for place in order[key]] for key in vary}
+        rows = [", ".join(row) for row in itertools.product(*map(labels.__getitem__, others))]
+
+        def table(name: str) -> np.ndarray:
+            """As (rows, values along x), with every numeric key in ascending order."""
+            values = np.reshape(self._columns[name], [len(own) for own in vary.values()])
+            values = np.moveaxis(values[np.ix_(*order.values())], list(vary).index(along), -1)
+            return values.reshape(len(rows), -1)
+
+        as_map = len(rows) > len(_MARKERS) or (len(others) == 1 and {along, *others} <= {*numeric})
+        coverages = [n for n in names if n.startswith("coverage_") and not n.endswith("_se")]
+        lowest = np.nanmin([2 * level - 1, *(share for n in coverages for share in table(n).flat)])
+        figure, axes = drawing.panels(len(names))
+        for axis, name in zip(axes, names, strict=True):
+            means = table(name)
+            axis.set(
+                title=f"mean {drawing.text(name)}".replace("_", " "), xlabel=drawing.text(along)
+            )
+            if as_map:
+                is_wide = 0 < 15 * means.min() < means.max()
+                scale: dict[str, Any] = {"norm": "log" if is_wide else None}
+                if name in coverages:
+                    scale = {"norm": TwoSlopeNorm(level, lowest, 1), "cmap": "RdBu"}
+                figure.colorbar(axis.imshow(means, origin="lower", aspect="auto", **scale))
+                axis.set_ylabel(drawing.text(", ".join(others)))
+                _label_cells(axis.yaxis, rows)
+            else:
+                line = "-" if along in numeric else ""
+                errors = table(f"{name}_se") if f"{name}_se" in self._columns else 0 * means
+                for row, (mean, error) in enumerate(zip(means, errors, strict=True)):
+                    staggered = np.arange(len(mean)) + 0.05 * row
+                    x = np.sort(vary[along]) if along in numeric else staggered
+                    axis.errorbar(x, mean, 2 * error, marker=_MARKERS[row], ms=4, linestyle=line)
+                axis.set_ylabel("± 2 se")
+                if name in coverages:
+                    axis.axhline(level, color="0.6", linewidth=0.8)
+            if as_map or along not in numeric:
+                _label_cells(axis.xaxis, labels[along], rotation=35, ha="right")
+            else:
+                drawing.log_x_if_wide(axis, vary[along])
+        if others and not as_map:
+            lines, title = axes[0].get_lines()[: len(rows)], drawing.text(", ".join(others))
+            figure.legend(lines, rows, title=title, loc="outside right center", frameon=False)
+        return figure
+
+
+def _label(value: object) -> str:
+    """A long one keeps both its ends, since values often differ only at the end."""
+    text = f"{value:.4g}" if isinstance(value, float) else str(value)
+    return drawing.text(text if len(text) <= 28 else f"{text[:13]}…{text[-14:]}")
+
+
+def _label_cells(side: Any, labels: list[str], **style: Any) -> None:
+    step = -(-len(labels) // _MOST_TICKS)
+    side.set_ticks(range(0, len(labels), step), labels[::step], **style)
 
 
 def _nested(point: dict[str, Any]) -> dict[str, Any]:
@@ -103,15 +168,6 @@ def _nested(point: dict[str, Any]) -> dict[str, Any]:
         elif not math.isnan(value.mean):
             groups[group][member] = value
     return {**plain, "reasons": groups["reasons"], "selected": list(groups["selected"].values())}
-
-
-def save_sweep(sweep: Sweep, path: Path) -> None:
-    import pyarrow as pa
-    import pyarrow.parquet as pq
-
-    content = io.BytesIO()
-    pq.write_table(pa.table(sweep._columns, metadata={"jaxstop": json.dumps(sweep.about)}), content)
-    write_atomically(path, content.getvalue())
 
 
 def load_sweep(path: str | os.PathLike[str]) -> Sweep:

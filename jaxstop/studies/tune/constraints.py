@@ -16,8 +16,7 @@ from jaxstop.core.design import Design
 from jaxstop.core.step.sampling import counts_units
 from jaxstop.studies.tune.descent import Descent, Task
 from jaxstop.studies.tune.evaluation import evaluate
-from jaxstop.studies.tune.level import Level, at_worst, default_runs, with_equal_arms
-from jaxstop.studies.tune.to_alpha import level_tuning
+from jaxstop.studies.tune.level import Level, at_worst, default_runs, level_tuning, with_equal_arms
 from jaxstop.studies.tune.tuning import Tuning
 
 _GRID = np.array(list(itertools.product(np.linspace(-1, 1, 5), repeat=2)))

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 
 from jaxstop.backend.ensemble import Ensemble, Measures, summarise_runs
 from jaxstop.backend.recording import Ended, Save
-from jaxstop.base.checks import InputError
 from jaxstop.base.component import unchecked
 from jaxstop.base.figures import Figure
 from jaxstop.base.stack import Stack
@@ -18,7 +17,7 @@ from jaxstop.core.step.outcomes import future_contexts
 from jaxstop.core.step.precision import needs_double
 from jaxstop.core.step.shared_runs import Record, endings_of, record_of, with_settings_of
 from jaxstop.core.step.state import State
-from jaxstop.studies.jobs import NOT_FINITE, figure_rows
+from jaxstop.studies.jobs import figure_rows
 from jaxstop.studies.measures import of_finite, rule_of
 from jaxstop.studies.tune.objectives import Objective, if_stopped
 
@@ -60,10 +59,9 @@ def evaluate_each(
     Ensemble(stack, save, seed, double, 1).watch()
     width = 6 * (size + groups[0][0].max_batches)
     found = summarise_runs(stack, save, range(runs), seed=seed, double=double, width=width)
-    if any((moments.counts < runs).any() for moments in found.values()):
-        raise InputError(NOT_FINITE)
     by_group = ({name: own.at(n) for name, own in found.items()} for n in range(len(groups)))
-    return [Evaluation(rows[:size], rows[size:]) for rows in map(figure_rows, by_group)]
+    tables = (figure_rows(own, runs) for own in by_group)
+    return [Evaluation(rows[:size], rows[size:]) for rows in tables]
 
 
 def evaluate(designs: Sequence[Design], objective: Objective, runs: int, seed: int) -> Evaluation:

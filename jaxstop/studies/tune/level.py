@@ -1,5 +1,6 @@
-"""Setting one number of the rule so that equal arms give a winner at a chosen rate."""
+"""Setting one number of the rule for a rate of false winners: with equal arms, or over a region."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -12,9 +13,16 @@ from jaxstop.core.design import Design
 from jaxstop.core.policies import options_of
 from jaxstop.core.problems.noise import BernoulliNoise
 from jaxstop.core.problems.problem import Problem
+from jaxstop.core.step.limit import limit_notices
 from jaxstop.show.notice import Notice, notice
-from jaxstop.studies.jobs import figures_of
-from jaxstop.studies.tune.parameters import limits_of
+from jaxstop.show.progress import Report
+from jaxstop.studies.certify.certify import Search
+from jaxstop.studies.certify.region import Region
+from jaxstop.studies.jobs import Point, figure_rows, summarise
+from jaxstop.studies.measures import PLAIN_MEASURING
+from jaxstop.studies.ranges import Ranges, values_at
+from jaxstop.studies.tune.parameters import limits_of, real_numbers
+from jaxstop.studies.tune.tuning import Tuning
 
 RUNS = 100_000
 """At a level of 5% this fixes a boundary's z to within about 0.01."""
@@ -22,6 +30,10 @@ _SETTINGS = 24
 """Values that share one set of runs. Their number is fixed, so that one program serves all."""
 _LARGEST_Z = 5.0
 """Beyond this, single precision cannot tell a probability from 1."""
+_SHOWN = ("power", "samples", "stop_batch", "regret", "experiment_regret", "hit_horizon", "cost")
+_CONFIDENCE, _SLACK, _MOST_RUNS = 0.99, 0.1, 500_000_000
+_ROUGH_SLACK, _ROUGH_RUNS = 0.5, 4_000_000
+_TRIES = 5
 
 
 class Level(NamedTuple):
@@ -44,7 +56,8 @@ def at_worst(
     designs: Sequence[Design], problems: Sequence[Any], runs: int, seed: int
 ) -> list[dict[str, Figure]]:
     """Each design's figures, on that of the ``problems`` where it has the most false winners."""
-    found = figures_of([own.replace(problem=p) for p in problems for own in designs], runs, seed)
+    points = [Point(own.replace(problem=p), PLAIN_MEASURING) for p in problems for own in designs]
+    found = figure_rows(summarise(points, runs, seed), runs)
     by_design = (found[place :: len(designs)] for place in range(len(designs)))
     return [max(own, key=lambda figures: figures["false_winner"]) for own in by_design]
 
@@ -111,6 +124,62 @@ def find_level(
     is_jump = isinstance(nulls[0].noise, BernoulliNoise) and high - low > 0.25 * alpha
     value = safe if is_jump else np.interp(alpha, [low, high], [safe, bold])
     return level._replace(design=design.replace({path: float(value)}))
+
+
+def level_tuning(
+    level: Level, path: str, alpha: float, runs: int, seed: int, rate: Figure | None = None
+) -> Tuning:
+    """The figures on fresh runs of real units. A ``rate`` replaces the one with equal arms."""
+    real = [own.on_units() for own in level.designs]
+    stated = at_worst(real, [world := real[0].world], runs, seed ^ 1)[0]
+    rate = rate or at_worst(real, [with_equal_arms(world)], runs, seed ^ 1)[0]["false_winner"]
+    values = [float(real_numbers(own.get(path)).mean()) for own in level.tried]
+    return Tuning(
+        level.design,
+        stated.get("cost", Figure(np.nan, np.nan)),
+        {"false_winner": rate} | {name: stated[name] for name in _SHOWN if name in stated},
+        list(zip(values, level.rates, strict=True)),
+        large_batch=level.design.large_batch,
+        alpha=alpha,
+    )
+
+
+def tune_to_alpha(
+    design: Design, path: str, alpha: float, runs: int, seed: int, report: Report
+) -> Tuning:
+    report(0, 2)
+    level = find_level(design, path, alpha, runs, seed, [with_equal_arms(design.world)])
+    report(1, 2)
+    tuning = level_tuning(level, path, alpha, runs, seed)
+    report(2, 2)
+    missed = level_warnings(tuning.figures["false_winner"], alpha)
+    return dataclasses.replace(tuning, warnings=(*missed, *limit_notices(design)))
+
+
+def tune_over_region(
+    design: Design, path: str, alpha: float, runs: int, seed: int, report: Report, ranges: Ranges
+) -> Tuning:
+    """Set the level where it is worst so far, certify it, and lower it until the bound is alpha."""
+    confidence, aim = 1 - (1 - _CONFIDENCE) / _TRIES, alpha / (1 + _SLACK)
+    found = Search(Region(design, ranges), _ROUGH_SLACK, _ROUGH_RUNS, seed, report).certified(0.9)
+    for attempt in range(1, _TRIES + 1):
+        worst = found.tiles.sort_values(["estimate", "bound"]).iloc[-1]
+        # Beside a tie, the centre of a tile has only some of the false winners that the tie has.
+        is_centre = found.least_favourable == values_at(ranges, worst.iloc[:-4:3])
+        share = worst.false_winner / worst.estimate if is_centre and worst.false_winner else 1
+        null = design.replace(found.least_favourable).problem
+        level = find_level(design, path, aim * share, runs, seed, [null])
+        region, fresh = Region(level.design, ranges), (seed + attempt) % 2**32
+        found = Search(region, _SLACK, _MOST_RUNS, fresh, report, goal=alpha).certified(confidence)
+        if found.bound <= alpha:
+            tuning = level_tuning(level, path, alpha, runs, seed, found.false_winner)
+            found = dataclasses.replace(found, confidence=_CONFIDENCE)
+            return dataclasses.replace(tuning, certificate=found)
+        aim *= 0.98
+    raise InputError(
+        f"no {path} was found that holds alpha = {alpha:g} over the region. The nearest is "
+        f"{level.design.get(path):.6g}, whose bound is {found.bound:.3g}."
+    )
 
 
 def level_warnings(rate: Figure, alpha: float) -> tuple[Notice, ...]:

@@ -35,12 +35,9 @@ def _cheapest_allowed(options: list[Figures]) -> int | None:
 def measured(task: Task, descent: Descent, runs: int | None) -> Tuning:
     """The design that the descent found, with its cost curve and the best fixed horizon."""
     free, first, goal, seed = descent.free, task.parameters[0], task.objective, task.seed
-    runs, in_limit = (
-        runs or (_WORST_CASE_RUNS if task.adversary else _RUNS),
-        task.design.large_batch,
-    )
+    runs = runs or (_WORST_CASE_RUNS if task.adversary else _RUNS)
     # Other settings of a rule share the tuned design's runs. A policy's need runs of their own.
-    shared = first.is_of_rule
+    shared, in_limit = first.is_of_rule, task.design.large_batch
     if shared and goal.is_constrained:
         # Descent meets a constraint to about 1%, and a search on other runs closes that gap.
         near = [task.at(first.moved(free, shift)).on_units() for shift in _NEAR]

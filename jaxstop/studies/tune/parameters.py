@@ -161,7 +161,5 @@ def _check_has_gradient(design: Design, path: str, value: object) -> None:
         raise InputError(f"{path} is a whole part: name its settings, among {listed(inside, 12)}")
     if parts[0] not in ("stop", "policy", "model", "batch_size") or path == "policy.drop_below":
         raise InputError(f"{path} cannot be tuned by gradient: sweep over it")
-    if value is None:
-        raise InputError(f"{path} has no value in the design: give it one to start from")
     if not len(real_numbers(value)):
-        raise InputError(f"{path} is {value!r}, not a real number with a gradient: sweep over it")
+        raise InputError(f"{path} is {value!r}, not a real number to start from: set or sweep it")

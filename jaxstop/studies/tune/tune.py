@@ -10,8 +10,9 @@ from jaxstop.backend import choice
 from jaxstop.base.checks import InputError, check_number, check_whole
 from jaxstop.core.design import Design
 from jaxstop.core.problems.problem import Problem
-from jaxstop.core.rules.base import names_winner, naming_rule
+from jaxstop.core.rules.base import Rule, flat_rules, names_winner
 from jaxstop.core.rules.identification import GLR
+from jaxstop.core.rules.trials import Superiority
 from jaxstop.core.step.limit import limit_notices
 from jaxstop.core.step.precision import needs_double
 from jaxstop.show.progress import ProgressOption, reporting
@@ -19,11 +20,10 @@ from jaxstop.studies.ranges import Ranges, corners
 from jaxstop.studies.simulate import check_request
 from jaxstop.studies.tune.constraints import constrained
 from jaxstop.studies.tune.descent import Task, descend
-from jaxstop.studies.tune.level import default_runs
+from jaxstop.studies.tune.level import default_runs, tune_over_region, tune_to_alpha
 from jaxstop.studies.tune.measuring import measured
 from jaxstop.studies.tune.objectives import IfStopped, Objective, as_objective
 from jaxstop.studies.tune.parameters import choose_parameters, listed_paths
-from jaxstop.studies.tune.to_alpha import tune_over_region, tune_to_alpha
 from jaxstop.studies.tune.tuning import Tuning
 from jaxstop.studies.tune.worst_case import Adversary, worst_case_knots
 
@@ -84,13 +84,18 @@ def tune(
     check_whole("steps", steps, at_least=4, at_most=100_000)
     if runs_per_step is not None:
         check_whole("runs_per_step", runs_per_step, at_least=2, at_most=2**32 // steps // 2)
-    paths = listed_paths(parameters)
+    paths, rules = listed_paths(parameters), flat_rules(design.stop)
     is_one_number = len(paths) == 1 and isinstance(design.get(paths[0]), float)
     only_level = is_one_number and objective is None and power is None
     if alpha is not None:
         _check_rates(design, paths, alpha, power, runs)
     elif power is not None or region is not None:
         raise InputError("power and region go with a level: give alpha too")
+    if alpha and region is None and all(map(_may_name_equals, filter(names_winner, rules))):
+        raise InputError(
+            "GLR, with or without an epsilon above 0, and a rule with a margin may rightly name "
+            "one of equal arms: give a region in which they can be wrong"
+        )
     if region is not None and not only_level:
         raise InputError("with a region, alpha sets one number, and takes no objective or power")
     goal = as_objective(_units if alpha and not (objective or design.is_priced) else objective)
@@ -123,6 +128,10 @@ def tune(
     return dataclasses.replace(tuning, design=tuned, parameters=values, backend=used.name)
 
 
+def _may_name_equals(rule: Rule) -> bool:
+    return isinstance(rule, GLR) or (isinstance(rule, Superiority) and bool(rule.margin))
+
+
 def _units(at: IfStopped) -> Array:
     return at.samples
 
@@ -144,8 +153,6 @@ def _check_rates(
         raise InputError(f"{runs:,} runs hold too few false winners: give at least {least:,}")
     if not names_winner(design.stop):
         raise InputError("the rule names no winner, so it has no alpha: add superiority to it")
-    if isinstance(rule := naming_rule(design.stop), GLR) and rule.epsilon:
-        raise InputError("with an epsilon above 0, GLR may name any of equal arms: set its delta")
     if not any(path.startswith("stop.") for path in paths):
         raise InputError("alpha is met by a number of the rule, such as 'stop.probability'")
 
