@@ -65,7 +65,7 @@ def _misfit(evidence: Evidence) -> str | None:
     if history is None:
         return "no design was given"
     if history.overrun:
-        return describe_overrun(log, history)
+        return describe_overrun(history)
     is_pending = log.with_early_outcomes or len(history.fired) > len(log.batch_names)
     running = "the experiment is still running, and these intervals are safe to peek at"
     misfits = {

@@ -1,6 +1,6 @@
 """Confidence sequences: intervals that hold whenever, and why ever, the experiment stopped."""
 
-import dataclasses
+from dataclasses import field
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -8,8 +8,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxstop.base.checks import check_number, listed
+from jaxstop.base.checks import listed
 from jaxstop.core.estimator import Estimator, Intervals, Observed, Setup
+from jaxstop.core.settings import Part, number
 from jaxstop.inference import method, mixture
 from jaxstop.inference.following.logged import padded_length
 from jaxstop.inference.method import EVEN_NOISE, Answers, Question, Unanswerable, answers_from
@@ -20,6 +21,7 @@ from jaxstop.maths.regression import inverse
 from jaxstop.maths.singular import invert_grams
 from jaxstop.maths.statistics import Fit
 
+_BOUNDS = number(above=1e-100, below=1e100)
 _MOST_SURPRISE = 700.0
 """Minus the log of the smallest p-value that double precision holds."""
 _SHUFFLED = 2**16
@@ -68,7 +70,7 @@ class AnytimeState(NamedTuple):
     binary: Array
 
 
-class Anytime(Estimator):
+class Anytime(Estimator, Part):
     """A confidence sequence. Its promise is over all stop times together, not for each one.
 
     Args:
@@ -82,17 +84,13 @@ class Anytime(Estimator):
     'self-normalised'
     """
 
-    noise_bound: float | None = dataclasses.field(default=None, kw_only=True)
+    noise_bound: float | None = field(default=None, kw_only=True, metadata=_BOUNDS)
 
     _needs_horizon: ClassVar[bool] = True
     name: ClassVar[str] = "anytime"
     assumes: ClassVar[str] = "nothing about the assignments or the stop"
     honours_units: ClassVar[bool] = False
     undermined_by: ClassVar[tuple[str, ...]] = ("drift", "curvature")
-
-    def validate(self) -> None:
-        if self.noise_bound is not None:
-            check_number("noise_bound", self.noise_bound, above=1e-100, below=1e100)
 
     @property
     def needs_units(self) -> bool:

@@ -11,10 +11,10 @@ from jaxtyping import Bool, Float, Integer
 from scipy import special
 
 from jaxstop.core.estimator import Intervals, Observed, Setup
-from jaxstop.inference.batch_sums import BatchSums
 from jaxstop.inference.following.logged import padded_length
 from jaxstop.inference.method import Answers, Question, SigmaEstimator, answers_from
 from jaxstop.inference.scanning import estimate_log
+from jaxstop.inference.units import BatchSums
 from jaxstop.maths.singular import invert_grams, times
 from jaxstop.maths.statistics import Fit, Statistics
 
@@ -24,6 +24,7 @@ class BatchMean(NamedTuple):
     se: Float[Array, " m"]
     left_out: Integer[Array, " m"]  # the batches in which the contrast cannot be estimated
     fitted: Bool[Array, " batches"]  # whether every arm has a fit of its own
+    sums: tuple[Array, Array, Array]
 
 
 def _kept(sums: Statistics) -> tuple[Array, Array, Array]:
@@ -80,7 +81,7 @@ class BOLS(SigmaEstimator):
             estimate = jnp.where(unknown, jnp.nan, (weights * state.origin).sum() + shift)
             return estimate, jnp.sqrt(usable.sum()) / precision.sum(), state.batches - usable.sum()
 
-        return BatchMean._make([*jax.lax.map(combine, contrasts), regular.all(1)])
+        return BatchMean._make([*jax.lax.map(combine, contrasts), regular.all(1), state.sums])
 
     def interval(self, fit: Fit, state: BatchSums, contrasts: Array, level: float) -> Intervals:
         mean = self._details(fit, state, contrasts)
@@ -92,16 +93,14 @@ class BOLS(SigmaEstimator):
         setup = Setup(batches=padded_length(batches), pooled_rows=False)
         intervals, mean = estimate_log(self, setup, question)
         p_values = 2 * special.ndtr(-np.abs(mean.estimate - question.nulls) / mean.se)
-        joint = None if question.joint is None else self._joint(question, mean.fitted)
+        joint = None if question.joint is None else self._joint(question, mean)
         return Answers(answers_from(intervals, p_values, batches_left_out=mean.left_out), joint)
 
-    def _joint(self, question: Question, fitted: np.ndarray) -> float:
+    def _joint(self, question: Question, mean: BatchMean) -> float:
         log, variances = question.log, self.variances(question.log)
-        if not fitted.any() or (variances == 0).any():
+        if not mean.fitted.any() or (variances == 0).any():
             return np.nan
-        usable = np.flatnonzero(log.batch_sizes)[np.flatnonzero(fitted)]
-        grams = np.asarray(log.batch_statistics.gram)[usable]
-        scores = np.einsum("tkij,kj->tki", grams, log.coefficients - question.joint)
-        scores += np.asarray(log.batch_statistics.score)[usable]
+        _, scores, grams = (part[mean.fitted] for part in mean.sums)
+        scores += np.einsum("tkij,kj->tki", grams, log.coefficients - question.joint)
         z = np.linalg.solve(np.linalg.cholesky(grams), scores[..., None])[..., 0].sum(0)
         return float(special.chdtrc(z.size, (z**2 / variances[:, None]).sum() / len(grams)))

@@ -31,14 +31,18 @@ _COPIES = 8
 """The methods hold about so many arrays of the size of all contrasts' weights."""
 
 
+def check_allows_for_people(estimator: Estimator, log: Log) -> None:
+    if log.units is not None and not traits_of(estimator).honours_units:
+        raise InputError(
+            f"{name_of(estimator)} cannot honour {option('--unit', 'unit=')}: it takes every row "
+            "for another person, so its intervals would be too narrow. Use aipw or wald."
+        )
+
+
 def answer(estimator: Estimator, question: Question) -> Answers:
     """By the estimator's own ``answer``. A user's has none, and gives intervals without tests."""
-    log, name, traits = question.log, name_of(estimator), traits_of(estimator)
-    if log.units is not None and not traits.honours_units:
-        raise InputError(
-            f"{name} cannot honour {option('--unit', 'unit=')}: it takes every row for another "
-            "person, so its intervals would be too narrow. Use aipw or wald."
-        )
+    check_allows_for_people(estimator, question.log)
+    name, traits = name_of(estimator), traits_of(estimator)
     if (own := getattr(traits, "answer", None)) and is_built_in(own):
         return cast(Answers, own(estimator, question))
     if question.joint is not None:

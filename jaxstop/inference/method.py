@@ -9,9 +9,9 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxstop.base.checks import InputError, check_per_arm, listed
-from jaxstop.core.design import Design
 from jaxstop.core.estimator import Estimator, name_of
 from jaxstop.core.rules.online import check_sigma
+from jaxstop.core.settings import Part
 from jaxstop.inference.evidence import Evidence
 from jaxstop.inference.following.history import History
 from jaxstop.logs.log import Log
@@ -52,21 +52,6 @@ class Question:
         """Which arms each contrast depends on, as (contrasts, K)."""
         return np.asarray(self.weights.any(2))
 
-    def stopped_by(self, method: str) -> tuple[Design, History]:
-        """The design, for a method that conditions on the log's having followed it."""
-        if (history := self.evidence.history) is None:
-            raise InputError(f"{method} needs the design that the experiment followed")
-        if history.overrun:
-            cause = describe_overrun(self.log, history)
-            raise InputError(f"{cause}, so {method} does not apply: use aipw")
-        if len(history.fired) > len(self.log.batch_names):
-            cause = "the rule has looked at batches whose outcomes are still pending"
-            raise InputError(f"{cause}, so {method} does not apply yet: wait, or use aipw")
-        if retired := self.evidence.retired_by_hand:
-            cause = f"arm {listed(retired)} was retired by hand"
-            raise InputError(f"{cause}, but {method}'s reruns would keep it open: use aipw")
-        return history.design, history
-
 
 class Unanswerable(InputError):
     """The question is sound, but on this log's data the method would give a wrong answer."""
@@ -95,9 +80,25 @@ def name_batch(history: History, number: int) -> str:
     return f"batch {label}" if label == str(number) else f"batch {label!r}"
 
 
-def describe_overrun(log: Log, history: History) -> str:
+def describe_overrun(history: History) -> str:
     stop, last = (name_batch(history, t) for t in (history.stop_batch or 0, len(history.fired)))
     return f"the design would have stopped at {stop}, but the log goes on to {last}"
+
+
+def stopped_by_design(evidence: Evidence, method: str) -> History:
+    """The log's history, for a method that conditions on its having followed the design."""
+    if (history := evidence.history) is None:
+        raise InputError(f"{method} needs the design that the experiment followed")
+    if history.overrun:
+        cause = describe_overrun(history)
+        raise InputError(f"{cause}, so {method} does not apply: use aipw")
+    if len(history.fired) > len(evidence.log.batch_names):
+        cause = "the rule has looked at batches whose outcomes are still pending"
+        raise InputError(f"{cause}, so {method} does not apply yet: wait, or use aipw")
+    if retired := evidence.retired_by_hand:
+        cause = f"arm {listed(retired)} was retired by hand"
+        raise InputError(f"{cause}, but {method}'s reruns would keep it open: use aipw")
+    return history
 
 
 class Answer(NamedTuple):
@@ -130,7 +131,7 @@ class Answers(NamedTuple):
     draws: Float[np.ndarray, "draws K d"] | None = None
 
 
-class SigmaEstimator(Estimator):
+class SigmaEstimator(Estimator, Part):
     """One that needs σ: each arm's estimate by default, ``"pooled"``, or a known value."""
 
     sigma: Sigma = dataclasses.field(default=None, kw_only=True)

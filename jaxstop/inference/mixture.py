@@ -68,10 +68,7 @@ def _places(outcomes: Observed, earlier: Array, order: Array | None) -> Array:
     """Each unit's place among its arm's, as (K, n). With an ``order``, the rows' own is ignored."""
     counts, assigned = outcomes.statistics.counts, outcomes.assigned.T
     if order is None:
-        width = assigned.shape[1]
-        if width > _PAIRWISE:
-            return earlier[:, None] + assigned.cumsum(1) - assigned
-        return earlier[:, None] + contracted("kn,nm->km", assigned, 1 - np.tri(width))
+        return earlier[:, None] + assigned.cumsum(1) - assigned
     arms = jnp.where(assigned.any(0), assigned.argmax(0), len(counts))
     offset = jnp.append(earlier - (counts.cumsum() - counts), 0).astype(jnp.int32)[arms]
     by_value = _ranks(arms, *outcomes.contexts.T[::-1], outcomes.rewards.sum(1)) + offset

@@ -35,8 +35,9 @@ def in_double(function: Callable[..., Any], *arguments: PyTree) -> PyTree:
 
 def _watched(kernel: Callable[..., Any], fixed: Hashable, *arguments: PyTree) -> PyTree:
     """The compiled kernel's result. A user's code is traced again, as its globals may change."""
-    own_code.watch(kernel, fixed, arguments=arguments)
-    return compiled(kernel, fixed)(*arguments)
+    with precision():
+        own_code.watch(kernel, fixed, arguments=arguments)
+        return compiled(kernel, fixed)(*as_arrays(arguments))
 
 
 def fit_of(log: Log) -> Fit:
@@ -151,8 +152,7 @@ def final_state(
     estimator: Estimator, setup: Setup, log: Log, propensities: np.ndarray | None = None
 ) -> PyTree:
     """The estimator's state after the last batch of ``log``."""
-    with precision():
-        state = _watched(_start, log.shape, *as_arrays((estimator, setup)))
+    state = _watched(_start, log.shape, estimator, setup)
     start = (estimator, setup), state, log.coefficients
     return None if state is None else scan_log(_next_state, start, log, propensities)
 
@@ -171,6 +171,5 @@ def estimate_log(
 ) -> Any:
     """The estimator's intervals for a question, and the details from which its tests follow."""
     state = final_state(estimator, setup, question.log, propensities)
-    with precision():
-        inputs = as_arrays((estimator, setup, fit_of(question.log), state, question.weights))
-        return jax.device_get(_watched(_conclusions, question.level, *inputs))
+    inputs = estimator, setup, fit_of(question.log), state, question.weights
+    return jax.device_get(_watched(_conclusions, question.level, *inputs))

@@ -1,11 +1,14 @@
-"""A batch as rows whose units share an arm and a reward, which sums of squares need."""
+"""What estimators take from a batch: its rows, for sums of squares, or its own sums."""
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jaxtyping import Float
 
+from jaxstop.base.component import PyTree
 from jaxstop.core.estimator import Observed, Setup
 from jaxstop.maths.linalg import einsum
 from jaxstop.maths.namespace import namespace
@@ -37,6 +40,24 @@ class Units(NamedTuple):
         assigned = jnp.eye(arms)[:, None, :, None] * weights[None]
         columns, chances = (jnp.tile(x, (1, 3 * arms)) for x in (columns, outcomes.probabilities.T))
         return cls(columns, assigned.reshape(arms, -1), rewards.ravel(), chances)
+
+
+class BatchSums(NamedTuple):
+    """Every batch's own sums, for the estimators that can weigh a batch only at the end."""
+
+    sums: PyTree  # with the batches first, padded to the horizon with empty ones
+    origin: Float[Array, "K d"]
+    batches: Array
+
+    @classmethod
+    def empty(cls, room: int, no_sums: PyTree, arms: int, terms: int) -> "BatchSums":
+        sums = jax.vmap(lambda: no_sums, axis_size=room)()
+        return cls(sums, jnp.zeros((arms, terms)), jnp.int32(0))
+
+    def after(self, outcomes: Observed, its_sums: PyTree) -> "BatchSums":
+        sums = jax.tree.map(lambda kept, new: kept.at[self.batches].set(new), self.sums, its_sums)
+        has_units = outcomes.statistics.counts.sum() > 0
+        return BatchSums(sums, outcomes.origin, self.batches + has_units)
 
 
 def is_binary(outcomes: Observed, setup: Setup) -> Any:

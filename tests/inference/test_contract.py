@@ -144,6 +144,7 @@ def test_a_log_of_very_uneven_batches_is_that_of_its_totals():
     assert found == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_an_estimator_can_be_driven_by_hand_from_the_step():
     estimator, state = js.BOLS(), js.init(SIGNAL, jax.random.key(0))
     carried, infos = estimator.initial_state(2, 3), []

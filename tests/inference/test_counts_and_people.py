@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from scipy import stats
 
 import jaxstop as js
 
@@ -33,6 +34,19 @@ def test_totals_give_what_one_row_a_unit_gives(method, rates):
     assert totals.joint_p_value == pytest.approx(rows.joint_p_value, rel=1e-8, abs=0)
     assert totals.warnings == rows.warnings
     assert np.isfinite(totals.to_frame()[["lower", "upper"]]).all(axis=None)
+
+
+def test_the_joint_test_of_bols_takes_running_totals_as_its_intervals_do():
+    # The third look brings successes but no units.
+    units, successes = (
+        np.repeat([1000, 2000, 2000, 4000], 2),
+        [50, 60, 110, 140, 130, 170, 250, 330],
+    )
+    frame = pd.DataFrame({"batch": np.arange(8) // 2, "arm": ["a", "b"] * 4, "n": units})
+    log = js.read_log(frame.assign(reward=successes), count="n", cumulative=True)
+    result = js.infer(log, "bols", contrasts="coefficients", null=0.07, joint=0.07)
+    squares = stats.chi2.isf(result.to_frame().p_value, 1)
+    assert result.joint_p_value == pytest.approx(stats.chi2.sf(squares.sum(), 2))
 
 
 def test_totals_have_the_same_contexts_and_the_same_uneven_noise():

@@ -67,6 +67,25 @@ def test_the_distribution_has_mass_one_and_draws_from_its_density(late_stop):
     assert (np.abs(draws.mean(0) - mean) < 0.1 * errors).all()
 
 
+def test_the_distribution_is_refused_where_people_have_several_rows(late_stop):
+    log, design, *_ = late_stop
+    with pytest.raises(js.InputError, match="takes every row for another person"):
+        js.Truncated().posterior(log.replace(units=np.arange(log.rows) // 4), design)
+
+
+@pytest.mark.slow
+def test_the_distribution_takes_the_control_that_is_named():
+    policy, problem = js.Thompson(1.0, clip=0.02, control_share=0.6), js.Problem(np.zeros((3, 1)))
+    design = EQUAL.replace(policy=policy, problem=problem, stop=js.Threshold(0.011, sigma=1.0))
+    log = js.simulate_log(design)
+    log = js.Log.from_arrays(log.contexts, np.array([*"cab"])[log.arms], log.rewards, log.batches)
+    with pytest.raises(js.InputError, match="has a control arm"):
+        js.Truncated().posterior(log, design)
+    draws = js.Truncated().posterior(log, design, "c").sample(jax.random.key(0), (8000,))
+    expected = js.infer(log, "truncated", design, baseline="c").draws
+    assert (np.abs(draws.mean(0) - expected.mean(0)) < 0.15 * expected.std(0)).all()
+
+
 @pytest.mark.slow
 def test_it_covers_late_stops_where_wald_does_not():
     groups = js.calibrate(EQUAL, "truncated", 300, fill=300).by_stop_batch
@@ -84,6 +103,7 @@ def test_it_covers_late_stops_where_wald_does_not():
         ({"problem": js.Problem(np.zeros((2, 7)))}, "more than 12 coefficients"),
     ],
 )
+@pytest.mark.slow
 def test_it_refuses_where_it_cannot_keep_its_level(changes, named):
     design = EQUAL.replace(changes)
     with pytest.raises(js.InputError, match=f"{named}.*use replay"):

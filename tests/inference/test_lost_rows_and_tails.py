@@ -89,6 +89,7 @@ def doubts_shares(log, design=None, **options):
     return "sample_ratio_mismatch" in found or "uneven_shares" in found
 
 
+@pytest.mark.slow
 def test_clean_logs_are_seldom_called_mismatched():
     """Round splits, people with many rows, an added arm, and an adaptive policy."""
     random, alarms = np.random.default_rng(1), []
@@ -111,6 +112,7 @@ def test_clean_logs_are_seldom_called_mismatched():
     assert sum(doubts_shares(*case) for case in cases) <= 2
 
 
+@pytest.mark.slow
 def test_one_huge_order_is_named_and_the_advised_cap_gives_the_plain_difference(command, tmp_path):
     random = np.random.default_rng(2)
     frame = metrics.units(

@@ -80,6 +80,7 @@ def test_the_learned_policy_is_crammed(sign):
     assert found.sentence.startswith("The learned policy has a mean reward of")
 
 
+@pytest.mark.slow
 def test_tiny_batches_neither_tilt_a_value_nor_flatter_the_learned_policy():
     def chances(x, batch):
         return np.where(x[:, 1] > 0, 0.5, 0.9), np.where(x[:, 1] > 0, 0.5, 0.1)
@@ -171,6 +172,18 @@ def test_a_saved_policy_is_its_choices_on_a_log_that_is_coded_otherwise(command,
     shop(0).to_csv(first, index=False)
     assert "The learned policy has a mean reward" in command(*own, "learned")
     assert "either --policy or --choices" in command("evaluate", first, status=2)
+
+
+def test_a_saved_policy_is_refused_at_a_level_that_it_or_the_log_cannot_tell_apart():
+    taught = js.analyze(js.read_log(shop(0), context="town"))
+    unknown, rare = shop(5).replace("Linz", "Wien"), shop(5).replace("Linz", "Bonn")
+    rare.loc[0, "town"] = "Linz"
+    for frame, words in (
+        (unknown, "not know the level 'Wien'"),
+        (rare, "rows at the level 'Linz'"),
+    ):
+        with pytest.raises(js.InputError, match=words):
+            js.evaluate(js.read_log(frame, context="town"), taught)
 
 
 def test_on_hillstroms_trial_it_agrees_with_inverse_propensity(shared):

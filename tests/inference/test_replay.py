@@ -152,6 +152,7 @@ class FailsOnALead(js.Policy):
         return jnp.full((len(contexts), 2), jnp.where(lead > 0.4, jnp.nan, 0.5))
 
 
+@pytest.mark.slow
 def test_reruns_that_meet_nan_are_refused_and_the_default_does_without_them():
     design, log = js.Design(FailsOnALead(), js.Fixed(), 2 * HALF, 2), two_look_log(0.3, 0.5)
     with pytest.raises(js.InputError, match="reruns met a non-finite value"):
@@ -222,6 +223,7 @@ def test_reported_error_matches_the_spread_between_seeds():
         assert 0.4 < spread / np.mean([one.details[f"{end}_se"] for one in found]) < 2
 
 
+@pytest.mark.slow
 def test_resampled_residuals_put_no_end_far_beyond_its_reported_error():
     problem = js.Problem([[0.4, 0.1], [0.5, 0.1]], noise="bernoulli")
     design = js.Design(js.UniformPolicy(), js.Fixed(), [150, 300, 250], 3, problem)
@@ -236,6 +238,7 @@ def test_resampled_residuals_put_no_end_far_beyond_its_reported_error():
     assert (np.abs(ends - ends.mean(0)) < 4 * errors).all()
 
 
+@pytest.mark.slow
 def test_what_cannot_be_resolved_lies_on_the_cap():
     design = js.Design(Alternate(), ZBoundary(1e-7), 2 * HALF, 2)
     result = js.infer(two_look_log(0.0, 0.5), js.Replay(sigma=1.0, max_runs=5000), design, joint=0)

@@ -7,10 +7,11 @@ import pytest
 from scipy import optimize, special, stats
 
 import jaxstop as js
+from jaxstop.inference.evidence import Evidence
 from jaxstop.inference.following.history import follow
-from jaxstop.inference.replay.log_fit import LogFit
 from jaxstop.inference.replay.reruns import Replayer
-from jaxstop.inference.replay.scenarios import Scenario
+from jaxstop.inference.replay.scenarios import LogFit, Scenario
+from jaxstop.inference.replay.winner import effect_question
 from jaxstop.logs.fixed_effects import Regression
 from jaxstop.studies.unit_logs import simulate_logs
 
@@ -43,8 +44,9 @@ def stopped(logs):
 
 @pytest.mark.slow
 def test_reruns_are_the_experiment_given_its_stop(logs, stopped):
-    fit, history = fit_log(stopped[0]), follow(EVERYTHING, stopped[0])
-    replayer = Replayer(EVERYTHING, fit, history.ending, "bernoulli", 0, 1, 10_000)
+    evidence = Evidence(stopped[0], EVERYTHING)
+    fit, question = fit_log(stopped[0]), effect_question(evidence, 1, 0, 0.95, seed=0)
+    replayer = Replayer(question, evidence.history, fit, "bernoulli", 10_000)
     beta = EVERYTHING.problem.beta
     worlds = Scenario(
         np.array([beta, beta + 0.02 * np.eye(3)[:, 1:2]]), np.tile(LEVELS[:STOP], (2, 1))
@@ -52,14 +54,15 @@ def test_reruns_are_the_experiment_given_its_stop(logs, stopped):
     simulated = [fit_log(log) for log in stopped]
     theirs = np.array([[*(own.beta - beta).ravel(), *own.sums.counts] for own in simulated])
     share = len(stopped) / len(logs)
+
+    def errors_and_counts(noise, variances):
+        return Regression(noise, fit.statistic.periods, variances).beta, noise.counts
+
     # Reruns of the true world, and reruns of another that are reweighted to it.
     for source in (0, 1):
         sums = []
-        for group in replayer.draw(worlds, [source] * 24):
-            errors = Regression(group.noise, fit.statistic.periods, group.variances).beta
-            ours = np.column_stack(
-                [(errors + worlds.beta[source] - beta)[..., 0], group.noise.counts]
-            )
+        for group in replayer.draw(worlds, [source] * 24, errors_and_counts):
+            ours = np.column_stack([(group.error + worlds.beta[source] - beta)[..., 0], group.se])
             weights = np.exp(group.log_weight + group.log_likelihoods[:, 0]) / replayer.size
             sums.append([weights.sum(), *(weights @ ours)])
         chances, totals = np.array(sums)[:, 0], np.array(sums)[:, 1:]

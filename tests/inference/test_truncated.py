@@ -67,6 +67,7 @@ def test_gibbs_draws_match_rejection_sampling(rule, rare):
 
 
 @pytest.mark.parametrize("alternative", [False, True])
+@pytest.mark.slow
 def test_only_a_comparison_that_the_stop_needs_narrows_the_proposals(alternative):
     tight, loose = (js.Threshold(factor * SIZES[-1].max()) for factor in (1.002, 1.02))
     design = js.Design(js.UniformPolicy(), tight | loose if alternative else tight & loose, 30, 30)

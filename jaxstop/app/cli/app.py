@@ -6,24 +6,21 @@ import re
 import shlex
 import sys
 import warnings
+from pathlib import Path
 from typing import Annotated
 
 import jax
 import typer
 
 import jaxstop
-from jaxstop.app.cli.analyze import analyze
-from jaxstop.app.cli.assign import apply, assign
-from jaxstop.app.cli.cache import use_compile_cache
 from jaxstop.app.cli.demo import demo
-from jaxstop.app.cli.evaluate import evaluate
-from jaxstop.app.cli.plan import plan
-from jaxstop.app.cli.studies import benchmark, calibrate, certify, simulate
-from jaxstop.app.cli.sweep import sweep
+from jaxstop.app.cli.experiments import analyze, apply, assign, evaluate, plan
+from jaxstop.app.cli.studies import benchmark, calibrate, certify, simulate, sweep, tune
 from jaxstop.app.cli.terminal import tell
-from jaxstop.app.cli.tune import tune
 from jaxstop.base.checks import InputError
 from jaxstop.show.notice import worded_for_command
+
+_CACHE_BYTES = 256 * 2**20
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 _ON_EXPERIMENTS = demo, plan, analyze, evaluate, assign, apply
@@ -69,6 +66,23 @@ def keep_logs_on_the_cpu(command: str) -> None:
     elif command == "analyze":  # Only its reruns go to the accelerator.
         os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
         jax.config.update("jax_default_device", "cpu")
+
+
+def use_compile_cache() -> None:
+    """The cache is JAX's own. A folder or a limit that the user has set stays as it is."""
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+        jax.config.update("jax_compilation_cache_dir", str(Path(home, "jaxstop", "programs")))
+        if "JAX_COMPILATION_CACHE_MAX_SIZE" not in os.environ:
+            jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    # In JAX 0.9, XLA logs a warning, and on some CPUs a false error, for each program it loads.
+    # Importing JAX sets XLA's variable to 1, unless the user has set it.
+    unset = "JAX_LOGGING_LEVEL" not in os.environ and os.environ.get("TF_CPP_MIN_LOG_LEVEL") == "1"
+    if unset and jax.__version_info__ < (0, 10):
+        jax.config.update("jax_logging_level", "CRITICAL")
+        # This leaves XLA's level, and brings back JAX's own warnings, as of a GPU left unused.
+        jax.config.update("jax_logging_level", None)
 
 
 def main() -> None:

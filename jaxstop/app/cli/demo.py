@@ -9,7 +9,7 @@ import numpy as np
 import jaxstop as js
 from jaxstop.app.cli import options as o
 from jaxstop.app.cli.flags import Flag, command
-from jaxstop.app.cli.terminal import Output, prepare_folder, write
+from jaxstop.app.cli.terminal import Output, write
 from jaxstop.show import drawing
 from jaxstop.show.results import Result, Table
 
@@ -126,7 +126,8 @@ def demo(output: Output, seed: int) -> None:
     """Sweep a rule, tune it by gradient, analyse a run in a drifting world, and save a plot."""
     from jaxstop.show.canvas import as_png
 
-    prepare_folder(folder := output.out or _FOLDER, [], [])
-    shown = Demo(*_sweep_and_tune(seed), *_analyse_under_drift(seed), folder / "demo.png")
+    output.prepare("demo.png")
+    picture = (output.out or _FOLDER) / "demo.png"
+    shown = Demo(*_sweep_and_tune(seed), *_analyse_under_drift(seed), picture)
     write({shown.picture: as_png(shown.plot())})
     output.show(shown)

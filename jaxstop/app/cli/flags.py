@@ -3,6 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Annotated, Any, NamedTuple
 
 import typer
@@ -57,8 +58,8 @@ def _given(flags: Mapping[str, Flag], typed: Mapping[str, Any]) -> dict[str, Any
 def command(**table: Flag | dict[str, Flag]) -> Callable[[Command], Command]:
     """Give a function these flags, and ``--json``.
 
-    It is called with an :class:`Output`, which holds ``--out``, ``--details`` and ``--json``. It
-    gets each flag that it names, each group of flags as a dict, and all others in ``**options``.
+    It is called with an :class:`Output`, which holds the flags that say where results go and how.
+    It gets each flag that it names, each group of flags as a dict, and the rest in ``**options``.
     """
     groups = {name: group for name, group in table.items() if isinstance(group, dict)}
     flags = {name: flag for name, flag in table.items() if isinstance(flag, Flag)} | {"json": _JSON}
@@ -71,8 +72,9 @@ def command(**table: Flag | dict[str, Flag]) -> Callable[[Command], Command]:
         def run(invocation: typer.Context, **typed: Any) -> None:
             given = dict.fromkeys(inspect.signature(function).parameters.keys() & flags)
             given |= _given(flags, typed) | {name: _given(groups[name], typed) for name in groups}
-            style = [given.pop(name, None) for name in ("out", "json", "details")]
-            function(Output(invocation.obj, *style), **given)
+            style = {name: given.pop(name, None) for name in ("out", "save", "json", "details")}
+            inputs = [value for value in given.values() if isinstance(value, Path)]
+            function(Output(invocation.obj, inputs=inputs, **style), **given)
 
         # Typer reads both of these to find a command's options.
         vars(run)["__signature__"] = inspect.Signature(parameters)

@@ -1,31 +1,23 @@
 """What the commands print and save. Results go to standard output, all else to standard error."""
 
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from jaxstop.app.files.designs import DesignFile
+from jaxstop.app.files.saved_designs import design_text
 from jaxstop.base.checks import InputError
 from jaxstop.base.storage import write_results
+from jaxstop.core.design import Design
 from jaxstop.show.results import Result
 from jaxstop.show.wording import for_console, printable
+
+_TABLES = (".csv", ".tsv", ".xlsx", ".parquet")
 
 
 def tell(message: str) -> None:
     print(for_console(printable(message), sys.stderr), file=sys.stderr)
-
-
-def prepare_folder(out: Path | None, names: Sequence[str], inputs: Sequence[Path | None]) -> None:
-    """Fail before long work, not after it, and never write over an input."""
-    if out is None:
-        return
-    for path in filter(Path.exists, (out / name for name in names)):
-        if any(given and given.exists() and path.samefile(given) for given in inputs):
-            raise InputError(f"{path} is an input, and is never overwritten: give another --out")
-    try:
-        out.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"cannot use {out} as a folder: {error.strerror}") from None
 
 
 def write(files: Mapping[Path, bytes]) -> None:
@@ -38,8 +30,39 @@ class Output(NamedTuple):
 
     command_line: str | None
     out: Path | None
+    save: Path | None
     json: bool | None
     details: bool | None
+    inputs: list[Path]
+    """The files that the call reads, which it never writes over."""
+
+    def load(self, path: Path) -> Design:
+        """The design in a file. Its trial's table becomes one of the inputs."""
+        design = (file := DesignFile(path)).build()
+        self.inputs.extend(file.inputs)
+        return design
+
+    def _no_input(self, path: Path) -> Path:
+        if path.exists() and any(own.exists() and path.samefile(own) for own in self.inputs):
+            raise InputError(f"{path} is an input, and is never overwritten: give another --out")
+        return path
+
+    def prepare(self, *names: str) -> None:
+        """Make way for ``--save`` and for these files in ``--out``, before long work."""
+        if self.save and self.save.is_dir():
+            raise InputError(f"--save takes a file, but {self.save} is a folder")
+        in_out = [self.out / name for name in names] if self.out else []
+        for path in filter(None, [self.save, *in_out]):
+            folder = self._no_input(path).parent
+            try:
+                folder.mkdir(parents=True, exist_ok=True)
+            except OSError as error:
+                raise InputError(f"cannot use {folder} as a folder: {error.strerror}") from None
+
+    def table_path(self, name: str) -> Path:
+        """``--out`` if it names a table, and otherwise the file ``name`` in that folder."""
+        out = self.out or Path()
+        return self._no_input(out if out.suffix.lower() in _TABLES else out / name)
 
     def show(self, result: Result) -> None:
         style = {"warnings": False, "details": True} if self.details else {"warnings": False}
@@ -64,11 +87,7 @@ class Output(NamedTuple):
             tell(f"Saved in {out}")
         self.show(result)
 
-    def design_files(self, name: str, save: Path | None, inputs: Sequence[Any]) -> list[Path]:
-        """Where a design that the call makes is to go: to ``--save``, and into ``--out``."""
-        if save and save.is_dir():
-            raise InputError(f"--save takes a file, such as {save / name}, not a folder")
-        files = [file for file in (save, self.out and self.out / name) if file]
-        for file in files:
-            prepare_folder(file.parent, [file.name], inputs)
-        return files
+    def save_design(self, design: Design, name: str) -> None:
+        """Write it to ``--save``, and as ``name`` into ``--out``."""
+        for file in filter(None, [self.save, self.out and self.out / name]):
+            write({file: design_text(design, file.parent).encode()})

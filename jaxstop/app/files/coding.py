@@ -1,7 +1,7 @@
 """How a table's context columns become terms, in the same way for every batch."""
 
 import re
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 
 import numpy as np
 
@@ -9,11 +9,17 @@ from jaxstop.app.files.table import Categories, Sheet, naming
 from jaxstop.app.files.values import NumberReader, Numbers, label_list, read_labels
 from jaxstop.base.checks import InputError, listed
 from jaxstop.base.machine import check_fits
-from jaxstop.logs.log import MAX_TERMS
+from jaxstop.logs.arrays import renumbered
+from jaxstop.logs.log import MAX_TERMS, Log
 from jaxstop.logs.provenance import Column
+from jaxstop.show.notice import notice
 from jaxstop.show.phrases import setting
 
 BLANK_LEVEL = "(missing)"
+_RARE_SHARE = 0.05
+_MANY_ROWS = 30
+_ENOUGH_TO_JUDGE = 20
+"""An arm with this many units, or with more units than terms, is expected to have every level."""
 
 Coded = tuple[Column, np.ndarray]
 """A context's coding, and each row's number or place among the levels; NaN where missing."""
@@ -83,7 +89,7 @@ def _level_places(sheet: Sheet, column: Column, advice: str | None) -> np.ndarra
     return labels.by_row(found.values(), np.nan)
 
 
-def with_blank_level(column: Column, values: np.ndarray) -> Coded:
+def _with_blank_level(column: Column, values: np.ndarray) -> Coded:
     """A category with a level for its blanks, if it has any."""
     if column.levels is None or not (blank := np.isnan(values)).any():
         return column, values
@@ -91,7 +97,7 @@ def with_blank_level(column: Column, values: np.ndarray) -> Coded:
     return column._replace(levels=levels), np.where(blank, levels.index(BLANK_LEVEL), values)
 
 
-def filled(column: Column, values: np.ndarray, weights: np.ndarray, arms: np.ndarray) -> Column:
+def _filled(column: Column, values: np.ndarray, weights: np.ndarray, arms: np.ndarray) -> Column:
     """The coding that has a value for a blank, from units with those ``weights`` and ``arms``."""
     if column.levels is not None:
         level = dict(column.merged).get(BLANK_LEVEL, BLANK_LEVEL)
@@ -108,7 +114,7 @@ def filled(column: Column, values: np.ndarray, weights: np.ndarray, arms: np.nda
     return column._replace(fill=mean, flagged=set(arms[blank]) == set(np.unique(arms)))
 
 
-def standardised(column: Column, values: np.ndarray, weights: np.ndarray) -> Column:
+def _standardised(column: Column, values: np.ndarray, weights: np.ndarray) -> Column:
     """Numbers other than 0/1 get the mean 0 and the standard deviation 1 in these ``values``."""
     # Sorted, so that row order cannot change even the last digit. Blanks sort last.
     order = np.argsort(values)[: np.isfinite(values).sum()]
@@ -132,7 +138,7 @@ def standardise_afresh(
         if column.levels is None:
             values = terms[:, names.index(column.name)] * column.scale + column.centre
             plain = column._replace(centre=0.0, scale=1.0)
-            fresh[index] = scaled = standardised(plain, values, np.ones(len(values)))
+            fresh[index] = scaled = _standardised(plain, values, np.ones(len(values)))
             terms[:, names.index(column.name)] = (values - scaled.centre) / scaled.scale
     return tuple(fresh), terms
 
@@ -173,12 +179,114 @@ def code_units(
     with naming(sheet.source):
         read = [read_column(reader, name, known.get(name)) for name in names]
         if may_fill:
-            read = [with_blank_level(*pair) for pair in read]
+            read = [_with_blank_level(*pair) for pair in read]
             alike = np.ones(count), np.zeros(count, int)
-            read = [(filled(column, values, *alike), values) for column, values in read]
+            read = [(_filled(column, values, *alike), values) for column, values in read]
         for column, values in read:
             if column.fill is None:
                 advice = f": fill them in, or give {setting('fill_contexts', True)}"
                 check_complete(sheet, column.name, np.isnan(values), advice)
     coding = tuple(column for column, _ in read)
     return coding, build_terms(coding, [values for _, values in read], count)
+
+
+def with_contexts(
+    log: Log, read: list[Coded], fixed: Collection[str], scaled_on: int, fill: bool
+) -> Log:
+    """``log`` with the terms of these contexts, of which the ``fixed`` have declared levels.
+
+    Unless it is 0, numbers are standardised by the first batches that hold ``scaled_on`` units.
+    """
+    gaps = {column.name: int(np.isnan(values).sum()) for column, values in read if fill}
+    read = [_with_blank_level(*pair) if fill else pair for pair in read]
+    log, read = _settle_levels(log, read, fixed)
+    columns, enough = [], np.searchsorted(log.batch_sizes.cumsum(), scaled_on)
+    first = slice(log.batch_lengths[: enough + 1].sum())
+    for column, values in read:
+        if fill:
+            column = _filled(column, values, log.weights, log.arms)
+        if fill and gaps[column.name]:
+            log = log.noting(contexts_filled(column, gaps[column.name]))
+        if scaled_on and log.rows:
+            column = _standardised(column, values[first], log.weights[first])
+        columns.append(column)
+    terms = build_terms(columns, [values for _, values in read], len(log.rewards))
+    return log.replace(contexts=terms, term_names=term_names(columns), coding=tuple(columns))
+
+
+def _settle_levels(log: Log, read: list[Coded], fixed: Collection[str]) -> tuple[Log, list[Coded]]:
+    """The contexts, given their values in the rows of ``log``, without terms that an arm lacks.
+
+    Declared levels, of the ``fixed`` columns, wait for their rows unless those prove rare.
+    """
+    read = [own if own[0].name in fixed or not own[0].levels else _as_used(*own) for own in read]
+    terms, arms, settled = len(term_names([column for column, _ in read])), log.shape[0], []
+    is_judged = np.bincount(log.arms, log.counts, arms) >= min(terms + 1, _ENOUGH_TO_JUDGE)
+    for column, values in read:
+        if column.levels is None and not ((values == 0) | (values == 1)).all():
+            settled.append((column, values))
+            continue
+        levels = np.array(("no (0)", "yes (1)") if column.levels is None else column.levels, object)
+        places = values.astype(int, copy=False)
+        tally = np.bincount(places * arms + log.arms, log.counts, len(levels) * arms)
+        tally = tally.reshape(len(levels), arms)
+        lacking, sizes = (tally == 0) & is_judged, tally.sum(1)
+        lost, is_rare = lacking.any(1), sizes < _RARE_SHARE * log.rows
+        if column.levels is None:  # In a small log, a yes or no waits for more rows.
+            lost &= sizes.all() & (is_rare | (sizes >= _MANY_ROWS))
+            settled += [] if lost.any() else [(column, values)]
+            for level, units, without in zip(levels[lost], sizes[lost], lacking[lost], strict=True):
+                names = np.array(log.arm_names)[without].tolist()
+                log = log.noting(context_left_out(column.name, level, units, names))
+        else:
+            commonest = int(np.argmax(sizes * ~lost)) if len(sizes) else 0
+            lost &= not lost.all()  # Some level must be left to merge into.
+            lost &= (sizes > 0) & is_rare if column.name in fixed else True
+            if lost.any():
+                note = thin_levels(column.name, levels[lost], levels[commonest], sizes @ lost)
+                log, (column, values) = log.noting(note), _merged(column, places, lost, commonest)
+            settled.append((column, values))
+        if lost.any():
+            earlier = False if log.unserved is None else log.unserved
+            log = log.replace(unserved=lacking[places] | earlier)
+    return log, settled
+
+
+def _as_used(column: Column, values: np.ndarray) -> Coded:
+    used, places = renumbered(values.astype(int), len(levels := column.levels or ()))
+    if len(used) == 1:
+        raise InputError(
+            f"{column.name!r} is constant: it is {levels[used[0]]!r} in every row. Leave it out, "
+            f"or declare its levels ({setting('levels')})."
+        )
+    return column._replace(levels=tuple(levels[place] for place in used)), places
+
+
+def _merged(column: Column, values: np.ndarray, lost: np.ndarray, into: int) -> Coded:
+    levels, places = np.array(column.levels, object), np.cumsum(~lost) - 1
+    places[lost] = places[into]
+    merged = tuple((level, levels[into]) for level in levels[lost])
+    return column._replace(levels=tuple(levels[~lost]), merged=merged), places[values]
+
+
+@notice()
+def thin_levels(column: str, levels: np.ndarray, commonest: str, units: float) -> str:
+    return (
+        f"among the levels of {column!r}, {listed(levels)} is missing from some arm, and counts as "
+        f"{commonest!r} ({units:,.0f} of the rows)."
+    )
+
+
+@notice()
+def context_left_out(column: str, answer: str, units: float, arms: Sequence[str]) -> str:
+    return (
+        f"the context {column!r} is left out: it is {answer} in {units:,.0f} of the rows, and "
+        f"never in arm {listed(arms)}."
+    )
+
+
+@notice("info")
+def contexts_filled(column: Column, blanks: int) -> str:
+    filling = "are a level of their own" if column.levels else f"take the value {column.fill:.4g}"
+    marked = ", and a term marks them" * column.flagged
+    return f"the {blanks:,} blanks of {column.name!r} {filling}{marked}."

@@ -5,16 +5,18 @@ Each refusal names the option that settles it, and ``as_is`` for a column that i
 
 import contextlib
 import re
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import special
 
-from jaxstop.app.files.columns import Names
+from jaxstop.app.files.columns import Request
 from jaxstop.app.files.table import Sheet, spell
 from jaxstop.app.files.text import plain_name
-from jaxstop.app.files.values import NumberReader, is_word, read_identifiers
-from jaxstop.base.checks import InputError
+from jaxstop.app.files.values import NumberReader, distinct_values, is_word, read_identifiers
+from jaxstop.base.checks import InputError, listed
 from jaxstop.logs.log import Log
+from jaxstop.show.notice import notice
 from jaxstop.show.phrases import setting
 
 _COUNT = (
@@ -29,9 +31,14 @@ _PROPENSITY = rf"((assignment|arm|action|treatment|logging)_)?{_CHANCE}(_[a-z0-9
 _ROWS_JUDGED = 100_000
 _LEAST_PEOPLE = 10
 _BY_CHANCE = 1e-8
+_ROWS_CORRELATED = 20_000
+_MOST_LEVELS = 20
+_LEAST_CORRELATION = 0.12
+"""A second outcome also goes with the arm, but seldom this closely."""
+_LEAST_Z = 4.0
 
 
-def numbers_in(sheet: Sheet, name: str, whole: bool = True) -> np.ndarray:
+def _numbers_in(sheet: Sheet, name: str, whole: bool = True) -> np.ndarray:
     """A column that nobody has named, with NaN for whatever is no clear number."""
     with contextlib.suppress(InputError):
         return NumberReader(sheet, [name], None).read(name, whole).values
@@ -42,7 +49,7 @@ def _named(sheet: Sheet, pattern: str) -> list[str]:
     return [name for name in sheet.header if re.fullmatch(pattern, plain_name(name))]
 
 
-def check_unread(log: Log, table: Sheet, names: Names) -> None:
+def check_unread(log: Log, table: Sheet, asked: Request) -> None:
     """``table`` holds the columns that were neither read nor declared to be as they stand."""
     if len(log.rewards) < 2:
         return
@@ -51,10 +58,10 @@ def check_unread(log: Log, table: Sheet, names: Names) -> None:
     is_whole, log = len(log.rewards) <= _ROWS_JUDGED, log.taking(slice(_ROWS_JUDGED))
     sheet = table.numbered(np.asarray(log.row_numbers))
     cells = np.unique(log.batches * len(log.arm_names) + log.arms, return_inverse=True)[1]
-    if names.counts is None and is_whole:
-        _check_no_counts(log, sheet, cells.max() + 1, names.reward)
-    for name in _named(sheet, _SPREAD) if names.counts and not (names.sd or names.variance) else ():
-        finding = f"{names.reward!r} may be a mean with the spread {name!r}, and not successes"
+    if asked.count is None and is_whole:
+        _check_no_counts(log, sheet, cells.max() + 1, asked.reward)
+    for name in _named(sheet, _SPREAD) if asked.count and not asked.spread else ():
+        finding = f"{asked.reward!r} may be a mean with the spread {name!r}, and not successes"
         sheet.doubt(name, finding, f"give {_as_spread(name)}")
     for name in _named(sheet, rf"(.*[\W_])?{_CHANCE}([\W_].*)?"):
         if log.probabilities is None and _are_propensities(log, cells, sheet, name):
@@ -73,7 +80,7 @@ def _check_no_counts(log: Log, sheet: Sheet, cells: int, reward: str) -> None:
     are_few = len(rewards) <= 12 * cells
     are_successes = bool((rewards % 1 == 0).all() and np.median(rewards) > 10)
     for name in dict.fromkeys([*named, *sheet.header] if are_few else named):
-        if np.isfinite(counts := numbers_in(sheet, name)).mean() <= 0.9:
+        if np.isfinite(counts := _numbers_in(sheet, name)).mean() <= 0.9:
             continue
         counts = np.nan_to_num(counts, nan=np.nanmax(counts))
         holds_rewards = ((rewards >= 0) & (rewards <= counts)).all() and not log.is_binary
@@ -100,7 +107,7 @@ def _as_spread(name: str) -> str:
 
 def _are_propensities(log: Log, cells: np.ndarray, sheet: Sheet, name: str) -> bool:
     """Those that are steady within each batch and arm are what the log's own shares give."""
-    if np.isfinite(values := numbers_in(sheet, name)).mean() <= 0.9:
+    if np.isfinite(values := _numbers_in(sheet, name)).mean() <= 0.9:
         return False
     values = np.nan_to_num(values, nan=np.nanmean(values))
     means = np.bincount(cells, values) / np.bincount(cells)
@@ -143,3 +150,74 @@ def check_totals(log: Log, table: Sheet, arm: str, reward: str) -> None:
         if (successes == 1).all() and 2 * len(successes) == rows > 3 and log.rows > 5 * rows:
             finding = f"{reward!r} is 0 and 1 by turns, so a 1 may stand for all of a row's units"
             table.doubt(reward, finding, "multiply it by the count")
+
+
+def suggest_context(log: Log, unread: Sheet) -> Log:
+    """Note the unread columns that the arms go with, and refuse one that a policy has learned."""
+    # Logged probabilities keep the effects right, whichever contexts are left out.
+    is_safe = log.probabilities is not None and log.varying.any()
+    if is_safe or not unread.header or log.counts is not None or log.rows < 50:
+        return log
+    rows = slice(None, None, -(-log.rows // _ROWS_CORRELATED))
+    part, sheet = log.taking(rows), unread.numbered(np.asarray(log.row_numbers)[rows])
+    batches, steering = np.unique(part.batches, return_inverse=True)[1], {}
+    given = [1.0 * (part.arms == arm) for arm in np.unique(part.arms)]
+    for name in sheet.header:
+        for term in _as_terms(sheet, name):
+            is_linked = any(_go_together(batches, term, own, _LEAST_CORRELATION) for own in given)
+            if is_linked and _tells_within_arms(part, batches, term):
+                steering[name] = term
+    for name, values in steering.items() if log.probabilities is None else ():
+        if any(_link_is_learned(batches, values, own) for own in given):
+            finding = f"the arms go with {name!r} only after the first batch, so it may steer them"
+            sheet.doubt(name, finding, f"name every context ({setting('context')})")
+    return log.noting(context_forgotten(list(steering))) if steering else log
+
+
+def _as_terms(sheet: Sheet, name: str) -> list[np.ndarray]:
+    """A column of numbers itself, or a 0/1 for each of a category's levels."""
+    if any(is_word(spell(cell)) for cell in sheet.column(name)[:20].drop_null().to_pylist()):
+        levels, places = distinct_values(sheet, name)
+        return [1.0 * (places == at) for at in range(len(levels)) if len(levels) <= _MOST_LEVELS]
+    values = _numbers_in(sheet, name, whole=False)
+    return [values] if (np.abs(values) < 1e100).all() else []
+
+
+def _tells_within_arms(log: Log, batches: np.ndarray, values: np.ndarray) -> bool:
+    """What merely follows from the arm, such as its price, explains nothing within an arm."""
+    cells = batches * len(log.arm_names) + log.arms
+    if log.probabilities is None:
+        return _go_together(cells, values, log.residuals, 0)
+    chances = np.nan_to_num(log.probabilities[:, 0]) * (log.arms == 0)
+    return _go_together(cells, values, chances, _LEAST_CORRELATION)
+
+
+def _link_is_learned(batches: np.ndarray, values: np.ndarray, given: np.ndarray) -> bool:
+    """A second outcome goes with the arm from the start. An adaptive policy's context does not."""
+    given, values = _centred(batches, given), _centred(batches, values)
+    weights = np.maximum(np.bincount(batches > 0, given**2, 2), 1e-9)
+    first, later = np.bincount(batches > 0, given * values, 2) / weights
+    error = np.sqrt((values.var() / weights).sum())
+    return bool(abs(first) < abs(later) / 2 and abs(later - first) > _LEAST_Z * error)
+
+
+def _centred(groups: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Less the groups' means. What is left of values that are constant in each is exactly 0."""
+    left = values - (np.bincount(groups, values) / np.maximum(np.bincount(groups), 1))[groups]
+    return np.asarray(left * (np.linalg.norm(left) > 1e-9 * np.linalg.norm(values)))
+
+
+def _go_together(groups: np.ndarray, first: np.ndarray, second: np.ndarray, least: float) -> bool:
+    """Whether the two are correlated within groups, beyond chance and by at least ``least``."""
+    first, second, norm = _centred(groups, first), _centred(groups, second), np.linalg.norm
+    bar = max(_LEAST_Z * norm(first * second), least * norm(first) * norm(second))
+    return bool(abs(first @ second) > bar)
+
+
+@notice()
+def context_forgotten(columns: Sequence[str]) -> str:
+    return (
+        f"within batches, the arms go with {listed(columns)}, which was not read. If the policy "
+        "used that, the effects may be biased and further arms will ignore it: name every context "
+        f"({setting('context')}). If it is an outcome, give {setting('as_is', columns[0])}."
+    )

@@ -7,12 +7,10 @@ edited a cell of a CSV file.
 import io
 import json
 import zipfile
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxstop.app.files.text import read_bytes
-from jaxstop.app.files.writing import SUFFIXES
 from jaxstop.base import storage
 from jaxstop.base.checks import InputError
 
@@ -25,15 +23,6 @@ class Earlier(NamedTuple):
     path: Path
     content: bytes
     receipt: dict[str, Any]
-
-
-def destination(out: Path | None, name: str, inputs: Sequence[Path]) -> Path:
-    """``out`` if it names a table, and otherwise the file ``name`` in that folder."""
-    is_file = out is not None and out.suffix.lower() in SUFFIXES
-    path = out if out and is_file else (out or Path()) / name
-    if path.exists() and any(given.exists() and path.samefile(given) for given in inputs):
-        raise InputError(f"{path} is an input, and is never overwritten: give another --out")
-    return path
 
 
 def _receipt_path(path: Path) -> Path:

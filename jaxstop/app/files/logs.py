@@ -1,21 +1,21 @@
 """``read_log``: a log as people save it."""
 
+import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from jaxstop.app.files import batching, blanks, coding, doubts, headers, running_totals
-from jaxstop.app.files.categories import settle_levels
-from jaxstop.app.files.columns import Names, Rows, check_columns, unit_column
+from jaxstop.app.files import blanks, coding, doubts, headers, running_totals
+from jaxstop.app.files.batch_order import few_times, read_batches
+from jaxstop.app.files.columns import Request, Rows, check_columns, unit_column
 from jaxstop.app.files.dispersion import allow_for_dispersion
-from jaxstop.app.files.forgotten_contexts import suggest_context
-from jaxstop.app.files.propensities import probability_columns
-from jaxstop.app.files.reward_columns import cap_value
+from jaxstop.app.files.reward_columns import cap_value, read_rewards
 from jaxstop.app.files.sheets import read_sheet
-from jaxstop.app.files.table import naming
-from jaxstop.base.checks import InputError, check_numbers
+from jaxstop.app.files.table import Sheet, naming
+from jaxstop.app.files.values import NumberReader
+from jaxstop.base.checks import InputError, check_number, check_numbers
 from jaxstop.logs.log import Log
 from jaxstop.show.notice import notice
 from jaxstop.show.phrases import setting
@@ -97,53 +97,58 @@ def read_log(
     >>> js.read_log(totals, count="n")
     Log(1,000 rows, 1 batch, arms 'a', 'b', terms 'intercept')
     """
-    _check_options(locals())
-    contexts, batch_column = _as_list(context), (batch or "batch") if batch_size is None else None
-    names = Names(arm, reward, batch_column, count, sd, variance, probability, unit, contexts)
-    declared = coding.declare(contexts, levels or {})
-    table = read_sheet(source, names.all, encoding, sheet)
+    asked = Request(**locals())
+    _check_options(vars(asked))
+    asked.batch = (batch or "batch") if batch_size is None else None
+    asked.context, asked.scaled_on = _as_list(context), STANDARDISED_ON if standardise else 0
+    asked.levels = coding.declare(asked.context, levels or {})
+    table = read_sheet(source, asked.every_column, encoding, sheet)
     with naming(table.source):
         table = table.taking_as_is(_as_list(as_is))
-        names = names._replace(unit=unit or unit_column(table))
-        check_columns(table, names)
-        table = headers.without_footer(table, arm, names.batch)
-        if names.batch is None:
-            batches = batching.cut_batches(len(table.row_numbers), batch_size)
-        elif period is None:
-            batches = batching.labelled_batches(table, names.batch, batch_order, date_order)
-        else:
-            batches = batching.batches_by_period(table, names.batch, period, date_order)
-        rows = Rows(table, names, batches, arms, declared, decimal, np.ravel(missing_code))
-        arrived = rows.sort_out(missing_as, drop_missing, fill_contexts)
-        if count and not names.unit and names.batch and cumulative is not False:
-            times = batching.few_times(table, names.batch, date_order) if period else None
+        asked.unit = unit or unit_column(table)
+        check_columns(table, asked)
+        table = headers.without_footer(table, arm, asked.batch)
+        rows = Rows(table, asked, batches := read_batches(table, asked))
+        arrived = ~rows.pending & ~rows.dropped
+        if count and not asked.unit and asked.batch and cumulative is not False:
+            times = few_times(table, asked.batch, date_order) if period else None
             if cumulative:
                 arrived = running_totals.latest_looks(rows, times, arrived)
             else:
                 running_totals.check_not_running(rows, times or batches, count)
-        facts = rows.facts()
         # The text of a large table takes more memory than its log, and Arrow would keep it.
-        people = table.places(names.unit) if names.unit else None
-        rows.table = table = table.without(own for own in names.all if table.places(own) != people)
+        people = table.places(asked.unit) if asked.unit else None
+        rows.table = table = table.without(n for n in asked.columns if table.places(n) != people)
         pa.default_memory_pool().release_unused()
-
-        def log_of(chosen: np.ndarray) -> Log:
-            log, read = rows.as_log(chosen)
-            log = _with_contexts(log.replace(**facts), read, declared, standardise, fill_contexts)
-            return log if cap is None else _capped(log, cap)
-
         early = arrived & batches.by_row(batches.tally(rows.pending) > 0, False)
-        log = log_of(arrived & ~early)
+        log = rows.as_log(arrived & ~early)
         if cumulative and log.rows:
             log = running_totals.as_batches(log)
         else:
             log = _checked(log, rows)
-            log = log.replace(with_early_outcomes=log_of(arrived) if early.any() else None)
+            log = log.replace(with_early_outcomes=rows.as_log(arrived) if early.any() else None)
         if count:
             doubts.check_totals(log, table, arm, reward)
     del table, rows.table
     pa.default_memory_pool().release_unused()
     return log
+
+
+def read_pilot(table: Sheet, options: Mapping[str, Any]) -> np.ndarray:
+    """The rewards of a table that needs no arms or batches. ``options`` are ``read_log``'s."""
+    reward, cap = options["reward"], options.get("cap")
+    with naming(table.source):
+        table = headers.without_footer(table, None, None)
+        reader = NumberReader(table, [reward], options.get("decimal"))
+        rewards, notes = read_rewards(reader, reward, False)
+        if "missing_as" in options:
+            check_number("missing_as", options["missing_as"])
+            rewards[np.isnan(rewards)] = options["missing_as"]
+        advice = ": say what a blank means (--missing-as 0), or remove those rows"
+        coding.check_complete(table, reward, np.isnan(rewards), advice)
+    for note in (*table.notes, *notes):
+        warnings.warn(note, stacklevel=1)
+    return rewards if cap is None else np.minimum(rewards, cap_value(cap, rewards))
 
 
 def _as_list(names: str | Sequence[str]) -> list[str]:
@@ -162,66 +167,21 @@ def _check_options(options: Mapping[str, Any]) -> None:
     check_numbers("missing_code", options["missing_code"])
 
 
-def _with_contexts(
-    log: Log, read: list[coding.Coded], declared: Mapping[str, Any], standardise: bool, fill: bool
-) -> Log:
-    gaps = {column.name: int(np.isnan(values).sum()) for column, values in read if fill}
-    read = [coding.with_blank_level(*pair) if fill else pair for pair in read]
-    log, read = settle_levels(log, read, declared)
-    columns, enough = [], np.searchsorted(log.batch_sizes.cumsum(), STANDARDISED_ON)
-    first = slice(log.batch_lengths[: enough + 1].sum())
-    for column, values in read:
-        if fill:
-            column = coding.filled(column, values, log.weights, log.arms)
-        if fill and gaps[column.name]:
-            mean = None if column.levels else column.fill
-            log = log.noting(contexts_filled(column.name, gaps[column.name], mean, column.flagged))
-        if standardise and log.rows:
-            column = coding.standardised(column, values[first], log.weights[first])
-        columns.append(column)
-    terms = coding.build_terms(columns, [values for _, values in read], len(log.rewards))
-    return log.replace(contexts=terms, term_names=coding.term_names(columns), coding=tuple(columns))
-
-
-def _capped(log: Log, cap: float | str) -> Log:
-    value = cap_value(cap, log.rewards)
-    if log.rows and value <= log.rewards.min():
-        raise InputError(f"a cap of {value:g} makes all rewards the same: give a higher one")
-    note = rewards_capped(value, int((log.rewards > value).sum()), "p" in str(cap).lower())
-    log = log.replace(rewards=np.minimum(log.rewards, value), cap=value)
-    return log.noting(note) if log.rows else log
-
-
 def _checked(log: Log, rows: Rows) -> Log:
     """Refuse a log that seems to need other options, and note what its reader should know."""
-    table, names = rows.table, rows.names
+    table, asked = rows.table, rows.asked
     log = log.noting(*blanks.about_losses(log, rows.arms.tally(rows.dropped, rows.counts)))
-    own = probability_columns(table, log.arm_names).values()
-    unread = table.without([*filter(None, [names.unit]), *own, *table.as_is]).readable()
-    doubts.check_unread(log, unread, names)
-    if names.unit and log.units is not None:
+    own = rows.probability_columns.values()
+    unread = table.without([*filter(None, [asked.unit]), *own, *table.as_is]).readable()
+    doubts.check_unread(log, unread, asked)
+    if asked.unit and log.units is not None:
         one_arm = np.zeros(log.units.max(initial=-1) + 1, int)
         one_arm[log.units] = log.arms
         if mixed := len(np.unique(log.units[log.arms != one_arm[log.units]])):
-            log = log.noting(people_in_several_arms(names.unit, mixed, mixed / len(one_arm)))
-    elif names.counts and not table.is_as_it_stands(names.counts):
-        log = allow_for_dispersion(log, names.counts)
-    return suggest_context(log, unread)
-
-
-@notice("info")
-def contexts_filled(column: str, blanks: int, mean: float | None, flagged: bool) -> str:
-    filling = "are a level of their own" if mean is None else f"take the value {mean:.4g}"
-    return f"the {blanks:,} blanks of {column!r} {filling}{', and a term marks them' * flagged}."
-
-
-@notice("info")
-def rewards_capped(cap: float, count: int, is_percentile: bool) -> str:
-    moves = " A percentile moves as the log grows: give that number to hold it." * is_percentile
-    return (
-        f"rewards above {cap:.6g} count as {cap:.6g}, which changes {count:,} of them. The effects "
-        f"are on the capped rewards.{moves}"
-    )
+            log = log.noting(people_in_several_arms(asked.unit, mixed, mixed / len(one_arm)))
+    elif asked.count and not table.is_as_it_stands(asked.count):
+        log = allow_for_dispersion(log, asked.count)
+    return doubts.suggest_context(log, unread)
 
 
 @notice()

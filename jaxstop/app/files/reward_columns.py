@@ -8,6 +8,7 @@ import numpy as np
 from jaxstop.app.files.table import Sheet
 from jaxstop.app.files.values import NumberReader, read_labels
 from jaxstop.base.checks import InputError, check_number, listed
+from jaxstop.logs.log import Log
 from jaxstop.logs.summaries import Summaries
 from jaxstop.show.notice import Notice, notice
 from jaxstop.show.phrases import setting
@@ -31,13 +32,6 @@ def read_counts(reader: NumberReader, name: str) -> np.ndarray:
     advice = f": correct it, or give the decimal mark ({setting('decimal')})"
     reader.sheet.refuse(name, wrong, "whole numbers of units", advice)
     return counts
-
-
-def read_scatter(reader: NumberReader, name: str, squared: bool, counts: np.ndarray) -> np.ndarray:
-    """Each row's squared deviations from its mean, from a spread that divides by n − 1."""
-    spreads = reader.require(name)
-    reader.sheet.refuse(name, spreads < 0, "spreads of 0 or more")
-    return np.where(counts <= 1, 0, (spreads if squared else spreads**2) * (counts - 1))
 
 
 def from_means(rows: Summaries) -> Summaries:
@@ -77,6 +71,24 @@ def cap_value(cap: float | str, rewards: np.ndarray) -> float:
     return float(np.percentile(rewards, float(spelled[2]))) if len(rewards) else np.inf
 
 
+def capped(log: Log, cap: float | str) -> Log:
+    value = cap_value(cap, log.rewards)
+    if log.rows and value <= log.rewards.min():
+        raise InputError(f"a cap of {value:g} makes all rewards the same: give a higher one")
+    note = rewards_capped(value, int((log.rewards > value).sum()), "p" in str(cap).lower())
+    log = log.replace(rewards=np.minimum(log.rewards, value), cap=value)
+    return log.noting(note) if log.rows else log
+
+
 @notice("info")
 def rewards_are_codes(column: str, meanings: Sequence[str]) -> str:
     return f"the rewards are the codes behind the labels of {column!r}: {listed(meanings, 7)}."
+
+
+@notice("info")
+def rewards_capped(cap: float, count: int, is_percentile: bool) -> str:
+    moves = " A percentile moves as the log grows: give that number to hold it." * is_percentile
+    return (
+        f"rewards above {cap:.6g} count as {cap:.6g}, which changes {count:,} of them. The effects "
+        f"are on the capped rewards.{moves}"
+    )

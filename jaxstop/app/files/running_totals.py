@@ -63,7 +63,7 @@ def latest_looks(rows: Rows, times: Labels | None, counted: np.ndarray) -> np.nd
         latest, given = np.full(cells.max(initial=0) + 1, -1), ~np.isnan(rows.rewards)
         np.maximum.at(latest, cells[given], times.places[given])
         counted = counted & ((times.places == latest[cells]) | (latest[cells] < 0))
-    unread = rows.table.without(rows.names.all).readable()
+    unread = rows.table.without(rows.asked.columns).readable()
     others = (distinct_values(unread, name) for name in unread.header)
     # A segment's label comes back in each arm, but a rate or a sum does not.
     labels = [places for values, places in others if len(values) <= len(counted) / 2]

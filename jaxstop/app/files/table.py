@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import datetime
-import functools
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple, Self, TypeAlias
@@ -50,15 +49,14 @@ class Sheet:
     """The file, and the sheet of a workbook that has several, as messages name them."""
     as_is: frozenset[str] = frozenset()
     """The plain names of the columns that the user has declared to be as they stand."""
+    encodings: dict[str, tuple[Cells, np.ndarray]] = dataclasses.field(
+        default_factory=dict, init=False
+    )
+    """The distinct values of the columns that have been asked for, and each row's place."""
 
     def __post_init__(self) -> None:
         for place, own in enumerate(self.columns):
             self.columns[place] = pa.chunked_array([own]) if isinstance(own, pa.Array) else own
-
-    @functools.cached_property
-    def encodings(self) -> dict[str, tuple[Cells, np.ndarray]]:
-        """The distinct values of the columns that have been asked for, and each row's place."""
-        return {}
 
     def replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)

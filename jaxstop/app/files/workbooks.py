@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from python_calamine import CalamineWorkbook
+from python_calamine import CalamineWorkbook, CellError, MergedCellsNotSupported
 
 from jaxstop.app.files.headers import HEADER_WITHIN, find_header
 from jaxstop.app.files.table import Sheet, column_of, is_filled, spell, tidy
@@ -21,34 +21,47 @@ _FORMULA, _VALUE = re.compile(rb"<(\w+:)?f[ >/]"), re.compile(rb"<(?:\w+:)?v>([^
 
 
 def read_workbook(content: bytes, path: Path, wanted: Sequence[str], name: str | None) -> Sheet:
-    without_value = list(_cells_without_value(content, path))
+    without_value = list(_formulas_without_value(content, path))
     book = CalamineWorkbook.from_filelike(io.BytesIO(content))
     if name is not None:
         check_choice("sheet", name, book.sheet_names)
-    titles = book.sheet_names if name is None else [name]
-    pages = {own: _rows_of(book.get_sheet_by_name(own, load_merged_cells=True)) for own in titles}
+    pages = {own: _rows_of(book, own) for own in (book.sheet_names if name is None else [name])}
+    errors = {own: list(_blank_errors(rows)) for own, rows in pages.items()}
     title, place = _find_table(pages, path, wanted)
-    header, *rows = pages[title][place:]
+    page = pages[title]
+    header, *rows = page[place:]
     columns = [column_of([row[at] for row in rows]) for at in range(len(header))]
     table = tidy(["" if cell is None else spell(cell) for cell in header], columns, place + 2)
     source = path.name if len(book.sheet_names) == 1 else f"{path.name}, sheet {title!r}"
     needed = {at for column in wanted for at in table.places(column)}
-    if lost := [
-        cell
-        for cell, row, column in without_value
-        if column in needed and place < row < len(pages[title]) and not pages[title][row][column]
-    ]:
-        raise InputError(
-            f"the formulas in {listed(lost)} of {source} have no stored value, or an error: open "
-            "the workbook in a spreadsheet program, mend them and save it"
-        )
+    for row, at in without_value + errors[title]:
+        if at in needed and place < row < len(page) and not page[row][at]:
+            raise InputError(
+                f"column {header[at]!r} of {source} has an error, or a formula with no stored "
+                f"value (row {row + 1}): open it in a spreadsheet program, mend it and save it"
+            )
     return table.replace(source=source)
 
 
-def _rows_of(page: Any) -> Rows:
+def _blank_errors(rows: Rows) -> Iterator[tuple[int, int]]:
+    """Empty the cells that hold an error, and give the places of all but #N/A, which is a blank."""
+    for number, row in enumerate(rows):
+        for at, cell in enumerate(row) if CellError in map(type, row) else ():
+            if isinstance(cell, CellError):
+                row[at] = None
+                if cell.value != "#N/A":
+                    yield number, at
+
+
+def _rows_of(book: CalamineWorkbook, title: str) -> Rows:
     """A merged cell counts for each row that it spans."""
-    rows = [list(map(_as_typed, row)) for row in page.to_python(skip_empty_area=False)]
-    for (top, left), (bottom, _) in page.merged_cell_ranges or ():
+    try:
+        merged = (page := book.get_sheet_by_name(title, load_merged_cells=True)).merged_cell_ranges
+    except MergedCellsNotSupported:  # As in an ods file.
+        merged, page = [], book.get_sheet_by_name(title, load_merged_cells=False)
+    cells = page.to_python(skip_empty_area=False, preserve_errors=True)
+    rows = [list(map(_as_typed, row)) for row in cells]
+    for (top, left), (bottom, _) in merged:
         for row in rows[top + 1 : bottom + 1]:
             if left < len(row) and any(map(is_filled, row)):
                 row[left] = rows[top][left]
@@ -84,8 +97,8 @@ def _find_table(pages: dict[str, Rows], path: Path, wanted: Sequence[str]) -> tu
     return best, headers[best].place
 
 
-def _cells_without_value(content: bytes, path: Path) -> Iterator[tuple[str, int, int]]:
-    """The names, rows and columns of formulas that would read as empty, and pass for pending."""
+def _formulas_without_value(content: bytes, path: Path) -> Iterator[tuple[int, int]]:
+    """The rows and columns of formulas that would read as empty, and pass for pending."""
     if not zipfile.is_zipfile(io.BytesIO(content)):
         return
     archive = zipfile.ZipFile(io.BytesIO(content))
@@ -93,13 +106,12 @@ def _cells_without_value(content: bytes, path: Path) -> Iterator[tuple[str, int,
     settings = b"".join(archive.read(n) for n in archive.namelist() if n.endswith("workbook.xml"))
     for part in archive.namelist():
         xml = archive.read(part) if re.search(r"worksheets/[^/]*xml$", part) else b""
-        found = _CELL.findall(xml) if _FORMULA.search(xml) or b't="e"' in xml else []
-        cells = [cell for cell in found if b't="e"' in cell[0] or _FORMULA.search(cell[3])]
+        found = _CELL.findall(xml) if _FORMULA.search(xml) else []
+        cells = [cell for cell in found if _FORMULA.search(cell[3])]
         values = [b"".join(_VALUE.findall(cell[3])) for cell in cells]
         # XlsxWriter stores 0 for every formula, and asks whoever opens the file to compute them.
         are_placeholders = b'fullCalcOnLoad="1"' in settings and set(values) == {b"0"}
         for (about, letters, row, _), value in zip(cells, values, strict=True):
-            is_error = b't="e"' in about and value != b"#N/A"
-            if are_placeholders or is_error or not (value or b't="str"' in about):
+            if are_placeholders or not (value or b't="str"' in about):
                 column = sum((letter - 64) * 26**at for at, letter in enumerate(letters[::-1]))
-                yield (letters + row).decode(), int(row) - 1, column - 1
+                yield int(row) - 1, column - 1

@@ -17,7 +17,6 @@ import pyarrow.compute as pc
 from jaxstop.app.files.table import spell
 from jaxstop.base.checks import InputError
 
-SUFFIXES = (".csv", ".tsv", ".xlsx", ".parquet")
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 _NEGATIVE_NUMBER = re.compile(r"-[0-9]*[.,]?[0-9]+([eE][+-]?[0-9]+)?")
 _NOT_IN_A_CELL = re.compile(r"(?s)[\0-\x08\x0b-\x1f\ufffe\uffff]|_x[0-9A-Fa-f]{4}_|^.{32768}")

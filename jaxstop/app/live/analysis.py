@@ -1,13 +1,15 @@
 """``analyze``: whether to stop, what has been learned, and what can be reported."""
 
+import contextlib
 import dataclasses
 from collections.abc import Collection, Hashable
 from typing import Any, cast
 
 import numpy as np
 
-from jaxstop.app.live import analysis_checks, learned
+from jaxstop.app.live import analysis_checks
 from jaxstop.app.live.forecast import forecast
+from jaxstop.app.live.learned import learn
 from jaxstop.app.live.result import Analysis
 from jaxstop.core.design import Design, check_design
 from jaxstop.core.estimator import Estimator
@@ -16,8 +18,9 @@ from jaxstop.inference.aipw.effects import average_effects, personalising_gain
 from jaxstop.inference.checks import skew
 from jaxstop.inference.checks.sample_ratio import Split, check_sample_ratio, meant_shares
 from jaxstop.inference.infer import Request, conclude, gather
+from jaxstop.inference.method import Unanswerable
 from jaxstop.inference.replay.winner import winner_effect
-from jaxstop.inference.value.on_logs import learned_value
+from jaxstop.inference.value.on_logs import learned, one_arm, value_on_log
 from jaxstop.inference.wald import Wald
 from jaxstop.logs.log import Log
 from jaxstop.show.notice import Notice
@@ -84,8 +87,11 @@ def analyze(
     scores = evidence.scores(estimates_propensities)
     effects = average_effects(scores, baseline, alpha)
     gain = personalising_gain(scores, sign, alpha, dropped) if log.varying.any() else None
-    policy = learned.learn(evidence, scores, sign, dropped)
-    value = learned_value(evidence, sign, baseline, request.level, estimates_propensities)
+    policy, value = learn(evidence, scores, sign), None
+    # Where the rewards drift, a value would not last, and a lead would.
+    against = one_arm(log, baseline) if evidence.drift.failed else None
+    with contextlib.suppress(Unanswerable):
+        value = value_on_log(evidence, scores, learned(evidence, sign), against, request.level)
 
     # Check.
     skews = skew.skewness(log)

@@ -68,7 +68,7 @@ def about_log(log: Log, design: Design | None, history: History | None) -> list[
     if design is None or history is None:
         return notices
     if history.overrun:
-        notices.append(ran_past_the_stop(describe_overrun(log, history)))
+        notices.append(ran_past_the_stop(describe_overrun(history)))
     if log.looks is not None and Superiority in _naming_rules(design):
         notices.append(boundary_raised())
     if history.stop_reason == "horizon":

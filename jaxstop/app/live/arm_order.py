@@ -36,12 +36,8 @@ def check_lists_are_clear(
         evidence = np.sort(counts) @ np.log(np.sort(shares)) - counts @ np.log(shares)
         is_clear = evidence < 1e-9 or (is_clear and evidence < _CLEARLY_LIKELIER)
     if np.ptp(shares) and not is_clear:
-        meant = sorted(map(spell, as_listed or arms), key=lambda arm: is_sorted and arm != baseline)
-        named = dict(zip(meant, (f"{share:g}" for share in shares), strict=True))
-        in_file = ", ".join(f'"{arm}" = {share}' for arm, share in named.items())
-        in_python = ", ".join(f"{arm!r}: {share}" for arm, share in named.items())
-        spelled = option(f"shares = {{ {in_file} }}", f"shares={{{in_python}}}")
+        example = option(f'shares = {{ "{arms[0]}" = 1, … }}', f"shares={{{arms[0]!r}: 1, …}}")
         raise InputError(
             "the design lists its shares without the arms' names, so they could go to the wrong "
-            f"arms. Give each arm its share by name, as in {spelled}."
+            f"arms. Give each of {listed(arms, 20)} its share by name, as in {example}."
         )

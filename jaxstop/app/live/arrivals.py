@@ -55,14 +55,6 @@ def read_arrivals(
     return every, blank
 
 
-def check_awaited(log: Log, label: str, arrived: Log) -> None:
-    if label in log.awaited and arrived.rows > log.awaited[label]:
-        raise InputError(
-            f"batch {label!r} awaits {log.awaited[label]:,} outcomes, but {arrived.rows:,} were "
-            "given: leave out the units whose outcomes it has already"
-        )
-
-
 def observed(label: str, units: Units, every: Log, blank: np.ndarray) -> Observed:
     """It is empty if the units cannot be told apart."""
     chosen = ~blank & bool(identifiers(units.table, units.context_names))
@@ -71,7 +63,13 @@ def observed(label: str, units: Units, every: Log, blank: np.ndarray) -> Observe
     return Observed(label, hashes, hashes ^ outcomes)
 
 
-def check_first_in_batch(now: Observed, earlier: Sequence[Observed]) -> None:
+def check_is_awaited(log: Log, arrived: Log, now: Observed, earlier: Sequence[Observed]) -> None:
+    """Refuse outcomes that their batch has already."""
+    if arrived.rows > (awaited := log.awaited.get(now.batch, arrived.rows)):
+        raise InputError(
+            f"batch {now.batch!r} awaits {awaited:,} outcomes, but {arrived.rows:,} were given: "
+            "leave out the units whose outcomes it has already"
+        )
     again = sum(np.isin(now.units, own.units).sum() for own in earlier if own.batch == now.batch)
     if again:
         raise InputError(

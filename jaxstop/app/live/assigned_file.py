@@ -10,21 +10,23 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxstop.app.files import fingerprints, keeping
-from jaxstop.app.files.batch_order import next_label
+from jaxstop.app.files.batch_order import batch_ranks, next_label
 from jaxstop.app.files.columns import RETIRED_ARMS, UNIT_COLUMN
 from jaxstop.app.files.sheets import read_sheet
 from jaxstop.app.files.table import Sheet
 from jaxstop.app.files.values import NumberReader, read_labels
-from jaxstop.app.live import draws
-from jaxstop.app.live.assignment_checks import assignment_notices, check_rows_are_units
+from jaxstop.app.live import draws, sentences
+from jaxstop.app.live.analysis_checks import about_log
+from jaxstop.app.live.draws import Drawn
 from jaxstop.app.live.experiment import Experiment
-from jaxstop.app.live.returning import Drawn
 from jaxstop.app.live.units import is_filled, with_columns
 from jaxstop.app.live.written import Written
+from jaxstop.base.checks import InputError, listed
 from jaxstop.base.storage import alone_in
 from jaxstop.inference.following.closed_arms import has_floor
 from jaxstop.logs.pending import assigned_batches
-from jaxstop.show.notice import notice
+from jaxstop.show.notice import Notice, notice
+from jaxstop.show.phrases import setting
 
 
 class Names(NamedTuple):
@@ -62,9 +64,9 @@ def write_assignment(
     drawn, notices = experiment._draw(units, rows, used, batch, 0)
     added = _added_columns(experiment, table, names, label, drawn)
     content, first, kept_as = with_columns(table, added, path), None, None
-    notices += [*table.notes, *assignment_notices(experiment, label, names.batch in added)]
+    notices += [*table.notes, *_warnings(experiment, label, names.batch in added)]
     if names.counts is not None and names.counts not in added and not experiment._calls.roster:
-        check_rows_are_units(table, names.counts)
+        _check_rows_are_units(table, names.counts)
     with alone_in(path.parent):
         if earlier := keeping.find_earlier(path):
             written, noted = read_sheet(path, [names.arm, names.reward]), earlier.receipt
@@ -84,6 +86,42 @@ def write_assignment(
     by_arm = _by_arm(experiment.log.arm_names, drawn)
     facts = {"batch": number, "seed": used, "decision": experiment.decision}
     return Written(path, f"{contents} (seed {used})", by_arm, facts, notices, bool(first), kept_as)
+
+
+def _check_rows_are_units(table: Sheet, count: str) -> None:
+    if (many := NumberReader(table, [count], None).read(count, whole=True).values > 1).any():
+        raise InputError(
+            f"{count!r} is above 1 in {table.rows_at(many)}, and all those units would get one "
+            f"arm together. Give a row a unit, or name each row's person ({setting('unit')})."
+        )
+
+
+def _warnings(experiment: Experiment, label: str | None, is_written: bool) -> list[Notice]:
+    """What to know before the batch goes out. ``is_written`` if the file gets the ``label``."""
+    log, history, design = experiment.log, experiment._history, experiment.design
+    notices, labels = about_log(log, design, history), assigned_batches(log)
+    if history and history.stop_batch:
+        notices.append(already_stopped(sentences.stop(history, None, 0)))
+    elif len(labels) >= (history or experiment).design.max_batches:
+        notices.append(all_batches_assigned(len(labels)))
+    if closed := experiment._closed:
+        notices.append(arms_dropped(closed))
+    if is_written and (label is None or label in labels):
+        notices.append(batch_label_taken(label) if label else batch_label_empty())
+    elif label and not experiment._options.get("batch_order") and _sorts_early(labels, label):
+        raise InputError(
+            f"the label {label!r} comes before the log's last batch, so the batches would be read "
+            "out of order: give a later --batch-label, or list them all (--batch-order)"
+        )
+    return notices
+
+
+def _sorts_early(labels: Sequence[str], label: str) -> bool:
+    try:
+        *earlier, rank = batch_ranks([*labels, label])
+    except InputError:
+        return False  # Reading such a log will ask for its order.
+    return earlier == sorted(earlier) and rank < max(earlier, default=0)
 
 
 def _by_arm(arms: Sequence[str], drawn: Drawn) -> list[dict[str, Any]]:
@@ -153,6 +191,31 @@ def _is_logged(
     if identifying and not identifying & (set(shared) - {names.batch}):
         return False
     return fingerprints.holds_rows(log, written, [*shared, names.arm])
+
+
+@notice()
+def already_stopped(ending: str) -> str:
+    return f"the decision is to stop. {ending} If you go on, replay no longer applies."
+
+
+@notice()
+def all_batches_assigned(batches: int) -> str:
+    return f"all {batches} batches of the design have been assigned already."
+
+
+@notice()
+def batch_label_empty() -> str:
+    return "the batch column is left empty: fill it in, or give --batch-label."
+
+
+@notice()
+def batch_label_taken(label: str) -> str:
+    return f"the log has a batch {label!r} already, which these units will join."
+
+
+@notice("info")
+def arms_dropped(arms: Sequence[str]) -> str:
+    return f"arm {listed(arms)} has been dropped or retired, and gets no more units."
 
 
 @notice()

@@ -4,15 +4,14 @@ import dataclasses
 import itertools
 import os
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jaxstop.app.files import coding
+from jaxstop.app.live.analysis_checks import about_log
 from jaxstop.app.live.contexts import context_values, log_coding
-from jaxstop.app.live.learned_policy import LearnedPolicy
-from jaxstop.app.live.policy_file import load_policy
+from jaxstop.app.live.policy_file import LearnedPolicy, load_policy
 from jaxstop.app.live.result import Analysis
 from jaxstop.base.checks import InputError, check_number, listed, unknown
 from jaxstop.core.design import Design
@@ -21,14 +20,13 @@ from jaxstop.inference.checks import skew
 from jaxstop.inference.checks.sample_ratio import check_sample_ratio
 from jaxstop.inference.infer import gather
 from jaxstop.inference.method import check_log
-from jaxstop.inference.value.on_logs import Given, Learning, value_on_log
+from jaxstop.inference.value.on_logs import Judged, given, learned, one_arm, value_on_log
 from jaxstop.inference.value.result import Evaluation
 from jaxstop.inference.value.terms import LEARNED
 from jaxstop.logs.log import Log
-from jaxstop.logs.pending import pending_notices
 from jaxstop.show.notice import option
 
-PolicyLike = Callable[[Any], Any] | str | int | os.PathLike[str] | Analysis | Given
+PolicyLike = Callable[[Any], Any] | str | int | os.PathLike[str] | Analysis | Judged
 
 
 def evaluate(
@@ -69,51 +67,50 @@ def evaluate(
     is_learned = isinstance(policy, str) and policy == LEARNED
     if is_learned and LEARNED in log.arm_names:
         raise InputError(f"{LEARNED!r} is also the name of an arm: rename that arm")
-    own = Learning.of(evidence, sign) if is_learned else _given(log, policy, "policy")
-    result = value_on_log(evidence, own, against, level, estimate_probabilities)
+    own = learned(evidence, sign) if is_learned else _given(log, policy, "policy")
+    result = value_on_log(evidence, evidence.scores(estimate_probabilities), own, against, level)
     notices = (
         *check_sample_ratio(evidence, None, trusts_logged=not estimate_probabilities),
-        *log.reading_warnings,
-        *pending_notices(log),
+        *about_log(log, None, None),
         *result.warnings,
         *skew.check_tails(log, skew.skewness(log), sign),
     )
-    return dataclasses.replace(result, _warnings=notices)
+    return dataclasses.replace(result, warnings=notices)
 
 
 def _is_an_arm(log: Log, policy: object) -> bool:
     return isinstance(policy, str | int | np.integer) and str(policy) in log.arm_names
 
 
-def _given(log: Log, policy: PolicyLike, role: str) -> Given:
-    if isinstance(policy, Given):
+def _given(log: Log, policy: PolicyLike, role: str) -> Judged:
+    if isinstance(policy, Judged):
         return policy
     if _is_an_arm(log, policy):
-        return Given.arm(log, log.arm_index(policy))
+        return one_arm(log, log.arm_index(policy))
     if isinstance(policy, Analysis):
-        return _saved(log, LearnedPolicy.of(policy), f"the analysis's {role}")
+        return _saved(log, load_policy(policy), f"the analysis's {role}")
     if callable(policy):
         with precision():  # Or a function in JAX would see rounded contexts.
             return chosen(log, policy(log.contexts.copy()), f"the {role}")
     if isinstance(policy, str) and policy == LEARNED:
         raise InputError("the learned policy cannot be the baseline: swap the two")
-    if not isinstance(policy, os.PathLike | str | int | np.integer):
+    is_name = isinstance(policy, str | int | np.integer)
+    if is_name and not (str(policy).lower().endswith(".json") or os.path.isfile(str(policy))):
+        raise unknown("arm", str(policy), log.arm_names)
+    if not isinstance(policy, os.PathLike | str):
         kinds = "a function of the contexts, an arm's name or a saved policy"
         raise InputError(f"{role} must be {kinds}, got {type(policy).__name__}")
-    path = Path(policy if isinstance(policy, os.PathLike) else str(policy))
-    if isinstance(policy, os.PathLike) or path.suffix.lower() == ".json" or os.path.isfile(path):
-        return _saved(log, load_policy(path), f"the policy in {path.name}")
-    raise unknown("arm", str(policy), log.arm_names)
+    return _saved(log, load_policy(policy), f"the policy in {os.path.basename(policy)}")
 
 
-def chosen(log: Log, choices: Any, name: str) -> Given:
+def chosen(log: Log, choices: Any, name: str) -> Judged:
     """From each row's arm, by its name or by its place from 0, or from all arms' probabilities."""
     values, rows, arms = np.asarray(choices), len(log.arms), log.shape[0]
     if values.shape == (rows, arms) and values.dtype.kind in "biuf":
         totals = values.sum(1, dtype=float, keepdims=True)
         if not ((values >= 0).all() and np.allclose(totals, 1, rtol=0, atol=1e-4)):
             raise InputError(f"the probabilities of {name} are negative, or do not sum to 1")
-        return Given(name, values / totals)
+        return given(name, values / totals)
     if values.shape != (rows,):
         shapes = f"arms as {(rows,)} or probabilities as {(rows, arms)}"
         raise InputError(f"{name} must give {shapes}, got {values.shape}")
@@ -129,10 +126,10 @@ def chosen(log: Log, choices: Any, name: str) -> Given:
         raise InputError(
             f"{name} gives the arm {values[~shares.any(1)][0]}, but arms count from 0 to {arms - 1}"
         )
-    return Given(name, shares * 1.0)
+    return given(name, shares * 1.0)
 
 
-def _saved(log: Log, policy: LearnedPolicy, name: str) -> Given:
+def _saved(log: Log, policy: LearnedPolicy, name: str) -> Judged:
     if policy.arm is None:
         raise InputError(f"{name} gives no arms. {policy.reason}")
     values = [_context(log, column, name) for column in policy.contexts]
@@ -170,14 +167,9 @@ def _context(log: Log, wanted: coding.Column, name: str) -> np.ndarray:
             raise InputError(f"{name} knows no blanks in {wanted.name!r}, and the log has some")
         return values
     known = {level: level for level in wanted.levels} | dict(wanted.merged)
-    for level in (*own.levels, *dict(own.merged)):
-        if level not in known:
-            raise InputError(f"{name} does not know the level {level!r} of {wanted.name!r}")
-    for rare, common in own.merged:
-        if known[rare] != known[common]:
-            raise InputError(
-                f"{name} tells the level {rare!r} of {wanted.name!r} from {common!r}, but the log "
-                "has too few rows at it to keep them apart"
-            )
+    for level, coded_as in ({level: level for level in own.levels} | dict(own.merged)).items():
+        if level not in known or known[level] != known[coded_as]:
+            cause = "needs more rows at" if level in known else "does not know"
+            raise InputError(f"{name} {cause} the level {level!r} of {wanted.name!r}")
     places = np.array([wanted.levels.index(known[level]) for level in own.levels], float)
     return np.asarray(places[values.astype(int)])

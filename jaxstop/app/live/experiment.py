@@ -15,16 +15,17 @@ from jaxstop.app.files.fingerprints import are_anonymous, row_texts
 from jaxstop.app.files.logs import STANDARDISED_ON, read_log
 from jaxstop.app.files.table import spell
 from jaxstop.app.files.text import plain_name
-from jaxstop.app.live import arrivals, draws, returning
+from jaxstop.app.live import arrivals, draws
 from jaxstop.app.live.analysis import analyze
 from jaxstop.app.live.analysis_checks import check_plan_can_count
 from jaxstop.app.live.arm_order import check_lists_are_clear
+from jaxstop.app.live.draws import Drawn
 from jaxstop.app.live.result import Analysis
-from jaxstop.app.live.returning import Drawn
 from jaxstop.app.live.units import Units, as_units
 from jaxstop.base.checks import InputError, check_choice, check_number, listed
 from jaxstop.core.design import Design, check_design
 from jaxstop.core.policies import UniformPolicy
+from jaxstop.inference.checks.sample_ratio import SURELY_DRAWN
 from jaxstop.inference.following.closed_arms import closed_arms
 from jaxstop.inference.following.history import History, follow
 from jaxstop.inference.following.propensities import upcoming_probabilities
@@ -36,8 +37,6 @@ from jaxstop.show.phrases import setting
 
 _ABOUT_CONTEXTS = "context", "levels", "standardise", "decimal", "fill_contexts"
 _OPTIONS_WITHOUT_A_LOG = "arms", "unit", "cap", "as_is", *_ABOUT_CONTEXTS
-_SURELY_DRAWN = 7
-"""An arm that can expect this many units gets none less than once in 1,000 times."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False, init=False)
@@ -133,8 +132,7 @@ class Experiment:
     @property
     def _closed(self) -> list[str]:
         """The arms that get no more units, whether the design dropped them or the user did."""
-        closed = {*self.retired, *(self._learned.dropped_arms if self._learned else ())}
-        return [arm for arm in self.log.arm_names if arm in closed]
+        return sorted({*self.retired, *(self._learned.dropped_arms if self._learned else ())})
 
     @property
     def decision(self) -> str:
@@ -186,7 +184,7 @@ class Experiment:
         if last is None or last.retired is not None:
             return
         is_drawn = (propensities < 1).all(1).any()
-        is_due = propensities.mean(0) * last.assigned.sum() >= _SURELY_DRAWN
+        is_due = propensities.mean(0) * last.assigned.sum() >= SURELY_DRAWN
         lacks = (last.assigned == 0) & np.isin(np.arange(log.shape[0]), log.arms)
         lacks &= True if last.unoffered is None else last.unoffered
         for arm in np.array(log.arm_names)[lacks & is_due & is_drawn].tolist():
@@ -204,12 +202,12 @@ class Experiment:
         drawn = Drawn(draws.draw_arms(propensities, rows, *causes), propensities)
         if (roster := self._calls.roster) is None:
             return drawn, []
-        people = returning.people_in(units.table, roster.column)
+        people = draws.people_in(units.table, roster.column)
         is_open = ~np.isin(self.log.arm_names, self._closed)
-        drawn, moved = returning.keep_arms(people, drawn, roster, is_open)
+        drawn, moved = draws.keep_arms(people, drawn, roster, is_open)
         if isinstance(self.design.policy, UniformPolicy) and is_open.all():
             drawn = drawn._replace(propensities=propensities)  # They have never been others.
-        self._calls.roster = returning.enrolled(roster, people, drawn)
+        self._calls.roster = draws.enrolled(roster, people, drawn)
         return drawn, [people_moved(moved)] if moved else []
 
     def probabilities(self, contexts: Any) -> np.ndarray:
@@ -251,18 +249,17 @@ class Experiment:
         every, blank = arrivals.read_arrivals(units, arms, rewards, log.arm_names, log.cap)
         arrived, roster = every.taking(~blank), self._calls.roster
         if roster is not None:
-            people = returning.people_in(units.table, roster.column)
+            people = draws.people_in(units.table, roster.column)
             unknown = np.full((len(blank), len(log.arm_names)), np.nan)
-            roster = returning.enrolled(roster, people, Drawn(every.arms, unknown))
-            roster, codes = returning.with_codes(roster, people.filter(~blank), log.units)
+            roster = draws.enrolled(roster, people, Drawn(every.arms, unknown))
+            roster, codes = draws.with_codes(roster, people.filter(~blank), log.units)
             log, arrived = log.replace(roster=roster), arrived.replace(units=codes)
         was_assigned = row_texts(units.table.columns) in self._calls
         may_be_late = bool(self.log.pending_rows and arrived.rows) and not was_assigned
         label = self._label(batch, may_be_late)
-        arrivals.check_awaited(log, label, arrived)
         is_new = label not in pending.assigned_batches(log)
         observed = arrivals.observed(label, units, every, blank)
-        arrivals.check_first_in_batch(observed, self._observed)
+        arrivals.check_is_awaited(log, arrived, observed, self._observed)
         if is_new and batch is None and not was_assigned:
             arrivals.check_is_new(log, arrived, observed, self._observed)
         if not log.rows:
@@ -325,7 +322,7 @@ def _starting_log(design: Design, data: Any, options: dict[str, Any]) -> Log:
         check_number("without a log, cap", cap)
     if unit is not None:
         is_as_is = plain_name(unit) in map(plain_name, np.atleast_1d(options.get("as_is", ())))
-        log = log.replace(units=none, roster=returning.empty_roster(unit, is_as_is))
+        log = log.replace(units=none, roster=draws.empty_roster(unit, is_as_is))
     return log.replace(cap=cap)
 
 

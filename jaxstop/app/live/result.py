@@ -189,15 +189,20 @@ class Analysis(Result):
         return sorted(standings, key=lambda own: np.nan_to_num(-sign * own[0].estimate, nan=np.inf))
 
     @property
+    def _recommended(self) -> str | None:
+        """A winner may have been retired since, and must then not be given."""
+        return self.best_arm if self.winner in (None, *self.dropped_arms) else self.winner
+
+    @property
     def _advice(self) -> Advice:
-        arm, sign = self.winner or self.best_arm, -1 if self.lower_is_better else 1
+        arm, sign = self._recommended, -1 if self.lower_is_better else 1
         if arm is None:
             return Advice("withheld", "nothing to roll out", sentences.withheld(self.notices[0]))
         doubt = " Settle the warnings first." * analysis_checks.casts_doubt(self.notices)
         if self.gain and self.gain.lower > 0:
             how = f"{option('jaxstop apply', 'apply_policy')} does that, by the learned policy."
             return Advice("personalise", "choose each unit's arm by its context", how + doubt)
-        if self.winner and (margin := analysis_checks.margin_of(self.design)):
+        if arm == self.winner and (margin := analysis_checks.margin_of(self.design)):
             within = f"It is not worse than the control by the margin of {margin:g}."
             return Advice("one_arm", f"give everyone {arm!r}", within + doubt)
         rivals = analysis_checks.rivals_of(arm, self.effects, self.dropped_arms, sign)
@@ -209,7 +214,7 @@ class Analysis(Result):
             guess = f"The log cannot compare the arms, so {arm!r} would be a guess."
             return Advice("unknown", "nothing to roll out yet", guess)
         rivalry = f"{listed(rivals, 3)} may be as good or better."
-        if self.winner or (arm, "better") in [(e.arm, own) for e, own in self._standings]:
+        if arm == self.winner or (arm, "better") in [(e.arm, own) for e, own in self._standings]:
             return Advice("one_arm", f"give everyone {arm!r}", f"But {rivalry}{doubt}")
         reason = f"{arm!r} looks best, but {rivalry}"
         return Advice("unclear", "no clear reason to switch arms", reason)

@@ -1,6 +1,7 @@
 """The report: one HTML file that fetches nothing, and the policy file beside it."""
 
 import importlib.metadata
+import json
 import math
 import os
 import platform
@@ -13,10 +14,9 @@ from markupsafe import Markup
 
 from jaxstop.app.files.saved_designs import design_text
 from jaxstop.app.live import panels, sentences
-from jaxstop.app.live.amounts import Amounts, lift
-from jaxstop.app.live.learned_policy import LearnedPolicy
-from jaxstop.app.live.policy_file import policy_text
+from jaxstop.app.live.policy_file import policy_content
 from jaxstop.app.live.result import Analysis
+from jaxstop.app.live.sentences import Amounts, lift
 from jaxstop.base.checks import InputError, listed
 from jaxstop.base.component import unchecked
 from jaxstop.base.storage import write_results
@@ -62,15 +62,11 @@ def report_files(
     analysis: Analysis, title: str | None, outcome: str, command: str | None
 ) -> dict[str, bytes]:
     """The page and the policy file, by their usual names."""
-    policy, packages = LearnedPolicy.of(analysis), ("jaxstop", "jax", "numpy")
+    policy, packages = policy_content(analysis), ("jaxstop", "jax", "numpy")
     versions = [f"{name} {importlib.metadata.version(name)}" for name in packages]
-    within_groups = [
-        effect
-        for groups in analysis.groups.values()
-        for group in groups
-        for effect in group.effects.values()
-    ]
-    page = _template().render(
+    groups = [group for own in analysis.groups.values() for group in own]
+    within_groups = [effect for group in groups for effect in group.effects.values()]
+    page = _ENVIRONMENT.get_template("page.jinja").render(
         analysis=analysis,
         policy=policy,
         title=title,
@@ -82,7 +78,8 @@ def report_files(
         design=analysis.design and _design_text(analysis.design),
         versions=", ".join([*versions, f"Python {platform.python_version()}"]),
     )
-    return {"policy.json": policy_text(policy).encode(), "report.html": page.encode()}
+    text = json.dumps(policy, allow_nan=False, indent=2) + "\n"
+    return {"policy.json": text.encode(), "report.html": page.encode()}
 
 
 def _headline(analysis: Analysis) -> str:
@@ -130,15 +127,13 @@ def _as_shown(value: Any) -> Any:
     return printable(value) if isinstance(value, str) and not isinstance(value, Markup) else value
 
 
-def _template() -> jinja2.Template:
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("jaxstop.app.report", ""),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        finalize=_as_shown,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters.update(counted=counted, sentence=sentence, cell_text=cell_text, lift=lift)
-    environment.globals.update(svg=svg, isfinite=math.isfinite, panels=panels, sentences=sentences)
-    return environment.get_template("page.jinja")
+_ENVIRONMENT = jinja2.Environment(
+    loader=jinja2.PackageLoader("jaxstop.app.report", ""),
+    autoescape=True,
+    undefined=jinja2.StrictUndefined,
+    finalize=_as_shown,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
+_ENVIRONMENT.filters.update(counted=counted, sentence=sentence, cell_text=cell_text, lift=lift)
+_ENVIRONMENT.globals.update(svg=svg, isfinite=math.isfinite, panels=panels, sentences=sentences)

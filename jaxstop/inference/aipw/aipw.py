@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
+from dataclasses import field
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -11,8 +12,8 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxstop.base.checks import InputError
-from jaxstop.base.component import static
 from jaxstop.core.estimator import Estimator, Intervals, Observed, differences
+from jaxstop.core.settings import FLAG, Part
 from jaxstop.inference.aipw import scoring
 from jaxstop.inference.aipw.comparison import Comparison
 from jaxstop.inference.aipw.regression import Look, Sums, batch_weight, spanning_mixes
@@ -37,10 +38,12 @@ SOURCES = {
 
 
 class Comparisons(NamedTuple):
-    """Each set of arms that some contrast involves. Every set has its own weights on batches."""
+    """Each set of arms that some contrast involves. Every set has its own weights on batches.
 
-    arms: Any  # (sets, sides); a set with fewer repeats its first arm
-    real: Any  # false for those repeats
+    A run is asked for one contrast or for the differences, so all its sets are of one size.
+    """
+
+    arms: Any  # (sets, sides)
     mixes: Any  # (sets, R, K); they span the set's contrasts
 
     @classmethod
@@ -48,11 +51,7 @@ class Comparisons(NamedTuple):
         involved = contrasts.any(2)
         sets = np.unique(involved, axis=0)[::-1]
         bases = [spanning_mixes(contrasts[(involved == members).all(1)]) for members in sets]
-        rank, sides = max(map(len, bases)), sets.sum(1)
-        mixes = np.array([np.pad(basis, ((0, rank - len(basis)), (0, 0))) for basis in bases])
-        places = np.argsort(~sets, 1, kind="stable")[:, : sides.max()]
-        real = np.arange(sides.max()) < sides[:, None]
-        return cls(np.where(real, places, places[:, :1]), real, mixes)
+        return cls(np.array([*map(np.flatnonzero, sets)]), np.array(bases))
 
     def empty_sums(self, terms: int) -> Sums:
         (sets, sides), mixes = self.arms.shape, self.mixes.shape[1]
@@ -67,7 +66,7 @@ class Comparisons(NamedTuple):
         """A contrast that no set can express has no estimate."""
 
         def at(place: Array, contrast: Array) -> Look:
-            own, (arms, _, mixes) = jax.tree.map(lambda x: jnp.asarray(x)[place], (sums, self))
+            own, (arms, mixes) = jax.tree.map(lambda x: jnp.asarray(x)[place], (sums, self))
             mixed = contracted("rk,kd->rd", mixes.astype(contrast.dtype), contrast)
             missed = contracted("rk,rd->kd", mixes.astype(contrast.dtype), mixed) - contrast
             is_held = (place >= 0) & (abs(missed).max() <= 1e-4 * abs(contrast).max())
@@ -90,7 +89,7 @@ class AIPWState(NamedTuple):
     binary: Array
 
 
-class AIPW(Estimator):
+class AIPW(Estimator, Part):
     """Adaptively weighted, augmented inverse-probability weighting (Hadad et al. 2021).
 
     It needs neither a linear mean nor a steady one. A contrast is about the best linear summary of
@@ -105,18 +104,12 @@ class AIPW(Estimator):
     1.0
     """
 
-    estimate_probabilities: bool = static(default=False, kw_only=True)
+    estimate_probabilities: bool = field(default=False, kw_only=True, metadata=FLAG)
 
     _needs_horizon: ClassVar[bool] = True
     name: ClassVar[str] = "aipw"
     assumes: ClassVar[str] = "enough units for a normal approximation"
     honours_units: ClassVar[bool] = True
-
-    def validate(self) -> None:
-        if not isinstance(self.estimate_probabilities, bool):
-            raise InputError(
-                f"estimate_probabilities must be True or False, got {self.estimate_probabilities!r}"
-            )
 
     def _comparisons(self, arms: int, terms: int) -> tuple[Comparisons, Comparisons]:
         """Those of the contrasts, and those of the effects."""
@@ -151,13 +144,12 @@ class AIPW(Estimator):
         def after(sums: Sums, sets: Comparisons, reference: Array, columns: Array) -> Sums:
             values = scored.values + (predictor.centre - reference)
 
-            def of_set(sums: Sums, real: Array, mixes: Array, *own: Array) -> Any:
-                inverses, rows = jnp.where(real, own[0], 0), (columns, linear_forms(mixes, values))
-                by_side = inverses, own[1], jnp.where(real[:, None], own[2], 0).sum(0)
-                return sums.after(batch_weight(inverses), by_side, (weights, *rows))
+            def of_set(sums: Sums, mixes: Array, inverses: Array, people: Array, own: Array) -> Any:
+                rows = weights, columns, linear_forms(mixes, values)
+                return sums.after(batch_weight(inverses), (inverses, people, own.sum(0)), rows)
 
-            own = (part[sets.arms] for part in (means, batch.counts, noise))
-            return Sums(*jax.vmap(of_set)(sums, sets.real, jnp.asarray(sets.mixes, float), *own))
+            by_side = (part[sets.arms] for part in (means, batch.counts, noise))
+            return Sums(*jax.vmap(of_set)(sums, jnp.asarray(sets.mixes, float), *by_side))
 
         (contrasts, effects), origin = self._comparisons(*state.origin.shape), outcomes.origin
         lines, whitened = (linear_forms(rows, units.columns) for rows in (origin, state.whitening))

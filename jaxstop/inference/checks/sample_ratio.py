@@ -22,8 +22,8 @@ Split = Sequence[float] | Mapping[str, float]
 
 _BY_CHANCE = 1e-3
 """The usual level, since a mismatch voids the whole experiment."""
-_SURELY_DRAWN = 7
-"""An arm that can expect this many units and has none was closed."""
+SURELY_DRAWN = 7
+"""An arm that can expect this many units gets none less than once in 1,000 times."""
 _LEAST_VARIANCE = 5
 """A count that varies less is too far from normal for a χ² test."""
 
@@ -91,7 +91,7 @@ def check_sample_ratio(
         source, draws = "the design" if split is None else "the split", by_batch.sum(1)
         meant = _designed_shares(evidence, by_batch) if split is None else split[None]
         # An arm that was added later, or retired, is no mismatch.
-        meant = meant * ((by_batch > 0) | (meant * draws[:, None] < _SURELY_DRAWN))
+        meant = meant * ((by_batch > 0) | (meant * draws[:, None] < SURELY_DRAWN))
         shares = meant / np.maximum(meant.sum(1, keepdims=True), 1e-300)
         counts = meant.any(1) @ by_batch
     else:

@@ -50,39 +50,13 @@ class History(NamedTuple):
     fired: np.ndarray
     design: Design  # as it was followed: a planned trial's horizon depends on the log's traffic
     batch_names: tuple[str, ...]
-    reasons: Any  # the place of the kind of rule that fired first, if there are several kinds
-    winners: Any  # the place of the arm that it named, if it names any
-    arm_names: tuple[str, ...]
+    stop_batch: int | None  # the batch at which the design stops, if the log has reached it
+    stop_reason: str | None  # the kind of the rule that stopped it, or "horizon"
+    winner: str | None  # the arm that the rule named there
     dropped_arms: tuple[str, ...]
     knowledge: Any  # what the policy knew after each look
     state: Any  # after the last batch that has outcomes
     allowed: Bool[np.ndarray, " K"] | None  # the arms that have not been retired, if any has
-
-    @property
-    def horizon(self) -> int:
-        return self.design.max_batches
-
-    @property
-    def stop_batch(self) -> int | None:
-        """The batch at which the design stops, if the log has reached it."""
-        fired = np.flatnonzero(self.fired[: self.horizon])
-        if len(fired):
-            return int(fired[0]) + 1
-        return self.horizon if len(self.fired) >= self.horizon else None
-
-    @property
-    def stop_reason(self) -> str | None:
-        """The kind of the rule that stopped the experiment, or ``"horizon"``."""
-        if (stop := self.stop_batch) is None or not self.fired[stop - 1]:
-            return None if stop is None else "horizon"
-        return reasons_of(self.design.stop)[0 if self.reasons is None else self.reasons[stop - 1]]
-
-    @property
-    def winner(self) -> str | None:
-        """The arm that the rule named at the stop."""
-        if self.winners is None or (stop := self.stop_batch) is None or not self.fired[stop - 1]:
-            return None
-        return (*self.arm_names, None)[int(self.winners[stop - 1])]
 
     @property
     def overrun(self) -> bool:
@@ -92,7 +66,7 @@ class History(NamedTuple):
     @property
     def ending(self) -> Ending:
         """At the horizon a run stops whatever the rule says. Before it, the verdict counts."""
-        at_horizon, fired = len(self.fired) == self.horizon, bool(self.fired[-1])
+        at_horizon, fired = len(self.fired) == self.design.max_batches, bool(self.fired[-1])
         return Ending(len(self.fired), fired or at_horizon, not fired or at_horizon)
 
 
@@ -197,6 +171,13 @@ def follow(design: Design, log: Log, retired: Collection[int] = ()) -> History:
         for column, value in zip(*map(jax.tree.leaves, (verdicts, at_end)), strict=True):
             column[-1] = value
     dropped = () if is_open is None else tuple(np.array(log.arm_names)[~is_open].tolist())
+    stop: tuple[int | None, str | None, str | None] = None, None, None
+    if verdicts.fires[: design.max_batches].any():
+        place = int(verdicts.fires.argmax())
+        reason = reasons_of(design.stop)[0 if verdicts.reason is None else verdicts.reason[place]]
+        winner = -1 if verdicts.winner is None else verdicts.winner[place]
+        stop = place + 1, reason, (*log.arm_names, None)[winner]
+    elif count >= design.max_batches:
+        stop = design.max_batches, "horizon", None
     looks = verdicts.statistic, verdicts.threshold, verdicts.fires, design, names
-    ending = dropped, knowledge, state, is_allowed if retired else None
-    return History(*looks, verdicts.reason, verdicts.winner, log.arm_names, *ending)
+    return History(*looks, *stop, dropped, knowledge, state, is_allowed if retired else None)

@@ -5,12 +5,10 @@ spent on a wide interval that holds over all looks, and the conditional test wor
 is the hybrid method of Andrews, Kitagawa and McCloskey.
 """
 
-import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from scipy import optimize, special
+from scipy import special
 
 from jaxstop.base.component import Numeric
 from jaxstop.core.design import Design
@@ -18,7 +16,7 @@ from jaxstop.core.rules.base import flat_rules
 from jaxstop.core.rules.identification import GLR
 from jaxstop.core.rules.trials import Superiority
 from jaxstop.inference.replay.scenarios import ObservedFit
-from jaxstop.maths.namespace import inverse, namespace
+from jaxstop.maths.namespace import inverse
 from jaxstop.maths.student import upper_quantile
 
 SPENT = 0.1
@@ -39,46 +37,54 @@ def conditional_level(alpha: float) -> float:
     return (alpha - SPENT * alpha) / (1 - SPENT * alpha)
 
 
-class Cap(NamedTuple):
-    """The cap on t², or on Wald's statistic for ``tested`` coefficients."""
+class Cap:
+    """The cap on |t|, or on the root of Wald's statistic for several contrasts together.
 
-    tested: int
-    freedom: Any
-    boundary: Any = 0.0
-    """The z by which a winner is ahead. The cap alone must not rule out equal arms."""
-    stretch: Any = 1.0
-    """How much more the statistic varies than noise of one size would make it."""
-    over_looks: Any = OVER_LOOKS
+    Args:
+        weights: the contrasts, as (m, K, d).
+        rate_grams: for 0/1 rewards, each arm's Σ p(1 − p) x xᵀ under the fitted rates p.
+    """
+
+    def __init__(self, fit: ObservedFit, weights: Numeric, design: Design, rate_grams: Any) -> None:
+        statistic, by_arm, self.xp = fit.statistic, fit.sums.freedom, fit.xp
+        if statistic.binary or statistic.method.knows_sigma:
+            self.freedom: Any = np.inf
+        elif statistic.method.sigma is not None:
+            self.freedom = by_arm.sum()
+        else:
+            parts = fit.arm_variances(weights)
+            self.freedom = (parts.sum(1) ** 2 / (parts**2 / by_arm).sum(1)).min()
+        # The cap alone must not rule out equal arms, so it leaves room beyond a winner's lead.
+        self.tested, self.boundary = len(weights), _winning_lead(fit, design)
+        self.stretch = _stretch(fit, weights, rate_grams) if statistic.binary else 1.0
+        # After a winner the cap holds for every arm that could have won, at every look.
+        candidates = len(fit.beta) / SPENT
+        over_winners = min(candidates * design.max_batches, max(OVER_LOOKS, candidates))
+        self.over_looks = self.xp.where(fit.winner >= 0, over_winners, OVER_LOOKS)
 
     def _tail(self, square: float) -> float:
         freedom = min(self.freedom, _MOST_FREEDOM)
         return float(special.fdtrc(self.tested, freedom, max(square, 0) / self.tested))
 
     def _quantile(self, tail: Any) -> Any:
-        if (xp := namespace(*self)) is not np:  # Inside a run, one contrast is tested.
-            return upper_quantile(tail / 2, xp.asarray(self.freedom, float)) ** 2
+        if self.xp is not np:  # Inside a run, one contrast is tested.
+            return upper_quantile(tail / 2, self.xp.asarray(self.freedom, float)) ** 2
         # F's upper quantile is the inverse of a lower one, which stays exact for tiny tails.
         lower = special.fdtri(min(self.freedom, _MOST_FREEDOM), self.tested, tail)
         return float(self.tested / max(lower, 1e-300))
 
     def reach(self, alpha: float) -> Any:
-        """The cap on |t|, or on the root of Wald's statistic."""
-        xp, room = namespace(*self), self._quantile(alpha / _PAST_BOUNDARY)
-        past_boundary = (self.boundary**2 + room) * (self.boundary > 0)
-        return xp.sqrt(
-            self.stretch * xp.maximum(self._quantile(alpha / self.over_looks), past_boundary)
-        )
+        """The cap at the level ``alpha``."""
+        past_boundary = self.boundary**2 + self._quantile(alpha / _PAST_BOUNDARY)
+        plain = self._quantile(alpha / self.over_looks)
+        square = self.xp.maximum(plain, past_boundary * (self.boundary > 0))
+        return self.xp.sqrt(self.stretch * square)
 
-    def bound(self, square: float) -> float:
-        """The smallest α at which the cap alone rejects a statistic of this size."""
-        square = square / self.stretch
+    def bound(self, statistic: float) -> float:
+        """The smallest α at which the cap alone rejects ``statistic``."""
+        square = statistic**2 / self.stretch
         past_boundary = _PAST_BOUNDARY * self._tail(square - self.boundary**2) * (self.boundary > 0)
         return float(min(1.0, max(self.over_looks * self._tail(square), past_boundary, 1e-300)))
-
-    def rough_bound(self, square: float) -> float:
-        """:meth:`bound`, rounded up to one digit, since more would pass for an exact p-value."""
-        digits, exponent = f"{self.bound(square):e}".split("e")
-        return float(f"{math.ceil(float(digits))}e{exponent}")
 
     def places(self, alpha: float, count: int) -> np.ndarray:
         """Values of t from one end of the cap to the other, evenly spaced on the normal scale."""
@@ -87,55 +93,8 @@ class Cap(NamedTuple):
         values -= values[::-1]  # So that both ends lie exactly on the cap.
         return np.asarray(values / values[-1] * self.reach(alpha))
 
-    def p_value(self, square: float, inside: Callable[[float], float], alpha: float) -> float:
-        """The smallest level at which the test rejects, or NaN if that is unresolved.
 
-        ``inside`` gives the conditional p-value under a cap, or NaN. The search starts at
-        ``alpha``, so that the p-value agrees with the interval at that level.
-        """
-        bound = self.bound(square)
-
-        def at_level(level: float) -> float:
-            if bound <= level:
-                return bound
-            p_value = inside(self.reach(level))
-            return p_value / (1 - SPENT + SPENT * p_value)
-
-        def excess(log_level: float) -> float:
-            p_value = np.nan_to_num(at_level(np.exp(log_level)), nan=bound)
-            return float(np.log(p_value) - log_level)
-
-        first = at_level(alpha)
-        if np.isnan(first) or bound < 1e-30:
-            return first
-        low, high = np.log([1e-31, alpha] if first <= alpha else [alpha, 1])
-        if excess(low) <= 0 or excess(high) >= 0:
-            return first
-        return float(np.exp(optimize.brentq(excess, low, high, xtol=1e-4)))
-
-
-def cap_for(fit: ObservedFit, weights: Numeric, design: Design, rate_grams: Numeric | None) -> Cap:
-    """The cap for testing the contrasts ``weights`` (m, K, d) together.
-
-    For 0/1 rewards, ``rate_grams`` is each arm's Σ p(1 − p) x xᵀ under the fitted rates p.
-    """
-    xp, statistic, by_arm = fit.xp, fit.statistic, fit.sums.freedom
-    if statistic.binary or statistic.knows_sigma:
-        freedom: Any = np.inf
-    elif statistic.sigma is not None:
-        freedom = by_arm.sum()
-    else:
-        parts = fit.arm_variances(weights)
-        freedom = (parts.sum(1) ** 2 / (parts**2 / by_arm).sum(1)).min()
-    stretch = _stretch(fit, weights, rate_grams) if statistic.binary else 1.0
-    # After a winner the cap holds for every arm that could have won, at every look.
-    candidates = len(fit.beta) / SPENT
-    over_winners = min(candidates * design.max_batches, max(OVER_LOOKS, candidates))
-    over_looks = xp.where(fit.winner >= 0, over_winners, OVER_LOOKS)
-    return Cap(len(weights), freedom, _winning_lead(fit, design), stretch, over_looks)
-
-
-def _winning_lead(fit: ObservedFit, design: Design) -> Numeric:
+def _winning_lead(fit: ObservedFit, design: Design) -> Any:
     """The largest z by which the winner is ahead, if that is rare among equal arms; or else 0.
 
     A rule's margin counts as lead: it is at that distance that its win is rare.
@@ -151,7 +110,7 @@ def _winning_lead(fit: ObservedFit, design: Design) -> Numeric:
     return xp.where((fit.winner >= 0) & (z > _RARE_LEAD), xp.minimum(z, _HIGHEST_LEAD), 0)
 
 
-def _stretch(fit: ObservedFit, weights: Numeric, rate_grams: Numeric | None) -> Numeric:
+def _stretch(fit: ObservedFit, weights: Numeric, rate_grams: Numeric) -> Any:
     """How much more the contrasts vary than their t says, where 0/1 rewards' rates differ."""
     xp = fit.xp
     influences = xp.einsum("kij,mkj->mki", fit.inverse_grams, weights)

@@ -14,7 +14,7 @@ from jaxtyping import Float
 from jaxstop.base.component import unchecked
 from jaxstop.core.design import Design
 from jaxstop.inference.following.history import Ending
-from jaxstop.inference.replay.cap import cap_for, conditional_level
+from jaxstop.inference.replay.cap import Cap, conditional_level
 from jaxstop.inference.replay.kernel import Target, replay_group
 from jaxstop.inference.replay.ranks import Rank, rank
 from jaxstop.inference.replay.replay import Replay
@@ -83,11 +83,11 @@ def decide(
     contexts: Any = design.world.contexts
     binary, totals, flat = method.noise == "bernoulli", seen.statistics, weights.ravel()
     periods = _periods(seen, method, binary)
-    statistic = Statistic(periods, method.sigma, binary)
+    statistic = Statistic(periods, method, binary)
     sums = Sums.of_batches(totals.summed(), totals.gram[:, :, 0], totals.score[..., 0], periods)
     fit = ObservedFit(seen.origin, statistic, sums, seen.winner)
     rate_grams = _rate_grams(fit, contexts.columns, seen.assigned) if binary else None
-    reach = cap_for(fit, weights[None], design, rate_grams).reach(alpha)
+    reach = Cap(fit, weights[None], design, rate_grams).reach(alpha)
     excess, variance = null - flat @ fit.beta.ravel(), flat @ fit.covariance @ flat
     observed, tail = -excess / jnp.sqrt(variance), conditional_level(alpha) / 2
     beta, levels = fit.scenarios_along(flat, excess[None]).at(0)

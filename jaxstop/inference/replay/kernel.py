@@ -73,8 +73,7 @@ def _back(slots: Array, batch: Trace) -> tuple[Array, Trace]:
 def _parents(alive: Array, draws: Draws) -> Array:
     """Going round the survivors from a random start gives each nearly as many copies."""
     size, survivors = len(alive), jnp.maximum(alive.sum(dtype=jnp.int32), 1)
-    slots = jnp.zeros(size, jnp.int32).at[jnp.where(alive, jnp.cumsum(alive) - 1, size)]
-    ranked = slots.set(jnp.arange(size, dtype=jnp.int32), mode="drop")
+    ranked = jnp.flatnonzero(alive, size=size).astype(jnp.int32)
     start = draws.indices(Stream.RESAMPLING, 1, survivors)
     return ranked[(jnp.arange(size) + start) % survivors]
 

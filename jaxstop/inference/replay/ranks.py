@@ -9,12 +9,10 @@ from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
 from jaxstop.base.component import Numeric
-from jaxstop.inference.replay.reruns import Group
+from jaxstop.inference.replay.reruns import Measure, Replayer, Runs
 from jaxstop.inference.replay.scenarios import Scenario
-from jaxstop.logs.fixed_effects import Sums
 from jaxstop.maths.namespace import Values, namespace
 
 LEAST_WORTH = 40
@@ -24,8 +22,8 @@ _CLEAR = 4
 _POOR_YIELD = 24
 """Where a group keeps fewer runs than this, its neighbours are tried too."""
 
-Measure = Callable[[Sums, np.ndarray], tuple[Any, Any]]
-"""From reruns' noise and variances to their statistic, as an error and its standard error."""
+Need = tuple[int, float, float]
+"""A node, the cap there, and how many times more reruns its rank takes."""
 
 
 class Rank(NamedTuple):
@@ -92,67 +90,66 @@ def rank(values: Values, observed: Any, log_weights: Values, founders: Values, c
     return Rank(above, below, kept, worth, beyond)
 
 
-class _Runs(NamedTuple):
-    node: np.ndarray
-    founder: np.ndarray
-    log_weight: np.ndarray
-    error: np.ndarray  # the estimate less the run's own θ, in the log's standard errors
-    se: np.ndarray  # in the same unit
-    log_likelihoods: Float[np.ndarray, "runs nodes"]
-
-
 class Line:
     """Reruns drawn at ``nodes``, and the rank at any place between them.
 
     The policy cancels from the likelihood ratio between two places, so where the noise has a
     likelihood every rerun serves every place. Otherwise a place has its two neighbours' reruns.
+    The joint test is a line of one node.
     """
 
     def __init__(
-        self, nodes: np.ndarray, scenarios: Scenario, measure: Measure, reweights: bool
+        self, replayer: Replayer, nodes: np.ndarray, scenarios: Scenario, measure: Measure
     ) -> None:
-        self.nodes, self.scenarios, self.reweights = nodes, scenarios, reweights
+        self.nodes, self.reweights = nodes, replayer.noise != "residuals" and len(nodes) > 1
         self.groups_at, self.runs_kept = np.zeros(len(nodes), int), 0
-        self._measure, self._parts = measure, list[_Runs]()
+        self._replayer, self._scenarios, self._measure = replayer, scenarios, measure
 
-    def add(self, nodes: list[int], groups: Iterable[Group]) -> None:
-        """Take in a group from each of ``nodes``."""
-        for node, group in zip(nodes, groups, strict=True):
-            self.groups_at[node] += 1
-            self.runs_kept += len(group.founders)
-            measured = self._measure(group.noise, group.variances)
-            columns = np.broadcast_arrays(node, group.founders, group.log_weight, *measured)
-            self._parts.append(_Runs._make([*columns, group.log_likelihoods]))
-        self._runs = _Runs(*map(np.concatenate, zip(*self._parts, strict=True)))
-        # Each run is weighed against the mixture of all places that were sampled.
-        sampled = self.groups_at > 0
-        by_node = self._runs.log_likelihoods[:, sampled] + np.log(self.groups_at[sampled])
-        self._log_density = np.logaddexp.reduce(by_node, 1)
+    def draw(self, nodes: list[int], needs: Callable[[], Iterable[Need]]) -> None:
+        """A group at each of ``nodes``, and then at most as many again wherever there is need."""
+        drawn: list[Runs] = []
+        while nodes:
+            drawn += self._replayer.draw(self._scenarios, nodes, self._measure)
+            self._runs = Runs(*map(np.concatenate, zip(*drawn, strict=True)))
+            self.groups_at += np.bincount(nodes, minlength=len(self.nodes))
+            self.runs_kept = len(self._runs.source)
+            # Each run is weighed against the mixture of all places that were sampled.
+            sampled, groups = self.groups_at > 0, np.zeros_like(self.groups_at)
+            by_node = self._runs.log_likelihoods[:, sampled] + np.log(self.groups_at[sampled])
+            self._log_density = np.logaddexp.reduce(by_node, 1)
+            for node, cap, shortfall in needs():
+                if shortfall > 1:
+                    source = self._source_for(node, cap)
+                    more = max(self.groups_at[source], 1) * min(shortfall - 1, 1)
+                    groups[source] = max(groups[source], np.ceil(more))
+            wanted = np.repeat(np.arange(len(groups)), groups).tolist()
+            count = min(len(wanted), self._replayer.most_groups - self.groups_at.sum())
+            nodes = [wanted[index * len(wanted) // count] for index in range(count)]
 
-    def _at(self, place: float) -> tuple[_Runs, np.ndarray, np.ndarray]:
+    def _at(self, place: float) -> tuple[Runs, np.ndarray, np.ndarray]:
         """The reruns that serve ``place``, with their statistics and log weights there."""
         runs, numbers = self._runs, np.arange(len(self.nodes))
         nearness = np.maximum(1 - np.abs(numbers - np.interp(place, self.nodes, numbers)), 0)
         if self.reweights:
-            values = (runs.error + self.nodes[runs.node] - place) / runs.se
+            values = (runs.error + self.nodes[runs.source] - place) / runs.se
             log_ratios = runs.log_likelihoods @ nearness - self._log_density
             return runs, values, runs.log_weight + log_ratios
-        near = _Runs(*(part[nearness[runs.node] > 0] for part in runs))
-        shares = nearness[near.node] / self.groups_at[near.node]
+        near = Runs(*(part[nearness[runs.source] > 0] for part in runs))
+        shares = nearness[near.source] / self.groups_at[near.source]
         return near, near.error / near.se, near.log_weight + np.log(shares)
 
     def rank_at(self, place: float, cap: float) -> Rank:
         runs, values, log_weights = self._at(place)
         return rank(values, -place, log_weights, runs.founder, cap)
 
-    def source_for(self, node: int, cap: float) -> int:
+    def _source_for(self, node: int, cap: float) -> int:
         """Where more reruns would most sharpen the rank at ``node``.
 
         If the observed stop is rare there, that is another node, at which it is common.
         """
         if not (self.reweights and self.groups_at[node]):
             return node
-        if (self._runs.node == node).sum() < _POOR_YIELD * self.groups_at[node]:
+        if (self._runs.source == node).sum() < _POOR_YIELD * self.groups_at[node]:
             for neighbour in (max(node - 1, 0), min(node + 1, len(self.nodes) - 1)):
                 if not self.groups_at[neighbour]:
                     return neighbour
@@ -161,5 +158,5 @@ class Line:
         if not inside.any():
             return node
         squares = np.exp(2 * (log_weights[inside] - log_weights[inside].max()))
-        gains = np.bincount(runs.node[inside], squares, len(self.nodes))
+        gains = np.bincount(runs.source[inside], squares, len(self.nodes))
         return int(np.argmax(gains / np.maximum(self.groups_at, 1)))

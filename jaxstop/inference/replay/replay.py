@@ -1,28 +1,25 @@
 """Inference given the stop time, by rerunning the experiment under each null value."""
 
+from collections.abc import Iterator
+from dataclasses import field
 from typing import Any, ClassVar
 
 import numpy as np
 
-from jaxstop.base.checks import InputError, check_choice, check_whole
+from jaxstop.base.checks import InputError, check_whole
 from jaxstop.base.component import static
 from jaxstop.core.design import Design
-from jaxstop.inference.method import (
-    EVEN_NOISE,
-    Answer,
-    Answers,
-    Question,
-    SigmaEstimator,
-    Unanswerable,
-)
-from jaxstop.inference.replay.cap import cap_for
-from jaxstop.inference.replay.cautions import about_answers
-from jaxstop.inference.replay.log_fit import LogFit
+from jaxstop.core.settings import FLAG, choice, whole
+from jaxstop.inference import method
+from jaxstop.inference.method import Answer, Answers, Question, SigmaEstimator, Unanswerable
 from jaxstop.inference.replay.ranks import LEAST_WORTH
 from jaxstop.inference.replay.reruns import Replayer, work_of_a_rerun
+from jaxstop.inference.replay.scenarios import LogFit
 from jaxstop.inference.replay.search import Search
 from jaxstop.logs.log import Log
+from jaxstop.show.notice import Notice, notice
 
+_NOISES = choice("gaussian", "bernoulli", "residuals")
 _MOST_RUNS, _FEWEST_RUNS = 300_000, 3000
 _WORK = 2e10
 """What all contrasts together may cost by default, in :func:`work_of_a_rerun`: under a minute."""
@@ -45,10 +42,10 @@ class Replay(SigmaEstimator):
     2
     """
 
-    noise: str | None = static(default=None, kw_only=True)
-    kept: int = static(default=2000, kw_only=True)
+    noise: str | None = field(default=None, kw_only=True, metadata=_NOISES)
+    kept: int = field(default=2000, kw_only=True, metadata=whole(static=True, at_least=LEAST_WORTH))
     max_runs: int | None = static(default=None, kw_only=True)
-    batch_levels: bool = static(default=True, kw_only=True)
+    batch_levels: bool = field(default=True, kw_only=True, metadata=FLAG)
 
     name: ClassVar[str] = "replay"
     needs_design: ClassVar[bool] = True
@@ -60,13 +57,8 @@ class Replay(SigmaEstimator):
 
     def validate(self) -> None:
         super().validate()
-        if self.noise is not None:
-            check_choice("noise", self.noise, ["gaussian", "bernoulli", "residuals"])
-        check_whole("kept", self.kept, at_least=LEAST_WORTH)
         if self.max_runs is not None:
             check_whole("max_runs", self.max_runs, at_least=self.kept)
-        if not isinstance(self.batch_levels, bool):
-            raise InputError(f"batch_levels must be true or false, got {self.batch_levels!r}")
 
     def kept_at(self, alpha: float) -> float:
         """Small levels need more runs for the same relative error in the tail."""
@@ -74,11 +66,9 @@ class Replay(SigmaEstimator):
 
     def _replayer(self, question: Question) -> Replayer:
         """With the noise that suits the log, and as many reruns as are asked for or affordable."""
-        log, (design, history) = question.log, question.stopped_by(self.name)
-        noise, count = (
-            self.noise or ("bernoulli" if log.is_binary else "gaussian"),
-            len(question.weights),
-        )
+        log, history = question.log, method.stopped_by_design(question.evidence, self.name)
+        noise = self.noise or ("bernoulli" if log.is_binary else "gaussian")
+        design, count = history.design, len(question.weights)
         if noise == "bernoulli" and not log.is_binary:
             raise InputError("Bernoulli noise needs rewards that are all 0 or 1")
         if noise == "residuals" and log.counts is not None:
@@ -92,39 +82,32 @@ class Replay(SigmaEstimator):
             )
         may_resample = self.noise is None and noise == "gaussian" and log.counts is None
         # Where single units are not affordable, the batches' sums are close to normal anyway.
-        if may_resample and is_affordable(design, log, count, False) and fit.has_heavy_tails():
+        if may_resample and is_affordable(design, log, count, False) and _has_heavy_tails(fit):
             noise = "residuals"
         affordable = _WORK / work_of_a_rerun(design, log, noise != "residuals") / max(count, 1)
         runs = max(min(affordable, _MOST_RUNS), _FEWEST_RUNS, 1.5 * self.kept_at(question.alpha))
-        most = self.max_runs or int(runs)
-        return Replayer(design, fit, history.ending, noise, question.seed, question.workers, most)
+        return Replayer(question, history, fit, noise, self.max_runs or int(runs))
 
     def answer(self, question: Question) -> Answers:
         replayer = self._replayer(question)
-        fit, alpha, answers = replayer.fit, question.alpha, []
-        rate_grams = fit.rate_grams() if fit.statistic.binary else None
-
-        def search(tested: np.ndarray) -> Search:
-            cap = cap_for(fit, tested, replayer.design, rate_grams)
-            return Search(replayer, cap, alpha, self.kept_at(alpha))
-
+        fit, kept, answers = replayer.fit, self.kept_at(question.alpha), []
         for weights, null in zip(question.weights[:, None], question.nulls, strict=True):
             if fit.confounded(weights):
                 answers.append(Answer(np.nan, details={"runs_kept": 0}))
             else:
-                answers.append(search(weights).contrast(weights.ravel(), null, question.intervals))
+                answers.append(Search(replayer, weights, kept).contrast(weights.ravel(), null))
             if question.progress:
                 question.progress(len(answers), len(question.weights))
         diagnostics: dict[str, Any] = {"noise": replayer.noise, "periods": len(fit.levels)}
         joint_p = None
         if question.joint is not None:
             every = np.eye(fit.beta.size).reshape(-1, *fit.beta.shape)
-            joint_p, joint = search(every).joint(question.joint)
+            joint_p, joint = Search(replayer, every, kept).joint(question.joint)
             diagnostics["joint_runs_kept"] = round(joint.kept)
             diagnostics["joint_p_value_se"] = joint.se if joint.resolved else 0.0
         diagnostics["runs"] = replayer.groups_drawn * replayer.size
-        notices = tuple(about_answers(answers, question.nulls, joint_p))
-        assumed = "0/1 rewards" if fit.statistic.binary else EVEN_NOISE
+        notices = tuple(_cautions(answers, question.nulls, joint_p))
+        assumed = "0/1 rewards" if fit.statistic.binary else method.EVEN_NOISE
         if len(fit.levels) > 1:
             assumed = f"drift that moves all arms alike, {assumed}"
         return Answers(answers, joint_p, diagnostics, notices, assumed)
@@ -133,3 +116,53 @@ class Replay(SigmaEstimator):
 def is_affordable(design: Design, log: Log, contrasts: int, may_count: bool = True) -> bool:
     """Whether the fewest reruns that are of any use take under about a minute."""
     return work_of_a_rerun(design, log, may_count) * _FEWEST_RUNS * contrasts <= _WORK
+
+
+def _has_heavy_tails(fit: LogFit) -> bool:
+    """Whether an arm's kurtosis exceeds 4 by six of a normal sample's standard errors."""
+    return any((own**4).mean() > 4 + 6 * np.sqrt(24 / len(own)) for own in fit.scaled_residuals())
+
+
+@notice()
+def too_few_reruns(unresolved: int, contrasts: int) -> str:
+    return (
+        f"for {unresolved} of {contrasts} contrasts, too few reruns resemble the log to resolve "
+        "an end or the test: they stop at another batch, or their rewards never vary. Such an end "
+        "is put at its cap; a larger max_runs may resolve it."
+    )
+
+
+@notice()
+def null_beyond_cap(capped: int, contrasts: int) -> str:
+    return (
+        f"{capped} of {contrasts} intervals exclude the null value only because an end is held in "
+        "by its cap. That rejection keeps its level over all experiments, but not among those "
+        "that stop at this batch."
+    )
+
+
+@notice()
+def joint_unresolved() -> str:
+    return "the joint test is unresolved: under its null, almost no rerun stops as the log did."
+
+
+def _cautions(answers: list[Answer], nulls: np.ndarray, joint_p: float | None) -> Iterator[Notice]:
+    """What a reader of replay's result must be told."""
+    confounded = unresolved = capped = 0
+    for (_, lower, upper, _, details), null in zip(answers, nulls, strict=True):
+        confounded += "p_value_se" not in details
+        unresolved += bool(np.isnan([*details.values()]).any())
+        if null < lower or null > upper:
+            capped += int(details["lower_capped" if null < lower else "upper_capped"])
+    if confounded:
+        yield method.no_interval(
+            f"{confounded} of {len(answers)} contrasts cannot be told from the batches' levels, "
+            "and have no interval: a term is constant within each batch, or two arms never ran "
+            "together. If nothing drifts, use Replay(batch_levels=False)"
+        )
+    if unresolved:
+        yield too_few_reruns(unresolved, len(answers))
+    if capped:
+        yield null_beyond_cap(capped, len(answers))
+    if joint_p is not None and np.isnan(joint_p):
+        yield joint_unresolved()

@@ -1,14 +1,13 @@
 """Reruns of a logged experiment in a given scenario, and their sums."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from operator import itemgetter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from jaxstop.backend import chunks
@@ -23,15 +22,17 @@ from jaxstop.core.rules.trials import TrialRule
 from jaxstop.core.step.precision import precision
 from jaxstop.core.step.sampling import UNITS_A_COUNT
 from jaxstop.inference.following import logged
-from jaxstop.inference.following.history import Ending, for_logs
-from jaxstop.inference.method import Unanswerable
+from jaxstop.inference.following.history import History, for_logs
+from jaxstop.inference.method import Question, Unanswerable
 from jaxstop.inference.replay.kernel import SCENARIOS, Ended, Target, replay_group
-from jaxstop.inference.replay.log_fit import LogFit
-from jaxstop.inference.replay.scenarios import Scenario
+from jaxstop.inference.replay.scenarios import LogFit, Scenario
 from jaxstop.logs.fixed_effects import Sums
 from jaxstop.logs.log import Log
 from jaxstop.maths.random import Draws, Family, Stream, run_keys
 from jaxstop.maths.regression import too_fine_for_single
+
+Measure = Callable[[Sums, np.ndarray], tuple[Any, Any]]
+"""From reruns' noise and variances to their statistic, as an error and its standard error."""
 
 
 class ResampledNoise(noises.Noise):
@@ -45,14 +46,15 @@ class ResampledNoise(noises.Noise):
         return sigma * self.table[arm, draws.indices(Stream.NOISE, len(means), self.counts[arm])]
 
 
-class Group(NamedTuple):
-    """The kept reruns of one scenario that were resampled together. Arrays have the runs first."""
+class Runs(NamedTuple):
+    """Reruns that ended as the log did, an entry for each."""
 
-    founders: np.ndarray  # which starting run each descends from; no two groups share one
-    log_weight: float  # the log of the estimated chance of reaching the last batch
-    noise: Sums  # around the scenario's own means
-    variances: Float[np.ndarray, " K"]  # σ² as the statistic takes it
-    log_likelihoods: Float[np.ndarray, " scenarios"]  # under each one, less that under its own
+    source: np.ndarray  # the scenario that it was drawn from
+    founder: np.ndarray  # the starting run that it descends from; no two groups share one
+    log_weight: np.ndarray  # the log of its group's chance of reaching the last batch
+    error: np.ndarray  # the estimate less the run's own θ, in the log's standard errors
+    se: np.ndarray  # in the same unit
+    log_likelihoods: Float[np.ndarray, "runs scenarios"]  # under each one, less that under its own
 
 
 def work_of_a_rerun(design: Design, log: Log, may_count: bool = True) -> float:
@@ -66,11 +68,7 @@ def work_of_a_rerun(design: Design, log: Log, may_count: bool = True) -> float:
 
 
 def rerun_design(
-    design: Design,
-    origin: ArrayLike,
-    sigma: ArrayLike,
-    contexts: LoggedContexts,
-    noise: noises.Noise,
+    design: Design, origin: Numeric, sigma: Any, contexts: LoggedContexts, noise: noises.Noise
 ) -> Design:
     """``design`` on the logged contexts, with room for a level in each batch."""
     problem = Problem(origin, sigma, contexts, noise)
@@ -78,31 +76,22 @@ def rerun_design(
     return unchecked(for_logs(design), problem=unchecked(problem, drift=drift))
 
 
-def _device_group(shared: PyTree, by_device: tuple[Array, Array]) -> Ended:
-    """One device's group, drawn from the scenario whose index it is given."""
-    (design, target, scenarios), (index, keys) = shared, by_device
+def _device_group(shared: PyTree, by_device: tuple[Array, Array, Array]) -> Ended:
+    """One device's group, from the scenario at ``index``. Its runs count on from ``first``."""
+    (design, target, scenarios), (index, first, keys) = shared, by_device
     others = scenarios if isinstance(design.world.noise, noises.BernoulliNoise) else None
     ended = replay_group(design, target, scenarios.at(index[0]), others, keys)
-    return jax.tree.map(lambda part: part[None], ended)
+    return jax.tree.map(lambda part: part[None], ended._replace(founders=first[0] + ended.founders))
 
 
 class Replayer:
     """Reruns one log in any scenario, in groups of ``size``, one at a time on each device."""
 
     def __init__(
-        self,
-        design: Design,
-        fit: LogFit,
-        ending: Ending,
-        noise: str,
-        seed: int,
-        workers: int | None,
-        most_runs: int,
+        self, question: Question, history: History, fit: LogFit, noise: str, most_runs: int
     ) -> None:
-        self.design, self.fit, self.noise = design, fit, noise
-        self._seed, self._workers, self.groups_drawn = seed, workers, 0
-        # With a likelihood, the reruns of one scenario can serve another.
-        self.reweights = noise != "residuals"
+        self.design = design = history.design
+        self.question, self.fit, self.noise, self.groups_drawn = question, fit, noise, 0
         log, source = fit.log.in_canonical_order(), _noise(noise, fit)
         self._length = logged.padded_length(len(log.batch_names))
         contexts, present = logged.logged_contexts(design, log, self._length, source.can_be_summed)
@@ -118,10 +107,10 @@ class Replayer:
         if not logged.has_intercept(log) and len(fit.levels) == 1:
             rerun = unchecked(rerun, problem=unchecked(rerun.world, drift=None))
         with precision(self._double):
-            target = Target(ending, fit.winner, fit.statistic.periods.constant)
+            target = Target(history.ending, fit.winner, fit.statistic.periods.constant)
             self._inputs = chunks.on_every_device(as_arrays((rerun, target)))
 
-    def draw(self, scenarios: Scenario, chosen: list[int]) -> Iterator[Group]:
+    def draw(self, scenarios: Scenario, chosen: list[int], measure: Measure) -> Iterator[Runs]:
         """A group from each ``chosen`` one of the ``scenarios``, with its likelihood under all."""
         first, devices = self.groups_drawn, jax.local_device_count()
         self.groups_drawn += len(chosen)
@@ -129,24 +118,24 @@ class Replayer:
         by_batch = Scenario(scenarios.beta, scenarios.levels[:, periods])
         padded = by_batch.at(np.arange(SCENARIOS) % len(scenarios.beta))
 
-        def groups(start: int) -> list[Group]:
-            indices, number = chosen[start : start + devices], first + start
-            runs = number * self.size + np.arange(devices * self.size)
-            keys = run_keys(self._seed, runs, Family.REPLAY)
-            by_device = np.resize(indices, devices).astype(np.int32), keys
+        def groups(start: int) -> list[Runs]:
+            indices = chosen[start : start + devices]
+            numbers = (first + start) * self.size + np.arange(devices * self.size)
+            keys = run_keys(self.question.seed, numbers, Family.REPLAY)
+            by_device = np.resize(indices, devices).astype(np.int32), numbers[:: self.size], keys
             with precision(self._double):
                 shared = (*self._inputs, as_arrays(padded))
                 ended = jax.device_get(chunks.sharded(_device_group)(shared, by_device))
             return [
-                self._group(number + at, index, scenarios, jax.tree.map(itemgetter(at), ended))
+                self._kept(jax.tree.map(itemgetter(at), ended), scenarios, index, measure)
                 for at, index in enumerate(indices)
             ]
 
-        starts = range(0, len(chosen), devices)
-        for drawn in chunks.in_threads(groups, starts, self._workers, is_compiled=first > 0):
+        starts, workers = range(0, len(chosen), devices), self.question.workers
+        for drawn in chunks.in_threads(groups, starts, workers, is_compiled=first > 0):
             yield from drawn
 
-    def _group(self, number: int, index: int, scenarios: Scenario, ended: Ended) -> Group:
+    def _kept(self, ended: Ended, scenarios: Scenario, index: int, measure: Measure) -> Runs:
         source = scenarios.at(index)
         if ended.non_finite:
             raise Unanswerable(
@@ -165,9 +154,10 @@ class Replayer:
             gains = noise.squares - noise.squares_less(*(move[:, None] for move in moves))
             log_likelihoods = (gains @ (0.5 / self.fit.variances)).T
         usable = (variances > 0).all(1)
-        founders = number * self.size + ended.founders[kept][usable].astype(int)
-        noise, log_weight = Sums(*(part[usable] for part in noise)), float(ended.log_weight)
-        return Group(founders, log_weight, noise, variances[usable], log_likelihoods[usable])
+        measured = measure(Sums(*(part[usable] for part in noise)), variances[usable])
+        founders, log_weight = ended.founders[kept][usable], float(ended.log_weight)
+        sources, log_weights = (np.full(len(founders), value) for value in (index, log_weight))
+        return Runs._make([sources, founders, log_weights, *measured, log_likelihoods[usable]])
 
 
 def _needs_double(fit: LogFit) -> bool:

@@ -1,14 +1,17 @@
 """The worlds that reruns are drawn from: the observed fit, moved to meet a null hypothesis."""
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from jaxstop.base.checks import listed
 from jaxstop.base.component import Numeric
-from jaxstop.logs.fixed_effects import RIDGE, Periods, Regression, Sums
+from jaxstop.inference.method import SigmaEstimator, Unanswerable
+from jaxstop.logs.fixed_effects import RIDGE, Periods, Regression, Sums, constant_of, least_units
+from jaxstop.logs.log import Log
 from jaxstop.maths.namespace import Values, inverse, namespace
-from jaxstop.maths.statistics import Sigma
 
 SHRINKAGE = 2
 """Times James and Stein's amount. After a late stop, chance differences are larger than usual."""
@@ -31,23 +34,19 @@ class Statistic(NamedTuple):
     """How the ranked t statistic is formed. The log and every rerun get the same one."""
 
     periods: Periods
-    sigma: Sigma
+    method: SigmaEstimator
     binary: bool
-
-    @property
-    def knows_sigma(self) -> bool:
-        return not (self.sigma is None or isinstance(self.sigma, str))
 
     def variances(self, sums: Sums) -> Any:
         """Each arm's σ², around the unweighted fit."""
         xp, shape = namespace(sums.counts), sums.counts.shape
-        if self.knows_sigma:
-            return xp.broadcast_to(xp.asarray(self.sigma, float) ** 2, shape)
+        if self.method.knows_sigma:
+            return xp.broadcast_to(xp.asarray(self.method.sigma, float) ** 2, shape)
         plain = Regression(sums, self.periods, xp.ones(shape))
         rss = xp.maximum(sums.squares_less(plain.beta, plain.levels_given(plain.beta)), 0)
         freedom = sums.freedom
         pooled = rss.sum(-1, keepdims=True) / freedom.sum(-1, keepdims=True)
-        if self.sigma is not None:
+        if self.method.sigma is not None:
             return xp.broadcast_to(pooled, shape)
         if self.binary:
             # One event more, at the pooled rate: an arm with few successes is not known exactly.
@@ -60,11 +59,12 @@ class Statistic(NamedTuple):
         errors = fits.beta.reshape(-1, len(weights)) @ weights
         return errors, abs(fits.covariance @ weights @ weights) ** 0.5
 
-    def distances(self, noise: Sums, variances: np.ndarray) -> tuple[np.ndarray, float]:
+    def distances(self, noise: Sums, variances: np.ndarray) -> tuple[Numeric, Numeric]:
         """The root of each rerun's Wald statistic for all of β, which is in standard errors."""
         fits = Regression(noise, self.periods, variances)
         errors = fits.beta.reshape(fits.information.shape[:-1])
-        return np.sqrt(np.einsum("ri,rij,rj->r", errors, fits.information, errors)), 1.0
+        roots = np.sqrt(np.einsum("ri,rij,rj->r", errors, fits.information, errors))
+        return roots, np.ones_like(roots)
 
 
 class ObservedFit:
@@ -85,11 +85,6 @@ class ObservedFit:
         """What each arm would add to the variance of (m, K, d) if the levels were known."""
         forms = self.xp.einsum("mki,kij,mkj->mk", weights, self.inverse_grams, weights)
         return forms * self.variances
-
-    def confounded(self, weights: np.ndarray) -> bool:
-        """Whether a contrast (1, K, d) cannot be told from the levels: only the ridge bounds it."""
-        with_levels = weights.ravel() @ self.covariance @ weights.ravel()
-        return with_levels > self.arm_variances(weights).sum() * 1e-4 / RIDGE
 
     @property
     def leads(self) -> Numeric:
@@ -153,3 +148,52 @@ class ObservedFit:
         size, expected = seen @ metric @ seen, SHRINKAGE * (len(seen) - 1)
         share = xp.where(size > expected, expected / xp.maximum(size, 1e-30), 1)
         return share * towards @ metric @ seen
+
+
+class LogFit(ObservedFit):
+    """That of a log, with ``levels`` if they are wanted. ``means`` has each row's fitted mean."""
+
+    def __init__(
+        self, log: Log, method: SigmaEstimator, binary: bool, levels: bool, winner: int
+    ) -> None:
+        method.check_noise_is_seen(log)
+        constant = constant_of(log) if levels else None
+        rate = log.weights @ log.rewards / log.rows if log.is_binary else None
+        periods = Periods.of(log, np.inf if constant is None else least_units(rate), constant)
+        statistic, sums = Statistic(periods, method, binary), Sums.of(log, periods)
+        exact = statistic.variances(sums) <= 1e-12 * method.variances(log)
+        if exact.any():
+            raise Unanswerable(
+                f"the rewards of arm {listed(np.compress(exact, log.arm_names).tolist())} vary "
+                "only from batch to batch, so replay has no estimate of its noise"
+            )
+        super().__init__(log.coefficients, statistic, sums, winner)
+        self.log, self.means = log, np.einsum("nd,nd->n", log.contexts, self.beta[log.arms])
+        self.means += self.levels[periods.of_batch[log.batches]]
+        outside = np.average(np.abs(self.means - 0.5) > 0.5 + 1e-9, weights=log.weights)
+        if binary and outside > 0.05:
+            raise Unanswerable(
+                f"{outside:.0%} of the fitted chances lie outside [0, 1], where replay cannot "
+                "rerun them. Use aipw."
+            )
+
+    def confounded(self, weights: np.ndarray) -> bool:
+        """Whether a contrast (1, K, d) cannot be told from the levels: only the ridge bounds it."""
+        with_levels = weights.ravel() @ self.covariance @ weights.ravel()
+        return with_levels > self.arm_variances(weights).sum() * 1e-4 / RIDGE
+
+    @functools.cached_property
+    def rate_grams(self) -> np.ndarray | None:
+        """For 0/1 rewards, each arm's Σ p(1 − p) x xᵀ under the fitted rates p."""
+        if not self.statistic.binary:
+            return None
+        log, rates = self.log, np.clip(self.means, 0, 1)
+        weighted = log.contexts.T * (log.weights * rates * (1 - rates))
+        members = (log.arms == arm for arm in range(len(self.beta)))
+        return np.array([weighted[:, rows] @ log.contexts[rows] for rows in members])
+
+    def scaled_residuals(self) -> list[np.ndarray]:
+        """Each arm's, in order, with mean 0 and variance 1. The log must not hold totals."""
+        residuals = self.log.rewards - self.means
+        by_arm = (np.sort(residuals[self.log.arms == arm]) for arm in range(len(self.beta)))
+        return [(own - own.mean()) / (own.std() or 1) for own in by_arm]

@@ -63,22 +63,17 @@ def winner_effect(
     winner = evidence.log.arm_index(history.winner)
     other = baseline if baseline != winner else int(winner == 0)
     names = history.winner, evidence.log.arm_names[other]
-
-    def unknown(reason: str) -> WinnerEffect:
-        return WinnerEffect(
-            *names, np.nan, -np.inf, np.inf, (winner_uncorrected(names[0], reason),)
-        )
-
     if history.overrun:
         evidence = Evidence(evidence.log.first(history.stop_batch or 0), evidence.design)
     method, question = Replay(), effect_question(evidence, winner, other, level, seed)
     try:
         evidence.log.check_arms_can_be_fitted()
         if reason := against_replay(question):
-            return unknown(reason)
+            raise InputError(reason)
         answers = method.answer(question)
     except InputError as error:
-        return unknown(error.cause if isinstance(error, Unanswerable) else str(error))
+        why = error.cause if isinstance(error, Unanswerable) else str(error)
+        return WinnerEffect(*names, np.nan, -np.inf, np.inf, (winner_uncorrected(names[0], why),))
     notices = (*answers.notices, *method_warnings(question, method, answers, [" − ".join(names)]))
     estimate, lower, upper = possible(evidence.log, answers.contrasts[0][:3]).tolist()
     return WinnerEffect(*names, estimate, lower, upper, notices)

@@ -47,7 +47,7 @@ class StoppedAlike(constraints.Constraint):  # type: ignore[type-arg]
 @transforms.biject_to.register(StoppedAlike)
 def _from_whitened(support: StoppedAlike) -> transforms.Transform:  # type: ignore[type-arg]
     """NUTS then starts near the fit, and moves in standard errors. The density makes the cut."""
-    mean, roots, _ = support.normal
+    mean, roots = support.normal[:2]
     affine = transforms.LowerCholeskyAffine(mean.ravel(), jax.scipy.linalg.block_diag(*roots))
     flat = transforms.ReshapeTransform((mean.size,), mean.shape)
     return transforms.ComposeTransform([flat, affine, flat.inv])

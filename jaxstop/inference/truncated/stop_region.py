@@ -17,8 +17,8 @@ from jaxtyping import Float
 from jaxstop.core.design import Design
 from jaxstop.core.rules.base import AllOf, Joined, Rule, flat_rules
 from jaxstop.core.step.looks import progress_after
-from jaxstop.inference.batch_sums import BatchSums
 from jaxstop.inference.following.history import Ending
+from jaxstop.inference.units import BatchSums
 from jaxstop.maths.linalg import einsum
 from jaxstop.maths.singular import times
 from jaxstop.maths.statistics import Fit, Statistics, fit_statistics

@@ -1,5 +1,7 @@
 """The paper's section 4.2.4: β given the stop, from the normal around the fit."""
 
+from collections.abc import Hashable
+from dataclasses import KW_ONLY, field
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax
@@ -8,33 +10,25 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxstop.base.checks import InputError, check_whole
-from jaxstop.base.component import as_arrays, static, unchecked
-from jaxstop.core.design import Design, check_design
+from jaxstop.base.checks import InputError
+from jaxstop.base.component import as_arrays, unchecked
+from jaxstop.core.design import Design
 from jaxstop.core.estimator import Intervals, Observed, Setup
-from jaxstop.core.problems.noise import GaussianNoise
 from jaxstop.core.problems.problem import Problem
+from jaxstop.core.settings import FLAG, whole
 from jaxstop.core.step.precision import MOST_ERRORS
-from jaxstop.inference.batch_sums import BatchSums
+from jaxstop.inference import method
 from jaxstop.inference.evidence import Evidence
 from jaxstop.inference.following.history import Ending, for_logs
 from jaxstop.inference.following.logged import logged_contexts, padded_length
-from jaxstop.inference.method import (
-    Answer,
-    Answers,
-    Question,
-    SigmaEstimator,
-    Unanswerable,
-    answers_from,
-    check_log,
-    no_interval,
-)
+from jaxstop.inference.infer import check_allows_for_people, gather
+from jaxstop.inference.method import Answer, Answers, Question, SigmaEstimator, Unanswerable
 from jaxstop.inference.scanning import final_state, fit_of, in_double
 from jaxstop.inference.truncated import scope
 from jaxstop.inference.truncated.cut import CHAINS, CutNormal
 from jaxstop.inference.truncated.divided import DividedNormal, Normal
-from jaxstop.inference.truncated.stop_chance import StopChance
 from jaxstop.inference.truncated.stop_region import StopRegion
+from jaxstop.inference.units import BatchSums
 from jaxstop.logs.log import Log
 from jaxstop.maths.linalg import einsum
 from jaxstop.maths.statistics import Fit, Statistics
@@ -78,22 +72,16 @@ class Truncated(SigmaEstimator):
     (2, 1)
     """
 
-    draws: int = static(default=8000, kw_only=True)
-    reruns: int = static(default=16384, kw_only=True)
-    as_printed: bool = static(default=False, kw_only=True)
+    _: KW_ONLY
+    draws: int = field(default=8000, metadata=whole(static=True, at_least=320, at_most=10_000_000))
+    reruns: int = field(default=16384, metadata=whole(static=True, at_least=1024, at_most=2**18))
+    as_printed: bool = field(default=False, metadata=FLAG)
 
     _needs_horizon: ClassVar[bool] = True
     _samples: ClassVar[bool] = True
     name: ClassVar[str] = "truncated"
     needs_design: ClassVar[bool] = True
     assumes: ClassVar[str] = "that the noise is normal and the design was followed"
-
-    def validate(self) -> None:
-        super().validate()
-        check_whole("draws", self.draws, at_least=320, at_most=10_000_000)
-        check_whole("reruns", self.reruns, at_least=1024, at_most=2**18)
-        if not isinstance(self.as_printed, bool):
-            raise InputError(f"as_printed must be true or false, got {self.as_printed!r}")
 
     @property
     def needs_units(self) -> bool:
@@ -118,15 +106,15 @@ class Truncated(SigmaEstimator):
         if self.as_printed:
             return CutNormal(fit.coefficients, roots, StopRegion.of(design, ending, state, roots))
         keys = jax.random.key_data(jax.random.split(jax.random.fold_in(key, 1), self.reruns))
-        chance = StopChance.learned(_in_fitted_world(design, fit, variances), ending, roots, keys)
-        return DividedNormal(fit.coefficients, roots, chance)
+        around = fit.coefficients, roots, jnp.sqrt(variances)
+        return DividedNormal.learned(design, ending, around, keys)
 
     def interval(self, fit: Fit, state: BatchSums, contrasts: Array, level: float) -> Intervals:
-        def ends(method: Truncated, design: Design, *observed: Any) -> Array:
+        def ends(own: Truncated, design: Design, *observed: Any) -> Array:
             fit, state, contrasts, shares = observed
             ending = Ending(state.batches, jnp.array(True), state.batches == design.max_batches)
             key = _key(0, state)
-            normal = method._normal(design, ending, fit, state, key)
+            normal = own._normal(design, ending, fit, state, key)
             draws, _ = normal.sample(key, self.draws // CHAINS)
             values = einsum("cnkd,mkd->mcn", draws, contrasts).reshape(len(contrasts), -1)
             return jnp.quantile(values, shares, axis=1)
@@ -137,31 +125,32 @@ class Truncated(SigmaEstimator):
         )
         return Intervals(median, lower, upper).unbounded_where(jnp.isnan(median))
 
-    def _of_log(self, question: Question) -> tuple[Normal, Array]:
+    def _of_log(self, evidence: Evidence, seed: int = 0) -> tuple[Normal, Array]:
         """The density, and a key for drawing from it."""
-        if question.evidence.design is not None:  # Before a log is followed, which may fail too.
-            scope.check_paper_covers(question.evidence.design)
-        log, (design, history) = question.log, question.stopped_by(self.name)
-        scope.check_paper_covers(design, len(history.fired))
+        if evidence.design is not None:  # Before a log is followed, which may fail too.
+            scope.check_paper_covers(evidence.design, len(evidence.log.batch_names))
+        log, history = evidence.log, method.stopped_by_design(evidence, self.name)
         self.check_noise_is_seen(log)
-        design, room = for_logs(design), padded_length(len(history.fired))
+        design, room = for_logs(history.design), padded_length(len(history.fired))
         setup = Setup(batches=room, pooled_rows=False, binary=log.is_binary, design=design)
         state = final_state(self, setup, log)
         if not self.as_printed:
             contexts, _ = logged_contexts(design, log.in_canonical_order(), room)
             design = unchecked(design, problem=Problem(log.coefficients, 1.0, contexts))
-        key = _key(np.uint32(question.seed), state)
+        key = _key(np.uint32(seed), state)
         inputs = (self, design, history.ending, fit_of(log), state, key)
         return in_double(Truncated._normal, *inputs), key
 
-    def posterior(self, log: Log, design: Design) -> "Distribution":
-        """β given the stop, as a NumPyro distribution with event shape (K, d)."""
+    def posterior(self, log: Log, design: Design, baseline: Hashable = None) -> "Distribution":
+        """β given the stop, as a NumPyro distribution with event shape (K, d).
+
+        ``baseline`` names the control, if the design has one.
+        """
         from jaxstop.inference.truncated.posterior import TruncatedPosterior
 
-        check_log(log)
-        evidence = Evidence(log, check_design(design))
-        nothing = np.zeros((0, *log.shape)), np.zeros(0)
-        normal, _ = self._of_log(Question(evidence, *nothing, 0.05))
+        method.check_log(log)
+        check_allows_for_people(self, log)
+        normal, _ = self._of_log(gather(log, design, baseline))
         errors = np.diagonal(normal.roots, 0, 1, 2)
         if not jax.config.jax_enable_x64 and (np.abs(normal.mean) > MOST_ERRORS * errors).any():  # type: ignore[attr-defined]
             raise InputError(
@@ -170,7 +159,7 @@ class Truncated(SigmaEstimator):
             )
         mass = in_double(type(normal).mass, normal)
         if not mass:
-            raise InputError(no_interval(_EMPTY))
+            raise InputError(method.no_interval(_EMPTY))
         return TruncatedPosterior(*jax.tree.map(jnp.asarray, as_arrays((normal, mass))))
 
     def _chains(self, normal: Normal, key: Array) -> tuple[Array, Any]:
@@ -179,18 +168,19 @@ class Truncated(SigmaEstimator):
     def answer(self, question: Question) -> Answers:
         from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 
-        draws, found = in_double(Truncated._chains, self, *self._of_log(question))
+        normal, key = self._of_log(question.evidence, question.seed)
+        draws, found = in_double(Truncated._chains, self, normal, key)
         diagnostics = {name: value.item() for name, value in found.items()}
         diagnostics["empty"] = bool(np.isnan(draws).any())
         if diagnostics["empty"]:
             nothing = [Answer(np.nan)] * len(question.weights)
             joint = None if question.joint is None else np.nan
-            return Answers(nothing, joint, diagnostics, (no_interval(_EMPTY),))
+            return Answers(nothing, joint, diagnostics, (method.no_interval(_EMPTY),))
         flat = draws.reshape(-1, *question.log.shape)
         values, nulls = np.einsum("nkd,mkd->nm", flat, question.weights), question.nulls
         ends = np.quantile(values, [0.5, question.alpha / 2, 1 - question.alpha / 2], axis=0)
         tails = np.minimum((values <= nulls).sum(0), (values >= nulls).sum(0))
-        answers = answers_from(ends, np.minimum(1, (1 + 2 * tails) / (1 + len(values))))
+        answers = method.answers_from(ends, np.minimum(1, (1 + 2 * tails) / (1 + len(values))))
         diagnostics["r_hat"] = float(split_gelman_rubin(draws).max())
         diagnostics["effective_draws"] = round(float(effective_sample_size(draws).min()))
         if diagnostics["r_hat"] > 1.05 or diagnostics["effective_draws"] < 100:
@@ -201,15 +191,6 @@ class Truncated(SigmaEstimator):
         joint = None if question.joint is None else _outside_draws(draws, question.joint)
         notices = (truncated_undercovers(),) * self.as_printed
         return Answers(answers, joint, diagnostics, notices, draws=flat)
-
-
-def _in_fitted_world(design: Design, fit: Fit, variances: Array) -> Design:
-    """Of the design's own world only the contexts stay."""
-    departures = dict.fromkeys(("prior", "drift", "curvature", "mean"))
-    fitted = {"beta": fit.coefficients, "sigma": jnp.sqrt(variances), "link": "identity"}
-    return unchecked(
-        design, problem=unchecked(design.world, noise=GaussianNoise(), **fitted, **departures)
-    )
 
 
 def _outside_draws(draws: np.ndarray, point: np.ndarray) -> float:

@@ -35,11 +35,7 @@ class Evaluation(Result):
     probabilities: str
     """Where the propensities came from: ``"logged"``, ``"design"`` or ``"estimated"``."""
     assumes: str
-    _warnings: tuple[str, ...] = ()
-
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        return self._warnings
+    warnings: tuple[str, ...] = ()
 
     @property
     def sentence(self) -> str:
@@ -57,8 +53,7 @@ class Evaluation(Result):
         return f"{who} has a mean reward {'of ' * (not of)}{size} ({ends}, {looks})."
 
     def to_dict(self) -> dict[str, Any]:
-        fields = {name: value for name, value in vars(self).items() if name != "_warnings"}
-        return fields | {"warnings": self.warnings}
+        return dict(vars(self))
 
     def _blocks(self) -> list[str | Table]:
         figures = Table.of([{name: getattr(self, name) for name in _FIGURES}])

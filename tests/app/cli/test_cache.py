@@ -26,6 +26,7 @@ def call(**variables):
 
 
 @pytest.mark.numerics
+@pytest.mark.slow
 def test_a_damaged_entry_does_no_harm(tmp_path):
     call(XDG_CACHE_HOME=str(tmp_path))
     (entry,) = tmp_path.glob("jaxstop/*/jit_cos-*-cache")

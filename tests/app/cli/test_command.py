@@ -102,3 +102,11 @@ def test_users_text_stays_text(command, tmp_path):
 def test_bad_input_ends_with_status_2(arguments, message, command, tmp_path, monkeypatch):
     monkeypatch.chdir(write_design(tmp_path).parent)
     assert message in command(*arguments.split(), "--json", status=2)
+
+
+def test_a_malformed_problem_is_refused_before_its_trial_is_looked_for(command, tmp_path):
+    (design := tmp_path / "design.toml").write_text(
+        'batch_size = 9\nmax_batches = 9\npolicy.kind = "uniform"\nstop.kind = "fixed"\nproblem = 3'
+    )
+    error = command("certify", design, "--region", "problem.beta.0.0=0:1", status=2)
+    assert "problem must be a table" in error

@@ -8,6 +8,7 @@ import re
 import sys
 import uuid
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -172,6 +173,21 @@ def test_workbooks_as_excel_saves_them(tmp_path):
     assert_is_the_clean_log(read(path))
 
 
+def test_an_ods_file(tmp_path):
+    def cell(value):
+        kind = "string" if isinstance(value, str) else f'float" office:value="{value}'
+        content = f"<text:p>{value}</text:p>"
+        return f'<table:table-cell office:value-type="{kind}">{content}</table:table-cell>'
+
+    lines = ("".join(map(cell, row)) for row in [list(FRAME), *FRAME.to_numpy().tolist()])
+    rows = "".join(f"<table:table-row>{line}</table:table-row>" for line in lines)
+    with zipfile.ZipFile(path := tmp_path / "log.ods", "w") as archive:
+        archive.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        archive.writestr("META-INF/manifest.xml", "<manifest:manifest/>")
+        archive.writestr("content.xml", f'<table:table table:name="Data">{rows}</table:table>')
+    assert_is_the_clean_log(read(path))
+
+
 def workbook(*titles):
     book = openpyxl.Workbook()
     book.remove(book.active)
@@ -205,18 +221,32 @@ def test_formulas_without_a_stored_value_are_not_taken_for_pending(tmp_path):
     book["Data"]["F133"] = "=1+1"
     for stored in (b"<v/>", b"<v>0</v>"):  # Some programs store 0 until a spreadsheet computes.
         book.save(path)
-        with pytest.raises(js.InputError, match=r"'F133' of log\.xlsx have no stored value"):
+        with pytest.raises(js.InputError, match=r"'reward' .* no stored value \(row 133\)"):
             read(rewritten(path, rb"<v ?/>|<v></v>", stored))
     assert read(rewritten(path, rb"</f><v>0</v>", b"</f><v>2</v>")).rewards[-1] == 2
     empty_text = rb'<c r="F133" t="str"><f>""</f><v></v></c>'
     assert read(rewritten(path, rb'<c r="F133".*?</c>', empty_text)).pending_rows == 1
 
 
+def test_a_cell_with_an_error_is_not_taken_for_a_blank(tmp_path):
+    book, path = workbook("Data"), tmp_path / "log.xlsx"
+    book["Data"]["F133"], book["Data"]["G1"], book["Data"]["G2"] = "#N/A", "unread", "#REF!"
+    book.save(path)
+    assert read(path).pending_rows == 1
+    book["Data"]["F4"] = "#DIV/0!"
+    book.save(path)
+    for file in (path, Path(__file__).with_name("errors.xls")):
+        with pytest.raises(js.InputError, match=r"'reward' .* has an error.*\(row 4\)"):
+            js.read_log(file, missing_as=0)
+
+
 def test_the_sheet_with_the_data_is_found(tmp_path):
-    book, path = workbook("Template", "Codebook", "Data"), tmp_path / "log.xlsx"
+    book, path = workbook("Template", "Codebook", "Lookups", "Data"), tmp_path / "log.xlsx"
     book["Template"].append(list(FRAME))
     for name in FRAME:
         book["Codebook"].append([name, "what it means"])
+    for row in range(50):
+        book["Lookups"].append([row, "#N/A", "#N/A", "#DIV/0!", "#REF!", 3])
     book.save(path)
     assert_is_the_clean_log(read(path))
     assert not read(path).notes

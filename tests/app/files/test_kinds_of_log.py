@@ -289,6 +289,7 @@ def unlike(log, design):
     return [notice for notice in notices if notice.code == "unlike_design"]
 
 
+@pytest.mark.slow
 def test_a_log_is_checked_against_its_design_s_problem():
     frame = ordinary(x=np.linspace(-1, 1, 600), age=18 + np.arange(600) % 53)
     design = design_for(js.Problem(beta=[[0, 0], [0, 1]]))

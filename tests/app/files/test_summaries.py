@@ -36,6 +36,7 @@ def spend(seed=0, **layout):
 
 
 @pytest.mark.parametrize("spread", ["sd", "variance"])
+@pytest.mark.slow
 def test_summaries_give_what_their_rows_give(spread):
     rows = spend()
     table = metrics.summarised(rows, ["batch", "arm", "device"])

@@ -103,6 +103,16 @@ def test_a_dropped_arm_is_never_given():
     assert js.apply_policy(without, units).tolist() == expected
 
 
+def test_a_winner_that_has_been_retired_since_is_never_given(tmp_path):
+    totals = pd.DataFrame({"batch": 1, "arm": list("abc"), "n": 1000, "reward": [100, 300, 500]})
+    design = js.Design(js.UniformPolicy(), js.Superiority(0.99), 3000, 3)
+    found = js.analyze(js.read_log(totals, count="n"), design, "aipw", retired="c")
+    assert (found.winner, "give everyone 'b'" in str(found)) == ("c", True)
+    js.save_report(found, tmp_path)
+    for policy in (found, tmp_path / "policy.json"):
+        assert js.apply_policy(policy, customers(1, 0)).tolist() == ["b"]
+
+
 def test_a_rare_level_is_coded_as_the_log_coded_it(folder):
     log = trial()
     log.loc[:1, "region"] = "isles"

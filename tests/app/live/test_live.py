@@ -59,6 +59,7 @@ def test_the_loop_in_python_is_immutable_reproducible_and_stops_by_the_rule():
     assert met == [False] * (batches - 1) + [True]
 
 
+@pytest.mark.slow
 def test_the_forecast_and_the_regret_are_calibrated():
     design = SIGNAL.replace({"stop.k": 0.008})
     simulation, inside, regrets = js.simulate(design, 30), [], []
