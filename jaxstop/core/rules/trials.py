@@ -123,7 +123,8 @@ class Superiority(TrialRule):
     def right_winners(self, means: Array) -> Array:
         if self.margin is None:
             return super().right_winners(means)
-        return means - means[0] > -0.9999 * self.margin  # An arm on the margin is inferior.
+        rounding = 1e-4 * self.margin + 4 * jnp.finfo(means.dtype).eps * jnp.abs(means).max()
+        return means - means[0] > rounding - self.margin  # An arm on the margin is inferior.
 
 
 class MarginRule(TrialRule):

@@ -57,6 +57,8 @@ def test_non_inferiority_is_one_sided():
     on_margin = js.simulate(design.replace({"problem.beta.1.0": -0.3}), 20_000)
     assert_within_error(on_margin.false_winner, 0.05)
     assert on_margin.power.mean == 0
+    rounded = design.replace({"problem.beta": [[50], [49.99]], "stop.margin": 0.01})
+    assert_within_error(js.simulate(rounded, 20_000).false_winner, 0.05)
     expected = stats.norm.cdf(0.3 * np.sqrt(49.75) - stats.norm.ppf(0.95))
     assert_within_error(js.simulate(design, 20_000).power, expected)
 
