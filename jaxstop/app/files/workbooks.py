@@ -11,7 +11,7 @@ from python_calamine import CalamineWorkbook, CellError, MergedCellsNotSupported
 
 from jaxstop.app.files.headers import HEADER_WITHIN, find_header
 from jaxstop.app.files.table import Sheet, column_of, is_filled, spell, tidy
-from jaxstop.app.files.text import check_size
+from jaxstop.app.files.text import check_size, plain_name
 from jaxstop.base.checks import InputError, check_choice, listed
 
 Rows = list[list[Any]]
@@ -34,6 +34,10 @@ def read_workbook(content: bytes, path: Path, wanted: Sequence[str], name: str |
     table = tidy(["" if cell is None else spell(cell) for cell in header], columns, place + 2)
     source = path.name if len(book.sheet_names) == 1 else f"{path.name}, sheet {title!r}"
     needed = {at for column in wanted for at in table.places(column)}
+    # These are read without being named.
+    needed |= {
+        at for at, own in enumerate(table.header) if plain_name(own).startswith("probability_")
+    }
     for row, at in without_value + errors[title]:
         if at in needed and place < row < len(page) and not page[row][at]:
             raise InputError(

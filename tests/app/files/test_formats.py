@@ -233,7 +233,11 @@ def test_a_cell_with_an_error_is_not_taken_for_a_blank(tmp_path):
     book["Data"]["F133"], book["Data"]["G1"], book["Data"]["G2"] = "#N/A", "unread", "#REF!"
     book.save(path)
     assert read(path).pending_rows == 1
-    book["Data"]["F4"] = "#DIV/0!"
+    book["Data"]["G1"] = "Probability call"
+    book.save(path)
+    with pytest.raises(js.InputError, match=r"'Probability call' .* has an error.*\(row 2\)"):
+        read(path)
+    book["Data"]["F4"], book["Data"]["G1"] = "#DIV/0!", "unread"
     book.save(path)
     for file in (path, Path(__file__).with_name("errors.xls")):
         with pytest.raises(js.InputError, match=r"'reward' .* has an error.*\(row 4\)"):
