@@ -181,6 +181,28 @@ def test_a_plan_keeps_its_level_under_drift_and_whichever_arms_are_tied():
     assert false_winners(three, [0.1] * 3) < 0.04 < false_winners(three, [0.07, 0.13, 0.13]) < 0.06
 
 
+@pytest.mark.slow
+def test_under_a_split_the_level_holds_when_the_smallest_arm_is_tied():
+    design = js.plan([0.2, 0.35, 0.2], batch_size=150, split=[4, 4, 1]).design
+    for rate in (1 / 9, 0.2):
+        tied = design.replace({"problem.beta": [[rate], [rate / 10], [rate]]})
+        assert js.simulate(tied, 50_000, seed=5).false_winner.mean < 0.055
+
+
+@pytest.mark.slow
+def test_the_level_holds_where_a_margin_leaves_the_second_arm_few_events():
+    design = js.plan([0.02, 0.014], margin=0.012, batch_size=2000).design
+    for rate in (0.0125, 0.0132):
+        with np.errstate(invalid="ignore", divide="ignore"):
+            winners = numpy_trials(design, [rate, rate - 0.012], None, margin=0.012)[0]
+        assert np.mean(winners == 1) < 0.056
+
+
+@pytest.mark.slow
+def test_a_plan_has_no_spare_units_where_theory_misjudges_its_power():
+    assert 0.795 < js.plan([0.99, 0.999], batch_size=400, split=[9, 1]).power.mean < 0.84
+
+
 def test_ordinary_sizes_and_inflation_match_references():
     planned = js.plan(means=[0, 1], sd=1, batch_size=100)
     assert planned.fixed_samples == 2 * np.ceil(ordinary_size([0, 1], 1) / 2)

@@ -128,7 +128,16 @@ def _search(request: Request, guess: float, seed: int) -> tuple[int, Level]:
     tried: dict[int, tuple[float, Level]] = {}
     for _ in range(_MOST_TRIES):
         ratio = (critical + aim) / max(critical + power_z, 0.5)
-        if (guess := request.horizon(guess * ratio**2)) in tried:
+        guess = request.horizon(guess * ratio**2)
+        short = max((units for units in tried if tried[units][0] < least), default=0)
+        ample = min((units for units in tried if tried[units][0] > most), default=0)
+        if (
+            short
+            and ample
+            and not short + (ample - short) / 4 < guess < ample - (ample - short) / 4
+        ):
+            guess = request.horizon((short + ample) / 2)  # With few events, theory can be far off.
+        if guess in tried:
             break
         request.check_within_reach(guess)
         runs, nulls = _runs(request, design := request.design(guess)), request.nulls(guess)

@@ -1,6 +1,7 @@
 """What a trial is planned from, checked before anything compiles."""
 
 import dataclasses
+import itertools
 import math
 from typing import Any
 
@@ -85,19 +86,31 @@ class Request:
             raise InputError("give the margin as a difference of rates: 0.01 for one point")
 
     def nulls(self, units: int) -> list[Problem]:
-        """A base rate is a guess, so the level must hold from half to twice its odds."""
-        if self.sd is not None:
-            return [self.simulated(self.null_at(self.means[0]))]
-        # With few events the level rises and falls with the rate. With many it is nearly straight.
-        events = min(self.means.min(), 1 - self.means.max()) * units * self.shares.min()
-        ratios = np.geomspace(0.5, 2, 7 if events < _FEW_EVENTS else 3)
-        rates = special.expit(special.logit(self.means[0]) + np.log(ratios))
-        # With few events a boundary that is strict at a rare base rate can be lax at a common one.
-        if events < _FEW_EVENTS and not rates[0] <= self.means.mean() <= rates[-1]:
-            rates = np.append(rates, self.means.mean())
-        return [self.problem(own) for own in map(self.null_at, rates) if 0 < own[1] < 1]
+        """The problems on which the level must hold. Under a split, it matters which arms tie."""
+        pairs = itertools.combinations(range(len(self.means)), 2)
+        ties = {tuple(sorted(self.shares[list(pair)])): pair for pair in pairs}
+        bases = self.means[:1] if self.sd else self._base_rates(units * self.shares.min())
+        return [self.simulated(self.null_at(own, tie)) for tie in ties.values() for own in bases]
 
-    def null_at(self, mean: float) -> np.ndarray:
+    def _base_rates(self, units: float) -> np.ndarray:
+        """From half to twice the odds of the one that was guessed. ``units`` are one arm's."""
+        ends = special.expit(special.logit(self.means[0]) + np.log([0.5, 2]))
+        # Under a margin the second arm may come near 0 or 1, so the steps are even in its odds.
+        behind, edge = self.sign * (self.margin or 0), min(0.5 / units, ends[0], 1 - ends[1])
+        ends = np.clip(ends - behind, edge, 1 - edge)
+        rates = np.append(self.means, ends if self.margin else [])
+        # With few events the level rises and falls with the rate. With many it is nearly straight.
+        has_few = min(rates.min(), 1 - rates.max()) * units < _FEW_EVENTS
+        low, high = special.logit(ends)
+        count = max(7, math.ceil(2.5 * (high - low))) if has_few else 3
+        rates = special.expit(np.linspace(low, high, count))
+        # With few events a boundary that is strict at a rare base rate can be lax at a common one.
+        mean = self.means.mean() - behind
+        if has_few and 0 < mean < 1 and not rates[0] <= mean <= rates[-1]:
+            rates = np.append(rates, mean)
+        return np.asarray(rates + behind)
+
+    def null_at(self, mean: float, tie: tuple[int, int] = (0, 1)) -> np.ndarray:
         """Where a winner is false, and most likely.
 
         That is with two equal arms and the rest hopeless, since rivals only make a winner rarer.
@@ -108,7 +121,7 @@ class Request:
             hopeless = mean / 20 if self.sign > 0 else 1 - (1 - mean) / 20
         else:
             hopeless = mean - 3 * self.sign * self.sd
-        return np.where(np.arange(len(self.means)) < 2, mean, hopeless)
+        return np.where(np.isin(range(len(self.means)), tie), mean, hopeless)
 
     @property
     def fixed_samples(self) -> int:
