@@ -1,6 +1,7 @@
 """``compare``: several designs on the same random numbers."""
 
 import dataclasses
+import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -46,6 +47,9 @@ class Comparison(Result):
         for label, later in list(self.simulations.items())[1:]:
             own = later._measures()
             differences[label] = {n: later._mean(1.0 * own[n] - base[n]) for n in own if n in base}
+            if (rate := later._rare) and (first := self._first._rare):  # Its runs are not paired.
+                gap = Figure(rate.mean - first.mean, math.hypot(rate.se, first.se))
+                differences[label]["false_winner"] = gap
         return differences
 
     @property

@@ -24,7 +24,8 @@ from jaxstop.core.step.step import Info, finish
 from jaxstop.show.progress import ProgressOption, reporting
 from jaxstop.studies.jobs import figure_rows, gathered, summarise
 from jaxstop.studies.measures import MeasureFunction, OwnMeasures
-from jaxstop.studies.rare import rests_on_few_runs, reweighted
+from jaxstop.studies.rare.search import reweighted
+from jaxstop.studies.rare.weights import why_too_low
 from jaxstop.studies.simulation import Path, Simulation
 
 
@@ -62,12 +63,9 @@ def check_request(design: Design, runs: int, seed: int) -> None:
 
 def _rare_rate(design: Design, runs: int, seed: int) -> Figure:
     (rates,) = figure_rows(summarise([reweighted(design, seed)], runs, seed), runs)
-    if rests_on_few_runs(rate := rates["reweighted"], runs):
-        raise InputError(
-            f"a few of the {runs:,} reweighted runs carry the whole rate, which is then mostly too "
-            "low: give several times as many runs, or every arm more units before the first look"
-        )
-    return rate
+    if cause := why_too_low(rates["reweighted"], runs):
+        raise InputError(cause)
+    return rates["reweighted"]
 
 
 def simulate(

@@ -27,7 +27,7 @@ from jaxstop.show.results import Result, Table
 from jaxstop.studies.jobs import gathered
 from jaxstop.studies.linear_regret import is_curved, linear_regret
 from jaxstop.studies.measures import arm_names, main_measures, reason_measures
-from jaxstop.studies.rare import rare_upper_bound
+from jaxstop.studies.rare.weights import rare_upper_bound
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -7,7 +7,7 @@ from scipy import special, stats
 import jaxstop as js
 from experiments.guarantees import BASE_RATE, BINARY, FIVE_LOOKS, constrained, equal_arms, exact
 from jaxstop.maths.tilt import bernoulli_tilt, gaussian_tilt, tilt_bound
-from jaxstop.studies.rare import rare_upper_bound
+from jaxstop.studies.rare.weights import rare_upper_bound
 from tests.helpers import assert_within_error
 
 SIX_LOOKS = equal_arms(js.UniformPolicy(), 2.2)
@@ -87,6 +87,7 @@ def test_a_margin_takes_its_level_over_a_region():
         (js.Problem([[0], [0]]), {"problem.sigma": (1, 2)}, "single coefficients"),
         (js.Problem(np.eye(2), contexts="gaussian"), {"problem.beta.1.1": (0, 1)}, "known bounds"),
         (BINARY.problem, {BASE_RATE: (0.5, 1.2)}, "corner"),
+        (BINARY.problem.replace(beta=[[0], [0.1]]), {BASE_RATE[1]: (0.1, 0.2)}, "off those ends"),
         (BINARY.problem, {BASE_RATE: (0.2, 0.1)}, "reversed"),
         (BINARY.problem, {BASE_RATE: (0.1, 0.2), BASE_RATE[0]: (0.1, 0.2)}, "two of"),
     ],
@@ -134,6 +135,79 @@ def test_errors_that_come_from_a_low_estimate_of_sigma_are_found(batches):
     found = js.simulate(design, 100_000, rare=True).false_winner
     assert_within_error(found, 2 * stats.t.sf(special.ndtri(rule.probability), 28))
     assert found.se < 0.025 * found.mean
+
+
+def assert_rare_rate(design, exact_rate, seeds=3):
+    """A search that misses a kind of error does so under some seeds only."""
+    for seed in range(seeds):
+        found = js.simulate(design, 40_000, rare=True, seed=seed).false_winner
+        assert_within_error(found, exact_rate)
+        assert found.se < 0.04 * found.mean
+
+
+@pytest.mark.slow
+def test_errors_of_an_arm_that_got_few_units_are_found():
+    """Given its share of the squares, which has a beta distribution, Welch's statistic is a t."""
+
+    def given(first):
+        units = np.array([first, 16 - first])
+
+        def beyond(share):
+            variance = 14 * (np.array([share, 1 - share]) / units / (units - 1)).sum()
+            return 2 * stats.t.sf(7 * np.sqrt(variance / (1 / units).sum()), 14)
+
+        return stats.beta(*(units - 1) / 2).expect(beyond)
+
+    rate = sum(stats.binom.pmf(first, 16, 0.5) * given(first) for first in range(2, 15))
+    rule = js.Superiority(special.ndtr(7))
+    assert_rare_rate(js.Design(js.UniformPolicy(), rule, 16, 1, js.Problem([[0], [0]])), rate)
+
+
+class SlopeTest(js.Rule):
+    def compare(self, progress):
+        slopes, variance = progress.fit.coefficients[:, 1], progress.fit.inverse_gram[:, 1, 1].sum()
+        return 6 * variance**0.5, abs(slopes[1] - slopes[0])
+
+    def winner(self, progress):
+        return progress.fit.coefficients[:, 1].argmax()
+
+
+@pytest.mark.parametrize(
+    ("shares", "rule", "terms"),
+    [([999, 1], js.Superiority(special.ndtr(6), sigma=1.0), 1), (None, SlopeTest(), 2)],
+)
+@pytest.mark.slow
+def test_errors_are_found_at_any_scale_and_in_any_direction(shares, rule, terms):
+    policy, problem = js.UniformPolicy(shares=shares), js.Problem(np.zeros((2, terms)))
+    design = js.Design(policy, rule, 50_000 if shares else 400, 1, problem)
+    assert_rare_rate(design, 2 * special.ndtr(-6))
+
+
+@pytest.mark.parametrize(
+    ("rate", "drift", "size", "probability"),
+    [(3e-6, 0, 4_000_000, 0.999), (1 - 1e-4, 0, 200_000, 0.999), (0.02, 0.05, 200, 0.9999)],
+)
+@pytest.mark.slow
+def test_reweighted_events_that_are_scarce_or_drift_agree_with_plain_ones(
+    rate, drift, size, probability
+):
+    problem = js.Problem([[rate]] * 2, noise="bernoulli", drift=drift)
+    design = js.Design(js.UniformPolicy(), js.Superiority(probability), size, 4, problem)
+    plain = js.sweep(design, {}, 2_000_000).to_frame().iloc[0]
+    found = js.simulate(design, 40_000, rare=True).false_winner
+    assert_within_error(found, plain.false_winner, plain.false_winner_se)
+
+
+def test_designs_are_compared_by_their_reweighted_rates():
+    designs = {str(bar): equal_arms(js.UniformPolicy(), bar) for bar in (5, 6)}
+    gap = js.compare(designs, 10_000, by_batch=False, rare=True).differences["6"]["false_winner"]
+    assert_within_error(gap, exact([6] * 6, 0)[2] - exact([5] * 6, 0)[2])
+
+
+@pytest.mark.slow
+def test_a_rate_that_single_precision_would_lose_is_refused():
+    with pytest.raises(js.InputError, match="below 1e-34"):
+        js.simulate(SIX_LOOKS.replace({"problem.beta.1.0": 1.56}), 20_000, rare=True)
 
 
 @pytest.mark.slow
@@ -219,11 +293,11 @@ def test_a_plan_holds_its_level_from_half_to_twice_the_odds():
 
 @pytest.mark.slow
 def test_a_rate_that_rests_on_a_few_runs_is_withheld():
-    """Two million plain runs give 1.4e-5, and these reweighted ones mostly half of that."""
-    rule, null = js.Superiority(special.ndtr(7)), js.Problem([[0], [0]])
-    design = js.Design(js.Thompson(clip=0.1), rule, 20, 30, null)
+    """Two million plain runs give 3.7e-5."""
+    rule, null = js.Superiority(special.ndtr(3.7)), js.Problem([[0]] * 5)
+    design = js.Design(js.Thompson(clip=0.05), rule, 60, 8, null)
     with pytest.raises(js.InputError, match="carry the whole rate"):
-        js.simulate(design, 20_000, rare=True)
-    point = js.sweep(design, {}, 20_000, rare=True).to_frame().iloc[0]
+        js.simulate(design, 4096, rare=True)
+    point = js.sweep(design, {}, 4096, rare=True).to_frame().iloc[0]
     assert np.isnan(point.false_winner)
-    assert 1.4e-5 < point.false_winner_upper < 0.01
+    assert 3.7e-5 < point.false_winner_upper < 0.02

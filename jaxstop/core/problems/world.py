@@ -140,6 +140,10 @@ class World(Environment):
     def draw_units(self, draws: Draws, count: int) -> Units:
         raise NotImplementedError
 
+    def steered(self, draws: Draws, probabilities: Array) -> Array:
+        """The chances (K, n) by which arms are drawn: the policy's, unless runs are reweighted."""
+        return jax.lax.stop_gradient(probabilities)
+
     def respond(self, draws: Draws, units: Units, assigned: Array, beta: Array) -> Response:
         """What ``units`` earn under the arms that they were ``assigned`` (K, n)."""
         raise NotImplementedError

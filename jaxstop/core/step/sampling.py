@@ -90,7 +90,7 @@ def draw_batch(design: Design, state: State, propose: Propose) -> Batch:
         present = (jnp.arange(design.largest_batch) < design.size_of(draws.batch)).astype(float)
     units = world.draw_units(draws, len(present))
     probabilities, uniforms = propose(units.columns.T).T, draws.uniform(Stream.ARMS, len(present))
-    assigned = choose_arms(jax.lax.stop_gradient(probabilities), uniforms, present)
+    assigned = choose_arms(world.steered(draws, probabilities), uniforms, present)
     if state.policy_state is None and draws_noise_at_once(world, len(present)):
         rewards, statistics = _gaussian_sums(world, state, units.columns, assigned)
     else:
@@ -117,7 +117,7 @@ def _drawn_in_sums(problem: Problem, state: State, propose: Propose, size: Array
         assigned = limit_counts(draws, probabilities * present[None])
         present, draw, add = assigned.sum(0), noise.limit_sums, jnp.add
     else:
-        assigned = multinomial(draws, Stream.ARMS, present, jax.lax.stop_gradient(probabilities))
+        assigned = multinomial(draws, Stream.ARMS, present, problem.steered(draws, probabilities))
         draw, add = noise.sample_sums, noise.rewards
     departures = problem.departures(state.beta, columns, draws.batch)
     means = linear_forms(problem.origin(state.beta), columns) + departures

@@ -21,7 +21,7 @@ from jaxstop.core.step.outcomes import judged_means, right_winners
 from jaxstop.core.step.precision import precision
 from jaxstop.maths.tilt import bernoulli_tilt, gaussian_tilt, tilt_bound
 from jaxstop.studies.ranges import Ranges, check_ranges, corners, paths_of
-from jaxstop.studies.rare import checked_likelihood
+from jaxstop.studies.rare.mixture import checked_likelihood
 
 _MOST_SIDES = 4
 """The tiles that a bound needs multiply with each side."""
@@ -54,8 +54,8 @@ class Region:
         middle = (self.low + self.high)[None] / 2
         if np.isinf(self.divergences(middle, 0 * middle)).any():
             raise InputError(
-                "certify needs 0/1 rewards whose chance is known to stay between 0 and 1 at every "
-                'context: use bounded contexts and smaller slopes, or link = "logit"'
+                "certify needs 0/1 rewards whose chance stays above 0 and below 1 everywhere: move "
+                'it off those ends, use bounded contexts and smaller slopes, or link = "logit"'
             )
 
     def _direction(self, path: object) -> np.ndarray:

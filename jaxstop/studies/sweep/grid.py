@@ -25,7 +25,7 @@ from jaxstop.inference.contrasts import Contrast
 from jaxstop.maths.random import GENERATOR
 from jaxstop.studies.jobs import Flat, Point
 from jaxstop.studies.measures import PLAIN_MEASURING, OwnMeasures, measuring
-from jaxstop.studies.rare import reweighted
+from jaxstop.studies.rare.search import reweighted
 from jaxstop.studies.unit_logs import names_of
 
 Build = Callable[[dict[str, Any]], Design]

@@ -18,7 +18,7 @@ from jaxstop.show.progress import ProgressOption, Report, reporting
 from jaxstop.studies.jobs import Flat, Measured, summarise
 from jaxstop.studies.linear_regret import MOST_RUNS, is_curved, linear_regret
 from jaxstop.studies.measures import OWN, MeasureFunction, OwnMeasures
-from jaxstop.studies.rare import rare_upper_bound, rests_on_few_runs
+from jaxstop.studies.rare.weights import rare_upper_bound, why_too_low
 from jaxstop.studies.simulate import check_request, simulate
 from jaxstop.studies.simulation import design_warnings
 from jaxstop.studies.sweep.grid import Grid, Request
@@ -134,7 +134,7 @@ def _columns(totals: Measured, places: list[int], grid: Grid) -> dict[str, list[
     if grid.request.rare:
         rates = list(map(Figure, columns["false_winner"], columns["false_winner_se"]))
         columns["false_winner_upper"] = [rare_upper_bound(rate, runs) for rate in rates]
-        is_unsure = [rests_on_few_runs(rate, runs) for rate in rates]
+        is_unsure = [bool(why_too_low(rate, runs)) for rate in rates]
         for name in ("false_winner", "false_winner_se"):
             columns[name] = np.where(is_unsure, np.nan, columns[name]).tolist()
     elif "false_winner" in totals:

@@ -1,0 +1,1 @@
+"""Rare false winners, from runs in worlds where they are common."""
