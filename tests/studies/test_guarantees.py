@@ -116,7 +116,7 @@ def test_rare_rates_are_those_of_recursive_integration(tmp_path):
     "problem",
     [
         js.Problem([[0, 0.5], [0.02, -0.2]], [1, 1.3], drift=0.05, curvature=[0.3, 0]),
-        js.Problem([[-1, 0.5], [-1, 0.5]], noise="bernoulli", link="logit"),
+        js.Problem([[-1, 2], [-1, 2]], noise="bernoulli", link="logit"),
     ],
 )
 @pytest.mark.slow
@@ -164,12 +164,14 @@ def test_errors_of_an_arm_that_got_few_units_are_found():
 
 
 class SlopeTest(js.Rule):
+    """Either arm can win wrongly in two opposite ways."""
+
     def compare(self, progress):
         slopes, variance = progress.fit.coefficients[:, 1], progress.fit.inverse_gram[:, 1, 1].sum()
         return 6 * variance**0.5, abs(slopes[1] - slopes[0])
 
     def winner(self, progress):
-        return progress.fit.coefficients[:, 1].argmax()
+        return progress.fit.coefficients[:, 0].argmax()
 
 
 @pytest.mark.parametrize(
@@ -181,6 +183,14 @@ def test_errors_are_found_at_any_scale_and_in_any_direction(shares, rule, terms)
     policy, problem = js.UniformPolicy(shares=shares), js.Problem(np.zeros((2, terms)))
     design = js.Design(policy, rule, 50_000 if shares else 400, 1, problem)
     assert_rare_rate(design, 2 * special.ndtr(-6))
+
+
+@pytest.mark.slow
+def test_errors_of_a_winner_that_trailed_after_the_pilot_are_found():
+    """Nearly all units come after the shares are fixed, so the statistic is all but normal."""
+    rule = js.Superiority(special.ndtr(5), sigma=1.0, min_batches=2)
+    design = js.Design(js.EpsilonGreedy(0.2), rule, [120, 100_000], 2, js.Problem([[0], [0]]))
+    assert_rare_rate(design, 2 * special.ndtr(-5))
 
 
 @pytest.mark.parametrize(
@@ -293,11 +303,19 @@ def test_a_plan_holds_its_level_from_half_to_twice_the_odds():
 
 @pytest.mark.slow
 def test_a_rate_that_rests_on_a_few_runs_is_withheld():
-    """Two million plain runs give 3.7e-5."""
-    rule, null = js.Superiority(special.ndtr(3.7)), js.Problem([[0]] * 5)
-    design = js.Design(js.Thompson(clip=0.05), rule, 60, 8, null)
+    """The arms tie only on average, so errors need an odd mix of contexts. Plain runs: 2.5e-4."""
+    segments = [[1, 0], [1, 0], [1, 0], [1, 1]]
+    null = js.Problem([[0.02, 0.7], [0.22, -0.1]], contexts=segments, noise="bernoulli")
+    design = js.Design(js.UniformPolicy(), js.Superiority(special.ndtr(4.5)), 4000, 4, null)
     with pytest.raises(js.InputError, match="carry the whole rate"):
-        js.simulate(design, 4096, rare=True)
-    point = js.sweep(design, {}, 4096, rare=True).to_frame().iloc[0]
+        js.simulate(design, 10_000, rare=True)
+    point = js.sweep(design, {}, 10_000, rare=True).to_frame().iloc[0]
     assert np.isnan(point.false_winner)
-    assert 3.7e-5 < point.false_winner_upper < 0.02
+    assert 2.5e-4 < point.false_winner_upper < 0.02
+
+
+@pytest.mark.slow
+def test_errors_of_arms_with_hardly_more_units_than_terms_are_not_reweighted():
+    rule, null = js.Superiority(special.ndtr(5.5)), js.Problem([[0, 0.5], [0, 0.5]])
+    with pytest.raises(js.InputError, match="hardly more units than terms"):
+        js.simulate(js.Design(js.Thompson(clip=0.1), rule, 24, 4, null), rare=True)

@@ -183,10 +183,11 @@ def test_a_plan_keeps_its_level_under_drift_and_whichever_arms_are_tied():
 
 @pytest.mark.slow
 def test_under_a_split_the_level_holds_when_the_smallest_arm_is_tied():
-    design = js.plan([0.2, 0.35, 0.2], batch_size=150, split=[4, 4, 1]).design
-    for rate in (1 / 9, 0.2):
-        tied = design.replace({"problem.beta": [[rate], [rate / 10], [rate]]})
-        assert js.simulate(tied, 50_000, seed=5).false_winner.mean < 0.055
+    """The first arm is hopeless, so the range around its rate does not reach the best two."""
+    options = {"split": [1, 8, 1], "shape": 0, "lower_is_better": True}
+    design = js.plan([0.5, 0.08, 0.02], batch_size=300, **options).design
+    tied = design.replace({"problem.beta": [[0.5], [0.05], [0.05]]})
+    assert js.simulate(tied, 50_000, seed=5).false_winner.mean < 0.055
 
 
 @pytest.mark.slow

@@ -24,7 +24,7 @@ from jaxstop.studies.tune.level import RUNS, Level, default_runs, find_level, le
 
 _SPARE_POWER = 0.005, 0.035, 0.1
 """How far a plan's power may exceed the one asked, on the normal scale: least, aim and most."""
-_MOST_TRIES = 6
+_MOST_TRIES, _LONGEST_JUMP = 8, 3
 _ENOUGH_LOOKS = 40
 """Beyond this, further looks hardly change the size that a trial needs."""
 _BATCHES_A_STUDY, _LEAST_RUNS = 4_000_000, 25_000
@@ -128,15 +128,13 @@ def _search(request: Request, guess: float, seed: int) -> tuple[int, Level]:
     tried: dict[int, tuple[float, Level]] = {}
     for _ in range(_MOST_TRIES):
         ratio = (critical + aim) / max(critical + power_z, 0.5)
-        guess = request.horizon(guess * ratio**2)
+        guess *= np.clip(ratio**2, 1 / _LONGEST_JUMP, _LONGEST_JUMP)
         short = max((units for units in tried if tried[units][0] < least), default=0)
         ample = min((units for units in tried if tried[units][0] > most), default=0)
-        if (
-            short
-            and ample
-            and not short + (ample - short) / 4 < guess < ample - (ample - short) / 4
-        ):
-            guess = request.horizon((short + ample) / 2)  # With few events, theory can be far off.
+        # With few events theory can be far off, and halving the range is surer.
+        if 0 < short < ample and not 0.1 < math.log(guess / short, ample / short) < 0.9:
+            guess = math.sqrt(short * ample)
+        guess = request.horizon(guess)
         if guess in tried:
             break
         request.check_within_reach(guess)

@@ -30,7 +30,7 @@ class Plan(Result):
     """When the best two arms are equal or, with a margin, the second is that much worse.
 
     For rates, it is the highest from half to twice the odds of the first arm's, and with few
-    events also at the arms' mean rate.
+    events also at the mean rate of the best two.
     """
     samples: Figure
     samples_if_equal: Figure

@@ -105,7 +105,7 @@ class Request:
         count = max(7, math.ceil(2.5 * (high - low))) if has_few else 3
         rates = special.expit(np.linspace(low, high, count))
         # With few events a boundary that is strict at a rare base rate can be lax at a common one.
-        mean = self.means.mean() - behind
+        mean = self.means[self.pair].mean() - behind
         if has_few and 0 < mean < 1 and not rates[0] <= mean <= rates[-1]:
             rates = np.append(rates, mean)
         return np.asarray(rates + behind)

@@ -25,25 +25,24 @@ from jaxstop.core.step.looks import is_at_horizon, last_look
 from jaxstop.core.step.outcomes import decision_of
 from jaxstop.core.step.state import State
 from jaxstop.core.step.step import Info
-from jaxstop.maths.linalg import einsum
+from jaxstop.maths.linalg import einsum, weighted_grams
 from jaxstop.maths.statistics import Statistics
 from jaxstop.studies.measures import of_finite
 from jaxstop.studies.rare.mixture import Mixture, TiltedOdds
 
 TRUE_SHARE = 0.1
 """Of the runs, so that no weight exceeds 10."""
-_MOST_TRUSTED_ERROR = 0.05
+_MOST_ERROR = 0.05
 """As a share of the rate. A larger standard error is itself unsure, and mostly too small."""
-_MOST_ERROR, _MOST_SPREAD = 0.08, 5
-"""As shares of the rate: its standard error, and one run's, which is about 2 in a good mixture."""
+_MOST_SPREAD = 5
+"""One run's standard deviation over the rate, which is about 2 in a good mixture."""
 _LEAST_RATE = 1e-34
 
 
 class _Sums(NamedTuple):
-    statistics: Statistics  # of the residuals from the true means
+    statistics: Statistics  # whose least squares are the run's own move from the true world
     log_ratios: Float[Array, " M"]  # of each world to the true one; Gaussian rewards come last
     due: Float[Array, " K"]  # the units that the policy's own probabilities would give
-    expected: Float[Array, " K"]  # the summed true means of the units that each arm got
 
 
 def _parts(design: Design) -> tuple[Problem, Mixture]:
@@ -56,7 +55,7 @@ class _Likelihood(Tally):
 
     def start(self, design: Design, state: State) -> PyTree:
         empty = state.statistics._replace(lowest=None, highest=None)
-        sums = _Sums(empty, jnp.zeros(len(_parts(design)[1].shares)), empty.counts, empty.counts)
+        sums = _Sums(empty, jnp.zeros(len(_parts(design)[1].shares)), empty.counts)
         return jax.tree.map(lambda part: jnp.stack([part] * (design.delay + 1)), sums)
 
     def after(self, design: Design, held: PyTree, state: State, info: Info) -> PyTree:
@@ -64,26 +63,40 @@ class _Likelihood(Tally):
         (problem, mixture), columns = _parts(design), info.contexts.T
         units, rewards = info.assigned.T, info.rewards.T
 
-        present, truth = units.sum(0), jnp.asarray(problem.beta)
-        means = problem.true_means(truth, columns, info.batch)
         totals = jnp.log1p(einsum("mk,nk->mn", mixture.odds - 1, info.probabilities))
         steered = einsum("mk,k->m", jnp.log(mixture.odds), info.statistics.counts)
-        log_ratios = sums.log_ratios + (steered - einsum("mn,n->m", totals, present))
+        log_ratios = sums.log_ratios + (steered - einsum("mn,n->m", totals, units.sum(0)))
         if isinstance(problem, TiltedOdds):
             tilts = jax.vmap(problem.tilt, (0, None, None), (None, 0))
-            means, tilt = tilts(jnp.asarray(mixture.worlds), columns, info.batch)
-            log_ratios += jax.vmap(functools.partial(_binary_ratio, units, rewards, means))(tilt)
-        residuals = rewards - units * means
-        squares = (info.scatter.T + residuals**2 / jnp.maximum(units, 1)).sum(1)
-        score = einsum("kn,dn->kd", residuals, columns)
-        added = info.statistics._replace(score=score, squares=squares)
-        expected = sums.expected + (units * means).sum(1)
-        due = sums.due + einsum("nk,n->k", info.probabilities, present)
-        sums = _Sums(sums.statistics.pooled_with(added), log_ratios, due, expected)
+            chances, tilt = tilts(jnp.asarray(mixture.worlds), columns, info.batch)
+            log_ratios += jax.vmap(functools.partial(_binary_ratio, units, rewards, chances))(tilt)
+            added = _working_sums(problem, state.beta, info, sums.statistics.counts)
+        else:
+            truth = jnp.asarray(problem.beta)
+            residuals = rewards - units * problem.true_means(truth, columns, info.batch)
+            squares = (info.scatter.T + residuals**2 / jnp.maximum(units, 1)).sum(1)
+            score = einsum("kn,dn->kd", residuals, columns)
+            added = info.statistics._replace(score=score, squares=squares)
+        due = sums.due + einsum("nk,n->k", info.probabilities, units.sum(0))
+        sums = _Sums(sums.statistics.pooled_with(added), log_ratios, due)
         return jax.tree.map(lambda old, new: jnp.concatenate([old[1:], new[None]]), held, sums)
 
 
 TALLIES = {"likelihood": _Likelihood()}
+
+
+def _working_sums(problem: TiltedOdds, beta: Array, info: Info, earlier: Array) -> Statistics:
+    """Those whose least squares are one step of a logistic fit, from the run's own ``beta``."""
+    columns, units = info.contexts.T, info.assigned.T
+    chances = problem.true_means(beta, columns, info.batch)
+    # About one more event's worth keeps the step short where the world expects next to none.
+    damping = 1 / jnp.maximum(earlier + info.statistics.counts, 1)
+    weights = units * (chances * (1 - chances) + damping[:, None])
+    working = (
+        weights * problem.tilt(beta, columns, info.batch)[1] + info.rewards.T - units * chances
+    )
+    gram, score = weighted_grams(columns, weights)[1], einsum("kn,dn->kd", working, columns)
+    return info.statistics._replace(gram=gram, score=score)
 
 
 def _binary_ratio(units: Array, ones: Array, chances: Array, tilt: Array) -> Array:
@@ -148,14 +161,14 @@ def why_too_low(rate: Figure, runs: int) -> str | None:
     if rate.se > max(_MOST_ERROR, _MOST_SPREAD / runs**0.5) * rate.mean:
         return (
             f"a few of the {runs:,} reweighted runs carry the whole rate, which is then mostly too "
-            "low: give several times as many runs, or every arm more units before the first look"
+            "low: give several times as many runs, or take plain ones"
         )
     return None
 
 
 def rare_upper_bound(rate: Figure, runs: int) -> float:
     """With 95% confidence. Where few runs carry the rate, only the cap on weights bounds it."""
-    if rate.se < _MOST_TRUSTED_ERROR * rate.mean:
+    if rate.se < _MOST_ERROR * rate.mean:
         return rate.mean + float(special.ndtri(0.95)) * rate.se
     share = np.ceil(TRUE_SHARE * rate.mean * runs) / runs
     return min(float(upper_bound(share, runs)) / TRUE_SHARE, 1.0)
