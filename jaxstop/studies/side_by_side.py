@@ -40,7 +40,7 @@ class Comparison(Result):
 
     @property
     def differences(self) -> dict[str, dict[str, Figure]]:
-        """Each later design's figures less the first one's, paired run by run."""
+        """Each later design's figures less the first one's, paired except for a rare rate."""
         self._first._check_finite()
         base = self._first._measures()
         differences = {}
@@ -118,9 +118,9 @@ def compare(
 ) -> Comparison:
     """Simulate named designs with one seed, for one table and one figure.
 
-    Run i of each design has the same random numbers, so differences are paired. Without
-    ``by_batch``, which is dear for long horizons, the figure has only the points at the stop. The
-    other arguments are :func:`simulate`'s.
+    Run i of each design has the same random numbers, so differences are paired, except that of a
+    ``rare`` rate. Without ``by_batch``, which is dear for long horizons, the figure has only the
+    points at the stop. The other arguments are :func:`simulate`'s.
 
     >>> import jaxstop as js
     >>> long = js.Design(js.Thompson(), js.Fixed(2), 50, 2, js.Problem([[0.0], [2.0]]))

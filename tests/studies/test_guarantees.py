@@ -311,7 +311,7 @@ def test_a_rate_that_rests_on_a_few_runs_is_withheld():
         js.simulate(design, 10_000, rare=True)
     point = js.sweep(design, {}, 10_000, rare=True).to_frame().iloc[0]
     assert np.isnan(point.false_winner)
-    assert 2.5e-4 < point.false_winner_upper < 0.02
+    assert 2.5e-4 < point.false_winner_upper < 0.01
 
 
 @pytest.mark.slow

@@ -13,6 +13,7 @@ from jaxstop.base.carried import first_state, next_state, unpacked
 from jaxstop.base.checks import InputError, is_traced
 from jaxstop.base.component import PyTree, derived, method_of
 from jaxstop.core.policies import Outcomes
+from jaxstop.core.problems.contexts import starts_with_ones
 from jaxstop.core.settings import Part
 from jaxstop.logs.log import MAX_ARMS, MAX_TERMS
 from jaxstop.maths.regression import shortest_fit, too_fine_for_single
@@ -94,7 +95,7 @@ class Environment(Part):
         contexts, means, spreads, has_state = self._examples
         beta = shortest_fit(contexts, means).T
         too_fine = too_fine_for_single(contexts, beta, spreads.min() or 1.0)
-        has_intercept = bool((contexts[:, 0] == 1).all())
+        has_intercept = starts_with_ones(contexts)
         vars(self).update(_form=Form(beta.shape, has_intercept, has_state, too_fine))
 
     @functools.cached_property

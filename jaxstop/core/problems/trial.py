@@ -65,7 +65,7 @@ class Trial(World):
         if x.ndim != 2 or labels.shape != x.shape[:1] or not x.size:
             raise InputError(f"features {x.shape} need one label for each row, got {labels.shape}")
         names, arms = _classes(labels)
-        x = x if (x[:, 0] == 1).all() else np.column_stack([np.ones(len(x)), x])
+        x = x if starts_with_ones(x) else np.column_stack([np.ones(len(x)), x])
         rewards = np.eye(len(names))[arms]
         return cls(x, rewards, shortest_fit(x, rewards).T, labelled=True, arm_names=names)
 

@@ -12,6 +12,7 @@ import numpy as np
 from jaxstop.base.checks import InputError, check_numbers, check_whole, is_traced
 from jaxstop.base.component import as_arrays, has_own_code, is_key, refuse_gradient
 from jaxstop.core.design import Design, check_design
+from jaxstop.core.problems.contexts import starts_with_ones
 from jaxstop.core.step import own_code
 from jaxstop.core.step.limit import refuse_in_limit
 from jaxstop.core.step.precision import check_precision
@@ -119,7 +120,7 @@ def checked_contexts(arguments: Arguments) -> None:
     if contexts.shape[1:] != (terms,) or not len(contexts):
         raise InputError(f"contexts must have shape (units, {terms}), got {contexts.shape}")
     if not is_traced(contexts):
-        arguments["design"].validate_for_terms(terms, bool((np.asarray(contexts)[:, 0] == 1).all()))
+        arguments["design"].validate_for_terms(terms, starts_with_ones(contexts))
 
 
 def checked_batch(arguments: Arguments) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxstop.base.checks import InputError
 from jaxstop.base.component import PyTree
 from jaxstop.core.design import Design
-from jaxstop.core.problems.contexts import LoggedContexts
+from jaxstop.core.problems.contexts import LoggedContexts, starts_with_ones
 from jaxstop.core.step.sampling import UNITS_A_COUNT
 from jaxstop.logs.log import MAX_BATCH_CELLS, Log
 
@@ -30,7 +30,7 @@ def pad(tree: PyTree, length: int) -> PyTree:
 
 
 def has_intercept(log: Log) -> bool:
-    return bool((log.contexts[:, 0] == 1).all())
+    return starts_with_ones(log.contexts)
 
 
 class Places(NamedTuple):

@@ -12,6 +12,7 @@ from jaxstop.base.checks import InputError
 from jaxstop.core.allocation import Knowledge, assignment_probabilities, takes_key
 from jaxstop.core.design import Design
 from jaxstop.core.policies import options_of
+from jaxstop.core.problems.contexts import starts_with_ones
 from jaxstop.core.step.precision import precision
 from jaxstop.core.step.state import knowledge_of
 from jaxstop.core.step.step import blank_state
@@ -66,7 +67,7 @@ def upcoming_probabilities(
     else:
         known = jax.tree.map(lambda part: part[-1], history.knowledge)
     if retired:
-        if not (contexts[:, 0] == 1).all():
+        if not starts_with_ones(contexts):
             raise design.lacks_intercept()
         is_open = ~np.isin(np.arange(arms), list(retired))
         left = is_open if known.open_arms is None else is_open & known.open_arms

@@ -10,6 +10,7 @@ from jaxstop.base.checks import listed
 from jaxstop.base.component import Numeric
 from jaxstop.inference.method import SigmaEstimator, Unanswerable
 from jaxstop.logs.fixed_effects import RIDGE, Periods, Regression, Sums, constant_of, least_units
+from jaxstop.logs.grouping import fitted
 from jaxstop.logs.log import Log
 from jaxstop.maths.namespace import Values, inverse, namespace
 
@@ -168,7 +169,7 @@ class LogFit(ObservedFit):
                 "only from batch to batch, so replay has no estimate of its noise"
             )
         super().__init__(log.coefficients, statistic, sums, winner)
-        self.log, self.means = log, np.einsum("nd,nd->n", log.contexts, self.beta[log.arms])
+        self.log, self.means = log, fitted(log.contexts, log.arms, self.beta)
         self.means += self.levels[periods.of_batch[log.batches]]
         outside = np.average(np.abs(self.means - 0.5) > 0.5 + 1e-9, weights=log.weights)
         if binary and outside > 0.05:

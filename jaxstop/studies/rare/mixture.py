@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from jaxstop.backend.estimating import is_binary_world
 from jaxstop.base.checks import InputError
 from jaxstop.base.component import Component, Numeric, fields_of
 from jaxstop.core.design import Design
@@ -115,7 +116,7 @@ class TiltedOdds(_Steered):
 def tilted(design: Design, mixture: Mixture) -> Design:
     """``design``, with a world from ``mixture`` for each run."""
     settings = {own.name: getattr(design.world, own.name) for own in fields_of(design.world)}
-    is_binary = isinstance(settings["noise"], BernoulliNoise)
+    is_binary = is_binary_world(design.world)
     settings.update(
         prior=mixture, noise=BernoulliNoise(True) if is_binary else _ScaledNoise(mixture)
     )

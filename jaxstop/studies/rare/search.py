@@ -13,11 +13,11 @@ from jaxtyping import Float
 from scipy import special
 from scipy.cluster import vq
 
+from jaxstop.backend.estimating import is_binary_world
 from jaxstop.backend.recording import Save
 from jaxstop.base.checks import InputError
 from jaxstop.base.component import PyTree
 from jaxstop.core.design import Design
-from jaxstop.core.problems.noise import BernoulliNoise
 from jaxstop.core.problems.problem import Problem
 from jaxstop.maths.regression import generalised_inverse
 from jaxstop.studies.jobs import Point, gathered
@@ -35,7 +35,8 @@ _FARTHEST = 200
 """In standard errors of the first batch under even shares. An arm may have a tiny share."""
 _FAR_OFF = 0.1
 """Weights must be tempered to this power about 15 standard errors from the truth."""
-_LEAST_FREEDOM, _MOST_STARVED = 5, 0.03
+_STARVED_FREEDOM, _MOST_STARVED = 5, 0.03
+"""A starved arm's most degrees of freedom, and the share of the rate that such arms may carry."""
 _UNITS_WEIGHT = 1.5
 """In grouping, against a direction. With less, starved arms get no worlds of their own."""
 _LEAST_GROUP, _LEAST_SUPPORT = 10, 25
@@ -52,10 +53,6 @@ class _Worlds(NamedTuple):
     freedom: Float[np.ndarray, "M K"]
 
 
-def _is_binary(problem: object) -> bool:
-    return isinstance(getattr(problem, "noise", None), BernoulliNoise)
-
-
 def _mixture(problem: Problem, shares: np.ndarray, worlds: _Worlds) -> Mixture:
     # β makes up the spread that a lower σ takes from its estimate, whose tails would weigh hugely.
     scales = worlds.scales[:, None] * _STRAYS[0, :, None]
@@ -70,7 +67,7 @@ def _mixture(problem: Problem, shares: np.ndarray, worlds: _Worlds) -> Mixture:
         np.insert(worlds.roots, 0, 0, 0),
         np.insert((chances / chances.sum(0)).swapaxes(0, 1), 0, 1 / len(chances), 0),
         np.insert(scales, 0, 1, 0),
-        np.insert(np.sqrt(lost), 0, 0, 0) * (not _is_binary(problem)),
+        np.insert(np.sqrt(lost), 0, 0, 0) * (not is_binary_world(problem)),
     )
 
 
@@ -82,7 +79,7 @@ def _exploring(design: Design, mixture: Mixture, random: np.random.Generator) ->
     least, most = spreads * np.sqrt(arms / np.array([[design.sizes.sum()], [design.sizes[0]]]))
     gap = float(np.ptp(problem.average_means(problem.reference_beta, 1)))
     sizes = np.geomspace(2 * least, _FARTHEST * most + gap, strays * count)
-    if _is_binary(problem):
+    if is_binary_world(problem):
         sizes /= spreads**2
     root = _root(generalised_inverse(rows.T @ rows / len(rows))[0])
     # In a small batch, chance alone can starve an arm or steady it. Every other world tries that.
@@ -107,12 +104,14 @@ def _scores(problem: Problem, sums: PyTree) -> Float[np.ndarray, "runs K d"]:
     values, vectors = np.linalg.eigh(sums.gram)
     scales = np.where(values > 1e-6 * values[..., -1:], values, np.inf) ** -0.5
     scores = np.einsum("nkij,nkj,nklj,nkl->nki", vectors, scales, vectors, sums.score)
-    return np.asarray(scores / (1 if _is_binary(problem) else np.reshape(problem.sigma, (-1, 1))))
+    return np.asarray(
+        scores / (1 if is_binary_world(problem) else np.reshape(problem.sigma, (-1, 1)))
+    )
 
 
 def _scatter(problem: Problem, sums: PyTree) -> tuple[np.ndarray, np.ndarray]:
     """Each arm's squares around its own fit, in units of σ², and their degrees of freedom."""
-    freedom = np.maximum(sums.counts - problem.shape[1], 0) * (not _is_binary(problem))
+    freedom = np.maximum(sums.counts - problem.shape[1], 0) * (not is_binary_world(problem))
     squares = sums.squares / problem.sigma**2 - (_scores(problem, sums) ** 2).sum(2)
     return np.maximum(squares, 1e-9) * (freedom > 0), freedom
 
@@ -181,7 +180,7 @@ def _check_contexts_are_usual(problem: Problem, errors: PyTree) -> None:
     if problem.shape[1] == 1 or not len(errors.log_weight):
         return
     squares, freedom = _scatter(problem, errors.sums.statistics)
-    is_starved = ((freedom <= _LEAST_FREEDOM) & (squares < freedom / 4)).any(1)
+    is_starved = ((freedom <= _STARVED_FREEDOM) & (squares < freedom / 4)).any(1)
     if special.softmax(errors.log_weight) @ is_starved > _MOST_STARVED:
         raise InputError(
             "many false winners come from an arm with hardly more units than terms, which "

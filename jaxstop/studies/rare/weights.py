@@ -125,7 +125,6 @@ def _log_likelihood(sums: Statistics, move: Array, roots: Array, *strays: Array)
 class Weighed(NamedTuple):
     log_weight: Array
     false_winner: Array  # the arm, or −1
-    stop_batch: Array
     finite: Array
     sums: _Sums
 
@@ -145,7 +144,7 @@ def weighed(run: Ended) -> Weighed:
     decision = decision_of(run.design, stopped, ended := last_look(run.design, stopped)[0])
     log_weight = -jax.nn.logsumexp(jnp.log(mixture.shares) + log_ratios)
     false_winner = jnp.where(decision.is_right, -1, decision.winner)
-    return Weighed(log_weight, false_winner, ended.batches, ended.fault == 0, sums)
+    return Weighed(log_weight, false_winner, ended.fault == 0, sums)
 
 
 def weighted_error(run: Ended) -> Measures:
